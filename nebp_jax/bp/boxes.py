@@ -1,0 +1,37 @@
+"""Follows each object's height, size and heading. With gains of 1 they are its measurement's."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nebp_jax.bp.linalg import norm
+from nebp_jax.bp.types import Box, History, Parameters
+
+
+def follow_box(
+    parameters: Parameters,
+    box: Box,
+    history: History,
+    velocity: Float[Array, "I 2"],
+    measured: Box,
+    score: Float[Array, " I"],
+) -> tuple[Box, Float[Array, " I"]]:
+    """Moves boxes towards their measurements. Also returns the new `History.front`."""
+    # A running mean weighted by score, until its gain has sunk to the least one.
+    share = score / (score + history.hits * history.score + 1e-6)
+    height_gain, size_gain, heading_gain = jnp.maximum(parameters.box_gains[:, None], share)
+
+    # Detectors confuse front and back. So filter the axis, and vote on its direction apart.
+    agreement = jnp.where((box.heading * measured.heading).sum(1) < 0, -1.0, 1.0)
+    axis = box.heading + heading_gain[:, None] * (
+        agreement[:, None] * measured.heading - box.heading
+    )
+    forward = jnp.tanh(((velocity * axis).sum(1) / 2) ** 3)
+    front = parameters.heading_memory * (history.front + forward) + agreement * score
+    heading = jnp.where(front[:, None] < 0, -axis, axis) / norm(axis)[:, None]
+
+    both_sized = (box.size > 0) & (measured.size > 0)
+    size = box.size + size_gain[:, None] * (measured.size - box.size)
+    size = jnp.where(both_sized, size, jnp.maximum(box.size, measured.size))
+    height = box.height + height_gain * (measured.height - box.height)
+    return Box(height, size, heading), jnp.abs(front)

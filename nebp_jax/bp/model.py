@@ -1,0 +1,102 @@
+"""The system model (sec:model): motion, detection, clutter and birth."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from nebp_jax.bp.association import Weights
+from nebp_jax.bp.beliefs import Motion, Observation
+from nebp_jax.bp.linalg import block_diagonal, blocks, norm, oriented
+from nebp_jax.bp.types import Frame, History, Measurements, Objects, Parameters
+
+_MAX_LOG_RATIO = 40.0
+
+
+def logit(probability: Array) -> Array:
+    """Kept finite for scores of exactly 0 and 1."""
+    return jax.scipy.special.logit(jnp.clip(probability, 1e-3, 1 - 1e-3))
+
+
+def process_root(
+    parameters: Parameters,
+    dt: Float[Array, ""],
+    velocity: Float[Array, "*n 2"],
+    heading: Float[Array, "*n 2"],
+) -> Float[Array, "*n 4 4"]:
+    """A root of the covariance that white acceleration adds over `dt`."""
+    growth = 1 + parameters.process_noise_growth * jnp.sqrt(norm(velocity))[..., None]
+    integral = jnp.sqrt(dt) * jnp.array([[dt / 3**0.5, 0], [3**0.5 / 2, 1 / 2]])
+    return blocks(integral, oriented(parameters.process_noise * growth, heading))
+
+
+def constant_velocity(parameters: Parameters, objects: Objects, frame: Frame) -> Motion:
+    """Motion over `frame.dt`, seen from the moving ego vehicle."""
+    velocity = objects.belief.moments()[0][:, 2:]
+    return Motion(
+        transition=jnp.eye(4) + frame.dt * jnp.eye(4, k=2),
+        offset=jnp.concatenate([-frame.ego_shift[:2], jnp.zeros(2)]),
+        noise=process_root(parameters, frame.dt, velocity, objects.box.heading),
+    )
+
+
+def _measurement_noise(
+    parameters: Parameters, velocity: Array, heading: Array
+) -> tuple[Array, Array]:
+    at_rest, growth = parameters.velocity_noise
+    velocity_noise = (at_rest + growth * norm(velocity))[:, None, None] * jnp.eye(2)
+    return oriented(parameters.position_noise, heading), velocity_noise
+
+
+def observe(parameters: Parameters, objects: Objects, measurements: Measurements) -> Observation:
+    """f(z_j | x_i): the state itself, with or without its velocity, in normal noise."""
+    velocity = objects.belief.moments()[0][:, 2:]
+    noise = block_diagonal(*_measurement_noise(parameters, velocity, objects.box.heading))
+    measured = (jnp.arange(4) < 2) | measurements.has_velocity[:, None]
+    return Observation(measurements.value, measured.astype(float), noise)
+
+
+def birth_root(parameters: Parameters, measurements: Measurements) -> Float[Array, "J 4 4"]:
+    """A root of the covariance of each new object's state about its measurement."""
+    heading = measurements.box.heading
+    position, velocity = _measurement_noise(parameters, measurements.value[:, 2:], heading)
+    prior = oriented(parameters.birth_velocity, heading)
+    # A detector's first guess of a velocity is its worst, so part of the prior's width stays.
+    velocity = jnp.where(measurements.has_velocity[:, None, None], velocity + prior / 3, prior)
+    return block_diagonal(position, velocity)
+
+
+def detection_probability(parameters: Parameters, history: History) -> Float[Array, " I"]:
+    """p_d."""
+    offset, per_miss, per_score = parameters.detection
+    return jax.nn.sigmoid(offset + per_miss * jnp.log1p(history.misses) + per_score * history.score)
+
+
+def in_region(
+    parameters: Parameters, state: Float[Array, "I 4"], frame: Frame
+) -> Bool[Array, " I"]:
+    return ~frame.has_ego | (jnp.abs(state[:, :2]) <= parameters.region).all(1)
+
+
+def association_weights(
+    parameters: Parameters,
+    objects: Objects,
+    measurements: Measurements,
+    log_likelihood: Float[Array, "I J"],
+) -> Weights:
+    """eq:beta and eq:xi, for predicted objects."""
+    offset, slope = parameters.score_ratio
+    log_ratio = offset + slope * logit(measurements.score) - jnp.log(parameters.clutter_density)
+    # Clutter and new objects have the same density of velocities, which cancels in `birth`.
+    scale = parameters.velocity_scale
+    speed_squared = (measurements.value[:, 2:] ** 2).sum(1)
+    log_velocity = jnp.log(scale / (2 * jnp.pi)) - 1.5 * jnp.log(scale**2 + speed_squared)
+    log_pair = log_likelihood + log_ratio - jnp.where(measurements.has_velocity, log_velocity, 0)
+    detected = objects.existence * detection_probability(parameters, objects.history)
+    return Weights(
+        miss=1 - detected,
+        pair=detected[:, None]
+        * jnp.exp(jnp.minimum(log_pair, _MAX_LOG_RATIO))
+        * measurements.valid,
+        birth=parameters.birth_density * jnp.exp(log_ratio) * measurements.valid,
+    )

@@ -1,0 +1,1 @@
+"""Scenes and boxes as NumPy arrays, and the file formats that hold them."""

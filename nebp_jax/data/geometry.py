@@ -1,0 +1,99 @@
+"""Rotations, box overlap and neighbour search on the host."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
+from scipy.spatial import cKDTree
+
+from nebp_jax.data.scene import Boxes
+
+
+def wrap_angle(angle: ndarray) -> ndarray:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def quaternion_yaw(quaternion: Float[ndarray, "*n 4"]) -> Float[ndarray, " *n"]:
+    """Heading of the rotated x axis. The quaternion (w, x, y, z) may be tilted and of any norm."""
+    w, x, y, z = np.moveaxis(quaternion, -1, 0)
+    return np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+
+
+def yaw_quaternion(yaw: Float[ndarray, " *n"]) -> Float[ndarray, "*n 4"]:
+    return np.stack([np.cos(yaw / 2), 0 * yaw, 0 * yaw, np.sin(yaw / 2)], -1)
+
+
+def pose_matrix(
+    translation: Float[ndarray, "n 3"], quaternion: Float[ndarray, "n 4"]
+) -> Float[ndarray, "n 4 4"]:
+    unit = quaternion / np.linalg.norm(quaternion, axis=1, keepdims=True)
+    cross = np.cross(np.eye(3), unit[:, None, 1:])
+    pose = np.tile(np.eye(4), (len(unit), 1, 1))
+    pose[:, :3, :3] += 2 * unit[:, 0, None, None] * cross + 2 * cross @ cross
+    pose[:, :3, 3] = translation
+    return pose
+
+
+def transform(pose: Float[ndarray, "*n 4 4"], points: Float[ndarray, "*n 3"]) -> ndarray:
+    return np.einsum("...ij,...j->...i", pose[..., :3, :3], points) + pose[..., :3, 3]
+
+
+def rotate(vectors: Float[ndarray, "*n 2"], angle: ndarray | float) -> Float[ndarray, "*n 2"]:
+    x, y, cos, sin = vectors[..., 0], vectors[..., 1], np.cos(angle), np.sin(angle)
+    return np.stack([cos * x - sin * y, sin * x + cos * y], -1)
+
+
+def footprint(center: ndarray, size: ndarray, yaw: ndarray) -> Float[ndarray, "boxes 4 2"]:
+    """Corners seen from above, counter-clockwise."""
+    corners = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]) * size[:, None, :2] / 2
+    return center[:, None, :2] + rotate(corners, yaw[:, None])
+
+
+def _boundary_area(polygon: Float[ndarray, "n 4 2"], clip: Float[ndarray, "n 4 2"]) -> ndarray:
+    """Green's area integral along the part of `polygon`'s boundary that lies inside `clip`."""
+
+    def cross(a: ndarray, b: ndarray) -> ndarray:
+        return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+    edge = np.roll(polygon, -1, 1) - polygon
+    side = (np.roll(clip, -1, 1) - clip)[:, None]
+    depth = cross(side, polygon[:, :, None] - clip[:, None])
+    rate = cross(side, edge[:, :, None])
+    crossing = -depth / np.where(rate == 0, 1e-300, rate)
+    enter = np.where(rate >= 0, crossing, 0).max(2).clip(0, 1)
+    leave = np.where(rate < 0, crossing, 1).min(2).clip(0, 1)
+    return (np.maximum(leave - enter, 0) * cross(polygon, edge)).sum(1) / 2
+
+
+def iou_3d(first: Boxes, second: Boxes) -> Float[ndarray, " boxes"]:
+    """Intersection over union of upright boxes, row by row."""
+    offset = second.center - first.center
+    a = footprint(0 * offset, first.size, first.yaw)
+    # Shrunk by a hair, so that an edge that both boxes share is counted once.
+    b = footprint(offset, second.size * (1 - 1e-7), second.yaw)
+    top = np.minimum(first.size[:, 2] / 2, offset[:, 2] + second.size[:, 2] / 2)
+    bottom = np.maximum(-first.size[:, 2] / 2, offset[:, 2] - second.size[:, 2] / 2)
+    shared = (_boundary_area(a, b) + _boundary_area(b, a)) * np.maximum(top - bottom, 0)
+    return shared / (first.size.prod(1) + second.size.prod(1) - shared)
+
+
+def _tree(boxes: Boxes, radius: float) -> cKDTree:
+    """A search tree in which frames lie further apart than `radius`."""
+    points = np.column_stack([boxes.center[:, :2], boxes.frame * (2.0 * radius + 1)])
+    return cKDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def close_pairs(boxes: Boxes, radius: float) -> Int[ndarray, "2 pairs"]:
+    """Each pair of rows of one frame that lie within `radius` on the ground, once."""
+    return _tree(boxes, radius).query_pairs(radius, output_type="ndarray").T
+
+
+def close_pairs_between(
+    first: Boxes, second: Boxes, radius: float
+) -> tuple[Int[ndarray, " pairs"], Int[ndarray, " pairs"], Float[ndarray, " pairs"]]:
+    """Rows of `first` and `second` of one frame nearer than `radius`, sorted, and how near."""
+    pairs = _tree(first, radius).sparse_distance_matrix(
+        _tree(second, radius), radius, output_type="ndarray"
+    )
+    pairs = pairs[pairs["v"] < radius]
+    pairs = pairs[np.lexsort((pairs["j"], pairs["i"]))]
+    return pairs["i"], pairs["j"], pairs["v"]

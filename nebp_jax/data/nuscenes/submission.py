@@ -1,0 +1,187 @@
+"""Official detection and tracking submissions."""
+
+import gzip
+import logging
+import sys
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+import numpy as np
+
+from nebp_jax.data.geometry import quaternion_yaw, yaw_quaternion
+from nebp_jax.data.json_text import read_json
+from nebp_jax.data.nuscenes import CLASSES, MAX_BOXES_PER_SAMPLE
+from nebp_jax.data.scene import MAX_DETECTIONS_PER_FRAME, Boxes, Scene, normalize_detections
+from nebp_jax.files import InputError, PathLike, atomic_writer
+
+Kind = Literal["detections", "tracks"]
+
+_DEFAULT_META = {
+    "use_camera": False,
+    "use_lidar": True,
+    "use_radar": False,
+    "use_map": False,
+    "use_external": False,
+}
+_SAMPLES_AT_ONCE = 256  # Bounds the Python objects that are alive while a file is read.
+
+
+class Submission(NamedTuple):
+    tokens: list[str]
+    boxes: Boxes
+    """`frame` is a place in `tokens`."""
+    meta: dict[str, Any]
+
+
+class _File(msgspec.Struct):
+    results: dict[str, msgspec.Raw]
+    meta: dict[str, Any] | None = None
+
+
+class _Box(msgspec.Struct, gc=False):
+    translation: tuple[float | None, float | None, float | None]
+    size: tuple[float | None, float | None, float | None]
+    rotation: tuple[float | None, float | None, float | None, float | None]
+    velocity: tuple[float | None, ...] | None = None
+    num_pts: int = -1
+    detection_name: str | None = None
+    detection_score: float | None = None
+    tracking_name: str | None = None
+    tracking_score: float | None = None
+    tracking_id: str | int | None = None
+
+
+class _TrackedBox(msgspec.Struct, gc=False):
+    sample_token: str
+    translation: list[float]
+    size: list[float]
+    rotation: list[float]
+    velocity: list[float]
+    tracking_id: str
+    tracking_name: str
+    tracking_score: float
+
+
+_decode_boxes = msgspec.json.Decoder(list[_Box], strict=False).decode
+
+
+def read_submission(path: PathLike, kind: Kind) -> Submission:
+    content = read_json(path, _File, f"a nuScenes submission of {kind}")
+    samples = list(content.results.items())
+    identities: dict[str | int | None, int] = {}
+    parts = []
+    for start in range(0, len(samples), _SAMPLES_AT_ONCE):
+        part = _read_samples(path, kind, samples[start : start + _SAMPLES_AT_ONCE], identities)
+        parts.append(part.replace(frame=part.frame + start))
+    boxes = Boxes.concatenate(parts)
+    if kind == "detections":
+        boxes = normalize_detections(boxes, path)
+    return Submission(list(content.results), boxes, {**_DEFAULT_META, **(content.meta or {})})
+
+
+def _read_samples(
+    path: PathLike, kind: Kind, samples: list[tuple[str, msgspec.Raw]], identities: dict[Any, int]
+) -> Boxes:
+    limit = MAX_BOXES_PER_SAMPLE if kind == "tracks" else MAX_DETECTIONS_PER_FRAME
+    rows: list[_Box] = []
+    counts = []
+    for token, text in samples:
+        try:
+            sample = _decode_boxes(text)
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise InputError(f"{path}: sample {token}: {error}") from None
+        if len(sample) > limit:
+            raise InputError(f"{path}: sample {token}: {len(sample)} {kind}; the limit is {limit}")
+        rows += sample
+        counts.append(len(sample))
+    frame = np.repeat(np.arange(len(samples)), counts)
+
+    def refuse(row: int, cause: str) -> InputError:
+        box = row - np.searchsorted(frame, frame[row])
+        return InputError(f"{path}: sample {samples[frame[row]][0]}, box {box}: {cause}")
+
+    if kind == "tracks":
+        names, scores = [b.tracking_name for b in rows], [b.tracking_score for b in rows]
+    else:
+        names, scores = [b.detection_name for b in rows], [b.detection_score for b in rows]
+    if None in names:
+        row = names.index(None)
+        if rows[row].detection_name or rows[row].tracking_name:
+            found = "detections" if kind == "tracks" else "tracks"
+            raise InputError(f"{path}: this file holds {found}, but {kind} are expected here")
+        raise refuse(row, "it has no class name")
+    labels = {name: sys.intern(str(name).strip().lower()) for name in set(names)}
+    size = np.array([b.size for b in rows], float).reshape(-1, 3)[:, [1, 0, 2]]
+    rotation = np.array([b.rotation for b in rows], float).reshape(-1, 4)
+    velocities = [b.velocity[:2] if b.velocity else (None, None) for b in rows]
+    ids = [b.tracking_id for b in rows] if kind == "tracks" else []
+    for bad, cause in (
+        (np.isnan(size).any(1), "its size is not a number"),
+        (~((rotation**2).sum(1) > 0), "its rotation is zero or not a number"),
+        ([len(v) < 2 for v in velocities], "its velocity has one component"),
+        ([i is None for i in ids], "it has no tracking_id"),
+    ):
+        if np.any(bad):
+            raise refuse(int(np.argmax(bad)), cause)
+    boxes = Boxes.of(
+        np.array([b.translation for b in rows], float),
+        frame=frame,
+        label=[labels[name] for name in names],
+        size=size,
+        yaw=quaternion_yaw(rotation),
+        velocity=np.array(velocities, float),
+        score=np.array(scores, float),
+        identity=[identities.setdefault(i, len(identities)) for i in ids] or -1,
+        points=[b.num_pts for b in rows],
+    )
+    if fault := boxes.first_fault():
+        raise refuse(*fault)
+    return boxes
+
+
+def submittable(tracks: Boxes) -> Boxes:
+    """The tracks that a submission can hold: the benchmark's classes, and 500 a sample."""
+    tracks = tracks[tracks.has_label(CLASSES)]
+    order = np.lexsort((-tracks.score, tracks.frame))
+    frame = tracks.frame[order]
+    rank = np.arange(len(frame)) - np.searchsorted(frame, frame)
+    if surplus := int((rank >= MAX_BOXES_PER_SAMPLE).sum()):
+        logging.warning("left out the %d weakest boxes of samples with over 500", surplus)
+    return tracks[np.sort(order[rank < MAX_BOXES_PER_SAMPLE])]
+
+
+def _samples(scene: Scene, tracks: Boxes) -> bytes:
+    tracks = submittable(tracks)
+    columns = (
+        [scene.tokens[frame] for frame in tracks.frame.tolist()],
+        tracks.center.round(4).tolist(),
+        tracks.size[:, [1, 0, 2]].round(4).tolist(),
+        yaw_quaternion(tracks.yaw).round(6).tolist(),
+        np.nan_to_num(tracks.velocity).round(4).tolist(),
+        [f"{scene.name}-{identity}" for identity in tracks.identity.tolist()],
+        tracks.label.tolist(),
+        tracks.score.round(6).tolist(),
+    )
+    results: dict[str, list[_TrackedBox]] = {token: [] for token in scene.tokens}
+    for row in zip(*columns, strict=True):
+        results[row[0]].append(_TrackedBox(*row))
+    return msgspec.json.encode(results)[1:-1]
+
+
+def write_submission(
+    path: PathLike,
+    scenes: Sequence[Scene],
+    tracks: Sequence[Boxes],
+    meta: dict[str, Any] | None = None,
+) -> None:
+    """Writes a tracking submission with an entry for every sample, zipped if `path` ends in .gz."""
+    with atomic_writer(path) as file:
+        zipped = str(path).endswith(".gz")
+        stream = gzip.GzipFile("", "wb", 4, file, mtime=0) if zipped else file
+        stream.write(b'{"meta":%s,"results":{' % msgspec.json.encode(meta or _DEFAULT_META))
+        for number, (scene, boxes) in enumerate(zip(scenes, tracks, strict=True)):
+            stream.write(b"," * (number > 0) + _samples(scene, boxes))
+        stream.write(b"}}\n")
+        if zipped:
+            stream.close()

@@ -1,0 +1,139 @@
+"""Boils the large JSON tables down to the few columns that we use, and caches those."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy import ndarray
+
+from nebp_jax import files
+from nebp_jax.data.geometry import pose_matrix
+from nebp_jax.data.json_text import read_json
+from nebp_jax.files import InputError
+
+Columns = dict[str, ndarray]
+
+RACK = "static_object.bicycle_rack"
+CATEGORIES = {
+    "vehicle.bicycle": "bicycle",
+    "vehicle.bus.bendy": "bus",
+    "vehicle.bus.rigid": "bus",
+    "vehicle.car": "car",
+    "vehicle.motorcycle": "motorcycle",
+    "human.pedestrian.adult": "pedestrian",
+    "human.pedestrian.child": "pedestrian",
+    "human.pedestrian.construction_worker": "pedestrian",
+    "human.pedestrian.police_officer": "pedestrian",
+    "vehicle.trailer": "trailer",
+    "vehicle.truck": "truck",
+    RACK: RACK,
+}
+"""The categories that we keep, and their tracking classes."""
+
+_CACHE_VERSION = 1
+_Vector, _Quaternion = tuple[float, float, float], tuple[float, float, float, float]
+
+
+def keyframes(folder: Path) -> Columns:
+    """One row for each sample, sorted by scene and time."""
+    return _cached(folder, _read_keyframes)
+
+
+def annotations(folder: Path) -> Columns:
+    """One row for each box of `CATEGORIES`, sorted by its `sample`, a row of `keyframes`."""
+    return _cached(folder, _read_annotations)
+
+
+def _cached(folder: Path, read: Callable[[Path], Columns]) -> Columns:
+    if not folder.is_dir():
+        versions = ", ".join(sorted(p.parent.name for p in folder.parent.glob("*/scene.json")))
+        raise InputError(f"{folder}: no such table folder; versions there: {versions or 'none'}")
+    stats = {path.name: path.stat() for path in sorted(folder.glob("*.json"))}
+    stamp = [[name, s.st_size, s.st_mtime_ns, s.st_ctime_ns] for name, s in stats.items()]
+    key = hashlib.sha256(f"{folder.resolve()} {read.__name__} {_CACHE_VERSION}".encode())
+    cache = files.cache_folder("tables")
+    path = cache / f"{key.hexdigest()[:32]}.npz" if cache else None
+    with contextlib.suppress(InputError):  # A cache that is absent or damaged is made anew.
+        if path:
+            header, columns = files.read_archive(path, "table cache", _CACHE_VERSION)
+            if header["stamp"] == stamp:
+                return columns
+    try:
+        columns = read(folder)
+    except KeyError as error:
+        raise InputError(f"{folder}: the tables refer to {error}, but have no such row") from None
+    with contextlib.suppress(InputError):
+        if path:
+            files.write_archive(path, "table cache", _CACHE_VERSION, {"stamp": stamp}, columns)
+    return columns
+
+
+def _rows(folder: Path, table: str, **fields: Any) -> list[Any]:
+    """Decodes only `fields`, which keeps a table of millions of rows small and quick."""
+    row = msgspec.defstruct(table, list(fields.items()), gc=False)
+    schema = list[row]  # type: ignore[valid-type]
+    return read_json(folder / f"{table}.json", schema, f"a nuScenes {table} table")
+
+
+def _poses(rows: list[Any]) -> ndarray:
+    translation = np.array([row.translation for row in rows]).reshape(-1, 3)
+    return pose_matrix(translation, np.array([row.rotation for row in rows]).reshape(-1, 4))
+
+
+def _read_keyframes(folder: Path) -> Columns:
+    pose = {"token": str, "translation": _Vector, "rotation": _Quaternion}
+    scenes = {s.token: s for s in _rows(folder, "scene", token=str, name=str, log_token=str)}
+    samples = _rows(folder, "sample", token=str, timestamp=int, scene_token=str)
+    samples.sort(key=lambda sample: (scenes[sample.scene_token].name, sample.timestamp))
+    channels = {s.token: s.channel for s in _rows(folder, "sensor", token=str, channel=str)}
+    mounts = {
+        mount.token: mount
+        for mount in _rows(folder, "calibrated_sensor", sensor_token=str, **pose)
+        if channels[mount.sensor_token] == "LIDAR_TOP"
+    }
+    links = dict.fromkeys(["sample_token", "ego_pose_token", "calibrated_sensor_token"], str)
+    scan_of = {
+        row.sample_token: row
+        for row in _rows(folder, "sample_data", is_key_frame=bool, filename=str, **links)
+        if row.is_key_frame and row.calibrated_sensor_token in mounts
+    }
+    scans = [scan_of[sample.token] for sample in samples]
+    wanted = {scan.ego_pose_token for scan in scans}
+    egos = {row.token: row for row in _rows(folder, "ego_pose", **pose) if row.token in wanted}
+    ego_pose = _poses([egos[scan.ego_pose_token] for scan in scans])
+    return {
+        "token": np.array([sample.token for sample in samples], str),
+        "timestamp": np.array([sample.timestamp for sample in samples], np.int64),
+        "scene": np.array([scenes[sample.scene_token].name for sample in samples], str),
+        "drive": np.array([scenes[sample.scene_token].log_token for sample in samples], str),
+        "scan": np.array([scan.filename for scan in scans], str),
+        "ego": ego_pose[:, :3, 3],
+        "sensor_pose": ego_pose @ _poses([mounts[s.calibrated_sensor_token] for s in scans]),
+    }
+
+
+def _read_annotations(folder: Path) -> Columns:
+    sample_row = {token: row for row, token in enumerate(keyframes(folder)["token"].tolist())}
+    names = {c.token: c.name for c in _rows(folder, "category", token=str, name=str)}
+    places = {name: place for place, name in enumerate(CATEGORIES)}
+    instances = _rows(folder, "instance", token=str, category_token=str)
+    category = {row.token: places.get(names[row.category_token], -1) for row in instances}
+    identity = {row.token: number for number, row in enumerate(instances)}
+    box = {"translation": _Vector, "size": _Vector, "rotation": _Quaternion}
+    counts = {"num_lidar_pts": int, "num_radar_pts": int}
+    rows = _rows(folder, "sample_annotation", sample_token=str, instance_token=str, **box, **counts)
+    rows = [row for row in rows if category[row.instance_token] >= 0]
+    rows.sort(key=lambda row: sample_row[row.sample_token])
+    return {
+        "sample": np.array([sample_row[row.sample_token] for row in rows], np.int64),
+        "identity": np.array([identity[row.instance_token] for row in rows], np.int64),
+        "category": np.array([category[row.instance_token] for row in rows], np.int64),
+        "center": np.array([row.translation for row in rows]).reshape(-1, 3),
+        "size": np.array([row.size for row in rows]).reshape(-1, 3)[:, [1, 0, 2]],
+        "rotation": np.array([row.rotation for row in rows]).reshape(-1, 4),
+        "points": np.array([row.num_lidar_pts + row.num_radar_pts for row in rows], np.int64),
+    }

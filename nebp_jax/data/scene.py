@@ -1,0 +1,165 @@
+"""The arrays that every reader returns and every writer takes."""
+
+import dataclasses
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+from numpy import ndarray
+
+from nebp_jax.files import InputError
+
+MAX_DETECTIONS_PER_FRAME = 5000
+
+
+@dataclasses.dataclass(frozen=True)
+class Boxes:
+    """A table of detections, true boxes or tracked boxes, in metres and radians.
+
+    NaN marks what is unknown: the size and yaw of a point, or a velocity that was not measured.
+    """
+
+    frame: Int[ndarray, " boxes"]
+    label: Shaped[ndarray, " boxes"]
+    """Class names."""
+    center: Float[ndarray, "boxes 3"]
+    size: Float[ndarray, "boxes 3"]
+    """Length, width, height."""
+    yaw: Float[ndarray, " boxes"]
+    velocity: Float[ndarray, "boxes 2"]
+    score: Float[ndarray, " boxes"]
+    identity: Int[ndarray, " boxes"]
+    """-1 for detections."""
+    points: Int[ndarray, " boxes"]
+    """Sensor returns inside the box, -1 if not counted."""
+
+    @classmethod
+    def of(cls, center: Any, **columns: Any) -> "Boxes":
+        """Builds a table from centres [boxes, 2 or 3]. Other columns may be scalars or absent."""
+        center = np.asarray(center, float)
+        if center.size == 0:
+            center = np.zeros((0, 3))
+        if center.ndim != 2 or center.shape[1] not in (2, 3):
+            raise InputError(f"center: expected shape [boxes, 2] or [boxes, 3], got {center.shape}")
+        if center.shape[1] == 2:
+            center = np.column_stack([center, np.zeros(len(center))])
+        for name, (default, dtype, tail) in _COLUMNS.items():
+            values = np.asarray(columns.get(name, default), dtype)
+            shape = (len(center), *tail)
+            try:
+                columns[name] = np.broadcast_to(values, shape) if values.size else np.empty(0)
+                columns[name] = columns[name].astype(dtype).reshape(shape)
+            except ValueError:
+                raise InputError(f"{name}: expected shape {shape}, got {values.shape}") from None
+        return cls(center=center, **columns)
+
+    @classmethod
+    def concatenate(cls, tables: Sequence["Boxes"]) -> "Boxes":
+        tables = tables or [cls.of([])]
+        return cls(**{n: np.concatenate([vars(t)[n] for t in tables]) for n in vars(tables[0])})
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __getitem__(self, rows: ndarray | slice) -> "Boxes":
+        return Boxes(**{name: column[rows] for name, column in vars(self).items()})
+
+    def replace(self, **columns: ndarray) -> "Boxes":
+        return dataclasses.replace(self, **columns)
+
+    def sorted_by_frame(self) -> "Boxes":
+        return self[np.argsort(self.frame, kind="stable")]
+
+    def by_frame(self, frames: int) -> list["Boxes"]:
+        """Splits a table that is sorted by frame."""
+        bounds = np.searchsorted(self.frame, np.arange(frames + 1))
+        return [self[start:stop] for start, stop in zip(bounds[:-1], bounds[1:], strict=True)]
+
+    def has_label(self, labels: Sequence[str]) -> ndarray:
+        return label_indices(self.label, labels) >= 0
+
+    def first_fault(self) -> tuple[int, str] | None:
+        """The first row that cannot be tracked or scored, and why."""
+        faults = {
+            "its position is not a finite number": ~np.isfinite(self.center).all(1),
+            "its size is not positive": ((self.size <= 0) | np.isinf(self.size)).any(1),
+            "its heading is not finite": np.isinf(self.yaw),
+            "its velocity is infinite": np.isinf(self.velocity).any(1),
+            "its score is not a finite number": ~np.isfinite(self.score),
+        }
+        found = [(int(rows.argmax()), cause) for cause, rows in faults.items() if rows.any()]
+        return min(found, default=None)
+
+
+_COLUMNS: dict[str, tuple[Any, type, tuple[int, ...]]] = {
+    "frame": (0, np.int64, ()),
+    "label": ("object", object, ()),
+    "size": (np.nan, float, (3,)),
+    "yaw": (np.nan, float, ()),
+    "velocity": (np.nan, float, (2,)),
+    "score": (1.0, float, ()),
+    "identity": (-1, np.int64, ()),
+    "points": (-1, np.int64, ()),
+}
+
+
+class Racks(NamedTuple):
+    """Bicycle racks, inside which nuScenes does not score two-wheelers."""
+
+    frame: Int[ndarray, " racks"]
+    pose: Float[ndarray, "racks 4 4"]
+    size: Float[ndarray, "racks 3"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Scene:
+    """One recording. All boxes are in one fixed frame and sorted by `frame`."""
+
+    name: str
+    timestamps: Int[ndarray, " frames"]
+    """Microseconds, rising."""
+    tokens: Sequence[str]
+    """What the input calls each frame."""
+    ego: Float[ndarray, "frames 3"] | None = None
+    """Position of the sensor's vehicle, if known."""
+    detections: Boxes = dataclasses.field(default_factory=lambda: Boxes.of([]))
+    truth: Boxes | None = None
+    racks: Racks | None = None
+    drive: str = ""
+    """Scenes of one drive are alike, so they are held out of training together."""
+    detector: str = ""
+    """Where the detections came from. Scores are compared only within one detector."""
+    sensor_pose: Float[ndarray, "frames 4 4"] | None = None
+    """Takes points from the sensor's frame to the fixed frame."""
+    scans: Sequence[Path] | None = None
+
+    def __len__(self) -> int:
+        return len(self.timestamps)
+
+    def replace(self, **fields: Any) -> "Scene":
+        return dataclasses.replace(self, **fields)
+
+
+def label_indices(labels: ndarray, classes: Sequence[str]) -> Int[ndarray, " boxes"]:
+    """The place of each label in `classes`, ignoring case; -1 where it has none."""
+    places = {name.casefold(): place for place, name in enumerate(classes)}
+    lookup = {label: places.get(label.casefold(), -1) for label in set(labels)}
+    return np.fromiter(map(lookup.__getitem__, labels), np.int64, len(labels))
+
+
+def normalize_detections(boxes: Boxes, source: object) -> Boxes:
+    """Applies the conventions that hold for a whole detection file, whatever its format."""
+    if len(boxes) and (boxes.score.min() < 0 or boxes.score.max() > 1):
+        if boxes.score.min() >= 0 and boxes.score.max() > 30:
+            raise InputError(
+                f"{source}: scores reach {boxes.score.max():g}, too high for probabilities "
+                "or logits; scale them to [0, 1]"
+            )
+        logging.warning("%s: scores lie outside [0, 1], so they are read as logits", source)
+        boxes = boxes.replace(score=0.5 + 0.5 * np.tanh(0.5 * boxes.score))
+    if not np.nan_to_num(boxes.velocity).any():
+        boxes = boxes.replace(velocity=np.full_like(boxes.velocity, np.nan))
+    return boxes

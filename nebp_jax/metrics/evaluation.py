@@ -1,0 +1,107 @@
+"""Scores tracks against the truth, and presents the result."""
+
+import dataclasses
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nebp_jax.data.nuscenes import MAX_BOXES_PER_SAMPLE
+from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.metrics import clear
+from nebp_jax.metrics.gospa import gospa
+from nebp_jax.metrics.protocol import Protocol, Timeline, timeline
+
+_TOTALS = ("mt", "ml", "tp", "fp", "fn", "ids", "frag")
+_COLORS = {"bicycle": 9, "bus": 2, "car": 0, "motorcycle": 6, "pedestrian": 5, "trailer": 3}
+
+Table = Mapping[str, Mapping[str, float]]
+"""Figures by row, then by column."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """The figures of every class that `protocol` names."""
+
+    protocol: Protocol
+    data: dict[str, Timeline]
+    curves: dict[str, clear.Curves]
+    by_class: dict[str, dict[str, float]]
+    seconds: float
+
+    @property
+    def overall(self) -> dict[str, float]:
+        """Counts are summed over the classes that occur, and all else is averaged."""
+        return combine(self.by_class)
+
+    def best_tracks(self, name: str) -> Boxes:
+        """The boxes of a class at the score threshold with the best MOTA."""
+        tracks, curves = self.data[name].tracks, self.curves[name]
+        if "mota" not in curves:
+            return tracks
+        return tracks[tracks.score >= curves["confidence"][np.nanargmax(curves["mota"])]]
+
+    def gospa(self) -> Table:
+        """GOSPA at the best-MOTA threshold, cut off at the match distance."""
+        table = {
+            name: gospa(truth, self.best_tracks(name), len(frames), self.protocol.match_distance)
+            for name, (truth, _, frames) in self.data.items()
+            if len(truth)
+        }
+        return {**table, "all": combine(table)}
+
+    def summary(self, meta: Mapping[str, Any]) -> dict[str, Any]:
+        """The content of the devkit's metrics_summary.json."""
+        classes = list(self.protocol.classes)
+        config = {
+            "tracking_names": classes,
+            "pretty_tracking_names": {name: name.capitalize() for name in classes},
+            "tracking_colors": {name: f"C{_COLORS.get(name, 1)}" for name in classes},
+            "class_range": dict(self.protocol.ranges),
+            "dist_fcn": "center_distance",
+            "dist_th_tp": self.protocol.match_distance,
+            "min_recall": float(clear.RECALLS[-1]),
+            "max_boxes_per_sample": MAX_BOXES_PER_SAMPLE,
+            "metric_worst": clear.WORST,
+            "num_thresholds": len(clear.RECALLS),
+        }
+        labels = {m: {name: self.by_class[name][m] for name in classes} for m in clear.WORST}
+        head = {"label_metrics": labels, "eval_time": self.seconds, "cfg": config}
+        return {**head, **self.overall, "meta": dict(meta)}
+
+
+def evaluate(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol) -> Evaluation:
+    """Scores `tracks`, one table for each scene, against the scenes' truth."""
+    start = time.perf_counter()
+    everything = timeline(scenes, tracks, protocol)
+    data = {name: everything.of_class(name) for name in protocol.classes}
+    curves = {name: clear.recall_curves(data[name], protocol) for name in data}
+    by_class = {name: clear.class_metrics(data[name], curves[name], protocol) for name in data}
+    return Evaluation(protocol, data, curves, by_class, time.perf_counter() - start)
+
+
+def combine(table: Table) -> dict[str, float]:
+    """One row for all rows of `table`, leaving out NaN."""
+    row = {}
+    for column in next(iter(table.values()), {}):
+        values = [r[column] for r in table.values() if not np.isnan(r[column])]
+        mean = np.mean(values) if values else np.nan
+        row[column] = float(sum(values) if column in _TOTALS else mean)
+    return row
+
+
+def format_table(table: Table, columns: Iterable[str] | None = None, title: str = "") -> str:
+    """A Markdown table that also reads well in a terminal."""
+    columns = list(columns or next(iter(table.values())))
+
+    def cell(column: str, value: float) -> str:
+        digits = 0 if column in (*_TOTALS, "gt") else 1 if column == "faf" else 3
+        return "-" if np.isnan(value) else f"{value:.{digits}f}"
+
+    rows = [[title, *columns]]
+    rows += [[name, *(cell(c, row[c]) for c in columns)] for name, row in table.items()]
+    widths = [max(3, *(len(row[k]) for row in rows)) for k in range(len(rows[0]))]
+    rows.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
+    lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -1,0 +1,104 @@
+"""Matches true boxes with other boxes: frame by frame, or as the CLEAR metrics do."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy import ndarray
+from scipy.optimize import linear_sum_assignment
+
+from nebp_jax.data.geometry import close_pairs_between
+from nebp_jax.data.scene import Boxes
+from nebp_jax.metrics.protocol import Timeline
+
+
+class Matches(NamedTuple):
+    """The fate of each true box at each score threshold."""
+
+    row: Int[ndarray, "thresholds boxes"]
+    """The tracked box that it is matched with, or -1."""
+    switch: Bool[ndarray, "thresholds boxes"]
+
+
+def _assign(rows: ndarray, columns: ndarray, cost: ndarray, unmatched: float) -> ndarray:
+    """Which of the candidate pairs form the cheapest matching, if a non-pair costs `unmatched`."""
+    rows, columns = (np.unique(ends, return_inverse=True)[1] for ends in (rows, columns))
+    pair = np.full((rows.max() + 1, columns.max() + 1), -1)
+    pair[rows, columns] = np.arange(len(cost))
+    chosen = pair[linear_sum_assignment(np.where(pair >= 0, cost[pair], unmatched))]
+    return chosen[chosen >= 0]
+
+
+def best_pairs(
+    rows: ndarray, columns: ndarray, cost: ndarray, group: ndarray, unmatched: float
+) -> Int[ndarray, " matches"]:
+    """Solves one assignment problem for each `group`, which is sorted.
+
+    Most pairs have no rival, so the Hungarian algorithm sees only those that do.
+    """
+
+    def alone(ends: ndarray) -> ndarray:
+        _, inverse, counts = np.unique(ends, return_inverse=True, return_counts=True)
+        return counts[inverse] == 1
+
+    certain = alone(rows) & alone(columns)
+    chosen, contested = [np.flatnonzero(certain)], np.flatnonzero(~certain)
+    solved: dict[bytes, ndarray] = {}  # The same contest comes up at many thresholds.
+    for pairs in np.split(contested, np.flatnonzero(np.diff(group[contested])) + 1):
+        if len(pairs):
+            r, c = rows[pairs] - rows[pairs[0]], columns[pairs] - columns[pairs[0]]
+            key = r.tobytes() + c.tobytes() + cost[pairs].tobytes()
+            if key not in solved:
+                solved[key] = _assign(r, c, cost[pairs], unmatched)
+            chosen.append(pairs[solved[key]])
+    return np.concatenate(chosen)
+
+
+def match_frames(
+    truth: Boxes, boxes: Boxes, radius: float, power: float = 1
+) -> tuple[Int[ndarray, " matches"], Int[ndarray, " matches"]]:
+    """Rows of `truth` and `boxes` that minimise each frame's sum of min(distance, radius)**power."""
+    i, j, distance = close_pairs_between(truth, boxes, radius)
+    chosen = best_pairs(i, j, distance**power, truth.frame[i], radius**power)
+    return i[chosen], j[chosen]
+
+
+def match_clear(
+    data: Timeline, thresholds: Float[ndarray, " thresholds"], radius: float
+) -> Matches:
+    """CLEAR matching: an object keeps its last track while that is near; the rest are assigned.
+
+    All scenes and thresholds advance together, one frame at a time.
+    """
+    truth, tracks, scene_of_frame = data
+    near_truth, near_track, near_distance = close_pairs_between(truth, tracks, radius)
+    frame = truth.frame[near_truth]
+    step = frame - np.searchsorted(scene_of_frame, scene_of_frame)[frame]
+    order = np.argsort(step, kind="stable")
+    last_track = np.full((len(thresholds), truth.identity.max(initial=0) + 1), -1)
+    row = np.full((len(thresholds), len(truth)), -1)
+    switch = np.zeros(row.shape, bool)
+    for pairs in np.split(order, np.flatnonzero(np.diff(step[order])) + 1):
+        level, pair = np.nonzero(tracks.score[near_track[pairs]] >= thresholds[:, None])
+        i, j, distance = (x[pairs[pair]] for x in (near_truth, near_track, near_distance))
+        true_end, track_end = level * len(truth) + i, level * len(tracks) + j
+        previous = last_track[level, truth.identity[i]]
+
+        kept = np.flatnonzero(previous == tracks.identity[j])
+        kept = kept[np.unique(track_end[kept], return_index=True)[1]]  # The first claim wins.
+        kept = kept[np.unique(true_end[kept], return_index=True)[1]]
+        free = np.flatnonzero(
+            ~np.isin(true_end, true_end[kept]) & ~np.isin(track_end, track_end[kept])
+        )
+        group = level[free] * len(scene_of_frame) + truth.frame[i[free]]
+        # So dear that the number of matches comes first, and their distance second.
+        dear = 1e4 * radius
+        new = free[best_pairs(true_end[free], track_end[free], distance[free], group, dear)]
+
+        matched = np.concatenate([kept, new])
+        row[level[matched], i[matched]] = j[matched]
+        switch[level[new], i[new]] = (previous[new] >= 0) & (
+            previous[new] != tracks.identity[j[new]]
+        )
+        last_track[level[new], truth.identity[i[new]]] = tracks.identity[j[new]]
+    return Matches(row, switch)

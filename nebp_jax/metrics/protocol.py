@@ -1,0 +1,132 @@
+"""What the benchmark does to boxes before it counts: filter, average scores, fill gaps."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+from numpy import ndarray
+
+from nebp_jax.data.geometry import transform
+from nebp_jax.data.nuscenes import CLASSES
+from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.files import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Protocol:
+    """The rules of an evaluation."""
+
+    classes: Sequence[str]
+    ranges: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    """Boxes at least this far from the ego vehicle do not count."""
+    match_distance: float = 2.0
+    frame_seconds: float = 0.5
+
+
+NUSCENES = Protocol(
+    CLASSES,
+    {name: 40 if name in ("bicycle", "motorcycle", "pedestrian") else 50 for name in CLASSES},
+)
+
+
+def protocol_of(scenes: Sequence[Scene], match_distance: float = 2.0) -> Protocol:
+    """Rules for one's own data: every class of the truth counts, at any range."""
+    names: dict[str, str] = {}
+    for scene in scenes:
+        if scene.truth is None:
+            raise InputError(f"scene {scene.name}: it has no ground truth")
+        names = {label.casefold(): label for label in sorted(set(scene.truth.label))} | names
+    if not names:
+        raise InputError("the ground truth holds no boxes")
+    steps = np.concatenate([np.diff(scene.timestamps) for scene in scenes]) / 1e6
+    seconds = float(np.median(steps)) if len(steps) else 0.5
+    return Protocol(tuple(sorted(names.values())), {}, match_distance, seconds)
+
+
+class Timeline(NamedTuple):
+    """Scenes laid end to end, so that frames and identities are unique."""
+
+    truth: Boxes
+    tracks: Boxes
+    scene_of_frame: Int[ndarray, " frames"]
+
+    def of_class(self, name: str) -> "Timeline":
+        truth, tracks = self.truth, self.tracks
+        return self._replace(
+            truth=truth[truth.has_label([name])], tracks=tracks[tracks.has_label([name])]
+        )
+
+
+def timeline(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol) -> Timeline:
+    truths, estimates = [], []
+    for scene, boxes in zip(scenes, tracks, strict=True):
+        if scene.truth is None:
+            raise InputError(f"scene {scene.name}: it has no ground truth")
+        truths.append(_fill_gaps(_visible(scene.truth, scene, protocol), scene.timestamps))
+        boxes = _with_mean_scores(_visible(boxes, scene, protocol))
+        estimates.append(_fill_gaps(boxes, scene.timestamps))
+    lengths = [len(scene) for scene in scenes]
+    scene_of_frame = np.repeat(np.arange(len(scenes)), lengths)
+    return Timeline(_joined(truths, lengths), _joined(estimates, lengths), scene_of_frame)
+
+
+def _joined(tables: list[Boxes], lengths: list[int]) -> Boxes:
+    frames = identities = 0
+    shifted = []
+    for boxes, length in zip(tables, lengths, strict=True):
+        unique, identity = np.unique(boxes.identity, return_inverse=True)
+        shifted.append(boxes.replace(frame=boxes.frame + frames, identity=identity + identities))
+        frames, identities = frames + length, identities + len(unique)
+    return Boxes.concatenate(shifted)
+
+
+def _visible(boxes: Boxes, scene: Scene, protocol: Protocol) -> Boxes:
+    keep = boxes.has_label(protocol.classes) & (boxes.points != 0)
+    if scene.ego is not None:
+        distance = np.sqrt(((boxes.center - scene.ego[boxes.frame])[:, :2] ** 2).sum(1))
+        for name, limit in protocol.ranges.items():
+            keep &= (boxes.label != name) | (distance < limit)
+    if scene.racks is not None and len(scene.racks.frame):
+        cycles = np.flatnonzero(boxes.has_label(["bicycle", "motorcycle"]))
+        for frame, pose, size in zip(*scene.racks, strict=True):
+            rows = cycles[boxes.frame[cycles] == frame]
+            local = transform(np.linalg.inv(pose), boxes.center[rows])
+            keep[rows[(np.abs(local) <= size / 2).all(1)]] = False
+    return boxes[keep]
+
+
+def _with_mean_scores(boxes: Boxes) -> Boxes:
+    order = np.argsort(boxes.identity, kind="stable")
+    _, starts, lengths = np.unique(boxes.identity[order], return_index=True, return_counts=True)
+    score = np.empty(len(boxes))
+    # Tracks of one length at a time: this sums in the devkit's order, and so to the same last
+    # bit, which decides whether a box passes a threshold that equals its score.
+    for length in np.unique(lengths):
+        rows = order[starts[lengths == length, None] + np.arange(length)]
+        score[rows] = boxes.score[rows].mean(1, keepdims=True)
+    return boxes.replace(score=score)
+
+
+def _fill_gaps(boxes: Boxes, timestamps: ndarray) -> Boxes:
+    """Interpolates each track's missing frames as the devkit does: with reversed weights.
+
+    A filled box just after a gap's start lies near the gap's end. That is a mistake of the
+    devkit, but every published figure has it.
+    """
+    _, first_row, track = np.unique(boxes.identity, return_index=True, return_inverse=True)
+    order = np.argsort(first_row[track], kind="stable")
+    left, right = order[:-1], order[1:]
+    gap = np.where(track[left] == track[right], boxes.frame[right] - boxes.frame[left] - 1, 0)
+    gap = np.maximum(gap, 0)
+    before, after = boxes[np.repeat(left, gap)], boxes[np.repeat(right, gap)]
+    frame = before.frame + 1 + np.arange(gap.sum()) - np.repeat(np.cumsum(gap) - gap, gap)
+    end = timestamps[after.frame]
+    weight = (end - timestamps[frame]) / (end - timestamps[before.frame])
+    filled = after.replace(
+        frame=frame,
+        center=(1 - weight[:, None]) * before.center + weight[:, None] * after.center,
+        score=(1 - weight) * before.score + weight * after.score,
+    )
+    return Boxes.concatenate([boxes, filled]).sorted_by_frame()

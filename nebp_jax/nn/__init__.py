@@ -1,0 +1,1 @@
+"""The neural enhancement (the paper's section V), in Flax."""

@@ -1,0 +1,109 @@
+"""The bipartite GNN of sec:statementMOT."""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from nebp_jax.nn.config import NetworkConfig
+from nebp_jax.nn.encoders import ENCODERS
+from nebp_jax.nn.layers import Mlp
+
+
+class Nodes(NamedTuple):
+    """One side of the graph."""
+
+    valid: Bool[Array, " N"]
+    motion: Float[Array, "N motion"]
+    shapes: dict[str, Array]
+    """Input [N, ...] of each encoder."""
+    alone: Float[Array, " N"]
+    """beta_s(0) of an object, or xi_s(0) of a measurement."""
+
+
+class Graph(NamedTuple):
+    """All that the GNN sees."""
+
+    objects: Nodes
+    measurements: Nodes
+    edges: Float[Array, "I J edge"]
+    """beta_s(j), and perhaps more."""
+    to_measurement: Float[Array, "I J"]
+    to_object: Float[Array, "I J"]
+    paired: Float[Array, "I J"]
+    """p(a_i = j) from the first run of BP."""
+    reach: Float[Array, "I J"]
+    """The weight of each edge in the sums over neighbours; zero for padding."""
+
+
+class Logits(NamedTuple):
+    true_detection: Float[Array, " J"]
+    """omega*."""
+    same_object: Float[Array, "I J"]
+    """mu*."""
+
+
+class Gnn(nn.Module):
+    """Maps a graph to omega* and mu*.
+
+    The edge network g_e is linear before and after its one activation. So nodes are projected
+    once and added on each edge, and messages are summed before the output layer. Both are exact.
+    """
+
+    config: NetworkConfig
+
+    @nn.compact
+    def __call__(self, graph: Graph) -> Logits:
+        size, count = self.config.hidden_size, len(graph.objects.valid)
+        sides = graph.objects, graph.measurements
+        alone = jnp.concatenate([side.alone for side in sides])[:, None]
+        motion = Mlp(size, size, name="motion")(jnp.concatenate([side.motion for side in sides]))
+        shape = jnp.zeros_like(motion)
+        for name in self.config.features:
+            inputs = jnp.concatenate([side.shapes[name] for side in sides])
+            shape += ENCODERS[name](size, name=name)(inputs)
+        nodes = jnp.concatenate([motion, shape], -1)
+
+        from_object = nn.Dense(size, use_bias=False, name="edge_object")
+        from_measurement = nn.Dense(size, name="edge_measurement")
+        from_edge = nn.Dense(size, use_bias=False, name="edge_pair")(graph.edges)
+        per_message = self.param("edge_message", nn.initializers.normal(0.5), (size,))
+        edge_output = nn.Dense(size, use_bias=False, name="edge_output")
+        edge_bias = self.param("edge_output_bias", nn.initializers.zeros, (size,))
+        node_network = Mlp(size, 2 * size, name="node")
+        reach = graph.reach[..., None]
+        degree = jnp.concatenate([reach.sum(1), reach.sum(0)])
+
+        for _ in range(self.config.gnn_rounds):  # eq:gnn_a_to_b to eq:gnn_b
+            shared = (
+                from_object(nodes[:count])[:, None] + from_measurement(nodes[count:]) + from_edge
+            )
+            to_measurement = nn.leaky_relu(shared + graph.to_measurement[..., None] * per_message)
+            to_object = nn.leaky_relu(shared + graph.to_object[..., None] * per_message)
+            sums = jnp.concatenate([(reach * to_object).sum(1), (reach * to_measurement).sum(0)])
+            received = edge_output(sums) + degree * edge_bias
+            nodes = node_network(jnp.concatenate([nodes, received, alone], -1))
+
+        # The first layer of g_d, folded into the output layer of g_e.
+        match_input = nn.Dense(size, name="match_input")
+        offset = match_input(edge_bias)
+        folded = match_input(edge_output(jnp.eye(size)) + edge_bias) - offset
+        match_hidden = nn.leaky_relu(to_object @ folded + offset)
+        match_output = nn.Dense(1, kernel_init=nn.initializers.zeros, name="match_output")
+        start = -3.0
+        if self.config.matching == "odds":  # The network corrects BP, so untrained it follows BP.
+            start = jnp.log((graph.paired + 0.01 * graph.reach + 1e-20) / (1.02 - graph.paired))
+        return Logits(
+            true_detection=Mlp(size, 1, name="rejection")(nodes[count:])[:, 0],
+            same_object=start + match_output(match_hidden)[..., 0],
+        )
+
+
+class Scorer(nn.Module):
+    """The log odds that an object's box lies on a true one of its class."""
+
+    @nn.compact
+    def __call__(self, summary: Float[Array, "*n summary"]) -> Float[Array, " *n"]:
+        return (Mlp(64, 1)(summary) + nn.Dense(1)(summary))[..., 0]

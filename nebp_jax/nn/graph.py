@@ -1,0 +1,163 @@
+"""Turns objects, measurements and BP's messages into inputs of order one for the GNN."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nebp_jax.bp.association import Association, Weights
+from nebp_jax.bp.linalg import norm
+from nebp_jax.bp.model import logit
+from nebp_jax.bp.types import Box, Frame, History, Objects
+from nebp_jax.nn.config import NetworkConfig
+from nebp_jax.nn.gnn import Graph, Nodes
+
+_TYPICAL_PLACE = (25.0, 0.0)
+"""Where an object is taken to be when nobody knows where the sensor is."""
+
+
+class Lane(NamedTuple):
+    """What the networks are told about the class that is being tracked."""
+
+    one_hot: Float[Array, " classes"]
+    knows_velocity: Float[Array, ""]
+    """0 if they were trained without measured velocities, which are then hidden from them."""
+
+
+def columns(*parts: Array) -> Float[Array, "N columns"]:
+    """Joins vectors [N] and matrices [N, k] side by side."""
+    return jnp.column_stack(parts).astype(float)
+
+
+def along_across(vector: Float[Array, "*n 2"], axis: Float[Array, "*n 2"]) -> tuple[Array, Array]:
+    x, y, cos, sin = vector[..., 0], vector[..., 1], axis[..., 0], axis[..., 1]
+    return x * cos + y * sin, y * cos - x * sin
+
+
+def squash(value: Array) -> Array:
+    """Linear near zero, logarithmic far from it."""
+    return jnp.sign(value) * jnp.log1p(jnp.abs(value))
+
+
+def log_size(box: Box) -> Float[Array, "N 3"]:
+    return jnp.log(box.size + 0.1)
+
+
+def place(state: Float[Array, "N 4"], frame: Frame) -> Float[Array, "N 2"]:
+    return jnp.where(frame.has_ego, state[:, :2], jnp.array(_TYPICAL_PLACE))
+
+
+def relative_motion(state: Array, box: Box, frame: Frame) -> Float[Array, "N 4"]:
+    """Range, speed, and velocity along and across the heading."""
+    along, across = along_across(state[:, 2:], box.heading)
+    speeds = squash(columns(norm(state[:, 2:]), along, jnp.abs(across)))
+    return columns(jnp.minimum(norm(place(state, frame)) / 25, 4) - 1, speeds)
+
+
+def box_features(
+    config: NetworkConfig, state: Array, box: Box, frame: Frame
+) -> Float[Array, "N 6"]:
+    heading = box.heading
+    if config.relative_geometry:
+        sight = place(state, frame)
+        heading = jnp.abs(columns(*along_across(heading, sight / norm(sight)[:, None])))
+    return columns(log_size(box) - 0.5, jnp.tanh(box.height / 3) * frame.has_ego, heading)
+
+
+def history_features(history: History) -> Float[Array, "N 5"]:
+    counts = jnp.log1p(jnp.minimum(columns(history.age, history.hits, history.misses), 40))
+    return columns(counts / 2, history.hits / (history.age + 1e-6), logit(history.score) / 2)
+
+
+def pair_features(predicted: Objects, frame: Frame) -> Float[Array, "I J 9"]:
+    """How each measurement differs from each predicted object."""
+    measurements = frame.measurements
+    state, heading = predicted.belief.moments()[0], predicted.box.heading[:, None]
+    offset = measurements.value[:, :2] - state[:, None, :2]
+    along, across = along_across(offset, heading)
+    cos, _ = along_across(measurements.box.heading, heading)
+    return jnp.stack(
+        [
+            jnp.log1p(norm(offset)),
+            squash(along),
+            jnp.log1p(2 * jnp.abs(across)),
+            jnp.log1p(2 * jnp.abs(along_across(offset, measurements.box.heading)[1])),
+            cos,
+            cos**2,
+            jnp.log1p(3 * jnp.abs(measurements.box.height - predicted.box.height[:, None])),
+            3 * jnp.abs(log_size(measurements.box)[:, 0] - log_size(predicted.box)[:, None, 0]),
+            3 * jnp.abs(log_size(measurements.box)[:, 2] - log_size(predicted.box)[:, None, 2]),
+        ],
+        -1,
+    )
+
+
+def build_graph(
+    config: NetworkConfig,
+    lane: Lane,
+    previous: Objects,
+    predicted: Objects,
+    frame: Frame,
+    weights: Weights,
+    association: Association,
+) -> Graph:
+    """The GNN's input, from the first run of BP."""
+    measurements, alive = frame.measurements, previous.existence > 0
+
+    def nodes(valid: Array, state: Array, box: Box, sensors: dict, *more: Array) -> Nodes:
+        *details, alone = more
+        motion = columns(place(state, frame) / 50, state[:, 2:] / 10)  # eq:feat_motion
+        if config.relative_geometry:
+            motion = relative_motion(state, box, frame)
+        motion = columns(motion, jnp.tile(lane.one_hot, (len(valid), 1)), *details)
+        shapes = {"box": box_features(config, state, box, frame), **sensors}
+        return Nodes(valid, motion, {name: shapes[name] for name in config.features}, alone)
+
+    of_objects, of_measurements = columns(previous.existence), columns(measurements.score)
+    if config.memory:
+        variance = predicted.belief.moments()[1]
+        spread = jnp.log(variance[:, 0, 0] + variance[:, 1, 1] + 0.01) / 3
+        of_objects = columns(
+            of_objects, history_features(previous.history), spread, previous.memory
+        )
+    if config.context:
+        of_measurements = columns(
+            of_measurements, logit(measurements.score) / 2, measurements.context
+        )
+    if config.memory or config.context:  # One network reads both sides: give each its own inputs.
+        widths = of_objects.shape[1], of_measurements.shape[1]
+        of_objects = jnp.pad(of_objects, ((0, 0), (0, widths[1])))
+        of_measurements = jnp.pad(of_measurements, ((0, 0), (widths[0], 0)))
+
+    normalizer = weights.miss + weights.pair.sum(1)  # C_q
+    edges = (weights.pair / normalizer[:, None])[..., None]
+    reach = (alive[:, None] & measurements.valid).astype(float)
+    if config.relative_geometry:
+        log_odds = jnp.log(weights.pair / weights.miss[:, None] + 1e-6) / 5
+        from_bp = jnp.stack([log_odds, association.paired], -1)
+        edges = jnp.concatenate([edges, from_bp, pair_features(predicted, frame)], -1)
+        offset = measurements.value[:, :2] - predicted.belief.moments()[0][:, None, :2]
+        reach /= (1 + (offset**2).sum(-1) / 16) ** 2  # So that a crowd does not swamp the sums.
+
+    value = measurements.value * jnp.where(jnp.arange(4) < 2, 1, lane.knows_velocity)
+    unclaimed = (1 + weights.birth) / (1 + weights.birth + alive.sum())  # xi(0) / C_v
+    if config.relative_geometry:
+        unclaimed = association.unclaimed
+    state = previous.belief.moments()[0]
+    return Graph(
+        nodes(alive, state, previous.box, previous.sensors, of_objects, weights.miss / normalizer),
+        nodes(
+            measurements.valid,
+            value,
+            measurements.box,
+            measurements.sensors,
+            of_measurements,
+            unclaimed,
+        ),
+        edges,
+        to_measurement=jnp.log1p(association.to_measurement) / 5,
+        to_object=association.to_object,
+        paired=association.paired,
+        reach=reach,
+    )

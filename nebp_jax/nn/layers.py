@@ -1,0 +1,16 @@
+"""Building blocks."""
+
+import flax.linen as nn
+from jax import Array
+from jaxtyping import Float
+
+
+class Mlp(nn.Module):
+    """One hidden layer with a leaky ReLU, like every small network of the paper."""
+
+    hidden: int
+    outputs: int
+
+    @nn.compact
+    def __call__(self, inputs: Float[Array, "*n inputs"]) -> Float[Array, "*n outputs"]:
+        return nn.Dense(self.outputs)(nn.leaky_relu(nn.Dense(self.hidden)(inputs)))

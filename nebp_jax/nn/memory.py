@@ -1,0 +1,63 @@
+"""What an object remembers of its measurements, and the summary from which it is scored."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nebp_jax.bp.model import logit
+from nebp_jax.bp.objects import Origin, running_gain
+from nebp_jax.bp.types import Frame, Objects
+from nebp_jax.nn.config import NetworkConfig
+from nebp_jax.nn.gnn import Logits
+from nebp_jax.nn.graph import (
+    Lane,
+    box_features,
+    columns,
+    history_features,
+    pair_features,
+    relative_motion,
+)
+
+_MISFITS = (0, 5, 7)
+"""The pair features that are remembered: distance, agreement of axes, and change of length."""
+
+
+def memory_size(context_size: int) -> int:
+    return 3 + context_size + len(_MISFITS)
+
+
+def remember(
+    predicted: Objects, frame: Frame, logits: Logits, origin: Origin
+) -> tuple[Float[Array, "I+J memory"], Float[Array, "I+J memory"]]:
+    """This frame's evidence and its running mean, for legacy objects followed by new ones."""
+    measurements = frame.measurements
+    belief = jax.lax.stop_gradient(logits.true_detection)
+    own = columns(
+        measurements.score, jax.nn.sigmoid(belief), jnp.tanh(belief / 6), measurements.context
+    )
+    own = jnp.where(measurements.valid[:, None], own, 0)
+    misfit = pair_features(predicted, frame)[..., _MISFITS]
+    latest = columns(origin.share @ own, (origin.share[..., None] * misfit).sum(1))
+    surprise = latest - origin.detected[:, None] * predicted.memory
+    mean = predicted.memory + running_gain(predicted.history, origin)[:, None] * surprise
+    first = jnp.pad(own, ((0, 0), (0, len(_MISFITS))))
+    return jnp.concatenate([latest, first]), jnp.concatenate([mean, first])
+
+
+def summarize(
+    config: NetworkConfig, lane: Lane, objects: Objects, latest: Array, frame: Frame
+) -> Float[Array, "N summary"]:
+    """The input of the `Scorer`, for updated objects."""
+    state, covariance = objects.belief.moments()
+    return columns(
+        jnp.tile(lane.one_hot, (len(state), 1)),
+        objects.existence,
+        logit(objects.existence) / 5,
+        jnp.log(covariance[:, 0, 0] + covariance[:, 1, 1] + 0.01) / 3,
+        history_features(objects.history),
+        relative_motion(state, objects.box, frame),
+        box_features(config, state, objects.box, frame) * ("box" in config.features),
+        objects.memory,
+        latest,
+    )

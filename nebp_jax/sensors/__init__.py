@@ -1,0 +1,1 @@
+"""Sources of raw shape data: LiDAR scans, and a detector's feature maps."""

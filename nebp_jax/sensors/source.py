@@ -1,0 +1,31 @@
+"""The interface of a source of shape data."""
+
+from collections.abc import Mapping
+from typing import Protocol, runtime_checkable
+
+from jaxtyping import Float, Int
+from numpy import ndarray
+
+from nebp_jax.data.scene import Scene
+
+
+class Source(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the data of one detection."""
+
+    def check(self, scene: Scene) -> None:
+        """Quickly raises `InputError` if `read` could not serve the scene."""
+
+    def read(self, scene: Scene, rows: Int[ndarray, " N"]) -> Float[ndarray, "N ..."]:
+        """The float16 data of some of the scene's detections."""
+
+
+@runtime_checkable
+class MapSource(Protocol):
+    """A source that can look anywhere, so objects get the data at their own estimates."""
+
+    def read_at(self, scene: Scene, frame: int, centers: Float[ndarray, "N 3"]) -> ndarray: ...
+
+
+Sources = Mapping[str, Source]

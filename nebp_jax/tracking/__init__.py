@@ -1,0 +1,1 @@
+"""The step that joins BP and the networks, and the ways to run it."""

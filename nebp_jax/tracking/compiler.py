@@ -1,0 +1,24 @@
+"""Options for XLA that suit many small operations. They apply to our own functions alone."""
+
+import functools
+from typing import Any
+
+import jax
+
+_CPU_OPTIONS: dict[str, Any] = {
+    # Handing each small reduction to a library costs more than the reduction.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Those of our options that this device and this version of XLA know."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda: None, compiler_options={name: value})()
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known

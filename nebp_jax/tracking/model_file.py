@@ -1,0 +1,69 @@
+"""The model file: an archive of plain arrays with a JSON header."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from flax import traverse_util
+
+from nebp_jax.bp.types import Parameters
+from nebp_jax.files import InputError, PathLike, read_archive, write_archive
+from nebp_jax.nn.config import NetworkConfig
+from nebp_jax.tracking.model import Model, TrackerConfig
+
+VERSION = 1
+SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"
+
+
+def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A header for JSON, and named arrays."""
+    header = {
+        "config": dataclasses.asdict(model.config),
+        "classes": model.classes,
+        "context_classes": model.context_classes,
+        "sensors": model.sensors,
+        "knows_velocity": model.knows_velocity,
+        "trained_on": json.loads(model.trained_on),
+    }
+    tree = {"parameters": model.parameters._asdict(), "weights": model.weights or {}}
+    if model.bp_parameters is not None:
+        tree["bp_parameters"] = model.bp_parameters._asdict()
+    arrays = traverse_util.flatten_dict(tree, sep="/")
+    return header, {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def unpack(path: PathLike, header: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> Model:
+    """Undoes `pack` for what was read from `path`. Other arrays are ignored."""
+    tree = traverse_util.unflatten_dict(arrays, sep="/")
+    try:
+        network = header["config"]["network"]
+        network = NetworkConfig(**network | {"features": tuple(network["features"])})
+        return Model(
+            config=TrackerConfig(**header["config"] | {"network": network}),
+            classes=tuple(header["classes"]),
+            parameters=Parameters(**tree["parameters"]),
+            bp_parameters=Parameters(**tree["bp_parameters"]) if "bp_parameters" in tree else None,
+            weights=tree.get("weights"),
+            context_classes=tuple(header["context_classes"]),
+            sensors=tuple((name, tuple(shape)) for name, shape in header["sensors"]),
+            knows_velocity=header["knows_velocity"],
+            trained_on=json.dumps(header["trained_on"]),
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: the model in it is incomplete or damaged ({error})") from None
+
+
+def save_model(path: PathLike, model: Model) -> None:
+    """Writes `model` as one file, atomically."""
+    write_archive(path, "model", VERSION, *pack(model))
+
+
+def load_model(path: PathLike | None = None) -> Model:
+    """Reads a model file, or the one in a training folder; without `path`, the shipped model."""
+    path = Path(path or SHIPPED)
+    if path.is_dir():
+        path /= "model.npz"
+    return unpack(path, *read_archive(path, "model", VERSION))

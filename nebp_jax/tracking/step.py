@@ -1,0 +1,86 @@
+"""One time step of NEBP for one class (sec:statementMOT). Training and tracking all call it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from nebp_jax.bp import objects as life
+from nebp_jax.bp.association import associate
+from nebp_jax.bp.model import association_weights, observe
+from nebp_jax.bp.types import Frame, Objects
+from nebp_jax.nn.enhancement import apply_logits
+from nebp_jax.nn.gnn import Gnn, Graph, Scorer
+from nebp_jax.nn.graph import Lane, build_graph
+from nebp_jax.nn.memory import remember, summarize
+from nebp_jax.tracking.model import BELIEFS, Model
+
+
+class Estimates(NamedTuple):
+    state: Float[Array, "N 4"]
+    covariance: Float[Array, "N 4 4"]
+    score: Float[Array, " N"]
+    declared: Bool[Array, " N"]
+    measurement: Int[Array, " N"]
+    """The most probable measurement of this frame, or -1."""
+
+
+class Workings(NamedTuple):
+    """What the step went by. Under `jit` it costs nothing unless it is used."""
+
+    model_based: Float[Array, "I J"]
+    """p(a_i = j) from the first run of BP."""
+    enhanced: Float[Array, "I J"]
+    """The same from the last."""
+    graph: Graph | None
+    true_detection: Float[Array, " J"] | None
+    """omega*."""
+    summary: Float[Array, "I+J summary"] | None
+
+
+def advance(
+    model: Model, label: Array | int, key: PRNGKeyArray, previous: Objects, frame: Frame
+) -> tuple[Objects, Estimates, Workings]:
+    """Takes I objects of class number `label` to I + J: the legacy ones, then the new ones."""
+    parameters, network = model.parameters_of(label), model.config.network
+    measurements = frame.measurements
+    predict_key, update_key = jax.random.split(key)
+
+    predicted = life.predict(parameters, predict_key, previous, frame)
+    observation = observe(parameters, predicted, measurements)
+    log_likelihood = predicted.belief.log_likelihood(observation)
+    weights = association_weights(parameters, predicted, measurements, log_likelihood)
+    association = first = associate(weights)
+
+    graph = logits = summary = None
+    lane = Lane(jax.nn.one_hot(label, len(model.classes)), jnp.asarray(model.knows_velocity, float))
+    if model.weights is not None:
+        graph = build_graph(network, lane, previous, predicted, frame, weights, first)
+        logits = Gnn(network).apply({"params": model.weights["gnn"]}, graph)
+        association = associate(apply_logits(network, parameters, weights, graph, logits))
+
+    existence, origin = life.posterior_existence(parameters, predicted, association)
+    belief = predicted.belief.update(update_key, observation, log_likelihood, origin.share)
+    legacy = predicted._replace(existence=existence, belief=belief, memory=predicted.memory[:, :0])
+    legacy = life.record(parameters, legacy, measurements, origin)
+    kind = BELIEFS[model.config.belief]
+    new = life.new_objects(parameters, measurements, association, kind, model.config.particles)
+    objects = jax.tree.map(lambda *parts: jnp.concatenate(parts), legacy, new)
+    objects = life.prune(parameters, objects, frame)
+
+    score = life.track_score(parameters, objects, measurements, association)
+    if model.weights is not None and network.memory:
+        latest, memory = remember(predicted, frame, logits, origin)
+        objects = objects._replace(memory=memory)
+        summary = summarize(network, lane, objects, latest, frame)
+        score = jax.nn.sigmoid(Scorer().apply({"params": model.weights["scorer"]}, summary))
+
+    best = jnp.concatenate([origin.best, jnp.arange(len(measurements.valid))])
+    estimates = Estimates(
+        *objects.belief.moments(), score, life.declared(parameters, objects), best
+    )
+    true_detection = None if logits is None else logits.true_detection
+    workings = Workings(first.paired, association.paired, graph, true_detection, summary)
+    return objects, estimates, workings

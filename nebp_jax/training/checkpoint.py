@@ -1,0 +1,52 @@
+"""The state of a training run, and its file."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import optax
+
+from nebp_jax.files import InputError, read_archive, write_archive
+from nebp_jax.tracking import model_file
+from nebp_jax.tracking.model import Model
+from nebp_jax.training.optimizer import OptimizerState
+
+VERSION = 1
+
+
+@dataclasses.dataclass
+class Checkpoint:
+    model: Model
+    """With fitted, untuned parameters and the initial weights. `trained_on` names the run."""
+    places: dict[str, int]
+    """The result of tuning plain BP, if that was asked for."""
+    state: OptimizerState
+    best_weights: np.ndarray
+    best_amota: float = -1.0
+    history: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    """The figures of each chunk of scenes that is done."""
+
+
+def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    model, arrays = model_file.pack(checkpoint.model)
+    weights, adam = checkpoint.state
+    arrays |= {"optimizer/weights": weights, "best_weights": checkpoint.best_weights}
+    arrays |= {f"optimizer/{name}": value for name, value in adam._asdict().items()}
+    header = {name: getattr(checkpoint, name) for name in ("places", "best_amota", "history")}
+    write_archive(path, "checkpoint", VERSION, {"model": model, **header}, arrays)
+
+
+def load_checkpoint(path: Path) -> Checkpoint:
+    header, arrays = read_archive(path, "checkpoint", VERSION)
+    try:
+        adam = optax.ScaleByAdamState(*(arrays[f"optimizer/{n}"] for n in ("count", "mu", "nu")))
+        return Checkpoint(
+            model_file.unpack(path, header["model"], arrays),
+            header["places"],
+            OptimizerState(arrays["optimizer/weights"], adam),
+            arrays["best_weights"],
+            header["best_amota"],
+            header["history"],
+        )
+    except KeyError as error:
+        raise InputError(f"{path}: the checkpoint lacks {error}") from None

@@ -1,0 +1,49 @@
+"""All the settings of a training run. Their defaults are our best; see configs/default.cfg."""
+
+import dataclasses
+
+from nebp_jax.files import InputError
+from nebp_jax.tracking.model import TrackerConfig
+from nebp_jax.training.fitting import FittingConfig
+from nebp_jax.training.optimizer import OptimizerConfig
+from nebp_jax.training.search import SearchConfig
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainingConfig:
+    tracker: TrackerConfig = dataclasses.field(default_factory=TrackerConfig)
+    fitting: FittingConfig = dataclasses.field(default_factory=FittingConfig)
+    optimizer: OptimizerConfig = dataclasses.field(default_factory=OptimizerConfig)
+    search: SearchConfig = dataclasses.field(default_factory=SearchConfig)
+    method: str = "nebp"
+    """nebp, or bp to fit and tune a tracker without networks."""
+    validation_share: float = 0.1
+    """Hold out whole drives up to this share of the scenes, and keep the epoch best on them."""
+    chunk_scenes: int = 16
+    """Scenes that each device rolls out at a time. A checkpoint follows each such chunk."""
+    seed: int = 0
+    """Of everything that is random."""
+
+    def __post_init__(self) -> None:
+        optimizer, network = self.optimizer, self.tracker.network
+        positive = {
+            "chunk_scenes": self.chunk_scenes,
+            "batch_size": optimizer.batch_size,
+            "learning_rate": optimizer.learning_rate,
+            "epochs": optimizer.epochs,
+            "hidden_size": network.hidden_size,
+            "gnn_rounds": network.gnn_rounds,
+            "particles": self.tracker.particles,
+            "region": self.fitting.region,
+            "match_distance": self.fitting.match_distance,
+            "search_frames": self.search.search_frames,
+        }
+        for name, value in positive.items():
+            if not value > 0:
+                raise InputError(f"{name}: must be positive, not {value}")
+        if self.seed < 0:
+            raise InputError(f"seed: must not be negative, but is {self.seed}")
+        if not 0 <= self.validation_share < 1:
+            raise InputError(f"validation_share: must lie in [0, 1), not {self.validation_share}")
+        if self.method not in ("nebp", "bp"):
+            raise InputError(f"method: '{self.method}' is not one of nebp, bp")

@@ -1,0 +1,48 @@
+"""Gives a plain BP model untrained networks."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nebp_jax.bp.association import Weights, associate
+from nebp_jax.bp.types import Frame
+from nebp_jax.data.scene import Scene
+from nebp_jax.files import InputError
+from nebp_jax.nn.gnn import Gnn, Scorer
+from nebp_jax.nn.graph import Lane, build_graph
+from nebp_jax.nn.memory import summarize
+from nebp_jax.sensors.source import Sources
+from nebp_jax.tracking import slots
+from nebp_jax.tracking.model import Model
+
+
+def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed: int) -> Model:
+    network = model.config.network
+    if lacking := set(network.features) - {"box", *sources}:
+        raise InputError(f"features: no source of '{min(lacking)}' features was given")
+    labels = {label for scene in scenes for label in set(scene.detections.label)}
+    model = dataclasses.replace(
+        model,
+        weights={},
+        context_classes=tuple(sorted(labels)) if network.context else (),
+        sensors=tuple((name, sources[name].shape) for name in network.features if name != "box"),
+        knows_velocity=any(np.isfinite(scene.detections.velocity).any() for scene in scenes),
+    )
+
+    @jax.jit
+    def initialize(key: jax.Array, objects: Any, frame: Frame) -> dict[str, Any]:
+        lane = Lane(jnp.zeros(len(model.classes)), jnp.zeros(()))
+        neutral = Weights(jnp.ones(1), jnp.ones((1, 1)), jnp.ones(1))
+        graph = build_graph(network, lane, objects, objects, frame, neutral, associate(neutral))
+        weights = {"gnn": Gnn(network).init(key, graph)["params"]}
+        if network.memory:
+            summary = summarize(network, lane, objects, objects.memory, frame)
+            weights["scorer"] = Scorer().init(jax.random.fold_in(key, 1), summary)["params"]
+        return weights
+
+    weights = initialize(jax.random.key(seed), *slots.no_input(model, 1, 1))
+    return dataclasses.replace(model, weights=jax.device_get(weights))

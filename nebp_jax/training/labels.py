@@ -1,0 +1,58 @@
+"""Pseudo ground truth (sec:loss) for measurements, pairs and tracked boxes.
+
+Everything here is for one frame of many lanes. Boxes carry their lane in `frame`, so that only
+those of one scene and class meet. A true identity is unique across lanes, and -1 means none.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy import ndarray
+
+from nebp_jax.data.geometry import close_pairs_between
+from nebp_jax.data.scene import Boxes
+from nebp_jax.metrics.matching import best_pairs, match_frames
+
+
+def label_measurements(
+    truth: Boxes, measurements: Boxes, distance: float
+) -> tuple[Bool[ndarray, " J"], Int[ndarray, " J"]]:
+    """omega^gt, and the paper's first rule: identities by the Hungarian algorithm."""
+    near = close_pairs_between(truth, measurements, np.nextafter(distance, np.inf))[1]
+    identity = np.full(len(measurements), -1)
+    i, j = match_frames(truth, measurements, distance)
+    identity[j] = truth.identity[i]
+    return np.isin(np.arange(len(measurements)), near), identity
+
+
+def pass_on_identities(truth: Boxes, objects: Boxes, is_new: ndarray, distance: float) -> ndarray:
+    """The paper's second and third rules, for updated `objects` with their parents' identities.
+
+    A legacy object keeps its identity while it is near that true object. A new one gets its
+    measurement's, unless a legacy object holds it.
+    """
+    i, j, _ = close_pairs_between(truth, objects, np.nextafter(distance, np.inf))
+    near = np.isin(np.arange(len(objects)), j[truth.identity[i] == objects.identity[j]])
+    kept = near & ~is_new
+    introduced = is_new & ~np.isin(objects.identity, objects.identity[kept])
+    return np.where(kept | introduced, objects.identity, -1)
+
+
+def follow_identities(held: Int[ndarray, " N"], measured: Int[ndarray, " N"]) -> ndarray:
+    """Instead of those two rules: an object is whatever it last measured, however long ago."""
+    return np.where(measured >= 0, measured, held)
+
+
+def first_claims(
+    identity: Int[ndarray, " N"], standing: Float[ndarray, " N"]
+) -> Bool[ndarray, " N"]:
+    """Of the objects that hold one identity, the one with the best standing."""
+    order = np.argsort(-standing, kind="stable")
+    first = order[np.unique(identity[order], return_index=True)[1]]
+    return np.isin(np.arange(len(identity)), first) & (identity >= 0)
+
+
+def label_objects(truth: Boxes, objects: Boxes, distance: float) -> Bool[ndarray, " N"]:
+    """Which tracked boxes are right. Of two on one true box, the higher `score` tends to win."""
+    i, j, apart = close_pairs_between(truth, objects, distance)
+    cost = apart / distance + 2 * (1 - objects.score[j])
+    return np.isin(np.arange(len(objects)), j[best_pairs(i, j, cost, truth.frame[i], 3.0)])

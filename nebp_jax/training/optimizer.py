@@ -1,0 +1,90 @@
+"""The update of the networks under `pmap`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
+
+from nebp_jax.tracking.model import Model
+from nebp_jax.training.losses import Example, losses
+
+
+@dataclasses.dataclass(frozen=True)
+class OptimizerConfig:
+    epochs: int = 8
+    """Passes over the training scenes, each on new rollouts."""
+    batch_size: int = 16
+    """Examples for each device and step. An example is one class at one time."""
+    learning_rate: float = 3e-3
+    """Of Adam."""
+    cosine_decay: bool = True
+    """Lower the learning rate towards zero over the run."""
+    weight_decay: float = 0.03
+    """Of AdamW."""
+    false_alarm_weight: float = 1.0
+    """The paper's epsilon."""
+
+
+class OptimizerState(NamedTuple):
+    """All weights lie in one vector, which keeps a step with a batch of one cheap."""
+
+    weights: Float[Array, " weights"]
+    adam: Any
+
+
+Update = Callable[[OptimizerState, Example, Float[Array, " devices"]], tuple[OptimizerState, Array]]
+
+
+def initial_state(model: Model) -> OptimizerState:
+    weights = ravel_pytree(model.weights)[0]
+    return jax.device_get(OptimizerState(weights, optax.scale_by_adam().init(weights)))
+
+
+def with_weights(model: Model, flat: Any) -> Model:
+    return dataclasses.replace(model, weights=jax.device_get(ravel_pytree(model.weights)[1](flat)))
+
+
+def replicate(state: OptimizerState, devices: int) -> OptimizerState:
+    return jax.tree.map(lambda leaf: np.stack([leaf] * devices), state)
+
+
+def first_replica(array: Any) -> np.ndarray:
+    """This host's first copy of something that every device holds."""
+    local = array.addressable_data(0) if isinstance(array, jax.Array) else array[:1]
+    return np.asarray(local).reshape(array.shape[1:])
+
+
+def learning_rate(config: OptimizerConfig, progress: float) -> float:
+    """`progress` runs from 0 to 1."""
+    decay = (1 + np.cos(np.pi * progress)) / 2 if config.cosine_decay else 1
+    return config.learning_rate * decay
+
+
+def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> Update:
+    """One step of Adam on gradients averaged over all devices. It also returns the mean losses.
+
+    Arguments and results have a leading axis over this host's devices.
+    """
+    unravel = ravel_pytree(model.weights)[1]
+
+    def batch_loss(weights: Any, batch: Example) -> tuple[Array, Array]:
+        each = jax.vmap(
+            lambda e: losses(model.config.network, config.false_alarm_weight, weights, e)
+        )
+        parts = each(batch).sum(0) / config.batch_size
+        return parts.sum(), parts
+
+    def update(state: OptimizerState, batch: Example, rate: Array) -> tuple[OptimizerState, Array]:
+        gradient, parts = jax.grad(batch_loss, has_aux=True)(unravel(state.weights), batch)
+        gradient, parts = jax.lax.pmean((ravel_pytree(gradient)[0], parts), "devices")
+        direction, adam = optax.scale_by_adam().update(gradient, state.adam)
+        weights = state.weights - rate * (direction + config.weight_decay * state.weights)
+        return OptimizerState(weights, adam), parts
+
+    return jax.pmap(update, "devices", devices=devices)

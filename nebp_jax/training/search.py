@@ -1,0 +1,127 @@
+"""Searches on training scenes for the settings that no likelihood can fit."""
+
+import dataclasses
+import itertools
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+from scipy.special import logit
+
+from nebp_jax.data.scene import Scene
+from nebp_jax.metrics.evaluation import evaluate
+from nebp_jax.metrics.protocol import Protocol
+from nebp_jax.sensors.source import Sources
+from nebp_jax.tracking.batch import prepare, track_all
+from nebp_jax.tracking.model import Model
+
+TEMPERATURES = (0.5, 1, 2, 4, 8, 16, 32, np.inf)
+THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.2)
+
+_STEPS: dict[str, Sequence[Any]] = {
+    "declare_above": (0.002, 0.01, 0.05, 0.2, 0.5),
+    "max_misses": (0, 1, 2, 3, 5),
+    "survival": (0.8, 0.9, 0.95, 0.99, 0.999),
+    "score_weights": ((0, 1), (0, 3), (0.3, 1), (1, 1), (1, 0)),
+    "birth_density": (0.3, 1, 3, 10, 30),
+    "process_noise": (0.7, 1, 1.4, 2, 2.8),
+    "position_noise": (0.5, 0.7, 1, 1.4),
+    "bias": (-np.inf, -4, -2, 0),
+}
+"""The values that `tune` walks along. Those of `_FACTORS` multiply the fitted ones."""
+_FACTORS = ("birth_density", "process_noise", "position_noise")
+_FIRST_PLACES = {name: 1 for name in _STEPS} | {"survival": 2, "position_noise": 2, "bias": 0}
+_WORTHWHILE = 5e-4
+"""A smaller gain in AMOTA is taken for noise."""
+
+Judge = Callable[[Model], Float[ndarray, " classes"]]
+
+
+@dataclasses.dataclass(frozen=True)
+class SearchConfig:
+    tune: bool = True
+    """Search for thresholds, the birth rate and noise levels, shared by all classes."""
+    calibrate: bool = False
+    """Run the paper's search for each class's temperature and bias of omega."""
+    search_frames: int = 2500
+    """Searches use about this many frames of the training scenes."""
+
+
+def make_judge(
+    model: Model, scenes: Sequence[Scene], sources: Sources, protocol: Protocol, seed: int
+) -> Judge:
+    """Gives each class's AMOTA on `scenes` for variants of `model`, averaged over detectors."""
+    prepared = [prepare(model, scene, sources) for scene in scenes]
+
+    def judge(variant: Model) -> ndarray:
+        tracks, figures = track_all(variant, prepared, sources, seed), []
+        for detector in sorted({scene.detector for scene in scenes}):
+            own = [n for n, scene in enumerate(scenes) if scene.detector == detector]
+            table = evaluate([scenes[n] for n in own], [tracks[n] for n in own], protocol).by_class
+            figures.append([table[name]["amota"] for name in variant.classes])
+        return np.ma.masked_invalid(figures).mean(0).filled(np.nan)
+
+    return judge
+
+
+def mean_amota(figures: Float[ndarray, " classes"]) -> float:
+    return float(np.nanmean(figures)) if np.isfinite(figures).any() else 0.0
+
+
+def spread_subset(scenes: Sequence[Scene], frames: int) -> list[Scene]:
+    """Evenly spaced scenes with about `frames` frames in all."""
+    count = min(len(scenes), -(-frames * len(scenes) // sum(map(len, scenes))))
+    return [scenes[n * len(scenes) // count] for n in range(count)]
+
+
+def with_values(model: Model, **values: Any) -> Model:
+    """Sets parameters, to one value for all classes or to one for each."""
+    old = model.parameters._asdict()
+    new = {name: np.full(old[name].shape, value, np.float32) for name, value in values.items()}
+    return dataclasses.replace(model, parameters=model.parameters._replace(**new))
+
+
+def tune(fitted: Model, judge: Judge, start: Mapping[str, int] | None = None) -> dict[str, int]:
+    """Walks each setting up or down while AMOTA rises. Returns its place, for `at_places`."""
+    places = dict(start or _FIRST_PLACES)
+    network = fitted.config.network
+    idle = {"bias"}
+    if fitted.weights is not None:  # The networks have learned their inputs at these noise levels.
+        idle = {"process_noise", "position_noise"}
+        idle |= {"score_weights"} if network.memory else set()
+        idle |= set() if network.rejection else {"bias"}
+    best = mean_amota(judge(at_places(fitted, places)))
+    for name in (name for name in _STEPS if name not in idle):
+        before = places[name]
+        for direction in (1, -1):
+            while 0 <= places[name] + direction < len(_STEPS[name]):
+                trial = places | {name: places[name] + direction}
+                amota = mean_amota(judge(at_places(fitted, trial)))
+                if amota < best + _WORTHWHILE:
+                    break
+                places, best = trial, amota
+            if places[name] != before:
+                break
+        logging.info("tuning: %s %s, AMOTA %.4f", name, _STEPS[name][places[name]], best)
+    return places
+
+
+def at_places(fitted: Model, places: Mapping[str, int]) -> Model:
+    values = {name: _STEPS[name][place] for name, place in places.items()}
+    values |= {name: values[name] * getattr(fitted.parameters, name) for name in _FACTORS}
+    return with_values(fitted, **values)
+
+
+def calibrate(model: Model, judge: Judge) -> Model:
+    """sec:calibration. Classes are tracked apart, so one run tries a grid point for them all."""
+    grid = np.array(list(itertools.product(TEMPERATURES, logit(THRESHOLDS))))
+    figures = []
+    for temperature, bias in grid:
+        figures.append(judge(with_values(model, temperature=temperature, bias=bias)))
+        if bias == grid[-1, 1]:
+            logging.info("calibration: tried temperature %g", temperature)
+    temperature, bias = grid[np.nan_to_num(figures).argmax(0)].T
+    return with_values(model, temperature=temperature, bias=bias)
