@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from nebp_jax.bp.shapes import expect
 
-TOLERANCE = 1e-4
+TOLERANCE = 1e-3
 """BP has converged when no message that matters changes by more than this share."""
 MAX_ITERATIONS = 500
 

@@ -53,7 +53,7 @@ def observe(parameters: Parameters, objects: Objects, measurements: Measurements
     velocity = objects.belief.moments()[0][:, 2:]
     noise = block_diagonal(*_measurement_noise(parameters, velocity, objects.box.heading))
     measured = (jnp.arange(4) < 2) | measurements.has_velocity[:, None]
-    return Observation(measurements.value, measured.astype(float), noise)
+    return Observation(measurements.value, 1.0 * (measured & measurements.valid[:, None]), noise)
 
 
 def birth_root(parameters: Parameters, measurements: Measurements) -> Float[Array, "J 4 4"]:

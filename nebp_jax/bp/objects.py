@@ -109,16 +109,20 @@ def new_objects(
     )
 
 
+def _lost(parameters: Parameters, objects: Objects) -> Bool[Array, " I"]:
+    return objects.history.misses >= parameters.max_misses + 0.5
+
+
 def prune(parameters: Parameters, objects: Objects, frame: Frame) -> Objects:
     """Empties the slots of objects that are improbable or have left the region of interest."""
     inside = model.in_region(parameters, objects.belief.moments()[0], frame)
-    alive = inside & (objects.existence >= parameters.prune_below)
+    least = jnp.where(_lost(parameters, objects), parameters.prune_lost_below, parameters.prune_below)
+    alive = inside & (objects.existence >= least)
     return objects._replace(existence=jnp.where(alive, objects.existence, 0))
 
 
 def declared(parameters: Parameters, objects: Objects) -> Bool[Array, " I"]:
-    recent = objects.history.misses < parameters.max_misses + 0.5
-    return recent & (objects.existence > parameters.declare_above)
+    return ~_lost(parameters, objects) & (objects.existence > parameters.declare_above)
 
 
 def track_score(

@@ -4,6 +4,7 @@ All objects share each draw of noise. Their beliefs are separate marginals, so t
 harm; it is cheaper, and it makes an object's particles independent of its slot.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,15 @@ from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.beliefs import Motion, Observation, innovation
+from nebp_jax.bp.gating import best_of_each
+from nebp_jax.bp.gaussian import Gaussians
 from nebp_jax.bp.linalg import matmul, square
+
+_GATED = 4
+
+# A true matrix product, unlike `matmul`, is never fused with the dear making of its operands.
+_apply = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+_pick = functools.partial(jnp.take_along_axis, axis=-1, mode="promise_in_bounds")
 
 
 def systematic(weights: Float[Array, " K"], phase: Array, count: int) -> Int[Array, " count"]:
@@ -42,18 +51,23 @@ class Particles(NamedTuple):
         return cls(jnp.repeat(mean[..., None], particles, -1), root)
 
     def predict(self, key: PRNGKeyArray, motion: Motion) -> "Particles":
-        noise = matmul(motion.noise, jax.random.normal(key, self.states.shape[1:]))
+        noise = _apply(motion.noise, jax.random.normal(key, self.states.shape[1:]))
         states = matmul(motion.transition, self.states) + motion.offset[:, None] + noise
         return Particles(states, matmul(motion.transition, self.unsampled))
 
-    def log_likelihood(self, observation: Observation) -> Float[Array, "I J"]:
+    def log_likelihood(self, observation: Observation, gated: int = _GATED) -> Float[Array, "I J"]:
+        """By the particles for the `gated` likeliest measurements, by their moments for the rest."""
+        rough = Gaussians(*self.moments()).log_likelihood(observation)
+        gate = best_of_each(observation.measured[:, 0] / jnp.maximum(20 - rough, 1), gated)
         white, _, log_peak = innovation(square(self.unsampled), observation)
-        values, states = matmul(white, observation.value.T), matmul(white, self.states)
+        values = matmul(gate.of_measurements(observation.value), white.mT)
+        measured, states = gate.of_measurements(observation.measured), _apply(white, self.states)
         distance = sum(
-            observation.measured[:, k, None] * (values[:, k, :, None] - states[:, k, None]) ** 2
+            measured[..., k, None] * (values[..., k, None] - states[:, k, None]) ** 2
             for k in range(4)
         )
-        return log_peak + jax.nn.logsumexp(-0.5 * distance, -1) - jnp.log(states.shape[-1])
+        mean = jax.nn.logsumexp(-0.5 * distance, -1) - jnp.log(states.shape[-1])
+        return gate.overlay(gate.of_pairs(log_peak) + mean, rough)
 
     def update(
         self, key: PRNGKeyArray, observation: Observation, log_likelihood: Array, origin: Array
@@ -71,21 +85,23 @@ class Particles(NamedTuple):
         dealt = _systematic_rows(shares, phases[0], count)
         dealt = dealt[:, jax.random.permutation(order_key, count)]
 
-        def residuals(dealt: Array, states: Array) -> Float[Array, "I 4 N"]:
-            value, measured = (with_miss(x.T)[:, dealt].swapaxes(0, 1) for x in observation[:2])
-            return measured * matmul(white, value - states)
+        table = with_miss(jnp.concatenate([observation.value, observation.measured], 1).T).T
 
-        log_weights = jnp.take_along_axis(with_miss(log_peak - log_likelihood), dealt, 1)
-        log_weights -= 0.5 * (residuals(dealt, self.states) ** 2).sum(1)
+        def residuals(dealt: Array, states: Array) -> Float[Array, "I 4 N"]:
+            seen = table.at[dealt].get(mode="promise_in_bounds").mT
+            return seen[:, 4:] * _apply(white, seen[:, :4] - states)
+
+        log_weights = _pick(with_miss(log_peak - log_likelihood), dealt)
+        log_weights -= 0.5 * sum(part**2 for part in residuals(dealt, self.states).swapaxes(0, 1))
         parents = _systematic_rows(jax.nn.softmax(log_weights), phases[1], count)
 
         own, sensor = jax.random.normal(noise_key, (2, 4, count))
-        states = jnp.take_along_axis(self.states, parents[:, None], 2) + matmul(self.unsampled, own)
-        seen = states + matmul(observation.noise, sensor)
-        states += matmul(gain, residuals(jnp.take_along_axis(dealt, parents, 1), seen))
+        states = _pick(self.states, parents[:, None]) + _apply(self.unsampled, own)
+        seen = states + _apply(observation.noise, sensor)
+        states += _apply(gain, residuals(_pick(dealt, parents), seen))
         return Particles(states, jnp.zeros_like(self.unsampled))
 
     def moments(self) -> tuple[Array, Array]:
         mean = self.states.mean(-1)
         centred = self.states - mean[..., None]
-        return mean, (centred[:, :, None] * centred[:, None]).mean(-1) + square(self.unsampled)
+        return mean, _apply(centred, centred.mT) / centred.shape[-1] + square(self.unsampled)

@@ -45,6 +45,8 @@ class Parameters(NamedTuple):
     """Half the side of the square region of interest."""
     prune_below: Scalar
     """T_pru."""
+    prune_lost_below: Scalar
+    """T_pru for an object that has been missed for longer than `max_misses`."""
     unclaimed_above: Scalar
     """A new object needs this p(b_j = 0)."""
     declare_above: Scalar

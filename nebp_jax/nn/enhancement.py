@@ -39,11 +39,11 @@ def apply_logits(
     omega = jnp.ones_like(weights.birth)
     if config.rejection:
         omega = calibrated(logits.true_detection, parameters.temperature, parameters.bias)
-    valid = graph.objects.valid[:, None] & graph.measurements.valid
+    gate, nothing = graph.gate, jnp.zeros_like(weights.pair)
     if config.matching == "odds":
-        # Scaled so that a pair without rivals gets the probability that the GNN gave it.
-        odds = jnp.exp(jnp.clip(logits.same_object, -30, 15)) * valid
-        birth = omega * weights.birth
-        return Weights(jnp.ones_like(weights.miss), odds * (1 + birth), birth)
-    mu = jax.nn.relu(logits.same_object) * valid  # eq:nebp_mu
-    return enhance(weights, omega, mu * (config.matching == "add"))
+        slack = graph.slack * weights.miss[:, None] * gate.of_measurements(1 + weights.birth)
+        gain = jnp.exp(jnp.clip(logits.same_object - graph.model_based, -15, 15))
+        pair = gate.overlay(gain * (gate.of_pairs(weights.pair) + slack), weights.pair)
+        return Weights(weights.miss, omega * pair, omega * weights.birth)
+    mu = jax.nn.relu(logits.same_object) * (graph.reach > 0)  # eq:nebp_mu
+    return enhance(weights, omega, gate.overlay(mu, nothing) if config.matching == "add" else nothing)

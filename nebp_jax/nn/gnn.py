@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from nebp_jax.bp.gating import Gate
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.encoders import ENCODERS
 from nebp_jax.nn.layers import Mlp
@@ -28,20 +29,24 @@ class Graph(NamedTuple):
 
     objects: Nodes
     measurements: Nodes
-    edges: Float[Array, "I J edge"]
+    gate: Gate
+    """Which K measurements each object has edges to."""
+    edges: Float[Array, "I K edge"]
     """beta_s(j), and perhaps more."""
-    to_measurement: Float[Array, "I J"]
-    to_object: Float[Array, "I J"]
-    paired: Float[Array, "I J"]
-    """p(a_i = j) from the first run of BP."""
-    reach: Float[Array, "I J"]
+    to_measurement: Float[Array, "I K"]
+    to_object: Float[Array, "I K"]
+    reach: Float[Array, "I K"]
     """The weight of each edge in the sums over neighbours; zero for padding."""
+    slack: Float[Array, "I K"]
+    """A little probability for near pairs, even those that BP's motion model rules out."""
+    model_based: Float[Array, "I K"]
+    """BP's log odds of each pair, with that slack."""
 
 
 class Logits(NamedTuple):
     true_detection: Float[Array, " J"]
     """omega*."""
-    same_object: Float[Array, "I J"]
+    same_object: Float[Array, "I K"]
     """mu*."""
 
 
@@ -74,16 +79,20 @@ class Gnn(nn.Module):
         edge_bias = self.param("edge_output_bias", nn.initializers.zeros, (size,))
         node_network = Mlp(size, 2 * size, name="node")
         reach = graph.reach[..., None]
-        degree = jnp.concatenate([reach.sum(1), reach.sum(0)])
+        gate, measurements = graph.gate, len(graph.measurements.valid)
 
+        def summed(to_object: Array, to_measurement: Array) -> tuple[Array, Array]:
+            arriving = gate.sum_by_measurement(reach * to_measurement, measurements)
+            return (reach * to_object).sum(1), arriving
+
+        degree = jnp.concatenate(summed(jnp.ones(1), jnp.ones(1)))
         for _ in range(self.config.gnn_rounds):  # eq:gnn_a_to_b to eq:gnn_b
-            shared = (
-                from_object(nodes[:count])[:, None] + from_measurement(nodes[count:]) + from_edge
-            )
+            shared = from_object(nodes[:count])[:, None] + from_edge
+            shared += gate.of_measurements(from_measurement(nodes[count:]))
             to_measurement = nn.leaky_relu(shared + graph.to_measurement[..., None] * per_message)
             to_object = nn.leaky_relu(shared + graph.to_object[..., None] * per_message)
-            sums = jnp.concatenate([(reach * to_object).sum(1), (reach * to_measurement).sum(0)])
-            received = edge_output(sums) + degree * edge_bias
+            sums = summed(to_object, to_measurement)
+            received = jnp.concatenate([edge_output(side) for side in sums]) + degree * edge_bias
             nodes = node_network(jnp.concatenate([nodes, received, alone], -1))
 
         # The first layer of g_d, folded into the output layer of g_e.
@@ -92,18 +101,10 @@ class Gnn(nn.Module):
         folded = match_input(edge_output(jnp.eye(size)) + edge_bias) - offset
         match_hidden = nn.leaky_relu(to_object @ folded + offset)
         match_output = nn.Dense(1, kernel_init=nn.initializers.zeros, name="match_output")
-        start = -3.0
+        start = jnp.asarray(-3.0)
         if self.config.matching == "odds":  # The network corrects BP, so untrained it follows BP.
-            start = jnp.log((graph.paired + 0.01 * graph.reach + 1e-20) / (1.02 - graph.paired))
+            start = graph.model_based
         return Logits(
             true_detection=Mlp(size, 1, name="rejection")(nodes[count:])[:, 0],
             same_object=start + match_output(match_hidden)[..., 0],
         )
-
-
-class Scorer(nn.Module):
-    """The log odds that an object's box lies on a true one of its class."""
-
-    @nn.compact
-    def __call__(self, summary: Float[Array, "*n summary"]) -> Float[Array, " *n"]:
-        return (Mlp(64, 1)(summary) + nn.Dense(1)(summary))[..., 0]

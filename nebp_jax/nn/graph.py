@@ -7,12 +7,14 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.association import Association, Weights
+from nebp_jax.bp.gating import Gate, best_of_each
 from nebp_jax.bp.linalg import norm
 from nebp_jax.bp.model import logit
 from nebp_jax.bp.types import Box, Frame, History, Objects
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Graph, Nodes
 
+_SLACK = 0.01
 _TYPICAL_PLACE = (25.0, 0.0)
 """Where an object is taken to be when nobody knows where the sensor is."""
 
@@ -70,24 +72,28 @@ def history_features(history: History) -> Float[Array, "N 5"]:
     return columns(counts / 2, history.hits / (history.age + 1e-6), logit(history.score) / 2)
 
 
-def pair_features(predicted: Objects, frame: Frame) -> Float[Array, "I J 9"]:
-    """How each measurement differs from each predicted object."""
-    measurements = frame.measurements
-    state, heading = predicted.belief.moments()[0], predicted.box.heading[:, None]
-    offset = measurements.value[:, :2] - state[:, None, :2]
-    along, across = along_across(offset, heading)
-    cos, _ = along_across(measurements.box.heading, heading)
+def pair_features(predicted: Objects, frame: Frame, gate: Gate) -> Float[Array, "I K 9"]:
+    """How each measurement in the gate differs from its predicted object."""
+    measurements, own = frame.measurements, predicted.box
+    position, height, size, other_heading = map(
+        gate.of_measurements,
+        (measurements.value[:, :2], measurements.box.height, log_size(measurements.box), measurements.box.heading),
+    )
+    offset = position - predicted.belief.moments()[0][:, None, :2]
+    along, across = along_across(offset, own.heading[:, None])
+    cos, _ = along_across(other_heading, own.heading[:, None])
+    resized = 3 * jnp.abs(size - log_size(own)[:, None])
     return jnp.stack(
         [
             jnp.log1p(norm(offset)),
             squash(along),
             jnp.log1p(2 * jnp.abs(across)),
-            jnp.log1p(2 * jnp.abs(along_across(offset, measurements.box.heading)[1])),
+            jnp.log1p(2 * jnp.abs(along_across(offset, other_heading)[1])),
             cos,
             cos**2,
-            jnp.log1p(3 * jnp.abs(measurements.box.height - predicted.box.height[:, None])),
-            3 * jnp.abs(log_size(measurements.box)[:, 0] - log_size(predicted.box)[:, None, 0]),
-            3 * jnp.abs(log_size(measurements.box)[:, 2] - log_size(predicted.box)[:, None, 2]),
+            jnp.log1p(3 * jnp.abs(height - own.height[:, None])),
+            resized[..., 0],
+            resized[..., 2],
         ],
         -1,
     )
@@ -130,15 +136,18 @@ def build_graph(
         of_objects = jnp.pad(of_objects, ((0, 0), (0, widths[1])))
         of_measurements = jnp.pad(of_measurements, ((0, 0), (widths[0], 0)))
 
+    offset = measurements.value[:, :2] - predicted.belief.moments()[0][:, None, :2]
+    valid = alive[:, None] & measurements.valid
+    closeness = valid / (1 + (offset[..., 0] ** 2 + offset[..., 1] ** 2) / 16) ** 2
+    slack = _SLACK * closeness * previous.existence[:, None] ** 2
+    gate = best_of_each(association.paired + slack, config.neighbours)
+    pair, paired, slack = map(gate.of_pairs, (weights.pair, association.paired, slack))
+
     normalizer = weights.miss + weights.pair.sum(1)  # C_q
-    edges = (weights.pair / normalizer[:, None])[..., None]
-    reach = (alive[:, None] & measurements.valid).astype(float)
+    edges = (pair / normalizer[:, None])[..., None]
     if config.relative_geometry:
-        log_odds = jnp.log(weights.pair / weights.miss[:, None] + 1e-6) / 5
-        from_bp = jnp.stack([log_odds, association.paired], -1)
-        edges = jnp.concatenate([edges, from_bp, pair_features(predicted, frame)], -1)
-        offset = measurements.value[:, :2] - predicted.belief.moments()[0][:, None, :2]
-        reach /= (1 + (offset**2).sum(-1) / 16) ** 2  # So that a crowd does not swamp the sums.
+        from_bp = jnp.stack([jnp.log(pair / weights.miss[:, None] + 1e-6) / 5, paired], -1)
+        edges = jnp.concatenate([edges, from_bp, pair_features(predicted, frame, gate)], -1)
 
     value = measurements.value * jnp.where(jnp.arange(4) < 2, 1, lane.knows_velocity)
     unclaimed = (1 + weights.birth) / (1 + weights.birth + alive.sum())  # xi(0) / C_v
@@ -155,9 +164,12 @@ def build_graph(
             of_measurements,
             unclaimed,
         ),
+        gate,
         edges,
-        to_measurement=jnp.log1p(association.to_measurement) / 5,
-        to_object=association.to_object,
-        paired=association.paired,
-        reach=reach,
+        to_measurement=jnp.log1p(gate.of_pairs(association.to_measurement)) / 5,
+        to_object=gate.of_pairs(association.to_object),
+        # Weighed by closeness, a crowd does not swamp the sums.
+        reach=gate.of_pairs(closeness if config.relative_geometry else valid.astype(float)),
+        slack=slack,
+        model_based=jnp.log((paired + slack + 1e-20) / (1 + _SLACK - paired)),
     )

@@ -1,10 +1,12 @@
 """What an object remembers of its measurements, and the summary from which it is scored."""
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nebp_jax.bp.gating import Gate
 from nebp_jax.bp.model import logit
 from nebp_jax.bp.objects import Origin, running_gain
 from nebp_jax.bp.types import Frame, Objects
@@ -28,7 +30,7 @@ def memory_size(context_size: int) -> int:
 
 
 def remember(
-    predicted: Objects, frame: Frame, logits: Logits, origin: Origin
+    predicted: Objects, frame: Frame, gate: Gate, logits: Logits, origin: Origin
 ) -> tuple[Float[Array, "I+J memory"], Float[Array, "I+J memory"]]:
     """This frame's evidence and its running mean, for legacy objects followed by new ones."""
     measurements = frame.measurements
@@ -37,8 +39,8 @@ def remember(
         measurements.score, jax.nn.sigmoid(belief), jnp.tanh(belief / 6), measurements.context
     )
     own = jnp.where(measurements.valid[:, None], own, 0)
-    misfit = pair_features(predicted, frame)[..., _MISFITS]
-    latest = columns(origin.share @ own, (origin.share[..., None] * misfit).sum(1))
+    misfit = pair_features(predicted, frame, gate)[..., _MISFITS]
+    latest = columns(origin.share @ own, (gate.of_pairs(origin.share)[..., None] * misfit).sum(1))
     surprise = latest - origin.detected[:, None] * predicted.memory
     mean = predicted.memory + running_gain(predicted.history, origin)[:, None] * surprise
     first = jnp.pad(own, ((0, 0), (0, len(_MISFITS))))
@@ -46,11 +48,12 @@ def remember(
 
 
 def summarize(
-    config: NetworkConfig, lane: Lane, objects: Objects, latest: Array, frame: Frame
+    config: NetworkConfig, lane: Lane, objects: Objects, latest: Array, score: Array, frame: Frame
 ) -> Float[Array, "N summary"]:
-    """The input of the `Scorer`, for updated objects."""
+    """The input of the `Scorer`, for updated objects and their model-based `score`."""
     state, covariance = objects.belief.moments()
     return columns(
+        score,
         jnp.tile(lane.one_hot, (len(state), 1)),
         objects.existence,
         logit(objects.existence) / 5,
@@ -61,3 +64,15 @@ def summarize(
         objects.memory,
         latest,
     )
+
+
+class Scorer(nn.Module):
+    """The track score, in (0, 1). Untrained, it ranks as the model-based score does."""
+
+    @nn.compact
+    def __call__(self, summary: Float[Array, "N summary"]) -> Float[Array, " N"]:
+        centred = summary - self.param("centre", nn.initializers.zeros, summary.shape[-1:])
+        inputs = jnp.concatenate([centred, nn.leaky_relu(nn.Dense(16)(centred))], -1)
+        correction = nn.Dense(1, kernel_init=nn.initializers.zeros)(inputs)[..., 0]
+        slope = self.param("slope", nn.initializers.ones, ())
+        return nn.sigmoid(slope * centred[..., 0] + correction)

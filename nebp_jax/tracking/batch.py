@@ -2,9 +2,9 @@
 
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +20,9 @@ from nebp_jax.tracking.measurements import Selection, select
 from nebp_jax.tracking.model import Model
 from nebp_jax.tracking.smoothing import smooth
 from nebp_jax.tracking.trail import Trail, trail_boxes, trail_of
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 SCENES_PER_GROUP = 20
 
@@ -144,26 +147,16 @@ def worker_count() -> int:
     return max(jax.local_device_count(), min(cores or 1, 4))
 
 
-def track_all(
-    model: Model,
-    scenes: Sequence[Scene | Prepared],
-    sources: Sources,
-    seed: int,
-    offline: bool = False,
-) -> list[Boxes]:
-    """Deals scenes out to groups, and the groups to threads and devices."""
+def map_groups(
+    work: Callable[[Model, Sequence[Item]], list[Result]], model: Model, scenes: Sequence[Item]
+) -> list[Result]:
+    """Deals scenes out to groups, and the groups to threads and devices. One result a scene."""
     workers = worker_count()
     count = min(len(scenes), workers * -(-len(scenes) // (workers * SCENES_PER_GROUP)))
     copies = itertools.cycle([jax.device_put(model, device) for device in jax.local_devices()])
-
-    def work(first: int, copy: Model) -> list[Boxes]:
-        own = scenes[first::count]
-        group = [s if isinstance(s, Prepared) else prepare(model, s, sources) for s in own]
-        return track_prepared(copy, group, sources, seed, offline)
-
     pool = ThreadPoolExecutor(workers)
     try:
-        groups = list(pool.map(work, range(count), copies))
+        groups = list(pool.map(work, copies, [scenes[first::count] for first in range(count)]))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return [groups[number % count][number // count] for number in range(len(scenes))]
@@ -178,5 +171,11 @@ def track_scenes(
     offline: bool = False,
 ) -> list[Boxes]:
     """The tracks of each scene. With `offline` they are smoothed, using later frames too."""
-    check_sources(model, scenes, sources or {})
-    return track_all(model, scenes, sources or {}, seed, offline)
+    given = sources or {}
+    check_sources(model, scenes, given)
+
+    def work(copy: Model, group: Sequence[Scene]) -> list[Boxes]:
+        prepared = [prepare(model, scene, given) for scene in group]
+        return track_prepared(copy, prepared, given, seed, offline)
+
+    return map_groups(work, model, scenes)

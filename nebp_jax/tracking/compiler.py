@@ -8,6 +8,8 @@ import jax
 _CPU_OPTIONS: dict[str, Any] = {
     # Handing each small reduction to a library costs more than the reduction.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # The older code generator compiles our many small loops sooner, and they run faster.
+    "xla_cpu_use_fusion_emitters": False,
 }
 
 

@@ -22,9 +22,9 @@ from nebp_jax.tracking.step import Estimates, Workings, advance
 
 Tree = TypeVar("Tree")
 
-_SMALL_CAPACITIES = ((24, 8), (64, 24), (160, 64))
-_PAIRS_PER_CALL = {"cpu": 6144}
-"""Small calls stay in a CPU's cache. Other devices get as many as `_PAIRS_ON_ACCELERATORS`."""
+_SMALL_CAPACITIES = ((16, 8), (48, 24), (96, 48), (160, 80))
+_PAIRS_ON_CPUS = {"gaussian": 12288, "particle": 2304}
+"""Pairs in one call: enough to be worth its overhead, and few enough to stay in the cache."""
 _PAIRS_ON_ACCELERATORS = 65536
 
 
@@ -98,14 +98,16 @@ def nobody(model: Model) -> Population:
 def capacities() -> Iterator[tuple[int, int]]:
     """Rising numbers of object and measurement slots, without end."""
     yield from _SMALL_CAPACITIES
-    size = 128
+    size = 160
     while True:
-        yield from ((2 * size, size), (2 * size, 2 * size))
+        yield 2 * size, size
         size *= 2
 
 
-def lanes_per_call(objects: int, measurements: int) -> int:
-    pairs = _PAIRS_PER_CALL.get(jax.default_backend(), _PAIRS_ON_ACCELERATORS)
+def lanes_per_call(model: Model, objects: int, measurements: int) -> int:
+    pairs = _PAIRS_ON_ACCELERATORS
+    if jax.default_backend() == "cpu":
+        pairs = _PAIRS_ON_CPUS[model.config.belief]
     return int(np.clip(pairs // (objects * measurements), 1, pairs // 512))
 
 
@@ -115,7 +117,9 @@ def _advance_lanes(
     key = jax.random.fold_in(jax.random.key(seed[0]), seed[1])
     step = jax.vmap(advance, (None, 0, None, 0, 0))
     objects, estimates, workings = step(model, labels, key, objects, frames)
-    return objects, estimates, workings if record else None
+    if record:
+        return objects, estimates, workings
+    return objects, estimates._replace(summary=None), None
 
 
 @functools.cache
@@ -125,7 +129,7 @@ def _compiled() -> Callable[..., tuple[Objects, Estimates, Workings | None]]:
 
 def compile_capacity(model: Model, objects: int, measurements: int, record: bool = False) -> None:
     """Compiles the step for one capacity, by running it on empty lanes."""
-    lanes = lanes_per_call(objects, measurements)
+    lanes = lanes_per_call(model, objects, measurements)
     one = slots.no_input(model, objects, measurements)
     empty, frames = jax.tree.map(lambda leaf: np.stack([leaf] * lanes), one)
     seed, labels = np.zeros(2, np.uint32), np.zeros(lanes, np.int32)
@@ -167,7 +171,7 @@ def advance_all(
         if not len(lanes):
             continue
         waiting[lanes] = False
-        batch = lanes_per_call(objects, measurements)
+        batch = lanes_per_call(model, objects, measurements)
         total = len(lanes) + -len(lanes) % batch
         object_rows = _rows(held, lanes, (total, objects))
         measurement_rows = _rows(arriving, lanes, (total, measurements))

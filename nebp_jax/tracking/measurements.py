@@ -12,7 +12,8 @@ from nebp_jax.data.geometry import close_pairs, iou_3d
 from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.tracking.model import Model
 
-_NEIGHBOURHOOD = 8.0
+_REACHES = (0.6, 1.5, 3.0)
+CONTEXT_SIZE = 2 * len(_REACHES)
 
 
 class Selection(NamedTuple):
@@ -50,29 +51,25 @@ def survives_nms(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> B
         kept = settled
 
 
-def context(boxes: Boxes, rows: ndarray, classes: Sequence[str]) -> Float[ndarray, "rows context"]:
-    """For each of `classes`, the best score of another detection on the spot, and nearby.
+def context(boxes: Boxes, rows: Int[ndarray, " N"]) -> Float[ndarray, "N context"]:
+    """The best score of another detection at three distances: of the same class, then of others.
 
-    Detectors often see one thing as several classes, and like things stand together.
+    Detectors often see one thing twice, or as several classes.
     """
-    table = np.zeros((2, len(rows) * len(classes)), np.float32)
-    if classes and len(rows):
-        label = label_indices(boxes.label, classes)
-        slot = np.full(len(boxes), -1)
-        slot[rows] = np.arange(len(rows))
-        pairs = close_pairs(boxes, _NEIGHBOURHOOD)
-        own, other = np.concatenate([pairs, pairs[::-1]], 1)
-        wanted = (slot[own] >= 0) & (label[other] >= 0)
-        own, other = own[wanted], other[wanted]
-        x, y = boxes.center[:, :2].T
-        squared = (x[own] - x[other]) ** 2 + (y[own] - y[other]) ** 2
-        spot = 0.5 + 0.2 * np.nan_to_num(boxes.size[:, 0])
-        on_spot = np.exp(-0.5 * squared / (spot[own] * spot[other]))
-        nearby = (1 - on_spot) * (1 - squared / _NEIGHBOURHOOD**2)
-        cell, score = slot[own] * len(classes) + label[other], boxes.score[other]
-        for part, closeness in zip(table, (on_spot, nearby), strict=True):
-            np.maximum.at(part, cell, (2 * score * closeness).astype(np.float32))
-    return np.concatenate(table.reshape(2, len(rows), len(classes)), 1)
+    table = np.zeros((len(_REACHES), 2 * len(rows)), np.float32)
+    slot = np.full(len(boxes), -1)
+    slot[rows] = np.arange(len(rows))
+    i, j = close_pairs(boxes, 2 * _REACHES[-1])
+    own, other = np.concatenate([i, j]), np.concatenate([j, i])
+    own, other = own[slot[own] >= 0], other[slot[own] >= 0]
+    x, y = boxes.center[:, :2].T
+    squared = (x[own] - x[other]) ** 2 + (y[own] - y[other]) ** 2
+    label = label_indices(boxes.label, list(set(boxes.label)))
+    cell, score = 2 * slot[own] + (label[own] != label[other]), boxes.score[other]
+    for best, reach in zip(table, _REACHES, strict=True):
+        closeness = np.maximum(1 - squared / (2 * reach) ** 2, 0) ** 2
+        np.maximum.at(best, cell, (3 * score * closeness).astype(np.float32))
+    return table.reshape(len(_REACHES), len(rows), 2).transpose(1, 2, 0).reshape(-1, CONTEXT_SIZE)
 
 
 def select(
@@ -102,7 +99,7 @@ def select(
             known(kept.size),
             known(np.cos(kept.yaw), np.sin(kept.yaw)),
         ),
-        context=context(boxes, rows, model.context_classes),
+        context=context(boxes, rows) if model.uses_context else np.zeros((len(rows), 0), np.float32),
         sensors={},
     )
     return Selection(rows, kept.frame, label[rows], measurements)

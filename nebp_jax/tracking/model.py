@@ -53,13 +53,15 @@ class Model:
     """The same, tuned for use without the networks."""
     weights: dict[str, Any] | None = None
     """None for plain BP."""
-    context_classes: tuple[str, ...] = struct.field(pytree_node=False, default=())
-    """The detector's classes, tracked or not, that make up a measurement's context."""
     sensors: tuple[tuple[str, tuple[int, ...]], ...] = struct.field(pytree_node=False, default=())
     """The name of each source of sensor data, and its shape for one detection."""
     knows_velocity: bool = struct.field(pytree_node=False, default=False)
     trained_on: str = struct.field(pytree_node=False, default="{}")
     """The training data and settings, as JSON."""
+
+    @property
+    def uses_context(self) -> bool:
+        return self.weights is not None and self.config.network.context
 
     def parameters_of(self, label: Array | int) -> Parameters:
         """The parameters of class number `label`."""
@@ -103,6 +105,7 @@ def plain_parameters(
         "heading_memory": 0,
         "region": 54,
         "prune_below": 1e-3,
+        "prune_lost_below": 1e-3,
         "unclaimed_above": 0.8,
         "declare_above": 0.5,
         "max_misses": np.inf,

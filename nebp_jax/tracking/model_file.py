@@ -23,7 +23,6 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     header = {
         "config": dataclasses.asdict(model.config),
         "classes": model.classes,
-        "context_classes": model.context_classes,
         "sensors": model.sensors,
         "knows_velocity": model.knows_velocity,
         "trained_on": json.loads(model.trained_on),
@@ -47,7 +46,6 @@ def unpack(path: PathLike, header: Mapping[str, Any], arrays: dict[str, np.ndarr
             parameters=Parameters(**tree["parameters"]),
             bp_parameters=Parameters(**tree["bp_parameters"]) if "bp_parameters" in tree else None,
             weights=tree.get("weights"),
-            context_classes=tuple(header["context_classes"]),
             sensors=tuple((name, tuple(shape)) for name, shape in header["sensors"]),
             knows_velocity=header["knows_velocity"],
             trained_on=json.dumps(header["trained_on"]),

@@ -6,11 +6,12 @@ from nebp_jax.bp.gaussian import Gaussians
 from nebp_jax.bp.particles import Particles
 from nebp_jax.bp.types import Box, Frame, History, Measurements, Objects
 from nebp_jax.nn.memory import memory_size
+from nebp_jax.tracking.measurements import CONTEXT_SIZE
 from nebp_jax.tracking.model import Model
 
 
 def context_size(model: Model) -> int:
-    return 2 * len(model.context_classes)
+    return CONTEXT_SIZE if model.uses_context else 0
 
 
 def _zeros(*shape: int) -> np.ndarray:

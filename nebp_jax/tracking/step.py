@@ -12,9 +12,9 @@ from nebp_jax.bp.association import associate
 from nebp_jax.bp.model import association_weights, observe
 from nebp_jax.bp.types import Frame, Objects
 from nebp_jax.nn.enhancement import apply_logits
-from nebp_jax.nn.gnn import Gnn, Graph, Scorer
+from nebp_jax.nn.gnn import Gnn, Graph
 from nebp_jax.nn.graph import Lane, build_graph
-from nebp_jax.nn.memory import remember, summarize
+from nebp_jax.nn.memory import Scorer, remember, summarize
 from nebp_jax.tracking.model import BELIEFS, Model
 
 
@@ -25,6 +25,8 @@ class Estimates(NamedTuple):
     declared: Bool[Array, " N"]
     measurement: Int[Array, " N"]
     """The most probable measurement of this frame, or -1."""
+    summary: Float[Array, "N summary"] | None
+    """What the score was made from."""
 
 
 class Workings(NamedTuple):
@@ -37,7 +39,6 @@ class Workings(NamedTuple):
     graph: Graph | None
     true_detection: Float[Array, " J"] | None
     """omega*."""
-    summary: Float[Array, "I+J summary"] | None
 
 
 def advance(
@@ -71,16 +72,15 @@ def advance(
     objects = life.prune(parameters, objects, frame)
 
     score = life.track_score(parameters, objects, measurements, association)
-    if model.weights is not None and network.memory:
-        latest, memory = remember(predicted, frame, logits, origin)
+    if model.weights and graph and logits and network.memory:
+        latest, memory = remember(predicted, frame, graph.gate, logits, origin)
         objects = objects._replace(memory=memory)
-        summary = summarize(network, lane, objects, latest, frame)
-        score = jax.nn.sigmoid(Scorer().apply({"params": model.weights["scorer"]}, summary))
+        summary = summarize(network, lane, objects, latest, score, frame)
+        score = Scorer().apply({"params": model.weights["scorer"]}, summary)
 
     best = jnp.concatenate([origin.best, jnp.arange(len(measurements.valid))])
-    estimates = Estimates(
-        *objects.belief.moments(), score, life.declared(parameters, objects), best
-    )
+    declared = life.declared(parameters, objects)
+    estimates = Estimates(*objects.belief.moments(), score, declared, best, summary)
     true_detection = None if logits is None else logits.true_detection
-    workings = Workings(first.paired, association.paired, graph, true_detection, summary)
+    workings = Workings(first.paired, association.paired, graph, true_detection)
     return objects, estimates, workings

@@ -25,8 +25,8 @@ Item = TypeVar("Item")
 
 _CAPACITIES = list(itertools.islice(lanes.capacities(), 20))
 _SCENES_PER_ROLLOUT = 8
-_PAIRS_PER_EXAMPLE = 1536
-"""Examples with more pairs than this come in smaller batches."""
+_OBJECTS_PER_EXAMPLE = 64
+"""Examples with more slots for objects than this come in smaller batches."""
 
 
 def _device_numbers() -> list[int]:
@@ -74,12 +74,12 @@ def deal(
 
     All devices step through the same capacities. One that runs short gets empty examples.
     """
-    counts = np.array([[len(e[c].scored) if c in e else 0 for c in _CAPACITIES] for e in examples])
+    counts = np.array([[len(e[c].same_object) if c in e else 0 for c in _CAPACITIES] for e in examples])
     most = np.asarray(multihost_utils.process_allgather(counts.max(0))).reshape(-1, counts.shape[1])
     shufflers = [np.random.default_rng([*seed, 1 + number]) for number in _device_numbers()]
     steps = []
     for capacity, own, count in zip(_CAPACITIES, counts.T, most.max(0), strict=True):
-        size = int(np.clip(batch_size * _PAIRS_PER_EXAMPLE // np.prod(capacity), 1, batch_size))
+        size = int(np.clip(batch_size * _OBJECTS_PER_EXAMPLE // capacity[0], 1, batch_size))
         rows = np.stack([rng.permutation(count + -count % size) for rng in shufflers])
         rows = np.where(rows < own[:, None], rows, -1)
         steps += [(capacity, rows[:, start : start + size]) for start in range(0, count, size)]

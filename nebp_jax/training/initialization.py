@@ -12,9 +12,9 @@ from nebp_jax.bp.association import Weights, associate
 from nebp_jax.bp.types import Frame
 from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError
-from nebp_jax.nn.gnn import Gnn, Scorer
+from nebp_jax.nn.gnn import Gnn
 from nebp_jax.nn.graph import Lane, build_graph
-from nebp_jax.nn.memory import summarize
+from nebp_jax.nn.memory import Scorer, summarize
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking import slots
 from nebp_jax.tracking.model import Model
@@ -24,11 +24,9 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
     network = model.config.network
     if lacking := set(network.features) - {"box", *sources}:
         raise InputError(f"features: no source of '{min(lacking)}' features was given")
-    labels = {label for scene in scenes for label in set(scene.detections.label)}
     model = dataclasses.replace(
         model,
         weights={},
-        context_classes=tuple(sorted(labels)) if network.context else (),
         sensors=tuple((name, sources[name].shape) for name in network.features if name != "box"),
         knows_velocity=any(np.isfinite(scene.detections.velocity).any() for scene in scenes),
     )
@@ -40,7 +38,7 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
         graph = build_graph(network, lane, objects, objects, frame, neutral, associate(neutral))
         weights = {"gnn": Gnn(network).init(key, graph)["params"]}
         if network.memory:
-            summary = summarize(network, lane, objects, objects.memory, frame)
+            summary = summarize(network, lane, objects, objects.memory, objects.existence, frame)
             weights["scorer"] = Scorer().init(jax.random.fold_in(key, 1), summary)["params"]
         return weights
 

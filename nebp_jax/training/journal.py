@@ -36,11 +36,14 @@ def follow(
     writes = folder is not None and jax.process_index() == 0
     if folder is not None and writes:
         save_checkpoint(folder / _CHECKPOINT, run)
-    quiet = jax.process_index() > 0
+    quiet = jax.process_index() > 0 or None  # None: quiet unless it is a terminal.
     with tqdm(total=chunks, initial=len(run.history), unit="chunk", disable=quiet) as bar:
         for run in later:
             bar.set_postfix(run.history[-1], refresh=False)
             bar.update()
+            if bar.disable:
+                figures = ", ".join(f"{k} {value:.4g}" for k, value in run.history[-1].items())
+                logging.info("chunk %d of %d: %s", len(run.history), chunks, figures)
             if folder is not None and writes:
                 _record(folder, run)
     if folder is not None and writes:

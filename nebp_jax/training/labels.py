@@ -4,13 +4,34 @@ Everything here is for one frame of many lanes. Boxes carry their lane in `frame
 those of one scene and class meet. A true identity is unique across lanes, and -1 means none.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.data.geometry import close_pairs_between
-from nebp_jax.data.scene import Boxes
+from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.metrics.matching import best_pairs, match_frames
+from nebp_jax.tracking.batch import Prepared
+from nebp_jax.tracking.model import Model
+
+
+def truth_by_frame(model: Model, group: Sequence[Prepared]) -> list[Boxes]:
+    """True boxes relative to each frame's origin, with their lane in `frame`."""
+    tables, frames, identities = [], [], 0
+    for number, (scene, origins, _) in enumerate(group):
+        assert scene.truth is not None
+        truth = scene.truth[scene.truth.has_label(model.classes)]
+        lane = number * len(model.classes) + label_indices(truth.label, model.classes)
+        identity = identities + np.unique(truth.identity, return_inverse=True)[1]
+        tables.append(Boxes.of(truth.center - origins[truth.frame], frame=lane, identity=identity))
+        frames.append(truth.frame)
+        identities += len(truth)
+    everything, frame = Boxes.concatenate(tables), np.concatenate(frames)
+    order = np.lexsort((everything.frame, frame))
+    bounds = np.searchsorted(frame[order], np.arange(1, max(len(p.scene) for p in group)))
+    return [everything[rows] for rows in np.split(order, bounds)]
 
 
 def label_measurements(

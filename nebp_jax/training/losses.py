@@ -8,21 +8,17 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nebp_jax.nn.config import NetworkConfig
-from nebp_jax.nn.gnn import Gnn, Graph, Scorer
+from nebp_jax.nn.gnn import Gnn, Graph
 
-LOSS_NAMES = ("rejection", "association", "score")
+LOSS_NAMES = ("rejection", "association")
 
 
 class Example(NamedTuple):
     graph: Graph
     true_detection: Bool[Array, " J"]
     """omega^gt."""
-    same_object: Float[Array, "I J"]
+    same_object: Float[Array, "I K"]
     """mu^gt."""
-    summary: Float[Array, "I+J summary"] | None
-    scored: Bool[Array, " I+J"]
-    """Which objects the score is learned on."""
-    true_object: Bool[Array, " I+J"]
 
 
 def _cross_entropy(logits: Array, targets: Array, weights: Array, count: Array) -> Float[Array, ""]:
@@ -32,21 +28,17 @@ def _cross_entropy(logits: Array, targets: Array, weights: Array, count: Array) 
 
 def losses(
     config: NetworkConfig, false_alarm_weight: float, weights: dict[str, Any], example: Example
-) -> Float[Array, "3"]:
-    """eq:loss_omega, eq:loss_mu, and the cross-entropy of the track score."""
+) -> Float[Array, "2"]:
+    """eq:loss_omega and eq:loss_mu."""
     graph = example.graph
-    logits = Gnn(config).apply({"params": weights["gnn"]}, graph)
+    logits = Gnn(config).apply({"params": weights}, graph)
     measured = graph.measurements.valid
     balance = measured * jnp.where(example.true_detection, 1, false_alarm_weight)
     rejection = _cross_entropy(
         logits.true_detection, example.true_detection, balance, measured.sum()
     )
-    pairs = graph.objects.valid[:, None] & measured
+    pairs = graph.reach > 0
     # Odds have to be right for each measurement, among however many objects.
     count = measured.sum() if config.matching == "odds" else pairs.sum()
     association = _cross_entropy(logits.same_object, example.same_object, pairs, count)
-    score = jnp.zeros(())
-    if config.memory:
-        quality = Scorer().apply({"params": weights["scorer"]}, example.summary)
-        score = _cross_entropy(quality, example.true_object, example.scored, example.scored.sum())
-    return jnp.stack([rejection, association, score])
+    return jnp.stack([rejection, association])

@@ -41,13 +41,19 @@ class OptimizerState(NamedTuple):
 Update = Callable[[OptimizerState, Example, Float[Array, " devices"]], tuple[OptimizerState, Array]]
 
 
+def _ravel(model: Model) -> tuple[Array, Callable[[Any], Any]]:
+    assert model.weights is not None
+    return ravel_pytree(model.weights["gnn"])
+
+
 def initial_state(model: Model) -> OptimizerState:
-    weights = ravel_pytree(model.weights)[0]
+    weights = _ravel(model)[0]
     return jax.device_get(OptimizerState(weights, optax.scale_by_adam().init(weights)))
 
 
 def with_weights(model: Model, flat: Any) -> Model:
-    return dataclasses.replace(model, weights=jax.device_get(ravel_pytree(model.weights)[1](flat)))
+    gnn = jax.device_get(_ravel(model)[1](flat))
+    return dataclasses.replace(model, weights={**(model.weights or {}), "gnn": gnn})
 
 
 def replicate(state: OptimizerState, devices: int) -> OptimizerState:
@@ -71,7 +77,7 @@ def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> U
 
     Arguments and results have a leading axis over this host's devices.
     """
-    unravel = ravel_pytree(model.weights)[1]
+    unravel = _ravel(model)[1]
 
     def batch_loss(weights: Any, batch: Example) -> tuple[Array, Array]:
         each = jax.vmap(

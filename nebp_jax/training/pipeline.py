@@ -15,7 +15,7 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError, PathLike, prepare_folder
 from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import check_sources
+from nebp_jax.tracking.batch import Prepared, check_sources, prepare
 from nebp_jax.tracking.model import Model
 from nebp_jax.tracking.model_file import save_model
 from nebp_jax.training import journal, loop, optimizer, search
@@ -23,6 +23,7 @@ from nebp_jax.training.checkpoint import Checkpoint
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model
 from nebp_jax.training.initialization import with_networks
+from nebp_jax.training.scoring import fit_scorer
 
 
 def hold_out(scenes: Sequence[Scene], share: float) -> tuple[list[Scene], list[Scene]]:
@@ -89,10 +90,14 @@ def train(
     fitted = dataclasses.replace(fitted, trained_on=trained_on)
     check_sources(fitted, scenes, sources)
 
-    def judge(model: Model, scenes: Sequence[Scene]) -> search.Judge:
-        return search.make_judge(model, scenes, sources, protocol, config.seed)
+    def prepared(scenes: Sequence[Scene]) -> list[Prepared]:
+        subset = search.spread_subset(scenes, config.search.search_frames)
+        return [prepare(fitted, scene, sources) for scene in subset]
 
-    subset = search.spread_subset(training, config.search.search_frames)
+    def judge(model: Model, scenes: Sequence[Prepared]) -> search.Judge:
+        return search.make_judge(scenes, sources, protocol, config.seed)
+
+    subset = prepared(training)
     places = run.places if run else {}
     if config.search.tune and not run:
         places = search.tune(fitted.plain(), judge(fitted.plain(), subset))
@@ -101,7 +106,7 @@ def train(
     if config.method == "nebp":
         state = optimizer.initial_state(model)
         run = run or Checkpoint(fitted, places, state, state.weights)
-        validator = judge(model, validation) if validation else None
+        validator = judge(model, prepared(validation)) if validation else None
         validate = None if validator is None else lambda m: search.mean_amota(validator(m))
         chunks = loop.plan_chunks(training, config)
         states = loop.train_chunks(model, run, chunks, sources, config, validate)
@@ -112,6 +117,8 @@ def train(
             model = search.at_places(model, search.tune(model, judge(model, subset), places))
         if config.search.calibrate and config.tracker.network.rejection:
             model = search.calibrate(model, judge(model, subset))
+        if config.tracker.network.memory:
+            model = fit_scorer(model, subset, sources, protocol)
     if folder is not None and jax.process_index() == 0:
         save_model(Path(folder, "model.npz"), model)
     return model

@@ -1,6 +1,7 @@
 """Searches on training scenes for the settings that no likelihood can fit."""
 
 import dataclasses
+import functools
 import itertools
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -15,25 +16,32 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.metrics.evaluation import evaluate
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import prepare, track_all
+from nebp_jax.tracking.batch import Prepared, map_groups, track_prepared
 from nebp_jax.tracking.model import Model
 
 TEMPERATURES = (0.5, 1, 2, 4, 8, 16, 32, np.inf)
 THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.2)
 
 _STEPS: dict[str, Sequence[Any]] = {
-    "declare_above": (0.002, 0.01, 0.05, 0.2, 0.5),
+    "birth_density": (1, 3, 10, 30),
+    "process_noise": (0.35, 0.5, 0.7, 1, 1.4, 2),
+    "survival": (0.9, 0.95, 0.99, 0.999),
+    "unclaimed_above": (0.5, 0.8, 0.95, 0.99),
     "max_misses": (0, 1, 2, 3, 5),
-    "survival": (0.8, 0.9, 0.95, 0.99, 0.999),
-    "score_weights": ((0, 1), (0, 3), (0.3, 1), (1, 1), (1, 0)),
-    "birth_density": (0.3, 1, 3, 10, 30),
-    "process_noise": (0.7, 1, 1.4, 2, 2.8),
-    "position_noise": (0.5, 0.7, 1, 1.4),
+    "score_weights": ((0, 1), (0, 3), (0, 9)),
+    "declare_above": (0.002, 0.02, 0.2, 0.5),
     "bias": (-np.inf, -4, -2, 0),
 }
 """The values that `tune` walks along. Those of `_FACTORS` multiply the fitted ones."""
-_FACTORS = ("birth_density", "process_noise", "position_noise")
-_FIRST_PLACES = {name: 1 for name in _STEPS} | {"survival": 2, "position_noise": 2, "bias": 0}
+_FACTORS = ("birth_density", "process_noise")
+_FIRST_PLACES = dict.fromkeys(_STEPS, 1) | {
+    "process_noise": 2,
+    "survival": 2,
+    "declare_above": 0,
+    "bias": 0,
+}
+_PRUNING = {"prune_below": 0.002, "prune_lost_below": 0.04}
+"""Thresholds that save time, and so are not left to a search for accuracy."""
 _WORTHWHILE = 5e-4
 """A smaller gain in AMOTA is taken for noise."""
 
@@ -51,13 +59,14 @@ class SearchConfig:
 
 
 def make_judge(
-    model: Model, scenes: Sequence[Scene], sources: Sources, protocol: Protocol, seed: int
+    prepared: Sequence[Prepared], sources: Sources, protocol: Protocol, seed: int
 ) -> Judge:
-    """Gives each class's AMOTA on `scenes` for variants of `model`, averaged over detectors."""
-    prepared = [prepare(model, scene, sources) for scene in scenes]
+    """Gives each class's AMOTA on some scenes for a model, averaged over their detectors."""
+    scenes = [own.scene for own in prepared]
 
     def judge(variant: Model) -> ndarray:
-        tracks, figures = track_all(variant, prepared, sources, seed), []
+        work = functools.partial(track_prepared, sources=sources, seed=seed)
+        tracks, figures = map_groups(work, variant, prepared), []
         for detector in sorted({scene.detector for scene in scenes}):
             own = [n for n, scene in enumerate(scenes) if scene.detector == detector]
             table = evaluate([scenes[n] for n in own], [tracks[n] for n in own], protocol).by_class
@@ -87,14 +96,9 @@ def with_values(model: Model, **values: Any) -> Model:
 def tune(fitted: Model, judge: Judge, start: Mapping[str, int] | None = None) -> dict[str, int]:
     """Walks each setting up or down while AMOTA rises. Returns its place, for `at_places`."""
     places = dict(start or _FIRST_PLACES)
-    network = fitted.config.network
-    idle = {"bias"}
-    if fitted.weights is not None:  # The networks have learned their inputs at these noise levels.
-        idle = {"process_noise", "position_noise"}
-        idle |= {"score_weights"} if network.memory else set()
-        idle |= set() if network.rejection else {"bias"}
+    rejects = fitted.weights is not None and fitted.config.network.rejection
     best = mean_amota(judge(at_places(fitted, places)))
-    for name in (name for name in _STEPS if name not in idle):
+    for name in (name for name in _STEPS if rejects or name != "bias"):
         before = places[name]
         for direction in (1, -1):
             while 0 <= places[name] + direction < len(_STEPS[name]):
@@ -112,7 +116,7 @@ def tune(fitted: Model, judge: Judge, start: Mapping[str, int] | None = None) ->
 def at_places(fitted: Model, places: Mapping[str, int]) -> Model:
     values = {name: _STEPS[name][place] for name, place in places.items()}
     values |= {name: values[name] * getattr(fitted.parameters, name) for name in _FACTORS}
-    return with_values(fitted, **values)
+    return with_values(fitted, **values, **_PRUNING)
 
 
 def calibrate(model: Model, judge: Judge) -> Model:

@@ -52,15 +52,24 @@ class _Box(msgspec.Struct, gc=False):
     tracking_id: str | int | None = None
 
 
-class _TrackedBox(msgspec.Struct, gc=False):
+class _WrittenBox(msgspec.Struct, gc=False):
     sample_token: str
     translation: list[float]
     size: list[float]
     rotation: list[float]
     velocity: list[float]
-    tracking_id: str
+
+
+class _TrackedBox(_WrittenBox, gc=False):
     tracking_name: str
     tracking_score: float
+    tracking_id: str
+
+
+class _DetectedBox(_WrittenBox, gc=False):
+    detection_name: str
+    detection_score: float
+    attribute_name: str = ""
 
 
 _decode_boxes = msgspec.json.Decoder(list[_Box], strict=False).decode
@@ -151,21 +160,22 @@ def submittable(tracks: Boxes) -> Boxes:
     return tracks[np.sort(order[rank < MAX_BOXES_PER_SAMPLE])]
 
 
-def _samples(scene: Scene, tracks: Boxes) -> bytes:
-    tracks = submittable(tracks)
-    columns = (
-        [scene.tokens[frame] for frame in tracks.frame.tolist()],
-        tracks.center.round(4).tolist(),
-        tracks.size[:, [1, 0, 2]].round(4).tolist(),
-        yaw_quaternion(tracks.yaw).round(6).tolist(),
-        np.nan_to_num(tracks.velocity).round(4).tolist(),
-        [f"{scene.name}-{identity}" for identity in tracks.identity.tolist()],
-        tracks.label.tolist(),
-        tracks.score.round(6).tolist(),
-    )
-    results: dict[str, list[_TrackedBox]] = {token: [] for token in scene.tokens}
-    for row in zip(*columns, strict=True):
-        results[row[0]].append(_TrackedBox(*row))
+def _samples(scene: Scene, boxes: Boxes, kind: Kind) -> bytes:
+    boxes = submittable(boxes) if kind == "tracks" else boxes
+    columns = [
+        [scene.tokens[frame] for frame in boxes.frame.tolist()],
+        boxes.center.round(4).tolist(),
+        boxes.size[:, [1, 0, 2]].round(4).clip(1e-4).tolist(),
+        yaw_quaternion(boxes.yaw).round(6).tolist(),
+        np.nan_to_num(boxes.velocity).round(4).tolist(),
+        boxes.label.tolist(),
+        boxes.score.round(6).tolist(),
+    ]
+    if kind == "tracks":
+        columns.append([f"{scene.name}-{identity}" for identity in boxes.identity.tolist()])
+    results: dict[str, list[_WrittenBox]] = {token: [] for token in scene.tokens}
+    for box in map(_TrackedBox if kind == "tracks" else _DetectedBox, *columns):
+        results[box.sample_token].append(box)
     return msgspec.json.encode(results)[1:-1]
 
 
@@ -174,14 +184,15 @@ def write_submission(
     scenes: Sequence[Scene],
     tracks: Sequence[Boxes],
     meta: dict[str, Any] | None = None,
+    kind: Kind = "tracks",
 ) -> None:
-    """Writes a tracking submission with an entry for every sample, zipped if `path` ends in .gz."""
+    """Writes a submission with an entry for every sample, zipped if `path` ends in .gz."""
     with atomic_writer(path) as file:
         zipped = str(path).endswith(".gz")
         stream = gzip.GzipFile("", "wb", 4, file, mtime=0) if zipped else file
         stream.write(b'{"meta":%s,"results":{' % msgspec.json.encode(meta or _DEFAULT_META))
         for number, (scene, boxes) in enumerate(zip(scenes, tracks, strict=True)):
-            stream.write(b"," * (number > 0) + _samples(scene, boxes))
+            stream.write(b"," * (number > 0) + _samples(scene, boxes, kind))
         stream.write(b"}}\n")
         if zipped:
             stream.close()

@@ -1,0 +1,57 @@
+"""Picks each object's few best measurements, for work that is too dear for all pairs.
+
+A gate here never removes a pair from association. Pairs outside it keep a cheaper value.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+
+class Gate(NamedTuple):
+    """K distinct measurements for each object; or, without `columns`, all J in their order."""
+
+    columns: Int[Array, "I K"] | None
+
+    def of_pairs(self, values: Float[Array, "I J"]) -> Float[Array, "I K"]:
+        if self.columns is None:
+            return values
+        return jnp.take_along_axis(values, self.columns, 1, mode="promise_in_bounds")
+
+    def of_measurements(self, values: Float[Array, "J ..."]) -> Float[Array, "#I K ..."]:
+        values = jnp.asarray(values)
+        if self.columns is None:
+            return values[None]
+        return values.at[self.columns].get(mode="promise_in_bounds")
+
+    def sum_by_measurement(self, values: Float[Array, "I K n"], count: int) -> Float[Array, "J n"]:
+        if self.columns is None:
+            return values.sum(0)
+        return jax.ops.segment_sum(values.reshape(self.columns.size, -1), self.columns.ravel(), count)
+
+    def overlay(self, values: Float[Array, "I K"], others: Float[Array, "I J"]) -> Float[Array, "I J"]:
+        """`others`, with `values` inside the gate."""
+        if self.columns is None:
+            return values
+        for k in range(self.columns.shape[1]):
+            inside = self.columns[:, k, None] == jnp.arange(others.shape[1])
+            others = jnp.where(inside, values[:, k, None], others)
+        return others
+
+
+def best_of_each(merit: Float[Array, "I J"], count: int) -> Gate:
+    """The `count` pairs of each row with the most merit, which is not negative; 0 asks for all."""
+    if not 0 < count < merit.shape[1]:
+        return Gate(None)
+    # On a CPU `top_k` sorts. Floats order as their bits do, so a plain maximum finds the column
+    # too, once that is written into the last few bits.
+    last_bits = 2 ** (merit.shape[1] - 1).bit_length() - 1
+    bits = jax.lax.bitcast_convert_type(jnp.abs(merit).astype(jnp.float32), jnp.int32)
+    keys = bits & ~last_bits | jnp.arange(merit.shape[1], dtype=jnp.int32)
+    best = [keys.max(1, keepdims=True)]
+    while len(best) < count:
+        best.append(jnp.where(keys < best[-1], keys, 0).max(1, keepdims=True))
+    return Gate(jnp.concatenate(best, 1) & last_bits)

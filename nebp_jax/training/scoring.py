@@ -1,0 +1,89 @@
+"""Fits the track score, once the tracker that it describes is finished.
+
+Users and benchmarks keep or drop whole tracks by their mean score. So the loss asks that a
+track's mean score be the share of its boxes that are right.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Bool, Float, Int
+from numpy import ndarray
+
+from nebp_jax.data.scene import Boxes
+from nebp_jax.metrics.protocol import Protocol
+from nebp_jax.nn.memory import Scorer
+from nebp_jax.sensors.source import Sources
+from nebp_jax.tracking.batch import Prepared, map_groups, run
+from nebp_jax.tracking.lanes import concatenate, take
+from nebp_jax.tracking.model import Model
+from nebp_jax.training import labels
+
+_STEPS = 200
+_PENALTY = 2e-3
+"""On squared weights. Rare classes have so few tracks that a freer network learns them by heart."""
+
+
+class Reports(NamedTuple):
+    """The boxes that the tracker reported."""
+
+    summary: Float[ndarray, "N summary"]
+    right: Bool[ndarray, " N"]
+    track: Int[ndarray, " N"]
+
+
+def _report(model: Model, group: Sequence[Prepared], sources: Sources, protocol: Protocol) -> list[Reports]:
+    """Those of each scene, within the ranges that `protocol` scores."""
+    ranges = np.array([protocol.ranges.get(name, np.inf) for name in model.classes])
+    parts, scenes = [], []
+    steps = run(model, group, sources, seed=0, record=True)
+    for truth, (_, outcome) in zip(labels.truth_by_frame(model, group), steps, strict=True):
+        _, lane, identity = outcome.population
+        estimates = outcome.estimates
+        near = np.hypot(*estimates.state[:, :2].T) < ranges[lane % len(ranges)]
+        rows = np.flatnonzero(estimates.declared & near)
+        boxes = Boxes.of(estimates.state[rows, :2], frame=lane[rows], score=estimates.score[rows])
+        right = labels.label_objects(truth, boxes, protocol.match_distance)
+        parts.append(Reports(estimates.summary[rows], right, identity[rows]))
+        scenes.append(lane[rows] // len(ranges))
+    reports, scene = concatenate(parts), np.concatenate(scenes)
+    return [take(reports, scene == number) for number in range(len(group))]
+
+
+@jax.jit
+def _descend(weights: Any, reports: Reports) -> Any:
+    summary, right, track = reports
+    lengths = jnp.bincount(track, length=len(track))[track]
+    centre = summary.mean(0)
+    adam = optax.adam(optax.cosine_decay_schedule(3e-2, _STEPS))
+
+    def loss(weights: Any) -> jax.Array:
+        scores = Scorer().apply({"params": weights | {"centre": centre}}, summary)
+        mean = (jax.ops.segment_sum(scores, track, len(track))[track] / lengths).clip(1e-5, 1 - 1e-5)
+        squares = sum((leaf**2).sum() for leaf in jax.tree.leaves(weights) if leaf.ndim == 2)
+        return _PENALTY * squares - jnp.log(jnp.where(right, mean, 1 - mean)).mean()
+
+    def step(_: int, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        updates, state = adam.update(jax.grad(loss)(carry[0]), carry[1])
+        return optax.apply_updates(carry[0], updates), state
+
+    return jax.lax.fori_loop(0, _STEPS, step, (weights, adam.init(weights)))[0] | {"centre": centre}
+
+
+def fit_scorer(
+    model: Model, scenes: Sequence[Prepared], sources: Sources, protocol: Protocol
+) -> Model:
+    assert model.weights is not None
+    by_scene = map_groups(lambda copy, group: _report(copy, group, sources, protocol), model, scenes)
+    reports = concatenate(by_scene)
+    if not len(reports.track):
+        return model
+    scene = np.repeat(np.arange(len(scenes)), [len(own.track) for own in by_scene])
+    track = np.unique(reports.track * len(scenes) + scene, return_inverse=True)[1]
+    scorer = jax.device_get(_descend(model.weights["scorer"], reports._replace(track=track)))
+    return dataclasses.replace(model, weights=model.weights | {"scorer": scorer})
