@@ -30,9 +30,13 @@ class Gate(NamedTuple):
     def sum_by_measurement(self, values: Float[Array, "I K n"], count: int) -> Float[Array, "J n"]:
         if self.columns is None:
             return values.sum(0)
-        return jax.ops.segment_sum(values.reshape(self.columns.size, -1), self.columns.ravel(), count)
+        return jax.ops.segment_sum(
+            values.reshape(self.columns.size, -1), self.columns.ravel(), count
+        )
 
-    def overlay(self, values: Float[Array, "I K"], others: Float[Array, "I J"]) -> Float[Array, "I J"]:
+    def overlay(
+        self, values: Float[Array, "I K"], others: Float[Array, "I J"]
+    ) -> Float[Array, "I J"]:
         """`others`, with `values` inside the gate."""
         if self.columns is None:
             return values

@@ -116,7 +116,9 @@ def _lost(parameters: Parameters, objects: Objects) -> Bool[Array, " I"]:
 def prune(parameters: Parameters, objects: Objects, frame: Frame) -> Objects:
     """Empties the slots of objects that are improbable or have left the region of interest."""
     inside = model.in_region(parameters, objects.belief.moments()[0], frame)
-    least = jnp.where(_lost(parameters, objects), parameters.prune_lost_below, parameters.prune_below)
+    least = jnp.where(
+        _lost(parameters, objects), parameters.prune_lost_below, parameters.prune_below
+    )
     alive = inside & (objects.existence >= least)
     return objects._replace(existence=jnp.where(alive, objects.existence, 0))
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import chex
+import jax
 import numpy as np
 
 
@@ -16,3 +17,12 @@ def expect(name: str, array: Any, shape: Sequence[int | None]) -> tuple[int, ...
         wanted = ", ".join("any" if size is None else str(size) for size in shape)
         raise ValueError(f"{name}: expected shape [{wanted}], got {list(found)}") from None
     return found
+
+
+def expect_like(name: str, tree: Any, pattern: Any) -> None:
+    """Checks that each array of `tree` has the shape of its counterpart in `pattern`."""
+    if jax.tree.structure(tree) != jax.tree.structure(pattern):
+        raise ValueError(f"{name}: it was not made for this model")
+    expected = jax.tree.leaves_with_path(pattern)
+    for (path, wanted), array in zip(expected, jax.tree.leaves(tree), strict=True):
+        expect(name + jax.tree_util.keystr(path), array, wanted.shape)

@@ -55,6 +55,8 @@ class Parameters(NamedTuple):
     """An object that has been missed for longer lives on, but is not reported."""
     score_weights: Float[Array, "2"]
     """Weights in the track score of existence and of the usual score; the latest score has 1."""
+    confident_above: Scalar
+    """A box with this track score is about as likely right as wrong."""
     temperature: Scalar
     """T of eq:nebp_omega."""
     bias: Scalar

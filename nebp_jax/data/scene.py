@@ -46,6 +46,8 @@ class Boxes:
             raise InputError(f"center: expected shape [boxes, 2] or [boxes, 3], got {center.shape}")
         if center.shape[1] == 2:
             center = np.column_stack([center, np.zeros(len(center))])
+        if unknown := set(columns) - set(_COLUMNS):
+            raise InputError(f"{min(unknown)}: no such column; there are {', '.join(_COLUMNS)}")
         for name, (default, dtype, tail) in _COLUMNS.items():
             values = np.asarray(columns.get(name, default), dtype)
             shape = (len(center), *tail)
@@ -100,7 +102,7 @@ _COLUMNS: dict[str, tuple[Any, type, tuple[int, ...]]] = {
     "size": (np.nan, float, (3,)),
     "yaw": (np.nan, float, ()),
     "velocity": (np.nan, float, (2,)),
-    "score": (1.0, float, ()),
+    "score": (0.5, float, ()),
     "identity": (-1, np.int64, ()),
     "points": (-1, np.int64, ()),
 }
@@ -135,6 +137,19 @@ class Scene:
     sensor_pose: Float[ndarray, "frames 4 4"] | None = None
     """Takes points from the sensor's frame to the fixed frame."""
     scans: Sequence[Path] | None = None
+    tokens_are_times: bool = False
+    """Whether `tokens` are the times as a CSV file spelled them."""
+
+    @classmethod
+    def of(cls, time: Any, center: Any, name: str = "scene", **columns: Any) -> "Scene":
+        """A scene from each detection's time in seconds and centre, and columns of `Boxes`."""
+        boxes = Boxes.of(center, **columns)
+        if np.shape(time) != (len(boxes),) or not len(boxes) or not np.isfinite(time).all():
+            raise InputError(f"time: expected {len(boxes)} finite numbers, got {np.shape(time)}")
+        timestamps, frame = np.unique(microseconds(time), return_inverse=True)
+        tokens = [str(number) for number in range(len(timestamps))]
+        boxes = checked(boxes.replace(frame=frame), "detections")
+        return cls(name, timestamps, tokens, detections=boxes.sorted_by_frame())
 
     def __len__(self) -> int:
         return len(self.timestamps)
@@ -143,10 +158,25 @@ class Scene:
         return dataclasses.replace(self, **fields)
 
 
+def microseconds(seconds: Any) -> Int[ndarray, "..."]:
+    return np.round(np.asarray(seconds, float) * 1e6).astype(np.int64)
+
+
+def checked(detections: Boxes, name: str) -> Boxes:
+    """Refuses detections that a program gave us, unless all can be tracked."""
+    if fault := detections.first_fault():
+        raise InputError(f"{name}: box {fault[0]}: {fault[1]}")
+    if (outside := (detections.score < 0) | (detections.score > 1)).any():
+        raise InputError(f"{name}: box {outside.argmax()}: its score is not between 0 and 1")
+    if np.bincount(detections.frame, minlength=1).max() > MAX_DETECTIONS_PER_FRAME:
+        raise InputError(f"{name}: a frame has more than the limit of {MAX_DETECTIONS_PER_FRAME}")
+    return detections
+
+
 def label_indices(labels: ndarray, classes: Sequence[str]) -> Int[ndarray, " boxes"]:
     """The place of each label in `classes`, ignoring case; -1 where it has none."""
     places = {name.casefold(): place for place, name in enumerate(classes)}
-    lookup = {label: places.get(label.casefold(), -1) for label in set(labels)}
+    lookup = {label: places.get(str(label).casefold(), -1) for label in set(labels)}
     return np.fromiter(map(lookup.__getitem__, labels), np.int64, len(labels))
 
 

@@ -28,16 +28,21 @@ def recall_thresholds(matched_scores: ndarray, true_boxes: int) -> Float[ndarray
     return np.interp(RECALLS, recall, np.sort(matched_scores)[::-1], right=np.nan)
 
 
-def recall_curves(data: Timeline, protocol: Protocol) -> Curves:
+def recall_curves(data: Timeline, protocol: Protocol, count_switches: bool = True) -> Curves:
     """Each figure, and the score `confidence`, at each of `RECALLS`; NaN where it is unreached."""
-    everything = match_clear(data, np.array([-np.inf]), protocol.match_distance)
+
+    def match(levels: ndarray) -> Matches:
+        matches = match_clear(data, levels, protocol.match_distance)
+        return matches._replace(switch=matches.switch & count_switches)
+
+    everything = match(np.array([-np.inf]))
     rows = everything.row[(everything.row >= 0) & ~everything.switch]
     thresholds = recall_thresholds(data.tracks.score[rows], len(data.truth))
     reached = ~np.isnan(thresholds)
     curves = {"confidence": thresholds}
     if reached.any():
         levels, level = np.unique(thresholds[reached], return_inverse=True)
-        matches = match_clear(data, levels, protocol.match_distance)
+        matches = match(levels)
         figures = _counts(data, levels, matches) | _continuity(data, matches, protocol)
         for name, values in figures.items():
             curves[name] = np.full(len(RECALLS), np.nan)

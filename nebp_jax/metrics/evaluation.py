@@ -11,7 +11,7 @@ from nebp_jax.data.nuscenes import MAX_BOXES_PER_SAMPLE
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.metrics import clear
 from nebp_jax.metrics.gospa import gospa
-from nebp_jax.metrics.protocol import Protocol, Timeline, timeline
+from nebp_jax.metrics.protocol import Protocol, Timeline, protocol_of, timeline
 
 _TOTALS = ("mt", "ml", "tp", "fp", "fn", "ids", "frag")
 _COLORS = {"bicycle": 9, "bus": 2, "car": 0, "motorcycle": 6, "pedestrian": 5, "trailer": 3}
@@ -71,8 +71,11 @@ class Evaluation:
         return {**head, **self.overall, "meta": dict(meta)}
 
 
-def evaluate(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol) -> Evaluation:
+def evaluate(
+    scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol | None = None
+) -> Evaluation:
     """Scores `tracks`, one table for each scene, against the scenes' truth."""
+    protocol = protocol or protocol_of(scenes)
     start = time.perf_counter()
     everything = timeline(scenes, tracks, protocol)
     data = {name: everything.of_class(name) for name in protocol.classes}

@@ -9,6 +9,7 @@ from jaxtyping import Int
 from numpy import ndarray
 
 from nebp_jax.data.geometry import transform
+from nebp_jax.data.inputs import Dataset
 from nebp_jax.data.nuscenes import CLASSES
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
@@ -29,6 +30,17 @@ NUSCENES = Protocol(
     CLASSES,
     {name: 40 if name in ("bicycle", "motorcycle", "pedestrian") else 50 for name in CLASSES},
 )
+
+
+KITTI = Protocol(("car", "cyclist", "pedestrian"), frame_seconds=0.1)
+"""Our own figures on KITTI. The benchmark's are TrackEval's."""
+
+
+def protocol_for(dataset: Dataset, match_distance: float = 2.0) -> Protocol:
+    if dataset.format == "csv":
+        return protocol_of(dataset.scenes, match_distance)
+    protocol = NUSCENES if dataset.format == "nuscenes" else KITTI
+    return dataclasses.replace(protocol, match_distance=match_distance)
 
 
 def protocol_of(scenes: Sequence[Scene], match_distance: float = 2.0) -> Protocol:

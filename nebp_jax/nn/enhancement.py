@@ -46,4 +46,6 @@ def apply_logits(
         pair = gate.overlay(gain * (gate.of_pairs(weights.pair) + slack), weights.pair)
         return Weights(weights.miss, omega * pair, omega * weights.birth)
     mu = jax.nn.relu(logits.same_object) * (graph.reach > 0)  # eq:nebp_mu
-    return enhance(weights, omega, gate.overlay(mu, nothing) if config.matching == "add" else nothing)
+    return enhance(
+        weights, omega, gate.overlay(mu, nothing) if config.matching == "add" else nothing
+    )

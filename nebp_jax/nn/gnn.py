@@ -83,9 +83,9 @@ class Gnn(nn.Module):
 
         def summed(to_object: Array, to_measurement: Array) -> tuple[Array, Array]:
             arriving = gate.sum_by_measurement(reach * to_measurement, measurements)
-            return (reach * to_object).sum(1), arriving
+            return (reach.mT @ to_object)[:, 0], arriving
 
-        degree = jnp.concatenate(summed(jnp.ones(1), jnp.ones(1)))
+        degree = jnp.concatenate(summed(jnp.ones_like(reach), jnp.ones_like(reach)))
         for _ in range(self.config.gnn_rounds):  # eq:gnn_a_to_b to eq:gnn_b
             shared = from_object(nodes[:count])[:, None] + from_edge
             shared += gate.of_measurements(from_measurement(nodes[count:]))

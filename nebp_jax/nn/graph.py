@@ -77,7 +77,12 @@ def pair_features(predicted: Objects, frame: Frame, gate: Gate) -> Float[Array, 
     measurements, own = frame.measurements, predicted.box
     position, height, size, other_heading = map(
         gate.of_measurements,
-        (measurements.value[:, :2], measurements.box.height, log_size(measurements.box), measurements.box.heading),
+        (
+            measurements.value[:, :2],
+            measurements.box.height,
+            log_size(measurements.box),
+            measurements.box.heading,
+        ),
     )
     offset = position - predicted.belief.moments()[0][:, None, :2]
     along, across = along_across(offset, own.heading[:, None])

@@ -71,17 +71,20 @@ class LidarSource:
         boxes = scene.detections[rows]
         for frame in np.unique(boxes.frame):
             own = boxes.frame == frame
-            data[own] = _crop(read_scan(scene, frame), boxes[own])
+            data[own] = crop_points(read_scan(scene, frame), boxes[own])
         return data
 
 
-def _crop(scan: Float[ndarray, "points 4"], boxes: Boxes) -> Float[ndarray, "boxes points 7"]:
+def crop_points(scan: Float[ndarray, "points 4"], boxes: Boxes) -> Float[ndarray, "boxes points 7"]:
+    """`lidar` data, from x, y, z in the boxes' own frame and intensity from 0 to 1."""
     box, point, local = points_in_boxes(scan[:, :3], boxes, MARGIN)
     counts = np.bincount(box, minlength=len(boxes))
     relative = local / (np.nan_to_num(boxes.size, nan=1.0) / 2)[box]
     inside = (np.abs(relative) <= 1).all(1)
     amount = np.log1p(counts[box]) / 4
-    values = np.column_stack([relative.clip(-3, 3), local[:, 2], 4 * scan[point, 3], inside, amount])
+    values = np.column_stack(
+        [relative.clip(-3, 3), local[:, 2], 4 * scan[point, 3], inside, amount]
+    )
     slot = np.arange(POINTS)
     rank = slot * np.maximum(counts, POINTS)[:, None] // POINTS
     rows = np.where(slot < counts[:, None], (np.cumsum(counts) - counts)[:, None] + rank, -1)

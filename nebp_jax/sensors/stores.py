@@ -70,7 +70,12 @@ def _begin(folder: PathLike, content: str, extent: Extent) -> dict[str, Any]:
         raise InputError(f"extent: expected (least x, least y, greatest x, greatest y): {extent}")
     if (files.prepare_folder(folder) / "store.json").exists():
         raise InputError(f"{folder}: it holds a feature store already; delete it or choose another")
-    return {"kind": _KIND, "version": VERSION, "content": content, "extent": list(map(float, extent))}
+    return {
+        "kind": _KIND,
+        "version": VERSION,
+        "content": content,
+        "extent": list(map(float, extent)),
+    }
 
 
 def _note_shape(header: dict[str, Any], token: str, feature_map: ndarray) -> None:
@@ -113,7 +118,9 @@ class MapStore:
 
     def read_at(self, scene: Scene, frame: int, centers: Float[ndarray, "N 3"]) -> ndarray:
         feature_map = np.moveaxis(self._open(scene.tokens[frame]), -1, 0)
-        return cut_patches(feature_map, to_sensor(_sensor_pose(scene, frame), centers), self._extent)
+        return cut_patches(
+            feature_map, to_sensor(_sensor_pose(scene, frame), centers), self._extent
+        )
 
     def _open(self, token: str) -> ndarray:
         path = _map_path(self._folder, token)
@@ -175,4 +182,6 @@ def open_store(folder: PathLike) -> MapStore | PatchStore:
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: the store is empty, or its header is damaged ({error})") from None
+        raise InputError(
+            f"{path}: the store is empty, or its header is damaged ({error})"
+        ) from None

@@ -35,7 +35,10 @@ def _detect(rng: np.random.Generator, world: World, config: SimulationConfig) ->
     found = things.replace(score=expit(log_odds))[rng.random(len(things)) < 0.97 - 0.25 * far**2]
 
     count = rng.poisson(config.clutter * config.frames) if things else 0
-    frame, like = rng.integers(config.frames, size=count), things[rng.integers(len(things) or 1, size=count)]
+    frame, like = (
+        rng.integers(config.frames, size=count),
+        things[rng.integers(len(things) or 1, size=count)],
+    )
     place = world.ego[frame, :2] + rng.uniform(-VIEW, VIEW, (count, 2))
     passing = like.replace(
         frame=frame,
@@ -82,7 +85,9 @@ def simulate_crowd(count: int, frames: int, seed: int = 0, spacing: float = 3.0)
     """`count` pedestrians about `spacing` metres apart, all of them detected in every frame."""
     rng = np.random.default_rng(seed)
     side = int(np.ceil(count**0.5))
-    start = spacing * (np.column_stack(np.divmod(np.arange(count), side)) + rng.random((count, 2)) / 2)
+    start = spacing * (
+        np.column_stack(np.divmod(np.arange(count), side)) + rng.random((count, 2)) / 2
+    )
     frame, walker = np.divmod(np.arange(frames * count), count)
     yaw = rng.normal(0, 0.3, count)[walker]
     velocity = 1.2 * np.column_stack([np.cos(yaw), np.sin(yaw)])

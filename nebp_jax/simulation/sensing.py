@@ -51,7 +51,9 @@ def feature_map(
     real = world.real[things.identity]
     code = np.column_stack([world.looks[things.identity], real, ~real]) @ mixing
 
-    def blobs(places: ndarray, low: float, high: float, cells: int) -> Float[ndarray, "things cells"]:
+    def blobs(
+        places: ndarray, low: float, high: float, cells: int
+    ) -> Float[ndarray, "things cells"]:
         middles = low + (np.arange(cells) + 0.5) * (high - low) / cells
         return np.exp(-0.5 * ((middles - places[:, None]) / 0.8) ** 2)
 

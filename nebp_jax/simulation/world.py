@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
+from nebp_jax.files import InputError
+
 CLASSES = ("bicycle", "car", "pedestrian", "truck")
 _SHARES = (0.12, 0.42, 0.32, 0.14)
 _SIZES = np.array([[1.8, 0.6, 1.3], [4.6, 1.9, 1.7], [0.7, 0.7, 1.75], [7.0, 2.5, 2.9]])
@@ -30,6 +32,11 @@ class SimulationConfig:
     """Passing false alarms a frame, on average."""
     velocity: bool = True
     """Whether the detector measures velocity."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not value >= 0 or (value == 0 and name in ("frames", "frame_seconds", "objects")):
+                raise InputError(f"{name}: {value} is too small")
 
 
 class World(NamedTuple):
@@ -56,7 +63,9 @@ def _drive(
     shape = (len(seconds), len(speed))
     begun = np.cumsum(rng.random(shape) < steps / 3, axis=0)
     turn, push = np.take_along_axis(rng.normal(size=(2, *shape)), begun[None], 1)
-    yaw = rng.uniform(-np.pi, np.pi, len(speed)) + np.cumsum(agility * turn * steps, 0) * (speed > 0)
+    yaw = rng.uniform(-np.pi, np.pi, len(speed)) + np.cumsum(agility * turn * steps, 0) * (
+        speed > 0
+    )
     pace = speed * (1 + np.cumsum(0.1 * push * steps, 0)).clip(0, 1.8)
     velocity = pace[..., None] * np.stack([np.cos(yaw), np.sin(yaw)], -1)
     mean_velocity = (velocity + np.roll(velocity, 1, 0)) / 2
@@ -66,7 +75,9 @@ def _drive(
 def make_world(rng: np.random.Generator, config: SimulationConfig) -> World:
     frames, count = config.frames, config.objects + config.structures
     seconds = config.frame_seconds * (np.arange(frames) + rng.uniform(-0.05, 0.05, frames))
-    ego, ego_yaw, _ = (part[:, 0] for part in _drive(rng, seconds, np.array([4.0]), np.array([0.08])))
+    ego, ego_yaw, _ = (
+        part[:, 0] for part in _drive(rng, seconds, np.array([4.0]), np.array([0.08]))
+    )
     ego = ego + rng.uniform(300, 1500, 2)
 
     real = np.arange(count) < config.objects

@@ -65,27 +65,31 @@ def prepare(model: Model, scene: Scene, sources: Sources) -> Prepared:
     return Prepared(scene, origins, selection._replace(measurements=measurements))
 
 
+def clock_of(prepared: Prepared) -> Clock:
+    """That of each frame of one scene."""
+    scene, origins, _ = prepared
+    dt = np.diff(scene.timestamps, prepend=scene.timestamps[0]) / 1e6
+    shift = np.diff(origins, axis=0, prepend=origins[:1])
+    has_ego = np.full(len(scene), scene.ego is not None)
+    return Clock(dt.astype(np.float32), shift.astype(np.float32), has_ego)
+
+
 def run(
     model: Model, group: Sequence[Prepared], sources: Sources, seed: int, record: bool = False
 ) -> Iterator[tuple[Arrivals, Outcome]]:
     """Steps a group of scenes through time, and yields what each frame took and gave."""
     classes, lengths = len(model.classes), np.array([len(p.scene) for p in group])
-    dt = np.zeros((lengths.max(), len(group)), np.float32)
-    shift = np.zeros((*dt.shape, 3), np.float32)
-    for number, (scene, origins, _) in enumerate(group):
-        dt[1 : len(scene), number] = np.diff(scene.timestamps) / 1e6
-        shift[1 : len(scene), number] = np.diff(origins, axis=0)
-    has_ego = np.array([p.scene.ego is not None for p in group])
+    clocks, starts = concatenate([clock_of(p) for p in group]), np.cumsum(lengths) - lengths
     selections = [p.selection for p in group]
     everything = concatenate(
         [Arrivals(s.measurements, n * classes + s.label, s.rows) for n, s in enumerate(selections)]
     )
     frames = np.concatenate([s.frame for s in selections])
     order = np.argsort(frames, kind="stable")
-    bounds = np.searchsorted(frames[order], np.arange(len(dt) + 1))
+    bounds = np.searchsorted(frames[order], np.arange(lengths.max() + 1))
 
     population = lanes.nobody(model)
-    for frame in range(len(dt)):
+    for frame in range(lengths.max()):
         if frame in lengths:  # Some scene has ended. Its objects go with this frame's outcome.
             ended = lengths[population.lane // classes] <= frame
             existence = np.where(ended, 0, population.objects.existence)
@@ -93,7 +97,7 @@ def run(
                 objects=population.objects._replace(existence=existence)
             )
         arrivals = take(everything, order[bounds[frame] : bounds[frame + 1]])
-        clock = Clock(dt[frame], shift[frame], has_ego)
+        clock = take(clocks, starts + np.minimum(frame, lengths - 1))
         outcome = lanes.advance_all(model, (seed, frame), population, arrivals, clock, record)
         population = outcome.population
         for name, _ in model.sensors:
@@ -152,7 +156,7 @@ def map_groups(
 ) -> list[Result]:
     """Deals scenes out to groups, and the groups to threads and devices. One result a scene."""
     workers = worker_count()
-    count = min(len(scenes), workers * -(-len(scenes) // (workers * SCENES_PER_GROUP)))
+    count = min(-(-len(scenes) // 2), workers * -(-len(scenes) // (workers * SCENES_PER_GROUP)))
     copies = itertools.cycle([jax.device_put(model, device) for device in jax.local_devices()])
     pool = ThreadPoolExecutor(workers)
     try:
@@ -160,22 +164,3 @@ def map_groups(
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return [groups[number % count][number // count] for number in range(len(scenes))]
-
-
-def track_scenes(
-    model: Model,
-    scenes: Sequence[Scene],
-    *,
-    sources: Sources | None = None,
-    seed: int = 0,
-    offline: bool = False,
-) -> list[Boxes]:
-    """The tracks of each scene. With `offline` they are smoothed, using later frames too."""
-    given = sources or {}
-    check_sources(model, scenes, given)
-
-    def work(copy: Model, group: Sequence[Scene]) -> list[Boxes]:
-        prepared = [prepare(model, scene, given) for scene in group]
-        return track_prepared(copy, prepared, given, seed, offline)
-
-    return map_groups(work, model, scenes)

@@ -5,8 +5,11 @@ host. For each frame, lanes are sorted into a few capacities by what they hold j
 and stepped under `vmap`. The step returns I + J slots, so no object ever lacks room.
 """
 
+import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -23,9 +26,8 @@ from nebp_jax.tracking.step import Estimates, Workings, advance
 Tree = TypeVar("Tree")
 
 _SMALL_CAPACITIES = ((16, 8), (48, 24), (96, 48), (160, 80))
-_PAIRS_ON_CPUS = {"gaussian": 12288, "particle": 2304}
-"""Pairs in one call: enough to be worth its overhead, and few enough to stay in the cache."""
-_PAIRS_ON_ACCELERATORS = 65536
+_PAIRS_PER_CALL = {"accelerator": 65536, "cpu": 12288, "small": 2304}
+"""Enough to be worth a call. Small calls suit a single scene, and keep particles in the cache."""
 
 
 class Population(NamedTuple):
@@ -104,10 +106,10 @@ def capacities() -> Iterator[tuple[int, int]]:
         size *= 2
 
 
-def lanes_per_call(model: Model, objects: int, measurements: int) -> int:
-    pairs = _PAIRS_ON_ACCELERATORS
-    if jax.default_backend() == "cpu":
-        pairs = _PAIRS_ON_CPUS[model.config.belief]
+def lanes_per_call(model: Model, objects: int, measurements: int, scenes: int) -> int:
+    on_cpu = jax.default_backend() == "cpu"
+    small = scenes == 1 or (on_cpu and model.config.belief == "particle")
+    pairs = _PAIRS_PER_CALL["small" if small else "cpu" if on_cpu else "accelerator"]
     return int(np.clip(pairs // (objects * measurements), 1, pairs // 512))
 
 
@@ -127,16 +129,27 @@ def _compiled() -> Callable[..., tuple[Objects, Estimates, Workings | None]]:
     return jax.jit(_advance_lanes, static_argnames="record", compiler_options=compiler_options())
 
 
-def compile_capacity(model: Model, objects: int, measurements: int, record: bool = False) -> None:
-    """Compiles the step for one capacity, by running it on empty lanes."""
-    lanes = lanes_per_call(model, objects, measurements)
-    one = slots.no_input(model, objects, measurements)
-    empty, frames = jax.tree.map(lambda leaf: np.stack([leaf] * lanes), one)
-    seed, labels = np.zeros(2, np.uint32), np.zeros(lanes, np.int32)
-    jax.block_until_ready(_compiled()(model, seed, labels, empty, frames, record))
+def compile_capacities(model: Model, objects: int, measurements: int, scenes: int) -> None:
+    """Compiles the step for all capacities up to the first that holds so many, side by side."""
+
+    def run_empty(capacity: tuple[int, int]) -> None:
+        lanes, one = lanes_per_call(model, *capacity, scenes), slots.no_input(model, *capacity)
+        inputs = jax.tree.map(lambda leaf: np.stack([leaf] * lanes), (np.int32(0), *one))
+        jax.block_until_ready(_compiled()(_nameless(model), np.zeros(2, np.uint32), *inputs, False))
+
+    smaller = itertools.takewhile(lambda c: c[0] < objects or c[1] < measurements, capacities())
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(run_empty, itertools.islice(capacities(), len(list(smaller)) + 1)))
 
 
-def _rows(counts: ndarray, lanes: ndarray, shape: tuple[int, int]) -> ndarray:
+def _nameless(model: Model) -> Model:
+    """Models that differ only in names share their compiled code."""
+    return dataclasses.replace(
+        model, classes=("",) * len(model.classes), trained_on="", bp_parameters=None
+    )
+
+
+def padded_rows(counts: ndarray, lanes: ndarray, shape: tuple[int, int]) -> ndarray:
     """The flat rows of `lanes`, padded to `shape`."""
     rows, slot = np.full(shape, -1), np.arange(shape[1])
     starts = np.cumsum(counts) - counts
@@ -156,6 +169,7 @@ def advance_all(
 
     The step runs on the device that holds `model`. With `record`, its workings are kept.
     """
+    model = _nameless(model)
     classes, legacy = len(model.classes), len(population.lane)
     held, arriving = (
         np.bincount(table.lane, minlength=len(clock.dt) * classes)
@@ -171,10 +185,10 @@ def advance_all(
         if not len(lanes):
             continue
         waiting[lanes] = False
-        batch = lanes_per_call(model, objects, measurements)
+        batch = lanes_per_call(model, objects, measurements, len(clock.dt))
         total = len(lanes) + -len(lanes) % batch
-        object_rows = _rows(held, lanes, (total, objects))
-        measurement_rows = _rows(arriving, lanes, (total, measurements))
+        object_rows = padded_rows(held, lanes, (total, objects))
+        measurement_rows = padded_rows(arriving, lanes, (total, measurements))
         scene, label = np.divmod(np.resize(lanes, total).astype(np.int32), np.int32(classes))
         frames = Frame(pad(arrivals.measurements, measurement_rows), *take(clock, scene))
         inputs = label, pad(population.objects, object_rows), frames

@@ -1,6 +1,5 @@
 """Turns a detector's boxes into measurements: NMS, the region of interest, and context."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +98,9 @@ def select(
             known(kept.size),
             known(np.cos(kept.yaw), np.sin(kept.yaw)),
         ),
-        context=context(boxes, rows) if model.uses_context else np.zeros((len(rows), 0), np.float32),
+        context=context(boxes, rows)
+        if model.uses_context
+        else np.zeros((len(rows), 0), np.float32),
         sensors={},
     )
     return Selection(rows, kept.frame, label[rows], measurements)

@@ -71,6 +71,12 @@ class Model:
         """The same tracker without its networks: plain BP."""
         return Model(self.config, self.classes, self.bp_parameters or self.parameters)
 
+    def with_parameters(self, **values: Any) -> "Model":
+        """Sets fields of `parameters`, each to one value for all classes or to one for each."""
+        old = self.parameters._asdict()
+        new = {name: np.full(old[name].shape, value, np.float32) for name, value in values.items()}
+        return dataclasses.replace(self, parameters=self.parameters._replace(**new))
+
     def with_belief(self, belief: str) -> "Model":
         """The same tracker with "particle" or "gaussian" beliefs."""
         return dataclasses.replace(self, config=dataclasses.replace(self.config, belief=belief))
@@ -80,36 +86,60 @@ def stack(rows: Sequence[Parameters]) -> Parameters:
     return Parameters(*(np.array(column, np.float32) for column in zip(*rows, strict=True)))
 
 
-def plain_parameters(
-    detection_probability: float = 0.9,
-    position_noise: float = 0.5,
-    process_noise: float = 1.0,
-    speed: float = 5.0,
-    clutter_density: float = 1e-4,
-    birth_density: float = 1e-5,
-) -> Parameters:
-    """The paper's model of one class, with its thresholds."""
+@dataclasses.dataclass(frozen=True)
+class PlainConfig:
+    """The statistical model of a class that nothing was learned about."""
+
+    detection_probability: float = 0.9
+    """For untrained classes: the chance that an object is detected in a frame."""
+    position_noise: float = 0.5
+    """For untrained classes: the standard deviation of a measured coordinate, in metres."""
+    process_noise: float = 1.0
+    """For untrained classes: the usual change of velocity within a second, in m/s."""
+    speed: float = 5.0
+    """For untrained classes: the standard deviation of a new object's velocity, in m/s."""
+    clutter_density: float = 1e-4
+    """For untrained classes: false alarms a square metre and frame."""
+    birth_density: float = 1e-5
+    """For untrained classes: newly detected objects a square metre and frame."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not 0 < value < (limit := 1 if name == "detection_probability" else np.inf):
+                raise InputError(f"{name}: must lie between 0 and {limit}, not {value}")
+
+
+def plain_model(classes: Sequence[str] = ("object",), config: PlainConfig | None = None) -> Model:
+    """The paper's BP tracker with Gaussian beliefs, which needs no training."""
+    parameters = plain_parameters(config or PlainConfig())
+    return Model(TrackerConfig(), tuple(classes), stack([parameters] * len(classes)))
+
+
+def plain_parameters(config: PlainConfig) -> Parameters:
+    """The paper's model of one class, with its thresholds and no region of interest."""
+    odds = config.detection_probability / (1 - config.detection_probability)
     values: dict[str, Any] = {
         "survival": 0.999,
-        "detection": (np.log(detection_probability / (1 - detection_probability)), 0, 0),
-        "clutter_density": clutter_density,
-        "birth_density": birth_density,
+        "detection": (np.log(odds), 0, 0),
+        "clutter_density": config.clutter_density,
+        "birth_density": config.birth_density,
         "score_ratio": (0, 0),
-        "position_noise": (position_noise, position_noise),
+        "position_noise": (config.position_noise, config.position_noise),
         "velocity_noise": (0.7, 0.15),
         "velocity_scale": 1.0,
-        "process_noise": (process_noise, process_noise),
+        "process_noise": (config.process_noise, config.process_noise),
         "process_noise_growth": 0,
-        "birth_velocity": (speed, speed),
+        "birth_velocity": (config.speed, config.speed),
         "box_gains": (1, 1, 1),
         "heading_memory": 0,
-        "region": 54,
+        "region": np.inf,
         "prune_below": 1e-3,
         "prune_lost_below": 1e-3,
         "unclaimed_above": 0.8,
         "declare_above": 0.5,
         "max_misses": np.inf,
         "score_weights": (1, 0),
+        "confident_above": 0,
         "temperature": 1,
         "bias": 0,
     }

@@ -21,6 +21,7 @@ from nebp_jax.tracking.model import BELIEFS, Model
 class Estimates(NamedTuple):
     state: Float[Array, "N 4"]
     covariance: Float[Array, "N 4 4"]
+    existence: Float[Array, " N"]
     score: Float[Array, " N"]
     declared: Bool[Array, " N"]
     measurement: Int[Array, " N"]
@@ -80,7 +81,9 @@ def advance(
 
     best = jnp.concatenate([origin.best, jnp.arange(len(measurements.valid))])
     declared = life.declared(parameters, objects)
-    estimates = Estimates(*objects.belief.moments(), score, declared, best, summary)
+    estimates = Estimates(
+        *objects.belief.moments(), objects.existence, score, declared, best, summary
+    )
     true_detection = None if logits is None else logits.true_detection
     workings = Workings(first.paired, association.paired, graph, true_detection)
     return objects, estimates, workings

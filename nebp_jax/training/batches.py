@@ -74,7 +74,9 @@ def deal(
 
     All devices step through the same capacities. One that runs short gets empty examples.
     """
-    counts = np.array([[len(e[c].same_object) if c in e else 0 for c in _CAPACITIES] for e in examples])
+    counts = np.array(
+        [[len(e[c].same_object) if c in e else 0 for c in _CAPACITIES] for e in examples]
+    )
     most = np.asarray(multihost_utils.process_allgather(counts.max(0))).reshape(-1, counts.shape[1])
     shufflers = [np.random.default_rng([*seed, 1 + number]) for number in _device_numbers()]
     steps = []

@@ -1,7 +1,9 @@
 """All the settings of a training run. Their defaults are our best; see configs/default.cfg."""
 
 import dataclasses
+from typing import Any
 
+from nebp_jax import settings
 from nebp_jax.files import InputError
 from nebp_jax.tracking.model import TrackerConfig
 from nebp_jax.training.fitting import FittingConfig
@@ -47,3 +49,10 @@ class TrainingConfig:
             raise InputError(f"validation_share: must lie in [0, 1), not {self.validation_share}")
         if self.method not in ("nebp", "bp"):
             raise InputError(f"method: '{self.method}' is not one of nebp, bp")
+
+
+def training_config(**values: Any) -> TrainingConfig:
+    """The defaults, but for `values`, which are named as the flags of `train.py` are."""
+    if unknown := set(values) - set(settings.flatten(TrainingConfig())):
+        raise InputError(f"{min(unknown)}: there is no such training setting")
+    return settings.override(TrainingConfig(), values)

@@ -15,10 +15,11 @@ from scipy.special import expit, logit
 from nebp_jax.bp.objects import RUNNING_GAIN
 from nebp_jax.bp.types import Parameters
 from nebp_jax.data.geometry import rotate
+from nebp_jax.data.kinematics import kinematics
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.metrics.matching import match_frames
 from nebp_jax.tracking.batch import prepare
-from nebp_jax.tracking.model import Model, TrackerConfig, plain_parameters, stack
+from nebp_jax.tracking.model import Model, PlainConfig, TrackerConfig, plain_parameters, stack
 
 _IMAGINED = 5
 
@@ -44,29 +45,11 @@ class Evidence(NamedTuple):
 
     truth: Boxes
     acceleration: Float[ndarray, "truth 2"]
-    """Scaled to the change of velocity within a second under white acceleration."""
     match: Int[ndarray, " truth"]
     """Row of `measurements`, or -1."""
     measurements: Boxes
     exposure: float
     """Square metres watched, summed over frames."""
-
-
-def kinematics(scene: Scene, truth: Boxes) -> tuple[Boxes, Float[ndarray, "truth 2"]]:
-    """True boxes sorted by track with velocities from differences, and `Evidence.acceleration`."""
-    truth = truth[np.lexsort((truth.frame, truth.identity))]
-    dt = np.diff((scene.timestamps[truth.frame] - scene.timestamps[0]) / 1e6)
-    dt = np.where(np.diff(truth.identity) == 0, dt, np.nan)[:, None]
-    steps = np.pad(
-        np.diff(truth.center[:, :2], axis=0) / dt, ((1, 1), (0, 0)), constant_values=np.nan
-    )
-    dt = np.pad(dt, ((1, 1), (0, 0)), constant_values=np.nan)
-    before, after = steps[: len(truth)], steps[1 : len(truth) + 1]
-    velocity = np.where(
-        np.isnan(before), after, np.where(np.isnan(after), before, (before + after) / 2)
-    )
-    span = dt[: len(truth)] + dt[1 : len(truth) + 1]
-    return truth.replace(velocity=velocity), (after - before) / np.sqrt(span / 3)
 
 
 def _gather(model: Model, scenes: Sequence[Scene], config: FittingConfig) -> list[Evidence]:
@@ -216,7 +199,7 @@ def fit_model(
     scenes: Sequence[Scene], classes: Sequence[str], tracker: TrackerConfig, config: FittingConfig
 ) -> Model:
     """A plain BP tracker for `classes`."""
-    start = plain_parameters()._replace(region=config.region)
+    start = plain_parameters(PlainConfig())._replace(region=config.region)
     model = Model(tracker, tuple(classes), stack([start] * len(classes)))
     rows: list[Parameters] = []
     for evidence in _gather(model, scenes, config):

@@ -7,10 +7,10 @@ import logging
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 
+from nebp_jax import settings
 from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError, PathLike, prepare_folder
 from nebp_jax.metrics.protocol import Protocol, protocol_of
@@ -23,7 +23,7 @@ from nebp_jax.training.checkpoint import Checkpoint
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model
 from nebp_jax.training.initialization import with_networks
-from nebp_jax.training.scoring import fit_scorer
+from nebp_jax.training.scoring import fit_scores
 
 
 def hold_out(scenes: Sequence[Scene], share: float) -> tuple[list[Scene], list[Scene]]:
@@ -39,13 +39,6 @@ def hold_out(scenes: Sequence[Scene], share: float) -> tuple[list[Scene], list[S
     return training, [scene for scene in scenes if (scene.drive or scene.name) in held]
 
 
-def _flatten(settings: dict[str, Any]) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for name, value in settings.items():
-        flat |= _flatten(value) if isinstance(value, dict) else {name: value}
-    return flat
-
-
 def describe(scenes: Sequence[Scene], config: TrainingConfig) -> str:
     """`Model.trained_on`."""
     digest = hashlib.sha256()
@@ -59,7 +52,7 @@ def describe(scenes: Sequence[Scene], config: TrainingConfig) -> str:
         "boxes": digest.hexdigest()[:16],
         "devices": jax.device_count(),
     }
-    return json.dumps(data | _flatten(dataclasses.asdict(config)))
+    return json.dumps(data | settings.flatten(config))
 
 
 def train(
@@ -94,19 +87,20 @@ def train(
         subset = search.spread_subset(scenes, config.search.search_frames)
         return [prepare(fitted, scene, sources) for scene in subset]
 
-    def judge(model: Model, scenes: Sequence[Prepared]) -> search.Judge:
+    def judge(scenes: Sequence[Prepared]) -> search.Judge:
         return search.make_judge(scenes, sources, protocol, config.seed)
 
     subset = prepared(training)
+    plain_subset = [prepare(fitted.plain(), own.scene, {}) for own in subset]
     places = run.places if run else {}
     if config.search.tune and not run:
-        places = search.tune(fitted.plain(), judge(fitted.plain(), subset))
+        places = search.tune(fitted.plain(), judge(plain_subset))
     model = search.at_places(fitted, places) if places else fitted
 
     if config.method == "nebp":
         state = optimizer.initial_state(model)
         run = run or Checkpoint(fitted, places, state, state.weights)
-        validator = judge(model, prepared(validation)) if validation else None
+        validator = judge(prepared(validation)) if validation else None
         validate = None if validator is None else lambda m: search.mean_amota(validator(m))
         chunks = loop.plan_chunks(training, config)
         states = loop.train_chunks(model, run, chunks, sources, config, validate)
@@ -114,11 +108,12 @@ def train(
         fitted = dataclasses.replace(fitted, bp_parameters=model.parameters)
         model = optimizer.with_weights(fitted, run.best_weights)
         if places:
-            model = search.at_places(model, search.tune(model, judge(model, subset), places))
+            model = search.at_places(model, search.tune(model, judge(subset), places))
         if config.search.calibrate and config.tracker.network.rejection:
-            model = search.calibrate(model, judge(model, subset))
-        if config.tracker.network.memory:
-            model = fit_scorer(model, subset, sources, protocol)
+            model = search.calibrate(model, judge(subset))
+        plain = fit_scores(model.plain(), plain_subset, sources, protocol)
+        model = dataclasses.replace(model, bp_parameters=plain.parameters)
+    model = fit_scores(model, subset, sources, protocol)
     if folder is not None and jax.process_index() == 0:
         save_model(Path(folder, "model.npz"), model)
     return model

@@ -5,6 +5,7 @@ track's mean score be the share of its boxes that are right.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -27,17 +28,23 @@ from nebp_jax.training import labels
 _STEPS = 200
 _PENALTY = 2e-3
 """On squared weights. Rare classes have so few tracks that a freer network learns them by heart."""
+_WORTH_REPORTING = 0.4
+"""The chance of being right from which a box raises F1 and HOTA, for a good tracker."""
 
 
 class Reports(NamedTuple):
     """The boxes that the tracker reported."""
 
-    summary: Float[ndarray, "N summary"]
+    summary: Float[ndarray, "N summary"] | None
+    score: Float[ndarray, " N"]
+    label: Int[ndarray, " N"]
     right: Bool[ndarray, " N"]
     track: Int[ndarray, " N"]
 
 
-def _report(model: Model, group: Sequence[Prepared], sources: Sources, protocol: Protocol) -> list[Reports]:
+def _report(
+    model: Model, group: Sequence[Prepared], sources: Sources, protocol: Protocol
+) -> list[Reports]:
     """Those of each scene, within the ranges that `protocol` scores."""
     ranges = np.array([protocol.ranges.get(name, np.inf) for name in model.classes])
     parts, scenes = [], []
@@ -49,22 +56,24 @@ def _report(model: Model, group: Sequence[Prepared], sources: Sources, protocol:
         rows = np.flatnonzero(estimates.declared & near)
         boxes = Boxes.of(estimates.state[rows, :2], frame=lane[rows], score=estimates.score[rows])
         right = labels.label_objects(truth, boxes, protocol.match_distance)
-        parts.append(Reports(estimates.summary[rows], right, identity[rows]))
+        columns = take((estimates.summary, estimates.score, lane % len(ranges)), rows)
+        parts.append(Reports(*columns, right, identity[rows]))
         scenes.append(lane[rows] // len(ranges))
     reports, scene = concatenate(parts), np.concatenate(scenes)
     return [take(reports, scene == number) for number in range(len(group))]
 
 
 @jax.jit
-def _descend(weights: Any, reports: Reports) -> Any:
-    summary, right, track = reports
+def _descend(weights: Any, summary: jax.Array, right: jax.Array, track: jax.Array) -> Any:
     lengths = jnp.bincount(track, length=len(track))[track]
     centre = summary.mean(0)
     adam = optax.adam(optax.cosine_decay_schedule(3e-2, _STEPS))
 
     def loss(weights: Any) -> jax.Array:
         scores = Scorer().apply({"params": weights | {"centre": centre}}, summary)
-        mean = (jax.ops.segment_sum(scores, track, len(track))[track] / lengths).clip(1e-5, 1 - 1e-5)
+        mean = (jax.ops.segment_sum(scores, track, len(track))[track] / lengths).clip(
+            1e-5, 1 - 1e-5
+        )
         squares = sum((leaf**2).sum() for leaf in jax.tree.leaves(weights) if leaf.ndim == 2)
         return _PENALTY * squares - jnp.log(jnp.where(right, mean, 1 - mean)).mean()
 
@@ -75,15 +84,24 @@ def _descend(weights: Any, reports: Reports) -> Any:
     return jax.lax.fori_loop(0, _STEPS, step, (weights, adam.init(weights)))[0] | {"centre": centre}
 
 
-def fit_scorer(
+def fit_scores(
     model: Model, scenes: Sequence[Prepared], sources: Sources, protocol: Protocol
 ) -> Model:
-    assert model.weights is not None
-    by_scene = map_groups(lambda copy, group: _report(copy, group, sources, protocol), model, scenes)
-    reports = concatenate(by_scene)
-    if not len(reports.track):
-        return model
-    scene = np.repeat(np.arange(len(scenes)), [len(own.track) for own in by_scene])
-    track = np.unique(reports.track * len(scenes) + scene, return_inverse=True)[1]
-    scorer = jax.device_get(_descend(model.weights["scorer"], reports._replace(track=track)))
-    return dataclasses.replace(model, weights=model.weights | {"scorer": scorer})
+    """Fits the `Scorer` if the model has one, and then each class's `confident_above`."""
+    work = functools.partial(_report, sources=sources, protocol=protocol)
+    by_scene = map_groups(work, model, scenes)
+    summary, score, label, right, identity = concatenate(by_scene)
+    if model.weights and summary is not None and len(summary):
+        scene = np.repeat(np.arange(len(scenes)), [len(own.track) for own in by_scene])
+        track = np.unique(identity * len(scenes) + scene, return_inverse=True)[1]
+        scorer = jax.device_get(_descend(model.weights["scorer"], summary, right, track))
+        model = dataclasses.replace(model, weights=model.weights | {"scorer": scorer})
+        score = np.asarray(Scorer().apply({"params": scorer}, summary))
+
+    thresholds = np.zeros(len(model.classes))
+    for number in np.unique(label):
+        rows = np.flatnonzero(label == number)
+        rows = rows[np.argsort(-score[rows])]
+        last = np.cumsum(right[rows] - _WORTH_REPORTING).argmax()
+        thresholds[number] = (score[rows[last]] + np.append(score[rows], 0)[last + 1]) / 2
+    return model.with_parameters(confident_above=thresholds)

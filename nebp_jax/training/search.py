@@ -86,13 +86,6 @@ def spread_subset(scenes: Sequence[Scene], frames: int) -> list[Scene]:
     return [scenes[n * len(scenes) // count] for n in range(count)]
 
 
-def with_values(model: Model, **values: Any) -> Model:
-    """Sets parameters, to one value for all classes or to one for each."""
-    old = model.parameters._asdict()
-    new = {name: np.full(old[name].shape, value, np.float32) for name, value in values.items()}
-    return dataclasses.replace(model, parameters=model.parameters._replace(**new))
-
-
 def tune(fitted: Model, judge: Judge, start: Mapping[str, int] | None = None) -> dict[str, int]:
     """Walks each setting up or down while AMOTA rises. Returns its place, for `at_places`."""
     places = dict(start or _FIRST_PLACES)
@@ -116,7 +109,7 @@ def tune(fitted: Model, judge: Judge, start: Mapping[str, int] | None = None) ->
 def at_places(fitted: Model, places: Mapping[str, int]) -> Model:
     values = {name: _STEPS[name][place] for name, place in places.items()}
     values |= {name: values[name] * getattr(fitted.parameters, name) for name in _FACTORS}
-    return with_values(fitted, **values, **_PRUNING)
+    return fitted.with_parameters(**values, **_PRUNING)
 
 
 def calibrate(model: Model, judge: Judge) -> Model:
@@ -124,8 +117,8 @@ def calibrate(model: Model, judge: Judge) -> Model:
     grid = np.array(list(itertools.product(TEMPERATURES, logit(THRESHOLDS))))
     figures = []
     for temperature, bias in grid:
-        figures.append(judge(with_values(model, temperature=temperature, bias=bias)))
+        figures.append(judge(model.with_parameters(temperature=temperature, bias=bias)))
         if bias == grid[-1, 1]:
             logging.info("calibration: tried temperature %g", temperature)
     temperature, bias = grid[np.nan_to_num(figures).argmax(0)].T
-    return with_values(model, temperature=temperature, bias=bias)
+    return model.with_parameters(temperature=temperature, bias=bias)

@@ -26,7 +26,9 @@ def write_tables(
     root: Path, version: str, scenes: Sequence[Scene], splits: Mapping[str, Sequence[str]]
 ) -> None:
     """The scenes need an ego path, and level sensor poses a fixed height above it."""
-    tables: Tables = {name: [] for name in ("attribute", "visibility", "instance", "sample_annotation")}
+    tables: Tables = {
+        name: [] for name in ("attribute", "visibility", "instance", "sample_annotation")
+    }
     tables = defaultdict(list, tables)
     tables["category"] = [{"token": name, "name": name, "description": ""} for name in CATEGORIES]
     tables["sensor"] = [{"token": "lidar", "channel": "LIDAR_TOP", "modality": "lidar"}]
@@ -72,7 +74,9 @@ def _add_frames(tables: Tables, scene: Scene) -> None:
         token = frame["token"]
         tables["ego_pose"].append(frame | {"translation": place, "rotation": rotation})
         links = {"sample_token": token, "ego_pose_token": token, "calibrated_sensor_token": name}
-        tables["sample_data"].append(frame | links | {"is_key_frame": True, "filename": scan_name(token)})
+        tables["sample_data"].append(
+            frame | links | {"is_key_frame": True, "filename": scan_name(token)}
+        )
 
 
 def _add_annotations(tables: Tables, scene: Scene) -> None:
@@ -80,11 +84,15 @@ def _add_annotations(tables: Tables, scene: Scene) -> None:
     if scene.racks is not None:
         frame, pose, size = scene.racks
         identity = -1 - np.arange(len(frame))
-        racks = Boxes.of(pose[:, :3, 3], frame=frame, label=RACK, size=size, yaw=_yaws(pose), identity=identity)
+        racks = Boxes.of(
+            pose[:, :3, 3], frame=frame, label=RACK, size=size, yaw=_yaws(pose), identity=identity
+        )
         boxes = Boxes.concatenate([boxes, racks])
     for identity in np.unique(boxes.identity):
         track, instance = boxes[boxes.identity == identity], f"{scene.name}-{identity}"
-        tables["instance"].append({"token": instance, "category_token": _CATEGORY_OF[track.label[0]]})
+        tables["instance"].append(
+            {"token": instance, "category_token": _CATEGORY_OF[track.label[0]]}
+        )
         rows = [
             {
                 "token": f"{instance}-{frame}",

@@ -1,0 +1,130 @@
+"""What all commands share: flags from dataclasses, flagfiles, logging and errors."""
+
+import ast
+import inspect
+import itertools
+import logging
+import signal
+import sys
+from collections.abc import Callable, Collection, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+from absl import flags
+
+from nebp_jax import files, settings
+from nebp_jax.files import InputError
+from nebp_jax.training.config import TrainingConfig
+
+_PACKAGE = Path(__file__).parents[1]
+CONFIGS = next(
+    path for path in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if path.is_dir()
+)
+"""Inside the package when that is installed, and beside it in a checkout."""
+
+_DEFINERS: dict[type, Any] = {
+    bool: flags.DEFINE_boolean,
+    int: flags.DEFINE_integer,
+    float: flags.DEFINE_float,
+    str: flags.DEFINE_string,
+    tuple: flags.DEFINE_list,
+}
+
+
+def _field_docs(owner: type) -> dict[str, str]:
+    """The string under each field of a dataclass."""
+    definition = ast.parse(inspect.getsource(owner)).body[0]
+    assert isinstance(definition, ast.ClassDef)
+    return {
+        ast.unparse(field.target): ast.literal_eval(text.value)
+        for field, text in itertools.pairwise(definition.body)
+        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
+    }
+
+
+def define_flags(defaults: Any) -> flags.FlagValues:
+    """A flag for each setting, with the setting's docstring as its help."""
+    values, fields = flags.FlagValues(), list(settings.leaves(defaults))
+    docs = {owner: _field_docs(owner) for owner in {owner for owner, _, _ in fields}}
+    for owner, name, default in fields:
+        define = _DEFINERS[type(default)]
+        default = list(default) if isinstance(default, tuple) else default
+        define(name, default, docs[owner][name], flag_values=values, module_name="flags")
+    return values
+
+
+def _flagfile_lines(name: str, including: Sequence[Path]) -> Iterator[str]:
+    """A flagfile is sought from here, from the file that names it, and among ours."""
+    folders = [Path(), *(path.parent for path in including[-1:]), CONFIGS.parent, CONFIGS]
+    path = next((folder / name for folder in folders if (folder / name).is_file()), Path(name))
+    if path.resolve() in including:
+        raise InputError(f"{path}: this flagfile includes itself")
+    for number, line in enumerate(map(str.strip, files.read_text(path).splitlines()), 1):
+        if line.startswith("--flagfile="):
+            yield from _flagfile_lines(line.partition("=")[2], [*including, path.resolve()])
+        elif line.startswith("-"):
+            yield line
+        elif line and not line.startswith(("#", "//")):
+            raise InputError(f"{path}: line {number}: expected a flag such as --name=value")
+
+
+def _expand(arguments: Sequence[str], known: Collection[str]) -> Iterator[str]:
+    """Puts in the lines of flagfiles, but for training's where another command reads them."""
+    foreign = set(settings.flatten(TrainingConfig())) - set(known)
+    foreign |= {f"no{name}" for name in foreign}
+    remaining = iter(arguments)
+    for argument in remaining:
+        flag, equals, value = argument.partition("=")
+        if flag.lstrip("-") != "flagfile" or flag == "flagfile":
+            yield argument
+            continue
+        lines = list(_flagfile_lines(name := value if equals else next(remaining, ""), []))
+        own = [line for line in lines if line.lstrip("-").partition("=")[0] not in foreign]
+        if len(own) < len(lines):
+            logging.warning("%s: its settings for training have no effect here", name)
+        yield from own
+
+
+def parse(defaults: settings.Settings, arguments: Sequence[str]) -> settings.Settings:
+    values = define_flags(defaults)
+    if {"--help", "-h", "--helpfull"} & set(arguments):
+        print(type(defaults).__doc__, values, "  --flagfile: Read flags from a file.", sep="\n")
+        raise SystemExit(0)
+    try:
+        _, *rest = values(["", *_expand(arguments, values)])
+    except flags.Error as error:
+        raise InputError(f"{error}; see --help") from None
+    if rest:
+        raise InputError(f"'{rest[0]}' is not a flag; write --name=value, or see --help")
+    return settings.override(defaults, values.flag_values_dict())
+
+
+def require(options: Any, *names: str) -> None:
+    if lacking := [name for name in names if not getattr(options, name)]:
+        raise InputError(f"--{lacking[0]} is needed; see --help")
+
+
+def cache_compiled_code() -> None:
+    """Keeps compiled code in the user's cache folder, unless JAX has been given another."""
+    if not jax.config.jax_compilation_cache_dir and (folder := files.cache_folder("compiled")):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) -> NoReturn:
+    """Runs a command as a program: bad input gets one line, and Ctrl-C a clean exit."""
+    logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
+    for library in ("jax", "absl", "matplotlib"):
+        logging.getLogger(library).setLevel(logging.WARNING)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        options = parse(defaults, sys.argv[1:])
+        cache_compiled_code()
+        work(options)
+    except InputError as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        sys.exit(130)
+    sys.exit(0)

@@ -1,0 +1,82 @@
+"""The evaluate command."""
+
+import dataclasses
+import logging
+from pathlib import Path
+
+from nebp_jax.cli import command
+from nebp_jax.data.inputs import DataConfig, Dataset, read_dataset
+from nebp_jax.files import InputError, prepare_folder, write_json
+from nebp_jax.metrics import diagnosis, official
+from nebp_jax.metrics.evaluation import Table, evaluate, format_table
+from nebp_jax.metrics.protocol import protocol_for
+from nebp_jax.viz.curves import plot_recall_curves
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Scores tracks against the truth: AMOTA, the CLEAR figures and GOSPA."""
+
+    results: str = ""
+    """The tracks, as track.py wrote them."""
+    output_dir: str = ""
+    """The folder for metrics_summary.json, the other tables and the plot."""
+    official: bool = False
+    """Run the nuScenes devkit, or for KITTI TrackEval, instead."""
+    breakdown: bool = False
+    """Also split the lost AMOTA by cause, and name the worst scenes."""
+    bootstrap: int = 0
+    """Also give 95 % intervals, from this many draws of scenes."""
+    detections: str = ""
+    """Also give the errors of whole boxes, next to those of these detections."""
+    match_distance: float = 2.0
+    """A box this near a true one, in metres, is right. nuScenes asks for 2."""
+    data: DataConfig = DataConfig()
+
+
+def _report(folder: Path, name: str, table: Table) -> None:
+    print(format_table(table, title=name.replace("_", " ")), end="\n\n")
+    write_json(folder / f"{name}.json", table)
+
+
+def _run_official(options: Options, dataset: Dataset, folder: Path) -> None:
+    if dataset.format == "csv":
+        raise InputError("--official is for nuScenes and KITTI only")
+    if dataset.format == "kitti":
+        return _report(folder, "trackeval", official.trackeval_kitti(dataset, options.results))
+    summary = official.nuscenes_devkit(dataset, options.results, options.data.split)
+    write_json(folder / "metrics_summary.json", summary)
+    logging.info("AMOTA %.3f; wrote %s", summary["amota"], folder / "metrics_summary.json")
+
+
+def run(options: Options) -> None:
+    command.require(options, "results", "output_dir")
+    if not options.match_distance > 0 or options.bootstrap < 0:
+        raise InputError("--match_distance must be positive, and --bootstrap not negative")
+    folder = prepare_folder(options.output_dir)
+    dataset = read_dataset(options.data, options.detections, [options.results], with_truth=True)
+    if options.official:
+        return _run_official(options, dataset, folder)
+    scenes, tracks = dataset.scenes, dataset.results[0]
+    protocol = protocol_for(dataset, options.match_distance)
+    if others := sum(int((~boxes.has_label(protocol.classes)).sum()) for boxes in tracks):
+        logging.warning("%s: %d boxes are of classes that are not scored", options.results, others)
+
+    evaluation = evaluate(scenes, tracks, protocol)
+    print(format_table({**evaluation.by_class, "all": evaluation.overall}), end="\n\n")
+    write_json(folder / "metrics_summary.json", evaluation.summary(dataset.meta))
+    _report(folder, "gospa", evaluation.gospa())
+    plot_recall_curves(folder / "recall_curves.png", evaluation.curves)
+    if options.breakdown:
+        _report(folder, "lost_amota", diagnosis.lost_amota(evaluation))
+        _report(folder, "worst_scenes", diagnosis.worst_scenes(evaluation, scenes))
+    if options.detections:
+        _report(folder, "box_errors", diagnosis.box_errors(scenes, tracks, protocol))
+    if options.bootstrap:
+        _report(
+            folder, "bootstrap", diagnosis.bootstrap(scenes, tracks, protocol, options.bootstrap)
+        )
+
+
+def main() -> None:
+    command.run(run, Options())

@@ -1,0 +1,81 @@
+"""The render command."""
+
+import dataclasses
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from nebp_jax.cli import command
+from nebp_jax.data import inputs
+from nebp_jax.data.nuscenes import tables
+from nebp_jax.data.scene import Boxes
+from nebp_jax.files import InputError, prepare_folder
+from nebp_jax.viz.figures import save_png
+from nebp_jax.viz.scene import plot_scene, save_animation
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Draws a scene from above, with its truth and LiDAR points if there are any."""
+
+    results: tuple[str, ...] = ()
+    """Files of tracks. Several are drawn side by side."""
+    output: str = ""
+    """A .png file for one frame, or a .gif file for all."""
+    detections: str = ""
+    """Detections to draw too."""
+    scene: str = ""
+    """Its name; by default the first."""
+    frame: int = -1
+    """The frame of a .png file, from 0; by default the last."""
+    radius: float = 45.0
+    """Metres around the ego vehicle that are shown."""
+    min_score: float = 0.3
+    """Tracks with a lower mean score are left out."""
+    data: inputs.DataConfig = inputs.DataConfig()
+
+
+def _has_truth(options: Options) -> bool:
+    data = options.data
+    kind = inputs.format_of(data, options.detections or options.results[0])
+    if kind == "kitti":
+        return any(Path(data.dataroot, folder, "label_02").is_dir() for folder in ("", "training"))
+    if kind == "nuscenes":
+        return len(tables.annotations(inputs.table_folder(data))["sample"]) > 0
+    return bool(data.truth)
+
+
+def _strong(tracks: Boxes, min_score: float) -> Boxes:
+    track = np.unique(tracks.identity, return_inverse=True)[1]
+    return tracks[(np.bincount(track, tracks.score) / np.bincount(track))[track] >= min_score]
+
+
+def run(options: Options) -> None:
+    command.require(options, "output", "detections" if options.detections else "results")
+    output = Path(options.output)
+    if output.suffix.lower() not in (".png", ".gif"):
+        raise InputError(f"{output}: name a .png or a .gif file")
+    if not options.radius > 0:
+        raise InputError(f"radius: must be positive, not {options.radius}")
+    prepare_folder(output.parent)
+    dataset = inputs.read_dataset(
+        options.data, options.detections, options.results, _has_truth(options)
+    )
+    names = [scene.name for scene in dataset.scenes]
+    if options.scene and options.scene not in names:
+        raise InputError(f"scene: there is no '{options.scene}'; there are {', '.join(names[:20])}")
+    number = names.index(options.scene) if options.scene else 0
+    titles = [Path(path).name for path in options.results]
+    titles = titles if len(set(titles)) == len(titles) else list(options.results)
+    tracks = [_strong(result[number], options.min_score) for result in dataset.results]
+    scene, results = dataset.scenes[number], dict(zip(titles, tracks, strict=True)) or Boxes.of([])
+    if output.suffix.lower() == ".gif":
+        save_animation(output, scene, results, options.radius)
+    else:
+        save_png(output, plot_scene(scene, results, options.frame, options.radius))
+    logging.info("wrote %s", output)
+
+
+def main() -> None:
+    command.run(run, Options())

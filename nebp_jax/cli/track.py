@@ -1,0 +1,118 @@
+"""The track command."""
+
+import dataclasses
+import logging
+from pathlib import Path
+
+from nebp_jax.cli import command
+from nebp_jax.cli.sources import open_sources
+from nebp_jax.data import inputs
+from nebp_jax.data.csv_boxes import write_csv
+from nebp_jax.files import InputError, prepare_folder
+from nebp_jax.metrics.evaluation import evaluate, format_table
+from nebp_jax.simulation.scenes import simulate
+from nebp_jax.tracking.model import Model, PlainConfig
+from nebp_jax.tracking.model_file import load_model
+from nebp_jax.tracking.scenes import confident, outside_region, track
+from nebp_jax.viz.figures import save_png
+from nebp_jax.viz.scene import plot_scene
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Tracks detections. Without any, it tracks a simulated scene."""
+
+    detections: str = ""
+    """A nuScenes submission, a CSV file, or a folder of KITTI files."""
+    output: str = ""
+    """Where the tracks go: a file, or for KITTI a folder."""
+    model: str = ""
+    """A model file or training folder; by default the shipped model."""
+    method: str = ""
+    """nebp, or bp to leave the networks out; by default nebp if the model has networks."""
+    belief: str = ""
+    """particle or gaussian; by default what the model was trained with."""
+    seed: int = 0
+    """For particles."""
+    offline: bool = False
+    """Look ahead: smooth each track, report it from its first detection, and fill its gaps."""
+    report: str = ""
+    """all boxes, as AMOTA wants, or confident ones only. The default is all, but for KITTI."""
+    region: float = 0.0
+    """Half the side of the square around the ego vehicle that is tracked; 0 for the model's."""
+    feature_store: str = ""
+    """The folder of maps or patches, for a model with bev features."""
+    data: inputs.DataConfig = inputs.DataConfig()
+    fallback: PlainConfig = PlainConfig()
+
+
+def choose_model(options: Options) -> Model:
+    for name, allowed in (("method", ("nebp", "bp")), ("report", ("all", "confident"))):
+        if getattr(options, name) not in ("", *allowed):
+            raise InputError(
+                f"{name}: '{getattr(options, name)}' is not one of {', '.join(allowed)}"
+            )
+    if not options.region >= 0:
+        raise InputError(f"region: must not be negative, but is {options.region}")
+    model = load_model(options.model or None)
+    if options.method == "nebp" and model.weights is None:
+        raise InputError(f"{options.model}: it has no networks, so it cannot run --method=nebp")
+    model = model.plain() if options.method == "bp" else model
+    model = model.with_belief(options.belief) if options.belief else model
+    return model.with_parameters(region=options.region) if options.region else model
+
+
+def _demonstrate(options: Options, model: Model) -> None:
+    output = Path(options.output or "nebp_demo/tracks.csv")
+    if not inputs.is_csv(output):
+        raise InputError("--detections is needed; without it the demo writes a .csv file")
+    prepare_folder(output.parent)
+    logging.info("tracking a simulated scene; the first run also compiles")
+    scene = simulate(options.seed % 2**32)
+    tracks = track(model, [scene], seed=options.seed, offline=options.offline)
+    evaluation = evaluate([scene], tracks)
+    table = {**evaluation.by_class, "all": evaluation.overall}
+    print(format_table(table, ("amota", "amotp", "recall", "mota", "ids"), "simulated"))
+    write_csv(output, [scene], tracks)
+    picture = output.with_suffix(".png")
+    save_png(picture, plot_scene(scene, confident(model, tracks[0]), len(scene) // 2))
+    logging.info("wrote %s and %s", output, picture)
+
+
+def run(options: Options) -> None:
+    model = choose_model(options)
+    if not options.detections and options.data == inputs.DataConfig():
+        return _demonstrate(options, model)
+    command.require(options, "detections", "output")
+    kind = inputs.format_of(options.data, options.detections)
+    if Path(options.output).resolve() == Path(options.detections).resolve():
+        raise InputError(f"{options.output}: the output would overwrite the detections")
+    inputs.prepare_output(kind, options.output)
+    sources = open_sources(dict(model.sensors), options.feature_store)
+    dataset = inputs.read_dataset(options.data, options.detections)
+    scenes, fallback = dataset.scenes, options.fallback if kind != "nuscenes" else None
+    labels = {label for scene in scenes for label in set(scene.detections.label)}
+    if not fallback and (skipped := labels - {name.lower() for name in model.classes}):
+        logging.info("not tracking the classes %s", ", ".join(sorted(skipped)))
+    if outside := sum(outside_region(model, scene) for scene in scenes):
+        logging.info(
+            "not tracking %d detections outside the region of interest (--region)", outside
+        )
+
+    tracks = track(
+        model,
+        scenes,
+        sources=sources,
+        seed=options.seed,
+        offline=options.offline,
+        fallback=fallback,
+    )
+    if options.report == "confident" or (kind == "kitti" and not options.report):
+        tracks = [confident(model, boxes) for boxes in tracks]
+    inputs.write_tracks(dataset, options.output, tracks)
+    frames, boxes = sum(map(len, scenes)), sum(map(len, tracks))
+    logging.info("wrote %s: %d boxes in %d frames", options.output, boxes, frames)
+
+
+def main() -> None:
+    command.run(run, Options())

@@ -1,0 +1,64 @@
+"""The train command."""
+
+import dataclasses
+import logging
+
+import jax
+
+from nebp_jax.cli import command
+from nebp_jax.cli.sources import open_sources
+from nebp_jax.data.inputs import DataConfig, read_dataset
+from nebp_jax.files import InputError, prepare_folder
+from nebp_jax.metrics.protocol import protocol_for
+from nebp_jax.training.config import TrainingConfig
+from nebp_jax.training.pipeline import train
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Trains a tracker, and writes model.npz. Run again, it resumes from its checkpoint."""
+
+    detections: tuple[str, ...] = ()
+    """The detector's output. Name several files to train one model for several detectors."""
+    output_dir: str = ""
+    """The folder for the model, the checkpoint and the logs."""
+    feature_store: str = ""
+    """The folder of maps or patches, for bev features."""
+    data: DataConfig = DataConfig()
+    training: TrainingConfig = TrainingConfig()
+    coordinator: str = ""
+    """For several hosts: host:port of the first, or 'auto' on a TPU pod or under Slurm."""
+    hosts: int = 1
+    """How many hosts there are."""
+    host_index: int = 0
+    """This host's number, from 0."""
+
+
+def _join_hosts(options: Options) -> None:
+    if options.coordinator == "auto":
+        jax.distributed.initialize()
+    elif options.coordinator or options.hosts > 1:
+        if ":" not in options.coordinator or not 0 <= options.host_index < options.hosts:
+            raise InputError(
+                "several hosts need --coordinator=host:port and 0 <= host_index < hosts"
+            )
+        jax.distributed.initialize(options.coordinator, options.hosts, options.host_index)
+
+
+def run(options: Options) -> None:
+    command.require(options, "detections", "output_dir")
+    folder, config = prepare_folder(options.output_dir), options.training
+    _join_hosts(options)
+    features = config.tracker.network.features if config.method == "nebp" else ()
+    sources = open_sources(features, options.feature_store)
+    datasets = [read_dataset(options.data, path, with_truth=True) for path in options.detections]
+    scenes = [scene for dataset in datasets for scene in dataset.scenes]
+    logging.info("training on %d scenes with %d frames", len(scenes), sum(map(len, scenes)))
+    protocol = protocol_for(datasets[0], config.fitting.match_distance)
+    train(scenes, config, sources=sources, protocol=protocol, output_dir=folder)
+    if jax.process_index() == 0:
+        logging.info("wrote %s", folder / "model.npz")
+
+
+def main() -> None:
+    command.run(run, Options())

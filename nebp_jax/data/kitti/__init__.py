@@ -1,0 +1,1 @@
+"""The KITTI tracking benchmark: calibration, poses, labels, detections and results."""

@@ -1,0 +1,124 @@
+"""One class with a fixed number of slots: the step and the scan for one's own `jit` and `vmap`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from nebp_jax.bp import objects as life
+from nebp_jax.bp.shapes import expect, expect_like
+from nebp_jax.bp.types import Frame, Objects
+from nebp_jax.data.scene import Scene, label_indices
+from nebp_jax.files import InputError
+from nebp_jax.sensors.source import Sources
+from nebp_jax.tracking import batch, lanes, slots
+from nebp_jax.tracking.model import Model
+from nebp_jax.tracking.step import advance
+
+
+class State(NamedTuple):
+    objects: Objects
+    identity: Int[Array, " I"]
+    next_identity: Int[Array, ""]
+
+
+class Report(NamedTuple):
+    """What one step found. Positions are relative to the frame's origin."""
+
+    identity: Int[Array, " I"]
+    state: Float[Array, "I 4"]
+    covariance: Float[Array, "I 4 4"]
+    existence: Float[Array, " I"]
+    score: Float[Array, " I"]
+    declared: Bool[Array, " I"]
+    association: Float[Array, "I J"]
+    """p(a_i = j), for the slots of the state that went in."""
+    dropped: Int[Array, ""]
+    """How many objects, the least probable, found no slot. If any did, start with more slots."""
+
+
+def init(model: Model, capacity: int = 128) -> State:
+    """A state with `capacity` empty slots."""
+    empty = State(slots.no_objects(model, capacity), np.full(capacity, -1, np.int32), np.int32(0))
+    return jax.tree.map(jnp.asarray, empty)
+
+
+def _number(model: Model, label: str | int | Array) -> int | Array:
+    if not isinstance(label, str):
+        if isinstance(label, int) and not 0 <= label < len(model.classes):
+            raise InputError(f"label: {label} is not one of the {len(model.classes)} classes")
+        return label
+    if (number := int(label_indices(np.array([label]), model.classes)[0])) < 0:
+        raise InputError(f"label: '{label}' is not one of {', '.join(model.classes)}")
+    return number
+
+
+def _check(model: Model, state: State, frame: Frame) -> None:
+    (objects,) = expect("state.identity", state.identity, (None,))
+    (measurements,) = expect("frame.measurements.valid", frame.measurements.valid, (None,))
+    expected = slots.no_input(model, objects, measurements)
+    expect_like("state.objects", state.objects, expected[0])
+    expect_like("frame", frame, expected[1])
+
+
+def predict(
+    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frame: Frame
+) -> State:
+    """Moves objects to the time of `frame`, without using its measurements."""
+    _check(model, state, frame)
+    parameters = model.parameters_of(_number(model, label))
+    return state._replace(objects=life.predict(parameters, key, state.objects, frame))
+
+
+def step(
+    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frame: Frame
+) -> tuple[State, Report]:
+    """One whole step for a class, given by name or number. Slots are sorted by existence."""
+    _check(model, state, frame)
+    frame = jax.tree.map(jnp.asarray, frame)
+    objects, estimates, workings = advance(model, _number(model, label), key, state.objects, frame)
+    capacity = len(state.identity)
+    born = objects.existence[capacity:] > 0
+    identity = jnp.concatenate([state.identity, state.next_identity + jnp.cumsum(born) - 1])
+    identity = jnp.where(objects.existence > 0, identity, -1)
+    dropped = jnp.maximum((objects.existence > 0).sum() - capacity, 0)
+    kept = jnp.argsort(-objects.existence)[:capacity]
+    objects, estimates, identity = life.take((objects, estimates, identity), kept)
+    report = Report(identity, *estimates[:5], workings.enhanced, dropped)
+    return State(objects, identity, state.next_identity + born.sum()), report
+
+
+def scan(
+    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frames: Frame
+) -> tuple[State, Report]:
+    """`step` over the leading axis of `frames`."""
+    (count,) = expect("frames.dt", frames.dt, (None,))
+
+    def one(state: State, inputs: tuple[Array, Frame]) -> tuple[State, Report]:
+        return step(model, label, jax.random.fold_in(key, inputs[0]), state, inputs[1])
+
+    return jax.lax.scan(one, state, (jnp.arange(count), frames))
+
+
+def pad_scene(
+    model: Model,
+    label: str | int,
+    scene: Scene,
+    capacity: int | None = None,
+    sources: Sources | None = None,
+) -> tuple[Frame, Float[np.ndarray, "frames 3"]]:
+    """One class's frames for `scan`, after NMS, and the origin of each. Runs on the host."""
+    batch.check_sources(model, [scene], sources or {})
+    prepared = batch.prepare(model, scene, sources or {})
+    selection = lanes.take(prepared.selection, prepared.selection.label == _number(model, label))
+    counts = np.bincount(selection.frame, minlength=len(scene))
+    if capacity is not None and capacity < counts.max():
+        raise InputError(f"capacity: a frame has {counts.max()} measurements, more than {capacity}")
+    shape = len(scene), capacity or max(counts.max(), 1)
+    rows = lanes.padded_rows(counts, np.arange(len(scene)), shape)
+    return Frame(
+        lanes.pad(selection.measurements, rows), *batch.clock_of(prepared)
+    ), prepared.origins

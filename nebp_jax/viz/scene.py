@@ -1,0 +1,124 @@
+"""A scene from above."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy import ndarray
+
+from nebp_jax.data.geometry import footprint
+from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.files import InputError, PathLike, atomic_writer
+from nebp_jax.sensors.lidar import read_scan
+from nebp_jax.viz.figures import literal, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_TRAIL_FRAMES = 12
+_PALETTE = np.array([f"C{n}" for n in (0, 1, 2, 3, 4, 5, 6, 8, 9)])  # Grey is the truth's.
+_TRUTH, _DETECTION = "#c4c4c4", "#222222"
+
+
+def plot_scene(
+    scene: Scene,
+    tracks: Boxes | Mapping[str, Boxes],
+    frame: int = -1,
+    radius: float = 45.0,
+) -> "Figure":
+    """One frame with trails, detections, and truth and LiDAR points if there are any.
+
+    Several named `tracks` are drawn side by side. The view reaches `radius` metres from the ego
+    vehicle; without one it covers the whole scene.
+    """
+    results = {"": tracks} if isinstance(tracks, Boxes) else tracks
+    if not -len(scene) <= frame < len(scene):
+        raise InputError(f"frame: scene {scene.name} has frames 0 to {len(scene) - 1}, not {frame}")
+    frame %= len(scene)
+    figure = new_figure(6.5 * len(results), 7)
+    points = read_scan(scene, frame) if scene.scans and scene.scans[frame].exists() else None
+    x, y, reach = _view(scene, list(results.values()), frame, radius)
+    panels = figure.subplots(1, len(results), squeeze=False)[0]
+    for axes, (name, boxes) in zip(panels, results.items(), strict=True):
+        axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), aspect="equal")
+        axes.set(xlabel="x (m)", ylabel="y (m)", title=literal(name))
+        axes.ticklabel_format(useOffset=False, style="plain")
+        if points is not None:
+            axes.plot(*points[:, :2].T, ",", color="#7fa6c9", zorder=0)
+        _draw_given(axes, scene, frame)
+        _draw_tracks(axes, boxes, frame)
+    seconds = (scene.timestamps[frame] - scene.timestamps[0]) / 1e6
+    figure.suptitle(f"{literal(scene.name)}, frame {frame}, {seconds:.1f} s")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def _view(scene: Scene, results: Sequence[Boxes], frame: int, radius: float) -> tuple[float, ...]:
+    if scene.ego is not None:
+        return *scene.ego[frame, :2], radius
+    centers = Boxes.concatenate([scene.detections, scene.truth or Boxes.of([]), *results]).center
+    if not len(centers):
+        return 0, 0, radius
+    low, high = centers[:, :2].min(0), centers[:, :2].max(0)
+    return *(low + high) / 2, 0.55 * (high - low).max() + 3
+
+
+def _draw_boxes(axes: "Axes", boxes: Boxes, colors: Any, filled: bool) -> None:
+    from matplotlib.collections import PolyCollection
+
+    colors = np.broadcast_to(colors, len(boxes))
+    corners = footprint(boxes.center, boxes.size, np.nan_to_num(boxes.yaw))
+    sized = np.isfinite(corners).all((1, 2))
+    faces = colors if filled else np.full(len(boxes), "none")
+    shapes = PolyCollection(list(corners[sized]), edgecolors=colors[sized], facecolors=faces[sized])
+    axes.add_collection(shapes, autolim=False)
+    if not sized.all():
+        axes.scatter(
+            *boxes.center[~sized, :2].T, 45, edgecolors=colors[~sized], facecolors=faces[~sized]
+        )
+
+
+def _draw_given(axes: "Axes", scene: Scene, frame: int) -> None:
+    if scene.truth is not None:
+        _draw_boxes(axes, scene.truth[scene.truth.frame == frame], _TRUTH, filled=True)
+        axes.plot([], [], "s", color=_TRUTH, label="truth")
+    if scene.detections:
+        centers = scene.detections.center[scene.detections.frame == frame]
+        axes.plot(*centers[:, :2].T, "+", color=_DETECTION, ms=4, mew=0.7, label="detection")
+    if scene.ego is not None:
+        axes.plot(*scene.ego[frame, :2], "*", color=_DETECTION, ms=11, label="ego vehicle")
+
+
+def _draw_tracks(axes: "Axes", tracks: Boxes, frame: int) -> None:
+    # Short numbers in order of appearance, whatever the file's own identities are.
+    _, first, track = np.unique(tracks.identity, return_index=True, return_inverse=True)
+    tracks = tracks.replace(identity=np.argsort(np.argsort(first))[track])
+    recent = tracks[(tracks.frame <= frame) & (tracks.frame > frame - _TRAIL_FRAMES)]
+    now = recent[recent.frame == frame]
+    colors: ndarray = _PALETTE[now.identity % len(_PALETTE)]
+    _draw_boxes(axes, now, colors, filled=False)
+    for identity, (x, y, _), color in zip(now.identity, now.center, colors, strict=True):
+        axes.plot(*recent.center[recent.identity == identity, :2].T, color=color, lw=1)
+        label = axes.annotate(str(identity), (x, y), (5, 5), textcoords="offset points")
+        label.set(color=color, size=7, in_layout=False)
+    axes.plot([], [], "-s", color="C0", mfc="none", lw=1, label="track, with trail and number")
+
+
+def save_animation(
+    path: PathLike, scene: Scene, tracks: Boxes | Mapping[str, Boxes], radius: float
+) -> None:
+    """A GIF of all frames."""
+    from PIL import Image
+
+    images = []
+    for frame in range(len(scene)):
+        canvas: Any = plot_scene(scene, tracks, frame, radius).canvas
+        canvas.draw()
+        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
+    milliseconds = np.median(np.diff(scene.timestamps)) / 1e3 if len(scene) > 1 else 500
+    duration = int(np.clip(milliseconds, 40, 500))
+    with atomic_writer(path) as stream:
+        images[0].save(
+            stream, "GIF", save_all=True, append_images=images[1:], duration=duration, loop=0
+        )
