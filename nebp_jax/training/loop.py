@@ -1,7 +1,7 @@
 """Trains the networks on the tracker's own rollouts (sec:loss), a chunk of scenes at a time."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from nebp_jax.training import batches, optimizer
 from nebp_jax.training.checkpoint import Checkpoint
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.losses import LOSS_NAMES
+from nebp_jax.training.search import Judge, mean_amota
 
 
 def plan_chunks(scenes: Sequence[Scene], config: TrainingConfig) -> list[list[Scene]]:
@@ -31,7 +32,7 @@ def train_chunks(
     chunks: Sequence[Sequence[Scene]],
     sources: Sources,
     config: TrainingConfig,
-    validate: Callable[[Model], float] | None,
+    validate: Judge | None,
 ) -> Iterator[Checkpoint]:
     """Goes on from `start`, and yields the state after each chunk.
 
@@ -60,7 +61,7 @@ def train_chunks(
         if validate is None:
             run.best_weights = state.weights
         elif epoch.is_integer():
-            figures["amota"] = validate(optimizer.with_weights(model, state.weights))
+            figures["amota"] = mean_amota(validate(optimizer.with_weights(model, state.weights)))
             if figures["amota"] >= run.best_amota:
                 run.best_weights, run.best_amota = state.weights, figures["amota"]
         yield run

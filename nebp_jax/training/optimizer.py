@@ -17,7 +17,7 @@ from nebp_jax.training.losses import Example, losses
 
 @dataclasses.dataclass(frozen=True)
 class OptimizerConfig:
-    epochs: int = 8
+    epochs: int = 4
     """Passes over the training scenes, each on new rollouts."""
     batch_size: int = 16
     """Examples for each device and step. An example is one class at one time."""
@@ -25,7 +25,7 @@ class OptimizerConfig:
     """Of Adam."""
     cosine_decay: bool = True
     """Lower the learning rate towards zero over the run."""
-    weight_decay: float = 0.03
+    weight_decay: float = 0.3
     """Of AdamW."""
     false_alarm_weight: float = 1.0
     """The paper's epsilon."""

@@ -15,7 +15,7 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError, PathLike, prepare_folder
 from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared, check_sources, prepare
+from nebp_jax.tracking.batch import Prepared, check_sources
 from nebp_jax.tracking.model import Model
 from nebp_jax.tracking.model_file import save_model
 from nebp_jax.training import journal, loop, optimizer, search
@@ -83,15 +83,11 @@ def train(
     fitted = dataclasses.replace(fitted, trained_on=trained_on)
     check_sources(fitted, scenes, sources)
 
-    def prepared(scenes: Sequence[Scene]) -> list[Prepared]:
-        subset = search.spread_subset(scenes, config.search.search_frames)
-        return [prepare(fitted, scene, sources) for scene in subset]
-
     def judge(scenes: Sequence[Prepared]) -> search.Judge:
         return search.make_judge(scenes, sources, protocol, config.seed)
 
-    subset = prepared(training)
-    plain_subset = [prepare(fitted.plain(), own.scene, {}) for own in subset]
+    subset = search.prepare_subset(fitted, training, sources, config.search)
+    plain_subset = search.prepare_subset(fitted.plain(), training, {}, config.search)
     places = run.places if run else {}
     if config.search.tune and not run:
         places = search.tune(fitted.plain(), judge(plain_subset))
@@ -100,8 +96,9 @@ def train(
     if config.method == "nebp":
         state = optimizer.initial_state(model)
         run = run or Checkpoint(fitted, places, state, state.weights)
-        validator = judge(prepared(validation)) if validation else None
-        validate = None if validator is None else lambda m: search.mean_amota(validator(m))
+        validate = None
+        if validation:
+            validate = judge(search.prepare_subset(fitted, validation, sources, config.search))
         chunks = loop.plan_chunks(training, config)
         states = loop.train_chunks(model, run, chunks, sources, config, validate)
         run = journal.follow(folder, run, states, len(chunks))

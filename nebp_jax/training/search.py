@@ -16,7 +16,7 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.metrics.evaluation import evaluate
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared, map_groups, track_prepared
+from nebp_jax.tracking.batch import Prepared, map_groups, prepare, track_prepared
 from nebp_jax.tracking.model import Model
 
 TEMPERATURES = (0.5, 1, 2, 4, 8, 16, 32, np.inf)
@@ -80,10 +80,12 @@ def mean_amota(figures: Float[ndarray, " classes"]) -> float:
     return float(np.nanmean(figures)) if np.isfinite(figures).any() else 0.0
 
 
-def spread_subset(scenes: Sequence[Scene], frames: int) -> list[Scene]:
-    """Evenly spaced scenes with about `frames` frames in all."""
-    count = min(len(scenes), -(-frames * len(scenes) // sum(map(len, scenes))))
-    return [scenes[n * len(scenes) // count] for n in range(count)]
+def prepare_subset(
+    model: Model, scenes: Sequence[Scene], sources: Sources, config: SearchConfig
+) -> list[Prepared]:
+    """Evenly spaced scenes with about `search_frames` frames in all."""
+    count = min(len(scenes), -(-config.search_frames * len(scenes) // sum(map(len, scenes))))
+    return [prepare(model, scenes[n * len(scenes) // count], sources) for n in range(count)]
 
 
 def tune(fitted: Model, judge: Judge, start: Mapping[str, int] | None = None) -> dict[str, int]:

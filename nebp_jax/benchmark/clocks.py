@@ -1,0 +1,54 @@
+"""Times calls and whole processes."""
+
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+
+from nebp_jax.files import InputError
+
+Result = TypeVar("Result")
+Row = dict[str, float]
+
+_GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024
+_PEAK_OF_CHILD = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
+"""A child's peak starts at its parent's size, so a small process stands between us and it."""
+
+
+def timed(function: Callable[..., Result], *arguments: Any, **options: Any) -> tuple[Result, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments, **options))
+    return result, time.perf_counter() - start
+
+
+def peak_memory() -> float:
+    """Of this process so far, in GB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _GB
+
+
+def time_program(code: str, arguments: Sequence[object], cache: Path) -> Row:
+    """Runs Python code in a new process, whose cache folder is `cache`."""
+    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    environment = os.environ | {"XDG_CACHE_HOME": str(cache), "PYTHONPATH": os.pathsep.join(paths)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    line = [sys.executable, "-c", _PEAK_OF_CHILD, sys.executable, "-c", code, *map(str, arguments)]
+    done, seconds = timed(subprocess.run, line, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise InputError(f"a timed process failed: {done.stderr.strip().rpartition(chr(10))[2]}")
+    return {"seconds": seconds, "peak GB": int(done.stdout) / _GB}
+
+
+def time_command(name: str, cache: Path, **flags: object) -> Row:
+    arguments = [f"--{flag}={value}" for flag, value in flags.items()]
+    return time_program(f"from nebp_jax.cli.{name} import main; main()", arguments, cache)

@@ -1,0 +1,70 @@
+"""The benchmark command."""
+
+import dataclasses
+import logging
+import platform
+import tempfile
+from pathlib import Path
+
+import jax
+
+from nebp_jax.benchmark import full_size, parts, stone_soup
+from nebp_jax.cli import command
+from nebp_jax.data.inputs import DataConfig, format_of
+from nebp_jax.files import InputError
+from nebp_jax.metrics.evaluation import format_table
+from nebp_jax.simulation.dataset import write_dataset
+from nebp_jax.simulation.world import SimulationConfig
+from nebp_jax.tracking.batch import worker_count
+from nebp_jax.tracking.model_file import SHIPPED, load_model
+
+_PARTS = {
+    "stages": parts.stages,
+    "commands": parts.commands,
+    "streaming": parts.streaming,
+    "stone_soup": stone_soup.compare,
+    "crowd": parts.crowd,
+    "full_size": full_size.full_size,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Measures speed and memory on this machine. Without detections it uses simulated ones."""
+
+    detections: str = ""
+    """A nuScenes submission."""
+    model: str = ""
+    """A model file or training folder; by default the shipped model."""
+    parts: tuple[str, ...] = tuple(_PARTS)[:-1]
+    """What to measure. There is also full_size, which writes 4 GB to a temporary folder."""
+    repeats: int = 3
+    """Warm figures are the median of this many runs."""
+    data: DataConfig = DataConfig()
+
+
+def run(options: Options) -> None:
+    if unknown := set(options.parts) - set(_PARTS):
+        raise InputError(f"parts: '{min(unknown)}' is not one of {', '.join(_PARTS)}")
+    if options.repeats < 1:
+        raise InputError(f"repeats: must be positive, not {options.repeats}")
+    if options.detections and format_of(options.data, options.detections) != "nuscenes":
+        raise InputError(f"{options.detections}: the benchmark takes a nuScenes submission")
+    jax.config.update("jax_enable_compilation_cache", False)  # Compiling is to be timed too.
+    model_path, data, detections = Path(options.model or SHIPPED), options.data, options.detections
+    model = load_model(model_path)
+    print(
+        f"{platform.platform()}, {worker_count()} workers, JAX {jax.__version__}, {jax.devices()}\n"
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        if not detections:
+            logging.info("the input is simulated")
+            write_dataset(scratch, {"check": range(32)}, SimulationConfig())
+            data, detections = DataConfig(scratch), str(Path(scratch, "detections.json"))
+        work = parts.Workload(data, detections, model, model_path, Path(scratch), options.repeats)
+        for name in options.parts:
+            print(format_table(_PARTS[name](work), title=name), end="\n\n", flush=True)
+
+
+def main() -> None:
+    command.run(run, Options())

@@ -1,0 +1,95 @@
+"""The experiments command."""
+
+import dataclasses
+from pathlib import Path
+
+from nebp_jax import settings
+from nebp_jax.cli import command
+from nebp_jax.cli.sources import open_sources
+from nebp_jax.data.inputs import DataConfig, read_dataset
+from nebp_jax.files import InputError, prepare_folder, safe_name, write_json
+from nebp_jax.metrics.evaluation import format_table
+from nebp_jax.metrics.protocol import protocol_for
+from nebp_jax.studies import features, paper, pieces
+from nebp_jax.studies.task import Task
+from nebp_jax.training.config import TrainingConfig
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Trains and compares variants of the tracker. Run again, it keeps what was finished."""
+
+    study: str = "paper"
+    """paper (its ablations, temperatures and detectors), features, or pieces."""
+    detections: tuple[str, ...] = ()
+    """Each detector's file for the training split."""
+    check_detections: tuple[str, ...] = ()
+    """Each detector's file for the split that is reported on; by default the same files."""
+    check_split: str = "val"
+    """The split that is reported on. --split names the one that is trained on."""
+    output_dir: str = ""
+    """The folder for models and tables."""
+    feature_store: str = ""
+    """The folder of maps or patches, for bev features."""
+    overrides: str = ""
+    """Flags of train.py that apply to every variant, with spaces between them."""
+    data: DataConfig = DataConfig(split="train")
+
+
+def _config(options: Options, flagfile: Path) -> TrainingConfig:
+    """What a variant's flagfile changes in the paper's settings outlasts the overrides."""
+
+    def read(*arguments: str) -> TrainingConfig:
+        return command.parse(TrainingConfig(), arguments)
+
+    overridden = read(f"--flagfile={flagfile}", *options.overrides.split())
+    if options.study != "paper":
+        return overridden
+    base = settings.flatten(read(f"--flagfile={command.CONFIGS / 'paper.cfg'}"))
+    own = settings.flatten(read(f"--flagfile={flagfile}"))
+    return settings.override(overridden, {k: value for k, value in own.items() if value != base[k]})
+
+
+def _tasks(options: Options, config: TrainingConfig) -> list[Task]:
+    others = options.check_detections or options.detections
+    if len(others) != len(options.detections):
+        raise InputError("--check_detections must name as many files as --detections")
+    sources = open_sources(config.tracker.network.features, options.feature_store)
+    checked, tasks = dataclasses.replace(options.data, split=options.check_split), []
+    for path, other in zip(options.detections, others, strict=True):
+        fit = read_dataset(options.data, path, with_truth=True)
+        check = (
+            []
+            if options.study == "pieces"
+            else read_dataset(checked, other, with_truth=True).scenes
+        )
+        if shared := {scene.name for scene in fit.scenes} & {scene.name for scene in check}:
+            raise InputError(f"{other}: scene {min(shared)} would be trained and reported on")
+        name = safe_name(Path(path).name.partition(".")[0])
+        if name in [task.name for task in tasks]:
+            raise InputError(f"{path}: another file of detections has the same name")
+        tasks.append(Task(name, fit.scenes, check, protocol_for(fit), sources))
+    return tasks
+
+
+def run(options: Options) -> None:
+    command.require(options, "detections", "output_dir")
+    folder = prepare_folder(options.output_dir)
+    if options.study == "paper":
+        ablations = command.CONFIGS / "ablations"
+        configs = {name: _config(options, ablations / f"{name}.cfg") for name in paper.VARIANTS}
+        tables = paper.experiments(_tasks(options, configs["nebp"]), configs, folder)
+    elif study := {"features": features, "pieces": pieces}.get(options.study):
+        config = _config(options, command.CONFIGS / "default.cfg")
+        if len(options.detections) > 1:
+            raise InputError(f"the study '{options.study}' takes one file of detections")
+        tables = study.experiments(_tasks(options, config)[0], config, folder)
+    else:
+        raise InputError(f"study: '{options.study}' is not one of paper, features, pieces")
+    for name, table in tables:
+        print(format_table(table, title=name), end="\n\n", flush=True)
+        write_json(folder / f"{name}.json", table)
+
+
+def main() -> None:
+    command.run(run, Options())

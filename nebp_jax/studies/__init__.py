@@ -1,0 +1,1 @@
+"""The experiments whose figures stand in the docs."""

@@ -1,0 +1,55 @@
+"""The paper's experiments (subsec:performance): ablations, temperatures and detectors."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from nebp_jax import settings
+from nebp_jax.metrics.evaluation import Table
+from nebp_jax.studies.task import Task
+from nebp_jax.tracking.model import Model
+from nebp_jax.training import search
+from nebp_jax.training.config import TrainingConfig
+from nebp_jax.training.pipeline import hold_out
+
+VARIANTS = ("bp", "nebp-m", "nebp-a", "nebp-r", "nebp-nc", "nebp")
+_AT_INFERENCE = {"rejection", "matching", "calibrate"}
+
+
+def _variant(task: Task, folder: Path, config: TrainingConfig, whole: TrainingConfig) -> Model:
+    """As in the paper, a variant that only turns an output of the GNN off shares NEBP's weights."""
+    ours, theirs = settings.flatten(config), settings.flatten(whole)
+    differences = {name for name in ours if ours[name] != theirs[name]}
+    if not differences or not differences <= _AT_INFERENCE:
+        return task.trained(folder, config)
+    model = task.trained(folder.with_name("nebp"), whole).with_parameters(temperature=1, bias=0)
+    model = dataclasses.replace(model, config=config.tracker)
+    if config.search.calibrate and config.tracker.network.rejection:
+        scenes = hold_out(task.fit, config.validation_share)[0]
+        subset = search.prepare_subset(model, scenes, task.sources, config.search)
+        model = search.calibrate(
+            model, search.make_judge(subset, task.sources, task.protocol, config.seed)
+        )
+    return model
+
+
+def experiments(
+    tasks: Sequence[Task], configs: Mapping[str, TrainingConfig], folder: Path
+) -> Iterator[tuple[str, Table]]:
+    """Ablations and temperatures for the first detector; BP and NEBP for all."""
+    first, own = tasks[0], folder / tasks[0].name
+    models = {name: _variant(first, own / name, configs[name], configs["nebp"]) for name in configs}
+    ablations = {name: first.figures(model) for name, model in models.items()}
+    yield "ablations", ablations
+
+    variants = {
+        f"T = {t:g}": models["nebp"].with_parameters(temperature=t) for t in search.TEMPERATURES
+    }
+    yield "temperatures", {name: first.figures(model) for name, model in variants.items()}
+
+    detectors = {f"{first.name}, {name}": ablations[name] for name in ("bp", "nebp")}
+    for task in tasks[1:]:
+        for name in ("bp", "nebp"):
+            model = task.trained(folder / task.name / name, configs[name])
+            detectors[f"{task.name}, {name}"] = task.figures(model)
+    yield "detectors", detectors

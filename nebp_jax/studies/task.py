@@ -1,0 +1,45 @@
+"""Scenes to train on, and others to report on."""
+
+import dataclasses
+import json
+import logging
+from pathlib import Path
+
+from nebp_jax.data.scene import Scene
+from nebp_jax.metrics.evaluation import Evaluation, evaluate
+from nebp_jax.metrics.protocol import Protocol
+from nebp_jax.sensors.source import Sources
+from nebp_jax.tracking.model import Model
+from nebp_jax.tracking.model_file import load_model
+from nebp_jax.tracking.scenes import track
+from nebp_jax.training.config import TrainingConfig
+from nebp_jax.training.pipeline import describe, train
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    name: str
+    fit: list[Scene]
+    check: list[Scene]
+    protocol: Protocol
+    sources: Sources
+
+    def trained(self, folder: Path, config: TrainingConfig) -> Model:
+        """Trains in `folder`, unless that run has been finished there before."""
+        if (folder / "model.npz").exists():
+            model = load_model(folder)
+            if json.loads(model.trained_on) == json.loads(describe(self.fit, config)):
+                return model
+        logging.info("training in %s", folder)
+        return train(
+            self.fit, config, sources=self.sources, protocol=self.protocol, output_dir=folder
+        )
+
+    def evaluation(self, model: Model) -> Evaluation:
+        tracks = track(model, self.check, sources=self.sources, fallback=None)
+        return evaluate(self.check, tracks, self.protocol)
+
+    def figures(self, model: Model) -> dict[str, float]:
+        evaluation = self.evaluation(model)
+        main = {name: evaluation.overall[name] for name in ("amota", "amotp", "ids", "frag")}
+        return main | dict(evaluation.gospa()["all"])
