@@ -56,7 +56,7 @@ class Particles(NamedTuple):
         return Particles(states, matmul(motion.transition, self.unsampled))
 
     def log_likelihood(self, observation: Observation, gated: int = _GATED) -> Float[Array, "I J"]:
-        """By the particles for the `gated` likeliest measurements, by their moments for the rest."""
+        """By the particles for the `gated` likeliest measurements; by moments for the rest."""
         rough = Gaussians(*self.moments()).log_likelihood(observation)
         gate = best_of_each(observation.measured[:, 0] / jnp.maximum(20 - rough, 1), gated)
         white, _, log_peak = innovation(square(self.unsampled), observation)

@@ -47,7 +47,8 @@ def _read_rows(path: PathLike, kind: str, encoding: str) -> _Rows:
     sheet = Sheet(path, ("time", "x", "y"), encoding)
     if kind == "detections" and "id" in sheet.names:
         raise InputError(
-            f"{path}: it has an 'id' column, so it holds tracks or truth, but detections are expected here"
+            f"{path}: it has an 'id' column, so it holds tracks or truth, "
+            "but detections are expected here"
         )
     if kind != "detections" and "id" not in sheet.names:
         raise InputError(

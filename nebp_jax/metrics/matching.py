@@ -55,11 +55,11 @@ def best_pairs(
 
 
 def match_frames(
-    truth: Boxes, boxes: Boxes, radius: float, power: float = 1
+    truth: Boxes, boxes: Boxes, radius: float
 ) -> tuple[Int[ndarray, " matches"], Int[ndarray, " matches"]]:
-    """Rows of `truth` and `boxes` that minimise each frame's sum of min(distance, radius)**power."""
+    """Rows of `truth` and `boxes` that minimise each frame's sum of min(distance, radius)."""
     i, j, distance = close_pairs_between(truth, boxes, radius)
-    chosen = best_pairs(i, j, distance**power, truth.frame[i], radius**power)
+    chosen = best_pairs(i, j, distance, truth.frame[i], radius)
     return i[chosen], j[chosen]
 
 

@@ -16,7 +16,7 @@ _GROUND_POINTS = 2000
 def point_cloud(
     rng: np.random.Generator, world: World, things: Boxes, sensor_pose: Float[ndarray, "4 4"]
 ) -> Float[ndarray, "points 5"]:
-    """As in a `.pcd.bin` file. Objects are tapered shells; structures are shapeless and spill over."""
+    """As in a `.pcd.bin` file. Objects are tapered shells; structures are shapeless."""
     distance = np.linalg.norm(things.center - sensor_pose[:3, 3], axis=1)
     counts = rng.poisson(8 + 400 * things.size[:, 0] * things.size[:, 2] / (distance + 5) ** 1.5)
     owner = things[np.repeat(np.arange(len(things)), counts)]

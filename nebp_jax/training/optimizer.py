@@ -11,6 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
+from nebp_jax.tracking.compiler import compiler_options
 from nebp_jax.tracking.model import Model
 from nebp_jax.training.losses import Example, losses
 
@@ -93,4 +94,13 @@ def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> U
         weights = state.weights - rate * (direction + config.weight_decay * state.weights)
         return OptimizerState(weights, adam), parts
 
-    return jax.pmap(update, "devices", devices=devices)
+    mapped, compiled = jax.pmap(update, "devices", devices=devices), {}
+    if jax.process_count() > 1:  # Only pmap's own call takes each host's share of the arguments.
+        return mapped
+
+    def with_our_options(state: OptimizerState, batch: Example, rate: Any) -> Any:
+        if (shape := batch.same_object.shape + batch.true_detection.shape) not in compiled:
+            compiled[shape] = mapped.lower(state, batch, rate).compile(compiler_options())
+        return compiled[shape](state, batch, rate)
+
+    return with_our_options

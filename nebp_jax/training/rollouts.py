@@ -73,8 +73,9 @@ def _example(lanes: Padded, flat: _Labels, by_odds: bool) -> Example:
     held = np.append(flat.held, -1)[object_rows][:, :, None]
     measured = np.append(flat.measured, -1)[measurement_rows][:, None]
     same = ((held == measured) & pad(flat.claims, object_rows)[:, :, None]).astype(np.float32)
-    if by_odds:  # The truth says nothing about things that it does not list; BP's view stands in.
-        unknown = (held < 0) & ~((measured >= 0) & np.isin(measured, flat.held))
+    if by_odds:  # Where the truth does not settle a pair, BP's view stands in.
+        settled = same.any(1, keepdims=True) | same.any(2, keepdims=True)
+        unknown = ~settled & ((held < 0) | (measured < 0) | (held == measured))
         same = np.where(unknown, workings.model_based, same)
     assert workings.graph is not None
     if (columns := workings.graph.gate.columns) is not None:

@@ -54,7 +54,8 @@ def read_scenes(
         tables.append(Boxes.concatenate([read_boxes(path, rig) for path in paths]))
         if len(tables[-1]) and tables[-1].identity.min() >= 0 and tables[-1].identity.max() > 0:
             raise InputError(
-                f"{paths[0]}: it has identities, so it holds tracks, but detections are expected here; give them the identity -1"
+                f"{paths[0]}: it has identities, so it holds tracks, "
+                "but detections are expected here; give them the identity -1"
             )
     everything = normalize_detections(Boxes.concatenate(tables), detections)
     rows = np.split(np.arange(len(everything)), np.cumsum([len(table) for table in tables])[:-1])

@@ -1,0 +1,107 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from nebp_jax import Weights, associate, enhance
+from nebp_jax.bp.association import sum_of_others
+
+
+def enumerate_exactly(weights):
+    """p(a_i = j) with the miss in the last column, and each new object's existence."""
+    miss, pair, birth = (np.asarray(part, float) for part in weights)
+    objects, measurements = pair.shape
+    table, born = np.zeros((objects, measurements + 1)), np.zeros(measurements)
+    for choice in itertools.product(range(-1, measurements), repeat=objects):
+        taken = [j for j in choice if j >= 0]
+        if len(set(taken)) == len(taken):
+            free = ~np.isin(np.arange(measurements), taken)
+            factors = np.column_stack([pair, miss])[np.arange(objects), choice]
+            weight = factors.prod() * (1 + birth[free]).prod()
+            table[np.arange(objects), choice] += weight
+            born += weight * free * birth / (1 + birth)
+    return table / table[0].sum(), born / table[0].sum()
+
+
+def random_weights(seed, mask, scale=3.0):
+    rng = np.random.default_rng(seed)
+    objects, measurements = mask.shape
+    pair = scale * rng.lognormal(size=mask.shape) * mask
+    return Weights(rng.uniform(0.05, 1, objects), pair, rng.uniform(0, 2, measurements))
+
+
+def assert_marginals(weights, tolerance):
+    found, (table, born) = associate(weights), enumerate_exactly(weights)
+    np.testing.assert_allclose(np.column_stack([found.paired, found.missed]), table, 0, tolerance)
+    np.testing.assert_allclose(found.born, born, 0, tolerance)
+
+
+TREE = np.array([[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1], [0, 1, 0, 0]])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_marginals_are_exact_on_trees(seed):
+    assert_marginals(random_weights(seed, TREE), 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_marginals_are_close_on_loops(seed):
+    assert_marginals(random_weights(seed, np.ones((4, 4)), scale=1.0), 0.06)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ratios_of_1e12_stay_finite_and_right(seed):
+    weights = random_weights(seed, TREE)
+    weights.pair[[0, 1, 3], [0, 1, 1]] *= 1e12
+    assert_marginals(weights, 1e-5)
+
+
+def test_leave_one_out_sums_do_not_cancel():
+    others = sum_of_others(jnp.array([[3e7, 1, 0.5]]), axis=1)
+    np.testing.assert_allclose(others, [[1.5, 3e7, 3e7]], rtol=1e-6)
+
+
+def test_padding_changes_nothing():
+    miss, pair, birth = weights = random_weights(0, np.ones((3, 4)))
+    padded = Weights(
+        np.pad(miss, (0, 5), constant_values=1), np.pad(pair, (0, 5)), np.pad(birth, (0, 5))
+    )
+    np.testing.assert_allclose(associate(padded).paired[:3, :4], associate(weights).paired, 1e-5)
+
+
+def test_vmap_gives_each_problem_its_own_answer():
+    problems = [random_weights(seed, np.ones((3, 4))) for seed in range(4)]
+    together = jax.jit(jax.vmap(associate))(jax.tree.map(lambda *parts: np.stack(parts), *problems))
+    np.testing.assert_allclose(together.paired, [associate(p).paired for p in problems], 0, 1e-5)
+
+
+def test_gradient_through_enhancement_matches_differences_of_enumeration():
+    weights, omega, mu = random_weights(1, TREE), np.array([0.9, 0.5, 0.7, 0.3]), 0.1 * TREE
+
+    def exact(omega):
+        total = weights.miss + weights.pair.sum(1)
+        pair = omega * weights.pair / total[:, None] + mu
+        return enumerate_exactly((weights.miss / total, pair, omega * weights.birth))[0][1, 1]
+
+    gradient = jax.grad(lambda omega: associate(enhance(weights, omega, mu)).paired[1, 1])(omega)
+    differences = [(exact(omega + step) - exact(omega - step)) / 2e-5 for step in 1e-5 * np.eye(4)]
+    np.testing.assert_allclose(gradient, differences, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (3, 0), (3, 3)])
+def test_gradients_are_finite_with_nothing_to_associate(shape):
+    def total(weights):
+        return sum(part.sum() for part in associate(weights))
+
+    gradient = jax.grad(total)(Weights(jnp.ones(shape[0]), jnp.zeros(shape), jnp.zeros(shape[1])))
+    assert all(np.isfinite(part).all() for part in gradient)
+
+
+def test_wrong_shapes_name_the_argument():
+    weights = random_weights(0, TREE)
+    with pytest.raises(ValueError, match=r"weights.birth: expected shape \[4\], got \[3\]"):
+        associate(weights._replace(birth=np.ones(3)))
+    with pytest.raises(ValueError, match="^mu: "):
+        enhance(weights, np.ones(4), np.ones((4, 3)))

@@ -1,0 +1,92 @@
+import jax
+import numpy as np
+import pytest
+from scipy.stats import multivariate_normal
+
+from nebp_jax.bp.beliefs import Motion, Observation
+from nebp_jax.bp.gating import best_of_each
+from nebp_jax.bp.gaussian import Gaussians
+from nebp_jax.bp.model import process_root
+from nebp_jax.bp.particles import Particles, systematic
+from nebp_jax.tracking.model import PlainConfig, plain_parameters
+
+MEAN = np.array([1.0, -2.0, 0.5, 1.0])
+ROOT = np.tril(np.random.default_rng(0).normal(0, 0.2, (4, 4))) + 0.6 * np.eye(4)
+MOTION = Motion(np.eye(4) + 0.5 * np.eye(4, k=2), np.array([0.1, 0, 0, 0]), 0.3 * np.eye(4)[None])
+OBSERVATION = Observation(
+    value=np.array([[1.8, -1.0, 0.2, 1.4], [0.6, -2.0, 0, 0]]),
+    measured=np.array([[1.0, 1, 1, 1], [1, 1, 0, 0]]),
+    noise=0.5 * np.eye(4)[None],
+)
+ORIGIN = np.array([[0.5, 0.3]])
+
+
+def kalman_mixture(mean, covariance):
+    """Textbook likelihoods, and the moments of the mixture over the two measurements and a miss."""
+    likelihoods, parts = [], [(1 - ORIGIN.sum(), mean, covariance)]
+    for value, measured, share in zip(*OBSERVATION[:2], ORIGIN[0], strict=True):
+        seen = np.eye(4)[measured > 0]
+        spread = seen @ (covariance + 0.25 * np.eye(4)) @ seen.T
+        gain = covariance @ seen.T @ np.linalg.inv(spread)
+        likelihoods.append(multivariate_normal(seen @ mean, spread).logpdf(seen @ value))
+        parts.append(
+            (share, mean + gain @ seen @ (value - mean), covariance - gain @ seen @ covariance)
+        )
+    mean = sum(share * own for share, own, _ in parts)
+    return likelihoods, mean, sum(s * (c + np.outer(m - mean, m - mean)) for s, m, c in parts)
+
+
+@pytest.mark.parametrize(("kind", "tolerance"), [(Gaussians, 1e-4), (Particles, 0.03)])
+def test_two_cycles_agree_with_a_textbook_kalman_filter(kind, tolerance):
+    belief, mean, covariance = kind.create(MEAN[None], ROOT[None], 40_000), MEAN, ROOT @ ROOT.T
+    for key in jax.random.split(jax.random.key(0), (2, 2)):
+        belief = belief.predict(key[0], MOTION)
+        move = MOTION.transition
+        mean, covariance = (
+            move @ mean + MOTION.offset,
+            move @ covariance @ move.T + 0.09 * np.eye(4),
+        )
+        log_likelihood = belief.log_likelihood(OBSERVATION)
+        belief = belief.update(key[1], OBSERVATION, log_likelihood, ORIGIN)
+        expected, mean, covariance = kalman_mixture(mean, covariance)
+        # A mixture is not normal, so from the second cycle on particles may differ a little more.
+        np.testing.assert_allclose(log_likelihood[0], expected, 0, 3 * tolerance)
+        np.testing.assert_allclose(belief.moments()[0][0], mean, 0, tolerance)
+        np.testing.assert_allclose(belief.moments()[1][0], covariance, 0, 2 * tolerance)
+
+
+def test_gated_likelihood_keeps_every_pair_of_a_crowd():
+    rng = np.random.default_rng(0)
+    states = rng.normal(0, 1, (12, 4, 1)) + rng.normal(0, 0.4, (12, 4, 4096))
+    belief = Particles(np.float32(states), np.zeros((12, 4, 4), np.float32))
+    noise = np.tile(0.4 * np.eye(4), (12, 1, 1))
+    crowd = Observation(rng.normal(0, 1, (16, 4)), np.tile([1.0, 1, 0, 0], (16, 1)), noise)
+    squares = ((crowd.value[None, :, :2, None] - states[:, None, :2]) ** 2).sum(2)
+    dense = np.exp(-squares / 0.32).mean(-1) / (2 * np.pi * 0.16)
+    np.testing.assert_allclose(np.exp(belief.log_likelihood(crowd, gated=0)), dense, 1e-3, 1e-7)
+    np.testing.assert_allclose(np.exp(belief.log_likelihood(crowd)), dense, 0, 0.03 * dense.max())
+    assert ((dense > 0.1 * dense.max(1, keepdims=True)).sum(1) > 4).any()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_gate_finds_what_sorting_finds(seed):
+    merit = np.random.default_rng(seed).lognormal(0, 8, (6, 37))
+    merit[0, 2:] = 0
+    columns = np.asarray(best_of_each(merit, 4).columns)
+    np.testing.assert_allclose(np.take_along_axis(merit, columns, 1), -np.sort(-merit)[:, :4], 1e-4)
+    assert all(len(set(row)) == 4 for row in columns)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_resampling_by_counting_equals_searching(seed):
+    rng = np.random.default_rng(seed)
+    weights, phase = rng.dirichlet(np.full(20, 0.3)), rng.random()
+    expected = np.searchsorted(np.cumsum(weights), (np.arange(64) + phase) / 64)
+    np.testing.assert_array_equal(systematic(weights, phase, 64), expected)
+
+
+def test_process_noise_is_that_of_white_acceleration():
+    parameters, dt = plain_parameters(PlainConfig(process_noise=2.0)), 0.7
+    root = np.asarray(process_root(parameters, dt, np.zeros(2), np.array([0.6, 0.8])))
+    expected = 4 * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(2))
+    np.testing.assert_allclose(root @ root.T, expected, atol=1e-5)

@@ -1,0 +1,59 @@
+import json
+
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.studies.pieces import two_folds
+from tests.helpers import call
+
+
+@pytest.fixture
+def flags(dataset, tmp_path):
+    data = {"dataroot": dataset, "split": "fit", "detections": dataset / "detections.json"}
+    return data | {"check_split": "check", "output_dir": tmp_path}
+
+
+def table(folder, name):
+    return json.loads((folder / f"{name}.json").read_text())
+
+
+def test_the_papers_experiments_give_their_three_tables(flags, tmp_path):
+    small = "--belief=gaussian --hidden_size=8 --gnn_rounds=1 --epochs=1 --search_frames=12"
+    call("experiments", overrides=small, **flags)
+    ablations = table(tmp_path, "ablations")
+    assert list(ablations) == ["bp", "nebp-m", "nebp-a", "nebp-r", "nebp-nc", "nebp"]
+    assert ablations["bp"]["amota"] > 0.6 and {"ids", "frag", "gospa"} < set(ablations["nebp"])
+    assert table(tmp_path, "detectors")["detections, nebp"] == ablations["nebp"]
+    assert len(table(tmp_path, "temperatures")) == 8
+
+
+def test_the_features_study_finds_that_omega_separates(flags, tmp_path):
+    call("experiments", study="features", overrides="--notune", **flags)
+    found = table(tmp_path, "features")
+    assert list(found) == ["bp", "motion", "box"] and found["box"]["omega AUC"] > 0.7
+
+
+def test_a_study_never_reports_on_its_training_scenes(flags):
+    with pytest.raises(nebp.InputError, match="would be trained and reported on"):
+        call("experiments", **flags | {"check_split": "fit"})
+
+
+def test_cross_validation_keeps_drives_apart(scene):
+    folds = two_folds([scene.replace(drive=drive) for drive in "aaabbcd"])
+    assert ["".join(s.drive for s in fold) for fold in folds] == ["aaad", "bbc"]
+
+
+def test_the_benchmark_reports_every_stage(flags, capsys, monkeypatch):
+    monkeypatch.setattr("jax.config.update", lambda *_: None)  # Keeps this process's cache on.
+    call(
+        "benchmark",
+        parts="stages,stone_soup",
+        repeats=1,
+        dataroot=flags["dataroot"],
+        detections=flags["detections"],
+    )
+    printed = capsys.readouterr().out
+    assert all(
+        f"| {row}" in printed
+        for row in ("reading", "NMS", "compiling", "tracking", "writing", "nebp_jax")
+    )

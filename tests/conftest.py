@@ -1,0 +1,42 @@
+import os
+import tempfile
+
+# Before JAX starts: two CPU devices for pmap, and a cache of compiled code outside the user's.
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["XDG_CACHE_HOME"] = os.path.join(tempfile.gettempdir(), f"nebp_jax-tests-{os.getuid()}")
+
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.cli.command import cache_compiled_code
+from nebp_jax.simulation.dataset import write_dataset
+from tests.helpers import SHARED, SMALL
+
+cache_compiled_code()
+
+
+@pytest.fixture(scope="session")
+def model():
+    return nebp.load_model()
+
+
+@pytest.fixture(scope="session")
+def scene():
+    return nebp.simulate(1, SMALL)
+
+
+@pytest.fixture(scope="session")
+def dataset(tmp_path_factory):
+    """A simulated data set in nuScenes's layout, with scans, maps and patches."""
+    root = tmp_path_factory.mktemp("dataset")
+    splits = {"fit": range(4), "check": range(4, 6)}
+    write_dataset(root, splits, SMALL, ("lidar", "maps", "patches"), (4, 90, 90))
+    return root
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs the real data; see WORKSPACE.md")
+    return SHARED

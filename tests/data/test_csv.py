@@ -1,0 +1,136 @@
+import csv
+
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.data.csv_boxes import read_csv, write_csv
+
+CLEAN = """\
+time,x,y,class,score
+0.5,500001.25,5400002.5,Bär,0.9
+0.5,500011.5,5400003.5,boat,0.5
+1.5,500002.25,5400002.75,Bär,0.8
+"""
+HEADER, *ROWS = CLEAN.splitlines(keepends=True)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, role="detections", **options):
+        path = tmp_path / "given.csv"
+        path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        return read_csv(**{role: path}, **options)[0]
+
+    return read
+
+
+HARMLESS = {
+    "clean": CLEAN,
+    "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": HEADER
+    + "".join('"' + r.strip().replace(",", '","').replace(".", ",") + '"\n' for r in ROWS),
+    "tabs": CLEAN.replace(",", "\t"),
+    "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "old Mac line ends": CLEAN.replace("\n", "\r"),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "title": "Contacts, harbour\n\n" + CLEAN,
+    "blank rows": HEADER + "\n,,,,\n".join(ROWS) + "\n",
+    "header case and spaces": " Time , X ,Y, Class ,SCORE\n" + "".join(ROWS),
+    "unsorted": HEADER + "".join(reversed(ROWS)),
+    "joined files": HEADER + ROWS[0] + HEADER + "".join(ROWS[1:]),
+    "ISO times": CLEAN.replace("\n0.5,", "\n2024-03-01T12:00:00.5Z,").replace(
+        "\n1.5,", "\n2024-03-01 13:00:01.5+01:00,"
+    ),
+    "epoch times": CLEAN.replace("\n0.5,", "\n1700000000.5,").replace("\n1.5,", "\n1700000001.5,"),
+    "logits": CLEAN.replace(",0.9\n", ",2.1972246\n")
+    .replace(",0.5\n", ",0\n")
+    .replace(",0.8\n", ",1.3862944\n"),
+}
+
+
+@pytest.mark.parametrize("kind", HARMLESS)
+def test_harmless_differences_give_the_clean_result(read, kind):
+    (scene,) = read(HARMLESS[kind])
+    boxes = scene.detections
+    assert np.diff(scene.timestamps).tolist() == [1_000_000] and boxes.frame.tolist() == [0, 0, 1]
+    assert boxes.label.tolist() == ["Bär", "boat", "Bär"]
+    assert boxes.center[:, :2].tolist() == [
+        [500001.25, 5400002.5],
+        [500011.5, 5400003.5],
+        [500002.25, 5400002.75],
+    ]
+    np.testing.assert_allclose(boxes.score, [0.9, 0.5, 0.8], 1e-6)
+    assert np.isnan(boxes.size).all() and np.isnan(boxes.velocity).all()
+
+
+def test_another_code_page_can_be_named(read):
+    assert (
+        read("time,x,y,class\n0,1,2,лодка\n".encode("cp1251"), encoding="cp1251")[
+            0
+        ].detections.label[0]
+        == "лодка"
+    )
+
+
+def test_a_row_with_only_a_time_is_an_empty_frame(read):
+    (scene,) = read("time,x,y,ego_x,ego_y\n0,1,2,0,0\n1,,,,\n2,3,4,6,0\n")
+    assert scene.detections.frame.tolist() == [0, 2] and scene.ego[:, 0].tolist() == [0, 3, 6]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,x\n0,1\n", "no header .* missing: y"),
+        ("", "no header"),
+        ("time,x,y\n", "no rows"),
+        ("time,x,y,x\n", "line 1: two columns 'x'"),
+        ("time,x,y\n0,1,2\n\n1,abc,2\n", "line 4: x 'abc' is not a number"),
+        ("time,x,y\n0,1,nan\n", "line 2: its position"),
+        ("time,x,y,width\n0,1,2,-1\n", "line 2: its size is not positive"),
+        ("time,x,y\n0,1,5,2,5\n", "line 2: 5 cells.* decimal comma"),
+        ("time,x,y\n0,1,2\n1,3", "line 3: 2 cells.* cut short"),
+        (
+            'time,x,y\n0,"1,234",2\n1,5.5,2\n',
+            "line 2: x '1,234' may have a decimal comma or a thousands",
+        ),
+        ("time,x,y\n01/02/2024 10:00,1,2\n", "line 2: time .* give all times as seconds"),
+        ("time,x,y\n1700000000000,1,2\n", "line 2: time .* too large; give seconds"),
+        ("time,x,y,score\n0,1,2,85\n", "scores reach 85"),
+        ("time,x,y,vx\n0,1,2,3\n", "both of the columns vx and vy"),
+        ("time,x,y,id\n0,1,2,3\n", "holds tracks or truth, but detections are expected"),
+        (b"PK\x03\x04\x14\x00\x00\x00\x08", "not a text file"),
+    ],
+)
+def test_a_bad_file_gets_one_message(read, text, message):
+    with pytest.raises(nebp.InputError, match=f"given.csv: .*{message}"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [(CLEAN, "holds detections"), ("time,x,y,id\n0,1,2,a\n0,3,4,a\n", "line 3: id a occurs twice")],
+)
+def test_bad_truth_gets_one_message(read, text, message):
+    with pytest.raises(nebp.InputError, match=message):
+        read(text, "truth")
+
+
+@pytest.mark.parametrize(
+    "text", ["=1+1", "+a", "-a", "@a", "007", "1e5", "3-4", "'a", 'a,"b"', "../up"]
+)
+def test_written_text_stays_text_and_reads_back(read, tmp_path, text):
+    (scene,) = read("time,x,y\n2024-03-01T12:00:00,-1.5,2\n")
+    tracks = scene.detections.replace(label=np.array([text], object), identity=np.array([3]))
+    write_csv(tmp_path / "out.csv", [scene.replace(name=text)], [tracks])
+    (row,) = csv.DictReader((tmp_path / "out.csv").read_text().splitlines())
+    assert row["class"] == row["scene"] == (text if text[0] in "a." else f"'{text}")
+    assert (row["time"], row["x"], row["id"], row["length"]) == (
+        "2024-03-01T12:00:00",
+        "-1.5",
+        "3",
+        "",
+    )
+    (back,), ((boxes,),) = read_csv(tracks=[tmp_path / "out.csv"])
+    assert back.name == boxes.label[0] == text

@@ -1,0 +1,101 @@
+import json
+
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.data.inputs import DataConfig, read_dataset
+from nebp_jax.data.kitti.boxes import image_boxes, read_boxes
+from nebp_jax.data.kitti.rig import read_rig
+from tests.helpers import assert_same_boxes, call
+
+CALIBRATION = """\
+P2: 720 0 620 0 0 720 180 0 0 0 1 0
+R0_rect: 1 0 0 0 1 0 0 0 1
+Tr_velo_to_cam: 0 -1 0 0 0 0 -1 0 1 0 0 0
+Tr_imu_to_velo: 1 0 0 0 0 1 0 0 0 0 1 0
+"""
+
+
+@pytest.fixture
+def kitti(tmp_path):
+    """The ego vehicle drives north, 1 m a frame, towards a car parked 30 m on and 3 m right."""
+    frames, degrees = range(10), np.degrees(1 / 6378137)
+    boxes = [f"1.5 1.6 4 3 1.6 {30 - n} -1.570796" for n in frames]
+    left, right = (620 + 720 * x / (30 - np.arange(10) + z) for x, z in ((2.2, 2), (3.8, -2)))
+    image = [f"{left[n]} {180 + 72 / (32 - n)} {right[n]} {180 + 1152 / (28 - n)}" for n in frames]
+    texts = {
+        "calib": CALIBRATION,
+        "oxts": "".join(f"{49 + n * degrees} 8 100 0 0 {np.pi / 2}{' 0' * 24}\n" for n in frames),
+        "label_02": "".join(f"{n} 0 Car 0 0 -1.6 {image[n]} {boxes[n]}\n" for n in frames),
+        "as_labels": "".join(f"{n} -1 Car 0 0 -1.6 {image[n]} {boxes[n]} 4\n" for n in frames),
+        "by_class/car": "".join(
+            f"{n} 2 {image[n]} 4 {boxes[n]} -1.6\n".replace(" ", ",") for n in frames
+        ),
+    }
+    for folder, text in texts.items():
+        (tmp_path / folder).mkdir(parents=True)
+        (tmp_path / folder / "0000.txt").write_text(text)
+    return tmp_path
+
+
+def detections(root, folder="as_labels"):
+    return read_dataset(DataConfig(str(root)), str(root / folder)).scenes[0].detections
+
+
+def test_a_parked_car_stands_still_in_the_fixed_frame(kitti):
+    boxes = detections(kitti)
+    np.testing.assert_allclose(boxes.center, [[3, 30, -0.85]] * 10, atol=1e-3)
+    np.testing.assert_allclose(boxes.yaw, np.pi / 2, atol=1e-5)
+    assert boxes.size[0].tolist() == [4, 1.6, 1.5] and boxes.score[0] == pytest.approx(
+        0.982, abs=1e-3
+    )
+
+
+def test_both_detection_formats_and_both_spellings_agree(kitti):
+    expected = detections(kitti)
+    other = (
+        CALIBRATION.replace("R0_rect:", "R_rect")
+        .replace("_to_cam:", "_cam")
+        .replace("_to_velo:", "_velo")
+    )
+    (kitti / "calib" / "0000.txt").write_text(other)
+    assert_same_boxes(detections(kitti, "by_class"), expected, 1e-9)
+
+
+def test_results_repeat_the_labels_and_trackeval_scores_them(kitti):
+    call("track", dataroot=kitti, detections=kitti / "by_class", output=kitti / "out", method="bp")
+    ours, labels = (
+        np.loadtxt(kitti / f / "0000.txt", usecols=range(6, 17)) for f in ("out", "label_02")
+    )
+    np.testing.assert_allclose(ours, labels, atol=0.05)
+    pytest.importorskip("trackeval")
+    call("evaluate", dataroot=kitti, results=kitti / "out", output_dir=kitti, official=True)
+    assert json.loads((kitti / "trackeval.json").read_text())["car"]["HOTA"] == pytest.approx(100)
+
+
+@pytest.mark.parametrize(
+    ("path", "text", "message"),
+    [
+        ("calib", "P2: 1 2 3\n", "line 1: expected 12 numbers, found 3"),
+        ("calib", CALIBRATION.replace("R0_rect", "R1"), "it has no R0_rect"),
+        ("oxts", "", "it holds no poses"),
+        ("as_labels", "0 -1 Car 0 0\n", "line 1: 5 fields"),
+        ("as_labels", "10 -1 Car" + " 1" * 15, "line 1: frame 10 has no pose"),
+        ("as_labels", "0 -1 Car" + " 0" * 15, "line 1: its size is not positive"),
+        ("as_labels", "0 5 Car" + " 1" * 15, "it has identities"),
+    ],
+)
+def test_a_bad_file_gets_one_message(kitti, path, text, message):
+    (kitti / path / "0000.txt").write_text(text)
+    with pytest.raises(nebp.InputError, match=f"{path}/0000.txt: {message}"):
+        detections(kitti)
+
+
+def test_projected_real_cars_fall_on_their_image_boxes(shared):
+    root = shared / "kitti" / "training"
+    path, rig = root / "label_02" / "0012.txt", read_rig(root, "0012")
+    boxes = read_boxes(path, rig)
+    drawn = [line.split()[6:10] for line in path.read_text().splitlines() if " Car " in line]
+    projected, _ = image_boxes(boxes[boxes.label == "car"], rig)
+    assert np.median(np.abs(projected - np.array(drawn, float))) < 1

@@ -1,0 +1,83 @@
+import importlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import nebp_jax as nebp
+from nebp_jax.cli import command
+from nebp_jax.data.inputs import DataConfig, read_dataset
+from nebp_jax.training.fitting import fit_model
+from nebp_jax.training.initialization import with_networks
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+SHARED = Path(os.environ.get("NEBP_TEST_DATA", ROOT.parent / "shared" / "data"))
+
+SMALL = nebp.SimulationConfig(frames=12, objects=7, structures=2, clutter=1.0)
+"""Scenes that fit the smallest capacity, so that little has to be compiled."""
+
+
+def as_flags(flags):
+    return [f"--{name}={value}" for name, value in flags.items()]
+
+
+def call(name, *arguments, **flags):
+    """Runs a command in this process."""
+    module = importlib.import_module(f"nebp_jax.cli.{name}")
+    module.run(command.parse(module.Options(), [*arguments, *as_flags(flags)]))
+
+
+def launch(name, *arguments, cwd=None, env=None, **flags):
+    """Starts a command as a user would, with one device unless `env` says otherwise."""
+    line = [sys.executable, ROOT / "bin" / f"{name}.py", *arguments, *as_flags(flags)]
+    env = os.environ | {"XLA_FLAGS": ""} | (env or {})
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(line, cwd=cwd, env=env, **pipes)
+
+
+def finish(process):
+    try:
+        output, errors = process.communicate(timeout=900)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output + errors
+
+
+def scenes_of(root, split="check", detections="detections.json"):
+    config = DataConfig(str(root), split=split)
+    return read_dataset(config, str(root / detections), with_truth=True).scenes
+
+
+def untrained(scenes, config, sources=None, noise=0.0):
+    """A fitted model with fresh networks, whose weights are shaken by `noise`."""
+    classes = sorted({label for scene in scenes for label in scene.truth.label})
+    model = fit_model(scenes, classes, config.tracker, config.fitting)
+    model = with_networks(model, scenes, sources or {}, 0)
+    rng = np.random.default_rng(0)
+    shaken = jax.tree.map(lambda w: np.float32(w + rng.normal(0, noise, w.shape)), model.weights)
+    return model.replace(weights=shaken)
+
+
+def paper_config(*overrides):
+    return command.parse(nebp.training_config(), ["--flagfile=paper.cfg", *overrides])
+
+
+def assert_same_boxes(first, second, tolerance=1e-3):
+    """But for their order within a frame, and the numbers that name the tracks."""
+    assert len(first) == len(second) > 0
+    first, second = (
+        boxes[np.lexsort((boxes.center[:, 0], boxes.label.astype(str), boxes.frame))]
+        for boxes in (first, second)
+    )
+    np.testing.assert_array_equal(first.frame, second.frame)
+    np.testing.assert_array_equal(first.label, second.label)
+    for name in ("center", "size", "velocity", "score"):
+        np.testing.assert_allclose(getattr(first, name), getattr(second, name), 0, tolerance)
+    np.testing.assert_allclose(np.exp(1j * first.yaw), np.exp(1j * second.yaw), 0, tolerance)
+    pairs = set(zip(first.identity, second.identity, strict=True))
+    assert len(pairs) == len(set(first.identity)) == len(set(second.identity))

@@ -1,0 +1,61 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.metrics import diagnosis
+from nebp_jax.metrics.gospa import gospa
+from nebp_jax.metrics.protocol import protocol_of
+from nebp_jax.studies.features import area_under_roc
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_gospa_equals_the_best_of_all_assignments(seed):
+    rng = np.random.default_rng(seed)
+    truth, tracks = rng.uniform(0, 5, (4, 2)), rng.uniform(0, 5, (5, 2))
+    cost = np.minimum(np.linalg.norm(truth[:, None] - tracks, axis=2), 2)
+    best = min(cost[range(4), order].sum() for order in itertools.permutations(range(5), 4)) + 1
+    found = gospa(nebp.Boxes.of(truth), nebp.Boxes.of(tracks), 1, 2.0)
+    assert found["gospa"] == pytest.approx(best)
+    assert found["false"] - found["missed"] == pytest.approx(1)
+
+
+@pytest.fixture
+def line():
+    frame = np.arange(100)
+    truth = nebp.Boxes.of(np.column_stack([frame, 0 * frame]), frame=frame, identity=0)
+    return nebp.Scene("line", 500_000 * frame, list(map(str, frame)), truth=truth)
+
+
+def test_each_kind_of_error_is_blamed_for_its_own_loss(line):
+    truth = line.truth
+    ghost = truth.replace(
+        center=truth.center + 50, identity=truth.identity + 1, score=truth.score + 0.1
+    )
+    cases = {
+        "unreached recall": truth[:50],
+        "false tracks": nebp.Boxes.concatenate([truth, ghost[:25]]).sorted_by_frame(),
+        "switches": truth.replace(identity=truth.frame // 10),
+    }
+    for cause, tracks in cases.items():
+        row = diagnosis.lost_amota(nebp.evaluate([line], [tracks]))["all"]
+        assert row[cause] == pytest.approx(1 - row["amota"]) and row[cause] > 0.05
+
+
+def test_worst_scenes_and_intervals_tell_a_good_scene_from_a_bad_one(line):
+    scenes, tracks = [line, line.replace(name="bad")], [line.truth, line.truth[:50]]
+    worst = diagnosis.worst_scenes(nebp.evaluate(scenes, tracks), scenes, 1)
+    assert worst == {"bad": {"fp": 0, "fn": 50, "ids": 0}}
+    interval = diagnosis.bootstrap(scenes, tracks, protocol_of(scenes), 40)
+    assert interval["2.5 %"]["amota"] == pytest.approx(
+        nebp.evaluate([line], tracks[1:]).overall["amota"]
+    )
+    assert interval["97.5 %"]["amota"] == 1
+
+
+def test_area_under_roc_counts_pairs():
+    rng = np.random.default_rng(0)
+    scores, positive = rng.integers(5, size=40), rng.random(40) < 0.4
+    margins = scores[positive, None] - scores[~positive]
+    assert area_under_roc(scores, positive) == pytest.approx(np.heaviside(margins, 0.5).mean())

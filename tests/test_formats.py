@@ -1,0 +1,84 @@
+"""Files that releases have saved keep opening. Never rewrite a fixture; add one for a new version."""
+
+import json
+
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax import files
+from nebp_jax.tracking.model_file import SHIPPED
+from nebp_jax.training import optimizer
+from nebp_jax.training.checkpoint import load_checkpoint
+from tests.helpers import FIXTURES
+
+V1 = FIXTURES / "version_1"
+EXPECTED = json.loads((V1 / "expected.json").read_text())
+
+
+def feed(tracker, frames):
+    """Two cars that pass each other. Returns the last states and scores."""
+    for n in frames:
+        tracks = tracker.update(
+            [[2 * n, 0, 1], [12 - 2 * n, 3, 1]],
+            n / 2,
+            label="car",
+            score=[0.8, 0.6],
+            size=[4.5, 2, 1.6],
+            yaw=[0, np.pi],
+        )
+    return np.column_stack([tracks.identity, tracks.state, tracks.score])
+
+
+def test_model_version_1():
+    np.testing.assert_allclose(
+        feed(nebp.Tracker(nebp.load_model(V1)), range(6)), EXPECTED["tracks"], 0, 1e-3
+    )
+
+
+def test_tracker_version_1():
+    np.testing.assert_allclose(
+        feed(nebp.Tracker.restore(V1 / "tracker.npz"), range(3, 6)), EXPECTED["tracks"], 0, 1e-3
+    )
+
+
+def test_checkpoint_version_1():
+    checkpoint = load_checkpoint(V1 / "checkpoint.npz")
+    assert checkpoint.history == EXPECTED["history"] and checkpoint.state.adam.count > 0
+    np.testing.assert_array_equal(
+        checkpoint.best_weights, optimizer.initial_state(nebp.load_model(V1)).weights
+    )
+
+
+@pytest.mark.parametrize("name", ["maps", "patches"])
+def test_feature_store_version_1(name):
+    scene = nebp.Scene.of([0], [[0.5, -0.5]]).replace(sensor_pose=np.eye(4)[None])
+    patch = nebp.open_store(V1 / name).read(scene, np.array([0]))[0]
+    np.testing.assert_array_equal(
+        patch, np.arange(32).reshape(2, 4, 4)[:, 0:3, 1:4].transpose(1, 2, 0)
+    )
+
+
+def test_the_shipped_model_is_small_and_was_trained_by_default_cfg(model):
+    trained_on, defaults = (
+        json.loads(model.trained_on),
+        nebp.settings.flatten(nebp.training_config()),
+    )
+    assert SHIPPED.stat().st_size < 2e6 and len(trained_on["scenes"]) == 71
+    assert {name: trained_on[name] for name in defaults} == json.loads(json.dumps(defaults))
+
+
+def test_bad_model_files_get_one_message(tmp_path):
+    path = tmp_path / "model.npz"
+    spoilers = {
+        "cannot be read": lambda: None,
+        "cut short": lambda: path.write_bytes(SHIPPED.read_bytes()[:-300]),
+        "not a nebp_jax model": lambda: np.savez(path, header=np.array([{}], object)),
+        "this is a checkpoint": lambda: path.write_bytes((V1 / "checkpoint.npz").read_bytes()),
+        "format 99 is newer": lambda: files.write_archive(path, "model", 99, {}, {}),
+        "incomplete": lambda: files.write_archive(path, "model", 1, {}, {}),
+    }
+    for message, spoil in spoilers.items():
+        spoil()
+        with pytest.raises(nebp.InputError, match=f"model.npz: .*{message}"):
+            nebp.load_model(path)

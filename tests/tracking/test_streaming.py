@@ -1,0 +1,92 @@
+import jax
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from tests.helpers import assert_same_boxes
+
+
+def feed(tracker, scene, frames=None):
+    tables = scene.detections.by_frame(len(scene))
+    return [
+        tracker.update(
+            tables[n], scene.timestamps[n] / 1e6, ego=None if scene.ego is None else scene.ego[n]
+        )
+        for n in frames or range(len(scene))
+    ]
+
+
+def boxes_of(updates):
+    return nebp.Boxes.concatenate([tracks.boxes for tracks in updates])
+
+
+@pytest.fixture
+def awkward(scene):
+    """With empty frames, a long pause, and a class that the model has not seen."""
+    boxes = scene.detections[~np.isin(scene.detections.frame, [0, 5])]
+    boxes = boxes.replace(label=np.where(boxes.label == "car", "van", boxes.label))
+    return scene.replace(
+        detections=boxes, timestamps=scene.timestamps + 10**6 * (np.arange(12) > 8)
+    )
+
+
+@pytest.mark.parametrize("has_ego", [True, False])
+def test_streaming_gives_what_batch_tracking_gives(model, awkward, has_ego):
+    scene = awkward if has_ego else awkward.replace(ego=None)
+    streamed, batch = boxes_of(feed(nebp.Tracker(model), scene)), nebp.track(model, [scene])[0]
+    assert_same_boxes(streamed, batch)
+    assert set(streamed.identity) == set(batch.identity) and "van" in streamed.label
+
+
+@pytest.mark.parametrize("belief", ["gaussian", "particle"])
+def test_a_restored_tracker_goes_on_unchanged(model, awkward, tmp_path, belief):
+    tracker = nebp.Tracker(model.plain().with_belief(belief), seed=3)
+    feed(tracker, awkward, range(7))
+    tracker.save(tmp_path / "tracker.npz")
+    restored = nebp.Tracker.restore(tmp_path / "tracker.npz")
+    assert_same_boxes(*(boxes_of(feed(t, awkward, range(7, 12))) for t in (tracker, restored)), 0)
+
+
+def test_nothing_is_compiled_after_warming_up(model, awkward):
+    jax.clear_caches()
+    tracker, events = nebp.Tracker(model), []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    tracker.warm_up(detections=8)
+    assert any("compile" in name for name in events)
+    events.clear()
+    feed(tracker, awkward)
+    assert not events
+
+
+def test_state_stays_small_and_precise_on_a_long_journey(tmp_path):
+    rng, tracker, sizes = np.random.default_rng(0), nebp.Tracker(nebp.plain_model()), []
+    for frame in range(2000):
+        target = np.array([[200.0 * frame, 0]])
+        centers = np.vstack([target, target + rng.uniform(-500, 500, (2, 2))])
+        tracks = tracker.update(centers, 1.7e9 + frame, velocity=[200, 0])
+        if frame in (100, 1999):
+            tracker.save(tmp_path / "tracker.npz")
+            sizes.append((tmp_path / "tracker.npz").stat().st_size)
+    assert sizes[1] < 1.1 * sizes[0]
+    np.testing.assert_allclose(tracks.state[tracks.identity == 0], [[*target[0], 200, 0]], 0, 0.01)
+    assert (np.linalg.eigvalsh(tracks.covariance) > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"timestamp": 1.0}, "timestamp: 1.0 is not after 1.0"),
+        ({"timestamp": 1.7e15}, "timestamp: expected a number of seconds"),
+        ({"detections": [[0, np.nan]]}, "box 0: its position"),
+        ({"detections": np.zeros((2, 5))}, "center: expected shape"),
+        ({"score": [7.0]}, "box 0: its score"),
+        ({"scores": [0.5]}, "scores: no such column"),
+        ({"ego": [0, 0]}, "ego: give it in every frame or in none"),
+    ],
+)
+def test_a_bad_frame_is_refused_and_leaves_the_tracker_usable(arguments, message):
+    tracker = nebp.Tracker(nebp.plain_model())
+    tracker.update([[0, 0]], 1.0)
+    with pytest.raises(nebp.InputError, match=message):
+        tracker.update(**{"detections": [[1, 0]], "timestamp": 2.0} | arguments)
+    assert tracker.update([[1, 0]], 2.0).identity.tolist() == [0]

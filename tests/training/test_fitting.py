@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import nebp_jax as nebp
+from nebp_jax.training import search
+from nebp_jax.training.fitting import fit_model, logistic_regression
+from nebp_jax.training.pipeline import hold_out
+from tests.helpers import paper_config
+
+
+def scene_of_known_model(seed, frames=60, objects=30):
+    """p_d 0.8, noise 0.25 m and 0.4 m/s, 6 false alarms a frame in (108 m)^2."""
+    rng = np.random.default_rng(seed)
+    frame, thing = np.divmod(np.arange(frames * objects), objects)
+    velocity = rng.normal(0, 0.2, (objects, 2))[thing]
+    center = rng.uniform(-40, 40, (objects, 2))[thing] + 0.5 * frame[:, None] * velocity
+    found = nebp.Boxes.of(
+        center + rng.normal(0, 0.25, center.shape),
+        frame=frame,
+        velocity=velocity + rng.normal(0, 0.4, center.shape),
+    )[rng.random(len(frame)) < 0.8]
+    clutter = nebp.Boxes.of(rng.uniform(-54, 54, (6 * frames, 2)), frame=np.arange(6 * frames) // 6)
+    detections = nebp.Boxes.concatenate([found, clutter]).sorted_by_frame()
+    truth = nebp.Boxes.of(center, frame=frame, identity=thing)
+    tokens, ego = list(map(str, range(frames))), np.zeros((frames, 3))
+    return nebp.Scene(str(seed), 500_000 * np.arange(frames), tokens, ego, detections, truth)
+
+
+def test_fitting_recovers_a_known_model():
+    config = paper_config()
+    scenes = [scene_of_known_model(seed) for seed in range(3)]
+    found = fit_model(scenes, ["object", "absent"], config.tracker, config.fitting)
+    fitted = found.parameters_of(0)
+    assert expit(fitted.detection[0]) == pytest.approx(0.8, abs=0.02)
+    np.testing.assert_allclose(fitted.position_noise, 0.25, rtol=0.12)
+    np.testing.assert_allclose(fitted.velocity_noise, [0.4, 0], rtol=0.05)
+    assert fitted.clutter_density == pytest.approx(6 / 108**2, rel=0.05)
+    assert fitted.birth_density == pytest.approx(30 / 60 / 108**2, rel=0.05)
+    assert np.isfinite(np.hstack([found.parameters_of(1)[n] for n in range(10)])).all()
+
+
+def test_logistic_regression_recovers_its_weights():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(20_000, 2))
+    targets = rng.random(20_000) < expit(0.5 + inputs @ [2, -1])
+    np.testing.assert_allclose(logistic_regression(inputs, targets), [0.5, 2, -1], atol=0.08)
+
+
+def test_calibration_finds_each_classes_own_best_point():
+    best = np.array([[2, 0.05], [32, 0.2]])
+
+    def judge(model):
+        tried = np.column_stack(
+            [np.minimum(model.parameters.temperature, 99), expit(model.parameters.bias)]
+        )
+        return 1 - np.abs(tried - best).sum(1)
+
+    found = search.calibrate(nebp.plain_model(["a", "b"]), judge).parameters
+    np.testing.assert_allclose(np.column_stack([found.temperature, expit(found.bias)]), best, 1e-5)
+
+
+def test_tuning_walks_uphill_and_ignores_noise():
+    def judge(model):
+        found = model.parameters
+        return (
+            -abs(found.max_misses - 3)
+            - abs(found.process_noise[:, 0] - 0.35)
+            + 1e-5 * found.survival
+        )
+
+    plain = nebp.plain_model()
+    tuned = search.at_places(plain, search.tune(plain, judge)).parameters_of(0)
+    np.testing.assert_allclose(
+        [tuned.max_misses, tuned.process_noise[0], tuned.survival], [3, 0.35, 0.99], 1e-6
+    )
+
+
+def test_whole_drives_are_held_out(scene):
+    scenes = [scene.replace(drive=drive) for drive in "aaaaabbbcc"]
+    training, validation = hold_out(scenes, 0.3)
+    assert [s.drive for s in validation] == ["c", "c"] and len(training) == 8

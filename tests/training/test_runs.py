@@ -1,0 +1,79 @@
+"""Whole runs of bin/train.py."""
+
+import json
+import signal
+import socket
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.training.checkpoint import load_checkpoint
+from tests.helpers import call, finish, launch
+
+
+@pytest.fixture(scope="module")
+def flags(dataset):
+    data = {"dataroot": dataset, "split": "fit", "detections": dataset / "detections.json"}
+    return data | {"epochs": 6, "chunk_scenes": 1, "validation_share": 0.25, "tune": False}
+
+
+def weights_in(folder):
+    return np.concatenate(
+        [np.ravel(w) for w in jax.tree.leaves(nebp.load_model(folder).weights["gnn"])]
+    )
+
+
+@pytest.fixture(scope="module")
+def unbroken(flags, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    finish(launch("train", output_dir=folder, **flags))
+    return folder
+
+
+def test_a_run_learns_logs_and_keeps_its_best_epoch(unbroken):
+    history = json.loads((unbroken / "losses.json").read_text())
+    assert np.mean([row["rejection"] for row in history[-3:]]) < np.mean(
+        [row["rejection"] for row in history[:3]]
+    )
+    checkpoint = load_checkpoint(unbroken / "checkpoint.npz")
+    assert checkpoint.best_amota == max(row["amota"] for row in history if "amota" in row)
+    np.testing.assert_array_equal(checkpoint.best_weights, weights_in(unbroken))
+    assert (unbroken / "losses.png").read_bytes().startswith(b"\x89PNG")
+    assert any(b"loss/rejection" in path.read_bytes() for path in unbroken.glob("tensorboard/*"))
+    assert json.loads(nebp.load_model(unbroken).trained_on)["detections"] == ["detections.json"]
+
+
+def test_a_run_killed_in_mid_epoch_ends_as_an_unbroken_one(flags, unbroken, tmp_path):
+    process, checkpoint = launch("train", output_dir=tmp_path, **flags), tmp_path / "checkpoint.npz"
+    while process.poll() is None:
+        if checkpoint.exists() and len(load_checkpoint(checkpoint).history) % 3:
+            process.kill()
+        time.sleep(0.002)
+    assert process.wait() == -signal.SIGKILL and not (tmp_path / "model.npz").exists()
+    assert "resuming after chunk" in finish(launch("train", output_dir=tmp_path, **flags))
+    np.testing.assert_array_equal(weights_in(tmp_path), weights_in(unbroken))
+
+
+def test_a_checkpoint_of_other_settings_is_not_resumed(flags, unbroken):
+    with pytest.raises(nebp.InputError, match="checkpoint.npz: it is from a run with other .*seed"):
+        call("train", output_dir=unbroken, seed=1, **flags)
+
+
+def test_two_processes_train_as_one_with_two_devices(flags, tmp_path):
+    flags = flags | {"epochs": 2}
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        cluster = {"coordinator": f"127.0.0.1:{free.getsockname()[1]}", "hosts": 2}
+    hosts = [
+        launch("train", output_dir=tmp_path / "two", host_index=n, **cluster, **flags)
+        for n in (0, 1)
+    ]
+    try:
+        logs = [finish(host) for host in hosts]
+    finally:
+        hosts[1].kill()
+    call("train", output_dir=tmp_path / "one", **flags)
+    assert ["wrote" in log for log in logs] == [True, False]
+    np.testing.assert_allclose(weights_in(tmp_path / "two"), weights_in(tmp_path / "one"), 0, 1e-4)
