@@ -1,4 +1,4 @@
-"""Files that releases have saved keep opening. Never rewrite a fixture; add one for a new version."""
+"""Files that releases saved keep opening. Never rewrite a fixture; add one for a new version."""
 
 import json
 

@@ -78,7 +78,9 @@ def streaming(work: Workload) -> Table:
     """Every frame of the input through `Tracker.update`."""
     events: list[str] = []
     _, warming = timed(Tracker(work.model, fallback=None).warm_up)
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, duration_secs, **_: events.append(event)
+    )
     seconds = []
     for scene in work.read().scenes:
         tracker = Tracker(work.model, fallback=None)

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from nebp_jax.bp.types import Leaf
+
 
 class Gate(NamedTuple):
     """K distinct measurements for each object; or, without `columns`, all J in their order."""
 
-    columns: Int[Array, "I K"] | None
+    columns: Int[Leaf, "I K"] | None
 
     def of_pairs(self, values: Float[Array, "I J"]) -> Float[Array, "I K"]:
         if self.columns is None:

@@ -8,13 +8,14 @@ from jaxtyping import Float, PRNGKeyArray
 
 from nebp_jax.bp.beliefs import Motion, Observation, innovation
 from nebp_jax.bp.linalg import matmul, square
+from nebp_jax.bp.types import Leaf
 
 
 class Gaussians(NamedTuple):
     """Implements `Beliefs`."""
 
-    mean: Float[Array, "I 4"]
-    covariance: Float[Array, "I 4 4"]
+    mean: Float[Leaf, "I 4"]
+    covariance: Float[Leaf, "I 4 4"]
 
     @classmethod
     def create(cls, mean: Array, root: Array, particles: int) -> "Gaussians":

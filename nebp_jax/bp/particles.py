@@ -16,6 +16,7 @@ from nebp_jax.bp.beliefs import Motion, Observation, innovation
 from nebp_jax.bp.gating import best_of_each
 from nebp_jax.bp.gaussian import Gaussians
 from nebp_jax.bp.linalg import matmul, square
+from nebp_jax.bp.types import Leaf
 
 _GATED = 4
 
@@ -42,8 +43,8 @@ class Particles(NamedTuple):
     measurement: the optimal proposal.
     """
 
-    states: Float[Array, "I 4 N"]
-    unsampled: Float[Array, "I 4 4"]
+    states: Float[Leaf, "I 4 N"]
+    unsampled: Float[Leaf, "I 4 4"]
     """A root of the covariance of normal noise that every particle has yet to receive."""
 
     @classmethod

@@ -21,7 +21,7 @@ def expect(name: str, array: Any, shape: Sequence[int | None]) -> tuple[int, ...
 
 def expect_like(name: str, tree: Any, pattern: Any) -> None:
     """Checks that each array of `tree` has the shape of its counterpart in `pattern`."""
-    if jax.tree.structure(tree) != jax.tree.structure(pattern):
+    if str(jax.tree.structure(tree)) != str(jax.tree.structure(pattern)):
         raise ValueError(f"{name}: it was not made for this model")
     expected = jax.tree.leaves_with_path(pattern)
     for (path, wanted), array in zip(expected, jax.tree.leaves(tree), strict=True):

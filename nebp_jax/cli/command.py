@@ -92,7 +92,7 @@ def parse(defaults: settings.Settings, arguments: Sequence[str]) -> settings.Set
         print(type(defaults).__doc__, values, "  --flagfile: Read flags from a file.", sep="\n")
         raise SystemExit(0)
     try:
-        _, *rest = values(["", *_expand(arguments, values)])
+        _, *rest = values(["", *_expand(arguments, list(values))])
     except flags.Error as error:
         raise InputError(f"{error}; see --help") from None
     if rest:
@@ -107,7 +107,9 @@ def require(options: Any, *names: str) -> None:
 
 def cache_compiled_code() -> None:
     """Keeps compiled code in the user's cache folder, unless JAX has been given another."""
-    if not jax.config.jax_compilation_cache_dir and (folder := files.cache_folder("compiled")):
+    if not jax.config.values["jax_compilation_cache_dir"] and (
+        folder := files.cache_folder("compiled")
+    ):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 

@@ -55,7 +55,8 @@ def _tasks(options: Options, config: TrainingConfig) -> list[Task]:
     if len(others) != len(options.detections):
         raise InputError("--check_detections must name as many files as --detections")
     sources = open_sources(config.tracker.network.features, options.feature_store)
-    checked, tasks = dataclasses.replace(options.data, split=options.check_split), []
+    checked = dataclasses.replace(options.data, split=options.check_split)
+    tasks: list[Task] = []
     for path, other in zip(options.detections, others, strict=True):
         fit = read_dataset(options.data, path, with_truth=True)
         check = (

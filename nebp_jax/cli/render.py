@@ -31,7 +31,7 @@ class Options:
     """The frame of a .png file, from 0; by default the last."""
     radius: float = 45.0
     """Metres around the ego vehicle that are shown."""
-    min_score: float = 0.3
+    min_score: float = 0.45
     """Tracks with a lower mean score are left out."""
     data: inputs.DataConfig = inputs.DataConfig()
 

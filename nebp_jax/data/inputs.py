@@ -95,7 +95,8 @@ def table_folder(config: DataConfig) -> Path:
 def _read_nuscenes(
     config: DataConfig, detections: str, results: Sequence[str], with_truth: bool
 ) -> Dataset:
-    version, read, metas = table_folder(config).name, [], []
+    version, metas = table_folder(config).name, []
+    read: list[list[Scene]] = []
     for path in [detections, *results] if detections else results:
         submission = read_submission(path, "detections" if detections and not read else "tracks")
         split = config.split or None

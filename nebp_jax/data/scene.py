@@ -49,7 +49,7 @@ class Boxes:
         if unknown := set(columns) - set(_COLUMNS):
             raise InputError(f"{min(unknown)}: no such column; there are {', '.join(_COLUMNS)}")
         for name, (default, dtype, tail) in _COLUMNS.items():
-            values = np.asarray(columns.get(name, default), dtype)
+            values: ndarray = np.asarray(columns.get(name, default), dtype)
             shape = (len(center), *tail)
             try:
                 columns[name] = np.broadcast_to(values, shape) if values.size else np.empty(0)

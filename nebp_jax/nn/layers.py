@@ -1,5 +1,7 @@
 """Building blocks."""
 
+from typing import Any
+
 import flax.linen as nn
 from jax import Array
 from jaxtyping import Float
@@ -14,3 +16,7 @@ class Mlp(nn.Module):
     @nn.compact
     def __call__(self, inputs: Float[Array, "*n inputs"]) -> Float[Array, "*n outputs"]:
         return nn.Dense(self.outputs)(nn.leaky_relu(nn.Dense(self.hidden)(inputs)))
+
+
+def forward(network: nn.Module, weights: Any, inputs: Any) -> Any:
+    return network.apply({"params": weights}, inputs)

@@ -47,6 +47,14 @@ def remember(
     return jnp.concatenate([latest, first]), jnp.concatenate([mean, first])
 
 
+def _rivals(state: Float[Array, "N 4"], score: Float[Array, " N"]) -> list[Float[Array, " N"]]:
+    """The best score of another object, at each of some distances."""
+    x, y = state[:, 0], state[:, 1]
+    squared = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2
+    others = 1.5 * score[:, None] * (1 - jnp.eye(len(score)))
+    return [(others * jnp.maximum(1 - squared / r**2, 0) ** 2).max(0) for r in (1.4, 3.5, 9.0)]
+
+
 def summarize(
     config: NetworkConfig, lane: Lane, objects: Objects, latest: Array, score: Array, frame: Frame
 ) -> Float[Array, "N summary"]:
@@ -63,16 +71,21 @@ def summarize(
         box_features(config, state, objects.box, frame) * ("box" in config.features),
         objects.memory,
         latest,
+        *_rivals(state, score * (objects.existence > 0)),
     )
 
 
 class Scorer(nn.Module):
-    """The track score, in (0, 1). Untrained, it ranks as the model-based score does."""
+    """The log odds that a box is right. Untrained, it ranks as the model-based score does."""
 
     @nn.compact
     def __call__(self, summary: Float[Array, "N summary"]) -> Float[Array, " N"]:
         centred = summary - self.param("centre", nn.initializers.zeros, summary.shape[-1:])
-        inputs = jnp.concatenate([centred, nn.leaky_relu(nn.Dense(16)(centred))], -1)
+        inputs = jnp.concatenate([centred, nn.leaky_relu(nn.Dense(8)(centred))], -1)
         correction = nn.Dense(1, kernel_init=nn.initializers.zeros)(inputs)[..., 0]
-        slope = self.param("slope", nn.initializers.ones, ())
-        return nn.sigmoid(slope * centred[..., 0] + correction)
+        return self.param("slope", nn.initializers.constant(4.0), ()) * centred[..., 0] + correction
+
+
+def as_score(log_odds: Float[Array, " N"]) -> Float[Array, " N"]:
+    """In (0, 1), with even odds at a half. So flat that a track's mean score adds up evidence."""
+    return nn.sigmoid(log_odds / 4)

@@ -61,7 +61,7 @@ def _drive(
     """Paths from the origin whose turns and changes of speed each last a few seconds."""
     steps = np.diff(seconds, prepend=seconds[0])[:, None]
     shape = (len(seconds), len(speed))
-    begun = np.cumsum(rng.random(shape) < steps / 3, axis=0)
+    begun = np.cumsum(rng.random(shape) < steps / 3, axis=0).astype(int)
     turn, push = np.take_along_axis(rng.normal(size=(2, *shape)), begun[None], 1)
     yaw = rng.uniform(-np.pi, np.pi, len(speed)) + np.cumsum(agility * turn * steps, 0) * (
         speed > 0

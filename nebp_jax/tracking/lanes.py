@@ -72,7 +72,7 @@ class Outcome(NamedTuple):
     padded: list[Padded]
 
 
-def take(tree: Tree, rows: ndarray | slice) -> Tree:
+def take(tree: Tree, rows: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
@@ -204,7 +204,7 @@ def advance_all(
         alive = np.nonzero(updated.existence > 0)
         parts.append(take((updated, estimates), alive))
         parents.append(np.concatenate([object_rows, legacy + measurement_rows], 1)[alive])
-        if record:
+        if workings:
             padded.append(take(Padded(object_rows, measurement_rows, workings), slice(len(lanes))))
 
     parent = np.concatenate(parents)

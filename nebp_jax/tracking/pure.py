@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp import objects as life
 from nebp_jax.bp.shapes import expect, expect_like
-from nebp_jax.bp.types import Frame, Objects
+from nebp_jax.bp.types import Frame, Leaf, Objects
 from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.sensors.source import Sources
@@ -21,22 +21,22 @@ from nebp_jax.tracking.step import advance
 
 class State(NamedTuple):
     objects: Objects
-    identity: Int[Array, " I"]
-    next_identity: Int[Array, ""]
+    identity: Int[Leaf, " I"]
+    next_identity: Int[Leaf, ""]
 
 
 class Report(NamedTuple):
     """What one step found. Positions are relative to the frame's origin."""
 
-    identity: Int[Array, " I"]
-    state: Float[Array, "I 4"]
-    covariance: Float[Array, "I 4 4"]
-    existence: Float[Array, " I"]
-    score: Float[Array, " I"]
-    declared: Bool[Array, " I"]
-    association: Float[Array, "I J"]
+    identity: Int[Leaf, " I"]
+    state: Float[Leaf, "I 4"]
+    covariance: Float[Leaf, "I 4 4"]
+    existence: Float[Leaf, " I"]
+    score: Float[Leaf, " I"]
+    declared: Bool[Leaf, " I"]
+    association: Float[Leaf, "I J"]
     """p(a_i = j), for the slots of the state that went in."""
-    dropped: Int[Array, ""]
+    dropped: Int[Leaf, ""]
     """How many objects, the least probable, found no slot. If any did, start with more slots."""
 
 

@@ -10,35 +10,36 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from nebp_jax.bp import objects as life
 from nebp_jax.bp.association import associate
 from nebp_jax.bp.model import association_weights, observe
-from nebp_jax.bp.types import Frame, Objects
+from nebp_jax.bp.types import Frame, Leaf, Objects
 from nebp_jax.nn.enhancement import apply_logits
 from nebp_jax.nn.gnn import Gnn, Graph
 from nebp_jax.nn.graph import Lane, build_graph
-from nebp_jax.nn.memory import Scorer, remember, summarize
+from nebp_jax.nn.layers import forward
+from nebp_jax.nn.memory import Scorer, as_score, remember, summarize
 from nebp_jax.tracking.model import BELIEFS, Model
 
 
 class Estimates(NamedTuple):
-    state: Float[Array, "N 4"]
-    covariance: Float[Array, "N 4 4"]
-    existence: Float[Array, " N"]
-    score: Float[Array, " N"]
-    declared: Bool[Array, " N"]
-    measurement: Int[Array, " N"]
+    state: Float[Leaf, "N 4"]
+    covariance: Float[Leaf, "N 4 4"]
+    existence: Float[Leaf, " N"]
+    score: Float[Leaf, " N"]
+    declared: Bool[Leaf, " N"]
+    measurement: Int[Leaf, " N"]
     """The most probable measurement of this frame, or -1."""
-    summary: Float[Array, "N summary"] | None
+    summary: Float[Leaf, "N summary"] | None
     """What the score was made from."""
 
 
 class Workings(NamedTuple):
     """What the step went by. Under `jit` it costs nothing unless it is used."""
 
-    model_based: Float[Array, "I J"]
+    model_based: Float[Leaf, "I J"]
     """p(a_i = j) from the first run of BP."""
-    enhanced: Float[Array, "I J"]
+    enhanced: Float[Leaf, "I J"]
     """The same from the last."""
     graph: Graph | None
-    true_detection: Float[Array, " J"] | None
+    true_detection: Float[Leaf, " J"] | None
     """omega*."""
 
 
@@ -60,7 +61,7 @@ def advance(
     lane = Lane(jax.nn.one_hot(label, len(model.classes)), jnp.asarray(model.knows_velocity, float))
     if model.weights is not None:
         graph = build_graph(network, lane, previous, predicted, frame, weights, first)
-        logits = Gnn(network).apply({"params": model.weights["gnn"]}, graph)
+        logits = forward(Gnn(network), model.weights["gnn"], graph)
         association = associate(apply_logits(network, parameters, weights, graph, logits))
 
     existence, origin = life.posterior_existence(parameters, predicted, association)
@@ -77,13 +78,12 @@ def advance(
         latest, memory = remember(predicted, frame, graph.gate, logits, origin)
         objects = objects._replace(memory=memory)
         summary = summarize(network, lane, objects, latest, score, frame)
-        score = Scorer().apply({"params": model.weights["scorer"]}, summary)
+        score = as_score(forward(Scorer(), model.weights["scorer"], summary))
 
     best = jnp.concatenate([origin.best, jnp.arange(len(measurements.valid))])
     declared = life.declared(parameters, objects)
-    estimates = Estimates(
-        *objects.belief.moments(), objects.existence, score, declared, best, summary
-    )
+    state, covariance = objects.belief.moments()
+    estimates = Estimates(state, covariance, objects.existence, score, declared, best, summary)
     true_detection = None if logits is None else logits.true_detection
     workings = Workings(first.paired, association.paired, graph, true_detection)
     return objects, estimates, workings

@@ -7,17 +7,19 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float
 
+from nebp_jax.bp.types import Leaf
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Gnn, Graph
+from nebp_jax.nn.layers import forward
 
 LOSS_NAMES = ("rejection", "association")
 
 
 class Example(NamedTuple):
     graph: Graph
-    true_detection: Bool[Array, " J"]
+    true_detection: Bool[Leaf, " J"]
     """omega^gt."""
-    same_object: Float[Array, "I K"]
+    same_object: Float[Leaf, "I K"]
     """mu^gt."""
 
 
@@ -31,7 +33,7 @@ def losses(
 ) -> Float[Array, "2"]:
     """eq:loss_omega and eq:loss_mu."""
     graph = example.graph
-    logits = Gnn(config).apply({"params": weights}, graph)
+    logits = forward(Gnn(config), weights, graph)
     measured = graph.measurements.valid
     balance = measured * jnp.where(example.true_detection, 1, false_alarm_weight)
     rejection = _cross_entropy(

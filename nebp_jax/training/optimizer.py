@@ -11,6 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
+from nebp_jax.bp.types import Leaf
 from nebp_jax.tracking.compiler import compiler_options
 from nebp_jax.tracking.model import Model
 from nebp_jax.training.losses import Example, losses
@@ -35,11 +36,11 @@ class OptimizerConfig:
 class OptimizerState(NamedTuple):
     """All weights lie in one vector, which keeps a step with a batch of one cheap."""
 
-    weights: Float[Array, " weights"]
+    weights: Float[Leaf, " weights"]
     adam: Any
 
 
-Update = Callable[[OptimizerState, Example, Float[Array, " devices"]], tuple[OptimizerState, Array]]
+Update = Callable[[OptimizerState, Example, Float[Leaf, " devices"]], tuple[OptimizerState, Array]]
 
 
 def _ravel(model: Model) -> tuple[Array, Callable[[Any], Any]]:

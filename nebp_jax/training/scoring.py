@@ -1,7 +1,7 @@
 """Fits the track score, once the tracker that it describes is finished.
 
 Users and benchmarks keep or drop whole tracks by their mean score. So the loss asks that a
-track's mean score be the share of its boxes that are right.
+track's mean log odds be those of its boxes being right.
 """
 
 import dataclasses
@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.data.scene import Boxes
 from nebp_jax.metrics.protocol import Protocol
-from nebp_jax.nn.memory import Scorer
+from nebp_jax.nn.layers import forward
+from nebp_jax.nn.memory import Scorer, as_score
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, map_groups, run
 from nebp_jax.tracking.lanes import concatenate, take
@@ -64,18 +66,17 @@ def _report(
 
 
 @jax.jit
-def _descend(weights: Any, summary: jax.Array, right: jax.Array, track: jax.Array) -> Any:
-    lengths = jnp.bincount(track, length=len(track))[track]
-    centre = summary.mean(0)
-    adam = optax.adam(optax.cosine_decay_schedule(3e-2, _STEPS))
+def _descend(weights: Any, summary: Array, right: Array, track: Array, balance: Array) -> Any:
+    rows, centre = len(track), summary.mean(0)
+    lengths = jnp.bincount(track, length=rows)[track]
+    adam = optax.adam(optax.cosine_decay_schedule(5e-2, _STEPS))
 
-    def loss(weights: Any) -> jax.Array:
-        scores = Scorer().apply({"params": weights | {"centre": centre}}, summary)
-        mean = (jax.ops.segment_sum(scores, track, len(track))[track] / lengths).clip(
-            1e-5, 1 - 1e-5
-        )
-        squares = sum((leaf**2).sum() for leaf in jax.tree.leaves(weights) if leaf.ndim == 2)
-        return _PENALTY * squares - jnp.log(jnp.where(right, mean, 1 - mean)).mean()
+    def loss(weights: Any) -> Array:
+        log_odds = forward(Scorer(), weights | {"centre": centre}, summary)
+        mean = jax.ops.segment_sum(log_odds, track, rows)[track] / lengths
+        misfit = jnp.average(optax.sigmoid_binary_cross_entropy(mean, 1.0 * right), weights=balance)
+        kernels = [leaf for leaf in jax.tree.leaves(weights) if leaf.ndim == 2]
+        return misfit + _PENALTY * sum((kernel**2).sum() for kernel in kernels)
 
     def step(_: int, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         updates, state = adam.update(jax.grad(loss)(carry[0]), carry[1])
@@ -94,9 +95,11 @@ def fit_scores(
     if model.weights and summary is not None and len(summary):
         scene = np.repeat(np.arange(len(scenes)), [len(own.track) for own in by_scene])
         track = np.unique(identity * len(scenes) + scene, return_inverse=True)[1]
-        scorer = jax.device_get(_descend(model.weights["scorer"], summary, right, track))
+        # Halfway between counting every box alike and, as AMOTA does, every class.
+        balance = (1 + np.bincount(label, right)[label]) ** -0.5
+        scorer = jax.device_get(_descend(model.weights["scorer"], summary, right, track, balance))
         model = dataclasses.replace(model, weights=model.weights | {"scorer": scorer})
-        score = np.asarray(Scorer().apply({"params": scorer}, summary))
+        score = np.asarray(as_score(forward(Scorer(), scorer, summary)))
 
     thresholds = np.zeros(len(model.classes))
     for number in np.unique(label):

@@ -20,7 +20,7 @@ from nebp_jax.tracking.batch import Prepared, map_groups, prepare, track_prepare
 from nebp_jax.tracking.model import Model
 
 TEMPERATURES = (0.5, 1, 2, 4, 8, 16, 32, np.inf)
-THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.2)
+_CUTOFFS = (0.01, 0.02, 0.05, 0.1, 0.2)
 
 _STEPS: dict[str, Sequence[Any]] = {
     "birth_density": (1, 3, 10, 30),
@@ -28,8 +28,7 @@ _STEPS: dict[str, Sequence[Any]] = {
     "survival": (0.9, 0.95, 0.99, 0.999),
     "unclaimed_above": (0.5, 0.8, 0.95, 0.99),
     "max_misses": (0, 1, 2, 3, 5),
-    "score_weights": ((0, 1), (0, 3), (0, 9)),
-    "declare_above": (0.002, 0.02, 0.2, 0.5),
+    "score_weights": ((0, 0.3), (0, 1), (0, 3)),
     "bias": (-np.inf, -4, -2, 0),
 }
 """The values that `tune` walks along. Those of `_FACTORS` multiply the fitted ones."""
@@ -37,12 +36,11 @@ _FACTORS = ("birth_density", "process_noise")
 _FIRST_PLACES = dict.fromkeys(_STEPS, 1) | {
     "process_noise": 2,
     "survival": 2,
-    "declare_above": 0,
     "bias": 0,
 }
-_PRUNING = {"prune_below": 0.002, "prune_lost_below": 0.04}
-"""Thresholds that save time, and so are not left to a search for accuracy."""
-_WORTHWHILE = 5e-4
+_THRESHOLDS = {"declare_above": 0.002, "prune_below": 0.002, "prune_lost_below": 0.04}
+"""Weak tracks are reported with a low score. Lower thresholds than these mostly cost time."""
+_WORTHWHILE = 1e-3
 """A smaller gain in AMOTA is taken for noise."""
 
 Judge = Callable[[Model], Float[ndarray, " classes"]]
@@ -111,12 +109,12 @@ def tune(fitted: Model, judge: Judge, start: Mapping[str, int] | None = None) ->
 def at_places(fitted: Model, places: Mapping[str, int]) -> Model:
     values = {name: _STEPS[name][place] for name, place in places.items()}
     values |= {name: values[name] * getattr(fitted.parameters, name) for name in _FACTORS}
-    return fitted.with_parameters(**values, **_PRUNING)
+    return fitted.with_parameters(**values, **_THRESHOLDS)
 
 
 def calibrate(model: Model, judge: Judge) -> Model:
     """sec:calibration. Classes are tracked apart, so one run tries a grid point for them all."""
-    grid = np.array(list(itertools.product(TEMPERATURES, logit(THRESHOLDS))))
+    grid = np.array(list(itertools.product(TEMPERATURES, logit(_CUTOFFS))))
     figures = []
     for temperature, bias in grid:
         figures.append(judge(model.with_parameters(temperature=temperature, bias=bias)))

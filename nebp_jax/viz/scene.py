@@ -74,9 +74,8 @@ def _draw_boxes(axes: "Axes", boxes: Boxes, colors: Any, filled: bool) -> None:
     shapes = PolyCollection(list(corners[sized]), edgecolors=colors[sized], facecolors=faces[sized])
     axes.add_collection(shapes, autolim=False)
     if not sized.all():
-        axes.scatter(
-            *boxes.center[~sized, :2].T, 45, edgecolors=colors[~sized], facecolors=faces[~sized]
-        )
+        x, y, _ = boxes.center[~sized].T
+        axes.scatter(x, y, s=45, edgecolors=colors[~sized], facecolors=faces[~sized])
 
 
 def _draw_given(axes: "Axes", scene: Scene, frame: int) -> None:

@@ -1,0 +1,70 @@
+"""Runs the notebook and the manual's examples.
+
+The `python` blocks of a page run as one program, and its `bash` blocks as one script. `sh` blocks
+install things, or need real data or other machines: of those, the flags are checked.
+"""
+
+import importlib
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.cli import command
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
+
+
+def pages_with(language):
+    return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name)
+
+
+@pages_with("python")
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile(blocks(page, "python"), page.name, "exec"), names)
+    assert names["nebp"] is nebp
+
+
+@pages_with("bash")
+def test_shell_examples_run(page, tmp_path):
+    (tmp_path / "bin").symlink_to(ROOT / "bin")
+    env = os.environ | {"XLA_FLAGS": "", "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    done = subprocess.run(["bash", "-ec", blocks(page, "bash")], cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_flags_links_and_names_exist(page):
+    for name, flags in re.findall(r"python bin/(\w+)\.py([^\n&;]*)", blocks(page, "sh").replace("\\\n", "")):
+        arguments = shlex.split(re.sub(r"\$\w+", "0", re.sub(r" \$\w+", "", flags)), comments=True)
+        command.parse(importlib.import_module(f"nebp_jax.cli.{name}").Options(), arguments)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link
+    for path, name in re.findall(r"`(\w+(?:/\w+)+)\.py: (\w+)`", page.read_text()):
+        assert hasattr(importlib.import_module(f"nebp_jax.{path.replace('/', '.')}"), name)
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs" / "library.md").read_text()
+    assert [name for name in nebp.__all__ if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_the_notebook_runs(monkeypatch):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    monkeypatch.setenv("XLA_FLAGS", "")
+    notebook = nbformat.read(ROOT / "notebooks" / "tour.ipynb", 4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": ROOT}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
