@@ -21,38 +21,37 @@ OBSERVATION = Observation(
 ORIGIN = np.array([[0.5, 0.3]])
 
 
-def kalman_mixture(mean, covariance):
-    """Textbook likelihoods, and the moments of the mixture over the two measurements and a miss."""
-    likelihoods, parts = [], [(1 - ORIGIN.sum(), mean, covariance)]
+def gaussian_sum_cycle(mixture):
+    """Textbook Kalman filters for each (weight, mean, covariance), and each origin of it."""
+    move = MOTION.transition
+    mixture = [(w, move @ m + MOTION.offset, move @ c @ move.T + 0.09 * np.eye(4)) for w, m, c in mixture]
+    likelihoods, posterior = [], [(w * (1 - ORIGIN.sum()), m, c) for w, m, c in mixture]
     for value, measured, share in zip(*OBSERVATION[:2], ORIGIN[0], strict=True):
-        seen = np.eye(4)[measured > 0]
-        spread = seen @ (covariance + 0.25 * np.eye(4)) @ seen.T
-        gain = covariance @ seen.T @ np.linalg.inv(spread)
-        likelihoods.append(multivariate_normal(seen @ mean, spread).logpdf(seen @ value))
-        parts.append(
-            (share, mean + gain @ seen @ (value - mean), covariance - gain @ seen @ covariance)
-        )
-    mean = sum(share * own for share, own, _ in parts)
-    return likelihoods, mean, sum(s * (c + np.outer(m - mean, m - mean)) for s, m, c in parts)
+        seen, parts = np.eye(4)[measured > 0], []
+        for weight, mean, covariance in mixture:
+            spread = seen @ (covariance + 0.25 * np.eye(4)) @ seen.T
+            gain = covariance @ seen.T @ np.linalg.inv(spread) @ seen
+            weight *= multivariate_normal(seen @ mean, spread).pdf(seen @ value)
+            parts.append((weight, mean + gain @ (value - mean), covariance - gain @ covariance))
+        likelihoods.append(sum(weight for weight, _, _ in parts))
+        posterior += [(share * w / likelihoods[-1], m, c) for w, m, c in parts]
+    return np.log(likelihoods), posterior
 
 
 @pytest.mark.parametrize(("kind", "tolerance"), [(Gaussians, 1e-4), (Particles, 0.03)])
-def test_two_cycles_agree_with_a_textbook_kalman_filter(kind, tolerance):
-    belief, mean, covariance = kind.create(MEAN[None], ROOT[None], 40_000), MEAN, ROOT @ ROOT.T
+def test_two_cycles_agree_with_a_gaussian_sum_filter(kind, tolerance):
+    belief, mixture = kind.create(MEAN[None], ROOT[None], 40_000), [(1, MEAN, ROOT @ ROOT.T)]
     for key in jax.random.split(jax.random.key(0), (2, 2)):
         belief = belief.predict(key[0], MOTION)
-        move = MOTION.transition
-        mean, covariance = (
-            move @ mean + MOTION.offset,
-            move @ covariance @ move.T + 0.09 * np.eye(4),
-        )
         log_likelihood = belief.log_likelihood(OBSERVATION)
         belief = belief.update(key[1], OBSERVATION, log_likelihood, ORIGIN)
-        expected, mean, covariance = kalman_mixture(mean, covariance)
-        # A mixture is not normal, so from the second cycle on particles may differ a little more.
-        np.testing.assert_allclose(log_likelihood[0], expected, 0, 3 * tolerance)
+        expected, mixture = gaussian_sum_cycle(mixture)
+        mean = sum(w * m for w, m, _ in mixture)
+        covariance = sum(w * (c + np.outer(m - mean, m - mean)) for w, m, c in mixture)
+        mixture = [(1, mean, covariance)] if kind is Gaussians else mixture
+        np.testing.assert_allclose(log_likelihood[0], expected, 0, tolerance)
         np.testing.assert_allclose(belief.moments()[0][0], mean, 0, tolerance)
-        np.testing.assert_allclose(belief.moments()[1][0], covariance, 0, 2 * tolerance)
+        np.testing.assert_allclose(belief.moments()[1][0], covariance, 0, tolerance)
 
 
 def test_gated_likelihood_keeps_every_pair_of_a_crowd():

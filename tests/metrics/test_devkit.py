@@ -13,7 +13,7 @@ def summary(folder, **flags):
 
 
 def assert_same_summary(ours, theirs):
-    assert ours.keys() == theirs.keys() and ours["cfg"] == theirs["cfg"]
+    assert ours.keys() == {*theirs, "meta"} and ours["cfg"] == theirs["cfg"]
     for metric, by_class in theirs["label_metrics"].items():
         found = [ours[metric], *(ours["label_metrics"][metric][name] for name in by_class)]
         np.testing.assert_allclose(
