@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import gzip
 import json
+import logging
 import os
 import tempfile
 import uuid
@@ -63,8 +64,14 @@ def read_text(path: PathLike, encoding: str = "cp1252") -> str:
     data = read_bytes(path)
     if b"\0" in data:
         raise InputError(f"{path}: not a text file")
-    with contextlib.suppress(UnicodeDecodeError):
+    try:
         return data.decode()
+    except UnicodeDecodeError as error:
+        text = data.decode(errors="replace")
+        if sum(c > "\x7f" for c in text) > 2 * text.count("\ufffd"):  # Most of it is good UTF-8.
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}: line {line}: a byte there is not UTF-8") from None
+    logging.warning("%s: it is not Unicode, so it is read as %s", path, encoding)
     try:
         return data.decode(encoding)
     except (UnicodeDecodeError, LookupError) as error:

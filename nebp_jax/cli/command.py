@@ -4,6 +4,7 @@ import ast
 import inspect
 import itertools
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -126,6 +127,9 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
         work(options)
     except InputError as error:
         sys.exit(f"error: {error}")
+    except BrokenPipeError:  # The reader of our output, such as `head`, has had enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(130)

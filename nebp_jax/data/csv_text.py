@@ -17,6 +17,7 @@ _BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _MISTAKEN_FOR_VALUE = re.compile(r"[\d\s.,:/%eE-]*\d%?|true|false", re.IGNORECASE)
 _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
+_DECIMAL_COMMA = re.compile(r"-?(?![1-9]\d{0,2},\d{3}$)\d*,\d+")
 _LINES_BEFORE_HEADER = 50
 _LATEST_SECONDS = 10**11
 """Epoch milliseconds pass this, and no time in seconds does."""
@@ -36,7 +37,7 @@ class Sheet:
         self._lines: list[int] = []
         try:
             for cells in reader:
-                self._add_row([cell.strip() for cell in cells], start + 1 + reader.line_num)
+                self._add_row([cell.replace("\xa0", " ").strip() for cell in cells], start + 1 + reader.line_num)
         except csv.Error as error:
             raise InputError(f"{path}: line {start + 1 + reader.line_num}: {error}") from None
 
@@ -93,20 +94,19 @@ class Sheet:
 
     def _plain_numbers(self, name: str) -> list[str]:
         cells = [re.sub(r"^['=]|\"", "", c).replace("\u2212", "-") for c in self._cells(name)]
-        if any("," in cell for cell in cells):
-            grouped = re.compile(r"-?[1-9]\d{0,2},\d{3}")
-            commas = [row for row, cell in enumerate(cells) if "," in cell]
-            if any("." in cell for cell in cells) or (
-                self._delimiter != ";"
-                and all(grouped.fullmatch(cells[row]) for row in commas)
-                and len(commas) < sum(map(bool, cells))
-            ):
-                raise self.refuse(
-                    commas[0],
-                    f"{name} '{cells[commas[0]]}' may have a decimal comma or a thousands "
-                    "separator; save numbers without separators",
-                )
+        commas = [row for row, cell in enumerate(cells) if "," in cell]
+        if commas and (any("." in cell for cell in cells) or not self._has_decimal_commas()):
+            raise self.refuse(
+                commas[0],
+                f"{name} '{cells[commas[0]]}' may have a decimal comma or a thousands "
+                "separator; save numbers without separators",
+            )
         return [cell.replace(",", ".") for cell in cells]
+
+    def _has_decimal_commas(self) -> bool:
+        """Semicolons say so, or any number whose comma cannot be grouping thousands."""
+        cells = (cell for row in self._rows for cell in row)
+        return self._delimiter == ";" or any(map(_DECIMAL_COMMA.fullmatch, cells))
 
     def numbers(self, name: str) -> Float[ndarray, " rows"]:
         """NaN for a blank cell or an absent column."""

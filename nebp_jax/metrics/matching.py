@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
-from scipy.optimize import linear_sum_assignment
 
 from nebp_jax.data.geometry import close_pairs_between
 from nebp_jax.data.scene import Boxes
@@ -22,6 +21,8 @@ class Matches(NamedTuple):
 
 def _assign(rows: ndarray, columns: ndarray, cost: ndarray, unmatched: float) -> ndarray:
     """Which of the candidate pairs form the cheapest matching, if a non-pair costs `unmatched`."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import, and tracking needs none.
+
     rows, columns = (np.unique(ends, return_inverse=True)[1] for ends in (rows, columns))
     pair = np.full((rows.max() + 1, columns.max() + 1), -1)
     pair[rows, columns] = np.arange(len(cost))

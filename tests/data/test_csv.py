@@ -30,6 +30,7 @@ HARMLESS = {
     "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "quoted decimal commas": HEADER
     + "".join('"' + r.strip().replace(",", '","').replace(".", ",") + '"\n' for r in ROWS),
+    "no-break spaces": CLEAN.replace("Bär,0.8", "Bär\xa0,0.8"),
     "tabs": CLEAN.replace(",", "\t"),
     "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
@@ -95,6 +96,8 @@ def test_a_row_with_only_a_time_is_an_empty_frame(read):
             'time,x,y\n0,"1,234",2\n1,5.5,2\n',
             "line 2: x '1,234' may have a decimal comma or a thousands",
         ),
+        ('time,x,y\n0,"1,234",2\n', "line 2: x '1,234' may have a decimal comma"),
+        ("time,x,y,class\n0,1,2,Bär Bär\n1,1,2,".encode() + b"\xff", "line 3: a byte there"),
         ("time,x,y\n01/02/2024 10:00,1,2\n", "line 2: time .* give all times as seconds"),
         ("time,x,y\n1700000000000,1,2\n", "line 2: time .* too large; give seconds"),
         ("time,x,y,score\n0,1,2,85\n", "scores reach 85"),

@@ -167,6 +167,7 @@ def test_detections_are_not_taken_for_tracks(dataset):
 def test_splits(dataset, read, content):
     sizes = [len(set(split_scenes(dataset, name))) for name in ("train", "val", "test")]
     assert sizes == [700, 150, 150]
+    assert split_scenes(dataset, "scene-0103,scene-0916") == split_scenes(dataset, "mini_val")
     assert len(scenes_of(dataset, split="")) == 6
     with pytest.raises(nebp.InputError, match="no split 'valid'; there are fit, check, "):
         read(content, "valid")

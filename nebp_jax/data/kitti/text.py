@@ -13,7 +13,7 @@ from nebp_jax.files import InputError, read_text
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:
     """The number and the fields of each line that is not blank. Spaces or commas part fields."""
     lines = enumerate(read_text(path).splitlines(), 1)
-    rows = [(number, re.findall(r"[^\s,]+", line)) for number, line in lines]
+    rows = [(number, re.findall(r'[^\s,;"]+', line)) for number, line in lines]
     return [row for row in rows if row[1]]
 
 

@@ -1,5 +1,6 @@
 """Which scenes belong to a split."""
 
+import re
 from pathlib import Path
 
 from nebp_jax.data.json_text import read_json
@@ -30,7 +31,9 @@ _OFFICIAL["train"] = _OFFICIAL["train_detect"] + _OFFICIAL["train_track"]
 
 
 def split_scenes(folder: Path, split: str) -> list[str]:
-    """Scene names of an official split, or of a custom one in the table folder's splits.json."""
+    """Those of an official split, of one in the folder's splits.json, or of a list of names."""
+    if re.fullmatch(r"scene-\d+(,scene-\d+)*", split):
+        return split.split(",")
     if split in _OFFICIAL:
         spans = [[int(end) for end in span.split("-")] for span in _OFFICIAL[split].split()]
         return sorted(f"scene-{n:04d}" for span in spans for n in range(span[0], span[-1] + 1))
