@@ -26,7 +26,9 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name)
+    return pytest.mark.parametrize(
+        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
+    )
 
 
 @pages_with("python")
@@ -40,14 +42,21 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 @pages_with("bash")
 def test_shell_examples_run(page, tmp_path):
     (tmp_path / "bin").symlink_to(ROOT / "bin")
-    env = os.environ | {"XLA_FLAGS": "", "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    done = subprocess.run(["bash", "-ec", blocks(page, "bash")], cwd=tmp_path, env=env, capture_output=True, text=True)
+    env = os.environ | {
+        "XLA_FLAGS": "",
+        "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
+    }
+    done = subprocess.run(
+        ["bash", "-ec", blocks(page, "bash")], cwd=tmp_path, env=env, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_flags_links_and_names_exist(page):
-    for name, flags in re.findall(r"python bin/(\w+)\.py([^\n&;]*)", blocks(page, "sh").replace("\\\n", "")):
+    for name, flags in re.findall(
+        r"python bin/(\w+)\.py([^\n&;]*)", blocks(page, "sh").replace("\\\n", "")
+    ):
         arguments = shlex.split(re.sub(r"\$\w+", "0", re.sub(r" \$\w+", "", flags)), comments=True)
         command.parse(importlib.import_module(f"nebp_jax.cli.{name}").Options(), arguments)
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):

@@ -1,6 +1,7 @@
 """What all commands share: flags from dataclasses, flagfiles, logging and errors."""
 
 import ast
+import gc
 import inspect
 import itertools
 import logging
@@ -120,6 +121,8 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
     logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
     for library in ("jax", "absl", "matplotlib"):
         logging.getLogger(library).setLevel(logging.WARNING)
+    gc.freeze()  # Else each of many collections would walk all that JAX has imported.
+    gc.set_threshold(50_000)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         options = parse(defaults, sys.argv[1:])

@@ -37,7 +37,10 @@ class Sheet:
         self._lines: list[int] = []
         try:
             for cells in reader:
-                self._add_row([cell.replace("\xa0", " ").strip() for cell in cells], start + 1 + reader.line_num)
+                self._add_row(
+                    [cell.replace("\xa0", " ").strip() for cell in cells],
+                    start + 1 + reader.line_num,
+                )
         except csv.Error as error:
             raise InputError(f"{path}: line {start + 1 + reader.line_num}: {error}") from None
 

@@ -128,6 +128,13 @@ def _look_again(
         )
 
 
+def compile_ahead(model: Model, group: Sequence[Prepared]) -> None:
+    """Compiles the small capacities that the group is sure to need side by side, not in turn."""
+    cells = [p.selection.frame * len(model.classes) + p.selection.label for p in group]
+    most = max(np.bincount(own, minlength=1).max() for own in cells)
+    lanes.compile_capacities(model, 0, min(most, 80), len(group))
+
+
 def track_prepared(
     model: Model, group: Sequence[Prepared], sources: Sources, seed: int, offline: bool = False
 ) -> list[Boxes]:

@@ -21,6 +21,7 @@ from nebp_jax.bp.types import Frame, Measurements, Objects
 from nebp_jax.tracking import slots
 from nebp_jax.tracking.compiler import compiler_options
 from nebp_jax.tracking.model import Model
+from nebp_jax.tracking.programs import cached_jit
 from nebp_jax.tracking.step import Estimates, Workings, advance
 
 Tree = TypeVar("Tree")
@@ -113,20 +114,28 @@ def lanes_per_call(model: Model, objects: int, measurements: int, scenes: int) -
     return int(np.clip(pairs // (objects * measurements), 1, pairs // 512))
 
 
-def _advance_lanes(
-    model: Model, seed: Any, labels: Any, objects: Objects, frames: Frame, record: bool
-) -> tuple[Objects, Estimates, Workings | None]:
+def _recorded(
+    model: Model, seed: Any, labels: Any, objects: Objects, frames: Frame
+) -> tuple[Objects, Estimates, Workings]:
     key = jax.random.fold_in(jax.random.key(seed[0]), seed[1])
-    step = jax.vmap(advance, (None, 0, None, 0, 0))
-    objects, estimates, workings = step(model, labels, key, objects, frames)
-    if record:
-        return objects, estimates, workings
+    return jax.vmap(advance, (None, 0, None, 0, 0))(model, labels, key, objects, frames)
+
+
+def _unrecorded(*arguments: Any) -> tuple[Objects, Estimates, None]:
+    objects, estimates, _ = _recorded(*arguments)
     return objects, estimates._replace(summary=None), None
 
 
+def _unrecorded_like(model: Model, seed: Any, labels: Any, objects: Objects, frames: Frame) -> Any:
+    return objects, Estimates._make(0 for _ in Estimates._fields)._replace(summary=None), None
+
+
+_advance_lanes = cached_jit(_unrecorded, _unrecorded_like)
+
+
 @functools.cache
-def _compiled() -> Callable[..., tuple[Objects, Estimates, Workings | None]]:
-    return jax.jit(_advance_lanes, static_argnames="record", compiler_options=compiler_options())
+def _record_lanes() -> Callable[..., Any]:
+    return jax.jit(_recorded, compiler_options=compiler_options())
 
 
 def compile_capacities(model: Model, objects: int, measurements: int, scenes: int) -> None:
@@ -135,7 +144,7 @@ def compile_capacities(model: Model, objects: int, measurements: int, scenes: in
     def run_empty(capacity: tuple[int, int]) -> None:
         lanes, one = lanes_per_call(model, *capacity, scenes), slots.no_input(model, *capacity)
         inputs = jax.tree.map(lambda leaf: np.stack([leaf] * lanes), (np.int32(0), *one))
-        jax.block_until_ready(_compiled()(_nameless(model), np.zeros(2, np.uint32), *inputs, False))
+        jax.block_until_ready(_advance_lanes(_nameless(model), np.zeros(2, np.uint32), *inputs))
 
     smaller = itertools.takewhile(lambda c: c[0] < objects or c[1] < measurements, capacities())
     with ThreadPoolExecutor(4) as pool:
@@ -169,7 +178,7 @@ def advance_all(
 
     The step runs on the device that holds `model`. With `record`, its workings are kept.
     """
-    model = _nameless(model)
+    model, step = _nameless(model), _record_lanes() if record else _advance_lanes
     classes, legacy = len(model.classes), len(population.lane)
     held, arriving = (
         np.bincount(table.lane, minlength=len(clock.dt) * classes)
@@ -194,7 +203,7 @@ def advance_all(
         inputs = label, pad(population.objects, object_rows), frames
         seeds = np.array([number % 2**32 for number in seed], np.uint32)
         calls = [
-            _compiled()(model, seeds, *take(inputs, slice(start, start + batch)), record)
+            step(model, seeds, *take(inputs, slice(start, start + batch)))
             for start in range(0, total, batch)
         ]
         updated, estimates, workings = concatenate(calls)

@@ -7,7 +7,13 @@ import numpy as np
 
 from nebp_jax.data.scene import Boxes, Scene, checked, label_indices
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import check_sources, map_groups, prepare, track_prepared
+from nebp_jax.tracking.batch import (
+    check_sources,
+    compile_ahead,
+    map_groups,
+    prepare,
+    track_prepared,
+)
 from nebp_jax.tracking.model import Model, PlainConfig, plain_model
 
 DEFAULT_FALLBACK = PlainConfig()
@@ -42,6 +48,7 @@ def track(
 
     def work(copy: Model, group: Sequence[Scene]) -> list[Boxes]:
         prepared = [prepare(copy, scene, given) for scene in group]
+        compile_ahead(copy, prepared)
         return track_prepared(copy, prepared, given, seed, offline)
 
     results = [map_groups(work, model, scenes)]

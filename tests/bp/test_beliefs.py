@@ -24,7 +24,9 @@ ORIGIN = np.array([[0.5, 0.3]])
 def gaussian_sum_cycle(mixture):
     """Textbook Kalman filters for each (weight, mean, covariance), and each origin of it."""
     move = MOTION.transition
-    mixture = [(w, move @ m + MOTION.offset, move @ c @ move.T + 0.09 * np.eye(4)) for w, m, c in mixture]
+    mixture = [
+        (w, move @ m + MOTION.offset, move @ c @ move.T + 0.09 * np.eye(4)) for w, m, c in mixture
+    ]
     likelihoods, posterior = [], [(w * (1 - ORIGIN.sum()), m, c) for w, m, c in mixture]
     for value, measured, share in zip(*OBSERVATION[:2], ORIGIN[0], strict=True):
         seen, parts = np.eye(4)[measured > 0], []
