@@ -134,6 +134,6 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
     except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        sys.exit(130)
+        print("interrupted", file=sys.stderr, flush=True)
+        os._exit(130)  # Our files are closed by now; do not wait for threads that still track.
     sys.exit(0)

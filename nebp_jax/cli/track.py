@@ -13,7 +13,7 @@ from nebp_jax.metrics.evaluation import evaluate, format_table
 from nebp_jax.simulation.scenes import simulate
 from nebp_jax.tracking.model import Model, PlainConfig
 from nebp_jax.tracking.model_file import load_model
-from nebp_jax.tracking.scenes import confident, outside_region, track
+from nebp_jax.tracking.scenes import confident, report_outside, track
 from nebp_jax.viz.figures import save_png
 from nebp_jax.viz.scene import plot_scene
 
@@ -94,10 +94,7 @@ def run(options: Options) -> None:
     labels = {label for scene in scenes for label in set(scene.detections.label)}
     if not fallback and (skipped := labels - {name.lower() for name in model.classes}):
         logging.info("not tracking the classes %s", ", ".join(sorted(skipped)))
-    if outside := sum(outside_region(model, scene) for scene in scenes):
-        logging.info(
-            "not tracking %d detections outside the region of interest (--region)", outside
-        )
+    report_outside(model, scenes)
 
     tracks = track(
         model,

@@ -53,7 +53,7 @@ def run(options: Options) -> None:
     sources = open_sources(features, options.feature_store)
     datasets = [read_dataset(options.data, path, with_truth=True) for path in options.detections]
     scenes = [scene for dataset in datasets for scene in dataset.scenes]
-    logging.info("training on %d scenes with %d frames", len(scenes), sum(map(len, scenes)))
+    logging.info("training on %d scene(s) with %d frames", len(scenes), sum(map(len, scenes)))
     protocol = protocol_for(datasets[0], config.fitting.match_distance)
     train(scenes, config, sources=sources, protocol=protocol, output_dir=folder)
     if jax.process_index() == 0:

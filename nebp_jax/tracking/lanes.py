@@ -103,7 +103,7 @@ def capacities() -> Iterator[tuple[int, int]]:
     yield from _SMALL_CAPACITIES
     size = 160
     while True:
-        yield 2 * size, size
+        yield from ((2 * size, size), (2 * size, 2 * size))
         size *= 2
 
 

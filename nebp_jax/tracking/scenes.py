@@ -65,10 +65,13 @@ def confident(model: Model, tracks: Boxes) -> Boxes:
     return tracks[tracks.score >= thresholds[label_indices(tracks.label, model.classes)]]
 
 
-def outside_region(model: Model, scene: Scene) -> int:
-    """How many detections of the model's classes lie outside its region of interest."""
-    if scene.ego is None:
-        return 0
-    boxes, regions = scene.detections, np.append(model.parameters.region, np.inf)
-    reach = np.abs(boxes.center - scene.ego[boxes.frame])[:, :2].max(1)
-    return int((reach > regions[label_indices(boxes.label, model.classes)]).sum())
+def report_outside(model: Model, scenes: Sequence[Scene]) -> None:
+    """Says how many detections of the model's classes lie outside its region of interest."""
+    regions, outside = np.append(model.parameters.region, np.inf), 0
+    for scene in scenes:
+        if scene.ego is not None:
+            boxes = scene.detections
+            reach = np.abs(boxes.center - scene.ego[boxes.frame])[:, :2].max(1)
+            outside += (reach > regions[label_indices(boxes.label, model.classes)]).sum()
+    if outside:
+        logging.info("not tracking %d detections outside the region of interest", outside)

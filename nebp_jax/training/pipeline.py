@@ -18,6 +18,7 @@ from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, check_sources
 from nebp_jax.tracking.model import Model
 from nebp_jax.tracking.model_file import save_model
+from nebp_jax.tracking.scenes import report_outside
 from nebp_jax.training import journal, loop, optimizer, search
 from nebp_jax.training.checkpoint import Checkpoint
 from nebp_jax.training.config import TrainingConfig
@@ -55,6 +56,49 @@ def describe(scenes: Sequence[Scene], config: TrainingConfig) -> str:
     return json.dumps(data | settings.flatten(config))
 
 
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    """What every stage of one run works with."""
+
+    training: list[Scene]
+    validation: list[Scene]
+    config: TrainingConfig
+    sources: Sources
+    protocol: Protocol
+    folder: Path | None
+
+    def subset(self, model: Model, scenes: Sequence[Scene]) -> list[Prepared]:
+        return search.prepare_subset(model, scenes, self.sources, self.config.search)
+
+    def judge(self, subset: Sequence[Prepared]) -> search.Judge:
+        return search.make_judge(subset, self.sources, self.protocol, self.config.seed)
+
+
+def _fit(job: _Job, trained_on: str) -> Model:
+    config = job.config
+    model = fit_model(job.training, job.protocol.classes, config.tracker, config.fitting)
+    if config.method == "nebp":
+        model = with_networks(model, job.training, job.sources, config.seed)
+    return dataclasses.replace(model, trained_on=trained_on)
+
+
+def _train_networks(job: _Job, run: Checkpoint) -> Model:
+    """Trains the GNN from `run` on, then searches and fits what depends on it."""
+    config, start = job.config, search.at_places(run.model, run.places)
+    validate = job.judge(job.subset(start, job.validation)) if job.validation else None
+    chunks = loop.plan_chunks(job.training, config)
+    states = loop.train_chunks(start, run, chunks, job.sources, config, validate)
+    run = journal.follow(job.folder, run, states, len(chunks))
+
+    model = optimizer.with_weights(run.model, run.best_weights)
+    subset = job.subset(model, job.training)
+    if config.search.tune:
+        model = search.at_places(model, search.tune(model, job.judge(subset), run.places))
+    if config.search.calibrate and config.tracker.network.rejection:
+        model = search.calibrate(model, job.judge(subset))
+    return fit_scores(model, subset, job.sources, job.protocol)
+
+
 def train(
     scenes: Sequence[Scene],
     config: TrainingConfig | None = None,
@@ -67,50 +111,27 @@ def train(
 
     With `output_dir`, the model and logs are written there, and a killed run resumes from there.
     """
-    config, sources = config or TrainingConfig(), sources or {}
+    config = config or TrainingConfig()
     if not any(scene.detections for scene in scenes):
         raise InputError("scenes: there are no detections to train on")
     protocol = protocol or protocol_of(scenes, config.fitting.match_distance)
     folder = None if output_dir is None else prepare_folder(output_dir)
-    training, validation = hold_out(scenes, config.validation_share)
+    job = _Job(*hold_out(scenes, config.validation_share), config, sources or {}, protocol, folder)
     trained_on = describe(scenes, config)
     run = journal.resume(folder, trained_on)
-    fitted = (
-        run.model if run else fit_model(training, protocol.classes, config.tracker, config.fitting)
-    )
-    if not run and config.method == "nebp":
-        fitted = with_networks(fitted, training, sources, config.seed)
-    fitted = dataclasses.replace(fitted, trained_on=trained_on)
-    check_sources(fitted, scenes, sources)
+    fitted = run.model if run else _fit(job, trained_on)
+    check_sources(fitted, scenes, job.sources)
+    report_outside(fitted, scenes)
 
-    def judge(scenes: Sequence[Prepared]) -> search.Judge:
-        return search.make_judge(scenes, sources, protocol, config.seed)
-
-    subset = search.prepare_subset(fitted, training, sources, config.search)
-    plain_subset = search.prepare_subset(fitted.plain(), training, {}, config.search)
-    places = run.places if run else {}
+    subset, places = job.subset(fitted.plain(), job.training), run.places if run else {}
     if config.search.tune and not run:
-        places = search.tune(fitted.plain(), judge(plain_subset))
-    model = search.at_places(fitted, places) if places else fitted
-
+        places = search.tune(fitted.plain(), job.judge(subset))
+    plain = fit_scores(search.at_places(fitted.plain(), places), subset, {}, protocol)
+    model = dataclasses.replace(plain, trained_on=trained_on)
     if config.method == "nebp":
-        state = optimizer.initial_state(model)
-        run = run or Checkpoint(fitted, places, state, state.weights)
-        validate = None
-        if validation:
-            validate = judge(search.prepare_subset(fitted, validation, sources, config.search))
-        chunks = loop.plan_chunks(training, config)
-        states = loop.train_chunks(model, run, chunks, sources, config, validate)
-        run = journal.follow(folder, run, states, len(chunks))
-        fitted = dataclasses.replace(fitted, bp_parameters=model.parameters)
-        model = optimizer.with_weights(fitted, run.best_weights)
-        if places:
-            model = search.at_places(model, search.tune(model, judge(subset), places))
-        if config.search.calibrate and config.tracker.network.rejection:
-            model = search.calibrate(model, judge(subset))
-        plain = fit_scores(model.plain(), plain_subset, sources, protocol)
+        state = optimizer.initial_state(fitted)
+        model = _train_networks(job, run or Checkpoint(fitted, places, state, state.weights))
         model = dataclasses.replace(model, bp_parameters=plain.parameters)
-    model = fit_scores(model, subset, sources, protocol)
     if folder is not None and jax.process_index() == 0:
-        save_model(Path(folder, "model.npz"), model)
+        save_model(folder / "model.npz", model)
     return model

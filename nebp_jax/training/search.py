@@ -33,11 +33,7 @@ _STEPS: dict[str, Sequence[Any]] = {
 }
 """The values that `tune` walks along. Those of `_FACTORS` multiply the fitted ones."""
 _FACTORS = ("birth_density", "process_noise")
-_FIRST_PLACES = dict.fromkeys(_STEPS, 1) | {
-    "process_noise": 2,
-    "survival": 2,
-    "bias": 0,
-}
+_FIRST_PLACES = dict.fromkeys(_STEPS, 1) | {"process_noise": 2, "survival": 2, "bias": 0}
 _THRESHOLDS = {"declare_above": 0.002, "prune_below": 0.002, "prune_lost_below": 0.04}
 """Weak tracks are reported with a low score. Lower thresholds than these mostly cost time."""
 _WORTHWHILE = 1e-3
@@ -107,6 +103,9 @@ def tune(fitted: Model, judge: Judge, start: Mapping[str, int] | None = None) ->
 
 
 def at_places(fitted: Model, places: Mapping[str, int]) -> Model:
+    """`fitted` with what `tune` found; unchanged without any places."""
+    if not places:
+        return fitted
     values = {name: _STEPS[name][place] for name, place in places.items()}
     values |= {name: values[name] * getattr(fitted.parameters, name) for name in _FACTORS}
     return fitted.with_parameters(**values, **_THRESHOLDS)
