@@ -8,6 +8,7 @@ from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, Dataset, read_dataset
 from nebp_jax.files import InputError, prepare_folder, write_json
 from nebp_jax.metrics import diagnosis, official
+from nebp_jax.metrics.bootstrap import bootstrap
 from nebp_jax.metrics.evaluation import Table, evaluate, format_table
 from nebp_jax.metrics.protocol import protocol_for
 from nebp_jax.viz.curves import plot_recall_curves
@@ -73,9 +74,7 @@ def run(options: Options) -> None:
     if options.detections:
         _report(folder, "box_errors", diagnosis.box_errors(scenes, tracks, protocol))
     if options.bootstrap:
-        _report(
-            folder, "bootstrap", diagnosis.bootstrap(scenes, tracks, protocol, options.bootstrap)
-        )
+        _report(folder, "bootstrap", bootstrap(evaluation, len(scenes), options.bootstrap))
 
 
 def main() -> None:

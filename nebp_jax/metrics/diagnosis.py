@@ -1,4 +1,4 @@
-"""Where the errors are, how sure a figure is, and how good the boxes are."""
+"""Where the errors are, and how good the boxes are."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from nebp_jax.data.geometry import wrap_angle
 from nebp_jax.data.kinematics import kinematics
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.metrics import clear
-from nebp_jax.metrics.evaluation import Evaluation, Table, combine, evaluate
+from nebp_jax.metrics.evaluation import Evaluation, Table, combine
 from nebp_jax.metrics.matching import match_clear, match_frames
 from nebp_jax.metrics.protocol import Protocol
 
@@ -44,18 +44,6 @@ def worst_scenes(evaluation: Evaluation, scenes: Sequence[Scene], count: int = 5
     return {
         scenes[n].name: dict(zip(("fp", "fn", "ids"), errors[:, n], strict=True)) for n in worst
     }
-
-
-def bootstrap(
-    scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol, draws: int
-) -> Table:
-    """95 % intervals of the main figures, from scenes drawn with replacement."""
-    names, figures = ("amota", "amotp", "ids"), []
-    for drawn in np.random.default_rng(0).integers(len(scenes), size=(draws, len(scenes))):
-        overall = evaluate([scenes[n] for n in drawn], [tracks[n] for n in drawn], protocol).overall
-        figures.append([overall[name] for name in names])
-    bounds = zip(("2.5 %", "97.5 %"), np.nanpercentile(figures, [2.5, 97.5], axis=0), strict=True)
-    return {label: dict(zip(names, row, strict=True)) for label, row in bounds}
 
 
 def box_errors(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol) -> Table:

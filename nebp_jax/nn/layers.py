@@ -15,7 +15,8 @@ class Mlp(nn.Module):
 
     @nn.compact
     def __call__(self, inputs: Float[Array, "*n inputs"]) -> Float[Array, "*n outputs"]:
-        return nn.Dense(self.outputs)(nn.leaky_relu(nn.Dense(self.hidden)(inputs)))
+        hidden = nn.leaky_relu(nn.Dense(self.hidden, name="Dense_1")(inputs))
+        return nn.Dense(self.outputs, name="Dense_0")(hidden)  # As model files name the layers.
 
 
 def forward(network: nn.Module, weights: Any, inputs: Any) -> Any:

@@ -79,6 +79,8 @@ def test_bad_input_is_one_line_and_a_failing_exit(tmp_path):
 
 
 def test_ctrl_c_ends_a_command_cleanly(tmp_path):
+    # A background job ignores Ctrl-C, and the command would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     process = launch("track", cwd=tmp_path, env={"XDG_CACHE_HOME": str(tmp_path / "cache")})
     assert "simulated scene" in process.stderr.readline()
     process.send_signal(signal.SIGINT)

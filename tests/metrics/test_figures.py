@@ -5,8 +5,8 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.metrics import diagnosis
+from nebp_jax.metrics.bootstrap import bootstrap, figures_of_draws
 from nebp_jax.metrics.gospa import gospa
-from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.studies.features import area_under_roc
 
 
@@ -47,11 +47,28 @@ def test_worst_scenes_and_intervals_tell_a_good_scene_from_a_bad_one(line):
     scenes, tracks = [line, line.replace(name="bad")], [line.truth, line.truth[:50]]
     worst = diagnosis.worst_scenes(nebp.evaluate(scenes, tracks), scenes, 1)
     assert worst == {"bad": {"fp": 0, "fn": 50, "ids": 0}}
-    interval = diagnosis.bootstrap(scenes, tracks, protocol_of(scenes), 40)
+    interval = bootstrap(nebp.evaluate(scenes, tracks), 2, 40)
     assert interval["2.5 %"]["amota"] == pytest.approx(
         nebp.evaluate([line], tracks[1:]).overall["amota"]
     )
     assert interval["97.5 %"]["amota"] == 1
+
+
+def test_weighing_scenes_gives_what_evaluating_a_draw_gives():
+    scenes = [nebp.simulate(seed) for seed in range(4)]
+    rng, tracks = np.random.default_rng(0), []
+    for truth in (scene.truth for scene in scenes):
+        identity = truth.identity + 40 * (truth.frame > 25)
+        score = rng.random(80)[identity]
+        center = truth.center + rng.normal(size=truth.center.shape) * (1.3 - score[:, None])
+        tracks.append(truth.replace(center=center, identity=identity, score=score))
+    found = figures_of_draws(
+        nebp.evaluate(scenes, tracks).data["car"], 2.0, np.array([[2, 0, 1, 1]])
+    )
+    exact = nebp.evaluate(*([own[n] for n in (0, 0, 2, 3)] for own in (scenes, tracks))).by_class[
+        "car"
+    ]
+    np.testing.assert_allclose(found[0], [exact["amota"], exact["amotp"], exact["ids"]], atol=0.002)
 
 
 def test_area_under_roc_counts_pairs():

@@ -33,15 +33,15 @@ def gnn_as_printed(weights, graph, rounds):
         return np.where(x > 0, x, 0.01 * x)
 
     def mlp(layers, *inputs):
-        return dense(layers["Dense_1"], activated(dense(layers["Dense_0"], np.hstack(inputs))))
+        return dense(layers["Dense_0"], activated(dense(layers["Dense_1"], np.hstack(inputs))))
 
     first = [weights[name]["kernel"] for name in ("edge_object", "edge_measurement", "edge_pair")]
     edge = {
-        "Dense_0": weights["edge_measurement"]
+        "Dense_1": weights["edge_measurement"]
         | {"kernel": np.vstack([*first, weights["edge_message"]])},
-        "Dense_1": weights["edge_output"] | {"bias": weights["edge_output_bias"]},
+        "Dense_0": weights["edge_output"] | {"bias": weights["edge_output_bias"]},
     }
-    match = {"Dense_0": weights["match_input"], "Dense_1": weights["match_output"]}
+    match = {"Dense_1": weights["match_input"], "Dense_0": weights["match_output"]}
     a, b = (
         {
             n: np.hstack(
@@ -118,6 +118,6 @@ def test_patch_encoder_is_two_convolutions():
             hidden, kernel, (1, 1), "VALID", dimension_numbers=axes
         )
         hidden = jax.nn.leaky_relu(hidden)
-    first, second = (layers["Mlp_0"][name]["kernel"] for name in ("Dense_0", "Dense_1"))
+    first, second = (layers["Mlp_0"][name]["kernel"] for name in ("Dense_1", "Dense_0"))
     expected = jax.nn.leaky_relu(hidden[:, 0, 0] @ first) @ second
     np.testing.assert_allclose(PatchEncoder(4).apply(variables, patches), expected, atol=1e-5)
