@@ -10,6 +10,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # The older code generator compiles our many small loops sooner, and they run faster.
     "xla_cpu_use_fusion_emitters": False,
+    # No NaN reaches the step, and a maximum that need not pass one on is a single instruction.
+    "xla_cpu_enable_fast_min_max": True,
 }
 
 

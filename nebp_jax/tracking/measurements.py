@@ -27,12 +27,13 @@ class Selection(NamedTuple):
 def survives_nms(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool[ndarray, " N"]:
     """Greedy non-maximum suppression within each frame and `label`. Points always survive."""
     radius = np.hypot(boxes.size[:, 0], boxes.size[:, 1]) / 2
-    has_box = np.isfinite(radius + boxes.size[:, 2] + boxes.yaw)
-    pairs = [np.zeros((2, 0), int)]
-    for number in np.unique(label[has_box & (label >= 0)]):
-        rows = np.flatnonzero(has_box & (label == number))
-        pairs.append(rows[close_pairs(boxes[rows], 2 * radius[rows].max())])
-    i, j = np.concatenate(pairs, 1)
+    rows = np.flatnonzero(np.isfinite(radius + boxes.size[:, 2] + boxes.yaw) & (label >= 0))
+    # One search for all classes: each is a frame of its own, in units of its largest box.
+    unit = np.zeros(label.max(initial=0) + 1)
+    np.maximum.at(unit, label[rows], 2 * radius[rows])
+    layer = boxes.frame[rows] * len(unit) + label[rows]
+    scaled = boxes[rows].replace(center=boxes.center[rows] / unit[label[rows], None], frame=layer)
+    i, j = rows[close_pairs(scaled, 1.0)]
     touching = np.hypot(*(boxes.center[i] - boxes.center[j]).T[:2]) < radius[i] + radius[j]
     i, j = i[touching], j[touching]
     overlapping = iou_3d(boxes[i], boxes[j]) > threshold
