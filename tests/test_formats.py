@@ -65,6 +65,7 @@ def test_the_shipped_model_is_small_and_was_trained_by_default_cfg(model):
         nebp.settings.flatten(nebp.training_config()),
     )
     assert SHIPPED.stat().st_size < 2e6 and len(trained_on["scenes"]) == 71
+    del defaults["velocity_outliers"]  # Its training data had no velocities.
     assert {name: trained_on[name] for name in defaults} == json.loads(json.dumps(defaults))
 
 

@@ -48,12 +48,41 @@ def _measurement_noise(
     return oriented(parameters.position_noise, heading), velocity_noise
 
 
-def observe(parameters: Parameters, objects: Objects, measurements: Measurements) -> Observation:
-    """f(z_j | x_i): the state itself, with or without its velocity, in normal noise."""
+def observe(
+    parameters: Parameters, objects: Objects, measurements: Measurements, outliers: float
+) -> tuple[Observation, Float[Array, "readings J"]]:
+    """f(z_j | x_i): the state itself, with or without its velocity, in normal noise.
+
+    If a share of velocities are `outliers`, each measurement has a second reading, in which its
+    velocity is like that of clutter and says nothing. The observation lists all first readings,
+    then all second ones. Also returns each one's log weight, over clutter's density of velocity.
+    """
     velocity = objects.belief.moments()[0][:, 2:]
     noise = block_diagonal(*_measurement_noise(parameters, velocity, objects.box.heading))
-    measured = (jnp.arange(4) < 2) | measurements.has_velocity[:, None]
-    return Observation(measurements.value, 1.0 * (measured & measurements.valid[:, None]), noise)
+    value, has_velocity = measurements.value, measurements.has_velocity
+    # Clutter and new objects have the same Cauchy density of velocities, which cancels in `birth`.
+    scale, speed_squared = parameters.velocity_scale, (value[:, 2:] ** 2).sum(1)
+    log_clutter = jnp.log(scale / (2 * jnp.pi)) - 1.5 * jnp.log(scale**2 + speed_squared)
+
+    position = jnp.arange(4) < 2
+    measured = [(position | has_velocity[:, None]) & measurements.valid[:, None]]
+    log_weights = [jnp.where(has_velocity, jnp.log1p(-outliers) - log_clutter, 0)]
+    if outliers:
+        measured.append(position & has_velocity[:, None])
+        log_weights.append(jnp.where(has_velocity, jnp.log(outliers), -jnp.inf))
+    values = jnp.tile(value, (len(measured), 1))
+    return Observation(values, 1.0 * jnp.concatenate(measured), noise), jnp.stack(log_weights)
+
+
+def mix_readings(
+    log_likelihood: Float[Array, "I readings*J"], log_weights: Float[Array, "readings J"]
+) -> tuple[Float[Array, "I J"], Float[Array, "I readings J"]]:
+    """Each pair's log likelihood, and the probability of each reading given the pair."""
+    terms = log_likelihood.reshape(-1, *log_weights.shape) + log_weights
+    if len(log_weights) == 1:
+        return terms[:, 0], jnp.ones_like(terms)
+    total = jnp.logaddexp(terms[:, 0], terms[:, 1])
+    return total, jnp.exp(terms - total[:, None])
 
 
 def birth_root(parameters: Parameters, measurements: Measurements) -> Float[Array, "J 4 4"]:
@@ -87,11 +116,7 @@ def association_weights(
     """eq:beta and eq:xi, for predicted objects."""
     offset, slope = parameters.score_ratio
     log_ratio = offset + slope * logit(measurements.score) - jnp.log(parameters.clutter_density)
-    # Clutter and new objects have the same density of velocities, which cancels in `birth`.
-    scale = parameters.velocity_scale
-    speed_squared = (measurements.value[:, 2:] ** 2).sum(1)
-    log_velocity = jnp.log(scale / (2 * jnp.pi)) - 1.5 * jnp.log(scale**2 + speed_squared)
-    log_pair = log_likelihood + log_ratio - jnp.where(measurements.has_velocity, log_velocity, 0)
+    log_pair = log_likelihood + log_ratio
     detected = objects.existence * detection_probability(parameters, objects.history)
     return Weights(
         miss=1 - detected,

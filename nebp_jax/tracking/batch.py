@@ -1,5 +1,6 @@
 """Tracks whole scenes: several in step with each other, and several such groups side by side."""
 
+import dataclasses
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -74,10 +75,20 @@ def clock_of(prepared: Prepared) -> Clock:
     return Clock(dt.astype(np.float32), shift.astype(np.float32), has_ego)
 
 
+def _for_group(model: Model, group: Sequence[Prepared]) -> Model:
+    """Without velocities there are no wrong ones, and the step need not look for them."""
+    if any(p.selection.measurements.has_velocity.any() for p in group):
+        return model
+    return dataclasses.replace(
+        model, config=dataclasses.replace(model.config, velocity_outliers=0.0)
+    )
+
+
 def run(
     model: Model, group: Sequence[Prepared], sources: Sources, seed: int, record: bool = False
 ) -> Iterator[tuple[Arrivals, Outcome]]:
     """Steps a group of scenes through time, and yields what each frame took and gave."""
+    model = _for_group(model, group)
     classes, lengths = len(model.classes), np.array([len(p.scene) for p in group])
     clocks, starts = concatenate([clock_of(p) for p in group]), np.cumsum(lengths) - lengths
     selections = [p.selection for p in group]
@@ -132,7 +143,7 @@ def compile_ahead(model: Model, group: Sequence[Prepared]) -> None:
     """Compiles the small capacities that the group is sure to need side by side, not in turn."""
     cells = [p.selection.frame * len(model.classes) + p.selection.label for p in group]
     most = max(np.bincount(own, minlength=1).max() for own in cells)
-    lanes.compile_capacities(model, 0, min(most, 80), len(group))
+    lanes.compile_capacities(_for_group(model, group), 0, min(most, 80), len(group))
 
 
 def track_prepared(

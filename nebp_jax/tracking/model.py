@@ -29,9 +29,13 @@ class TrackerConfig:
     """Particles for each object."""
     nms_iou: float = 0.1
     """Of two detections of a class that overlap by more than this 3-D IoU, drop the weaker."""
+    velocity_outliers: float = 0.05
+    """The share of measured velocities that are taken to be plain wrong."""
     network: NetworkConfig = dataclasses.field(default_factory=NetworkConfig)
 
     def __post_init__(self) -> None:
+        if not 0 <= self.velocity_outliers < 1:
+            raise InputError(f"velocity_outliers: must lie in [0, 1), not {self.velocity_outliers}")
         for name, value, allowed in (
             ("belief", self.belief, tuple(BELIEFS)),
             ("matching", self.network.matching, ("add", "odds", "off")),

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp import objects as life
 from nebp_jax.bp.association import associate
-from nebp_jax.bp.model import association_weights, observe
+from nebp_jax.bp.model import association_weights, mix_readings, observe
 from nebp_jax.bp.types import Frame, Leaf, Objects
 from nebp_jax.nn.enhancement import apply_logits
 from nebp_jax.nn.gnn import Gnn, Graph
@@ -52,8 +52,10 @@ def advance(
     predict_key, update_key = jax.random.split(key)
 
     predicted = life.predict(parameters, predict_key, previous, frame)
-    observation = observe(parameters, predicted, measurements)
-    log_likelihood = predicted.belief.log_likelihood(observation)
+    outliers = model.config.velocity_outliers
+    observation, log_weights = observe(parameters, predicted, measurements, outliers)
+    by_reading = predicted.belief.log_likelihood(observation)
+    log_likelihood, readings = mix_readings(by_reading, log_weights)
     weights = association_weights(parameters, predicted, measurements, log_likelihood)
     association = first = associate(weights)
 
@@ -65,7 +67,8 @@ def advance(
         association = associate(apply_logits(network, parameters, weights, graph, logits))
 
     existence, origin = life.posterior_existence(parameters, predicted, association)
-    belief = predicted.belief.update(update_key, observation, log_likelihood, origin.share)
+    shares = (origin.share[:, None] * readings).reshape(by_reading.shape)
+    belief = predicted.belief.update(update_key, observation, by_reading, shares)
     legacy = predicted._replace(existence=existence, belief=belief, memory=predicted.memory[:, :0])
     legacy = life.record(parameters, legacy, measurements, origin)
     kind = BELIEFS[model.config.belief]

@@ -33,6 +33,16 @@ def test_shipped_model_tracks_well_and_velocity_does_not_upset_it(model, scenes)
     assert measured >= figures(model, [without_velocity(scene) for scene in scenes])["amota"]
 
 
+@pytest.mark.parametrize("belief", ["gaussian", "particle"])
+def test_a_moving_object_that_is_reported_as_standing_keeps_its_track(model, belief):
+    time = np.arange(10) / 2
+    box = {"label": "bus", "score": 0.7, "size": [11, 3, 3.5], "yaw": 0.0}
+    scene = nebp.Scene.of(time, np.column_stack([6 * time, 0 * time]), velocity=[0.01, 0], **box)
+    tracks = nebp.track(model.plain().with_belief(belief), [scene])[0]
+    last = tracks[(tracks.frame == 9) & (tracks.score > 1)]
+    assert last.identity.tolist() == [0] and last.velocity[0, 0] == pytest.approx(6, abs=0.7)
+
+
 def test_particles_track_as_gaussians_do(model, scenes):
     gaussian, particle = (
         figures(model.plain().with_belief(b), scenes) for b in ("gaussian", "particle")
