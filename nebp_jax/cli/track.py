@@ -11,6 +11,7 @@ from nebp_jax.data.csv_boxes import write_csv
 from nebp_jax.files import InputError, prepare_folder
 from nebp_jax.metrics.evaluation import evaluate, format_table
 from nebp_jax.simulation.scenes import simulate
+from nebp_jax.simulation.world import SimulationConfig
 from nebp_jax.tracking.model import Model, PlainConfig
 from nebp_jax.tracking.model_file import load_model
 from nebp_jax.tracking.scenes import confident, report_outside, track
@@ -68,7 +69,7 @@ def _demonstrate(options: Options, model: Model) -> None:
         raise InputError("--detections is needed; without it the demo writes a .csv file")
     prepare_folder(output.parent)
     logging.info("tracking a simulated scene; the first run also compiles")
-    scene = simulate(options.seed % 2**32)
+    scene = simulate(options.seed % 2**32, SimulationConfig(structures=2))
     tracks = track(model, [scene], seed=options.seed, offline=options.offline)
     evaluation = evaluate([scene], tracks)
     table = {**evaluation.by_class, "all": evaluation.overall}
