@@ -16,7 +16,7 @@ def matmul(a: Float[Array, "*n p q"], b: Float[Array, "*n q r"]) -> Float[Array,
 
 def square(root: Float[Array, "*n p q"]) -> Float[Array, "*n p p"]:
     """The covariance of which `root` is a square root."""
-    return matmul(root, root.mT)
+    return matmul(root, jnp.matrix_transpose(root))
 
 
 def whitener(covariance: Float[Array, "*n p p"]) -> Float[Array, "*n p p"]:

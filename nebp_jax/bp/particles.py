@@ -105,4 +105,6 @@ class Particles(NamedTuple):
     def moments(self) -> tuple[Array, Array]:
         mean = self.states.mean(-1)
         centred = self.states - mean[..., None]
-        return mean, _apply(centred, centred.mT) / centred.shape[-1] + square(self.unsampled)
+        return mean, _apply(centred, jnp.matrix_transpose(centred)) / centred.shape[-1] + square(
+            self.unsampled
+        )

@@ -16,6 +16,7 @@ from typing import Any
 import flax
 import jax
 import numpy as np
+from jax import export
 
 from nebp_jax import files
 from nebp_jax.tracking.compiler import compiler_options
@@ -46,11 +47,11 @@ def _path(signature: str) -> Path | None:
 
 def _load_or_trace(path: Path, flat: Callable[..., Any], leaves: list[Any]) -> Any:
     with contextlib.suppress(files.InputError):  # A file that is absent or damaged is made anew.
-        return jax.export.deserialize(bytearray(files.read_archive(path, "program", 1)[1]["code"]))
-    code = jax.export.export(jax.jit(flat))(*leaves).serialize()
+        return export.deserialize(bytearray(files.read_archive(path, "program", 1)[1]["code"]))
+    code = export.export(jax.jit(flat))(*leaves).serialize()
     with contextlib.suppress(files.InputError):
         files.write_archive(path, "program", 1, {}, {"code": np.frombuffer(code, np.uint8)})
-    return jax.export.deserialize(code)
+    return export.deserialize(code)
 
 
 def cached_jit(function: Callable[..., Any], result_like: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,6 +5,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from jax import export
 
 import nebp_jax as nebp
 from nebp_jax.tracking.lanes import take
@@ -88,7 +89,7 @@ def test_step_lowers_for_accelerators_in_full_precision(model, scene, belief, pl
 
     def lowered(model, state, frame):
         step = jax.jit(lambda *inputs: nebp.step(model, "car", jax.random.key(0), *inputs))
-        return jax.export.export(step, platforms=[platform])(state, frame).mlir_module()
+        return export.export(step, platforms=[platform])(state, frame).mlir_module()
 
     assert "callback" not in lowered(model, state, frame)
     plain = model.plain()
