@@ -83,7 +83,7 @@ class Gnn(nn.Module):
 
         def summed(to_object: Array, to_measurement: Array) -> tuple[Array, Array]:
             arriving = gate.sum_by_measurement(reach * to_measurement, measurements)
-            return (reach.mT @ to_object)[:, 0], arriving
+            return (reach.swapaxes(1, 2) @ to_object)[:, 0], arriving
 
         degree = jnp.concatenate(summed(jnp.ones_like(reach), jnp.ones_like(reach)))
         for _ in range(self.config.gnn_rounds):  # eq:gnn_a_to_b to eq:gnn_b
