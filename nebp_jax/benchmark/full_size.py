@@ -35,7 +35,7 @@ read_submission(sys.argv[1], "detections")
 
 
 def _write_trainval(root: Path) -> None:
-    """850 scenes with 1.2 million annotations and 2.6 million sweeps, and 3 million detections."""
+    """850 scenes with 1.5 million annotations and 2.6 million sweeps, and 3 million detections."""
     scenes = [simulate(seed, SimulationConfig(objects=68, clutter=0)) for seed in range(850)]
     write_tables(root, "full", scenes, {})
     for table, row in _SWEEP_ROWS.items():
