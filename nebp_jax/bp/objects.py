@@ -1,6 +1,6 @@
 """The life of potential objects: prediction, update, birth, pruning and declaration."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ class Origin(NamedTuple):
     """The most probable measurement, or -1 if a miss is more probable."""
 
 
-def take(tree: Tree, rows: Array) -> Tree:
+def take(tree: Tree, rows: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 

@@ -12,14 +12,18 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
+from nebp_jax.bp.objects import take
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
 from nebp_jax.sensors.source import MapSource, Sources
 from nebp_jax.tracking import lanes
-from nebp_jax.tracking.lanes import Arrivals, Clock, Outcome, concatenate, take
+from nebp_jax.tracking.capacities import capacities_up_to
+from nebp_jax.tracking.engine import Clock, Engine
+from nebp_jax.tracking.lanes import Arrivals, Outcome
 from nebp_jax.tracking.measurements import Selection, select
 from nebp_jax.tracking.model import Model
 from nebp_jax.tracking.smoothing import smooth
+from nebp_jax.tracking.tables import concatenate
 from nebp_jax.tracking.trail import Trail, trail_boxes, trail_of
 
 Item = TypeVar("Item")
@@ -88,7 +92,7 @@ def run(
     model: Model, group: Sequence[Prepared], sources: Sources, seed: int, record: bool = False
 ) -> Iterator[tuple[Arrivals, Outcome]]:
     """Steps a group of scenes through time, and yields what each frame took and gave."""
-    model = _for_group(model, group)
+    engine = Engine(_for_group(model, group), len(group), record)
     classes, lengths = len(model.classes), np.array([len(p.scene) for p in group])
     clocks, starts = concatenate([clock_of(p) for p in group]), np.cumsum(lengths) - lengths
     selections = [p.selection for p in group]
@@ -109,7 +113,7 @@ def run(
             )
         arrivals = take(everything, order[bounds[frame] : bounds[frame + 1]])
         clock = take(clocks, starts + np.minimum(frame, lengths - 1))
-        outcome = lanes.advance_all(model, (seed, frame), population, arrivals, clock, record)
+        outcome = lanes.advance_all(engine, (seed, frame), population, arrivals, clock)
         population = outcome.population
         for name, _ in model.sensors:
             if isinstance(source := sources[name], MapSource):
@@ -143,7 +147,7 @@ def compile_ahead(model: Model, group: Sequence[Prepared]) -> None:
     """Compiles the small capacities that the group is sure to need side by side, not in turn."""
     cells = [p.selection.frame * len(model.classes) + p.selection.label for p in group]
     most = max(np.bincount(own, minlength=1).max() for own in cells)
-    lanes.compile_capacities(_for_group(model, group), 0, min(most, 80), len(group))
+    Engine(_for_group(model, group), len(group)).warm_up(capacities_up_to(0, min(most, 80)))
 
 
 def track_prepared(

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,8 @@ _SETTINGS = (
     "default_prng_impl",
     "threefry_partitionable",
 )
+_programs: dict[Hashable, Callable[..., Any]] = {}
+_locks: dict[Hashable, threading.Lock] = {}
 
 
 @functools.cache
@@ -45,39 +47,30 @@ def _path(signature: str) -> Path | None:
     return folder / f"{name}.npz" if (folder := files.cache_folder("programs")) else None
 
 
-def _load_or_trace(path: Path, flat: Callable[..., Any], leaves: list[Any]) -> Any:
+def _load_or_trace(path: Path, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     with contextlib.suppress(files.InputError):  # A file that is absent or damaged is made anew.
         return export.deserialize(bytearray(files.read_archive(path, "program", 1)[1]["code"]))
-    code = export.export(jax.jit(flat))(*leaves).serialize()
+    code = export.export(jax.jit(function))(*arguments).serialize()
     with contextlib.suppress(files.InputError):
         files.write_archive(path, "program", 1, {}, {"code": np.frombuffer(code, np.uint8)})
     return export.deserialize(code)
 
 
-def cached_jit(function: Callable[..., Any], result_like: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `jax.jit`. `result_like` cheaply gives a tree with the structure of the result."""
-    programs: dict[Any, Any] = {}
-    locks: dict[Any, threading.Lock] = {}
+def is_compiled(signature: Hashable) -> bool:
+    return signature in _programs
 
-    def build(arguments: tuple[Any, ...], shapes: Any) -> tuple[Callable[..., Any], Any]:
-        leaves, tree = jax.tree.flatten(arguments)
 
-        def flat(*leaves: Any) -> list[Any]:
-            return jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves)))
+def run(function: Callable[..., Any], signature: Hashable, *arguments: Any) -> Any:
+    """Calls `function` under `jit`. It takes and returns arrays, or lists of them.
 
-        path = _path(f"{function.__name__} {tree} {shapes}")
-        program = _load_or_trace(path, flat, leaves).call if path else flat
-        program = jax.jit(program, compiler_options=compiler_options())
-        program(*leaves)  # Compiles while other threads that need it wait.
-        return program, jax.tree.structure(result_like(*arguments))
-
-    def call(*arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        key = tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        with locks.setdefault(key, threading.Lock()):
-            if key not in programs:
-                programs[key] = build(arguments, key[1])
-        program, result = programs[key]
-        return jax.tree.unflatten(result, program(*leaves))
-
-    return call
+    `signature` must tell this function, and the shapes of its arguments, from all others.
+    """
+    with _locks.setdefault(signature, threading.Lock()):
+        if not is_compiled(signature):
+            path = _path(repr(signature))
+            traced = _load_or_trace(path, function, arguments).call if path else function
+            program = jax.jit(traced, compiler_options=compiler_options())
+            result = program(*arguments)  # Compiles while other threads that need it wait.
+            _programs[signature] = program
+            return result
+    return _programs[signature](*arguments)

@@ -14,9 +14,10 @@ from nebp_jax.bp.types import Frame, Leaf, Objects
 from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking import batch, lanes, slots
+from nebp_jax.tracking import batch, slots
 from nebp_jax.tracking.model import Model
 from nebp_jax.tracking.step import advance
+from nebp_jax.tracking.tables import pad, padded_rows
 
 
 class State(NamedTuple):
@@ -113,12 +114,10 @@ def pad_scene(
     """One class's frames for `scan`, after NMS, and the origin of each. Runs on the host."""
     batch.check_sources(model, [scene], sources or {})
     prepared = batch.prepare(model, scene, sources or {})
-    selection = lanes.take(prepared.selection, prepared.selection.label == _number(model, label))
+    selection = life.take(prepared.selection, prepared.selection.label == _number(model, label))
     counts = np.bincount(selection.frame, minlength=len(scene))
     if capacity is not None and capacity < counts.max():
         raise InputError(f"capacity: a frame has {counts.max()} measurements, more than {capacity}")
     shape = len(scene), capacity or max(counts.max(), 1)
-    rows = lanes.padded_rows(counts, np.arange(len(scene)), shape)
-    return Frame(
-        lanes.pad(selection.measurements, rows), *batch.clock_of(prepared)
-    ), prepared.origins
+    rows = padded_rows(counts, np.arange(len(scene)), shape)
+    return Frame(pad(selection.measurements, rows), *batch.clock_of(prepared)), prepared.origins

@@ -8,6 +8,7 @@ from nebp_jax.bp.types import Box, Frame, History, Measurements, Objects
 from nebp_jax.nn.memory import memory_size
 from nebp_jax.tracking.measurements import CONTEXT_SIZE
 from nebp_jax.tracking.model import Model
+from nebp_jax.tracking.step import Estimates
 
 
 def context_size(model: Model) -> int:
@@ -51,6 +52,11 @@ def no_measurements(model: Model, count: int) -> Measurements:
         context=_zeros(count, context_size(model)),
         sensors=_sensors(model, count),
     )
+
+
+def no_estimates() -> Estimates:
+    flags, numbers = np.zeros(0, bool), np.zeros(0, np.int32)
+    return Estimates(_zeros(0, 4), _zeros(0, 4, 4), _zeros(0), _zeros(0), flags, numbers)
 
 
 def no_input(model: Model, objects: int, measurements: int) -> tuple[Objects, Frame]:

@@ -6,9 +6,10 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.model import process_root
+from nebp_jax.bp.objects import take
 from nebp_jax.bp.types import Box, Parameters
-from nebp_jax.tracking.lanes import pad, take
 from nebp_jax.tracking.model import Model
+from nebp_jax.tracking.tables import pad
 from nebp_jax.tracking.trail import Trail
 
 _BLOCK = 2048

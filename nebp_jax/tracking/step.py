@@ -27,8 +27,6 @@ class Estimates(NamedTuple):
     declared: Bool[Leaf, " N"]
     measurement: Int[Leaf, " N"]
     """The most probable measurement of this frame, or -1."""
-    summary: Float[Leaf, "N summary"] | None
-    """What the score was made from."""
 
 
 class Workings(NamedTuple):
@@ -41,6 +39,8 @@ class Workings(NamedTuple):
     graph: Graph | None
     true_detection: Float[Leaf, " J"] | None
     """omega*."""
+    summary: Float[Leaf, "I+J summary"] | None
+    """What the scores were made from."""
 
 
 def advance(
@@ -86,7 +86,7 @@ def advance(
     best = jnp.concatenate([origin.best, jnp.arange(len(measurements.valid))])
     declared = life.declared(parameters, objects)
     state, covariance = objects.belief.moments()
-    estimates = Estimates(state, covariance, objects.existence, score, declared, best, summary)
+    estimates = Estimates(state, covariance, objects.existence, score, declared, best)
     true_detection = None if logits is None else logits.true_detection
-    workings = Workings(first.paired, association.paired, graph, true_detection)
+    workings = Workings(first.paired, association.paired, graph, true_detection, summary)
     return objects, estimates, workings

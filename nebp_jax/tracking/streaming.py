@@ -9,12 +9,16 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpy import ndarray
 
+from nebp_jax.bp.objects import take
 from nebp_jax.data.scene import Boxes, checked, microseconds
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.tracking import lanes, model_file
+from nebp_jax.tracking.capacities import capacities_up_to
+from nebp_jax.tracking.engine import Clock, Engine
 from nebp_jax.tracking.measurements import select
 from nebp_jax.tracking.model import Model, PlainConfig, plain_model
 from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, unseen_classes
+from nebp_jax.tracking.tables import concatenate
 from nebp_jax.tracking.trail import trail_boxes, trail_of
 
 VERSION = 1
@@ -59,19 +63,19 @@ class Tracker:
     ) -> None:
         self._model, self._fallback = model or model_file.load_model(), fallback
         self._progress = _Progress(seed)
-        self._engines: list[Model] = []
+        self._engines: list[Engine] = []
         self._populations: list[lanes.Population] = []
         self._add(self._model)
 
     def _add(self, model: Model) -> None:
-        self._engines.append(jax.device_put(model))
+        self._engines.append(Engine(model, scenes=1))
         self._populations.append(lanes.nobody(model))
 
     def warm_up(self, detections: int = 80) -> None:
         """Compiles all that is needed for so many detections of one class in a frame."""
-        fallback = [jax.device_put(plain_model(config=self._fallback))] if self._fallback else []
-        for model in [self._engines[0], *fallback]:
-            lanes.compile_capacities(model, 3 * detections, detections, scenes=1)
+        fallback = [Engine(plain_model(config=self._fallback), scenes=1)] if self._fallback else []
+        for engine in [self._engines[0], *fallback]:
+            engine.warm_up(capacities_up_to(3 * detections, detections))
 
     def update(
         self,
@@ -93,32 +97,31 @@ class Tracker:
         sensors = self._checked_sensors(sensor_data or {}, len(boxes))
         before, now = self._progress, self._next_progress(boxes, timestamp, ego)
         if self._fallback:
-            known = [name for model in self._engines for name in model.classes]
+            known = [name for engine in self._engines for name in engine.model.classes]
             for name in unseen_classes(known, boxes.label):
                 self._add(plain_model([name], self._fallback))
 
         origin = np.array([now.origin or [0.0, 0.0, 0.0]])
         dt = (now.timestamp - before.timestamp) / 1e6 if before.frames else 0.0
         shift = origin - (before.origin or origin)
-        clock = lanes.Clock(
-            np.array([dt], np.float32), shift.astype(np.float32), np.array([now.has_ego])
-        )
+        clock = Clock(np.array([dt], np.float32), shift.astype(np.float32), np.array([now.has_ego]))
         outcomes, tables = [], []
-        for model, population in zip(self._engines, self._populations, strict=True):
+        for engine, population in zip(self._engines, self._populations, strict=True):
+            model = engine.model
             rows, _, label, measurements = select(model, boxes, origin, now.has_ego)
             own = {name: sensors[name][rows] for name, _ in model.sensors}
             arrivals = lanes.Arrivals(
                 measurements._replace(sensors=own), label, before.detections + rows
             )
             outcome = lanes.advance_all(
-                model, (now.seed, before.frames), population, arrivals, clock
+                engine, (now.seed, before.frames), population, arrivals, clock
             )
-            trail = lanes.take(trail_of(outcome, 0), outcome.estimates.declared)
+            trail = take(trail_of(outcome, 0), outcome.estimates.declared)
             outcomes.append((outcome.population, trail.estimates))
             tables.append(trail_boxes(model.classes, trail, origin))
 
         self._progress, self._populations = now, [population for population, _ in outcomes]
-        found, estimates = Boxes.concatenate(tables), lanes.concatenate([e for _, e in outcomes])
+        found, estimates = Boxes.concatenate(tables), concatenate([e for _, e in outcomes])
         found = found.replace(frame=found.frame + before.frames)
         state = np.column_stack([found.center[:, :2], found.velocity])
         uncertainty = estimates.covariance, estimates.existence
@@ -159,7 +162,7 @@ class Tracker:
         header = {
             "model": model,
             "fallback": self._fallback and vars(self._fallback),
-            "unseen": [engine.classes[0] for engine in self._engines[1:]],
+            "unseen": [engine.model.classes[0] for engine in self._engines[1:]],
             "progress": vars(self._progress),
         }
         write_archive(path, "tracker", VERSION, header, arrays)

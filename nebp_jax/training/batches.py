@@ -15,15 +15,16 @@ from jax.experimental import multihost_utils
 
 from nebp_jax.data.scene import Scene
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking import lanes
 from nebp_jax.tracking.batch import Prepared, prepare, worker_count
+from nebp_jax.tracking.capacities import capacities
 from nebp_jax.tracking.model import Model
+from nebp_jax.tracking.tables import concatenate, pad
 from nebp_jax.training.losses import Example
 from nebp_jax.training.rollouts import Examples, collect, no_examples
 
 Item = TypeVar("Item")
 
-_CAPACITIES = list(itertools.islice(lanes.capacities(), 20))
+_CAPACITIES = list(itertools.islice(capacities(), 20))
 _SCENES_PER_ROLLOUT = 8
 _OBJECTS_PER_EXAMPLE = 64
 """Examples with more slots for objects than this come in smaller batches."""
@@ -63,8 +64,8 @@ def roll_out(
 
 
 def _merge(parts: Sequence[Examples]) -> Examples:
-    capacities = {capacity for part in parts for capacity in part}
-    return {c: lanes.concatenate([part.pop(c) for part in parts if c in part]) for c in capacities}
+    found = {capacity for part in parts for capacity in part}
+    return {c: concatenate([part.pop(c) for part in parts if c in part]) for c in found}
 
 
 def deal(
@@ -92,7 +93,7 @@ def deal(
             for own in examples:
                 if capacity not in own:
                     own[capacity] = no_examples(model, *capacity)
-            parts = [lanes.pad(e[capacity], r[None]) for e, r in zip(examples, rows, strict=True)]
-            yield lanes.concatenate(parts) if len(parts) > 1 else parts[0]
+            parts = [pad(e[capacity], r[None]) for e, r in zip(examples, rows, strict=True)]
+            yield concatenate(parts) if len(parts) > 1 else parts[0]
 
     return len(steps), batches()

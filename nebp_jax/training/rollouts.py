@@ -8,13 +8,15 @@ import jax
 import numpy as np
 from numpy import ndarray
 
+from nebp_jax.bp.objects import take
 from nebp_jax.data.scene import Boxes
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, run
-from nebp_jax.tracking.lanes import Padded, concatenate, pad, take
+from nebp_jax.tracking.lanes import Padded
 from nebp_jax.tracking.model import Model
 from nebp_jax.tracking.slots import no_input
 from nebp_jax.tracking.step import advance
+from nebp_jax.tracking.tables import concatenate, pad
 from nebp_jax.training import labels
 from nebp_jax.training.losses import Example
 
@@ -44,7 +46,7 @@ def collect(
         near_truth, measured = labels.label_measurements(truth, measurements, distance)
         true_detection = measured >= 0 if by_odds else near_truth
         flat = _Labels(held, labels.first_claims(held, standing), measured, true_detection)
-        (objects, lane, _), estimates, parent, padded = outcome
+        (objects, lane, _), estimates, parent, _, padded = outcome
         for lanes in padded:
             capacity = lanes.object_rows.shape[1], lanes.measurement_rows.shape[1]
             examples[capacity].append(_example(lanes, flat, by_odds))

@@ -17,14 +17,15 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
+from nebp_jax.bp.objects import take
 from nebp_jax.data.scene import Boxes
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.nn.layers import forward
 from nebp_jax.nn.memory import Scorer, as_score
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, map_groups, run
-from nebp_jax.tracking.lanes import concatenate, take
 from nebp_jax.tracking.model import Model
+from nebp_jax.tracking.tables import concatenate
 from nebp_jax.training import labels
 
 _STEPS = 200
@@ -58,7 +59,7 @@ def _report(
         rows = np.flatnonzero(estimates.declared & near)
         boxes = Boxes.of(estimates.state[rows, :2], frame=lane[rows], score=estimates.score[rows])
         right = labels.label_objects(truth, boxes, protocol.match_distance)
-        columns = take((estimates.summary, estimates.score, lane % len(ranges)), rows)
+        columns = take((outcome.summary, estimates.score, lane % len(ranges)), rows)
         parts.append(Reports(*columns, right, identity[rows]))
         scenes.append(lane[rows] // len(ranges))
     reports, scene = concatenate(parts), np.concatenate(scenes)

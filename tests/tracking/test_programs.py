@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from nebp_jax.tracking.programs import cached_jit
+from nebp_jax.tracking import programs
 
 
 def test_a_program_is_traced_once_for_each_shape_and_again_if_its_file_is_damaged(
@@ -15,7 +15,8 @@ def test_a_program_is_traced_once_for_each_shape_and_again_if_its_file_is_damage
         return jax.tree.map(lambda x: 2 * x, tree)
 
     def as_a_new_process(size):
-        result = cached_jit(double, lambda tree: tree)({"x": np.ones(size, np.float32)})
+        monkeypatch.setattr(programs, "_programs", {})
+        result = programs.run(double, ("double", size), {"x": np.ones(size, np.float32)})
         np.testing.assert_array_equal(result["x"], np.full(size, 2))
 
     for size in (3, 3, 4, 3):

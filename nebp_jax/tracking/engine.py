@@ -1,0 +1,110 @@
+"""The step for a batch of padded lanes, compiled, with few arrays going in and out."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt32
+
+from nebp_jax.bp.types import Frame, Leaf
+from nebp_jax.tracking import programs, slots
+from nebp_jax.tracking.capacities import Capacity, lanes_per_call
+from nebp_jax.tracking.compiler import compiler_options
+from nebp_jax.tracking.model import Model
+from nebp_jax.tracking.step import Workings, advance
+from nebp_jax.tracking.tables import Packed, Packing
+
+
+class Clock(NamedTuple):
+    """What a `Frame` has besides measurements."""
+
+    dt: Float[Leaf, " N"]
+    ego_shift: Float[Leaf, "N 3"]
+    has_ego: Bool[Leaf, " N"]
+
+
+class Inputs(NamedTuple):
+    """Each array has a leading axis over the lanes of one call."""
+
+    lanes: Packed
+    """The number of each lane's class, and its `Clock`."""
+    objects: Packed
+    measurements: Packed
+
+
+class Packings:
+    """Of all that goes into the step and comes out of it."""
+
+    def __init__(self, model: Model) -> None:
+        objects, frame = slots.no_input(model, 0, 0)
+        label: Int[Leaf, " N"] = np.zeros(0, np.int32)
+        self.lanes = Packing((label, Clock(*(leaf[None] for leaf in frame[1:]))))
+        self.objects = Packing(objects)
+        self.measurements = Packing(frame.measurements)
+        self.results = Packing((objects, slots.no_estimates()))
+
+
+def _advance(model: Model, seed: UInt32[Leaf, "2"], inputs: Inputs) -> tuple[Packed, Workings]:
+    key, packings = jax.random.fold_in(jax.random.key(seed[0]), seed[1]), Packings(model)
+
+    def one(label: Leaf, clock: Clock, objects: Packed, measurements: Packed) -> Any:
+        frame = Frame(packings.measurements.unpack(measurements), *clock)
+        previous = packings.objects.unpack(objects)
+        updated, estimates, workings = advance(model, label, key, previous, frame)
+        return packings.results.pack((updated, estimates), jnp), workings
+
+    return jax.vmap(one)(*packings.lanes.unpack(inputs.lanes), inputs.objects, inputs.measurements)
+
+
+@functools.cache
+def _recording() -> Callable[..., Any]:
+    return jax.jit(_advance, compiler_options=compiler_options())
+
+
+class Engine:
+    """Steps the lanes of so many `scenes` on the device that holds `model`.
+
+    With `record`, the step's workings are kept.
+    """
+
+    def __init__(self, model: Model, scenes: int, record: bool = False) -> None:
+        self.model, self.packings = model, Packings(model)
+        self._scenes, self._record = scenes, record
+        # Models that differ only in names or values share their compiled code.
+        blank = ("",) * len(model.classes)
+        nameless = dataclasses.replace(model, classes=blank, trained_on="", bp_parameters=None)
+        self._nameless = jax.device_put(nameless)
+        self._leaves, self._structure = jax.tree.flatten(self._nameless)
+        self._signature = f"{self._structure} {[(a.shape, a.dtype) for a in self._leaves]}"
+
+    def lanes_per_call(self, capacity: Capacity) -> int:
+        return lanes_per_call(self.model, capacity, self._scenes)
+
+    def __call__(self, seed: UInt32[Leaf, "2"], inputs: Inputs) -> tuple[Packed, Workings | None]:
+        if self._record:
+            return _recording()(self._nameless, seed, inputs)
+        lanes, objects, _ = inputs.objects[0].shape
+        signature = self._signature, lanes, objects, inputs.measurements[0].shape[1]
+        return programs.run(self._flat, signature, self._leaves, seed, *inputs), None
+
+    def _flat(self, leaves: list[Leaf], seed: Leaf, *inputs: Packed) -> Packed:
+        return _advance(jax.tree.unflatten(self._structure, leaves), seed, Inputs(*inputs))[0]
+
+    def warm_up(self, capacities: Iterable[Capacity]) -> None:
+        """Compiles the step for `capacities`, side by side."""
+
+        def run_empty(capacity: Capacity) -> None:
+            lanes, packings = self.lanes_per_call(capacity), self.packings
+            if not programs.is_compiled((self._signature, lanes, *capacity)):
+                objects = packings.objects.zeros(lanes, capacity.objects)
+                measurements = packings.measurements.zeros(lanes, capacity.measurements)
+                inputs = Inputs(packings.lanes.zeros(lanes), objects, measurements)
+                jax.block_until_ready(self(np.zeros(2, np.uint32), inputs))
+
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(run_empty, capacities))

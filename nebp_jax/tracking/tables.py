@@ -1,0 +1,89 @@
+"""Trees of arrays that share their rows."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Int
+from numpy import ndarray
+
+from nebp_jax.bp.types import Leaf
+
+Tree = TypeVar("Tree")
+Packed: TypeAlias = list[Leaf]
+"""A float32 table [rows, columns], and the leaves that were too bulky to go into it."""
+
+_BULKY = 256
+
+
+def concatenate(trees: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def padded_rows(
+    counts: Int[ndarray, " runs"], chosen: Int[ndarray, " chosen"], shape: tuple[int, int]
+) -> Int[ndarray, "lines slots"]:
+    """For runs of `counts` rows each, those of the `chosen` runs, filled up to `shape` with -1."""
+    rows, slot = np.full(shape, -1), np.arange(shape[1])
+    starts = np.cumsum(counts) - counts
+    rows[: len(chosen)] = np.where(slot < counts[chosen, None], starts[chosen, None] + slot, -1)
+    return rows
+
+
+def pad(tree: Tree, rows: ndarray) -> Tree:
+    """Gathers `rows`, with zeros where they are -1."""
+
+    def gather(leaf: ndarray) -> ndarray:
+        if not len(leaf):
+            return np.zeros((*rows.shape, *leaf.shape[1:]), leaf.dtype)
+        padded = np.take(leaf, rows, 0)
+        padded[rows < 0] = 0
+        return padded
+
+    return jax.tree.map(gather, tree)
+
+
+class Packing(Generic[Tree]):
+    """Lays the leaves of trees like `pattern` side by side, on the host or under `jit`.
+
+    Gathering a leaf, or handing it to a device, costs far more than its few bytes do. Integers
+    pass through float32, so they must be below 2**24.
+    """
+
+    def __init__(self, pattern: Tree) -> None:
+        self._patterns, self._structure = jax.tree.flatten(pattern)
+        widths = [math.prod(leaf.shape[1:]) for leaf in self._patterns]
+        ends = itertools.accumulate(width if width < _BULKY else 0 for width in widths)
+        self._columns = [
+            slice(end - width, end) if width < _BULKY else None
+            for end, width in zip(ends, widths, strict=True)
+        ]
+
+    def zeros(self, *rows: int) -> Packed:
+        nothing = jax.tree.unflatten(self._structure, [leaf[:0] for leaf in self._patterns])
+        return pad(self.pack(nothing), np.full(rows, -1))
+
+    def pack(self, tree: Tree, xp: ModuleType = np) -> Packed:
+        """`xp` is `numpy` or `jax.numpy`."""
+        slim, bulky = [], []
+        for leaf, place in zip(jax.tree.leaves(tree), self._columns, strict=True):
+            if place is None:
+                bulky.append(leaf)
+            else:
+                slim.append(leaf.reshape(len(leaf), place.stop - place.start))
+        return [xp.concatenate(slim, 1, dtype=np.float32), *bulky]
+
+    def unpack(self, packed: Packed) -> Tree:
+        table, bulky = packed[0], iter(packed[1:])
+
+        def leaf(like: Any, place: slice | None) -> Leaf:
+            if place is None:
+                return next(bulky)
+            values = table[:, place].reshape(len(table), *like.shape[1:])
+            return values if like.dtype == values.dtype else values.astype(like.dtype)
+
+        return jax.tree.unflatten(self._structure, list(map(leaf, self._patterns, self._columns)))
