@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nebp_jax.bp.linalg import row_sums, stored
 from nebp_jax.bp.shapes import expect
 
 TOLERANCE = 1e-3
@@ -48,11 +49,14 @@ def sum_of_others(terms: Float[Array, "I J"], axis: int) -> Float[Array, "I J"]:
     `total - term` cancels only for a term that makes up most of the total. There is at most one
     such term, and its others are added up apart.
     """
-    total = terms.sum(axis, keepdims=True)
+
+    def add(terms: Array) -> Array:
+        return row_sums(terms)[:, None] if axis else stored(terms).sum(0)
+
+    terms = stored(terms)
+    total = add(terms)
     dominant = terms > 0.75 * total
-    return jnp.where(
-        dominant, jnp.where(dominant, 0, terms).sum(axis, keepdims=True), total - terms
-    )
+    return jnp.where(dominant, add(jnp.where(dominant, 0, terms)), total - terms)
 
 
 def _to_measurement(weights: Weights, to_object: Array) -> Array:
@@ -66,30 +70,29 @@ def _iterate(weights: Weights, to_object: Array) -> Array:
 
 
 @jax.custom_vjp
-def _converge(weights: Weights) -> Float[Array, "I J"]:
-    # A message's change counts against the object's total weight, so idle pairs hold nothing up.
+def _converge(weights: Weights, start: Float[Array, "I J"]) -> Float[Array, "I J"]:
+    # Testing costs half as much as iterating, so only every second iteration is tested.
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        old, _, count = carry
-        new = _iterate(weights, old)
-        change = (weights.pair * jnp.abs(new - old)).sum(1)
-        total = weights.miss + (weights.pair * new).sum(1)
-        return new, (change > TOLERANCE * total).any(), count + 1
+        old = stored(_iterate(weights, carry[0]))
+        new = stored(_iterate(weights, old))
+        # A change counts against the object's total weight, so idle pairs hold nothing up.
+        excess = row_sums(weights.pair * (jnp.abs(new - old) - TOLERANCE * new))
+        return new, (excess > TOLERANCE * weights.miss).any(), carry[2] + 2
 
-    start = _iterate(weights, jnp.broadcast_to(1 / (1 + weights.birth), weights.pair.shape))
     carry = (start, jnp.array(True), jnp.array(0))
     return jax.lax.while_loop(lambda c: c[1] & (c[2] < MAX_ITERATIONS), advance, carry)[0]
 
 
-def _converge_forward(weights: Weights) -> tuple[Array, tuple[Weights, Array]]:
-    to_object = _converge(weights)
+def _converge_forward(weights: Weights, start: Array) -> tuple[Array, tuple[Weights, Array]]:
+    to_object = _converge(weights, start)
     return to_object, (weights, to_object)
 
 
-def _converge_backward(saved: tuple[Weights, Array], cotangent: Array) -> tuple[Weights]:
+def _converge_backward(saved: tuple[Weights, Array], cotangent: Array) -> tuple[Weights, None]:
     """Differentiates the fixed point itself, since a `while_loop` has no reverse mode."""
     _, pull_back = jax.vjp(_iterate, *saved)
     adjoint = jax.lax.fori_loop(0, 100, lambda _, a: cotangent + pull_back(a)[1], cotangent)
-    return (pull_back(adjoint)[0],)
+    return pull_back(adjoint)[0], None
 
 
 _converge.defvjp(_converge_forward, _converge_backward)
@@ -101,10 +104,15 @@ def associate(weights: Weights) -> Association:
     expect("weights.miss", weights.miss, (objects,))
     expect("weights.birth", weights.birth, (measurements,))
     weights = Weights(*(jnp.asarray(values, float) for values in weights))
-    to_object = _converge(weights)
-    to_measurement = _to_measurement(weights, to_object)
+    return associate_from(weights, jnp.broadcast_to(1 / (1 + weights.birth), weights.pair.shape))
+
+
+def associate_from(weights: Weights, to_object: Float[Array, "I J"]) -> Association:
+    """The same from given messages. BP has one fixed point, so they only save time."""
+    to_object = _converge(weights, to_object)
+    to_measurement = stored(_to_measurement(weights, to_object))
     claims = weights.pair * to_object
-    object_total = weights.miss + claims.sum(1)
+    object_total = weights.miss + row_sums(claims)
     measurement_total = 1 + weights.birth + to_measurement.sum(0)
     return Association(
         missed=weights.miss / object_total,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from nebp_jax.bp.linalg import matmul, square, whitener
+from nebp_jax.bp.linalg import apply, diagonal, matmul, square, stored, transposed, whitener
 
 
 class Motion(NamedTuple):
@@ -14,22 +14,22 @@ class Motion(NamedTuple):
 
     transition: Float[Array, "4 4"]
     offset: Float[Array, "4"]
-    noise: Float[Array, "I 4 4"]
+    noise: Float[Array, "4 4 I"]
 
 
 class Observation(NamedTuple):
     """z_j = x_i + noise_i e, of which the components with a one in `measured` are seen."""
 
-    value: Float[Array, "J 4"]
-    measured: Float[Array, "J 4"]
-    noise: Float[Array, "I 4 4"]
+    value: Float[Array, "4 J"]
+    measured: Float[Array, "4 J"]
+    noise: Float[Array, "4 4 I"]
 
 
 class Beliefs(Protocol):
     """f(x_i | r_i = 1) of I objects, for x = (x, y, vx, vy)."""
 
     @classmethod
-    def create(cls, mean: Float[Array, "I 4"], root: Float[Array, "I 4 4"], particles: int) -> Self:
+    def create(cls, mean: Float[Array, "I 4"], root: Float[Array, "4 4 I"], particles: int) -> Self:
         """Normal beliefs with covariance `root root'`."""
 
     def predict(self, key: PRNGKeyArray, motion: Motion) -> Self:
@@ -54,15 +54,14 @@ class Beliefs(Protocol):
 class Innovation(NamedTuple):
     """Kalman's update in whitened form: x + gain (measured * white (z - x))."""
 
-    white: Float[Array, "I 4 4"]
-    gain: Float[Array, "I 4 4"]
+    white: Float[Array, "4 4 I"]
+    gain: Float[Array, "4 4 I"]
     log_peak: Float[Array, "I J"]
     """The log density of a measurement that falls just on the prediction."""
 
 
-def innovation(covariance: Float[Array, "I 4 4"], observation: Observation) -> Innovation:
+def innovation(covariance: Float[Array, "4 4 I"], observation: Observation) -> Innovation:
     white = whitener(covariance + square(observation.noise))
-    log_scale = jnp.log((white * jnp.eye(4)).sum(-1)) - 0.5 * jnp.log(2 * jnp.pi)
-    return Innovation(
-        white, matmul(covariance, white.mT), matmul(log_scale, observation.measured.T)
-    )
+    log_scale = jnp.log(diagonal(white)) - 0.5 * jnp.log(2 * jnp.pi)
+    log_peak = apply(log_scale.T[..., None], observation.measured)
+    return Innovation(white, stored(matmul(covariance, transposed(white))), log_peak)

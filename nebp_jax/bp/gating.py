@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from nebp_jax.bp.linalg import stored
 from nebp_jax.bp.types import Leaf
 
 
@@ -49,9 +50,12 @@ class Gate(NamedTuple):
 
 
 def best_of_each(merit: Float[Array, "I J"], count: int) -> Gate:
-    """The `count` pairs of each row with the most merit, which is not negative; 0 asks for all."""
-    if not 0 < count < merit.shape[1]:
-        return Gate(None)
+    """The `count` pairs of each row with the most merit; 0 asks for all."""
+    return Gate(best_columns(merit, count) if 0 < count < merit.shape[1] else None)
+
+
+def best_columns(merit: Float[Array, "I J"], count: int) -> Int[Array, "I count"]:
+    """Where the greatest values of each row are. None may be negative."""
     # On a CPU `top_k` sorts. Floats order as their bits do, so a plain maximum finds the column
     # too, once that is written into the last few bits.
     last_bits = 2 ** (merit.shape[1] - 1).bit_length() - 1
@@ -60,4 +64,4 @@ def best_of_each(merit: Float[Array, "I J"], count: int) -> Gate:
     best = [keys.max(1, keepdims=True)]
     while len(best) < count:
         best.append(jnp.where(keys < best[-1], keys, 0).max(1, keepdims=True))
-    return Gate(jnp.concatenate(best, 1) & last_bits)
+    return stored(jnp.concatenate(best, 1) & last_bits)

@@ -7,7 +7,15 @@ from jaxtyping import Bool, Float
 
 from nebp_jax.bp.association import Weights
 from nebp_jax.bp.beliefs import Motion, Observation
-from nebp_jax.bp.linalg import block_diagonal, blocks, norm, oriented
+from nebp_jax.bp.linalg import (
+    block_diagonal,
+    blocks,
+    identity,
+    norm,
+    objects_last,
+    oriented,
+    stored,
+)
 from nebp_jax.bp.types import Frame, History, Measurements, Objects, Parameters
 
 _MAX_LOG_RATIO = 40.0
@@ -21,13 +29,14 @@ def logit(probability: Array) -> Array:
 def process_root(
     parameters: Parameters,
     dt: Float[Array, ""],
-    velocity: Float[Array, "*n 2"],
-    heading: Float[Array, "*n 2"],
-) -> Float[Array, "*n 4 4"]:
+    velocity: Float[Array, "I 2"],
+    heading: Float[Array, "I 2"],
+) -> Float[Array, "4 4 I"]:
     """A root of the covariance that white acceleration adds over `dt`."""
-    growth = 1 + parameters.process_noise_growth * jnp.sqrt(norm(velocity))[..., None]
+    growth = 1 + parameters.process_noise_growth * jnp.sqrt(norm(velocity))
     integral = jnp.sqrt(dt) * jnp.array([[dt / 3**0.5, 0], [3**0.5 / 2, 1 / 2]])
-    return blocks(integral, oriented(parameters.process_noise * growth, heading))
+    spread = parameters.process_noise[:, None] * growth
+    return blocks(integral, oriented(spread, objects_last(heading)))
 
 
 def constant_velocity(parameters: Parameters, objects: Objects, frame: Frame) -> Motion:
@@ -44,8 +53,8 @@ def _measurement_noise(
     parameters: Parameters, velocity: Array, heading: Array
 ) -> tuple[Array, Array]:
     at_rest, growth = parameters.velocity_noise
-    velocity_noise = (at_rest + growth * norm(velocity))[:, None, None] * jnp.eye(2)
-    return oriented(parameters.position_noise, heading), velocity_noise
+    velocity_noise = (at_rest + growth * norm(velocity)) * identity(2)
+    return oriented(parameters.position_noise[:, None], objects_last(heading)), velocity_noise
 
 
 def observe(
@@ -64,14 +73,14 @@ def observe(
     scale, speed_squared = parameters.velocity_scale, (value[:, 2:] ** 2).sum(1)
     log_clutter = jnp.log(scale / (2 * jnp.pi)) - 1.5 * jnp.log(scale**2 + speed_squared)
 
-    position = jnp.arange(4) < 2
-    measured = [(position | has_velocity[:, None]) & measurements.valid[:, None]]
+    position = jnp.arange(4)[:, None] < 2
+    measured = [(position | has_velocity) & measurements.valid]
     log_weights = [jnp.where(has_velocity, jnp.log1p(-outliers) - log_clutter, 0)]
     if outliers:
-        measured.append(position & has_velocity[:, None])
+        measured.append(position & has_velocity)
         log_weights.append(jnp.where(has_velocity, jnp.log(outliers), -jnp.inf))
-    values = jnp.tile(value, (len(measured), 1))
-    return Observation(values, 1.0 * jnp.concatenate(measured), noise), jnp.stack(log_weights)
+    values, seen = jnp.tile(objects_last(value), len(measured)), 1.0 * jnp.concatenate(measured, 1)
+    return Observation(stored(values), stored(seen), noise), jnp.stack(log_weights)
 
 
 def mix_readings(
@@ -85,13 +94,13 @@ def mix_readings(
     return total, jnp.exp(terms - total[:, None])
 
 
-def birth_root(parameters: Parameters, measurements: Measurements) -> Float[Array, "J 4 4"]:
+def birth_root(parameters: Parameters, measurements: Measurements) -> Float[Array, "4 4 J"]:
     """A root of the covariance of each new object's state about its measurement."""
     heading = measurements.box.heading
     position, velocity = _measurement_noise(parameters, measurements.value[:, 2:], heading)
-    prior = oriented(parameters.birth_velocity, heading)
+    prior = oriented(parameters.birth_velocity[:, None], objects_last(heading))
     # A detector's first guess of a velocity is its worst, so part of the prior's width stays.
-    velocity = jnp.where(measurements.has_velocity[:, None, None], velocity + prior / 3, prior)
+    velocity = jnp.where(measurements.has_velocity, velocity + prior / 3, prior)
     return block_diagonal(position, velocity)
 
 

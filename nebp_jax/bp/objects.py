@@ -11,6 +11,8 @@ from nebp_jax.bp import model
 from nebp_jax.bp.association import Association
 from nebp_jax.bp.beliefs import Beliefs
 from nebp_jax.bp.boxes import follow_box
+from nebp_jax.bp.gating import best_columns
+from nebp_jax.bp.linalg import row_sums, stored
 from nebp_jax.bp.types import Frame, History, Measurements, Objects, Parameters
 
 Tree = TypeVar("Tree")
@@ -57,10 +59,11 @@ def posterior_existence(
     detection = model.detection_probability(parameters, predicted.history)
     unseen = predicted.existence * (1 - detection) / (1 - predicted.existence * detection)
     unseen *= association.missed
-    existence = unseen + association.paired.sum(1)
-    share = association.paired / jnp.maximum(existence, 1e-15)[:, None]
-    best = jnp.where(association.paired.max(1) > unseen, association.paired.argmax(1), -1)
-    return jnp.minimum(existence, 1), Origin(share, share.sum(1), best)
+    paired = stored(association.paired)
+    existence = unseen + row_sums(paired)
+    share = stored(paired / jnp.maximum(existence, 1e-15)[:, None])
+    best = jnp.where(paired.max(1) > unseen, best_columns(paired, 1)[:, 0], -1)
+    return jnp.minimum(existence, 1), Origin(share, row_sums(share), best)
 
 
 def running_gain(history: History, origin: Origin) -> Float[Array, " I"]:
@@ -77,7 +80,7 @@ def record(
     velocity = objects.belief.moments()[0][:, 2:]
     followed = follow_box(parameters, objects.box, history, velocity, best.box, best.score)
     box, front = select(hit, followed, (objects.box, history.front))
-    surprise = (origin.share * measurements.score).sum(1) - origin.detected * history.score
+    surprise = row_sums(origin.share * measurements.score) - origin.detected * history.score
     history = History(
         age=history.age + 1,
         hits=history.hits + origin.detected,
@@ -131,6 +134,8 @@ def track_score(
     parameters: Parameters, objects: Objects, measurements: Measurements, association: Association
 ) -> Float[Array, " I+J"]:
     """eq:estimatedObjectScore, for legacy objects followed by new ones."""
-    latest = jnp.concatenate([(association.paired * measurements.score).sum(1), measurements.score])
+    latest = jnp.concatenate(
+        [row_sums(association.paired * measurements.score), measurements.score]
+    )
     for_existence, for_usual = parameters.score_weights
     return latest + objects.existence * (for_existence + for_usual * objects.history.score)

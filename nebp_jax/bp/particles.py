@@ -9,30 +9,58 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.beliefs import Motion, Observation, innovation
-from nebp_jax.bp.gating import best_of_each
+from nebp_jax.bp.gating import Gate, best_of_each
 from nebp_jax.bp.gaussian import Gaussians
-from nebp_jax.bp.linalg import matmul, square
+from nebp_jax.bp.linalg import (
+    apply,
+    matmul,
+    objects_first,
+    objects_last,
+    row_sums,
+    scatter,
+    square,
+    stored,
+)
 from nebp_jax.bp.types import Leaf
 
 _GATED = 4
 
-# A true matrix product, unlike `matmul`, is never fused with the dear making of its operands.
-_apply = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 _pick = functools.partial(jnp.take_along_axis, axis=-1, mode="promise_in_bounds")
 
 
-def systematic(weights: Float[Array, " K"], phase: Array, count: int) -> Int[Array, " count"]:
+def _each(matrix: Float[Array, "4 4 #I"], vectors: Float[Array, "4 *I N"]) -> Float[Array, "4 I N"]:
+    """Applies each object's matrix to its N vectors."""
+    return apply(matrix[..., None], vectors)
+
+
+def _with_miss(values: Float[Array, "*n J"], fill: Array | float = 0.0) -> Float[Array, "*n 1+J"]:
+    return stored(jnp.concatenate([jnp.broadcast_to(fill, (*values.shape[:-1], 1)), values], -1))
+
+
+def _running_sums(terms: Float[Array, "I K"]) -> Float[Array, "I K"]:
+    """`cumsum`, by small matrix products: within blocks of terms, then over the blocks."""
+    count = terms.shape[1]
+    blocks = stored(jnp.pad(terms, ((0, 0), (0, -count % 32)))).reshape(len(terms), -1, 32)
+    within = jnp.matmul(blocks, np.tri(32, dtype=np.float32).T, precision="highest")
+    before = jnp.matmul(
+        within[..., -1], np.tri(blocks.shape[1], k=-1, dtype=np.float32).T, precision="highest"
+    )
+    return stored(within + before[..., None]).reshape(len(terms), -1)[:, :count]
+
+
+def systematic(weights: Float[Array, "I K"], phase: Array, count: int) -> Int[Array, "I count"]:
     """Systematic resampling with offset `phase` in [0, 1), by counting instead of searching."""
-    total = jnp.cumsum(weights)
-    ends = jnp.ceil(total / total[-1] * count - phase).astype(jnp.int32)
-    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
-
-
-_systematic_rows = jax.vmap(systematic, (0, None, None))
+    total, rows = _running_sums(weights), len(weights)
+    ends = jnp.ceil(total[:, :-1] / total[:, -1:] * count - phase).astype(jnp.int32)
+    # One flat scatter is the cheapest. Terms that end with the row count for nothing.
+    ends = jnp.clip(ends, 0, count) + (count + 1) * jnp.arange(rows)[:, None]
+    ended = jnp.zeros(rows * (count + 1)).at[stored(ends).ravel()].add(1, mode="promise_in_bounds")
+    return _running_sums(ended.reshape(rows, -1)[:, :count]).astype(jnp.int32)
 
 
 class Particles(NamedTuple):
@@ -49,62 +77,68 @@ class Particles(NamedTuple):
 
     @classmethod
     def create(cls, mean: Array, root: Array, particles: int) -> "Particles":
-        return cls(jnp.repeat(mean[..., None], particles, -1), root)
+        return cls(jnp.repeat(mean[..., None], particles, -1), objects_first(root))
 
     def predict(self, key: PRNGKeyArray, motion: Motion) -> "Particles":
-        noise = _apply(motion.noise, jax.random.normal(key, self.states.shape[1:]))
-        states = matmul(motion.transition, self.states) + motion.offset[:, None] + noise
-        return Particles(states, matmul(motion.transition, self.unsampled))
+        move, draw = motion.transition[..., None], jax.random.normal(key, self.states.shape[1:])
+        moved = _each(move, self._components()) + motion.offset[:, None, None]
+        states = moved + _each(motion.noise, stored(draw))
+        unsampled = matmul(move, objects_last(self.unsampled))
+        return Particles(stored(states.swapaxes(0, 1)), objects_first(unsampled))
 
     def log_likelihood(self, observation: Observation, gated: int = _GATED) -> Float[Array, "I J"]:
         """By the particles for the `gated` likeliest measurements; by moments for the rest."""
         rough = Gaussians(*self.moments()).log_likelihood(observation)
-        gate = best_of_each(observation.measured[:, 0] / jnp.maximum(20 - rough, 1), gated)
-        white, _, log_peak = innovation(square(self.unsampled), observation)
-        values = matmul(gate.of_measurements(observation.value), white.mT)
-        measured, states = gate.of_measurements(observation.measured), _apply(white, self.states)
-        distance = sum(
-            measured[..., k, None] * (values[..., k, None] - states[:, k, None]) ** 2
-            for k in range(4)
-        )
-        mean = jax.nn.logsumexp(-0.5 * distance, -1) - jnp.log(states.shape[-1])
-        return gate.overlay(gate.of_pairs(log_peak) + mean, rough)
+        gate = best_of_each(observation.measured[0] / jnp.maximum(20 - rough, 1), gated)
+        white, _, log_peak = innovation(square(objects_last(self.unsampled)), observation)
+        values, measured = (jax.vmap(gate.of_measurements)(part) for part in observation[:2])
+        values, states = stored(_each(white, values)), stored(_each(white, self._components()))
+        offsets = values[..., None] - states[:, :, None]
+        exponent = stored(-0.5 * sum(stored(measured)[..., None] * offsets**2))
+        peak = exponent.max(-1)
+        mean = row_sums(jnp.exp(exponent - peak[..., None])) / states.shape[-1]
+        return gate.overlay(gate.of_pairs(log_peak) + peak + jnp.log(mean), rough)
 
     def update(
         self, key: PRNGKeyArray, observation: Observation, log_likelihood: Array, origin: Array
     ) -> "Particles":
         """Deals the associations out to the particles, weighs each by its own, and resamples."""
-        count = self.states.shape[-1]
+        count, unsampled = self.states.shape[-1], objects_last(self.unsampled)
         phase_key, order_key, noise_key = jax.random.split(key, 3)
         phases = jax.random.uniform(phase_key, (2,))
-        white, gain, log_peak = innovation(square(self.unsampled), observation)
+        white, gain, log_peak = innovation(square(unsampled), observation)
 
-        def with_miss(values: Array, fill: Array | float = 0.0) -> Array:
-            return jnp.concatenate([jnp.broadcast_to(fill, (*values.shape[:-1], 1)), values], -1)
+        shares = _with_miss(origin, jnp.maximum(1 - row_sums(origin), 0)[:, None])
+        dealt = systematic(shares, phases[0], count)
+        dealt = stored(dealt[:, jax.random.permutation(order_key, count)])
+        values = jax.vmap(Gate(dealt).of_measurements)(_with_miss(observation.value))
+        sizes = Gate(dealt).of_measurements(_with_miss(observation.measured.sum(0)))
+        sizes = stored(sizes)
 
-        shares = with_miss(origin, jnp.maximum(1 - origin.sum(1, keepdims=True), 0))
-        dealt = _systematic_rows(shares, phases[0], count)
-        dealt = dealt[:, jax.random.permutation(order_key, count)]
+        def innovate(offsets: Array, sizes: Array) -> Float[Array, "4 I N"]:
+            """Whitens `offsets`, and keeps the components that each particle has measured."""
+            return stored(_each(white, stored(offsets)) * (jnp.arange(4)[:, None, None] < sizes))
 
-        table = with_miss(jnp.concatenate([observation.value, observation.measured], 1).T).T
+        residuals = innovate(stored(values) - self._components(), sizes)
+        log_weights = stored(_pick(_with_miss(log_peak - log_likelihood), dealt))
+        log_weights = stored(log_weights - 0.5 * sum(residuals**2))
+        weights = jnp.exp(log_weights - log_weights.max(1, keepdims=True))
+        parents = stored(systematic(weights, phases[1], count))
 
-        def residuals(dealt: Array, states: Array) -> Float[Array, "I 4 N"]:
-            seen = table.at[dealt].get(mode="promise_in_bounds").mT
-            return seen[:, 4:] * _apply(white, seen[:, :4] - states)
-
-        log_weights = _pick(with_miss(log_peak - log_likelihood), dealt)
-        log_weights -= 0.5 * sum(part**2 for part in residuals(dealt, self.states).swapaxes(0, 1))
-        parents = _systematic_rows(jax.nn.softmax(log_weights), phases[1], count)
-
-        own, sensor = jax.random.normal(noise_key, (2, 4, count))
-        states = _pick(self.states, parents[:, None]) + _apply(self.unsampled, own)
-        seen = states + _apply(observation.noise, sensor)
-        states += _apply(gain, residuals(_pick(dealt, parents), seen))
-        return Particles(states, jnp.zeros_like(self.unsampled))
+        means = stored(self._components() + _each(gain, residuals))
+        own, sensor = stored(jax.random.normal(noise_key, (2, 4, count)))
+        held_back = stored(_each(unsampled, own))
+        errors = innovate(
+            held_back + _each(observation.noise, sensor), stored(_pick(sizes, parents))
+        )
+        states = stored(_pick(means, parents[None])) + held_back - _each(gain, errors)
+        return Particles(stored(states.swapaxes(0, 1)), jnp.zeros_like(self.unsampled))
 
     def moments(self) -> tuple[Array, Array]:
-        mean = self.states.mean(-1)
-        centred = self.states - mean[..., None]
-        return mean, _apply(centred, jnp.matrix_transpose(centred)) / centred.shape[-1] + square(
-            self.unsampled
-        )
+        share = 1 / self.states.shape[-1]
+        mean = share * row_sums(self.states)
+        spread = scatter(self._components() - mean.T[..., None], share)
+        return mean, objects_first(spread + square(objects_last(self.unsampled)))
+
+    def _components(self) -> Float[Array, "4 I N"]:
+        return jnp.swapaxes(self.states, 0, 1)

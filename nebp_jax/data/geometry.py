@@ -1,11 +1,13 @@
 """Rotations, box overlap and neighbour search on the host."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int
 from numpy import ndarray
 from scipy.spatial import cKDTree
 
 from nebp_jax.data.scene import Boxes
+
+_UNIT_CORNERS = np.array([[1 + 1j], [-1 + 1j], [-1 - 1j], [1 - 1j]]) / 2
 
 
 def wrap_angle(angle: ndarray) -> ndarray:
@@ -42,37 +44,39 @@ def rotate(vectors: Float[ndarray, "*n 2"], angle: ndarray | float) -> Float[nda
     return np.stack([cos * x - sin * y, sin * x + cos * y], -1)
 
 
+def _corners(center: ndarray, size: ndarray, yaw: ndarray) -> Complex[ndarray, "4 boxes"]:
+    own = _UNIT_CORNERS.real * size[:, 0] + 1j * _UNIT_CORNERS.imag * size[:, 1]
+    return center[:, 0] + 1j * center[:, 1] + own * np.exp(1j * yaw)
+
+
 def footprint(center: ndarray, size: ndarray, yaw: ndarray) -> Float[ndarray, "boxes 4 2"]:
     """Corners seen from above, counter-clockwise."""
-    corners = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]) * size[:, None, :2] / 2
-    return center[:, None, :2] + rotate(corners, yaw[:, None])
+    corners = _corners(center, size, yaw).T
+    return np.stack([corners.real, corners.imag], -1)
 
 
-def _boundary_area(polygon: Float[ndarray, "n 4 2"], clip: Float[ndarray, "n 4 2"]) -> ndarray:
-    """Green's area integral along the part of `polygon`'s boundary that lies inside `clip`."""
-
-    def cross(a: ndarray, b: ndarray) -> ndarray:
-        return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-
-    edge = np.roll(polygon, -1, 1) - polygon
-    side = (np.roll(clip, -1, 1) - clip)[:, None]
-    depth = cross(side, polygon[:, :, None] - clip[:, None])
-    rate = cross(side, edge[:, :, None])
+def _shared_area(polygons: Complex[ndarray, "2 4 n"]) -> Float[ndarray, " n"]:
+    """Green's area integral along the part of each polygon's boundary inside the other."""
+    edge = polygons[:, [1, 2, 3, 0]] - polygons
+    side = edge[::-1, :, None].conj()  # The imaginary part of its products is the cross product.
+    depth = (side * (polygons[:, None] - polygons[::-1, :, None])).imag
+    rate = (side * edge[:, None]).imag
     crossing = -depth / np.where(rate == 0, 1e-300, rate)
-    enter = np.where(rate >= 0, crossing, 0).max(2).clip(0, 1)
-    leave = np.where(rate < 0, crossing, 1).min(2).clip(0, 1)
-    return (np.maximum(leave - enter, 0) * cross(polygon, edge)).sum(1) / 2
+    enter = np.where(rate >= 0, crossing, 0).max(1, initial=0)
+    leave = np.where(rate < 0, crossing, 1).min(1, initial=1)
+    inside = np.maximum(leave, enter) - enter
+    return (inside * (polygons.conj() * edge).imag).sum((0, 1)) / 2
 
 
 def iou_3d(first: Boxes, second: Boxes) -> Float[ndarray, " boxes"]:
     """Intersection over union of upright boxes, row by row."""
     offset = second.center - first.center
-    a = footprint(0 * offset, first.size, first.yaw)
+    a = _corners(0 * offset, first.size, first.yaw)
     # Shrunk by a hair, so that an edge that both boxes share is counted once.
-    b = footprint(offset, second.size * (1 - 1e-7), second.yaw)
+    b = _corners(offset, second.size * (1 - 1e-7), second.yaw)
     top = np.minimum(first.size[:, 2] / 2, offset[:, 2] + second.size[:, 2] / 2)
     bottom = np.maximum(-first.size[:, 2] / 2, offset[:, 2] - second.size[:, 2] / 2)
-    shared = (_boundary_area(a, b) + _boundary_area(b, a)) * np.maximum(top - bottom, 0)
+    shared = _shared_area(np.array([a, b])) * np.maximum(top - bottom, 0)
     return shared / (first.size.prod(1) + second.size.prod(1) - shared)
 
 

@@ -1,5 +1,6 @@
 """The bipartite GNN of sec:statementMOT."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -63,7 +64,6 @@ class Gnn(nn.Module):
     def __call__(self, graph: Graph) -> Logits:
         size, count = self.config.hidden_size, len(graph.objects.valid)
         sides = graph.objects, graph.measurements
-        alone = jnp.concatenate([side.alone for side in sides])[:, None]
         motion = Mlp(size, size, name="motion")(jnp.concatenate([side.motion for side in sides]))
         shape = jnp.zeros_like(motion)
         for name in self.config.features:
@@ -81,19 +81,27 @@ class Gnn(nn.Module):
         reach = graph.reach[..., None]
         gate, measurements = graph.gate, len(graph.measurements.valid)
 
-        def summed(to_object: Array, to_measurement: Array) -> tuple[Array, Array]:
-            arriving = gate.sum_by_measurement(reach * to_measurement, measurements)
-            return (reach.swapaxes(1, 2) @ to_object)[:, 0], arriving
+        def at_objects(messages: Array) -> Array:
+            return (reach.swapaxes(1, 2) @ messages)[:, 0]
 
-        degree = jnp.concatenate(summed(jnp.ones_like(reach), jnp.ones_like(reach)))
+        def at_measurements(messages: Array) -> Array:
+            return gate.sum_by_measurement(reach * messages, measurements)
+
+        def updated(nodes: Array, side: Nodes, add_up: Callable[..., Array], sent: Array) -> Array:
+            received = edge_output(add_up(sent)) + add_up(jnp.ones_like(reach)) * edge_bias
+            return node_network(jnp.concatenate([nodes, received, side.alone[:, None]], -1))
+
+        of_objects, of_measurements = nodes[:count], nodes[count:]
         for _ in range(self.config.gnn_rounds):  # eq:gnn_a_to_b to eq:gnn_b
-            shared = from_object(nodes[:count])[:, None] + from_edge
-            shared += gate.of_measurements(from_measurement(nodes[count:]))
+            shared = from_object(of_objects)[:, None] + from_edge
+            shared += gate.of_measurements(from_measurement(of_measurements))
             to_measurement = nn.leaky_relu(shared + graph.to_measurement[..., None] * per_message)
             to_object = nn.leaky_relu(shared + graph.to_object[..., None] * per_message)
-            sums = summed(to_object, to_measurement)
-            received = jnp.concatenate([edge_output(side) for side in sums]) + degree * edge_bias
-            nodes = node_network(jnp.concatenate([nodes, received, alone], -1))
+            # Apart, so that the objects' last update, which nothing reads, is never computed.
+            of_objects = updated(of_objects, graph.objects, at_objects, to_object)
+            of_measurements = updated(
+                of_measurements, graph.measurements, at_measurements, to_measurement
+            )
 
         # The first layer of g_d, folded into the output layer of g_e.
         match_input = nn.Dense(size, name="match_input")
@@ -105,6 +113,6 @@ class Gnn(nn.Module):
         if self.config.matching == "odds":  # The network corrects BP, so untrained it follows BP.
             start = graph.model_based
         return Logits(
-            true_detection=Mlp(size, 1, name="rejection")(nodes[count:])[:, 0],
+            true_detection=Mlp(size, 1, name="rejection")(of_measurements)[:, 0],
             same_object=start + match_output(match_hidden)[..., 0],
         )

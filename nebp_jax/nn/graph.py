@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.gating import Gate, best_of_each
-from nebp_jax.bp.linalg import norm
+from nebp_jax.bp.linalg import norm, row_sums, stored
 from nebp_jax.bp.model import logit
 from nebp_jax.bp.types import Box, Frame, History, Objects
 from nebp_jax.nn.config import NetworkConfig
@@ -29,7 +29,7 @@ class Lane(NamedTuple):
 
 def columns(*parts: Array) -> Float[Array, "N columns"]:
     """Joins vectors [N] and matrices [N, k] side by side."""
-    return jnp.column_stack(parts).astype(float)
+    return stored(jnp.column_stack([stored(part) for part in parts]).astype(float))
 
 
 def along_across(vector: Float[Array, "*n 2"], axis: Float[Array, "*n 2"]) -> tuple[Array, Array]:
@@ -53,8 +53,8 @@ def place(state: Float[Array, "N 4"], frame: Frame) -> Float[Array, "N 2"]:
 def relative_motion(state: Array, box: Box, frame: Frame) -> Float[Array, "N 4"]:
     """Range, speed, and velocity along and across the heading."""
     along, across = along_across(state[:, 2:], box.heading)
-    speeds = squash(columns(norm(state[:, 2:]), along, jnp.abs(across)))
-    return columns(jnp.minimum(norm(place(state, frame)) / 25, 4) - 1, speeds)
+    speeds = map(squash, (norm(state[:, 2:]), along, jnp.abs(across)))
+    return columns(jnp.minimum(norm(place(state, frame)) / 25, 4) - 1, *speeds)
 
 
 def box_features(
@@ -138,8 +138,8 @@ def build_graph(
         )
     if config.memory or config.context:  # One network reads both sides: give each its own inputs.
         widths = of_objects.shape[1], of_measurements.shape[1]
-        of_objects = jnp.pad(of_objects, ((0, 0), (0, widths[1])))
-        of_measurements = jnp.pad(of_measurements, ((0, 0), (widths[0], 0)))
+        of_objects = columns(of_objects, jnp.zeros((len(of_objects), widths[1])))
+        of_measurements = columns(jnp.zeros((len(of_measurements), widths[0])), of_measurements)
 
     offset = measurements.value[:, :2] - predicted.belief.moments()[0][:, None, :2]
     valid = alive[:, None] & measurements.valid
@@ -148,7 +148,7 @@ def build_graph(
     gate = best_of_each(association.paired + slack, config.neighbours)
     pair, paired, slack = map(gate.of_pairs, (weights.pair, association.paired, slack))
 
-    normalizer = weights.miss + weights.pair.sum(1)  # C_q
+    normalizer = weights.miss + row_sums(weights.pair)  # C_q
     edges = (pair / normalizer[:, None])[..., None]
     if config.relative_geometry:
         from_bp = jnp.stack([jnp.log(pair / weights.miss[:, None] + 1e-6) / 5, paired], -1)

@@ -17,7 +17,6 @@ from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
 from nebp_jax.sensors.source import MapSource, Sources
 from nebp_jax.tracking import lanes
-from nebp_jax.tracking.capacities import capacities_up_to
 from nebp_jax.tracking.engine import Clock, Engine
 from nebp_jax.tracking.lanes import Arrivals, Outcome
 from nebp_jax.tracking.measurements import Selection, select
@@ -147,7 +146,7 @@ def compile_ahead(model: Model, group: Sequence[Prepared]) -> None:
     """Compiles the small capacities that the group is sure to need side by side, not in turn."""
     cells = [p.selection.frame * len(model.classes) + p.selection.label for p in group]
     most = max(np.bincount(own, minlength=1).max() for own in cells)
-    Engine(_for_group(model, group), len(group)).warm_up(capacities_up_to(0, min(most, 80)))
+    Engine(_for_group(model, group), len(group)).warm_up(0, min(most, 80))
 
 
 def track_prepared(

@@ -15,23 +15,27 @@ class Capacity(NamedTuple):
     measurements: int
 
 
-_SMALL = ((16, 8), (48, 24), (96, 48), (160, 80))
-_PAIRS_PER_CALL = {"accelerator": 65536, "cpu": 12288, "small": 2304}
+_SMALL = {
+    "gaussian": ((24, 16), (48, 32), (96, 48), (160, 80)),
+    "particle": ((8, 8), (24, 16), (40, 32), (64, 32), (96, 48), (160, 80)),
+}
+"""Each costs seconds to compile. Particles make an empty slot dear enough to be worth more."""
+_PAIRS_PER_CALL = {"accelerator": 65536, "cpu": 12288, "small": 3072}
 """Enough to be worth a call. Small calls suit a single scene, and keep particles in the cache."""
 
 
-def capacities() -> Iterator[Capacity]:
+def capacities(model: Model) -> Iterator[Capacity]:
     """In rising order, without end."""
-    yield from itertools.starmap(Capacity, _SMALL)
+    yield from itertools.starmap(Capacity, _SMALL[model.config.belief])
     size = 160
     while True:
         yield from (Capacity(2 * size, size), Capacity(2 * size, 2 * size))
         size *= 2
 
 
-def capacities_up_to(objects: int, measurements: int) -> Iterator[Capacity]:
+def capacities_up_to(model: Model, objects: int, measurements: int) -> Iterator[Capacity]:
     """Ends with the first that holds so many."""
-    for capacity in capacities():
+    for capacity in capacities(model):
         yield capacity
         if capacity.objects >= objects and capacity.measurements >= measurements:
             return

@@ -12,6 +12,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     # No NaN reaches the step, and a maximum that need not pass one on is a single instruction.
     "xla_cpu_enable_fast_min_max": True,
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from nebp_jax.bp.types import Frame, Leaf
 from nebp_jax.tracking import programs, slots
-from nebp_jax.tracking.capacities import Capacity, lanes_per_call
+from nebp_jax.tracking.capacities import Capacity, capacities_up_to, lanes_per_call
 from nebp_jax.tracking.compiler import compiler_options
 from nebp_jax.tracking.model import Model
 from nebp_jax.tracking.step import Workings, advance
@@ -95,16 +95,18 @@ class Engine:
     def _flat(self, leaves: list[Leaf], seed: Leaf, *inputs: Packed) -> Packed:
         return _advance(jax.tree.unflatten(self._structure, leaves), seed, Inputs(*inputs))[0]
 
-    def warm_up(self, capacities: Iterable[Capacity]) -> None:
-        """Compiles the step for `capacities`, side by side."""
+    def warm_up(self, objects: int, measurements: int) -> None:
+        """Compiles all capacities up to the first that holds so many, side by side."""
 
         def run_empty(capacity: Capacity) -> None:
             lanes, packings = self.lanes_per_call(capacity), self.packings
             if not programs.is_compiled((self._signature, lanes, *capacity)):
-                objects = packings.objects.zeros(lanes, capacity.objects)
-                measurements = packings.measurements.zeros(lanes, capacity.measurements)
-                inputs = Inputs(packings.lanes.zeros(lanes), objects, measurements)
+                inputs = Inputs(
+                    packings.lanes.zeros(lanes),
+                    packings.objects.zeros(lanes, capacity.objects),
+                    packings.measurements.zeros(lanes, capacity.measurements),
+                )
                 jax.block_until_ready(self(np.zeros(2, np.uint32), inputs))
 
         with ThreadPoolExecutor(4) as pool:
-            list(pool.map(run_empty, capacities))
+            list(pool.map(run_empty, capacities_up_to(self.model, objects, measurements)))

@@ -79,7 +79,7 @@ def _plan(
     calls: list[_Call] = []
     waiting = held + arriving > 0
     waiting[0] |= not waiting.any()  # Even an empty frame needs one call, to shape its outcome.
-    for capacity in capacities():
+    for capacity in capacities(engine.model):
         fitting = waiting & (held <= capacity.objects) & (arriving <= capacity.measurements)
         if len(lanes := fitting.nonzero()[0]):
             size = engine.lanes_per_call(capacity)

@@ -72,6 +72,14 @@ def context(boxes: Boxes, rows: Int[ndarray, " N"]) -> Float[ndarray, "N context
     return table.reshape(len(_REACHES), len(rows), 2).transpose(1, 2, 0).reshape(-1, CONTEXT_SIZE)
 
 
+def outside_region(
+    model: Model, offset: Float[ndarray, "N 3"], label: Int[ndarray, " N"]
+) -> Bool[ndarray, " N"]:
+    """For boxes at `offset` from the ego vehicle. Those of no class, -1, have no region."""
+    reach = np.maximum(np.abs(offset[:, 0]), np.abs(offset[:, 1]))
+    return (label >= 0) & (reach > np.asarray(model.parameters.region)[label])
+
+
 def select(
     model: Model, boxes: Boxes, origins: Float[ndarray, "frames 3"], has_ego: bool
 ) -> Selection:
@@ -80,25 +88,22 @@ def select(
     center = boxes.center - origins[boxes.frame]
     keep = (label >= 0) & survives_nms(boxes, label, model.config.nms_iou)
     if has_ego:
-        keep &= np.abs(center[:, :2]).max(1) <= np.asarray(model.parameters.region)[label]
+        keep &= ~outside_region(model, center, label)
     rows = np.flatnonzero(keep)
     rows = rows[np.lexsort((label[rows], boxes.frame[rows]))]
     kept = boxes[rows]
     has_velocity = np.isfinite(kept.velocity).all(1)
 
-    def known(*parts: ndarray) -> ndarray:
-        return np.nan_to_num(np.column_stack(parts)).astype(np.float32)
+    def known(values: ndarray) -> ndarray:
+        return np.where(np.isnan(values), 0, values).astype(np.float32)
 
+    center, heading = center[rows], np.column_stack([np.cos(kept.yaw), np.sin(kept.yaw)])
     measurements = Measurements(
         valid=np.ones(len(rows), bool),
-        value=known(center[rows, :2], kept.velocity * has_velocity[:, None]),
+        value=known(np.hstack([center[:, :2], kept.velocity * has_velocity[:, None]])),
         has_velocity=has_velocity,
         score=kept.score.astype(np.float32),
-        box=Box(
-            known(center[rows, 2])[:, 0],
-            known(kept.size),
-            known(np.cos(kept.yaw), np.sin(kept.yaw)),
-        ),
+        box=Box(known(center[:, 2]), known(kept.size), known(heading)),
         context=context(boxes, rows)
         if model.uses_context
         else np.zeros((len(rows), 0), np.float32),

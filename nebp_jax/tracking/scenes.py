@@ -14,6 +14,7 @@ from nebp_jax.tracking.batch import (
     prepare,
     track_prepared,
 )
+from nebp_jax.tracking.measurements import outside_region
 from nebp_jax.tracking.model import Model, PlainConfig, plain_model
 
 DEFAULT_FALLBACK = PlainConfig()
@@ -67,11 +68,11 @@ def confident(model: Model, tracks: Boxes) -> Boxes:
 
 def report_outside(model: Model, scenes: Sequence[Scene]) -> None:
     """Says how many detections of the model's classes lie outside its region of interest."""
-    regions, outside = np.append(model.parameters.region, np.inf), 0
+    outside = 0
     for scene in scenes:
         if scene.ego is not None:
             boxes = scene.detections
-            reach = np.abs(boxes.center - scene.ego[boxes.frame])[:, :2].max(1)
-            outside += (reach > regions[label_indices(boxes.label, model.classes)]).sum()
+            label = label_indices(boxes.label, model.classes)
+            outside += outside_region(model, boxes.center - scene.ego[boxes.frame], label).sum()
     if outside:
         logging.info("not tracking %d detections outside the region of interest", outside)

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 from numpy import ndarray
 
@@ -64,7 +65,10 @@ def _face_one_way(trail: Trail, track: ndarray, starts: ndarray) -> Float[ndarra
     return np.where((flips[ends][track] - flips)[:, None] % 2, -heading, heading)
 
 
-_process_root_rows = jax.jit(jax.vmap(process_root))
+@jax.jit
+@jax.vmap
+def _process_root_rows(parameters: Parameters, dt: Array, velocity: Array, heading: Array) -> Array:
+    return process_root(parameters, dt, velocity[None], heading[None])[..., 0]
 
 
 def _process_roots(

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp import objects as life
-from nebp_jax.bp.association import associate
+from nebp_jax.bp.association import associate, associate_from
 from nebp_jax.bp.model import association_weights, mix_readings, observe
 from nebp_jax.bp.types import Frame, Leaf, Objects
 from nebp_jax.nn.enhancement import apply_logits
@@ -64,7 +64,8 @@ def advance(
     if model.weights is not None:
         graph = build_graph(network, lane, previous, predicted, frame, weights, first)
         logits = forward(Gnn(network), model.weights["gnn"], graph)
-        association = associate(apply_logits(network, parameters, weights, graph, logits))
+        enhanced = apply_logits(network, parameters, weights, graph, logits)
+        association = associate_from(enhanced, first.to_object)
 
     existence, origin = life.posterior_existence(parameters, predicted, association)
     shares = (origin.share[:, None] * readings).reshape(by_reading.shape)

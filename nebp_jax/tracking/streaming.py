@@ -13,7 +13,6 @@ from nebp_jax.bp.objects import take
 from nebp_jax.data.scene import Boxes, checked, microseconds
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.tracking import lanes, model_file
-from nebp_jax.tracking.capacities import capacities_up_to
 from nebp_jax.tracking.engine import Clock, Engine
 from nebp_jax.tracking.measurements import select
 from nebp_jax.tracking.model import Model, PlainConfig, plain_model
@@ -75,7 +74,7 @@ class Tracker:
         """Compiles all that is needed for so many detections of one class in a frame."""
         fallback = [Engine(plain_model(config=self._fallback), scenes=1)] if self._fallback else []
         for engine in [self._engines[0], *fallback]:
-            engine.warm_up(capacities_up_to(3 * detections, detections))
+            engine.warm_up(3 * detections, detections)
 
     def update(
         self,

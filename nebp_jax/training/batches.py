@@ -24,7 +24,6 @@ from nebp_jax.training.rollouts import Examples, collect, no_examples
 
 Item = TypeVar("Item")
 
-_CAPACITIES = list(itertools.islice(capacities(), 20))
 _SCENES_PER_ROLLOUT = 8
 _OBJECTS_PER_EXAMPLE = 64
 """Examples with more slots for objects than this come in smaller batches."""
@@ -75,13 +74,12 @@ def deal(
 
     All devices step through the same capacities. One that runs short gets empty examples.
     """
-    counts = np.array(
-        [[len(e[c].same_object) if c in e else 0 for c in _CAPACITIES] for e in examples]
-    )
+    known = list(itertools.islice(capacities(model), 24))
+    counts = np.array([[len(e[c].same_object) if c in e else 0 for c in known] for e in examples])
     most = np.asarray(multihost_utils.process_allgather(counts.max(0))).reshape(-1, counts.shape[1])
     shufflers = [np.random.default_rng([*seed, 1 + number]) for number in _device_numbers()]
     steps = []
-    for capacity, own, count in zip(_CAPACITIES, counts.T, most.max(0), strict=True):
+    for capacity, own, count in zip(known, counts.T, most.max(0), strict=True):
         size = int(np.clip(batch_size * _OBJECTS_PER_EXAMPLE // capacity[0], 1, batch_size))
         rows = np.stack([rng.permutation(count + -count % size) for rng in shufflers])
         rows = np.where(rows < own[:, None], rows, -1)

@@ -6,17 +6,18 @@ from scipy.stats import multivariate_normal
 from nebp_jax.bp.beliefs import Motion, Observation
 from nebp_jax.bp.gating import best_of_each
 from nebp_jax.bp.gaussian import Gaussians
+from nebp_jax.bp.linalg import identity
 from nebp_jax.bp.model import process_root
 from nebp_jax.bp.particles import Particles, systematic
 from nebp_jax.tracking.model import PlainConfig, plain_parameters
 
 MEAN = np.array([1.0, -2.0, 0.5, 1.0])
 ROOT = np.tril(np.random.default_rng(0).normal(0, 0.2, (4, 4))) + 0.6 * np.eye(4)
-MOTION = Motion(np.eye(4) + 0.5 * np.eye(4, k=2), np.array([0.1, 0, 0, 0]), 0.3 * np.eye(4)[None])
+MOTION = Motion(np.eye(4) + 0.5 * np.eye(4, k=2), np.array([0.1, 0, 0, 0]), 0.3 * identity(4))
 OBSERVATION = Observation(
-    value=np.array([[1.8, -1.0, 0.2, 1.4], [0.6, -2.0, 0, 0]]),
-    measured=np.array([[1.0, 1, 1, 1], [1, 1, 0, 0]]),
-    noise=0.5 * np.eye(4)[None],
+    value=np.array([[1.8, -1.0, 0.2, 1.4], [0.6, -2.0, 0, 0]]).T,
+    measured=np.array([[1.0, 1, 1, 1], [1, 1, 0, 0]]).T,
+    noise=0.5 * identity(4),
 )
 ORIGIN = np.array([[0.5, 0.3]])
 
@@ -28,7 +29,9 @@ def gaussian_sum_cycle(mixture):
         (w, move @ m + MOTION.offset, move @ c @ move.T + 0.09 * np.eye(4)) for w, m, c in mixture
     ]
     likelihoods, posterior = [], [(w * (1 - ORIGIN.sum()), m, c) for w, m, c in mixture]
-    for value, measured, share in zip(*OBSERVATION[:2], ORIGIN[0], strict=True):
+    for value, measured, share in zip(
+        OBSERVATION.value.T, OBSERVATION.measured.T, ORIGIN[0], strict=True
+    ):
         seen, parts = np.eye(4)[measured > 0], []
         for weight, mean, covariance in mixture:
             spread = seen @ (covariance + 0.25 * np.eye(4)) @ seen.T
@@ -42,7 +45,7 @@ def gaussian_sum_cycle(mixture):
 
 @pytest.mark.parametrize(("kind", "tolerance"), [(Gaussians, 1e-4), (Particles, 0.03)])
 def test_two_cycles_agree_with_a_gaussian_sum_filter(kind, tolerance):
-    belief, mixture = kind.create(MEAN[None], ROOT[None], 40_000), [(1, MEAN, ROOT @ ROOT.T)]
+    belief, mixture = kind.create(MEAN[None], ROOT[..., None], 40_000), [(1, MEAN, ROOT @ ROOT.T)]
     for key in jax.random.split(jax.random.key(0), (2, 2)):
         belief = belief.predict(key[0], MOTION)
         log_likelihood = belief.log_likelihood(OBSERVATION)
@@ -60,9 +63,9 @@ def test_gated_likelihood_keeps_every_pair_of_a_crowd():
     rng = np.random.default_rng(0)
     states = rng.normal(0, 1, (12, 4, 1)) + rng.normal(0, 0.4, (12, 4, 4096))
     belief = Particles(np.float32(states), np.zeros((12, 4, 4), np.float32))
-    noise = np.tile(0.4 * np.eye(4), (12, 1, 1))
-    crowd = Observation(rng.normal(0, 1, (16, 4)), np.tile([1.0, 1, 0, 0], (16, 1)), noise)
-    squares = ((crowd.value[None, :, :2, None] - states[:, None, :2]) ** 2).sum(2)
+    noise = np.tile(0.4 * identity(4), 12)
+    crowd = Observation(rng.normal(0, 1, (16, 4)).T, np.tile([1.0, 1, 0, 0], (16, 1)).T, noise)
+    squares = ((crowd.value.T[None, :, :2, None] - states[:, None, :2]) ** 2).sum(2)
     dense = np.exp(-squares / 0.32).mean(-1) / (2 * np.pi * 0.16)
     np.testing.assert_allclose(np.exp(belief.log_likelihood(crowd, gated=0)), dense, 1e-3, 1e-7)
     np.testing.assert_allclose(np.exp(belief.log_likelihood(crowd)), dense, 0, 0.03 * dense.max())
@@ -81,13 +84,15 @@ def test_gate_finds_what_sorting_finds(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_resampling_by_counting_equals_searching(seed):
     rng = np.random.default_rng(seed)
-    weights, phase = rng.dirichlet(np.full(20, 0.3)), rng.random()
-    expected = np.searchsorted(np.cumsum(weights), (np.arange(64) + phase) / 64)
-    np.testing.assert_array_equal(systematic(weights, phase, 64), expected)
+    weights, phase = rng.dirichlet(np.full(70, 0.3), 3), rng.random()
+    expected = [np.searchsorted(np.cumsum(row), (np.arange(50) + phase) / 50) for row in weights]
+    np.testing.assert_array_equal(systematic(weights, phase, 50), expected)
 
 
 def test_process_noise_is_that_of_white_acceleration():
     parameters, dt = plain_parameters(PlainConfig(process_noise=2.0)), 0.7
-    root = np.asarray(process_root(parameters, dt, np.zeros(2), np.array([0.6, 0.8])))
+    root = np.asarray(process_root(parameters, dt, np.zeros((1, 2)), np.array([[0.6, 0.8]])))[
+        ..., 0
+    ]
     expected = 4 * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(2))
     np.testing.assert_allclose(root @ root.T, expected, atol=1e-5)
