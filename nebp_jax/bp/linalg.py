@@ -65,7 +65,7 @@ def square(root: Float[Array, "p q N"]) -> Float[Array, "p p N"]:
 
 def scatter(vectors: Float[Array, "p N K"], weights: Float[Leaf, "#N #K"]) -> Float[Array, "p p N"]:
     """The weighted sum of the outer products of each object's K vectors."""
-    size, vectors = len(vectors), stored(vectors)
+    size = len(vectors)
     rows = [row_sums(weights * vectors[k] * vectors[: k + 1]) for k in range(size)]
     lower = stored(jnp.stack([jnp.pad(row, ((0, size - len(row)), (0, 0))) for row in rows]))
     return lower + transposed(lower) * (1 - identity(size))

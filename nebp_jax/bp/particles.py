@@ -137,7 +137,7 @@ class Particles(NamedTuple):
     def moments(self) -> tuple[Array, Array]:
         share = 1 / self.states.shape[-1]
         mean = share * row_sums(self.states)
-        spread = scatter(self._components() - mean.T[..., None], share)
+        spread = scatter(self._components() - objects_last(mean)[..., None], share)
         return mean, objects_first(spread + square(objects_last(self.unsampled)))
 
     def _components(self) -> Float[Array, "4 I N"]:

@@ -27,10 +27,8 @@ _PAIRS_PER_CALL = {"accelerator": 65536, "cpu": 12288, "small": 3072}
 def capacities(model: Model) -> Iterator[Capacity]:
     """In rising order, without end."""
     yield from itertools.starmap(Capacity, _SMALL[model.config.belief])
-    size = 160
-    while True:
-        yield from (Capacity(2 * size, size), Capacity(2 * size, 2 * size))
-        size *= 2
+    for size in (128 * 2**power for power in itertools.count()):
+        yield from (Capacity(i * size, j * size) for i, j in ((2, 1), (2, 2), (3, 2)))
 
 
 def capacities_up_to(model: Model, objects: int, measurements: int) -> Iterator[Capacity]:

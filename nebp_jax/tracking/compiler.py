@@ -12,18 +12,26 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     # No NaN reaches the step, and a maximum that need not pass one on is a single instruction.
     "xla_cpu_enable_fast_min_max": True,
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
+_KEEP_BARRIERS = "cse_barrier_expander"
+"""This pass would undo `linalg.stored`."""
+_KEEP_LOOPS_WHOLE = "cpu-parallel-task-assigner"
+"""This one spreads each loop over threads, which only a long loop repays."""
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(jax.lax.optimization_barrier, compiler_options={name: value})(0.0)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(long_loops: bool = False) -> dict[str, Any]:
     """Those of our options that this device and this version of XLA know."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
-        try:
-            jax.jit(lambda: None, compiler_options={name: value})()
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+    if jax.default_backend() != "cpu":
+        return {}
+    passes = _KEEP_BARRIERS if long_loops else f"{_KEEP_BARRIERS},{_KEEP_LOOPS_WHOLE}"
+    options = _CPU_OPTIONS | {"xla_disable_hlo_passes": passes}
+    return {name: value for name, value in options.items() if _is_known(name, value)}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from nebp_jax.tracking.compiler import compiler_options
 from nebp_jax.tracking.model import Model
 from nebp_jax.tracking.step import Workings, advance
 from nebp_jax.tracking.tables import Packed, Packing
+
+_PAIRS_OF_A_CROWD = 2**18
 
 
 class Clock(NamedTuple):
@@ -88,9 +91,11 @@ class Engine:
     def __call__(self, seed: UInt32[Leaf, "2"], inputs: Inputs) -> tuple[Packed, Workings | None]:
         if self._record:
             return _recording()(self._nameless, seed, inputs)
-        lanes, objects, _ = inputs.objects[0].shape
-        signature = self._signature, lanes, objects, inputs.measurements[0].shape[1]
-        return programs.run(self._flat, signature, self._leaves, seed, *inputs), None
+        shape = *inputs.objects[0].shape[:2], inputs.measurements[0].shape[1]
+        arguments, crowd = (self._leaves, seed, *inputs), math.prod(shape) >= _PAIRS_OF_A_CROWD
+        return programs.run(
+            self._flat, (self._signature, *shape), *arguments, long_loops=crowd
+        ), None
 
     def _flat(self, leaves: list[Leaf], seed: Leaf, *inputs: Packed) -> Packed:
         return _advance(jax.tree.unflatten(self._structure, leaves), seed, Inputs(*inputs))[0]

@@ -60,7 +60,9 @@ def is_compiled(signature: Hashable) -> bool:
     return signature in _programs
 
 
-def run(function: Callable[..., Any], signature: Hashable, *arguments: Any) -> Any:
+def run(
+    function: Callable[..., Any], signature: Hashable, *arguments: Any, long_loops: bool = False
+) -> Any:
     """Calls `function` under `jit`. It takes and returns arrays, or lists of them.
 
     `signature` must tell this function, and the shapes of its arguments, from all others.
@@ -69,7 +71,7 @@ def run(function: Callable[..., Any], signature: Hashable, *arguments: Any) -> A
         if not is_compiled(signature):
             path = _path(repr(signature))
             traced = _load_or_trace(path, function, arguments).call if path else function
-            program = jax.jit(traced, compiler_options=compiler_options())
+            program = jax.jit(traced, compiler_options=compiler_options(long_loops))
             result = program(*arguments)  # Compiles while other threads that need it wait.
             _programs[signature] = program
             return result

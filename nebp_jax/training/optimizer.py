@@ -99,9 +99,11 @@ def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> U
     if jax.process_count() > 1:  # Only pmap's own call takes each host's share of the arguments.
         return mapped
 
+    options = compiler_options(long_loops=True)
+
     def with_our_options(state: OptimizerState, batch: Example, rate: Any) -> Any:
         if (shape := batch.same_object.shape + batch.true_detection.shape) not in compiled:
-            compiled[shape] = mapped.lower(state, batch, rate).compile(compiler_options())
+            compiled[shape] = mapped.lower(state, batch, rate).compile(options)
         return compiled[shape](state, batch, rate)
 
     return with_our_options
