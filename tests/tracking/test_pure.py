@@ -99,6 +99,11 @@ def test_step_lowers_for_accelerators_in_full_precision(model, scene, belief, pl
 
 
 def test_importing_changes_no_jax_setting():
-    code = "import jax; old = dict(jax.config.values); import nebp_jax; "
+    code = "import jax; old = dict(jax.config.values); from nebp_jax import *; "
     code += "print([k for k in old if jax.config.values[k] != old[k]])"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "[]\n"
+
+
+def test_reading_tables_does_not_import_jax():
+    code = "import sys, nebp_jax.data.nuscenes.tables; print('jax' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "False\n"

@@ -1,0 +1,53 @@
+from .bp.association import Association, Weights, associate
+from .data.scene import Boxes, Scene
+from .files import InputError
+from .metrics.evaluation import evaluate
+from .nn.enhancement import enhance
+from .sensors.grid import cut_patches
+from .sensors.lidar import crop_points
+from .sensors.stores import open_store, write_map_store, write_patch_store
+from .simulation.scenes import simulate
+from .simulation.world import SimulationConfig
+from .tracking.model import Model, PlainConfig, plain_model
+from .tracking.model_file import load_model, save_model
+from .tracking.pure import init, pad_scene, predict, scan, step
+from .tracking.scenes import confident, track
+from .tracking.streaming import Tracker, Tracks
+from .training.config import training_config
+from .training.pipeline import train
+from .viz.scene import plot_scene
+
+__all__ = [
+    "Association",
+    "Boxes",
+    "InputError",
+    "Model",
+    "PlainConfig",
+    "Scene",
+    "SimulationConfig",
+    "Tracker",
+    "Tracks",
+    "Weights",
+    "associate",
+    "confident",
+    "crop_points",
+    "cut_patches",
+    "enhance",
+    "evaluate",
+    "init",
+    "load_model",
+    "open_store",
+    "pad_scene",
+    "plain_model",
+    "plot_scene",
+    "predict",
+    "save_model",
+    "scan",
+    "simulate",
+    "step",
+    "track",
+    "train",
+    "training_config",
+    "write_map_store",
+    "write_patch_store",
+]
