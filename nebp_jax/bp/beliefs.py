@@ -18,7 +18,10 @@ class Motion(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """z_j = x_i + noise_i e, of which the components with a one in `measured` are seen."""
+    """z_j = x_i + noise_i e, of which the components with a one in `measured` are seen.
+
+    Those are the first ones: none, the position, or all four.
+    """
 
     value: Float[Array, "4 J"]
     measured: Float[Array, "4 J"]

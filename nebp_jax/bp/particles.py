@@ -4,17 +4,15 @@ All objects share each draw of noise. Their beliefs are separate marginals, so t
 harm; it is cheaper, and it makes an object's particles independent of its slot.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.beliefs import Motion, Observation, innovation
-from nebp_jax.bp.gating import Gate, best_of_each
+from nebp_jax.bp.gating import best_of_each
 from nebp_jax.bp.gaussian import Gaussians
 from nebp_jax.bp.linalg import (
     apply,
@@ -26,11 +24,14 @@ from nebp_jax.bp.linalg import (
     square,
     stored,
 )
+from nebp_jax.bp.resampling import systematic
 from nebp_jax.bp.types import Leaf
 
 _GATED = 4
 
-_pick = functools.partial(jnp.take_along_axis, axis=-1, mode="promise_in_bounds")
+
+def _pick(values: Float[Array, "*n K"], places: Int[Array, "*n N"]) -> Float[Array, "*n N"]:
+    return stored(jnp.take_along_axis(values, places, -1, mode="promise_in_bounds"))
 
 
 def _each(matrix: Float[Array, "4 4 #I"], vectors: Float[Array, "4 *I N"]) -> Float[Array, "4 I N"]:
@@ -40,27 +41,6 @@ def _each(matrix: Float[Array, "4 4 #I"], vectors: Float[Array, "4 *I N"]) -> Fl
 
 def _with_miss(values: Float[Array, "*n J"], fill: Array | float = 0.0) -> Float[Array, "*n 1+J"]:
     return stored(jnp.concatenate([jnp.broadcast_to(fill, (*values.shape[:-1], 1)), values], -1))
-
-
-def _running_sums(terms: Float[Array, "I K"]) -> Float[Array, "I K"]:
-    """`cumsum`, by small matrix products: within blocks of terms, then over the blocks."""
-    count = terms.shape[1]
-    blocks = stored(jnp.pad(terms, ((0, 0), (0, -count % 32)))).reshape(len(terms), -1, 32)
-    within = jnp.matmul(blocks, np.tri(32, dtype=np.float32).T, precision="highest")
-    before = jnp.matmul(
-        within[..., -1], np.tri(blocks.shape[1], k=-1, dtype=np.float32).T, precision="highest"
-    )
-    return stored(within + before[..., None]).reshape(len(terms), -1)[:, :count]
-
-
-def systematic(weights: Float[Array, "I K"], phase: Array, count: int) -> Int[Array, "I count"]:
-    """Systematic resampling with offset `phase` in [0, 1), by counting instead of searching."""
-    total, rows = _running_sums(weights), len(weights)
-    ends = jnp.ceil(total[:, :-1] / total[:, -1:] * count - phase).astype(jnp.int32)
-    # One flat scatter is the cheapest. Terms that end with the row count for nothing.
-    ends = jnp.clip(ends, 0, count) + (count + 1) * jnp.arange(rows)[:, None]
-    ended = jnp.zeros(rows * (count + 1)).at[stored(ends).ravel()].add(1, mode="promise_in_bounds")
-    return _running_sums(ended.reshape(rows, -1)[:, :count]).astype(jnp.int32)
 
 
 class Particles(NamedTuple):
@@ -108,30 +88,28 @@ class Particles(NamedTuple):
         phases = jax.random.uniform(phase_key, (2,))
         white, gain, log_peak = innovation(square(unsampled), observation)
 
+        def whitened(offsets: Array, seen: Float[Array, "I N"]) -> Float[Array, "4 I N"]:
+            """Of each particle's components, only the first so many are `seen`."""
+            return stored(_each(white, stored(offsets)) * (jnp.arange(4)[:, None, None] < seen))
+
         shares = _with_miss(origin, jnp.maximum(1 - row_sums(origin), 0)[:, None])
         dealt = systematic(shares, phases[0], count)
         dealt = stored(dealt[:, jax.random.permutation(order_key, count)])
-        values = jax.vmap(Gate(dealt).of_measurements)(_with_miss(observation.value))
-        sizes = Gate(dealt).of_measurements(_with_miss(observation.measured.sum(0)))
-        sizes = stored(sizes)
+        values = _pick(_with_miss(observation.value)[:, None], dealt[None])
+        seen = _pick(_with_miss(observation.measured.sum(0))[None], dealt)
+        residuals = whitened(values - self._components(), seen)
 
-        def innovate(offsets: Array, sizes: Array) -> Float[Array, "4 I N"]:
-            """Whitens `offsets`, and keeps the components that each particle has measured."""
-            return stored(_each(white, stored(offsets)) * (jnp.arange(4)[:, None, None] < sizes))
-
-        residuals = innovate(stored(values) - self._components(), sizes)
-        log_weights = stored(_pick(_with_miss(log_peak - log_likelihood), dealt))
+        log_weights = _pick(_with_miss(log_peak - log_likelihood), dealt)
         log_weights = stored(log_weights - 0.5 * sum(residuals**2))
         weights = jnp.exp(log_weights - log_weights.max(1, keepdims=True))
         parents = stored(systematic(weights, phases[1], count))
 
-        means = stored(self._components() + _each(gain, residuals))
+        # Kalman's mean, plus a draw of the held-back noise less what the measurement would undo.
+        means = _pick(stored(self._components() + _each(gain, residuals)), parents[None])
         own, sensor = stored(jax.random.normal(noise_key, (2, 4, count)))
         held_back = stored(_each(unsampled, own))
-        errors = innovate(
-            held_back + _each(observation.noise, sensor), stored(_pick(sizes, parents))
-        )
-        states = stored(_pick(means, parents[None])) + held_back - _each(gain, errors)
+        errors = whitened(held_back + _each(observation.noise, sensor), _pick(seen, parents))
+        states = means + held_back - _each(gain, errors)
         return Particles(stored(states.swapaxes(0, 1)), jnp.zeros_like(self.unsampled))
 
     def moments(self) -> tuple[Array, Array]:

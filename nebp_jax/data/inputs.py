@@ -99,10 +99,8 @@ def _read_nuscenes(
     read: list[list[Scene]] = []
     for path in [detections, *results] if detections else results:
         submission = read_submission(path, "detections" if detections and not read else "tracks")
-        split = config.split or None
-        read.append(
-            nuscenes.read_scenes(config.dataroot, version, split, submission, path, with_truth)
-        )
+        split, truth = config.split or None, with_truth and not read
+        read.append(nuscenes.read_scenes(config.dataroot, version, split, submission, path, truth))
         metas.append(submission.meta)
     scenes, tracks = read[0], []
     for path, own in zip(results, read[bool(detections) :], strict=True):

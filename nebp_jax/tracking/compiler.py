@@ -21,6 +21,7 @@ _KEEP_LOOPS_WHOLE = "cpu-parallel-task-assigner"
 
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
+    """The trial holds a barrier, since keeping those needs an XLA that can run them."""
     try:
         jax.jit(jax.lax.optimization_barrier, compiler_options={name: value})(0.0)
     except jax.errors.JaxRuntimeError:
@@ -29,7 +30,10 @@ def _is_known(name: str, value: Any) -> bool:
 
 
 def compiler_options(long_loops: bool = False) -> dict[str, Any]:
-    """Those of our options that this device and this version of XLA know."""
+    """Those of our options that this device and this version of XLA know.
+
+    With `long_loops`, XLA may spread each operation over threads.
+    """
     if jax.default_backend() != "cpu":
         return {}
     passes = _KEEP_BARRIERS if long_loops else f"{_KEEP_BARRIERS},{_KEEP_LOOPS_WHOLE}"

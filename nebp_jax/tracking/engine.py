@@ -81,7 +81,7 @@ class Engine:
         # Models that differ only in names or values share their compiled code.
         blank = ("",) * len(model.classes)
         nameless = dataclasses.replace(model, classes=blank, trained_on="", bp_parameters=None)
-        self._nameless = jax.device_put(nameless)
+        self._nameless = jax.device_put(nameless)  # What is on a device already stays there.
         self._leaves, self._structure = jax.tree.flatten(self._nameless)
         self._signature = f"{self._structure} {[(a.shape, a.dtype) for a in self._leaves]}"
 
@@ -89,13 +89,13 @@ class Engine:
         return lanes_per_call(self.model, capacity, self._scenes)
 
     def __call__(self, seed: UInt32[Leaf, "2"], inputs: Inputs) -> tuple[Packed, Workings | None]:
+        """`seed` is the user's seed and the number of the frame. Results have I + J rows."""
         if self._record:
             return _recording()(self._nameless, seed, inputs)
         shape = *inputs.objects[0].shape[:2], inputs.measurements[0].shape[1]
-        arguments, crowd = (self._leaves, seed, *inputs), math.prod(shape) >= _PAIRS_OF_A_CROWD
-        return programs.run(
-            self._flat, (self._signature, *shape), *arguments, long_loops=crowd
-        ), None
+        signature, crowd = (self._signature, shape), math.prod(shape) >= _PAIRS_OF_A_CROWD
+        results = programs.run(self._flat, signature, self._leaves, seed, *inputs, long_loops=crowd)
+        return results, None
 
     def _flat(self, leaves: list[Leaf], seed: Leaf, *inputs: Packed) -> Packed:
         return _advance(jax.tree.unflatten(self._structure, leaves), seed, Inputs(*inputs))[0]
@@ -105,13 +105,12 @@ class Engine:
 
         def run_empty(capacity: Capacity) -> None:
             lanes, packings = self.lanes_per_call(capacity), self.packings
-            if not programs.is_compiled((self._signature, lanes, *capacity)):
-                inputs = Inputs(
-                    packings.lanes.zeros(lanes),
-                    packings.objects.zeros(lanes, capacity.objects),
-                    packings.measurements.zeros(lanes, capacity.measurements),
-                )
-                jax.block_until_ready(self(np.zeros(2, np.uint32), inputs))
+            inputs = Inputs(
+                packings.lanes.zeros(lanes),
+                packings.objects.zeros(lanes, capacity.objects),
+                packings.measurements.zeros(lanes, capacity.measurements),
+            )
+            jax.block_until_ready(self(np.zeros(2, np.uint32), inputs))
 
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(run_empty, capacities_up_to(self.model, objects, measurements)))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nebp_jax import Weights, associate, enhance
-from nebp_jax.bp.association import sum_of_others
+from nebp_jax.bp.association import associate_from, sum_of_others
 
 
 def enumerate_exactly(weights):
@@ -56,6 +56,14 @@ def test_ratios_of_1e12_stay_finite_and_right(seed):
     weights = random_weights(seed, TREE)
     weights.pair[[0, 1, 3], [0, 1, 1]] *= 1e12
     assert_marginals(weights, 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_any_start_leads_to_the_same_marginals(seed):
+    weights = jax.tree.map(jnp.asarray, random_weights(seed, np.ones((6, 5)), scale=1.0))
+    other = associate(random_weights(seed + 5, np.ones((6, 5))))
+    warm = associate_from(weights, other.to_object)
+    np.testing.assert_allclose(warm.paired, associate(weights).paired, 0, 2e-3)
 
 
 def test_leave_one_out_sums_do_not_cancel():

@@ -8,7 +8,8 @@ from nebp_jax.bp.gating import best_of_each
 from nebp_jax.bp.gaussian import Gaussians
 from nebp_jax.bp.linalg import identity
 from nebp_jax.bp.model import process_root
-from nebp_jax.bp.particles import Particles, systematic
+from nebp_jax.bp.particles import Particles
+from nebp_jax.bp.resampling import systematic
 from nebp_jax.tracking.model import PlainConfig, plain_parameters
 
 MEAN = np.array([1.0, -2.0, 0.5, 1.0])

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 
@@ -16,7 +18,8 @@ def test_a_program_is_traced_once_for_each_shape_and_again_if_its_file_is_damage
 
     def as_a_new_process(size):
         monkeypatch.setattr(programs, "_programs", {})
-        result = programs.run(double, ("double", size), {"x": np.ones(size, np.float32)})
+        unknown_to_jax = functools.partial(double)
+        result = programs.run(unknown_to_jax, ("double", size), {"x": np.ones(size, np.float32)})
         np.testing.assert_array_equal(result["x"], np.full(size, 2))
 
     for size in (3, 3, 4, 3):
