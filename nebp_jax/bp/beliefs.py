@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from nebp_jax.bp.linalg import apply, diagonal, matmul, square, stored, transposed, whitener
+from nebp_jax.bp.linalg import diagonal, matmul, square, stored, transposed, whitener
 
 
 class Motion(NamedTuple):
@@ -26,6 +26,16 @@ class Observation(NamedTuple):
     value: Float[Array, "4 J"]
     measured: Float[Array, "4 J"]
     noise: Float[Array, "4 4 I"]
+    readings: int = 1
+    """If 2, each measurement that has a velocity may also be read as its position alone."""
+
+    def listed(self) -> "Observation":
+        """All first readings, then all second ones, as measurements of their own."""
+        position = (jnp.arange(4)[:, None] < 2) * self.measured[2]
+        measured = jnp.concatenate([self.measured, position][: self.readings], 1)
+        return Observation(
+            stored(jnp.tile(self.value, self.readings)), stored(measured), self.noise
+        )
 
 
 class Beliefs(Protocol):
@@ -38,17 +48,17 @@ class Beliefs(Protocol):
     def predict(self, key: PRNGKeyArray, motion: Motion) -> Self:
         """The prediction message alpha."""
 
-    def log_likelihood(self, observation: Observation) -> Float[Array, "I J"]:
+    def log_likelihood(self, observation: Observation) -> Float[Array, "I readings J"]:
         """log E[f(z_j | x_i)]."""
 
     def update(
         self,
         key: PRNGKeyArray,
         observation: Observation,
-        log_likelihood: Float[Array, "I J"],
-        origin: Float[Array, "I J"],
+        log_likelihood: Float[Array, "I readings J"],
+        origin: Float[Array, "I readings J"],
     ) -> Self:
-        """Mixes the posteriors given each measurement by `origin`; what is left of 1 is a miss."""
+        """Mixes the posteriors given each reading by `origin`; what is left of 1 is a miss."""
 
     def moments(self) -> tuple[Float[Array, "I 4"], Float[Array, "I 4 4"]]:
         """The MMSE estimate and its covariance."""
@@ -59,12 +69,11 @@ class Innovation(NamedTuple):
 
     white: Float[Array, "4 4 I"]
     gain: Float[Array, "4 4 I"]
-    log_peak: Float[Array, "I J"]
-    """The log density of a measurement that falls just on the prediction."""
+    log_scale: Float[Array, "4 I"]
+    """What each component adds to the log density when it falls just on the prediction."""
 
 
-def innovation(covariance: Float[Array, "4 4 I"], observation: Observation) -> Innovation:
-    white = whitener(covariance + square(observation.noise))
+def innovation(covariance: Float[Array, "4 4 I"], noise: Float[Array, "4 4 I"]) -> Innovation:
+    white = whitener(covariance + square(noise))
     log_scale = jnp.log(diagonal(white)) - 0.5 * jnp.log(2 * jnp.pi)
-    log_peak = apply(log_scale.T[..., None], observation.measured)
-    return Innovation(white, stored(matmul(covariance, transposed(white))), log_peak)
+    return Innovation(white, stored(matmul(covariance, transposed(white))), log_scale)

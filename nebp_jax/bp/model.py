@@ -63,8 +63,8 @@ def observe(
     """f(z_j | x_i): the state itself, with or without its velocity, in normal noise.
 
     If a share of velocities are `outliers`, each measurement has a second reading, in which its
-    velocity is like that of clutter and says nothing. The observation lists all first readings,
-    then all second ones. Also returns each one's log weight, over clutter's density of velocity.
+    velocity is like that of clutter and says nothing. Also returns each reading's log weight, over
+    clutter's density of velocity.
     """
     velocity = objects.belief.moments()[0][:, 2:]
     noise = block_diagonal(*_measurement_noise(parameters, velocity, objects.box.heading))
@@ -73,23 +73,22 @@ def observe(
     scale, speed_squared = parameters.velocity_scale, (value[:, 2:] ** 2).sum(1)
     log_clutter = jnp.log(scale / (2 * jnp.pi)) - 1.5 * jnp.log(scale**2 + speed_squared)
 
-    position = jnp.arange(4)[:, None] < 2
-    measured = [(position | has_velocity) & measurements.valid]
+    measured = ((jnp.arange(4)[:, None] < 2) | has_velocity) & measurements.valid
     log_weights = [jnp.where(has_velocity, jnp.log1p(-outliers) - log_clutter, 0)]
     if outliers:
-        measured.append(position & has_velocity)
         log_weights.append(jnp.where(has_velocity, jnp.log(outliers), -jnp.inf))
-    values, seen = jnp.tile(objects_last(value), len(measured)), 1.0 * jnp.concatenate(measured, 1)
-    return Observation(stored(values), stored(seen), noise), jnp.stack(log_weights)
+    observation = Observation(objects_last(value), stored(1.0 * measured), noise, len(log_weights))
+    return observation, jnp.stack(log_weights)
 
 
 def mix_readings(
-    log_likelihood: Float[Array, "I readings*J"], log_weights: Float[Array, "readings J"]
+    log_likelihood: Float[Array, "I readings J"], log_weights: Float[Array, "readings J"]
 ) -> tuple[Float[Array, "I J"], Float[Array, "I readings J"]]:
     """Each pair's log likelihood, and the probability of each reading given the pair."""
-    terms = log_likelihood.reshape(-1, *log_weights.shape) + log_weights
+    terms = log_likelihood + log_weights
     if len(log_weights) == 1:
         return terms[:, 0], jnp.ones_like(terms)
+    terms = stored(terms)
     total = jnp.logaddexp(terms[:, 0], terms[:, 1])
     return total, jnp.exp(terms - total[:, None])
 

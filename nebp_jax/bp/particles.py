@@ -66,18 +66,25 @@ class Particles(NamedTuple):
         unsampled = matmul(move, objects_last(self.unsampled))
         return Particles(stored(states.swapaxes(0, 1)), objects_first(unsampled))
 
-    def log_likelihood(self, observation: Observation, gated: int = _GATED) -> Float[Array, "I J"]:
-        """By the particles for the `gated` likeliest measurements; by moments for the rest."""
-        rough = Gaussians(*self.moments()).log_likelihood(observation)
+    def log_likelihood(
+        self, observation: Observation, gated: int = _GATED
+    ) -> Float[Array, "I readings J"]:
+        """By the particles for the `gated` likeliest readings; by moments for the rest."""
+        shape, observation = (
+            (observation.readings, observation.value.shape[1]),
+            observation.listed(),
+        )
+        rough = Gaussians(*self.moments()).log_likelihood(observation)[:, 0]
         gate = best_of_each(observation.measured[0] / jnp.maximum(20 - rough, 1), gated)
-        white, _, log_peak = innovation(square(objects_last(self.unsampled)), observation)
+        white, _, log_peak = self._innovation(observation)
         values, measured = (jax.vmap(gate.of_measurements)(part) for part in observation[:2])
         values, states = stored(_each(white, values)), stored(_each(white, self._components()))
         offsets = values[..., None] - states[:, :, None]
         exponent = stored(-0.5 * sum(stored(measured)[..., None] * offsets**2))
         peak = exponent.max(-1)
         mean = row_sums(jnp.exp(exponent - peak[..., None])) / states.shape[-1]
-        return gate.overlay(gate.of_pairs(log_peak) + peak + jnp.log(mean), rough)
+        fine = gate.of_pairs(log_peak) + peak + jnp.log(mean)
+        return gate.overlay(fine, rough).reshape(len(rough), *shape)
 
     def update(
         self, key: PRNGKeyArray, observation: Observation, log_likelihood: Array, origin: Array
@@ -86,7 +93,12 @@ class Particles(NamedTuple):
         count, unsampled = self.states.shape[-1], objects_last(self.unsampled)
         phase_key, order_key, noise_key = jax.random.split(key, 3)
         phases = jax.random.uniform(phase_key, (2,))
-        white, gain, log_peak = innovation(square(unsampled), observation)
+        observation = observation.listed()
+        white, gain, log_peak = self._innovation(observation)
+        log_likelihood, origin = (
+            log_likelihood.reshape(log_peak.shape),
+            origin.reshape(log_peak.shape),
+        )
 
         def whitened(offsets: Array, seen: Float[Array, "I N"]) -> Float[Array, "4 I N"]:
             """Of each particle's components, only the first so many are `seen`."""
@@ -117,6 +129,11 @@ class Particles(NamedTuple):
         mean = share * row_sums(self.states)
         spread = scatter(self._components() - objects_last(mean)[..., None], share)
         return mean, objects_first(spread + square(objects_last(self.unsampled)))
+
+    def _innovation(self, observation: Observation) -> tuple[Array, Array, Float[Array, "I J"]]:
+        """The whitener and gain of each particle, and the log density of a perfect fit."""
+        white, gain, log_scale = innovation(square(objects_last(self.unsampled)), observation.noise)
+        return white, gain, apply(log_scale.T[..., None], observation.measured)
 
     def _components(self) -> Float[Array, "4 I N"]:
         return jnp.swapaxes(self.states, 0, 1)

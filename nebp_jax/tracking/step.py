@@ -68,7 +68,7 @@ def advance(
         association = associate_from(enhanced, first.to_object)
 
     existence, origin = life.posterior_existence(parameters, predicted, association)
-    shares = (origin.share[:, None] * readings).reshape(by_reading.shape)
+    shares = origin.share[:, None] * readings
     belief = predicted.belief.update(update_key, observation, by_reading, shares)
     legacy = predicted._replace(existence=existence, belief=belief, memory=predicted.memory[:, :0])
     legacy = life.record(parameters, legacy, measurements, origin)

@@ -50,14 +50,33 @@ def test_two_cycles_agree_with_a_gaussian_sum_filter(kind, tolerance):
     for key in jax.random.split(jax.random.key(0), (2, 2)):
         belief = belief.predict(key[0], MOTION)
         log_likelihood = belief.log_likelihood(OBSERVATION)
-        belief = belief.update(key[1], OBSERVATION, log_likelihood, ORIGIN)
+        belief = belief.update(key[1], OBSERVATION, log_likelihood, ORIGIN[:, None])
         expected, mixture = gaussian_sum_cycle(mixture)
         mean = sum(w * m for w, m, _ in mixture)
         covariance = sum(w * (c + np.outer(m - mean, m - mean)) for w, m, c in mixture)
         mixture = [(1, mean, covariance)] if kind is Gaussians else mixture
-        np.testing.assert_allclose(log_likelihood[0], expected, 0, tolerance)
+        np.testing.assert_allclose(log_likelihood[0, 0], expected, 0, tolerance)
         np.testing.assert_allclose(belief.moments()[0][0], mean, 0, tolerance)
         np.testing.assert_allclose(belief.moments()[1][0], covariance, 0, tolerance)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_readings_equal_two_measurements(seed):
+    rng = np.random.default_rng(seed)
+    belief = Gaussians.create(rng.normal(0, 1, (3, 4)), np.tile(ROOT[..., None], 3), 0)
+    values, noise = rng.normal(0, 2, (4, 5)), np.tile(0.5 * identity(4), 3)
+    position = np.tile([[1.0], [1], [0], [0]], 5)
+    merged = Observation(values, np.ones((4, 5)), noise, readings=2)
+    apart = Observation(np.tile(values, 2), np.hstack([np.ones((4, 5)), position]), noise)
+    origin = rng.dirichlet(np.ones(11), 3)[:, 1:]
+
+    def cycle(observation):
+        log_likelihood = belief.log_likelihood(observation)
+        shares = origin.reshape(log_likelihood.shape)
+        return log_likelihood.ravel(), *belief.update(None, observation, log_likelihood, shares)
+
+    for found, expected in zip(cycle(merged), cycle(apart), strict=True):
+        np.testing.assert_allclose(found, expected, 1e-5, 1e-5)
 
 
 def test_gated_likelihood_keeps_every_pair_of_a_crowd():
@@ -68,8 +87,12 @@ def test_gated_likelihood_keeps_every_pair_of_a_crowd():
     crowd = Observation(rng.normal(0, 1, (16, 4)).T, np.tile([1.0, 1, 0, 0], (16, 1)).T, noise)
     squares = ((crowd.value.T[None, :, :2, None] - states[:, None, :2]) ** 2).sum(2)
     dense = np.exp(-squares / 0.32).mean(-1) / (2 * np.pi * 0.16)
-    np.testing.assert_allclose(np.exp(belief.log_likelihood(crowd, gated=0)), dense, 1e-3, 1e-7)
-    np.testing.assert_allclose(np.exp(belief.log_likelihood(crowd)), dense, 0, 0.03 * dense.max())
+    np.testing.assert_allclose(
+        np.exp(belief.log_likelihood(crowd, gated=0)[:, 0]), dense, 1e-3, 1e-7
+    )
+    np.testing.assert_allclose(
+        np.exp(belief.log_likelihood(crowd)[:, 0]), dense, 0, 0.03 * dense.max()
+    )
     assert ((dense > 0.1 * dense.max(1, keepdims=True)).sum(1) > 4).any()
 
 
