@@ -80,24 +80,25 @@ def iou_3d(first: Boxes, second: Boxes) -> Float[ndarray, " boxes"]:
     return shared / (first.size.prod(1) + second.size.prod(1) - shared)
 
 
-def _tree(boxes: Boxes, radius: float) -> cKDTree:
+def _tree(center: ndarray, frame: ndarray, radius: float) -> cKDTree:
     """A search tree in which frames lie further apart than `radius`."""
-    points = np.column_stack([boxes.center[:, :2], boxes.frame * (2.0 * radius + 1)])
+    points = np.column_stack([center[:, :2], frame * (2.0 * radius + 1)])
     return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
-def close_pairs(boxes: Boxes, radius: float) -> Int[ndarray, "2 pairs"]:
+def close_pairs(
+    center: Float[ndarray, "N 3"], frame: Int[ndarray, " N"], radius: float
+) -> Int[ndarray, "2 pairs"]:
     """Each pair of rows of one frame that lie within `radius` on the ground, once."""
-    return _tree(boxes, radius).query_pairs(radius, output_type="ndarray").T
+    return _tree(center, frame, radius).query_pairs(radius, output_type="ndarray").T
 
 
 def close_pairs_between(
     first: Boxes, second: Boxes, radius: float
 ) -> tuple[Int[ndarray, " pairs"], Int[ndarray, " pairs"], Float[ndarray, " pairs"]]:
     """Rows of `first` and `second` of one frame nearer than `radius`, sorted, and how near."""
-    pairs = _tree(first, radius).sparse_distance_matrix(
-        _tree(second, radius), radius, output_type="ndarray"
-    )
+    own, other = (_tree(boxes.center, boxes.frame, radius) for boxes in (first, second))
+    pairs = own.sparse_distance_matrix(other, radius, output_type="ndarray")
     pairs = pairs[pairs["v"] < radius]
     pairs = pairs[np.lexsort((pairs["j"], pairs["i"]))]
     return pairs["i"], pairs["j"], pairs["v"]

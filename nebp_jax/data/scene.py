@@ -52,8 +52,7 @@ class Boxes:
             values: ndarray = np.asarray(columns.get(name, default), dtype)
             shape = (len(center), *tail)
             try:
-                columns[name] = np.broadcast_to(values, shape) if values.size else np.empty(0)
-                columns[name] = columns[name].astype(dtype).reshape(shape)
+                columns[name] = np.full(shape, values) if values.size else values.reshape(shape)
             except ValueError:
                 raise InputError(f"{name}: expected shape {shape}, got {values.shape}") from None
         return cls(center=center, **columns)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from nebp_jax.tracking.model import Model
 
@@ -22,6 +21,8 @@ _SMALL = {
 """Each costs seconds to compile. Particles make an empty slot dear enough to be worth more."""
 _PAIRS_PER_CALL = {"accelerator": 65536, "cpu": 12288, "small": 3072}
 """Enough to be worth a call. Small calls suit a single scene, and keep particles in the cache."""
+_LEAST_PAIRS = 512
+"""Below this, a lane's cost lies in its slots rather than its pairs."""
 
 
 def capacities(model: Model) -> Iterator[Capacity]:
@@ -43,4 +44,4 @@ def lanes_per_call(model: Model, capacity: Capacity, scenes: int) -> int:
     on_cpu = jax.default_backend() == "cpu"
     small = scenes == 1 or (on_cpu and model.config.belief == "particle")
     pairs = _PAIRS_PER_CALL["small" if small else "cpu" if on_cpu else "accelerator"]
-    return int(np.clip(pairs // (capacity.objects * capacity.measurements), 1, pairs // 512))
+    return max(pairs // max(capacity.objects * capacity.measurements, _LEAST_PAIRS), 1)

@@ -129,7 +129,7 @@ def _survivors(
     """The parent, results and summary of each slot that holds an object after the step."""
     parents = np.concatenate([call.objects, legacy + call.measurements], 1)
     results, summary = jax.tree.map(np.asarray, (results, workings and workings.summary))
-    existence = results[0][..., 0]
+    existence = results[0][..., 0]  # The first leaf of `Objects`.
     return take((parents, results, summary), existence.nonzero())
 
 

@@ -32,8 +32,7 @@ def survives_nms(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> B
     unit = np.zeros(label.max(initial=0) + 1)
     np.maximum.at(unit, label[rows], 2 * radius[rows])
     layer = boxes.frame[rows] * len(unit) + label[rows]
-    scaled = boxes[rows].replace(center=boxes.center[rows] / unit[label[rows], None], frame=layer)
-    i, j = rows[close_pairs(scaled, 1.0)]
+    i, j = rows[close_pairs(boxes.center[rows] / unit[label[rows], None], layer, 1.0)]
     touching = np.hypot(*(boxes.center[i] - boxes.center[j]).T[:2]) < radius[i] + radius[j]
     i, j = i[touching], j[touching]
     overlapping = iou_3d(boxes[i], boxes[j]) > threshold
@@ -59,7 +58,7 @@ def context(boxes: Boxes, rows: Int[ndarray, " N"]) -> Float[ndarray, "N context
     table = np.zeros((len(_REACHES), 2 * len(rows)), np.float32)
     slot = np.full(len(boxes), -1)
     slot[rows] = np.arange(len(rows))
-    i, j = close_pairs(boxes, 2 * _REACHES[-1])
+    i, j = close_pairs(boxes.center, boxes.frame, 2 * _REACHES[-1])
     own, other = np.concatenate([i, j]), np.concatenate([j, i])
     own, other = own[slot[own] >= 0], other[slot[own] >= 0]
     x, y = boxes.center[:, :2].T

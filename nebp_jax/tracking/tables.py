@@ -36,12 +36,13 @@ def padded_rows(
 
 def pad(tree: Tree, rows: ndarray) -> Tree:
     """Gathers `rows`, with zeros where they are -1."""
+    empty = rows < 0
 
     def gather(leaf: ndarray) -> ndarray:
         if not len(leaf):
             return np.zeros((*rows.shape, *leaf.shape[1:]), leaf.dtype)
-        padded = np.take(leaf, rows, 0)
-        padded[rows < 0] = 0
+        padded = leaf.take(rows, 0)
+        padded[empty] = 0
         return padded
 
     return jax.tree.map(gather, tree)
