@@ -45,7 +45,7 @@ class Beliefs(Protocol):
     def create(cls, mean: Float[Array, "I 4"], root: Float[Array, "4 4 I"], particles: int) -> Self:
         """Normal beliefs with covariance `root root'`."""
 
-    def predict(self, key: PRNGKeyArray, motion: Motion) -> Self:
+    def predict(self, motion: Motion) -> Self:
         """The prediction message alpha."""
 
     def log_likelihood(self, observation: Observation) -> Float[Array, "I readings J"]:

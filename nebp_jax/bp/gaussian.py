@@ -32,7 +32,7 @@ class Gaussians(NamedTuple):
     def create(cls, mean: Array, root: Array, particles: int) -> "Gaussians":
         return cls(mean, objects_first(square(root)))
 
-    def predict(self, key: PRNGKeyArray, motion: Motion) -> "Gaussians":
+    def predict(self, motion: Motion) -> "Gaussians":
         (mean, covariance), move = map(objects_last, self), motion.transition[..., None]
         covariance = matmul(matmul(move, covariance), transposed(move)) + square(motion.noise)
         mean = apply(move, mean) + motion.offset[:, None]

@@ -85,6 +85,12 @@ def whitener(covariance: Float[Array, "p p N"]) -> Float[Array, "p p N"]:
     return stored(steps / jnp.sqrt(diagonal(reduced))[:, None])
 
 
+def cholesky(covariance: Float[Array, "p p N"]) -> Float[Array, "p p N"]:
+    """The lower triangular root of a covariance, which may be singular."""
+    covariance = stored(covariance + (2e-6 * covariance + 1e-12) * identity(len(covariance)))
+    return matmul(covariance, transposed(whitener(covariance)))
+
+
 def oriented(spread: Float[Array, "2 #N"], heading: Float[Array, "2 N"]) -> Float[Array, "2 2 N"]:
     """A covariance root with `spread` along and across `heading`; round if `heading` is zero."""
     along, across = spread

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int
 
 from nebp_jax.bp import model
 from nebp_jax.bp.association import Association
@@ -43,11 +43,11 @@ def select(condition: Bool[Array, " N"], chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(pick, chosen, other)
 
 
-def predict(parameters: Parameters, key: PRNGKeyArray, objects: Objects, frame: Frame) -> Objects:
+def predict(parameters: Parameters, objects: Objects, frame: Frame) -> Objects:
     """The prediction messages alpha: moves objects to the time and the origin of `frame`."""
     return objects._replace(
         existence=parameters.survival * objects.existence,
-        belief=objects.belief.predict(key, model.constant_velocity(parameters, objects, frame)),
+        belief=objects.belief.predict(model.constant_velocity(parameters, objects, frame)),
         box=objects.box._replace(height=objects.box.height - frame.ego_shift[2]),
     )
 

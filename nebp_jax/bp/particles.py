@@ -16,6 +16,7 @@ from nebp_jax.bp.gating import best_of_each
 from nebp_jax.bp.gaussian import Gaussians
 from nebp_jax.bp.linalg import (
     apply,
+    cholesky,
     matmul,
     objects_first,
     objects_last,
@@ -46,9 +47,9 @@ def _with_miss(values: Float[Array, "*n J"], fill: Array | float = 0.0) -> Float
 class Particles(NamedTuple):
     """Implements `Beliefs` with equally weighted particles.
 
-    A new object's wide velocity prior would leave few particles near its second measurement. So
-    that uncertainty is held back in `unsampled`, and drawn in the next update, given the
-    measurement: the optimal proposal.
+    Noise drawn blindly leaves few particles near a surprising measurement. So a new object's
+    uncertainty and the process noise are held back in `unsampled`, and drawn in the update, given
+    the measurement: the optimal proposal.
     """
 
     states: Float[Leaf, "I 4 N"]
@@ -59,12 +60,11 @@ class Particles(NamedTuple):
     def create(cls, mean: Array, root: Array, particles: int) -> "Particles":
         return cls(jnp.repeat(mean[..., None], particles, -1), objects_first(root))
 
-    def predict(self, key: PRNGKeyArray, motion: Motion) -> "Particles":
-        move, draw = motion.transition[..., None], jax.random.normal(key, self.states.shape[1:])
-        moved = _each(move, self._components()) + motion.offset[:, None, None]
-        states = moved + _each(motion.noise, stored(draw))
-        unsampled = matmul(move, objects_last(self.unsampled))
-        return Particles(stored(states.swapaxes(0, 1)), objects_first(unsampled))
+    def predict(self, motion: Motion) -> "Particles":
+        move = motion.transition[..., None]
+        states = _each(move, self._components()) + motion.offset[:, None, None]
+        held_back = square(matmul(move, objects_last(self.unsampled))) + square(motion.noise)
+        return Particles(stored(states.swapaxes(0, 1)), objects_first(cholesky(held_back)))
 
     def log_likelihood(
         self, observation: Observation, gated: int = _GATED

@@ -68,10 +68,13 @@ def _check(model: Model, state: State, frame: Frame) -> None:
 def predict(
     model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frame: Frame
 ) -> State:
-    """Moves objects to the time of `frame`, without using its measurements."""
+    """Moves objects to the time of `frame`, without using its measurements.
+
+    `key` has no effect: particles receive their process noise in the update.
+    """
     _check(model, state, frame)
     parameters = model.parameters_of(_number(model, label))
-    return state._replace(objects=life.predict(parameters, key, state.objects, frame))
+    return state._replace(objects=life.predict(parameters, state.objects, frame))
 
 
 def step(

@@ -49,9 +49,8 @@ def advance(
     """Takes I objects of class number `label` to I + J: the legacy ones, then the new ones."""
     parameters, network = model.parameters_of(label), model.config.network
     measurements = frame.measurements
-    predict_key, update_key = jax.random.split(key)
 
-    predicted = life.predict(parameters, predict_key, previous, frame)
+    predicted = life.predict(parameters, previous, frame)
     outliers = model.config.velocity_outliers
     observation, log_weights = observe(parameters, predicted, measurements, outliers)
     by_reading = predicted.belief.log_likelihood(observation)
@@ -69,7 +68,7 @@ def advance(
 
     existence, origin = life.posterior_existence(parameters, predicted, association)
     shares = origin.share[:, None] * readings
-    belief = predicted.belief.update(update_key, observation, by_reading, shares)
+    belief = predicted.belief.update(key, observation, by_reading, shares)
     legacy = predicted._replace(existence=existence, belief=belief, memory=predicted.memory[:, :0])
     legacy = life.record(parameters, legacy, measurements, origin)
     kind = BELIEFS[model.config.belief]

@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal
 from nebp_jax.bp.beliefs import Motion, Observation
 from nebp_jax.bp.gating import best_of_each
 from nebp_jax.bp.gaussian import Gaussians
-from nebp_jax.bp.linalg import identity
+from nebp_jax.bp.linalg import cholesky, identity
 from nebp_jax.bp.model import process_root
 from nebp_jax.bp.particles import Particles
 from nebp_jax.bp.resampling import systematic
@@ -47,10 +47,10 @@ def gaussian_sum_cycle(mixture):
 @pytest.mark.parametrize(("kind", "tolerance"), [(Gaussians, 1e-4), (Particles, 0.03)])
 def test_two_cycles_agree_with_a_gaussian_sum_filter(kind, tolerance):
     belief, mixture = kind.create(MEAN[None], ROOT[..., None], 40_000), [(1, MEAN, ROOT @ ROOT.T)]
-    for key in jax.random.split(jax.random.key(0), (2, 2)):
-        belief = belief.predict(key[0], MOTION)
+    for key in jax.random.split(jax.random.key(0)):
+        belief = belief.predict(MOTION)
         log_likelihood = belief.log_likelihood(OBSERVATION)
-        belief = belief.update(key[1], OBSERVATION, log_likelihood, ORIGIN[:, None])
+        belief = belief.update(key, OBSERVATION, log_likelihood, ORIGIN[:, None])
         expected, mixture = gaussian_sum_cycle(mixture)
         mean = sum(w * m for w, m, _ in mixture)
         covariance = sum(w * (c + np.outer(m - mean, m - mean)) for w, m, c in mixture)
@@ -111,6 +111,16 @@ def test_resampling_by_counting_equals_searching(seed):
     weights, phase = rng.dirichlet(np.full(70, 0.3), 3), rng.random()
     expected = [np.searchsorted(np.cumsum(row), (np.arange(50) + phase) / 50) for row in weights]
     np.testing.assert_array_equal(systematic(weights, phase, 50), expected)
+
+
+@pytest.mark.parametrize("rank", range(5))
+def test_cholesky_takes_singular_covariances_too(rank):
+    roots = np.random.default_rng(rank).normal(0, [[30], [30], [1], [1]], (50, 4, rank))
+    covariance = np.float32(roots @ roots.swapaxes(1, 2))
+    found = np.moveaxis(cholesky(np.moveaxis(covariance, 0, -1)), -1, 0)
+    scale = np.sqrt(np.diagonal(covariance, 0, 1, 2)) + 1e-3
+    error = (found @ found.swapaxes(1, 2) - covariance) / scale[:, None] / scale[..., None]
+    np.testing.assert_allclose(error, 0, atol=1e-4)
 
 
 def test_process_noise_is_that_of_white_acceleration():
