@@ -1,6 +1,8 @@
 from .bp.association import Association, Weights, associate
 from .data.scene import Boxes, Scene
 from .files import InputError
+from .method.model import Model, PlainConfig, plain_model
+from .method.model_file import load_model, save_model
 from .metrics.evaluation import evaluate
 from .nn.enhancement import enhance
 from .sensors.grid import cut_patches
@@ -8,8 +10,6 @@ from .sensors.lidar import crop_points
 from .sensors.stores import open_store, write_map_store, write_patch_store
 from .simulation.scenes import simulate
 from .simulation.world import SimulationConfig
-from .tracking.model import Model, PlainConfig, plain_model
-from .tracking.model_file import load_model, save_model
 from .tracking.pure import init, pad_scene, predict, scan, step
 from .tracking.scenes import confident, track
 from .tracking.streaming import Tracker, Tracks

@@ -7,7 +7,7 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax import files
-from nebp_jax.tracking.model_file import SHIPPED
+from nebp_jax.method.model_file import SHIPPED
 from nebp_jax.training import optimizer
 from nebp_jax.training.checkpoint import load_checkpoint
 from tests.helpers import FIXTURES

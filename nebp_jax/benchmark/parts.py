@@ -9,10 +9,10 @@ import numpy as np
 
 from nebp_jax.benchmark.clocks import peak_memory, time_command, time_program, timed
 from nebp_jax.data.inputs import DataConfig, Dataset, read_dataset, write_tracks
+from nebp_jax.method.model import Model
 from nebp_jax.metrics.evaluation import Table
 from nebp_jax.simulation.scenes import simulate_crowd
 from nebp_jax.tracking.batch import prepare
-from nebp_jax.tracking.model import Model
 from nebp_jax.tracking.scenes import track
 from nebp_jax.tracking.streaming import Tracker
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nebp_jax.bp.linalg import row_sums, stored
 from nebp_jax.bp.shapes import expect
 
 TOLERANCE = 1e-3
@@ -49,38 +48,40 @@ def sum_of_others(terms: Float[Array, "I J"], axis: int) -> Float[Array, "I J"]:
     `total - term` cancels only for a term that makes up most of the total. There is at most one
     such term, and its others are added up apart.
     """
-
-    def add(terms: Array) -> Array:
-        return row_sums(terms)[:, None] if axis else stored(terms).sum(0)
-
-    terms = stored(terms)
-    total = add(terms)
+    total = terms.sum(axis, keepdims=True)
     dominant = terms > 0.75 * total
-    return jnp.where(dominant, add(jnp.where(dominant, 0, terms)), total - terms)
+    rest = jnp.where(dominant, 0, terms).sum(axis, keepdims=True)
+    return jnp.where(dominant, rest, total - terms)
 
 
-def _to_measurement(weights: Weights, to_object: Array) -> Array:
-    """eq:def_a_to_b."""
-    return weights.pair / (weights.miss[:, None] + sum_of_others(weights.pair * to_object, 1))
+def to_measurements(weights: Weights, nu: Float[Array, "I J"]) -> Float[Array, "I J"]:
+    """phi of eq:def_a_to_b."""
+    return weights.pair / (weights.miss[:, None] + sum_of_others(weights.pair * nu, axis=1))
 
 
-def _iterate(weights: Weights, to_object: Array) -> Array:
-    """eq:def_b_to_a, after eq:def_a_to_b."""
-    return 1 / (1 + weights.birth + sum_of_others(_to_measurement(weights, to_object), 0))
+def to_objects(weights: Weights, phi: Float[Array, "I J"]) -> Float[Array, "I J"]:
+    """nu of eq:def_b_to_a."""
+    return 1 / (1 + weights.birth + sum_of_others(phi, axis=0))
+
+
+def _iterate(weights: Weights, nu: Float[Array, "I J"]) -> Float[Array, "I J"]:
+    return to_objects(weights, to_measurements(weights, nu))
 
 
 @jax.custom_vjp
 def _converge(weights: Weights, start: Float[Array, "I J"]) -> Float[Array, "I J"]:
-    # Testing costs half as much as iterating, so only every second iteration is tested.
-    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        old = stored(_iterate(weights, carry[0]))
-        new = stored(_iterate(weights, old))
+    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        old, _, iterations = carry
+        new = _iterate(weights, old)
         # A change counts against the object's total weight, so idle pairs hold nothing up.
-        excess = row_sums(weights.pair * (jnp.abs(new - old) - TOLERANCE * new))
-        return new, (excess > TOLERANCE * weights.miss).any(), carry[2] + 2
+        excess = (weights.pair * (jnp.abs(new - old) - TOLERANCE * new)).sum(1)
+        return new, (excess > TOLERANCE * weights.miss).any(), iterations + 1
 
-    carry = (start, jnp.array(True), jnp.array(0))
-    return jax.lax.while_loop(lambda c: c[1] & (c[2] < MAX_ITERATIONS), advance, carry)[0]
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        _, changing, iterations = carry
+        return changing & (iterations < MAX_ITERATIONS)
+
+    return jax.lax.while_loop(goes_on, iterate, (start, jnp.array(True), jnp.array(0)))[0]
 
 
 def _converge_forward(weights: Weights, start: Array) -> tuple[Array, tuple[Weights, Array]]:
@@ -107,18 +108,17 @@ def associate(weights: Weights) -> Association:
     return associate_from(weights, jnp.broadcast_to(1 / (1 + weights.birth), weights.pair.shape))
 
 
-def associate_from(weights: Weights, to_object: Float[Array, "I J"]) -> Association:
-    """The same from given messages. BP has one fixed point, so they only save time."""
-    to_object = _converge(weights, to_object)
-    to_measurement = stored(_to_measurement(weights, to_object))
-    claims = weights.pair * to_object
-    object_total = weights.miss + row_sums(claims)
-    measurement_total = 1 + weights.birth + to_measurement.sum(0)
+def associate_from(weights: Weights, start: Float[Array, "I J"]) -> Association:
+    """The same from given messages nu. BP has one fixed point, so they only save time."""
+    nu = _converge(weights, start)
+    phi = to_measurements(weights, nu)
+    of_object = weights.miss + (weights.pair * nu).sum(1)
+    of_measurement = 1 + weights.birth + phi.sum(0)
     return Association(
-        missed=weights.miss / object_total,
-        paired=claims / object_total[:, None],
-        unclaimed=(1 + weights.birth) / measurement_total,
-        born=weights.birth / measurement_total,
-        to_measurement=to_measurement,
-        to_object=to_object,
+        missed=weights.miss / of_object,
+        paired=weights.pair * nu / of_object[:, None],
+        unclaimed=(1 + weights.birth) / of_measurement,
+        born=weights.birth / of_measurement,
+        to_measurement=phi,
+        to_object=nu,
     )

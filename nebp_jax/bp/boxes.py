@@ -5,11 +5,12 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.linalg import norm
-from nebp_jax.bp.types import Box, History, Parameters
+from nebp_jax.bp.parameters import Motion
+from nebp_jax.bp.types import Box, History
 
 
 def follow_box(
-    parameters: Parameters,
+    motion: Motion,
     box: Box,
     history: History,
     velocity: Float[Array, "I 2"],
@@ -19,7 +20,7 @@ def follow_box(
     """Moves boxes towards their measurements. Also returns the new `History.front`."""
     # A running mean weighted by score, until its gain has sunk to the least one.
     share = score / (score + history.hits * history.score + 1e-6)
-    height_gain, size_gain, heading_gain = jnp.maximum(parameters.box_gains[:, None], share)
+    height_gain, size_gain, heading_gain = jnp.maximum(motion.box_gains[:, None], share)
 
     # Detectors confuse front and back. So filter the axis, and vote on its direction apart.
     agreement = jnp.where((box.heading * measured.heading).sum(1) < 0, -1.0, 1.0)
@@ -27,7 +28,7 @@ def follow_box(
         agreement[:, None] * measured.heading - box.heading
     )
     forward = jnp.tanh(((velocity * axis).sum(1) / 2) ** 3)
-    front = parameters.heading_memory * (history.front + forward) + agreement * score
+    front = motion.heading_memory * (history.front + forward) + agreement * score
     heading = jnp.where(front[:, None] < 0, -axis, axis) / norm(axis)[:, None]
 
     both_sized = (box.size > 0) & (measured.size > 0)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from nebp_jax.bp.linalg import stored
 from nebp_jax.bp.types import Leaf
 
 
@@ -43,10 +42,7 @@ class Gate(NamedTuple):
         """`others`, with `values` inside the gate."""
         if self.columns is None:
             return values
-        for k in range(self.columns.shape[1]):
-            inside = self.columns[:, k, None] == jnp.arange(others.shape[1])
-            others = jnp.where(inside, values[:, k, None], others)
-        return others
+        return jnp.put_along_axis(others, self.columns, values, 1, inplace=False)
 
 
 def best_of_each(merit: Float[Array, "I J"], count: int) -> Gate:
@@ -54,14 +50,14 @@ def best_of_each(merit: Float[Array, "I J"], count: int) -> Gate:
     return Gate(best_columns(merit, count) if 0 < count < merit.shape[1] else None)
 
 
-def best_columns(merit: Float[Array, "I J"], count: int) -> Int[Array, "I count"]:
-    """Where the greatest values of each row are. None may be negative."""
+def best_columns(merit: Float[Array, "*n J"], count: int) -> Int[Array, "*n count"]:
+    """`jax.lax.top_k(merit, count)[1]`, to about four digits. No merit may be negative."""
     # On a CPU `top_k` sorts. Floats order as their bits do, so a plain maximum finds the column
     # too, once that is written into the last few bits.
-    last_bits = 2 ** (merit.shape[1] - 1).bit_length() - 1
+    last_bits = 2 ** (merit.shape[-1] - 1).bit_length() - 1
     bits = jax.lax.bitcast_convert_type(jnp.abs(merit).astype(jnp.float32), jnp.int32)
-    keys = bits & ~last_bits | jnp.arange(merit.shape[1], dtype=jnp.int32)
-    best = [keys.max(1, keepdims=True)]
+    keys = bits & ~last_bits | jnp.arange(merit.shape[-1], dtype=jnp.int32)
+    best = [keys.max(-1, keepdims=True)]
     while len(best) < count:
-        best.append(jnp.where(keys < best[-1], keys, 0).max(1, keepdims=True))
-    return stored(jnp.concatenate(best, 1) & last_bits)
+        best.append(jnp.where(keys < best[-1], keys, 0).max(-1, keepdims=True))
+    return jnp.concatenate(best, -1) & last_bits

@@ -1,9 +1,10 @@
-"""Algebra of 4 x 4 matrices, one for each of N objects, written as elementwise operations.
+"""Algebra of one object's small matrices, in full float32 on every device.
 
-These fuse with their neighbours, and they stay in float32 on accelerators, where a matrix
-product would fall to TF32 or bfloat16. Objects lie along the last axis, which is the one that
-vector units work along.
+On an accelerator `@` would fall to TF32 or bfloat16, and on a CPU it and `jnp.linalg` call a
+library for each tiny matrix. WORKSPACE.md says what each function here gains over those.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,99 +14,76 @@ from jaxtyping import Float
 
 from nebp_jax.bp.types import Leaf
 
-
-def stored(array: Leaf) -> Array:
-    """The same values, computed once and laid out in this order before anything reads them.
-
-    XLA would else fuse their making into each use, and loop in whatever order that use has.
-    """
-    return jax.lax.optimization_barrier(jnp.asarray(array))
+_STATE_SIZE = 4
 
 
-def row_sums(terms: Float[Array, "*n J"]) -> Float[Array, " *n"]:
-    """As a product with ones, which a CPU does several times faster than a sum."""
-    ones = np.ones(terms.shape[-1], np.float32)
-    return jnp.matmul(stored(terms), ones, precision=jax.lax.Precision.HIGHEST)
+def total(terms: Float[Array, "*n K"]) -> Float[Array, " *n"]:
+    """`terms.sum(-1)`, for a long last axis."""
+    return jnp.matmul(terms, np.ones(terms.shape[-1], np.float32), precision="highest")
 
 
-def objects_last(array: Float[Leaf, "N ..."]) -> Float[Array, "... N"]:
-    moved = jnp.moveaxis(stored(array), 0, -1)
-    return stored(moved.ravel()).reshape(moved.shape)
+def matmul(*factors: Leaf) -> Array:
+    """`a @ b @ ...`, of which the last may be a vector."""
+
+    def times(a: Array, b: Array) -> Array:
+        if b.ndim == 1:
+            return times(a, b[:, None])[:, 0]
+        if not 0 < len(b) <= _STATE_SIZE:
+            return total(a[:, None] * b.T)
+        product = functools.reduce(jnp.add, (a[:, k, None] * b[k] for k in range(len(b))))
+        return jax.lax.optimization_barrier(product)  # Else XLA computes it anew for each use.
+
+    return functools.reduce(times, factors)
 
 
-def objects_first(array: Float[Array, "... N"]) -> Float[Array, "N ..."]:
-    return jnp.moveaxis(stored(array), -1, 0)
+def _diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    return matmul(matrix * jnp.eye(len(matrix)), jnp.ones(len(matrix)))
 
 
-def identity(size: int) -> Float[Leaf, "size size 1"]:
-    return np.eye(size, dtype=np.float32)[..., None]
-
-
-def transposed(matrix: Float[Array, "p q N"]) -> Float[Array, "q p N"]:
-    return matrix.swapaxes(0, 1)
-
-
-def diagonal(matrix: Float[Array, "p p N"]) -> Float[Array, "p N"]:
-    return apply(matrix * identity(len(matrix)), jnp.ones(len(matrix)))
-
-
-def apply(matrix: Float[Array, "p q *n"], vector: Float[Array, "q *n"]) -> Float[Array, "p *n"]:
-    first, *others = (matrix[:, k] * vector[k] for k in range(len(vector)))
-    return sum(others, first)
-
-
-def matmul(a: Float[Array, "p q N"], b: Float[Array, "q r N"]) -> Float[Array, "p r N"]:
-    return apply(a[:, :, None], b)
-
-
-def square(root: Float[Array, "p q N"]) -> Float[Array, "p p N"]:
-    """The covariance of which `root` is a square root."""
-    return matmul(root, transposed(root))
-
-
-def scatter(vectors: Float[Array, "p N K"], weights: Float[Leaf, "#N #K"]) -> Float[Array, "p p N"]:
-    """The weighted sum of the outer products of each object's K vectors."""
-    size = len(vectors)
-    rows = [row_sums(weights * vectors[k] * vectors[: k + 1]) for k in range(size)]
-    lower = stored(jnp.stack([jnp.pad(row, ((0, size - len(row)), (0, 0))) for row in rows]))
-    return lower + transposed(lower) * (1 - identity(size))
-
-
-def whitener(covariance: Float[Array, "p p N"]) -> Float[Array, "p p N"]:
-    """The lower triangular W with W C W' = I.
-
-    Its first rows whiten the first components on their own. So one W serves measurements with
-    and without velocity: for the latter, ignore the last two whitened values.
-    """
+def _inverse_cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower triangular W with W C W' = I, by Gaussian elimination."""
     size = len(covariance)
-    reduced, steps = covariance, identity(size)
+    reduced, steps = covariance, jnp.eye(size)
     for k in range(size - 1):
-        factor = (reduced[:, k] / reduced[k, k] * (np.arange(size) > k)[:, None])[:, None]
+        factor = (reduced[:, k] / reduced[k, k] * (np.arange(size) > k))[:, None]
         reduced, steps = reduced - factor * reduced[k], steps - factor * steps[k]
-    return stored(steps / jnp.sqrt(diagonal(reduced))[:, None])
+    return steps / jnp.sqrt(_diagonal(reduced))[:, None]
 
 
-def cholesky(covariance: Float[Array, "p p N"]) -> Float[Array, "p p N"]:
+def inverse(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    W = _inverse_cholesky(covariance)
+    return matmul(W.T, W)
+
+
+def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower triangular root of a covariance, which may be singular."""
-    covariance = stored(covariance + (2e-6 * covariance + 1e-12) * identity(len(covariance)))
-    return matmul(covariance, transposed(whitener(covariance)))
+    covariance = covariance + (2e-6 * covariance + 1e-12) * jnp.eye(len(covariance))
+    return matmul(covariance, _inverse_cholesky(covariance).T)
 
 
-def oriented(spread: Float[Array, "2 #N"], heading: Float[Array, "2 N"]) -> Float[Array, "2 2 N"]:
-    """A covariance root with `spread` along and across `heading`; round if `heading` is zero."""
-    along, across = spread
-    stretched = across * identity(2) + (along - across) * heading[:, None] * heading
-    known = (heading[0] != 0) | (heading[1] != 0)
-    return jnp.where(known, stretched, jnp.sqrt((along**2 + across**2) / 2) * identity(2))
+def log_normal(points: Float[Array, "n K"], covariance: Float[Array, "n n"]) -> Float[Array, " K"]:
+    """The log density of each column under N(0, covariance)."""
+    W = _inverse_cholesky(covariance)
+    log_peak = jnp.log(_diagonal(W) / jnp.sqrt(2 * jnp.pi))
+    return functools.reduce(jnp.add, log_peak[:, None] - matmul(W, points) ** 2 / 2)
 
 
-def blocks(weights: Float[Leaf, "2 2"], block: Float[Array, "2 2 N"]) -> Float[Array, "4 4 N"]:
-    """The Kronecker product: `block` in each quadrant, times that quadrant's weight."""
-    return stored(weights[:, None, :, None, None] * block[:, None]).reshape(4, 4, -1)
+def log_mean_exp(terms: Float[Array, " K"]) -> Float[Array, ""]:
+    peak = terms.max()
+    return peak + jnp.log(total(jnp.exp(terms - peak)) / len(terms))
 
 
-def block_diagonal(a: Float[Array, "2 2 N"], b: Float[Array, "2 2 N"]) -> Float[Array, "4 4 N"]:
-    return blocks(np.diag([1, 0]), a) + blocks(np.diag([0, 1]), b)
+def weighted_moments(
+    points: Float[Array, "n K"], weights: Float[Array, " K"]
+) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The mean and covariance of the columns, for weights that sum to 1."""
+    mean = matmul(points, weights)
+    deviations = points - mean[:, None]
+    return mean, matmul(weights * deviations, deviations.T)
+
+
+def block_diagonal(a: Float[Array, "n n"], b: Float[Array, "n n"]) -> Float[Array, "2*n 2*n"]:
+    return jnp.kron(np.diag([1, 0]), a) + jnp.kron(np.diag([0, 1]), b)
 
 
 def norm(vectors: Float[Array, "*n 2"]) -> Float[Array, " *n"]:

@@ -1,24 +1,15 @@
-"""The system model (sec:model): motion, detection, clutter and birth."""
+"""The system model (sec:model) for one object: motion, measurement, detection and birth."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nebp_jax.bp.association import Weights
-from nebp_jax.bp.beliefs import Motion, Observation
-from nebp_jax.bp.linalg import (
-    block_diagonal,
-    blocks,
-    identity,
-    norm,
-    objects_last,
-    oriented,
-    stored,
-)
-from nebp_jax.bp.types import Frame, History, Measurements, Objects, Parameters
-
-_MAX_LOG_RATIO = 40.0
+from nebp_jax.bp.beliefs import Observation, Transition
+from nebp_jax.bp.gaussian import Gaussian
+from nebp_jax.bp.linalg import block_diagonal, matmul, norm
+from nebp_jax.bp.parameters import AlongAcross, Birth, Motion, Sensor
+from nebp_jax.bp.types import Frame, History, Measurements
 
 
 def logit(probability: Array) -> Array:
@@ -26,110 +17,103 @@ def logit(probability: Array) -> Array:
     return jax.scipy.special.logit(jnp.clip(probability, 1e-3, 1 - 1e-3))
 
 
-def process_root(
-    parameters: Parameters,
-    dt: Float[Array, ""],
-    velocity: Float[Array, "I 2"],
-    heading: Float[Array, "I 2"],
-) -> Float[Array, "4 4 I"]:
-    """A root of the covariance that white acceleration adds over `dt`."""
-    growth = 1 + parameters.process_noise_growth * jnp.sqrt(norm(velocity))
-    integral = jnp.sqrt(dt) * jnp.array([[dt / 3**0.5, 0], [3**0.5 / 2, 1 / 2]])
-    spread = parameters.process_noise[:, None] * growth
-    return blocks(integral, oriented(spread, objects_last(heading)))
+def _log(weight: Array) -> Array:
+    """Kept finite at zero, so that padding puts no NaN into a mixture."""
+    return jnp.where(weight > 0, jnp.log(weight), -1e30)
 
 
-def constant_velocity(parameters: Parameters, objects: Objects, frame: Frame) -> Motion:
+def oriented(spread: AlongAcross, heading: Float[Array, "2"]) -> Float[Array, "2 2"]:
+    """A covariance root with `spread` along and across `heading`; round if `heading` is zero."""
+    along, across = spread
+    stretched = across * jnp.eye(2) + (along - across) * jnp.outer(heading, heading)
+    known = (heading[0] != 0) | (heading[1] != 0)
+    return jnp.where(known, stretched, jnp.sqrt((along**2 + across**2) / 2) * jnp.eye(2))
+
+
+def _squared(root: Float[Array, "2 2"]) -> Float[Array, "2 2"]:
+    return matmul(root, root.T)
+
+
+def process_noise(
+    motion: Motion, dt: Float[Array, ""], velocity: Float[Array, "2"], heading: Float[Array, "2"]
+) -> Float[Array, "4 4"]:
+    """Q: the covariance that white acceleration adds over `dt`."""
+    growth = 1 + motion.process_noise_growth * jnp.sqrt(norm(velocity))
+    acceleration = _squared(oriented(growth * motion.process_noise, heading))
+    return jnp.kron(jnp.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]), acceleration)
+
+
+def constant_velocity(
+    motion: Motion, frame: Frame, velocity: Float[Array, "2"], heading: Float[Array, "2"]
+) -> Transition:
     """Motion over `frame.dt`, seen from the moving ego vehicle."""
-    velocity = objects.belief.moments()[0][:, 2:]
-    return Motion(
-        transition=jnp.eye(4) + frame.dt * jnp.eye(4, k=2),
+    return Transition(
+        matrix=jnp.eye(4) + frame.dt * jnp.eye(4, k=2),
         offset=jnp.concatenate([-frame.ego_shift[:2], jnp.zeros(2)]),
-        noise=process_root(parameters, frame.dt, velocity, objects.box.heading),
+        noise=process_noise(motion, frame.dt, velocity, heading),
     )
 
 
-def _measurement_noise(
-    parameters: Parameters, velocity: Array, heading: Array
-) -> tuple[Array, Array]:
-    at_rest, growth = parameters.velocity_noise
-    velocity_noise = (at_rest + growth * norm(velocity)) * identity(2)
-    return oriented(parameters.position_noise[:, None], objects_last(heading)), velocity_noise
+def _position_noise(sensor: Sensor, heading: Float[Array, "2"]) -> Float[Array, "2 2"]:
+    return _squared(oriented(sensor.position_noise, heading))
+
+
+def _velocity_deviation(sensor: Sensor, velocity: Float[Array, "2"]) -> Float[Array, "2 2"]:
+    at_rest, growth = sensor.velocity_noise
+    return (at_rest + growth * norm(velocity)) * jnp.eye(2)
 
 
 def observe(
-    parameters: Parameters, objects: Objects, measurements: Measurements, outliers: float
-) -> tuple[Observation, Float[Array, "readings J"]]:
-    """f(z_j | x_i): the state itself, with or without its velocity, in normal noise.
+    sensor: Sensor,
+    measurements: Measurements,
+    outliers: float | None,
+    velocity: Float[Array, "2"],
+    heading: Float[Array, "2"],
+) -> list[Observation]:
+    """f(z_j | x), over clutter's density of velocity, as a mixture of two components.
 
-    If a share of velocities are `outliers`, each measurement has a second reading, in which its
-    velocity is like that of clutter and says nothing. Also returns each reading's log weight, over
-    clutter's density of velocity.
+    One sees the position alone. It serves measurements without a velocity, and the share of
+    `outliers` whose velocity is like that of clutter. The other sees the whole state. It is left
+    out if `outliers` is None, which says that no measurement has a velocity.
     """
-    velocity = objects.belief.moments()[0][:, 2:]
-    noise = block_diagonal(*_measurement_noise(parameters, velocity, objects.box.heading))
-    value, has_velocity = measurements.value, measurements.has_velocity
-    # Clutter and new objects have the same Cauchy density of velocities, which cancels in `birth`.
-    scale, speed_squared = parameters.velocity_scale, (value[:, 2:] ** 2).sum(1)
-    log_clutter = jnp.log(scale / (2 * jnp.pi)) - 1.5 * jnp.log(scale**2 + speed_squared)
+    z, valid = measurements.value.T, measurements.valid
+    R = _position_noise(sensor, heading)
+    if outliers is None:
+        return [Observation(z[:2], jnp.eye(2, 4), R, _log(1.0 * valid))]
 
-    measured = ((jnp.arange(4)[:, None] < 2) | has_velocity) & measurements.valid
-    log_weights = [jnp.where(has_velocity, jnp.log1p(-outliers) - log_clutter, 0)]
-    if outliers:
-        log_weights.append(jnp.where(has_velocity, jnp.log(outliers), -jnp.inf))
-    observation = Observation(objects_last(value), stored(1.0 * measured), noise, len(log_weights))
-    return observation, jnp.stack(log_weights)
-
-
-def mix_readings(
-    log_likelihood: Float[Array, "I readings J"], log_weights: Float[Array, "readings J"]
-) -> tuple[Float[Array, "I J"], Float[Array, "I readings J"]]:
-    """Each pair's log likelihood, and the probability of each reading given the pair."""
-    terms = log_likelihood + log_weights
-    if len(log_weights) == 1:
-        return terms[:, 0], jnp.ones_like(terms)
-    terms = stored(terms)
-    total = jnp.logaddexp(terms[:, 0], terms[:, 1])
-    return total, jnp.exp(terms - total[:, None])
+    trusted = measurements.has_velocity * (1 - outliers)
+    # Clutter and new objects have the same Cauchy density of velocities, which cancels in xi.
+    scale = sensor.velocity_scale
+    clutter = scale / (2 * jnp.pi) / (scale**2 + z[2] ** 2 + z[3] ** 2) ** 1.5
+    whole_R = block_diagonal(R, _velocity_deviation(sensor, velocity) ** 2)
+    return [
+        Observation(z[:2], jnp.eye(2, 4), R, _log(valid * (1 - trusted))),
+        Observation(z, jnp.eye(4), whole_R, _log(valid * trusted) - jnp.log(clutter)),
+    ]
 
 
-def birth_root(parameters: Parameters, measurements: Measurements) -> Float[Array, "4 4 J"]:
-    """A root of the covariance of each new object's state about its measurement."""
-    heading = measurements.box.heading
-    position, velocity = _measurement_noise(parameters, measurements.value[:, 2:], heading)
-    prior = oriented(parameters.birth_velocity[:, None], objects_last(heading))
-    # A detector's first guess of a velocity is its worst, so part of the prior's width stays.
-    velocity = jnp.where(measurements.has_velocity, velocity + prior / 3, prior)
-    return block_diagonal(position, velocity)
-
-
-def detection_probability(parameters: Parameters, history: History) -> Float[Array, " I"]:
+def detection_probability(sensor: Sensor, history: History) -> Float[Array, " *objects"]:
     """p_d."""
-    offset, per_miss, per_score = parameters.detection
+    offset, per_miss, per_score = sensor.detection
     return jax.nn.sigmoid(offset + per_miss * jnp.log1p(history.misses) + per_score * history.score)
 
 
-def in_region(
-    parameters: Parameters, state: Float[Array, "I 4"], frame: Frame
-) -> Bool[Array, " I"]:
-    return ~frame.has_ego | (jnp.abs(state[:, :2]) <= parameters.region).all(1)
+def log_clutter(sensor: Sensor, score: Float[Array, " J"]) -> Float[Array, " J"]:
+    """log mu_FA f_FA(z_j), less the log likelihood ratio of the measurement's score."""
+    offset, slope = sensor.score_ratio
+    return jnp.log(sensor.clutter_density) - (offset + slope * logit(score))
 
 
-def association_weights(
-    parameters: Parameters,
-    objects: Objects,
-    measurements: Measurements,
-    log_likelihood: Float[Array, "I J"],
-) -> Weights:
-    """eq:beta and eq:xi, for predicted objects."""
-    offset, slope = parameters.score_ratio
-    log_ratio = offset + slope * logit(measurements.score) - jnp.log(parameters.clutter_density)
-    log_pair = log_likelihood + log_ratio
-    detected = objects.existence * detection_probability(parameters, objects.history)
-    return Weights(
-        miss=1 - detected,
-        pair=detected[:, None]
-        * jnp.exp(jnp.minimum(log_pair, _MAX_LOG_RATIO))
-        * measurements.valid,
-        birth=parameters.birth_density * jnp.exp(log_ratio) * measurements.valid,
-    )
+def birth_belief(
+    birth: Birth,
+    sensor: Sensor,
+    z: Float[Array, "4"],
+    has_velocity: Bool[Array, ""],
+    heading: Float[Array, "2"],
+) -> Gaussian:
+    """The state of a new object, given its measurement."""
+    prior = oriented(birth.birth_velocity, heading)
+    # A detector's first guess of a velocity is its worst, so part of the prior's width stays.
+    measured = _velocity_deviation(sensor, z[2:]) + prior / 3
+    velocity = _squared(jnp.where(has_velocity, measured, prior))
+    return Gaussian(z, block_diagonal(_position_noise(sensor, heading), velocity))

@@ -11,57 +11,6 @@ from jaxtyping import Bool, Float
 Leaf: TypeAlias = Any
 """A JAX array inside the step, and a NumPy array between steps."""
 Scalar = Float[Leaf, ""]
-AlongAcross = Float[Leaf, "2"]
-"""A standard deviation along an object's heading, and one across it."""
-
-
-class Parameters(NamedTuple):
-    """The statistical model of one class. `Model` stacks those of all its classes."""
-
-    survival: Scalar
-    """p_s."""
-    detection: Float[Leaf, "3"]
-    """logit p_d is the product of these with (1, log(1 + misses), the object's usual score)."""
-    clutter_density: Scalar
-    """mu_FA f_FA, a square metre."""
-    birth_density: Scalar
-    """p_d mu_u f_u, a square metre."""
-    score_ratio: Float[Leaf, "2"]
-    """A score's log likelihood ratio is the product of these with (1, logit score)."""
-    position_noise: AlongAcross
-    velocity_noise: Float[Leaf, "2"]
-    """Standard deviation of a measured velocity at rest, and its growth with speed."""
-    velocity_scale: Scalar
-    """Width of the Cauchy density of the measured velocities of clutter and new objects."""
-    process_noise: AlongAcross
-    """Change of velocity within a second."""
-    process_noise_growth: Scalar
-    """The share by which `process_noise` grows with the square root of speed."""
-    birth_velocity: AlongAcross
-    box_gains: Float[Leaf, "3"]
-    """Least weight of a new measurement in the height, the size and the heading."""
-    heading_memory: Scalar
-    """How much of the evidence on which end is the front outlasts a measurement."""
-    region: Scalar
-    """Half the side of the square region of interest."""
-    prune_below: Scalar
-    """T_pru."""
-    prune_lost_below: Scalar
-    """T_pru for an object that has been missed for longer than `max_misses`."""
-    unclaimed_above: Scalar
-    """A new object needs this p(b_j = 0)."""
-    declare_above: Scalar
-    """T_dec."""
-    max_misses: Scalar
-    """An object that has been missed for longer lives on, but is not reported."""
-    score_weights: Float[Leaf, "2"]
-    """Weights in the track score of existence and of the usual score; the latest score has 1."""
-    confident_above: Scalar
-    """A box with this track score is about as likely right as wrong."""
-    temperature: Scalar
-    """T of eq:nebp_omega."""
-    bias: Scalar
-    """delta of eq:nebp_omega; minus infinity turns rejection off."""
 
 
 class Box(NamedTuple):
@@ -117,7 +66,7 @@ class Objects(NamedTuple):
 
     existence: Float[Leaf, " I"]
     belief: Any
-    """`Gaussians` or `Particles`."""
+    """`Gaussian` or `Particles`."""
     box: Box
     history: History
     memory: Float[Leaf, "I memory"]

@@ -12,11 +12,11 @@ from nebp_jax.benchmark import full_size, parts, stone_soup
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, format_of
 from nebp_jax.files import InputError
+from nebp_jax.method.model_file import SHIPPED, load_model
 from nebp_jax.metrics.evaluation import format_table
+from nebp_jax.runtime.groups import worker_count
 from nebp_jax.simulation.dataset import write_dataset
 from nebp_jax.simulation.world import SimulationConfig
-from nebp_jax.tracking.batch import worker_count
-from nebp_jax.tracking.model_file import SHIPPED, load_model
 
 _PARTS = {
     "stages": parts.stages,

@@ -9,11 +9,11 @@ from nebp_jax.cli.sources import open_sources
 from nebp_jax.data import inputs
 from nebp_jax.data.csv_boxes import write_csv
 from nebp_jax.files import InputError, prepare_folder
+from nebp_jax.method.model import Model, PlainConfig
+from nebp_jax.method.model_file import load_model
 from nebp_jax.metrics.evaluation import evaluate, format_table
 from nebp_jax.simulation.scenes import simulate
 from nebp_jax.simulation.world import SimulationConfig
-from nebp_jax.tracking.model import Model, PlainConfig
-from nebp_jax.tracking.model_file import load_model
 from nebp_jax.tracking.scenes import confident, report_outside, track
 from nebp_jax.viz.figures import save_png
 from nebp_jax.viz.scene import plot_scene

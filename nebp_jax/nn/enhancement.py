@@ -6,8 +6,8 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.association import Weights
+from nebp_jax.bp.parameters import Calibration
 from nebp_jax.bp.shapes import expect
-from nebp_jax.bp.types import Parameters
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Graph, Logits
 
@@ -33,12 +33,12 @@ def enhance(weights: Weights, omega: Float[Array, " J"], mu: Float[Array, "I J"]
 
 
 def apply_logits(
-    config: NetworkConfig, parameters: Parameters, weights: Weights, graph: Graph, logits: Logits
+    config: NetworkConfig, calibration: Calibration, weights: Weights, graph: Graph, logits: Logits
 ) -> Weights:
     """The weights for the second run of BP."""
     omega = jnp.ones_like(weights.birth)
     if config.rejection:
-        omega = calibrated(logits.true_detection, parameters.temperature, parameters.bias)
+        omega = calibrated(logits.true_detection, calibration.temperature, calibration.bias)
     gate, nothing = graph.gate, jnp.zeros_like(weights.pair)
     if config.matching == "odds":
         slack = graph.slack * weights.miss[:, None] * gate.of_measurements(1 + weights.birth)

@@ -8,18 +8,18 @@ from jaxtyping import Float
 
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.gating import Gate, best_of_each
-from nebp_jax.bp.linalg import norm, row_sums, stored
+from nebp_jax.bp.linalg import norm
 from nebp_jax.bp.model import logit
 from nebp_jax.bp.types import Box, Frame, History, Objects
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Graph, Nodes
 
 _SLACK = 0.01
-_TYPICAL_PLACE = (25.0, 0.0)
+_TYPICAL_POSITION = (25.0, 0.0)
 """Where an object is taken to be when nobody knows where the sensor is."""
 
 
-class Lane(NamedTuple):
+class ClassInput(NamedTuple):
     """What the networks are told about the class that is being tracked."""
 
     one_hot: Float[Array, " classes"]
@@ -29,7 +29,7 @@ class Lane(NamedTuple):
 
 def columns(*parts: Array) -> Float[Array, "N columns"]:
     """Joins vectors [N] and matrices [N, k] side by side."""
-    return stored(jnp.column_stack([stored(part) for part in parts]).astype(float))
+    return jnp.column_stack(parts).astype(float)
 
 
 def along_across(vector: Float[Array, "*n 2"], axis: Float[Array, "*n 2"]) -> tuple[Array, Array]:
@@ -46,15 +46,15 @@ def log_size(box: Box) -> Float[Array, "N 3"]:
     return jnp.log(box.size + 0.1)
 
 
-def place(state: Float[Array, "N 4"], frame: Frame) -> Float[Array, "N 2"]:
-    return jnp.where(frame.has_ego, state[:, :2], jnp.array(_TYPICAL_PLACE))
+def position_from_ego(state: Float[Array, "N 4"], frame: Frame) -> Float[Array, "N 2"]:
+    return jnp.where(frame.has_ego, state[:, :2], jnp.array(_TYPICAL_POSITION))
 
 
 def relative_motion(state: Array, box: Box, frame: Frame) -> Float[Array, "N 4"]:
     """Range, speed, and velocity along and across the heading."""
     along, across = along_across(state[:, 2:], box.heading)
     speeds = map(squash, (norm(state[:, 2:]), along, jnp.abs(across)))
-    return columns(jnp.minimum(norm(place(state, frame)) / 25, 4) - 1, *speeds)
+    return columns(jnp.minimum(norm(position_from_ego(state, frame)) / 25, 4) - 1, *speeds)
 
 
 def box_features(
@@ -62,7 +62,7 @@ def box_features(
 ) -> Float[Array, "N 6"]:
     heading = box.heading
     if config.relative_geometry:
-        sight = place(state, frame)
+        sight = position_from_ego(state, frame)
         heading = jnp.abs(columns(*along_across(heading, sight / norm(sight)[:, None])))
     return columns(log_size(box) - 0.5, jnp.tanh(box.height / 3) * frame.has_ego, heading)
 
@@ -84,7 +84,7 @@ def pair_features(predicted: Objects, frame: Frame, gate: Gate) -> Float[Array, 
             measurements.box.heading,
         ),
     )
-    offset = position - predicted.belief.moments()[0][:, None, :2]
+    offset = position - predicted.belief.mean[:, None, :2]
     along, across = along_across(offset, own.heading[:, None])
     cos, _ = along_across(other_heading, own.heading[:, None])
     resized = 3 * jnp.abs(size - log_size(own)[:, None])
@@ -106,7 +106,7 @@ def pair_features(predicted: Objects, frame: Frame, gate: Gate) -> Float[Array, 
 
 def build_graph(
     config: NetworkConfig,
-    lane: Lane,
+    known: ClassInput,
     previous: Objects,
     predicted: Objects,
     frame: Frame,
@@ -118,16 +118,16 @@ def build_graph(
 
     def nodes(valid: Array, state: Array, box: Box, sensors: dict, *more: Array) -> Nodes:
         *details, alone = more
-        motion = columns(place(state, frame) / 50, state[:, 2:] / 10)  # eq:feat_motion
+        motion = columns(position_from_ego(state, frame) / 50, state[:, 2:] / 10)  # eq:feat_motion
         if config.relative_geometry:
             motion = relative_motion(state, box, frame)
-        motion = columns(motion, jnp.tile(lane.one_hot, (len(valid), 1)), *details)
+        motion = columns(motion, jnp.tile(known.one_hot, (len(valid), 1)), *details)
         shapes = {"box": box_features(config, state, box, frame), **sensors}
         return Nodes(valid, motion, {name: shapes[name] for name in config.features}, alone)
 
     of_objects, of_measurements = columns(previous.existence), columns(measurements.score)
     if config.memory:
-        variance = predicted.belief.moments()[1]
+        variance = predicted.belief.covariance
         spread = jnp.log(variance[:, 0, 0] + variance[:, 1, 1] + 0.01) / 3
         of_objects = columns(
             of_objects, history_features(previous.history), spread, previous.memory
@@ -141,24 +141,24 @@ def build_graph(
         of_objects = columns(of_objects, jnp.zeros((len(of_objects), widths[1])))
         of_measurements = columns(jnp.zeros((len(of_measurements), widths[0])), of_measurements)
 
-    offset = measurements.value[:, :2] - predicted.belief.moments()[0][:, None, :2]
+    offset = measurements.value[:, :2] - predicted.belief.mean[:, None, :2]
     valid = alive[:, None] & measurements.valid
     closeness = valid / (1 + (offset[..., 0] ** 2 + offset[..., 1] ** 2) / 16) ** 2
     slack = _SLACK * closeness * previous.existence[:, None] ** 2
     gate = best_of_each(association.paired + slack, config.neighbours)
     pair, paired, slack = map(gate.of_pairs, (weights.pair, association.paired, slack))
 
-    normalizer = weights.miss + row_sums(weights.pair)  # C_q
+    normalizer = weights.miss + weights.pair.sum(1)  # C_q
     edges = (pair / normalizer[:, None])[..., None]
     if config.relative_geometry:
         from_bp = jnp.stack([jnp.log(pair / weights.miss[:, None] + 1e-6) / 5, paired], -1)
         edges = jnp.concatenate([edges, from_bp, pair_features(predicted, frame, gate)], -1)
 
-    value = measurements.value * jnp.where(jnp.arange(4) < 2, 1, lane.knows_velocity)
+    value = measurements.value * jnp.where(jnp.arange(4) < 2, 1, known.knows_velocity)
     unclaimed = (1 + weights.birth) / (1 + weights.birth + alive.sum())  # xi(0) / C_v
     if config.relative_geometry:
         unclaimed = association.unclaimed
-    state = previous.belief.moments()[0]
+    state = previous.belief.mean
     return Graph(
         nodes(alive, state, previous.box, previous.sensors, of_objects, weights.miss / normalizer),
         nodes(

@@ -8,12 +8,12 @@ from jaxtyping import Float
 
 from nebp_jax.bp.gating import Gate
 from nebp_jax.bp.model import logit
-from nebp_jax.bp.objects import Origin, running_gain
+from nebp_jax.bp.stages import Origin, running_gain
 from nebp_jax.bp.types import Frame, Objects
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Logits
 from nebp_jax.nn.graph import (
-    Lane,
+    ClassInput,
     box_features,
     columns,
     history_features,
@@ -56,13 +56,18 @@ def _rivals(state: Float[Array, "N 4"], score: Float[Array, " N"]) -> list[Float
 
 
 def summarize(
-    config: NetworkConfig, lane: Lane, objects: Objects, latest: Array, score: Array, frame: Frame
+    config: NetworkConfig,
+    known: ClassInput,
+    objects: Objects,
+    latest: Array,
+    score: Array,
+    frame: Frame,
 ) -> Float[Array, "N summary"]:
     """The input of the `Scorer`, for updated objects and their model-based `score`."""
-    state, covariance = objects.belief.moments()
+    state, covariance = objects.belief.mean, objects.belief.covariance
     return columns(
         score,
-        jnp.tile(lane.one_hot, (len(state), 1)),
+        jnp.tile(known.one_hot, (len(state), 1)),
         objects.existence,
         logit(objects.existence) / 5,
         jnp.log(covariance[:, 0, 0] + covariance[:, 1, 1] + 0.01) / 3,

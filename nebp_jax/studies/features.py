@@ -9,10 +9,10 @@ from scipy.stats import rankdata
 
 from nebp_jax import settings
 from nebp_jax.data.scene import Boxes
+from nebp_jax.method.model import Model
 from nebp_jax.metrics.evaluation import Table
 from nebp_jax.studies.task import Task
 from nebp_jax.tracking.batch import prepare, run
-from nebp_jax.tracking.model import Model
 from nebp_jax.training import labels
 from nebp_jax.training.config import TrainingConfig
 
@@ -30,15 +30,16 @@ def separation(task: Task, model: Model) -> dict[str, float]:
     for scene in task.check:
         group = [prepare(model, scene, task.sources)]
         steps = run(model, group, task.sources, seed=0, record=True)
-        for truth, (arrivals, outcome) in zip(
+        for truth, (detected, outcome) in zip(
             labels.truth_by_frame(model, group), steps, strict=True
         ):
-            boxes = Boxes.of(arrivals.measurements.value[:, :2], frame=arrivals.lane)
+            boxes = Boxes.of(detected.measurements.value[:, :2], frame=detected.lane)
             true = labels.label_measurements(truth, boxes, task.protocol.match_distance)[0]
             omega = np.zeros(len(boxes) + 1)
             for lanes in outcome.padded:
-                omega[lanes.measurement_rows] = lanes.workings.true_detection
-            rows.append((true, omega[:-1], arrivals.measurements.score))
+                assert lanes.intermediates.gnn is not None
+                omega[lanes.measurement_rows] = lanes.intermediates.gnn.logits.true_detection
+            rows.append((true, omega[:-1], detected.measurements.score))
     true, omega, score = map(np.concatenate, zip(*rows, strict=True))
     return {"omega AUC": area_under_roc(omega, true), "score AUC": area_under_roc(score, true)}
 

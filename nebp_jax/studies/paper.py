@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from nebp_jax import settings
+from nebp_jax.method.model import Model
 from nebp_jax.metrics.evaluation import Table
 from nebp_jax.studies.task import Task
-from nebp_jax.tracking.model import Model
 from nebp_jax.training import search
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.pipeline import hold_out

@@ -6,11 +6,11 @@ import logging
 from pathlib import Path
 
 from nebp_jax.data.scene import Scene
+from nebp_jax.method.model import Model
+from nebp_jax.method.model_file import load_model
 from nebp_jax.metrics.evaluation import Evaluation, evaluate
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.model import Model
-from nebp_jax.tracking.model_file import load_model
 from nebp_jax.tracking.scenes import track
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.pipeline import describe, train

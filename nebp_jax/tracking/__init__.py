@@ -1,1 +1,1 @@
-"""The step that joins BP and the networks, and the ways to run it."""
+"""The ways to call the tracker: on recorded scenes, live, as pure functions, and offline."""

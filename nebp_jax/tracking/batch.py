@@ -1,34 +1,24 @@
-"""Tracks whole scenes: several in step with each other, and several such groups side by side."""
+"""Tracks whole scenes, a group of them in step with each other."""
 
-import dataclasses
-import itertools
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.bp.objects import take
+from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
+from nebp_jax.method.measurements import Selection, select
+from nebp_jax.method.model import Model
+from nebp_jax.runtime import lanes
+from nebp_jax.runtime.engine import Clock, Engine
+from nebp_jax.runtime.lanes import MeasurementTable, Outcome
+from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import MapSource, Sources
-from nebp_jax.tracking import lanes
-from nebp_jax.tracking.engine import Clock, Engine
-from nebp_jax.tracking.lanes import Arrivals, Outcome
-from nebp_jax.tracking.measurements import Selection, select
-from nebp_jax.tracking.model import Model
 from nebp_jax.tracking.smoothing import smooth
-from nebp_jax.tracking.tables import concatenate
-from nebp_jax.tracking.trail import Trail, trail_boxes, trail_of
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-SCENES_PER_GROUP = 20
+from nebp_jax.tracking.trajectories import Trajectories, as_boxes, trajectories_of
 
 
 class Prepared(NamedTuple):
@@ -78,48 +68,48 @@ def clock_of(prepared: Prepared) -> Clock:
     return Clock(dt.astype(np.float32), shift.astype(np.float32), has_ego)
 
 
-def _for_group(model: Model, group: Sequence[Prepared]) -> Model:
-    """Without velocities there are no wrong ones, and the step need not look for them."""
-    if any(p.selection.measurements.has_velocity.any() for p in group):
-        return model
-    return dataclasses.replace(
-        model, config=dataclasses.replace(model.config, velocity_outliers=0.0)
-    )
+def _engine_for(model: Model, group: Sequence[Prepared], record: bool) -> Engine:
+    selections = [p.selection for p in group]
+    any_velocity = any(s.measurements.has_velocity.any() for s in selections)
+    engine = Engine(model, len(group), record, any_velocity)
+    if not record:  # Compile the small capacities that are sure to come side by side, not in turn.
+        cells = (s.frame * len(model.classes) + s.label for s in selections)
+        engine.warm_up(0, min(max(np.bincount(own, minlength=1).max() for own in cells), 80))
+    return engine
 
 
 def run(
     model: Model, group: Sequence[Prepared], sources: Sources, seed: int, record: bool = False
-) -> Iterator[tuple[Arrivals, Outcome]]:
+) -> Iterator[tuple[MeasurementTable, Outcome]]:
     """Steps a group of scenes through time, and yields what each frame took and gave."""
-    engine = Engine(_for_group(model, group), len(group), record)
+    engine = _engine_for(model, group, record)
     classes, lengths = len(model.classes), np.array([len(p.scene) for p in group])
     clocks, starts = concatenate([clock_of(p) for p in group]), np.cumsum(lengths) - lengths
     selections = [p.selection for p in group]
     everything = concatenate(
-        [Arrivals(s.measurements, n * classes + s.label, s.rows) for n, s in enumerate(selections)]
+        [
+            MeasurementTable(s.measurements, n * classes + s.label, s.rows)
+            for n, s in enumerate(selections)
+        ]
     )
     frames = np.concatenate([s.frame for s in selections])
     order = np.argsort(frames, kind="stable")
     bounds = np.searchsorted(frames[order], np.arange(lengths.max() + 1))
 
-    population = lanes.nobody(model)
+    live = lanes.empty_table(model)
     for frame in range(lengths.max()):
         if frame in lengths:  # Some scene has ended. Its objects go with this frame's outcome.
-            ended = lengths[population.lane // classes] <= frame
-            existence = np.where(ended, 0, population.objects.existence)
-            population = population._replace(
-                objects=population.objects._replace(existence=existence)
-            )
-        arrivals = take(everything, order[bounds[frame] : bounds[frame + 1]])
+            ended = lengths[live.lane // classes] <= frame
+            existence = np.where(ended, 0, live.objects.existence)
+            live = live._replace(objects=live.objects._replace(existence=existence))
+        detected = take(everything, order[bounds[frame] : bounds[frame + 1]])
         clock = take(clocks, starts + np.minimum(frame, lengths - 1))
-        outcome = lanes.advance_all(engine, (seed, frame), population, arrivals, clock)
-        population = outcome.population
+        outcome = lanes.advance_all(engine, (seed, frame), live, detected, clock)
+        live = outcome.live
         for name, _ in model.sensors:
             if isinstance(source := sources[name], MapSource):
-                _look_again(
-                    source, population.objects.sensors[name], group, frame, outcome, classes
-                )
-        yield arrivals, outcome
+                _look_again(source, live.objects.sensors[name], group, frame, outcome, classes)
+        yield detected, outcome
 
 
 def _look_again(
@@ -131,10 +121,8 @@ def _look_again(
     classes: int,
 ) -> None:
     """Overwrites each object's `data` with that at its estimate, as eq:feat_shape_a asks."""
-    centers = np.column_stack(
-        [outcome.estimates.state[:, :2], outcome.population.objects.box.height]
-    )
-    owner = outcome.population.lane // classes
+    centers = np.column_stack([outcome.estimates.state[:, :2], outcome.live.objects.box.height])
+    owner = outcome.live.lane // classes
     for number in np.unique(owner):
         scene, origins, _ = group[number]
         data[owner == number] = source.read_at(
@@ -142,46 +130,18 @@ def _look_again(
         )
 
 
-def compile_ahead(model: Model, group: Sequence[Prepared]) -> None:
-    """Compiles the small capacities that the group is sure to need side by side, not in turn."""
-    cells = [p.selection.frame * len(model.classes) + p.selection.label for p in group]
-    most = max(np.bincount(own, minlength=1).max() for own in cells)
-    Engine(_for_group(model, group), len(group)).warm_up(0, min(most, 80))
-
-
 def track_prepared(
     model: Model, group: Sequence[Prepared], sources: Sources, seed: int, offline: bool = False
 ) -> list[Boxes]:
-    trails = []
+    by_frame = []
     for frame, (_, outcome) in enumerate(run(model, group, sources, seed)):
-        trail = trail_of(outcome, frame)
-        trails.append(trail if offline else take(trail, trail.estimates.declared))
-    everything: Trail = concatenate(trails)
+        paths = trajectories_of(outcome, frame)
+        by_frame.append(paths if offline else take(paths, paths.estimates.declared))
+    everything: Trajectories = concatenate(by_frame)
     tracks = []
     for number, (scene, origins, _) in enumerate(group):
-        trail = take(everything, np.flatnonzero(everything.lane // len(model.classes) == number))
+        paths = take(everything, np.flatnonzero(everything.lane // len(model.classes) == number))
         if offline:
-            trail = smooth(model, trail, scene.timestamps, origins)
-        tracks.append(trail_boxes(model.classes, trail, origins))
+            paths = smooth(model, paths, scene.timestamps, origins)
+        tracks.append(as_boxes(model.classes, paths, origins))
     return tracks
-
-
-def worker_count() -> int:
-    """Threads that each drive a group, so that one's host work overlaps another's device work."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(jax.local_device_count(), min(cores or 1, 4))
-
-
-def map_groups(
-    work: Callable[[Model, Sequence[Item]], list[Result]], model: Model, scenes: Sequence[Item]
-) -> list[Result]:
-    """Deals scenes out to groups, and the groups to threads and devices. One result a scene."""
-    workers = worker_count()
-    count = min(-(-len(scenes) // 2), workers * -(-len(scenes) // (workers * SCENES_PER_GROUP)))
-    copies = itertools.cycle([jax.device_put(model, device) for device in jax.local_devices()])
-    pool = ThreadPoolExecutor(workers)
-    try:
-        groups = list(pool.map(work, copies, [scenes[first::count] for first in range(count)]))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-    return [groups[number % count][number // count] for number in range(len(scenes))]

@@ -8,16 +8,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from nebp_jax.bp import objects as life
+from nebp_jax.bp import stages
 from nebp_jax.bp.shapes import expect, expect_like
+from nebp_jax.bp.trees import take
 from nebp_jax.bp.types import Frame, Leaf, Objects
 from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.files import InputError
+from nebp_jax.method import slots
+from nebp_jax.method.model import Model
+from nebp_jax.method.step import advance
+from nebp_jax.runtime.tables import Runs, pad
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking import batch, slots
-from nebp_jax.tracking.model import Model
-from nebp_jax.tracking.step import advance
-from nebp_jax.tracking.tables import pad, padded_rows
+from nebp_jax.tracking import batch
 
 
 class State(NamedTuple):
@@ -74,7 +76,7 @@ def predict(
     """
     _check(model, state, frame)
     parameters = model.parameters_of(_number(model, label))
-    return state._replace(objects=life.predict(parameters, state.objects, frame))
+    return state._replace(objects=stages.predict(parameters.motion, state.objects, frame))
 
 
 def step(
@@ -83,15 +85,17 @@ def step(
     """One whole step for a class, given by name or number. Slots are sorted by existence."""
     _check(model, state, frame)
     frame = jax.tree.map(jnp.asarray, frame)
-    objects, estimates, workings = advance(model, _number(model, label), key, state.objects, frame)
+    objects, estimates, intermediates = advance(
+        model, _number(model, label), key, state.objects, frame
+    )
     capacity = len(state.identity)
     born = objects.existence[capacity:] > 0
     identity = jnp.concatenate([state.identity, state.next_identity + jnp.cumsum(born) - 1])
     identity = jnp.where(objects.existence > 0, identity, -1)
     dropped = jnp.maximum((objects.existence > 0).sum() - capacity, 0)
     kept = jnp.argsort(-objects.existence)[:capacity]
-    objects, estimates, identity = life.take((objects, estimates, identity), kept)
-    report = Report(identity, *estimates[:5], workings.enhanced, dropped)
+    objects, estimates, identity = take((objects, estimates, identity), kept)
+    report = Report(identity, *estimates[:5], intermediates.enhanced, dropped)
     return State(objects, identity, state.next_identity + born.sum()), report
 
 
@@ -117,10 +121,10 @@ def pad_scene(
     """One class's frames for `scan`, after NMS, and the origin of each. Runs on the host."""
     batch.check_sources(model, [scene], sources or {})
     prepared = batch.prepare(model, scene, sources or {})
-    selection = life.take(prepared.selection, prepared.selection.label == _number(model, label))
+    selection = take(prepared.selection, prepared.selection.label == _number(model, label))
     counts = np.bincount(selection.frame, minlength=len(scene))
     if capacity is not None and capacity < counts.max():
         raise InputError(f"capacity: a frame has {counts.max()} measurements, more than {capacity}")
     shape = len(scene), capacity or max(counts.max(), 1)
-    rows = padded_rows(counts, np.arange(len(scene)), shape)
+    rows = Runs(counts).padded(np.arange(len(scene)), shape)
     return Frame(pad(selection.measurements, rows), *batch.clock_of(prepared)), prepared.origins

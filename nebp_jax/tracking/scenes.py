@@ -6,16 +6,15 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from nebp_jax.data.scene import Boxes, Scene, checked, label_indices
+from nebp_jax.method.measurements import outside_region
+from nebp_jax.method.model import Model, PlainConfig, plain_model
+from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import (
     check_sources,
-    compile_ahead,
-    map_groups,
     prepare,
     track_prepared,
 )
-from nebp_jax.tracking.measurements import outside_region
-from nebp_jax.tracking.model import Model, PlainConfig, plain_model
 
 DEFAULT_FALLBACK = PlainConfig()
 
@@ -49,7 +48,6 @@ def track(
 
     def work(copy: Model, group: Sequence[Scene]) -> list[Boxes]:
         prepared = [prepare(copy, scene, given) for scene in group]
-        compile_ahead(copy, prepared)
         return track_prepared(copy, prepared, given, seed, offline)
 
     results = [map_groups(work, model, scenes)]
@@ -62,7 +60,7 @@ def track(
 
 def confident(model: Model, tracks: Boxes) -> Boxes:
     """The boxes whose score says that they are about as likely right as wrong, or likelier."""
-    thresholds = np.append(model.parameters.confident_above, -np.inf)
+    thresholds = np.append(model.parameters.thresholds.confident_above, -np.inf)
     return tracks[tracks.score >= thresholds[label_indices(tracks.label, model.classes)]]
 
 

@@ -9,16 +9,17 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpy import ndarray
 
-from nebp_jax.bp.objects import take
+from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes, checked, microseconds
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
-from nebp_jax.tracking import lanes, model_file
-from nebp_jax.tracking.engine import Clock, Engine
-from nebp_jax.tracking.measurements import select
-from nebp_jax.tracking.model import Model, PlainConfig, plain_model
+from nebp_jax.method import model_file
+from nebp_jax.method.measurements import select
+from nebp_jax.method.model import Model, PlainConfig, plain_model
+from nebp_jax.runtime import lanes
+from nebp_jax.runtime.engine import Clock, Engine
+from nebp_jax.runtime.tables import concatenate
 from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, unseen_classes
-from nebp_jax.tracking.tables import concatenate
-from nebp_jax.tracking.trail import trail_boxes, trail_of
+from nebp_jax.tracking.trajectories import as_boxes, trajectories_of
 
 VERSION = 1
 
@@ -63,12 +64,12 @@ class Tracker:
         self._model, self._fallback = model or model_file.load_model(), fallback
         self._progress = _Progress(seed)
         self._engines: list[Engine] = []
-        self._populations: list[lanes.Population] = []
+        self._tables: list[lanes.ObjectTable] = []
         self._add(self._model)
 
     def _add(self, model: Model) -> None:
         self._engines.append(Engine(model, scenes=1))
-        self._populations.append(lanes.nobody(model))
+        self._tables.append(lanes.empty_table(model))
 
     def warm_up(self, detections: int = 80) -> None:
         """Compiles all that is needed for so many detections of one class in a frame."""
@@ -105,21 +106,19 @@ class Tracker:
         shift = origin - (before.origin or origin)
         clock = Clock(np.array([dt], np.float32), shift.astype(np.float32), np.array([now.has_ego]))
         outcomes, tables = [], []
-        for engine, population in zip(self._engines, self._populations, strict=True):
+        for engine, live in zip(self._engines, self._tables, strict=True):
             model = engine.model
             rows, _, label, measurements = select(model, boxes, origin, now.has_ego)
             own = {name: sensors[name][rows] for name, _ in model.sensors}
-            arrivals = lanes.Arrivals(
+            detected = lanes.MeasurementTable(
                 measurements._replace(sensors=own), label, before.detections + rows
             )
-            outcome = lanes.advance_all(
-                engine, (now.seed, before.frames), population, arrivals, clock
-            )
-            trail = take(trail_of(outcome, 0), outcome.estimates.declared)
-            outcomes.append((outcome.population, trail.estimates))
-            tables.append(trail_boxes(model.classes, trail, origin))
+            outcome = lanes.advance_all(engine, (now.seed, before.frames), live, detected, clock)
+            paths = take(trajectories_of(outcome, 0), outcome.estimates.declared)
+            outcomes.append((outcome.live, paths.estimates))
+            tables.append(as_boxes(model.classes, paths, origin))
 
-        self._progress, self._populations = now, [population for population, _ in outcomes]
+        self._progress, self._tables = now, [live for live, _ in outcomes]
         found, estimates = Boxes.concatenate(tables), concatenate([e for _, e in outcomes])
         found = found.replace(frame=found.frame + before.frames)
         state = np.column_stack([found.center[:, :2], found.velocity])
@@ -155,9 +154,7 @@ class Tracker:
     def save(self, path: PathLike) -> None:
         """Writes the model and all that the tracker knows as one file."""
         model, arrays = model_file.pack(self._model)
-        arrays |= dict(
-            zip(_names(self._populations), jax.tree.leaves(self._populations), strict=True)
-        )
+        arrays |= dict(zip(_names(self._tables), jax.tree.leaves(self._tables), strict=True))
         header = {
             "model": model,
             "fallback": self._fallback and vars(self._fallback),
@@ -175,10 +172,8 @@ class Tracker:
             tracker = cls(model_file.unpack(path, header["model"], arrays), fallback=fallback)
             for name in header["unseen"]:
                 tracker._add(plain_model([name], fallback))
-            leaves = [arrays[name] for name in _names(tracker._populations)]
-            tracker._populations = jax.tree.unflatten(
-                jax.tree.structure(tracker._populations), leaves
-            )
+            leaves = [arrays[name] for name in _names(tracker._tables)]
+            tracker._tables = jax.tree.unflatten(jax.tree.structure(tracker._tables), leaves)
             tracker._progress = _Progress(**header["progress"])
         except (KeyError, TypeError) as error:
             raise InputError(f"{path}: the tracker in it is incomplete ({error})") from None
@@ -190,6 +185,6 @@ def _far_from(origin: list[float], boxes: Boxes) -> bool:
     return bool(np.abs(boxes.center - origin).max(1).min() > 1e4)
 
 
-def _names(populations: list[lanes.Population]) -> list[str]:
-    paths = [path for path, _ in jax.tree.leaves_with_path(populations)]
+def _names(tables: list[lanes.ObjectTable]) -> list[str]:
+    paths = [path for path, _ in jax.tree.leaves_with_path(tables)]
     return ["state/" + jax.tree_util.keystr(path, simple=True, separator="/") for path in paths]

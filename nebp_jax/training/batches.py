@@ -14,11 +14,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from nebp_jax.data.scene import Scene
+from nebp_jax.method.model import Model
+from nebp_jax.runtime.capacities import capacities
+from nebp_jax.runtime.groups import worker_count
+from nebp_jax.runtime.tables import concatenate, pad
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared, prepare, worker_count
-from nebp_jax.tracking.capacities import capacities
-from nebp_jax.tracking.model import Model
-from nebp_jax.tracking.tables import concatenate, pad
+from nebp_jax.tracking.batch import Prepared, prepare
 from nebp_jax.training.losses import Example
 from nebp_jax.training.rollouts import Examples, collect, no_examples
 

@@ -7,8 +7,8 @@ import numpy as np
 import optax
 
 from nebp_jax.files import InputError, read_archive, write_archive
-from nebp_jax.tracking import model_file
-from nebp_jax.tracking.model import Model
+from nebp_jax.method import model_file
+from nebp_jax.method.model import Model
 from nebp_jax.training.optimizer import OptimizerState
 
 VERSION = 1
@@ -18,8 +18,8 @@ VERSION = 1
 class Checkpoint:
     model: Model
     """With fitted, untuned parameters and the initial weights. `trained_on` names the run."""
-    places: dict[str, int]
-    """The result of tuning plain BP, if that was asked for."""
+    indices: dict[str, int]
+    """The result of tuning plain BP, if that was asked for. The file calls it "places"."""
     state: OptimizerState
     best_weights: np.ndarray
     best_amota: float = -1.0
@@ -32,7 +32,11 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     weights, adam = checkpoint.state
     arrays |= {"optimizer/weights": weights, "best_weights": checkpoint.best_weights}
     arrays |= {f"optimizer/{name}": value for name, value in adam._asdict().items()}
-    header = {name: getattr(checkpoint, name) for name in ("places", "best_amota", "history")}
+    header = {
+        "places": checkpoint.indices,
+        "best_amota": checkpoint.best_amota,
+        "history": checkpoint.history,
+    }
     write_archive(path, "checkpoint", VERSION, {"model": model, **header}, arrays)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from nebp_jax import settings
 from nebp_jax.files import InputError
-from nebp_jax.tracking.model import TrackerConfig
+from nebp_jax.method.model import TrackerConfig
 from nebp_jax.training.fitting import FittingConfig
 from nebp_jax.training.optimizer import OptimizerConfig
 from nebp_jax.training.search import SearchConfig

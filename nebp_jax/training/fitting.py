@@ -12,14 +12,14 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 from scipy.special import expit, logit
 
-from nebp_jax.bp.objects import RUNNING_GAIN
-from nebp_jax.bp.types import Parameters
+from nebp_jax.bp.parameters import Parameters
+from nebp_jax.bp.stages import RUNNING_GAIN
 from nebp_jax.data.geometry import rotate
 from nebp_jax.data.kinematics import kinematics
 from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.method.model import Model, PlainConfig, TrackerConfig, plain_parameters, stack
 from nebp_jax.metrics.matching import match_frames
 from nebp_jax.tracking.batch import prepare
-from nebp_jax.tracking.model import Model, PlainConfig, TrackerConfig, plain_parameters, stack
 
 _IMAGINED = 5
 

@@ -12,12 +12,12 @@ from nebp_jax.bp.association import Weights, associate
 from nebp_jax.bp.types import Frame
 from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError
+from nebp_jax.method import slots
+from nebp_jax.method.model import Model
 from nebp_jax.nn.gnn import Gnn
-from nebp_jax.nn.graph import Lane, build_graph
+from nebp_jax.nn.graph import ClassInput, build_graph
 from nebp_jax.nn.memory import Scorer, summarize
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking import slots
-from nebp_jax.tracking.model import Model
 
 
 def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed: int) -> Model:
@@ -33,12 +33,12 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
 
     @jax.jit
     def initialize(key: jax.Array, objects: Any, frame: Frame) -> dict[str, Any]:
-        lane = Lane(jnp.zeros(len(model.classes)), jnp.zeros(()))
+        known = ClassInput(jnp.zeros(len(model.classes)), jnp.zeros(()))
         neutral = Weights(jnp.ones(1), jnp.ones((1, 1)), jnp.ones(1))
-        graph = build_graph(network, lane, objects, objects, frame, neutral, associate(neutral))
+        graph = build_graph(network, known, objects, objects, frame, neutral, associate(neutral))
         weights = {"gnn": Gnn(network).init(key, graph)["params"]}
         if network.memory:
-            summary = summarize(network, lane, objects, objects.memory, objects.existence, frame)
+            summary = summarize(network, known, objects, objects.memory, objects.existence, frame)
             weights["scorer"] = Scorer().init(jax.random.fold_in(key, 1), summary)["params"]
         return weights
 

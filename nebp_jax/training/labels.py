@@ -12,9 +12,9 @@ from numpy import ndarray
 
 from nebp_jax.data.geometry import close_pairs_between
 from nebp_jax.data.scene import Boxes, label_indices
+from nebp_jax.method.model import Model
 from nebp_jax.metrics.matching import best_pairs, match_frames
 from nebp_jax.tracking.batch import Prepared
-from nebp_jax.tracking.model import Model
 
 
 def truth_by_frame(model: Model, group: Sequence[Prepared]) -> list[Boxes]:

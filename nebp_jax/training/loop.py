@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from nebp_jax.data.scene import Scene
+from nebp_jax.method.model import Model
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.model import Model
 from nebp_jax.training import batches, optimizer
 from nebp_jax.training.checkpoint import Checkpoint
 from nebp_jax.training.config import TrainingConfig

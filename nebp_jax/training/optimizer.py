@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from nebp_jax.bp.types import Leaf
-from nebp_jax.tracking.compiler import compiler_options
-from nebp_jax.tracking.model import Model
+from nebp_jax.method.model import Model
+from nebp_jax.runtime.compiler import compiler_options
 from nebp_jax.training.losses import Example, losses
 
 

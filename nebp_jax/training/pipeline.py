@@ -13,11 +13,11 @@ import jax
 from nebp_jax import settings
 from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError, PathLike, prepare_folder
+from nebp_jax.method.model import Model
+from nebp_jax.method.model_file import save_model
 from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, check_sources
-from nebp_jax.tracking.model import Model
-from nebp_jax.tracking.model_file import save_model
 from nebp_jax.tracking.scenes import report_outside
 from nebp_jax.training import journal, loop, optimizer, search
 from nebp_jax.training.checkpoint import Checkpoint
@@ -84,7 +84,7 @@ def _fit(job: _Job, trained_on: str) -> Model:
 
 def _train_networks(job: _Job, run: Checkpoint) -> Model:
     """Trains the GNN from `run` on, then searches and fits what depends on it."""
-    config, start = job.config, search.at_places(run.model, run.places)
+    config, start = job.config, search.at_indices(run.model, run.indices)
     validate = job.judge(job.subset(start, job.validation)) if job.validation else None
     chunks = loop.plan_chunks(job.training, config)
     states = loop.train_chunks(start, run, chunks, job.sources, config, validate)
@@ -93,7 +93,7 @@ def _train_networks(job: _Job, run: Checkpoint) -> Model:
     model = optimizer.with_weights(run.model, run.best_weights)
     subset = job.subset(model, job.training)
     if config.search.tune:
-        model = search.at_places(model, search.tune(model, job.judge(subset), run.places))
+        model = search.at_indices(model, search.tune(model, job.judge(subset), run.indices))
     if config.search.calibrate and config.tracker.network.rejection:
         model = search.calibrate(model, job.judge(subset))
     return fit_scores(model, subset, job.sources, job.protocol)
@@ -123,14 +123,14 @@ def train(
     check_sources(fitted, scenes, job.sources)
     report_outside(fitted, scenes)
 
-    subset, places = job.subset(fitted.plain(), job.training), run.places if run else {}
+    subset, indices = job.subset(fitted.plain(), job.training), run.indices if run else {}
     if config.search.tune and not run:
-        places = search.tune(fitted.plain(), job.judge(subset))
-    plain = fit_scores(search.at_places(fitted.plain(), places), subset, {}, protocol)
+        indices = search.tune(fitted.plain(), job.judge(subset))
+    plain = fit_scores(search.at_indices(fitted.plain(), indices), subset, {}, protocol)
     model = dataclasses.replace(plain, trained_on=trained_on)
     if config.method == "nebp":
         state = optimizer.initial_state(fitted)
-        model = _train_networks(job, run or Checkpoint(fitted, places, state, state.weights))
+        model = _train_networks(job, run or Checkpoint(fitted, indices, state, state.weights))
         model = dataclasses.replace(model, bp_parameters=plain.parameters)
     if folder is not None and jax.process_index() == 0:
         save_model(folder / "model.npz", model)

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from numpy import ndarray
 
-from nebp_jax.bp.objects import take
+from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes
+from nebp_jax.method.model import Model
+from nebp_jax.method.slots import no_input
+from nebp_jax.method.step import advance
+from nebp_jax.runtime.lanes import Padded
+from nebp_jax.runtime.tables import concatenate, pad
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, run
-from nebp_jax.tracking.lanes import Padded
-from nebp_jax.tracking.model import Model
-from nebp_jax.tracking.slots import no_input
-from nebp_jax.tracking.step import advance
-from nebp_jax.tracking.tables import concatenate, pad
 from nebp_jax.training import labels
 from nebp_jax.training.losses import Example
 
@@ -41,8 +41,8 @@ def collect(
     examples = defaultdict(list)
     held, standing = np.zeros(0, np.int64), np.zeros(0)
     steps = run(model, group, sources, seed, record=True)
-    for truth, (arrivals, outcome) in zip(labels.truth_by_frame(model, group), steps, strict=True):
-        measurements = Boxes.of(arrivals.measurements.value[:, :2], frame=arrivals.lane)
+    for truth, (detected, outcome) in zip(labels.truth_by_frame(model, group), steps, strict=True):
+        measurements = Boxes.of(detected.measurements.value[:, :2], frame=detected.lane)
         near_truth, measured = labels.label_measurements(truth, measurements, distance)
         true_detection = measured >= 0 if by_odds else near_truth
         flat = _Labels(held, labels.first_claims(held, standing), measured, true_detection)
@@ -66,21 +66,21 @@ def no_examples(model: Model, objects: int, measurements: int) -> Example:
     """An empty batch of one capacity."""
     inputs = no_input(model, objects, measurements)
     shapes = jax.eval_shape(advance, model, 0, jax.random.key(0), *inputs)
-    workings = jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), shapes[2])
-    return Example(workings.graph, np.zeros((0, measurements), bool), workings.graph.reach)
+    graph = jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), shapes[2].gnn.graph)
+    return Example(graph, np.zeros((0, measurements), bool), graph.reach)
 
 
 def _example(lanes: Padded, flat: _Labels, by_odds: bool) -> Example:
-    object_rows, measurement_rows, workings = lanes
+    object_rows, measurement_rows, intermediates = lanes
     held = np.append(flat.held, -1)[object_rows][:, :, None]
     measured = np.append(flat.measured, -1)[measurement_rows][:, None]
     same = ((held == measured) & pad(flat.claims, object_rows)[:, :, None]).astype(np.float32)
     if by_odds:  # Where the truth does not settle a pair, BP's view stands in.
         settled = same.any(1, keepdims=True) | same.any(2, keepdims=True)
         unknown = ~settled & ((held < 0) | (measured < 0) | (held == measured))
-        same = np.where(unknown, workings.model_based, same)
-    assert workings.graph is not None
-    if (columns := workings.graph.gate.columns) is not None:
+        same = np.where(unknown, intermediates.model_based, same)
+    assert intermediates.gnn is not None
+    if (columns := intermediates.gnn.graph.gate.columns) is not None:
         same = np.take_along_axis(same, columns, 2)
-    example = Example(workings.graph, pad(flat.true_detection, measurement_rows), same)
+    example = Example(intermediates.gnn.graph, pad(flat.true_detection, measurement_rows), same)
     return take(example, (measurement_rows >= 0).any(1))

@@ -17,15 +17,16 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.objects import take
+from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes
+from nebp_jax.method.model import Model
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.nn.layers import forward
 from nebp_jax.nn.memory import Scorer, as_score
+from nebp_jax.runtime.groups import map_groups
+from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared, map_groups, run
-from nebp_jax.tracking.model import Model
-from nebp_jax.tracking.tables import concatenate
+from nebp_jax.tracking.batch import Prepared, run
 from nebp_jax.training import labels
 
 _STEPS = 200
@@ -53,7 +54,7 @@ def _report(
     parts, scenes = [], []
     steps = run(model, group, sources, seed=0, record=True)
     for truth, (_, outcome) in zip(labels.truth_by_frame(model, group), steps, strict=True):
-        _, lane, identity = outcome.population
+        _, lane, identity = outcome.live
         estimates = outcome.estimates
         near = np.hypot(*estimates.state[:, :2].T) < ranges[lane % len(ranges)]
         rows = np.flatnonzero(estimates.declared & near)

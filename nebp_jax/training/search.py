@@ -13,11 +13,12 @@ from numpy import ndarray
 from scipy.special import logit
 
 from nebp_jax.data.scene import Scene
+from nebp_jax.method.model import Model
 from nebp_jax.metrics.evaluation import evaluate
 from nebp_jax.metrics.protocol import Protocol
+from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared, map_groups, prepare, track_prepared
-from nebp_jax.tracking.model import Model
+from nebp_jax.tracking.batch import Prepared, prepare, track_prepared
 
 TEMPERATURES = (0.5, 1, 2, 4, 8, 16, 32, np.inf)
 _CUTOFFS = (0.01, 0.02, 0.05, 0.1, 0.2)
@@ -33,7 +34,7 @@ _STEPS: dict[str, Sequence[Any]] = {
 }
 """The values that `tune` walks along. Those of `_FACTORS` multiply the fitted ones."""
 _FACTORS = ("birth_density", "process_noise")
-_FIRST_PLACES = dict.fromkeys(_STEPS, 1) | {"process_noise": 2, "survival": 2, "bias": 0}
+_FIRST_INDICES = dict.fromkeys(_STEPS, 1) | {"process_noise": 2, "survival": 2, "bias": 0}
 _THRESHOLDS = {"declare_above": 0.002, "prune_below": 0.002, "prune_lost_below": 0.04}
 """Weak tracks are reported with a low score. Lower thresholds than these mostly cost time."""
 _WORTHWHILE = 1e-3
@@ -83,30 +84,30 @@ def prepare_subset(
 
 
 def tune(fitted: Model, judge: Judge, start: Mapping[str, int] | None = None) -> dict[str, int]:
-    """Walks each setting up or down while AMOTA rises. Returns its place, for `at_places`."""
-    places = dict(start or _FIRST_PLACES)
+    """Walks each setting up or down while AMOTA rises. Returns its index, for `at_indices`."""
+    indices = dict(start or _FIRST_INDICES)
     rejects = fitted.weights is not None and fitted.config.network.rejection
-    best = mean_amota(judge(at_places(fitted, places)))
+    best = mean_amota(judge(at_indices(fitted, indices)))
     for name in (name for name in _STEPS if rejects or name != "bias"):
-        before = places[name]
+        before = indices[name]
         for direction in (1, -1):
-            while 0 <= places[name] + direction < len(_STEPS[name]):
-                trial = places | {name: places[name] + direction}
-                amota = mean_amota(judge(at_places(fitted, trial)))
+            while 0 <= indices[name] + direction < len(_STEPS[name]):
+                trial = indices | {name: indices[name] + direction}
+                amota = mean_amota(judge(at_indices(fitted, trial)))
                 if amota < best + _WORTHWHILE:
                     break
-                places, best = trial, amota
-            if places[name] != before:
+                indices, best = trial, amota
+            if indices[name] != before:
                 break
-        logging.info("tuning: %s %s, AMOTA %.4f", name, _STEPS[name][places[name]], best)
-    return places
+        logging.info("tuning: %s %s, AMOTA %.4f", name, _STEPS[name][indices[name]], best)
+    return indices
 
 
-def at_places(fitted: Model, places: Mapping[str, int]) -> Model:
-    """`fitted` with what `tune` found; unchanged without any places."""
-    if not places:
+def at_indices(fitted: Model, indices: Mapping[str, int]) -> Model:
+    """`fitted` with what `tune` found; unchanged without any indices."""
+    if not indices:
         return fitted
-    values = {name: _STEPS[name][place] for name, place in places.items()}
+    values = {name: _STEPS[name][index] for name, index in indices.items()}
     values |= {name: values[name] * getattr(fitted.parameters, name) for name in _FACTORS}
     return fitted.with_parameters(**values, **_THRESHOLDS)
 

@@ -4,11 +4,11 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax import settings
+from nebp_jax.method.step import advance
 from nebp_jax.nn.encoders import PatchEncoder
 from nebp_jax.nn.enhancement import calibrated
 from nebp_jax.nn.gnn import Gnn
 from nebp_jax.simulation.scenes import simulate_crowd
-from nebp_jax.tracking.step import advance
 from tests.helpers import assert_same_boxes, paper_config, untrained
 
 SMALL_PAPER = ("--belief=gaussian", "--hidden_size=8")
@@ -20,7 +20,7 @@ def graph_at(model, scene, label, frame):
         jax.tree.map(lambda leaf, at=at: leaf[at], frames) for at in (slice(frame), frame)
     )
     state, _ = nebp.scan(model, label, jax.random.key(0), nebp.init(model, 10), before)
-    return jax.jit(advance)(model, label, jax.random.key(0), state.objects, now)[2].graph
+    return jax.jit(advance)(model, label, jax.random.key(0), state.objects, now)[2].gnn.graph
 
 
 def gnn_as_printed(weights, graph, rounds):

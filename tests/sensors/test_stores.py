@@ -85,7 +85,7 @@ def test_with_whole_maps_an_object_carries_the_patch_at_its_own_estimate(dataset
     centers = scene.ego[-1] + np.pad(outcome.estimates.state[:, :2], ((0, 0), (0, 1)))
     assert (outcome.estimates.measurement < 0).any()
     np.testing.assert_array_equal(
-        outcome.population.objects.sensors["bev"], store.read_at(scene, -1, centers)
+        outcome.live.objects.sensors["bev"], store.read_at(scene, -1, centers)
     )
 
 

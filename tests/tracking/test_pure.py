@@ -8,7 +8,7 @@ import pytest
 from jax import export
 
 import nebp_jax as nebp
-from nebp_jax.bp.objects import take
+from nebp_jax.bp.trees import take
 from tests.helpers import ROOT
 
 KEY = jax.random.key(0)

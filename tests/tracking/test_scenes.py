@@ -5,10 +5,10 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.data.geometry import iou_3d
+from nebp_jax.method.measurements import survives_nms
 from nebp_jax.metrics.diagnosis import box_errors
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.simulation.scenes import simulate_crowd
-from nebp_jax.tracking.measurements import survives_nms
 from tests.helpers import SMALL, assert_same_boxes
 
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy.special import expit
@@ -37,7 +38,7 @@ def test_fitting_recovers_a_known_model():
     np.testing.assert_allclose(fitted.velocity_noise, [0.4, 0], rtol=0.05)
     assert fitted.clutter_density == pytest.approx(6 / 108**2, rel=0.05)
     assert fitted.birth_density == pytest.approx(30 / 60 / 108**2, rel=0.05)
-    assert np.isfinite(np.hstack([found.parameters_of(1)[n] for n in range(10)])).all()
+    assert np.isfinite(np.hstack(jax.tree.leaves(found.parameters_of(1)[:3]))).all()
 
 
 def test_logistic_regression_recovers_its_weights():
@@ -70,7 +71,7 @@ def test_tuning_walks_uphill_and_ignores_noise():
         )
 
     plain = nebp.plain_model()
-    tuned = search.at_places(plain, search.tune(plain, judge)).parameters_of(0)
+    tuned = search.at_indices(plain, search.tune(plain, judge)).parameters_of(0)
     np.testing.assert_allclose(
         [tuned.max_misses, tuned.process_noise[0], tuned.survival], [3, 0.35, 0.99], 1e-6
     )

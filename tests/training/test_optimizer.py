@@ -4,8 +4,8 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.nn.gnn import Gnn
+from nebp_jax.runtime.tables import pad
 from nebp_jax.tracking.batch import prepare
-from nebp_jax.tracking.tables import pad
 from nebp_jax.training import optimizer
 from nebp_jax.training.losses import losses
 from nebp_jax.training.rollouts import collect

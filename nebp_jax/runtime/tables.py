@@ -4,16 +4,16 @@ import itertools
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Int
 from numpy import ndarray
 
+from nebp_jax.bp.trees import Tree
 from nebp_jax.bp.types import Leaf
 
-Tree = TypeVar("Tree")
 Packed: TypeAlias = list[Leaf]
 """A float32 table [rows, columns], and the leaves that were too bulky to go into it."""
 
@@ -24,14 +24,20 @@ def concatenate(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
-def padded_rows(
-    counts: Int[ndarray, " runs"], chosen: Int[ndarray, " chosen"], shape: tuple[int, int]
-) -> Int[ndarray, "lines slots"]:
-    """For runs of `counts` rows each, those of the `chosen` runs, filled up to `shape` with -1."""
-    rows, slot = np.full(shape, -1), np.arange(shape[1])
-    starts = np.cumsum(counts) - counts
-    rows[: len(chosen)] = np.where(slot < counts[chosen, None], starts[chosen, None] + slot, -1)
-    return rows
+class Runs:
+    """Consecutive runs of a table's rows, of `counts` rows each."""
+
+    def __init__(self, counts: Int[ndarray, " runs"]) -> None:
+        self.counts, self._starts = counts, np.cumsum(counts) - counts
+
+    def padded(
+        self, chosen: Int[ndarray, " chosen"], shape: tuple[int, int]
+    ) -> Int[ndarray, "lines slots"]:
+        """The rows of each `chosen` run on a line of their own, filled up to `shape` with -1."""
+        rows, slot = np.full(shape, -1), np.arange(shape[1])
+        counts, starts = self.counts[chosen, None], self._starts[chosen, None]
+        rows[: len(chosen)] = np.where(slot < counts, starts + slot, -1)
+        return rows
 
 
 def pad(tree: Tree, rows: ndarray) -> Tree:
@@ -71,20 +77,20 @@ class Packing(Generic[Tree]):
     def pack(self, tree: Tree, xp: ModuleType = np) -> Packed:
         """`xp` is `numpy` or `jax.numpy`."""
         slim, bulky = [], []
-        for leaf, place in zip(jax.tree.leaves(tree), self._columns, strict=True):
-            if place is None:
+        for leaf, columns in zip(jax.tree.leaves(tree), self._columns, strict=True):
+            if columns is None:
                 bulky.append(leaf)
             else:
-                slim.append(leaf.reshape(len(leaf), place.stop - place.start))
+                slim.append(leaf.reshape(len(leaf), columns.stop - columns.start))
         return [xp.concatenate(slim, 1, dtype=np.float32), *bulky]
 
     def unpack(self, packed: Packed) -> Tree:
         table, bulky = packed[0], iter(packed[1:])
 
-        def leaf(like: Any, place: slice | None) -> Leaf:
-            if place is None:
+        def leaf(like: Any, columns: slice | None) -> Leaf:
+            if columns is None:
                 return next(bulky)
-            values = table[:, place].reshape(len(table), *like.shape[1:])
+            values = table[:, columns].reshape(len(table), *like.shape[1:])
             return values if like.dtype == values.dtype else values.astype(like.dtype)
 
         return jax.tree.unflatten(self._structure, list(map(leaf, self._patterns, self._columns)))

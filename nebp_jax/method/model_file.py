@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from flax import traverse_util
 
-from nebp_jax.bp.types import Parameters
+from nebp_jax.bp.parameters import Parameters
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
+from nebp_jax.method.model import Model, TrackerConfig
 from nebp_jax.nn.config import NetworkConfig
-from nebp_jax.tracking.model import Model, TrackerConfig
 
 VERSION = 1
 SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"
@@ -37,14 +37,15 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 def unpack(path: PathLike, header: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     """Undoes `pack` for what was read from `path`. Other arrays are ignored."""
     tree = traverse_util.unflatten_dict(arrays, sep="/")
+    for_bp = tree.get("bp_parameters")
     try:
         network = header["config"]["network"]
         network = NetworkConfig(**network | {"features": tuple(network["features"])})
         return Model(
             config=TrackerConfig(**header["config"] | {"network": network}),
             classes=tuple(header["classes"]),
-            parameters=Parameters(**tree["parameters"]),
-            bp_parameters=Parameters(**tree["bp_parameters"]) if "bp_parameters" in tree else None,
+            parameters=Parameters.from_dict(tree["parameters"]),
+            bp_parameters=Parameters.from_dict(for_bp) if for_bp else None,
             weights=tree.get("weights"),
             sensors=tuple((name, tuple(shape)) for name, shape in header["sensors"]),
             knows_velocity=header["knows_velocity"],

@@ -8,13 +8,9 @@ import jax
 _CPU_OPTIONS: dict[str, Any] = {
     # Handing each small reduction to a library costs more than the reduction.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # The older code generator compiles our many small loops sooner, and they run faster.
-    "xla_cpu_use_fusion_emitters": False,
-    # No NaN reaches the step, and a maximum that need not pass one on is a single instruction.
-    "xla_cpu_enable_fast_min_max": True,
 }
 _KEEP_BARRIERS = "cse_barrier_expander"
-"""This pass would undo `linalg.stored`."""
+"""This pass would undo the barrier in `linalg.matmul`."""
 _KEEP_LOOPS_WHOLE = "cpu-parallel-task-assigner"
 """This one spreads each loop over threads, which only a long loop repays."""
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 
-from nebp_jax.tracking.model import Model
+from nebp_jax.method.model import Model
 
 
 class Capacity(NamedTuple):

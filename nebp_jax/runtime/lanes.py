@@ -14,17 +14,17 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.objects import take
+from nebp_jax.bp.trees import take
 from nebp_jax.bp.types import Measurements, Objects
-from nebp_jax.tracking import slots
-from nebp_jax.tracking.capacities import capacities
-from nebp_jax.tracking.engine import Clock, Engine, Inputs
-from nebp_jax.tracking.model import Model
-from nebp_jax.tracking.step import Estimates, Workings
-from nebp_jax.tracking.tables import Packed, concatenate, pad, padded_rows
+from nebp_jax.method import slots
+from nebp_jax.method.model import Model
+from nebp_jax.method.step import Estimates, Intermediates
+from nebp_jax.runtime.capacities import capacities
+from nebp_jax.runtime.engine import Clock, Engine, Inputs
+from nebp_jax.runtime.tables import Packed, Runs, concatenate, pad
 
 
-class Population(NamedTuple):
+class ObjectTable(NamedTuple):
     """All live objects, sorted by lane."""
 
     objects: Objects
@@ -32,7 +32,7 @@ class Population(NamedTuple):
     identity: Int[ndarray, " N"]
 
 
-class Arrivals(NamedTuple):
+class MeasurementTable(NamedTuple):
     """One frame's measurements, sorted by lane."""
 
     measurements: Measurements
@@ -46,22 +46,22 @@ class Padded(NamedTuple):
 
     object_rows: Int[ndarray, "lanes I"]
     measurement_rows: Int[ndarray, "lanes J"]
-    workings: Workings
+    intermediates: Intermediates
 
 
 class Outcome(NamedTuple):
-    population: Population
+    live: ObjectTable
     estimates: Estimates
-    """Of `population`; `measurement` is a row of the arrivals."""
+    """Of `live`; `measurement` is a row of the `MeasurementTable`."""
     parent: Int[ndarray, " N"]
-    """Each object's row in the old population followed by the arrivals."""
+    """Each object's row in the old `ObjectTable` followed by the `MeasurementTable`."""
     summary: Float[ndarray, "N summary"] | None
     """What the scores were made from. This and `padded` are kept by an engine that records."""
     padded: list[Padded]
 
 
-def nobody(model: Model) -> Population:
-    return Population(slots.no_objects(model, 0), np.zeros(0, np.int64), np.zeros(0, np.int64))
+def empty_table(model: Model) -> ObjectTable:
+    return ObjectTable(slots.no_objects(model, 0), np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 
 class _Call(NamedTuple):
@@ -72,20 +72,19 @@ class _Call(NamedTuple):
     measurements: Int[ndarray, "lanes J"]
 
 
-def _plan(
-    engine: Engine, held: Int[ndarray, " lanes"], arriving: Int[ndarray, " lanes"]
-) -> list[_Call]:
+def _plan(engine: Engine, held: Runs, arriving: Runs) -> list[_Call]:
     """Gives each lane that has anything to do the least capacity that holds it."""
     calls: list[_Call] = []
-    waiting = held + arriving > 0
+    waiting = held.counts + arriving.counts > 0
     waiting[0] |= not waiting.any()  # Even an empty frame needs one call, to shape its outcome.
     for capacity in capacities(engine.model):
-        fitting = waiting & (held <= capacity.objects) & (arriving <= capacity.measurements)
+        fitting = waiting & (held.counts <= capacity.objects)
+        fitting &= arriving.counts <= capacity.measurements
         if len(lanes := fitting.nonzero()[0]):
             size = engine.lanes_per_call(capacity)
             total = len(lanes) + -len(lanes) % size
-            objects = padded_rows(held, lanes, (total, capacity.objects))
-            measurements = padded_rows(arriving, lanes, (total, capacity.measurements))
+            objects = held.padded(lanes, (total, capacity.objects))
+            measurements = arriving.padded(lanes, (total, capacity.measurements))
             rows = lanes[np.arange(total) % len(lanes)], objects, measurements
             calls += map(_Call, *(r.reshape(-1, size, *r.shape[1:]) for r in rows))
             waiting ^= fitting
@@ -95,46 +94,52 @@ def _plan(
 
 
 def advance_all(
-    engine: Engine, seed: tuple[int, int], population: Population, arrivals: Arrivals, clock: Clock
+    engine: Engine,
+    seed: tuple[int, int],
+    live: ObjectTable,
+    detected: MeasurementTable,
+    clock: Clock,
 ) -> Outcome:
     """One frame of every lane. `seed` is the user's seed and the number of the frame."""
     packings, classes = engine.packings, len(engine.model.classes)
     scene, label = np.divmod(np.arange(len(clock.dt) * classes), classes)
     flat = (
         packings.lanes.pack((label, take(clock, scene))),
-        packings.objects.pack(population.objects),
-        packings.measurements.pack(arrivals.measurements),
+        packings.objects.pack(live.objects),
+        packings.measurements.pack(detected.measurements),
     )
-    counts = (np.bincount(table.lane, minlength=len(label)) for table in (population, arrivals))
-    calls, seeds = _plan(engine, *counts), np.array([n % 2**32 for n in seed], np.uint32)
+    runs = (Runs(np.bincount(table.lane, minlength=len(label))) for table in (live, detected))
+    calls, seeds = _plan(engine, *runs), np.array([n % 2**32 for n in seed], np.uint32)
     # All calls are under way before we wait for one.
     answers = [engine(seeds, Inputs(*map(pad, flat, call))) for call in calls]
 
-    legacy, done = len(population.lane), zip(calls, answers, strict=True)
+    legacy, done = len(live.lane), zip(calls, answers, strict=True)
     survivors = concatenate([_survivors(call, *answer, legacy) for call, answer in done])
-    lane = np.concatenate([population.lane, arrivals.lane])[survivors[0]]
+    lane = np.concatenate([live.lane, detected.lane])[survivors[0]]
     order = np.argsort(lane, kind="stable")
     lane, (parent, results, summary) = lane[order], take(survivors, order)
     objects, estimates = packings.results.unpack(results)
-    best = estimates.measurement + np.searchsorted(arrivals.lane, lane)
+    best = estimates.measurement + np.searchsorted(detected.lane, lane)
     estimates = estimates._replace(measurement=np.where(estimates.measurement < 0, -1, best))
-    identity = np.concatenate([population.identity, arrivals.number])[parent]
-    padded = _by_capacity(calls, [workings for _, workings in answers if workings])
-    return Outcome(Population(objects, lane, identity), estimates, parent, summary, padded)
+    identity = np.concatenate([live.identity, detected.number])[parent]
+    padded = _by_capacity(calls, [intermediates for _, intermediates in answers if intermediates])
+    return Outcome(ObjectTable(objects, lane, identity), estimates, parent, summary, padded)
 
 
 def _survivors(
-    call: _Call, results: Packed, workings: Workings | None, legacy: int
+    call: _Call, results: Packed, intermediates: Intermediates | None, legacy: int
 ) -> tuple[Int[ndarray, " N"], Packed, Float[ndarray, "N summary"] | None]:
     """The parent, results and summary of each slot that holds an object after the step."""
     parents = np.concatenate([call.objects, legacy + call.measurements], 1)
-    results, summary = jax.tree.map(np.asarray, (results, workings and workings.summary))
+    results, summary = jax.tree.map(np.asarray, (results, intermediates and intermediates.summary))
     existence = results[0][..., 0]  # The first leaf of `Objects`.
     return take((parents, results, summary), existence.nonzero())
 
 
-def _by_capacity(calls: Sequence[_Call], recorded: Sequence[Workings]) -> list[Padded]:
+def _by_capacity(calls: Sequence[_Call], recorded: Sequence[Intermediates]) -> list[Padded]:
     groups = defaultdict(list)
-    for (_, objects, measurements), workings in zip(calls, recorded, strict=False):
-        groups[objects.shape, measurements.shape].append(Padded(objects, measurements, workings))
+    for (_, objects, measurements), intermediates in zip(calls, recorded, strict=False):
+        groups[objects.shape, measurements.shape].append(
+            Padded(objects, measurements, intermediates)
+        )
     return [concatenate(group) for group in groups.values()]

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nebp_jax.tracking.tables import Packing, pad
+from nebp_jax.runtime.tables import Packing, pad
 
 
 @pytest.mark.parametrize("rows", [0, 1, 5])

@@ -9,7 +9,7 @@ from numpy import ndarray
 from nebp_jax.bp.types import Box, Measurements
 from nebp_jax.data.geometry import close_pairs, iou_3d
 from nebp_jax.data.scene import Boxes, label_indices
-from nebp_jax.tracking.model import Model
+from nebp_jax.method.model import Model
 
 _REACHES = (0.6, 1.5, 3.0)
 CONTEXT_SIZE = 2 * len(_REACHES)
@@ -76,7 +76,7 @@ def outside_region(
 ) -> Bool[ndarray, " N"]:
     """For boxes at `offset` from the ego vehicle. Those of no class, -1, have no region."""
     reach = np.maximum(np.abs(offset[:, 0]), np.abs(offset[:, 1]))
-    return (label >= 0) & (reach > np.asarray(model.parameters.region)[label])
+    return (label >= 0) & (reach > np.asarray(model.parameters.thresholds.region)[label])
 
 
 def select(

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from nebp_jax.bp.gaussian import Gaussians
+from nebp_jax.bp.gaussian import Gaussian
 from nebp_jax.bp.particles import Particles
 from nebp_jax.bp.types import Box, Frame, History, Measurements, Objects
+from nebp_jax.method.measurements import CONTEXT_SIZE
+from nebp_jax.method.model import Model
+from nebp_jax.method.step import Estimates
 from nebp_jax.nn.memory import memory_size
-from nebp_jax.tracking.measurements import CONTEXT_SIZE
-from nebp_jax.tracking.model import Model
-from nebp_jax.tracking.step import Estimates
 
 
 def context_size(model: Model) -> int:
@@ -34,7 +34,7 @@ def no_objects(model: Model, count: int) -> Objects:
         existence=_zeros(count),
         belief=Particles(_zeros(count, 4, config.particles), matrices)
         if config.belief == "particle"
-        else Gaussians(_zeros(count, 4), matrices),
+        else Gaussian(_zeros(count, 4), matrices),
         box=_boxes(count),
         history=History(*(_zeros(count) for _ in History._fields)),
         memory=_zeros(count, memory_size(context_size(model)) if remembers else 0),

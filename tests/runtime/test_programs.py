@@ -3,7 +3,7 @@ import functools
 import jax
 import numpy as np
 
-from nebp_jax.tracking import programs
+from nebp_jax.runtime import programs
 
 
 def test_a_program_is_traced_once_for_each_shape_and_again_if_its_file_is_damaged(

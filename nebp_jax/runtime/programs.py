@@ -19,7 +19,7 @@ import numpy as np
 from jax import export
 
 from nebp_jax import files
-from nebp_jax.tracking.compiler import compiler_options
+from nebp_jax.runtime.compiler import compiler_options
 
 _SETTINGS = (
     "enable_x64",
@@ -34,6 +34,7 @@ _locks: dict[Hashable, threading.Lock] = {}
 @functools.cache
 def _code_digest() -> bytes:
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+
     versions = f"{jax.__version__} {flax.__version__} {jax.default_backend()}".encode()
     return hashlib.sha256(versions + b"".join(path.read_bytes() for path in sources)).digest()
 

@@ -10,15 +10,10 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from nebp_jax.bp.beliefs import Beliefs
-from nebp_jax.bp.gaussian import Gaussians
-from nebp_jax.bp.particles import Particles
-from nebp_jax.bp.types import Parameters
+from nebp_jax.bp.parameters import Parameters
 from nebp_jax.files import InputError
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.encoders import ENCODERS
-
-BELIEFS: dict[str, type[Beliefs]] = {"particle": Particles, "gaussian": Gaussians}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +32,7 @@ class TrackerConfig:
         if not 0 <= self.velocity_outliers < 1:
             raise InputError(f"velocity_outliers: must lie in [0, 1), not {self.velocity_outliers}")
         for name, value, allowed in (
-            ("belief", self.belief, tuple(BELIEFS)),
+            ("belief", self.belief, ("particle", "gaussian")),
             ("matching", self.network.matching, ("add", "odds", "off")),
             *(("features", source, tuple(ENCODERS)) for source in self.network.features),
         ):
@@ -87,7 +82,9 @@ class Model:
 
 
 def stack(rows: Sequence[Parameters]) -> Parameters:
-    return Parameters(*(np.array(column, np.float32) for column in zip(*rows, strict=True)))
+    tables = [row._asdict() for row in rows]
+    columns = {name: np.array([t[name] for t in tables], np.float32) for name in tables[0]}
+    return Parameters.from_dict(columns)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,4 +144,4 @@ def plain_parameters(config: PlainConfig) -> Parameters:
         "temperature": 1,
         "bias": 0,
     }
-    return Parameters(**{name: np.array(value, np.float32) for name, value in values.items()})
+    return Parameters.from_dict({name: np.array(v, np.float32) for name, v in values.items()})

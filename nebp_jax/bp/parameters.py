@@ -1,0 +1,119 @@
+"""The statistical model of one class, in groups. No two groups have a field of the same name."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+from jaxtyping import Float
+
+from nebp_jax.bp.types import Leaf, Scalar
+
+AlongAcross = Float[Leaf, "2"]
+"""A standard deviation along an object's heading, and one across it."""
+
+
+class Motion(NamedTuple):
+    """How objects last, move and change."""
+
+    survival: Scalar
+    """p_s."""
+    process_noise: AlongAcross
+    """Change of velocity within a second."""
+    process_noise_growth: Scalar
+    """The share by which `process_noise` grows with the square root of speed."""
+    box_gains: Float[Leaf, "3"]
+    """Least weight of a new measurement in the height, the size and the heading."""
+    heading_memory: Scalar
+    """How much of the evidence on which end is the front outlasts a measurement."""
+
+
+class Sensor(NamedTuple):
+    """What the detector finds, how precisely, and what it makes up."""
+
+    detection: Float[Leaf, "3"]
+    """logit p_d is the product of these with (1, log(1 + misses), the object's usual score)."""
+    clutter_density: Scalar
+    """mu_FA f_FA, a square metre."""
+    score_ratio: Float[Leaf, "2"]
+    """A score's log likelihood ratio is the product of these with (1, logit score)."""
+    position_noise: AlongAcross
+    velocity_noise: Float[Leaf, "2"]
+    """Standard deviation of a measured velocity at rest, and its growth with speed."""
+    velocity_scale: Scalar
+    """Width of the Cauchy density of the measured velocities of clutter and new objects."""
+
+
+class Birth(NamedTuple):
+    """How objects appear."""
+
+    birth_density: Scalar
+    """p_d mu_u f_u, a square metre."""
+    birth_velocity: AlongAcross
+
+
+class Thresholds(NamedTuple):
+    """Which objects are kept, and which are reported."""
+
+    region: Scalar
+    """Half the side of the square region of interest."""
+    unclaimed_above: Scalar
+    """A new object needs this p(b_j = 0)."""
+    prune_below: Scalar
+    """T_pru."""
+    prune_lost_below: Scalar
+    """T_pru for an object that has been missed for longer than `max_misses`."""
+    declare_above: Scalar
+    """T_dec."""
+    max_misses: Scalar
+    """An object that has been missed for longer lives on, but is not reported."""
+    confident_above: Scalar
+    """A box with this track score is about as likely right as wrong."""
+
+
+class Calibration(NamedTuple):
+    """The scales of omega and of the track score."""
+
+    temperature: Scalar
+    """T of eq:nebp_omega."""
+    bias: Scalar
+    """delta of eq:nebp_omega; minus infinity turns rejection off."""
+    score_weights: Float[Leaf, "2"]
+    """Weights in the track score of existence and of the usual score; the latest score has 1."""
+
+
+class _Groups(NamedTuple):
+    motion: Motion
+    sensor: Sensor
+    birth: Birth
+    thresholds: Thresholds
+    calibration: Calibration
+
+
+class Parameters(_Groups):
+    """Those of one class. `Model` stacks those of all its classes.
+
+    Files and programs name a field without its group: `parameters.survival` is
+    `parameters.motion.survival`, and `_asdict` and `_replace` take such names too.
+    """
+
+    __slots__ = ()
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """Undoes `_asdict`."""
+        groups = _Groups.__annotations__.values()
+        return cls(*(group(*(values[name] for name in group._fields)) for group in groups))
+
+    def _asdict(self) -> dict[str, Any]:
+        return {name: value for group in self for name, value in group._asdict().items()}
+
+    def _replace(self, **values: Any) -> Self:
+        old = self._asdict()
+        if unknown := set(values) - set(old):
+            raise ValueError(f"{min(unknown)}: there is no such parameter")
+        return self.from_dict(old | values)
+
+    def __getattr__(self, name: str) -> Any:
+        for group in self:
+            if name in group._fields:
+                return getattr(group, name)
+        raise AttributeError(f"{name}: there is no such parameter")

@@ -1,0 +1,25 @@
+"""Trees of arrays that have one row for each object or measurement."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool
+
+Tree = TypeVar("Tree")
+
+
+def take(tree: Tree, rows: Any) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def select(condition: Bool[Array, " N"], chosen: Tree, other: Tree) -> Tree:
+    def pick(a: Array, b: Array) -> Array:
+        return jnp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(pick, chosen, other)
+
+
+def join(first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)

@@ -1,0 +1,1 @@
+"""What runs the step fast: lanes, padding, packing, compiling and threads. It changes no result."""

@@ -1,0 +1,68 @@
+"""Describes the public interface as plain data.
+
+After adding to it, pin the additions: `python -m tests.interface > tests/fixtures/interface.json`.
+The difference in that file must only add.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import json
+
+import jax
+
+import nebp_jax as nebp
+from nebp_jax.cli import command
+
+COMMANDS = ("benchmark", "evaluate", "experiments", "render", "simulate", "track", "train")
+
+
+def signature(function):
+    """Each parameter as text, with its kind and default."""
+
+    def describe(parameter):
+        text, default = f"{parameter.kind.name.lower()} {parameter.name}", parameter.default
+        if default is parameter.empty:
+            return text
+        return f"{text}={type(default).__name__ if dataclasses.is_dataclass(default) else default}"
+
+    return [describe(parameter) for parameter in inspect.signature(function).parameters.values()]
+
+
+def returned_objects():
+    """Of classes that have no public name, but that public functions return."""
+    model, scene = nebp.plain_model(), nebp.Scene.of([0.0], [[0, 0]])
+    frames, _ = nebp.pad_scene(model, 0, scene)
+    state, report = jax.eval_shape(
+        lambda: nebp.scan(model, 0, jax.random.key(0), nebp.init(model, 1), frames)
+    )
+    truth = scene.detections.replace(identity=scene.detections.frame)
+    return frames, state, report, nebp.evaluate([scene.replace(truth=truth)], [truth])
+
+
+def describe_interface():
+    public = {name: getattr(nebp, name) for name in nebp.__all__}
+    public |= {type(value).__name__: type(value) for value in returned_objects()}
+    calls, tuples, attributes = {}, {}, {}
+    for name, value in public.items():
+        if hasattr(value, "_fields"):
+            tuples[name] = list(value._fields)
+        elif value is not nebp.InputError:
+            calls[name] = signature(value)
+        if inspect.isclass(value):
+            attributes[name] = sorted(own for own in vars(value) if not own.startswith("_"))
+            for own in attributes[name]:
+                if inspect.isroutine(member := getattr(value, own)):
+                    calls[f"{name}.{own}"] = signature(member)
+    attributes["Model.parameters"] = sorted(nebp.plain_model().parameters._asdict())
+    flags = {}
+    for name in COMMANDS:
+        options = importlib.import_module(f"nebp_jax.cli.{name}").Options()
+        flags[name] = command.define_flags(options).flag_values_dict()
+    names = sorted(nebp.__all__)
+    parts = {"names": names, "calls": calls, "tuples": tuples, "attributes": attributes}
+    return parts | {"flags": flags}
+
+
+if __name__ == "__main__":
+    print(json.dumps(describe_interface(), indent=1, sort_keys=True))
