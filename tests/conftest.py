@@ -1,11 +1,3 @@
-import os
-import tempfile
-
-# Before JAX starts: two CPU devices for pmap, and a cache of compiled code outside the user's.
-os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
-os.environ["JAX_PLATFORMS"] = "cpu"
-os.environ["XDG_CACHE_HOME"] = os.path.join(tempfile.gettempdir(), f"nebp_jax-tests-{os.getuid()}")
-
 import pytest
 
 import nebp_jax as nebp

@@ -21,6 +21,10 @@ SMALL = nebp.SimulationConfig(frames=12, objects=7, structures=2, clutter=1.0)
 """Scenes that fit the smallest capacity, so that little has to be compiled."""
 
 
+ONE_DEVICE = " ".join(f for f in os.environ.get("XLA_FLAGS", "").split() if "device_count" not in f)
+"""XLA_FLAGS for the processes that tests start."""
+
+
 def as_flags(flags):
     return [f"--{name}={value}" for name, value in flags.items()]
 
@@ -34,7 +38,7 @@ def call(name, *arguments, **flags):
 def launch(name, *arguments, cwd=None, env=None, **flags):
     """Starts a command as a user would, with one device unless `env` says otherwise."""
     line = [sys.executable, ROOT / "bin" / f"{name}.py", *arguments, *as_flags(flags)]
-    env = os.environ | {"XLA_FLAGS": ""} | (env or {})
+    env = os.environ | {"XLA_FLAGS": ONE_DEVICE} | (env or {})
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(line, cwd=cwd, env=env, **pipes)
 

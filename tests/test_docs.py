@@ -16,7 +16,7 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.cli import command
-from tests.helpers import ROOT
+from tests.helpers import ONE_DEVICE, ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -39,11 +39,12 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     assert names["nebp"] is nebp
 
 
+@pytest.mark.slow
 @pages_with("bash")
 def test_shell_examples_run(page, tmp_path):
     (tmp_path / "bin").symlink_to(ROOT / "bin")
     env = os.environ | {
-        "XLA_FLAGS": "",
+        "XLA_FLAGS": ONE_DEVICE,
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
     }
     done = subprocess.run(
@@ -70,9 +71,10 @@ def test_every_public_name_is_documented():
     assert [name for name in nebp.__all__ if not re.search(rf"`{name}\b", text)] == []
 
 
+@pytest.mark.slow
 def test_the_notebook_runs(monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    monkeypatch.setenv("XLA_FLAGS", "")
+    monkeypatch.setenv("XLA_FLAGS", ONE_DEVICE)
     notebook = nbformat.read(ROOT / "notebooks" / "tour.ipynb", 4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": ROOT}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -7,10 +7,11 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax import files
+from nebp_jax.data.csv_boxes import read_csv
 from nebp_jax.method.model_file import SHIPPED
 from nebp_jax.training import optimizer
 from nebp_jax.training.checkpoint import load_checkpoint
-from tests.helpers import FIXTURES
+from tests.helpers import FIXTURES, assert_same_boxes
 
 V1 = FIXTURES / "version_1"
 EXPECTED = json.loads((V1 / "expected.json").read_text())
@@ -34,6 +35,13 @@ def test_model_version_1():
     np.testing.assert_allclose(
         feed(nebp.Tracker(nebp.load_model(V1)), range(6)), EXPECTED["tracks"], 0, 1e-3
     )
+
+
+@pytest.mark.parametrize("number", [0, 1], ids=["with velocity", "without"])
+def test_the_shipped_model_of_version_1_gives_the_tracks_that_it_gave(number):
+    scenes, (expected,) = read_csv(V1 / "detections.csv", tracks=[V1 / "shipped_tracks.csv"])
+    (tracks,) = nebp.track(nebp.load_model(V1 / "shipped.npz"), [scenes[number]])
+    assert_same_boxes(tracks, expected[number])
 
 
 def test_tracker_version_1():

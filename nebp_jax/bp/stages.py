@@ -67,7 +67,7 @@ def weigh(
         log_likelihood = jnp.stack([belief.log_likelihood(each) for each in observations])
         terms = log_likelihood + jnp.stack([each.log_weight for each in observations])
         log_f = functools.reduce(jnp.logaddexp, terms)
-        return log_f, Likelihood(observations, log_likelihood, jnp.exp(terms - log_f))
+        return log_f, Likelihood(observations, log_likelihood, jax.nn.softmax(terms, 0))
 
     log_f, likelihood = jax.vmap(expect)(predicted.belief, predicted.box.heading)
     log_clutter = model.log_clutter(sensor, measurements.score)

@@ -5,8 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nebp_jax import Weights, associate, enhance
+import nebp_jax as nebp
+from nebp_jax import Weights, enhance
 from nebp_jax.bp.association import associate_from, sum_of_others
+
+associate = jax.jit(nebp.associate)
 
 
 def enumerate_exactly(weights):
@@ -62,7 +65,7 @@ def test_ratios_of_1e12_stay_finite_and_right(seed):
 def test_any_start_leads_to_the_same_marginals(seed):
     weights = jax.tree.map(jnp.asarray, random_weights(seed, np.ones((6, 5)), scale=1.0))
     other = associate(random_weights(seed + 5, np.ones((6, 5))))
-    warm = associate_from(weights, other.to_object)
+    warm = jax.jit(associate_from)(weights, other.to_object)
     np.testing.assert_allclose(warm.paired, associate(weights).paired, 0, 2e-3)
 
 
@@ -110,6 +113,6 @@ def test_gradients_are_finite_with_nothing_to_associate(shape):
 def test_wrong_shapes_name_the_argument():
     weights = random_weights(0, TREE)
     with pytest.raises(ValueError, match=r"weights.birth: expected shape \[4\], got \[3\]"):
-        associate(weights._replace(birth=np.ones(3)))
+        nebp.associate(weights._replace(birth=np.ones(3)))
     with pytest.raises(ValueError, match="^mu: "):
         enhance(weights, np.ones(4), np.ones((4, 3)))

@@ -17,6 +17,7 @@ def table(folder, name):
     return json.loads((folder / f"{name}.json").read_text())
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_give_their_three_tables(flags, tmp_path):
     small = "--belief=gaussian --hidden_size=8 --gnn_rounds=1 --epochs=1 --search_frames=12"
     call("experiments", overrides=small, **flags)
@@ -27,6 +28,7 @@ def test_the_papers_experiments_give_their_three_tables(flags, tmp_path):
     assert len(table(tmp_path, "temperatures")) == 8
 
 
+@pytest.mark.slow
 def test_the_features_study_finds_that_omega_separates(flags, tmp_path):
     call("experiments", study="features", overrides="--notune", **flags)
     found = table(tmp_path, "features")

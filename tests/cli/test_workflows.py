@@ -21,6 +21,7 @@ def check(dataset):
     return {"dataroot": dataset, "split": "check", "detections": dataset / "detections.json"}
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_flags_and_no_writable_home(tmp_path):
     (tmp_path / "home").touch()  # Not even root can make a folder in a file.
     log = finish(
@@ -46,6 +47,7 @@ def test_nuscenes_layout_from_tracking_to_pictures(check, tmp_path):
         assert one.n_frames == SMALL.frames and both.width == 2 * one.width
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_file(check, tmp_path):
     flags = check | {"method": "bp", "belief": "particle"}
     for name, seed in (("first", 1), ("again", 1), ("other", 2)):
@@ -54,6 +56,7 @@ def test_the_same_seed_gives_the_same_file(check, tmp_path):
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_own_csv_data_from_training_to_pictures(tmp_path):
     call("simulate", output_dir=tmp_path, fit_scenes=4, check_scenes=2, **vars(SMALL))
     for path in tmp_path.glob("*.csv"):

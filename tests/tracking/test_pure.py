@@ -14,15 +14,17 @@ from tests.helpers import ROOT
 KEY = jax.random.key(0)
 
 
-def scanned(model, scene, objects, measurements=None):
+scan = jax.jit(nebp.scan, static_argnames="label")
+
+
+def scanned(model, scene, objects=16, measurements=7):
+    """Tests share the default sizes, so that those are compiled once."""
     frames, origins = nebp.pad_scene(model, "car", scene, measurements)
-    return jax.device_get(
-        nebp.scan(model, "car", KEY, nebp.init(model, objects), frames)[1]
-    ), origins
+    return jax.device_get(scan(model, "car", KEY, nebp.init(model, objects), frames)[1]), origins
 
 
 def test_scan_gives_what_track_gives(model, scene):
-    report, origins = scanned(model, scene, 16)
+    report, origins = scanned(model, scene)
     tracks = nebp.track(model, [scene])[0]
     cars = tracks[tracks.label == "car"]
     positions = (report.state[..., :2] + origins[:, None, :2])[report.declared]
@@ -33,9 +35,7 @@ def test_scan_gives_what_track_gives(model, scene):
 
 @pytest.mark.parametrize("belief", ["gaussian", "particle"])
 def test_padding_size_does_not_matter(model, scene, belief):
-    small, large = (
-        scanned(model.with_belief(belief), scene, *size)[0] for size in ((16, 7), (33, 20))
-    )
+    small, large = (scanned(model.with_belief(belief), scene, *size)[0] for size in ((), (33, 20)))
     for name in ("existence", "score", "state"):
         ours, theirs = (np.sort(getattr(r, name)[r.declared], 0) for r in (small, large))
         np.testing.assert_allclose(ours, theirs, 0, 1e-3 if belief == "gaussian" else 0.05)

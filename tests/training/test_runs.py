@@ -13,6 +13,8 @@ import nebp_jax as nebp
 from nebp_jax.training.checkpoint import load_checkpoint
 from tests.helpers import call, finish, launch
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def flags(dataset):

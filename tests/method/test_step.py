@@ -1,0 +1,49 @@
+import jax
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.bp import stages
+from nebp_jax.bp.trees import take
+from nebp_jax.method.step import advance
+
+KEY = jax.random.key(0)
+MODEL = nebp.plain_model()
+step = jax.jit(advance, static_argnames="any_velocity")
+
+
+def second_frame(centers, **columns):
+    """Two objects after one frame, and a padded frame with two measurements at `centers`."""
+    scene = nebp.Scene.of([0, 0, 1, 1], [[0, 0], [3, 0], *centers], **columns)
+    frames, _ = nebp.pad_scene(MODEL, 0, scene, capacity=3)
+    objects, _, _ = step(MODEL, 0, KEY, nebp.init(MODEL, 3).objects, take(frames, 0))
+    return take(objects, slice(3, None)), jax.device_put(take(frames, 1))
+
+
+def test_knowing_that_there_are_no_velocities_changes_no_result():
+    inputs = MODEL, 0, KEY, *second_frame([[1, 1], [2, -1]])
+    general, told = step(*inputs)[1], step(*inputs, any_velocity=False)[1]
+    assert general.declared.sum() == 2
+    for ours, theirs in zip(told, general, strict=True):
+        np.testing.assert_allclose(ours, theirs, 0, 1e-5)
+
+
+@pytest.mark.parametrize("velocity", [np.nan, 1.0])
+def test_a_pair_that_only_a_network_would_match_can_still_move_its_object(velocity):
+    objects, frame = second_frame([[90, 0], [0, 400]], velocity=velocity)
+    weigh = jax.jit(stages.weigh, static_argnames="outliers")
+    weights, likelihood = weigh(MODEL.parameters_of(0), objects, frame.measurements, 0.05)
+    assert not weights.pair.any()
+    np.testing.assert_allclose(likelihood.responsibility.sum(1)[:2, :2], 1, 0, 1e-6)
+
+
+def test_gradients_through_a_padded_step_are_finite():
+    objects, frame = second_frame([[1, 1], [2, -1]], velocity=[[1, 0]] * 3 + [[np.nan] * 2])
+
+    def total(model):
+        estimates = advance(model, 0, KEY, objects, frame)[1]
+        return (estimates.existence[:, None] * estimates.state).sum()
+
+    gradient = jax.jit(jax.grad(total))(MODEL).parameters
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    assert gradient.sensor.position_noise.all()
