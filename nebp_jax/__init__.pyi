@@ -1,8 +1,10 @@
+from .adaptation.pipeline import adapt
 from .bp.association import Association, Weights, associate
 from .data.scene import Boxes, Scene
 from .files import InputError
-from .method.model import Model, PlainConfig, plain_model
+from .method.model import Model
 from .method.model_file import load_model, save_model
+from .method.plain import PlainConfig, plain_model
 from .metrics.evaluation import evaluate
 from .nn.enhancement import enhance
 from .sensors.grid import cut_patches
@@ -28,6 +30,7 @@ __all__ = [
     "Tracker",
     "Tracks",
     "Weights",
+    "adapt",
     "associate",
     "confident",
     "crop_points",

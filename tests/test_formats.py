@@ -14,10 +14,16 @@ from nebp_jax.training.checkpoint import load_checkpoint
 from tests.helpers import FIXTURES, assert_same_boxes
 
 V1 = FIXTURES / "version_1"
-EXPECTED = json.loads((V1 / "expected.json").read_text())
+each_version = pytest.mark.parametrize(
+    "folder", sorted(FIXTURES.glob("version_*")), ids=lambda f: f.name
+)
 
 
-def feed(tracker, frames):
+def expected(folder):
+    return json.loads((folder / "expected.json").read_text())
+
+
+def feed(tracker, frames, folder):
     """Two cars that pass each other. Returns the last states and scores."""
     for n in frames:
         tracks = tracker.update(
@@ -27,34 +33,36 @@ def feed(tracker, frames):
             score=[0.8, 0.6],
             size=[4.5, 2, 1.6],
             yaw=[0, np.pi],
+            sensor="" if folder == V1 else "ab"[n % 2],
         )
     return np.column_stack([tracks.identity, tracks.state, tracks.score])
 
 
-def test_model_version_1():
-    np.testing.assert_allclose(
-        feed(nebp.Tracker(nebp.load_model(V1)), range(6)), EXPECTED["tracks"], 0, 1e-3
-    )
+@each_version
+def test_model(folder):
+    tracks = feed(nebp.Tracker(nebp.load_model(folder)), range(6), folder)
+    np.testing.assert_allclose(tracks, expected(folder)["tracks"], 0, 1e-3)
 
 
 @pytest.mark.parametrize("number", [0, 1], ids=["with velocity", "without"])
 def test_the_shipped_model_of_version_1_gives_the_tracks_that_it_gave(number):
-    scenes, (expected,) = read_csv(V1 / "detections.csv", tracks=[V1 / "shipped_tracks.csv"])
+    scenes, (before,) = read_csv(V1 / "detections.csv", tracks=[V1 / "shipped_tracks.csv"])
     (tracks,) = nebp.track(nebp.load_model(V1 / "shipped.npz"), [scenes[number]])
-    assert_same_boxes(tracks, expected[number])
+    assert_same_boxes(tracks, before[number])
 
 
-def test_tracker_version_1():
-    np.testing.assert_allclose(
-        feed(nebp.Tracker.restore(V1 / "tracker.npz"), range(3, 6)), EXPECTED["tracks"], 0, 1e-3
-    )
+@each_version
+def test_tracker(folder):
+    tracks = feed(nebp.Tracker.restore(folder / "tracker.npz"), range(3, 6), folder)
+    np.testing.assert_allclose(tracks, expected(folder)["tracks"], 0, 1e-3)
 
 
-def test_checkpoint_version_1():
-    checkpoint = load_checkpoint(V1 / "checkpoint.npz")
-    assert checkpoint.history == EXPECTED["history"] and checkpoint.state.adam.count > 0
+@each_version
+def test_checkpoint(folder):
+    checkpoint = load_checkpoint(folder / "checkpoint.npz")
+    assert checkpoint.history == expected(folder)["history"] and checkpoint.state.adam.count > 0
     np.testing.assert_array_equal(
-        checkpoint.best_weights, optimizer.initial_state(nebp.load_model(V1)).weights
+        checkpoint.best_weights, optimizer.initial_state(nebp.load_model(folder)).weights
     )
 
 

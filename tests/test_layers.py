@@ -6,7 +6,7 @@ from tests.helpers import ROOT
 
 LAYERS = (
     *("settings", "files", "bp", "nn", "data", "sensors", "metrics", "simulation", "viz"),
-    *("method", "runtime", "tracking", "training", "studies", "benchmark", "cli"),
+    *("method", "runtime", "tracking", "training", "adaptation", "studies", "benchmark", "cli"),
 )
 
 

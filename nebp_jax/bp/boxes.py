@@ -16,11 +16,16 @@ def follow_box(
     velocity: Float[Array, "I 2"],
     measured: Box,
     score: Float[Array, " I"],
+    periods: Float[Array, " I"],
 ) -> tuple[Box, Float[Array, " I"]]:
-    """Moves boxes towards their measurements. Also returns the new `History.front`."""
+    """Moves boxes towards measurements that stand for so many `periods`.
+
+    Also returns the new `History.front`.
+    """
     # A running mean weighted by score, until its gain has sunk to the least one.
-    share = score / (score + history.hits * history.score + 1e-6)
-    height_gain, size_gain, heading_gain = jnp.maximum(motion.box_gains[:, None], share)
+    share = periods * score / (periods * score + history.hits * history.score + 1e-6)
+    least = 1 - (1 - motion.box_gains[:, None]) ** periods
+    height_gain, size_gain, heading_gain = jnp.maximum(least, share)
 
     # Detectors confuse front and back. So filter the axis, and vote on its direction apart.
     agreement = jnp.where((box.heading * measured.heading).sum(1) < 0, -1.0, 1.0)
@@ -28,11 +33,13 @@ def follow_box(
         agreement[:, None] * measured.heading - box.heading
     )
     forward = jnp.tanh(((velocity * axis).sum(1) / 2) ** 3)
-    front = motion.heading_memory * (history.front + forward) + agreement * score
+    forward *= motion.motion_vote[0] + motion.motion_vote[1] * score
+    front = motion.heading_memory**periods * (history.front + forward) + agreement * score
     heading = jnp.where(front[:, None] < 0, -axis, axis) / norm(axis)[:, None]
 
     both_sized = (box.size > 0) & (measured.size > 0)
     size = box.size + size_gain[:, None] * (measured.size - box.size)
     size = jnp.where(both_sized, size, jnp.maximum(box.size, measured.size))
+    height_gain = jnp.where(box.has_height == measured.has_height, height_gain, measured.has_height)
     height = box.height + height_gain * (measured.height - box.height)
-    return Box(height, size, heading), jnp.abs(front)
+    return Box(height, size, heading, box.has_height | measured.has_height), jnp.abs(front)

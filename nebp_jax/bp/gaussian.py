@@ -28,6 +28,10 @@ class Gaussian(NamedTuple):
     mean: Float[Leaf, "4"]
     covariance: Float[Leaf, "4 4"]
 
+    def blend(self, weights: Float[Array, " K"]) -> "Gaussian":
+        """One belief for a mixture of the K that are stacked in this."""
+        return moment_match(list(weights), list(map(Gaussian, *self)))
+
     def predict(self, transition: Transition) -> "Gaussian":
         (m, P), (F, b, Q) = self, transition
         return Gaussian(matmul(F, m) + b, matmul(F, P, F.T) + Q)

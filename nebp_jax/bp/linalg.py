@@ -82,6 +82,18 @@ def weighted_moments(
     return mean, matmul(weights * deviations, deviations.T)
 
 
+def squared(root: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return matmul(root, root.T)
+
+
+def oriented(spread: Float[Array, "2"], heading: Float[Array, "2"]) -> Float[Array, "2 2"]:
+    """A covariance root with `spread` along and across `heading`; round if `heading` is zero."""
+    along, across = spread
+    stretched = across * jnp.eye(2) + (along - across) * jnp.outer(heading, heading)
+    known = (heading[0] != 0) | (heading[1] != 0)
+    return jnp.where(known, stretched, jnp.sqrt((along**2 + across**2) / 2) * jnp.eye(2))
+
+
 def block_diagonal(a: Float[Array, "n n"], b: Float[Array, "n n"]) -> Float[Array, "2*n 2*n"]:
     return jnp.kron(np.diag([1, 0]), a) + jnp.kron(np.diag([0, 1]), b)
 

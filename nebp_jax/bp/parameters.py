@@ -15,7 +15,7 @@ class Motion(NamedTuple):
     """How objects last, move and change."""
 
     survival: Scalar
-    """p_s."""
+    """p_s, over one period."""
     process_noise: AlongAcross
     """Change of velocity within a second."""
     process_noise_growth: Scalar
@@ -23,7 +23,19 @@ class Motion(NamedTuple):
     box_gains: Float[Leaf, "3"]
     """Least weight of a new measurement in the height, the size and the heading."""
     heading_memory: Scalar
-    """How much of the evidence on which end is the front outlasts a measurement."""
+    """How much of the evidence on which end is the front outlasts a period."""
+    motion_vote: Float[Leaf, "2"]
+    """The direction of motion votes on the front with the product of these with (1, score)."""
+    period: Scalar
+    """The seconds in which histories count. With 0 they count frames, however far apart."""
+    patience: Scalar
+    """About how many periods an object can last unseen."""
+    agile_noise: AlongAcross
+    """`process_noise` while an object brakes, turns or pulls away."""
+    manoeuvre_rates: Float[Leaf, "2"]
+    """How often a second a manoeuvre starts, and how often one ends."""
+    climb: Scalar
+    """The usual change of height within a second."""
 
 
 class Sensor(NamedTuple):
@@ -40,6 +52,14 @@ class Sensor(NamedTuple):
     """Standard deviation of a measured velocity at rest, and its growth with speed."""
     velocity_scale: Scalar
     """Width of the Cauchy density of the measured velocities of clutter and new objects."""
+    height_noise: Scalar
+    """Of a measured height about its object's. Infinity keeps height out of association."""
+    scan_period: Scalar
+    """Seconds between scans, for which p_d and the densities hold. With 0 they hold for any."""
+    view_rates: Float[Leaf, "2"]
+    """How often a second an object goes out of view, and how often one comes back."""
+    score_map: Float[Leaf, "2"]
+    """Before all else, a score's logit becomes the product of these with (1, that logit)."""
 
 
 class Birth(NamedTuple):
@@ -48,6 +68,10 @@ class Birth(NamedTuple):
     birth_density: Scalar
     """p_d mu_u f_u, a square metre."""
     birth_velocity: AlongAcross
+    fast_velocity: AlongAcross
+    """`birth_velocity` of an agile object."""
+    rare_shares: Float[Leaf, "2"]
+    """The shares of new objects that are agile, and that are free of their heading."""
 
 
 class Thresholds(NamedTuple):
@@ -65,6 +89,8 @@ class Thresholds(NamedTuple):
     """T_dec."""
     max_misses: Scalar
     """An object that has been missed for longer lives on, but is not reported."""
+    coast_below: Scalar
+    """An object with a higher usual score is hardly reported once missed: it is gone or hidden."""
     confident_above: Scalar
     """A box with this track score is about as likely right as wrong."""
 
@@ -78,6 +104,10 @@ class Calibration(NamedTuple):
     """delta of eq:nebp_omega; minus infinity turns rejection off."""
     score_weights: Float[Leaf, "2"]
     """Weights in the track score of existence and of the usual score; the latest score has 1."""
+    rare_floor: Scalar
+    """The share of a pair's weight from the rare regimes that the networks cannot take away."""
+    score_levels: Float[Leaf, "2"]
+    """Logits in training: the median of false detections, the ninth decile of true ones; or 0."""
 
 
 class _Groups(NamedTuple):

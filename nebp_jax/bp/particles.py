@@ -16,7 +16,15 @@ from jaxtyping import Float, PRNGKeyArray
 from nebp_jax.bp.beliefs import Observation, Transition
 from nebp_jax.bp.gating import best_columns
 from nebp_jax.bp.gaussian import Gaussian, kalman
-from nebp_jax.bp.linalg import cholesky, log_mean_exp, log_normal, matmul, total, weighted_moments
+from nebp_jax.bp.linalg import (
+    cholesky,
+    log_mean_exp,
+    log_normal,
+    matmul,
+    squared,
+    total,
+    weighted_moments,
+)
 from nebp_jax.bp.resampling import systematic
 from nebp_jax.bp.types import Leaf
 
@@ -48,6 +56,15 @@ class Particles(NamedTuple):
     @property
     def covariance(self) -> Float[Array, "*objects 4 4"]:
         return _covariance(*self)
+
+    def blend(self, weights: Float[Array, " K"]) -> "Particles":
+        """One belief for a mixture of the K that are stacked in this: some particles of each."""
+        count = self.states.shape[-1]
+        golden = (jnp.arange(count) * 0.618034 + 0.5) % 1  # Even, along any run of particles.
+        source = (golden[:, None] >= jnp.cumsum(weights)[:-1]).sum(1)
+        states = jnp.take_along_axis(self.states, source[None, None], 0)[0]
+        held_back = (weights[:, None, None] * jax.vmap(squared)(self.unsampled)).sum(0)
+        return Particles(states, cholesky(held_back))
 
     def predict(self, transition: Transition) -> "Particles":
         (x, L), (F, b, Q) = self, transition

@@ -1,109 +1,118 @@
 """The model-based stages of a step, in their order, for all potential objects of one class."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
-from nebp_jax.bp import model
+from nebp_jax.bp import motion, sensing
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.beliefs import Belief, Observation
-from nebp_jax.bp.boxes import follow_box
 from nebp_jax.bp.gating import best_columns
-from nebp_jax.bp.parameters import Calibration, Motion, Parameters, Sensor, Thresholds
+from nebp_jax.bp.mixture import Mixture
+from nebp_jax.bp.parameters import Calibration, Motion, Parameters, Thresholds
 from nebp_jax.bp.particles import Particles
-from nebp_jax.bp.trees import select, take
-from nebp_jax.bp.types import Frame, History, Measurements, Objects
+from nebp_jax.bp.records import Origin, first_history, record
+from nebp_jax.bp.types import History, Objects, Scan
 
-RUNNING_GAIN = 0.2
-"""Least weight of the latest detection in an object's running means."""
 _MAX_LOG_RATIO = 40.0
+_LEAST_COAST = 0.3
+"""Periods. A sweep may stamp its objects with times that lie this far apart."""
 
 
 class Likelihood(NamedTuple):
-    """What weighing found out, and the update needs again. It has a row for each object."""
+    """What weighing found out, and later stages need again. It has a row for each object."""
 
     observations: list[Observation]
-    log_likelihood: Float[Array, "I components J"]
-    responsibility: Float[Array, "I components J"]
-    """The probability of each component, given the pair."""
+    log_likelihood: Float[Array, "I components *regimes J"]
+    responsibility: Float[Array, "I components *regimes J"]
+    """The probability of each component and regime, given the pair."""
+
+    @property
+    def rare(self) -> Float[Array, "I J"] | float:
+        """The probability, given the pair, that the object is not steady."""
+        return self.responsibility[:, :, 1:].sum((1, 2)) if self.responsibility.ndim == 4 else 0.0
 
 
-class Origin(NamedTuple):
-    """Where each legacy object's measurement came from, given that the object exists."""
+def predict(parameters: Motion, objects: Objects, scan: Scan) -> Objects:
+    """The prediction messages alpha: moves objects to the time and the origin of `scan`."""
 
-    share: Float[Array, "I J"]
-    """p(a_i = j | r_i = 1)."""
-    detected: Float[Array, " I"]
-    """p(a_i > 0 | r_i = 1)."""
-    best: Int[Array, " I"]
-    """The most probable measurement, or -1 if a miss is more probable."""
+    def move(belief: Belief, history: History, heading: Float[Array, "2"]) -> Belief:
+        noises = motion.process_noise(parameters, scan.dt, belief.mean[2:], heading)
+        if not isinstance(belief, Mixture):
+            return belief.predict(motion.constant_velocity(scan, noises[0]))
+        switched = belief.switch(motion.switching(parameters, history, scan.dt))
+        return switched.predict(jax.vmap(motion.constant_velocity, (None, 0))(scan, noises))
 
-
-def predict(motion: Motion, objects: Objects, frame: Frame) -> Objects:
-    """The prediction messages alpha: moves objects to the time and the origin of `frame`."""
-
-    def move(belief: Belief, heading: Float[Array, "2"]) -> Belief:
-        return belief.predict(model.constant_velocity(motion, frame, belief.mean[2:], heading))
-
+    survival = motion.survival(parameters, objects.history, motion.elapsed(parameters, scan))
     return objects._replace(
-        existence=motion.survival * objects.existence,
-        belief=jax.vmap(move)(objects.belief, objects.box.heading),
-        box=objects.box._replace(height=objects.box.height - frame.ego_shift[2]),
+        existence=survival * objects.existence,
+        belief=jax.vmap(move)(objects.belief, objects.history, objects.box.heading),
+        box=objects.box._replace(height=objects.box.height - scan.ego_shift[2]),
     )
 
 
 def weigh(
-    parameters: Parameters, predicted: Objects, measurements: Measurements, outliers: float | None
+    parameters: Parameters,
+    by_measurement: Parameters,
+    predicted: Objects,
+    scan: Scan,
+    outliers: float | None,
 ) -> tuple[Weights, Likelihood]:
-    """eq:beta and eq:xi. `outliers` is as for `model.observe`."""
-    sensor = parameters.sensor
+    """eq:beta and eq:xi. `outliers` is as for `sensing.observe`.
+
+    `by_measurement` has a row for each measurement, of the class that the detector gave it.
+    """
+    sensor, measurements, history = parameters.sensor, scan.measurements, predicted.history
 
     def expect(belief: Belief, heading: Float[Array, "2"]) -> tuple[Array, Likelihood]:
-        observations = model.observe(sensor, measurements, outliers, belief.mean[2:], heading)
-        log_likelihood = jnp.stack([belief.log_likelihood(each) for each in observations])
-        terms = log_likelihood + jnp.stack([each.log_weight for each in observations])
-        log_f = functools.reduce(jnp.logaddexp, terms)
-        return log_f, Likelihood(observations, log_likelihood, jax.nn.softmax(terms, 0))
+        observations = sensing.observe(sensor, measurements, outliers, belief.mean[2:], heading)
+        each = [belief.log_likelihood(observation) for observation in observations]
+        terms = jnp.stack([own + o.log_weight for own, o in zip(each, observations, strict=True)])
+        hypotheses = tuple(range(terms.ndim - 1))
+        likelihood = Likelihood(observations, jnp.stack(each), jax.nn.softmax(terms, hypotheses))
+        return jax.nn.logsumexp(terms, hypotheses), likelihood
 
     log_f, likelihood = jax.vmap(expect)(predicted.belief, predicted.box.heading)
-    log_clutter = model.log_clutter(sensor, measurements.score)
-    detected = predicted.existence * model.detection_probability(sensor, predicted.history)
-    weights = Weights(
-        miss=1 - detected,
-        pair=detected[:, None] * jnp.exp(jnp.minimum(log_f - log_clutter, _MAX_LOG_RATIO)),
-        birth=parameters.birth.birth_density * jnp.exp(-log_clutter) * measurements.valid,
-    )
-    return weights, likelihood
+    log_clutter = sensing.log_clutter(by_measurement.sensor, measurements.score)
+    ratio = jnp.exp(jnp.minimum(log_f - log_clutter, _MAX_LOG_RATIO))
+    unseen = scan.dt + history.misses * jnp.where(parameters.period > 0, parameters.period, scan.dt)
+    ratio *= sensing.height_fit(parameters.motion, sensor, predicted, measurements.box, unseen)
+    # Clutter and births both scale with the exposure, which therefore cancels in xi.
+    ratio /= jnp.maximum(sensing.exposure(sensor, scan), 1e-9)
+    detected = predicted.existence * sensing.detection_probability(sensor, history, scan)
+    birth = by_measurement.birth.birth_density * jnp.exp(-log_clutter) * measurements.valid
+    birth *= sensing.arrivals(parameters.motion, sensor, scan)
+    return Weights(miss=1 - detected, pair=detected[:, None] * ratio, birth=birth), likelihood
 
 
 def update(
     parameters: Parameters,
     key: PRNGKeyArray,
     predicted: Objects,
-    measurements: Measurements,
+    scan: Scan,
     likelihood: Likelihood,
     association: Association,
 ) -> tuple[Objects, Origin]:
-    """The beliefs of legacy objects (sec:belief_cal), with their boxes and histories."""
-    existence, origin = _posterior_existence(parameters.sensor, predicted, association)
-    observations, log_likelihood, responsibility = likelihood
-    shares = origin.share[:, None] * responsibility
-    belief = jax.vmap(lambda belief, *evidence: belief.update(key, *evidence))(
-        predicted.belief, observations, log_likelihood, shares
-    )
+    """The beliefs of legacy objects (sec:belief_cal), with their records."""
+
+    def condition(belief: Belief, likelihood: Likelihood, share: Float[Array, " J"]) -> Belief:
+        observations, log_likelihood, responsibility = likelihood
+        return belief.update(key, observations, log_likelihood, share * responsibility)
+
+    p_d = sensing.detection_probability(parameters.sensor, predicted.history, scan)
+    existence, origin = _posterior_existence(predicted.existence, p_d, association)
+    belief = jax.vmap(condition)(predicted.belief, likelihood, origin.share)
     updated = predicted._replace(existence=existence, belief=belief)
-    return _record(parameters.motion, updated, measurements, origin), origin
+    return record(parameters, updated, scan, origin), origin
 
 
 def _posterior_existence(
-    sensor: Sensor, predicted: Objects, association: Association
+    r: Float[Array, " I"], p_d: Float[Array, " I"], association: Association
 ) -> tuple[Float[Array, " I"], Origin]:
     """p(r_i = 1): an object exists if it was detected, or is there unseen."""
-    r, p_d = predicted.existence, model.detection_probability(sensor, predicted.history)
     unseen = association.missed * r * (1 - p_d) / (1 - r * p_d)
     paired = association.paired
     existence = unseen + paired.sum(1)
@@ -112,63 +121,49 @@ def _posterior_existence(
     return jnp.minimum(existence, 1), Origin(share, share.sum(1), best)
 
 
-def running_gain(history: History, origin: Origin) -> Float[Array, " I"]:
-    """The weight that a certain detection gets in a running mean."""
-    return jnp.maximum(1 / (history.hits + origin.detected + 1e-6), RUNNING_GAIN)
-
-
-def _record(
-    motion: Motion, objects: Objects, measurements: Measurements, origin: Origin
-) -> Objects:
-    """Brings boxes, histories and sensor data up to date."""
-    history, hit = objects.history, origin.best >= 0
-    best = take(measurements, origin.best)
-    velocity = objects.belief.mean[:, 2:]
-    followed = follow_box(motion, objects.box, history, velocity, best.box, best.score)
-    box, front = select(hit, followed, (objects.box, history.front))
-    surprise = (origin.share * measurements.score).sum(1) - origin.detected * history.score
-    history = History(
-        age=history.age + 1,
-        hits=history.hits + origin.detected,
-        misses=jnp.maximum(1 - origin.detected, 0) * (history.misses + 1),
-        score=history.score + running_gain(history, origin) * surprise,
-        front=front,
-    )
-    sensors = select(hit, best.sensors, objects.sensors)
-    return objects._replace(box=box, history=history, sensors=sensors)
-
-
 def give_birth(
-    parameters: Parameters, legacy: Objects, measurements: Measurements, association: Association
+    parameters: Parameters, legacy: Objects, scan: Scan, association: Association
 ) -> Objects:
     """A new object for each measurement that no legacy object explains, in the form of those."""
+    birth, measurements = parameters.birth, scan.measurements
+    mixed = isinstance(legacy.belief, Mixture)
+    form = legacy.belief.parts if mixed else legacy.belief
 
-    def believe(z: Array, has_velocity: Array, heading: Array) -> Belief:
-        belief = model.birth_belief(parameters.birth, parameters.sensor, z, has_velocity, heading)
-        if isinstance(legacy.belief, Particles):
-            return Particles.of(belief, count=legacy.belief.states.shape[-1])
-        return belief
+    def in_regime(spread: Float[Array, "2"], *measured: Array) -> Belief:
+        belief = sensing.birth_belief(spread, parameters.sensor, *measured)
+        return (
+            Particles.of(belief, form.states.shape[-1]) if isinstance(form, Particles) else belief
+        )
 
-    _, z, has_velocity, score, box, _, sensors = measurements
+    def believe(*measured: Array) -> Belief:
+        if not mixed:
+            return in_regime(birth.birth_velocity, *measured)
+        spreads = jnp.vstack([birth.birth_velocity, motion.rare_spreads(birth.fast_velocity)])
+        weights = jnp.hstack([1 - birth.rare_shares.sum(), birth.rare_shares])
+        return Mixture(weights, jax.vmap(lambda spread: in_regime(spread, *measured))(spreads))
+
+    box = measurements.box
     unclaimed = association.unclaimed >= parameters.thresholds.unclaimed_above
-    one = jnp.ones_like(score)
     return Objects(
         existence=association.born * unclaimed,
-        belief=jax.vmap(believe)(z, has_velocity, box.heading),
+        belief=jax.vmap(believe)(measurements.value, measurements.has_velocity, box.heading),
         box=box,
-        history=History(age=one, hits=one, misses=0 * one, score=score, front=score),
-        memory=jnp.zeros((len(score), legacy.memory.shape[1])),
-        sensors=sensors,
+        history=first_history(parameters.motion, scan, legacy.history),
+        memory=jnp.zeros((len(unclaimed), legacy.memory.shape[1])),
+        sensors=measurements.sensors,
     )
 
 
 def _lost(thresholds: Thresholds, objects: Objects) -> Bool[Array, " I"]:
-    return objects.history.misses >= thresholds.max_misses + 0.5
+    history = objects.history
+    coasts = history.score < thresholds.coast_below
+    limit = jnp.where(coasts, thresholds.max_misses + 0.5, _LEAST_COAST)
+    return (history.misses >= limit) & (history.due <= 0)
 
 
-def prune(thresholds: Thresholds, objects: Objects, frame: Frame) -> Objects:
+def prune(thresholds: Thresholds, objects: Objects, scan: Scan) -> Objects:
     """Empties the slots of objects that are improbable or have left the region of interest."""
-    inside = (jnp.abs(objects.belief.mean[:, :2]) <= thresholds.region).all(1) | ~frame.has_ego
+    inside = (jnp.abs(objects.belief.mean[:, :2]) <= thresholds.region).all(1) | ~scan.has_ego
     lost = _lost(thresholds, objects)
     least = jnp.where(lost, thresholds.prune_lost_below, thresholds.prune_below)
     alive = inside & (objects.existence >= least)
@@ -179,10 +174,10 @@ def declare(thresholds: Thresholds, objects: Objects) -> Bool[Array, " I"]:
     return ~_lost(thresholds, objects) & (objects.existence > thresholds.declare_above)
 
 
-def track_score(
-    calibration: Calibration, objects: Objects, measurements: Measurements, association: Association
-) -> Float[Array, " I+J"]:
-    """eq:estimatedObjectScore, for legacy objects followed by new ones."""
-    latest = jnp.concatenate([(association.paired * measurements.score).sum(1), measurements.score])
-    for_existence, for_usual = calibration.score_weights
-    return latest + objects.existence * (for_existence + for_usual * objects.history.score)
+def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Float[Array, " I+J"]:
+    """eq:estimatedObjectScore, for so many `legacy` objects followed by new ones."""
+    history, (for_existence, for_usual) = objects.history, calibration.score_weights
+    latest = history.latest_score * jnp.where(
+        jnp.arange(len(history.age)) < legacy, objects.existence, 1
+    )
+    return latest + objects.existence * (for_existence + for_usual * history.score)

@@ -6,11 +6,15 @@ them anywhere on Earth. Velocities are over the ground. I counts objects and J m
 
 from typing import Any, NamedTuple, TypeAlias
 
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 Leaf: TypeAlias = Any
 """A JAX array inside the step, and a NumPy array between steps."""
 Scalar = Float[Leaf, ""]
+
+MAX_SENSORS = 16
+FIRST_INTERVAL = 2.0
+"""The seconds that a sensor's first scan is taken to stand for."""
 
 
 class Box(NamedTuple):
@@ -21,6 +25,7 @@ class Box(NamedTuple):
     size: Float[Leaf, "N 3"]
     heading: Float[Leaf, "N 2"]
     """A unit vector."""
+    has_height: Bool[Leaf, " N"]
 
 
 class Measurements(NamedTuple):
@@ -34,31 +39,46 @@ class Measurements(NamedTuple):
     """What else the detector saw around each box."""
     sensors: dict[str, Leaf]
     """Raw shape data [J, ...], by the name of its source."""
+    label: Int[Leaf, " J"]
+    """The number of the class that the detector gave."""
 
 
-class Frame(NamedTuple):
-    """One time step's input."""
+class Scan(NamedTuple):
+    """One step's input: what one sensor found at one time."""
 
     measurements: Measurements
     dt: Scalar
-    """Seconds since the previous frame."""
+    """Seconds since the previous scan of any sensor."""
     ego_shift: Float[Leaf, "3"]
     """How far the ego vehicle has moved since then."""
     has_ego: Bool[Leaf, ""]
     """If not, the origin is just some fixed point, and the region of interest is unbounded."""
+    sensor: Int[Leaf, ""]
+    """Its column in `History.visible`."""
+    profile: Int[Leaf, ""]
+    """Its row in the model's `sensor_parameters`, or -1 if it has none of its own."""
+    since: Scalar
+    """Seconds since this sensor's previous scan. Zero if nobody looks, and time only passes."""
 
 
 class History(NamedTuple):
-    """Expected counts over an object's life, given that it exists."""
+    """Expectations over an object's life, given that it exists. Times are in periods."""
 
     age: Float[Leaf, " I"]
     hits: Float[Leaf, " I"]
     misses: Float[Leaf, " I"]
-    """Frames since the last detection."""
+    """Time since the last detection."""
     score: Float[Leaf, " I"]
     """The usual score: a running mean over its detections."""
     front: Float[Leaf, " I"]
     """Evidence that the heading points to the front."""
+    latest_score: Float[Leaf, " I"]
+    visible: Float[Leaf, "I sensors"]
+    """The probability that each sensor, at its last scan, had the object in view."""
+    due: Float[Leaf, " I"]
+    """How much longer the sensor that saw it last may take to look again."""
+    votes: Float[Leaf, "I classes"]
+    """Its detections' scores, summed by class: the counts of a Dirichlet belief in its class."""
 
 
 class Objects(NamedTuple):
@@ -66,10 +86,10 @@ class Objects(NamedTuple):
 
     existence: Float[Leaf, " I"]
     belief: Any
-    """`Gaussian` or `Particles`."""
+    """`Gaussian` or `Particles`, or a `Mixture` of either."""
     box: Box
     history: History
     memory: Float[Leaf, "I memory"]
-    """What the networks remember of past measurements."""
+    """What the networks remember: running means over measurements, then the latest values."""
     sensors: dict[str, Leaf]
     """Raw shape data [I, ...] of the last measurement."""

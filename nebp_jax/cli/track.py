@@ -4,17 +4,25 @@ import dataclasses
 import logging
 from pathlib import Path
 
+from nebp_jax.adaptation.pipeline import adapt
 from nebp_jax.cli import command
 from nebp_jax.cli.sources import open_sources
 from nebp_jax.data import inputs
 from nebp_jax.data.csv_boxes import write_csv
 from nebp_jax.files import InputError, prepare_folder
-from nebp_jax.method.model import Model, PlainConfig
+from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
+from nebp_jax.method.plain import PlainConfig
 from nebp_jax.metrics.evaluation import evaluate, format_table
 from nebp_jax.simulation.scenes import simulate
 from nebp_jax.simulation.world import SimulationConfig
-from nebp_jax.tracking.scenes import confident, report_outside, track
+from nebp_jax.tracking.scenes import (
+    confident,
+    report_idle_settings,
+    report_outside,
+    track,
+    track_and_judge,
+)
 from nebp_jax.viz.figures import save_png
 from nebp_jax.viz.scene import plot_scene
 
@@ -43,6 +51,10 @@ class Options:
     """Half the side of the square around the ego vehicle that is tracked; 0 for the model's."""
     feature_store: str = ""
     """The folder of maps or patches, for a model with bev features."""
+    join: tuple[str, ...] = ()
+    """Classes to track together, such as car+truck,bicycle+motorcycle; by default the model's."""
+    adapt: bool = False
+    """First estimate the model from these detections: for another detector, scene or unit."""
     data: inputs.DataConfig = inputs.DataConfig()
     fallback: PlainConfig = PlainConfig()
 
@@ -60,6 +72,7 @@ def choose_model(options: Options) -> Model:
         raise InputError(f"{options.model}: it has no networks, so it cannot run --method=nebp")
     model = model.plain() if options.method == "bp" else model
     model = model.with_belief(options.belief) if options.belief else model
+    model = model.with_join(*options.join) if options.join else model
     return model.with_parameters(region=options.region) if options.region else model
 
 
@@ -70,7 +83,10 @@ def _demonstrate(options: Options, model: Model) -> None:
     prepare_folder(output.parent)
     logging.info("tracking a simulated scene; the first run also compiles")
     scene = simulate(options.seed % 2**32, SimulationConfig(structures=2))
-    tracks = track(model, [scene], seed=options.seed, offline=options.offline)
+    model = adapt([scene], model) if options.adapt else model
+    tracks = track(
+        model, [scene], seed=options.seed, offline=options.offline, fallback=options.fallback
+    )
     evaluation = evaluate([scene], tracks)
     table = {**evaluation.by_class, "all": evaluation.overall}
     print(format_table(table, ("amota", "amotp", "recall", "mota", "ids"), "simulated"))
@@ -95,16 +111,19 @@ def run(options: Options) -> None:
     labels = {label for scene in scenes for label in set(scene.detections.label)}
     if not fallback and (skipped := labels - {name.lower() for name in model.classes}):
         logging.info("not tracking the classes %s", ", ".join(sorted(skipped)))
+    if not fallback:
+        report_idle_settings(options.fallback, model.classes)
+    if options.region and all(scene.ego is None for scene in scenes):
+        logging.warning("region: no effect, since the input does not say where the sensor is")
+    if options.seed and model.config.belief != "particle":
+        logging.warning("seed: no effect, since only --belief=particle draws anything")
     report_outside(model, scenes)
 
-    tracks = track(
-        model,
-        scenes,
-        sources=sources,
-        seed=options.seed,
-        offline=options.offline,
-        fallback=fallback,
-    )
+    if options.adapt:
+        model = adapt(scenes, model, new_classes=fallback is not None)
+    tracks, cause = track_and_judge(model, scenes, sources, options.seed, options.offline, fallback)
+    if cause and not options.adapt:
+        logging.warning("%s. Add --adapt, to estimate a model from them", cause)
     if options.report == "confident" or (kind == "kitti" and not options.report):
         tracks = [confident(model, boxes) for boxes in tracks]
     inputs.write_tracks(dataset, options.output, tracks)

@@ -2,13 +2,18 @@
 
 import dataclasses
 import logging
+from pathlib import Path
 
 import jax
+from jax.experimental import multihost_utils
 
+from nebp_jax import settings
+from nebp_jax.adaptation.pipeline import adapt
 from nebp_jax.cli import command
 from nebp_jax.cli.sources import open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset
 from nebp_jax.files import InputError, prepare_folder
+from nebp_jax.method.model_file import load_model, save_model
 from nebp_jax.metrics.protocol import protocol_for
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.pipeline import train
@@ -32,6 +37,8 @@ class Options:
     """How many hosts there are."""
     host_index: int = 0
     """This host's number, from 0."""
+    adapt: bool = False
+    """Do without truth: estimate the model from the detections, starting from the shipped one."""
 
 
 def _join_hosts(options: Options) -> None:
@@ -43,11 +50,31 @@ def _join_hosts(options: Options) -> None:
                 "several hosts need --coordinator=host:port and 0 <= host_index < hosts"
             )
         jax.distributed.initialize(options.coordinator, options.hosts, options.host_index)
+    if jax.process_count() > 1:  # The first exchange times out soon, so have it before compiling.
+        multihost_utils.process_allgather(0)
+
+
+def _adapt(options: Options, folder: Path) -> None:
+    given, defaults = settings.flatten(options.training), settings.flatten(TrainingConfig())
+    changed = {name for name in given if given[name] != defaults[name]}
+    changed |= {"truth"} if options.data.truth else set()
+    if idle := changed - {"method", "belief", "join", "region"}:
+        logging.warning("%s: no effect with --adapt", ", ".join(sorted(idle)))
+    model = load_model().plain() if given["method"] == "bp" else load_model()
+    model = model.with_belief(given["belief"]).with_join(*given["join"])
+    datasets = [read_dataset(options.data, path) for path in options.detections]
+    scenes = [scene for dataset in datasets for scene in dataset.scenes]
+    new_classes = datasets[0].format != "nuscenes"
+    model = adapt(scenes, model.with_parameters(region=given["region"]), new_classes=new_classes)
+    save_model(folder / "model.npz", model)
+    logging.info("wrote %s", folder / "model.npz")
 
 
 def run(options: Options) -> None:
     command.require(options, "detections", "output_dir")
     folder, config = prepare_folder(options.output_dir), options.training
+    if options.adapt:
+        return _adapt(options, folder)
     _join_hosts(options)
     features = config.tracker.network.features if config.method == "nebp" else ()
     sources = open_sources(features, options.feature_store)

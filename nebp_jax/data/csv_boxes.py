@@ -39,6 +39,7 @@ class _Rows(NamedTuple):
     time: ndarray
     time_text: ndarray
     ego: ndarray
+    sensor: ndarray
     has_box: ndarray
     boxes: Boxes
 
@@ -54,7 +55,7 @@ def _read_rows(path: PathLike, kind: str, encoding: str) -> _Rows:
         raise InputError(
             f"{path}: it has no 'id' column, so it holds detections, but {kind} are expected here"
         )
-    if others := [name for name in sheet.names if name and name not in _COLUMNS]:
+    if others := [name for name in sheet.names if name and name not in (*_COLUMNS, "sensor")]:
         logging.warning("%s: ignoring the columns %s", path, ", ".join(others))
     for pair in (("vx", "vy"), ("ego_x", "ego_y")):
         if len(set(pair) & set(sheet.names)) == 1:
@@ -69,8 +70,10 @@ def _read_rows(path: PathLike, kind: str, encoding: str) -> _Rows:
     has_box = ~np.isnan(values[:, :10]).all(1) | (ids != "") | (np.array(labels, str) != "")
     center[np.isnan(center[:, 2]), 2] = 0
     spelling = {label.casefold(): label for label in sorted(set(labels))}
+    sensor = np.array(sheet.texts("sensor"), object)
     boxes = Boxes.of(
         center,
+        sensor=sensor,
         label=[spelling[label.casefold()] or "object" for label in labels],
         size=size,
         yaw=yaw[:, 0],
@@ -87,7 +90,9 @@ def _read_rows(path: PathLike, kind: str, encoding: str) -> _Rows:
         )
     if np.isinf(ego).any():
         raise sheet.refuse(int(np.isinf(ego).any(1).argmax()), "the ego position is infinite")
-    return _Rows(path, scene, time, np.array(time_text, object), ego, has_box, boxes[has_box])
+    return _Rows(
+        path, scene, time, np.array(time_text, object), ego, sensor, has_box, boxes[has_box]
+    )
 
 
 def _check_identities(sheet: Sheet, keys: list[tuple[str, int, str]], has_box: ndarray) -> None:
@@ -119,6 +124,9 @@ def _scene(name: str, tables: Sequence[_Rows]) -> tuple[Scene, list[Boxes]]:
         ego = np.column_stack([*path, np.zeros(len(timestamps))])
 
     boxes, sizes = [], [int((rows.scene == name).sum()) for rows in tables]
+    sensor = tables[0].sensor[tables[0].scene == name]
+    empty = np.flatnonzero(~tables[0].has_box[tables[0].scene == name] & (sensor != ""))
+    empty_scans = sorted(zip(frames[empty].tolist(), sensor[empty], strict=True))
     for rows, frame in zip(tables, np.split(frames, np.cumsum(sizes)[:-1]), strict=True):
         frame = frame[rows.has_box[rows.scene == name]]
         if (counts := np.bincount(frame, minlength=1)).max() > MAX_DETECTIONS_PER_FRAME:
@@ -129,7 +137,8 @@ def _scene(name: str, tables: Sequence[_Rows]) -> tuple[Scene, list[Boxes]]:
         table = rows.boxes[rows.scene[rows.has_box] == name].replace(frame=frame)
         # By place too, so that the order of the rows has no say in anything.
         boxes.append(table[np.lexsort((table.score, *table.center.T, table.frame))])
-    return Scene(name, timestamps, texts[first].tolist(), ego, tokens_are_times=True), boxes
+    scene = Scene(name, timestamps, texts[first].tolist(), ego, tokens_are_times=True)
+    return scene.replace(empty_scans=empty_scans), boxes
 
 
 def read_csv(
@@ -183,6 +192,7 @@ def _check_overlap(first: _Rows, other: _Rows) -> None:
 def write_csv(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:
     """Writes tracks or truth; or detections, which have no identities and get no `id` column."""
     detections = any(len(boxes) and boxes.identity.max() < 0 for boxes in tracks)
+    sensors = ["sensor"] if any(any(boxes.sensor) for boxes in tracks) else []
 
     def rows() -> Iterator[list[object]]:
         for scene, boxes in zip(scenes, tracks, strict=True):
@@ -199,9 +209,11 @@ def write_csv(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) 
                     *identity,
                     as_text(boxes.label[n]),
                     *numbers,
+                    *(as_text(boxes.sensor[n]) for _ in sensors),
                 ]
 
-    write_sheet(path, [name for name in _COLUMNS if name != "id" or not detections], rows())
+    names = [name for name in _COLUMNS if name != "id" or not detections]
+    write_sheet(path, names + sensors, rows())
 
 
 def _time(scene: Scene, frame: int) -> str:

@@ -35,6 +35,12 @@ class Boxes:
     """-1 for detections."""
     points: Int[ndarray, " boxes"]
     """Sensor returns inside the box, -1 if not counted."""
+    sensor: Shaped[ndarray, " boxes"] = None  # type: ignore[assignment]
+    """The name of each detection's source; empty if there is only one."""
+
+    def __post_init__(self) -> None:
+        if self.sensor is None:
+            object.__setattr__(self, "sensor", np.full(len(self.frame), "", object))
 
     @classmethod
     def of(cls, center: Any, **columns: Any) -> "Boxes":
@@ -104,6 +110,7 @@ _COLUMNS: dict[str, tuple[Any, type, tuple[int, ...]]] = {
     "score": (0.5, float, ()),
     "identity": (-1, np.int64, ()),
     "points": (-1, np.int64, ()),
+    "sensor": ("", object, ()),
 }
 
 
@@ -138,6 +145,8 @@ class Scene:
     scans: Sequence[Path] | None = None
     tokens_are_times: bool = False
     """Whether `tokens` are the times as a CSV file spelled them."""
+    empty_scans: Sequence[tuple[int, str]] = ()
+    """The frame and the sensor of each scan that found nothing. A lone sensor needs none."""
 
     @classmethod
     def of(cls, time: Any, center: Any, name: str = "scene", **columns: Any) -> "Scene":
@@ -188,7 +197,7 @@ def normalize_detections(boxes: Boxes, source: object) -> Boxes:
                 "or logits; scale them to [0, 1]"
             )
         logging.warning("%s: scores lie outside [0, 1], so they are read as logits", source)
-        boxes = boxes.replace(score=0.5 + 0.5 * np.tanh(0.5 * boxes.score))
+        boxes = boxes.replace(score=np.exp(-np.logaddexp(0, -boxes.score)))
     if not np.nan_to_num(boxes.velocity).any():
         boxes = boxes.replace(velocity=np.full_like(boxes.velocity, np.nan))
     return boxes

@@ -5,22 +5,26 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
+from scipy.special import expit, logit
 
 from nebp_jax.bp.types import Box, Measurements
 from nebp_jax.data.geometry import close_pairs, iou_3d
 from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.method.model import Model
+from nebp_jax.method.plain import NEUTRAL
+from nebp_jax.method.scans import profiles, sensor_keys
 
 _REACHES = (0.6, 1.5, 3.0)
 CONTEXT_SIZE = 2 * len(_REACHES)
 
 
 class Selection(NamedTuple):
-    """The detections that become measurements, sorted by frame and class."""
+    """The detections that become measurements, sorted by scan and class."""
 
     rows: Int[ndarray, " N"]
-    frame: Int[ndarray, " N"]
+    scan: Int[ndarray, " N"]
     label: Int[ndarray, " N"]
+    """The class that each is tracked as."""
     measurements: Measurements
 
 
@@ -79,19 +83,41 @@ def outside_region(
     return (label >= 0) & (reach > np.asarray(model.parameters.thresholds.region)[label])
 
 
+def logits(scores: Float[ndarray, " N"]) -> Float[ndarray, " N"]:
+    return logit(np.clip(scores, 1e-15, 1 - 1e-15))
+
+
+def rescored(model: Model, boxes: Boxes, label: Int[ndarray, " N"]) -> Boxes:
+    """With scores on the model's scale, by the `score_map` of each one's class and sensor."""
+    maps = np.asarray(model.parameters.sensor.score_map)[:, None]
+    if model.sensor_parameters is not None:
+        maps = np.concatenate([model.sensor_parameters.score_map, maps], 1)
+    if (maps == NEUTRAL["score_map"]).all():
+        return boxes
+    offset, slope = maps[label, profiles(model, sensor_keys(model, boxes.sensor))].T
+    mapped = expit(offset + slope * logits(boxes.score))
+    return boxes.replace(score=np.where(label < 0, boxes.score, mapped))
+
+
 def select(
-    model: Model, boxes: Boxes, origins: Float[ndarray, "frames 3"], has_ego: bool
+    model: Model, boxes: Boxes, origins: Float[ndarray, "scans 3"], has_ego: bool
 ) -> Selection:
-    """The measurements of a scene, relative to each frame's origin. `sensors` is left empty."""
-    label = label_indices(boxes.label, model.classes)
+    """The measurements of a scene, relative to each scan's origin. `sensors` is left empty.
+
+    `boxes.frame` numbers scans here, so that no sensor suppresses another's detections.
+    """
+    given = label_indices(boxes.label, model.classes)
+    label = np.append(model.leaders, -1)[given]
     center = boxes.center - origins[boxes.frame]
     keep = (label >= 0) & survives_nms(boxes, label, model.config.nms_iou)
     if has_ego:
         keep &= ~outside_region(model, center, label)
-    rows = np.flatnonzero(keep)
+    boxes, rows = rescored(model, boxes, given), np.flatnonzero(keep)
     rows = rows[np.lexsort((label[rows], boxes.frame[rows]))]
     kept = boxes[rows]
     has_velocity = np.isfinite(kept.velocity).all(1)
+
+    has_height = (kept.center[:, 2] != 0) & np.isfinite(model.parameters.height_noise).any()
 
     def known(values: ndarray) -> ndarray:
         return np.where(np.isnan(values), 0, values).astype(np.float32)
@@ -102,10 +128,11 @@ def select(
         value=known(np.hstack([center[:, :2], kept.velocity * has_velocity[:, None]])),
         has_velocity=has_velocity,
         score=kept.score.astype(np.float32),
-        box=Box(known(center[:, 2]), known(kept.size), known(heading)),
+        box=Box(known(center[:, 2]), known(kept.size), known(heading), has_height),
         context=context(boxes, rows)
         if model.uses_context
         else np.zeros((len(rows), 0), np.float32),
         sensors={},
+        label=given[rows].astype(np.int32),
     )
     return Selection(rows, kept.frame, label[rows], measurements)

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jax import Array
+from jaxtyping import Int
 
-from nebp_jax.bp.parameters import Parameters
+from nebp_jax.bp.parameters import Parameters, Sensor
+from nebp_jax.bp.trees import Tree
+from nebp_jax.data.scene import label_indices
 from nebp_jax.files import InputError
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.encoders import ENCODERS
@@ -27,6 +30,12 @@ class TrackerConfig:
     velocity_outliers: float = 0.05
     """The share of measured velocities that are taken to be plain wrong."""
     network: NetworkConfig = dataclasses.field(default_factory=NetworkConfig)
+    motion_mixture: bool = True
+    """Besides steady objects, expect a few that are fast, manoeuvre, or ignore their heading."""
+    multisensor: bool = True
+    """Associate each sensor's scan in turn. Otherwise all detections of one time are one scan."""
+    join: tuple[str, ...] = ()
+    """Classes that the detector confuses, to track together: car+truck,bicycle+motorcycle."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.velocity_outliers < 1:
@@ -57,91 +66,86 @@ class Model:
     knows_velocity: bool = struct.field(pytree_node=False, default=False)
     trained_on: str = struct.field(pytree_node=False, default="{}")
     """The training data and settings, as JSON."""
+    sensor_names: tuple[str, ...] = struct.field(pytree_node=False, default=())
+    sensor_parameters: Sensor | None = None
+    """[classes, sensor_names]. Sensors of other names get `parameters.sensor`."""
+    added_classes: int = struct.field(pytree_node=False, default=0)
+    """So many of the last classes came after the networks were trained, and go without them."""
+
+    @property
+    def network_classes(self) -> int:
+        return len(self.classes) - self.added_classes
 
     @property
     def uses_context(self) -> bool:
         return self.weights is not None and self.config.network.context
 
-    def parameters_of(self, label: Array | int) -> Parameters:
-        """The parameters of class number `label`."""
-        return jax.tree.map(lambda rows: jnp.asarray(rows)[label], self.parameters)
+    @property
+    def leaders(self) -> Int[np.ndarray, " classes"]:
+        """For each class, the one that it is tracked as: the first of its group, or itself."""
+        leaders, joined = np.arange(len(self.classes)), set[int]()
+        for group in self.config.join:
+            names = [name.strip() for name in group.split("+")]
+            members = label_indices(np.array(names), self.classes)
+            if members.min() < 0:
+                known, name = ", ".join(self.classes), names[members.argmin()]
+                raise InputError(f"join: '{name}' is not one of the model's classes: {known}")
+            if len(set(members)) < 2 or joined & set(members):
+                raise InputError(f"join: '{group}' must name two or more classes of no other group")
+            leaders[members], joined = members[0], joined | set(members)
+        return leaders
+
+    def parameters_of(self, label: Array | int, profile: Array | int = -1) -> Parameters:
+        """The parameters of class number `label`, with the sensor of that `Scan.profile`."""
+        found = jax.tree.map(lambda rows: jnp.asarray(rows)[label], self.parameters)
+        if self.sensor_parameters is None:
+            return found
+
+        def choose(named: Array, other: Array) -> Array:
+            return jnp.where(profile < 0, other, jnp.asarray(named)[label, profile])
+
+        return found._replace(
+            **jax.tree.map(choose, self.sensor_parameters, found.sensor)._asdict()
+        )
 
     def plain(self) -> "Model":
         """The same tracker without its networks: plain BP."""
-        return Model(self.config, self.classes, self.bp_parameters or self.parameters)
+        return Model(
+            self.config,
+            self.classes,
+            self.bp_parameters or self.parameters,
+            sensor_names=self.sensor_names,
+            sensor_parameters=self.sensor_parameters,
+        )
 
     def with_parameters(self, **values: Any) -> "Model":
-        """Sets fields of `parameters`, each to one value for all classes or to one for each."""
-        old = self.parameters._asdict()
+        """Sets fields of `parameters`, each to one value for all classes or to one for each.
+
+        A field of `Sensor` is set for all sensors.
+        """
+        old, named = self.parameters._asdict(), self.sensor_parameters
         new = {name: np.full(old[name].shape, value, np.float32) for name, value in values.items()}
-        return dataclasses.replace(self, parameters=self.parameters._replace(**new))
+        if named is not None:
+            count, names = len(self.sensor_names), set(new) & set(Sensor._fields)
+            named = named._replace(**{n: np.repeat(new[n][:, None], count, 1) for n in names})
+        parameters = self.parameters._replace(**new)
+        return dataclasses.replace(self, parameters=parameters, sensor_parameters=named)
+
+    def with_join(self, *groups: str) -> "Model":
+        """The same tracker, with groups of classes such as "car+truck" tracked together."""
+        model = dataclasses.replace(self, config=dataclasses.replace(self.config, join=groups))
+        _ = model.leaders  # Refuses bad groups now.
+        return model
 
     def with_belief(self, belief: str) -> "Model":
         """The same tracker with "particle" or "gaussian" beliefs."""
         return dataclasses.replace(self, config=dataclasses.replace(self.config, belief=belief))
 
 
-def stack(rows: Sequence[Parameters]) -> Parameters:
-    tables = [row._asdict() for row in rows]
-    columns = {name: np.array([t[name] for t in tables], np.float32) for name in tables[0]}
-    return Parameters.from_dict(columns)
+def stack(rows: Sequence[Tree]) -> Tree:
+    """Parameters, or one of their groups, with a new leading axis. Tuples count as vectors."""
 
+    def is_value(node: Any) -> bool:
+        return not hasattr(node, "_fields")
 
-@dataclasses.dataclass(frozen=True)
-class PlainConfig:
-    """The statistical model of a class that nothing was learned about."""
-
-    detection_probability: float = 0.9
-    """For untrained classes: the chance that an object is detected in a frame."""
-    position_noise: float = 0.5
-    """For untrained classes: the standard deviation of a measured coordinate, in metres."""
-    process_noise: float = 1.0
-    """For untrained classes: the usual change of velocity within a second, in m/s."""
-    speed: float = 5.0
-    """For untrained classes: the standard deviation of a new object's velocity, in m/s."""
-    clutter_density: float = 1e-4
-    """For untrained classes: false alarms a square metre and frame."""
-    birth_density: float = 1e-5
-    """For untrained classes: newly detected objects a square metre and frame."""
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if not 0 < value < (limit := 1 if name == "detection_probability" else np.inf):
-                raise InputError(f"{name}: must lie between 0 and {limit}, not {value}")
-
-
-def plain_model(classes: Sequence[str] = ("object",), config: PlainConfig | None = None) -> Model:
-    """The paper's BP tracker with Gaussian beliefs, which needs no training."""
-    parameters = plain_parameters(config or PlainConfig())
-    return Model(TrackerConfig(), tuple(classes), stack([parameters] * len(classes)))
-
-
-def plain_parameters(config: PlainConfig) -> Parameters:
-    """The paper's model of one class, with its thresholds and no region of interest."""
-    odds = config.detection_probability / (1 - config.detection_probability)
-    values: dict[str, Any] = {
-        "survival": 0.999,
-        "detection": (np.log(odds), 0, 0),
-        "clutter_density": config.clutter_density,
-        "birth_density": config.birth_density,
-        "score_ratio": (0, 0),
-        "position_noise": (config.position_noise, config.position_noise),
-        "velocity_noise": (0.7, 0.15),
-        "velocity_scale": 1.0,
-        "process_noise": (config.process_noise, config.process_noise),
-        "process_noise_growth": 0,
-        "birth_velocity": (config.speed, config.speed),
-        "box_gains": (1, 1, 1),
-        "heading_memory": 0,
-        "region": np.inf,
-        "prune_below": 1e-3,
-        "prune_lost_below": 1e-3,
-        "unclaimed_above": 0.8,
-        "declare_above": 0.5,
-        "max_misses": np.inf,
-        "score_weights": (1, 0),
-        "confident_above": 0,
-        "temperature": 1,
-        "bias": 0,
-    }
-    return Parameters.from_dict({name: np.array(v, np.float32) for name, v in values.items()})
+    return jax.tree.map(lambda *column: np.array(column, np.float32), *rows, is_leaf=is_value)

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from flax import traverse_util
 
-from nebp_jax.bp.parameters import Parameters
+from nebp_jax.bp.parameters import Parameters, Sensor
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method.model import Model, TrackerConfig
+from nebp_jax.method.plain import NEUTRAL
 from nebp_jax.nn.config import NetworkConfig
 
-VERSION = 1
+VERSION = 2
 SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"
 
 
@@ -26,23 +27,41 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "sensors": model.sensors,
         "knows_velocity": model.knows_velocity,
         "trained_on": json.loads(model.trained_on),
+        "sensor_names": model.sensor_names,
+        "added_classes": model.added_classes,
     }
     tree = {"parameters": model.parameters._asdict(), "weights": model.weights or {}}
     if model.bp_parameters is not None:
         tree["bp_parameters"] = model.bp_parameters._asdict()
+    if model.sensor_parameters is not None:
+        tree["sensor_parameters"] = model.sensor_parameters._asdict()
     arrays = traverse_util.flatten_dict(tree, sep="/")
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
 
-def unpack(path: PathLike, header: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> Model:
-    """Undoes `pack` for what was read from `path`. Other arrays are ignored."""
+def _from_version_1(header: Mapping[str, Any], tree: dict[str, Any]) -> tuple[Any, Any]:
+    """What it lacks gets the values at which it changes nothing."""
+    config = header["config"] | {"motion_mixture": False, "multisensor": False, "join": ()}
+    rows = len(header["classes"])
+    added = {name: np.full((rows, *np.shape(v)), v, np.float32) for name, v in NEUTRAL.items()}
+    groups = {name: added | tree[name] for name in ("parameters", "bp_parameters") if name in tree}
+    return {**header, "config": config, "sensor_names": (), "added_classes": 0}, tree | groups
+
+
+def unpack(
+    path: PathLike, version: int, header: Mapping[str, Any], arrays: dict[str, np.ndarray]
+) -> Model:
+    """Undoes `pack` of that `version` for what was read from `path`. Other arrays are ignored."""
     tree = traverse_util.unflatten_dict(arrays, sep="/")
-    for_bp = tree.get("bp_parameters")
     try:
+        if version == 1:
+            header, tree = _from_version_1(header, tree)
+        for_bp, names = tree.get("bp_parameters"), tuple(header["sensor_names"])
+        join = tuple(header["config"]["join"])
         network = header["config"]["network"]
         network = NetworkConfig(**network | {"features": tuple(network["features"])})
         return Model(
-            config=TrackerConfig(**header["config"] | {"network": network}),
+            config=TrackerConfig(**header["config"] | {"network": network, "join": join}),
             classes=tuple(header["classes"]),
             parameters=Parameters.from_dict(tree["parameters"]),
             bp_parameters=Parameters.from_dict(for_bp) if for_bp else None,
@@ -50,6 +69,9 @@ def unpack(path: PathLike, header: Mapping[str, Any], arrays: dict[str, np.ndarr
             sensors=tuple((name, tuple(shape)) for name, shape in header["sensors"]),
             knows_velocity=header["knows_velocity"],
             trained_on=json.dumps(header["trained_on"]),
+            sensor_names=names,
+            sensor_parameters=Sensor(**tree["sensor_parameters"]) if names else None,
+            added_classes=header["added_classes"],
         )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the model in it is incomplete or damaged ({error})") from None
@@ -65,4 +87,5 @@ def load_model(path: PathLike | None = None) -> Model:
     path = Path(path or SHIPPED)
     if path.is_dir():
         path /= "model.npz"
-    return unpack(path, *read_archive(path, "model", VERSION))
+    header, arrays = read_archive(path, "model", VERSION)
+    return unpack(path, header["version"], header, arrays)

@@ -1,5 +1,6 @@
 """The two stages in which the networks take part. A model without them passes through."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,12 +9,15 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.association import Association, Weights, associate_from
-from nebp_jax.bp.stages import Origin, track_score
-from nebp_jax.bp.types import Frame, Objects
+from nebp_jax.bp.parameters import Parameters
+from nebp_jax.bp.records import Origin, gains_of
+from nebp_jax.bp.stages import Likelihood, track_score
+from nebp_jax.bp.trees import Tree
+from nebp_jax.bp.types import Objects, Scan
 from nebp_jax.method.model import Model
 from nebp_jax.nn.enhancement import apply_logits
 from nebp_jax.nn.gnn import Gnn, Graph, Logits
-from nebp_jax.nn.graph import ClassInput, build_graph
+from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.layers import forward
 from nebp_jax.nn.memory import Scorer, as_score, remember, summarize
 
@@ -25,51 +29,58 @@ class GnnPass(NamedTuple):
     logits: Logits
 
 
-def class_input(model: Model, label: Array | int) -> ClassInput:
-    one_hot = jax.nn.one_hot(label, len(model.classes))
-    return ClassInput(one_hot, jnp.asarray(model.knows_velocity, float))
+def _if_known(model: Model, label: Array | int, neural: Tree, plain: Tree) -> Tree:
+    """A class that the networks have not seen does without them."""
+    if not model.added_classes:
+        return neural
+    return jax.tree.map(partial(jnp.where, label < model.network_classes), neural, plain)
 
 
 def enhance(
     model: Model,
     label: Array | int,
+    parameters: Parameters,
     previous: Objects,
     predicted: Objects,
-    frame: Frame,
+    scan: Scan,
     weights: Weights,
+    likelihood: Likelihood,
     association: Association,
 ) -> tuple[Association, GnnPass | None]:
     """Runs the GNN on BP's messages, and BP again on the weights that it has enhanced."""
     if model.weights is None:
         return association, None
-    config, calibration = model.config.network, model.parameters_of(label).calibration
-    known = class_input(model, label)
-    graph = build_graph(config, known, previous, predicted, frame, weights, association)
+    config, calibration = model.config.network, parameters.calibration
+    trained_with = model.network_classes, model.knows_velocity
+    graph = build_graph(config, *trained_with, previous, predicted, scan, weights, association)
     logits = forward(Gnn(config), model.weights["gnn"], graph)
-    enhanced = apply_logits(config, calibration, weights, graph, logits)
+    enhanced = apply_logits(config, calibration, weights, graph, logits, likelihood.rare)
+    enhanced = _if_known(model, label, enhanced, weights)
     return associate_from(enhanced, association.to_object), GnnPass(graph, logits)
 
 
 def score(
     model: Model,
     label: Array | int,
+    parameters: Parameters,
     predicted: Objects,
     objects: Objects,
-    frame: Frame,
-    association: Association,
+    scan: Scan,
     origin: Origin,
     gnn: GnnPass | None,
 ) -> tuple[Objects, Float[Array, " I+J"], Float[Array, "I+J summary"] | None]:
-    """`objects` with this frame in their memory, their scores, and what the `Scorer` saw.
+    """`objects` with this scan in their memory, their scores, and what the `Scorer` saw.
 
     Without memory, the score is the paper's.
     """
-    config, calibration = model.config.network, model.parameters_of(label).calibration
-    model_based = track_score(calibration, objects, frame.measurements, association)
+    config, calibration = model.config.network, parameters.calibration
+    model_based = track_score(calibration, objects, len(predicted.existence))
     if gnn is None or not config.memory:
         return objects, model_based, None
     assert model.weights is not None
-    latest, memory = remember(predicted, frame, gnn.graph.gate, gnn.logits, origin)
+    gains = gains_of(parameters, predicted.history, scan, origin)
+    memory = remember(predicted, scan, gnn.graph.gate, gnn.logits, origin, gains)
     objects = objects._replace(memory=memory)
-    summary = summarize(config, class_input(model, label), objects, latest, model_based, frame)
-    return objects, as_score(forward(Scorer(), model.weights["scorer"], summary)), summary
+    summary = summarize(config, model.network_classes, objects, model_based, scan)
+    scores = as_score(forward(Scorer(), model.weights["scorer"], summary))
+    return objects, _if_known(model, label, scores, model_based), summary

@@ -1,4 +1,4 @@
-"""One time step of NEBP for one class (sec:statementMOT). Training and tracking all call it."""
+"""NEBP for one class and one scan (sec:statementMOT). Training and tracking all call this step."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from nebp_jax.bp.association import associate
 from nebp_jax.bp.stages import declare, give_birth, predict, prune, update, weigh
 from nebp_jax.bp.trees import join
-from nebp_jax.bp.types import Frame, Leaf, Objects
+from nebp_jax.bp.types import Leaf, Objects, Scan
 from nebp_jax.method.model import Model
 from nebp_jax.method.neural import GnnPass, enhance, score
 
@@ -21,7 +21,9 @@ class Estimates(NamedTuple):
     score: Float[Leaf, " N"]
     declared: Bool[Leaf, " N"]
     measurement: Int[Leaf, " N"]
-    """The most probable measurement of this frame, or -1."""
+    """The most probable measurement of this scan, or -1."""
+    share: Float[Leaf, " N"]
+    """The probability that it is this object's, if the object exists."""
 
 
 class Intermediates(NamedTuple):
@@ -41,25 +43,28 @@ def advance(
     label: Array | int,
     key: PRNGKeyArray,
     previous: Objects,
-    frame: Frame,
+    scan: Scan,
     any_velocity: bool = True,
 ) -> tuple[Objects, Estimates, Intermediates]:
     """Takes I objects of class number `label` to I + J: the legacy ones, then the new ones.
 
     A caller who knows that no measurement has a velocity saves time with `any_velocity=False`.
     """
-    parameters, measurements = model.parameters_of(label), frame.measurements
+    parameters = model.parameters_of(label, scan.profile)
+    by_measurement = model.parameters_of(scan.measurements.label, scan.profile)
     outliers = model.config.velocity_outliers if any_velocity else None
 
-    predicted = predict(parameters.motion, previous, frame)
-    weights, likelihood = weigh(parameters, predicted, measurements, outliers)
+    predicted = predict(parameters.motion, previous, scan)
+    weights, likelihood = weigh(parameters, by_measurement, predicted, scan, outliers)
     model_based = associate(weights)
-    association, gnn = enhance(model, label, previous, predicted, frame, weights, model_based)
-    legacy, origin = update(parameters, key, predicted, measurements, likelihood, association)
-    new = give_birth(parameters, legacy, measurements, association)
-    objects = prune(parameters.thresholds, join(legacy, new), frame)
+    association, gnn = enhance(
+        model, label, parameters, previous, predicted, scan, weights, likelihood, model_based
+    )
+    legacy, origin = update(parameters, key, predicted, scan, likelihood, association)
+    new = give_birth(parameters, legacy, scan, association)
+    objects = prune(parameters.thresholds, join(legacy, new), scan)
     objects, scores, summary = score(
-        model, label, predicted, objects, frame, association, origin, gnn
+        model, label, parameters, predicted, objects, scan, origin, gnn
     )
 
     estimates = Estimates(
@@ -69,5 +74,6 @@ def advance(
         score=scores,
         declared=declare(parameters.thresholds, objects),
         measurement=jnp.concatenate([origin.best, jnp.arange(len(new.existence))]),
+        share=jnp.concatenate([origin.share.max(1), jnp.ones_like(new.existence)]),
     )
     return objects, estimates, Intermediates(model_based.paired, association.paired, gnn, summary)

@@ -33,9 +33,14 @@ def enhance(weights: Weights, omega: Float[Array, " J"], mu: Float[Array, "I J"]
 
 
 def apply_logits(
-    config: NetworkConfig, calibration: Calibration, weights: Weights, graph: Graph, logits: Logits
+    config: NetworkConfig,
+    calibration: Calibration,
+    weights: Weights,
+    graph: Graph,
+    logits: Logits,
+    rare: Float[Array, "I J"] | float,
 ) -> Weights:
-    """The weights for the second run of BP."""
+    """The weights for the second run of BP. `rare` is each pair's share from the rare regimes."""
     omega = jnp.ones_like(weights.birth)
     if config.rejection:
         omega = calibrated(logits.true_detection, calibration.temperature, calibration.bias)
@@ -44,6 +49,8 @@ def apply_logits(
         slack = graph.slack * weights.miss[:, None] * gate.of_measurements(1 + weights.birth)
         gain = jnp.exp(jnp.clip(logits.same_object - graph.model_based, -15, 15))
         pair = gate.overlay(gain * (gate.of_pairs(weights.pair) + slack), weights.pair)
+        # Training data with few fast objects must not teach that there are none.
+        pair = jnp.maximum(pair, calibration.rare_floor * rare * weights.pair)
         return Weights(weights.miss, omega * pair, omega * weights.birth)
     mu = jax.nn.relu(logits.same_object) * (graph.reach > 0)  # eq:nebp_mu
     return enhance(

@@ -1,7 +1,6 @@
 """Turns objects, measurements and BP's messages into inputs of order one for the GNN."""
 
-from typing import NamedTuple
-
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -9,8 +8,8 @@ from jaxtyping import Float
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.gating import Gate, best_of_each
 from nebp_jax.bp.linalg import norm
-from nebp_jax.bp.model import logit
-from nebp_jax.bp.types import Box, Frame, History, Objects
+from nebp_jax.bp.sensing import logit
+from nebp_jax.bp.types import Box, History, Objects, Scan
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Graph, Nodes
 
@@ -19,12 +18,9 @@ _TYPICAL_POSITION = (25.0, 0.0)
 """Where an object is taken to be when nobody knows where the sensor is."""
 
 
-class ClassInput(NamedTuple):
-    """What the networks are told about the class that is being tracked."""
-
-    one_hot: Float[Array, " classes"]
-    knows_velocity: Float[Array, ""]
-    """0 if they were trained without measured velocities, which are then hidden from them."""
+def class_of(history: History, classes: int) -> Float[Array, "N classes"]:
+    """The likeliest, one-hot."""
+    return jax.nn.one_hot(history.votes.argmax(1), classes)
 
 
 def columns(*parts: Array) -> Float[Array, "N columns"]:
@@ -46,35 +42,35 @@ def log_size(box: Box) -> Float[Array, "N 3"]:
     return jnp.log(box.size + 0.1)
 
 
-def position_from_ego(state: Float[Array, "N 4"], frame: Frame) -> Float[Array, "N 2"]:
-    return jnp.where(frame.has_ego, state[:, :2], jnp.array(_TYPICAL_POSITION))
+def position_from_ego(state: Float[Array, "N 4"], scan: Scan) -> Float[Array, "N 2"]:
+    return jnp.where(scan.has_ego, state[:, :2], jnp.array(_TYPICAL_POSITION))
 
 
-def relative_motion(state: Array, box: Box, frame: Frame) -> Float[Array, "N 4"]:
+def relative_motion(state: Array, box: Box, scan: Scan) -> Float[Array, "N 4"]:
     """Range, speed, and velocity along and across the heading."""
     along, across = along_across(state[:, 2:], box.heading)
     speeds = map(squash, (norm(state[:, 2:]), along, jnp.abs(across)))
-    return columns(jnp.minimum(norm(position_from_ego(state, frame)) / 25, 4) - 1, *speeds)
+    return columns(jnp.minimum(norm(position_from_ego(state, scan)) / 25, 4) - 1, *speeds)
 
 
-def box_features(
-    config: NetworkConfig, state: Array, box: Box, frame: Frame
-) -> Float[Array, "N 6"]:
+def box_features(config: NetworkConfig, state: Array, box: Box, scan: Scan) -> Float[Array, "N 6"]:
     heading = box.heading
     if config.relative_geometry:
-        sight = position_from_ego(state, frame)
+        sight = position_from_ego(state, scan)
         heading = jnp.abs(columns(*along_across(heading, sight / norm(sight)[:, None])))
-    return columns(log_size(box) - 0.5, jnp.tanh(box.height / 3) * frame.has_ego, heading)
+    return columns(log_size(box) - 0.5, jnp.tanh(box.height / 3) * scan.has_ego, heading)
 
 
 def history_features(history: History) -> Float[Array, "N 5"]:
     counts = jnp.log1p(jnp.minimum(columns(history.age, history.hits, history.misses), 40))
-    return columns(counts / 2, history.hits / (history.age + 1e-6), logit(history.score) / 2)
+    return columns(
+        counts / 2, jnp.minimum(history.hits / (history.age + 1e-6), 1), logit(history.score) / 2
+    )
 
 
-def pair_features(predicted: Objects, frame: Frame, gate: Gate) -> Float[Array, "I K 9"]:
+def pair_features(predicted: Objects, scan: Scan, gate: Gate) -> Float[Array, "I K 9"]:
     """How each measurement in the gate differs from its predicted object."""
-    measurements, own = frame.measurements, predicted.box
+    measurements, own = scan.measurements, predicted.box
     position, height, size, other_heading = map(
         gate.of_measurements,
         (
@@ -106,32 +102,32 @@ def pair_features(predicted: Objects, frame: Frame, gate: Gate) -> Float[Array, 
 
 def build_graph(
     config: NetworkConfig,
-    known: ClassInput,
+    classes: int,
+    knows_velocity: bool,
     previous: Objects,
     predicted: Objects,
-    frame: Frame,
+    scan: Scan,
     weights: Weights,
     association: Association,
 ) -> Graph:
-    """The GNN's input, from the first run of BP."""
-    measurements, alive = frame.measurements, previous.existence > 0
+    """The GNN's input, from the first run of BP. Unless it `knows_velocity`, that is hidden."""
+    measurements, alive = scan.measurements, previous.existence > 0
 
     def nodes(valid: Array, state: Array, box: Box, sensors: dict, *more: Array) -> Nodes:
         *details, alone = more
-        motion = columns(position_from_ego(state, frame) / 50, state[:, 2:] / 10)  # eq:feat_motion
+        motion = columns(position_from_ego(state, scan) / 50, state[:, 2:] / 10)  # eq:feat_motion
         if config.relative_geometry:
-            motion = relative_motion(state, box, frame)
-        motion = columns(motion, jnp.tile(known.one_hot, (len(valid), 1)), *details)
-        shapes = {"box": box_features(config, state, box, frame), **sensors}
+            motion = relative_motion(state, box, scan)
+        motion = columns(motion, *details)
+        shapes = {"box": box_features(config, state, box, scan), **sensors}
         return Nodes(valid, motion, {name: shapes[name] for name in config.features}, alone)
 
     of_objects, of_measurements = columns(previous.existence), columns(measurements.score)
     if config.memory:
+        means, _ = jnp.split(previous.memory, 2, axis=1)
         variance = predicted.belief.covariance
         spread = jnp.log(variance[:, 0, 0] + variance[:, 1, 1] + 0.01) / 3
-        of_objects = columns(
-            of_objects, history_features(previous.history), spread, previous.memory
-        )
+        of_objects = columns(of_objects, history_features(previous.history), spread, means)
     if config.context:
         of_measurements = columns(
             of_measurements, logit(measurements.score) / 2, measurements.context
@@ -140,6 +136,9 @@ def build_graph(
         widths = of_objects.shape[1], of_measurements.shape[1]
         of_objects = columns(of_objects, jnp.zeros((len(of_objects), widths[1])))
         of_measurements = columns(jnp.zeros((len(of_measurements), widths[0])), of_measurements)
+
+    of_objects = columns(class_of(previous.history, classes), of_objects)
+    of_measurements = columns(jax.nn.one_hot(measurements.label, classes), of_measurements)
 
     offset = measurements.value[:, :2] - predicted.belief.mean[:, None, :2]
     valid = alive[:, None] & measurements.valid
@@ -152,9 +151,9 @@ def build_graph(
     edges = (pair / normalizer[:, None])[..., None]
     if config.relative_geometry:
         from_bp = jnp.stack([jnp.log(pair / weights.miss[:, None] + 1e-6) / 5, paired], -1)
-        edges = jnp.concatenate([edges, from_bp, pair_features(predicted, frame, gate)], -1)
+        edges = jnp.concatenate([edges, from_bp, pair_features(predicted, scan, gate)], -1)
 
-    value = measurements.value * jnp.where(jnp.arange(4) < 2, 1, known.knows_velocity)
+    value = measurements.value * jnp.where(jnp.arange(4) < 2, 1, knows_velocity)
     unclaimed = (1 + weights.birth) / (1 + weights.birth + alive.sum())  # xi(0) / C_v
     if config.relative_geometry:
         unclaimed = association.unclaimed

@@ -7,14 +7,14 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.gating import Gate
-from nebp_jax.bp.model import logit
-from nebp_jax.bp.stages import Origin, running_gain
-from nebp_jax.bp.types import Frame, Objects
+from nebp_jax.bp.records import Gains, Origin
+from nebp_jax.bp.sensing import logit
+from nebp_jax.bp.types import Objects, Scan
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Logits
 from nebp_jax.nn.graph import (
-    ClassInput,
     box_features,
+    class_of,
     columns,
     history_features,
     pair_features,
@@ -26,25 +26,25 @@ _MISFITS = (0, 5, 7)
 
 
 def memory_size(context_size: int) -> int:
-    return 3 + context_size + len(_MISFITS)
+    return 2 * (3 + context_size + len(_MISFITS))
 
 
 def remember(
-    predicted: Objects, frame: Frame, gate: Gate, logits: Logits, origin: Origin
-) -> tuple[Float[Array, "I+J memory"], Float[Array, "I+J memory"]]:
-    """This frame's evidence and its running mean, for legacy objects followed by new ones."""
-    measurements = frame.measurements
+    predicted: Objects, scan: Scan, gate: Gate, logits: Logits, origin: Origin, gains: Gains
+) -> Float[Array, "I+J memory"]:
+    """`Objects.memory`, for legacy objects followed by new ones."""
+    measurements = scan.measurements
     belief = jax.lax.stop_gradient(logits.true_detection)
     own = columns(
         measurements.score, jax.nn.sigmoid(belief), jnp.tanh(belief / 6), measurements.context
     )
     own = jnp.where(measurements.valid[:, None], own, 0)
-    misfit = pair_features(predicted, frame, gate)[..., _MISFITS]
-    latest = columns(origin.share @ own, (gate.of_pairs(origin.share)[..., None] * misfit).sum(1))
-    surprise = latest - origin.detected[:, None] * predicted.memory
-    mean = predicted.memory + running_gain(predicted.history, origin)[:, None] * surprise
+    misfit = pair_features(predicted, scan, gate)[..., _MISFITS]
+    found = columns(origin.share @ own, (gate.of_pairs(origin.share)[..., None] * misfit).sum(1))
+    mean, latest = jnp.split(predicted.memory, 2, axis=1)
+    mean += gains.running[:, None] * (found - origin.detected[:, None] * mean)
     first = jnp.pad(own, ((0, 0), (0, len(_MISFITS))))
-    return jnp.concatenate([latest, first]), jnp.concatenate([mean, first])
+    return jnp.block([[mean, found + gains.kept[:, None] * latest], [first, first]])
 
 
 def _rivals(state: Float[Array, "N 4"], score: Float[Array, " N"]) -> list[Float[Array, " N"]]:
@@ -56,26 +56,20 @@ def _rivals(state: Float[Array, "N 4"], score: Float[Array, " N"]) -> list[Float
 
 
 def summarize(
-    config: NetworkConfig,
-    known: ClassInput,
-    objects: Objects,
-    latest: Array,
-    score: Array,
-    frame: Frame,
+    config: NetworkConfig, classes: int, objects: Objects, score: Array, scan: Scan
 ) -> Float[Array, "N summary"]:
     """The input of the `Scorer`, for updated objects and their model-based `score`."""
     state, covariance = objects.belief.mean, objects.belief.covariance
     return columns(
         score,
-        jnp.tile(known.one_hot, (len(state), 1)),
+        class_of(objects.history, classes),
         objects.existence,
         logit(objects.existence) / 5,
         jnp.log(covariance[:, 0, 0] + covariance[:, 1, 1] + 0.01) / 3,
         history_features(objects.history),
-        relative_motion(state, objects.box, frame),
-        box_features(config, state, objects.box, frame) * ("box" in config.features),
+        relative_motion(state, objects.box, scan),
+        box_features(config, state, objects.box, scan) * ("box" in config.features),
         objects.memory,
-        latest,
         *_rivals(state, score * (objects.existence > 0)),
     )
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
-from nebp_jax.bp.types import Frame, Leaf
+from nebp_jax.bp.types import Leaf, Scan
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.method.step import Intermediates, advance
@@ -25,11 +25,14 @@ _PAIRS_OF_A_CROWD = 2**18
 
 
 class Clock(NamedTuple):
-    """What a `Frame` has besides measurements."""
+    """What a `Scan` has besides measurements."""
 
     dt: Float[Leaf, " N"]
     ego_shift: Float[Leaf, "N 3"]
     has_ego: Bool[Leaf, " N"]
+    sensor: Int[Leaf, " N"]
+    profile: Int[Leaf, " N"]
+    since: Float[Leaf, " N"]
 
 
 class Inputs(NamedTuple):
@@ -45,11 +48,11 @@ class Packings:
     """Of all that goes into the step and comes out of it."""
 
     def __init__(self, model: Model) -> None:
-        objects, frame = slots.no_input(model, 0, 0)
+        objects, scan = slots.no_input(model, 0, 0)
         label: Int[Leaf, " N"] = np.zeros(0, np.int32)
-        self.lanes = Packing((label, Clock(*(leaf[None] for leaf in frame[1:]))))
+        self.lanes = Packing((label, Clock(*(leaf[None] for leaf in scan[1:]))))
         self.objects = Packing(objects)
-        self.measurements = Packing(frame.measurements)
+        self.measurements = Packing(scan.measurements)
         self.results = Packing((objects, slots.no_estimates()))
 
 
@@ -59,11 +62,9 @@ def _advance(
     key, packings = jax.random.fold_in(jax.random.key(seed[0]), seed[1]), Packings(model)
 
     def one(label: Leaf, clock: Clock, objects: Packed, measurements: Packed) -> Any:
-        frame = Frame(packings.measurements.unpack(measurements), *clock)
+        scan = Scan(packings.measurements.unpack(measurements), *clock)
         previous = packings.objects.unpack(objects)
-        updated, estimates, intermediates = advance(
-            model, label, key, previous, frame, any_velocity
-        )
+        updated, estimates, intermediates = advance(model, label, key, previous, scan, any_velocity)
         return packings.results.pack((updated, estimates), jnp), intermediates
 
     return jax.vmap(one)(*packings.lanes.unpack(inputs.lanes), inputs.objects, inputs.measurements)
@@ -87,7 +88,10 @@ class Engine:
         self._scenes, self._record, self._any_velocity = scenes, record, any_velocity
         # Models that differ only in names or values share their compiled code.
         blank = ("",) * len(model.classes)
-        nameless = dataclasses.replace(model, classes=blank, trained_on="", bp_parameters=None)
+        config = dataclasses.replace(model.config, join=(), multisensor=True)
+        nameless = dataclasses.replace(
+            model, config=config, classes=blank, trained_on="", bp_parameters=None, sensor_names=()
+        )
         self._nameless = jax.device_put(nameless)  # What is on a device already stays there.
         self._leaves, self._structure = jax.tree.flatten(self._nameless)
         self._signature = (
@@ -100,7 +104,7 @@ class Engine:
     def __call__(
         self, seed: UInt32[Leaf, "2"], inputs: Inputs
     ) -> tuple[Packed, Intermediates | None]:
-        """`seed` is the user's seed and the number of the frame. Results have I + J rows."""
+        """`seed` is the user's seed and the number of the scan. Results have I + J rows."""
         if self._record:
             return _recording()(self._nameless, seed, inputs, self._any_velocity)
         shape = *inputs.objects[0].shape[:2], inputs.measurements[0].shape[1]

@@ -31,7 +31,7 @@ def separation(task: Task, model: Model) -> dict[str, float]:
         group = [prepare(model, scene, task.sources)]
         steps = run(model, group, task.sources, seed=0, record=True)
         for truth, (detected, outcome) in zip(
-            labels.truth_by_frame(model, group), steps, strict=True
+            labels.truth_by_scan(model, group), steps, strict=True
         ):
             boxes = Boxes.of(detected.measurements.value[:, :2], frame=detected.lane)
             true = labels.label_measurements(truth, boxes, task.protocol.match_distance)[0]

@@ -12,6 +12,7 @@ from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import Selection, select
 from nebp_jax.method.model import Model
+from nebp_jax.method.scans import Schedule, schedule
 from nebp_jax.runtime import lanes
 from nebp_jax.runtime.engine import Clock, Engine
 from nebp_jax.runtime.lanes import MeasurementTable, Outcome
@@ -25,7 +26,8 @@ class Prepared(NamedTuple):
     """A scene whose measurements are ready."""
 
     scene: Scene
-    origins: Float[ndarray, "frames 3"]
+    scans: Schedule
+    origins: Float[ndarray, "scans 3"]
     selection: Selection
 
 
@@ -52,38 +54,47 @@ def scene_origins(scene: Scene) -> Float[ndarray, "frames 3"]:
 
 
 def prepare(model: Model, scene: Scene, sources: Sources) -> Prepared:
-    origins = scene_origins(scene)
-    selection = select(model, scene.detections, origins, scene.ego is not None)
+    scans, scan_of_box = schedule(model, scene)
+    origins, boxes = scene_origins(scene)[scans.frame], scene.detections.replace(frame=scan_of_box)
+    selection = select(model, boxes, origins, scene.ego is not None)
     sensors = {name: sources[name].read(scene, selection.rows) for name, _ in model.sensors}
     measurements = selection.measurements._replace(sensors=sensors)
-    return Prepared(scene, origins, selection._replace(measurements=measurements))
+    return Prepared(scene, scans, origins, selection._replace(measurements=measurements))
 
 
 def clock_of(prepared: Prepared) -> Clock:
-    """That of each frame of one scene."""
-    scene, origins, _ = prepared
-    dt = np.diff(scene.timestamps, prepend=scene.timestamps[0]) / 1e6
+    """That of each scan of one scene."""
+    scene, (frame, *sensor), origins, _ = prepared
+    dt = np.diff(scene.timestamps[frame], prepend=scene.timestamps[0]) / 1e6
     shift = np.diff(origins, axis=0, prepend=origins[:1])
-    has_ego = np.full(len(scene), scene.ego is not None)
-    return Clock(dt.astype(np.float32), shift.astype(np.float32), has_ego)
+    has_ego = np.full(len(frame), scene.ego is not None)
+    return Clock(dt.astype(np.float32), shift.astype(np.float32), has_ego, *sensor)
 
 
-def _engine_for(model: Model, group: Sequence[Prepared], record: bool) -> Engine:
+def _engine_for(model: Model, group: Sequence[Prepared], record: bool, like: int) -> Engine:
     selections = [p.selection for p in group]
     any_velocity = any(s.measurements.has_velocity.any() for s in selections)
-    engine = Engine(model, len(group), record, any_velocity)
+    engine = Engine(model, like or len(group), record, any_velocity)
     if not record:  # Compile the small capacities that are sure to come side by side, not in turn.
-        cells = (s.frame * len(model.classes) + s.label for s in selections)
+        cells = (s.scan * len(model.classes) + s.label for s in selections)
         engine.warm_up(0, min(max(np.bincount(own, minlength=1).max() for own in cells), 80))
     return engine
 
 
 def run(
-    model: Model, group: Sequence[Prepared], sources: Sources, seed: int, record: bool = False
+    model: Model,
+    group: Sequence[Prepared],
+    sources: Sources,
+    seed: int,
+    record: bool = False,
+    like: int = 0,
 ) -> Iterator[tuple[MeasurementTable, Outcome]]:
-    """Steps a group of scenes through time, and yields what each frame took and gave."""
-    engine = _engine_for(model, group, record)
-    classes, lengths = len(model.classes), np.array([len(p.scene) for p in group])
+    """Steps a group of scenes through time, and yields what each scan took and gave.
+
+    With `like`, it uses the code that is compiled for a group of so many scenes.
+    """
+    engine = _engine_for(model, group, record, like)
+    classes, lengths = len(model.classes), np.array([len(p.origins) for p in group])
     clocks, starts = concatenate([clock_of(p) for p in group]), np.cumsum(lengths) - lengths
     selections = [p.selection for p in group]
     everything = concatenate(
@@ -92,23 +103,23 @@ def run(
             for n, s in enumerate(selections)
         ]
     )
-    frames = np.concatenate([s.frame for s in selections])
-    order = np.argsort(frames, kind="stable")
-    bounds = np.searchsorted(frames[order], np.arange(lengths.max() + 1))
+    steps = np.concatenate([s.scan for s in selections])
+    order = np.argsort(steps, kind="stable")
+    bounds = np.searchsorted(steps[order], np.arange(lengths.max() + 1))
 
     live = lanes.empty_table(model)
-    for frame in range(lengths.max()):
-        if frame in lengths:  # Some scene has ended. Its objects go with this frame's outcome.
-            ended = lengths[live.lane // classes] <= frame
+    for step in range(lengths.max()):
+        if step in lengths:  # Some scene has ended. Its objects go with this step's outcome.
+            ended = lengths[live.lane // classes] <= step
             existence = np.where(ended, 0, live.objects.existence)
             live = live._replace(objects=live.objects._replace(existence=existence))
-        detected = take(everything, order[bounds[frame] : bounds[frame + 1]])
-        clock = take(clocks, starts + np.minimum(frame, lengths - 1))
-        outcome = lanes.advance_all(engine, (seed, frame), live, detected, clock)
+        detected = take(everything, order[bounds[step] : bounds[step + 1]])
+        clock = take(clocks, starts + np.minimum(step, lengths - 1))
+        outcome = lanes.advance_all(engine, (seed, step), live, detected, clock)
         live = outcome.live
         for name, _ in model.sensors:
             if isinstance(source := sources[name], MapSource):
-                _look_again(source, live.objects.sensors[name], group, frame, outcome, classes)
+                _look_again(source, live.objects.sensors[name], group, step, outcome, classes)
         yield detected, outcome
 
 
@@ -116,7 +127,7 @@ def _look_again(
     source: MapSource,
     data: ndarray,
     group: Sequence[Prepared],
-    frame: int,
+    step: int,
     outcome: Outcome,
     classes: int,
 ) -> None:
@@ -124,24 +135,41 @@ def _look_again(
     centers = np.column_stack([outcome.estimates.state[:, :2], outcome.live.objects.box.height])
     owner = outcome.live.lane // classes
     for number in np.unique(owner):
-        scene, origins, _ = group[number]
+        scene, scans, origins, _ = group[number]
         data[owner == number] = source.read_at(
-            scene, frame, centers[owner == number] + origins[frame]
+            scene, scans.frame[step], centers[owner == number] + origins[step]
         )
 
 
+def follow(
+    model: Model,
+    group: Sequence[Prepared],
+    sources: Sources,
+    seed: int,
+    undeclared: bool = False,
+    like: int = 0,
+) -> list[Trajectories]:
+    """The declared objects of each scene, or with `undeclared` all that live."""
+    by_step = []
+    for step, (detected, outcome) in enumerate(run(model, group, sources, seed, like=like)):
+        paths = trajectories_of(outcome, detected, step)
+        by_step.append(paths if undeclared else take(paths, paths.estimates.declared))
+    everything = concatenate(by_step)
+    scene = everything.lane // len(model.classes)
+    return [take(everything, np.flatnonzero(scene == number)) for number in range(len(group))]
+
+
+def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool = False) -> Boxes:
+    """The boxes at the end of each frame. `offline` smooths, and needs undeclared objects too."""
+    scene, scans, origins, _ = prepared
+    if offline:
+        paths = smooth(model, paths, scene.timestamps[scans.frame], origins)
+    boxes = as_boxes(model.classes, take(paths, scans.ends_frame[paths.scan]), origins)
+    return boxes.replace(frame=scans.frame[boxes.frame])
+
+
 def track_prepared(
-    model: Model, group: Sequence[Prepared], sources: Sources, seed: int, offline: bool = False
+    model: Model, group: Sequence[Prepared], sources: Sources, seed: int
 ) -> list[Boxes]:
-    by_frame = []
-    for frame, (_, outcome) in enumerate(run(model, group, sources, seed)):
-        paths = trajectories_of(outcome, frame)
-        by_frame.append(paths if offline else take(paths, paths.estimates.declared))
-    everything: Trajectories = concatenate(by_frame)
-    tracks = []
-    for number, (scene, origins, _) in enumerate(group):
-        paths = take(everything, np.flatnonzero(everything.lane // len(model.classes) == number))
-        if offline:
-            paths = smooth(model, paths, scene.timestamps, origins)
-        tracks.append(as_boxes(model.classes, paths, origins))
-    return tracks
+    found = follow(model, group, sources, seed)
+    return [report(model, *own) for own in zip(group, found, strict=True)]

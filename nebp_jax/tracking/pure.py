@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from nebp_jax.bp import stages
 from nebp_jax.bp.shapes import expect, expect_like
 from nebp_jax.bp.trees import take
-from nebp_jax.bp.types import Frame, Leaf, Objects
+from nebp_jax.bp.types import FIRST_INTERVAL, Leaf, Measurements, Objects, Scalar, Scan
 from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method import slots
@@ -20,6 +20,15 @@ from nebp_jax.method.step import advance
 from nebp_jax.runtime.tables import Runs, pad
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking import batch
+
+
+class Frame(NamedTuple):
+    """A `Scan` of a lone sensor."""
+
+    measurements: Measurements
+    dt: Scalar
+    ego_shift: Float[Leaf, "3"]
+    has_ego: Bool[Leaf, ""]
 
 
 class State(NamedTuple):
@@ -59,32 +68,35 @@ def _number(model: Model, label: str | int | Array) -> int | Array:
     return number
 
 
-def _check(model: Model, state: State, frame: Frame) -> None:
+def _checked(model: Model, state: State, frame: Frame | Scan) -> Scan:
+    if isinstance(frame, Frame):
+        since = jnp.where(frame.dt > 0, frame.dt, FIRST_INTERVAL)
+        frame = Scan(*frame, sensor=0, profile=-1, since=since)
     (objects,) = expect("state.identity", state.identity, (None,))
     (measurements,) = expect("frame.measurements.valid", frame.measurements.valid, (None,))
     expected = slots.no_input(model, objects, measurements)
     expect_like("state.objects", state.objects, expected[0])
     expect_like("frame", frame, expected[1])
+    return jax.tree.map(jnp.asarray, frame)
 
 
 def predict(
-    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frame: Frame
+    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frame: Frame | Scan
 ) -> State:
     """Moves objects to the time of `frame`, without using its measurements.
 
     `key` has no effect: particles receive their process noise in the update.
     """
-    _check(model, state, frame)
+    frame = _checked(model, state, frame)
     parameters = model.parameters_of(_number(model, label))
     return state._replace(objects=stages.predict(parameters.motion, state.objects, frame))
 
 
 def step(
-    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frame: Frame
+    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frame: Frame | Scan
 ) -> tuple[State, Report]:
     """One whole step for a class, given by name or number. Slots are sorted by existence."""
-    _check(model, state, frame)
-    frame = jax.tree.map(jnp.asarray, frame)
+    frame = _checked(model, state, frame)
     objects, estimates, intermediates = advance(
         model, _number(model, label), key, state.objects, frame
     )
@@ -100,12 +112,12 @@ def step(
 
 
 def scan(
-    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frames: Frame
+    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frames: Frame | Scan
 ) -> tuple[State, Report]:
     """`step` over the leading axis of `frames`."""
     (count,) = expect("frames.dt", frames.dt, (None,))
 
-    def one(state: State, inputs: tuple[Array, Frame]) -> tuple[State, Report]:
+    def one(state: State, inputs: tuple[Array, Frame | Scan]) -> tuple[State, Report]:
         return step(model, label, jax.random.fold_in(key, inputs[0]), state, inputs[1])
 
     return jax.lax.scan(one, state, (jnp.arange(count), frames))
@@ -117,14 +129,20 @@ def pad_scene(
     scene: Scene,
     capacity: int | None = None,
     sources: Sources | None = None,
-) -> tuple[Frame, Float[np.ndarray, "frames 3"]]:
-    """One class's frames for `scan`, after NMS, and the origin of each. Runs on the host."""
+) -> tuple[Frame | Scan, Float[np.ndarray, "frames 3"]]:
+    """One class's frames for `scan`, after NMS, and the origin of each. Runs on the host.
+
+    A scene that names its sensors gives one entry for each scan, which also says whose it is.
+    """
     batch.check_sources(model, [scene], sources or {})
     prepared = batch.prepare(model, scene, sources or {})
-    selection = take(prepared.selection, prepared.selection.label == _number(model, label))
-    counts = np.bincount(selection.frame, minlength=len(scene))
+    leader, scans = model.leaders[_number(model, label)], len(prepared.origins)
+    selection = take(prepared.selection, prepared.selection.label == leader)
+    counts = np.bincount(selection.scan, minlength=scans)
     if capacity is not None and capacity < counts.max():
         raise InputError(f"capacity: a frame has {counts.max()} measurements, more than {capacity}")
-    shape = len(scene), capacity or max(counts.max(), 1)
-    rows = Runs(counts).padded(np.arange(len(scene)), shape)
-    return Frame(pad(selection.measurements, rows), *batch.clock_of(prepared)), prepared.origins
+    shape = scans, capacity or max(counts.max(), 1)
+    rows = Runs(counts).padded(np.arange(scans), shape)
+    padded = Scan(pad(selection.measurements, rows), *batch.clock_of(prepared))
+    named = model.config.multisensor and (any(scene.detections.sensor) or scene.empty_scans)
+    return padded if named else Frame(*padded[:4]), prepared.origins

@@ -7,14 +7,13 @@ import numpy as np
 
 from nebp_jax.data.scene import Boxes, Scene, checked, label_indices
 from nebp_jax.method.measurements import outside_region
-from nebp_jax.method.model import Model, PlainConfig, plain_model
+from nebp_jax.method.model import Model
+from nebp_jax.method.plain import PlainConfig, fallback_model
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import (
-    check_sources,
-    prepare,
-    track_prepared,
-)
+from nebp_jax.tracking.batch import check_sources, follow, prepare, report
+from nebp_jax.tracking.links import Links, links_of
+from nebp_jax.tracking.misfit import misfit
 
 DEFAULT_FALLBACK = PlainConfig()
 
@@ -26,6 +25,17 @@ def unseen_classes(known: Sequence[str], labels: Iterable[str]) -> list[str]:
     if names:
         logging.warning("the model has not seen the class %s; using plain BP", ", ".join(names))
     return names
+
+
+def report_idle_settings(fallback: PlainConfig, trained: Sequence[str]) -> None:
+    """Says that what was set in `fallback` does not reach the `trained` classes."""
+    changed = [name for name, v in vars(fallback).items() if v != getattr(DEFAULT_FALLBACK, name)]
+    if changed and trained:
+        logging.warning(
+            "%s: no effect on %s, for which the model has trained values",
+            ", ".join(changed),
+            ", ".join(trained),
+        )
 
 
 def track(
@@ -40,22 +50,50 @@ def track(
     """The tracks of each scene. With `offline` they are smoothed, using later frames too.
 
     Classes that the model has not seen get plain BP with `fallback`; with None they are skipped.
+    A notice is logged if the model plainly does not fit the detections.
     """
-    given = sources or {}
-    check_sources(model, scenes, given)
+    tracks, cause = track_and_judge(model, scenes, sources or {}, seed, offline, fallback)
+    if cause:
+        logging.warning("%s. nebp_jax.adapt estimates a model from them", cause)
+    return tracks
+
+
+def track_and_judge(
+    model: Model,
+    scenes: Sequence[Scene],
+    sources: Sources,
+    seed: int,
+    offline: bool,
+    fallback: PlainConfig | None,
+) -> tuple[list[Boxes], str]:
+    """What `track` gives, and why the model does not fit, if so."""
+    check_sources(model, scenes, sources)
     for scene in scenes:
         checked(scene.detections, f"scene {scene.name}")
-
-    def work(copy: Model, group: Sequence[Scene]) -> list[Boxes]:
-        prepared = [prepare(copy, scene, given) for scene in group]
-        return track_prepared(copy, prepared, given, seed, offline)
-
-    results = [map_groups(work, model, scenes)]
+    if not model.config.multisensor and any(len(set(s.detections.sensor)) > 1 for s in scenes):
+        logging.warning("the model takes all detections of one time as one sensor's; train it anew")
+    labels = {label for scene in scenes for label in set(scene.detections.label)}
+    present = {str(label).casefold() for label in labels}
+    trained = [name for name in model.classes if name.casefold() in present]
+    models = [model] if trained else []
     if fallback:
-        labels = (label for scene in scenes for label in set(scene.detections.label))
+        report_idle_settings(fallback, trained)
         if unseen := unseen_classes(model.classes, labels):
-            results.append(map_groups(work, plain_model(unseen, fallback), scenes))
-    return [Boxes.concatenate(parts).sorted_by_frame() for parts in zip(*results, strict=True)]
+            models.append(fallback_model(model, unseen, fallback))
+
+    def work(copy: Model, group: Sequence[Scene]) -> list[tuple[Boxes, Links]]:
+        prepared = [prepare(copy, scene, sources) for scene in group]
+        found = zip(prepared, follow(copy, prepared, sources, seed, offline), strict=True)
+        return [(report(copy, *own, offline), links_of(*own)) for own in found]
+
+    parts: list[list[Boxes]] = [[] for _ in scenes]
+    cause = ""
+    for own in models:
+        results = map_groups(work, own, scenes)
+        for tables, (boxes, _) in zip(parts, results, strict=True):
+            tables.append(boxes)
+        cause = cause or misfit(own, [links for _, links in results])
+    return [Boxes.concatenate(tables).sorted_by_frame() for tables in parts], cause
 
 
 def confident(model: Model, tracks: Boxes) -> Boxes:

@@ -5,10 +5,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.model import process_noise
+from nebp_jax.bp.motion import process_noise
 from nebp_jax.bp.parameters import Motion
 from nebp_jax.bp.trees import take
-from nebp_jax.bp.types import Box
 from nebp_jax.method.model import Model
 from nebp_jax.runtime.tables import pad
 from nebp_jax.tracking.trajectories import Trajectories
@@ -19,18 +18,18 @@ _BLOCK = 2048
 def smooth(
     model: Model,
     paths: Trajectories,
-    timestamps: Int[ndarray, " frames"],
-    origins: Float[ndarray, "frames 3"],
+    timestamps: Int[ndarray, " scans"],
+    origins: Float[ndarray, "scans 3"],
 ) -> Trajectories:
     """Reports each track of one scene from its first detection on, smoothed and without gaps.
 
     `paths` holds every live object, declared or not.
     """
-    paths = take(paths, np.lexsort((paths.frame, paths.identity)))
+    paths = take(paths, np.lexsort((paths.scan, paths.identity)))
     track = np.unique(paths.identity, return_inverse=True)[1]
-    last_declared = _last(track, paths.frame, paths.estimates.declared)
-    paths = take(paths, paths.frame <= last_declared[track])
-    if not len(paths.frame):
+    last_declared = _last(track, paths.scan, paths.estimates.declared)
+    paths = take(paths, paths.scan <= last_declared[track])
+    if not len(paths.scan):
         return paths
 
     _, starts, track = np.unique(paths.identity, return_index=True, return_inverse=True)
@@ -44,11 +43,16 @@ def smooth(
         ).T[track]
 
     # A track that ends in misses has probably ended before them.
-    seen = paths.frame <= _last(track, paths.frame, paths.estimates.measurement >= 0)[track]
+    seen = paths.scan <= _last(track, paths.scan, paths.estimates.measurement >= 0)[track]
     score = np.where(seen, track_mean(paths.estimates.score), paths.estimates.score)
-    box = Box(paths.box.height, track_mean(paths.box.size), _face_one_way(paths, track, starts))
-    smoothed = paths._replace(estimates=paths.estimates._replace(state=state, score=score), box=box)
-    return take(smoothed, np.argsort(paths.frame, kind="stable"))
+    box = paths.box._replace(
+        size=track_mean(paths.box.size), heading=_face_one_way(paths, track, starts)
+    )
+    label = paths.label[np.append(starts[1:], len(track)) - 1][track]
+    smoothed = paths._replace(
+        estimates=paths.estimates._replace(state=state, score=score), box=box, label=label
+    )
+    return take(smoothed, np.argsort(paths.scan, kind="stable"))
 
 
 def _last(track: ndarray, frame: ndarray, wanted: ndarray) -> Int[ndarray, " tracks"]:
@@ -68,7 +72,9 @@ def _face_one_way(paths: Trajectories, track: ndarray, starts: ndarray) -> Float
 _process_noise_of_block = jax.jit(jax.vmap(process_noise))
 
 
-def _process_noises(motion: Motion, dt: ndarray, *kinematics: ndarray) -> Float[ndarray, "N 4 4"]:
+def _process_noises(
+    motion: Motion, dt: ndarray, *kinematics: ndarray
+) -> Float[ndarray, "N regimes 4 4"]:
     """In blocks of one size, so that one shape is compiled."""
     rows = np.append(np.arange(len(dt)), np.full(_BLOCK - len(dt) % _BLOCK, -1)).reshape(-1, _BLOCK)
     blocks = [_process_noise_of_block(*pad((motion, dt, *kinematics), block)) for block in rows]
@@ -79,20 +85,22 @@ def _smooth_states(
     model: Model, paths: Trajectories, timestamps: ndarray, origins: ndarray
 ) -> Float[ndarray, "N 4"]:
     """Rauch, Tung and Striebel's backward pass, over rows sorted by track and time."""
-    shift = np.pad(origins[paths.frame, :2], ((0, 0), (0, 2)))
+    shift = np.pad(origins[paths.scan, :2], ((0, 0), (0, 2)))
     filtered, covariance = paths.estimates.state + shift, paths.estimates.covariance.astype(float)
     rows = np.flatnonzero(np.diff(paths.identity) == 0)
-    dt = (timestamps[paths.frame[rows + 1]] - timestamps[paths.frame[rows]]) / 1e6
+    dt = (timestamps[paths.scan[rows + 1]] - timestamps[paths.scan[rows]]) / 1e6
     transition = np.eye(4) + dt[:, None, None] * np.eye(4, k=2)
     motion = take(jax.device_get(model.parameters.motion), paths.lane[rows] % len(model.classes))
     noise = _process_noises(motion, dt, filtered[rows, 2:], paths.box.heading[rows])
+    regimes = paths.regimes[rows + 1]  # What the object did is known only afterwards.
+    noise = np.einsum("nr,nrij->nij", regimes, noise[:, : regimes.shape[1]])
     cross = transition @ covariance[rows]
     predicted = cross @ transition.swapaxes(1, 2) + noise
     gain = np.linalg.solve(predicted, cross).swapaxes(1, 2)
 
     state = filtered.copy()
-    order = np.argsort(-paths.frame[rows], kind="stable")
-    for now in np.split(order, np.flatnonzero(np.diff(paths.frame[rows][order])) + 1):
+    order = np.argsort(-paths.scan[rows], kind="stable")
+    for now in np.split(order, np.flatnonzero(np.diff(paths.scan[rows][order])) + 1):
         surprise = state[rows[now] + 1, :, None] - transition[now] @ filtered[rows[now], :, None]
         state[rows[now]] += (gain[now] @ surprise)[..., 0]
     return state - shift

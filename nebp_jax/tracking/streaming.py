@@ -1,10 +1,9 @@
 """Live tracking, one frame at a time."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpy import ndarray
@@ -14,14 +13,18 @@ from nebp_jax.data.scene import Boxes, checked, microseconds
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method import model_file
 from nebp_jax.method.measurements import select
-from nebp_jax.method.model import Model, PlainConfig, plain_model
+from nebp_jax.method.model import Model
+from nebp_jax.method.plain import PlainConfig, fallback_model
+from nebp_jax.method.scans import SensorLog, profiles, sensor_keys
 from nebp_jax.runtime import lanes
 from nebp_jax.runtime.engine import Clock, Engine
 from nebp_jax.runtime.tables import concatenate
+from nebp_jax.tracking import tracker_file
 from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, unseen_classes
-from nebp_jax.tracking.trajectories import as_boxes, trajectories_of
+from nebp_jax.tracking.trajectories import Trajectories, as_boxes, trajectories_of
 
-VERSION = 1
+_NO_SCAN = "", 0, 0.0
+"""The name, number and `Scan.since` of a step in which time only passes."""
 
 
 class Tracks(NamedTuple):
@@ -46,6 +49,13 @@ class _Progress:
     timestamp: int = 0
     origin: list[float] | None = None
     has_ego: bool = False
+    scans: int = 0
+    last_scans: dict[str, int] = dataclasses.field(default_factory=dict)
+    """As `SensorLog.last`."""
+
+    @property
+    def origins(self) -> Float[ndarray, "1 3"]:
+        return np.array([self.origin or [0.0, 0.0, 0.0]])
 
 
 class Tracker:
@@ -73,8 +83,10 @@ class Tracker:
 
     def warm_up(self, detections: int = 80) -> None:
         """Compiles all that is needed for so many detections of one class in a frame."""
-        fallback = [Engine(plain_model(config=self._fallback), scenes=1)] if self._fallback else []
-        for engine in [self._engines[0], *fallback]:
+        engines = self._engines[:1]
+        if self._fallback:
+            engines.append(Engine(fallback_model(self._model, [""], self._fallback), scenes=1))
+        for engine in engines:
             engine.warm_up(3 * detections, detections)
 
     def update(
@@ -89,41 +101,96 @@ class Tracker:
         """Takes one frame, at `timestamp` seconds, and returns the current tracks.
 
         `detections` are `Boxes`, or centres with more `columns` of `Boxes` such as score, label,
-        size, yaw and velocity. `ego` is where the sensor's vehicle is: give it always or never.
+        size, yaw, velocity and sensor. Each sensor may come once at each time; name it even if it
+        found nothing. `ego` is where the sensor's vehicle is: give it always or never.
         `sensor_data` has a row for each detection, for each sensor that the model needs.
         """
         boxes = detections if isinstance(detections, Boxes) else Boxes.of(detections, **columns)
+        if isinstance(detections, Boxes) and "sensor" in columns:
+            boxes = boxes.replace(sensor=Boxes.of(boxes.center, sensor=columns["sensor"]).sensor)
         boxes = checked(boxes.replace(frame=np.zeros(len(boxes), np.int64)), "detections")
-        sensors = self._checked_sensors(sensor_data or {}, len(boxes))
-        before, now = self._progress, self._next_progress(boxes, timestamp, ego)
+        data = self._checked_sensors(sensor_data or {}, len(boxes))
+        keys = np.array(sensor_keys(self._model, boxes.sensor), object)
+        scanning = sorted(set(keys)) or self._whose_empty_scan(columns.get("sensor"))
+        before, now = self._progress, self._next_progress(boxes, timestamp, ego, scanning)
+        log = SensorLog(now.last_scans)
+        scans = [(key, *log.scan(key, now.timestamp)) for key in scanning] or [_NO_SCAN]
         if self._fallback:
             known = [name for engine in self._engines for name in engine.model.classes]
             for name in unseen_classes(known, boxes.label):
-                self._add(plain_model([name], self._fallback))
+                self._add(fallback_model(self._model, [name], self._fallback))
 
-        origin = np.array([now.origin or [0.0, 0.0, 0.0]])
+        tables = self._tables
+        for scan in scans:
+            rows = np.flatnonzero(keys == scan[0])
+            own = {name: values[rows] for name, values in data.items()}
+            numbers = self._progress.detections + rows
+            tables, paths = self._advance(tables, before, now, scan, boxes[rows], numbers, own)
+            before = now = dataclasses.replace(now, scans=now.scans + 1)
+        self._progress, self._tables = now, tables
+        return self._report(paths, now)
+
+    def tracks_at(self, timestamp: float) -> Tracks:
+        """The tracks as predicted for a time at or after the last update. It changes nothing."""
+        before, nothing = self._progress, Boxes.of([])
+        now = dataclasses.replace(before, timestamp=self._checked_time(timestamp, ()))
+        data = {name: np.zeros((0, *shape), np.float16) for name, shape in self._model.sensors}
+        _, paths = self._advance(self._tables, before, now, _NO_SCAN, nothing, nothing.frame, data)
+        return self._report(paths, now)
+
+    def _advance(
+        self,
+        tables: Sequence[lanes.ObjectTable],
+        before: _Progress,
+        now: _Progress,
+        scan: tuple[str, int, float],
+        boxes: Boxes,
+        numbers: Int[ndarray, " boxes"],
+        data: Mapping[str, ndarray],
+    ) -> tuple[list[lanes.ObjectTable], list[Trajectories]]:
+        """One scan, for the model and for each unseen class."""
+        (key, sensor, since), origin = scan, now.origins
         dt = (now.timestamp - before.timestamp) / 1e6 if before.frames else 0.0
-        shift = origin - (before.origin or origin)
-        clock = Clock(np.array([dt], np.float32), shift.astype(np.float32), np.array([now.has_ego]))
-        outcomes, tables = [], []
-        for engine, live in zip(self._engines, self._tables, strict=True):
+        shift = (origin - (before.origin or origin)).astype(np.float32)
+        updated, paths = [], []
+        for engine, live in zip(self._engines, tables, strict=True):
             model = engine.model
             rows, _, label, measurements = select(model, boxes, origin, now.has_ego)
-            own = {name: sensors[name][rows] for name, _ in model.sensors}
+            own = {name: data[name][rows] for name, _ in model.sensors}
             detected = lanes.MeasurementTable(
-                measurements._replace(sensors=own), label, before.detections + rows
+                measurements._replace(sensors=own), label, numbers[rows]
             )
-            outcome = lanes.advance_all(engine, (now.seed, before.frames), live, detected, clock)
-            paths = take(trajectories_of(outcome, 0), outcome.estimates.declared)
-            outcomes.append((outcome.live, paths.estimates))
-            tables.append(as_boxes(model.classes, paths, origin))
+            clock = Clock(
+                dt=np.array([dt], np.float32),
+                ego_shift=shift,
+                has_ego=np.array([now.has_ego]),
+                sensor=np.array([sensor], np.int32),
+                profile=profiles(model, [key]),
+                since=np.array([since], np.float32),
+            )
+            outcome = lanes.advance_all(engine, (now.seed, now.scans), live, detected, clock)
+            updated.append(outcome.live)
+            paths.append(trajectories_of(outcome, detected, 0))
+        return updated, paths
 
-        self._progress, self._tables = now, [live for live, _ in outcomes]
-        found, estimates = Boxes.concatenate(tables), concatenate([e for _, e in outcomes])
-        found = found.replace(frame=found.frame + before.frames)
+    def _report(self, everything: Sequence[Trajectories], now: _Progress) -> Tracks:
+        declared = [take(paths, paths.estimates.declared) for paths in everything]
+        classes = [engine.model.classes for engine in self._engines]
+        found = Boxes.concatenate(
+            [as_boxes(*own, now.origins) for own in zip(classes, declared, strict=True)]
+        )
+        found = found.replace(frame=found.frame + now.frames - 1)
+        estimates = concatenate([paths.estimates for paths in declared])
         state = np.column_stack([found.center[:, :2], found.velocity])
         uncertainty = estimates.covariance, estimates.existence
         return Tracks(found.identity, found.label, state, *uncertainty, found.score, found)
+
+    def _whose_empty_scan(self, name: Any) -> list[str]:
+        """Unless it is named, it is the lone sensor's; among several, nobody's."""
+        if name is not None and not np.ndim(name):
+            return sensor_keys(self._model, [name])
+        known = list(self._progress.last_scans) or [""]
+        return known if len(known) == 1 else []
 
     def _checked_sensors(self, given: Mapping[str, ndarray], count: int) -> dict[str, ndarray]:
         for name, shape in self._model.sensors:
@@ -133,13 +200,21 @@ class Tracker:
                 )
         return {name: np.asarray(given[name], np.float16) for name, _ in self._model.sensors}
 
-    def _next_progress(self, boxes: Boxes, timestamp: float, ego: Any) -> _Progress:
-        before, origin = self._progress, self._progress.origin
+    def _checked_time(self, timestamp: float, scanning: Collection[str]) -> int:
+        before = self._progress
         if np.ndim(timestamp) or not abs(timestamp) < 1e11:
             raise InputError(f"timestamp: expected a number of seconds, got {timestamp}")
         now = int(microseconds(timestamp))
-        if before.frames and now <= before.timestamp:
+        again = any(before.last_scans.get(key) == now for key in scanning)
+        if before.frames and (now < before.timestamp or again):
             raise InputError(f"timestamp: {timestamp} is not after {before.timestamp / 1e6}")
+        return now
+
+    def _next_progress(
+        self, boxes: Boxes, timestamp: float, ego: Any, scanning: Collection[str]
+    ) -> _Progress:
+        before, origin = self._progress, self._progress.origin
+        now = self._checked_time(timestamp, scanning)
         if before.frames and before.has_ego != (ego is not None):
             raise InputError("ego: give it in every frame or in none")
         if ego is not None:
@@ -148,33 +223,46 @@ class Tracker:
             origin = [*map(float, ego), 0.0][:3]
         elif len(boxes) and (origin is None or _far_from(origin, boxes)):
             origin = boxes.center[0].tolist()
-        counts = before.frames + 1, before.detections + len(boxes)
-        return _Progress(before.seed, *counts, now, origin, ego is not None)
+        is_new = not before.frames or now > before.timestamp
+        counts = before.frames + is_new, before.detections + len(boxes)
+        return _Progress(
+            before.seed,
+            *counts,
+            now,
+            origin,
+            ego is not None,
+            before.scans,
+            dict(before.last_scans),
+        )
 
     def save(self, path: PathLike) -> None:
         """Writes the model and all that the tracker knows as one file."""
         model, arrays = model_file.pack(self._model)
-        arrays |= dict(zip(_names(self._tables), jax.tree.leaves(self._tables), strict=True))
+        arrays |= tracker_file.pack(self._tables)
         header = {
             "model": model,
             "fallback": self._fallback and vars(self._fallback),
             "unseen": [engine.model.classes[0] for engine in self._engines[1:]],
             "progress": vars(self._progress),
         }
-        write_archive(path, "tracker", VERSION, header, arrays)
+        write_archive(path, "tracker", tracker_file.VERSION, header, arrays)
 
     @classmethod
     def restore(cls, path: PathLike) -> "Tracker":
         """A tracker that goes on just as the saved one would have."""
-        header, arrays = read_archive(path, "tracker", VERSION)
+        header, arrays = read_archive(path, "tracker", tracker_file.VERSION)
         try:
             fallback = header["fallback"] and PlainConfig(**header["fallback"])
-            tracker = cls(model_file.unpack(path, header["model"], arrays), fallback=fallback)
+            tracker = cls(
+                model_file.unpack(path, header["version"], header["model"], arrays),
+                fallback=fallback,
+            )
             for name in header["unseen"]:
-                tracker._add(plain_model([name], fallback))
-            leaves = [arrays[name] for name in _names(tracker._tables)]
-            tracker._tables = jax.tree.unflatten(jax.tree.structure(tracker._tables), leaves)
-            tracker._progress = _Progress(**header["progress"])
+                tracker._add(fallback_model(tracker._model, [name], fallback))
+            tracker._tables = tracker_file.unpack(header["version"], tracker._tables, arrays)
+            tracker._progress = progress = _Progress(**header["progress"])
+            if header["version"] == 1 and progress.frames:
+                progress.scans, progress.last_scans = progress.frames, {"": progress.timestamp}
         except (KeyError, TypeError) as error:
             raise InputError(f"{path}: the tracker in it is incomplete ({error})") from None
         return tracker
@@ -183,8 +271,3 @@ class Tracker:
 def _far_from(origin: list[float], boxes: Boxes) -> bool:
     """Whether the scene has moved so far that float32 would blur it."""
     return bool(np.abs(boxes.center - origin).max(1).min() > 1e4)
-
-
-def _names(tables: list[lanes.ObjectTable]) -> list[str]:
-    paths = [path for path, _ in jax.tree.leaves_with_path(tables)]
-    return ["state/" + jax.tree_util.keystr(path, simple=True, separator="/") for path in paths]

@@ -7,35 +7,46 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
+from nebp_jax.bp.mixture import Mixture
 from nebp_jax.bp.types import Box
 from nebp_jax.data.scene import Boxes
 from nebp_jax.method.step import Estimates
-from nebp_jax.runtime.lanes import Outcome
+from nebp_jax.runtime.lanes import MeasurementTable, Outcome
 
 
 class Trajectories(NamedTuple):
-    """One row for each object and frame."""
+    """One row for each object and scan."""
 
-    frame: Int[ndarray, " N"]
+    scan: Int[ndarray, " N"]
     lane: Int[ndarray, " N"]
     identity: Int[ndarray, " N"]
     estimates: Estimates
     box: Box
+    label: Int[ndarray, " N"]
+    """The likeliest class."""
+    regimes: Float[ndarray, "N regimes"]
+    detection: Int[ndarray, " N"]
+    """The `MeasurementTable.number` of its most probable measurement, or -1."""
 
 
-def trajectories_of(outcome: Outcome, frame: int) -> Trajectories:
+def trajectories_of(outcome: Outcome, detected: MeasurementTable, scan: int) -> Trajectories:
     objects, lane, identity = outcome.live
-    return Trajectories(np.full(len(lane), frame), lane, identity, outcome.estimates, objects.box)
+    mixed, label = isinstance(objects.belief, Mixture), objects.history.votes.argmax(1)
+    regimes = objects.belief.weights if mixed else np.ones((len(lane), 1), np.float32)
+    scans, estimates = np.full(len(lane), scan), outcome.estimates
+    detection = np.append(detected.number, -1)[estimates.measurement]
+    return Trajectories(scans, lane, identity, estimates, objects.box, label, regimes, detection)
 
 
 def as_boxes(
-    classes: Sequence[str], paths: Trajectories, origins: Float[ndarray, "frames 3"]
+    classes: Sequence[str], paths: Trajectories, origins: Float[ndarray, "scans 3"]
 ) -> Boxes:
-    state, (height, size, heading) = paths.estimates.state, paths.box
+    """Their `frame` numbers scans."""
+    state, (height, size, heading, _) = paths.estimates.state, paths.box
     return Boxes.of(
-        np.column_stack([state[:, :2], height]) + origins[paths.frame],
-        frame=paths.frame,
-        label=np.array(classes, object)[paths.lane % len(classes)],
+        np.column_stack([state[:, :2], height]) + origins[paths.scan],
+        frame=paths.scan,
+        label=np.array(classes, object)[paths.label],
         size=np.where(size > 0, size, np.nan),
         yaw=np.where(heading.any(1), np.arctan2(heading[:, 1], heading[:, 0]), np.nan),
         velocity=state[:, 2:],

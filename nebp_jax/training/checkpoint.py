@@ -11,7 +11,7 @@ from nebp_jax.method import model_file
 from nebp_jax.method.model import Model
 from nebp_jax.training.optimizer import OptimizerState
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclasses.dataclass
@@ -45,7 +45,7 @@ def load_checkpoint(path: Path) -> Checkpoint:
     try:
         adam = optax.ScaleByAdamState(*(arrays[f"optimizer/{n}"] for n in ("count", "mu", "nu")))
         return Checkpoint(
-            model_file.unpack(path, header["model"], arrays),
+            model_file.unpack(path, header["version"], header["model"], arrays),
             header["places"],
             OptimizerState(arrays["optimizer/weights"], adam),
             arrays["best_weights"],

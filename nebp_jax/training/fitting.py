@@ -4,8 +4,8 @@ Every estimate is pulled towards a default by a few imagined samples, so rare cl
 """
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,15 +13,21 @@ from numpy import ndarray
 from scipy.special import expit, logit
 
 from nebp_jax.bp.parameters import Parameters
-from nebp_jax.bp.stages import RUNNING_GAIN
+from nebp_jax.bp.records import RUNNING_GAIN
 from nebp_jax.data.geometry import rotate
-from nebp_jax.data.kinematics import kinematics
 from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.method.model import Model, PlainConfig, TrackerConfig, plain_parameters, stack
-from nebp_jax.metrics.matching import match_frames
-from nebp_jax.tracking.batch import prepare
+from nebp_jax.method.measurements import logits
+from nebp_jax.method.model import Model, TrackerConfig, stack
+from nebp_jax.method.plain import RARE_REGIMES, VIEW_RATES, PlainConfig, plain_parameters
+from nebp_jax.training.evidence import Evidence, View, gather, views_of
 
 _IMAGINED = 5
+_LONG = 4.5
+"""Metres. Longer things than a car are not expected to be faster."""
+_PATIENCE = 10.0
+"""Seconds."""
+_WILD = 8
+"""An error over so many times the ninth decile of all is taken for a wrong label."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,48 +44,10 @@ class FittingConfig:
     """The probability of detection depends on an object's misses and its usual score."""
     filter_boxes: bool = True
     """Filter height, size and heading along the track."""
-
-
-class Evidence(NamedTuple):
-    """One class's true boxes, sorted by track and time, and its measurements."""
-
-    truth: Boxes
-    acceleration: Float[ndarray, "truth 2"]
-    match: Int[ndarray, " truth"]
-    """Row of `measurements`, or -1."""
-    measurements: Boxes
-    exposure: float
-    """Square metres watched, summed over frames."""
-
-
-def _gather(model: Model, scenes: Sequence[Scene], config: FittingConfig) -> list[Evidence]:
-    truths, accelerations, measured = [], [], []
-    exposure, frames, identities = 0.0, 0, 0
-    for scene in scenes:
-        assert scene.truth is not None
-        truth, acceleration = kinematics(scene, scene.truth)
-        detections = scene.detections[prepare(model, scene, {}).selection.rows]
-        inside, area = np.ones(len(truth), bool), (2 * config.region) ** 2
-        if scene.ego is not None:
-            inside = np.abs(truth.center - scene.ego[truth.frame])[:, :2].max(1) <= config.region
-        elif detections:
-            area = np.prod(np.ptp(detections.center[:, :2], axis=0) + 4 * config.match_distance)
-        identity = identities + np.unique(truth.identity, return_inverse=True)[1]
-        truths.append(truth.replace(frame=truth.frame + frames, identity=identity)[inside])
-        accelerations.append(acceleration[inside])
-        measured.append(detections.replace(frame=detections.frame + frames))
-        exposure += area * len(scene)
-        frames, identities = frames + len(scene), identities + len(truth)
-    truth, detections = Boxes.concatenate(truths), Boxes.concatenate(measured)
-    evidence = []
-    for name in model.classes:
-        own = truth.has_label([name])
-        measurements, match = detections[detections.has_label([name])], np.full(own.sum(), -1)
-        i, j = match_frames(truth[own], measurements, config.match_distance)
-        match[i] = j
-        acceleration = np.concatenate(accelerations)[own]
-        evidence.append(Evidence(truth[own], acceleration, match, measurements, exposure))
-    return evidence
+    time_in_seconds: bool = True
+    """Survival, misses and histories go by time, not frames; objects can be out of view."""
+    height_likelihood: bool = True
+    """Height enters association, where it is given."""
 
 
 def logistic_regression(inputs: Float[ndarray, "N k"], targets: ndarray) -> Float[ndarray, " k+1"]:
@@ -91,6 +59,13 @@ def logistic_regression(inputs: Float[ndarray, "N k"], targets: ndarray) -> Floa
         curvature = design.T @ (design * (chance * (1 - chance))[:, None]) + np.eye(len(weights))
         weights += np.linalg.solve(curvature, design.T @ (targets - chance) - weights)
     return weights
+
+
+def _tame(errors: Float[ndarray, "N 2"], default: float) -> Float[ndarray, "N 2"]:
+    """`errors` with NaN for the wild ones, of which a single one could make up a mean square."""
+    lengths = np.linalg.norm(errors, axis=1)
+    usual = np.nanquantile(lengths, 0.9, method="lower") if np.isfinite(lengths).any() else 0.0
+    return np.where(lengths[:, None] > _WILD * max(usual, default), np.nan, errors)
 
 
 def _spread(
@@ -116,7 +91,10 @@ def _growth(errors: Float[ndarray, "N 2"], drivers: Float[ndarray, " N"]) -> flo
 
 
 def _noise(evidence: Evidence, config: FittingConfig) -> dict[str, Any]:
-    truth, acceleration, match, measurements, _ = evidence
+    truth, raw, match, measurements, *_ = evidence
+    acceleration = _tame(raw, 1.0)
+    jumps = np.isfinite(raw) & np.isnan(acceleration)
+    truth = truth.replace(velocity=np.where(jumps, np.nan, _tame(truth.velocity, 3.0)))
     found, measured = truth[match >= 0], measurements[match[match >= 0]]
     speed = np.linalg.norm(truth.velocity, axis=1)
     oriented = config.oriented_noise and bool(np.isfinite(measurements.yaw).all())
@@ -128,7 +106,7 @@ def _noise(evidence: Evidence, config: FittingConfig) -> dict[str, Any]:
         "process_noise_growth": growth,
         "birth_velocity": _spread(truth.velocity, yaw, 3.0),
     }
-    errors, speed = measured.velocity - found.velocity, speed[match >= 0]
+    errors, speed = _tame(measured.velocity - found.velocity, 0.7), speed[match >= 0]
     if np.isfinite(errors).any():
         growth = _growth(errors, speed) if config.oriented_noise else 0.0
         at_rest = _spread(errors / (1 + growth * speed[:, None]), None, 0.7)[0]
@@ -139,12 +117,22 @@ def _noise(evidence: Evidence, config: FittingConfig) -> dict[str, Any]:
 
 
 def _detection(evidence: Evidence, config: FittingConfig) -> ndarray:
-    truth, _, match, measurements, _ = evidence
+    truth, _, match, measurements, *_ = evidence
     if not config.adaptive_detection:
         return np.array([logit(((match >= 0).sum() + 1) / (len(match) + 2)), 0, 0])
-    scores = np.append(measurements.score, np.nan)[match].tolist()
+    table = detection_trials(truth.identity, np.append(measurements.score, np.nan)[match])
+    return logistic_regression(np.column_stack([np.log1p(table[:, 0]), table[:, 1]]), table[:, 2])
+
+
+def detection_trials(
+    tracks: Int[ndarray, " N"], scores: Float[ndarray, " N"]
+) -> Float[ndarray, "n 3"]:
+    """Misses so far, usual score and outcome, for each scan after an object's first detection.
+
+    The input has a row for each object and scan, in that order, with NaN for a miss.
+    """
     rows, track, hits, misses, usual = [], -1, 0, 0, 0.0
-    for identity, score in zip(truth.identity.tolist(), scores, strict=True):
+    for identity, score in zip(tracks.tolist(), scores.tolist(), strict=True):
         hit = score == score
         if identity != track:
             track, hits = identity, 0
@@ -153,27 +141,35 @@ def _detection(evidence: Evidence, config: FittingConfig) -> ndarray:
         hits, misses = hits + hit, 0 if hit else misses + 1
         if hit:
             usual += max(1 / hits, RUNNING_GAIN) * (score - usual)
-    table = np.array(rows, float).reshape(-1, 3)
-    return logistic_regression(np.column_stack([np.log1p(table[:, 0]), table[:, 1]]), table[:, 2])
+    return np.array(rows, float).reshape(-1, 3)
+
+
+def score_ratio(scores: Float[ndarray, " N"], real: Float[ndarray, " N"]) -> Float[ndarray, "2"]:
+    """`Sensor.score_ratio`, from each detection's probability of being `real`."""
+    if len(np.unique(scores)) < 2:
+        return np.zeros(2)
+    prior_odds = np.log((real.sum() + 1) / (len(real) - real.sum() + 1))
+    return logistic_regression(logit(scores.clip(1e-3, 1 - 1e-3)), real) - [prior_odds, 0]
 
 
 def _rates(evidence: Evidence, config: FittingConfig) -> dict[str, Any]:
-    truth, _, match, measurements, exposure = evidence
+    truth, _, match, measurements, exposure, _ = evidence
     real = np.isin(np.arange(len(measurements)), match)
     rates = {
         "clutter_density": ((~real).sum() + 1) / exposure,
         "birth_density": (len(np.unique(truth.identity[match >= 0])) + 1) / exposure,
     }
-    if config.score_likelihood and len(np.unique(measurements.score)) > 1:
-        odds = logit(measurements.score.clip(1e-3, 1 - 1e-3))
-        prior_odds = np.log((real.sum() + 1) / ((~real).sum() + 1))
-        rates["score_ratio"] = logistic_regression(odds, real) - [prior_odds, 0]
+    if config.score_likelihood:
+        rates["score_ratio"] = score_ratio(measurements.score, real)
+    if real.any() and not real.all():
+        odds = logits(measurements.score)
+        rates["score_levels"] = np.median(odds[~real]), np.quantile(odds[real], 0.9)
     return rates
 
 
 def _box_gains(evidence: Evidence) -> list[float]:
     """The gains with which running means of height, size and heading come nearest the truth."""
-    truth, _, match, measurements, _ = evidence
+    truth, _, match, measurements, *_ = evidence
     found, measured = truth[match >= 0], measurements[match[match >= 0]]
     _, starts, track = np.unique(found.identity, return_index=True, return_inverse=True)
     age = np.arange(len(found)) - starts[track]
@@ -195,16 +191,73 @@ def _box_gains(evidence: Evidence) -> list[float]:
     return gains.ravel()[np.add.reduceat(errors, [0, 1, 4], axis=1).argmin(0)].tolist()
 
 
+def _height(evidence: Evidence) -> dict[str, Any]:
+    """Height is only a check on association, so its noise is set wide: at the 95th percentile."""
+    truth, _, match, measurements, _, period = evidence
+    errors = (measurements.center[match[match >= 0]] - truth.center[match >= 0])[:, 2]
+    steps = np.diff(truth.center[:, 2])[np.diff(truth.identity) == 0] / period
+
+    def wide(values: ndarray) -> float:
+        return float(np.quantile(np.append(np.abs(values), [0.5] * _IMAGINED), 0.95))
+
+    offset = np.median(errors) if len(errors) else 0.0
+    return {"height_noise": max(wide(errors - offset), abs(offset), 0.2), "climb": wide(steps)}
+
+
+def _rare_regimes(evidence: Evidence, fitted: Mapping[str, Any]) -> dict[str, Any]:
+    """Several times as wide as the steady regime, and no less than the class's size suggests."""
+    lengths = np.fmax(*evidence.truth.size[:, :2].T)
+    length = np.nanmedian(lengths) if np.isfinite(lengths).any() else _LONG
+    speed = 4.5 * max(fitted["birth_velocity"][0], min(length, _LONG))
+    agility = max(speed / 8, 1.5, 3 * fitted["process_noise"][0])
+    across = max(speed / 12, fitted["birth_velocity"][1])
+    return RARE_REGIMES | {
+        "fast_velocity": (speed, across),
+        "agile_noise": (agility, 0.7 * agility),
+    }
+
+
+def clock_values(period: float) -> dict[str, Any]:
+    """For a model that goes by time, with so many seconds between scans."""
+    patience = max(_PATIENCE / period, 20)
+    return {"period": period, "scan_period": period, "view_rates": VIEW_RATES, "patience": patience}
+
+
+def _fit_class(
+    start: Parameters, evidence: Evidence, tracker: TrackerConfig, config: FittingConfig
+) -> Parameters:
+    fitted = _noise(evidence, config) | _rates(evidence, config)
+    if config.filter_boxes:
+        fitted |= {
+            "box_gains": _box_gains(evidence),
+            "heading_memory": 0.9,
+            "motion_vote": (0, 0.7),
+        }
+    if config.time_in_seconds:
+        fitted |= clock_values(evidence.period)
+    if config.height_likelihood:
+        fitted |= _height(evidence)
+    if tracker.motion_mixture:
+        fitted |= _rare_regimes(evidence, fitted)
+    return start._replace(detection=_detection(evidence, config), **fitted)
+
+
 def fit_model(
     scenes: Sequence[Scene], classes: Sequence[str], tracker: TrackerConfig, config: FittingConfig
 ) -> Model:
-    """A plain BP tracker for `classes`."""
+    """A plain BP tracker for `classes`: from all sensors together, and from each that is named."""
     start = plain_parameters(PlainConfig())._replace(region=config.region)
-    model = Model(tracker, tuple(classes), stack([start] * len(classes)))
-    rows: list[Parameters] = []
-    for evidence in _gather(model, scenes, config):
-        fitted = _noise(evidence, config) | _rates(evidence, config)
-        if config.filter_boxes:
-            fitted |= {"box_gains": _box_gains(evidence), "heading_memory": 0.9}
-        rows.append(start._replace(detection=_detection(evidence, config), **fitted))
-    return Model(tracker, tuple(classes), stack(rows))
+    model = Model(tracker, tuple(classes), stack([start] * len(classes))).with_join(*tracker.join)
+    distance = config.match_distance
+    views = [view for scene in scenes for view in views_of(model, scene, config.region, distance)]
+
+    def fit(views: Sequence[View]) -> list[Parameters]:
+        return [_fit_class(start, own, tracker, config) for own in gather(views, classes, distance)]
+
+    model = dataclasses.replace(model, parameters=stack(fit(views)))
+    names = tuple(sorted({view.sensor for view in views} - {""}))
+    if not names:
+        return model
+    by_sensor = [fit([view for view in views if view.sensor == name]) for name in names]
+    sensors = stack([stack([own.sensor for own in row]) for row in zip(*by_sensor, strict=True)])
+    return dataclasses.replace(model, sensor_names=names, sensor_parameters=sensors)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from nebp_jax.bp.association import Weights, associate
-from nebp_jax.bp.types import Frame
+from nebp_jax.bp.types import Scan
 from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.nn.gnn import Gnn
-from nebp_jax.nn.graph import ClassInput, build_graph
+from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.memory import Scorer, summarize
 from nebp_jax.sensors.source import Sources
 
@@ -32,13 +32,13 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
     )
 
     @jax.jit
-    def initialize(key: jax.Array, objects: Any, frame: Frame) -> dict[str, Any]:
-        known = ClassInput(jnp.zeros(len(model.classes)), jnp.zeros(()))
+    def initialize(key: jax.Array, objects: Any, scan: Scan) -> dict[str, Any]:
         neutral = Weights(jnp.ones(1), jnp.ones((1, 1)), jnp.ones(1))
-        graph = build_graph(network, known, objects, objects, frame, neutral, associate(neutral))
+        classes, messages = model.network_classes, associate(neutral)
+        graph = build_graph(network, classes, False, objects, objects, scan, neutral, messages)
         weights = {"gnn": Gnn(network).init(key, graph)["params"]}
         if network.memory:
-            summary = summarize(network, known, objects, objects.memory, objects.existence, frame)
+            summary = summarize(network, classes, objects, objects.existence, scan)
             weights["scorer"] = Scorer().init(jax.random.fold_in(key, 1), summary)["params"]
         return weights
 

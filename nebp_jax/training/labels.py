@@ -17,20 +17,26 @@ from nebp_jax.metrics.matching import best_pairs, match_frames
 from nebp_jax.tracking.batch import Prepared
 
 
-def truth_by_frame(model: Model, group: Sequence[Prepared]) -> list[Boxes]:
-    """True boxes relative to each frame's origin, with their lane in `frame`."""
+def truth_by_scan(model: Model, group: Sequence[Prepared]) -> list[Boxes]:
+    """True boxes relative to each scan's origin, with their lane in `frame`."""
     tables, frames, identities = [], [], 0
-    for number, (scene, origins, _) in enumerate(group):
+    for number, (scene, scans, origins, _) in enumerate(group):
         assert scene.truth is not None
         truth = scene.truth[scene.truth.has_label(model.classes)]
-        lane = number * len(model.classes) + label_indices(truth.label, model.classes)
+        by_frame = truth.sorted_by_frame().by_frame(len(scene))
+        truth = Boxes.concatenate([by_frame[frame] for frame in scans.frame])
+        counts = [len(by_frame[frame]) for frame in scans.frame]
+        truth = truth.replace(frame=np.repeat(np.arange(len(counts)), counts))
+        lane = (
+            number * len(model.classes) + model.leaders[label_indices(truth.label, model.classes)]
+        )
         identity = identities + np.unique(truth.identity, return_inverse=True)[1]
         tables.append(Boxes.of(truth.center - origins[truth.frame], frame=lane, identity=identity))
         frames.append(truth.frame)
         identities += len(truth)
     everything, frame = Boxes.concatenate(tables), np.concatenate(frames)
     order = np.lexsort((everything.frame, frame))
-    bounds = np.searchsorted(frame[order], np.arange(1, max(len(p.scene) for p in group)))
+    bounds = np.searchsorted(frame[order], np.arange(1, max(len(p.origins) for p in group)))
     return [everything[rows] for rows in np.split(order, bounds)]
 
 

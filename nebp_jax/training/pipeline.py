@@ -73,6 +73,9 @@ class _Job:
     def judge(self, subset: Sequence[Prepared]) -> search.Judge:
         return search.make_judge(subset, self.sources, self.protocol, self.config.seed)
 
+    def tune(self, model: Model, subset: list[Prepared], start: dict[str, int]) -> dict[str, int]:
+        return search.tune(model, self.judge(subset), start, search.least_gain(subset))
+
 
 def _fit(job: _Job, trained_on: str) -> Model:
     config = job.config
@@ -93,7 +96,7 @@ def _train_networks(job: _Job, run: Checkpoint) -> Model:
     model = optimizer.with_weights(run.model, run.best_weights)
     subset = job.subset(model, job.training)
     if config.search.tune:
-        model = search.at_indices(model, search.tune(model, job.judge(subset), run.indices))
+        model = search.at_indices(model, job.tune(model, subset, run.indices))
     if config.search.calibrate and config.tracker.network.rejection:
         model = search.calibrate(model, job.judge(subset))
     return fit_scores(model, subset, job.sources, job.protocol)
@@ -125,7 +128,7 @@ def train(
 
     subset, indices = job.subset(fitted.plain(), job.training), run.indices if run else {}
     if config.search.tune and not run:
-        indices = search.tune(fitted.plain(), job.judge(subset))
+        indices = job.tune(fitted.plain(), subset, {})
     plain = fit_scores(search.at_indices(fitted.plain(), indices), subset, {}, protocol)
     model = dataclasses.replace(plain, trained_on=trained_on)
     if config.method == "nebp":

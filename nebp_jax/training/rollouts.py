@@ -41,7 +41,7 @@ def collect(
     examples = defaultdict(list)
     held, standing = np.zeros(0, np.int64), np.zeros(0)
     steps = run(model, group, sources, seed, record=True)
-    for truth, (detected, outcome) in zip(labels.truth_by_frame(model, group), steps, strict=True):
+    for truth, (detected, outcome) in zip(labels.truth_by_scan(model, group), steps, strict=True):
         measurements = Boxes.of(detected.measurements.value[:, :2], frame=detected.lane)
         near_truth, measured = labels.label_measurements(truth, measurements, distance)
         true_detection = measured >= 0 if by_odds else near_truth

@@ -16,6 +16,7 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
+from scipy.special import softmax
 
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes
@@ -53,14 +54,16 @@ def _report(
     ranges = np.array([protocol.ranges.get(name, np.inf) for name in model.classes])
     parts, scenes = [], []
     steps = run(model, group, sources, seed=0, record=True)
-    for truth, (_, outcome) in zip(labels.truth_by_frame(model, group), steps, strict=True):
-        _, lane, identity = outcome.live
+    truths = labels.truth_by_scan(model, group)
+    reported = np.stack([np.resize(p.scans.ends_frame, len(truths)) for p in group], 1)
+    for truth, reports_now, (_, outcome) in zip(truths, reported, steps, strict=True):
+        objects, lane, identity = outcome.live
         estimates = outcome.estimates
         near = np.hypot(*estimates.state[:, :2].T) < ranges[lane % len(ranges)]
-        rows = np.flatnonzero(estimates.declared & near)
+        rows = np.flatnonzero(estimates.declared & near & reports_now[lane // len(ranges)])
         boxes = Boxes.of(estimates.state[rows, :2], frame=lane[rows], score=estimates.score[rows])
         right = labels.label_objects(truth, boxes, protocol.match_distance)
-        columns = take((outcome.summary, estimates.score, lane % len(ranges)), rows)
+        columns = take((outcome.summary, estimates.score, objects.history.votes.argmax(1)), rows)
         parts.append(Reports(*columns, right, identity[rows]))
         scenes.append(lane[rows] // len(ranges))
     reports, scene = concatenate(parts), np.concatenate(scenes)
@@ -87,6 +90,15 @@ def _descend(weights: Any, summary: Array, right: Array, track: Array, balance: 
     return jax.lax.fori_loop(0, _STEPS, step, (weights, adam.init(weights)))[0] | {"centre": centre}
 
 
+def confident_above(score: Float[ndarray, " N"], right: Float[ndarray, " N"]) -> float:
+    """The score from which boxes are worth reporting, given the chance that each is `right`."""
+    order = np.argsort(-score)
+    gains = np.append(0, np.cumsum(right[order] - _WORTH_REPORTING))
+    bounds = np.hstack([1.2 * score.max(), score[order], 0])
+    # The best cut is one of many that are about as good, so take their middle.
+    return float(softmax(gains / (0.05 * len(gains) ** 0.5)) @ (bounds[:-1] + bounds[1:]) / 2)
+
+
 def fit_scores(
     model: Model, scenes: Sequence[Prepared], sources: Sources, protocol: Protocol
 ) -> Model:
@@ -105,8 +117,5 @@ def fit_scores(
 
     thresholds = np.zeros(len(model.classes))
     for number in np.unique(label):
-        rows = np.flatnonzero(label == number)
-        rows = rows[np.argsort(-score[rows])]
-        last = np.cumsum(right[rows] - _WORTH_REPORTING).argmax()
-        thresholds[number] = (score[rows[last]] + np.append(score[rows], 0)[last + 1]) / 2
+        thresholds[number] = confident_above(score[label == number], right[label == number])
     return model.with_parameters(confident_above=thresholds)

@@ -28,17 +28,27 @@ _STEPS: dict[str, Sequence[Any]] = {
     "process_noise": (0.35, 0.5, 0.7, 1, 1.4, 2),
     "survival": (0.9, 0.95, 0.99, 0.999),
     "unclaimed_above": (0.5, 0.8, 0.95, 0.99),
-    "max_misses": (0, 1, 2, 3, 5),
+    "max_misses": (0, 1, 2, 3, 5, 8, 12),
+    "coast_below": (0.4, np.inf),
     "score_weights": ((0, 0.3), (0, 1), (0, 3)),
     "bias": (-np.inf, -4, -2, 0),
 }
-"""The values that `tune` walks along. Those of `_FACTORS` multiply the fitted ones."""
+"""The values that `tune` walks along. Those of `_FACTORS` multiply the fitted ones.
+
+Checkpoints hold indices into these, so add values only at the ends.
+"""
 _FACTORS = ("birth_density", "process_noise")
-_FIRST_INDICES = dict.fromkeys(_STEPS, 1) | {"process_noise": 2, "survival": 2, "bias": 0}
+_FIRST_INDICES = dict.fromkeys(_STEPS, 1) | {
+    "process_noise": 2,
+    "survival": 2,
+    "coast_below": 0,
+    "bias": 0,
+}
 _THRESHOLDS = {"declare_above": 0.002, "prune_below": 0.002, "prune_lost_below": 0.04}
 """Weak tracks are reported with a low score. Lower thresholds than these mostly cost time."""
-_WORTHWHILE = 1e-3
-"""A smaller gain in AMOTA is taken for noise."""
+_WORTHWHILE = 2e-3
+_WORTH_THE_RISK = {"coast_below": 0.01}
+"""Coasting strong objects costs much wherever a sensor's view is narrower than in training."""
 
 Judge = Callable[[Model], Float[ndarray, " classes"]]
 
@@ -83,20 +93,32 @@ def prepare_subset(
     return [prepare(model, scenes[n * len(scenes) // count], sources) for n in range(count)]
 
 
-def tune(fitted: Model, judge: Judge, start: Mapping[str, int] | None = None) -> dict[str, int]:
-    """Walks each setting up or down while AMOTA rises. Returns its index, for `at_indices`."""
+def least_gain(subset: Sequence[Prepared]) -> float:
+    """Of AMOTA, that is not taken for noise. Among few true tracks, a single one moves it much."""
+    truths = [own.scene.truth for own in subset if own.scene.truth]
+    return max(_WORTHWHILE, 0.15 / max(sum(len(set(truth.identity)) for truth in truths), 1))
+
+
+def tune(
+    fitted: Model, judge: Judge, start: Mapping[str, int] | None = None, gain: float = _WORTHWHILE
+) -> dict[str, int]:
+    """Walks each setting up or down while AMOTA rises, and moves it if that is worth `gain`.
+
+    Returns each setting's index, for `at_indices`.
+    """
     indices = dict(start or _FIRST_INDICES)
     rejects = fitted.weights is not None and fitted.config.network.rejection
     best = mean_amota(judge(at_indices(fitted, indices)))
-    for name in (name for name in _STEPS if rejects or name != "bias"):
-        before = indices[name]
-        for direction in (1, -1):
-            while 0 <= indices[name] + direction < len(_STEPS[name]):
-                trial = indices | {name: indices[name] + direction}
-                amota = mean_amota(judge(at_indices(fitted, trial)))
-                if amota < best + _WORTHWHILE:
+    for name in (name for name in _STEPS if name in indices and (rejects or name != "bias")):
+        before, needed = indices[name], max(gain, _WORTH_THE_RISK.get(name, 0))
+        for walk in (range(before + 1, len(_STEPS[name])), range(before - 1, -1, -1)):
+            previous = best
+            for index in walk:
+                amota = mean_amota(judge(at_indices(fitted, indices | {name: index})))
+                if amota < previous:
                     break
-                indices, best = trial, amota
+                if (previous := amota) >= best + needed:
+                    indices[name], best = index, amota
             if indices[name] != before:
                 break
         logging.info("tuning: %s %s, AMOTA %.4f", name, _STEPS[name][indices[name]], best)
@@ -109,6 +131,8 @@ def at_indices(fitted: Model, indices: Mapping[str, int]) -> Model:
         return fitted
     values = {name: _STEPS[name][index] for name, index in indices.items()}
     values |= {name: values[name] * getattr(fitted.parameters, name) for name in _FACTORS}
+    if "coast_below" in values and not fitted.parameters.score_ratio.any():  # Scores say nothing.
+        values |= {"coast_below": np.inf, "score_weights": (0, 1)}
     return fitted.with_parameters(**values, **_THRESHOLDS)
 
 

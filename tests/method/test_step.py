@@ -14,7 +14,7 @@ step = jax.jit(advance, static_argnames="any_velocity")
 
 def second_frame(centers, **columns):
     """Two objects after one frame, and a padded frame with two measurements at `centers`."""
-    scene = nebp.Scene.of([0, 0, 1, 1], [[0, 0], [3, 0], *centers], **columns)
+    scene = nebp.Scene.of([0, 0, 1, 1], [[0, 0], [3, 0], *centers], sensor="a", **columns)
     frames, _ = nebp.pad_scene(MODEL, 0, scene, capacity=3)
     objects, _, _ = step(MODEL, 0, KEY, nebp.init(MODEL, 3).objects, take(frames, 0))
     return take(objects, slice(3, None)), jax.device_put(take(frames, 1))
@@ -32,7 +32,8 @@ def test_knowing_that_there_are_no_velocities_changes_no_result():
 def test_a_pair_that_only_a_network_would_match_can_still_move_its_object(velocity):
     objects, frame = second_frame([[90, 0], [0, 400]], velocity=velocity)
     weigh = jax.jit(stages.weigh, static_argnames="outliers")
-    weights, likelihood = weigh(MODEL.parameters_of(0), objects, frame.measurements, 0.05)
+    by_measurement = MODEL.parameters_of(frame.measurements.label)
+    weights, likelihood = weigh(MODEL.parameters_of(0), by_measurement, objects, frame, 0.05)
     assert not weights.pair.any()
     np.testing.assert_allclose(likelihood.responsibility.sum(1)[:2, :2], 1, 0, 1e-6)
 

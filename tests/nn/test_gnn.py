@@ -4,6 +4,7 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax import settings
+from nebp_jax.bp.types import Scan
 from nebp_jax.method.step import advance
 from nebp_jax.nn.encoders import PatchEncoder
 from nebp_jax.nn.enhancement import calibrated
@@ -16,6 +17,7 @@ SMALL_PAPER = ("--belief=gaussian", "--hidden_size=8")
 
 def graph_at(model, scene, label, frame):
     frames, _ = nebp.pad_scene(model, label, scene)
+    frames = Scan(*frames, *np.zeros((2, len(scene)), np.int32), np.ones(len(scene)))
     before, now = (
         jax.tree.map(lambda leaf, at=at: leaf[at], frames) for at in (slice(frame), frame)
     )

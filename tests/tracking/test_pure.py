@@ -33,7 +33,7 @@ def test_scan_gives_what_track_gives(model, scene):
     assert not report.dropped.any()
 
 
-@pytest.mark.parametrize("belief", ["gaussian", "particle"])
+@pytest.mark.parametrize("belief", ["gaussian", pytest.param("particle", marks=pytest.mark.slow)])
 def test_padding_size_does_not_matter(model, scene, belief):
     small, large = (scanned(model.with_belief(belief), scene, *size)[0] for size in ((), (33, 20)))
     for name in ("existence", "score", "state"):

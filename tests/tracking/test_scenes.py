@@ -43,6 +43,7 @@ def test_a_moving_object_that_is_reported_as_standing_keeps_its_track(model, bel
     assert last.identity.tolist() == [0] and last.velocity[0, 0] == pytest.approx(6, abs=0.7)
 
 
+@pytest.mark.slow
 def test_particles_track_as_gaussians_do(model, scenes):
     gaussian, particle = (
         figures(model.plain().with_belief(b), scenes) for b in ("gaussian", "particle")

@@ -58,6 +58,7 @@ def test_nothing_is_compiled_after_warming_up(model, awkward):
     assert not events
 
 
+@pytest.mark.slow
 def test_state_stays_small_and_precise_on_a_long_journey(tmp_path):
     rng, tracker, sizes = np.random.default_rng(0), nebp.Tracker(nebp.plain_model()), []
     for frame in range(2000):

@@ -38,7 +38,50 @@ def test_fitting_recovers_a_known_model():
     np.testing.assert_allclose(fitted.velocity_noise, [0.4, 0], rtol=0.05)
     assert fitted.clutter_density == pytest.approx(6 / 108**2, rel=0.05)
     assert fitted.birth_density == pytest.approx(30 / 60 / 108**2, rel=0.05)
-    assert np.isfinite(np.hstack(jax.tree.leaves(found.parameters_of(1)[:3]))).all()
+    absent = found.parameters_of(1)._replace(height_noise=1)  # Infinite, for off.
+    assert np.isfinite(np.hstack(jax.tree.leaves(absent[:3]))).all()
+
+
+def fitted(scenes):
+    config = nebp.training_config()
+    return fit_model(scenes, ["object"], config.tracker, config.fitting)
+
+
+@pytest.mark.parametrize("offset", [[15, 0, 0], [0, 70, 0], [0, 0, 500]])
+def test_one_wrong_label_changes_no_parameter_much(offset):
+    scene = scene_of_known_model(0, frames=30, objects=5)
+    center = scene.truth.center.copy()
+    center[72] += offset
+    spoiled = scene.replace(ego=None, truth=scene.truth.replace(center=center))
+    clean, found = (fitted([s]).parameters._asdict() for s in (scene.replace(ego=None), spoiled))
+    for name in set(clean) - {"detection"}:
+        np.testing.assert_allclose(found[name], clean[name], 0.15, err_msg=name)
+
+
+def test_data_without_fast_objects_does_not_teach_that_there_are_none():
+    found = fitted([scene_of_known_model(0)]).parameters_of(0)
+    assert found.birth_velocity.max() < 1 and found.fast_velocity[0] > 15
+    assert found.rare_shares.min() > 0.01 and found.period == 0.5
+
+
+def test_each_sensor_gets_its_own_model(tmp_path):
+    scene, rng = scene_of_known_model(0), np.random.default_rng(1)
+    truth = scene.truth[(scene.truth.frame % 3 == 0) & (rng.random(len(scene.truth)) < 0.95)]
+    noisy = truth.center + rng.normal(0, 0.5, truth.center.shape)
+    radar = nebp.Boxes.of(noisy, frame=truth.frame, sensor="Radar")
+    lidar = scene.detections.replace(sensor=np.full(len(scene.detections), "lidar", object))
+    both = nebp.Boxes.concatenate([lidar, radar]).sorted_by_frame()
+    nebp.save_model(tmp_path / "model.npz", fitted([scene.replace(detections=both)]))
+    model = nebp.load_model(tmp_path)
+    lidar, radar = (model.parameters_of(0, profile).sensor for profile in range(2))
+    assert model.sensor_names == ("lidar", "radar")
+    np.testing.assert_allclose(
+        [lidar.position_noise[0], radar.position_noise[0]], [0.25, 0.5], 0.15
+    )
+    np.testing.assert_allclose([lidar.scan_period, radar.scan_period], [0.5, 1.5])
+    chances = [expit(own.detection @ np.array([1, 0, 0.5])) for own in (lidar, radar)]
+    np.testing.assert_allclose(chances, [0.8, 0.95], atol=0.03)
+    assert lidar.clutter_density > 10 * radar.clutter_density
 
 
 def test_logistic_regression_recovers_its_weights():

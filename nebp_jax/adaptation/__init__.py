@@ -1,0 +1,1 @@
+"""Estimates a model from detections alone."""

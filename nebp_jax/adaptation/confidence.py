@@ -1,0 +1,48 @@
+"""Sets `confident_above` for new classes, from how their tracks turned out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
+
+from nebp_jax.adaptation.rates import credit
+from nebp_jax.bp.trees import take
+from nebp_jax.method.model import Model
+from nebp_jax.tracking.links import Links
+from nebp_jax.tracking.trajectories import Trajectories
+from nebp_jax.training.scoring import confident_above
+
+
+def _right(
+    paths: Trajectories, detections: Int[ndarray, " N"], real: Float[ndarray, " N"]
+) -> Float[ndarray, " boxes"]:
+    """A box is as right as its object's `detections` are `real`, until the last of them."""
+    hit, count = paths.detection >= 0, detections.max(initial=0) + 1
+    track, last = paths.identity[hit], np.full(count, -1)
+    np.maximum.at(last, track, paths.scan[hit])
+    sums = np.bincount(track, np.bincount(detections, real, count)[paths.detection[hit]], count)
+    mean = sums / np.bincount(track, minlength=count).clip(1)
+    return mean[paths.identity] * (paths.scan <= last[paths.identity])
+
+
+def with_confidence(
+    model: Model, known: int, by_piece: Sequence[Trajectories], links: Links
+) -> Model:
+    """The first `known` classes keep theirs: their scores are on the scale of training now."""
+    real = np.zeros(len(links.real))
+    for label, sensor in set(zip(links.label.tolist(), links.profile.tolist(), strict=True)):
+        rows = (links.label == label) & (links.profile == sensor)
+        real[rows] = links.real[rows] * credit(take(links, rows))
+    tables = []
+    for number, paths in enumerate(by_piece):
+        rows = links.scene == number
+        tables.append(
+            (paths.label, paths.estimates.score, _right(paths, links.row[rows], real[rows]))
+        )
+    labels, score, right = np.hstack(tables)
+    thresholds = np.array(model.parameters.confident_above)
+    for label in range(known, len(thresholds)):
+        own = labels == label
+        thresholds[label] = confident_above(score[own], right[own]) if own.any() else 1
+    return model.with_parameters(confident_above=thresholds)

@@ -1,0 +1,75 @@
+"""Expectation-maximisation: track a sample, estimate the model from its links, and again."""
+
+import dataclasses
+import functools
+import json
+import logging
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from nebp_jax.adaptation.confidence import with_confidence
+from nebp_jax.adaptation.sample import sample, watch_of
+from nebp_jax.adaptation.start import starting_model
+from nebp_jax.adaptation.summary import describe
+from nebp_jax.adaptation.update import updated
+from nebp_jax.data.scene import Scene, checked
+from nebp_jax.files import InputError
+from nebp_jax.method.model import Model
+from nebp_jax.method.model_file import load_model
+from nebp_jax.runtime.groups import map_groups
+from nebp_jax.tracking.batch import Prepared, follow, prepare
+from nebp_jax.tracking.links import joined, links_of
+from nebp_jax.tracking.trajectories import Trajectories
+
+_PASSES = (3, 2, 1, 1)
+"""Each pass takes every so-manyth piece."""
+
+
+def _follow(
+    model: Model, pieces: Sequence[Scene], like: int
+) -> list[tuple[Prepared, Trajectories]]:
+    prepared = [prepare(model, piece, {}) for piece in pieces]
+    return list(zip(prepared, follow(model, prepared, {}, seed=0, like=like), strict=True))
+
+
+def _finished(model: Model, known: int, scenes: Sequence[Scene]) -> Model:
+    """With its origin noted, and with what was found also in the parameters for plain BP."""
+    origin = json.loads(model.trained_on) | {"adapted_to": sorted({s.detector for s in scenes})}
+    for_bp = model.bp_parameters
+    if for_bp is not None:
+        tuned = for_bp.thresholds._asdict() | {"score_weights": for_bp.score_weights}
+        own = model.parameters._asdict()
+        for_bp = model.parameters._replace(
+            **{n: np.concatenate([v[:known], own[n][known:]]) for n, v in tuned.items()}
+        )
+    return dataclasses.replace(model, bp_parameters=for_bp, trained_on=json.dumps(origin))
+
+
+def adapt(
+    scenes: Sequence[Scene], model: Model | None = None, *, new_classes: bool = True
+) -> Model:
+    """Estimates a model from the detections of `scenes`, without reading their truth.
+
+    For the classes that `model` knows, by default the shipped one, it keeps the networks and pulls
+    towards its values. Others start from the data's own scale, unless `new_classes` is off.
+    """
+    for scene in scenes:
+        checked(scene.detections, f"scene {scene.name}")
+    if not any(scene.detections for scene in scenes):
+        raise InputError("scenes: there are no detections to adapt to")
+    pieces = sample(scenes)
+    start, known = starting_model(jax.device_get(model or load_model()), pieces, new_classes)
+    model, work = start, functools.partial(_follow, like=len(scenes))
+    for number, step in enumerate(_PASSES, 1):
+        logging.info("adapting: pass %d of %d", number, len(_PASSES))
+        # Pieces have no sensor data, so networks that need some stay out of this.
+        runnable = dataclasses.replace(model, weights=None, sensors=()) if model.sensors else model
+        prepared, paths = zip(*map_groups(work, runnable, pieces[::step]), strict=True)
+        by_piece = list(map(links_of, prepared, paths))
+        links, watch = joined(by_piece), watch_of(start, prepared, by_piece)
+        model = updated(start, known, links, watch)
+    model = _finished(with_confidence(model, known, paths, links), known, scenes)
+    logging.info("%s", describe(model, links, watch))
+    return model

@@ -1,0 +1,106 @@
+"""Cuts short pieces out of recordings. Tracked side by side, they cost little."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from nebp_jax.bp.parameters import Sensor
+from nebp_jax.data.scene import Scene
+from nebp_jax.method.model import Model
+from nebp_jax.tracking.batch import Prepared
+from nebp_jax.tracking.links import Links
+
+_SHORTEST, _LONGEST = 25, 80
+"""Frames in a piece."""
+_FRAMES = 1000
+"""In all pieces."""
+_STRAYS = 50
+_SWEEP = 100_000
+"""The most microseconds that a sweep is expected to take."""
+
+
+def _piece(scene: Scene, start: int, stop: int) -> Scene:
+    boxes = scene.detections[slice(*np.searchsorted(scene.detections.frame, [start, stop]))]
+    return Scene(
+        scene.name,
+        scene.timestamps[start:stop],
+        scene.tokens[start:stop],
+        None if scene.ego is None else scene.ego[start:stop],
+        boxes.replace(frame=boxes.frame - start),
+        empty_scans=[(f - start, name) for f, name in scene.empty_scans if start <= f < stop],
+    )
+
+
+def _in_sweeps(scene: Scene) -> Scene:
+    """If a lone sensor stamps each object of a sweep with its own time, each sweep is one frame."""
+    gaps, boxes = np.diff(scene.timestamps), scene.detections
+    if len(gaps) < 10 or len(set(boxes.sensor)) > 1:
+        return scene
+    starts = np.append(True, gaps > 3 * np.median(gaps))
+    sweep, first = np.cumsum(starts) - 1, np.flatnonzero(starts)
+    if len(first) < 3 or np.median(scene.timestamps - scene.timestamps[first][sweep]) > _SWEEP / 2:
+        return scene
+    return Scene(
+        scene.name,
+        scene.timestamps[first],
+        [scene.tokens[frame] for frame in first],
+        None if scene.ego is None else scene.ego[first],
+        boxes.replace(frame=sweep[boxes.frame]),
+    )
+
+
+def sample(scenes: Sequence[Scene]) -> list[Scene]:
+    """Evenly spaced pieces with detections, and more for classes and sensors that those lack."""
+    scenes = list(map(_in_sweeps, scenes))
+    length = np.clip(sum(map(len, scenes)) // 4, _SHORTEST, _LONGEST)
+    pieces: list[Scene] = []
+    for scene in scenes:
+        bounds = np.linspace(0, len(scene), max(round(len(scene) / length), 1) + 1).astype(int)
+        pieces += map(_piece, [scene] * len(bounds), bounds[:-1], bounds[1:])
+    pieces = [piece for piece in pieces if piece.detections]
+    count = min(len(pieces), -(-_FRAMES * len(pieces) // sum(map(len, pieces))))
+    chosen = [(2 * n + 1) * len(pieces) // (2 * count) for n in range(count)]
+
+    kinds = [set(zip(p.detections.label, p.detections.sensor, strict=True)) for p in pieces]
+    for number, own in enumerate(kinds):
+        if any(sum(kind in kinds[n] for n in chosen) < 2 for kind in own) and number not in chosen:
+            chosen.append(number)
+    return [pieces[number] for number in chosen]
+
+
+class Watch(NamedTuple):
+    """How each sensor looked at the sample."""
+
+    period: Float[ndarray, " sensors"]
+    scans: Float[ndarray, " sensors"]
+    extent: Float[ndarray, "sensors 2"]
+
+    def areas(self, sensors: Sequence[Sensor]) -> Float[ndarray, " sensors"]:
+        """With a margin, for objects that stand still or in a line."""
+        noise = np.array([[np.max(sensor.position_noise)] for sensor in sensors])
+        return np.maximum(self.extent, 30 * noise).prod(1)
+
+
+def _extent(places: Sequence[Float[ndarray, "N 2"]]) -> Float[ndarray, "2"]:
+    """The sides of a rectangle in which an even spread would vary as each piece's `places` do."""
+    places = [own.astype(float) for own in places if len(own)]
+    squares = sum((len(own) * own.var(0) for own in places), np.zeros(2))
+    return np.sqrt(12 * squares / max(sum(len(own) - 1 for own in places), 1))
+
+
+def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Links]) -> Watch:
+    """A sensor's extent is that of its strays, or if those are few, that of all its detections."""
+    rows = []
+    for sensor in range(len(model.sensor_names) or 1):
+        intervals, places, strays = [], [], []
+        for (_, scans, _, selection), links in zip(prepared, by_piece, strict=True):
+            intervals.append(scans.since[(scans.profile.clip(0) == sensor) & (scans.since > 0)])
+            places.append(selection.measurements.value[links.profile == sensor, :2])
+            strays.append(places[-1][links.track[links.profile == sensor] < 0])
+        known = np.concatenate([own[1:] for own in intervals])
+        extent = _extent(strays if sum(map(len, strays)) >= _STRAYS else places)
+        rows.append((np.median(known) if len(known) else 1.0, sum(map(len, intervals)), extent))
+    return Watch(*(np.array(column, float) for column in zip(*rows, strict=True)))

@@ -1,0 +1,52 @@
+"""Chooses `Sensor.score_map`, which brings a detector's scores to the model's scale."""
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+from scipy.special import expit, logit
+
+from nebp_jax.tracking.links import Links, is_solid, score_levels
+
+_SAME = np.array([0.0, 1.0])
+_TOLERANCE = np.array([0.4, 0.5])
+"""Logits. Scenes of one detector differ by about so much in their two levels."""
+
+
+def _through(given: ndarray, wanted: ndarray) -> Float[ndarray, "2"]:
+    slope = np.ptp(wanted) / np.ptp(given)
+    return np.array([wanted[1] - slope * given[1], slope])
+
+
+def by_quantiles(logits: Float[ndarray, " N"]) -> Float[ndarray, "2"]:
+    """Spreads scores over the usual range, whatever the shift and the stretch of their logits."""
+    for shares in ((0.02, 0.9), (0, 1)):
+        if len(logits) and np.ptp(given := np.quantile(logits, shares)) > 1e-6:
+            return _through(given, logit([0.1, 0.85]))
+    return np.zeros(2)
+
+
+def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"] | None:
+    """Puts the scores of strays and of solid objects where they lay in training, unless they do.
+
+    None if either is unknown.
+    """
+    (low, high), solid = score_levels(links), is_solid(links)
+    if not expected.any() or not solid.any():
+        return None
+    if np.ptp(links.logit) < 1e-6:
+        return np.array([np.clip(high, expected.mean(), expected[1]), 0])
+    unsure = np.array([0, 4 / len(set(links.track[solid])) ** 0.5])
+    if not (np.abs([low, high] - expected) > _TOLERANCE + unsure).any():
+        return _SAME
+    weak = np.quantile(links.logit[solid], 0.05)
+    if np.isnan(low):  # Without clutter, the weakest objects are as real as the others.
+        low, expected = (
+            min(weak, high - np.ptp(expected) / 2),
+            np.array([expected.mean(), expected[1]]),
+        )
+    return _through(np.array([min(low, weak, high - 1e-3), high]), expected)
+
+
+def mapped(links: Links, score_map: Float[ndarray, "2"]) -> Float[ndarray, " N"]:
+    """The scores as the tracker sees them."""
+    return expit(score_map[0] + score_map[1] * links.logit)

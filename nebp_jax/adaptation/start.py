@@ -1,0 +1,132 @@
+"""The model that adaptation starts from, and pulls towards."""
+
+import dataclasses
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+from numpy import ndarray
+
+from nebp_jax.adaptation.rows import sensors_of, with_class, with_classes, with_sensors
+from nebp_jax.adaptation.sample import Watch, watch_of
+from nebp_jax.adaptation.scale import Scale, scale_of
+from nebp_jax.adaptation.scores import by_quantiles
+from nebp_jax.bp.trees import take
+from nebp_jax.data.scene import Scene, label_indices
+from nebp_jax.files import InputError
+from nebp_jax.method.model import Model
+from nebp_jax.method.plain import RARE_REGIMES, PlainConfig
+from nebp_jax.method.scans import sensor_keys
+from nebp_jax.tracking.batch import Prepared, prepare
+from nebp_jax.tracking.links import Links, joined, links_of
+from nebp_jax.training.fitting import clock_values
+
+_FOREIGN = 6
+"""Detections that are so many times noisier or faster than a model's are in another unit."""
+
+
+def wide_regimes(speed: float, process_noise: float) -> dict[str, Any]:
+    fast = 4 * speed
+    return {"fast_velocity": (fast, fast), "agile_noise": (max(3 * process_noise, fast / 8),) * 2}
+
+
+def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -> Model:
+    """For a new class: rather too wide, since the first pass must find some tracks."""
+    count = np.bincount(links.profile, minlength=len(watch.scans))
+    period, defaults = watch.period[count.argmax()], PlainConfig()
+    noise = np.nanmax([scale.noise, scale.speed * period / 50, scale.spacing / 1000, 0])
+    noise = noise or watch.extent.max() / 100 or defaults.position_noise
+    speed, process_noise = np.nanmax([scale.speed, noise / period / 2]), noise / period**1.5 / 2
+    own = take(model.parameters, label)._replace(position_noise=(noise, noise))
+    density = (count + 1) / (watch.scans + 1) / watch.areas([own.sensor] * len(count))
+    values: Mapping[str, Any] = {
+        **(RARE_REGIMES if model.config.motion_mixture else {}),
+        **clock_values(period),
+        **wide_regimes(speed, process_noise),
+        "survival": 0.98**period,
+        "process_noise": (process_noise, process_noise),
+        "birth_velocity": (speed, speed),
+        "velocity_noise": (speed / 3, 0),
+        "velocity_scale": speed,
+        "motion_vote": (0, 0),
+        "birth_density": density[count.argmax()] / 100,
+        "declare_above": 0.002,
+        "prune_below": 0.002,
+        "prune_lost_below": 0.04,
+        "unclaimed_above": 0.99,
+        "max_misses": 3,
+        "score_weights": (0, 1),
+        "bias": -np.inf,
+    }
+    own = own._replace(**values)
+    sensors = [
+        own.sensor._replace(
+            clutter_density=density[n] / 3,
+            scan_period=watch.period[n],
+            score_map=by_quantiles(links.logit[links.profile == n]),
+        )
+        for n in range(len(count))
+    ]
+    return with_class(model, label, own._replace(**sensors[count.argmax()]._asdict()), sensors)
+
+
+def _unlinked(model: Model, pieces: Sequence[Scene]) -> list[Prepared]:
+    return [
+        prepare(dataclasses.replace(model, weights=None, sensors=()), piece, {}) for piece in pieces
+    ]
+
+
+def _in_other_unit(model: Model, pieces: Sequence[Scene], labels: Int[ndarray, " N"]) -> bool:
+    prepared = _unlinked(model.with_parameters(region=np.inf), pieces)
+    noise, speed, spacing = scale_of(list(map(links_of, prepared)), labels.tolist())
+    own = take(model.parameters, labels)
+    fastest = max(own.fast_velocity.max(), 4 * own.birth_velocity.max())
+    expected = own.position_noise.max()
+    return bool(noise > _FOREIGN * expected or speed > _FOREIGN / 2 * fastest or spacing < expected)
+
+
+def _with_usable_scores(model: Model, known: int, links: Links) -> Model:
+    """Spreads out the scores of each sensor that has them all too low for a track to start."""
+    for sensor in np.unique(links.profile).tolist():
+        own = take(links, (links.label < known) & (links.profile == sensor))
+        levels = model.parameters.score_levels[own.label]
+        if levels.any() and own.logit.max() < levels.mean() - 1:
+            for label in range(known):
+                sensors = sensors_of(model, label)
+                sensors[sensor] = sensors[sensor]._replace(score_map=by_quantiles(own.logit))
+                pooled = take(model.parameters, label)._replace(**sensors[sensor]._asdict())
+                model = with_class(model, label, pooled, sensors)
+    return model
+
+
+def _with_rows_for(model: Model, pieces: Sequence[Scene], new_classes: bool) -> tuple[Model, int]:
+    spelled = {str(n).casefold(): str(n) for p in pieces for n in sorted(set(p.detections.label))}
+    names = np.array([spelled[key] for key in sorted(spelled)], object)
+    numbers = label_indices(names, model.classes)
+    seen = numbers >= 0
+    if not seen.any() and not new_classes:
+        classes = ", ".join(model.classes)
+        raise InputError(f"scenes: no detection is of the model's classes: {classes}")
+    kept = bool(seen.any())
+    if kept and _in_other_unit(model, pieces, numbers[seen]):
+        logging.warning("the model's values are far off for these detections, so it is set aside")
+        kept = False
+    new = names[np.where(seen, not kept, new_classes)].tolist()
+    start = with_classes(model if kept else None, new).with_belief(model.config.belief)
+    sensors = {name for piece in pieces for name in set(piece.detections.sensor)}
+    sensors |= {name for piece in pieces for _, name in piece.empty_scans}
+    return with_sensors(start, sensor_keys(start, sensors)), len(start.classes) - len(new)
+
+
+def starting_model(model: Model, pieces: Sequence[Scene], new_classes: bool) -> tuple[Model, int]:
+    """With every class and sensor of `pieces`; and how many of its first classes were trained."""
+    start, known = _with_rows_for(model, pieces, new_classes)
+    prepared = _unlinked(start, pieces)
+    by_piece = list(map(links_of, prepared))
+    links, watch = joined(by_piece), watch_of(start, prepared, by_piece)
+    for label in range(known, len(start.classes)):
+        own = take(links, links.label == label)
+        start = _guess(start, label, own, scale_of(by_piece, [label]), watch)
+    return _with_usable_scores(start, known, links), known

@@ -1,0 +1,62 @@
+"""Says what adaptation found, in the unit of the input."""
+
+import logging
+
+import numpy as np
+from scipy.special import expit
+
+from nebp_jax.adaptation.rates import credit
+from nebp_jax.adaptation.rows import sensors_of
+from nebp_jax.adaptation.sample import Watch
+from nebp_jax.adaptation.scores import mapped
+from nebp_jax.bp.trees import take
+from nebp_jax.method.model import Model
+from nebp_jax.tracking.links import Links
+
+_HEADER = (
+    *("class", "sensor", "noise", "speed", "speed change", "detected", "false/scan", "new/scan"),
+    *("even score", "confident"),
+)
+_LEGEND = (
+    "Lengths are in the input's unit. Speeds are per second, and their change is within one. "
+    "A detection with the even score is as likely real as false."
+)
+
+
+def _even_score(model: Model, label: int, sensor: int, links: Links) -> str:
+    own = sensors_of(model, label)[sensor]
+    (offset, slope), (shift, stretch) = own.score_ratio, own.score_map
+    if slope * stretch < 0.01 / (np.ptp(links.logit) + 1e-9):
+        return "-"
+    real = links.real @ credit(links)
+    odds = np.log((real + 1) / (len(links.real) - real + 1))
+    return f"{expit((-(odds + offset) / slope - shift) / stretch):.3g}"
+
+
+def describe(model: Model, links: Links, watch: Watch) -> str:
+    """A table, with a row for each class and sensor. Warns of classes that showed no object."""
+    rows: list[tuple[str, ...]] = [_HEADER]
+    for label in np.unique(links.label).tolist():
+        own, sensors = take(model.parameters, label), sensors_of(model, label)
+        if not links.real[links.label == label].any():
+            logging.warning(
+                "%s: no lasting track was found; its values are a guess", model.classes[label]
+            )
+        areas = watch.areas(sensors)
+        for n, (sensor, area) in enumerate(zip(sensors, areas, strict=True)):
+            seen = take(links, (links.label == label) & (links.profile == n))
+            if not len(seen.real):
+                continue
+            usual = np.average(mapped(seen, sensor.score_map), weights=seen.real + 1e-9)
+            spreads = sensor.position_noise, own.birth_velocity, own.process_noise
+            numbers = (
+                *(np.sqrt(np.mean(spread**2)) for spread in spreads),
+                expit(sensor.detection @ [1, 0, usual]),
+                area * sensor.clutter_density,
+                area * own.birth_density,
+            )
+            names = model.classes[label], (model.sensor_names or [""])[n] or "-"
+            last = _even_score(model, label, n, seen), f"{own.confident_above:.2f}"
+            rows.append((*names, *(f"{value:.3g}" for value in numbers), *last))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join([*("  ".join(map(str.rjust, row, widths)) for row in rows), _LEGEND])

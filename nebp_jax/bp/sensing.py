@@ -1,0 +1,142 @@
+"""The system model (sec:model) for one object, as a sensor looks: detection, measurement, birth."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from nebp_jax.bp.beliefs import Observation
+from nebp_jax.bp.gaussian import Gaussian
+from nebp_jax.bp.linalg import block_diagonal, norm, oriented, squared
+from nebp_jax.bp.parameters import AlongAcross, Motion, Sensor
+from nebp_jax.bp.types import Box, History, Measurements, Objects, Scan
+
+_SLOPE = 0.05
+"""The usual gradient of the ground."""
+_WEAK_STRONG = 0.15, 0.4
+"""Usual scores."""
+_MOST_ARRIVALS = 4
+
+
+def logit(probability: Array) -> Array:
+    """Kept finite for scores of exactly 0 and 1."""
+    return jax.scipy.special.logit(jnp.clip(probability, 1e-3, 1 - 1e-3))
+
+
+def _log(weight: Array) -> Array:
+    """Kept finite at zero, so that padding puts no NaN into a mixture."""
+    return jnp.where(weight > 0, jnp.log(weight), -1e30)
+
+
+def _position_noise(sensor: Sensor, heading: Float[Array, "2"]) -> Float[Array, "2 2"]:
+    return squared(oriented(sensor.position_noise, heading))
+
+
+def _velocity_deviation(sensor: Sensor, velocity: Float[Array, "2"]) -> Float[Array, "2 2"]:
+    at_rest, growth = sensor.velocity_noise
+    return (at_rest + growth * norm(velocity)) * jnp.eye(2)
+
+
+def observe(
+    sensor: Sensor,
+    measurements: Measurements,
+    outliers: float | None,
+    velocity: Float[Array, "2"],
+    heading: Float[Array, "2"],
+) -> list[Observation]:
+    """f(z_j | x), over clutter's density of velocity, as a mixture of two components.
+
+    One sees the position alone. It serves measurements without a velocity, and the share of
+    `outliers` whose velocity is like that of clutter. The other sees the whole state. It is left
+    out if `outliers` is None, which says that no measurement has a velocity.
+    """
+    z, valid = measurements.value.T, measurements.valid
+    R = _position_noise(sensor, heading)
+    if outliers is None:
+        return [Observation(z[:2], jnp.eye(2, 4), R, _log(1.0 * valid))]
+
+    trusted = measurements.has_velocity * (1 - outliers)
+    # Clutter and new objects have the same Cauchy density of velocities, which cancels in xi.
+    scale = sensor.velocity_scale
+    clutter = scale / (2 * jnp.pi) / (scale**2 + z[2] ** 2 + z[3] ** 2) ** 1.5
+    whole_R = block_diagonal(R, _velocity_deviation(sensor, velocity) ** 2)
+    return [
+        Observation(z[:2], jnp.eye(2, 4), R, _log(valid * (1 - trusted))),
+        Observation(z, jnp.eye(4), whole_R, _log(valid * trusted) - jnp.log(clutter)),
+    ]
+
+
+def height_fit(
+    motion: Motion, sensor: Sensor, objects: Objects, measured: Box, unseen: Float[Array, " I"]
+) -> Float[Array, "I J"]:
+    """A factor of the likelihood: Student's t of the difference in height, and 1 at none.
+
+    It widens with the seconds for which an object has been `unseen`, and as it may have moved.
+    """
+    own, velocity, P = objects.box, objects.belief.mean[:, 2:], objects.belief.covariance
+    drift = unseen * (motion.climb + _SLOPE * norm(velocity))
+    variance = drift**2 + _SLOPE**2 * (P[:, 0, 0] + P[:, 1, 1])
+    precision = 1 / sensor.height_noise
+    precision = own.has_height * precision**2 / (1 + variance * precision**2)
+    difference = measured.has_height * (measured.height - own.height[:, None])
+    return 1 / (1 + precision[:, None] * difference**2 / 3) ** 2
+
+
+def exposure(sensor: Sensor, scan: Scan) -> Float[Array, ""]:
+    """The share of a whole scan's evidence that this one brings.
+
+    Misses and false alarms come in runs, so scans in quick succession share one scan's worth.
+    """
+    return jnp.minimum(scan.since / jnp.maximum(sensor.scan_period, 1e-9), 1)
+
+
+def arrivals(motion: Motion, sensor: Sensor, scan: Scan) -> Float[Array, ""]:
+    """For how many scans' time new objects have gathered, if this one comes late."""
+    scans = jnp.clip(scan.since / jnp.maximum(sensor.scan_period, 1e-9), 1, _MOST_ARRIVALS)
+    return jnp.where(motion.period > 0, scans, 1)
+
+
+def _in_view(sensor: Sensor, history: History, scan: Scan) -> tuple[Array, Array]:
+    """The probability of being in view, a two-state Markov chain; and of detection if so."""
+    leaving, returning = sensor.view_rates
+    usual, before = returning / (leaving + returning), history.visible[:, scan.sensor]
+    visible = usual + (before - usual) * jnp.exp(-(leaving + returning) * scan.since)
+    offset, per_miss, per_score = sensor.detection
+    # Strong objects are missed when hidden, in runs. Weak ones flicker: each of their scans counts.
+    in_runs = jnp.interp(history.score, jnp.array(_WEAK_STRONG), jnp.array([0.01, 1]))
+    share = exposure(sensor, scan) ** in_runs
+    misses = jnp.maximum(history.misses - (1 - share) / 2, 0)  # Of a whole scan centred on this.
+    odds = offset + per_miss * jnp.log1p(misses) + per_score * history.score
+    return visible, -jnp.expm1(share * jax.nn.log_sigmoid(-odds))
+
+
+def detection_probability(sensor: Sensor, history: History, scan: Scan) -> Float[Array, " I"]:
+    """p_d."""
+    visible, if_visible = _in_view(sensor, history, scan)
+    return visible * if_visible
+
+
+def visible_after_miss(sensor: Sensor, history: History, scan: Scan) -> Float[Array, " I"]:
+    visible, if_visible = _in_view(sensor, history, scan)
+    return 1 - (1 - visible) / jnp.maximum(1 - visible * if_visible, 1e-12)
+
+
+def log_clutter(sensor: Sensor, score: Float[Array, " J"]) -> Float[Array, " J"]:
+    """log mu_FA f_FA(z_j), less the log likelihood ratio of the measurement's score."""
+    offset, slope = sensor.score_ratio.T
+    return jnp.log(sensor.clutter_density) - (offset + slope * logit(score))
+
+
+def birth_belief(
+    spread: AlongAcross,
+    sensor: Sensor,
+    z: Float[Array, "4"],
+    has_velocity: Bool[Array, ""],
+    heading: Float[Array, "2"],
+) -> Gaussian:
+    """The state of a new object, given its measurement and the `spread` of its velocity."""
+    prior = oriented(spread, heading)
+    # A detector's first guess of a velocity is its worst, so part of the prior's width stays.
+    measured = _velocity_deviation(sensor, z[2:]) + prior / 3
+    velocity = squared(jnp.where(has_velocity, measured, prior))
+    return Gaussian(z, block_diagonal(_position_noise(sensor, heading), velocity))

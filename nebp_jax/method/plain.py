@@ -1,0 +1,118 @@
+"""Models that need no training."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nebp_jax.bp.parameters import Parameters
+from nebp_jax.files import InputError
+from nebp_jax.method.model import Model, TrackerConfig, stack
+
+NEUTRAL: dict[str, Any] = {
+    "motion_vote": (1, 0),
+    "period": 0,
+    "patience": 1e9,
+    "agile_noise": (0, 0),
+    "manoeuvre_rates": (0, 0),
+    "climb": 0,
+    "height_noise": np.inf,
+    "scan_period": 0,
+    "view_rates": (0, 0.05),
+    "fast_velocity": (0, 0),
+    "rare_shares": (0, 0),
+    "rare_floor": 0,
+    "coast_below": np.inf,
+    "score_map": (0, 1),
+    "score_levels": (0, 0),
+}
+"""The values at which what we have added leaves the paper's model as it is."""
+VIEW_RATES = (0.02, 0.15)
+RARE_REGIMES: dict[str, Any] = {
+    "manoeuvre_rates": (0.02, 0.7),
+    "rare_shares": (0.05, 0.015),
+    "rare_floor": 1,
+}
+"""These are not fitted: data without fast or hidden objects must not teach that there are none."""
+
+
+@dataclasses.dataclass(frozen=True)
+class PlainConfig:
+    """The statistical model of a class that nothing was learned about."""
+
+    detection_probability: float = 0.9
+    """For untrained classes: the chance that an object is detected in a frame."""
+    position_noise: float = 0.5
+    """For untrained classes: the standard deviation of a measured coordinate, in metres."""
+    process_noise: float = 1.0
+    """For untrained classes: the usual change of velocity within a second, in m/s."""
+    speed: float = 5.0
+    """For untrained classes: the standard deviation of a new object's velocity, in m/s."""
+    clutter_density: float = 1e-4
+    """For untrained classes: false alarms a square metre and frame."""
+    birth_density: float = 1e-5
+    """For untrained classes: newly detected objects a square metre and frame."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not 0 < value < (limit := 1 if name == "detection_probability" else np.inf):
+                raise InputError(f"{name}: must lie between 0 and {limit}, not {value}")
+
+
+def plain_model(classes: Sequence[str] = ("object",), config: PlainConfig | None = None) -> Model:
+    """The paper's BP tracker with Gaussian beliefs, which needs no training."""
+    parameters = plain_parameters(config or PlainConfig())
+    return Model(
+        TrackerConfig(motion_mixture=False), tuple(classes), stack([parameters] * len(classes))
+    )
+
+
+def fallback_model(beside: Model, classes: Sequence[str], config: PlainConfig) -> Model:
+    """For `classes` that the model `beside` has not seen, with the same parts in use as that."""
+    model, values = plain_model(classes, config), dict[str, Any]()
+    if beside.config.motion_mixture:
+        values |= {"fast_velocity": 4 * config.speed, "agile_noise": 3 * config.process_noise}
+        values |= RARE_REGIMES
+    if np.any(beside.parameters.motion.period):
+        # `config` is for each frame, at any rate up to 40 Hz. Hidden objects are not reported.
+        values |= {"scan_period": 1 / 40, "view_rates": VIEW_RATES, "max_misses": 3}
+        values["survival"] = 0.96  # Else the hidden would linger, and take over new objects.
+    if np.isfinite(beside.parameters.sensor.height_noise).any():
+        values |= {"height_noise": 2 * config.position_noise, "climb": config.speed}
+    mixed, multisensor = beside.config.motion_mixture, beside.config.multisensor
+    tracker = TrackerConfig(motion_mixture=mixed, multisensor=multisensor)
+    return dataclasses.replace(model, config=tracker).with_parameters(**values)
+
+
+def plain_parameters(config: PlainConfig) -> Parameters:
+    """The paper's model of one class, with its thresholds and no region of interest."""
+    odds = config.detection_probability / (1 - config.detection_probability)
+    values: dict[str, Any] = {
+        "survival": 0.999,
+        "detection": (np.log(odds), 0, 0),
+        "clutter_density": config.clutter_density,
+        "birth_density": config.birth_density,
+        "score_ratio": (0, 0),
+        "position_noise": (config.position_noise, config.position_noise),
+        "velocity_noise": (0.7, 0.15),
+        "velocity_scale": 1.0,
+        "process_noise": (config.process_noise, config.process_noise),
+        "process_noise_growth": 0,
+        "birth_velocity": (config.speed, config.speed),
+        "box_gains": (1, 1, 1),
+        "heading_memory": 0,
+        "region": np.inf,
+        "prune_below": 1e-3,
+        "prune_lost_below": 1e-3,
+        "unclaimed_above": 0.8,
+        "declare_above": 0.5,
+        "max_misses": np.inf,
+        "score_weights": (1, 0),
+        "confident_above": 0,
+        "temperature": 1,
+        "bias": 0,
+    }
+    return Parameters.from_dict(
+        {name: np.array(v, np.float32) for name, v in (values | NEUTRAL).items()}
+    )

@@ -1,0 +1,141 @@
+"""What a run says of each measurement: which object it joined, and how surely."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy import ndarray
+
+from nebp_jax.bp.trees import take
+from nebp_jax.bp.types import MAX_SENSORS
+from nebp_jax.method.measurements import logits
+from nebp_jax.runtime.tables import concatenate
+from nebp_jax.tracking.batch import Prepared
+from nebp_jax.tracking.trajectories import Trajectories
+
+LASTING = 3
+"""An object with fewer detections may well be clutter that happened to line up."""
+
+
+class Links(NamedTuple):
+    """A row for each measurement. Once joined, they are sorted by track and time."""
+
+    scene: Int[ndarray, " N"]
+    row: Int[ndarray, " N"]
+    """In that scene's detections."""
+    track: Int[ndarray, " N"]
+    """Of a lasting object, or -1."""
+    real: Float[ndarray, " N"]
+    """The probability that this object exists, and that this measurement is its own."""
+    time: Float[ndarray, " N"]
+    look: Int[ndarray, " N"]
+    """How many scans its sensor has made before."""
+    looks_left: Int[ndarray, " N"]
+    sensor: Int[ndarray, " N"]
+    profile: Int[ndarray, " N"]
+    """These two are as in `Scan`, but with 0 for a sensor without a profile."""
+    label: Int[ndarray, " N"]
+    """The class that the detector gave."""
+    center: Float[ndarray, "N 3"]
+    yaw: Float[ndarray, " N"]
+    velocity: Float[ndarray, "N 2"]
+    logit: Float[ndarray, " N"]
+    """Of the score as the detector gave it."""
+
+
+def _claims(paths: Trajectories, detections: int) -> tuple[ndarray, ndarray]:
+    """`Links.track` and `Links.real` for each of a scene's detections."""
+    hit = paths.detection >= 0
+    track, estimates = paths.identity[hit], paths.estimates
+    exists = np.zeros(detections)  # An object's later detections vouch for its earlier ones.
+    np.maximum.at(exists, track, estimates.existence[hit])
+    lasts = (np.bincount(track, minlength=detections) >= LASTING) & (exists > 0.5)
+    claim = (lasts * exists)[track] * estimates.share[hit]
+    order = np.argsort(claim)  # Of several claims, the strongest is written last.
+    owner, real = np.full(detections, -1), np.zeros(detections)
+    rows = paths.detection[hit][order]
+    owner[rows], real[rows] = np.where(claim > 0, track, -1)[order], claim[order]
+    return owner, real
+
+
+def links_of(prepared: Prepared, paths: Trajectories | None = None) -> Links:
+    """Those of one scene. Without `paths`, no measurement has joined anything."""
+    scene, scans, _, (rows, scan, _, measurements) = prepared
+    boxes, count = scene.detections, len(scene.detections)
+    track, real = _claims(paths, count) if paths else (np.full(count, -1), np.zeros(count))
+    made, sensor = (
+        np.cumsum(np.eye(MAX_SENSORS, dtype=int)[scans.sensor].T * (scans.since > 0), 1),
+        scans.sensor[scan],
+    )
+    return Links(
+        np.zeros_like(rows),
+        rows,
+        track[rows],
+        real[rows],
+        (scene.timestamps[boxes.frame[rows]] - scene.timestamps[0]) / 1e6,
+        made[sensor, scan] - 1,
+        made[sensor, -1] - made[sensor, scan],
+        sensor,
+        scans.profile[scan].clip(0),
+        measurements.label,
+        boxes.center[rows],
+        boxes.yaw[rows],
+        boxes.velocity[rows],
+        logits(boxes.score[rows]),
+    )
+
+
+def joined(by_scene: Sequence[Links]) -> Links:
+    """One table, whose tracks are numbered from 0."""
+    links = concatenate(by_scene)
+    scene = np.repeat(np.arange(len(by_scene)), [len(own.track) for own in by_scene])
+    keys = np.where(links.track < 0, -1, links.track * len(by_scene) + scene)
+    track = np.unique(np.append(keys, -1), return_inverse=True)[1][:-1] - 1
+    return take(links._replace(scene=scene, track=track), np.lexsort((links.time, track)))
+
+
+class Bends(NamedTuple):
+    """How far detections lie off the line between an earlier and a later one of their track.
+
+    This is an innovation that needs no filter. Its variance is `shares` of the three measurements'
+    variances, plus `wander` times that of the process noise.
+    """
+
+    rows: Int[ndarray, "3 N"]
+    offset: Float[ndarray, "N 2"]
+    shares: Float[ndarray, "3 N"]
+    wander: Float[ndarray, " N"]
+    velocity: Float[ndarray, "N 2"]
+    """From the first to the last."""
+
+
+def bends(links: Links, strides: Sequence[int] = (1,)) -> Bends:
+    """Of triples that lie each of `strides` detections apart in their track."""
+    middle = np.arange(len(links.track))
+    rows = np.hstack([middle[k:-k] + np.array([[-k], [0], [k]]) for k in strides])
+    first, last = links.track[rows[::2]]
+    rows = rows[:, (first == last) & (first >= 0) & (np.ptp(links.time[rows], axis=0) > 0)]
+    (before, after), (a, b, c) = np.diff(links.time[rows], axis=0), links.center[rows, :2]
+    span = before + after
+    velocity, shares = (c - a) / span[:, None], (np.array([after, span, before]) / span) ** 2
+    wander = (before * after) ** 2 / (3 * span)
+    return Bends(rows, b - a - before[:, None] * velocity, shares, wander, velocity)
+
+
+def is_solid(links: Links) -> Bool[ndarray, " N"]:
+    """Which measurements are of objects that their sensor hardly ever misses."""
+    keys = links.track * MAX_SENSORS + links.sensor
+    _, first, own, hits = np.unique(keys, True, True, True)
+    last = np.zeros(len(first), int)
+    np.maximum.at(last, own, links.look)
+    solid = (hits >= 0.8 * (last - links.look[first] + 1)) & (hits >= 2 * LASTING)
+    return solid[own] & (links.track >= 0)
+
+
+def score_levels(links: Links) -> tuple[float, float]:
+    """`Calibration.score_levels`, as far as a run shows them; NaN for one that it does not."""
+    strays, solid = links.logit[links.track < 0], links.logit[is_solid(links)]
+    enough = len(strays) >= max(20, len(links.logit) / 50)
+    low = float(np.median(strays)) if enough else np.nan
+    return low, float(np.quantile(solid, 0.9)) if len(solid) else np.nan
