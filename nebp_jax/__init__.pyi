@@ -1,5 +1,6 @@
 from .adaptation.pipeline import adapt
 from .bp.association import Association, Weights, associate
+from .data.images import Images
 from .data.scene import Boxes, Scene
 from .files import InputError
 from .method.model import Model
@@ -22,6 +23,7 @@ from .viz.scene import plot_scene
 __all__ = [
     "Association",
     "Boxes",
+    "Images",
     "InputError",
     "Model",
     "PlainConfig",

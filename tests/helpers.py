@@ -20,6 +20,8 @@ SHARED = Path(os.environ.get("NEBP_TEST_DATA", ROOT.parent / "shared" / "data"))
 SMALL = nebp.SimulationConfig(frames=12, objects=7, structures=2, clutter=1.0)
 """Scenes that fit the smallest capacity, so that little has to be compiled."""
 
+AHEAD = np.array([[800.0, -1000, 0, 0], [450, 0, -1000, 0], [1, 0, 0, 0]])
+"""The projection of a camera at the origin that looks along x, with 1600 x 900 pixels."""
 
 ONE_DEVICE = " ".join(f for f in os.environ.get("XLA_FLAGS", "").split() if "device_count" not in f)
 """XLA_FLAGS for the processes that tests start."""

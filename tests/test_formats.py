@@ -7,6 +7,7 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax import files
+from nebp_jax.cli import command
 from nebp_jax.data.csv_boxes import read_csv
 from nebp_jax.method.model_file import SHIPPED
 from nebp_jax.training import optimizer
@@ -75,12 +76,12 @@ def test_feature_store_version_1(name):
     )
 
 
-def test_the_shipped_model_is_small_and_was_trained_by_default_cfg(model):
-    trained_on, defaults = (
-        json.loads(model.trained_on),
-        nebp.settings.flatten(nebp.training_config()),
-    )
-    assert SHIPPED.stat().st_size < 2e6 and len(trained_on["scenes"]) == 71
+@pytest.mark.parametrize(("name", "flagfile"), [("model", "default"), ("camera", "camera")])
+def test_a_shipped_model_is_small_and_was_trained_by_its_flagfile(name, flagfile):
+    trained_on = json.loads(nebp.load_model(cameras=name == "camera").trained_on)
+    config = command.parse(nebp.training_config(), [f"--flagfile={flagfile}.cfg"])
+    defaults = nebp.settings.flatten(config)
+    assert SHIPPED.with_stem(name).stat().st_size < 2e6 and len(trained_on["scenes"]) == 71
     del defaults["velocity_outliers"]  # Its training data had no velocities.
     assert {name: trained_on[name] for name in defaults} == json.loads(json.dumps(defaults))
 

@@ -46,7 +46,7 @@ def _in_sweeps(scene: Scene) -> Scene:
     return Scene(
         scene.name,
         scene.timestamps[first],
-        [scene.tokens[frame] for frame in first],
+        [scene.tokens[frame] for frame in first.tolist()],
         None if scene.ego is None else scene.ego[first],
         boxes.replace(frame=sweep[boxes.frame]),
     )

@@ -66,6 +66,13 @@ def observe(
     ]
 
 
+def with_position_noise(
+    observation: Observation, spread: AlongAcross, heading: Float[Array, "2"]
+) -> Observation:
+    R = observation.noise.at[:2, :2].set(squared(oriented(spread, heading)))
+    return observation._replace(noise=R)
+
+
 def height_fit(
     motion: Motion, sensor: Sensor, objects: Objects, measured: Box, unseen: Float[Array, " I"]
 ) -> Float[Array, "I J"]:

@@ -1,6 +1,6 @@
 """The model-based stages of a step, in their order, for all potential objects of one class."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,16 +95,24 @@ def update(
     scan: Scan,
     likelihood: Likelihood,
     association: Association,
+    noise: Float[Array, "J 2"] | None = None,
 ) -> tuple[Objects, Origin]:
-    """The beliefs of legacy objects (sec:belief_cal), with their records."""
+    """The beliefs of legacy objects (sec:belief_cal), with their records.
 
-    def condition(belief: Belief, likelihood: Likelihood, share: Float[Array, " J"]) -> Belief:
+    `noise` is each measurement's own `position_noise`. An object takes the mean over its own.
+    """
+
+    def condition(belief: Belief, likelihood: Likelihood, share: Array, heading: Array) -> Belief:
         observations, log_likelihood, responsibility = likelihood
+        if noise is not None:
+            spread = jnp.average(noise, 0, share + 1e-9)
+            observations = [sensing.with_position_noise(o, spread, heading) for o in observations]
+            log_likelihood = jnp.stack([belief.log_likelihood(o) for o in observations])
         return belief.update(key, observations, log_likelihood, share * responsibility)
 
     p_d = sensing.detection_probability(parameters.sensor, predicted.history, scan)
     existence, origin = _posterior_existence(predicted.existence, p_d, association)
-    belief = jax.vmap(condition)(predicted.belief, likelihood, origin.share)
+    belief = jax.vmap(condition)(predicted.belief, likelihood, origin.share, predicted.box.heading)
     updated = predicted._replace(existence=existence, belief=belief)
     return record(parameters, updated, scan, origin), origin
 
@@ -122,20 +130,26 @@ def _posterior_existence(
 
 
 def give_birth(
-    parameters: Parameters, legacy: Objects, scan: Scan, association: Association
+    parameters: Parameters,
+    legacy: Objects,
+    scan: Scan,
+    association: Association,
+    noise: Float[Array, "J 2"] | None = None,
 ) -> Objects:
     """A new object for each measurement that no legacy object explains, in the form of those."""
     birth, measurements = parameters.birth, scan.measurements
     mixed = isinstance(legacy.belief, Mixture)
     form = legacy.belief.parts if mixed else legacy.belief
 
-    def in_regime(spread: Float[Array, "2"], *measured: Array) -> Belief:
-        belief = sensing.birth_belief(spread, parameters.sensor, *measured)
+    def in_regime(spread: Float[Array, "2"], noise: Array | None, *measured: Array) -> Belief:
+        sensor = parameters.sensor
+        sensor = sensor if noise is None else sensor._replace(position_noise=noise)
+        belief = sensing.birth_belief(spread, sensor, *measured)
         return (
             Particles.of(belief, form.states.shape[-1]) if isinstance(form, Particles) else belief
         )
 
-    def believe(*measured: Array) -> Belief:
+    def believe(*measured: Any) -> Belief:
         if not mixed:
             return in_regime(birth.birth_velocity, *measured)
         spreads = jnp.vstack([birth.birth_velocity, motion.rare_spreads(birth.fast_velocity)])
@@ -146,7 +160,7 @@ def give_birth(
     unclaimed = association.unclaimed >= parameters.thresholds.unclaimed_above
     return Objects(
         existence=association.born * unclaimed,
-        belief=jax.vmap(believe)(measurements.value, measurements.has_velocity, box.heading),
+        belief=jax.vmap(believe)(noise, measurements.value, measurements.has_velocity, box.heading),
         box=box,
         history=first_history(parameters.motion, scan, legacy.history),
         memory=jnp.zeros((len(unclaimed), legacy.memory.shape[1])),

@@ -33,6 +33,8 @@ class Options:
     match_distance: float = 2.0
     """A box this near a true one, in metres, is right. nuScenes asks for 2."""
     data: DataConfig = DataConfig()
+    baseline: str = ""
+    """Other tracks of the same scenes. Also give the margins over those, with paired intervals."""
 
 
 def _report(folder: Path, name: str, table: Table) -> None:
@@ -55,7 +57,8 @@ def run(options: Options) -> None:
     if not options.match_distance > 0 or options.bootstrap < 0:
         raise InputError("--match_distance must be positive, and --bootstrap not negative")
     folder = prepare_folder(options.output_dir)
-    dataset = read_dataset(options.data, options.detections, [options.results], with_truth=True)
+    results = [options.results, *filter(None, [options.baseline])]
+    dataset = read_dataset(options.data, options.detections, results, with_truth=True)
     if options.official:
         return _run_official(options, dataset, folder)
     scenes, tracks = dataset.scenes, dataset.results[0]
@@ -75,6 +78,11 @@ def run(options: Options) -> None:
         _report(folder, "box_errors", diagnosis.box_errors(scenes, tracks, protocol))
     if options.bootstrap:
         _report(folder, "bootstrap", bootstrap(evaluation, len(scenes), options.bootstrap))
+    if options.baseline:
+        baseline = evaluate(scenes, dataset.results[1], protocol)
+        intervals = bootstrap(evaluation, len(scenes), options.bootstrap or 1000, baseline)
+        margins = {n: evaluation.overall[n] - baseline.overall[n] for n in intervals["2.5 %"]}
+        _report(folder, "margins", {"margin": margins, **intervals})
 
 
 def main() -> None:

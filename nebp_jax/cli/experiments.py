@@ -6,7 +6,7 @@ from pathlib import Path
 from nebp_jax import settings
 from nebp_jax.cli import command
 from nebp_jax.cli.sources import open_sources
-from nebp_jax.data.inputs import DataConfig, read_dataset
+from nebp_jax.data.inputs import DataConfig, Dataset, read_dataset, with_images
 from nebp_jax.files import InputError, prepare_folder, safe_name, write_json
 from nebp_jax.metrics.evaluation import format_table
 from nebp_jax.metrics.protocol import protocol_for
@@ -33,6 +33,8 @@ class Options:
     """The folder of maps or patches, for bev features."""
     overrides: str = ""
     """Flags of train.py that apply to every variant, with spaces between them."""
+    image_detections: tuple[str, ...] = ()
+    """A 2-D detector's boxes for both splits, for camera features."""
     data: DataConfig = DataConfig(split="train")
 
 
@@ -56,14 +58,14 @@ def _tasks(options: Options, config: TrainingConfig) -> list[Task]:
         raise InputError("--check_detections must name as many files as --detections")
     sources = open_sources(config.tracker.network.features, options.feature_store)
     checked = dataclasses.replace(options.data, split=options.check_split)
+
+    def read(data: DataConfig, path: str) -> Dataset:
+        return with_images(read_dataset(data, path, with_truth=True), options.image_detections)
+
     tasks: list[Task] = []
     for path, other in zip(options.detections, others, strict=True):
-        fit = read_dataset(options.data, path, with_truth=True)
-        check = (
-            []
-            if options.study == "pieces"
-            else read_dataset(checked, other, with_truth=True).scenes
-        )
+        fit = read(options.data, path)
+        check = [] if options.study == "pieces" else read(checked, other).scenes
         if shared := {scene.name for scene in fit.scenes} & {scene.name for scene in check}:
             raise InputError(f"{other}: scene {min(shared)} would be trained and reported on")
         name = safe_name(Path(path).name.partition(".")[0])

@@ -36,7 +36,7 @@ class Options:
     output: str = ""
     """Where the tracks go: a file, or for KITTI a folder."""
     model: str = ""
-    """A model file or training folder; by default the shipped model."""
+    """A model file or training folder; by default the shipped one, with or without cameras."""
     method: str = ""
     """nebp, or bp to leave the networks out; by default nebp if the model has networks."""
     belief: str = ""
@@ -55,6 +55,8 @@ class Options:
     """Classes to track together, such as car+truck,bicycle+motorcycle; by default the model's."""
     adapt: bool = False
     """First estimate the model from these detections: for another detector, scene or unit."""
+    image_detections: tuple[str, ...] = ()
+    """A 2-D detector's boxes: COCO results for nuScenes, or folders of class folders for KITTI."""
     data: inputs.DataConfig = inputs.DataConfig()
     fallback: PlainConfig = PlainConfig()
 
@@ -67,7 +69,7 @@ def choose_model(options: Options) -> Model:
             )
     if not options.region >= 0:
         raise InputError(f"region: must not be negative, but is {options.region}")
-    model = load_model(options.model or None)
+    model = load_model(options.model or None, cameras=bool(options.image_detections))
     if options.method == "nebp" and model.weights is None:
         raise InputError(f"{options.model}: it has no networks, so it cannot run --method=nebp")
     model = model.plain() if options.method == "bp" else model
@@ -98,7 +100,7 @@ def _demonstrate(options: Options, model: Model) -> None:
 
 def run(options: Options) -> None:
     model = choose_model(options)
-    if not options.detections and options.data == inputs.DataConfig():
+    if not (options.detections or options.image_detections) and options.data == inputs.DataConfig():
         return _demonstrate(options, model)
     command.require(options, "detections", "output")
     kind = inputs.format_of(options.data, options.detections)
@@ -107,6 +109,10 @@ def run(options: Options) -> None:
     inputs.prepare_output(kind, options.output)
     sources = open_sources(dict(model.sensors), options.feature_store)
     dataset = inputs.read_dataset(options.data, options.detections)
+    dataset = inputs.with_images(dataset, options.image_detections)
+    if options.image_detections and not model.uses_cameras:
+        use = "they only give the rectangles" if kind == "kitti" else "they have no effect"
+        logging.warning("image_detections: the model has no camera features, so %s", use)
     scenes, fallback = dataset.scenes, options.fallback if kind != "nuscenes" else None
     labels = {label for scene in scenes for label in set(scene.detections.label)}
     if not fallback and (skipped := labels - {name.lower() for name in model.classes}):

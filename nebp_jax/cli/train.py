@@ -11,7 +11,7 @@ from nebp_jax import settings
 from nebp_jax.adaptation.pipeline import adapt
 from nebp_jax.cli import command
 from nebp_jax.cli.sources import open_sources
-from nebp_jax.data.inputs import DataConfig, read_dataset
+from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.files import InputError, prepare_folder
 from nebp_jax.method.model_file import load_model, save_model
 from nebp_jax.metrics.protocol import protocol_for
@@ -39,6 +39,8 @@ class Options:
     """This host's number, from 0."""
     adapt: bool = False
     """Do without truth: estimate the model from the detections, starting from the shipped one."""
+    image_detections: tuple[str, ...] = ()
+    """A 2-D detector's boxes: COCO results for nuScenes, or folders of class folders for KITTI."""
 
 
 def _join_hosts(options: Options) -> None:
@@ -60,7 +62,8 @@ def _adapt(options: Options, folder: Path) -> None:
     changed |= {"truth"} if options.data.truth else set()
     if idle := changed - {"method", "belief", "join", "region"}:
         logging.warning("%s: no effect with --adapt", ", ".join(sorted(idle)))
-    model = load_model().plain() if given["method"] == "bp" else load_model()
+    model = load_model(cameras=bool(options.image_detections))
+    model = model.plain() if given["method"] == "bp" else model
     model = model.with_belief(given["belief"]).with_join(*given["join"])
     datasets = [read_dataset(options.data, path) for path in options.detections]
     scenes = [scene for dataset in datasets for scene in dataset.scenes]
@@ -78,7 +81,10 @@ def run(options: Options) -> None:
     _join_hosts(options)
     features = config.tracker.network.features if config.method == "nebp" else ()
     sources = open_sources(features, options.feature_store)
+    if options.image_detections and "camera" not in config.tracker.network.features:
+        raise InputError("image_detections: they are of use only with --features=box,camera")
     datasets = [read_dataset(options.data, path, with_truth=True) for path in options.detections]
+    datasets = [with_images(dataset, options.image_detections) for dataset in datasets]
     scenes = [scene for dataset in datasets for scene in dataset.scenes]
     logging.info("training on %d scene(s) with %d frames", len(scenes), sum(map(len, scenes)))
     protocol = protocol_for(datasets[0], config.fitting.match_distance)

@@ -8,7 +8,9 @@ from typing import Any, Literal
 
 from nebp_jax.data import csv_boxes
 from nebp_jax.data.kitti import dataset as kitti
+from nebp_jax.data.kitti import images as kitti_images
 from nebp_jax.data.nuscenes import dataset as nuscenes
+from nebp_jax.data.nuscenes import images as nuscenes_images
 from nebp_jax.data.nuscenes.submission import read_submission, write_submission
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError, prepare_folder
@@ -82,6 +84,23 @@ def read_dataset(
         tracks = [kitti.read_results(root, names, folder) for folder in results]
         return Dataset(kind, root, kitti.read_scenes(root, names, detections, with_truth), tracks)
     return _read_nuscenes(config, detections, results, with_truth)
+
+
+def with_images(dataset: Dataset, paths: Sequence[str]) -> Dataset:
+    """With a 2-D detector's boxes from `paths`, if there are any, in its scenes."""
+    if not paths:
+        return dataset
+    if dataset.format == "csv":
+        raise InputError(f"{paths[0]}: CSV input has no cameras; nuScenes and KITTI have")
+    reader = kitti_images if dataset.format == "kitti" else nuscenes_images
+    scenes = reader.with_images(dataset.root, dataset.scenes, paths)
+    for number, scene in enumerate(scenes):
+        if not any(len(images.score) for images in scene.images):
+            logging.warning(
+                "%s: no box is in %s, so its cameras count as absent", paths[0], scene.name
+            )
+            scenes[number] = scene.replace(images=None)
+    return dataclasses.replace(dataset, scenes=scenes)
 
 
 def table_folder(config: DataConfig) -> Path:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpy import ndarray
 
+from nebp_jax.data.images import Images
 from nebp_jax.files import InputError
 
 MAX_DETECTIONS_PER_FRAME = 5000
@@ -122,6 +123,15 @@ class Racks(NamedTuple):
     size: Float[ndarray, "racks 3"]
 
 
+class Unscored(NamedTuple):
+    """What KITTI's labels leave open."""
+
+    identities: Int[ndarray, " objects"]
+    """True objects that a tracker may follow or not: vans and sitting people."""
+    regions: Sequence[Images]
+    """Each frame's image, with the rectangles in which nothing was labelled."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Scene:
     """One recording. All boxes are in one fixed frame and sorted by `frame`."""
@@ -147,6 +157,9 @@ class Scene:
     """Whether `tokens` are the times as a CSV file spelled them."""
     empty_scans: Sequence[tuple[int, str]] = ()
     """The frame and the sensor of each scan that found nothing. A lone sensor needs none."""
+    images: Sequence[Images] | None = None
+    """Those of each frame, for `camera` features."""
+    unscored: Unscored | None = None
 
     @classmethod
     def of(cls, time: Any, center: Any, name: str = "scene", **columns: Any) -> "Scene":

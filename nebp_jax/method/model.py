@@ -81,6 +81,10 @@ class Model:
         return self.weights is not None and self.config.network.context
 
     @property
+    def uses_cameras(self) -> bool:
+        return "camera" in dict(self.sensors)
+
+    @property
     def leaders(self) -> Int[np.ndarray, " classes"]:
         """For each class, the one that it is tracked as: the first of its group, or itself."""
         leaders, joined = np.arange(len(self.classes)), set[int]()

@@ -82,9 +82,12 @@ def save_model(path: PathLike, model: Model) -> None:
     write_archive(path, "model", VERSION, *pack(model))
 
 
-def load_model(path: PathLike | None = None) -> Model:
-    """Reads a model file, or the one in a training folder; without `path`, the shipped model."""
-    path = Path(path or SHIPPED)
+def load_model(path: PathLike | None = None, *, cameras: bool = False) -> Model:
+    """Reads a model file, or the one in a training folder.
+
+    Without `path` it is a shipped model: with `cameras`, the one that uses image detections.
+    """
+    path = Path(path or (SHIPPED.with_name("camera.npz") if cameras else SHIPPED))
     if path.is_dir():
         path /= "model.npz"
     header, arrays = read_archive(path, "model", VERSION)

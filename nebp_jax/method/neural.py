@@ -1,4 +1,4 @@
-"""The two stages in which the networks take part. A model without them passes through."""
+"""The stages in which the networks take part. A model without them passes through."""
 
 from functools import partial
 from typing import NamedTuple
@@ -20,6 +20,8 @@ from nebp_jax.nn.gnn import Gnn, Graph, Logits
 from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.layers import forward
 from nebp_jax.nn.memory import Scorer, as_score, remember, summarize
+from nebp_jax.nn.noise import NoiseNetwork, noise_inputs
+from nebp_jax.nn.sightings import is_seen
 
 
 class GnnPass(NamedTuple):
@@ -59,6 +61,24 @@ def enhance(
     return associate_from(enhanced, association.to_object), GnnPass(graph, logits)
 
 
+def detection_noise(
+    model: Model, label: Array | int, parameters: Parameters, gnn: GnnPass | None
+) -> Float[Array, "J 2"] | None:
+    """Each measurement's `position_noise`, if the model was trained through BP."""
+    if gnn is None or model.weights is None or "noise" not in model.weights:
+        return None
+    factors = forward(NoiseNetwork(), model.weights["noise"], noise_inputs(*gnn))
+    return parameters.sensor.position_noise * _if_known(model, label, factors, jnp.ones(2))
+
+
+def keep_seen(model: Model, objects: Objects) -> Objects:
+    """An object that a camera sees is not given up, however long it has been missed."""
+    if not model.uses_cameras:
+        return objects
+    due = jnp.where(is_seen(objects), jnp.maximum(objects.history.due, 1e-3), objects.history.due)
+    return objects._replace(history=objects.history._replace(due=due))
+
+
 def score(
     model: Model,
     label: Array | int,
@@ -79,7 +99,7 @@ def score(
         return objects, model_based, None
     assert model.weights is not None
     gains = gains_of(parameters, predicted.history, scan, origin)
-    memory = remember(predicted, scan, gnn.graph.gate, gnn.logits, origin, gains)
+    memory = remember(predicted, objects, scan, gnn.graph.gate, gnn.logits, origin, gains)
     objects = objects._replace(memory=memory)
     summary = summarize(config, model.network_classes, objects, model_based, scan)
     scores = as_score(forward(Scorer(), model.weights["scorer"], summary))

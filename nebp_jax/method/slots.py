@@ -45,7 +45,9 @@ def no_objects(model: Model, count: int) -> Objects:
         else _beliefs(model, count),
         box=_boxes(count),
         history=History(*(_zeros(count, *widths.get(name, [])) for name in History._fields)),
-        memory=_zeros(count, memory_size(context_size(model)) if remembers else 0),
+        memory=_zeros(
+            count, memory_size(context_size(model), model.uses_cameras) if remembers else 0
+        ),
         sensors=_sensors(model, count),
     )
 

@@ -11,7 +11,7 @@ from nebp_jax.bp.stages import declare, give_birth, predict, prune, update, weig
 from nebp_jax.bp.trees import join
 from nebp_jax.bp.types import Leaf, Objects, Scan
 from nebp_jax.method.model import Model
-from nebp_jax.method.neural import GnnPass, enhance, score
+from nebp_jax.method.neural import GnnPass, detection_noise, enhance, keep_seen, score
 
 
 class Estimates(NamedTuple):
@@ -60,9 +60,10 @@ def advance(
     association, gnn = enhance(
         model, label, parameters, previous, predicted, scan, weights, likelihood, model_based
     )
-    legacy, origin = update(parameters, key, predicted, scan, likelihood, association)
-    new = give_birth(parameters, legacy, scan, association)
-    objects = prune(parameters.thresholds, join(legacy, new), scan)
+    noise = detection_noise(model, label, parameters, gnn)
+    legacy, origin = update(parameters, key, predicted, scan, likelihood, association, noise)
+    new = give_birth(parameters, legacy, scan, association, noise)
+    objects = prune(parameters.thresholds, join(keep_seen(model, legacy), new), scan)
     objects, scores, summary = score(
         model, label, parameters, predicted, objects, scan, origin, gnn
     )

@@ -50,16 +50,23 @@ def figures_of_draws(
     return np.where(gt > 0, figures, np.nan)
 
 
-def bootstrap(evaluation: Evaluation, scenes: int, draws: int) -> Table:
-    """95 % intervals of the main figures."""
+def _draws(evaluation: Evaluation, scenes: int, draws: int) -> dict[str, np.ma.MaskedArray]:
+    """Every call draws the same scenes."""
     copies = np.random.default_rng(0).multinomial(scenes, np.full(scenes, 1 / scenes), draws)
     radius = evaluation.protocol.match_distance
     by_class = [figures_of_draws(data, radius, copies) for data in evaluation.data.values()]
     amota, amotp, ids = np.ma.masked_invalid(by_class).transpose(2, 0, 1)
-    overall = {"amota": amota.mean(0), "amotp": amotp.mean(0), "ids": ids.sum(0)}
+    return {"amota": amota.mean(0), "amotp": amotp.mean(0), "ids": ids.sum(0)}
+
+
+def bootstrap(
+    evaluation: Evaluation, scenes: int, draws: int, baseline: Evaluation | None = None
+) -> Table:
+    """95 % intervals of the main figures, or of their margins over `baseline` in each draw."""
+    found = _draws(evaluation, scenes, draws)
+    if baseline is not None:
+        found = {name: found[name] - own for name, own in _draws(baseline, scenes, draws).items()}
     return {
-        f"{share} %": {
-            name: np.percentile(own.compressed(), share) for name, own in overall.items()
-        }
+        f"{share} %": {name: np.percentile(own.compressed(), share) for name, own in found.items()}
         for share in (2.5, 97.5)
     }

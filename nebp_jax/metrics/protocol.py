@@ -13,6 +13,7 @@ from nebp_jax.data.inputs import Dataset
 from nebp_jax.data.nuscenes import CLASSES
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
+from nebp_jax.metrics.unscored import scored
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,9 +77,12 @@ def timeline(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protoco
     for scene, boxes in zip(scenes, tracks, strict=True):
         if scene.truth is None:
             raise InputError(f"scene {scene.name}: it has no ground truth")
-        truths.append(_fill_gaps(_visible(scene.truth, scene, protocol), scene.timestamps))
+        truth = _fill_gaps(_visible(scene.truth, scene, protocol), scene.timestamps)
         boxes = _with_mean_scores(_visible(boxes, scene, protocol))
-        estimates.append(_fill_gaps(boxes, scene.timestamps))
+        boxes = _fill_gaps(boxes, scene.timestamps)
+        truth, boxes = scored(scene, truth, boxes, protocol.match_distance)
+        truths.append(truth)
+        estimates.append(boxes)
     lengths = [len(scene) for scene in scenes]
     scene_of_frame = np.repeat(np.arange(len(scenes)), lengths)
     return Timeline(_joined(truths, lengths), _joined(estimates, lengths), scene_of_frame)

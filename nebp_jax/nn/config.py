@@ -6,7 +6,7 @@ import dataclasses
 @dataclasses.dataclass(frozen=True)
 class NetworkConfig:
     features: tuple[str, ...] = ("box",)
-    """Sources of shape features: any of box, lidar and bev. Empty for motion features alone."""
+    """Sources of shape features: any of box, camera, lidar and bev. Empty for motion alone."""
     hidden_size: int = 16
     """Width of every hidden layer, message, motion feature and shape feature."""
     gnn_rounds: int = 1

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nebp_jax.nn import sightings
 from nebp_jax.nn.layers import Mlp
 
 
@@ -49,8 +50,17 @@ class PointEncoder(nn.Module):
         return Mlp(self.size, self.size)(pooled)
 
 
-ENCODERS: dict[str, type[BoxEncoder | PatchEncoder | PointEncoder]] = {
+class CameraEncoder(nn.Module):
+    size: int
+
+    @nn.compact
+    def __call__(self, sighting: Float[Array, "N sighting"]) -> Float[Array, "N size"]:
+        return Mlp(self.size, self.size)(sightings.features(sighting))
+
+
+ENCODERS: dict[str, type[BoxEncoder | PatchEncoder | PointEncoder | CameraEncoder]] = {
     "box": BoxEncoder,
     "bev": PatchEncoder,
     "lidar": PointEncoder,
+    "camera": CameraEncoder,
 }

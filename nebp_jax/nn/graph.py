@@ -12,6 +12,7 @@ from nebp_jax.bp.sensing import logit
 from nebp_jax.bp.types import Box, History, Objects, Scan
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Graph, Nodes
+from nebp_jax.nn.sightings import same_match
 
 _SLACK = 0.01
 _TYPICAL_POSITION = (25.0, 0.0)
@@ -152,6 +153,8 @@ def build_graph(
     if config.relative_geometry:
         from_bp = jnp.stack([jnp.log(pair / weights.miss[:, None] + 1e-6) / 5, paired], -1)
         edges = jnp.concatenate([edges, from_bp, pair_features(predicted, scan, gate)], -1)
+        if "camera" in config.features:
+            edges = jnp.dstack([edges, same_match(predicted, measurements, gate)])
 
     value = measurements.value * jnp.where(jnp.arange(4) < 2, 1, knows_velocity)
     unclaimed = (1 + weights.birth) / (1 + weights.birth + alive.sum())  # xi(0) / C_v

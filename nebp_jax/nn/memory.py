@@ -7,9 +7,10 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.gating import Gate
-from nebp_jax.bp.records import Gains, Origin
+from nebp_jax.bp.records import RUNNING_GAIN, Gains, Origin
 from nebp_jax.bp.sensing import logit
 from nebp_jax.bp.types import Objects, Scan
+from nebp_jax.nn import sightings
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Logits
 from nebp_jax.nn.graph import (
@@ -25,14 +26,20 @@ _MISFITS = (0, 5, 7)
 """The pair features that are remembered: distance, agreement of axes, and change of length."""
 
 
-def memory_size(context_size: int) -> int:
-    return 2 * (3 + context_size + len(_MISFITS))
+def memory_size(context_size: int, cameras: bool) -> int:
+    return 2 * (3 + context_size + len(_MISFITS) + cameras * sightings.FEATURES)
 
 
 def remember(
-    predicted: Objects, scan: Scan, gate: Gate, logits: Logits, origin: Origin, gains: Gains
+    predicted: Objects,
+    updated: Objects,
+    scan: Scan,
+    gate: Gate,
+    logits: Logits,
+    origin: Origin,
+    gains: Gains,
 ) -> Float[Array, "I+J memory"]:
-    """`Objects.memory`, for legacy objects followed by new ones."""
+    """`Objects.memory` for `updated`: legacy objects, followed by new ones."""
     measurements = scan.measurements
     belief = jax.lax.stop_gradient(logits.true_detection)
     own = columns(
@@ -41,10 +48,27 @@ def remember(
     own = jnp.where(measurements.valid[:, None], own, 0)
     misfit = pair_features(predicted, scan, gate)[..., _MISFITS]
     found = columns(origin.share @ own, (gate.of_pairs(origin.share)[..., None] * misfit).sum(1))
-    mean, latest = jnp.split(predicted.memory, 2, axis=1)
+    halves = predicted.memory.reshape(len(found), 2, -1).swapaxes(0, 1)
+    (mean, latest), of_cameras = jnp.split(halves, [found.shape[1]], axis=2)
     mean += gains.running[:, None] * (found - origin.detected[:, None] * mean)
     first = jnp.pad(own, ((0, 0), (0, len(_MISFITS))))
-    return jnp.block([[mean, found + gains.kept[:, None] * latest], [first, first]])
+    latest = found + gains.kept[:, None] * latest
+    mean, latest = jnp.vstack([mean, first]), jnp.vstack([latest, first])
+    if "camera" not in updated.sensors:
+        return columns(mean, latest)
+    mean_sighting, latest_sighting = _remember_sightings(predicted, updated, scan, *of_cameras)
+    return columns(mean, mean_sighting, latest, latest_sighting)
+
+
+def _remember_sightings(
+    predicted: Objects, updated: Objects, scan: Scan, mean: Array, latest: Array
+) -> tuple[Float[Array, "I+J features"], Float[Array, "I+J features"]]:
+    """Cameras have something to say of an object whether it was detected or not."""
+    now, first = jnp.split(sightings.features(updated.sensors["camera"]), [len(mean)])
+    age = updated.history.age[: len(mean), None]
+    passed = jnp.minimum(age - predicted.history.age[:, None], 1)
+    mean += passed * jnp.maximum(1 / (age + 1e-6), RUNNING_GAIN) * (now - mean)
+    return jnp.vstack([mean, first]), jnp.vstack([jnp.where(scan.since > 0, now, latest), first])
 
 
 def _rivals(state: Float[Array, "N 4"], score: Float[Array, " N"]) -> list[Float[Array, " N"]]:

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.data.scene import Scene
+from nebp_jax.sensors.camera import CameraSource
 
 
 class Source(Protocol):
@@ -29,3 +30,8 @@ class MapSource(Protocol):
 
 
 Sources = Mapping[str, Source]
+
+
+def with_camera(sources: Sources) -> Sources:
+    """Scenes carry their own images, so nobody has to name that source."""
+    return {"camera": CameraSource(), **sources}

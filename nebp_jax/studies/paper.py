@@ -1,6 +1,5 @@
 """The paper's experiments (subsec:performance): ablations, temperatures and detectors."""
 
-import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -10,7 +9,8 @@ from nebp_jax.metrics.evaluation import Table
 from nebp_jax.studies.task import Task
 from nebp_jax.training import search
 from nebp_jax.training.config import TrainingConfig
-from nebp_jax.training.pipeline import hold_out
+from nebp_jax.training.journal import share_checkpoint
+from nebp_jax.training.pipeline import describe
 
 VARIANTS = ("bp", "nebp-m", "nebp-a", "nebp-r", "nebp-nc", "nebp")
 _AT_INFERENCE = {"rejection", "matching", "calibrate"}
@@ -22,15 +22,9 @@ def _variant(task: Task, folder: Path, config: TrainingConfig, whole: TrainingCo
     differences = {name for name in ours if ours[name] != theirs[name]}
     if not differences or not differences <= _AT_INFERENCE:
         return task.trained(folder, config)
-    model = task.trained(folder.with_name("nebp"), whole).with_parameters(temperature=1, bias=0)
-    model = dataclasses.replace(model, config=config.tracker)
-    if config.search.calibrate and config.tracker.network.rejection:
-        scenes = hold_out(task.fit, config.validation_share)[0]
-        subset = search.prepare_subset(model, scenes, task.sources, config.search)
-        model = search.calibrate(
-            model, search.make_judge(subset, task.sources, task.protocol, config.seed)
-        )
-    return model
+    task.trained(folder.with_name("nebp"), whole)
+    share_checkpoint(folder.with_name("nebp"), folder, config.tracker, describe(task.fit, config))
+    return task.trained(folder, config)
 
 
 def experiments(
@@ -39,7 +33,8 @@ def experiments(
     """Ablations and temperatures for the first detector; BP and NEBP for all."""
     first, own = tasks[0], folder / tasks[0].name
     models = {name: _variant(first, own / name, configs[name], configs["nebp"]) for name in configs}
-    ablations = {name: first.figures(model) for name, model in models.items()}
+    bp = first.evaluation(models["bp"])
+    ablations = {name: first.figures(model, bp) for name, model in models.items()}
     yield "ablations", ablations
 
     variants = {
@@ -49,7 +44,7 @@ def experiments(
 
     detectors = {f"{first.name}, {name}": ablations[name] for name in ("bp", "nebp")}
     for task in tasks[1:]:
-        for name in ("bp", "nebp"):
-            model = task.trained(folder / task.name / name, configs[name])
-            detectors[f"{task.name}, {name}"] = task.figures(model)
+        pair = {n: task.trained(folder / task.name / n, configs[n]) for n in ("bp", "nebp")}
+        bp = task.evaluation(pair["bp"])
+        detectors |= {f"{task.name}, {n}": task.figures(model, bp) for n, model in pair.items()}
     yield "detectors", detectors

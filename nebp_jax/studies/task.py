@@ -8,6 +8,7 @@ from pathlib import Path
 from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
+from nebp_jax.metrics.bootstrap import bootstrap
 from nebp_jax.metrics.evaluation import Evaluation, evaluate
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.sensors.source import Sources
@@ -39,7 +40,12 @@ class Task:
         tracks = track(model, self.check, sources=self.sources, fallback=None)
         return evaluate(self.check, tracks, self.protocol)
 
-    def figures(self, model: Model) -> dict[str, float]:
+    def figures(self, model: Model, baseline: Evaluation | None = None) -> dict[str, float]:
+        """With a `baseline`, also the margin of AMOTA over it, and that margin's 95 % interval."""
         evaluation = self.evaluation(model)
         main = {name: evaluation.overall[name] for name in ("amota", "amotp", "ids", "frag")}
+        if baseline is not None:
+            main["margin"] = main["amota"] - baseline.overall["amota"]
+            intervals = bootstrap(evaluation, len(self.check), 1000, baseline)
+            main |= {end: row["amota"] for end, row in intervals.items()}
         return main | dict(evaluation.gospa()["all"])

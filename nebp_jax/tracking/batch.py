@@ -15,9 +15,11 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.scans import Schedule, schedule
 from nebp_jax.runtime import lanes
 from nebp_jax.runtime.engine import Clock, Engine
-from nebp_jax.runtime.lanes import MeasurementTable, Outcome
+from nebp_jax.runtime.lanes import MeasurementTable, ObjectTable, Outcome
 from nebp_jax.runtime.tables import concatenate
-from nebp_jax.sensors.source import MapSource, Sources
+from nebp_jax.sensors.camera import detections_at
+from nebp_jax.sensors.source import MapSource, Sources, with_camera
+from nebp_jax.tracking.looking import look_for
 from nebp_jax.tracking.smoothing import smooth
 from nebp_jax.tracking.trajectories import Trajectories, as_boxes, trajectories_of
 
@@ -33,6 +35,7 @@ class Prepared(NamedTuple):
 
 def check_sources(model: Model, scenes: Sequence[Scene], sources: Sources) -> None:
     """Raises `InputError` unless `sources` has all that `model` needs for `scenes`."""
+    sources = with_camera(sources)
     for name, shape in model.sensors:
         if name not in sources:
             raise InputError(f"the model needs '{name}' features, which were not given")
@@ -57,6 +60,7 @@ def prepare(model: Model, scene: Scene, sources: Sources) -> Prepared:
     scans, scan_of_box = schedule(model, scene)
     origins, boxes = scene_origins(scene)[scans.frame], scene.detections.replace(frame=scan_of_box)
     selection = select(model, boxes, origins, scene.ego is not None)
+    sources = with_camera(sources)
     sensors = {name: sources[name].read(scene, selection.rows) for name, _ in model.sensors}
     measurements = selection.measurements._replace(sensors=sensors)
     return Prepared(scene, scans, origins, selection._replace(measurements=measurements))
@@ -115,12 +119,29 @@ def run(
             live = live._replace(objects=live.objects._replace(existence=existence))
         detected = take(everything, order[bounds[step] : bounds[step + 1]])
         clock = take(clocks, starts + np.minimum(step, lengths - 1))
+        if model.uses_cameras:
+            _look_into_cameras(model, live, group, step, clock)
         outcome = lanes.advance_all(engine, (seed, step), live, detected, clock)
         live = outcome.live
         for name, _ in model.sensors:
-            if isinstance(source := sources[name], MapSource):
+            if isinstance(source := sources.get(name), MapSource):
                 _look_again(source, live.objects.sensors[name], group, step, outcome, classes)
         yield detected, outcome
+
+
+def _look_into_cameras(
+    model: Model, live: ObjectTable, group: Sequence[Prepared], step: int, clock: Clock
+) -> None:
+    """Overwrites the sightings of `live` with those of this step."""
+    data, owner = live.objects.sensors["camera"], live.lane // len(model.classes)
+    data[:] = 0
+    for number in np.unique(owner):
+        scene, scans, origins, _ = group[number]
+        if scene.images is not None and step < len(origins):
+            own, frame = slice(*np.searchsorted(owner, [number, number + 1])), scans.frame[step]
+            objects = take(live.objects, own), origins[step - 1], clock.dt[number]
+            found = scene.images[frame], detections_at(scene, frame)
+            data[own] = look_for(model.classes, *objects, *found)
 
 
 def _look_again(

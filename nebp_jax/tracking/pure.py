@@ -96,10 +96,11 @@ def step(
     model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frame: Frame | Scan
 ) -> tuple[State, Report]:
     """One whole step for a class, given by name or number. Slots are sorted by existence."""
-    frame = _checked(model, state, frame)
-    objects, estimates, intermediates = advance(
-        model, _number(model, label), key, state.objects, frame
-    )
+    frame, objects = _checked(model, state, frame), state.objects
+    if model.uses_cameras:  # Only the host can look for objects, so only detections are sighted.
+        unseen = {"camera": jnp.zeros_like(objects.sensors["camera"])}
+        objects = objects._replace(sensors=objects.sensors | unseen)
+    objects, estimates, intermediates = advance(model, _number(model, label), key, objects, frame)
     capacity = len(state.identity)
     born = objects.existence[capacity:] > 0
     identity = jnp.concatenate([state.identity, state.next_identity + jnp.cumsum(born) - 1])

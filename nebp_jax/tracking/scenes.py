@@ -72,6 +72,8 @@ def track_and_judge(
         checked(scene.detections, f"scene {scene.name}")
     if not model.config.multisensor and any(len(set(s.detections.sensor)) > 1 for s in scenes):
         logging.warning("the model takes all detections of one time as one sensor's; train it anew")
+    if model.uses_cameras and not any(scene.images for scene in scenes):
+        logging.warning("the model has camera features, but no image detections were given")
     labels = {label for scene in scenes for label in set(scene.detections.label)}
     present = {str(label).casefold() for label in labels}
     trained = [name for name in model.classes if name.casefold() in present]

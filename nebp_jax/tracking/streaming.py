@@ -9,6 +9,7 @@ from jaxtyping import Float, Int, Shaped
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
+from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes, checked, microseconds
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method import model_file
@@ -19,7 +20,9 @@ from nebp_jax.method.scans import SensorLog, profiles, sensor_keys
 from nebp_jax.runtime import lanes
 from nebp_jax.runtime.engine import Clock, Engine
 from nebp_jax.runtime.tables import concatenate
+from nebp_jax.sensors.camera import sightings
 from nebp_jax.tracking import tracker_file
+from nebp_jax.tracking.looking import look_for
 from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, unseen_classes
 from nebp_jax.tracking.trajectories import Trajectories, as_boxes, trajectories_of
 
@@ -96,6 +99,7 @@ class Tracker:
         *,
         ego: Float[Any, "2"] | Float[Any, "3"] | None = None,
         sensor_data: Mapping[str, ndarray] | None = None,
+        images: Images | None = None,
         **columns: Any,
     ) -> Tracks:
         """Takes one frame, at `timestamp` seconds, and returns the current tracks.
@@ -104,12 +108,13 @@ class Tracker:
         size, yaw, velocity and sensor. Each sensor may come once at each time; name it even if it
         found nothing. `ego` is where the sensor's vehicle is: give it always or never.
         `sensor_data` has a row for each detection, for each sensor that the model needs.
+        `images` are what the cameras saw at this time, for a model with camera features.
         """
         boxes = detections if isinstance(detections, Boxes) else Boxes.of(detections, **columns)
         if isinstance(detections, Boxes) and "sensor" in columns:
             boxes = boxes.replace(sensor=Boxes.of(boxes.center, sensor=columns["sensor"]).sensor)
         boxes = checked(boxes.replace(frame=np.zeros(len(boxes), np.int64)), "detections")
-        data = self._checked_sensors(sensor_data or {}, len(boxes))
+        data = self._checked_sensors(sensor_data or {}, boxes, images)
         keys = np.array(sensor_keys(self._model, boxes.sensor), object)
         scanning = sorted(set(keys)) or self._whose_empty_scan(columns.get("sensor"))
         before, now = self._progress, self._next_progress(boxes, timestamp, ego, scanning)
@@ -122,6 +127,7 @@ class Tracker:
 
         tables = self._tables
         for scan in scans:
+            tables = self._looked_for(tables, before, now, images, boxes)
             rows = np.flatnonzero(keys == scan[0])
             own = {name: values[rows] for name, values in data.items()}
             numbers = self._progress.detections + rows
@@ -135,8 +141,26 @@ class Tracker:
         before, nothing = self._progress, Boxes.of([])
         now = dataclasses.replace(before, timestamp=self._checked_time(timestamp, ()))
         data = {name: np.zeros((0, *shape), np.float16) for name, shape in self._model.sensors}
-        _, paths = self._advance(self._tables, before, now, _NO_SCAN, nothing, nothing.frame, data)
+        tables = self._looked_for(self._tables, before, now, None, nothing)
+        _, paths = self._advance(tables, before, now, _NO_SCAN, nothing, nothing.frame, data)
         return self._report(paths, now)
+
+    def _looked_for(
+        self,
+        tables: list[lanes.ObjectTable],
+        before: _Progress,
+        now: _Progress,
+        images: Images | None,
+        detections: Boxes,
+    ) -> list[lanes.ObjectTable]:
+        """With the objects' sightings for the coming scan."""
+        if not self._model.uses_cameras:
+            return tables
+        objects, dt = tables[0].objects, (now.timestamp - before.timestamp) / 1e6
+        found = images or Images.of(), detections
+        seen = {"camera": look_for(self._model.classes, objects, before.origins[0], dt, *found)}
+        objects = objects._replace(sensors=objects.sensors | seen)
+        return [tables[0]._replace(objects=objects), *tables[1:]]
 
     def _advance(
         self,
@@ -192,7 +216,18 @@ class Tracker:
         known = list(self._progress.last_scans) or [""]
         return known if len(known) == 1 else []
 
-    def _checked_sensors(self, given: Mapping[str, ndarray], count: int) -> dict[str, ndarray]:
+    def _checked_sensors(
+        self, given: Mapping[str, ndarray], boxes: Boxes, images: Images | None
+    ) -> dict[str, ndarray]:
+        count = len(boxes)
+        if images is not None and not isinstance(images, Images):
+            raise InputError("images: expected nebp_jax.Images")
+        if self._model.uses_cameras:
+            given = {**given, "camera": sightings(images or Images.of(), boxes, boxes)}
+        elif images is not None:
+            raise InputError(
+                "images: the model has no camera features; use load_model(cameras=True)"
+            )
         for name, shape in self._model.sensors:
             if np.shape(given.get(name, ())) != (count, *shape):
                 raise InputError(

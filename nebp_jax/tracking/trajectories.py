@@ -1,7 +1,7 @@
 """The record of objects through time, and its boxes in the fixed frame."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -38,17 +38,29 @@ def trajectories_of(outcome: Outcome, detected: MeasurementTable, scan: int) -> 
     return Trajectories(scans, lane, identity, estimates, objects.box, label, regimes, detection)
 
 
+def whole_boxes(
+    position: Float[ndarray, "N 2"], box: Box, origin: Float[ndarray, "*N 3"], **columns: Any
+) -> Boxes:
+    height, size, heading, _ = box
+    return Boxes.of(
+        np.column_stack([position, height]) + origin,
+        size=np.where(size > 0, size, np.nan),
+        yaw=np.where(heading.any(1), np.arctan2(heading[:, 1], heading[:, 0]), np.nan),
+        **columns,
+    )
+
+
 def as_boxes(
     classes: Sequence[str], paths: Trajectories, origins: Float[ndarray, "scans 3"]
 ) -> Boxes:
     """Their `frame` numbers scans."""
-    state, (height, size, heading, _) = paths.estimates.state, paths.box
-    return Boxes.of(
-        np.column_stack([state[:, :2], height]) + origins[paths.scan],
+    state = paths.estimates.state
+    return whole_boxes(
+        state[:, :2],
+        paths.box,
+        origins[paths.scan],
         frame=paths.scan,
         label=np.array(classes, object)[paths.label],
-        size=np.where(size > 0, size, np.nan),
-        yaw=np.where(heading.any(1), np.arctan2(heading[:, 1], heading[:, 0]), np.nan),
         velocity=state[:, 2:],
         score=paths.estimates.score,
         identity=paths.identity,

@@ -30,7 +30,7 @@ _OBJECTS_PER_EXAMPLE = 64
 """Examples with more slots for objects than this come in smaller batches."""
 
 
-def _device_numbers() -> list[int]:
+def device_numbers() -> list[int]:
     return [jax.devices().index(device) for device in jax.local_devices()]
 
 
@@ -40,7 +40,7 @@ def prefetch_shards(
     """Each local device's scenes of each chunk. The next chunk is read while this one is used."""
 
     def read(chunk: Sequence[Scene]) -> list[list[Prepared]]:
-        shards = [chunk[number :: jax.device_count()] for number in _device_numbers()]
+        shards = [chunk[number :: jax.device_count()] for number in device_numbers()]
         return [[prepare(model, scene, sources) for scene in shard] for shard in shards]
 
     with ThreadPoolExecutor(1) as pool:
@@ -78,7 +78,7 @@ def deal(
     known = list(itertools.islice(capacities(model), 24))
     counts = np.array([[len(e[c].same_object) if c in e else 0 for c in known] for e in examples])
     most = np.asarray(multihost_utils.process_allgather(counts.max(0))).reshape(-1, counts.shape[1])
-    shufflers = [np.random.default_rng([*seed, 1 + number]) for number in _device_numbers()]
+    shufflers = [np.random.default_rng([*seed, 1 + number]) for number in device_numbers()]
     steps = []
     for capacity, own, count in zip(known, counts.T, most.max(0), strict=True):
         size = int(np.clip(batch_size * _OBJECTS_PER_EXAMPLE // capacity[0], 1, batch_size))

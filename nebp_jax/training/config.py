@@ -43,8 +43,14 @@ class TrainingConfig:
         for name, value in positive.items():
             if not value > 0:
                 raise InputError(f"{name}: must be positive, not {value}")
-        if self.seed < 0:
-            raise InputError(f"seed: must not be negative, but is {self.seed}")
+        counts = {
+            "seed": self.seed,
+            "unrolled_epochs": optimizer.unrolled_epochs,
+            "class_search_frames": self.search.class_search_frames,
+        }
+        for name, value in counts.items():
+            if value < 0:
+                raise InputError(f"{name}: must not be negative, but is {value}")
         if not 0 <= self.validation_share < 1:
             raise InputError(f"validation_share: must lie in [0, 1), not {self.validation_share}")
         if self.method not in ("nebp", "bp"):

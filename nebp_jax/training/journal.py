@@ -1,5 +1,6 @@
 """What a run leaves in its folder besides the model: checkpoint, TensorBoard events and a plot."""
 
+import dataclasses
 import json
 import logging
 from collections.abc import Iterable
@@ -8,7 +9,8 @@ from pathlib import Path
 import jax
 from tqdm.auto import tqdm
 
-from nebp_jax.files import InputError, write_json
+from nebp_jax.files import InputError, prepare_folder, write_json
+from nebp_jax.method.model import TrackerConfig
 from nebp_jax.training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 
 _CHECKPOINT = "checkpoint.npz"
@@ -27,6 +29,13 @@ def resume(folder: Path | None, trained_on: str) -> Checkpoint | None:
         )
     logging.info("resuming after chunk %d from %s", len(checkpoint.history), folder / _CHECKPOINT)
     return checkpoint
+
+
+def share_checkpoint(source: Path, target: Path, config: TrackerConfig, trained_on: str) -> None:
+    """Lets a run whose settings differ only after the GNN's training resume from another's."""
+    run = load_checkpoint(source / _CHECKPOINT)
+    run.model = dataclasses.replace(run.model, config=config, trained_on=trained_on)
+    save_checkpoint(prepare_folder(target) / _CHECKPOINT, run)
 
 
 def follow(

@@ -16,11 +16,11 @@ from nebp_jax.training.losses import LOSS_NAMES
 from nebp_jax.training.search import Judge, mean_amota
 
 
-def plan_chunks(scenes: Sequence[Scene], config: TrainingConfig) -> list[list[Scene]]:
+def plan_chunks(scenes: Sequence[Scene], config: TrainingConfig, epochs: int) -> list[list[Scene]]:
     """The chunks of all epochs. Memory holds two at a time, however many scenes there are."""
     count = -(-len(scenes) // (config.chunk_scenes * jax.device_count()))
     chunks = []
-    for epoch in range(config.optimizer.epochs):
+    for epoch in range(epochs):
         order = np.random.default_rng([config.seed, epoch]).permutation(len(scenes))
         chunks += [[scenes[n] for n in order[first::count]] for first in range(count)]
     return chunks

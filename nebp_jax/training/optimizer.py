@@ -11,6 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
+from nebp_jax.bp.trees import Tree
 from nebp_jax.bp.types import Leaf
 from nebp_jax.method.model import Model
 from nebp_jax.runtime.compiler import compiler_options
@@ -31,6 +32,8 @@ class OptimizerConfig:
     """Of AdamW."""
     false_alarm_weight: float = 1.0
     """The paper's epsilon."""
+    unrolled_epochs: int = 2
+    """Further passes that train through BP, on the tracker's own output; 0 for none."""
 
 
 class OptimizerState(NamedTuple):
@@ -58,8 +61,8 @@ def with_weights(model: Model, flat: Any) -> Model:
     return dataclasses.replace(model, weights={**(model.weights or {}), "gnn": gnn})
 
 
-def replicate(state: OptimizerState, devices: int) -> OptimizerState:
-    return jax.tree.map(lambda leaf: np.stack([leaf] * devices), state)
+def replicate(tree: Tree, devices: int) -> Tree:
+    return jax.tree.map(lambda leaf: np.stack([leaf] * devices), tree)
 
 
 def first_replica(array: Any) -> np.ndarray:
@@ -68,10 +71,30 @@ def first_replica(array: Any) -> np.ndarray:
     return np.asarray(local).reshape(array.shape[1:])
 
 
+def cosine(progress: float) -> float:
+    """Falls from 1 to 0 as `progress` runs from 0 to 1."""
+    return (1 + np.cos(np.pi * progress)) / 2
+
+
 def learning_rate(config: OptimizerConfig, progress: float) -> float:
-    """`progress` runs from 0 to 1."""
-    decay = (1 + np.cos(np.pi * progress)) / 2 if config.cosine_decay else 1
-    return config.learning_rate * decay
+    return config.learning_rate * (cosine(progress) if config.cosine_decay else 1)
+
+
+def across_devices(
+    update: Callable[..., Any], long_loops: bool, devices: Any = None
+) -> Callable[..., Any]:
+    """`pmap` over an axis named "devices", with our options for the compiler."""
+    mapped, compiled = jax.pmap(update, "devices", devices=devices), {}
+    if jax.process_count() > 1:  # Only pmap's own call takes each host's share of the arguments.
+        return mapped
+
+    def with_our_options(*arguments: Any) -> Any:
+        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(arguments))
+        if shapes not in compiled:
+            compiled[shapes] = mapped.lower(*arguments).compile(compiler_options(long_loops))
+        return compiled[shapes](*arguments)
+
+    return with_our_options
 
 
 def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> Update:
@@ -95,15 +118,4 @@ def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> U
         weights = state.weights - rate * (direction + config.weight_decay * state.weights)
         return OptimizerState(weights, adam), parts
 
-    mapped, compiled = jax.pmap(update, "devices", devices=devices), {}
-    if jax.process_count() > 1:  # Only pmap's own call takes each host's share of the arguments.
-        return mapped
-
-    options = compiler_options(long_loops=True)
-
-    def with_our_options(state: OptimizerState, batch: Example, rate: Any) -> Any:
-        if (shape := batch.same_object.shape + batch.true_detection.shape) not in compiled:
-            compiled[shape] = mapped.lower(state, batch, rate).compile(options)
-        return compiled[shape](state, batch, rate)
-
-    return with_our_options
+    return across_devices(update, long_loops=True, devices=devices)

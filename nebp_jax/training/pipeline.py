@@ -16,11 +16,14 @@ from nebp_jax.files import InputError, PathLike, prepare_folder
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import save_model
 from nebp_jax.metrics.protocol import Protocol, protocol_of
+from nebp_jax.metrics.unscored import judgeable
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, check_sources
 from nebp_jax.tracking.scenes import report_outside
-from nebp_jax.training import journal, loop, optimizer, search
+from nebp_jax.training import journal, loop, optimizer, search, unrolled
+from nebp_jax.training.augmentation import with_absent_cameras
 from nebp_jax.training.checkpoint import Checkpoint
+from nebp_jax.training.class_search import search_around_calibration, search_classes
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model
 from nebp_jax.training.initialization import with_networks
@@ -38,6 +41,13 @@ def hold_out(scenes: Sequence[Scene], share: float) -> tuple[list[Scene], list[S
         logging.info("no drive is small enough to hold out, so the last epoch will be kept")
     training = [scene for scene in scenes if (scene.drive or scene.name) not in held]
     return training, [scene for scene in scenes if (scene.drive or scene.name) in held]
+
+
+def _as_far_as_labelled(scene: Scene, protocol: Protocol) -> Scene:
+    """A detection where nothing was labelled is not known to be false, so it teaches nothing."""
+    assert scene.truth is not None
+    kept = judgeable(scene, scene.truth, scene.detections, protocol.match_distance)
+    return scene.replace(detections=kept)
 
 
 def describe(scenes: Sequence[Scene], config: TrainingConfig) -> str:
@@ -68,7 +78,7 @@ class _Job:
     folder: Path | None
 
     def subset(self, model: Model, scenes: Sequence[Scene]) -> list[Prepared]:
-        return search.prepare_subset(model, scenes, self.sources, self.config.search)
+        return search.prepare_subset(model, scenes, self.sources, self.config.search.search_frames)
 
     def judge(self, subset: Sequence[Prepared]) -> search.Judge:
         return search.make_judge(subset, self.sources, self.protocol, self.config.seed)
@@ -80,25 +90,51 @@ class _Job:
 def _fit(job: _Job, trained_on: str) -> Model:
     config = job.config
     model = fit_model(job.training, job.protocol.classes, config.tracker, config.fitting)
+    if frames := config.search.class_search_frames:
+        subset = search.prepare_subset(model, job.training, {}, frames)
+        model = search_classes(model, job.judge(subset), search.least_gain(subset))
     if config.method == "nebp":
         model = with_networks(model, job.training, job.sources, config.seed)
     return dataclasses.replace(model, trained_on=trained_on)
 
 
+def _whole(model: Model) -> Model:
+    """With omega and mu both in use. As in the paper, a variant turns one off after training."""
+    off = model.config.network.matching == "off"
+    config = settings.override(
+        model.config, {"rejection": True} | ({"matching": "add"} if off else {})
+    )
+    return dataclasses.replace(model, config=config)
+
+
 def _train_networks(job: _Job, run: Checkpoint) -> Model:
-    """Trains the GNN from `run` on, then searches and fits what depends on it."""
-    config, start = job.config, search.at_indices(run.model, run.indices)
+    """Trains the GNN from `run` on, and then everything together through BP."""
+    config, start = job.config, _whole(search.at_indices(run.model, run.indices))
     validate = job.judge(job.subset(start, job.validation)) if job.validation else None
-    chunks = loop.plan_chunks(job.training, config)
+    chunks = loop.plan_chunks(job.training, config, config.optimizer.epochs)
     states = loop.train_chunks(start, run, chunks, job.sources, config, validate)
     run = journal.follow(job.folder, run, states, len(chunks))
 
     model = optimizer.with_weights(run.model, run.best_weights)
-    subset = job.subset(model, job.training)
-    if config.search.tune:
-        model = search.at_indices(model, job.tune(model, subset, run.indices))
-    if config.search.calibrate and config.tracker.network.rejection:
-        model = search.calibrate(model, job.judge(subset))
+    if config.optimizer.unrolled_epochs:
+        # Tuning's factors commute with what is learned, so that holds for the untuned model too.
+        tuned = _whole(search.at_indices(model, run.indices))
+        learned = unrolled.train_unrolled(tuned, job.training, job.sources, config)
+        model = jax.device_get(unrolled.applied(model, learned))
+    return _finish(job, model, run.indices)
+
+
+def _finish(job: _Job, model: Model, indices: dict[str, int]) -> Model:
+    """Searches and fits what depends on the trained networks."""
+    config, subset = job.config.search, job.subset(model, job.training)
+    if config.tune:
+        model = search.at_indices(model, job.tune(model, subset, indices))
+    quick = job.judge(subset) if config.calibrate and model.config.network.rejection else None
+    if config.class_search_frames:
+        more = search.prepare_subset(model, job.training, job.sources, config.class_search_frames)
+        model = search_around_calibration(model, job.judge(more), search.least_gain(more), quick)
+    elif quick:
+        model = search.calibrate(model, quick)
     return fit_scores(model, subset, job.sources, job.protocol)
 
 
@@ -119,7 +155,9 @@ def train(
         raise InputError("scenes: there are no detections to train on")
     protocol = protocol or protocol_of(scenes, config.fitting.match_distance)
     folder = None if output_dir is None else prepare_folder(output_dir)
-    job = _Job(*hold_out(scenes, config.validation_share), config, sources or {}, protocol, folder)
+    training, validation = hold_out(scenes, config.validation_share)
+    training = [with_absent_cameras(_as_far_as_labelled(scene, protocol)) for scene in training]
+    job = _Job(training, validation, config, sources or {}, protocol, folder)
     trained_on = describe(scenes, config)
     run = journal.resume(folder, trained_on)
     fitted = run.model if run else _fit(job, trained_on)

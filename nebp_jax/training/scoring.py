@@ -31,7 +31,7 @@ from nebp_jax.tracking.batch import Prepared, run
 from nebp_jax.training import labels
 
 _STEPS = 200
-_PENALTY = 2e-3
+_PENALTY = 6e-4
 """On squared weights. Rare classes have so few tracks that a freer network learns them by heart."""
 _WORTH_REPORTING = 0.4
 """The chance of being right from which a box raises F1 and HOTA, for a good tracker."""

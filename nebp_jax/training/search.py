@@ -61,6 +61,8 @@ class SearchConfig:
     """Run the paper's search for each class's temperature and bias of omega."""
     search_frames: int = 2500
     """Searches use about this many frames of the training scenes."""
+    class_search_frames: int = 0
+    """First search each class's p_d, rates and noise levels on so many frames; 0 for no search."""
 
 
 def make_judge(
@@ -86,10 +88,10 @@ def mean_amota(figures: Float[ndarray, " classes"]) -> float:
 
 
 def prepare_subset(
-    model: Model, scenes: Sequence[Scene], sources: Sources, config: SearchConfig
+    model: Model, scenes: Sequence[Scene], sources: Sources, frames: int
 ) -> list[Prepared]:
-    """Evenly spaced scenes with about `search_frames` frames in all."""
-    count = min(len(scenes), -(-config.search_frames * len(scenes) // sum(map(len, scenes))))
+    """Evenly spaced scenes with about so many `frames` in all."""
+    count = min(len(scenes), -(-frames * len(scenes) // sum(map(len, scenes))))
     return [prepare(model, scenes[n * len(scenes) // count], sources) for n in range(count)]
 
 

@@ -1,5 +1,6 @@
 import json
 
+import chex
 import pytest
 
 import nebp_jax as nebp
@@ -20,17 +21,23 @@ def table(folder, name):
 @pytest.mark.slow
 def test_the_papers_experiments_give_their_three_tables(flags, tmp_path):
     small = "--belief=gaussian --hidden_size=8 --gnn_rounds=1 --epochs=1 --search_frames=12"
-    call("experiments", overrides=small, **flags)
+    call("experiments", overrides=f"{small} --class_search_frames=12", **flags)
     ablations = table(tmp_path, "ablations")
     assert list(ablations) == ["bp", "nebp-m", "nebp-a", "nebp-r", "nebp-nc", "nebp"]
     assert ablations["bp"]["amota"] > 0.6 and {"ids", "frag", "gospa"} < set(ablations["nebp"])
     assert table(tmp_path, "detectors")["detections, nebp"] == ablations["nebp"]
     assert len(table(tmp_path, "temperatures")) == 8
+    assert [ablations["bp"][name] for name in ("margin", "2.5 %", "97.5 %")] == [0, 0, 0]
+    whole, *variants = (
+        nebp.load_model(tmp_path / "detections" / name).weights["gnn"]
+        for name in ("nebp", "nebp-a", "nebp-r", "nebp-nc")
+    )
+    chex.assert_trees_all_equal(whole, *variants)
 
 
 @pytest.mark.slow
 def test_the_features_study_finds_that_omega_separates(flags, tmp_path):
-    call("experiments", study="features", overrides="--notune", **flags)
+    call("experiments", study="features", overrides="--notune --unrolled_epochs=0", **flags)
     found = table(tmp_path, "features")
     assert list(found) == ["bp", "motion", "box"] and found["box"]["omega AUC"] > 0.7
 

@@ -38,8 +38,9 @@ def test_nuscenes_layout_from_tracking_to_pictures(check, tmp_path):
     call("track", output=results[1], method="bp", offline=True, **check)
     assert len(json.loads(results[0].read_text())["results"]) == 2 * SMALL.frames
     assert amota(tmp_path, results=results[1], **check) > 0.6
-    assert amota(tmp_path, results=results[0], breakdown=True, bootstrap=3, **check) > 0.6
-    for name in ("gospa", "lost_amota", "worst_scenes", "box_errors", "bootstrap"):
+    more = {"breakdown": True, "bootstrap": 3, "baseline": results[1]}
+    assert amota(tmp_path, results=results[0], **more, **check) > 0.6
+    for name in ("gospa", "lost_amota", "worst_scenes", "box_errors", "bootstrap", "margins"):
         assert json.loads((tmp_path / f"{name}.json").read_text())
     call("render", results=",".join(map(str, results)), output=tmp_path / "both.png", **check)
     call("render", results=results[0], output=tmp_path / "one.gif", **check)
@@ -65,9 +66,9 @@ def test_own_csv_data_from_training_to_pictures(tmp_path):
         {kind: tmp_path / f"{s}_{kind}.csv" for kind in ("detections", "truth")}
         for s in ("fit", "check")
     )
-    call("train", output_dir=tmp_path, epochs=1, **fit)
+    call("train", output_dir=tmp_path, epochs=1, unrolled_epochs=1, **fit)
     model = nebp.load_model(tmp_path)
-    assert "Sloop" in model.classes and model.knows_velocity
+    assert "Sloop" in model.classes and model.knows_velocity and "noise" in model.weights
     call("track", model=tmp_path, output=tmp_path / "tracks.csv", detections=check["detections"])
     assert amota(tmp_path, results=tmp_path / "tracks.csv", truth=check["truth"]) > 0.6
     call("render", results=tmp_path / "tracks.csv", output=tmp_path / "scene.png", **check)
@@ -84,6 +85,7 @@ def sensor_model(dataset, tmp_path_factory):
         features="box,lidar,bev",
         feature_store=dataset / "patches",
         epochs=1,
+        unrolled_epochs=0,
         output_dir=folder,
         **data,
     )

@@ -1,10 +1,11 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.data.inputs import DataConfig, read_dataset
+from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.kitti.boxes import image_boxes, read_boxes
 from nebp_jax.data.kitti.rig import read_rig
 from tests.helpers import assert_same_boxes, call
@@ -90,6 +91,73 @@ def test_a_bad_file_gets_one_message(kitti, path, text, message):
     (kitti / path / "0000.txt").write_text(text)
     with pytest.raises(nebp.InputError, match=f"{path}/0000.txt: {message}"):
         detections(kitti)
+
+
+def add_rows(path, rows):
+    path.write_text(path.read_text() + "".join(f"{n} {row}\n" for n in range(10) for row in rows))
+
+
+def test_vans_and_unlabelled_regions_are_neither_demanded_nor_false(kitti):
+    def box(identity, label, x, z):
+        return f"{identity} {label} 0 0 0 0 0 1 1 1.5 1.6 4 {x} 1.6 {z} -1.57"
+
+    def false_and_missed():
+        results = [str(kitti / "out")]
+        dataset = read_dataset(DataConfig(str(kitti)), results=results, with_truth=True)
+        figures = nebp.evaluate(dataset.scenes, dataset.results[0]).by_class["car"]
+        return figures["fp"], figures["fn"]
+
+    shutil.copytree(kitti / "label_02", kitti / "out")
+    region = "-1 DontCare -1 -1 -10 200 150 480 300 -1000 -1000 -1000 -10 -1 -1 -1"
+    add_rows(kitti / "label_02" / "0000.txt", [box(1, "Van", 8, 20), region])
+    assert false_and_missed() == (0, 0)
+    # On the van, in the region, behind the camera, and under 25 pixels high.
+    excused = [(2, "Car", 8, 20), (3, "Car", -8, 20), (4, "Car", 0, -20), (5, "Car", 0, 70)]
+    add_rows(kitti / "out" / "0000.txt", [box(*own) for own in excused])
+    assert false_and_missed() == (0, 0)
+    add_rows(kitti / "out" / "0000.txt", [box(6, "Car", 0, 15)])
+    assert false_and_missed() == (10, 0)
+
+
+def test_real_labels_get_full_marks_against_themselves(shared, tmp_path):
+    data = {"dataroot": shared / "kitti", "split": "13,14", "output_dir": tmp_path}
+    call("evaluate", results=shared / "kitti" / "training" / "label_02", **data)
+    assert json.loads((tmp_path / "metrics_summary.json").read_text())["amota"] == 1
+
+
+@pytest.fixture
+def image_folder(kitti):
+    """The car's rectangles, two pixels further right than its labels have them."""
+    rectangles = np.loadtxt(kitti / "label_02" / "0000.txt", usecols=range(6, 10)) + [2, 0, 2, 0]
+    (kitti / "images" / "Car").mkdir(parents=True)
+    rows = np.column_stack([range(10), rectangles, np.full(10, 0.9)])
+    np.savetxt(kitti / "images" / "Car" / "0000.txt", rows, "%g", ",")
+    return kitti / "images"
+
+
+def test_results_take_the_rectangles_of_image_detections(kitti, image_folder):
+    data = {"dataroot": kitti, "detections": kitti / "by_class", "image_detections": image_folder}
+    call("track", output=kitti / "out", method="bp", **data)
+    np.testing.assert_allclose(
+        np.loadtxt(kitti / "out" / "0000.txt", usecols=range(6, 10)),
+        np.loadtxt(image_folder / "Car" / "0000.txt", delimiter=",")[:, 1:5],
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("10,1,1,2,2,0.5", "line 1: the sequence has no frame 10"),
+        ("0,5,1,2,2,0.5", "line 1: expected frame, left, top, right, bottom"),
+        ("0,1,1,2,2,7", "line 1: its score is not between 0 and 1"),
+        ("", "it has no box for any sequence"),
+    ],
+)
+def test_bad_image_boxes_get_one_message(kitti, image_folder, text, message):
+    (image_folder / "Car" / "0000.txt").write_text(text)
+    dataset = read_dataset(DataConfig(str(kitti)), str(kitti / "by_class"))
+    with pytest.raises(nebp.InputError, match=message):
+        with_images(dataset, [str(image_folder)])
 
 
 def test_projected_real_cars_fall_on_their_image_boxes(shared):

@@ -54,6 +54,17 @@ def test_worst_scenes_and_intervals_tell_a_good_scene_from_a_bad_one(line):
     assert interval["97.5 %"]["amota"] == 1
 
 
+def test_a_paired_interval_shows_a_margin_that_the_unpaired_ones_hide(line):
+    scenes, lengths = [line] * 6, np.array([20, 30, 50, 60, 80, 90])
+    worse, better = (
+        nebp.evaluate(scenes, [line.truth[:n] for n in lengths + more]) for more in (0, 9)
+    )
+    assert bootstrap(better, 6, 100)["2.5 %"]["amota"] < worse.overall["amota"]
+    # Every draw has 0.09 more recall, which is 3.9 of AMOTA's 40 levels.
+    for end in bootstrap(better, 6, 100, worse).values():
+        assert 3 / 40 - 1e-9 <= end["amota"] <= 4 / 40 + 1e-9
+
+
 def test_weighing_scenes_gives_what_evaluating_a_draw_gives():
     scenes = [nebp.simulate(seed) for seed in range(4)]
     rng, tracks = np.random.default_rng(0), []

@@ -1,5 +1,6 @@
 """Files of boxes in the camera frame, read into and written from the fixed frame."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -7,14 +8,14 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.data.geometry import footprint, transform, wrap_angle
+from nebp_jax.data.images import Images
+from nebp_jax.data.kitti.outlines import outlines
 from nebp_jax.data.kitti.rig import Rig
 from nebp_jax.data.kitti.text import numbers, read_rows
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError, write_text
 
 _NUMBERED = {1: "pedestrian", 2: "car", 3: "cyclist"}
-_IMAGE = np.array([1241, 374])
-"""The last column and row of a typical image; calibration files do not give the size."""
 _LEAST_IN_IMAGE = 0.3
 
 
@@ -73,15 +74,16 @@ def image_boxes(boxes: Boxes, rig: Rig) -> tuple[Float[ndarray, "boxes 4"], ndar
     pixels = np.stack([x, y, np.maximum(z, 0.1), np.ones_like(x)], -1) @ rig.projection.T
     pixels = pixels[..., :2] / pixels[..., 2:]
     whole = np.stack([pixels.min(1), pixels.max(1)], 1)
-    seen = whole.clip(0, _IMAGE)
+    seen = whole.clip(0, rig.image_size)
     share = np.diff(seen[..., 0])[:, 0] / np.diff(whole[..., 0])[:, 0]
     visible = (share > _LEAST_IN_IMAGE) & (bottom[:, 2] > 0) & (seen[:, 1, 1] > seen[:, 0, 1])
     return seen.reshape(-1, 4), visible
 
 
-def write_boxes(path: Path, tracks: Boxes, rig: Rig) -> None:
+def write_boxes(path: Path, tracks: Boxes, rig: Rig, images: Sequence[Images] = ()) -> None:
     """Writes a result file. KITTI scores only what the camera sees, so the rest is left out."""
-    rectangle, visible = image_boxes(tracks, rig)
+    projected, visible = image_boxes(tracks, rig)
+    rectangle = outlines(tracks, projected, images)
     bottom, turn = _in_camera(tracks, rig)
     alpha = wrap_angle(turn - np.arctan2(bottom[:, 0], bottom[:, 2]))
     values = np.column_stack([alpha, rectangle, tracks.size[:, ::-1], bottom, turn, tracks.score])

@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from nebp_jax.data.kitti.boxes import read_boxes, write_boxes
+from nebp_jax.data.kitti.labels import read_labels
 from nebp_jax.data.kitti.rig import read_rig
 from nebp_jax.data.scene import Boxes, Scene, normalize_detections
 from nebp_jax.files import InputError, PathLike
 
-_ALIKE = {"van": "car", "person": "pedestrian", "person_sitting": "pedestrian"}
-"""The benchmark does not count a track on one of these as false, so neither does training."""
 _VALIDATION = (1, 6, 8, 10, 12, 13, 14, 15, 16, 18, 19)
 _SPLITS = {"val": _VALIDATION, "train": [n for n in range(21) if n not in _VALIDATION]}
 
@@ -45,11 +44,11 @@ def read_scenes(
     for name in names:
         rig = read_rig(Path(root), name)
         frames = np.arange(len(rig.camera_pose))
-        truth = read_boxes(Path(root, "label_02", f"{name}.txt"), rig) if with_truth else None
-        if truth is not None:
-            truth = truth.replace(label=np.array([_ALIKE.get(n, n) for n in truth.label], object))
-        tokens = [str(frame) for frame in frames]
-        scenes.append(Scene(name, 100_000 * frames, tokens, rig.camera_pose[:, :3, 3], truth=truth))
+        scene = Scene(name, 100_000 * frames, list(map(str, frames)), rig.camera_pose[:, :3, 3])
+        if with_truth:
+            truth, unscored = read_labels(Path(root, "label_02", f"{name}.txt"), rig)
+            scene = scene.replace(truth=truth, unscored=unscored)
+        scenes.append(scene)
         paths = _files(detections, name) if detections else []
         tables.append(Boxes.concatenate([read_boxes(path, rig) for path in paths]))
         if len(tables[-1]) and tables[-1].identity.min() >= 0 and tables[-1].identity.max() > 0:
@@ -81,4 +80,5 @@ def write_results(
     root: PathLike, folder: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]
 ) -> None:
     for scene, boxes in zip(scenes, tracks, strict=True):
-        write_boxes(Path(folder, f"{scene.name}.txt"), boxes, read_rig(Path(root), scene.name))
+        path, rig = Path(folder, f"{scene.name}.txt"), read_rig(Path(root), scene.name)
+        write_boxes(path, boxes, rig, scene.images or ())

@@ -1,19 +1,22 @@
 """Where the camera is in each frame, and what it sees."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 from scipy.spatial.transform import Rotation
 
+from nebp_jax.data.images import Images
 from nebp_jax.data.kitti.text import numbers, read_rows
 from nebp_jax.files import InputError
 
 _EARTH_RADIUS = 6378137.0
 _SPELLINGS = {"R_rect": "R0_rect", "Tr_velo_cam": "Tr_velo_to_cam", "Tr_imu_velo": "Tr_imu_to_velo"}
 _COLUMNS = {"P2": 4, "R0_rect": 3, "Tr_velo_to_cam": 4, "Tr_imu_to_velo": 4}
+_IMAGE_SIZES = {7070: (1224, 370), 7071: (1226, 370), 7183: (1238, 374), 7189: (1241, 376)}
+"""Calibration files lack the size, but each day of recording has its own focal length (x 10)."""
 
 
 class Rig(NamedTuple):
@@ -21,6 +24,15 @@ class Rig(NamedTuple):
     """From the rectified camera frame to a level frame at the first position."""
     projection: Float[ndarray, "3 4"]
     """P2: into the left colour image."""
+
+    @property
+    def image_size(self) -> Float[ndarray, "2"]:
+        """The last column and row."""
+        return np.array(_IMAGE_SIZES.get(round(10 * self.projection[0, 0]), (1242, 375))) - 1.0
+
+    def image(self, frame: int, rectangle: Float[ndarray, "boxes 4"], **columns: Any) -> Images:
+        projection = self.projection @ np.linalg.inv(self.camera_pose[frame])
+        return Images.of(projection, self.image_size, rectangle, **columns)
 
 
 def read_rig(root: Path, sequence: str) -> Rig:

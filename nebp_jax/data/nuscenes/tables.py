@@ -35,7 +35,11 @@ CATEGORIES = {
 """The categories that we keep, and their tracking classes."""
 
 _CACHE_VERSION = 1
-_Vector, _Quaternion = tuple[float, float, float], tuple[float, float, float, float]
+_Vector = tuple[float, float, float]
+_Quaternion = tuple[float, float, float, float]
+_POSE = {"token": str, "translation": _Vector, "rotation": _Quaternion}
+_LINKS = dict.fromkeys(["sample_token", "ego_pose_token", "calibrated_sensor_token"], str)
+_DATA = {"is_key_frame": bool, **_LINKS}
 
 
 def keyframes(folder: Path) -> Columns:
@@ -46,6 +50,11 @@ def keyframes(folder: Path) -> Columns:
 def annotations(folder: Path) -> Columns:
     """One row for each box of `CATEGORIES`, sorted by its `sample`, a row of `keyframes`."""
     return _cached(folder, _read_annotations)
+
+
+def images(folder: Path) -> Columns:
+    """One row for each image of a keyframe, sorted by its `sample`, a token."""
+    return _cached(folder, _read_images)
 
 
 def _cached(folder: Path, read: Callable[[Path], Columns]) -> Columns:
@@ -84,27 +93,30 @@ def _poses(rows: list[Any]) -> ndarray:
     return pose_matrix(translation, np.array([row.rotation for row in rows]).reshape(-1, 4))
 
 
+def _ego_poses(folder: Path, data: list[Any]) -> ndarray:
+    """Where the vehicle was for each of some rows of sample_data."""
+    wanted = {row.ego_pose_token for row in data}
+    egos = {row.token: row for row in _rows(folder, "ego_pose", **_POSE) if row.token in wanted}
+    return _poses([egos[row.ego_pose_token] for row in data])
+
+
 def _read_keyframes(folder: Path) -> Columns:
-    pose = {"token": str, "translation": _Vector, "rotation": _Quaternion}
     scenes = {s.token: s for s in _rows(folder, "scene", token=str, name=str, log_token=str)}
     samples = _rows(folder, "sample", token=str, timestamp=int, scene_token=str)
     samples.sort(key=lambda sample: (scenes[sample.scene_token].name, sample.timestamp))
     channels = {s.token: s.channel for s in _rows(folder, "sensor", token=str, channel=str)}
     mounts = {
         mount.token: mount
-        for mount in _rows(folder, "calibrated_sensor", sensor_token=str, **pose)
+        for mount in _rows(folder, "calibrated_sensor", sensor_token=str, **_POSE)
         if channels[mount.sensor_token] == "LIDAR_TOP"
     }
-    links = dict.fromkeys(["sample_token", "ego_pose_token", "calibrated_sensor_token"], str)
     scan_of = {
         row.sample_token: row
-        for row in _rows(folder, "sample_data", is_key_frame=bool, filename=str, **links)
+        for row in _rows(folder, "sample_data", filename=str, **_DATA)
         if row.is_key_frame and row.calibrated_sensor_token in mounts
     }
     scans = [scan_of[sample.token] for sample in samples]
-    wanted = {scan.ego_pose_token for scan in scans}
-    egos = {row.token: row for row in _rows(folder, "ego_pose", **pose) if row.token in wanted}
-    ego_pose = _poses([egos[scan.ego_pose_token] for scan in scans])
+    ego_pose = _ego_poses(folder, scans)
     return {
         "token": np.array([sample.token for sample in samples], str),
         "timestamp": np.array([sample.timestamp for sample in samples], np.int64),
@@ -113,6 +125,25 @@ def _read_keyframes(folder: Path) -> Columns:
         "scan": np.array([scan.filename for scan in scans], str),
         "ego": ego_pose[:, :3, 3],
         "sensor_pose": ego_pose @ _poses([mounts[s.calibrated_sensor_token] for s in scans]),
+    }
+
+
+def _read_images(folder: Path) -> Columns:
+    channels = {s.token: s.channel for s in _rows(folder, "sensor", token=str, channel=str)}
+    lens = {"sensor_token": str, "camera_intrinsic": list[_Vector]}
+    mounts = _rows(folder, "calibrated_sensor", **_POSE, **lens)
+    cameras = {mount.token: mount for mount in mounts if len(mount.camera_intrinsic) == 3}
+    rows = _rows(folder, "sample_data", token=str, width=int, height=int, **_DATA)
+    rows = [row for row in rows if row.is_key_frame and row.calibrated_sensor_token in cameras]
+    rows.sort(key=lambda row: row.sample_token)
+    mounts = [cameras[row.calibrated_sensor_token] for row in rows]
+    intrinsic = np.array([mount.camera_intrinsic for mount in mounts]).reshape(-1, 3, 3)
+    return {
+        "token": np.array([row.token for row in rows], str),
+        "sample": np.array([row.sample_token for row in rows], str),
+        "channel": np.array([channels[mount.sensor_token] for mount in mounts], str),
+        "projection": intrinsic @ np.linalg.inv(_ego_poses(folder, rows) @ _poses(mounts))[:, :3],
+        "size": np.array([(row.width, row.height) for row in rows], float).reshape(-1, 2),
     }
 
 

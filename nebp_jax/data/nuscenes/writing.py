@@ -61,9 +61,8 @@ def _add_frames(tables: Tables, scene: Scene) -> None:
         | {"first_sample_token": tokens[0], "last_sample_token": tokens[-1]}
     )
     mount = {"translation": [0, 0, float(scene.sensor_pose[0, 2, 3] - scene.ego[0, 2])]}
-    tables["calibrated_sensor"].append(
-        {"token": name, "sensor_token": "lidar", "rotation": [1, 0, 0, 0], **mount}
-    )
+    mount |= {"rotation": [1, 0, 0, 0], "camera_intrinsic": []}
+    tables["calibrated_sensor"].append({"token": name, "sensor_token": "lidar", **mount})
     frames = [
         {"token": token, "timestamp": time}
         for token, time in zip(tokens, scene.timestamps.tolist(), strict=True)

@@ -1,0 +1,56 @@
+"""Training through BP."""
+
+import jax
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.method.step import Estimates
+from nebp_jax.tracking.batch import prepare
+from nebp_jax.training import unrolled
+from nebp_jax.training.initialization import with_noise_network
+from nebp_jax.training.outputs import existence_and_state, window_losses
+from nebp_jax.training.windows import STEPS, cut_windows
+from tests.helpers import untrained
+
+
+@pytest.fixture(scope="module")
+def start(scene):
+    return with_noise_network(untrained([scene], nebp.training_config(), noise=0.05), 0)
+
+
+@pytest.fixture(scope="module")
+def windows(start, scene):
+    return cut_windows(start, [prepare(start, scene, {})], {}, 0, 2.0)
+
+
+def test_of_two_objects_on_one_true_one_only_the_likelier_is_right():
+    state, existence = np.outer([0.5, 0.1, 30], [1, 0, 0, 0]), np.array([0.9, 0.4, 0.2])
+    estimates = Estimates(state, None, existence, *[None] * 4)
+    found = existence_and_state(estimates, np.array([[0, 0, 1], [30, 0, 0]]), 2.0)
+    np.testing.assert_allclose(found, [-np.log([0.92, 0.62, 0.82]) @ [1, 0.2, 0.2], 0.225], 1e-4)
+
+
+def test_windows_hold_each_detection_once(start, scene, windows):
+    assert all(window.steps.truth.shape[0] == STEPS for window in windows)
+    names = np.concatenate([w.steps.names.own[w.steps.scan.measurements.valid] for w in windows])
+    assert len(names) == len(set(names)) > 0.8 * len(scene.detections)
+    assert set(names - 1) <= set(prepare(start, scene, {}).selection.rows)
+
+
+@pytest.mark.slow
+def test_the_gradient_through_bp_is_that_of_finite_differences(start, windows):
+    window, learned = (
+        max(windows, key=lambda w: w.steps.truth[..., 2].sum()),
+        unrolled.unmoved(start),
+    )
+
+    def existence(by):
+        moves = learned.moves | {"clutter_density": learned.moves["clutter_density"] + by}
+        # With the GNN silent, since its inputs pass no gradient on.
+        silent = learned._replace(gnn=jax.tree.map(np.zeros_like, learned.gnn), moves=moves)
+        return window_losses(unrolled.applied(start, silent), 2.0, window)[0]
+
+    both = jax.jit(jax.value_and_grad(existence))
+    (below, _), (_, slope), (above, _) = map(both, (-0.01, 0.0, 0.01))
+    assert abs(slope) > 1e-3 and slope == pytest.approx((above - below) / 0.02, rel=0.1)
