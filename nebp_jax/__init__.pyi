@@ -2,6 +2,7 @@ from .adaptation.pipeline import adapt
 from .bp.association import Association, Weights, associate
 from .data.images import Images
 from .data.scene import Boxes, Scene
+from .data.tables import from_table, to_table
 from .files import InputError
 from .method.model import Model
 from .method.model_file import load_model, save_model
@@ -13,9 +14,11 @@ from .sensors.lidar import crop_points
 from .sensors.stores import open_store, write_map_store, write_patch_store
 from .simulation.scenes import simulate
 from .simulation.world import SimulationConfig
+from .tracking.confidence import confident
 from .tracking.pure import init, pad_scene, predict, scan, step
-from .tracking.scenes import confident, track
-from .tracking.streaming import Tracker, Tracks
+from .tracking.reporting import Tracks
+from .tracking.scenes import track
+from .tracking.streaming import Tracker
 from .training.config import training_config
 from .training.pipeline import train
 from .viz.scene import plot_scene
@@ -39,6 +42,7 @@ __all__ = [
     "cut_patches",
     "enhance",
     "evaluate",
+    "from_table",
     "init",
     "load_model",
     "open_store",
@@ -50,6 +54,7 @@ __all__ = [
     "scan",
     "simulate",
     "step",
+    "to_table",
     "track",
     "train",
     "training_config",

@@ -28,6 +28,7 @@ _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark starts like UTF-16
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_NAME_IT = "save it as UTF-8 or, for a CSV file, name its code page with --encoding"
 
 
 class InputError(ValueError):
@@ -68,14 +69,19 @@ def read_text(path: PathLike, encoding: str = "cp1252") -> str:
         return data.decode()
     except UnicodeDecodeError as error:
         text = data.decode(errors="replace")
-        if sum(c > "\x7f" for c in text) > 2 * text.count("\ufffd"):  # Most of it is good UTF-8.
+        mostly_utf8 = sum(c > "\x7f" for c in text) > 2 * text.count("\ufffd")
+        if mostly_utf8 and encoding == "cp1252":  # Another code page was named on purpose.
             line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}: line {line}: a byte there is not UTF-8") from None
-    logging.warning("%s: it is not Unicode, so it is read as %s", path, encoding)
+            raise InputError(
+                f"{path}: line {line}: a byte there is not UTF-8; {_NAME_IT}"
+            ) from None
+    logging.warning("%s: it is not Unicode, so it is read as %s (see --encoding)", path, encoding)
     try:
         return data.decode(encoding)
     except (UnicodeDecodeError, LookupError) as error:
-        raise InputError(f"{path}: neither Unicode nor {encoding} text ({error})") from None
+        raise InputError(
+            f"{path}: neither Unicode nor {encoding} text ({error}); {_NAME_IT}"
+        ) from None
 
 
 def prepare_folder(folder: PathLike) -> Path:

@@ -12,7 +12,7 @@ import json
 import jax
 
 import nebp_jax as nebp
-from nebp_jax.cli import command
+from nebp_jax.cli.usage import define_flags
 
 COMMANDS = ("benchmark", "evaluate", "experiments", "render", "simulate", "track", "train")
 
@@ -58,7 +58,7 @@ def describe_interface():
     flags = {}
     for name in COMMANDS:
         options = importlib.import_module(f"nebp_jax.cli.{name}").Options()
-        flags[name] = command.define_flags(options).flag_values_dict()
+        flags[name] = define_flags(options).flag_values_dict()
     names = sorted(nebp.__all__)
     parts = {"names": names, "calls": calls, "tuples": tuples, "attributes": attributes}
     return parts | {"flags": flags}

@@ -5,7 +5,18 @@ import re
 from tests.helpers import ROOT
 
 LAYERS = (
-    *("settings", "files", "bp", "nn", "data", "sensors", "metrics", "simulation", "viz"),
+    *(
+        "edition",
+        "settings",
+        "files",
+        "bp",
+        "nn",
+        "data",
+        "sensors",
+        "metrics",
+        "simulation",
+        "viz",
+    ),
     *("method", "runtime", "tracking", "training", "adaptation", "studies", "benchmark", "cli"),
 )
 

@@ -1,7 +1,6 @@
 """Times calls and whole processes."""
 
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -34,6 +33,8 @@ def timed(function: Callable[..., Result], *arguments: Any, **options: Any) -> t
 
 def peak_memory() -> float:
     """Of this process so far, in GB."""
+    import resource  # Windows lacks it.
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _GB
 
 

@@ -1,9 +1,6 @@
-"""What all commands share: flags from dataclasses, flagfiles, logging and errors."""
+"""What all commands share: parsing, flagfiles, logging and errors."""
 
-import ast
 import gc
-import inspect
-import itertools
 import logging
 import os
 import signal
@@ -12,11 +9,12 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-import jax
 from absl import flags
 
 from nebp_jax import files, settings
+from nebp_jax.cli.usage import define_flags, help_of
 from nebp_jax.files import InputError
+from nebp_jax.runtime.disk_cache import cache_compiled_code, heal_damaged_entries
 from nebp_jax.training.config import TrainingConfig
 
 _PACKAGE = Path(__file__).parents[1]
@@ -24,36 +22,6 @@ CONFIGS = next(
     path for path in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if path.is_dir()
 )
 """Inside the package when that is installed, and beside it in a checkout."""
-
-_DEFINERS: dict[type, Any] = {
-    bool: flags.DEFINE_boolean,
-    int: flags.DEFINE_integer,
-    float: flags.DEFINE_float,
-    str: flags.DEFINE_string,
-    tuple: flags.DEFINE_list,
-}
-
-
-def _field_docs(owner: type) -> dict[str, str]:
-    """The string under each field of a dataclass."""
-    definition = ast.parse(inspect.getsource(owner)).body[0]
-    assert isinstance(definition, ast.ClassDef)
-    return {
-        ast.unparse(field.target): ast.literal_eval(text.value)
-        for field, text in itertools.pairwise(definition.body)
-        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
-    }
-
-
-def define_flags(defaults: Any) -> flags.FlagValues:
-    """A flag for each setting, with the setting's docstring as its help."""
-    values, fields = flags.FlagValues(), list(settings.leaves(defaults))
-    docs = {owner: _field_docs(owner) for owner in {owner for owner, _, _ in fields}}
-    for owner, name, default in fields:
-        define = _DEFINERS[type(default)]
-        default = list(default) if isinstance(default, tuple) else default
-        define(name, default, docs[owner][name], flag_values=values, module_name="flags")
-    return values
 
 
 def _flagfile_lines(name: str, including: Sequence[Path]) -> Iterator[str]:
@@ -91,7 +59,7 @@ def _expand(arguments: Sequence[str], known: Collection[str]) -> Iterator[str]:
 def parse(defaults: settings.Settings, arguments: Sequence[str]) -> settings.Settings:
     values = define_flags(defaults)
     if {"--help", "-h", "--helpfull"} & set(arguments):
-        print(type(defaults).__doc__, values, "  --flagfile: Read flags from a file.", sep="\n")
+        print(help_of(defaults))
         raise SystemExit(0)
     try:
         _, *rest = values(["", *_expand(arguments, list(values))])
@@ -107,15 +75,6 @@ def require(options: Any, *names: str) -> None:
         raise InputError(f"--{lacking[0]} is needed; see --help")
 
 
-def cache_compiled_code() -> None:
-    """Keeps compiled code in the user's cache folder, unless JAX has been given another."""
-    if not jax.config.values["jax_compilation_cache_dir"] and (
-        folder := files.cache_folder("compiled")
-    ):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
 def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) -> NoReturn:
     """Runs a command as a program: bad input gets one line, and Ctrl-C a clean exit."""
     logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
@@ -127,6 +86,7 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
     try:
         options = parse(defaults, sys.argv[1:])
         cache_compiled_code()
+        heal_damaged_entries()
         work(options)
     except InputError as error:
         sys.exit(f"error: {error}")

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from pathlib import Path
+from typing import ClassVar
 
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, Dataset, read_dataset
@@ -17,6 +18,8 @@ from nebp_jax.viz.curves import plot_recall_curves
 @dataclasses.dataclass(frozen=True)
 class Options:
     """Scores tracks against the truth: AMOTA, the CLEAR figures and GOSPA."""
+
+    TOPICS: ClassVar = {"Needed": ("results", "output_dir")}
 
     results: str = ""
     """The tracks, as track.py wrote them."""

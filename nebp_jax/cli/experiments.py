@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import ClassVar
 
 from nebp_jax import settings
 from nebp_jax.cli import command
@@ -18,6 +19,8 @@ from nebp_jax.training.config import TrainingConfig
 @dataclasses.dataclass(frozen=True)
 class Options:
     """Trains and compares variants of the tracker. Run again, it keeps what was finished."""
+
+    TOPICS: ClassVar = {"Needed": ("detections", "output_dir")}
 
     study: str = "paper"
     """paper (its ablations, temperatures and detectors), features, or pieces."""

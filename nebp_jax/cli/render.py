@@ -3,26 +3,31 @@
 import dataclasses
 import logging
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from nebp_jax.cli import command
 from nebp_jax.data import inputs
+from nebp_jax.data.kitti import folders
 from nebp_jax.data.nuscenes import tables
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError, prepare_folder
 from nebp_jax.viz.figures import save_png
+from nebp_jax.viz.recording import import_rerun, save_recording
 from nebp_jax.viz.scene import plot_scene, save_animation
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Draws a scene from above, with its truth and LiDAR points if there are any."""
+    """Draws a scene, with its truth and LiDAR points if there are any."""
+
+    TOPICS: ClassVar = {"Needed": ("results", "output")}
 
     results: tuple[str, ...] = ()
     """Files of tracks. Several are drawn side by side."""
     output: str = ""
-    """A .png file for one frame, or a .gif file for all."""
+    """A .png file for one frame, a .gif file for all, or an .rrd file for the Rerun viewer."""
     detections: str = ""
     """Detections to draw too."""
     scene: str = ""
@@ -40,7 +45,7 @@ def _has_truth(options: Options) -> bool:
     data = options.data
     kind = inputs.format_of(data, options.detections or options.results[0])
     if kind == "kitti":
-        return any(Path(data.dataroot, folder, "label_02").is_dir() for folder in ("", "training"))
+        return (folders.root_of(data.dataroot, data.split) / "label_02").is_dir()
     if kind == "nuscenes":
         return len(tables.annotations(inputs.table_folder(data))["sample"]) > 0
     return bool(data.truth)
@@ -54,8 +59,10 @@ def _strong(tracks: Boxes, min_score: float) -> Boxes:
 def run(options: Options) -> None:
     command.require(options, "output", "detections" if options.detections else "results")
     output = Path(options.output)
-    if output.suffix.lower() not in (".png", ".gif"):
-        raise InputError(f"{output}: name a .png or a .gif file")
+    if output.suffix.lower() not in (".png", ".gif", ".rrd"):
+        raise InputError(f"{output}: name a .png, a .gif or an .rrd file")
+    if output.suffix.lower() == ".rrd":
+        import_rerun()
     if not options.radius > 0:
         raise InputError(f"radius: must be positive, not {options.radius}")
     prepare_folder(output.parent)
@@ -70,7 +77,9 @@ def run(options: Options) -> None:
     titles = titles if len(set(titles)) == len(titles) else list(options.results)
     tracks = [_strong(result[number], options.min_score) for result in dataset.results]
     scene, results = dataset.scenes[number], dict(zip(titles, tracks, strict=True)) or Boxes.of([])
-    if output.suffix.lower() == ".gif":
+    if output.suffix.lower() == ".rrd":
+        save_recording(output, scene, dict(zip(titles, tracks, strict=True)))
+    elif output.suffix.lower() == ".gif":
         save_animation(output, scene, results, options.radius)
     else:
         save_png(output, plot_scene(scene, results, options.frame, options.radius))

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 
 from nebp_jax.cli import command
-from nebp_jax.data.csv_boxes import write_csv
+from nebp_jax.data.csv_boxes import write_given
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError, prepare_folder
 from nebp_jax.simulation.dataset import SENSOR_DATA, write_dataset
@@ -49,8 +49,10 @@ def run(options: Options) -> None:
     write_dataset(folder, splits, options.simulation, options.sensor_data, shape)
     for split, own in splits.items():
         scenes = [simulate(seed, options.simulation) for seed in own]
-        write_csv(folder / f"{split}_detections.csv", scenes, [s.detections for s in scenes])
-        write_csv(folder / f"{split}_truth.csv", scenes, [s.truth or Boxes.of([]) for s in scenes])
+        write_given(folder / f"{split}_detections.csv", scenes, [s.detections for s in scenes])
+        write_given(
+            folder / f"{split}_truth.csv", scenes, [s.truth or Boxes.of([]) for s in scenes]
+        )
     logging.info("wrote %d scenes to %s", len(seeds), folder)
 
 

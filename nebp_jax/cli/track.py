@@ -2,25 +2,30 @@
 
 import dataclasses
 import logging
+import time
+from collections.abc import Sequence
 from pathlib import Path
+from typing import ClassVar
 
 from nebp_jax.adaptation.pipeline import adapt
 from nebp_jax.cli import command
+from nebp_jax.cli.progress import progress_bar, summary
 from nebp_jax.cli.sources import open_sources
 from nebp_jax.data import inputs
 from nebp_jax.data.csv_boxes import write_csv
+from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError, prepare_folder
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.metrics.evaluation import evaluate, format_table
+from nebp_jax.sensors.source import Sources
 from nebp_jax.simulation.scenes import simulate
 from nebp_jax.simulation.world import SimulationConfig
+from nebp_jax.tracking.confidence import renumbered
 from nebp_jax.tracking.scenes import (
-    confident,
     report_idle_settings,
     report_outside,
-    track,
     track_and_judge,
 )
 from nebp_jax.viz.figures import save_png
@@ -30,6 +35,13 @@ from nebp_jax.viz.scene import plot_scene
 @dataclasses.dataclass(frozen=True)
 class Options:
     """Tracks detections. Without any, it tracks a simulated scene."""
+
+    TOPICS: ClassVar = {
+        "Needed": ("detections", "output"),
+        "The model": ("adapt", "model", "method", "belief", "seed", "region", "join"),
+        "The tracks": ("report", "renumber", "offline"),
+        "The data": ("image_detections", "feature_store"),
+    }
 
     detections: str = ""
     """A nuScenes submission, a CSV file, or a folder of KITTI files."""
@@ -57,6 +69,8 @@ class Options:
     """First estimate the model from these detections: for another detector, scene or unit."""
     image_detections: tuple[str, ...] = ()
     """A 2-D detector's boxes: COCO results for nuScenes, or folders of class folders for KITTI."""
+    renumber: bool = False
+    """Report confident tracks only, with identities that count 1, 2, 3 in each scene."""
     data: inputs.DataConfig = inputs.DataConfig()
     fallback: PlainConfig = PlainConfig()
 
@@ -67,6 +81,8 @@ def choose_model(options: Options) -> Model:
             raise InputError(
                 f"{name}: '{getattr(options, name)}' is not one of {', '.join(allowed)}"
             )
+    if options.renumber and options.report == "all":
+        raise InputError("renumber: only confident tracks are counted; leave out --report=all")
     if not options.region >= 0:
         raise InputError(f"region: must not be negative, but is {options.region}")
     model = load_model(options.model or None, cameras=bool(options.image_detections))
@@ -78,30 +94,48 @@ def choose_model(options: Options) -> Model:
     return model.with_parameters(region=options.region) if options.region else model
 
 
-def _demonstrate(options: Options, model: Model) -> None:
+def _track(
+    options: Options, model: Model, scenes: Sequence[Scene], sources: Sources, new_classes: bool
+) -> list[Boxes]:
+    model = adapt(scenes, model, new_classes=new_classes) if options.adapt else model
+    fallback = options.fallback if new_classes else None
+    with progress_bar() as advance:
+        tracks, cause = track_and_judge(
+            model, scenes, sources, options.seed, options.offline, fallback, advance
+        )
+    if cause and not options.adapt:
+        logging.warning("%s. Add --adapt, to estimate a model from them", cause)
+    return tracks
+
+
+def _reported(options: Options, tracks: Sequence[Boxes], default: str = "all") -> list[Boxes]:
+    if options.renumber or (options.report or default) == "confident":
+        tracks = [boxes[boxes.confident] for boxes in tracks]
+    return list(map(renumbered, tracks) if options.renumber else tracks)
+
+
+def _demonstrate(options: Options, model: Model, start: float) -> None:
     output = Path(options.output or "nebp_demo/tracks.csv")
     if not inputs.is_csv(output):
         raise InputError("--detections is needed; without it the demo writes a .csv file")
     prepare_folder(output.parent)
     logging.info("tracking a simulated scene; the first run also compiles")
     scene = simulate(options.seed % 2**32, SimulationConfig(structures=2))
-    model = adapt([scene], model) if options.adapt else model
-    tracks = track(
-        model, [scene], seed=options.seed, offline=options.offline, fallback=options.fallback
-    )
-    evaluation = evaluate([scene], tracks)
+    (tracks,) = _track(options, model, [scene], {}, new_classes=True)
+    evaluation = evaluate([scene], [tracks])
     table = {**evaluation.by_class, "all": evaluation.overall}
     print(format_table(table, ("amota", "amotp", "recall", "mota", "ids"), "simulated"))
-    write_csv(output, [scene], tracks)
+    write_csv(output, [scene], _reported(options, [tracks]))
     picture = output.with_suffix(".png")
-    save_png(picture, plot_scene(scene, confident(model, tracks[0]), len(scene) // 2))
-    logging.info("wrote %s and %s", output, picture)
+    save_png(picture, plot_scene(scene, tracks[tracks.confident], len(scene) // 2))
+    found = summary(len(scene), [tracks], time.monotonic() - start)
+    logging.info("wrote %s and %s: %s", output, picture, found)
 
 
 def run(options: Options) -> None:
-    model = choose_model(options)
+    start, model = time.monotonic(), choose_model(options)
     if not (options.detections or options.image_detections) and options.data == inputs.DataConfig():
-        return _demonstrate(options, model)
+        return _demonstrate(options, model, start)
     command.require(options, "detections", "output")
     kind = inputs.format_of(options.data, options.detections)
     if Path(options.output).resolve() == Path(options.detections).resolve():
@@ -125,16 +159,11 @@ def run(options: Options) -> None:
         logging.warning("seed: no effect, since only --belief=particle draws anything")
     report_outside(model, scenes)
 
-    if options.adapt:
-        model = adapt(scenes, model, new_classes=fallback is not None)
-    tracks, cause = track_and_judge(model, scenes, sources, options.seed, options.offline, fallback)
-    if cause and not options.adapt:
-        logging.warning("%s. Add --adapt, to estimate a model from them", cause)
-    if options.report == "confident" or (kind == "kitti" and not options.report):
-        tracks = [confident(model, boxes) for boxes in tracks]
+    tracks = _track(options, model, scenes, sources, new_classes=fallback is not None)
+    tracks = _reported(options, tracks, "confident" if kind == "kitti" else "all")
     inputs.write_tracks(dataset, options.output, tracks)
-    frames, boxes = sum(map(len, scenes)), sum(map(len, tracks))
-    logging.info("wrote %s: %d boxes in %d frames", options.output, boxes, frames)
+    found = summary(sum(map(len, scenes)), tracks, time.monotonic() - start)
+    logging.info("wrote %s: %d boxes in %s", options.output, sum(map(len, tracks)), found)
 
 
 def main() -> None:

@@ -3,13 +3,14 @@
 import dataclasses
 import logging
 from pathlib import Path
+from typing import ClassVar
 
 import jax
-from jax.experimental import multihost_utils
 
 from nebp_jax import settings
 from nebp_jax.adaptation.pipeline import adapt
 from nebp_jax.cli import command
+from nebp_jax.cli.hosts import join_hosts
 from nebp_jax.cli.sources import open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.files import InputError, prepare_folder
@@ -22,6 +23,13 @@ from nebp_jax.training.pipeline import train
 @dataclasses.dataclass(frozen=True)
 class Options:
     """Trains a tracker, and writes model.npz. Run again, it resumes from its checkpoint."""
+
+    TOPICS: ClassVar = {
+        "Needed": ("detections", "output_dir"),
+        "Labels, or none": ("truth", "adapt"),
+        "The data": ("image_detections", "feature_store"),
+        "Several hosts": ("coordinator", "hosts", "host_index"),
+    }
 
     detections: tuple[str, ...] = ()
     """The detector's output. Name several files to train one model for several detectors."""
@@ -41,19 +49,6 @@ class Options:
     """Do without truth: estimate the model from the detections, starting from the shipped one."""
     image_detections: tuple[str, ...] = ()
     """A 2-D detector's boxes: COCO results for nuScenes, or folders of class folders for KITTI."""
-
-
-def _join_hosts(options: Options) -> None:
-    if options.coordinator == "auto":
-        jax.distributed.initialize()
-    elif options.coordinator or options.hosts > 1:
-        if ":" not in options.coordinator or not 0 <= options.host_index < options.hosts:
-            raise InputError(
-                "several hosts need --coordinator=host:port and 0 <= host_index < hosts"
-            )
-        jax.distributed.initialize(options.coordinator, options.hosts, options.host_index)
-    if jax.process_count() > 1:  # The first exchange times out soon, so have it before compiling.
-        multihost_utils.process_allgather(0)
 
 
 def _adapt(options: Options, folder: Path) -> None:
@@ -78,7 +73,7 @@ def run(options: Options) -> None:
     folder, config = prepare_folder(options.output_dir), options.training
     if options.adapt:
         return _adapt(options, folder)
-    _join_hosts(options)
+    join_hosts(options.coordinator, options.hosts, options.host_index)
     features = config.tracker.network.features if config.method == "nebp" else ()
     sources = open_sources(features, options.feature_store)
     if options.image_detections and "camera" not in config.tracker.network.features:

@@ -1,168 +1,145 @@
-"""Reads and writes the cells of CSV files as people and spreadsheets really save them."""
+"""Reads and writes CSV files as people and spreadsheets really save them."""
 
 import csv
-import datetime
-import decimal
 import io
+import logging
+import math
 import re
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
-from numpy import ndarray
 
+from nebp_jax.data.sheet import Sheet, column_name
 from nebp_jax.files import InputError, PathLike, read_text, write_text
 
-_BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MISTAKEN_FOR_VALUE = re.compile(r"[\d\s.,:/%eE-]*\d%?|true|false", re.IGNORECASE)
 _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
 _DECIMAL_COMMA = re.compile(r"-?(?![1-9]\d{0,2},\d{3}$)\d*,\d+")
 _LINES_BEFORE_HEADER = 50
-_LATEST_SECONDS = 10**11
-"""Epoch milliseconds pass this, and no time in seconds does."""
+_UNITS = {
+    1.0: "s sec seconds m metre metres meter meters m/s rad radian radians px pixel pixels",
+    1e-9: "ns",
+    1e-6: "us \u03bcs",
+    1e-3: "ms milliseconds mm",
+    1e-2: "cm %",
+    60.0: "min minutes",
+    3600.0: "h hours",
+    1e3: "km",
+    0.3048: "ft feet ft/s",
+    1 / 3.6: "km/h kph",
+    0.44704: "mph",
+    1852 / 3600: "kn kt knots",
+    math.pi / 180: "deg degree degrees °",
+}
+_FACTORS = {unit: factor for factor, units in _UNITS.items() for unit in units.split()}
 
 
-class Sheet:
-    """The cells below a header that has all the `required` names, by column name."""
+class CsvSheet(Sheet):
+    """The cells below a header that has all the `required` names."""
 
     def __init__(self, path: PathLike, required: Collection[str], encoding: str = "cp1252") -> None:
-        self.path = path
         lines = io.StringIO(read_text(path, encoding), newline="").readlines()
-        start, self._delimiter, self.names = self._find_header(lines, required)
-        reader = csv.reader(
-            lines[start + 1 :], delimiter=self._delimiter, skipinitialspace=True, strict=False
-        )
-        self._rows: list[list[str]] = []
-        self._lines: list[int] = []
-        try:
-            for cells in reader:
-                self._add_row(
-                    [cell.replace("\xa0", " ").strip() for cell in cells],
-                    start + 1 + reader.line_num,
-                )
-        except csv.Error as error:
-            raise InputError(f"{path}: line {start + 1 + reader.line_num}: {error}") from None
+        start, self._delimiter, header = _find_header(path, lines, required)
+        self._lines, rows = _read_rows(path, lines, start + 1, self._delimiter, header)
+        units = _units(header, rows[0], required) if rows else {}
+        if units:
+            self._lines, rows = self._lines[1:], rows[1:]
+        named = [(place, name) for place, name in enumerate(header) if name]
+        super().__init__(path, {n: np.array([r[p] for r in rows], object) for p, n in named})
+        self._units = units
+        self.factors = {
+            name: f for name, unit in units.items() if (f := _FACTORS.get(unit, 1)) != 1
+        }
 
-    def _find_header(
-        self, lines: list[str], required: Collection[str]
-    ) -> tuple[int, str, list[str]]:
-        nearest = set(required)
-        for number, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
-            for delimiter in ",;\t|":
-                cells = next(
-                    csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)
-                )
-                names = [_column_name(cell) for cell in cells]
-                nearest = min(nearest, set(required) - set(names), key=len)
-                if nearest:
-                    continue
-                if twice := [name for name in names if name and names.count(name) > 1]:
-                    raise InputError(f"{self.path}: line {number + 1}: two columns '{twice[0]}'")
-                return number, delimiter, names
-        raise InputError(
-            f"{self.path}: no header with the columns {', '.join(required)}; "
-            f"missing: {', '.join(sorted(nearest))}"
-        )
-
-    def _add_row(self, cells: list[str], line: int) -> None:
-        if not any(cells) or [_column_name(cell) for cell in cells[:2]] == self.names[:2]:
-            return  # A blank row, or the header again where files were joined.
-        if any(cells[len(self.names) :]):
-            raise InputError(
-                f"{self.path}: line {line}: {len(cells)} cells, but {len(self.names)} columns; "
-                "a decimal comma needs quotes or another separator"
+    def report_units(self, used: Collection[str]) -> None:
+        if converted := [
+            f"{name} from {self._units[name]}" for name in self.factors if name in used
+        ]:
+            logging.warning(
+                "%s: converting %s; tracks are in metres, seconds and radians",
+                self.source,
+                ", ".join(converted),
             )
-        if any(self.names[len(cells) :]):
-            raise InputError(
-                f"{self.path}: line {line}: {len(cells)} cells, but {len(self.names)} columns; "
-                "is the file cut short?"
-            )
-        self._rows.append(cells)
-        self._lines.append(line)
-
-    def __len__(self) -> int:
-        return len(self._rows)
 
     def refuse(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.path}: line {self._lines[row]}: {cause}")
-
-    def _cells(self, name: str) -> list[str]:
-        place = self.names.index(name) if name in self.names else None
-        return ["" if place is None else row[place] for row in self._rows]
+        return InputError(f"{self.source}: line {self._lines[row]}: {cause}")
 
     def texts(self, name: str) -> list[str]:
-        """A column of text, without the marks by which it stays text in a spreadsheet."""
+        """Without the marks by which text stays text in a spreadsheet."""
         return [re.sub(r"""^'|^="(.*)"$""", r"\1", cell, flags=re.S) for cell in self._cells(name)]
 
-    def _plain_numbers(self, name: str) -> list[str]:
-        cells = [re.sub(r"^['=]|\"", "", c).replace("\u2212", "-") for c in self._cells(name)]
-        commas = [row for row, cell in enumerate(cells) if "," in cell]
-        if commas and (any("." in cell for cell in cells) or not self._has_decimal_commas()):
-            raise self.refuse(
-                commas[0],
-                f"{name} '{cells[commas[0]]}' may have a decimal comma or a thousands "
-                "separator; save numbers without separators",
-            )
-        return [cell.replace(",", ".") for cell in cells]
-
-    def _has_decimal_commas(self) -> bool:
+    def has_decimal_commas(self) -> bool:
         """Semicolons say so, or any number whose comma cannot be grouping thousands."""
-        cells = (cell for row in self._rows for cell in row)
+        cells = (cell for column in self.columns.values() for cell in column)
         return self._delimiter == ";" or any(map(_DECIMAL_COMMA.fullmatch, cells))
 
-    def numbers(self, name: str) -> Float[ndarray, " rows"]:
-        """NaN for a blank cell or an absent column."""
-        values = np.full(len(self), np.nan)
-        for row, cell in enumerate(self._plain_numbers(name) if name in self.names else ()):
-            try:
-                if cell.casefold() not in _BLANKS:
-                    values[row] = float(cell[:-1]) / 100 if cell.endswith("%") else float(cell)
-            except ValueError:
-                raise self.refuse(row, f"{name} '{cell}' is not a number") from None
-        return values
 
-    def times(self, name: str) -> tuple[Int[ndarray, " rows"], list[str]]:
-        """Microseconds from seconds or ISO 8601 times, and each time as we would write it."""
-        cells = self._cells(name)
-        iso = bool(cells) and re.match(r"\d{4}-\d\d-\d\d", cells[0]) is not None
-        cells = [c.replace(",", ".") for c in cells] if iso else self._plain_numbers(name)
-        known: dict[str, int] = {}
-        for row, cell in enumerate(cells):
-            try:
-                if cell not in known:
-                    known[cell] = _iso_microseconds(cell) if iso else _microseconds(cell)
-            except OverflowError:
-                raise self.refuse(row, f"{name} '{cell}' is too large; give seconds") from None
-            except (ValueError, decimal.DecimalException):
-                raise self.refuse(
-                    row,
-                    f"{name} '{cell}': give all times as seconds, or all as 2024-01-31T12:00:00",
-                ) from None
-        return np.array([known[cell] for cell in cells], np.int64), cells
+def _cleaned(cells: Iterable[str]) -> list[str]:
+    return [cell.replace("\xa0", " ").strip() for cell in cells]
 
 
-def _column_name(cell: str) -> str:
-    return re.sub(r"[\s-]+", "_", cell.strip().casefold())
+def _find_header(
+    path: PathLike, lines: list[str], required: Collection[str]
+) -> tuple[int, str, list[str]]:
+    nearest = set(required)
+    for number, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
+        for delimiter in ",;\t|":
+            cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
+            names = [column_name(cell) for cell in cells]
+            nearest = min(nearest, set(required) - set(names), key=len)
+            if nearest:
+                continue
+            if twice := [name for name in names if name and names.count(name) > 1]:
+                raise InputError(f"{path}: line {number + 1}: two columns '{twice[0]}'")
+            return number, delimiter, _cleaned(cells)
+    raise InputError(
+        f"{path}: no header with the columns {', '.join(required)}; "
+        f"missing: {', '.join(sorted(nearest))}"
+    )
 
 
-def _microseconds(seconds: str) -> int:
-    if abs(value := decimal.Decimal(seconds)) > _LATEST_SECONDS:
-        raise OverflowError
-    return round(value * 10**6)
+def _read_rows(
+    path: PathLike, lines: list[str], start: int, delimiter: str, header: list[str]
+) -> tuple[list[int], list[list[str]]]:
+    """The line and the cells of each row."""
+    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True, strict=False)
+    numbers, rows, first_names = [], [], list(map(column_name, header[:2]))
+    try:
+        for cells in map(_cleaned, reader):
+            if not any(cells) or list(map(column_name, cells[:2])) == first_names:
+                continue  # A blank row, or the header again where files were joined.
+            counts = f"{len(cells)} cells, but {len(header)} columns"
+            if any(cells[len(header) :]):
+                raise csv.Error(f"{counts}; a decimal comma needs quotes or another separator")
+            if any(header[len(cells) :]):
+                raise csv.Error(f"{counts}; is the file cut short?")
+            numbers.append(start + reader.line_num)
+            rows.append(cells)
+    except csv.Error as error:
+        raise InputError(f"{path}: line {start + reader.line_num}: {error}") from None
+    return numbers, rows
 
 
-def _iso_microseconds(text: str) -> int:
-    """A time without a zone is taken as UTC."""
-    time = datetime.datetime.fromisoformat(text)
-    epoch = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC if time.tzinfo else None)
-    return (time - epoch) // datetime.timedelta(microseconds=1)
+def _units(header: list[str], cells: list[str], required: Collection[str]) -> dict[str, str]:
+    """Each column's unit, if `cells` are a row of units: no required one has a digit."""
+    units = {
+        column_name(n): c.strip("[]() ").casefold() for n, c in zip(header, cells, strict=False)
+    }
+    known = any(unit in _FACTORS for unit in units.values())
+    return units if known and not any(re.search(r"\d", units[name]) for name in required) else {}
 
 
 def as_text(text: str) -> str:
     """Marks what a spreadsheet would run as a formula, or turn into another value."""
     changes = _MISTAKEN_FOR_VALUE.fullmatch(text) and not _PLAIN_INTEGER.fullmatch(text)
-    return f"'{text}" if changes or text.startswith(_FORMULA_STARTS) else text
+    return f"'{text}" if changes or text.startswith((*_FORMULA_STARTS, "'")) else text
+
+
+def as_given(cell: str) -> str:
+    """A user's own cell, marked only if a spreadsheet would run it."""
+    runs = cell.startswith(_FORMULA_STARTS) and not re.fullmatch(r"[+-][\d.,eE+-]*%?", cell)
+    return f"'{cell}" if runs else cell
 
 
 def write_sheet(path: PathLike, names: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

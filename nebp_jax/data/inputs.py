@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from nebp_jax.data import csv_boxes
+from nebp_jax.data.coordinates import is_sensor_frame
 from nebp_jax.data.kitti import dataset as kitti
+from nebp_jax.data.kitti import folders
 from nebp_jax.data.kitti import images as kitti_images
 from nebp_jax.data.nuscenes import dataset as nuscenes
 from nebp_jax.data.nuscenes import images as nuscenes_images
@@ -25,11 +27,13 @@ class DataConfig:
     version: str = ""
     """The nuScenes version, such as v1.0-trainval. Needed only if the folder has several."""
     split: str = ""
-    """The scenes to use; by default those that the input covers. KITTI: train, val or 1,6,8."""
+    """The scenes to use; by default those of the input. KITTI: train, val, test or 1,6,8."""
     truth: str = ""
     """The CSV file of true boxes."""
     encoding: str = "cp1252"
     """The code page of CSV files that are not Unicode."""
+    coordinates: str = "fixed"
+    """Of CSV files: fixed to the ground, or the moving sensor's, with ego_x, ego_y and ego_yaw."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +54,7 @@ def is_csv(path: str | Path) -> bool:
 def format_of(config: DataConfig, path: str) -> Format:
     if not Path(path).exists():
         raise InputError(f"{path}: there is no such file or folder")
-    if is_csv(path) and _kitti_root(config) is None:
+    if is_csv(path) and not folders.is_kitti(config.dataroot):
         return "csv"
     if not config.dataroot:
         raise InputError(
@@ -58,12 +62,7 @@ def format_of(config: DataConfig, path: str) -> Format:
         )
     if not Path(config.dataroot).is_dir():
         raise InputError(f"{config.dataroot}: there is no such folder")
-    return "kitti" if _kitti_root(config) else "nuscenes"
-
-
-def _kitti_root(config: DataConfig) -> Path | None:
-    roots = [Path(config.dataroot), Path(config.dataroot, "training")] if config.dataroot else []
-    return next((root for root in roots if (root / "calib").is_dir()), None)
+    return "kitti" if folders.is_kitti(config.dataroot) else "nuscenes"
 
 
 def read_dataset(
@@ -71,16 +70,18 @@ def read_dataset(
 ) -> Dataset:
     """Scenes with `detections`, files of tracks, or both. Truth is read only if asked for."""
     first = detections or results[0]
-    kind, split = format_of(config, first), config.split or None
+    kind, split = format_of(config, first), config.split
+    if is_sensor_frame(config.coordinates) and kind != "csv":
+        raise InputError("coordinates: it is for CSV files; nuScenes and KITTI have their own")
     if kind == "csv":
         if with_truth and not config.truth:
             raise InputError(f"{first}: its ground truth is needed; give a CSV file with --truth")
         truth = config.truth if with_truth else None
-        return Dataset(
-            kind, Path(), *csv_boxes.read_csv(detections, truth, results, config.encoding)
-        )
-    if root := _kitti_root(config):
-        names = kitti.sequences(root, split, first)
+        read = csv_boxes.read_csv(detections, truth, results, config.encoding, config.coordinates)
+        return Dataset(kind, Path(), *read)
+    if kind == "kitti":
+        root = folders.root_of(config.dataroot, split, with_truth)
+        names = folders.sequences(root, split, first)
         tracks = [kitti.read_results(root, names, folder) for folder in results]
         return Dataset(kind, root, kitti.read_scenes(root, names, detections, with_truth), tracks)
     return _read_nuscenes(config, detections, results, with_truth)

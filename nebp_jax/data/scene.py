@@ -2,12 +2,12 @@
 
 import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from numpy import ndarray
 
 from nebp_jax.data.images import Images
@@ -38,10 +38,20 @@ class Boxes:
     """Sensor returns inside the box, -1 if not counted."""
     sensor: Shaped[ndarray, " boxes"] = None  # type: ignore[assignment]
     """The name of each detection's source; empty if there is only one."""
+    detection: Int[ndarray, " boxes"] = None  # type: ignore[assignment]
+    """The row in the user's input of a detection, or of a tracked box's detection. Else -1."""
+    confident: Bool[ndarray, " boxes"] = None  # type: ignore[assignment]
+    """Whether a tracked box is taken to be real."""
+    existence: Float[ndarray, " boxes"] = None  # type: ignore[assignment]
+    """The probability that a tracked object exists."""
 
     def __post_init__(self) -> None:
-        if self.sensor is None:
-            object.__setattr__(self, "sensor", np.full(len(self.frame), "", object))
+        for name in ("sensor", "detection", "confident", "existence"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, np.full(len(self.frame), *_COLUMNS[name][:2]))
+        for name in ("label", "sensor"):
+            if len(names := getattr(self, name)) and not isinstance(names[0], str):
+                object.__setattr__(self, name, np.array(list(map(name_of, names)), object))
 
     @classmethod
     def of(cls, center: Any, **columns: Any) -> "Boxes":
@@ -86,6 +96,10 @@ class Boxes:
         bounds = np.searchsorted(self.frame, np.arange(frames + 1))
         return [self[start:stop] for start, stop in zip(bounds[:-1], bounds[1:], strict=True)]
 
+    def without_empty_sizes(self) -> "Boxes":
+        """For tracks, where some trackers write 0 for a size that they do not know."""
+        return self.replace(size=np.where(self.size == 0, np.nan, self.size))
+
     def has_label(self, labels: Sequence[str]) -> ndarray:
         return label_indices(self.label, labels) >= 0
 
@@ -112,7 +126,16 @@ _COLUMNS: dict[str, tuple[Any, type, tuple[int, ...]]] = {
     "identity": (-1, np.int64, ()),
     "points": (-1, np.int64, ()),
     "sensor": ("", object, ()),
+    "detection": (-1, np.int64, ()),
+    "confident": (False, bool, ()),
+    "existence": (np.nan, float, ()),
 }
+
+
+def name_of(value: Any) -> str:
+    """Classes and sensors may be numbered: 3 and 3.0 are both named "3"."""
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if whole else value)
 
 
 class Racks(NamedTuple):
@@ -160,6 +183,10 @@ class Scene:
     images: Sequence[Images] | None = None
     """Those of each frame, for `camera` features."""
     unscored: Unscored | None = None
+    ego_yaw: Float[ndarray, " frames"] | None = None
+    """The sensor's heading, if the input was in its frame. Tables of tracks then are too."""
+    extra: Mapping[str, ndarray] = dataclasses.field(default_factory=dict)
+    """The user's other columns, by `Boxes.detection`."""
 
     @classmethod
     def of(cls, time: Any, center: Any, name: str = "scene", **columns: Any) -> "Scene":
@@ -169,7 +196,7 @@ class Scene:
             raise InputError(f"time: expected {len(boxes)} finite numbers, got {np.shape(time)}")
         timestamps, frame = np.unique(microseconds(time), return_inverse=True)
         tokens = [str(number) for number in range(len(timestamps))]
-        boxes = checked(boxes.replace(frame=frame), "detections")
+        boxes = checked(boxes.replace(frame=frame, detection=np.arange(len(boxes))), "detections")
         return cls(name, timestamps, tokens, detections=boxes.sorted_by_frame())
 
     def __len__(self) -> int:
@@ -192,6 +219,11 @@ def checked(detections: Boxes, name: str) -> Boxes:
     if np.bincount(detections.frame, minlength=1).max() > MAX_DETECTIONS_PER_FRAME:
         raise InputError(f"{name}: a frame has more than the limit of {MAX_DETECTIONS_PER_FRAME}")
     return detections
+
+
+def looks_like_degrees(yaw: Float[ndarray, " N"]) -> Bool[ndarray, " N"]:
+    """Beyond two turns in radians, where none is beyond one turn in degrees."""
+    return (np.abs(yaw) > 4 * np.pi) & ~(np.abs(yaw) > 360).any()
 
 
 def label_indices(labels: ndarray, classes: Sequence[str]) -> Int[ndarray, " boxes"]:

@@ -36,6 +36,8 @@ class TrackerConfig:
     """Associate each sensor's scan in turn. Otherwise all detections of one time are one scan."""
     join: tuple[str, ...] = ()
     """Classes that the detector confuses, to track together: car+truck,bicycle+motorcycle."""
+    steady_confidence: bool = True
+    """A confident track stays so through a dip of its score, and through one missed frame."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.velocity_outliers < 1:
@@ -71,6 +73,8 @@ class Model:
     """[classes, sensor_names]. Sensors of other names get `parameters.sensor`."""
     added_classes: int = struct.field(pytree_node=False, default=0)
     """So many of the last classes came after the networks were trained, and go without them."""
+    cell_size: tuple[float, ...] = struct.field(pytree_node=False, default=())
+    """Metres along x and y in the `bev` maps of training, if known."""
 
     @property
     def network_classes(self) -> int:

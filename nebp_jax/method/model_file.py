@@ -29,6 +29,7 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "trained_on": json.loads(model.trained_on),
         "sensor_names": model.sensor_names,
         "added_classes": model.added_classes,
+        "cell_size": model.cell_size,
     }
     tree = {"parameters": model.parameters._asdict(), "weights": model.weights or {}}
     if model.bp_parameters is not None:
@@ -41,7 +42,8 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def _from_version_1(header: Mapping[str, Any], tree: dict[str, Any]) -> tuple[Any, Any]:
     """What it lacks gets the values at which it changes nothing."""
-    config = header["config"] | {"motion_mixture": False, "multisensor": False, "join": ()}
+    off = dict.fromkeys(("motion_mixture", "multisensor", "steady_confidence"), False)
+    config = header["config"] | off | {"join": ()}
     rows = len(header["classes"])
     added = {name: np.full((rows, *np.shape(v)), v, np.float32) for name, v in NEUTRAL.items()}
     groups = {name: added | tree[name] for name in ("parameters", "bp_parameters") if name in tree}
@@ -72,6 +74,7 @@ def unpack(
             sensor_names=names,
             sensor_parameters=Sensor(**tree["sensor_parameters"]) if names else None,
             added_classes=header["added_classes"],
+            cell_size=tuple(header.get("cell_size", ())),
         )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the model in it is incomplete or damaged ({error})") from None

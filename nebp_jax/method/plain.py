@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nebp_jax.bp.parameters import Parameters
+from nebp_jax.data.scene import name_of
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model, TrackerConfig, stack
 
@@ -63,9 +64,9 @@ class PlainConfig:
 def plain_model(classes: Sequence[str] = ("object",), config: PlainConfig | None = None) -> Model:
     """The paper's BP tracker with Gaussian beliefs, which needs no training."""
     parameters = plain_parameters(config or PlainConfig())
-    return Model(
-        TrackerConfig(motion_mixture=False), tuple(classes), stack([parameters] * len(classes))
-    )
+    names = tuple(map(name_of, classes))
+    tracker = TrackerConfig(motion_mixture=False, steady_confidence=False)
+    return Model(tracker, names, stack([parameters] * len(names)))
 
 
 def fallback_model(beside: Model, classes: Sequence[str], config: PlainConfig) -> Model:
@@ -81,7 +82,7 @@ def fallback_model(beside: Model, classes: Sequence[str], config: PlainConfig) -
     if np.isfinite(beside.parameters.sensor.height_noise).any():
         values |= {"height_noise": 2 * config.position_noise, "climb": config.speed}
     mixed, multisensor = beside.config.motion_mixture, beside.config.multisensor
-    tracker = TrackerConfig(motion_mixture=mixed, multisensor=multisensor)
+    tracker = dataclasses.replace(model.config, motion_mixture=mixed, multisensor=multisensor)
     return dataclasses.replace(model, config=tracker).with_parameters(**values)
 
 

@@ -3,13 +3,15 @@
 import contextlib
 import io
 import json
-import os
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from nebp_jax.data.inputs import Dataset
-from nebp_jax.files import InputError, read_bytes
+from nebp_jax.data.kitti.folders import files_of
+from nebp_jax.data.kitti.text import read_rows
+from nebp_jax.files import InputError, read_bytes, write_text
 
 
 def nuscenes_devkit(dataset: Dataset, results: str, split: str) -> dict[str, Any]:
@@ -18,7 +20,9 @@ def nuscenes_devkit(dataset: Dataset, results: str, split: str) -> dict[str, Any
         from nuscenes.eval.common.config import config_factory
         from nuscenes.eval.tracking.evaluate import TrackingEval
     except ImportError as error:
-        raise InputError(f"--official needs: pip install 'nebp_jax[nuscenes]' ({error})") from None
+        raise InputError(
+            f"--official needs Python 3.11 or 3.12 and: pip install 'nebp_jax[nuscenes]' ({error})"
+        ) from None
     if not split:
         raise InputError("--official needs --split")
     with tempfile.TemporaryDirectory() as scratch:
@@ -34,6 +38,16 @@ def nuscenes_devkit(dataset: Dataset, results: str, split: str) -> dict[str, Any
         return json.loads(Path(scratch, "metrics_summary.json").read_text())
 
 
+def _joined(paths: Sequence[Path]) -> str:
+    """One sequence's files, one for each class, as one plain file with distinct identities."""
+    lines = []
+    for number, path in enumerate(paths):
+        for _, (frame, identity, *rest) in read_rows(path):
+            own = int(float(identity))
+            lines.append(f"{frame} {max(own * len(paths) + number, -1)} {' '.join(rest)}\n")
+    return "".join(lines)
+
+
 def trackeval_kitti(dataset: Dataset, results: str) -> dict[str, dict[str, float]]:
     """TrackEval's figures for cars and pedestrians; all but `ids` in per cent."""
     try:
@@ -41,17 +55,21 @@ def trackeval_kitti(dataset: Dataset, results: str) -> dict[str, dict[str, float
     except ImportError as error:
         raise InputError(f"--official needs: pip install 'nebp_jax[kitti]' ({error})") from None
     with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
-        os.symlink((dataset.root / "label_02").resolve(), Path(scratch, "label_02"))
-        os.symlink(Path(results).resolve(), Path(scratch, "results"))
+        for name in (scene.name for scene in dataset.scenes):
+            for folder, source in (("label_02", dataset.root / "label_02"), ("results", results)):
+                write_text(Path(scratch, folder, f"{name}.txt"), _joined(files_of(source, name)))
         lines = [f"{scene.name} empty 000000 {len(scene):06d}\n" for scene in dataset.scenes]
         Path(scratch, "evaluate_tracking.seqmap.training").write_text("".join(lines))
         folders = {"GT_FOLDER": scratch, "TRACKERS_FOLDER": scratch, "TRACKER_SUB_FOLDER": ""}
         outputs = ("OUTPUT_SUMMARY", "OUTPUT_DETAILED", "PLOT_CURVES", "PRINT_RESULTS")
         evaluator = trackeval.Evaluator(dict.fromkeys(outputs, False) | {"LOG_ON_ERROR": None})
-        kitti = trackeval.datasets.Kitti2DBox(folders | {"TRACKERS_TO_EVAL": ["results"]})
-        found, _ = evaluator.evaluate(
-            [kitti], [trackeval.metrics.HOTA(), trackeval.metrics.CLEAR()]
-        )
+        try:
+            kitti = trackeval.datasets.Kitti2DBox(folders | {"TRACKERS_TO_EVAL": ["results"]})
+            metrics = [trackeval.metrics.HOTA(), trackeval.metrics.CLEAR()]
+            with contextlib.redirect_stderr(io.StringIO()):  # It prints its own tracebacks.
+                found, _ = evaluator.evaluate([kitti], metrics)
+        except Exception as error:
+            raise InputError(f"{results}: TrackEval refuses it ({error})") from None
     return {
         name: {part: 100 * float(row["HOTA"][part].mean()) for part in ("HOTA", "DetA", "AssA")}
         | {"MOTA": 100 * float(row["CLEAR"]["MOTA"]), "ids": float(row["CLEAR"]["IDSW"])}

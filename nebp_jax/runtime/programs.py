@@ -6,7 +6,6 @@ StableHLO beside it.
 """
 
 import contextlib
-import functools
 import hashlib
 import threading
 from collections.abc import Callable, Hashable
@@ -18,7 +17,7 @@ import jax
 import numpy as np
 from jax import export
 
-from nebp_jax import files
+from nebp_jax import edition, files
 from nebp_jax.runtime.compiler import compiler_options
 
 _SETTINGS = (
@@ -31,20 +30,15 @@ _programs: dict[Hashable, Callable[..., Any]] = {}
 _locks: dict[Hashable, threading.Lock] = {}
 
 
-@functools.cache
-def _code_digest() -> bytes:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-
-    versions = f"{jax.__version__} {flax.__version__} {jax.default_backend()}".encode()
-    return hashlib.sha256(versions + b"".join(path.read_bytes() for path in sources)).digest()
-
-
 def _path(signature: str) -> Path | None:
     settings = jax.config.values
     if not (settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]):
         return None
+    if (source := edition.digest()) is None:
+        return None
+    signature += f"{jax.__version__} {flax.__version__} {jax.default_backend()}"
     signature += str([settings[f"jax_{name}"] for name in _SETTINGS])
-    name = hashlib.sha256(_code_digest() + signature.encode()).hexdigest()[:32]
+    name = hashlib.sha256(source + signature.encode()).hexdigest()[:32]
     return folder / f"{name}.npz" if (folder := files.cache_folder("programs")) else None
 
 

@@ -17,20 +17,29 @@ def to_sensor(sensor_pose: Float[ndarray, "4 4"], centers: Float[ndarray, "N 3"]
     return transform(np.linalg.inv(sensor_pose), centers)
 
 
+def with_rows_along_y(
+    feature_map: Float[ndarray, "channels _ _"], axes: str, name: str = "feature_map"
+) -> Float[ndarray, "channels rows columns"]:
+    """`axes` names what the map's rows and columns run along: "yx" or "xy"."""
+    if axes not in ("yx", "xy"):
+        raise InputError(f"axes: '{axes}' is not one of yx, xy")
+    if (feature_map := np.asarray(feature_map)).ndim != 3:
+        shape = list(feature_map.shape)
+        raise InputError(f"{name}: expected shape [channels, rows, columns], got {shape}")
+    return feature_map if axes == "yx" else feature_map.swapaxes(1, 2)
+
+
 def cut_patches(
     feature_map: Float[ndarray, "channels rows columns"],
     centers: Float[ndarray, "N 2"],
     extent: Extent = CENTERPOINT_EXTENT,
+    axes: str = "yx",
 ) -> Float[ndarray, "N 3 3 channels"]:
     """The cells at and around `centers`, which are in the sensor's frame. Zeros off the map.
 
-    Rows run along y and columns along x, as in CenterPoint, mmdetection3d and OpenPCDet.
+    `axes` is as for `with_rows_along_y`.
     """
-    feature_map, centers = np.asarray(feature_map), np.asarray(centers, float)
-    if feature_map.ndim != 3:
-        raise InputError(
-            f"feature_map: expected shape [channels, rows, columns], got {list(feature_map.shape)}"
-        )
+    feature_map, centers = with_rows_along_y(feature_map, axes), np.asarray(centers, float)
     if centers.ndim != 2 or centers.shape[1] < 2:
         raise InputError(f"centers: expected shape [boxes, 2], got {list(centers.shape)}")
     cells = np.array(feature_map.shape[:0:-1])

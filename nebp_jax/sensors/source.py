@@ -32,6 +32,11 @@ class MapSource(Protocol):
 Sources = Mapping[str, Source]
 
 
+def cell_size(sources: Sources) -> tuple[float, ...]:
+    """Of the `bev` maps, along x and y, if their source tells."""
+    return getattr(sources.get("bev"), "cell_size", ())
+
+
 def with_camera(sources: Sources) -> Sources:
     """Scenes carry their own images, so nobody has to name that source."""
     return {"camera": CameraSource(), **sources}

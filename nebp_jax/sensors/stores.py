@@ -5,6 +5,7 @@ Both have a `store.json`, which is written last. Arrays are float16 and are read
 
 import contextlib
 import json
+import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,23 +18,34 @@ from nebp_jax import files
 from nebp_jax.data.json_text import read_json
 from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError, PathLike
-from nebp_jax.sensors.grid import CENTERPOINT_EXTENT, Extent, cut_patches, to_sensor
+from nebp_jax.sensors.grid import (
+    CENTERPOINT_EXTENT,
+    Extent,
+    cut_patches,
+    to_sensor,
+    with_rows_along_y,
+)
 
 VERSION = 1
 _KIND = "feature store"
+_UNSTATED: Extent = (*CENTERPOINT_EXTENT,)
+"""A copy, so that it can be told from the same numbers given on purpose."""
 _SAME_PLACE = 0.1
 """Metres within which a stored centre is a detection's."""
 
 
 @contextlib.contextmanager
 def write_map_store(
-    folder: PathLike, extent: Extent = CENTERPOINT_EXTENT
+    folder: PathLike, extent: Extent = _UNSTATED, axes: str = "yx"
 ) -> Iterator[Callable[[str, ndarray], None]]:
-    """Yields `add(sample_token, feature_map)`, for maps [channels, rows, columns]."""
+    """Yields `add(sample_token, feature_map)`, for maps [channels, rows, columns].
+
+    `axes` names what rows and columns run along: "yx" or "xy".
+    """
     folder, header = Path(folder), _begin(folder, "maps", extent)
 
     def add(token: str, feature_map: ndarray) -> None:
-        _note_shape(header, token, feature_map)
+        feature_map = _checked(header, token, feature_map, axes)
         with files.atomic_writer(_map_path(folder, token)) as stream:
             # Channels last, so that a patch is three short reads.
             np.save(stream, np.ascontiguousarray(np.moveaxis(feature_map, 0, -1), np.float16))
@@ -44,7 +56,7 @@ def write_map_store(
 
 @contextlib.contextmanager
 def write_patch_store(
-    folder: PathLike, extent: Extent = CENTERPOINT_EXTENT
+    folder: PathLike, extent: Extent = _UNSTATED, axes: str = "yx"
 ) -> Iterator[Callable[[str, ndarray, ndarray], None]]:
     """Yields `add(sample_token, feature_map, centers)`, for centres in the sensor's frame."""
     folder, header = Path(folder), _begin(folder, "patches", extent)
@@ -55,7 +67,7 @@ def write_patch_store(
     ):
 
         def add(token: str, feature_map: ndarray, centers: ndarray) -> None:
-            _note_shape(header, token, feature_map)
+            feature_map = _checked(header, token, feature_map, axes)
             patches.write(cut_patches(feature_map, centers, extent).astype("<f2").tobytes())
             places.write(np.asarray(centers, "<f4")[:, :2].tobytes())
             header["samples"][token] = [header["rows"], header["rows"] + len(centers)]
@@ -68,6 +80,11 @@ def write_patch_store(
 def _begin(folder: PathLike, content: str, extent: Extent) -> dict[str, Any]:
     if len(extent) != 4 or not (extent[0] < extent[2] and extent[1] < extent[3]):
         raise InputError(f"extent: expected (least x, least y, greatest x, greatest y): {extent}")
+    if extent is _UNSTATED:
+        logging.warning(
+            "%s: no extent was given, so the maps are taken to reach 54 m; many reach 51.2 m",
+            folder,
+        )
     if (files.prepare_folder(folder) / "store.json").exists():
         raise InputError(f"{folder}: it holds a feature store already; delete it or choose another")
     return {
@@ -78,11 +95,19 @@ def _begin(folder: PathLike, content: str, extent: Extent) -> dict[str, Any]:
     }
 
 
-def _note_shape(header: dict[str, Any], token: str, feature_map: ndarray) -> None:
-    shape = list(np.shape(feature_map))
-    if len(shape) != 3 or header.setdefault("shape", shape) != shape:
-        expected = header.get("shape", "[channels, rows, columns]")
-        raise InputError(f"feature_map of sample {token}: expected shape {expected}, got {shape}")
+def _checked(header: dict[str, Any], token: str, feature_map: ndarray, axes: str) -> ndarray:
+    """With rows along y, as stores have them. The first map sets the store's shape."""
+    name = f"feature_map of sample {token}"
+    feature_map = with_rows_along_y(feature_map, axes, name)
+    if header.setdefault("shape", shape := list(feature_map.shape)) != shape:
+        raise InputError(f"{name}: expected shape {header['shape']}, got {shape}")
+    return feature_map
+
+
+def _cell_size(header: dict[str, Any]) -> tuple[float, ...]:
+    """Metres along x and y."""
+    sides = np.subtract(header["extent"][2:], header["extent"][:2])
+    return tuple((sides / header["shape"][:0:-1]).round(6).tolist())
 
 
 def _map_path(folder: Path, token: str) -> Path:
@@ -102,7 +127,7 @@ class MapStore:
         self._folder, self._extent = folder, header["extent"]
         channels, rows, columns = header["shape"]
         self._stored = (rows, columns, channels)
-        self.shape = (3, 3, channels)
+        self.shape, self.cell_size = (3, 3, channels), _cell_size(header)
 
     def check(self, scene: Scene) -> None:
         _sensor_pose(scene, 0)
@@ -138,7 +163,7 @@ class PatchStore:
 
     def __init__(self, folder: Path, header: dict[str, Any]) -> None:
         self._folder, self._samples = folder, dict(header["samples"])
-        self.shape = (3, 3, header["shape"][0])
+        self.shape, self.cell_size = (3, 3, header["shape"][0]), _cell_size(header)
         self._patches = _mapped(folder / "patches.bin", "<f2", (header["rows"], *self.shape))
         self._centers = _mapped(folder / "centers.bin", "<f4", (header["rows"], 2))
 

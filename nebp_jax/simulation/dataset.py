@@ -9,7 +9,7 @@ import numpy as np
 from nebp_jax.data.nuscenes.submission import write_submission
 from nebp_jax.data.nuscenes.writing import scan_name, write_tables
 from nebp_jax.files import PathLike, atomic_writer
-from nebp_jax.sensors.grid import to_sensor
+from nebp_jax.sensors.grid import CENTERPOINT_EXTENT, to_sensor
 from nebp_jax.sensors.stores import write_map_store, write_patch_store
 from nebp_jax.simulation import sensing
 from nebp_jax.simulation.scenes import in_view, simulate_world
@@ -30,9 +30,11 @@ def write_dataset(
     root, scenes = Path(folder), {}
     with contextlib.ExitStack() as stack:
         if "maps" in sensor_data:
-            add_map = stack.enter_context(write_map_store(root / "maps"))
+            add_map = stack.enter_context(write_map_store(root / "maps", CENTERPOINT_EXTENT))
         if "patches" in sensor_data:
-            add_patches = stack.enter_context(write_patch_store(root / "patches"))
+            add_patches = stack.enter_context(
+                write_patch_store(root / "patches", CENTERPOINT_EXTENT)
+            )
         for seed in sorted({seed for seeds in splits.values() for seed in seeds}):
             scene, world = simulate_world(seed, config)
             scenes[seed] = scene

@@ -1,6 +1,6 @@
 """Tracks whole scenes, a group of them in step with each other."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +18,11 @@ from nebp_jax.runtime.engine import Clock, Engine
 from nebp_jax.runtime.lanes import MeasurementTable, ObjectTable, Outcome
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.camera import detections_at
-from nebp_jax.sensors.source import MapSource, Sources, with_camera
+from nebp_jax.sensors.source import MapSource, Sources, cell_size, with_camera
+from nebp_jax.tracking.confidence import mark
 from nebp_jax.tracking.looking import look_for
 from nebp_jax.tracking.smoothing import smooth
-from nebp_jax.tracking.trajectories import Trajectories, as_boxes, trajectories_of
+from nebp_jax.tracking.trajectories import Trajectories, as_boxes, detections_of, trajectories_of
 
 
 class Prepared(NamedTuple):
@@ -45,6 +46,12 @@ def check_sources(model: Model, scenes: Sequence[Scene], sources: Sources) -> No
             )
         for scene in scenes:
             sources[name].check(scene)
+    ours, theirs = model.cell_size, cell_size(sources)
+    if ours and theirs and not np.allclose(ours, theirs, 0.01):
+        raise InputError(
+            f"the model needs 'bev' maps with cells of {ours} m, not {theirs}; "
+            "is the store's extent right?"
+        )
 
 
 def scene_origins(scene: Scene) -> Float[ndarray, "frames 3"]:
@@ -169,28 +176,53 @@ def follow(
     seed: int,
     undeclared: bool = False,
     like: int = 0,
+    advance: Callable[[int], None] | None = None,
 ) -> list[Trajectories]:
-    """The declared objects of each scene, or with `undeclared` all that live."""
+    """The declared objects of each scene, or with `undeclared` all that live.
+
+    `advance` is told how many frames each step has finished.
+    """
     by_step = []
+    finished = np.bincount(np.concatenate([np.flatnonzero(p.scans.ends_frame) for p in group]))
     for step, (detected, outcome) in enumerate(run(model, group, sources, seed, like=like)):
         paths = trajectories_of(outcome, detected, step)
         by_step.append(paths if undeclared else take(paths, paths.estimates.declared))
+        if advance:
+            advance(int(finished[step]))
     everything = concatenate(by_step)
     scene = everything.lane // len(model.classes)
     return [take(everything, np.flatnonzero(scene == number)) for number in range(len(group))]
 
 
+def _boxes(model: Model, prepared: Prepared, paths: Trajectories) -> Boxes:
+    boxes = as_boxes(model.classes, paths, prepared.origins)
+    return boxes.replace(frame=prepared.scans.frame[boxes.frame])
+
+
 def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool = False) -> Boxes:
-    """The boxes at the end of each frame. `offline` smooths, and needs undeclared objects too."""
+    """The boxes at the end of each frame, from the `paths` of all live objects."""
     scene, scans, origins, _ = prepared
     if offline:
         paths = smooth(model, paths, scene.timestamps[scans.frame], origins)
-    boxes = as_boxes(model.classes, take(paths, scans.ends_frame[paths.scan]), origins)
-    return boxes.replace(frame=scans.frame[boxes.frame])
+    given = scene.detections.detection
+    rows = np.append(np.where(given < 0, np.arange(len(given)), given), -1)
+    detection, last = (
+        rows[detections_of(paths, scans.frame[paths.scan])],
+        scans.ends_frame[paths.scan],
+    )
+    boxes, declared = (
+        _boxes(model, prepared, take(paths, last)),
+        paths.estimates.declared[last] | offline,
+    )
+    marks, _ = mark(model, boxes, declared, {})
+    return boxes.replace(detection=detection[last], confident=marks)[declared | marks]
 
 
 def track_prepared(
     model: Model, group: Sequence[Prepared], sources: Sources, seed: int
 ) -> list[Boxes]:
-    found = follow(model, group, sources, seed)
-    return [report(model, *own) for own in zip(group, found, strict=True)]
+    """Just the declared boxes, as searches judge them."""
+    found = zip(group, follow(model, group, sources, seed), strict=True)
+    return [
+        _boxes(model, own, take(paths, own.scans.ends_frame[paths.scan])) for own, paths in found
+    ]

@@ -109,7 +109,9 @@ def step(
     kept = jnp.argsort(-objects.existence)[:capacity]
     objects, estimates, identity = take((objects, estimates, identity), kept)
     report = Report(identity, *estimates[:5], intermediates.enhanced, dropped)
-    return State(objects, identity, state.next_identity + born.sum()), report
+    after = State(objects, identity, state.next_identity + born.sum())
+    # Under `jax_enable_x64` the step widens numbers, and a scan needs them as they were.
+    return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), after, state), report
 
 
 def scan(

@@ -1,11 +1,12 @@
 """Tracking of recorded scenes, as users call it."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from nebp_jax.data.scene import Boxes, Scene, checked, label_indices
+from nebp_jax.bp.trees import take
+from nebp_jax.data.scene import Boxes, Scene, checked, label_indices, looks_like_degrees
 from nebp_jax.method.measurements import outside_region
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig, fallback_model
@@ -52,6 +53,7 @@ def track(
     Classes that the model has not seen get plain BP with `fallback`; with None they are skipped.
     A notice is logged if the model plainly does not fit the detections.
     """
+    report_degrees(np.concatenate([[], *(scene.detections.yaw for scene in scenes)]))
     tracks, cause = track_and_judge(model, scenes, sources or {}, seed, offline, fallback)
     if cause:
         logging.warning("%s. nebp_jax.adapt estimates a model from them", cause)
@@ -65,8 +67,12 @@ def track_and_judge(
     seed: int,
     offline: bool,
     fallback: PlainConfig | None,
+    advance: Callable[[int, int], None] | None = None,
 ) -> tuple[list[Boxes], str]:
-    """What `track` gives, and why the model does not fit, if so."""
+    """What `track` gives, and why the model does not fit, if so.
+
+    `advance` is told how many more frames are done, and of how many.
+    """
     check_sources(model, scenes, sources)
     for scene in scenes:
         checked(scene.detections, f"scene {scene.name}")
@@ -83,10 +89,19 @@ def track_and_judge(
         if unseen := unseen_classes(model.classes, labels):
             models.append(fallback_model(model, unseen, fallback))
 
+    total = len(models) * sum(map(len, scenes))
+    count = (lambda frames: advance(frames, total)) if advance else None
+
     def work(copy: Model, group: Sequence[Scene]) -> list[tuple[Boxes, Links]]:
         prepared = [prepare(copy, scene, sources) for scene in group]
-        found = zip(prepared, follow(copy, prepared, sources, seed, offline), strict=True)
-        return [(report(copy, *own, offline), links_of(*own)) for own in found]
+        found = follow(copy, prepared, sources, seed, undeclared=True, advance=count)
+        return [
+            (
+                report(copy, own, paths, offline),
+                links_of(own, take(paths, paths.estimates.declared)),
+            )
+            for own, paths in zip(prepared, found, strict=True)
+        ]
 
     parts: list[list[Boxes]] = [[] for _ in scenes]
     cause = ""
@@ -98,10 +113,11 @@ def track_and_judge(
     return [Boxes.concatenate(tables).sorted_by_frame() for tables in parts], cause
 
 
-def confident(model: Model, tracks: Boxes) -> Boxes:
-    """The boxes whose score says that they are about as likely right as wrong, or likelier."""
-    thresholds = np.append(model.parameters.thresholds.confident_above, -np.inf)
-    return tracks[tracks.score >= thresholds[label_indices(tracks.label, model.classes)]]
+def report_degrees(yaw: np.ndarray) -> bool:
+    """Says so if the detections' headings look like degrees. Returns whether they do."""
+    if (large := looks_like_degrees(yaw)).any():
+        logging.warning("detections: yaw %g looks like degrees; give radians", yaw[large][0])
+    return bool(large.any())
 
 
 def report_outside(model: Model, scenes: Sequence[Scene]) -> None:

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.trees import take
+from nebp_jax.data.coordinates import inverse, is_sensor_frame, matrix, moved
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes, checked, microseconds
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
@@ -23,25 +23,12 @@ from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.camera import sightings
 from nebp_jax.tracking import tracker_file
 from nebp_jax.tracking.looking import look_for
-from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, unseen_classes
-from nebp_jax.tracking.trajectories import Trajectories, as_boxes, trajectories_of
+from nebp_jax.tracking.reporting import Reporter, Tracks, in_sensor_frame
+from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, report_degrees, unseen_classes
+from nebp_jax.tracking.trajectories import Trajectories, detections_of, trajectories_of
 
 _NO_SCAN = "", 0, 0.0
 """The name, number and `Scan.since` of a step in which time only passes."""
-
-
-class Tracks(NamedTuple):
-    """The objects that are declared just now, in the coordinates of the detections."""
-
-    identity: Int[ndarray, " N"]
-    label: Shaped[ndarray, " N"]
-    state: Float[ndarray, "N 4"]
-    """x, y, vx, vy."""
-    covariance: Float[ndarray, "N 4 4"]
-    existence: Float[ndarray, " N"]
-    score: Float[ndarray, " N"]
-    boxes: Boxes
-    """The same tracks as whole boxes."""
 
 
 @dataclasses.dataclass
@@ -55,6 +42,8 @@ class _Progress:
     scans: int = 0
     last_scans: dict[str, int] = dataclasses.field(default_factory=dict)
     """As `SensorLog.last`."""
+    yaw: float = 0.0
+    """The sensor's heading, if detections come in its frame."""
 
     @property
     def origins(self) -> Float[ndarray, "1 3"]:
@@ -65,6 +54,8 @@ class Tracker:
     """Gives what `track` gives, frame by frame. Without `model`, it uses the shipped one.
 
     Classes that the model has not seen get plain BP with `fallback`; with None they are skipped.
+    `report="confident"` leaves weak tracks out, and `renumber` then counts the others 1, 2, 3.
+    With `coordinates="sensor"`, detections and tracks are in the frame of the moving sensor.
     """
 
     def __init__(
@@ -73,7 +64,15 @@ class Tracker:
         *,
         seed: int = 0,
         fallback: PlainConfig | None = DEFAULT_FALLBACK,
+        report: str = "all",
+        renumber: bool = False,
+        coordinates: str = "fixed",
     ) -> None:
+        self._reporter, self._in_sensor_frame = (
+            Reporter(report, renumber),
+            is_sensor_frame(coordinates),
+        )
+        self._has_warned = False
         self._model, self._fallback = model or model_file.load_model(), fallback
         self._progress = _Progress(seed)
         self._engines: list[Engine] = []
@@ -83,6 +82,10 @@ class Tracker:
     def _add(self, model: Model) -> None:
         self._engines.append(Engine(model, scenes=1))
         self._tables.append(lanes.empty_table(model))
+
+    @property
+    def _models(self) -> list[Model]:
+        return [engine.model for engine in self._engines]
 
     def warm_up(self, detections: int = 80) -> None:
         """Compiles all that is needed for so many detections of one class in a frame."""
@@ -100,6 +103,7 @@ class Tracker:
         ego: Float[Any, "2"] | Float[Any, "3"] | None = None,
         sensor_data: Mapping[str, ndarray] | None = None,
         images: Images | None = None,
+        ego_yaw: float | None = None,
         **columns: Any,
     ) -> Tracks:
         """Takes one frame, at `timestamp` seconds, and returns the current tracks.
@@ -107,6 +111,7 @@ class Tracker:
         `detections` are `Boxes`, or centres with more `columns` of `Boxes` such as score, label,
         size, yaw, velocity and sensor. Each sensor may come once at each time; name it even if it
         found nothing. `ego` is where the sensor's vehicle is: give it always or never.
+        The sensor's coordinates need that, and its heading `ego_yaw` in radians.
         `sensor_data` has a row for each detection, for each sensor that the model needs.
         `images` are what the cameras saw at this time, for a model with camera features.
         """
@@ -114,36 +119,51 @@ class Tracker:
         if isinstance(detections, Boxes) and "sensor" in columns:
             boxes = boxes.replace(sensor=Boxes.of(boxes.center, sensor=columns["sensor"]).sensor)
         boxes = checked(boxes.replace(frame=np.zeros(len(boxes), np.int64)), "detections")
-        data = self._checked_sensors(sensor_data or {}, boxes, images)
+        data, pose = (
+            self._checked_sensors(sensor_data or {}, boxes, images),
+            self._checked_pose(ego, ego_yaw),
+        )
+        self._has_warned = self._has_warned or report_degrees(boxes.yaw)
+        if pose is not None:
+            boxes, back = moved(boxes, pose), matrix(inverse(pose))
+            images = images and dataclasses.replace(images, projection=images.projection @ back)
         keys = np.array(sensor_keys(self._model, boxes.sensor), object)
         scanning = sorted(set(keys)) or self._whose_empty_scan(columns.get("sensor"))
         before, now = self._progress, self._next_progress(boxes, timestamp, ego, scanning)
+        now.yaw = float(ego_yaw or 0)
         log = SensorLog(now.last_scans)
         scans = [(key, *log.scan(key, now.timestamp)) for key in scanning] or [_NO_SCAN]
         if self._fallback:
-            known = [name for engine in self._engines for name in engine.model.classes]
+            known = [name for model in self._models for name in model.classes]
             for name in unseen_classes(known, boxes.label):
                 self._add(fallback_model(self._model, [name], self._fallback))
 
-        tables = self._tables
-        for scan in scans:
+        tables, by_scan = self._tables, []
+        for number, scan in enumerate(scans):
             tables = self._looked_for(tables, before, now, images, boxes)
             rows = np.flatnonzero(keys == scan[0])
             own = {name: values[rows] for name, values in data.items()}
             numbers = self._progress.detections + rows
             tables, paths = self._advance(tables, before, now, scan, boxes[rows], numbers, own)
+            by_scan.append([own._replace(scan=own.scan + number) for own in paths])
             before = now = dataclasses.replace(now, scans=now.scans + 1)
+        paths = [_at_the_end(own, self._progress.detections) for own in zip(*by_scan, strict=True)]
         self._progress, self._tables = now, tables
-        return self._report(paths, now)
+        return self._as_given(
+            self._reporter.after_scans(self._models, paths, now.origins, now.frames - 1)
+        )
 
     def tracks_at(self, timestamp: float) -> Tracks:
-        """The tracks as predicted for a time at or after the last update. It changes nothing."""
+        """The tracks as predicted for a time at or after the last update. It changes nothing.
+
+        The sensor's coordinates are those of that update.
+        """
         before, nothing = self._progress, Boxes.of([])
         now = dataclasses.replace(before, timestamp=self._checked_time(timestamp, ()))
         data = {name: np.zeros((0, *shape), np.float16) for name, shape in self._model.sensors}
         tables = self._looked_for(self._tables, before, now, None, nothing)
         _, paths = self._advance(tables, before, now, _NO_SCAN, nothing, nothing.frame, data)
-        return self._report(paths, now)
+        return self._as_given(self._reporter.between_scans(self._models, paths, now.origins))
 
     def _looked_for(
         self,
@@ -197,17 +217,25 @@ class Tracker:
             paths.append(trajectories_of(outcome, detected, 0))
         return updated, paths
 
-    def _report(self, everything: Sequence[Trajectories], now: _Progress) -> Tracks:
-        declared = [take(paths, paths.estimates.declared) for paths in everything]
-        classes = [engine.model.classes for engine in self._engines]
-        found = Boxes.concatenate(
-            [as_boxes(*own, now.origins) for own in zip(classes, declared, strict=True)]
-        )
-        found = found.replace(frame=found.frame + now.frames - 1)
-        estimates = concatenate([paths.estimates for paths in declared])
-        state = np.column_stack([found.center[:, :2], found.velocity])
-        uncertainty = estimates.covariance, estimates.existence
-        return Tracks(found.identity, found.label, state, *uncertainty, found.score, found)
+    def _as_given(self, tracks: Tracks) -> Tracks:
+        if not self._in_sensor_frame:
+            return tracks
+        return in_sensor_frame(tracks, np.append(self._progress.origins[0, :2], self._progress.yaw))
+
+    def _checked_pose(self, ego: Any, ego_yaw: Any) -> Float[ndarray, "3"] | None:
+        """The sensor's, if detections come in its frame."""
+        if not self._in_sensor_frame:
+            if ego_yaw is not None:
+                raise InputError('ego_yaw: it is for a Tracker with coordinates="sensor"')
+            return None
+        if (
+            np.shape(ego) != (2,)
+            or ego_yaw is None
+            or np.ndim(ego_yaw)
+            or not np.isfinite([*ego, ego_yaw]).all()
+        ):
+            raise InputError("ego: the sensor's coordinates need its x and y, and an ego_yaw")
+        return np.array([*ego, ego_yaw], float)
 
     def _whose_empty_scan(self, name: Any) -> list[str]:
         """Unless it is named, it is the lone sensor's; among several, nobody's."""
@@ -279,6 +307,8 @@ class Tracker:
             "fallback": self._fallback and vars(self._fallback),
             "unseen": [engine.model.classes[0] for engine in self._engines[1:]],
             "progress": vars(self._progress),
+            "reporter": vars(self._reporter),
+            "coordinates": "sensor" if self._in_sensor_frame else "fixed",
         }
         write_archive(path, "tracker", tracker_file.VERSION, header, arrays)
 
@@ -291,16 +321,26 @@ class Tracker:
             tracker = cls(
                 model_file.unpack(path, header["version"], header["model"], arrays),
                 fallback=fallback,
+                coordinates=header.get("coordinates", "fixed"),
             )
             for name in header["unseen"]:
                 tracker._add(fallback_model(tracker._model, [name], fallback))
             tracker._tables = tracker_file.unpack(header["version"], tracker._tables, arrays)
             tracker._progress = progress = _Progress(**header["progress"])
+            unsaved = vars(Reporter(frame=progress.frames - 1))
+            tracker._reporter = Reporter.from_json(header.get("reporter", unsaved))
             if header["version"] == 1 and progress.frames:
                 progress.scans, progress.last_scans = progress.frames, {"": progress.timestamp}
         except (KeyError, TypeError) as error:
             raise InputError(f"{path}: the tracker in it is incomplete ({error})") from None
         return tracker
+
+
+def _at_the_end(by_scan: Sequence[Trajectories], first: int) -> Trajectories:
+    """The last scan's, with each object's detection in any of them, counted from the `first`."""
+    paths = concatenate(by_scan)
+    detection = detections_of(paths, 0 * paths.scan)[paths.scan == len(by_scan) - 1]
+    return by_scan[-1]._replace(detection=np.where(detection < 0, -1, detection - first))
 
 
 def _far_from(origin: list[float], boxes: Boxes) -> bool:

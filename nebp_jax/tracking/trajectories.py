@@ -38,6 +38,23 @@ def trajectories_of(outcome: Outcome, detected: MeasurementTable, scan: int) -> 
     return Trajectories(scans, lane, identity, estimates, objects.box, label, regimes, detection)
 
 
+def detections_of(paths: Trajectories, frame: Int[ndarray, " N"]) -> Int[ndarray, " N"]:
+    """For each row, the last detection that its object had in that `frame`, or -1.
+
+    Where several objects may have had one detection, it is the likeliest one's.
+    """
+    hits = np.flatnonzero(paths.detection >= 0)
+    hits = hits[
+        np.argsort(-(paths.estimates.existence * paths.estimates.share)[hits], kind="stable")
+    ]
+    hits = hits[np.unique(paths.detection[hits], return_index=True)[1]]
+    hits = hits[np.argsort(paths.scan[hits], kind="stable")]
+    keys, own = np.unique(paths.identity * (frame.max(initial=0) + 1) + frame, return_inverse=True)
+    found = np.full(len(keys), -1)
+    found[own[hits]] = paths.detection[hits]
+    return found[own]
+
+
 def whole_boxes(
     position: Float[ndarray, "N 2"], box: Box, origin: Float[ndarray, "*N 3"], **columns: Any
 ) -> Boxes:
@@ -64,4 +81,5 @@ def as_boxes(
         velocity=state[:, 2:],
         score=paths.estimates.score,
         identity=paths.identity,
+        existence=paths.estimates.existence,
     )

@@ -19,7 +19,7 @@ from nebp_jax.nn.gnn import Gnn
 from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.memory import Scorer, summarize
 from nebp_jax.nn.noise import NoiseNetwork, noise_inputs
-from nebp_jax.sensors.source import Sources, with_camera
+from nebp_jax.sensors.source import Sources, cell_size, with_camera
 
 
 def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed: int) -> Model:
@@ -32,6 +32,7 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
         model,
         weights={},
         sensors=tuple((name, sources[name].shape) for name in network.features if name != "box"),
+        cell_size=cell_size(sources) if "bev" in network.features else (),
         knows_velocity=any(np.isfinite(scene.detections.velocity).any() for scene in scenes),
     )
 

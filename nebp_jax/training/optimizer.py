@@ -32,8 +32,8 @@ class OptimizerConfig:
     """Of AdamW."""
     false_alarm_weight: float = 1.0
     """The paper's epsilon."""
-    unrolled_epochs: int = 2
-    """Further passes that train through BP, on the tracker's own output; 0 for none."""
+    unrolled_epochs: int = 0
+    """Further passes that train through BP, on the tracker's own output. Try 2."""
 
 
 class OptimizerState(NamedTuple):

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_TRAIL_FRAMES = 12
-_PALETTE = np.array([f"C{n}" for n in (0, 1, 2, 3, 4, 5, 6, 8, 9)])  # Grey is the truth's.
+TRAIL_FRAMES = 12
+PALETTE = np.array([f"C{n}" for n in (0, 1, 2, 3, 4, 5, 6, 8, 9)])  # Grey is the truth's.
 _TRUTH, _DETECTION = "#c4c4c4", "#222222"
 
 
@@ -93,9 +93,9 @@ def _draw_tracks(axes: "Axes", tracks: Boxes, frame: int) -> None:
     # Short numbers in order of appearance, whatever the file's own identities are.
     _, first, track = np.unique(tracks.identity, return_index=True, return_inverse=True)
     tracks = tracks.replace(identity=np.argsort(np.argsort(first))[track])
-    recent = tracks[(tracks.frame <= frame) & (tracks.frame > frame - _TRAIL_FRAMES)]
+    recent = tracks[(tracks.frame <= frame) & (tracks.frame > frame - TRAIL_FRAMES)]
     now = recent[recent.frame == frame]
-    colors: ndarray = _PALETTE[now.identity % len(_PALETTE)]
+    colors: ndarray = PALETTE[now.identity % len(PALETTE)]
     _draw_boxes(axes, now, colors, filled=False)
     for identity, (x, y, _), color in zip(now.identity, now.center, colors, strict=True):
         axes.plot(*recent.center[recent.identity == identity, :2].T, color=color, lw=1)

@@ -1,12 +1,18 @@
+import importlib
+import re
 import signal
+import sys
 
 import pytest
 
 import nebp_jax as nebp
 from nebp_jax import files, settings
 from nebp_jax.cli import command, track
+from nebp_jax.cli.progress import progress_bar
+from nebp_jax.cli.usage import help_of
 from nebp_jax.studies.paper import VARIANTS
 from tests.helpers import launch, paper_config
+from tests.interface import COMMANDS
 
 
 def parse(*arguments):
@@ -66,7 +72,7 @@ def test_bad_flags_get_one_message(argument, message):
 def test_help_shows_each_flags_docstring(capsys):
     with pytest.raises(SystemExit):
         command.parse(track.Options(), ["--help"])
-    assert "--[no]offline: Look ahead" in capsys.readouterr().out
+    assert "--[no]offline (default: off)\n      Look ahead" in capsys.readouterr().out
 
 
 def test_bad_input_is_one_line_and_a_failing_exit(tmp_path):
@@ -94,3 +100,19 @@ def test_an_interrupted_write_keeps_the_old_file(tmp_path):
         stream.write(b"half")
         raise KeyboardInterrupt
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("out", "old")]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_names_each_flag_once_and_the_needed_ones_first(name):
+    options = importlib.import_module(f"nebp_jax.cli.{name}").Options()
+    found = re.findall(r"^  --(?:\[no\])?(\w+)", help_of(options), re.M)
+    assert sorted(found) == sorted([*nebp.settings.flatten(options), "flagfile"])
+    assert name != "track" or found[:2] == ["detections", "output"]
+
+
+def test_only_a_terminal_gets_a_progress_bar(capsys, monkeypatch):
+    for terminal in (False, True):
+        monkeypatch.setattr(sys.stderr, "isatty", lambda answer=terminal: answer)
+        with progress_bar() as advance:
+            advance(1, 2)
+        assert ("compiling" in capsys.readouterr().err) == terminal

@@ -37,7 +37,7 @@ def test_the_papers_experiments_give_their_three_tables(flags, tmp_path):
 
 @pytest.mark.slow
 def test_the_features_study_finds_that_omega_separates(flags, tmp_path):
-    call("experiments", study="features", overrides="--notune --unrolled_epochs=0", **flags)
+    call("experiments", study="features", overrides="--notune", **flags)
     found = table(tmp_path, "features")
     assert list(found) == ["bp", "motion", "box"] and found["box"]["omega AUC"] > 0.7
 

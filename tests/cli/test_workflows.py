@@ -66,9 +66,9 @@ def test_own_csv_data_from_training_to_pictures(tmp_path):
         {kind: tmp_path / f"{s}_{kind}.csv" for kind in ("detections", "truth")}
         for s in ("fit", "check")
     )
-    call("train", output_dir=tmp_path, epochs=1, unrolled_epochs=1, **fit)
+    call("train", output_dir=tmp_path, epochs=1, **fit)
     model = nebp.load_model(tmp_path)
-    assert "Sloop" in model.classes and model.knows_velocity and "noise" in model.weights
+    assert "Sloop" in model.classes and model.knows_velocity
     call("track", model=tmp_path, output=tmp_path / "tracks.csv", detections=check["detections"])
     assert amota(tmp_path, results=tmp_path / "tracks.csv", truth=check["truth"]) > 0.6
     call("render", results=tmp_path / "tracks.csv", output=tmp_path / "scene.png", **check)
@@ -85,7 +85,6 @@ def sensor_model(dataset, tmp_path_factory):
         features="box,lidar,bev",
         feature_store=dataset / "patches",
         epochs=1,
-        unrolled_epochs=0,
         output_dir=folder,
         **data,
     )

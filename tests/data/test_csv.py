@@ -44,6 +44,10 @@ HARMLESS = {
     "ISO times": CLEAN.replace("\n0.5,", "\n2024-03-01T12:00:00.5Z,").replace(
         "\n1.5,", "\n2024-03-01 13:00:01.5+01:00,"
     ),
+    "a row of units": HEADER + "[s],m,m,,-\n" + "".join(ROWS),
+    "milliseconds": HEADER
+    + "ms,m,m,,\n"
+    + "".join(ROWS).replace("0.5,5", "500,5").replace("1.5,500002", "1500,500002"),
     "epoch times": CLEAN.replace("\n0.5,", "\n1700000000.5,").replace("\n1.5,", "\n1700000001.5,"),
     "logits": CLEAN.replace(",0.9\n", ",2.1972246\n")
     .replace(",0.5\n", ",0\n")
@@ -64,6 +68,43 @@ def test_harmless_differences_give_the_clean_result(read, kind):
     ]
     np.testing.assert_allclose(boxes.score, [0.9, 0.5, 0.8], 1e-6)
     assert np.isnan(boxes.size).all() and np.isnan(boxes.velocity).all()
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("2024/03/12 09:15:00", "2024/03/14 09:15:00"),
+        ("12.03.2024 09:15", "14.03.2024 09:15:00,0"),
+        ("3/12/2024 9:15 AM", "3/14/2024 9:15 AM"),
+        ("12/3/2024 9:15", "14/3/2024 9:15"),
+        ("3/12/24 9:15", "3/14/24 9:15"),
+        ("12 Mar 2024 09:15", "Mar 14, 2024 10:15 GMT+1"),
+    ],
+)
+def test_dates_are_read_as_the_whole_column_demands(read, first, second):
+    (scene,) = read(f"time;x;y\n{first};1;2\n{second};1;2\n")
+    expected = np.array(["2024-03-12T09:15", "2024-03-14T09:15"], "datetime64[us]")
+    np.testing.assert_array_equal(scene.timestamps, expected.astype(np.int64))
+
+
+def test_units_are_converted_with_a_notice(read, caplog):
+    (scene,) = read("time,x,y,yaw,vx,vy\ns,cm,cm,deg,km/h,km/h\n0,150,0,90,36,0\n")
+    boxes = scene.detections
+    np.testing.assert_allclose(
+        [boxes.center[0, 0], *boxes.yaw, boxes.velocity[0, 0]], [1.5, np.pi / 2, 10]
+    )
+    assert "yaw from deg" in caplog.text
+
+
+def test_radians_that_wind_up_are_read_with_a_notice(read, caplog):
+    (scene,) = read("time,x,y,yaw\n0,1,2,3\n60,1,2,14\n")
+    assert scene.detections.yaw.tolist() == [3, 14] and "looks like degrees" in caplog.text
+
+
+def test_tracks_may_have_the_size_0(read, tmp_path):
+    (tmp_path / "tracks.csv").write_text("time,x,y,id,length,width,height\n0,1,2,7,0,0,0\n")
+    ((tracks,),) = read_csv(tracks=[tmp_path / "tracks.csv"])[1]
+    assert np.isnan(tracks.size).all() and tracks.identity == 7
 
 
 def test_another_code_page_can_be_named(read):
@@ -97,8 +138,16 @@ def test_a_row_with_only_a_time_is_an_empty_frame(read):
             "line 2: x '1,234' may have a decimal comma or a thousands",
         ),
         ('time,x,y\n0,"1,234",2\n', "line 2: x '1,234' may have a decimal comma"),
-        ("time,x,y,class\n0,1,2,Bär Bär\n1,1,2,".encode() + b"\xff", "line 3: a byte there"),
-        ("time,x,y\n01/02/2024 10:00,1,2\n", "line 2: time .* give all times as seconds"),
+        (
+            "time,x,y,class\n0,1,2,Bär Bär\n1,1,2,".encode() + b"\xff",
+            "line 3: a byte there .* --encoding",
+        ),
+        ("time,x,y\n01/02/2024 10:00,1,2\n", "line 2: time .* day could come first or second"),
+        ("time,x,y\n13/02/2024,1,2\n02/14/2024,1,2\n", "line 3: .* but not that of '13/02/2024'"),
+        ("time,x,y\n14/02/24,1,2\n", "line 2: .* year could come first or last"),
+        ("time,x,y\n10:00:01,1,2\n", "line 2: .* give all times as seconds"),
+        ("time,x,y\n14 Mar 2024 10:00 CST,1,2\n", "line 2: .* give all times as seconds"),
+        ("time,x,y,yaw\n0,1,2,0\n0,5,2,90\n", "line 3: yaw 90 looks like degrees"),
         ("time,x,y\n1700000000000,1,2\n", "line 2: time .* too large; give seconds"),
         ("time,x,y,score\n0,1,2,85\n", "scores reach 85"),
         ("time,x,y,vx\n0,1,2,3\n", "both of the columns vx and vy"),

@@ -64,6 +64,53 @@ def test_both_detection_formats_and_both_spellings_agree(kitti):
     assert_same_boxes(detections(kitti, "by_class"), expected, 1e-9)
 
 
+@pytest.mark.parametrize("layout", ["no_identity/0000.txt", "by_frame/0000/{:06d}.txt"])
+def test_detections_as_detectors_write_them(kitti, layout):
+    for n, line in enumerate((kitti / "as_labels" / "0000.txt").read_text().splitlines()):
+        path = kitti / layout.format(n)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("a") as file:
+            print(*[n] * ("{" not in layout), *line.split()[2:], file=file)
+    assert_same_boxes(detections(kitti, layout.split("/")[0]), detections(kitti), 1e-9)
+
+
+def test_test_sequences_never_get_the_poses_of_training(kitti):
+    for part in ("training", "testing"):
+        for name in ("calib", "oxts"):
+            shutil.copytree(kitti / name, kitti / "official" / part / name)
+    poses = kitti / "official" / "testing" / "oxts" / "0000.txt"
+    poses.write_text(poses.read_text().splitlines(keepends=True)[0] * 10)
+
+    def ego(root, split):
+        config = DataConfig(str(kitti / "official" / root), split=split)
+        return read_dataset(config, str(kitti / "as_labels")).scenes[0].ego[-1, 1]
+
+    assert [ego("", "test"), ego("testing", ""), ego("training", "0")] == pytest.approx(
+        [0, 0, 9], abs=1e-3
+    )
+    for root, split, message in (
+        ("", "", "both"),
+        ("", "0", "both"),
+        ("training", "test", "testing is needed"),
+    ):
+        with pytest.raises(nebp.InputError, match=message):
+            ego(root, split)
+
+
+def test_results_in_class_folders_may_repeat_identities(kitti):
+    pytest.importorskip("trackeval")
+    labels = kitti / "label_02" / "0000.txt"
+    walker = "Pedestrian 0 0 0 100 100 130 200 1.7 0.6 0.8 -9 1.6 12 0"
+    for name in ("car", "pedestrian"):
+        (kitti / "out" / name).mkdir(parents=True)
+        (kitti / "out" / name / "0000.txt").write_text(labels.read_text() * (name == "car"))
+    add_rows(kitti / "out" / "pedestrian" / "0000.txt", [f"0 {walker}"])
+    add_rows(labels, [f"1 {walker}"])
+    call("evaluate", dataroot=kitti, results=kitti / "out", output_dir=kitti, official=True)
+    figures = json.loads((kitti / "trackeval.json").read_text())
+    assert [row["HOTA"] for row in figures.values()] == pytest.approx([100, 100])
+
+
 def test_results_repeat_the_labels_and_trackeval_scores_them(kitti):
     call("track", dataroot=kitti, detections=kitti / "by_class", output=kitti / "out", method="bp")
     ours, labels = (

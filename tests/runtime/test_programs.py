@@ -1,8 +1,12 @@
 import functools
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
 
+from nebp_jax import edition
 from nebp_jax.runtime import programs
 
 
@@ -29,3 +33,28 @@ def test_a_program_is_traced_once_for_each_shape_and_again_if_its_file_is_damage
         path.write_bytes(path.read_bytes()[:-50])
     as_a_new_process(3)
     assert traced == [(3,), (4,), (3,)]
+    # Once the source has changed, what runs may be old or new, so the disk is left alone.
+    monkeypatch.setattr(edition, "_digest", lambda: b"edited")
+    as_a_new_process(4)
+    as_a_new_process(5)
+    assert traced[3:] == [(4,), (5,)] and len(list(tmp_path.rglob("*.npz"))) == 2
+
+
+def test_compiled_code_that_was_cut_short_heals(tmp_path):
+    code = (
+        "import jax; from nebp_jax.runtime import disk_cache; disk_cache.heal_damaged_entries();"
+        "jax.jit(lambda x: x + 1)(1)"
+    )
+    env = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+    def warnings_of_a_run():
+        line = [sys.executable, "-c", code]
+        return subprocess.run(line, env=os.environ | env, capture_output=True, check=True).stderr
+
+    warnings_of_a_run()
+    (path,) = tmp_path.glob("*-cache")
+    path.write_bytes(path.read_bytes()[:100])
+    assert b"Error reading" not in warnings_of_a_run() and path.stat().st_size > 100

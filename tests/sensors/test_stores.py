@@ -117,3 +117,32 @@ def test_a_failed_writer_leaves_no_store_and_a_token_steers_no_path(tmp_path):
     with nebp.write_map_store(tmp_path / "b") as add:
         add("../escape", np.zeros((2, 8, 8)))
     assert {path.parent.name for path in tmp_path.rglob("*") if path.is_file()} == {"b"}
+
+
+def test_maps_may_have_their_rows_along_x(tmp_path, caplog):
+    along_x = np.arange(24.0).reshape(1, 6, 4)  # Cells of 2 m; (3.5, 1) is in row 4, column 2.
+    scene = nebp.Scene.of([0], [[3.5, 1]]).replace(sensor_pose=np.eye(4)[None])
+    with nebp.write_map_store(tmp_path / "maps", (-6, -4, 6, 4), axes="xy") as add:
+        add("0", along_x)
+    with nebp.write_patch_store(tmp_path / "patches", (-6, -4, 6, 4), axes="xy") as add:
+        add("0", along_x, [[3.5, 1]])
+    for store in map(nebp.open_store, (tmp_path / "maps", tmp_path / "patches")):
+        np.testing.assert_array_equal(
+            store.read(scene, np.array([0]))[0, ..., 0], along_x[0, 3:6, 1:4].T
+        )
+        assert store.cell_size == (2, 2)
+    assert "no extent" not in caplog.text
+
+
+def test_a_model_refuses_maps_with_other_cells(scene, tmp_path, caplog):
+    stores = []
+    for name, extent in (("default", []), ("nearer", [(-51.2, -51.2, 51.2, 51.2)])):
+        with nebp.write_map_store(tmp_path / name, *extent) as add:
+            for token in scene.tokens:
+                add(token, np.zeros((1, 10, 10)))
+        stores.append({"bev": nebp.open_store(tmp_path / name)})
+    assert caplog.text.count("no extent was given") == 1
+    model = untrained([scene], nebp.training_config(features=["bev"]), stores[0])
+    nebp.save_model(tmp_path / "model.npz", model)
+    with pytest.raises(nebp.InputError, match=r"cells of \(10.8, 10.8\) m, not \(10.24, 10.24\)"):
+        nebp.track(nebp.load_model(tmp_path), [scene], sources=stores[1])

@@ -107,3 +107,18 @@ def test_importing_changes_no_jax_setting():
 def test_reading_tables_does_not_import_jax():
     code = "import sys, nebp_jax.data.nuscenes.tables; print('jax' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "False\n"
+
+
+def test_scan_gives_the_same_with_64_bit_numbers(model, scene):
+    frames, _ = nebp.pad_scene(model, "car", scene)
+
+    def states():
+        report = nebp.scan(model, "car", jax.random.key(0), nebp.init(model, 8), frames)[1]
+        return np.sort(np.asarray(report.state)[..., 0] * np.asarray(report.declared))
+
+    expected = states()
+    jax.config.update("jax_enable_x64", True)
+    try:
+        np.testing.assert_allclose(states(), expected, atol=1e-3)
+    finally:
+        jax.config.update("jax_enable_x64", False)

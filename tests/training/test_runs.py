@@ -19,8 +19,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def flags(dataset):
     data = {"dataroot": dataset, "split": "fit", "detections": dataset / "detections.json"}
-    short = {"epochs": 6, "unrolled_epochs": 0, "tune": False}
-    return data | short | {"chunk_scenes": 1, "validation_share": 0.25}
+    return data | {"epochs": 6, "chunk_scenes": 1, "validation_share": 0.25, "tune": False}
 
 
 def weights_in(folder):

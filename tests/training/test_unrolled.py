@@ -8,10 +8,11 @@ import nebp_jax as nebp
 from nebp_jax.method.step import Estimates
 from nebp_jax.tracking.batch import prepare
 from nebp_jax.training import unrolled
+from nebp_jax.training.checkpoint import load_checkpoint
 from nebp_jax.training.initialization import with_noise_network
 from nebp_jax.training.outputs import existence_and_state, window_losses
 from nebp_jax.training.windows import STEPS, cut_windows
-from tests.helpers import untrained
+from tests.helpers import SMALL, untrained
 
 
 @pytest.fixture(scope="module")
@@ -54,3 +55,15 @@ def test_the_gradient_through_bp_is_that_of_finite_differences(start, windows):
     both = jax.jit(jax.value_and_grad(existence))
     (below, _), (_, slope), (above, _) = map(both, (-0.01, 0.0, 0.01))
     assert abs(slope) > 1e-3 and slope == pytest.approx((above - below) / 0.02, rel=0.1)
+
+
+@pytest.mark.slow
+def test_training_through_bp_moves_the_statistics_and_sets_noise(scene, tmp_path):
+    scenes = [nebp.simulate(seed, SMALL) for seed in range(2, 5)]
+    config = nebp.training_config(epochs=1, unrolled_epochs=2, tune=False)
+    nebp.train(scenes, config, output_dir=tmp_path)
+    model, fitted = nebp.load_model(tmp_path), load_checkpoint(tmp_path / "checkpoint.npz").model
+    assert model.weights["noise"]["Dense_1"]["kernel"].any()
+    factors = model.parameters.clutter_density / fitted.parameters.clutter_density
+    assert (factors != 1).any() and factors == pytest.approx(1, abs=0.1)
+    assert nebp.evaluate([scene], nebp.track(model, [scene])).overall["amota"] > 0.6

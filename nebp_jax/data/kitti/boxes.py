@@ -19,26 +19,56 @@ _NUMBERED = {1: "pedestrian", 2: "car", 3: "cyclist"}
 _LEAST_IN_IMAGE = 0.3
 
 
-def read_boxes(path: Path, rig: Rig) -> Boxes:
-    """Reads labels, with or without a score, or the 15 comma-separated numbers of AB3DMOT."""
-    lines, labels, rows = [], [], []
-    for line, fields in read_rows(path):
-        if len(fields) == 15:
-            values = numbers(path, line, fields, 15)
-            if values[1] not in _NUMBERED:
-                raise InputError(f"{path}: line {line}: class {fields[1]} is not 1, 2 or 3")
-            label, row = _NUMBERED[int(values[1])], [values[0], -1, *values[7:14], values[6]]
-        elif len(fields) in (17, 18):
-            chosen = [*fields[:2], *fields[10:], "0.5"][:10]
-            label, row = fields[2].lower(), list(numbers(path, line, chosen, 10))
-        else:
-            raise InputError(f"{path}: line {line}: {len(fields)} fields; expected 15, 17 or 18")
-        if not 0 <= row[0] < len(rig.camera_pose):
-            raise InputError(f"{path}: line {line}: frame {fields[0]} has no pose in oxts")
-        if label != "dontcare":
-            lines.append(line)
-            labels.append(label)
-            rows.append(row)
+def _is_number(field: str) -> bool:
+    return not field[0].isalpha()
+
+
+def _box(path: Path, line: int, fields: list[str], frame: str | None) -> tuple[str, list[float]]:
+    """The class; and frame, identity, h, w, l, x, y, z, rotation_y and score."""
+    count = len(fields)
+    if frame is None and count == 15 and all(map(_is_number, fields[:3])):
+        values = numbers(path, line, fields, 15)
+        if values[1] not in _NUMBERED:
+            raise InputError(f"{path}: line {line}: class {fields[1]} is not 1, 2 or 3")
+        return _NUMBERED[int(values[1])], [values[0], -1, *values[7:14], values[6]]
+    if frame is not None and not _is_number(fields[0]):
+        fields = [frame, *fields]
+    if len(fields) > 1 and not _is_number(fields[1]):
+        fields = [fields[0], "-1", *fields[1:]]
+    if len(fields) not in (17, 18):
+        raise InputError(
+            f"{path}: line {line}: {count} fields; expected the frame, perhaps an identity, "
+            "the 15 of a KITTI object and perhaps a score; or AB3DMOT's 15 numbers"
+        )
+    return fields[2].lower(), list(numbers(path, line, [*fields[:2], *fields[10:], "0.5"][:10], 10))
+
+
+def _files(path: Path) -> list[tuple[Path, str | None]]:
+    """Each with its frame, if `path` is a folder with a file for each."""
+    if not path.is_dir():
+        return [(path, None)]
+    files = sorted(file for file in path.glob("*.txt") if not file.name.startswith("."))
+    if not files or not all(file.stem.isdecimal() for file in files):
+        raise InputError(f"{path}: expected only files named by their frame, such as 000000.txt")
+    return [(file, file.stem) for file in files]
+
+
+def read_boxes(path: Path, rig: Rig, sized: bool = True) -> Boxes:
+    """Reads a file of a sequence, or a folder with a file for each frame.
+
+    Unless they must be `sized`, boxes may have the size 0.
+    """
+    places, labels, rows, numbered = [], [], [], []
+    for file, of_frame in _files(path):
+        for number, (line, fields) in enumerate(read_rows(file)):
+            label, row = _box(file, line, fields, of_frame)
+            if row[0] % 1 or not 0 <= row[0] < len(rig.camera_pose):
+                raise InputError(f"{file}: line {line}: frame {row[0]:g} has no pose in oxts")
+            if label != "dontcare":
+                places.append(f"{file}: line {line}")
+                labels.append(label)
+                rows.append(row)
+                numbered.append(number)
     frame, identity, height, width, length, x, y, z, turn, score = np.reshape(rows, (-1, 10)).T
     pose = rig.camera_pose[frame.astype(int)]
     forward = np.einsum("nij,jn->in", pose[:, :3, :3], [np.cos(turn), 0 * turn, -np.sin(turn)])
@@ -50,9 +80,11 @@ def read_boxes(path: Path, rig: Rig) -> Boxes:
         yaw=np.arctan2(forward[1], forward[0]),
         score=score,
         identity=identity,
+        detection=numbered,
     )
+    boxes = boxes if sized else boxes.without_empty_sizes()
     if fault := boxes.first_fault():
-        raise InputError(f"{path}: line {lines[fault[0]]}: {fault[1]}")
+        raise InputError(f"{places[fault[0]]}: {fault[1]}")
     return boxes.sorted_by_frame()
 
 

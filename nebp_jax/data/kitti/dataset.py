@@ -6,35 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from nebp_jax.data.kitti.boxes import read_boxes, write_boxes
+from nebp_jax.data.kitti.folders import files_of
 from nebp_jax.data.kitti.labels import read_labels
 from nebp_jax.data.kitti.rig import read_rig
 from nebp_jax.data.scene import Boxes, Scene, normalize_detections
 from nebp_jax.files import InputError, PathLike
-
-_VALIDATION = (1, 6, 8, 10, 12, 13, 14, 15, 16, 18, 19)
-_SPLITS = {"val": _VALIDATION, "train": [n for n in range(21) if n not in _VALIDATION]}
-
-
-def _files(folder: PathLike, sequence: str) -> list[Path]:
-    """A sequence's file in `folder`, or its files in that folder's folders, one for each class."""
-    own = Path(folder, f"{sequence}.txt")
-    return [own] if own.exists() else sorted(Path(folder).glob(f"*/{sequence}.txt"))
-
-
-def sequences(root: PathLike, split: str | None, folder: PathLike) -> list[str]:
-    """Those of `split`: train, val or numbers such as 1,6,8. Without it, those in `folder`."""
-    if not Path(folder).is_dir():
-        raise InputError(f"{folder}: not a folder of KITTI files such as 0001.txt")
-    if split is None:
-        names = sorted(path.stem for path in Path(root, "calib").glob("*.txt"))
-        names = [name for name in names if _files(folder, name)]
-    elif split in _SPLITS or all(part.strip().isdecimal() for part in split.split(",")):
-        names = [f"{int(number):04d}" for number in _SPLITS.get(split) or split.split(",")]
-    else:
-        raise InputError(f"split: KITTI has train, val or a list such as 1,6,8; not '{split}'")
-    if lacking := [name for name in names or ["any sequence"] if not _files(folder, name)]:
-        raise InputError(f"{folder}: it has no file for {lacking[0]}")
-    return names
 
 
 def read_scenes(
@@ -49,7 +25,7 @@ def read_scenes(
             truth, unscored = read_labels(Path(root, "label_02", f"{name}.txt"), rig)
             scene = scene.replace(truth=truth, unscored=unscored)
         scenes.append(scene)
-        paths = _files(detections, name) if detections else []
+        paths = files_of(detections, name) if detections else []
         tables.append(Boxes.concatenate([read_boxes(path, rig) for path in paths]))
         if len(tables[-1]) and tables[-1].identity.min() >= 0 and tables[-1].identity.max() > 0:
             raise InputError(
@@ -69,10 +45,14 @@ def read_scenes(
 def read_results(root: PathLike, names: Sequence[str], folder: PathLike) -> list[Boxes]:
     results = []
     for name in names:
-        rig, paths = read_rig(Path(root), name), _files(folder, name)
-        results.append(Boxes.concatenate([read_boxes(p, rig) for p in paths]).sorted_by_frame())
-        if (results[-1].identity < 0).any():
-            raise InputError(f"{paths[0]}: it holds detections, but tracks are expected here")
+        rig, paths = read_rig(Path(root), name), files_of(folder, name)
+        tables = [read_boxes(path, rig, sized=False) for path in paths]
+        for number, (path, boxes) in enumerate(zip(paths, tables, strict=True)):
+            if (boxes.identity < 0).any():
+                raise InputError(f"{path}: it holds detections, but tracks are expected here")
+            # Each class's file may count its identities anew.
+            tables[number] = boxes.replace(identity=boxes.identity * len(paths) + number)
+        results.append(Boxes.concatenate(tables).sorted_by_frame())
     return results
 
 

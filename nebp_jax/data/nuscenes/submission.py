@@ -144,6 +144,10 @@ def _read_samples(
         identity=[identities.setdefault(i, len(identities)) for i in ids] or -1,
         points=[b.num_pts for b in rows],
     )
+    if kind == "tracks":
+        boxes = boxes.without_empty_sizes()
+    else:
+        boxes = boxes.replace(detection=np.arange(len(frame)) - np.searchsorted(frame, frame))
     if fault := boxes.first_fault():
         raise refuse(*fault)
     return boxes

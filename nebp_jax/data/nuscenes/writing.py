@@ -74,7 +74,9 @@ def _add_frames(tables: Tables, scene: Scene) -> None:
         tables["ego_pose"].append(frame | {"translation": place, "rotation": rotation})
         links = {"sample_token": token, "ego_pose_token": token, "calibrated_sensor_token": name}
         tables["sample_data"].append(
-            frame | links | {"is_key_frame": True, "filename": scan_name(token)}
+            frame
+            | links
+            | {"is_key_frame": True, "filename": scan_name(token), "width": 0, "height": 0}
         )
 
 

@@ -1,0 +1,143 @@
+"""Named columns of cells, and the numbers and times that people and spreadsheets mean by them."""
+
+import decimal
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
+
+from nebp_jax.data import dates
+from nebp_jax.data.scene import name_of
+from nebp_jax.files import InputError
+
+_BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "<na>")
+_LATEST_SECONDS = 10**11
+"""Epoch milliseconds pass this, and no time in seconds does."""
+
+
+def column_name(cell: object) -> str:
+    return re.sub(r"[\s-]+", "_", str(cell).strip().casefold())
+
+
+class Sheet:
+    """Columns of any type. Their names match whatever their case and spaces."""
+
+    def __init__(self, source: object, columns: Mapping[str, ndarray]) -> None:
+        self.source, self.columns = source, columns
+        self.spelling = {column_name(name): name for name in columns}
+        self.factors: dict[str, float] = {}
+        """Those that bring a column's numbers to metres, seconds and radians."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.spelling
+
+    def refuse(self, row: int, cause: str) -> InputError:
+        return InputError(f"{self.source}: row {row}: {cause}")
+
+    def has_decimal_commas(self) -> bool:
+        return False
+
+    def _cells(self, name: str) -> list[str]:
+        if name not in self:
+            return [""] * len(self)
+        cells = self.columns[self.spelling[name]].tolist()
+        return [
+            cell if isinstance(cell, str) else "" if _is_missing(cell) else name_of(cell)
+            for cell in cells
+        ]
+
+    def texts(self, name: str) -> list[str]:
+        return self._cells(name)
+
+    def _plain_numbers(self, name: str) -> list[str]:
+        cells = [re.sub(r"^['=]|\"", "", c).replace("\u2212", "-") for c in self._cells(name)]
+        commas = [row for row, cell in enumerate(cells) if "," in cell]
+        if commas and (any("." in cell for cell in cells) or not self.has_decimal_commas()):
+            raise self.refuse(
+                commas[0],
+                f"{name} '{cells[commas[0]]}' may have a decimal comma or a thousands "
+                "separator; save numbers without separators",
+            )
+        return [cell.replace(",", ".") for cell in cells]
+
+    def numbers(self, name: str) -> Float[ndarray, " rows"]:
+        """NaN for a blank cell or an absent column."""
+        values = np.full(len(self), np.nan)
+        if name not in self:
+            return values
+        if (column := self.columns[self.spelling[name]]).dtype.kind in "biuf":
+            return column.astype(float)
+        for row, cell in enumerate(self._plain_numbers(name)):
+            try:
+                if cell.casefold() not in _BLANKS:
+                    values[row] = float(cell[:-1]) / 100 if cell.endswith("%") else float(cell)
+            except ValueError:
+                raise self.refuse(row, f"{name} '{cell}' is not a number") from None
+        return values * self.factors.get(name, 1)
+
+    def times(self, name: str) -> tuple[Int[ndarray, " rows"], list[str]]:
+        """Microseconds from seconds or dates, and each time as we would write it."""
+        cells = [re.sub(r"(:\d\d),(?=\d)", r"\1.", cell) for cell in self.texts(name)]
+        try:
+            if cells and dates.looks_like_a_date(cells[0]):
+                known = dates.read_dates(list(dict.fromkeys(cells)))
+            else:
+                cells, factor = self._plain_numbers(name), self.factors.get(name, 1)
+                known = {cell: _microseconds(cell, factor) for cell in dict.fromkeys(cells)}
+        except dates.DateError as error:
+            cell, cause = error.args
+            raise self.refuse(cells.index(cell), f"{name} '{cell}': {cause}") from None
+        times = np.array([known[cell] for cell in cells], np.int64)
+        return times, [f"{time / 1e6:.6f}" for time in times] if name in self.factors else cells
+
+
+def _is_missing(cell: Any) -> bool:
+    """None, and what NumPy and pandas have in its place."""
+    return cell is None or str(cell) in ("nan", "NaT", "<NA>")
+
+
+def _microseconds(cell: str, factor: float) -> int:
+    try:
+        seconds = decimal.Decimal(cell) * decimal.Decimal(str(factor))
+        if abs(seconds) > _LATEST_SECONDS:
+            raise dates.DateError(cell, "it is too large; give seconds")
+        return round(seconds * 10**6)
+    except (ValueError, decimal.DecimalException):
+        raise dates.DateError(cell, dates.ADVICE) from None
+
+
+def sheet_of_table(source: str, table: Any, required: Sequence[str]) -> Sheet:
+    """Of a mapping of columns, or a frame of pandas or polars. A scalar fills its column."""
+    if not isinstance(table, Mapping) and not hasattr(table, "columns"):
+        raise InputError(f"{source}: expected a dict of columns, or a pandas or polars frame")
+    names = list(table if isinstance(table, Mapping) else table.columns)
+    found = [column_name(name) for name in names]
+    if lacking := [name for name in required if name not in found]:
+        raise InputError(f"{source}: it has no column '{lacking[0]}'")
+    if twice := [name for name in found if found.count(name) > 1]:
+        raise InputError(f"{source}: two columns '{twice[0]}'")
+    columns = {name: _column(table[name]) for name in names}
+    rows = max((len(column) for column in columns.values() if column.ndim), default=1)
+    for name, column in columns.items():
+        if column.ndim and len(column) != rows:
+            raise InputError(f"{source}: column '{name}' has {len(column)} rows, not {rows}")
+    return Sheet(source, {n: c if c.ndim else np.full(rows, c) for n, c in columns.items()})
+
+
+def _column(values: Any) -> ndarray:
+    """With one cell for each row, even if a cell is an array."""
+    try:
+        column = np.asarray(values)
+    except ValueError:
+        return np.fromiter(values, object)
+    if column.dtype.kind == "m":
+        return column / np.timedelta64(1, "s")
+    if column.dtype.kind == "M":
+        return column.astype("datetime64[us]")
+    return np.fromiter(column, object) if column.ndim > 1 else column

@@ -1,0 +1,92 @@
+"""A scene as a recording for the Rerun viewer."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from nebp_jax.data.geometry import yaw_quaternion
+from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.files import InputError, PathLike, atomic_writer
+from nebp_jax.sensors.lidar import read_scan
+from nebp_jax.viz.scene import PALETTE, TRAIL_FRAMES
+
+_GIVEN = {"truth": (150, 150, 150), "detections": (255, 255, 255)}
+_POINT_SIZE = 0.5
+_FAR = 1e4
+
+
+def import_rerun() -> Any:
+    try:
+        import rerun
+    except ImportError as error:
+        raise InputError(f"an .rrd file needs: pip install 'nebp_jax[viewer]' ({error})") from None
+    return rerun
+
+
+def _origin(scene: Scene, results: Mapping[str, Boxes]) -> Float[ndarray, "3"]:
+    """The viewer works in float32, which would blur coordinates as large as UTM's."""
+    centers = Boxes.concatenate([scene.detections, *results.values()]).center
+    middle = np.median(centers, 0).round(-3) if len(centers) else np.zeros(3)
+    return middle * (np.abs(middle).max() > _FAR)
+
+
+def _boxes(rr: Any, boxes: Boxes, origin: ndarray, **style: Any) -> Any:
+    return rr.Boxes3D(
+        centers=boxes.center - origin,
+        sizes=np.nan_to_num(boxes.size, nan=_POINT_SIZE),
+        quaternions=np.roll(yaw_quaternion(np.nan_to_num(boxes.yaw)), -1, 1),
+        **style,
+    )
+
+
+def _log_tracks(rr: Any, log: Any, name: str, recent: Boxes, frame: int, origin: ndarray) -> None:
+    from matplotlib.colors import to_rgba_array
+
+    now = recent[recent.frame == frame]
+    colors = to_rgba_array(PALETTE)[now.identity % len(PALETTE)]
+    labels = [
+        f"{identity} {label}, score {score:.2f}" + ("" if np.isnan(r) else f", existence {r:.2f}")
+        for identity, label, score, r in zip(
+            now.identity, now.label, now.score, now.existence, strict=True
+        )
+    ]
+    values = rr.AnyValues(identity=now.identity, score=now.score, existence=now.existence)
+    log(["tracks", name, "boxes"], _boxes(rr, now, origin, colors=colors, labels=labels), values)
+    trails = [recent.center[recent.identity == identity] - origin for identity in now.identity]
+    log(["tracks", name, "trails"], rr.LineStrips3D(trails, colors=colors))
+
+
+def save_recording(path: PathLike, scene: Scene, results: Mapping[str, Boxes]) -> None:
+    """With the timelines `frame` and `time`, which counts from the first frame."""
+    rr, origin = import_rerun(), _origin(scene, results)
+    recording = rr.RecordingStream("nebp_jax")
+    stream, log = recording.binary_stream(), recording.log
+    log("/", rr.ViewCoordinates.RIGHT_HAND_Z_UP, static=True)
+    log("origin", rr.TextDocument(f"{scene.name}, relative to {origin.tolist()}"), static=True)
+    for frame, timestamp in enumerate(scene.timestamps):
+        recording.set_time("frame", sequence=frame)
+        recording.set_time("time", duration=(timestamp - scene.timestamps[0]) / 1e6)
+        for name, color in _GIVEN.items():
+            if boxes := getattr(scene, name):
+                log(name, _boxes(rr, _within(boxes, frame, frame), origin, colors=color))
+        if scene.ego is not None:
+            log("ego", rr.Points3D(scene.ego[frame] - origin, radii=0.8, labels=["ego"]))
+        if scene.scans and scene.scans[frame].exists():
+            log(
+                "lidar",
+                rr.Points3D(read_scan(scene, frame)[:, :3] - origin, colors=(127, 166, 201)),
+            )
+        for name, tracks in results.items():
+            _log_tracks(
+                rr, log, name, _within(tracks, frame - TRAIL_FRAMES + 1, frame), frame, origin
+            )
+    recording.disconnect()
+    with atomic_writer(path) as file:
+        file.write(stream.read(flush=False))
+
+
+def _within(boxes: Boxes, first: int, last: int) -> Boxes:
+    return boxes[slice(*np.searchsorted(boxes.frame, [first, last + 1]))]

@@ -1,0 +1,90 @@
+"""The user's rows and columns, from tables and files to tracks and back."""
+
+import csv
+
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from tests.helpers import call
+
+TIME = np.repeat(np.arange(8) / 2, 2)
+ORDER = np.random.default_rng(0).permutation(np.delete(np.arange(16), 9))
+
+
+@pytest.fixture
+def table():
+    """Two cars, in shuffled rows. The one at y = 9 is missed once."""
+    columns = {
+        "time": TIME,
+        "x": 3 * TIME,
+        "Y": np.tile([0.0, 9.0], 8),
+        "class": np.full(16, "car"),
+    }
+    columns |= {"score": np.full(16, 0.9), "Mask file": np.array([f"{n:03d}" for n in range(16)])}
+    return {name: column[ORDER] for name, column in columns.items()}
+
+
+@pytest.mark.parametrize("library", ["dict", "pandas", "polars"])
+def test_each_box_names_its_row_and_takes_over_its_columns(model, table, library):
+    given = table if library == "dict" else pytest.importorskip(library).DataFrame(table)
+    scenes = nebp.from_table(given)
+    found = nebp.to_table(scenes, nebp.track(model, scenes))
+    hit = found["detection"] >= 0
+    rows = found["detection"][hit]
+    assert sorted(rows) == list(range(15))
+    np.testing.assert_array_equal(found["time"][hit], table["time"][rows])
+    np.testing.assert_allclose(found["y"][hit], table["Y"][rows], atol=0.1)
+    assert found["Mask file"][hit].tolist() == table["Mask file"][rows].tolist()
+    assert found["Mask file"][~hit].tolist() == [None] and found["time"][~hit] == 2
+    if library != "dict":
+        assert pytest.importorskip(library).DataFrame(found).shape == (16, len(found))
+
+
+def test_a_csv_file_gets_them_after_the_released_columns(table, tmp_path, caplog):
+    table |= {"confident": ["=cmd"] * 15}
+    with open(tmp_path / "in.csv", "w", newline="") as file:
+        csv.writer(file).writerows([list(table), *zip(*table.values(), strict=True)])
+    with caplog.at_level("INFO"):
+        call("track", detections=tmp_path / "in.csv", output=tmp_path / "out.csv", renumber=True)
+    header, *rows = csv.reader((tmp_path / "out.csv").read_text().splitlines())
+    released = "scene,time,id,class,x,y,z,length,width,height,yaw,vx,vy,score,ego_x,ego_y"
+    assert ",".join(header) == f"{released},confident,detection,existence,Mask file,input_confident"
+    assert {row[2] for row in rows} == {"1", "2"} and {row[16] for row in rows} == {"1"}
+    for *_, detection, _, mask, own in rows:
+        assert (mask, own) == (
+            (table["Mask file"][int(detection)], "'=cmd") if detection else ("", "")
+        )
+    assert "8 frames, 2 confident tracks (2 car)" in caplog.text
+
+
+def test_dates_come_back_as_dates(table):
+    start = np.datetime64("2024-03-01T12:00", "ns")
+    table["time"] = start + (1000 * table["time"]).astype("timedelta64[ms]")
+    scenes = nebp.from_table(table)
+    assert set(np.diff(scenes[0].timestamps)) == {500_000}
+    assert nebp.to_table(scenes, [scenes[0].detections])["time"][0] == start
+
+
+def test_classes_may_be_numbers(table):
+    table["class"] = np.where(table["Y"] > 0, 3, 1)
+    (scene,) = nebp.from_table(table, table | {"id": table["class"]})
+    numbered = scene.truth.replace(label=scene.truth.label.astype(int))
+    tracks = nebp.track(nebp.plain_model([1, 3]), [scene], fallback=None)
+    assert set(tracks[0].label) == {"1", "3"}
+    assert nebp.evaluate([scene.replace(truth=numbered)], tracks).by_class["3"]["recall"] > 0.7
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ([[0, 1, 2]], "expected a dict of columns"),
+        ({"time": [0], "x": [1]}, "it has no column 'y'"),
+        ({"time": [0, 1], "x": [1], "y": [1, 2]}, "column 'x' has 1 rows, not 2"),
+        ({"time": [0, 1], "x": [1, "far"], "y": 0}, "row 1: x 'far' is not a number"),
+        ({"time": [0, None], "x": 1, "y": 0}, "row 1: time"),
+    ],
+)
+def test_a_bad_table_gets_one_message(table, message):
+    with pytest.raises(nebp.InputError, match=f"detections: {message}"):
+        nebp.from_table(table)

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from tests.helpers import assert_same_boxes
+from tests.tracking.test_streaming import boxes_of, feed
+
+
+def test_a_dip_keeps_a_track_confident_but_makes_none_so(model):
+    score = np.array([0.45, 0.6, 0.45, 0.42, 0.2, 0.45, 0.6])
+    tracks = nebp.Boxes.of(np.zeros((7, 2)), frame=range(7), label="car", score=score, identity=4)
+    kept = nebp.confident(model.with_parameters(confident_above=0.5), tracks)
+    assert kept.frame.tolist() == [1, 2, 3, 6]
+
+
+def test_a_confident_track_is_carried_through_one_miss_and_no_further(model):
+    time = np.array([0, 1, 2, 3, 4, 5, 7, 8, 9, 10]) / 2
+    scene = nebp.Scene.of(np.arange(14) / 2, np.zeros((14, 2)))
+    found = nebp.Boxes.of(np.outer(time, [4, 0]), frame=2 * time, label="car", score=0.9)
+    (tracks,) = nebp.track(model, [scene.replace(detections=found)])
+    assert tracks.frame[tracks.confident].tolist() == list(range(12))
+    assert tracks.frame[tracks.detection < 0].tolist() == [6, 11]
+
+
+def test_marks_numbers_and_rows_are_the_same_live_and_recorded(model, scene, tmp_path):
+    (tracks,) = nebp.track(model, [scene])
+    expected = nebp.confident(model, tracks, renumber=True)
+    assert_same_boxes(expected, tracks[tracks.confident], 0)
+    assert 0 < len(expected) < len(tracks)
+    count = len(set(expected.identity))
+    first = [expected.frame[expected.identity == n].min() for n in range(1, count + 1)]
+    assert first == sorted(first)
+
+    tracker = nebp.Tracker(model, report="confident", renumber=True)
+    updates = feed(tracker, scene, range(6))
+    tracker.save(tmp_path / "tracker.npz")
+    tracker = nebp.Tracker.restore(tmp_path / "tracker.npz")
+    assert set(tracker.tracks_at(scene.timestamps[5] / 1e6 + 0.1).identity) == set(
+        updates[-1].identity
+    )
+    live = boxes_of(updates + feed(tracker, scene, range(6, 12)))
+    assert_same_boxes(live, expected)
+    offset = np.searchsorted(scene.detections.frame, live.frame) * (live.detection >= 0)
+    assert set(zip(live.frame, live.identity, live.detection + offset, strict=True)) == set(
+        zip(expected.frame, expected.identity, expected.detection, strict=True)
+    )
+
+
+def test_a_box_keeps_its_detection_from_an_earlier_scan_of_its_frame(model):
+    centers, columns = [[0, 0], [30, 0]], {"label": "car", "score": 0.9, "sensor": ["b", "a"]}
+    tracker = nebp.Tracker(model)
+    for now in (0.0, 0.5, 1.0):
+        found = tracker.update(centers, now, **columns)
+    assert found.state[np.argsort(found.detection), 0] == pytest.approx([0, 30], abs=0.1)
