@@ -53,6 +53,9 @@ class CsvSheet(Sheet):
         }
 
     def report_units(self, used: Collection[str]) -> None:
+        for name, unit in self._units.items():
+            if name in used and name != "time" and unit not in (*_FACTORS, "", "-"):
+                logging.warning("%s: %s is taken as it is, not in '%s'", self.source, name, unit)
         if converted := [
             f"{name} from {self._units[name]}" for name in self.factors if name in used
         ]:
@@ -126,7 +129,7 @@ def _units(header: list[str], cells: list[str], required: Collection[str]) -> di
     units = {
         column_name(n): c.strip("[]() ").casefold() for n, c in zip(header, cells, strict=False)
     }
-    known = any(unit in _FACTORS for unit in units.values())
+    known = any(unit in _FACTORS or unit == "-" for unit in units.values())
     return units if known and not any(re.search(r"\d", units[name]) for name in required) else {}
 
 

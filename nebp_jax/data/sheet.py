@@ -94,7 +94,18 @@ class Sheet:
             cell, cause = error.args
             raise self.refuse(cells.index(cell), f"{name} '{cell}': {cause}") from None
         times = np.array([known[cell] for cell in cells], np.int64)
+        if _are_days(times):
+            raise self.refuse(
+                0, f"{name} '{cells[0]}' looks like a spreadsheet's count of days; {dates.ADVICE}"
+            )
         return times, [f"{time / 1e6:.6f}" for time in times] if name in self.factors else cells
+
+
+def _are_days(times: Int[ndarray, " rows"]) -> bool:
+    """Numbers for the years 1990 to 2090, in steps that as seconds no sensor would make."""
+    steps, days = np.diff(np.unique(times)), times / 1e6
+    in_range = (days > 32_874) & (days < 69_400)
+    return bool(len(steps) and in_range.all() and np.percentile(steps, 90, method="lower") < 1000)
 
 
 def _is_missing(cell: Any) -> bool:

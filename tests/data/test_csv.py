@@ -144,6 +144,7 @@ def test_a_row_with_only_a_time_is_an_empty_frame(read):
         ),
         ("time,x,y\n01/02/2024 10:00,1,2\n", "line 2: time .* day could come first or second"),
         ("time,x,y\n13/02/2024,1,2\n02/14/2024,1,2\n", "line 3: .* but not that of '13/02/2024'"),
+        ("time,x,y\n45365.38553,1,2\n45365.38554,1,2\n", "line 2: .* count of days"),
         ("time,x,y\n14/02/24,1,2\n", "line 2: .* year could come first or last"),
         ("time,x,y\n10:00:01,1,2\n", "line 2: .* give all times as seconds"),
         ("time,x,y\n14 Mar 2024 10:00 CST,1,2\n", "line 2: .* give all times as seconds"),
