@@ -199,8 +199,8 @@ def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[S
         table = rows.boxes[own[rows.has_box]].replace(frame=frame)
         if in_sensor_frame:
             # Truth may borrow poses, though tracks have none at times without a box.
-            borrows = path is not None and "ego_yaw" not in rows.sheet
-            table = _in_fixed_frame(rows, own & rows.has_box, table, path if borrows else given)
+            by_frame = given if path is None or "ego_yaw" in rows.sheet else path
+            table = _in_fixed_frame(rows, own & rows.has_box, table, by_frame)
         # By place too, so that the order of the rows has no say in anything.
         boxes.append(table[np.lexsort((table.score, *table.center.T, table.frame))])
     return scene.replace(empty_scans=empty_scans), boxes

@@ -56,14 +56,8 @@ def box_columns(
             boxes if scene.ego_yaw is None else frames.moved(boxes, frames.inverse(poses[-1]))
         )
     boxes = Boxes.concatenate(parts)
-    values = (
-        boxes.center,
-        boxes.size,
-        boxes.yaw,
-        boxes.velocity,
-        boxes.score,
-        np.vstack(poses)[:, :2],
-    )
+    ego = np.vstack(poses)[:, :2]
+    values = boxes.center, boxes.size, boxes.yaw, boxes.velocity, boxes.score, ego
     return {
         "scene": np.repeat(np.array([s.name for s in scenes], str), list(map(len, tables))),
         "time": np.concatenate(times) if times else np.zeros(0),

@@ -206,16 +206,13 @@ def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool 
         paths = smooth(model, paths, scene.timestamps[scans.frame], origins)
     given = scene.detections.detection
     rows = np.append(np.where(given < 0, np.arange(len(given)), given), -1)
-    detection, last = (
-        rows[detections_of(paths, scans.frame[paths.scan])],
-        scans.ends_frame[paths.scan],
-    )
-    boxes, declared = (
-        _boxes(model, prepared, take(paths, last)),
-        paths.estimates.declared[last] | offline,
-    )
-    marks, _ = mark(model, boxes, declared, {})
-    return boxes.replace(detection=detection[last], confident=marks)[declared | marks]
+    last = scans.ends_frame[paths.scan]
+    detection = rows[detections_of(paths, scans.frame[paths.scan])][last]
+    boxes = _boxes(model, prepared, take(paths, last)).replace(detection=detection)
+    declared = paths.estimates.declared[last] | offline
+    ego = None if scene.ego is None else scene.ego[boxes.frame]
+    marks, _ = mark(model, boxes, declared, {}, ego)
+    return boxes.replace(confident=marks)[declared | marks]
 
 
 def track_prepared(

@@ -1,38 +1,53 @@
 """Which tracks are taken to be real. That never depends on a later frame."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.method.model import Model
 
-_ENTER, _STAY = 1.05, 0.75
+_ENTER, _STAY = 1.05, 0.7
 """Shares of `confident_above`. Between the two, a track remains what it was."""
+_UNDOUBTED = 0.95
+"""The share of its score that an undetected object keeps if no sensor expected it."""
+_SWEPT = 0.15
+"""Radians. An object that is missed after its bearing has changed more may have left the view."""
 
-Standing = Mapping[int, tuple[int, bool]]
-"""For each track: the last frame in which it was confident, and whether it was declared then."""
+Standing = Mapping[int, tuple[int, bool, float, float]]
+"""For each track, as of its last confident frame: that frame, whether it was missed, its bearing,
+and its score when it was last detected."""
 
 
 def mark(
-    model: Model, boxes: Boxes, declared: Bool[ndarray, " N"], before: Standing
+    model: Model,
+    boxes: Boxes,
+    declared: Bool[ndarray, " N"],
+    before: Standing,
+    ego: Float[ndarray, "*N 3"] | None = None,
 ) -> tuple[Bool[ndarray, " N"], Standing]:
     """Which of `boxes`, sorted by frame, are confident, and how the tracks stand after them.
 
-    A confident track is carried through one frame in which it is not `declared`.
+    A confident track is carried through one miss, even if it is not `declared` then.
     """
     thresholds = np.append(model.parameters.thresholds.confident_above, -np.inf)
     threshold = thresholds[label_indices(boxes.label, model.classes)]
     steady = model.config.steady_confidence
     marks, after = declared & (boxes.score >= (_ENTER if steady else 1) * threshold), dict(before)
     rows = np.flatnonzero(boxes.score >= _STAY * threshold if steady else marks)
-    columns = rows, boxes.identity[rows], boxes.frame[rows], declared[rows]
-    for row, identity, frame, now in zip(*(column.tolist() for column in columns), strict=True):
-        last, then = after.get(identity, (-2, False))
-        if marks[row] or (last == frame - 1 and (now or then)):
-            marks[row], after[identity] = True, (frame, now)
+    x, y, _ = np.zeros((3, len(boxes))) if ego is None else (boxes.center - ego).T
+    columns = boxes.identity, boxes.frame, boxes.score, boxes.detection >= 0, np.arctan2(y, x)
+    for row, *box in zip(rows.tolist(), *(own[rows].tolist() for own in columns), strict=True):
+        identity, frame, score, detected, bearing = box
+        last, was_missed, earlier, usual = after.get(identity, (-2, True, 0, score))
+        missed = not declared[row] or not (detected or score >= _UNDOUBTED * usual)
+        in_view = declared[row] or abs(math.remainder(bearing - earlier, math.tau)) < _SWEPT
+        if marks[row] or (last == frame - 1 and in_view and not (missed and was_missed)):
+            marks[row] = True
+            after[identity] = frame, missed, bearing, score if detected else usual
     return marks, after
 
 
@@ -54,6 +69,8 @@ def confident(model: Model, tracks: Boxes, *, renumber: bool = False) -> Boxes:
     With `renumber`, identities count 1, 2, 3 as tracks become confident.
     """
     order, marks = np.argsort(tracks.frame, kind="stable"), np.zeros(len(tracks), bool)
-    marks[order] = mark(model, tracks[order], np.ones(len(tracks), bool), {})[0]
+    # Tracks from a file may not name their detections. Then every box counts as detected.
+    told = tracks if (tracks.detection >= 0).any() else tracks.replace(detection=order)
+    marks[order] = mark(model, told[order], np.ones(len(tracks), bool), {})[0]
     found = tracks.replace(confident=marks)[marks]
     return renumbered(found) if renumber else found

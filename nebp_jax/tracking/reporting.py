@@ -64,7 +64,12 @@ class Reporter:
         return cls(**fields)
 
     def after_scans(
-        self, models: Sequence[Model], found: Sequence[Trajectories], origin: ndarray, frame: int
+        self,
+        models: Sequence[Model],
+        found: Sequence[Trajectories],
+        origin: ndarray,
+        frame: int,
+        has_ego: bool,
     ) -> Tracks:
         """The tracks among each model's live objects. It notes how they stand."""
         if frame > self.frame:
@@ -72,7 +77,9 @@ class Reporter:
         tables, standing = [], self.before
         for model, paths in zip(models, found, strict=True):
             boxes = _boxes(model, paths, origin, frame)
-            marks, standing = mark(model, boxes, paths.estimates.declared, standing)
+            marks, standing = mark(
+                model, boxes, paths.estimates.declared, standing, origin if has_ego else None
+            )
             tables.append(boxes.replace(confident=marks))
         boxes = Boxes.concatenate(tables)
         self.latest = {own: standing[own] for own in boxes.identity[boxes.confident].tolist()}

@@ -68,10 +68,8 @@ class Tracker:
         renumber: bool = False,
         coordinates: str = "fixed",
     ) -> None:
-        self._reporter, self._in_sensor_frame = (
-            Reporter(report, renumber),
-            is_sensor_frame(coordinates),
-        )
+        self._reporter = Reporter(report, renumber)
+        self._in_sensor_frame = is_sensor_frame(coordinates)
         self._has_warned = False
         self._model, self._fallback = model or model_file.load_model(), fallback
         self._progress = _Progress(seed)
@@ -119,10 +117,8 @@ class Tracker:
         if isinstance(detections, Boxes) and "sensor" in columns:
             boxes = boxes.replace(sensor=Boxes.of(boxes.center, sensor=columns["sensor"]).sensor)
         boxes = checked(boxes.replace(frame=np.zeros(len(boxes), np.int64)), "detections")
-        data, pose = (
-            self._checked_sensors(sensor_data or {}, boxes, images),
-            self._checked_pose(ego, ego_yaw),
-        )
+        data = self._checked_sensors(sensor_data or {}, boxes, images)
+        pose = self._checked_pose(ego, ego_yaw)
         self._has_warned = self._has_warned or report_degrees(boxes.yaw)
         if pose is not None:
             boxes, back = moved(boxes, pose), matrix(inverse(pose))
@@ -150,7 +146,9 @@ class Tracker:
         paths = [_at_the_end(own, self._progress.detections) for own in zip(*by_scan, strict=True)]
         self._progress, self._tables = now, tables
         return self._as_given(
-            self._reporter.after_scans(self._models, paths, now.origins, now.frames - 1)
+            self._reporter.after_scans(
+                self._models, paths, now.origins, now.frames - 1, now.has_ego
+            )
         )
 
     def tracks_at(self, timestamp: float) -> Tracks:

@@ -19,7 +19,7 @@ def model():
 @pytest.fixture
 def cars():
     """Two parked cars that the LiDAR sees equally well. The camera sees only the left one."""
-    time, center = np.repeat(np.arange(FRAMES) / 2, 2), [[25, 6, 0.8], [25, -6, 0.8]] * FRAMES
+    time, center = np.repeat(np.arange(FRAMES) / 2, 2), [[25, 6, 0.8], [26, -6, 0.8]] * FRAMES
     scene = nebp.Scene.of(time, center, label="car", score=0.4, size=[4.5, 1.9, 1.6], yaw=0)
     left = scene.detections[:1].replace(size=0.9 * scene.detections.size[:1])
     rectangle = project(nebp.Images.of(CAMERA, (1600, 900)), left).rectangle

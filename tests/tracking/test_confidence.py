@@ -22,6 +22,22 @@ def test_a_confident_track_is_carried_through_one_miss_and_no_further(model):
     assert tracks.frame[tracks.detection < 0].tolist() == [6, 11]
 
 
+def test_a_model_that_coasts_does_not_keep_lost_objects_confident(model):
+    score = np.array([0.7, 0.7, 0.4, 0.39, 0.38])
+    columns = {"label": "car", "score": score, "identity": 4, "detection": [0, 1, -1, -1, -1]}
+    tracks = nebp.Boxes.of(np.zeros((5, 2)), frame=range(5), **columns)
+    kept = nebp.confident(model.with_parameters(confident_above=0.5), tracks)
+    assert kept.frame.tolist() == [0, 1, 2]
+
+
+def test_a_car_that_sweeps_out_of_view_is_not_carried(model):
+    scene = nebp.Scene.of(np.arange(8) / 2, np.zeros((8, 2))).replace(ego=np.zeros((8, 3)))
+    center = np.column_stack([26 - 4 * np.arange(6), np.full(6, 4)])
+    found = nebp.Boxes.of(center, frame=range(6), label="car", score=0.9)
+    (tracks,) = nebp.track(model, [scene.replace(detections=found)])
+    assert tracks.frame[tracks.confident].max() == 5
+
+
 def test_marks_numbers_and_rows_are_the_same_live_and_recorded(model, scene, tmp_path):
     (tracks,) = nebp.track(model, [scene])
     expected = nebp.confident(model, tracks, renumber=True)
