@@ -50,7 +50,7 @@ def test_a_class_that_the_image_detector_lacks_is_not_held_against(model, cars):
 def test_an_object_that_the_lidar_misses_is_reported_while_a_camera_sees_it(model, cars):
     found = cars.detections.replace(score=np.full(2 * FRAMES, 0.8))
     seen, unseen = left_and_right(model, cars.replace(detections=found[found.frame < 7]))
-    assert 7 in seen.frame and 7 not in unseen.frame and len(set(seen.identity)) == 1
+    assert seen.frame.max() == 9 and unseen.frame.max() == 7 and len(set(seen.identity)) == 1
 
 
 def test_streaming_gives_what_batch_tracking_gives(model, cars, tmp_path):

@@ -27,9 +27,15 @@ def test_scan_gives_what_track_gives(model, scene):
     report, origins = scanned(model, scene)
     tracks = nebp.track(model, [scene])[0]
     cars = tracks[tracks.label == "car"]
-    positions = (report.state[..., :2] + origins[:, None, :2])[report.declared]
+    everywhere = report.state[..., :2] + origins[:, None, :2]
+    # `track` also carries confident tracks through a miss, in which they are not declared.
+    missed = cars[cars.confident & (cars.detection < 0)]
+    apart = np.linalg.norm(everywhere[missed.frame] - missed.center[:, None, :2], axis=2)
+    reported = np.array(report.declared)
+    reported[missed.frame, apart.argmin(1)] = True
+    positions = everywhere[reported]
     np.testing.assert_allclose(np.sort(positions, 0), np.sort(cars.center[:, :2], 0), 0, 1e-3)
-    assert len(set(report.identity[report.declared])) == len(set(cars.identity)) > 0
+    assert len(set(report.identity[reported])) == len(set(cars.identity)) > 0
     assert not report.dropped.any()
 
 
