@@ -91,6 +91,7 @@ def sensor_model(dataset, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["patches", "maps"])
 def test_sensor_features_combine(sensor_model, check, dataset, tmp_path, store):
     call(
@@ -103,6 +104,7 @@ def test_sensor_features_combine(sensor_model, check, dataset, tmp_path, store):
     assert amota(tmp_path, results=tmp_path / "t.json", **check) > 0.6
 
 
+@pytest.mark.slow
 def test_missing_features_are_reported_before_the_work(sensor_model, check, dataset, tmp_path):
     flags = check | {"model": sensor_model, "output": tmp_path / "tracks.json"}
     with pytest.raises(nebp.InputError, match="needs 'bev' features; .* --feature_store"):

@@ -93,6 +93,7 @@ def test_nebp_with_omega_one_and_mu_zero_is_bp(scene):
     assert not nebp.track(model.with_parameters(bias=np.inf), [scene])[0]
 
 
+@pytest.mark.slow
 def test_edges_to_the_nearest_four_track_a_tight_crowd_as_all_edges_do(model):
     crowd = simulate_crowd(20, frames=8, spacing=1.3)
     dense = model.replace(config=settings.override(model.config, {"neighbours": 0}))

@@ -115,6 +115,7 @@ def test_reading_tables_does_not_import_jax():
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "False\n"
 
 
+@pytest.mark.slow
 def test_scan_gives_the_same_with_64_bit_numbers(model, scene):
     frames, _ = nebp.pad_scene(model, "car", scene)
 

@@ -32,6 +32,7 @@ def test_of_two_objects_on_one_true_one_only_the_likelier_is_right():
     np.testing.assert_allclose(found, [-np.log([0.92, 0.62, 0.82]) @ [1, 0.2, 0.2], 0.225], 1e-4)
 
 
+@pytest.mark.slow
 def test_windows_hold_each_detection_once(start, scene, windows):
     assert all(window.steps.truth.shape[0] == STEPS for window in windows)
     names = np.concatenate([w.steps.names.own[w.steps.scan.measurements.valid] for w in windows])
