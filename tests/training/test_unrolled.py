@@ -55,7 +55,7 @@ def test_the_gradient_through_bp_is_that_of_finite_differences(start, windows):
 
     both = jax.jit(jax.value_and_grad(existence))
     (below, _), (_, slope), (above, _) = map(both, (-0.01, 0.0, 0.01))
-    assert abs(slope) > 1e-3 and slope == pytest.approx((above - below) / 0.02, rel=0.1)
+    assert abs(slope) > 1e-3 and slope == pytest.approx(float(above - below) / 0.02, rel=0.1)
 
 
 @pytest.mark.slow
