@@ -44,5 +44,5 @@ def with_confidence(
     thresholds = np.array(model.parameters.confident_above)
     for label in range(known, len(thresholds)):
         own = labels == label
-        thresholds[label] = confident_above(score[own], right[own]) if own.any() else 1
+        thresholds[label] = confident_above(model, score[own], right[own]) if own.any() else 1
     return model.with_parameters(confident_above=thresholds)

@@ -22,6 +22,15 @@ Standing = Mapping[int, tuple[int, bool, float, float]]
 and its score when it was last detected."""
 
 
+def within_reach(model: Model, threshold: float, score: Float[ndarray, " N"]) -> float:
+    """`threshold`, lowered if scores crowd so closely above it that few tracks would enter."""
+    above = score[score >= threshold]
+    if not (model.config.steady_confidence and len(above)):
+        return threshold
+    halfway = (threshold + float(np.median(above))) / 2
+    return min(threshold, halfway / _ENTER)
+
+
 def mark(
     model: Model,
     boxes: Boxes,

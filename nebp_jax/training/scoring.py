@@ -28,6 +28,7 @@ from nebp_jax.runtime.groups import map_groups
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, run
+from nebp_jax.tracking.confidence import within_reach
 from nebp_jax.training import labels
 
 _STEPS = 200
@@ -90,13 +91,16 @@ def _descend(weights: Any, summary: Array, right: Array, track: Array, balance: 
     return jax.lax.fori_loop(0, _STEPS, step, (weights, adam.init(weights)))[0] | {"centre": centre}
 
 
-def confident_above(score: Float[ndarray, " N"], right: Float[ndarray, " N"]) -> float:
+def confident_above(
+    model: Model, score: Float[ndarray, " N"], right: Float[ndarray, " N"]
+) -> float:
     """The score from which boxes are worth reporting, given the chance that each is `right`."""
     order = np.argsort(-score)
     gains = np.append(0, np.cumsum(right[order] - _WORTH_REPORTING))
     bounds = np.hstack([1.2 * score.max(), score[order], 0])
     # The best cut is one of many that are about as good, so take their middle.
-    return float(softmax(gains / (0.05 * len(gains) ** 0.5)) @ (bounds[:-1] + bounds[1:]) / 2)
+    cut = softmax(gains / (0.05 * len(gains) ** 0.5)) @ (bounds[:-1] + bounds[1:]) / 2
+    return within_reach(model, float(cut), score)
 
 
 def fit_scores(
@@ -117,5 +121,5 @@ def fit_scores(
 
     thresholds = np.zeros(len(model.classes))
     for number in np.unique(label):
-        thresholds[number] = confident_above(score[label == number], right[label == number])
+        thresholds[number] = confident_above(model, score[label == number], right[label == number])
     return model.with_parameters(confident_above=thresholds)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
+from nebp_jax.training.scoring import confident_above
 from tests.helpers import assert_same_boxes
 from tests.tracking.test_streaming import boxes_of, feed
 
@@ -11,6 +12,16 @@ def test_a_dip_keeps_a_track_confident_but_makes_none_so(model):
     tracks = nebp.Boxes.of(np.zeros((7, 2)), frame=range(7), label="car", score=score, identity=4)
     kept = nebp.confident(model.with_parameters(confident_above=0.5), tracks)
     assert kept.frame.tolist() == [1, 2, 3, 6]
+
+
+@pytest.mark.parametrize("top", [1.0, 2.5])
+@pytest.mark.parametrize("gap", [0.5, 0.04, 0.002])
+def test_right_boxes_become_confident_however_close_the_wrong_ones_score(model, top, gap):
+    right = np.arange(400) % 2 == 0
+    score = top * (1 - gap * (~right + np.random.default_rng(0).uniform(0, 0.1, 400)))
+    fitted = model.with_parameters(confident_above=confident_above(model, score, right))
+    tracks = nebp.Boxes.of(np.zeros((400, 2)), label="car", score=score, identity=range(400))
+    assert nebp.confident(fitted, tracks).identity.tolist() == np.flatnonzero(right).tolist()
 
 
 def test_a_confident_track_is_carried_through_one_miss_and_no_further(model):
