@@ -12,6 +12,9 @@ from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.data.tables import Columns, box_columns, track_columns
 from nebp_jax.files import PathLike
 
+_ROWS_AT_ONCE = 10_000
+"""As cells, rows take ten times the memory."""
+
 
 def read_csv(
     detections: PathLike | None = None,
@@ -75,4 +78,6 @@ def _cells(column: ndarray) -> list[object]:
 
 def _write(path: PathLike, columns: Columns) -> None:
     names = [as_given(str(name)) for name in columns]
-    write_sheet(path, names, zip(*map(_cells, columns.values()), strict=True))
+    starts = range(0, len(columns["time"]), _ROWS_AT_ONCE)
+    parts = ([_cells(own[n : n + _ROWS_AT_ONCE]) for own in columns.values()] for n in starts)
+    write_sheet(path, names, (row for part in parts for row in zip(*part, strict=True)))

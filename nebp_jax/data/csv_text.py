@@ -1,6 +1,7 @@
 """Reads and writes CSV files as people and spreadsheets really save them."""
 
 import csv
+import functools
 import io
 import logging
 import math
@@ -8,14 +9,17 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
+from jaxtyping import Int, Shaped
+from numpy import ndarray
 
-from nebp_jax.data.sheet import Sheet, column_name
-from nebp_jax.files import InputError, PathLike, read_text, write_text
+from nebp_jax.data.sheet import Sheet, column_name, mapped
+from nebp_jax.files import InputError, PathLike, atomic_writer, read_text
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MISTAKEN_FOR_VALUE = re.compile(r"[\d\s.,:/%eE-]*\d%?|true|false", re.IGNORECASE)
 _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
 _DECIMAL_COMMA = re.compile(r"-?(?![1-9]\d{0,2},\d{3}$)\d*,\d+")
+_TEXT_MARKS = re.compile(r"""^'|^="(.*)"$""", re.DOTALL)
 _LINES_BEFORE_HEADER = 50
 _UNITS = {
     1.0: "s sec seconds m metre metres meter meters m/s rad radian radians px pixel pixels",
@@ -41,12 +45,11 @@ class CsvSheet(Sheet):
     def __init__(self, path: PathLike, required: Collection[str], encoding: str = "cp1252") -> None:
         lines = io.StringIO(read_text(path, encoding), newline="").readlines()
         start, self._delimiter, header = _find_header(path, lines, required)
-        self._lines, rows = _read_rows(path, lines, start + 1, self._delimiter, header)
-        units = _units(header, rows[0], required) if rows else {}
+        self._lines, cells = _read_rows(path, lines, start + 1, self._delimiter, header)
+        units = _units(header, cells[0], required) if len(cells) else {}
         if units:
-            self._lines, rows = self._lines[1:], rows[1:]
-        named = [(place, name) for place, name in enumerate(header) if name]
-        super().__init__(path, {n: np.array([r[p] for r in rows], object) for p, n in named})
+            self._lines, cells = self._lines[1:], cells[1:]
+        super().__init__(path, {name: cells[:, place] for place, name in enumerate(header) if name})
         self._units = units
         self.factors = {
             name: f for name, unit in units.items() if (f := _FACTORS.get(unit, 1)) != 1
@@ -70,7 +73,7 @@ class CsvSheet(Sheet):
 
     def texts(self, name: str) -> list[str]:
         """Without the marks by which text stays text in a spreadsheet."""
-        return [re.sub(r"""^'|^="(.*)"$""", r"\1", cell, flags=re.S) for cell in self._cells(name)]
+        return mapped(functools.partial(_TEXT_MARKS.sub, r"\1"), self._cells(name))
 
     def has_decimal_commas(self) -> bool:
         """Semicolons say so, or any number whose comma cannot be grouping thousands."""
@@ -78,8 +81,8 @@ class CsvSheet(Sheet):
         return self._delimiter == ";" or any(map(_DECIMAL_COMMA.fullmatch, cells))
 
 
-def _cleaned(cells: Iterable[str]) -> list[str]:
-    return [cell.replace("\xa0", " ").strip() for cell in cells]
+def _cleaned(cell: str) -> str:
+    return cell.replace("\xa0", " ").strip()
 
 
 def _find_header(
@@ -95,7 +98,7 @@ def _find_header(
                 continue
             if twice := [name for name in names if name and names.count(name) > 1]:
                 raise InputError(f"{path}: line {number + 1}: two columns '{twice[0]}'")
-            return number, delimiter, _cleaned(cells)
+            return number, delimiter, list(map(_cleaned, cells))
     raise InputError(
         f"{path}: no header with the columns {', '.join(required)}; "
         f"missing: {', '.join(sorted(nearest))}"
@@ -104,27 +107,37 @@ def _find_header(
 
 def _read_rows(
     path: PathLike, lines: list[str], start: int, delimiter: str, header: list[str]
-) -> tuple[list[int], list[list[str]]]:
+) -> tuple[Int[ndarray, " rows"], Shaped[ndarray, "rows columns"]]:
     """The line and the cells of each row."""
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True, strict=False)
-    numbers, rows, first_names = [], [], list(map(column_name, header[:2]))
+    numbers, found, first_names = [], list[str](), list(map(column_name, header[:2]))
+    # Most cells repeat, and then share both the work and the memory.
+    clean, name = functools.lru_cache(4096)(_cleaned), functools.lru_cache(4096)(column_name)
     try:
-        for cells in map(_cleaned, reader):
-            if not any(cells) or list(map(column_name, cells[:2])) == first_names:
-                continue  # A blank row, or the header again where files were joined.
-            counts = f"{len(cells)} cells, but {len(header)} columns"
-            if any(cells[len(header) :]):
-                raise csv.Error(f"{counts}; a decimal comma needs quotes or another separator")
-            if any(header[len(cells) :]):
-                raise csv.Error(f"{counts}; is the file cut short?")
+        for row in reader:
+            cells = list(map(clean, row))
+            if not any(cells):
+                continue
+            if name(cells[0]) == first_names[0] and list(map(name, cells[:2])) == first_names:
+                continue  # The header again, where files were joined.
             numbers.append(start + reader.line_num)
-            rows.append(cells)
+            found += cells if len(cells) == len(header) else _fitted(cells, header)
     except csv.Error as error:
         raise InputError(f"{path}: line {start + reader.line_num}: {error}") from None
-    return numbers, rows
+    return np.array(numbers), np.array(found, object).reshape(-1, len(header))
 
 
-def _units(header: list[str], cells: list[str], required: Collection[str]) -> dict[str, str]:
+def _fitted(cells: list[str], header: list[str]) -> list[str]:
+    """As many as `header` has, if only blank cells or nameless columns are in the way."""
+    counts = f"{len(cells)} cells, but {len(header)} columns"
+    if any(cells[len(header) :]):
+        raise csv.Error(f"{counts}; a decimal comma needs quotes or another separator")
+    if any(header[len(cells) :]):
+        raise csv.Error(f"{counts}; is the file cut short?")
+    return (cells + [""] * len(header))[: len(header)]
+
+
+def _units(header: list[str], cells: ndarray, required: Collection[str]) -> dict[str, str]:
     """Each column's unit, if `cells` are a row of units: no required one has a digit."""
     units = {
         column_name(n): c.strip("[]() ").casefold() for n, c in zip(header, cells, strict=False)
@@ -146,8 +159,9 @@ def as_given(cell: str) -> str:
 
 
 def write_sheet(path: PathLike, names: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(names)
-    writer.writerows(rows)
-    write_text(path, text.getvalue())
+    with atomic_writer(path) as stream:
+        text = io.TextIOWrapper(stream, "utf-8", newline="")
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(names)
+        writer.writerows(rows)
+        text.detach()  # Flushes, and leaves the stream open.

@@ -1,8 +1,9 @@
 """Named columns of cells, and the numbers and times that people and spreadsheets mean by them."""
 
+import contextlib
 import decimal
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,19 @@ from nebp_jax.data.scene import name_of
 from nebp_jax.files import InputError
 
 _BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "<na>")
+_MARKS = re.compile(r"^['=]|\"")
 _LATEST_SECONDS = 10**11
 """Epoch milliseconds pass this, and no time in seconds does."""
 
 
 def column_name(cell: object) -> str:
     return re.sub(r"[\s-]+", "_", str(cell).strip().casefold())
+
+
+def mapped(function: Callable[[str], str], cells: Sequence[str]) -> list[str]:
+    """`map`, for cells that mostly repeat."""
+    known = {cell: function(cell) for cell in set(cells)}
+    return list(map(known.__getitem__, cells))
 
 
 class Sheet:
@@ -56,7 +64,7 @@ class Sheet:
         return self._cells(name)
 
     def _plain_numbers(self, name: str) -> list[str]:
-        cells = [re.sub(r"^['=]|\"", "", c).replace("\u2212", "-") for c in self._cells(name)]
+        cells = mapped(lambda c: _MARKS.sub("", c).replace("\u2212", "-"), self._cells(name))
         commas = [row for row, cell in enumerate(cells) if "," in cell]
         if commas and (any("." in cell for cell in cells) or not self.has_decimal_commas()):
             raise self.refuse(
@@ -73,6 +81,8 @@ class Sheet:
             return values
         if (column := self.columns[self.spelling[name]]).dtype.kind in "biuf":
             return column.astype(float)
+        with contextlib.suppress(ValueError):  # Most columns hold nothing but plain numbers.
+            return np.fromiter(map(float, self._cells(name)), float) * self.factors.get(name, 1)
         for row, cell in enumerate(self._plain_numbers(name)):
             try:
                 if cell.casefold() not in _BLANKS:
@@ -83,7 +93,7 @@ class Sheet:
 
     def times(self, name: str) -> tuple[Int[ndarray, " rows"], list[str]]:
         """Microseconds from seconds or dates, and each time as we would write it."""
-        cells = [re.sub(r"(:\d\d),(?=\d)", r"\1.", cell) for cell in self.texts(name)]
+        cells = mapped(lambda cell: re.sub(r"(:\d\d),(?=\d)", r"\1.", cell), self.texts(name))
         try:
             if cells and dates.looks_like_a_date(cells[0]):
                 known = dates.read_dates(list(dict.fromkeys(cells)))
