@@ -1,5 +1,7 @@
 """Iterative probabilistic data association (sec:iter_da) in O(IJ) an iteration."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,10 +10,12 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.shapes import expect
+from nebp_jax.bp.sparse import best_pairs
 
 TOLERANCE = 1e-3
 """BP has converged when no message that matters changes by more than this share."""
 MAX_ITERATIONS = 500
+_CROWD = 128
 
 
 class Weights(NamedTuple):
@@ -68,11 +72,10 @@ def _iterate(weights: Weights, nu: Float[Array, "I J"]) -> Float[Array, "I J"]:
     return to_objects(weights, to_measurements(weights, nu))
 
 
-@jax.custom_vjp
-def _converge(weights: Weights, start: Float[Array, "I J"]) -> Float[Array, "I J"]:
+def _fixed_point(step: Callable[[Array], Array], weights: Weights, start: Array) -> Array:
     def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         old, _, iterations = carry
-        new = _iterate(weights, old)
+        new = step(old)
         # A change counts against the object's total weight, so idle pairs hold nothing up.
         excess = (weights.pair * (jnp.abs(new - old) - TOLERANCE * new)).sum(1)
         return new, (excess > TOLERANCE * weights.miss).any(), iterations + 1
@@ -82,6 +85,25 @@ def _converge(weights: Weights, start: Float[Array, "I J"]) -> Float[Array, "I J
         return changing & (iterations < MAX_ITERATIONS)
 
     return jax.lax.while_loop(goes_on, iterate, (start, jnp.array(True), jnp.array(0)))[0]
+
+
+def _head_start(weights: Weights, start: Float[Array, "I J"]) -> Float[Array, "I J"]:
+    """BP on the best pairs alone. In a crowd, some neighbours need hundreds of iterations."""
+    gate, by_measurement, by_object = best_pairs(to_measurements(weights, start))
+    best = weights._replace(pair=gate.of_pairs(weights.pair))
+
+    def step(nu: Float[Array, "I K"]) -> Float[Array, "I K"]:
+        return by_object(to_objects(best, by_measurement(to_measurements(best, nu))))
+
+    phi = to_measurements(best, _fixed_point(step, best, gate.of_pairs(start)))
+    return to_objects(weights, gate.overlay(phi, jnp.zeros_like(start)))
+
+
+@jax.custom_vjp
+def _converge(weights: Weights, start: Float[Array, "I J"]) -> Float[Array, "I J"]:
+    if min(start.shape) >= _CROWD:
+        start = _head_start(weights, start)
+    return _fixed_point(partial(_iterate, weights), weights, start)
 
 
 def _converge_forward(weights: Weights, start: Array) -> tuple[Array, tuple[Weights, Array]]:

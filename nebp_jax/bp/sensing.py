@@ -13,7 +13,7 @@ from nebp_jax.bp.types import Box, History, Measurements, Objects, Scan
 
 _SLOPE = 0.05
 """The usual gradient of the ground."""
-_WEAK_STRONG = 0.15, 0.4
+_WEAK, _STRONG = 0.15, 0.4
 """Usual scores."""
 _MOST_ARRIVALS = 4
 
@@ -110,7 +110,7 @@ def _in_view(sensor: Sensor, history: History, scan: Scan) -> tuple[Array, Array
     visible = usual + (before - usual) * jnp.exp(-(leaving + returning) * scan.since)
     offset, per_miss, per_score = sensor.detection
     # Strong objects are missed when hidden, in runs. Weak ones flicker: each of their scans counts.
-    in_runs = jnp.interp(history.score, jnp.array(_WEAK_STRONG), jnp.array([0.01, 1]))
+    in_runs = 0.01 + 0.99 * jnp.clip((history.score - _WEAK) / (_STRONG - _WEAK), 0, 1)
     share = exposure(sensor, scan) ** in_runs
     misses = jnp.maximum(history.misses - (1 - share) / 2, 0)  # Of a whole scan centred on this.
     odds = offset + per_miss * jnp.log1p(misses) + per_score * history.score

@@ -116,3 +116,16 @@ def test_wrong_shapes_name_the_argument():
         nebp.associate(weights._replace(birth=np.ones(3)))
     with pytest.raises(ValueError, match="^mu: "):
         enhance(weights, np.ones(4), np.ones((4, 3)))
+
+
+def test_a_head_start_on_the_best_pairs_leads_to_the_same_marginals(monkeypatch):
+    rng = np.random.default_rng(0)
+    objects = rng.uniform(0, 20, (150, 2))
+    measurements = objects[:140] + rng.normal(0, 0.3, (140, 2))
+    pair = 300 * np.exp(-((objects[:, None] - measurements) ** 2).sum(2) / 0.5)
+    weights = Weights(np.full(150, 0.1), pair, np.full(140, 0.1))
+    monkeypatch.setattr("nebp_jax.bp.association.TOLERANCE", 1e-6)
+    monkeypatch.setattr("nebp_jax.bp.association.MAX_ITERATIONS", 20_000)
+    found = nebp.associate(weights)
+    monkeypatch.setattr("nebp_jax.bp.association._CROWD", 1000)
+    np.testing.assert_allclose(found.paired, nebp.associate(weights).paired, 0, 1e-3)
