@@ -32,6 +32,9 @@ def survives_nms(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> B
     """Greedy non-maximum suppression within each frame and `label`. Points always survive."""
     radius = np.hypot(boxes.size[:, 0], boxes.size[:, 1]) / 2
     rows = np.flatnonzero(np.isfinite(radius + boxes.size[:, 2] + boxes.yaw) & (label >= 0))
+    kept = np.ones(len(boxes), bool)
+    if len(rows) < 2:
+        return kept
     # One search for all classes: each is a frame of its own, in units of its largest box.
     unit = np.zeros(label.max(initial=0) + 1)
     np.maximum.at(unit, label[rows], 2 * radius[rows])
@@ -45,7 +48,6 @@ def survives_nms(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> B
     # Place breaks ties of score, so that the order of the file does not matter.
     rank = np.argsort(np.lexsort((*boxes.center.T, -boxes.score))) if len(i) else i
     strong, weak = np.where(rank[i] < rank[j], (i, j), (j, i))
-    kept = np.ones(len(boxes), bool)
     while True:  # A suppressed box suppresses nothing; each pass settles one more link of a chain.
         settled = np.ones(len(boxes), bool)
         settled[weak[kept[strong]]] = False

@@ -1,6 +1,7 @@
 """Options for XLA that suit many small operations. They apply to our own functions alone."""
 
 import functools
+import os
 from typing import Any
 
 import jax
@@ -13,25 +14,38 @@ _KEEP_BARRIERS = "cse_barrier_expander"
 """This pass would undo the barrier in `linalg.matmul`."""
 _KEEP_LOOPS_WHOLE = "cpu-parallel-task-assigner"
 """This one spreads each loop over threads, which only a long loop repays."""
+_STEP_OPTIONS: dict[str, Any] = {
+    # These more than halve the time to compile, and the code is no slower.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    # Waking another thread takes longer than most of the step's operations do.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 
 
-@functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _works(options: dict[str, Any]) -> bool:
     """The trial holds a barrier, since keeping those needs an XLA that can run them."""
     try:
-        jax.jit(jax.lax.optimization_barrier, compiler_options={name: value})(0.0)
+        jax.jit(jax.lax.optimization_barrier, compiler_options=options)(0.0)
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-def compiler_options(long_loops: bool = False) -> dict[str, Any]:
-    """Those of our options that this device and this version of XLA know.
+@functools.cache
+def compiler_options(long_loops: bool = False, for_step: bool = False) -> dict[str, Any]:
+    """Those that this device and this version of XLA know, and that XLA_FLAGS leaves open.
 
     With `long_loops`, XLA may spread each operation over threads.
     """
     if jax.default_backend() != "cpu":
         return {}
     passes = _KEEP_BARRIERS if long_loops else f"{_KEEP_BARRIERS},{_KEEP_LOOPS_WHOLE}"
-    options = _CPU_OPTIONS | {"xla_disable_hlo_passes": passes}
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+    ours = _CPU_OPTIONS | {"xla_disable_hlo_passes": passes} | (_STEP_OPTIONS if for_step else {})
+    given = os.environ.get("XLA_FLAGS", "")
+    options = {name: value for name, value in ours.items() if name not in given}
+    if _works(options):
+        return options
+    return {name: value for name, value in options.items() if _works({name: value})}

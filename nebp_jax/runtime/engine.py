@@ -1,38 +1,26 @@
-"""The step for a batch of padded lanes, compiled, with few arrays going in and out."""
+"""A model's compiled programs: one scan of many lanes, and a block of scans."""
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, UInt32
+from jaxtyping import UInt32
 
+from nebp_jax.bp.trees import take
 from nebp_jax.bp.types import Leaf, Scan
-from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.method.step import Intermediates, advance
 from nebp_jax.runtime import programs
-from nebp_jax.runtime.capacities import Capacity, capacities_up_to, lanes_per_call
+from nebp_jax.runtime.blocks import Block, Progress, run_block
+from nebp_jax.runtime.capacities import Capacity, lanes_per_call
 from nebp_jax.runtime.compiler import compiler_options
-from nebp_jax.runtime.tables import Packed, Packing
-
-_PAIRS_OF_A_CROWD = 2**18
-
-
-class Clock(NamedTuple):
-    """What a `Scan` has besides measurements."""
-
-    dt: Float[Leaf, " N"]
-    ego_shift: Float[Leaf, "N 3"]
-    has_ego: Bool[Leaf, " N"]
-    sensor: Int[Leaf, " N"]
-    profile: Int[Leaf, " N"]
-    since: Float[Leaf, " N"]
+from nebp_jax.runtime.groups import side_by_side
+from nebp_jax.runtime.packings import Clock, Packings
+from nebp_jax.runtime.tables import Packed
 
 
 class Inputs(NamedTuple):
@@ -44,20 +32,8 @@ class Inputs(NamedTuple):
     measurements: Packed
 
 
-class Packings:
-    """Of all that goes into the step and comes out of it."""
-
-    def __init__(self, model: Model) -> None:
-        objects, scan = slots.no_input(model, 0, 0)
-        label: Int[Leaf, " N"] = np.zeros(0, np.int32)
-        self.lanes = Packing((label, Clock(*(leaf[None] for leaf in scan[1:]))))
-        self.objects = Packing(objects)
-        self.measurements = Packing(scan.measurements)
-        self.results = Packing((objects, slots.no_estimates()))
-
-
 def _advance(
-    model: Model, seed: UInt32[Leaf, "2"], inputs: Inputs, any_velocity: bool
+    model: Model, any_velocity: bool, seed: UInt32[Leaf, "2"], inputs: Inputs
 ) -> tuple[Packed, Intermediates]:
     key, packings = jax.random.fold_in(jax.random.key(seed[0]), seed[1]), Packings(model)
 
@@ -67,12 +43,28 @@ def _advance(
         updated, estimates, intermediates = advance(model, label, key, previous, scan, any_velocity)
         return packings.results.pack((updated, estimates), jnp), intermediates
 
-    return jax.vmap(one)(*packings.lanes.unpack(inputs.lanes), inputs.objects, inputs.measurements)
+    return _for_each_lane(one, *packings.lanes.unpack(inputs.lanes), *inputs[1:])
+
+
+def _for_each_lane(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`vmap`. A lone lane does without it, since a loop under it copies all that it carries."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    return take(function(*take(arguments, 0)), None)
+
+
+def _scan_program(model: Model, any_velocity: bool, seed: Leaf, *inputs: Packed) -> Packed:
+    return _advance(model, any_velocity, seed, Inputs(*inputs))[0]
+
+
+def _block_program(model: Model, any_velocity: bool, *blocks: Leaf) -> list[Leaf]:
+    return list(_for_each_lane(functools.partial(run_block, model, any_velocity), Block(*blocks)))
 
 
 @functools.cache
 def _recording() -> Callable[..., Any]:
-    return jax.jit(_advance, static_argnames="any_velocity", compiler_options=compiler_options())
+    options = compiler_options(for_step=True)
+    return jax.jit(_advance, static_argnames="any_velocity", compiler_options=options)
 
 
 class Engine:
@@ -85,7 +77,7 @@ class Engine:
         self, model: Model, scenes: int, record: bool = False, any_velocity: bool = True
     ) -> None:
         self.model, self.packings = model, Packings(model)
-        self._scenes, self._record, self._any_velocity = scenes, record, any_velocity
+        self.scenes, self.record, self._any_velocity = scenes, record, any_velocity
         # Models that differ only in names or values share their compiled code.
         blank = ("",) * len(model.classes)
         config = dataclasses.replace(model.config, join=(), multisensor=True)
@@ -99,26 +91,32 @@ class Engine:
         )
 
     def lanes_per_call(self, capacity: Capacity) -> int:
-        return lanes_per_call(self.model, capacity, self._scenes)
+        return lanes_per_call(self.model, capacity, self.scenes)
 
     def __call__(
         self, seed: UInt32[Leaf, "2"], inputs: Inputs
     ) -> tuple[Packed, Intermediates | None]:
         """`seed` is the user's seed and the number of the scan. Results have I + J rows."""
-        if self._record:
-            return _recording()(self._nameless, seed, inputs, self._any_velocity)
+        if self.record:
+            return _recording()(self._nameless, self._any_velocity, seed, inputs)
         shape = *inputs.objects[0].shape[:2], inputs.measurements[0].shape[1]
-        signature, crowd = (self._signature, shape), math.prod(shape) >= _PAIRS_OF_A_CROWD
-        results = programs.run(self._flat, signature, self._leaves, seed, *inputs, long_loops=crowd)
-        return results, None
+        return self._run(_scan_program, shape, seed, *inputs), None
 
-    def _flat(self, leaves: list[Leaf], seed: Leaf, *inputs: Packed) -> Packed:
-        return _advance(
-            jax.tree.unflatten(self._structure, leaves), seed, Inputs(*inputs), self._any_velocity
-        )[0]
+    def run_blocks(self, blocks: Block) -> Progress:
+        """Both have a leading axis over lanes."""
+        shape = *blocks.identity.shape, *blocks.numbers.shape[1:]
+        return Progress(*self._run(_block_program, shape, *blocks))
 
-    def warm_up(self, objects: int, measurements: int) -> None:
-        """Compiles all capacities up to the first that holds so many, side by side."""
+    def _run(self, program: Callable[..., Any], shape: Hashable, *arguments: Any) -> Any:
+        def flat(leaves: list[Leaf], *arguments: Any) -> Any:
+            model = jax.tree.unflatten(self._structure, leaves)
+            return program(model, self._any_velocity, *arguments)
+
+        signature = program.__name__, self._signature, shape
+        return programs.run(flat, signature, self._leaves, *arguments)
+
+    def warm_up(self, sizes: Iterable[Capacity]) -> None:
+        """Compiles single scans of these capacities."""
 
         def run_empty(capacity: Capacity) -> None:
             lanes, packings = self.lanes_per_call(capacity), self.packings
@@ -129,5 +127,4 @@ class Engine:
             )
             jax.block_until_ready(self(np.zeros(2, np.uint32), inputs))
 
-        with ThreadPoolExecutor(4) as pool:
-            list(pool.map(run_empty, capacities_up_to(self.model, objects, measurements)))
+        side_by_side(run_empty, sizes)

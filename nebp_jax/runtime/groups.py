@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -20,6 +20,12 @@ def worker_count() -> int:
     """Threads that each drive a group, so that one's host work overlaps another's device work."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(jax.local_device_count(), min(cores or 1, 4))
+
+
+def side_by_side(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`map`, for long calls of compiled code, and for those that may have to compile."""
+    with ThreadPoolExecutor(worker_count()) as pool:
+        return list(pool.map(work, items))
 
 
 def map_groups(

@@ -1,17 +1,18 @@
-"""Runs the step on many scenes and classes at once, with little padding and few shapes.
+"""Runs one scan of many scenes and classes at once, with little padding and few shapes.
 
-A lane is one class of one scene. Between frames all lanes' objects lie in one flat table on the
-host. For each frame, lanes are sorted into a few capacities by what they hold just then, padded,
+A lane is one class of one scene. Between scans all lanes' objects lie in one flat table on the
+host. For each scan, lanes are sorted into a few capacities by what they hold just then, padded,
 and stepped under `vmap`. The step returns I + J slots, so no object ever lacks room.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
@@ -19,9 +20,15 @@ from nebp_jax.bp.types import Measurements, Objects
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.method.step import Estimates, Intermediates
-from nebp_jax.runtime.capacities import capacities
-from nebp_jax.runtime.engine import Clock, Engine, Inputs
+from nebp_jax.runtime.capacities import LARGEST_WHOLE, TINY, Capacity, capacities
+from nebp_jax.runtime.engine import Engine, Inputs
+from nebp_jax.runtime.groups import side_by_side
+from nebp_jax.runtime.packings import Clock
 from nebp_jax.runtime.tables import Packed, Runs, concatenate, pad
+from nebp_jax.runtime.tiles import tiles
+
+MANY_LANES = 8
+"""From so many tiny lanes on, one scene's are stepped together."""
 
 
 class ObjectTable(NamedTuple):
@@ -70,27 +77,51 @@ class _Call(NamedTuple):
     lanes: Int[ndarray, " lanes"]
     objects: Int[ndarray, "lanes I"]
     measurements: Int[ndarray, "lanes J"]
+    kept: Bool[ndarray, "lanes I+J"]
+    """The slots whose results count: all but the rim of a tile."""
 
 
-def _plan(engine: Engine, held: Runs, arriving: Runs) -> list[_Call]:
-    """Gives each lane that has anything to do the least capacity that holds it."""
+def _calls(engine: Engine, whole: _Call) -> list[_Call]:
+    """`whole` in parts of the size that the engine takes."""
+    size = engine.lanes_per_call(Capacity(whole.objects.shape[1], whole.measurements.shape[1]))
+    if spare := -len(whole.lanes) % size:
+        fill = zip(whole, (0, -1, -1, False), strict=True)
+        whole = _Call(*(np.concatenate([a, np.full((spare, *a.shape[1:]), v)]) for a, v in fill))
+    return list(map(_Call, *(rows.reshape(-1, size, *rows.shape[1:]) for rows in whole)))
+
+
+def _plan(
+    engine: Engine, waiting: Bool[ndarray, " lanes"], held: Runs, arriving: Runs
+) -> list[_Call]:
+    """Gives each `waiting` lane the least capacity that holds it."""
     calls: list[_Call] = []
-    waiting = held.counts + arriving.counts > 0
-    waiting[0] |= not waiting.any()  # Even an empty frame needs one call, to shape its outcome.
-    for capacity in capacities(engine.model):
-        fitting = waiting & (held.counts <= capacity.objects)
-        fitting &= arriving.counts <= capacity.measurements
-        if len(lanes := fitting.nonzero()[0]):
-            size = engine.lanes_per_call(capacity)
-            total = len(lanes) + -len(lanes) % size
-            objects = held.padded(lanes, (total, capacity.objects))
-            measurements = arriving.padded(lanes, (total, capacity.measurements))
-            rows = lanes[np.arange(total) % len(lanes)], objects, measurements
-            calls += map(_Call, *(r.reshape(-1, size, *r.shape[1:]) for r in rows))
-            waiting ^= fitting
-            if not waiting.any():
-                break
+    ladder = capacities(engine.model)
+    if engine.scenes == 1 and not engine.record and waiting.sum() >= MANY_LANES:
+        ladder = itertools.chain([TINY], ladder)
+    while waiting.any():
+        capacity = next(ladder)
+        fitting = waiting & capacity.holds(held.counts, arriving.counts)
+        lanes = fitting.nonzero()[0]
+        if len(lanes) >= (MANY_LANES if capacity == TINY else 1):
+            objects = held.padded(lanes, (len(lanes), capacity.objects))
+            measurements = arriving.padded(lanes, (len(lanes), capacity.measurements))
+            kept = np.ones((len(lanes), sum(capacity)), bool)
+            calls += _calls(engine, _Call(lanes, objects, measurements, kept))
+            waiting = waiting ^ fitting
     return calls
+
+
+def _tiled(
+    model: Model, lane: int, live: ObjectTable, detected: MeasurementTable, clocks: Clock
+) -> _Call:
+    scene, label = divmod(lane, len(model.classes))
+    clock, noise = take(clocks, scene), np.asarray(model.parameters.position_noise)[label].mean()
+    held, arriving = (np.flatnonzero(table.lane == lane) for table in (live, detected))
+    state = np.asarray(take(live.objects.belief, held).mean)
+    predicted = state[:, :2] + clock.dt * state[:, 2:] - clock.ego_shift[:2]
+    objects, measurements, core = tiles(predicted, detected.measurements.value[arriving, :2], noise)
+    rows = np.append(held, -1)[objects], np.append(arriving, -1)[measurements]
+    return _Call(np.full(len(core), lane), *rows, core)
 
 
 def advance_all(
@@ -100,45 +131,67 @@ def advance_all(
     detected: MeasurementTable,
     clock: Clock,
 ) -> Outcome:
-    """One frame of every lane. `seed` is the user's seed and the number of the frame."""
+    """One scan of every lane. `seed` is the user's seed and the number of the scan."""
     packings, classes = engine.packings, len(engine.model.classes)
     scene, label = np.divmod(np.arange(len(clock.dt) * classes), classes)
+    held, arriving = (Runs(np.bincount(own.lane, minlength=len(label))) for own in (live, detected))
+    # Training needs each lane's intermediates whole.
+    crowded = ~LARGEST_WHOLE.holds(held.counts, arriving.counts) & (not engine.record)
+    waiting = (held.counts + arriving.counts > 0) & ~crowded
+    waiting[0] |= not (waiting | crowded).any()  # One call is needed to shape the outcome.
+    calls = _plan(engine, waiting, held, arriving)
+    for lane in np.flatnonzero(crowded).tolist():
+        calls += _calls(engine, _tiled(engine.model, lane, live, detected, clock))
+
     flat = (
-        packings.lanes.pack((label, take(clock, scene))),
+        packings.lanes.pack((label, Clock(*(leaf[scene] for leaf in clock)))),
         packings.objects.pack(live.objects),
         packings.measurements.pack(detected.measurements),
     )
-    runs = (Runs(np.bincount(table.lane, minlength=len(label))) for table in (live, detected))
-    calls, seeds = _plan(engine, *runs), np.array([n % 2**32 for n in seed], np.uint32)
-    # All calls are under way before we wait for one.
-    answers = [engine(seeds, Inputs(*map(pad, flat, call))) for call in calls]
+    seeds = np.array([n % 2**32 for n in seed], np.uint32)
 
-    legacy, done = len(live.lane), zip(calls, answers, strict=True)
-    survivors = concatenate([_survivors(call, *answer, legacy) for call, answer in done])
-    lane = np.concatenate([live.lane, detected.lane])[survivors[0]]
-    order = np.argsort(lane, kind="stable")
-    lane, (parent, results, summary) = lane[order], take(survivors, order)
+    def start_on(call: _Call) -> tuple[Packed, Intermediates | None]:
+        return engine(seeds, Inputs(*map(pad, flat, call)))
+
+    if crowded.any():  # A CPU runs the calls of one thread in turn.
+        answers = side_by_side(lambda call: jax.block_until_ready(start_on(call)), calls)
+    else:  # All calls are under way before we wait for one.
+        answers = list(map(start_on, calls))
+
+    legacy, offered = len(live.lane), [call.measurements.ravel() for call in calls]
+    starts = itertools.accumulate(map(len, offered), initial=0)
+    done = zip(calls, answers, starts, strict=False)
+    found = concatenate([_survivors(call, legacy, start, *answer) for call, answer, start in done])
+    lane = np.concatenate([live.lane, detected.lane])[found[0]]
+    order = np.lexsort((found[0], lane))
+    parent, start, results, summary = take(found, order)
     objects, estimates = packings.results.unpack(results)
-    best = estimates.measurement + np.searchsorted(detected.lane, lane)
-    estimates = estimates._replace(measurement=np.where(estimates.measurement < 0, -1, best))
+    slot = estimates.measurement
+    best = np.where(slot < 0, -1, np.concatenate(offered)[start + slot])
     identity = np.concatenate([live.identity, detected.number])[parent]
     padded = _by_capacity(calls, [intermediates for _, intermediates in answers if intermediates])
-    return Outcome(ObjectTable(objects, lane, identity), estimates, parent, summary, padded)
+    table = ObjectTable(objects, lane[order], identity)
+    return Outcome(table, estimates._replace(measurement=best), parent, summary, padded)
 
 
 def _survivors(
-    call: _Call, results: Packed, intermediates: Intermediates | None, legacy: int
-) -> tuple[Int[ndarray, " N"], Packed, Float[ndarray, "N summary"] | None]:
-    """The parent, results and summary of each slot that holds an object after the step."""
+    call: _Call, legacy: int, start: int, results: Packed, intermediates: Intermediates | None
+) -> tuple[Int[ndarray, " N"], Int[ndarray, " N"], Packed, Float[ndarray, "N summary"] | None]:
+    """Of each slot that now holds an object: its parent, its lane's start, results and summary.
+
+    Starts count the slots for measurements of all calls.
+    """
     parents = np.concatenate([call.objects, legacy + call.measurements], 1)
     results, summary = jax.tree.map(np.asarray, (results, intermediates and intermediates.summary))
     existence = results[0][..., 0]  # The first leaf of `Objects`.
-    return take((parents, results, summary), existence.nonzero())
+    alive = ((existence != 0) & call.kept).nonzero()
+    starts = start + alive[0] * call.measurements.shape[1]
+    return parents[alive], starts, *take((results, summary), alive)
 
 
 def _by_capacity(calls: Sequence[_Call], recorded: Sequence[Intermediates]) -> list[Padded]:
     groups = defaultdict(list)
-    for (_, objects, measurements), intermediates in zip(calls, recorded, strict=False):
+    for (_, objects, measurements, _), intermediates in zip(calls, recorded, strict=False):
         groups[objects.shape, measurements.shape].append(
             Padded(objects, measurements, intermediates)
         )

@@ -51,19 +51,16 @@ def _load_or_trace(path: Path, function: Callable[..., Any], arguments: tuple[An
     return export.deserialize(code)
 
 
-def run(
-    function: Callable[..., Any], signature: Hashable, *arguments: Any, long_loops: bool = False
-) -> Any:
+def run(function: Callable[..., Any], signature: Hashable, *arguments: Any) -> Any:
     """Calls `function` under `jit`. It takes and returns arrays, or lists of them.
 
     `signature` must tell this function, and the shapes of its arguments, from all others.
-    `long_loops` is as for `compiler_options`.
     """
     with _locks.setdefault(signature, threading.Lock()):
         if signature not in _programs:
             path = _path(repr(signature))
             traced = _load_or_trace(path, function, arguments).call if path else function
-            program = jax.jit(traced, compiler_options=compiler_options(long_loops))
+            program = jax.jit(traced, compiler_options=compiler_options(for_step=True))
             result = program(*arguments)  # Compiles while other threads that need it wait.
             _programs[signature] = program
             return result

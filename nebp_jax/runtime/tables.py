@@ -64,7 +64,8 @@ class Packing(Generic[Tree]):
     def __init__(self, pattern: Tree) -> None:
         self._patterns, self._structure = jax.tree.flatten(pattern)
         widths = [math.prod(leaf.shape[1:]) for leaf in self._patterns]
-        ends = itertools.accumulate(width if width < _BULKY else 0 for width in widths)
+        ends = list(itertools.accumulate(width if width < _BULKY else 0 for width in widths))
+        self.width = ends[-1]
         self._columns = [
             slice(end - width, end) if width < _BULKY else None
             for end, width in zip(ends, widths, strict=True)

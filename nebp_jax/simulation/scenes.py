@@ -81,6 +81,16 @@ def simulate(seed: int = 0, config: SimulationConfig | None = None) -> Scene:
     return simulate_world(seed, config or SimulationConfig())[0]
 
 
+def simulate_points(count: int, frames: int, side: float, label: object = "pedestrian") -> Scene:
+    """Points that wander about on a square, seen at 10 Hz. `label` may be one for each."""
+    rng, time = np.random.default_rng(0), np.arange(frames) / 10
+    start, velocity = rng.uniform(0, side, (count, 2)), rng.normal(0, 1, (count, 2))
+    center = start + 10 * np.sin(velocity * time[:, None, None] / 10)
+    center += rng.normal(0, 0.1, center.shape)
+    labels = np.tile(np.broadcast_to(np.array(label, object), count), frames)
+    return Scene.of(np.repeat(time, count), center.reshape(-1, 2), label=labels, score=0.8)
+
+
 def simulate_crowd(count: int, frames: int, seed: int = 0, spacing: float = 3.0) -> Scene:
     """`count` pedestrians about `spacing` metres apart, all of them detected in every frame."""
     rng = np.random.default_rng(seed)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
@@ -14,8 +14,11 @@ from nebp_jax.method.measurements import Selection, select
 from nebp_jax.method.model import Model
 from nebp_jax.method.scans import Schedule, schedule
 from nebp_jax.runtime import lanes
-from nebp_jax.runtime.engine import Clock, Engine
+from nebp_jax.runtime.capacities import LARGEST_WHOLE, first_to_hold
+from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.lanes import MeasurementTable, ObjectTable, Outcome
+from nebp_jax.runtime.packings import Clock
+from nebp_jax.runtime.recordings import Lane, Recording, run_lanes, runs_in_blocks
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.camera import detections_at
 from nebp_jax.sensors.source import MapSource, Sources, cell_size, with_camera
@@ -83,13 +86,14 @@ def clock_of(prepared: Prepared) -> Clock:
 
 
 def _engine_for(model: Model, group: Sequence[Prepared], record: bool, like: int) -> Engine:
-    selections = [p.selection for p in group]
-    any_velocity = any(s.measurements.has_velocity.any() for s in selections)
-    engine = Engine(model, like or len(group), record, any_velocity)
-    if not record:  # Compile the small capacities that are sure to come side by side, not in turn.
-        cells = (s.scan * len(model.classes) + s.label for s in selections)
-        engine.warm_up(0, min(max(np.bincount(own, minlength=1).max() for own in cells), 80))
-    return engine
+    any_velocity = any(own.selection.measurements.has_velocity.any() for own in group)
+    return Engine(model, like or len(group), record, any_velocity)
+
+
+def _loads(model: Model, group: Sequence[Prepared]) -> Int[ndarray, " N"]:
+    """The numbers of measurements that a lane gets in some scan."""
+    cells = (own.selection.scan * len(model.classes) + own.selection.label for own in group)
+    return np.unique(np.concatenate([np.unique(own, return_counts=True)[1] for own in cells]))
 
 
 def run(
@@ -105,6 +109,8 @@ def run(
     With `like`, it uses the code that is compiled for a group of so many scenes.
     """
     engine = _engine_for(model, group, record, like)
+    if not record:  # Compile the capacities that are sure to come side by side, not in turn.
+        engine.warm_up({first_to_hold(model, load) for load in _loads(model, group)})
     classes, lengths = len(model.classes), np.array([len(p.origins) for p in group])
     clocks, starts = concatenate([clock_of(p) for p in group]), np.cumsum(lengths) - lengths
     selections = [p.selection for p in group]
@@ -182,16 +188,56 @@ def follow(
 
     `advance` is told how many frames each step has finished.
     """
+    advance = advance or (lambda frames: None)
+    if runs_in_blocks(model) and LARGEST_WHOLE.holds(0, _loads(model, group)).all():
+        found = _in_blocks(_engine_for(model, group, False, like), group, advance)
+    else:
+        found = _scan_by_scan(model, group, run(model, group, sources, seed, like=like), advance)
+    return [paths if undeclared else take(paths, paths.estimates.declared) for paths in found]
+
+
+def _scan_by_scan(
+    model: Model,
+    group: Sequence[Prepared],
+    steps: Iterator[tuple[MeasurementTable, Outcome]],
+    advance: Callable[[int], None],
+) -> Iterator[Trajectories]:
     by_step = []
     finished = np.bincount(np.concatenate([np.flatnonzero(p.scans.ends_frame) for p in group]))
-    for step, (detected, outcome) in enumerate(run(model, group, sources, seed, like=like)):
-        paths = trajectories_of(outcome, detected, step)
-        by_step.append(paths if undeclared else take(paths, paths.estimates.declared))
-        if advance:
-            advance(int(finished[step]))
+    for step, (detected, outcome) in enumerate(steps):
+        by_step.append(trajectories_of(outcome, detected, step))
+        advance(int(finished[step]))
     everything = concatenate(by_step)
     scene = everything.lane // len(model.classes)
-    return [take(everything, np.flatnonzero(scene == number)) for number in range(len(group))]
+    return (take(everything, np.flatnonzero(scene == number)) for number in range(len(group)))
+
+
+def _in_blocks(
+    engine: Engine, group: Sequence[Prepared], advance: Callable[[int], None]
+) -> Iterator[Trajectories]:
+    classes = len(engine.model.classes)
+    by_scene = [[Lane(engine, one) for one in _recordings(own, classes)] for own in group]
+    frames, told = [np.append(own.scans.frame, len(own.scene)) for own in group], 0
+    for _ in run_lanes(engine, [lane for own in by_scene for lane in own]):
+        reached = zip(frames, by_scene, strict=True)
+        done = sum(int(frame[min(lane.scan for lane in own)]) for frame, own in reached)
+        advance(done - told)
+        told = done
+    for number, own in enumerate(by_scene):
+        parts = []
+        for label, lane in enumerate(own):
+            scan, identity, detection, seen = lane.record()
+            lane_number = np.full(len(scan), number * classes + label)
+            parts.append(Trajectories(scan, lane_number, identity, *seen, detection))
+        paths = concatenate(parts)
+        yield take(paths, np.argsort(paths.scan, kind="stable"))
+
+
+def _recordings(prepared: Prepared, classes: int) -> Iterator[Recording]:
+    clock, selection = clock_of(prepared), prepared.selection
+    for label in range(classes):
+        rows, scan, _, measurements = take(selection, np.flatnonzero(selection.label == label))
+        yield Recording(label, clock, measurements, scan, rows)
 
 
 def _boxes(model: Model, prepared: Prepared, paths: Trajectories) -> Boxes:

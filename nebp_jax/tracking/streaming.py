@@ -13,19 +13,18 @@ from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes, checked, microseconds
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method import model_file
-from nebp_jax.method.measurements import select
 from nebp_jax.method.model import Model
-from nebp_jax.method.plain import PlainConfig, fallback_model
-from nebp_jax.method.scans import SensorLog, profiles, sensor_keys
-from nebp_jax.runtime import lanes
-from nebp_jax.runtime.engine import Clock, Engine
+from nebp_jax.method.plain import PlainConfig
+from nebp_jax.method.scans import SensorLog, sensor_keys
+from nebp_jax.runtime.packings import Clock
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.camera import sightings
 from nebp_jax.tracking import tracker_file
+from nebp_jax.tracking.live import Arrival, Live
 from nebp_jax.tracking.looking import look_for
 from nebp_jax.tracking.reporting import Reporter, Tracks, in_sensor_frame
 from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, report_degrees, unseen_classes
-from nebp_jax.tracking.trajectories import Trajectories, detections_of, trajectories_of
+from nebp_jax.tracking.trajectories import Trajectories, detections_of
 
 _NO_SCAN = "", 0, 0.0
 """The name, number and `Scan.since` of a step in which time only passes."""
@@ -73,25 +72,14 @@ class Tracker:
         self._has_warned = False
         self._model, self._fallback = model or model_file.load_model(), fallback
         self._progress = _Progress(seed)
-        self._engines: list[Engine] = []
-        self._tables: list[lanes.ObjectTable] = []
-        self._add(self._model)
-
-    def _add(self, model: Model) -> None:
-        self._engines.append(Engine(model, scenes=1))
-        self._tables.append(lanes.empty_table(model))
-
-    @property
-    def _models(self) -> list[Model]:
-        return [engine.model for engine in self._engines]
+        self._live = [Live.of(self._model)]
+        if fallback:
+            self._live.append(Live.of_unseen(self._model, fallback))
 
     def warm_up(self, detections: int = 80) -> None:
         """Compiles all that is needed for so many detections of one class in a frame."""
-        engines = self._engines[:1]
-        if self._fallback:
-            engines.append(Engine(fallback_model(self._model, [""], self._fallback), scenes=1))
-        for engine in engines:
-            engine.warm_up(3 * detections, detections)
+        for live in self._live:
+            live.warm_up(detections)
 
     def update(
         self,
@@ -129,26 +117,20 @@ class Tracker:
         now.yaw = float(ego_yaw or 0)
         log = SensorLog(now.last_scans)
         scans = [(key, *log.scan(key, now.timestamp)) for key in scanning] or [_NO_SCAN]
-        if self._fallback:
-            known = [name for model in self._models for name in model.classes]
-            for name in unseen_classes(known, boxes.label):
-                self._add(fallback_model(self._model, [name], self._fallback))
-
-        tables, by_scan = self._tables, []
+        live, by_scan = self._with_room_for(boxes.label), []
         for number, scan in enumerate(scans):
-            tables = self._looked_for(tables, before, now, images, boxes)
+            live = self._looked_for(live, before, now, images, boxes)
             rows = np.flatnonzero(keys == scan[0])
             own = {name: values[rows] for name, values in data.items()}
             numbers = self._progress.detections + rows
-            tables, paths = self._advance(tables, before, now, scan, boxes[rows], numbers, own)
+            live, paths = _advance(live, before, now, scan, boxes[rows], numbers, own)
             by_scan.append([own._replace(scan=own.scan + number) for own in paths])
             before = now = dataclasses.replace(now, scans=now.scans + 1)
-        paths = [_at_the_end(own, self._progress.detections) for own in zip(*by_scan, strict=True)]
-        self._progress, self._tables = now, tables
+        models, found = _not_empty(live, by_scan)
+        paths = [_at_the_end(own, self._progress.detections) for own in found]
+        self._progress, self._live = now, live
         return self._as_given(
-            self._reporter.after_scans(
-                self._models, paths, now.origins, now.frames - 1, now.has_ego
-            )
+            self._reporter.after_scans(models, paths, now.origins, now.frames - 1, now.has_ego)
         )
 
     def tracks_at(self, timestamp: float) -> Tracks:
@@ -159,61 +141,34 @@ class Tracker:
         before, nothing = self._progress, Boxes.of([])
         now = dataclasses.replace(before, timestamp=self._checked_time(timestamp, ()))
         data = {name: np.zeros((0, *shape), np.float16) for name, shape in self._model.sensors}
-        tables = self._looked_for(self._tables, before, now, None, nothing)
-        _, paths = self._advance(tables, before, now, _NO_SCAN, nothing, nothing.frame, data)
-        return self._as_given(self._reporter.between_scans(self._models, paths, now.origins))
+        live = self._looked_for(self._live, before, now, None, nothing)
+        _, paths = _advance(live, before, now, _NO_SCAN, nothing, nothing.frame, data)
+        models = [own.model for own in live]
+        return self._as_given(self._reporter.between_scans(models, paths, now.origins))
+
+    def _with_room_for(self, labels: ndarray) -> list[Live]:
+        known = [name for live in self._live for name in live.model.classes]
+        if not (self._fallback and (new := unseen_classes(known, labels))):
+            return self._live
+        seen, unseen = self._live
+        return [seen, unseen.with_classes([*unseen.model.classes, *new])]
 
     def _looked_for(
         self,
-        tables: list[lanes.ObjectTable],
+        live: list[Live],
         before: _Progress,
         now: _Progress,
         images: Images | None,
         detections: Boxes,
-    ) -> list[lanes.ObjectTable]:
+    ) -> list[Live]:
         """With the objects' sightings for the coming scan."""
         if not self._model.uses_cameras:
-            return tables
-        objects, dt = tables[0].objects, (now.timestamp - before.timestamp) / 1e6
-        found = images or Images.of(), detections
+            return live
+        table, dt = live[0].table, (now.timestamp - before.timestamp) / 1e6
+        objects, found = table.objects, (images or Images.of(), detections)
         seen = {"camera": look_for(self._model.classes, objects, before.origins[0], dt, *found)}
-        objects = objects._replace(sensors=objects.sensors | seen)
-        return [tables[0]._replace(objects=objects), *tables[1:]]
-
-    def _advance(
-        self,
-        tables: Sequence[lanes.ObjectTable],
-        before: _Progress,
-        now: _Progress,
-        scan: tuple[str, int, float],
-        boxes: Boxes,
-        numbers: Int[ndarray, " boxes"],
-        data: Mapping[str, ndarray],
-    ) -> tuple[list[lanes.ObjectTable], list[Trajectories]]:
-        """One scan, for the model and for each unseen class."""
-        (key, sensor, since), origin = scan, now.origins
-        dt = (now.timestamp - before.timestamp) / 1e6 if before.frames else 0.0
-        shift = (origin - (before.origin or origin)).astype(np.float32)
-        updated, paths = [], []
-        for engine, live in zip(self._engines, tables, strict=True):
-            model = engine.model
-            rows, _, label, measurements = select(model, boxes, origin, now.has_ego)
-            own = {name: data[name][rows] for name, _ in model.sensors}
-            detected = lanes.MeasurementTable(
-                measurements._replace(sensors=own), label, numbers[rows]
-            )
-            clock = Clock(
-                dt=np.array([dt], np.float32),
-                ego_shift=shift,
-                has_ego=np.array([now.has_ego]),
-                sensor=np.array([sensor], np.int32),
-                profile=profiles(model, [key]),
-                since=np.array([since], np.float32),
-            )
-            outcome = lanes.advance_all(engine, (now.seed, now.scans), live, detected, clock)
-            updated.append(outcome.live)
-            paths.append(trajectories_of(outcome, detected, 0))
-        return updated, paths
+        table = table._replace(objects=objects._replace(sensors=objects.sensors | seen))
+        return [dataclasses.replace(live[0], table=table), *live[1:]]
 
     def _as_given(self, tracks: Tracks) -> Tracks:
         if not self._in_sensor_frame:
@@ -299,11 +254,12 @@ class Tracker:
     def save(self, path: PathLike) -> None:
         """Writes the model and all that the tracker knows as one file."""
         model, arrays = model_file.pack(self._model)
-        arrays |= tracker_file.pack(self._tables)
+        seen, *unseen = self._live
+        arrays |= tracker_file.pack([seen.table, *(t for own in unseen for t in own.by_class())])
         header = {
             "model": model,
             "fallback": self._fallback and vars(self._fallback),
-            "unseen": [engine.model.classes[0] for engine in self._engines[1:]],
+            "unseen": [name for own in unseen for name in own.model.classes],
             "progress": vars(self._progress),
             "reporter": vars(self._reporter),
             "coordinates": "sensor" if self._in_sensor_frame else "fixed",
@@ -321,9 +277,11 @@ class Tracker:
                 fallback=fallback,
                 coordinates=header.get("coordinates", "fixed"),
             )
-            for name in header["unseen"]:
-                tracker._add(fallback_model(tracker._model, [name], fallback))
-            tracker._tables = tracker_file.unpack(header["version"], tracker._tables, arrays)
+            (seen, *unseen), names = tracker._live, header["unseen"]
+            like = [seen.table, *(own.table for own in unseen for _ in names)]
+            table, *others = tracker_file.unpack(header["version"], like, arrays)
+            tracker._live = [dataclasses.replace(seen, table=table)]
+            tracker._live += [own.with_classes(names).with_objects(others) for own in unseen]
             tracker._progress = progress = _Progress(**header["progress"])
             unsaved = vars(Reporter(frame=progress.frames - 1))
             tracker._reporter = Reporter.from_json(header.get("reporter", unsaved))
@@ -334,9 +292,41 @@ class Tracker:
         return tracker
 
 
+def _advance(
+    live: Sequence[Live],
+    before: _Progress,
+    now: _Progress,
+    scan: tuple[str, int, float],
+    boxes: Boxes,
+    numbers: Int[ndarray, " boxes"],
+    data: Mapping[str, ndarray],
+) -> tuple[list[Live], list[Trajectories]]:
+    """One scan, for the model's classes and for the unseen ones."""
+    (key, sensor, since), origin = scan, now.origins
+    clock = Clock(
+        dt=np.array([(now.timestamp - before.timestamp) / 1e6 * (before.frames > 0)], np.float32),
+        ego_shift=(origin - (before.origin or origin)).astype(np.float32),
+        has_ego=np.array([now.has_ego]),
+        sensor=np.array([sensor], np.int32),
+        profile=np.array([-1], np.int32),
+        since=np.array([since], np.float32),
+    )
+    arrival = Arrival((now.seed, now.scans), key, clock, origin, boxes, numbers, data)
+    results = [own.advance(arrival) for own in live]
+    return [own for own, _ in results], [paths for _, paths in results]
+
+
+def _not_empty(
+    live: Sequence[Live], by_scan: Sequence[Sequence[Trajectories]]
+) -> tuple[list[Model], list[list[Trajectories]]]:
+    """The models that have objects, or else the first; and what each has from each scan."""
+    used = [number for number, own in enumerate(live) if len(own.table.lane)] or [0]
+    return [live[n].model for n in used], [[paths[n] for paths in by_scan] for n in used]
+
+
 def _at_the_end(by_scan: Sequence[Trajectories], first: int) -> Trajectories:
     """The last scan's, with each object's detection in any of them, counted from the `first`."""
-    paths = concatenate(by_scan)
+    paths = concatenate(by_scan) if by_scan[1:] else by_scan[0]
     detection = detections_of(paths, 0 * paths.scan)[paths.scan == len(by_scan) - 1]
     return by_scan[-1]._replace(detection=np.where(detection < 0, -1, detection - first))
 

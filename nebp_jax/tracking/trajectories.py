@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.mixture import Mixture
 from nebp_jax.bp.types import Box
 from nebp_jax.data.scene import Boxes
 from nebp_jax.method.step import Estimates
 from nebp_jax.runtime.lanes import MeasurementTable, Outcome
+from nebp_jax.runtime.packings import snapshot
 
 
 class Trajectories(NamedTuple):
@@ -30,12 +30,10 @@ class Trajectories(NamedTuple):
 
 
 def trajectories_of(outcome: Outcome, detected: MeasurementTable, scan: int) -> Trajectories:
-    objects, lane, identity = outcome.live
-    mixed, label = isinstance(objects.belief, Mixture), objects.history.votes.argmax(1)
-    regimes = objects.belief.weights if mixed else np.ones((len(lane), 1), np.float32)
-    scans, estimates = np.full(len(lane), scan), outcome.estimates
+    (objects, lane, identity), estimates = outcome.live, outcome.estimates
     detection = np.append(detected.number, -1)[estimates.measurement]
-    return Trajectories(scans, lane, identity, estimates, objects.box, label, regimes, detection)
+    scans = np.full(len(lane), scan)
+    return Trajectories(scans, lane, identity, *snapshot(objects, estimates), detection)
 
 
 def detections_of(paths: Trajectories, frame: Int[ndarray, " N"]) -> Int[ndarray, " N"]:

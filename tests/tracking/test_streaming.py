@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
+from nebp_jax.simulation.scenes import simulate_points
 from tests.helpers import assert_same_boxes
 
 
@@ -45,6 +46,18 @@ def test_a_restored_tracker_goes_on_unchanged(model, awkward, tmp_path, belief):
     tracker.save(tmp_path / "tracker.npz")
     restored = nebp.Tracker.restore(tmp_path / "tracker.npz")
     assert_same_boxes(*(boxes_of(feed(t, awkward, range(7, 12))) for t in (tracker, restored)), 0)
+
+
+def test_many_unseen_classes_stay_apart_and_outlast_saving(model, tmp_path):
+    scene = simulate_points(12, 6, 3, [f"kind {n}" for n in range(12)])
+    boxes = scene.detections  # Classes turn up in another order than that of their names.
+    scene = scene.replace(detections=boxes[(boxes.frame > 1) | (boxes.detection % 12 > 4)])
+    tracker = nebp.Tracker(model)
+    early = feed(tracker, scene, range(3))
+    tracker.save(tmp_path / "tracker.npz")
+    found = boxes_of(early + feed(nebp.Tracker.restore(tmp_path / "tracker.npz"), scene, [3, 4, 5]))
+    assert_same_boxes(found, nebp.track(model, [scene])[0])
+    assert len(set(found.label)) == len(set(found.identity)) == 12
 
 
 def test_nothing_is_compiled_after_warming_up(model, awkward):

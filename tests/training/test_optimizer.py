@@ -18,7 +18,7 @@ def rollout(request, scene):
     model = untrained(
         [scene], nebp.training_config() if request.param == "default" else small, noise=0.05
     )
-    return model, collect(model, [prepare(model, scene, {})], {}, 0, 2.0)[24, 16]
+    return model, collect(model, [prepare(model, scene, {})], {}, 0, 2.0)[32, 24]
 
 
 def test_two_devices_give_the_update_of_one_on_the_joint_batch(rollout):
@@ -44,7 +44,7 @@ def test_gradients_are_finite_without_objects_or_measurements(rollout):
     gradient = jax.jit(jax.grad(lambda w, e: losses(model.config.network, 0.1, w, e).sum()))
     last = pad(examples, np.array(len(examples.same_object) - 1))
     unmeasured = last.graph._replace(
-        measurements=last.graph.measurements._replace(valid=np.zeros(16, bool)),
+        measurements=last.graph.measurements._replace(valid=np.zeros(24, bool)),
         reach=0 * last.graph.reach,
     )
     for example in (

@@ -1,0 +1,53 @@
+"""What goes into the compiled step and comes out of it, and how that is packed."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from nebp_jax.bp.mixture import Mixture
+from nebp_jax.bp.types import Box, Leaf, Objects
+from nebp_jax.method import slots
+from nebp_jax.method.model import Model
+from nebp_jax.method.step import Estimates
+from nebp_jax.runtime.tables import Packing
+
+
+class Clock(NamedTuple):
+    """What a `Scan` has besides measurements."""
+
+    dt: Float[Leaf, " N"]
+    ego_shift: Float[Leaf, "N 3"]
+    has_ego: Bool[Leaf, " N"]
+    sensor: Int[Leaf, " N"]
+    profile: Int[Leaf, " N"]
+    since: Float[Leaf, " N"]
+
+
+class Snapshot(NamedTuple):
+    """What is kept of objects after each scan."""
+
+    estimates: Estimates
+    box: Box
+    label: Int[Leaf, " N"]
+    """The likeliest class."""
+    regimes: Float[Leaf, "N regimes"]
+
+
+def snapshot(objects: Objects, estimates: Estimates) -> Snapshot:
+    """On the host or under `jit`."""
+    lone = np.ones((len(objects.existence), 1), np.float32)
+    regimes = objects.belief.weights if isinstance(objects.belief, Mixture) else lone
+    return Snapshot(estimates, objects.box, objects.history.votes.argmax(1), regimes)
+
+
+class Packings:
+    def __init__(self, model: Model) -> None:
+        (objects, scan), estimates = slots.no_input(model, 0, 0), slots.no_estimates()
+        clock, label = Clock(*(leaf[None] for leaf in scan[1:])), np.zeros(0, np.int32)
+        self.clocks = Packing(clock)
+        self.lanes = Packing((label, clock))
+        self.objects = Packing(objects)
+        self.measurements = Packing(scan.measurements)
+        self.results = Packing((objects, estimates))
+        self.snapshots = Packing(snapshot(objects, estimates)._replace(label=label))

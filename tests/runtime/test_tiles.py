@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import nebp_jax as nebp
+from nebp_jax.runtime import lanes
+from nebp_jax.runtime.capacities import Capacity
+from nebp_jax.runtime.tiles import tiles
+from nebp_jax.simulation.scenes import simulate_points
+
+SHAPES = {
+    "even": lambda rng, n: rng.uniform(0, 100, (n, 2)),
+    "a knot among stragglers": lambda rng, n: rng.standard_cauchy((n, 2)) ** 3,
+    "a line": lambda rng, n: rng.uniform(0, 100, (n, 1)) * [1, 0],
+    "one spot": lambda rng, n: np.zeros((n, 2)),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("counts", [(0, 700), (1500, 0), (1300, 3), (900, 1000)])
+def test_all_lie_in_one_core_together_with_their_nearest(shape, counts):
+    rng = np.random.default_rng(0)
+    objects, measurements = (SHAPES[shape](rng, count) for count in counts)
+    found = tiles(objects, measurements, noise=0.1)
+    own_objects, own_measurements = np.hsplit(found.core, 2)
+    assert sorted(found.objects[own_objects]) == list(range(counts[0]))
+    assert sorted(found.measurements[own_measurements]) == list(range(counts[1]))
+    for held, own, offered in zip(found.objects, own_objects, found.measurements, strict=True):
+        assert len(set(held[held >= 0])) == (held >= 0).sum()
+        if all(counts) and own.any():
+            distances = cdist(objects[held[own]], measurements)
+            np.testing.assert_array_equal(
+                distances[:, offered[offered >= 0]].min(1), distances.min(1)
+            )
+
+
+@pytest.mark.parametrize("networks", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_crowd_in_tiles_gives_what_it_gives_whole(model, monkeypatch, networks):
+    model = model if networks else nebp.plain_model(["pedestrian"])
+    scene = simulate_points(500, 5, 70)
+    seen = np.random.default_rng(0).random(2500) < 0.95
+    scene = scene.replace(detections=scene.detections[seen])
+    found = nebp.track(model, [scene])[0]
+    monkeypatch.setattr(lanes, "LARGEST_WHOLE", Capacity(10_000, 10_000))
+    expected = nebp.track(model, [scene])[0]
+    assert len(found) > 1500
+    np.testing.assert_array_equal(found.frame, expected.frame)
+    np.testing.assert_allclose(found.center, expected.center, 0, 5e-3)
+    np.testing.assert_allclose(0.1 * found.velocity, 0.1 * expected.velocity, 0, 5e-3)  # A frame's.
+    np.testing.assert_allclose(found.score, expected.score, 0, 5e-3)
+    np.testing.assert_array_equal(found.identity, expected.identity)
+    np.testing.assert_array_equal(found.detection, expected.detection)
