@@ -1,10 +1,11 @@
 """Times calls and whole processes."""
 
 import os
+import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from nebp_jax.files import InputError
 Result = TypeVar("Result")
 Row = dict[str, float]
 
+OURS = Path(__file__).parents[2]
 _GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024
 _PEAK_OF_CHILD = """
 import resource, subprocess, sys
@@ -31,6 +33,12 @@ def timed(function: Callable[..., Result], *arguments: Any, **options: Any) -> t
     return result, time.perf_counter() - start
 
 
+def in_turns(runs: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """The median seconds of each, after one round to warm up."""
+    rounds = [[timed(run)[1] for run in runs.values()] for _ in range(repeats + 1)]
+    return dict(zip(runs, map(statistics.median, zip(*rounds[1:], strict=True)), strict=True))
+
+
 def peak_memory() -> float:
     """Of this process so far, in GB."""
     import resource  # Windows lacks it.
@@ -38,18 +46,19 @@ def peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _GB
 
 
-def time_program(code: str, arguments: Sequence[object], cache: Path) -> Row:
-    """Runs Python code in a new process, whose cache folder is `cache`."""
-    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
+def time_program(code: str, arguments: Sequence[object], cache: Path, source: Path = OURS) -> Row:
+    """Runs Python code in a new process, with this `cache` folder and the package in `source`."""
+    paths = [str(source.resolve()), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = os.environ | {"XDG_CACHE_HOME": str(cache), "PYTHONPATH": os.pathsep.join(paths)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    line = [sys.executable, "-c", _PEAK_OF_CHILD, sys.executable, "-c", code, *map(str, arguments)]
+    line = [sys.executable, "-c", _PEAK_OF_CHILD, sys.executable, "-P", "-c", code]
+    line += map(str, arguments)
     done, seconds = timed(subprocess.run, line, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise InputError(f"a timed process failed: {done.stderr.strip().rpartition(chr(10))[2]}")
     return {"seconds": seconds, "peak GB": int(done.stdout) / _GB}
 
 
-def time_command(name: str, cache: Path, **flags: object) -> Row:
+def time_command(name: str, cache: Path, source: Path = OURS, /, **flags: object) -> Row:
     arguments = [f"--{flag}={value}" for flag, value in flags.items()]
-    return time_program(f"from nebp_jax.cli.{name} import main; main()", arguments, cache)
+    return time_program(f"from nebp_jax.cli.{name} import main; main()", arguments, cache, source)

@@ -1,26 +1,21 @@
 """The parts of the benchmark. Each returns a table."""
 
 import dataclasses
+import functools
 import statistics
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from nebp_jax.benchmark.clocks import peak_memory, time_command, time_program, timed
+from nebp_jax.benchmark.clocks import in_turns, peak_memory, timed
 from nebp_jax.data.inputs import DataConfig, Dataset, read_dataset, write_tracks
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.evaluation import Table
-from nebp_jax.simulation.scenes import simulate_crowd
+from nebp_jax.simulation.scenes import simulate_points
 from nebp_jax.tracking.batch import prepare
 from nebp_jax.tracking.scenes import track
 from nebp_jax.tracking.streaming import Tracker
-
-_JSON_BASELINE = """
-import gzip, json, sys
-data = open(sys.argv[1], "rb").read()
-json.dumps(json.loads(gzip.decompress(data) if sys.argv[1].endswith(".gz") else data))
-"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +26,8 @@ class Workload:
     model_path: Path
     scratch: Path
     repeats: int
+    against: Path | None
+    recordings: tuple[str, ...]
 
     def read(self, with_truth: bool = False) -> Dataset:
         return read_dataset(self.data, self.detections, with_truth=with_truth)
@@ -54,26 +51,6 @@ def stages(work: Workload) -> Table:
     }
 
 
-def commands(work: Workload) -> Table:
-    """Whole processes, next to one that only unzips, parses and serialises the detections."""
-    cache, output = work.scratch / "cache", work.scratch / "tracks.json"
-    data = {name: value for name, value in vars(work.data).items() if value}
-    flags = data | {"detections": work.detections, "output": output, "model": work.model_path}
-    runs = {
-        "JSON baseline": lambda: time_program(_JSON_BASELINE, [work.detections], cache),
-        "track.py, later runs": lambda: time_command("track", cache, **flags),
-        "evaluate.py": lambda: time_command(
-            "evaluate", cache, results=output, output_dir=work.scratch, **data
-        ),
-    }
-    table = {"track.py, first run": time_command("track", cache, **flags)}
-    for name, run in runs.items():
-        rows = sorted((run() for _ in range(work.repeats)), key=lambda row: row["seconds"])
-        table[name] = rows[len(rows) // 2]
-    baseline = table["JSON baseline"]["seconds"]
-    return {name: row | {"baselines": row["seconds"] / baseline} for name, row in table.items()}
-
-
 def streaming(work: Workload) -> Table:
     """Every frame of the input through `Tracker.update`."""
     events: list[str] = []
@@ -93,12 +70,9 @@ def streaming(work: Workload) -> Table:
     return {"update": figures | {"later compilations": compiled}}
 
 
-def crowd(work: Workload, frames: int = 12) -> Table:
-    """Simulated pedestrians, all of one class and all detected."""
-    table = {}
-    for count in (100, 300, 1000):
-        scenes = [simulate_crowd(count, frames)]
-        track(work.model, scenes)
-        seconds = timed(track, work.model, scenes)[1] / frames
-        table[f"{count} objects"] = {"seconds a frame": seconds, "peak GB": peak_memory()}
-    return table
+def crowd(work: Workload, frames: int = 8) -> Table:
+    """Simulated points of one class, one to ten square metres."""
+    scenes = {count: [simulate_points(count, frames, (10 * count) ** 0.5)] for count in (400, 4000)}
+    runs = {f"{n} points": functools.partial(track, work.model, own) for n, own in scenes.items()}
+    seconds = in_turns(runs, work.repeats)
+    return {name: {"seconds a frame": value / frames} for name, value in seconds.items()}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from nebp_jax.benchmark import full_size, parts, stone_soup
+from nebp_jax.benchmark import commands, full_size, live, parts, stone_soup
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, format_of
 from nebp_jax.files import InputError
@@ -18,12 +18,17 @@ from nebp_jax.runtime.groups import worker_count
 from nebp_jax.simulation.dataset import write_dataset
 from nebp_jax.simulation.world import SimulationConfig
 
-_PARTS = {
+_USUAL = {
     "stages": parts.stages,
-    "commands": parts.commands,
+    "commands": commands.commands,
     "streaming": parts.streaming,
     "stone_soup": stone_soup.compare,
     "crowd": parts.crowd,
+}
+_PARTS = _USUAL | {
+    "large_files": commands.large_files,
+    "recordings": live.recordings,
+    "classes": live.classes,
     "full_size": full_size.full_size,
 }
 
@@ -36,11 +41,15 @@ class Options:
     """A nuScenes submission."""
     model: str = ""
     """A model file or training folder; by default the shipped model."""
-    parts: tuple[str, ...] = tuple(_PARTS)[:-1]
-    """What to measure. There is also full_size, which writes 4 GB to a temporary folder."""
+    parts: tuple[str, ...] = tuple(_USUAL)
+    """What to measure. Also: large_files, recordings, classes, and full_size, which writes 4 GB."""
     repeats: int = 3
     """Warm figures are the median of this many runs."""
     data: DataConfig = DataConfig()
+    against: str = ""
+    """A checkout of another version, whose commands are timed in turns with ours."""
+    recordings: tuple[str, ...] = ()
+    """CSV files of detections, to stream through our tracker and Norfair's."""
 
 
 def run(options: Options) -> None:
@@ -50,6 +59,9 @@ def run(options: Options) -> None:
         raise InputError(f"repeats: must be positive, not {options.repeats}")
     if options.detections and format_of(options.data, options.detections) != "nuscenes":
         raise InputError(f"{options.detections}: the benchmark takes a nuScenes submission")
+    against = Path(options.against) if options.against else None
+    if against and not (against / "nebp_jax" / "cli").is_dir():
+        raise InputError(f"{against}: it is not a checkout of nebp_jax")
     jax.config.update("jax_enable_compilation_cache", False)  # Compiling is to be timed too.
     model_path, data, detections = Path(options.model or SHIPPED), options.data, options.detections
     model = load_model(model_path)
@@ -61,7 +73,16 @@ def run(options: Options) -> None:
             logging.info("the input is simulated")
             write_dataset(scratch, {"check": range(32)}, SimulationConfig())
             data, detections = DataConfig(scratch), str(Path(scratch, "detections.json"))
-        work = parts.Workload(data, detections, model, model_path, Path(scratch), options.repeats)
+        work = parts.Workload(
+            data,
+            detections,
+            model,
+            model_path,
+            Path(scratch),
+            options.repeats,
+            against,
+            options.recordings,
+        )
         for name in options.parts:
             print(format_table(_PARTS[name](work), title=name), end="\n\n", flush=True)
 

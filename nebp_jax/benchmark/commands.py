@@ -1,0 +1,124 @@
+"""Whole processes, in turns with those of another version."""
+
+import functools
+import json
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+from nebp_jax.benchmark.clocks import OURS, Row, time_command, time_program
+from nebp_jax.benchmark.parts import Workload
+from nebp_jax.data.csv_text import write_sheet
+from nebp_jax.data.inputs import DataConfig
+from nebp_jax.metrics.evaluation import Table
+from nebp_jax.simulation.scenes import simulate_points
+
+_JSON_BASELINE = """
+import gzip, json, sys
+data = open(sys.argv[1], "rb").read()
+json.dumps(json.loads(gzip.decompress(data) if sys.argv[1].endswith(".gz") else data))
+"""
+_WARM = """
+import json, pathlib, sys, timeit
+import jax, nebp_jax
+from nebp_jax.data.inputs import DataConfig, read_dataset
+data, detections, result, model = sys.argv[1:]
+jax.config.update("jax_compilation_cache_dir", str(pathlib.Path(result).with_name("compiled")))
+scenes = read_dataset(DataConfig(**json.loads(data)), detections).scenes
+model = nebp_jax.load_model(model or None)
+seconds = timeit.repeat(lambda: nebp_jax.track(model, scenes, fallback=None), repeat=4, number=1)
+pathlib.Path(result).write_text(str(sorted(seconds[1:])[1]))
+"""
+
+Run = Callable[..., Row]
+"""Takes the folder of a version."""
+
+
+def _cache(work: Workload, source: Path) -> Path:
+    return work.scratch / ("cache" if source == OURS else "other_cache")
+
+
+def _track(work: Workload, source: Path, *, first: bool = False, **flags: object) -> Row:
+    """The other version runs its own shipped model."""
+    if first:
+        shutil.rmtree(_cache(work, source), ignore_errors=True)
+    model = {"model": work.model_path} if source == OURS else {}
+    return time_command("track", _cache(work, source), source, **flags, **model)
+
+
+def _in_turns(work: Workload, run: Run, repeats: int, both: bool = True) -> Row:
+    """The run of median time; and how it compares with the other version's."""
+    sources = [OURS, work.against] if both and work.against else [OURS]
+    rounds = [[run(source) for source in sources] for _ in range(repeats)]
+    ours, *others = (
+        sorted(own, key=lambda row: row["seconds"])[repeats // 2]
+        for own in zip(*rounds, strict=True)
+    )
+    if not work.against:
+        return ours
+    other = others[0] if others else dict.fromkeys(ours, float("nan"))
+    return ours | {f"other's {name}": value for name, value in other.items()}
+
+
+def commands(work: Workload) -> Table:
+    """Next to a process that only unzips, parses and serialises the detections."""
+    data = {
+        name: value for name, value in vars(work.data).items() if value != vars(DataConfig())[name]
+    }
+    output, cache = work.scratch / "tracks.json", _cache(work, OURS)
+    track = functools.partial(_track, work, detections=work.detections, output=output, **data)
+
+    def demo(source: Path) -> Row:
+        return _track(work, source, first=True, output=work.scratch / "demo.csv")
+
+    def warm(source: Path) -> Row:
+        result = _cache(work, source) / "nebp_jax" / "seconds"
+        arguments = [
+            json.dumps(data),
+            work.detections,
+            result,
+            work.model_path if source == OURS else "",
+        ]
+        row = time_program(_WARM, arguments, _cache(work, source), source)
+        return row | {"seconds": float(result.read_text())}
+
+    def baseline(_: Path) -> Row:
+        return time_program(_JSON_BASELINE, [work.detections], cache)
+
+    def evaluate(_: Path) -> Row:
+        return time_command("evaluate", cache, results=output, output_dir=work.scratch, **data)
+
+    table = {
+        "demo, first run": _in_turns(work, demo, 1),
+        "track.py, first run": _in_turns(work, functools.partial(track, first=True), 1),
+        "JSON baseline": _in_turns(work, baseline, work.repeats, both=False),
+        "track.py, later runs": _in_turns(work, track, work.repeats),
+        "warm tracking alone": _in_turns(work, warm, 1),
+        "evaluate.py": _in_turns(work, evaluate, 1, both=False),
+    }
+    unit = table["JSON baseline"]["seconds"]
+    return {name: row | {"baselines": row["seconds"] / unit} for name, row in table.items()}
+
+
+def _points(work: Workload, count: int, frames: int, label: str) -> Run:
+    """Tracks a CSV file of simulated points on four hectares."""
+    path = work.scratch / f"{count}.csv"
+    boxes = simulate_points(count, frames, 200, label).detections
+    x, y, _ = boxes.center.round(2).T.tolist()
+    rows = zip((boxes.frame / 10).tolist(), boxes.label, boxes.score.tolist(), x, y, strict=True)
+    write_sheet(path, ["time", "class", "score", "x", "y"], rows)
+    return functools.partial(_track, work, detections=path, output=work.scratch / "tracks.csv")
+
+
+def large_files(work: Workload) -> Table:
+    """A long recording and a crowd. An older version may take minutes for that, so it is spared."""
+    long, crowd = _points(work, 20, 20_000, "car"), _points(work, 4000, 4, "pedestrian")
+    return {
+        "20 objects, 20,000 frames, first run": _in_turns(
+            work, functools.partial(long, first=True), 1
+        ),
+        "the same, later runs": _in_turns(work, long, 1),
+        "4,000 objects, 4 frames, first run": _in_turns(
+            work, functools.partial(crowd, first=True), 1, both=False
+        ),
+    }

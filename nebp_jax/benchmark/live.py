@@ -1,0 +1,74 @@
+"""`Tracker.update` on points: next to Norfair, and with many classes."""
+
+import importlib.util
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from nebp_jax.adaptation.pipeline import adapt
+from nebp_jax.benchmark.clocks import in_turns
+from nebp_jax.benchmark.parts import Workload
+from nebp_jax.data.csv_boxes import read_csv
+from nebp_jax.data.scene import Scene
+from nebp_jax.method.model import Model
+from nebp_jax.metrics.evaluation import Table
+from nebp_jax.simulation.scenes import simulate_points
+from nebp_jax.tracking.streaming import Tracker
+
+_NORFAIR_DISTANCE = 30
+
+
+def _ours(model: Model, scenes: Sequence[Scene]) -> Callable[[], None]:
+    frames = [scene.detections.by_frame(len(scene)) for scene in scenes]
+
+    def run() -> None:
+        for scene, tables in zip(scenes, frames, strict=True):
+            tracker = Tracker(model)
+            for time, boxes in zip(scene.timestamps / 1e6, tables, strict=True):
+                tracker.update(boxes, time)
+
+    return run
+
+
+def _norfair(scenes: Sequence[Scene]) -> Callable[[], None]:
+    """With its vectorised distance and its other defaults."""
+    import norfair
+
+    frames = [scene.detections.by_frame(len(scene)) for scene in scenes]
+
+    def run() -> None:
+        for tables in frames:
+            tracker = norfair.Tracker("euclidean", _NORFAIR_DISTANCE)
+            for boxes in tables:
+                tracker.update([norfair.Detection(point) for point in boxes.center[:, None, :2]])
+
+    return run
+
+
+def recordings(work: Workload) -> Table:
+    """Frames a second on each CSV file, with a model adapted to it; or on simulated points."""
+    inputs = {"/".join(Path(path).parts[-2:]): read_csv(path)[0] for path in work.recordings}
+    if not (has_norfair := importlib.util.find_spec("norfair")):
+        logging.warning("Norfair is left out; it needs: pip install --no-deps norfair filterpy")
+    table = {}
+    for name, scenes in (inputs or {"simulated": [simulate_points(20, 200, 2000)]}).items():
+        runs = {"nebp_jax": _ours(adapt(scenes, work.model), scenes)}
+        runs |= {"Norfair": _norfair(scenes)} if has_norfair else {}
+        frames, seconds = sum(map(len, scenes)), in_turns(runs, work.repeats)
+        table[name] = {f"{own}, frames a second": frames / value for own, value in seconds.items()}
+    return table
+
+
+def classes(work: Workload, count: int = 40, frames: int = 200) -> Table:
+    """Simulated points of classes that the model has not seen."""
+    labels = {"one class": "thing", f"{count} classes": [f"thing {n}" for n in range(count)]}
+    runs = {
+        f"{count} objects of {name}": _ours(work.model, [simulate_points(count, frames, 200, own)])
+        for name, own in labels.items()
+    }
+    logging.disable(logging.WARNING)  # Each tracker would name them all.
+    try:
+        seconds = in_turns(runs, work.repeats)
+    finally:
+        logging.disable(logging.NOTSET)
+    return {name: {"ms a frame": 1e3 * value / frames} for name, value in seconds.items()}
