@@ -7,6 +7,7 @@ from scipy.spatial import cKDTree
 
 from nebp_jax.data.scene import Boxes
 
+_CROWDED_FRAME, _NEAREST = 1000, 32
 _UNIT_CORNERS = np.array([[1 + 1j], [-1 + 1j], [-1 - 1j], [1 - 1j]]) / 2
 
 
@@ -91,6 +92,22 @@ def close_pairs(
 ) -> Int[ndarray, "2 pairs"]:
     """Each pair of rows of one frame that lie within `radius` on the ground, once."""
     return _tree(center, frame, radius).query_pairs(radius, output_type="ndarray").T
+
+
+def neighbours(
+    center: Float[ndarray, "N 3"], frame: Int[ndarray, " N"], radius: float
+) -> Int[ndarray, "2 pairs"]:
+    """`close_pairs`, both ways round. In a crowded frame each row gets only its nearest."""
+    crowded = np.bincount(frame)[frame] > _CROWDED_FRAME
+    rows = np.flatnonzero(~crowded)
+    pairs = rows[close_pairs(center[rows], frame[rows], radius)]
+    found = [pairs, pairs[::-1]]
+    if len(rows := np.flatnonzero(crowded)):
+        tree = _tree(center[rows], frame[rows], radius)
+        nearest = tree.query(tree.data, _NEAREST, distance_upper_bound=radius)[1]
+        own, rank = ((nearest < len(rows)) & (nearest != np.arange(len(rows))[:, None])).nonzero()
+        found.append(rows[np.array([own, nearest[own, rank]])])
+    return np.hstack(found)
 
 
 def close_pairs_between(

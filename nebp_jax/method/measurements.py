@@ -8,13 +8,14 @@ from numpy import ndarray
 from scipy.special import expit, logit
 
 from nebp_jax.bp.types import Box, Measurements
-from nebp_jax.data.geometry import close_pairs, iou_3d
+from nebp_jax.data.geometry import close_pairs, iou_3d, neighbours
 from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import NEUTRAL
 from nebp_jax.method.scans import profiles, sensor_keys
 
 _REACHES = (0.6, 1.5, 3.0)
+_AT_ONCE = 512
 CONTEXT_SIZE = 2 * len(_REACHES)
 
 
@@ -30,6 +31,20 @@ class Selection(NamedTuple):
 
 def survives_nms(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool[ndarray, " N"]:
     """Greedy non-maximum suppression within each frame and `label`. Points always survive."""
+    if np.bincount(boxes.frame, minlength=1).max() <= _AT_ONCE or np.isnan(boxes.yaw).all():
+        return _survives(boxes, label, threshold)
+    # A heap of boxes has too many pairs. So the strongest go first, and their survivors go on.
+    order = np.lexsort((*boxes.center.T, -boxes.score, boxes.frame))
+    rank, kept = np.zeros(len(boxes), int), np.ones(len(boxes), bool)
+    rank[order] = np.arange(len(boxes)) - np.searchsorted(boxes.frame[order], boxes.frame[order])
+    for start in range(0, rank.max() + 1, _AT_ONCE):
+        unfinished = np.bincount(boxes.frame)[boxes.frame] > start
+        rows = np.flatnonzero(kept & unfinished & (rank < start + _AT_ONCE))
+        kept[rows] = _survives(boxes[rows], label[rows], threshold)
+    return kept
+
+
+def _survives(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool[ndarray, " N"]:
     radius = np.hypot(boxes.size[:, 0], boxes.size[:, 1]) / 2
     rows = np.flatnonzero(np.isfinite(radius + boxes.size[:, 2] + boxes.yaw) & (label >= 0))
     kept = np.ones(len(boxes), bool)
@@ -64,8 +79,7 @@ def context(boxes: Boxes, rows: Int[ndarray, " N"]) -> Float[ndarray, "N context
     table = np.zeros((len(_REACHES), 2 * len(rows)), np.float32)
     slot = np.full(len(boxes), -1)
     slot[rows] = np.arange(len(rows))
-    i, j = close_pairs(boxes.center, boxes.frame, 2 * _REACHES[-1])
-    own, other = np.concatenate([i, j]), np.concatenate([j, i])
+    own, other = neighbours(boxes.center, boxes.frame, 2 * _REACHES[-1])
     own, other = own[slot[own] >= 0], other[slot[own] >= 0]
     x, y = boxes.center[:, :2].T
     squared = (x[own] - x[other]) ** 2 + (y[own] - y[other]) ** 2
