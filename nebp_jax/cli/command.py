@@ -15,7 +15,6 @@ from nebp_jax import files, settings
 from nebp_jax.cli.usage import define_flags, help_of
 from nebp_jax.files import InputError
 from nebp_jax.runtime.disk_cache import cache_compiled_code, heal_damaged_entries
-from nebp_jax.training.config import TrainingConfig
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = next(
@@ -39,10 +38,14 @@ def _flagfile_lines(name: str, including: Sequence[Path]) -> Iterator[str]:
             raise InputError(f"{path}: line {number}: expected a flag such as --name=value")
 
 
+def _flags_of_training() -> set[str]:
+    from nebp_jax.training.config import TrainingConfig  # Most commands can spare this import.
+
+    return set(settings.flatten(TrainingConfig()))
+
+
 def _expand(arguments: Sequence[str], known: Collection[str]) -> Iterator[str]:
     """Puts in the lines of flagfiles, but for training's where another command reads them."""
-    foreign = set(settings.flatten(TrainingConfig())) - set(known)
-    foreign |= {f"no{name}" for name in foreign}
     remaining = iter(arguments)
     for argument in remaining:
         flag, equals, value = argument.partition("=")
@@ -50,6 +53,8 @@ def _expand(arguments: Sequence[str], known: Collection[str]) -> Iterator[str]:
             yield argument
             continue
         lines = list(_flagfile_lines(name := value if equals else next(remaining, ""), []))
+        foreign = _flags_of_training() - set(known)
+        foreign |= {f"no{name}" for name in foreign}
         own = [line for line in lines if line.lstrip("-").partition("=")[0] not in foreign]
         if len(own) < len(lines):
             logging.warning("%s: its settings for training have no effect here", name)

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar
 
-from nebp_jax.adaptation.pipeline import adapt
 from nebp_jax.cli import command
 from nebp_jax.cli.progress import progress_bar, summary
 from nebp_jax.cli.sources import open_sources
@@ -97,7 +96,10 @@ def choose_model(options: Options) -> Model:
 def _track(
     options: Options, model: Model, scenes: Sequence[Scene], sources: Sources, new_classes: bool
 ) -> list[Boxes]:
-    model = adapt(scenes, model, new_classes=new_classes) if options.adapt else model
+    if options.adapt:
+        from nebp_jax.adaptation.pipeline import adapt  # It takes long to import.
+
+        model = adapt(scenes, model, new_classes=new_classes)
     fallback = options.fallback if new_classes else None
     with progress_bar() as advance:
         tracks, cause = track_and_judge(

@@ -9,6 +9,7 @@ from nebp_jax.data.coordinates import is_sensor_frame
 from nebp_jax.data.csv_text import CsvSheet, as_given, as_text, write_sheet
 from nebp_jax.data.rows import BOX, POSE, REQUIRED, scenes_of
 from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.data.sheet import mapped
 from nebp_jax.data.tables import Columns, box_columns, track_columns
 from nebp_jax.files import PathLike
 
@@ -63,17 +64,22 @@ def _box_columns(scenes: Sequence[Scene], tables: Sequence[Boxes]) -> Columns:
     return box_columns(scenes, tables, times)
 
 
-def _cells(column: ndarray) -> list[object]:
+def _cells(column: ndarray) -> Sequence[object]:
     """Our own text comes as an array of strings, and the user's as one of objects."""
     match column.dtype.kind:
         case "f":
-            return ["" if value != value else value for value in column.round(6).tolist()]
+            return _blanked(column.round(6), np.isnan(column))
         case "b" | "i":
-            return ["" if value < 0 else value for value in column.astype(int).tolist()]
+            return _blanked(column.astype(int), column < 0)
         case "U":
-            marked = {text: as_text(text) for text in np.unique(column).tolist()}
-            return [marked[text] for text in column.tolist()]
-    return ["" if cell is None else as_given(str(cell)) for cell in column]
+            return mapped(as_text, column.tolist())
+    return mapped(as_given, ["" if cell is None else str(cell) for cell in column])
+
+
+def _blanked(column: ndarray, blank: ndarray) -> list[object]:
+    cells = np.full(len(column), "", object)
+    cells[~blank] = column[~blank]
+    return cells.tolist()
 
 
 def _write(path: PathLike, columns: Columns) -> None:

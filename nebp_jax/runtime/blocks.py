@@ -20,6 +20,7 @@ class Block(NamedTuple):
     label: Int[Leaf, ""]
     objects: Float[Leaf, "I object"]
     identity: Int[Leaf, " I"]
+    """-1 for padding."""
     clocks: Float[Leaf, "T clock"]
     measurements: Float[Leaf, "T J measurement"]
     numbers: Int[Leaf, "T J"]
@@ -42,7 +43,7 @@ class Progress(NamedTuple):
 
 
 def run_block(model: Model, any_velocity: bool, block: Block) -> Progress:
-    """For Gaussian beliefs, which draw nothing. `identity` is -1 for padding."""
+    """For Gaussian beliefs, which draw nothing."""
     packings, key = Packings(model), jax.random.key(0)
     (scans, measurements), slots = block.numbers.shape, len(block.objects)
     clocks = packings.clocks.unpack([block.clocks])

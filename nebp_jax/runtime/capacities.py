@@ -29,6 +29,7 @@ _SMALL = {
     "particle": ((8, 8), (24, 16), (40, 32), (64, 32), (96, 48), (160, 80)),
 }
 """Particles make an empty slot dear enough to be worth more."""
+_LARGE = (256, 128), (256, 256), (512, 128), (512, 256), LARGEST_WHOLE
 _PAIRS_PER_CALL = {"accelerator": 65536, "cpu": 12288, "small": 3072}
 """Enough to be worth a call. Small calls keep particles in the cache."""
 _LEAST_PAIRS = 512
@@ -39,7 +40,7 @@ _TINY_LANES = 16
 def capacities(model: Model) -> Iterator[Capacity]:
     """In rising order, without end."""
     yield from itertools.starmap(Capacity, _SMALL[model.config.belief])
-    yield from (Capacity(256, 128), Capacity(256, 256), Capacity(512, 256), LARGEST_WHOLE)
+    yield from itertools.starmap(Capacity, _LARGE)
     for size in (512 * 2**power for power in itertools.count()):
         yield from (Capacity(i * size, j * size) for i, j in ((2, 1), (2, 2), (3, 2)))
 

@@ -1,5 +1,6 @@
 """A model's compiled programs: one scan of many lanes, and a block of scans."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable
@@ -86,9 +87,12 @@ class Engine:
         )
         self._nameless = jax.device_put(nameless)  # What is on a device already stays there.
         self._leaves, self._structure = jax.tree.flatten(self._nameless)
-        self._signature = (
-            f"{self._structure} {any_velocity} {[(a.shape, a.dtype) for a in self._leaves]}"
-        )
+        self._signature = f"{self._structure} {[(a.shape, a.dtype) for a in self._leaves]}"
+
+    def with_velocity(self, any_velocity: bool) -> "Engine":
+        engine = copy.copy(self)
+        engine._any_velocity = any_velocity
+        return engine
 
     def lanes_per_call(self, capacity: Capacity) -> int:
         return lanes_per_call(self.model, capacity, self.scenes)
@@ -112,7 +116,7 @@ class Engine:
             model = jax.tree.unflatten(self._structure, leaves)
             return program(model, self._any_velocity, *arguments)
 
-        signature = program.__name__, self._signature, shape
+        signature = program.__name__, self._signature, self._any_velocity, shape
         return programs.run(flat, signature, self._leaves, *arguments)
 
     def warm_up(self, sizes: Iterable[Capacity]) -> None:

@@ -22,9 +22,11 @@ def worker_count() -> int:
     return max(jax.local_device_count(), min(cores or 1, 4))
 
 
-def side_by_side(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def side_by_side(
+    work: Callable[[Item], Result], items: Iterable[Item], threads: int = 4
+) -> list[Result]:
     """`map`, for long calls of compiled code, and for those that may have to compile."""
-    with ThreadPoolExecutor(worker_count()) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, items))
 
 

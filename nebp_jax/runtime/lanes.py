@@ -22,7 +22,7 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.step import Estimates, Intermediates
 from nebp_jax.runtime.capacities import LARGEST_WHOLE, TINY, Capacity, capacities
 from nebp_jax.runtime.engine import Engine, Inputs
-from nebp_jax.runtime.groups import side_by_side
+from nebp_jax.runtime.groups import side_by_side, worker_count
 from nebp_jax.runtime.packings import Clock
 from nebp_jax.runtime.tables import Packed, Runs, concatenate, pad
 from nebp_jax.runtime.tiles import tiles
@@ -154,7 +154,9 @@ def advance_all(
         return engine(seeds, Inputs(*map(pad, flat, call)))
 
     if crowded.any():  # A CPU runs the calls of one thread in turn.
-        answers = side_by_side(lambda call: jax.block_until_ready(start_on(call)), calls)
+        answers = side_by_side(
+            lambda call: jax.block_until_ready(start_on(call)), calls, worker_count()
+        )
     else:  # All calls are under way before we wait for one.
         answers = list(map(start_on, calls))
 

@@ -74,7 +74,9 @@ class Live:
         many = self._are_alike or len(self.model.classes) >= lanes.MANY_LANES
         whole = up_to(self.engine.model, *np.minimum([3 * detections, detections], LARGEST_WHOLE))
         crowded = not LARGEST_WHOLE.holds(3 * detections, detections)
-        self.engine.warm_up([*[TINY] * many, *whole, *[TILE] * crowded])
+        sizes = [*[TINY] * many, *whole, *[TILE] * crowded]
+        for any_velocity in (False, True):
+            self.engine.with_velocity(any_velocity).warm_up(sizes)
 
     @property
     def _are_alike(self) -> bool:
@@ -95,7 +97,8 @@ class Live:
             measurements = measurements._replace(label=0 * measurements.label)
             clock = Clock(*(leaf.repeat(len(model.classes), 0) for leaf in clock))
         detected = lanes.MeasurementTable(measurements, lane, numbers[rows])
-        outcome = lanes.advance_all(self.engine, seed, self.table, detected, clock)
+        engine = self.engine.with_velocity(bool(measurements.has_velocity.any()))
+        outcome = lanes.advance_all(engine, seed, self.table, detected, clock)
         paths = trajectories_of(outcome, detected, 0)
         paths = paths._replace(label=paths.lane) if self._are_alike else paths
         return Live(model, self.engine, outcome.live), paths
