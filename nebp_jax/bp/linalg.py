@@ -1,7 +1,7 @@
 """Algebra of one object's small matrices, in full float32 on every device.
 
 On an accelerator `@` would fall to TF32 or bfloat16, and on a CPU it and `jnp.linalg` call a
-library for each tiny matrix. WORKSPACE.md says what each function here gains over those.
+library for each tiny matrix.
 """
 
 import functools

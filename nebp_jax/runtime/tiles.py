@@ -63,13 +63,15 @@ def _filled(
         return rows, own
     ranks = range(min(_NEIGHBOURS, count), 0, -1)
     nearest = cKDTree(points[kind]).query(points, list(ranks))[1]
-    columns, used = np.ascontiguousarray(points.T), min(slots, count)
+    columns, used = np.ascontiguousarray(points[kind].T), min(slots, count)
+    home = np.zeros(len(points), int)
+    home[np.concatenate(cores)] = np.repeat(np.arange(len(cores)), list(map(len, cores)))
     for number, core in enumerate(cores):
         low, high = points[core].min(0)[:, None], points[core].max(0)[:, None]
         distance = ((columns - columns.clip(low, high)) ** 2).sum(0)
         for rank, neighbours in zip(ranks, nearest[core].T, strict=True):
-            distance[kind][neighbours] = -1 / rank
-        distance[core] = -2
-        chosen = np.sort(np.argpartition(distance[kind], used - 1)[:used])
-        rows[number, :used], own[number, :used] = chosen, distance[kind][chosen] == -2
+            distance[neighbours] = -1 / rank
+        at_home = home[kind] == number
+        chosen = np.sort(np.argpartition(np.where(at_home, -2, distance), used - 1)[:used])
+        rows[number, :used], own[number, :used] = chosen, at_home[chosen]
     return rows, own
