@@ -18,12 +18,13 @@ from nebp_jax.runtime.capacities import LARGEST_WHOLE, first_to_hold
 from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.lanes import MeasurementTable, ObjectTable, Outcome
 from nebp_jax.runtime.packings import Clock
-from nebp_jax.runtime.recordings import Lane, Recording, run_lanes, runs_in_blocks
+from nebp_jax.runtime.recordings import runs_in_blocks
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.camera import detections_at
 from nebp_jax.sensors.source import MapSource, Sources, cell_size, with_camera
 from nebp_jax.tracking.confidence import mark
 from nebp_jax.tracking.looking import look_for
+from nebp_jax.tracking.recorded import Recorded, in_blocks
 from nebp_jax.tracking.smoothing import smooth
 from nebp_jax.tracking.trajectories import Trajectories, as_boxes, detections_of, trajectories_of
 
@@ -190,7 +191,8 @@ def follow(
     """
     advance = advance or (lambda frames: None)
     if runs_in_blocks(model) and LARGEST_WHOLE.holds(0, _loads(model, group)).all():
-        found = _in_blocks(_engine_for(model, group, False, like), group, advance)
+        scenes = [Recorded(clock_of(own), own.selection, own.scans.frame) for own in group]
+        found = in_blocks(_engine_for(model, group, False, like), scenes, advance)
     else:
         found = _scan_by_scan(model, group, run(model, group, sources, seed, like=like), advance)
     return [paths if undeclared else take(paths, paths.estimates.declared) for paths in found]
@@ -210,34 +212,6 @@ def _scan_by_scan(
     everything = concatenate(by_step)
     scene = everything.lane // len(model.classes)
     return (take(everything, np.flatnonzero(scene == number)) for number in range(len(group)))
-
-
-def _in_blocks(
-    engine: Engine, group: Sequence[Prepared], advance: Callable[[int], None]
-) -> Iterator[Trajectories]:
-    classes = len(engine.model.classes)
-    by_scene = [[Lane(engine, one) for one in _recordings(own, classes)] for own in group]
-    frames, told = [np.append(own.scans.frame, len(own.scene)) for own in group], 0
-    for _ in run_lanes(engine, [lane for own in by_scene for lane in own]):
-        reached = zip(frames, by_scene, strict=True)
-        done = sum(int(frame[min(lane.scan for lane in own)]) for frame, own in reached)
-        advance(done - told)
-        told = done
-    for number, own in enumerate(by_scene):
-        parts = []
-        for label, lane in enumerate(own):
-            scan, identity, detection, seen = lane.record()
-            lane_number = np.full(len(scan), number * classes + label)
-            parts.append(Trajectories(scan, lane_number, identity, *seen, detection))
-        paths = concatenate(parts)
-        yield take(paths, np.argsort(paths.scan, kind="stable"))
-
-
-def _recordings(prepared: Prepared, classes: int) -> Iterator[Recording]:
-    clock, selection = clock_of(prepared), prepared.selection
-    for label in range(classes):
-        rows, scan, _, measurements = take(selection, np.flatnonzero(selection.label == label))
-        yield Recording(label, clock, measurements, scan, rows)
 
 
 def _boxes(model: Model, prepared: Prepared, paths: Trajectories) -> Boxes:

@@ -56,7 +56,7 @@ def test_the_benchmark_reports_every_stage(flags, capsys, monkeypatch):
     monkeypatch.setattr("jax.config.update", lambda *_: None)  # Keeps this process's cache on.
     call(
         "benchmark",
-        parts="stages,stone_soup,classes",
+        parts="stages,stone_soup,recordings,classes",
         repeats=1,
         dataroot=flags["dataroot"],
         detections=flags["detections"],
@@ -64,5 +64,14 @@ def test_the_benchmark_reports_every_stage(flags, capsys, monkeypatch):
     printed = capsys.readouterr().out
     assert all(
         f"| {row}" in printed
-        for row in ("reading", "NMS", "compiling", "tracking", "writing", "nebp_jax", "40 objects")
+        for row in (
+            "reading",
+            "NMS",
+            "compiling",
+            "tracking",
+            "writing",
+            "nebp_jax",
+            "simulated",
+            "40 objects",
+        )
     )
