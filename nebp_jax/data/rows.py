@@ -116,13 +116,13 @@ def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool) -> _Rows:
         boxes = boxes.replace(identity=_identities(ids)).without_empty_sizes()
     if kind == "tracks":
         boxes = boxes.replace(existence=sheet.numbers("existence"))
-    if fault := boxes[has_box].first_fault():
+    sensor, yaw, boxes = boxes.sensor, boxes.yaw, boxes if has_box.all() else boxes[has_box]
+    if fault := boxes.first_fault():
         raise sheet.refuse(int(np.flatnonzero(has_box)[fault[0]]), fault[1])
     if np.isinf(pose).any():
         raise sheet.refuse(int(np.isinf(pose).any(1).argmax()), "the ego pose is infinite")
-    _check_radians(sheet, "yaw", boxes.yaw, time)
+    _check_radians(sheet, "yaw", yaw, time)
     _check_radians(sheet, "ego_yaw", pose[:, 2], time)
-    sensor, boxes = boxes.sensor, boxes[has_box]
     boxes = normalize_detections(boxes, sheet.source) if kind == "detections" else boxes
     return _Rows(sheet, scene, time, np.array(time_text, object), pose, sensor, has_box, boxes)
 

@@ -26,8 +26,11 @@ def side_by_side(
     work: Callable[[Item], Result], items: Iterable[Item], threads: int = 4
 ) -> list[Result]:
     """`map`, for long calls of compiled code, and for those that may have to compile."""
-    with ThreadPoolExecutor(threads) as pool:
+    pool = ThreadPoolExecutor(threads)
+    try:
         return list(pool.map(work, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C should not have to wait.
 
 
 def map_groups(
@@ -37,9 +40,8 @@ def map_groups(
     workers = worker_count()
     count = min(-(-len(scenes) // 2), workers * -(-len(scenes) // (workers * SCENES_PER_GROUP)))
     copies = itertools.cycle([jax.device_put(model, device) for device in jax.local_devices()])
-    pool = ThreadPoolExecutor(workers)
-    try:
-        groups = list(pool.map(work, copies, [scenes[first::count] for first in range(count)]))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    if count == 1:  # Another thread would not reuse the memory that reading has left free.
+        return work(next(copies), scenes)
+    jobs = zip(copies, (scenes[first::count] for first in range(count)), strict=False)
+    groups = side_by_side(lambda job: work(*job), jobs, workers)
     return [groups[number % count][number // count] for number in range(len(scenes))]
