@@ -34,7 +34,9 @@ def smooth(
 
     _, starts, track = np.unique(paths.identity, return_index=True, return_inverse=True)
     state = _smooth_states(model, paths, timestamps, origins)
-    weight = paths.estimates.score * paths.estimates.declared
+    # Within a frame an object may still await its sensor, so there its score hardly counts.
+    ends_frame = np.append(np.diff(timestamps) > 0, True)[paths.scan]
+    weight = paths.estimates.score * paths.estimates.declared * np.where(ends_frame, 1, 1e-4)
 
     def track_mean(values: ndarray) -> ndarray:
         return (

@@ -57,6 +57,11 @@ def test_a_sensor_that_does_not_cover_an_object_does_not_kill_it(model, offline)
         assert len(set(zip(tracks.frame, tracks.identity, strict=True))) == len(tracks)
 
 
+def test_offline_scores_do_not_depend_on_a_sensors_place_in_the_frame(model):
+    (tracks,) = nebp.track(model, [watched(0, 2, "abcdef")], offline=True)
+    assert np.ptp(tracks.score[tracks.frame == 5]) < 0.08
+
+
 def test_a_fast_sensor_does_not_end_what_only_a_slow_one_sees(model):
     time = np.append(np.arange(60) / 10, 0.05 + 1.5 * np.arange(4))
     center = np.column_stack([3 * time, np.repeat([0, 30], [60, 4])])
