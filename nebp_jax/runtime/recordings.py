@@ -20,7 +20,7 @@ from nebp_jax.runtime.blocks import Block, Progress
 from nebp_jax.runtime.capacities import Capacity, up_to
 from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.groups import side_by_side
-from nebp_jax.runtime.packings import Clock, Snapshot
+from nebp_jax.runtime.packings import Clock, Packings, Snapshot
 from nebp_jax.runtime.tables import Runs, concatenate, pad
 
 _SLOTS_PER_BLOCK = 2048
@@ -53,8 +53,9 @@ class Record(NamedTuple):
 
 
 def runs_in_blocks(model: Model) -> bool:
-    """Particles and sensor data are too bulky, and cameras and maps are read between scans."""
-    return model.config.belief == "gaussian" and not model.sensors
+    """Blocks draw no particles, read no sensor between scans, and carry objects as one table."""
+    is_slim = len(Packings(model).objects.zeros(0)) == 1
+    return model.config.belief == "gaussian" and not model.sensors and is_slim
 
 
 class Lane:

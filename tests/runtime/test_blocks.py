@@ -44,6 +44,12 @@ def test_blocks_give_what_single_scans_give(tidal, monkeypatch, width):
     np.testing.assert_array_equal(found.detection, expected.detection)
 
 
+def test_a_model_with_hundreds_of_classes_tracks_as_one_with_few():
+    scene = simulate_points(3, 4, 100)
+    many = nebp.plain_model(["pedestrian", *(f"kind {n}" for n in range(299))])
+    assert_same_boxes(nebp.track(many, [scene])[0], nebp.track(MODEL, [scene])[0])
+
+
 def test_progress_counts_every_frame_once(tidal):
     told = []
     batch.follow(MODEL, [batch.prepare(MODEL, tidal, {})] * 2, {}, 0, advance=told.append)
