@@ -31,14 +31,15 @@ class Selection(NamedTuple):
 
 def survives_nms(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool[ndarray, " N"]:
     """Greedy non-maximum suppression within each frame and `label`. Points always survive."""
-    if np.bincount(boxes.frame, minlength=1).max() <= _AT_ONCE or np.isnan(boxes.yaw).all():
+    counts = np.bincount(boxes.frame, minlength=1)
+    if counts.max() <= _AT_ONCE or np.isnan(boxes.yaw).all():
         return _survives(boxes, label, threshold)
     # A heap of boxes has too many pairs. So the strongest go first, and their survivors go on.
     order = np.lexsort((*boxes.center.T, -boxes.score, boxes.frame))
     rank, kept = np.zeros(len(boxes), int), np.ones(len(boxes), bool)
     rank[order] = np.arange(len(boxes)) - np.searchsorted(boxes.frame[order], boxes.frame[order])
-    for start in range(0, rank.max() + 1, _AT_ONCE):
-        unfinished = np.bincount(boxes.frame)[boxes.frame] > start
+    for start in range(0, counts.max(), _AT_ONCE):
+        unfinished = counts[boxes.frame] > start
         rows = np.flatnonzero(kept & unfinished & (rank < start + _AT_ONCE))
         kept[rows] = _survives(boxes[rows], label[rows], threshold)
     return kept

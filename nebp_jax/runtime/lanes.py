@@ -144,7 +144,7 @@ def advance_all(
         calls += _calls(engine, _tiled(engine.model, lane, live, detected, clock))
 
     flat = (
-        packings.lanes.pack((label, Clock(*(leaf[scene] for leaf in clock)))),
+        packings.lanes.pack((label, take(clock, scene))),
         packings.objects.pack(live.objects),
         packings.measurements.pack(detected.measurements),
     )

@@ -223,7 +223,7 @@ def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool 
     """The boxes at the end of each frame, from the `paths` of all live objects."""
     scene, scans, origins, _ = prepared
     if offline:
-        paths = smooth(model, paths, scene.timestamps[scans.frame], origins)
+        paths = smooth(model, paths, scene.timestamps[scans.frame], origins, scans.ends_frame)
     given = scene.detections.detection
     rows = np.append(np.where(given < 0, np.arange(len(given)), given), -1)
     last = scans.ends_frame[paths.scan]

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.motion import process_noise
@@ -20,6 +20,7 @@ def smooth(
     paths: Trajectories,
     timestamps: Int[ndarray, " scans"],
     origins: Float[ndarray, "scans 3"],
+    ends_frame: Bool[ndarray, " scans"],
 ) -> Trajectories:
     """Reports each track of one scene from its first detection on, smoothed and without gaps.
 
@@ -35,8 +36,8 @@ def smooth(
     _, starts, track = np.unique(paths.identity, return_index=True, return_inverse=True)
     state = _smooth_states(model, paths, timestamps, origins)
     # Within a frame an object may still await its sensor, so there its score hardly counts.
-    ends_frame = np.append(np.diff(timestamps) > 0, True)[paths.scan]
-    weight = paths.estimates.score * paths.estimates.declared * np.where(ends_frame, 1, 1e-4)
+    counts = np.where(ends_frame[paths.scan], 1, 1e-4)
+    weight = paths.estimates.score * paths.estimates.declared * counts
 
     def track_mean(values: ndarray) -> ndarray:
         return (
