@@ -1,6 +1,7 @@
 from .adaptation.pipeline import adapt
 from .bp.association import Association, Weights, associate
 from .data.images import Images
+from .data.inputs import read_scenes, write_tracks
 from .data.scene import Boxes, Scene
 from .data.tables import from_table, to_table
 from .files import InputError
@@ -15,8 +16,8 @@ from .sensors.stores import open_store, write_map_store, write_patch_store
 from .simulation.scenes import simulate
 from .simulation.world import SimulationConfig
 from .tracking.confidence import confident
-from .tracking.pure import init, pad_scene, predict, scan, step
-from .tracking.reporting import Tracks
+from .tracking.pure import init, pad_scene, predict, refine, scan, step, update, weigh
+from .tracking.reporter import Tracks
 from .tracking.scenes import track
 from .tracking.streaming import Tracker
 from .training.config import training_config
@@ -50,6 +51,8 @@ __all__ = [
     "plain_model",
     "plot_scene",
     "predict",
+    "read_scenes",
+    "refine",
     "save_model",
     "scan",
     "simulate",
@@ -58,6 +61,9 @@ __all__ = [
     "track",
     "train",
     "training_config",
+    "update",
+    "weigh",
     "write_map_store",
     "write_patch_store",
+    "write_tracks",
 ]

@@ -50,7 +50,8 @@ def describe_interface():
         elif value is not nebp.InputError:
             calls[name] = signature(value)
         if inspect.isclass(value):
-            attributes[name] = sorted(own for own in vars(value) if not own.startswith("_"))
+            ours = [kind for kind in value.__mro__ if kind.__module__.startswith("nebp_jax")]
+            attributes[name] = sorted({own for kind in ours for own in vars(kind) if own[0] != "_"})
             for own in attributes[name]:
                 if inspect.isroutine(member := getattr(value, own)):
                     calls[f"{name}.{own}"] = signature(member)

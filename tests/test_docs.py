@@ -78,4 +78,7 @@ def test_the_notebook_runs(monkeypatch):
     notebook = nbformat.read(ROOT / "notebooks" / "tour.ipynb", 4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": ROOT}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+    text = "".join(output.get("text", "") for output in outputs)
+    straight, turning, with_lengths = map(float, re.findall(r"simulated error (\S+) m", text))
+    assert straight > turning > with_lengths

@@ -46,10 +46,17 @@ def test_model(folder):
 
 
 @pytest.mark.parametrize("number", [0, 1], ids=["with velocity", "without"])
-def test_the_shipped_model_of_version_1_gives_the_tracks_that_it_gave(number):
-    scenes, (before,) = read_csv(V1 / "detections.csv", tracks=[V1 / "shipped_tracks.csv"])
-    (tracks,) = nebp.track(nebp.load_model(V1 / "shipped.npz"), [scenes[number]])
-    assert_same_boxes(tracks, before[number])
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_shipped_model_keeps_its_identities(version, number):
+    """Its rules for misses are translated, so existence, and with it the score, moves a little."""
+    folder = FIXTURES / f"version_{version}"
+    model = nebp.load_model(folder / "shipped.npz")
+    scenes, (files,) = read_csv(V1 / "detections.csv", tracks=[folder / "shipped_tracks.csv"])
+    before, (now,) = files[number], nebp.track(model, [scenes[number]])
+    shared = np.isin(*(1000 * own.identity + own.frame for own in (now, before)))
+    assert_same_boxes(now[shared], before, 0.02)
+    assert not now.confident[~shared].any()
+    assert set(now.identity[now.confident]) == set(nebp.confident(model, before).identity)
 
 
 @each_version

@@ -34,6 +34,6 @@ def test_parameters_go_by_their_own_names_as_well_as_by_group():
     np.testing.assert_array_equal(parameters.survival, [0.5, 0.25])
     assert parameters.survival is parameters.motion.survival and parameters.calibration.bias == 3
     assert model.parameters_of(1).region == 7 == model.parameters_of(1).thresholds.region
-    assert len(parameters._asdict()) == len(jax.tree.leaves(parameters))
+    assert len(parameters.by_name()) == len(jax.tree.leaves(parameters))
     with pytest.raises(ValueError, match="colour: there is no such parameter"):
         parameters._replace(colour=1)

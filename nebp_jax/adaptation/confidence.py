@@ -1,5 +1,6 @@
 """Sets `confident_above` for new classes, from how their tracks turned out."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -38,11 +39,17 @@ def with_confidence(
     for number, paths in enumerate(by_piece):
         rows = links.scene == number
         tables.append(
-            (paths.label, paths.estimates.score, _right(paths, links.row[rows], real[rows]))
+            (
+                paths.estimates.label,
+                paths.estimates.score,
+                _right(paths, links.row[rows], real[rows]),
+            )
         )
     labels, score, right = np.hstack(tables)
     thresholds = np.array(model.parameters.confident_above)
     for label in range(known, len(thresholds)):
         own = labels == label
         thresholds[label] = confident_above(model, score[own], right[own]) if own.any() else 1
-    return model.with_parameters(confident_above=thresholds)
+    return dataclasses.replace(
+        model, parameters=model.parameters._replace(confident_above=thresholds)
+    )

@@ -14,7 +14,7 @@ from nebp_jax.adaptation.sample import sample, watch_of
 from nebp_jax.adaptation.start import starting_model
 from nebp_jax.adaptation.summary import describe
 from nebp_jax.adaptation.update import updated
-from nebp_jax.data.scene import Scene, checked
+from nebp_jax.data.scene import Scene, checked, data_set_of
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
@@ -40,7 +40,7 @@ def _finished(model: Model, known: int, scenes: Sequence[Scene]) -> Model:
     for_bp = model.bp_parameters
     if for_bp is not None:
         tuned = for_bp.thresholds._asdict() | {"score_weights": for_bp.score_weights}
-        own = model.parameters._asdict()
+        own = model.parameters.by_name()
         for_bp = model.parameters._replace(
             **{n: np.concatenate([v[:known], own[n][known:]]) for n, v in tuned.items()}
         )
@@ -53,13 +53,14 @@ def adapt(
     """Estimates a model from the detections of `scenes`, without reading their truth.
 
     For the classes that `model` knows, by default the shipped one, it keeps the networks and pulls
-    towards its values. Others start from the data's own scale, unless `new_classes` is off.
+    towards its values. Others start from the data's own scale, unless `new_classes` is off or
+    the scenes are nuScenes's.
     """
     for scene in scenes:
         checked(scene.detections, f"scene {scene.name}")
     if not any(scene.detections for scene in scenes):
         raise InputError("scenes: there are no detections to adapt to")
-    pieces = sample(scenes)
+    pieces, new_classes = sample(scenes), new_classes and data_set_of(scenes).format != "nuscenes"
     start, known = starting_model(jax.device_get(model or load_model()), pieces, new_classes)
     model, work = start, functools.partial(_follow, like=len(scenes))
     for number, step in enumerate(_PASSES, 1):

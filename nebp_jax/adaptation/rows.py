@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from numpy import ndarray
 
-from nebp_jax.bp.parameters import Parameters, Sensor
+from nebp_jax.bp.parameters import Sensor
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model, TrackerConfig, stack
+from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.plain import PlainConfig, plain_parameters
 from nebp_jax.method.scans import profiles
 

@@ -13,23 +13,21 @@ from nebp_jax.adaptation.rows import sensors_of, with_class, with_classes, with_
 from nebp_jax.adaptation.sample import Watch, watch_of
 from nebp_jax.adaptation.scale import Scale, scale_of
 from nebp_jax.adaptation.scores import by_quantiles
+from nebp_jax.bp.parameters import SCORE_BINS
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.files import InputError
+from nebp_jax.method import counts
 from nebp_jax.method.model import Model
-from nebp_jax.method.plain import RARE_REGIMES, PlainConfig
+from nebp_jax.method.plain import REPORT_WEAK, PlainConfig
 from nebp_jax.method.scans import sensor_keys
 from nebp_jax.tracking.batch import Prepared, prepare
 from nebp_jax.tracking.links import Links, joined, links_of
-from nebp_jax.training.fitting import clock_values
 
 _FOREIGN = 6
 """Detections that are so many times noisier or faster than a model's are in another unit."""
-
-
-def wide_regimes(speed: float, process_noise: float) -> dict[str, Any]:
-    fast = 4 * speed
-    return {"fast_velocity": (fast, fast), "agile_noise": (max(3 * process_noise, fast / 8),) * 2}
+_SEEN_ABOVE = 1e-6
+"""A new class's missed objects are reported for several periods, as weak boxes."""
 
 
 def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -> Model:
@@ -42,21 +40,18 @@ def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -
     own = take(model.parameters, label)._replace(position_noise=(noise, noise))
     density = (count + 1) / (watch.scans + 1) / watch.areas([own.sensor] * len(count))
     values: Mapping[str, Any] = {
-        **(RARE_REGIMES if model.config.motion_mixture else {}),
-        **clock_values(period),
-        **wide_regimes(speed, process_noise),
-        "survival": 0.98**period,
+        **REPORT_WEAK,
+        **counts.clock(period),
+        **counts.presence(counts.NO_MISSES, period),
+        **counts.rare_regimes(speed, process_noise),
         "process_noise": (process_noise, process_noise),
         "birth_velocity": (speed, speed),
         "velocity_noise": (speed / 3, 0),
         "velocity_scale": speed,
         "motion_vote": (0, 0),
         "birth_density": density[count.argmax()] / 100,
-        "declare_above": 0.002,
-        "prune_below": 0.002,
-        "prune_lost_below": 0.04,
         "unclaimed_above": 0.99,
-        "max_misses": 3,
+        "seen_above": np.full(SCORE_BINS, _SEEN_ABOVE),
         "score_weights": (0, 1),
         "bias": -np.inf,
     }
@@ -64,7 +59,7 @@ def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -
     sensors = [
         own.sensor._replace(
             clutter_density=density[n] / 3,
-            scan_period=watch.period[n],
+            scan_period=counts.clock(watch.period[n])["scan_period"],
             score_map=by_quantiles(links.logit[links.profile == n]),
         )
         for n in range(len(count))

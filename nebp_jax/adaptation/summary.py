@@ -51,7 +51,7 @@ def describe(model: Model, links: Links, watch: Watch) -> str:
             spreads = sensor.position_noise, own.birth_velocity, own.process_noise
             numbers = (
                 *(np.sqrt(np.mean(spread**2)) for spread in spreads),
-                expit(sensor.detection @ [1, 0, usual]),
+                expit(sensor.seen_detection @ [1, usual]),
                 area * sensor.clutter_density,
                 area * own.birth_density,
             )

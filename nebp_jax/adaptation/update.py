@@ -10,10 +10,11 @@ from nebp_jax.adaptation import noise, rates
 from nebp_jax.adaptation.rows import sensors_of, with_class
 from nebp_jax.adaptation.sample import Watch
 from nebp_jax.adaptation.scores import by_levels, mapped
-from nebp_jax.adaptation.start import wide_regimes
-from nebp_jax.bp.parameters import Parameters, Sensor
+from nebp_jax.bp.parameters import Sensor
 from nebp_jax.bp.trees import take
+from nebp_jax.method import counts
 from nebp_jax.method.model import Model
+from nebp_jax.method.parameters import Parameters
 from nebp_jax.tracking.links import Links
 
 _TRAINED, _GUESSED = 100, 0.5
@@ -50,13 +51,10 @@ def _with_motion(start: Parameters, found: noise.Noise, weight: float, trained: 
     steady = start.process_noise * (1 + start.process_noise_growth) / (1 + found.growth)
     process = _pull(found.process, steady if trained else steady / 30, weight)
     speed = _pull(found.velocity, start.birth_velocity, weight)
-    wide = wide_regimes(speed.max(), process.max()) | {"climb": speed.max()}
+    wide = counts.rare_regimes(speed, process) | {"climb": speed.max()}
     if trained:
-        agile = 3 * process * (1 + found.growth * speed.max() ** 0.5)
-        wide = {
-            "fast_velocity": np.maximum(start.fast_velocity, 3 * speed),
-            "agile_noise": np.maximum(start.agile_noise, agile),
-        }
+        wide = counts.rare_regimes(speed, process * (1 + found.growth * speed.max() ** 0.5))
+        wide = {n: np.maximum(getattr(start, n), wide[n]) for n in ("fast_velocity", "agile_noise")}
     return start._replace(
         process_noise=process, process_noise_growth=found.growth, birth_velocity=speed, **wide
     )
@@ -79,28 +77,18 @@ def _with_noise(
 
 
 def _with_rates(
-    start: Sensor, links: Links, period: float, interval: float, exposure: float, trained: bool
-) -> Sensor:
-    """`links` are those of one sensor, whose scans lie `interval` seconds apart."""
+    start: Parameters, links: Links, interval: float, exposure: float, trained: bool
+) -> Parameters:
+    """`links` are those of the sensor in `start`, whose scans lie `interval` seconds apart."""
     scores, weight = mapped(links, start.score_map), _weight(links, trained)
     found = rates.clutter(links, scores, exposure)
-    found["detection"] = rates.detection(links, scores, interval / period if period else 1)
-    found["scan_period"] = interval if start.scan_period else 0
+    found |= rates.presence(links, scores, start.period, interval)
     values = {name: weight * v + (1 - weight) * getattr(start, name) for name, v in found.items()}
+    if start.scan_period:
+        values["scan_period"] = counts.clock(interval)["scan_period"]
     if not trained:
         values["clutter_density"] = found["clutter_density"]
     return start._replace(**values)
-
-
-def _with_thresholds(own: Parameters, links: Links, clutter: float) -> Parameters:
-    """For a new class. It coasts while an object is likely to come back, and to be near."""
-    precise = (2 * 3**0.5 * own.position_noise.max() / own.process_noise.max()) ** (2 / 3)
-    misses = min(rates.coasting(links, own.period), max(precise // own.period, 1))
-    least = min(own.prune_below, own.birth_density / clutter / 10)
-    survival = rates.survival(links, own.period, own.survival)
-    return own._replace(
-        survival=survival, max_misses=misses, declare_above=least, prune_below=least
-    )
 
 
 def _class(
@@ -116,16 +104,18 @@ def _class(
             sensors[n] = _with_noise(sensors[n], take(group, group.profile == n), found, n, trained)
 
     links, exposures = take(group, group.label == label), watch.areas(sensors) * watch.scans
+    each = [own._replace(**sensor._asdict()) for sensor in sensors]
     for n in np.flatnonzero(watch.scans).tolist():
-        seen, interval = take(links, links.profile == n), watch.period[n]
-        sensors[n] = _with_rates(sensors[n], seen, own.period, interval, exposures[n], trained)
-    own = own._replace(**sensors[np.bincount(links.profile).argmax()]._asdict())
-    births = (rates.births(links) + 1) / exposures.sum()
+        seen = take(links, links.profile == n)
+        each[n] = _with_rates(each[n], seen, watch.period[n], exposures[n], trained)
+    own, sensors = each[np.bincount(links.profile).argmax()], [own.sensor for own in each]
+    periods = watch.period / own.period if own.period else np.ones(len(sensors))
+    births = (rates.births(links) + 1) / (exposures @ periods)
     if trained:  # Training has raised the rate, for tracks to start early.
         births = max(_pull(births, own.birth_density, _weight(links, trained)), own.birth_density)
         return own._replace(birth_density=births), sensors
-    clutter = max(sensor.clutter_density for sensor in sensors)
-    return _with_thresholds(own._replace(birth_density=births), links, clutter), sensors
+    least = min(own.prune_below, births / max(sensor.clutter_density for sensor in sensors) / 10)
+    return own._replace(birth_density=births, declare_above=least, prune_below=least), sensors
 
 
 def updated(start: Model, known: int, links: Links, watch: Watch) -> Model:

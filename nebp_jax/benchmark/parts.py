@@ -41,7 +41,7 @@ def stages(work: Workload) -> Table:
     tracks, first = timed(track, work.model, scenes, fallback=None)
     passes = [timed(track, work.model, scenes, fallback=None)[1] for _ in range(work.repeats)]
     warm = statistics.median(passes)
-    _, writing = timed(write_tracks, dataset, str(work.scratch / "tracks.json"), tracks)
+    _, writing = timed(write_tracks, work.scratch / "tracks.json", dataset.scenes, tracks)
     seconds = {"reading": reading, "NMS and context": nms, "compiling": first - warm}
     seconds |= {"tracking, with NMS": warm, "writing": writing}
     frames = sum(map(len, scenes))

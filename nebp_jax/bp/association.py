@@ -1,4 +1,4 @@
-"""Iterative probabilistic data association (sec:iter_da) in O(IJ) an iteration."""
+"""Loopy BP (the paper's "Iterative Probabilistic DA"), in O(IJ) an iteration."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,14 +7,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from nebp_jax.bp.shapes import expect
 from nebp_jax.bp.sparse import best_pairs
 
 TOLERANCE = 1e-3
-"""BP has converged when no message that matters changes by more than this share."""
-MAX_ITERATIONS = 500
+"""BP has converged when no message that matters has more than this share left to go."""
+MAX_ITERATIONS = 50_000
+"""Strong pairs whose weights differ by one part in n take several times n iterations."""
 _CROWD = 128
 
 
@@ -59,12 +60,12 @@ def sum_of_others(terms: Float[Array, "I J"], axis: int) -> Float[Array, "I J"]:
 
 
 def to_measurements(weights: Weights, nu: Float[Array, "I J"]) -> Float[Array, "I J"]:
-    """phi of eq:def_a_to_b."""
+    """phi_ij = beta_i(j) / (beta_i(0) + the sum over k != j of beta_i(k) nu_ki)."""
     return weights.pair / (weights.miss[:, None] + sum_of_others(weights.pair * nu, axis=1))
 
 
 def to_objects(weights: Weights, phi: Float[Array, "I J"]) -> Float[Array, "I J"]:
-    """nu of eq:def_b_to_a."""
+    """nu_ji = 1 / (xi_j(0) + the sum over k != i of phi_kj)."""
     return 1 / (1 + weights.birth + sum_of_others(phi, axis=0))
 
 
@@ -72,22 +73,28 @@ def _iterate(weights: Weights, nu: Float[Array, "I J"]) -> Float[Array, "I J"]:
     return to_objects(weights, to_measurements(weights, nu))
 
 
-def _fixed_point(step: Callable[[Array], Array], weights: Weights, start: Array) -> Array:
+def _fixed_point(
+    step: Callable[[Array], Array], weights: Weights, start: Array
+) -> tuple[Array, Int[Array, ""]]:
+    """The messages nu, and the number of iterations that they took."""
+
     def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        old, _, iterations = carry
+        old, iterations, _ = carry
         new = step(old)
-        # A change counts against the object's total weight, so idle pairs hold nothing up.
-        excess = (weights.pair * (jnp.abs(new - old) - TOLERANCE * new)).sum(1)
-        return new, (excess > TOLERANCE * weights.miss).any(), iterations + 1
+        # Near a tie the steps are small but many. The more have been taken, the more are to come.
+        to_go = jnp.maximum(iterations / 3, 1) * jnp.abs(new - old)
+        # That counts against the object's total weight, so idle pairs hold nothing up.
+        excess = (weights.pair * (to_go - TOLERANCE * new)).sum(1)
+        return new, iterations + 1, (excess > TOLERANCE * weights.miss).any()
 
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        _, changing, iterations = carry
+        _, iterations, changing = carry
         return changing & (iterations < MAX_ITERATIONS)
 
-    return jax.lax.while_loop(goes_on, iterate, (start, jnp.array(True), jnp.array(0)))[0]
+    return jax.lax.while_loop(goes_on, iterate, (start, jnp.array(0), jnp.array(True)))[:2]
 
 
-def _head_start(weights: Weights, start: Float[Array, "I J"]) -> Float[Array, "I J"]:
+def _head_start(weights: Weights, start: Float[Array, "I J"]) -> tuple[Array, Int[Array, ""]]:
     """BP on the best pairs alone. In a crowd, some neighbours need hundreds of iterations."""
     gate, by_measurement, by_object = best_pairs(to_measurements(weights, start))
     best = weights._replace(pair=gate.of_pairs(weights.pair))
@@ -95,44 +102,44 @@ def _head_start(weights: Weights, start: Float[Array, "I J"]) -> Float[Array, "I
     def step(nu: Float[Array, "I K"]) -> Float[Array, "I K"]:
         return by_object(to_objects(best, by_measurement(to_measurements(best, nu))))
 
-    phi = to_measurements(best, _fixed_point(step, best, gate.of_pairs(start)))
-    return to_objects(weights, gate.overlay(phi, jnp.zeros_like(start)))
+    nu, iterations = _fixed_point(step, best, gate.of_pairs(start))
+    phi = gate.overlay(to_measurements(best, nu), jnp.zeros_like(start))
+    return to_objects(weights, phi), iterations
+
+
+def _converge_forward(weights: Weights) -> tuple[Array, tuple[Weights, Array, Array]]:
+    nu, earlier = jnp.broadcast_to(1 / (1 + weights.birth), weights.pair.shape), jnp.array(0)
+    if min(nu.shape) >= _CROWD:
+        nu, earlier = _head_start(weights, nu)
+    nu, iterations = _fixed_point(partial(_iterate, weights), weights, nu)
+    return nu, (weights, nu, earlier + iterations)
+
+
+def _converge_backward(saved: tuple[Weights, Array, Array], cotangent: Array) -> tuple[Weights]:
+    """Differentiates the fixed point itself. Its adjoint converges as fast as it did."""
+    weights, nu, iterations = saved
+    _, pull_back = jax.vjp(_iterate, weights, nu)
+    adjoint = jax.lax.fori_loop(
+        0, 20 + 2 * iterations, lambda _, a: cotangent + pull_back(a)[1], cotangent
+    )
+    return pull_back(adjoint)[:1]
 
 
 @jax.custom_vjp
-def _converge(weights: Weights, start: Float[Array, "I J"]) -> Float[Array, "I J"]:
-    if min(start.shape) >= _CROWD:
-        start = _head_start(weights, start)
-    return _fixed_point(partial(_iterate, weights), weights, start)
-
-
-def _converge_forward(weights: Weights, start: Array) -> tuple[Array, tuple[Weights, Array]]:
-    to_object = _converge(weights, start)
-    return to_object, (weights, to_object)
-
-
-def _converge_backward(saved: tuple[Weights, Array], cotangent: Array) -> tuple[Weights, None]:
-    """Differentiates the fixed point itself, since a `while_loop` has no reverse mode."""
-    _, pull_back = jax.vjp(_iterate, *saved)
-    adjoint = jax.lax.fori_loop(0, 100, lambda _, a: cotangent + pull_back(a)[1], cotangent)
-    return pull_back(adjoint)[0], None
+def _converge(weights: Weights) -> Float[Array, "I J"]:
+    return _converge_forward(weights)[0]
 
 
 _converge.defvjp(_converge_forward, _converge_backward)
 
 
 def associate(weights: Weights) -> Association:
-    """Runs loopy BP to convergence, and returns the marginals of sec:belief_cal."""
+    """Runs loopy BP to its fixed point, and returns the marginals of "Belief Calculation"."""
     objects, measurements = expect("weights.pair", weights.pair, (None, None))
     expect("weights.miss", weights.miss, (objects,))
     expect("weights.birth", weights.birth, (measurements,))
     weights = Weights(*(jnp.asarray(values, float) for values in weights))
-    return associate_from(weights, jnp.broadcast_to(1 / (1 + weights.birth), weights.pair.shape))
-
-
-def associate_from(weights: Weights, start: Float[Array, "I J"]) -> Association:
-    """The same from given messages nu. BP has one fixed point, so they only save time."""
-    nu = _converge(weights, start)
+    nu = _converge(weights)
     phi = to_measurements(weights, nu)
     of_object = weights.miss + (weights.pair * nu).sum(1)
     of_measurement = 1 + weights.birth + phi.sum(0)

@@ -4,11 +4,13 @@ All of it is for one object; callers `vmap` over objects. Sets of vectors lie si
 columns, so that a matrix applies to all at once.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, Self
 
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
+
+Move = Callable[[Float[Array, "4"]], Float[Array, "4"]]
 
 
 class Transition(NamedTuple):
@@ -41,6 +43,9 @@ class Belief(Protocol):
 
     def predict(self, transition: Transition) -> Self:
         """The prediction message alpha."""
+
+    def moved(self, move: Move) -> Self:
+        """The belief in `move(x)`. What is held as a covariance goes through its Jacobian."""
 
     def log_likelihood(self, observation: Observation) -> Float[Array, " J"]:
         """log E[N(z_j; H x, R)]."""

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from nebp_jax.bp.beliefs import Observation, Transition
+from nebp_jax.bp.beliefs import Move, Observation, Transition
 from nebp_jax.bp.linalg import inverse, log_normal, matmul, weighted_moments
 from nebp_jax.bp.types import Leaf
 
@@ -35,6 +36,10 @@ class Gaussian(NamedTuple):
     def predict(self, transition: Transition) -> "Gaussian":
         (m, P), (F, b, Q) = self, transition
         return Gaussian(matmul(F, m) + b, matmul(F, P, F.T) + Q)
+
+    def moved(self, move: Move) -> "Gaussian":
+        F = jax.jacfwd(move)(self.mean)
+        return Gaussian(move(self.mean), matmul(F, self.covariance, F.T))
 
     def log_likelihood(self, observation: Observation) -> Float[Array, " J"]:
         (m, P), (z, H, R, _) = self, observation

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from nebp_jax.bp.beliefs import Observation, Transition
+from nebp_jax.bp.beliefs import Move, Observation, Transition
 from nebp_jax.bp.linalg import matmul
 from nebp_jax.bp.types import Leaf
 
@@ -40,6 +40,9 @@ class Mixture(NamedTuple):
 
     def predict(self, transitions: Transition) -> "Mixture":
         return self._replace(parts=jax.vmap(type(self.parts).predict)(self.parts, transitions))
+
+    def moved(self, move: Move) -> "Mixture":
+        return self._replace(parts=jax.vmap(lambda part: part.moved(move))(self.parts))
 
     def log_likelihood(self, observation: Observation) -> Float[Array, "regimes J"]:
         """Jointly with each regime."""

@@ -1,4 +1,4 @@
-"""The system model (sec:model) for one object, as time passes: survival and motion.
+"""How one object moves (the paper's "Object Dynamics").
 
 With several regimes, an object is steady, agile along its heading, or free of its heading.
 """
@@ -21,12 +21,6 @@ def elapsed(motion: Motion, scan: Scan) -> Float[Array, ""]:
     timed = motion.period > 0
     is_frame = (scan.dt > 0) & (scan.since > 0)
     return jnp.where(timed, scan.dt / jnp.where(timed, motion.period, 1), is_frame)
-
-
-def survival(motion: Motion, history: History, periods: Float[Array, ""]) -> Float[Array, " *I"]:
-    """p_s over so many periods. The longer an object has gone unseen, the sooner it ends."""
-    before, after = history.misses / motion.patience, (history.misses + periods) / motion.patience
-    return motion.survival**periods * jnp.exp(before**4 - after**4)
 
 
 def rare_spreads(agile: AlongAcross) -> Float[Array, "2 2"]:

@@ -1,7 +1,6 @@
 """The statistical model of one class, in groups. No two groups have a field of the same name."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 from jaxtyping import Float
 
@@ -9,6 +8,9 @@ from nebp_jax.bp.types import Leaf, Scalar
 
 AlongAcross = Float[Leaf, "2"]
 """A standard deviation along an object's heading, and one across it."""
+Chance = Float[Leaf, "2"]
+"""A probability whose logit is the product of these with (1, the object's usual score)."""
+SCORE_BINS = 20
 
 
 class Motion(NamedTuple):
@@ -28,8 +30,12 @@ class Motion(NamedTuple):
     """The direction of motion votes on the front with the product of these with (1, score)."""
     period: Scalar
     """The seconds in which histories count. With 0 they count frames, however far apart."""
-    patience: Scalar
-    """About how many periods an object can last unseen."""
+    hiding: Chance
+    """That a seen object goes into hiding within a period."""
+    view_edges: Scalar
+    """How often an object passes out of view as its bearing changes by a radian."""
+    hidden_survival: Scalar
+    """A further factor of p_s, over one period, while it is hidden from all sensors."""
     agile_noise: AlongAcross
     """`process_noise` while an object brakes, turns or pulls away."""
     manoeuvre_rates: Float[Leaf, "2"]
@@ -41,8 +47,10 @@ class Motion(NamedTuple):
 class Sensor(NamedTuple):
     """What the detector finds, how precisely, and what it makes up."""
 
-    detection: Float[Leaf, "3"]
-    """logit p_d is the product of these with (1, log(1 + misses), the object's usual score)."""
+    seen_detection: Chance
+    """That one look finds a seen object."""
+    hidden_detection: Chance
+    """That a hidden object is found again within a period."""
     clutter_density: Scalar
     """mu_FA f_FA, a square metre."""
     score_ratio: Float[Leaf, "2"]
@@ -55,9 +63,7 @@ class Sensor(NamedTuple):
     height_noise: Scalar
     """Of a measured height about its object's. Infinity keeps height out of association."""
     scan_period: Scalar
-    """Seconds between scans, for which p_d and the densities hold. With 0 they hold for any."""
-    view_rates: Float[Leaf, "2"]
-    """How often a second an object goes out of view, and how often one comes back."""
+    """The seconds that one look takes. Quicker scans share its misses and its clutter."""
     score_map: Float[Leaf, "2"]
     """Before all else, a score's logit becomes the product of these with (1, that logit)."""
 
@@ -66,7 +72,7 @@ class Birth(NamedTuple):
     """How objects appear."""
 
     birth_density: Scalar
-    """p_d mu_u f_u, a square metre."""
+    """p_d mu_u f_u, a square metre and period."""
     birth_velocity: AlongAcross
     fast_velocity: AlongAcross
     """`birth_velocity` of an agile object."""
@@ -83,14 +89,10 @@ class Thresholds(NamedTuple):
     """A new object needs this p(b_j = 0)."""
     prune_below: Scalar
     """T_pru."""
-    prune_lost_below: Scalar
-    """T_pru for an object that has been missed for longer than `max_misses`."""
     declare_above: Scalar
     """T_dec."""
-    max_misses: Scalar
-    """An object that has been missed for longer lives on, but is not reported."""
-    coast_below: Scalar
-    """An object with a higher usual score is hardly reported once missed: it is gone or hidden."""
+    seen_above: Float[Leaf, " SCORE_BINS"]
+    """An object that is less likely to be seen lives on unreported; by its usual score."""
     confident_above: Scalar
     """A box with this track score is about as likely right as wrong."""
 
@@ -99,9 +101,9 @@ class Calibration(NamedTuple):
     """The scales of omega and of the track score."""
 
     temperature: Scalar
-    """T of eq:nebp_omega."""
+    """T in omega = sigmoid(T (omega* - delta))."""
     bias: Scalar
-    """delta of eq:nebp_omega; minus infinity turns rejection off."""
+    """Its delta; minus infinity turns rejection off."""
     score_weights: Float[Leaf, "2"]
     """Weights in the track score of existence and of the usual score; the latest score has 1."""
     rare_floor: Scalar
@@ -110,40 +112,11 @@ class Calibration(NamedTuple):
     """Logits in training: the median of false detections, the ninth decile of true ones; or 0."""
 
 
-class _Groups(NamedTuple):
+class Groups(NamedTuple):
+    """Those of one class."""
+
     motion: Motion
     sensor: Sensor
     birth: Birth
     thresholds: Thresholds
     calibration: Calibration
-
-
-class Parameters(_Groups):
-    """Those of one class. `Model` stacks those of all its classes.
-
-    Files and programs name a field without its group: `parameters.survival` is
-    `parameters.motion.survival`, and `_asdict` and `_replace` take such names too.
-    """
-
-    __slots__ = ()
-
-    @classmethod
-    def from_dict(cls, values: Mapping[str, Any]) -> Self:
-        """Undoes `_asdict`."""
-        groups = _Groups.__annotations__.values()
-        return cls(*(group(*(values[name] for name in group._fields)) for group in groups))
-
-    def _asdict(self) -> dict[str, Any]:
-        return {name: value for group in self for name, value in group._asdict().items()}
-
-    def _replace(self, **values: Any) -> Self:
-        old = self._asdict()
-        if unknown := set(values) - set(old):
-            raise ValueError(f"{min(unknown)}: there is no such parameter")
-        return self.from_dict(old | values)
-
-    def __getattr__(self, name: str) -> Any:
-        for group in self:
-            if name in group._fields:
-                return getattr(group, name)
-        raise AttributeError(f"{name}: there is no such parameter")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from nebp_jax.bp.beliefs import Observation, Transition
+from nebp_jax.bp.beliefs import Move, Observation, Transition
 from nebp_jax.bp.gating import best_columns
 from nebp_jax.bp.gaussian import Gaussian, kalman
 from nebp_jax.bp.linalg import (
@@ -69,6 +69,10 @@ class Particles(NamedTuple):
     def predict(self, transition: Transition) -> "Particles":
         (x, L), (F, b, Q) = self, transition
         return Particles(matmul(F, x) + b[:, None], cholesky(matmul(F, L, L.T, F.T) + Q))
+
+    def moved(self, move: Move) -> "Particles":
+        F = jax.jacfwd(move)(self.mean)
+        return Particles(jax.vmap(move, 1, 1)(self.states), matmul(F, self.unsampled))
 
     def log_likelihood(self, observation: Observation, gated: int = _GATED) -> Float[Array, " J"]:
         """By the particles for the `gated` likeliest measurements; by moments for the rest."""

@@ -9,17 +9,15 @@ from jaxtyping import Float, Int
 
 from nebp_jax.bp.boxes import follow_box
 from nebp_jax.bp.motion import elapsed
-from nebp_jax.bp.parameters import Motion, Parameters
-from nebp_jax.bp.sensing import exposure, visible_after_miss
+from nebp_jax.bp.parameters import Groups
+from nebp_jax.bp.presence import awaited
 from nebp_jax.bp.trees import select, take
-from nebp_jax.bp.types import MAX_SENSORS, History, Measurements, Objects, Scan
+from nebp_jax.bp.types import History, Measurements, Objects, Scan
 
 RUNNING_GAIN = 0.2
 """Least weight of a period's detection in an object's running means."""
 _FRESH = 0.4
 """The periods for which a detection still counts as the latest, in part."""
-_UNKNOWN_COVERAGE, _COVERED = 0.5, 0.9
-"""Values of `History.visible`: before a sensor has looked, and from which its miss counts."""
 
 
 class Origin(NamedTuple):
@@ -44,14 +42,14 @@ class Gains(NamedTuple):
     """What remains of the latest detection before this scan."""
 
 
-def _watched(parameters: Parameters, scan: Scan) -> Float[Array, ""]:
+def _watched(parameters: Groups, scan: Scan) -> Float[Array, ""]:
     """The periods that records move on by. Where nobody looks, nothing is missed."""
     return elapsed(parameters.motion, scan) * (scan.since > 0)
 
 
-def gains_of(parameters: Parameters, history: History, scan: Scan, origin: Origin) -> Gains:
+def gains_of(parameters: Groups, history: History, scan: Scan, origin: Origin) -> Gains:
     passed = _watched(parameters, scan)
-    periods = jnp.clip(history.misses + passed, exposure(parameters.sensor, scan) + 1e-6, 1)
+    periods = jnp.clip(history.misses + passed, awaited(parameters, scan) + 1e-6, 1)
     running = periods * jnp.maximum(
         1 / (history.hits + periods * origin.detected + 1e-6), RUNNING_GAIN
     )
@@ -59,7 +57,7 @@ def gains_of(parameters: Parameters, history: History, scan: Scan, origin: Origi
     return Gains(periods, running, kept)
 
 
-def record(parameters: Parameters, objects: Objects, scan: Scan, origin: Origin) -> Objects:
+def record(parameters: Groups, objects: Objects, scan: Scan, origin: Origin) -> Objects:
     """Brings the records of objects up to date, once their beliefs are."""
     history, measurements, hit = objects.history, scan.measurements, origin.best >= 0
     gains, passed = gains_of(parameters, history, scan, origin), _watched(parameters, scan)
@@ -71,8 +69,6 @@ def record(parameters: Parameters, objects: Objects, scan: Scan, origin: Origin)
 
     missed = jnp.maximum(1 - origin.detected, 0)
     score = (origin.share * measurements.score).sum(1)
-    visible = 1 - missed * (1 - visible_after_miss(parameters.sensor, history, scan))
-    expected = (history.visible[:, scan.sensor] > _COVERED) & (scan.since > 0)
     history = History(
         age=history.age + passed,
         hits=history.hits + gains.periods * origin.detected,
@@ -80,15 +76,13 @@ def record(parameters: Parameters, objects: Objects, scan: Scan, origin: Origin)
         score=history.score + gains.running * (score - origin.detected * history.score),
         front=front,
         latest_score=score + gains.kept * history.latest_score,
-        visible=jnp.where(_is_scanning(scan), visible[:, None], history.visible),
-        due=jnp.where(hit, _due(parameters.motion, scan), (history.due - passed) * ~expected),
         votes=history.votes + score[:, None] * hit[:, None] * _one_hot(best, history),
     )
     sensors = select(hit, best.sensors, objects.sensors)
     return objects._replace(box=box, history=history, sensors=sensors)
 
 
-def first_history(motion: Motion, scan: Scan, like: History) -> History:
+def first_history(scan: Scan, like: History) -> History:
     """That of each measurement's new object."""
     score = scan.measurements.score
     one = jnp.ones_like(score)
@@ -99,19 +93,8 @@ def first_history(motion: Motion, scan: Scan, like: History) -> History:
         score=score,
         front=score,
         latest_score=score,
-        visible=jnp.where(_is_scanning(scan), one[:, None], _UNKNOWN_COVERAGE),
-        due=_due(motion, scan) * one,
         votes=(score[:, None] + 1e-3) * _one_hot(scan.measurements, like),
     )
-
-
-def _due(motion: Motion, scan: Scan) -> Float[Array, ""]:
-    """Half as long again as this sensor took last time. A model without a period does not wait."""
-    return 1.5 * scan.since / jnp.where(motion.period > 0, motion.period, jnp.inf)
-
-
-def _is_scanning(scan: Scan) -> Array:
-    return jnp.arange(MAX_SENSORS) == scan.sensor
 
 
 def _one_hot(measurements: Measurements, history: History) -> Float[Array, "N classes"]:

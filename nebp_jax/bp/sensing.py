@@ -1,4 +1,4 @@
-"""The system model (sec:model) for one object, as a sensor looks: detection, measurement, birth."""
+"""What a sensor measures of one object (the paper's "Measurement Model"), and of clutter."""
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,10 @@ from nebp_jax.bp.beliefs import Observation
 from nebp_jax.bp.gaussian import Gaussian
 from nebp_jax.bp.linalg import block_diagonal, norm, oriented, squared
 from nebp_jax.bp.parameters import AlongAcross, Motion, Sensor
-from nebp_jax.bp.types import Box, History, Measurements, Objects, Scan
+from nebp_jax.bp.types import Measurements, Objects, Scan
 
 _SLOPE = 0.05
 """The usual gradient of the ground."""
-_WEAK, _STRONG = 0.15, 0.4
-"""Usual scores."""
-_MOST_ARRIVALS = 4
 
 
 def logit(probability: Array) -> Array:
@@ -73,59 +70,20 @@ def with_position_noise(
     return observation._replace(noise=R)
 
 
-def height_fit(
-    motion: Motion, sensor: Sensor, objects: Objects, measured: Box, unseen: Float[Array, " I"]
-) -> Float[Array, "I J"]:
+def height_fit(motion: Motion, sensor: Sensor, objects: Objects, scan: Scan) -> Float[Array, "I J"]:
     """A factor of the likelihood: Student's t of the difference in height, and 1 at none.
 
-    It widens with the seconds for which an object has been `unseen`, and as it may have moved.
+    It widens with the seconds for which an object has been missed, and as it may have moved.
     """
     own, velocity, P = objects.box, objects.belief.mean[:, 2:], objects.belief.covariance
+    measured, period = scan.measurements.box, jnp.where(motion.period > 0, motion.period, scan.dt)
+    unseen = scan.dt + objects.history.misses * period
     drift = unseen * (motion.climb + _SLOPE * norm(velocity))
     variance = drift**2 + _SLOPE**2 * (P[:, 0, 0] + P[:, 1, 1])
     precision = 1 / sensor.height_noise
     precision = own.has_height * precision**2 / (1 + variance * precision**2)
     difference = measured.has_height * (measured.height - own.height[:, None])
     return 1 / (1 + precision[:, None] * difference**2 / 3) ** 2
-
-
-def exposure(sensor: Sensor, scan: Scan) -> Float[Array, ""]:
-    """The share of a whole scan's evidence that this one brings.
-
-    Misses and false alarms come in runs, so scans in quick succession share one scan's worth.
-    """
-    return jnp.minimum(scan.since / jnp.maximum(sensor.scan_period, 1e-9), 1)
-
-
-def arrivals(motion: Motion, sensor: Sensor, scan: Scan) -> Float[Array, ""]:
-    """For how many scans' time new objects have gathered, if this one comes late."""
-    scans = jnp.clip(scan.since / jnp.maximum(sensor.scan_period, 1e-9), 1, _MOST_ARRIVALS)
-    return jnp.where(motion.period > 0, scans, 1)
-
-
-def _in_view(sensor: Sensor, history: History, scan: Scan) -> tuple[Array, Array]:
-    """The probability of being in view, a two-state Markov chain; and of detection if so."""
-    leaving, returning = sensor.view_rates
-    usual, before = returning / (leaving + returning), history.visible[:, scan.sensor]
-    visible = usual + (before - usual) * jnp.exp(-(leaving + returning) * scan.since)
-    offset, per_miss, per_score = sensor.detection
-    # Strong objects are missed when hidden, in runs. Weak ones flicker: each of their scans counts.
-    in_runs = 0.01 + 0.99 * jnp.clip((history.score - _WEAK) / (_STRONG - _WEAK), 0, 1)
-    share = exposure(sensor, scan) ** in_runs
-    misses = jnp.maximum(history.misses - (1 - share) / 2, 0)  # Of a whole scan centred on this.
-    odds = offset + per_miss * jnp.log1p(misses) + per_score * history.score
-    return visible, -jnp.expm1(share * jax.nn.log_sigmoid(-odds))
-
-
-def detection_probability(sensor: Sensor, history: History, scan: Scan) -> Float[Array, " I"]:
-    """p_d."""
-    visible, if_visible = _in_view(sensor, history, scan)
-    return visible * if_visible
-
-
-def visible_after_miss(sensor: Sensor, history: History, scan: Scan) -> Float[Array, " I"]:
-    visible, if_visible = _in_view(sensor, history, scan)
-    return 1 - (1 - visible) / jnp.maximum(1 - visible * if_visible, 1e-12)
 
 
 def log_clutter(sensor: Sensor, score: Float[Array, " J"]) -> Float[Array, " J"]:

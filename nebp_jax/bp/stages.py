@@ -1,30 +1,34 @@
 """The model-based stages of a step, in their order, for all potential objects of one class."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
-from nebp_jax.bp import motion, sensing
+from nebp_jax.bp import motion, presence, sensing
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.beliefs import Belief, Observation
 from nebp_jax.bp.gating import best_columns
 from nebp_jax.bp.mixture import Mixture
-from nebp_jax.bp.parameters import Calibration, Motion, Parameters, Thresholds
+from nebp_jax.bp.parameters import Calibration, Groups, Motion, Thresholds
 from nebp_jax.bp.particles import Particles
 from nebp_jax.bp.records import Origin, first_history, record
-from nebp_jax.bp.types import History, Objects, Scan
+from nebp_jax.bp.types import History, Objects, Scan, Standing
 
 _MAX_LOG_RATIO = 40.0
-_LEAST_COAST = 0.3
-"""Periods. A sweep may stamp its objects with times that lie this far apart."""
+
+Dynamics = Callable[[Float[Array, "4"], Float[Array, ""]], Float[Array, "4"]]
+"""Takes a state and some seconds to the state then, without noise."""
 
 
 class Likelihood(NamedTuple):
-    """What weighing found out, and later stages need again. It has a row for each object."""
+    """How well the measurements fit. It has a row for each object."""
 
+    log_f: Float[Array, "I J"]
+    """log E[f(z_j | x_i)]."""
     observations: list[Observation]
     log_likelihood: Float[Array, "I components *regimes J"]
     responsibility: Float[Array, "I components *regimes J"]
@@ -36,60 +40,71 @@ class Likelihood(NamedTuple):
         return self.responsibility[:, :, 1:].sum((1, 2)) if self.responsibility.ndim == 4 else 0.0
 
 
-def predict(parameters: Motion, objects: Objects, scan: Scan) -> Objects:
-    """The prediction messages alpha: moves objects to the time and the origin of `scan`."""
+def predict(
+    parameters: Motion, objects: Objects, scan: Scan, dynamics: Dynamics | None = None
+) -> Objects:
+    """The messages alpha ("Prediction Messages"), at the time and the origin of `scan`.
+
+    `dynamics` stands in for constant velocity.
+    """
 
     def move(belief: Belief, history: History, heading: Float[Array, "2"]) -> Belief:
         noises = motion.process_noise(parameters, scan.dt, belief.mean[2:], heading)
+        clock = scan
+        if dynamics is not None:  # What remains then is the noise, and the shift of the origin.
+            belief, clock = belief.moved(lambda x: dynamics(x, scan.dt)), scan._replace(dt=0.0)
         if not isinstance(belief, Mixture):
-            return belief.predict(motion.constant_velocity(scan, noises[0]))
+            return belief.predict(motion.constant_velocity(clock, noises[0]))
         switched = belief.switch(motion.switching(parameters, history, scan.dt))
-        return switched.predict(jax.vmap(motion.constant_velocity, (None, 0))(scan, noises))
+        return switched.predict(jax.vmap(motion.constant_velocity, (None, 0))(clock, noises))
 
-    survival = motion.survival(parameters, objects.history, motion.elapsed(parameters, scan))
-    return objects._replace(
-        existence=survival * objects.existence,
-        belief=jax.vmap(move)(objects.belief, objects.history, objects.box.heading),
-        box=objects.box._replace(height=objects.box.height - scan.ego_shift[2]),
-    )
+    belief = jax.vmap(move)(objects.belief, objects.history, objects.box.heading)
+    p_s, seen = presence.endure(parameters, objects, belief.mean[:, :2], scan)
+    box = objects.box._replace(height=objects.box.height - scan.ego_shift[2])
+    return objects._replace(existence=p_s * objects.existence, belief=belief, box=box, seen=seen)
 
 
-def weigh(
-    parameters: Parameters,
-    by_measurement: Parameters,
-    predicted: Objects,
-    scan: Scan,
-    outliers: float | None,
-) -> tuple[Weights, Likelihood]:
-    """eq:beta and eq:xi. `outliers` is as for `sensing.observe`.
+def likelihood_of(
+    parameters: Groups, predicted: Objects, scan: Scan, outliers: float | None
+) -> Likelihood:
+    """`outliers` is as for `sensing.observe`."""
+    sensor, measurements = parameters.sensor, scan.measurements
 
-    `by_measurement` has a row for each measurement, of the class that the detector gave it.
-    """
-    sensor, measurements, history = parameters.sensor, scan.measurements, predicted.history
-
-    def expect(belief: Belief, heading: Float[Array, "2"]) -> tuple[Array, Likelihood]:
+    def expect(belief: Belief, heading: Float[Array, "2"]) -> Likelihood:
         observations = sensing.observe(sensor, measurements, outliers, belief.mean[2:], heading)
         each = [belief.log_likelihood(observation) for observation in observations]
         terms = jnp.stack([own + o.log_weight for own, o in zip(each, observations, strict=True)])
         hypotheses = tuple(range(terms.ndim - 1))
-        likelihood = Likelihood(observations, jnp.stack(each), jax.nn.softmax(terms, hypotheses))
-        return jax.nn.logsumexp(terms, hypotheses), likelihood
+        log_f, shares = jax.nn.logsumexp(terms, hypotheses), jax.nn.softmax(terms, hypotheses)
+        return Likelihood(log_f, observations, jnp.stack(each), shares)
 
-    log_f, likelihood = jax.vmap(expect)(predicted.belief, predicted.box.heading)
-    log_clutter = sensing.log_clutter(by_measurement.sensor, measurements.score)
-    ratio = jnp.exp(jnp.minimum(log_f - log_clutter, _MAX_LOG_RATIO))
-    unseen = scan.dt + history.misses * jnp.where(parameters.period > 0, parameters.period, scan.dt)
-    ratio *= sensing.height_fit(parameters.motion, sensor, predicted, measurements.box, unseen)
-    # Clutter and births both scale with the exposure, which therefore cancels in xi.
-    ratio /= jnp.maximum(sensing.exposure(sensor, scan), 1e-9)
-    detected = predicted.existence * sensing.detection_probability(sensor, history, scan)
-    birth = by_measurement.birth.birth_density * jnp.exp(-log_clutter) * measurements.valid
-    birth *= sensing.arrivals(parameters.motion, sensor, scan)
-    return Weights(miss=1 - detected, pair=detected[:, None] * ratio, birth=birth), likelihood
+    found = jax.vmap(expect)(predicted.belief, predicted.box.heading)
+    height_fit = sensing.height_fit(parameters.motion, sensor, predicted, scan)
+    return found._replace(log_f=found.log_f + jnp.log(height_fit))
+
+
+def weigh(
+    parameters: Groups, by_measurement: Groups, predicted: Objects, scan: Scan, log_f: Array
+) -> Weights:
+    """The input of association. `by_measurement` has the parameters of each measurement's class.
+
+    beta_i(0) = 1 - r_i p_d
+    beta_i(j) = r_i p_d E[f(z_j | x_i)] / (mu_FA f_FA(z_j))
+    c_j       = p_d mu_u f_u(z_j) / (mu_FA f_FA(z_j))
+    """
+    r, p_d = predicted.existence, presence.detection_probability(parameters, predicted, scan)
+    births = by_measurement.birth.birth_density * presence.arrivals(parameters, scan)
+    log_clutter = sensing.log_clutter(by_measurement.sensor, scan.measurements.score)
+    log_clutter += jnp.log(presence.looks(parameters.sensor, scan) + 1e-9)
+    return Weights(
+        miss=1 - r * p_d,
+        pair=(r * p_d)[:, None] * jnp.exp(jnp.minimum(log_f - log_clutter, _MAX_LOG_RATIO)),
+        birth=scan.measurements.valid * births * jnp.exp(-log_clutter),
+    )
 
 
 def update(
-    parameters: Parameters,
+    parameters: Groups,
     key: PRNGKeyArray,
     predicted: Objects,
     scan: Scan,
@@ -97,23 +112,24 @@ def update(
     association: Association,
     noise: Float[Array, "J 2"] | None = None,
 ) -> tuple[Objects, Origin]:
-    """The beliefs of legacy objects (sec:belief_cal), with their records.
+    """The beliefs of legacy objects ("Belief Calculation"), with their records.
 
     `noise` is each measurement's own `position_noise`. An object takes the mean over its own.
     """
 
     def condition(belief: Belief, likelihood: Likelihood, share: Array, heading: Array) -> Belief:
-        observations, log_likelihood, responsibility = likelihood
+        _, observations, log_likelihood, responsibility = likelihood
         if noise is not None:
             spread = jnp.average(noise, 0, share + 1e-9)
             observations = [sensing.with_position_noise(o, spread, heading) for o in observations]
             log_likelihood = jnp.stack([belief.log_likelihood(o) for o in observations])
         return belief.update(key, observations, log_likelihood, share * responsibility)
 
-    p_d = sensing.detection_probability(parameters.sensor, predicted.history, scan)
+    p_d = presence.detection_probability(parameters, predicted, scan)
     existence, origin = _posterior_existence(predicted.existence, p_d, association)
     belief = jax.vmap(condition)(predicted.belief, likelihood, origin.share, predicted.box.heading)
-    updated = predicted._replace(existence=existence, belief=belief)
+    seen = presence.after_scan(parameters, predicted, scan, origin.detected)
+    updated = predicted._replace(existence=existence, belief=belief, seen=seen)
     return record(parameters, updated, scan, origin), origin
 
 
@@ -130,7 +146,7 @@ def _posterior_existence(
 
 
 def give_birth(
-    parameters: Parameters,
+    parameters: Groups,
     legacy: Objects,
     scan: Scan,
     association: Association,
@@ -162,34 +178,23 @@ def give_birth(
         existence=association.born * unclaimed,
         belief=jax.vmap(believe)(noise, measurements.value, measurements.has_velocity, box.heading),
         box=box,
-        history=first_history(parameters.motion, scan, legacy.history),
+        history=first_history(scan, legacy.history),
         memory=jnp.zeros((len(unclaimed), legacy.memory.shape[1])),
         sensors=measurements.sensors,
+        seen=presence.at_birth(scan),
+        standing=Standing(*jnp.zeros((3, len(unclaimed)), bool)),
     )
-
-
-def _lost(thresholds: Thresholds, objects: Objects) -> Bool[Array, " I"]:
-    history = objects.history
-    coasts = history.score < thresholds.coast_below
-    limit = jnp.where(coasts, thresholds.max_misses + 0.5, _LEAST_COAST)
-    return (history.misses >= limit) & (history.due <= 0)
 
 
 def prune(thresholds: Thresholds, objects: Objects, scan: Scan) -> Objects:
     """Empties the slots of objects that are improbable or have left the region of interest."""
     inside = (jnp.abs(objects.belief.mean[:, :2]) <= thresholds.region).all(1) | ~scan.has_ego
-    lost = _lost(thresholds, objects)
-    least = jnp.where(lost, thresholds.prune_lost_below, thresholds.prune_below)
-    alive = inside & (objects.existence >= least)
+    alive = inside & (objects.existence >= thresholds.prune_below)
     return objects._replace(existence=jnp.where(alive, objects.existence, 0))
 
 
-def declare(thresholds: Thresholds, objects: Objects) -> Bool[Array, " I"]:
-    return ~_lost(thresholds, objects) & (objects.existence > thresholds.declare_above)
-
-
 def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Float[Array, " I+J"]:
-    """eq:estimatedObjectScore, for so many `legacy` objects followed by new ones."""
+    """r + the sum over j of p(a = j) s_j, in the paper. So many `legacy` objects come first."""
     history, (for_existence, for_usual) = objects.history, calibration.score_weights
     latest = history.latest_score * jnp.where(
         jnp.arange(len(history.age)) < legacy, objects.existence, 1

@@ -54,7 +54,7 @@ class Scan(NamedTuple):
     has_ego: Bool[Leaf, ""]
     """If not, the origin is just some fixed point, and the region of interest is unbounded."""
     sensor: Int[Leaf, ""]
-    """Its column in `History.visible`."""
+    """Its column in `Objects.seen`."""
     profile: Int[Leaf, ""]
     """Its row in the model's `sensor_parameters`, or -1 if it has none of its own."""
     since: Scalar
@@ -73,12 +73,18 @@ class History(NamedTuple):
     front: Float[Leaf, " I"]
     """Evidence that the heading points to the front."""
     latest_score: Float[Leaf, " I"]
-    visible: Float[Leaf, "I sensors"]
-    """The probability that each sensor, at its last scan, had the object in view."""
-    due: Float[Leaf, " I"]
-    """How much longer the sensor that saw it last may take to look again."""
     votes: Float[Leaf, "I classes"]
     """Its detections' scores, summed by class: the counts of a Dirichlet belief in its class."""
+
+
+class Standing(NamedTuple):
+    """What objects' confidence goes by."""
+
+    held: Bool[Leaf, " I"]
+    """It was confident, and detected, in the frame before this one."""
+    detected: Bool[Leaf, " I"]
+    """In any scan of this frame so far."""
+    confident: Bool[Leaf, " I"]
 
 
 class Objects(NamedTuple):
@@ -93,3 +99,6 @@ class Objects(NamedTuple):
     """What the networks remember: running means over measurements, then the latest values."""
     sensors: dict[str, Leaf]
     """Raw shape data [I, ...] of the last measurement."""
+    seen: Float[Leaf, "I MAX_SENSORS+1"]
+    """The probability, if it exists, that it is not hidden from each sensor; last, the cameras."""
+    standing: Standing

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import ClassVar
 
 from nebp_jax.cli import command
-from nebp_jax.data.inputs import DataConfig, Dataset, read_dataset
+from nebp_jax.data.inputs import DataConfig, read_dataset
+from nebp_jax.data.scene import Scene, data_set_of
 from nebp_jax.files import InputError, prepare_folder, write_json
 from nebp_jax.metrics import diagnosis, official
 from nebp_jax.metrics.bootstrap import bootstrap
 from nebp_jax.metrics.evaluation import Table, evaluate, format_table
-from nebp_jax.metrics.protocol import protocol_for
+from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.viz.curves import plot_recall_curves
 
 
@@ -45,12 +46,13 @@ def _report(folder: Path, name: str, table: Table) -> None:
     write_json(folder / f"{name}.json", table)
 
 
-def _run_official(options: Options, dataset: Dataset, folder: Path) -> None:
-    if dataset.format == "csv":
+def _run_official(options: Options, scenes: list[Scene], folder: Path) -> None:
+    kind = data_set_of(scenes).format
+    if kind == "csv":
         raise InputError("--official is for nuScenes and KITTI only")
-    if dataset.format == "kitti":
-        return _report(folder, "trackeval", official.trackeval_kitti(dataset, options.results))
-    summary = official.nuscenes_devkit(dataset, options.results, options.data.split)
+    if kind == "kitti":
+        return _report(folder, "trackeval", official.trackeval_kitti(scenes, options.results))
+    summary = official.nuscenes_devkit(scenes, options.results, options.data.split)
     write_json(folder / "metrics_summary.json", summary)
     logging.info("AMOTA %.3f; wrote %s", summary["amota"], folder / "metrics_summary.json")
 
@@ -61,17 +63,16 @@ def run(options: Options) -> None:
         raise InputError("--match_distance must be positive, and --bootstrap not negative")
     folder = prepare_folder(options.output_dir)
     results = [options.results, *filter(None, [options.baseline])]
-    dataset = read_dataset(options.data, options.detections, results, with_truth=True)
+    scenes, (tracks, *baselines) = read_dataset(options.data, options.detections, results, True)
     if options.official:
-        return _run_official(options, dataset, folder)
-    scenes, tracks = dataset.scenes, dataset.results[0]
-    protocol = protocol_for(dataset, options.match_distance)
+        return _run_official(options, scenes, folder)
+    protocol = dataclasses.replace(protocol_of(scenes, options.match_distance), as_written=False)
     if others := sum(int((~boxes.has_label(protocol.classes)).sum()) for boxes in tracks):
         logging.warning("%s: %d boxes are of classes that are not scored", options.results, others)
 
     evaluation = evaluate(scenes, tracks, protocol)
     print(format_table({**evaluation.by_class, "all": evaluation.overall}), end="\n\n")
-    write_json(folder / "metrics_summary.json", evaluation.summary(dataset.meta))
+    write_json(folder / "metrics_summary.json", evaluation.summary(data_set_of(scenes).meta or {}))
     _report(folder, "gospa", evaluation.gospa())
     plot_recall_curves(folder / "recall_curves.png", evaluation.curves)
     if options.breakdown:
@@ -82,7 +83,7 @@ def run(options: Options) -> None:
     if options.bootstrap:
         _report(folder, "bootstrap", bootstrap(evaluation, len(scenes), options.bootstrap))
     if options.baseline:
-        baseline = evaluate(scenes, dataset.results[1], protocol)
+        baseline = evaluate(scenes, baselines[0], protocol)
         intervals = bootstrap(evaluation, len(scenes), options.bootstrap or 1000, baseline)
         margins = {n: evaluation.overall[n] - baseline.overall[n] for n in intervals["2.5 %"]}
         _report(folder, "margins", {"margin": margins, **intervals})

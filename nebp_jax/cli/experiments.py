@@ -7,10 +7,11 @@ from typing import ClassVar
 from nebp_jax import settings
 from nebp_jax.cli import command
 from nebp_jax.cli.sources import open_sources
-from nebp_jax.data.inputs import DataConfig, Dataset, read_dataset, with_images
+from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
+from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError, prepare_folder, safe_name, write_json
 from nebp_jax.metrics.evaluation import format_table
-from nebp_jax.metrics.protocol import protocol_for
+from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.studies import features, paper, pieces
 from nebp_jax.studies.task import Task
 from nebp_jax.training.config import TrainingConfig
@@ -62,19 +63,21 @@ def _tasks(options: Options, config: TrainingConfig) -> list[Task]:
     sources = open_sources(config.tracker.network.features, options.feature_store)
     checked = dataclasses.replace(options.data, split=options.check_split)
 
-    def read(data: DataConfig, path: str) -> Dataset:
-        return with_images(read_dataset(data, path, with_truth=True), options.image_detections)
+    def read(data: DataConfig, path: str) -> list[Scene]:
+        return with_images(
+            read_dataset(data, path, with_truth=True).scenes, options.image_detections
+        )
 
     tasks: list[Task] = []
     for path, other in zip(options.detections, others, strict=True):
         fit = read(options.data, path)
-        check = [] if options.study == "pieces" else read(checked, other).scenes
-        if shared := {scene.name for scene in fit.scenes} & {scene.name for scene in check}:
+        check = [] if options.study == "pieces" else read(checked, other)
+        if shared := {scene.name for scene in fit} & {scene.name for scene in check}:
             raise InputError(f"{other}: scene {min(shared)} would be trained and reported on")
         name = safe_name(Path(path).name.partition(".")[0])
         if name in [task.name for task in tasks]:
             raise InputError(f"{path}: another file of detections has the same name")
-        tasks.append(Task(name, fit.scenes, check, protocol_for(fit), sources))
+        tasks.append(Task(name, fit, check, protocol_of(fit), sources))
     return tasks
 
 

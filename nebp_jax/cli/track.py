@@ -23,7 +23,6 @@ from nebp_jax.simulation.scenes import simulate
 from nebp_jax.simulation.world import SimulationConfig
 from nebp_jax.tracking.confidence import renumbered
 from nebp_jax.tracking.scenes import (
-    report_idle_settings,
     report_outside,
     track_and_judge,
 )
@@ -94,16 +93,15 @@ def choose_model(options: Options) -> Model:
 
 
 def _track(
-    options: Options, model: Model, scenes: Sequence[Scene], sources: Sources, new_classes: bool
+    options: Options, model: Model, scenes: Sequence[Scene], sources: Sources
 ) -> list[Boxes]:
     if options.adapt:
         from nebp_jax.adaptation.pipeline import adapt  # It takes long to import.
 
-        model = adapt(scenes, model, new_classes=new_classes)
-    fallback = options.fallback if new_classes else None
+        model = adapt(scenes, model)
     with progress_bar() as advance:
         tracks, cause = track_and_judge(
-            model, scenes, sources, options.seed, options.offline, fallback, advance
+            model, scenes, sources, options.seed, options.offline, options.fallback, advance
         )
     if cause and not options.adapt:
         logging.warning("%s. Add --adapt, to estimate a model from them", cause)
@@ -123,7 +121,7 @@ def _demonstrate(options: Options, model: Model, start: float) -> None:
     prepare_folder(output.parent)
     logging.info("tracking a simulated scene; the first run also compiles")
     scene = simulate(options.seed % 2**32, SimulationConfig(structures=2))
-    (tracks,) = _track(options, model, [scene], {}, new_classes=True)
+    (tracks,) = _track(options, model, [scene], {})
     evaluation = evaluate([scene], [tracks])
     table = {**evaluation.by_class, "all": evaluation.overall}
     print(format_table(table, ("amota", "amotp", "recall", "mota", "ids"), "simulated"))
@@ -144,26 +142,20 @@ def run(options: Options) -> None:
         raise InputError(f"{options.output}: the output would overwrite the detections")
     inputs.prepare_output(kind, options.output)
     sources = open_sources(dict(model.sensors), options.feature_store)
-    dataset = inputs.read_dataset(options.data, options.detections)
-    dataset = inputs.with_images(dataset, options.image_detections)
+    scenes = inputs.read_dataset(options.data, options.detections).scenes
+    scenes = inputs.with_images(scenes, options.image_detections)
     if options.image_detections and not model.uses_cameras:
         use = "they only give the rectangles" if kind == "kitti" else "they have no effect"
         logging.warning("image_detections: the model has no camera features, so %s", use)
-    scenes, fallback = dataset.scenes, options.fallback if kind != "nuscenes" else None
-    labels = {label for scene in scenes for label in set(scene.detections.label)}
-    if not fallback and (skipped := labels - {name.lower() for name in model.classes}):
-        logging.info("not tracking the classes %s", ", ".join(sorted(skipped)))
-    if not fallback:
-        report_idle_settings(options.fallback, model.classes)
     if options.region and all(scene.ego is None for scene in scenes):
         logging.warning("region: no effect, since the input does not say where the sensor is")
     if options.seed and model.config.belief != "particle":
         logging.warning("seed: no effect, since only --belief=particle draws anything")
     report_outside(model, scenes)
 
-    tracks = _track(options, model, scenes, sources, new_classes=fallback is not None)
+    tracks = _track(options, model, scenes, sources)
     tracks = _reported(options, tracks, "confident" if kind == "kitti" else "all")
-    inputs.write_tracks(dataset, options.output, tracks)
+    inputs.write_tracks(options.output, scenes, tracks)
     found = summary(sum(map(len, scenes)), tracks, time.monotonic() - start)
     logging.info("wrote %s: %d boxes in %s", options.output, sum(map(len, tracks)), found)
 

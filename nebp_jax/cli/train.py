@@ -15,7 +15,6 @@ from nebp_jax.cli.sources import open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.files import InputError, prepare_folder
 from nebp_jax.method.model_file import load_model, save_model
-from nebp_jax.metrics.protocol import protocol_for
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.pipeline import train
 
@@ -62,8 +61,7 @@ def _adapt(options: Options, folder: Path) -> None:
     model = model.with_belief(given["belief"]).with_join(*given["join"])
     datasets = [read_dataset(options.data, path) for path in options.detections]
     scenes = [scene for dataset in datasets for scene in dataset.scenes]
-    new_classes = datasets[0].format != "nuscenes"
-    model = adapt(scenes, model.with_parameters(region=given["region"]), new_classes=new_classes)
+    model = adapt(scenes, model.with_parameters(region=given["region"]))
     save_model(folder / "model.npz", model)
     logging.info("wrote %s", folder / "model.npz")
 
@@ -79,11 +77,9 @@ def run(options: Options) -> None:
     if options.image_detections and "camera" not in config.tracker.network.features:
         raise InputError("image_detections: they are of use only with --features=box,camera")
     datasets = [read_dataset(options.data, path, with_truth=True) for path in options.detections]
-    datasets = [with_images(dataset, options.image_detections) for dataset in datasets]
-    scenes = [scene for dataset in datasets for scene in dataset.scenes]
+    scenes = [s for own in datasets for s in with_images(own.scenes, options.image_detections)]
     logging.info("training on %d scene(s) with %d frames", len(scenes), sum(map(len, scenes)))
-    protocol = protocol_for(datasets[0], config.fitting.match_distance)
-    train(scenes, config, sources=sources, protocol=protocol, output_dir=folder)
+    train(scenes, config, sources=sources, output_dir=folder)
     if jax.process_index() == 0:
         logging.info("wrote %s", folder / "model.npz")
 

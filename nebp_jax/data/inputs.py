@@ -2,9 +2,10 @@
 
 import dataclasses
 import logging
+import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import NamedTuple
 
 from nebp_jax.data import csv_boxes
 from nebp_jax.data.coordinates import is_sensor_frame
@@ -14,10 +15,8 @@ from nebp_jax.data.kitti import images as kitti_images
 from nebp_jax.data.nuscenes import dataset as nuscenes
 from nebp_jax.data.nuscenes import images as nuscenes_images
 from nebp_jax.data.nuscenes.submission import read_submission, write_submission
-from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.files import InputError, prepare_folder
-
-Format = Literal["nuscenes", "kitti", "csv"]
+from nebp_jax.data.scene import Boxes, DataSet, Format, Scene, data_set_of
+from nebp_jax.files import InputError, PathLike, prepare_folder
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,18 +35,13 @@ class DataConfig:
     """Of CSV files: fixed to the ground, or the moving sensor's, with ego_x, ego_y and ego_yaw."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Dataset:
-    format: Format
-    root: Path
-    """The KITTI folder, or the nuScenes table folder."""
+class Dataset(NamedTuple):
     scenes: list[Scene]
     results: list[list[Boxes]]
     """For each file of tracks, a table for each scene."""
-    meta: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
-def is_csv(path: str | Path) -> bool:
+def is_csv(path: PathLike) -> bool:
     return str(path).lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt"))
 
 
@@ -65,6 +59,32 @@ def format_of(config: DataConfig, path: str) -> Format:
     return "kitti" if folders.is_kitti(config.dataroot) else "nuscenes"
 
 
+def read_scenes(
+    detections: PathLike,
+    *,
+    dataroot: PathLike = "",
+    version: str = "",
+    split: str = "",
+    truth: PathLike | bool = False,
+    image_detections: PathLike | Sequence[PathLike] = (),
+    encoding: str = "cp1252",
+    coordinates: str = "fixed",
+) -> list[Scene]:
+    """Reads a nuScenes submission, a folder of KITTI files or a CSV file, as the commands do.
+
+    The arguments are their flags. `truth` is True for a data set's labels, or names a CSV file.
+    """
+    file = "" if isinstance(truth, bool) else str(truth)
+    config = DataConfig(str(dataroot), version, split, file, encoding, coordinates)
+    if file and format_of(config, str(detections)) != "csv":
+        raise InputError(f"{file}: nuScenes and KITTI have their own truth; give truth=True")
+    paths = (
+        [image_detections] if isinstance(image_detections, str | os.PathLike) else image_detections
+    )
+    scenes = read_dataset(config, str(detections), with_truth=bool(truth)).scenes
+    return with_images(scenes, list(map(str, paths)))
+
+
 def read_dataset(
     config: DataConfig, detections: str = "", results: Sequence[str] = (), with_truth: bool = False
 ) -> Dataset:
@@ -78,30 +98,32 @@ def read_dataset(
             raise InputError(f"{first}: its ground truth is needed; give a CSV file with --truth")
         truth = config.truth if with_truth else None
         read = csv_boxes.read_csv(detections, truth, results, config.encoding, config.coordinates)
-        return Dataset(kind, Path(), *read)
+        return Dataset(*read)
     if kind == "kitti":
         root = folders.root_of(config.dataroot, split, with_truth)
         names = folders.sequences(root, split, first)
         tracks = [kitti.read_results(root, names, folder) for folder in results]
-        return Dataset(kind, root, kitti.read_scenes(root, names, detections, with_truth), tracks)
+        scenes = kitti.read_scenes(root, names, detections, with_truth)
+        return Dataset([scene.replace(data_set=DataSet(kind, root)) for scene in scenes], tracks)
     return _read_nuscenes(config, detections, results, with_truth)
 
 
-def with_images(dataset: Dataset, paths: Sequence[str]) -> Dataset:
-    """With a 2-D detector's boxes from `paths`, if there are any, in its scenes."""
+def with_images(scenes: list[Scene], paths: Sequence[str]) -> list[Scene]:
+    """With a 2-D detector's boxes from `paths`, if there are any."""
     if not paths:
-        return dataset
-    if dataset.format == "csv":
+        return scenes
+    kind, root, _ = data_set_of(scenes)
+    if kind == "csv":
         raise InputError(f"{paths[0]}: CSV input has no cameras; nuScenes and KITTI have")
-    reader = kitti_images if dataset.format == "kitti" else nuscenes_images
-    scenes = reader.with_images(dataset.root, dataset.scenes, paths)
+    reader = kitti_images if kind == "kitti" else nuscenes_images
+    scenes = reader.with_images(root, scenes, paths)
     for number, scene in enumerate(scenes):
         if not any(len(images.score) for images in scene.images):
             logging.warning(
                 "%s: no box is in %s, so its cameras count as absent", paths[0], scene.name
             )
             scenes[number] = scene.replace(images=None)
-    return dataclasses.replace(dataset, scenes=scenes)
+    return scenes
 
 
 def table_folder(config: DataConfig) -> Path:
@@ -130,10 +152,11 @@ def _read_nuscenes(
         tracks.append([boxes.get(scene.name, Boxes.of([])) for scene in scenes])
     if not detections:
         scenes = [scene.replace(detections=Boxes.of([])) for scene in scenes]
-    return Dataset("nuscenes", Path(config.dataroot, version), scenes, tracks, metas[-1])
+    data_set = DataSet("nuscenes", Path(config.dataroot, version), metas[-1])
+    return Dataset([scene.replace(data_set=data_set) for scene in scenes], tracks)
 
 
-def prepare_output(kind: Format, path: str) -> None:
+def prepare_output(kind: Format, path: PathLike) -> None:
     """Raises `InputError` now if `write_tracks` could not write there later."""
     if kind == "csv" and not is_csv(path):
         raise InputError(f"{path}: tracks from a CSV file are written as CSV; name a .csv file")
@@ -143,11 +166,15 @@ def prepare_output(kind: Format, path: str) -> None:
     prepare_folder(path if is_folder else Path(path).parent)
 
 
-def write_tracks(dataset: Dataset, path: str, tracks: Sequence[Boxes]) -> None:
-    """In the format of the input; or as CSV, if `path` says so."""
+def write_tracks(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:
+    """Writes a table for each scene, in the format that those were read from or as `.csv`."""
+    if len(scenes) != len(tracks):
+        raise InputError(f"tracks: expected one table for each of {len(scenes)} scenes")
+    kind, root, meta = data_set_of(scenes)
+    prepare_output(kind, path)
     if is_csv(path):
-        csv_boxes.write_csv(path, dataset.scenes, tracks)
-    elif dataset.format == "kitti":
-        kitti.write_results(dataset.root, path, dataset.scenes, tracks)
+        csv_boxes.write_csv(path, scenes, tracks)
+    elif kind == "kitti":
+        kitti.write_results(root, path, scenes, tracks)
     else:
-        write_submission(path, dataset.scenes, tracks, dataset.meta)
+        write_submission(path, scenes, tracks, meta)

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -155,6 +155,19 @@ class Unscored(NamedTuple):
     """Each frame's image, with the rectangles in which nothing was labelled."""
 
 
+Format = Literal["nuscenes", "kitti", "csv"]
+
+
+class DataSet(NamedTuple):
+    """Where a scene is from. That says how its tracks are written and scored."""
+
+    format: Format = "csv"
+    root: Path = Path()
+    """The KITTI folder, or the nuScenes table folder."""
+    meta: dict[str, Any] | None = None
+    """Of a nuScenes submission."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Scene:
     """One recording. All boxes are in one fixed frame and sorted by `frame`."""
@@ -187,6 +200,7 @@ class Scene:
     """The sensor's heading, if the input was in its frame. Tables of tracks then are too."""
     extra: Mapping[str, ndarray] = dataclasses.field(default_factory=dict)
     """The user's other columns, by `Boxes.detection`."""
+    data_set: DataSet = DataSet()
 
     @classmethod
     def of(cls, time: Any, center: Any, name: str = "scene", **columns: Any) -> "Scene":
@@ -204,6 +218,12 @@ class Scene:
 
     def replace(self, **fields: Any) -> "Scene":
         return dataclasses.replace(self, **fields)
+
+
+def data_set_of(scenes: Sequence[Scene]) -> DataSet:
+    """The one that all are from. Scenes of several count as one's own data."""
+    sources = {scene.data_set[:2] for scene in scenes}
+    return scenes[0].data_set if len(sources) == 1 else DataSet()
 
 
 def microseconds(seconds: Any) -> Int[ndarray, "..."]:

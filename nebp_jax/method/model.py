@@ -1,7 +1,7 @@
 """Everything that a tracker knows."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,10 +11,12 @@ from flax import struct
 from jax import Array
 from jaxtyping import Int
 
-from nebp_jax.bp.parameters import Parameters, Sensor
-from nebp_jax.bp.trees import Tree
+from nebp_jax.bp.parameters import Sensor
+from nebp_jax.bp.trees import Tree, take
+from nebp_jax.bp.types import Leaf
 from nebp_jax.data.scene import label_indices
 from nebp_jax.files import InputError
+from nebp_jax.method.parameters import Parameters
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.encoders import ENCODERS
 
@@ -37,7 +39,7 @@ class TrackerConfig:
     join: tuple[str, ...] = ()
     """Classes that the detector confuses, to track together: car+truck,bicycle+motorcycle."""
     steady_confidence: bool = True
-    """A confident track stays so through a dip of its score, and through one missed frame."""
+    """A confident track stays so through a dip of its score."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.velocity_outliers < 1:
@@ -129,15 +131,25 @@ class Model:
     def with_parameters(self, **values: Any) -> "Model":
         """Sets fields of `parameters`, each to one value for all classes or to one for each.
 
-        A field of `Sensor` is set for all sensors.
+        They hold for all sensors, and for `plain()` too.
         """
-        old, named = self.parameters._asdict(), self.sensor_parameters
-        new = {name: np.full(old[name].shape, value, np.float32) for name, value in values.items()}
+        shapes = {name: np.shape(getattr(self.parameters, name)) for name in values}
+        new = {name: np.full(shapes[name], value, np.float32) for name, value in values.items()}
+        return self.changed(lambda parameters: parameters._replace(**new))
+
+    def changed(self, change: Callable[[Parameters], Parameters]) -> "Model":
+        """With `change` made to the parameters of each sensor, and to those of plain BP."""
+        named = self.sensor_parameters
         if named is not None:
-            count, names = len(self.sensor_names), set(new) & set(Sensor._fields)
-            named = named._replace(**{n: np.repeat(new[n][:, None], count, 1) for n in names})
-        parameters = self.parameters._replace(**new)
-        return dataclasses.replace(self, parameters=parameters, sensor_parameters=named)
+            each = (take(named, np.s_[:, n])._asdict() for n in range(len(self.sensor_names)))
+            sensors = [change(self.parameters._replace(**own)).sensor for own in each]
+            named = jax.tree.map(lambda *columns: _stacked(columns), *sensors)
+        return dataclasses.replace(
+            self,
+            parameters=change(self.parameters),
+            bp_parameters=self.bp_parameters and change(self.bp_parameters),
+            sensor_parameters=named,
+        )
 
     def with_join(self, *groups: str) -> "Model":
         """The same tracker, with groups of classes such as "car+truck" tracked together."""
@@ -148,6 +160,11 @@ class Model:
     def with_belief(self, belief: str) -> "Model":
         """The same tracker with "particle" or "gaussian" beliefs."""
         return dataclasses.replace(self, config=dataclasses.replace(self.config, belief=belief))
+
+
+def _stacked(columns: Sequence[Leaf]) -> Leaf:
+    """Side by side, on the host unless some are on a device or traced."""
+    return (jnp if any(isinstance(own, Array) for own in columns) else np).stack(columns, 1)
 
 
 def stack(rows: Sequence[Tree]) -> Tree:

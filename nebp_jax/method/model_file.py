@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from flax import traverse_util
 
-from nebp_jax.bp.parameters import Parameters, Sensor
+from nebp_jax.bp.parameters import Sensor
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
+from nebp_jax.method import released
 from nebp_jax.method.model import Model, TrackerConfig
-from nebp_jax.method.plain import NEUTRAL
+from nebp_jax.method.parameters import Parameters
 from nebp_jax.nn.config import NetworkConfig
 
-VERSION = 2
+VERSION = 3
 SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"
 
 
@@ -31,35 +32,32 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "added_classes": model.added_classes,
         "cell_size": model.cell_size,
     }
-    tree = {"parameters": model.parameters._asdict(), "weights": model.weights or {}}
+    tree = {"parameters": model.parameters.by_name(), "weights": model.weights or {}}
     if model.bp_parameters is not None:
-        tree["bp_parameters"] = model.bp_parameters._asdict()
+        tree["bp_parameters"] = model.bp_parameters.by_name()
     if model.sensor_parameters is not None:
         tree["sensor_parameters"] = model.sensor_parameters._asdict()
     arrays = traverse_util.flatten_dict(tree, sep="/")
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
 
-def _from_version_1(header: Mapping[str, Any], tree: dict[str, Any]) -> tuple[Any, Any]:
-    """What it lacks gets the values at which it changes nothing."""
-    off = dict.fromkeys(("motion_mixture", "multisensor", "steady_confidence"), False)
-    config = header["config"] | off | {"join": ()}
-    rows = len(header["classes"])
-    added = {name: np.full((rows, *np.shape(v)), v, np.float32) for name, v in NEUTRAL.items()}
-    groups = {name: added | tree[name] for name in ("parameters", "bp_parameters") if name in tree}
-    return {**header, "config": config, "sensor_names": (), "added_classes": 0}, tree | groups
-
-
 def unpack(
-    path: PathLike, version: int, header: Mapping[str, Any], arrays: dict[str, np.ndarray]
+    path: PathLike,
+    version: int,
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    places: Mapping[str, int] | None = None,
 ) -> Model:
-    """Undoes `pack` of that `version` for what was read from `path`. Other arrays are ignored."""
+    """Undoes `pack` of that `version` for what was read from `path`. Other arrays are ignored.
+
+    `places` are those of an older checkpoint.
+    """
     tree = traverse_util.unflatten_dict(arrays, sep="/")
     try:
-        if version == 1:
-            header, tree = _from_version_1(header, tree)
+        if version < 3:
+            header, tree = released.upgraded(version, header, tree, places or {})
         for_bp, names = tree.get("bp_parameters"), tuple(header["sensor_names"])
-        join = tuple(header["config"]["join"])
+        named, join = tree.get("sensor_parameters"), tuple(header["config"]["join"])
         network = header["config"]["network"]
         network = NetworkConfig(**network | {"features": tuple(network["features"])})
         return Model(
@@ -72,7 +70,7 @@ def unpack(
             knows_velocity=header["knows_velocity"],
             trained_on=json.dumps(header["trained_on"]),
             sensor_names=names,
-            sensor_parameters=Sensor(**tree["sensor_parameters"]) if names else None,
+            sensor_parameters=Sensor(*(named[n] for n in Sensor._fields)) if names else None,
             added_classes=header["added_classes"],
             cell_size=tuple(header.get("cell_size", ())),
         )

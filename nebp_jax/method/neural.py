@@ -8,20 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nebp_jax.bp.association import Association, Weights, associate_from
-from nebp_jax.bp.parameters import Parameters
+from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.records import Origin, gains_of
 from nebp_jax.bp.stages import Likelihood, track_score
 from nebp_jax.bp.trees import Tree
 from nebp_jax.bp.types import Objects, Scan
 from nebp_jax.method.model import Model
-from nebp_jax.nn.enhancement import apply_logits
+from nebp_jax.nn.enhancement import added_mu, odds_mu, omega_of
 from nebp_jax.nn.gnn import Gnn, Graph, Logits
 from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.layers import forward
 from nebp_jax.nn.memory import Scorer, as_score, remember, summarize
 from nebp_jax.nn.noise import NoiseNetwork, noise_inputs
-from nebp_jax.nn.sightings import is_seen
 
 
 class GnnPass(NamedTuple):
@@ -31,6 +29,17 @@ class GnnPass(NamedTuple):
     logits: Logits
 
 
+class Refinement(NamedTuple):
+    """The GNN's corrections of the association weights."""
+
+    omega: Float[Array, " J"]
+    """Towards 0 for a false alarm."""
+    mu: Float[Array, "I J"]
+    """Positive where an object and a measurement look alike."""
+    gnn: GnnPass | None
+    """For `update`, where objects remember it."""
+
+
 def _if_known(model: Model, label: Array | int, neural: Tree, plain: Tree) -> Tree:
     """A class that the networks have not seen does without them."""
     if not model.added_classes:
@@ -38,51 +47,47 @@ def _if_known(model: Model, label: Array | int, neural: Tree, plain: Tree) -> Tr
     return jax.tree.map(partial(jnp.where, label < model.network_classes), neural, plain)
 
 
-def enhance(
+def refine(
     model: Model,
     label: Array | int,
-    parameters: Parameters,
     previous: Objects,
     predicted: Objects,
     scan: Scan,
     weights: Weights,
     likelihood: Likelihood,
     association: Association,
-) -> tuple[Association, GnnPass | None]:
-    """Runs the GNN on BP's messages, and BP again on the weights that it has enhanced."""
+) -> Refinement:
+    """Runs the GNN on BP's messages."""
+    neutral = jnp.ones_like(weights.birth), jnp.zeros_like(weights.pair)
     if model.weights is None:
-        return association, None
-    config, calibration = model.config.network, parameters.calibration
+        return Refinement(*neutral, None)
+    config, calibration = model.config.network, model.parameters_of(label).calibration
     trained_with = model.network_classes, model.knows_velocity
     graph = build_graph(config, *trained_with, previous, predicted, scan, weights, association)
     logits = forward(Gnn(config), model.weights["gnn"], graph)
-    enhanced = apply_logits(config, calibration, weights, graph, logits, likelihood.rare)
-    enhanced = _if_known(model, label, enhanced, weights)
-    return associate_from(enhanced, association.to_object), GnnPass(graph, logits)
+
+    omega, mu = omega_of(config, calibration, logits), neutral[1]
+    if config.matching == "add":
+        mu = added_mu(graph, logits, weights)
+    if config.matching == "odds":  # Data with few fast objects must not teach that there are none.
+        mu = omega * odds_mu(graph, logits, weights, calibration.rare_floor * likelihood.rare)
+    return Refinement(*_if_known(model, label, (omega, mu), neutral), GnnPass(graph, logits))
 
 
 def detection_noise(
-    model: Model, label: Array | int, parameters: Parameters, gnn: GnnPass | None
+    model: Model, label: Array | int, scan: Scan, gnn: GnnPass | None
 ) -> Float[Array, "J 2"] | None:
-    """Each measurement's `position_noise`, if the model was trained through BP."""
+    """Each measurement's own `position_noise`, if the model has a network for that."""
     if gnn is None or model.weights is None or "noise" not in model.weights:
         return None
     factors = forward(NoiseNetwork(), model.weights["noise"], noise_inputs(*gnn))
-    return parameters.sensor.position_noise * _if_known(model, label, factors, jnp.ones(2))
-
-
-def keep_seen(model: Model, objects: Objects) -> Objects:
-    """An object that a camera sees is not given up, however long it has been missed."""
-    if not model.uses_cameras:
-        return objects
-    due = jnp.where(is_seen(objects), jnp.maximum(objects.history.due, 1e-3), objects.history.due)
-    return objects._replace(history=objects.history._replace(due=due))
+    usual = model.parameters_of(label, scan.profile).sensor.position_noise
+    return usual * _if_known(model, label, factors, jnp.ones(2))
 
 
 def score(
     model: Model,
     label: Array | int,
-    parameters: Parameters,
     predicted: Objects,
     objects: Objects,
     scan: Scan,
@@ -93,8 +98,8 @@ def score(
 
     Without memory, the score is the paper's.
     """
-    config, calibration = model.config.network, parameters.calibration
-    model_based = track_score(calibration, objects, len(predicted.existence))
+    config, parameters = model.config.network, model.parameters_of(label, scan.profile)
+    model_based = track_score(parameters.calibration, objects, len(predicted.existence))
     if gnn is None or not config.memory:
         return objects, model_based, None
     assert model.weights is not None

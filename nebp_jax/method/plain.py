@@ -5,37 +5,29 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import logit
 
-from nebp_jax.bp.parameters import Parameters
 from nebp_jax.data.scene import name_of
 from nebp_jax.files import InputError
+from nebp_jax.method import counts
 from nebp_jax.method.model import Model, TrackerConfig, stack
+from nebp_jax.method.parameters import Parameters
 
 NEUTRAL: dict[str, Any] = {
+    **dict.fromkeys(("period", "scan_period", "climb", "process_noise_growth", "rare_floor"), 0),
+    **dict.fromkeys(("agile_noise", "fast_velocity", "manoeuvre_rates", "rare_shares"), (0, 0)),
+    **dict.fromkeys(("score_ratio", "score_levels"), (0, 0)),
+    **counts.NEVER_HIDDEN,
+    "box_gains": (1, 1, 1),
+    "heading_memory": 0,
     "motion_vote": (1, 0),
-    "period": 0,
-    "patience": 1e9,
-    "agile_noise": (0, 0),
-    "manoeuvre_rates": (0, 0),
-    "climb": 0,
     "height_noise": np.inf,
-    "scan_period": 0,
-    "view_rates": (0, 0.05),
-    "fast_velocity": (0, 0),
-    "rare_shares": (0, 0),
-    "rare_floor": 0,
-    "coast_below": np.inf,
     "score_map": (0, 1),
-    "score_levels": (0, 0),
+    "confident_above": 0,
 }
 """The values at which what we have added leaves the paper's model as it is."""
-VIEW_RATES = (0.02, 0.15)
-RARE_REGIMES: dict[str, Any] = {
-    "manoeuvre_rates": (0.02, 0.7),
-    "rare_shares": (0.05, 0.015),
-    "rare_floor": 1,
-}
-"""These are not fitted: data without fast or hidden objects must not teach that there are none."""
+REPORT_WEAK = {"declare_above": 0.002, "prune_below": 0.002}
+"""Weak tracks are reported with a low score. Lower thresholds than these mostly cost time."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,12 +65,10 @@ def fallback_model(beside: Model, classes: Sequence[str], config: PlainConfig) -
     """For `classes` that the model `beside` has not seen, with the same parts in use as that."""
     model, values = plain_model(classes, config), dict[str, Any]()
     if beside.config.motion_mixture:
-        values |= {"fast_velocity": 4 * config.speed, "agile_noise": 3 * config.process_noise}
-        values |= RARE_REGIMES
-    if np.any(beside.parameters.motion.period):
-        # `config` is for each frame, at any rate up to 40 Hz. Hidden objects are not reported.
-        values |= {"scan_period": 1 / 40, "view_rates": VIEW_RATES, "max_misses": 3}
-        values["survival"] = 0.96  # Else the hidden would linger, and take over new objects.
+        values |= counts.rare_regimes(config.speed, config.process_noise)
+    if np.any(beside.parameters.motion.period):  # `config` is for each frame, up to 40 Hz.
+        values |= counts.presence(counts.NO_MISSES, 0, detected=config.detection_probability)
+        values |= counts.ONE_MISS | {"scan_period": 1 / 40}
     if np.isfinite(beside.parameters.sensor.height_noise).any():
         values |= {"height_noise": 2 * config.position_noise, "climb": config.speed}
     mixed, multisensor = beside.config.motion_mixture, beside.config.multisensor
@@ -88,32 +78,24 @@ def fallback_model(beside: Model, classes: Sequence[str], config: PlainConfig) -
 
 def plain_parameters(config: PlainConfig) -> Parameters:
     """The paper's model of one class, with its thresholds and no region of interest."""
-    odds = config.detection_probability / (1 - config.detection_probability)
-    values: dict[str, Any] = {
+    p_d = logit(config.detection_probability), 0
+    paper: dict[str, Any] = {
         "survival": 0.999,
-        "detection": (np.log(odds), 0, 0),
+        "seen_detection": p_d,
         "clutter_density": config.clutter_density,
         "birth_density": config.birth_density,
-        "score_ratio": (0, 0),
         "position_noise": (config.position_noise, config.position_noise),
         "velocity_noise": (0.7, 0.15),
         "velocity_scale": 1.0,
         "process_noise": (config.process_noise, config.process_noise),
-        "process_noise_growth": 0,
         "birth_velocity": (config.speed, config.speed),
-        "box_gains": (1, 1, 1),
-        "heading_memory": 0,
         "region": np.inf,
         "prune_below": 1e-3,
-        "prune_lost_below": 1e-3,
         "unclaimed_above": 0.8,
         "declare_above": 0.5,
-        "max_misses": np.inf,
         "score_weights": (1, 0),
-        "confident_above": 0,
         "temperature": 1,
         "bias": 0,
     }
-    return Parameters.from_dict(
-        {name: np.array(v, np.float32) for name, v in (values | NEUTRAL).items()}
-    )
+    values = NEUTRAL | paper | {"hidden_detection": p_d}
+    return Parameters.from_dict({name: np.array(v, np.float32) for name, v in values.items()})

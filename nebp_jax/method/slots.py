@@ -1,16 +1,39 @@
-"""Empty arrays of the shapes that a model works with."""
+"""Slots: empty ones of the shapes that a model works with, and who holds them after a step."""
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Int
 
 from nebp_jax.bp.gaussian import Gaussian
 from nebp_jax.bp.mixture import Mixture
 from nebp_jax.bp.motion import REGIMES
 from nebp_jax.bp.particles import Particles
-from nebp_jax.bp.types import MAX_SENSORS, Box, History, Measurements, Objects, Scan
+from nebp_jax.bp.types import MAX_SENSORS, Box, History, Measurements, Objects, Scan, Standing
 from nebp_jax.method.measurements import CONTEXT_SIZE
 from nebp_jax.method.model import Model
 from nebp_jax.method.step import Estimates
 from nebp_jax.nn.memory import memory_size
+
+
+class Holders(NamedTuple):
+    """Of the I + J slots that a step returns."""
+
+    identity: Int[Array, " I+J"]
+    """-1 for an empty slot."""
+    detection: Int[Array, " I+J"]
+    """The name of its most probable measurement, or -1."""
+    order: Int[Array, " I+J"]
+    """The slots by falling existence. Whoever has less room keeps the first."""
+
+
+def holders(estimates: Estimates, held: Int[Array, " I"], arriving: Int[Array, " J"]) -> Holders:
+    """A legacy object keeps the name that it `held`, and a new one takes its measurement's."""
+    identity = jnp.where(estimates.existence > 0, jnp.concatenate([held, arriving]), -1)
+    detection = jnp.append(arriving, -1)[estimates.measurement]
+    return Holders(identity, detection, jnp.argsort(-estimates.existence))
 
 
 def context_size(model: Model) -> int:
@@ -37,7 +60,7 @@ def _beliefs(model: Model, *rows: int) -> Gaussian | Particles:
 
 def no_objects(model: Model, count: int) -> Objects:
     remembers = model.weights is not None and model.config.network.memory
-    widths = {"visible": [MAX_SENSORS], "votes": [len(model.classes)]}
+    widths = {"votes": [len(model.classes)]}
     return Objects(
         existence=_zeros(count),
         belief=Mixture(_zeros(count, REGIMES), _beliefs(model, count, REGIMES))
@@ -49,6 +72,8 @@ def no_objects(model: Model, count: int) -> Objects:
             count, memory_size(context_size(model), model.uses_cameras) if remembers else 0
         ),
         sensors=_sensors(model, count),
+        seen=_zeros(count, MAX_SENSORS + 1),
+        standing=Standing(*np.zeros((3, count), bool)),
     )
 
 
@@ -68,7 +93,8 @@ def no_measurements(model: Model, count: int) -> Measurements:
 def no_estimates() -> Estimates:
     flags, numbers = np.zeros(0, bool), np.zeros(0, np.int32)
     reals = _zeros(0)
-    return Estimates(_zeros(0, 4), _zeros(0, 4, 4), reals, reals, flags, numbers, reals)
+    moments = _zeros(0, 4), _zeros(0, 4, 4)
+    return Estimates(*moments, reals, reals, flags, flags, numbers, numbers, reals, flags)
 
 
 def no_input(model: Model, objects: int, measurements: int) -> tuple[Objects, Scan]:

@@ -1,4 +1,7 @@
-"""NEBP for one class and one scan (sec:statementMOT). Training and tracking all call this step."""
+"""NEBP for one class and one scan (the paper's "Statement of the NEBP for MOT Algorithm").
+
+Training and tracking all call `advance`. Its stages take the model and the number of a class.
+"""
 
 from typing import NamedTuple
 
@@ -6,24 +9,34 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from nebp_jax.bp.association import associate
-from nebp_jax.bp.stages import declare, give_birth, predict, prune, update, weigh
+from nebp_jax.bp import confidence, presence, stages
+from nebp_jax.bp.association import Association, Weights, associate
+from nebp_jax.bp.stages import Dynamics, Likelihood
 from nebp_jax.bp.trees import join
 from nebp_jax.bp.types import Leaf, Objects, Scan
 from nebp_jax.method.model import Model
-from nebp_jax.method.neural import GnnPass, detection_noise, enhance, keep_seen, score
+from nebp_jax.method.neural import GnnPass, detection_noise, refine, score
+from nebp_jax.nn.enhancement import enhance
+from nebp_jax.nn.sightings import is_seen
 
 
 class Estimates(NamedTuple):
+    """All that is reported of objects, besides their boxes."""
+
     state: Float[Leaf, "N 4"]
     covariance: Float[Leaf, "N 4 4"]
     existence: Float[Leaf, " N"]
     score: Float[Leaf, " N"]
     declared: Bool[Leaf, " N"]
+    confident: Bool[Leaf, " N"]
+    label: Int[Leaf, " N"]
+    """The likeliest class."""
     measurement: Int[Leaf, " N"]
     """The most probable measurement of this scan, or -1."""
     share: Float[Leaf, " N"]
     """The probability that it is this object's, if the object exists."""
+    matched: Bool[Leaf, " N"]
+    """Whether that measurement is likelier this object's than any other's."""
 
 
 class Intermediates(NamedTuple):
@@ -46,35 +59,85 @@ def advance(
     scan: Scan,
     any_velocity: bool = True,
 ) -> tuple[Objects, Estimates, Intermediates]:
-    """Takes I objects of class number `label` to I + J: the legacy ones, then the new ones.
+    """Takes I objects to I + J: the legacy ones, then the new ones.
 
     A caller who knows that no measurement has a velocity saves time with `any_velocity=False`.
     """
+    predicted = predict(model, label, previous, scan)
+    weights, likelihood = weigh(model, label, predicted, scan, any_velocity)
+    first = associate(weights)
+    omega, mu, gnn = refine(model, label, previous, predicted, scan, weights, likelihood, first)
+    last = first if gnn is None else associate(enhance(weights, omega, mu))
+    objects, estimates, summary = update(model, label, key, predicted, scan, likelihood, last, gnn)
+    return objects, estimates, Intermediates(first.paired, last.paired, gnn, summary)
+
+
+def predict(
+    model: Model, label: Array | int, objects: Objects, scan: Scan, dynamics: Dynamics | None = None
+) -> Objects:
+    if model.uses_cameras:
+        objects = presence.with_sightings(objects, is_seen(objects))
+    return stages.predict(model.parameters_of(label).motion, objects, scan, dynamics)
+
+
+def weigh(
+    model: Model, label: Array | int, predicted: Objects, scan: Scan, any_velocity: bool = True
+) -> tuple[Weights, Likelihood]:
     parameters = model.parameters_of(label, scan.profile)
     by_measurement = model.parameters_of(scan.measurements.label, scan.profile)
     outliers = model.config.velocity_outliers if any_velocity else None
+    likelihood = stages.likelihood_of(parameters, predicted, scan, outliers)
+    return stages.weigh(parameters, by_measurement, predicted, scan, likelihood.log_f), likelihood
 
-    predicted = predict(parameters.motion, previous, scan)
-    weights, likelihood = weigh(parameters, by_measurement, predicted, scan, outliers)
-    model_based = associate(weights)
-    association, gnn = enhance(
-        model, label, parameters, previous, predicted, scan, weights, likelihood, model_based
-    )
-    noise = detection_noise(model, label, parameters, gnn)
-    legacy, origin = update(parameters, key, predicted, scan, likelihood, association, noise)
-    new = give_birth(parameters, legacy, scan, association, noise)
-    objects = prune(parameters.thresholds, join(keep_seen(model, legacy), new), scan)
-    objects, scores, summary = score(
-        model, label, parameters, predicted, objects, scan, origin, gnn
-    )
 
+def update(
+    model: Model,
+    label: Array | int,
+    key: PRNGKeyArray,
+    predicted: Objects,
+    scan: Scan,
+    likelihood: Likelihood,
+    association: Association,
+    gnn: GnnPass | None,
+) -> tuple[Objects, Estimates, Float[Array, "I+J summary"] | None]:
+    """Updates legacy objects, adds new ones, prunes, scores, and decides what is reported."""
+    parameters = model.parameters_of(label, scan.profile)
+    noise = detection_noise(model, label, scan, gnn)
+    legacy, origin = stages.update(parameters, key, predicted, scan, likelihood, association, noise)
+    new = stages.give_birth(parameters, legacy, scan, association, noise)
+    objects = stages.prune(parameters.thresholds, join(legacy, new), scan)
+    objects, scores, summary = score(model, label, predicted, objects, scan, origin, gnn)
+
+    measurement = jnp.concatenate([origin.best, jnp.arange(len(new.existence))])
+    share = jnp.concatenate([origin.share.max(1), jnp.ones_like(new.existence)])
+    matched = _strongest(measurement, objects.existence * share, len(new.existence))
+    declared, voted = (
+        presence.declare(parameters.thresholds, objects),
+        objects.history.votes.argmax(1),
+    )
+    steady, threshold = model.config.steady_confidence, model.parameters_of(voted).confident_above
+    standing = confidence.judge(
+        steady, threshold, scores, objects.standing, scan, declared, matched
+    )
     estimates = Estimates(
         state=objects.belief.mean,
         covariance=objects.belief.covariance,
         existence=objects.existence,
         score=scores,
-        declared=declare(parameters.thresholds, objects),
-        measurement=jnp.concatenate([origin.best, jnp.arange(len(new.existence))]),
-        share=jnp.concatenate([origin.share.max(1), jnp.ones_like(new.existence)]),
+        declared=declared,
+        confident=standing.confident,
+        label=voted,
+        measurement=measurement,
+        share=share,
+        matched=matched,
     )
-    return objects, estimates, Intermediates(model_based.paired, association.paired, gnn, summary)
+    return objects._replace(standing=standing), estimates, summary
+
+
+def _strongest(
+    measurement: Int[Array, " N"], claim: Float[Array, " N"], count: int
+) -> Bool[Array, " N"]:
+    """Which objects have the strongest `claim` to their measurement, of which there are `count`."""
+    claims = jnp.where(measurement == jnp.arange(count)[:, None], claim, -1)
+    owner = claims.argmax(1)[measurement]
+    return (measurement >= 0) & (claim > 0) & (owner == jnp.arange(len(claim)))

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from nebp_jax.data.inputs import Dataset
 from nebp_jax.data.kitti.folders import files_of
 from nebp_jax.data.kitti.text import read_rows
+from nebp_jax.data.scene import Scene, data_set_of
 from nebp_jax.files import InputError, read_bytes, write_text
 
 
-def nuscenes_devkit(dataset: Dataset, results: str, split: str) -> dict[str, Any]:
+def nuscenes_devkit(scenes: Sequence[Scene], results: str, split: str) -> dict[str, Any]:
     """The devkit's metrics_summary.json."""
     try:
         from nuscenes.eval.common.config import config_factory
@@ -29,7 +29,8 @@ def nuscenes_devkit(dataset: Dataset, results: str, split: str) -> dict[str, Any
         plain = Path(scratch, "results.json")
         plain.write_bytes(read_bytes(results))
         config = config_factory("tracking_nips_2019")
-        tables = dataset.root.name, str(dataset.root.parent)
+        root = data_set_of(scenes).root
+        tables = root.name, str(root.parent)
         try:
             evaluator = TrackingEval(config, str(plain), split, scratch, *tables, verbose=False)
             evaluator.main(render_curves=False)
@@ -48,17 +49,18 @@ def _joined(paths: Sequence[Path]) -> str:
     return "".join(lines)
 
 
-def trackeval_kitti(dataset: Dataset, results: str) -> dict[str, dict[str, float]]:
+def trackeval_kitti(scenes: Sequence[Scene], results: str) -> dict[str, dict[str, float]]:
     """TrackEval's figures for cars and pedestrians; all but `ids` in per cent."""
     try:
         import trackeval
     except ImportError as error:
         raise InputError(f"--official needs: pip install 'nebp_jax[kitti]' ({error})") from None
     with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
-        for name in (scene.name for scene in dataset.scenes):
-            for folder, source in (("label_02", dataset.root / "label_02"), ("results", results)):
+        for name in (scene.name for scene in scenes):
+            labels = data_set_of(scenes).root / "label_02"
+            for folder, source in (("label_02", labels), ("results", results)):
                 write_text(Path(scratch, folder, f"{name}.txt"), _joined(files_of(source, name)))
-        lines = [f"{scene.name} empty 000000 {len(scene):06d}\n" for scene in dataset.scenes]
+        lines = [f"{scene.name} empty 000000 {len(scene):06d}\n" for scene in scenes]
         Path(scratch, "evaluate_tracking.seqmap.training").write_text("".join(lines))
         folders = {"GT_FOLDER": scratch, "TRACKERS_FOLDER": scratch, "TRACKER_SUB_FOLDER": ""}
         outputs = ("OUTPUT_SUMMARY", "OUTPUT_DETAILED", "PLOT_CURVES", "PRINT_RESULTS")

@@ -9,9 +9,9 @@ from jaxtyping import Int
 from numpy import ndarray
 
 from nebp_jax.data.geometry import transform
-from nebp_jax.data.inputs import Dataset
+from nebp_jax.data.kitti import dataset as kitti
 from nebp_jax.data.nuscenes import CLASSES
-from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.data.scene import Boxes, Scene, data_set_of
 from nebp_jax.files import InputError
 from nebp_jax.metrics.unscored import scored
 
@@ -25,6 +25,8 @@ class Protocol:
     """Boxes at least this far from the ego vehicle do not count."""
     match_distance: float = 2.0
     frame_seconds: float = 0.5
+    as_written: bool = True
+    """Leave out the tracked boxes that a file of results would lack."""
 
 
 NUSCENES = Protocol(
@@ -37,15 +39,10 @@ KITTI = Protocol(("car", "cyclist", "pedestrian"), frame_seconds=0.1)
 """Our own figures on KITTI. The benchmark's are TrackEval's."""
 
 
-def protocol_for(dataset: Dataset, match_distance: float = 2.0) -> Protocol:
-    if dataset.format == "csv":
-        return protocol_of(dataset.scenes, match_distance)
-    protocol = NUSCENES if dataset.format == "nuscenes" else KITTI
-    return dataclasses.replace(protocol, match_distance=match_distance)
-
-
 def protocol_of(scenes: Sequence[Scene], match_distance: float = 2.0) -> Protocol:
-    """Rules for one's own data: every class of the truth counts, at any range."""
+    """That of their data set. In one's own data, every class of the truth counts at any range."""
+    if official := {"nuscenes": NUSCENES, "kitti": KITTI}.get(data_set_of(scenes).format):
+        return dataclasses.replace(official, match_distance=match_distance)
     names: dict[str, str] = {}
     for scene in scenes:
         if scene.truth is None:
@@ -78,6 +75,8 @@ def timeline(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protoco
         if scene.truth is None:
             raise InputError(f"scene {scene.name}: it has no ground truth")
         truth = _fill_gaps(_visible(scene.truth, scene, protocol), scene.timestamps)
+        if protocol.as_written and scene.data_set.format == "kitti":
+            boxes = kitti.in_view(scene, boxes)
         boxes = _with_mean_scores(_visible(boxes, scene, protocol))
         boxes = _fill_gaps(boxes, scene.timestamps)
         truth, boxes = scored(scene, truth, boxes, protocol.match_distance)

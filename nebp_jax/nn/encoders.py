@@ -1,4 +1,4 @@
-"""g_shape (eq:feat_shape_a, eq:feat_shape_b): one encoder for each source of shape data."""
+"""g_shape (the paper's "Feature Extraction"): one encoder for each source of shape data."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ class BoxEncoder(nn.Module):
 
 
 class PatchEncoder(nn.Module):
-    """Two convolutions and an MLP on a patch of a detector's feature map (subsec:exp_imp)."""
+    """Two convolutions and an MLP on a patch of a detector's feature map, as in the paper."""
 
     size: int
 

@@ -10,49 +10,54 @@ from nebp_jax.bp.parameters import Calibration
 from nebp_jax.bp.shapes import expect
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Graph, Logits
+from nebp_jax.nn.graph import normalized
 
 
 def calibrated(logits: Float[Array, " J"], temperature: Array, bias: Array) -> Float[Array, " J"]:
-    """omega of eq:nebp_omega. An infinite temperature gives an exact step."""
+    """omega = sigmoid(T (omega* - delta)). An infinite temperature gives an exact step."""
     exact = jnp.isinf(temperature) | jnp.isinf(bias)
     scaled = jnp.where(exact, 1, temperature) * (logits - jnp.where(exact, 0, bias))
     return jnp.where(exact, logits >= bias, jax.nn.sigmoid(scaled))
 
 
 def enhance(weights: Weights, omega: Float[Array, " J"], mu: Float[Array, "I J"]) -> Weights:
-    """eq:beta_enhanced and eq:nebp_combine_b. `mu` must be zero wherever a slot is empty."""
+    """The weights for the second run of BP. `mu` must be zero wherever a slot is empty.
+
+    With C_i the sum of beta_i(a) over all a:
+
+    beta_i(0) <- beta_i(0) / C_i
+    beta_i(j) <- omega_j beta_i(j) / C_i + mu_ij, but no less than 0
+    c_j       <- omega_j c_j
+    """
     objects, measurements = expect("weights.pair", weights.pair, (None, None))
     expect("omega", omega, (measurements,))
     expect("mu", mu, (objects, measurements))
-    normalizer = weights.miss + weights.pair.sum(1)  # C_q
-    return Weights(
-        miss=weights.miss / normalizer,
-        pair=omega * weights.pair / normalizer[:, None] + mu,
-        birth=omega * weights.birth,
-    )
+    miss, pair, birth = normalized(weights)
+    pair = omega * pair + mu
+    return Weights(miss, jnp.where(pair < 0, 0, pair), omega * birth)
 
 
-def apply_logits(
-    config: NetworkConfig,
-    calibration: Calibration,
-    weights: Weights,
-    graph: Graph,
-    logits: Logits,
-    rare: Float[Array, "I J"] | float,
-) -> Weights:
-    """The weights for the second run of BP. `rare` is each pair's share from the rare regimes."""
-    omega = jnp.ones_like(weights.birth)
-    if config.rejection:
-        omega = calibrated(logits.true_detection, calibration.temperature, calibration.bias)
-    gate, nothing = graph.gate, jnp.zeros_like(weights.pair)
-    if config.matching == "odds":
-        slack = graph.slack * weights.miss[:, None] * gate.of_measurements(1 + weights.birth)
-        gain = jnp.exp(jnp.clip(logits.same_object - graph.model_based, -15, 15))
-        pair = gate.overlay(gain * (gate.of_pairs(weights.pair) + slack), weights.pair)
-        # Training data with few fast objects must not teach that there are none.
-        pair = jnp.maximum(pair, calibration.rare_floor * rare * weights.pair)
-        return Weights(weights.miss, omega * pair, omega * weights.birth)
-    mu = jax.nn.relu(logits.same_object) * (graph.reach > 0)  # eq:nebp_mu
-    return enhance(
-        weights, omega, gate.overlay(mu, nothing) if config.matching == "add" else nothing
-    )
+def omega_of(config: NetworkConfig, calibration: Calibration, logits: Logits) -> Float[Array, " J"]:
+    if not config.rejection:
+        return jnp.ones_like(logits.true_detection)
+    return calibrated(logits.true_detection, calibration.temperature, calibration.bias)
+
+
+def added_mu(graph: Graph, logits: Logits, weights: Weights) -> Float[Array, "I J"]:
+    """The paper's: mu = ReLU(mu*)."""
+    mu = jax.nn.relu(logits.same_object) * (graph.reach > 0)
+    return graph.gate.overlay(mu, jnp.zeros_like(weights.pair))
+
+
+def odds_mu(
+    graph: Graph, logits: Logits, weights: Weights, floor: Float[Array, "I J"] | float
+) -> Float[Array, "I J"]:
+    """The mu that takes a pair from BP's log odds l to mu*, where omega is 1.
+
+    beta + mu = exp(mu* - l) (beta + slack), but no less than `floor` beta
+    """
+    (miss, beta, birth), gate = normalized(weights), graph.gate
+    slack = graph.slack * miss[:, None] * gate.of_measurements(1 + birth)
+    gain = jnp.exp(jnp.clip(logits.same_object - graph.model_based, -15, 15))
+    corrected = gate.overlay(gain * (gate.of_pairs(beta) + slack), beta)
+    return jnp.maximum(corrected, floor * beta) - beta

@@ -1,4 +1,4 @@
-"""The bipartite GNN of sec:statementMOT."""
+"""The bipartite GNN of the paper's "Statement of the NEBP for MOT Algorithm"."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -92,7 +92,7 @@ class Gnn(nn.Module):
             return node_network(jnp.concatenate([nodes, received, side.alone[:, None]], -1))
 
         of_objects, of_measurements = nodes[:count], nodes[count:]
-        for _ in range(self.config.gnn_rounds):  # eq:gnn_a_to_b to eq:gnn_b
+        for _ in range(self.config.gnn_rounds):
             shared = from_object(of_objects)[:, None] + from_edge
             shared += gate.of_measurements(from_measurement(of_measurements))
             to_measurement = nn.leaky_relu(shared + graph.to_measurement[..., None] * per_message)

@@ -9,7 +9,7 @@ from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.gating import Gate, best_of_each
 from nebp_jax.bp.linalg import norm
 from nebp_jax.bp.sensing import logit
-from nebp_jax.bp.types import Box, History, Objects, Scan
+from nebp_jax.bp.types import Box, History, Measurements, Objects, Scan
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Graph, Nodes
 from nebp_jax.nn.sightings import same_match
@@ -17,6 +17,12 @@ from nebp_jax.nn.sightings import same_match
 _SLACK = 0.01
 _TYPICAL_POSITION = (25.0, 0.0)
 """Where an object is taken to be when nobody knows where the sensor is."""
+
+
+def normalized(weights: Weights) -> Weights:
+    """With each object's weights divided by their sum, the paper's C_q."""
+    total = weights.miss + weights.pair.sum(1)
+    return weights._replace(miss=weights.miss / total, pair=weights.pair / total[:, None])
 
 
 def class_of(history: History, classes: int) -> Float[Array, "N classes"]:
@@ -69,6 +75,11 @@ def history_features(history: History) -> Float[Array, "N 5"]:
     )
 
 
+def log_spread(objects: Objects) -> Float[Array, " N"]:
+    covariance = objects.belief.covariance
+    return jnp.log(covariance[:, 0, 0] + covariance[:, 1, 1] + 0.01) / 3
+
+
 def pair_features(predicted: Objects, scan: Scan, gate: Gate) -> Float[Array, "I K 9"]:
     """How each measurement in the gate differs from its predicted object."""
     measurements, own = scan.measurements, predicted.box
@@ -101,6 +112,48 @@ def pair_features(predicted: Objects, scan: Scan, gate: Gate) -> Float[Array, "I
     )
 
 
+def _details(
+    config: NetworkConfig, previous: Objects, predicted: Objects, measurements: Measurements
+) -> tuple[Float[Array, "I details"], Float[Array, "J details"]]:
+    """In the paper, an object's existence and a measurement's score."""
+    ours, theirs = columns(previous.existence), columns(measurements.score)
+    if config.memory:
+        means, _ = jnp.split(previous.memory, 2, axis=1)
+        ours = columns(ours, history_features(previous.history), log_spread(predicted), means)
+    if config.context:
+        theirs = columns(theirs, logit(measurements.score) / 2, measurements.context)
+    if not (config.memory or config.context):
+        return ours, theirs
+    # One network reads both sides, so each gets columns of its own.
+    after, before = theirs.shape[1], ours.shape[1]
+    return jnp.pad(ours, ((0, 0), (0, after))), jnp.pad(theirs, ((0, 0), (before, 0)))
+
+
+def _features(
+    config: NetworkConfig, scan: Scan, state: Array, side: Objects | Measurements, *details: Array
+) -> tuple[Float[Array, "N motion"], dict[str, Array]]:
+    """The inputs of g_motion and of g_shape ("Feature Extraction")."""
+    motion = columns(position_from_ego(state, scan) / 50, state[:, 2:] / 10)
+    if config.relative_geometry:
+        motion = relative_motion(state, side.box, scan)
+    shapes = {"box": box_features(config, state, side.box, scan), **side.sensors}
+    return columns(motion, *details), {name: shapes[name] for name in config.features}
+
+
+def _edges(
+    config: NetworkConfig, predicted: Objects, scan: Scan, gate: Gate, weights: Weights, p: Array
+) -> Float[Array, "I K edge"]:
+    """In the paper, beta_i(j) / C_q alone. `p` is BP's probability of each pair in the gate."""
+    pair = gate.of_pairs(weights.pair)
+    if not config.relative_geometry:
+        return pair[..., None]
+    log_odds = jnp.log(pair / weights.miss[:, None] + 1e-6)
+    edges = [pair, log_odds / 5, p, pair_features(predicted, scan, gate)]
+    if "camera" in config.features:
+        edges.append(same_match(predicted, scan.measurements, gate))
+    return jnp.dstack(edges)
+
+
 def build_graph(
     config: NetworkConfig,
     classes: int,
@@ -111,72 +164,35 @@ def build_graph(
     weights: Weights,
     association: Association,
 ) -> Graph:
-    """The GNN's input, from the first run of BP. Unless it `knows_velocity`, that is hidden."""
-    measurements, alive = scan.measurements, previous.existence > 0
+    """The GNN's input, from the first run of BP ("GNN Topology and BP Message Enhancement").
 
-    def nodes(valid: Array, state: Array, box: Box, sensors: dict, *more: Array) -> Nodes:
-        *details, alone = more
-        motion = columns(position_from_ego(state, scan) / 50, state[:, 2:] / 10)  # eq:feat_motion
-        if config.relative_geometry:
-            motion = relative_motion(state, box, scan)
-        motion = columns(motion, *details)
-        shapes = {"box": box_features(config, state, box, scan), **sensors}
-        return Nodes(valid, motion, {name: shapes[name] for name in config.features}, alone)
+    An object's node gets its features and beta_i(0) / C_q, and a measurement's gets its features
+    and xi_j(0) / C_v. An edge gets beta_i(j) / C_q and the messages phi_ij and nu_ji.
+    Unless the network `knows_velocity`, a measured one is hidden from it.
+    """
+    found, alive, weights = scan.measurements, previous.existence > 0, normalized(weights)
+    x, z = previous.belief.mean, found.value * jnp.where(jnp.arange(4) < 2, 1, knows_velocity)
+    ours, theirs = _details(config, previous, predicted, found)
+    of_objects = _features(config, scan, x, previous, class_of(previous.history, classes), ours)
+    of_found = _features(config, scan, z, found, jax.nn.one_hot(found.label, classes), theirs)
 
-    of_objects, of_measurements = columns(previous.existence), columns(measurements.score)
-    if config.memory:
-        means, _ = jnp.split(previous.memory, 2, axis=1)
-        variance = predicted.belief.covariance
-        spread = jnp.log(variance[:, 0, 0] + variance[:, 1, 1] + 0.01) / 3
-        of_objects = columns(of_objects, history_features(previous.history), spread, means)
-    if config.context:
-        of_measurements = columns(
-            of_measurements, logit(measurements.score) / 2, measurements.context
-        )
-    if config.memory or config.context:  # One network reads both sides: give each its own inputs.
-        widths = of_objects.shape[1], of_measurements.shape[1]
-        of_objects = columns(of_objects, jnp.zeros((len(of_objects), widths[1])))
-        of_measurements = columns(jnp.zeros((len(of_measurements), widths[0])), of_measurements)
-
-    of_objects = columns(class_of(previous.history, classes), of_objects)
-    of_measurements = columns(jax.nn.one_hot(measurements.label, classes), of_measurements)
-
-    offset = measurements.value[:, :2] - predicted.belief.mean[:, None, :2]
-    valid = alive[:, None] & measurements.valid
+    valid, offset = alive[:, None] & found.valid, z[:, :2] - predicted.belief.mean[:, None, :2]
     closeness = valid / (1 + (offset[..., 0] ** 2 + offset[..., 1] ** 2) / 16) ** 2
     slack = _SLACK * closeness * previous.existence[:, None] ** 2
     gate = best_of_each(association.paired + slack, config.neighbours)
-    pair, paired, slack = map(gate.of_pairs, (weights.pair, association.paired, slack))
+    p, slack = gate.of_pairs(association.paired), gate.of_pairs(slack)
 
-    normalizer = weights.miss + weights.pair.sum(1)  # C_q
-    edges = (pair / normalizer[:, None])[..., None]
-    if config.relative_geometry:
-        from_bp = jnp.stack([jnp.log(pair / weights.miss[:, None] + 1e-6) / 5, paired], -1)
-        edges = jnp.concatenate([edges, from_bp, pair_features(predicted, scan, gate)], -1)
-        if "camera" in config.features:
-            edges = jnp.dstack([edges, same_match(predicted, measurements, gate)])
-
-    value = measurements.value * jnp.where(jnp.arange(4) < 2, 1, knows_velocity)
-    unclaimed = (1 + weights.birth) / (1 + weights.birth + alive.sum())  # xi(0) / C_v
-    if config.relative_geometry:
-        unclaimed = association.unclaimed
-    state = previous.belief.mean
+    unclaimed, reach = (1 + weights.birth) / (1 + weights.birth + alive.sum()), valid.astype(float)
+    if config.relative_geometry:  # Neither of these grows with the size of a crowd.
+        unclaimed, reach = association.unclaimed, closeness
     return Graph(
-        nodes(alive, state, previous.box, previous.sensors, of_objects, weights.miss / normalizer),
-        nodes(
-            measurements.valid,
-            value,
-            measurements.box,
-            measurements.sensors,
-            of_measurements,
-            unclaimed,
-        ),
-        gate,
-        edges,
+        objects=Nodes(alive, *of_objects, weights.miss),
+        measurements=Nodes(found.valid, *of_found, unclaimed),
+        gate=gate,
+        edges=_edges(config, predicted, scan, gate, weights, p),
         to_measurement=jnp.log1p(gate.of_pairs(association.to_measurement)) / 5,
         to_object=gate.of_pairs(association.to_object),
-        # Weighed by closeness, a crowd does not swamp the sums.
-        reach=gate.of_pairs(closeness if config.relative_geometry else valid.astype(float)),
+        reach=gate.of_pairs(reach),
         slack=slack,
-        model_based=jnp.log((paired + slack + 1e-20) / (1 + _SLACK - paired)),
+        model_based=jnp.log((p + slack + 1e-20) / (1 + _SLACK - p)),
     )

@@ -18,6 +18,7 @@ from nebp_jax.nn.graph import (
     class_of,
     columns,
     history_features,
+    log_spread,
     pair_features,
     relative_motion,
 )
@@ -83,13 +84,13 @@ def summarize(
     config: NetworkConfig, classes: int, objects: Objects, score: Array, scan: Scan
 ) -> Float[Array, "N summary"]:
     """The input of the `Scorer`, for updated objects and their model-based `score`."""
-    state, covariance = objects.belief.mean, objects.belief.covariance
+    state = objects.belief.mean
     return columns(
         score,
         class_of(objects.history, classes),
         objects.existence,
         logit(objects.existence) / 5,
-        jnp.log(covariance[:, 0, 0] + covariance[:, 1, 1] + 0.01) / 3,
+        log_spread(objects),
         history_features(objects.history),
         relative_motion(state, objects.box, scan),
         box_features(config, state, objects.box, scan) * ("box" in config.features),

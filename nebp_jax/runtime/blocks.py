@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from nebp_jax.bp.types import Leaf, Scan
 from nebp_jax.method.model import Model
+from nebp_jax.method.slots import holders
 from nebp_jax.method.step import advance
 from nebp_jax.runtime.packings import Packings, snapshot
 
@@ -59,14 +60,12 @@ def run_block(model: Model, any_velocity: bool, block: Block) -> Progress:
         previous = packings.objects.unpack([progress.objects[:slots]])
         objects, estimates, _ = advance(model, block.label, key, previous, scan, any_velocity)
 
-        alive = objects.existence > 0
-        identity = jnp.where(alive, jnp.concatenate([progress.identity[:slots], numbers]), -1)
-        detection = jnp.where(estimates.measurement < 0, -1, numbers[estimates.measurement])
-        (table,), order = packings.objects.pack(objects, jnp), jnp.argsort(~alive, stable=True)
+        identity, detection, order = holders(estimates, progress.identity[:slots], numbers)
+        (table,) = packings.objects.pack(objects, jnp)
         (seen,) = packings.snapshots.pack(snapshot(objects, estimates), jnp)
         return Progress(
             now + 1,
-            jnp.where(alive[order, None], table[order], 0),
+            jnp.where(identity[order, None] >= 0, table[order], 0),
             identity[order],
             progress.snapshots.at[now].set(seen),
             progress.numbers.at[now].set(jnp.stack([identity, detection], 1)),

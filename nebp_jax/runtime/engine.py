@@ -14,6 +14,7 @@ from jaxtyping import UInt32
 from nebp_jax.bp.trees import take
 from nebp_jax.bp.types import Leaf, Scan
 from nebp_jax.method.model import Model
+from nebp_jax.method.slots import holders
 from nebp_jax.method.step import Intermediates, advance
 from nebp_jax.runtime import programs
 from nebp_jax.runtime.blocks import Block, Progress, run_block
@@ -42,7 +43,9 @@ def _advance(
         scan = Scan(packings.measurements.unpack(measurements), *clock)
         previous = packings.objects.unpack(objects)
         updated, estimates, intermediates = advance(model, label, key, previous, scan, any_velocity)
-        return packings.results.pack((updated, estimates), jnp), intermediates
+        slots, held = jnp.arange(len(updated.existence)), len(previous.existence)
+        parent, found, _ = holders(estimates, slots[:held], slots[held:])
+        return packings.results.pack((parent, found, updated, estimates), jnp), intermediates
 
     return _for_each_lane(one, *packings.lanes.unpack(inputs.lanes), *inputs[1:])
 

@@ -160,16 +160,12 @@ def advance_all(
     else:  # All calls are under way before we wait for one.
         answers = list(map(start_on, calls))
 
-    legacy, offered = len(live.lane), [call.measurements.ravel() for call in calls]
-    starts = itertools.accumulate(map(len, offered), initial=0)
-    done = zip(calls, answers, starts, strict=False)
-    found = concatenate([_survivors(call, legacy, start, *answer) for call, answer, start in done])
+    done = zip(calls, answers, strict=True)
+    found = concatenate([_survivors(call, len(live.lane), *answer) for call, answer in done])
     lane = np.concatenate([live.lane, detected.lane])[found[0]]
     order = np.lexsort((found[0], lane))
-    parent, start, results, summary = take(found, order)
-    objects, estimates = packings.results.unpack(results)
-    slot = estimates.measurement
-    best = np.where(slot < 0, -1, np.concatenate(offered)[start + slot])
+    parent, best, results, summary = take(found, order)
+    *_, objects, estimates = packings.results.unpack(results)
     identity = np.concatenate([live.identity, detected.number])[parent]
     padded = _by_capacity(calls, [intermediates for _, intermediates in answers if intermediates])
     table = ObjectTable(objects, lane[order], identity)
@@ -177,18 +173,15 @@ def advance_all(
 
 
 def _survivors(
-    call: _Call, legacy: int, start: int, results: Packed, intermediates: Intermediates | None
+    call: _Call, legacy: int, results: Packed, intermediates: Intermediates | None
 ) -> tuple[Int[ndarray, " N"], Int[ndarray, " N"], Packed, Float[ndarray, "N summary"] | None]:
-    """Of each slot that now holds an object: its parent, its lane's start, results and summary.
-
-    Starts count the slots for measurements of all calls.
-    """
-    parents = np.concatenate([call.objects, legacy + call.measurements], 1)
+    """Of each slot that now holds an object: its parent, its measurement, results and summary."""
+    rows = np.concatenate([call.objects, legacy + call.measurements], 1)
     results, summary = jax.tree.map(np.asarray, (results, intermediates and intermediates.summary))
-    existence = results[0][..., 0]  # The first leaf of `Objects`.
-    alive = ((existence != 0) & call.kept).nonzero()
-    starts = start + alive[0] * call.measurements.shape[1]
-    return parents[alive], starts, *take((results, summary), alive)
+    parent, found = np.moveaxis(results[0][..., :2].astype(int), -1, 0)  # As slots of the call.
+    lane, _ = alive = ((parent >= 0) & call.kept).nonzero()
+    measurement = np.where(found[alive] < 0, -1, rows[lane, found[alive]] - legacy)
+    return rows[lane, parent[alive]], measurement, *take((results, summary), alive)
 
 
 def _by_capacity(calls: Sequence[_Call], recorded: Sequence[Intermediates]) -> list[Padded]:

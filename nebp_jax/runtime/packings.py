@@ -1,6 +1,6 @@
 """What goes into the compiled step and comes out of it, and how that is packed."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -29,8 +29,6 @@ class Snapshot(NamedTuple):
 
     estimates: Estimates
     box: Box
-    label: Int[Leaf, " N"]
-    """The likeliest class."""
     regimes: Float[Leaf, "N regimes"]
 
 
@@ -38,7 +36,7 @@ def snapshot(objects: Objects, estimates: Estimates) -> Snapshot:
     """On the host or under `jit`."""
     lone = np.ones((len(objects.existence), 1), np.float32)
     regimes = objects.belief.weights if isinstance(objects.belief, Mixture) else lone
-    return Snapshot(estimates, objects.box, objects.history.votes.argmax(1), regimes)
+    return Snapshot(estimates, objects.box, regimes)
 
 
 class Packings:
@@ -49,5 +47,5 @@ class Packings:
         self.lanes = Packing((label, clock))
         self.objects = Packing(objects)
         self.measurements = Packing(scan.measurements)
-        self.results = Packing((objects, estimates))
-        self.snapshots = Packing(snapshot(objects, estimates)._replace(label=label))
+        self.results: Packing[Any] = Packing((label, label, objects, estimates))
+        self.snapshots = Packing(snapshot(objects, estimates))

@@ -1,4 +1,4 @@
-"""The paper's experiments (subsec:performance): ablations, temperatures and detectors."""
+"""The paper's experiments ("Numerical Results"): ablations, temperatures and detectors."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path

@@ -22,7 +22,7 @@ from nebp_jax.runtime.recordings import runs_in_blocks
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.camera import detections_at
 from nebp_jax.sensors.source import MapSource, Sources, cell_size, with_camera
-from nebp_jax.tracking.confidence import mark
+from nebp_jax.tracking.confidence import marks_of
 from nebp_jax.tracking.looking import look_for
 from nebp_jax.tracking.recorded import Recorded, in_blocks
 from nebp_jax.tracking.smoothing import smooth
@@ -166,7 +166,7 @@ def _look_again(
     outcome: Outcome,
     classes: int,
 ) -> None:
-    """Overwrites each object's `data` with that at its estimate, as eq:feat_shape_a asks."""
+    """Overwrites each object's `data` with that at its estimate, as the paper does."""
     centers = np.column_stack([outcome.estimates.state[:, :2], outcome.live.objects.box.height])
     owner = outcome.live.lane // classes
     for number in np.unique(owner):
@@ -214,32 +214,22 @@ def _scan_by_scan(
     return (take(everything, np.flatnonzero(scene == number)) for number in range(len(group)))
 
 
-def _boxes(model: Model, prepared: Prepared, paths: Trajectories) -> Boxes:
-    boxes = as_boxes(model.classes, paths, prepared.origins)
-    return boxes.replace(frame=prepared.scans.frame[boxes.frame])
-
-
 def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool = False) -> Boxes:
     """The boxes at the end of each frame, from the `paths` of all live objects."""
     scene, scans, origins, _ = prepared
     if offline:
         paths = smooth(model, paths, scene.timestamps[scans.frame], origins, scans.ends_frame)
-    given = scene.detections.detection
+    given, frame = scene.detections.detection, scans.frame[paths.scan]
     rows = np.append(np.where(given < 0, np.arange(len(given)), given), -1)
-    last = scans.ends_frame[paths.scan]
-    detection = rows[detections_of(paths, scans.frame[paths.scan])][last]
-    boxes = _boxes(model, prepared, take(paths, last)).replace(detection=detection)
-    declared = paths.estimates.declared[last] | offline
-    ego = None if scene.ego is None else scene.ego[boxes.frame]
-    marks, _ = mark(model, boxes, declared, {}, ego)
-    return boxes.replace(confident=marks)[declared | marks]
+    shown = scans.ends_frame[paths.scan] & (paths.estimates.declared | offline)
+    boxes = as_boxes(model.classes, take(paths, shown), origins)
+    boxes = boxes.replace(frame=frame[shown], detection=rows[detections_of(paths, frame)][shown])
+    return boxes.replace(confident=marks_of(model, boxes)) if offline else boxes
 
 
 def track_prepared(
     model: Model, group: Sequence[Prepared], sources: Sources, seed: int
 ) -> list[Boxes]:
-    """Just the declared boxes, as searches judge them."""
-    found = zip(group, follow(model, group, sources, seed), strict=True)
-    return [
-        _boxes(model, own, take(paths, own.scans.ends_frame[paths.scan])) for own, paths in found
-    ]
+    """What `track` gives for the classes of `model`."""
+    found = follow(model, group, sources, seed, undeclared=True)
+    return [report(model, own, paths) for own, paths in zip(group, found, strict=True)]

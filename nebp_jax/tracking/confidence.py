@@ -1,63 +1,31 @@
-"""Which tracks are taken to be real. That never depends on a later frame."""
+"""Judges and counts finished tracks, by the rule of the step."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 from numpy import ndarray
 
+from nebp_jax.bp.confidence import is_confident
 from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.method.model import Model
 
-_ENTER, _STAY = 1.05, 0.7
-"""Shares of `confident_above`. Between the two, a track remains what it was."""
-_UNDOUBTED = 0.95
-"""The share of its score that an undetected object keeps if no sensor expected it."""
-_SWEPT = 0.15
-"""Radians. An object that is missed after its bearing has changed more may have left the view."""
 
-Standing = Mapping[int, tuple[int, bool, float, float]]
-"""For each track, as of its last confident frame: that frame, whether it was missed, its bearing,
-and its score when it was last detected."""
-
-
-def within_reach(model: Model, threshold: float, score: Float[ndarray, " N"]) -> float:
-    """`threshold`, lowered if scores crowd so closely above it that few tracks would enter."""
-    above = score[score >= threshold]
-    if not (model.config.steady_confidence and len(above)):
-        return threshold
-    halfway = (threshold + float(np.median(above))) / 2
-    return min(threshold, halfway / _ENTER)
-
-
-def mark(
-    model: Model,
-    boxes: Boxes,
-    declared: Bool[ndarray, " N"],
-    before: Standing,
-    ego: Float[ndarray, "*N 3"] | None = None,
-) -> tuple[Bool[ndarray, " N"], Standing]:
-    """Which of `boxes`, sorted by frame, are confident, and how the tracks stand after them.
-
-    A confident track is carried through one miss, even if it is not `declared` then.
-    """
-    thresholds = np.append(model.parameters.thresholds.confident_above, -np.inf)
+def marks_of(model: Model, tracks: Boxes) -> Bool[ndarray, " N"]:
+    """Which boxes are confident. If none names its detection, all count as detected."""
+    thresholds = np.append(model.parameters.thresholds.confident_above, np.float32(-np.inf))
+    order = np.lexsort((tracks.frame, tracks.identity))
+    boxes, steady = tracks[order], model.config.steady_confidence
     threshold = thresholds[label_indices(boxes.label, model.classes)]
-    steady = model.config.steady_confidence
-    marks, after = declared & (boxes.score >= (_ENTER if steady else 1) * threshold), dict(before)
-    rows = np.flatnonzero(boxes.score >= _STAY * threshold if steady else marks)
-    x, y, _ = np.zeros((3, len(boxes))) if ego is None else (boxes.center - ego).T
-    columns = boxes.identity, boxes.frame, boxes.score, boxes.detection >= 0, np.arctan2(y, x)
-    for row, *box in zip(rows.tolist(), *(own[rows].tolist() for own in columns), strict=True):
-        identity, frame, score, detected, bearing = box
-        last, was_missed, earlier, usual = after.get(identity, (-2, True, 0, score))
-        missed = not declared[row] or not (detected or score >= _UNDOUBTED * usual)
-        in_view = declared[row] or abs(math.remainder(bearing - earlier, math.tau)) < _SWEPT
-        if marks[row] or (last == frame - 1 and in_view and not (missed and was_missed)):
-            marks[row] = True
-            after[identity] = frame, missed, bearing, score if detected else usual
-    return marks, after
+    enters, stays = (
+        is_confident(steady, threshold, boxes.score.astype(np.float32), held)
+        for held in (False, True)
+    )
+    detected = (boxes.detection >= 0) | (boxes.detection < 0).all()
+    follows = (np.diff(boxes.identity) == 0) & (np.diff(boxes.frame) == 1) & detected[:-1]
+    for row in np.flatnonzero(follows & (stays & ~enters)[1:]).tolist():
+        enters[row + 1] = enters[row]
+    return enters[np.argsort(order)]
 
 
 def counted(identity: Int[ndarray, " N"], numbers: Mapping[int, int], given: int) -> dict[int, int]:
@@ -77,9 +45,6 @@ def confident(model: Model, tracks: Boxes, *, renumber: bool = False) -> Boxes:
 
     With `renumber`, identities count 1, 2, 3 as tracks become confident.
     """
-    order, marks = np.argsort(tracks.frame, kind="stable"), np.zeros(len(tracks), bool)
-    # Tracks from a file may not name their detections. Then every box counts as detected.
-    told = tracks if (tracks.detection >= 0).any() else tracks.replace(detection=order)
-    marks[order] = mark(model, told[order], np.ones(len(tracks), bool), {})[0]
+    marks = marks_of(model, tracks)
     found = tracks.replace(confident=marks)[marks]
     return renumbered(found) if renumber else found

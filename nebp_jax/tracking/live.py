@@ -100,5 +100,6 @@ class Live:
         engine = self.engine.with_velocity(bool(measurements.has_velocity.any()))
         outcome = lanes.advance_all(engine, seed, self.table, detected, clock)
         paths = trajectories_of(outcome, detected, 0)
-        paths = paths._replace(label=paths.lane) if self._are_alike else paths
+        if self._are_alike:
+            paths = paths._replace(estimates=paths.estimates._replace(label=paths.lane))
         return Live(model, self.engine, outcome.live), paths

@@ -1,4 +1,4 @@
-"""One class with a fixed number of slots: the step and the scan for one's own `jit` and `vmap`."""
+"""One class with a fixed number of slots: stages and step, for one's own `jit` and `vmap`."""
 
 from typing import NamedTuple
 
@@ -8,18 +8,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from nebp_jax.bp import stages
+from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.shapes import expect, expect_like
+from nebp_jax.bp.stages import Dynamics
 from nebp_jax.bp.trees import take
 from nebp_jax.bp.types import FIRST_INTERVAL, Leaf, Measurements, Objects, Scalar, Scan
 from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.files import InputError
-from nebp_jax.method import slots
+from nebp_jax.method import neural, slots
+from nebp_jax.method import step as stages
 from nebp_jax.method.model import Model
-from nebp_jax.method.step import advance
+from nebp_jax.method.neural import Refinement
+from nebp_jax.method.step import Estimates
 from nebp_jax.runtime.tables import Runs, pad
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking import batch
+from nebp_jax.tracking.report import Report
+
+Label = str | int | Array
 
 
 class Frame(NamedTuple):
@@ -37,85 +43,139 @@ class State(NamedTuple):
     next_identity: Int[Leaf, ""]
 
 
-class Report(NamedTuple):
-    """What one step found. Positions are relative to the frame's origin."""
-
-    identity: Int[Leaf, " I"]
-    state: Float[Leaf, "I 4"]
-    covariance: Float[Leaf, "I 4 4"]
-    existence: Float[Leaf, " I"]
-    score: Float[Leaf, " I"]
-    declared: Bool[Leaf, " I"]
-    association: Float[Leaf, "I J"]
-    """p(a_i = j), for the slots of the state that went in."""
-    dropped: Int[Leaf, ""]
-    """How many objects, the least probable, found no slot. If any did, start with more slots."""
-
-
 def init(model: Model, capacity: int = 128) -> State:
     """A state with `capacity` empty slots."""
     empty = State(slots.no_objects(model, capacity), np.full(capacity, -1, np.int32), np.int32(0))
     return jax.tree.map(jnp.asarray, empty)
 
 
-def _number(model: Model, label: str | int | Array) -> int | Array:
-    if not isinstance(label, str):
-        if isinstance(label, int) and not 0 <= label < len(model.classes):
-            raise InputError(f"label: {label} is not one of the {len(model.classes)} classes")
-        return label
-    if (number := int(label_indices(np.array([label]), model.classes)[0])) < 0:
-        raise InputError(f"label: '{label}' is not one of {', '.join(model.classes)}")
-    return number
+def _number(model: Model, label: Label) -> int | Array:
+    """That of the class that `label` is tracked as."""
+    if isinstance(label, str):
+        if (number := int(label_indices(np.array([label]), model.classes)[0])) < 0:
+            raise InputError(f"label: '{label}' is not one of {', '.join(model.classes)}")
+        label = number
+    if not isinstance(label, int):
+        return jnp.asarray(model.leaders)[label]
+    if not 0 <= label < len(model.classes):
+        raise InputError(f"label: {label} is not one of the {len(model.classes)} classes")
+    return int(model.leaders[label])
 
 
-def _checked(model: Model, state: State, frame: Frame | Scan) -> Scan:
+def _checked(
+    model: Model, label: Label, state: State, frame: Frame | Scan
+) -> tuple[int | Array, Objects, Scan]:
+    """The arguments as the stages of `method/step.py` take them."""
     if isinstance(frame, Frame):
         since = jnp.where(frame.dt > 0, frame.dt, FIRST_INTERVAL)
         frame = Scan(*frame, sensor=0, profile=-1, since=since)
-    (objects,) = expect("state.identity", state.identity, (None,))
+    (held,) = expect("state.identity", state.identity, (None,))
     (measurements,) = expect("frame.measurements.valid", frame.measurements.valid, (None,))
-    expected = slots.no_input(model, objects, measurements)
+    expected = slots.no_input(model, held, measurements)
     expect_like("state.objects", state.objects, expected[0])
     expect_like("frame", frame, expected[1])
-    return jax.tree.map(jnp.asarray, frame)
-
-
-def predict(
-    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frame: Frame | Scan
-) -> State:
-    """Moves objects to the time of `frame`, without using its measurements.
-
-    `key` has no effect: particles receive their process noise in the update.
-    """
-    frame = _checked(model, state, frame)
-    parameters = model.parameters_of(_number(model, label))
-    return state._replace(objects=stages.predict(parameters.motion, state.objects, frame))
-
-
-def step(
-    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frame: Frame | Scan
-) -> tuple[State, Report]:
-    """One whole step for a class, given by name or number. Slots are sorted by existence."""
-    frame, objects = _checked(model, state, frame), state.objects
+    objects, frame = jax.tree.map(jnp.asarray, (state.objects, frame))
     if model.uses_cameras:  # Only the host can look for objects, so only detections are sighted.
         unseen = {"camera": jnp.zeros_like(objects.sensors["camera"])}
         objects = objects._replace(sensors=objects.sensors | unseen)
-    objects, estimates, intermediates = advance(model, _number(model, label), key, objects, frame)
-    capacity = len(state.identity)
-    born = objects.existence[capacity:] > 0
-    identity = jnp.concatenate([state.identity, state.next_identity + jnp.cumsum(born) - 1])
-    identity = jnp.where(objects.existence > 0, identity, -1)
-    dropped = jnp.maximum((objects.existence > 0).sum() - capacity, 0)
-    kept = jnp.argsort(-objects.existence)[:capacity]
-    objects, estimates, identity = take((objects, estimates, identity), kept)
-    report = Report(identity, *estimates[:5], intermediates.enhanced, dropped)
-    after = State(objects, identity, state.next_identity + born.sum())
+    return _number(model, label), objects, frame
+
+
+def predict(
+    model: Model,
+    label: Label,
+    key: PRNGKeyArray,
+    state: State,
+    frame: Frame | Scan,
+    *,
+    motion: Dynamics | None = None,
+) -> State:
+    """Moves objects to the time of `frame`, without using its measurements.
+
+    `motion(x, dt)` stands in for constant velocity: it takes one (x, y, vx, vy), relative to the
+    previous frame's origin, over `dt` seconds. The model's process noise is added to it.
+    `key` has no effect: particles receive their process noise in the update.
+    """
+    objects = stages.predict(model, *_checked(model, label, state, frame), motion)
+    return state._replace(objects=objects)
+
+
+def weigh(model: Model, label: Label, predicted: State, frame: Frame | Scan) -> Weights:
+    """The input of `associate`. A likelihood ratio of one's own multiplies its `pair`."""
+    return stages.weigh(model, *_checked(model, label, predicted, frame))[0]
+
+
+def refine(
+    model: Model,
+    label: Label,
+    state: State,
+    predicted: State,
+    frame: Frame | Scan,
+    weights: Weights,
+    association: Association,
+) -> Refinement:
+    """The GNN's `omega` and `mu`, for `enhance`. Without networks they are 1 and 0."""
+    previous = _checked(model, label, state, frame)[1]
+    label, objects, frame = _checked(model, label, predicted, frame)
+    expect("weights.pair", weights.pair, (len(state.identity), len(frame.measurements.valid)))
+    _, likelihood = stages.weigh(model, label, objects, frame)
+    return neural.refine(model, label, previous, objects, frame, weights, likelihood, association)
+
+
+def update(
+    model: Model,
+    label: Label,
+    key: PRNGKeyArray,
+    predicted: State,
+    frame: Frame | Scan,
+    association: Association,
+    refinement: Refinement | None = None,
+) -> tuple[State, Report]:
+    """Ends a step, with what `step` returns. Without `refinement`, scores are the paper's."""
+    label, objects, frame = _checked(model, label, predicted, frame)
+    shape = len(predicted.identity), len(frame.measurements.valid)
+    expect("association.paired", association.paired, shape)
+    _, likelihood = stages.weigh(model, label, objects, frame)
+    inputs = objects, frame, likelihood, association, refinement.gnn if refinement else None
+    objects, estimates, _ = stages.update(model, label, key, *inputs)
+    return _settled(predicted, objects, estimates, association.paired)
+
+
+def step(
+    model: Model, label: Label, key: PRNGKeyArray, state: State, frame: Frame | Scan
+) -> tuple[State, Report]:
+    """All stages, for a class that is given by name or number. Slots are sorted by existence."""
+    label, objects, frame = _checked(model, label, state, frame)
+    objects, estimates, intermediates = stages.advance(model, label, key, objects, frame)
+    return _settled(state, objects, estimates, intermediates.enhanced)
+
+
+def _settled(
+    state: State, objects: Objects, estimates: Estimates, paired: Float[Array, "I J"]
+) -> tuple[State, Report]:
+    """Takes I + J slots back to the I of `state`."""
+    capacity, alive = len(state.identity), objects.existence > 0
+    born = jnp.cumsum(alive[capacity:])
+    identity, _, order = slots.holders(estimates, state.identity, state.next_identity + born - 1)
+    objects, estimates, identity = take((objects, estimates, identity), order[:capacity])
+    height, size, (cos, sin) = *objects.box[:2], objects.box.heading.T
+    is_point = (cos == 0) & (sin == 0)
+    report = Report(identity, *estimates[:5], paired, jnp.maximum(alive.sum() - capacity, 0))
+    report = report._replace(
+        height=height,
+        size=jnp.where(size > 0, size, jnp.nan),
+        yaw=jnp.where(is_point, jnp.nan, jnp.arctan2(sin, cos + is_point)),
+        label=estimates.label,
+        confident=estimates.confident,
+        detection=jnp.where(estimates.matched, estimates.measurement, -1),
+    )
+    after = State(objects, identity, state.next_identity + born[-1])
     # Under `jax_enable_x64` the step widens numbers, and a scan needs them as they were.
     return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), after, state), report
 
 
 def scan(
-    model: Model, label: str | int | Array, key: PRNGKeyArray, state: State, frames: Frame | Scan
+    model: Model, label: Label, key: PRNGKeyArray, state: State, frames: Frame | Scan
 ) -> tuple[State, Report]:
     """`step` over the leading axis of `frames`."""
     (count,) = expect("frames.dt", frames.dt, (None,))
@@ -139,7 +199,7 @@ def pad_scene(
     """
     batch.check_sources(model, [scene], sources or {})
     prepared = batch.prepare(model, scene, sources or {})
-    leader, scans = model.leaders[_number(model, label)], len(prepared.origins)
+    leader, scans = _number(model, label), len(prepared.origins)
     selection = take(prepared.selection, prepared.selection.label == leader)
     counts = np.bincount(selection.scan, minlength=scans)
     if capacity is not None and capacity < counts.max():

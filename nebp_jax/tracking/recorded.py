@@ -39,7 +39,7 @@ def in_blocks(
     for number, lanes in enumerate(by_scene):
         paths = concatenate([_paths(lane, n) for n, lane in enumerate(lanes, number * classes)])
         lanes.clear()  # A long recording should not be held twice.
-        yield take(paths, np.argsort(paths.scan, kind="stable"))
+        yield take(paths, np.lexsort((paths.identity, paths.lane, paths.scan)))
 
 
 def _lane(engine: Engine, scene: Recorded, label: int) -> Lane:

@@ -6,7 +6,14 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from nebp_jax.bp.trees import take
-from nebp_jax.data.scene import Boxes, Scene, checked, label_indices, looks_like_degrees
+from nebp_jax.data.scene import (
+    Boxes,
+    Scene,
+    checked,
+    data_set_of,
+    label_indices,
+    looks_like_degrees,
+)
 from nebp_jax.method.measurements import outside_region
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig, fallback_model
@@ -50,7 +57,8 @@ def track(
 ) -> list[Boxes]:
     """The tracks of each scene. With `offline` they are smoothed, using later frames too.
 
-    Classes that the model has not seen get plain BP with `fallback`; with None they are skipped.
+    Classes that the model has not seen get plain BP with `fallback`; with None, and in nuScenes,
+    they are skipped.
     A notice is logged if the model plainly does not fit the detections.
     """
     report_degrees(np.concatenate([[], *(scene.detections.yaw for scene in scenes)]))
@@ -86,8 +94,11 @@ def track_and_judge(
     models = [model] if trained else []
     if fallback:
         report_idle_settings(fallback, trained)
-        if unseen := unseen_classes(model.classes, labels):
-            models.append(fallback_model(model, unseen, fallback))
+    if data_set_of(scenes).format == "nuscenes":  # Its benchmark takes no further classes.
+        if skipped := present - {name.casefold() for name in model.classes}:
+            logging.info("not tracking the classes %s", ", ".join(sorted(skipped)))
+    elif fallback and (unseen := unseen_classes(model.classes, labels)):
+        models.append(fallback_model(model, unseen, fallback))
 
     total = len(models) * sum(map(len, scenes))
     count = (lambda frames: advance(frames, total)) if advance else None

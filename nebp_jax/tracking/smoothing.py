@@ -51,9 +51,9 @@ def smooth(
     box = paths.box._replace(
         size=track_mean(paths.box.size), heading=_face_one_way(paths, track, starts)
     )
-    label = paths.label[np.append(starts[1:], len(track)) - 1][track]
+    label = paths.estimates.label[np.append(starts[1:], len(track)) - 1][track]
     smoothed = paths._replace(
-        estimates=paths.estimates._replace(state=state, score=score), box=box, label=label
+        estimates=paths.estimates._replace(state=state, score=score, label=label), box=box
     )
     return take(smoothed, np.argsort(paths.scan, kind="stable"))
 

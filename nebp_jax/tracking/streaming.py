@@ -22,7 +22,7 @@ from nebp_jax.sensors.camera import sightings
 from nebp_jax.tracking import tracker_file
 from nebp_jax.tracking.live import Arrival, Live
 from nebp_jax.tracking.looking import look_for
-from nebp_jax.tracking.reporting import Reporter, Tracks, in_sensor_frame
+from nebp_jax.tracking.reporter import Reporter, Tracks, in_sensor_frame
 from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, report_degrees, unseen_classes
 from nebp_jax.tracking.trajectories import Trajectories, detections_of
 
@@ -129,9 +129,8 @@ class Tracker:
         models, found = _not_empty(live, by_scan)
         paths = [_at_the_end(own, self._progress.detections) for own in found]
         self._progress, self._live = now, live
-        return self._as_given(
-            self._reporter.after_scans(models, paths, now.origins, now.frames - 1, now.has_ego)
-        )
+        self._reporter.count(paths)
+        return self._tracks(models, paths)
 
     def tracks_at(self, timestamp: float) -> Tracks:
         """The tracks as predicted for a time at or after the last update. It changes nothing.
@@ -143,8 +142,7 @@ class Tracker:
         data = {name: np.zeros((0, *shape), np.float16) for name, shape in self._model.sensors}
         live = self._looked_for(self._live, before, now, None, nothing)
         _, paths = _advance(live, before, now, _NO_SCAN, nothing, nothing.frame, data)
-        models = [own.model for own in live]
-        return self._as_given(self._reporter.between_scans(models, paths, now.origins))
+        return self._tracks([own.model for own in live], paths)
 
     def _with_room_for(self, labels: ndarray) -> list[Live]:
         known = [name for live in self._live for name in live.model.classes]
@@ -170,10 +168,12 @@ class Tracker:
         table = table._replace(objects=objects._replace(sensors=objects.sensors | seen))
         return [dataclasses.replace(live[0], table=table), *live[1:]]
 
-    def _as_given(self, tracks: Tracks) -> Tracks:
+    def _tracks(self, models: Sequence[Model], found: Sequence[Trajectories]) -> Tracks:
+        now = self._progress
+        tracks = self._reporter.tracks(models, found, now.origins, now.frames - 1)
         if not self._in_sensor_frame:
             return tracks
-        return in_sensor_frame(tracks, np.append(self._progress.origins[0, :2], self._progress.yaw))
+        return in_sensor_frame(tracks, np.append(now.origins[0, :2], now.yaw))
 
     def _checked_pose(self, ego: Any, ego_yaw: Any) -> Float[ndarray, "3"] | None:
         """The sensor's, if detections come in its frame."""
@@ -279,12 +279,11 @@ class Tracker:
             )
             (seen, *unseen), names = tracker._live, header["unseen"]
             like = [seen.table, *(own.table for own in unseen for _ in names)]
-            table, *others = tracker_file.unpack(header["version"], like, arrays)
+            table, *others = tracker_file.unpack(header, like, arrays)
             tracker._live = [dataclasses.replace(seen, table=table)]
             tracker._live += [own.with_classes(names).with_objects(others) for own in unseen]
             tracker._progress = progress = _Progress(**header["progress"])
-            unsaved = vars(Reporter(frame=progress.frames - 1))
-            tracker._reporter = Reporter.from_json(header.get("reporter", unsaved))
+            tracker._reporter = Reporter.from_json(header.get("reporter", vars(Reporter())))
             if header["version"] == 1 and progress.frames:
                 progress.scans, progress.last_scans = progress.frames, {"": progress.timestamp}
         except (KeyError, TypeError) as error:

@@ -1,6 +1,7 @@
 """The arrays of a saved `Tracker`, and their migration."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from numpy import ndarray
 from nebp_jax.bp.types import MAX_SENSORS
 from nebp_jax.runtime.lanes import ObjectTable
 
-VERSION = 2
+VERSION = 3
 
 
 def _names(tables: Sequence[ObjectTable]) -> list[str]:
@@ -22,13 +23,15 @@ def pack(tables: list[ObjectTable]) -> dict[str, ndarray]:
 
 
 def unpack(
-    version: int, like: list[ObjectTable], arrays: Mapping[str, ndarray]
+    header: Mapping[str, Any], like: list[ObjectTable], arrays: Mapping[str, ndarray]
 ) -> list[ObjectTable]:
-    """Undoes `pack` of that `version`, for tables with the structure of `like`."""
+    """Undoes `pack` of the version in `header`, for tables with the structure of `like`."""
     arrays = dict(arrays)
-    if version == 1:
-        for number, table in enumerate(like):
+    for number, table in enumerate(like):
+        if header["version"] < 2:
             arrays |= _from_version_1(f"state/{number}", table, arrays)
+        if header["version"] < 3:
+            arrays |= _from_version_2(f"state/{number}", header.get("reporter", {}), arrays)
     return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in _names(like)])
 
 
@@ -40,9 +43,30 @@ def _from_version_1(
     added = {
         "box/has_height": np.zeros(len(lane), bool),
         "history/latest_score": arrays[f"{table}/objects/history/score"],
-        "history/visible": np.ones((len(lane), MAX_SENSORS), np.float32),
+        "history/visible": np.eye(MAX_SENSORS)[0 * lane],
         "history/due": np.zeros(len(lane), np.float32),
         "history/votes": np.eye(classes, dtype=np.float32)[lane],
         "memory": np.tile(arrays[f"{table}/objects/memory"], 2),
+    }
+    return {f"{table}/objects/{name}": array for name, array in added.items()}
+
+
+def _from_version_2(
+    table: str, reporter: Mapping[str, Any], arrays: Mapping[str, ndarray]
+) -> dict[str, ndarray]:
+    """Version 2 kept what was in view and who was due, and the confident tracks in its header."""
+    visible, misses, due = (
+        arrays[f"{table}/objects/history/{n}"] for n in ("visible", "misses", "due")
+    )
+    seen = (visible > 0.5) * np.where(due > 0, 1, 0.1**misses)[:, None]
+    held, confident = (
+        np.isin(arrays[f"{table}/identity"], list(map(int, reporter.get(name, ()))))
+        for name in ("before", "latest")
+    )
+    added = {
+        "seen": np.pad(seen, ((0, 0), (0, 1))).astype(np.float32),
+        "standing/held": held,
+        "standing/detected": misses < 0.5,
+        "standing/confident": confident,
     }
     return {f"{table}/objects/{name}": array for name, array in added.items()}

@@ -22,8 +22,6 @@ class Trajectories(NamedTuple):
     identity: Int[ndarray, " N"]
     estimates: Estimates
     box: Box
-    label: Int[ndarray, " N"]
-    """The likeliest class."""
     regimes: Float[ndarray, "N regimes"]
     detection: Int[ndarray, " N"]
     """The `MeasurementTable.number` of its most probable measurement, or -1."""
@@ -37,15 +35,8 @@ def trajectories_of(outcome: Outcome, detected: MeasurementTable, scan: int) -> 
 
 
 def detections_of(paths: Trajectories, frame: Int[ndarray, " N"]) -> Int[ndarray, " N"]:
-    """For each row, the last detection that its object had in that `frame`, or -1.
-
-    Where several objects may have had one detection, it is the likeliest one's.
-    """
-    hits = np.flatnonzero(paths.detection >= 0)
-    hits = hits[
-        np.argsort(-(paths.estimates.existence * paths.estimates.share)[hits], kind="stable")
-    ]
-    hits = hits[np.unique(paths.detection[hits], return_index=True)[1]]
+    """For each row, the last detection that was matched to its object in that `frame`, or -1."""
+    hits = np.flatnonzero(paths.estimates.matched)
     hits = hits[np.argsort(paths.scan[hits], kind="stable")]
     keys, own = np.unique(paths.identity * (frame.max(initial=0) + 1) + frame, return_inverse=True)
     found = np.full(len(keys), -1)
@@ -75,9 +66,10 @@ def as_boxes(
         paths.box,
         origins[paths.scan],
         frame=paths.scan,
-        label=np.array(classes, object)[paths.label],
+        label=np.array(classes, object)[paths.estimates.label],
         velocity=state[:, 2:],
         score=paths.estimates.score,
         identity=paths.identity,
         existence=paths.estimates.existence,
+        confident=paths.estimates.confident,
     )

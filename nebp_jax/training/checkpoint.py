@@ -11,15 +11,13 @@ from nebp_jax.method import model_file
 from nebp_jax.method.model import Model
 from nebp_jax.training.optimizer import OptimizerState
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclasses.dataclass
 class Checkpoint:
     model: Model
-    """With fitted, untuned parameters and the initial weights. `trained_on` names the run."""
-    indices: dict[str, int]
-    """The result of tuning plain BP, if that was asked for. The file calls it "places"."""
+    """With plain BP's final parameters and the initial weights. `trained_on` names the run."""
     state: OptimizerState
     best_weights: np.ndarray
     best_amota: float = -1.0
@@ -32,11 +30,7 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     weights, adam = checkpoint.state
     arrays |= {"optimizer/weights": weights, "best_weights": checkpoint.best_weights}
     arrays |= {f"optimizer/{name}": value for name, value in adam._asdict().items()}
-    header = {
-        "places": checkpoint.indices,
-        "best_amota": checkpoint.best_amota,
-        "history": checkpoint.history,
-    }
+    header = {"best_amota": checkpoint.best_amota, "history": checkpoint.history}
     write_archive(path, "checkpoint", VERSION, {"model": model, **header}, arrays)
 
 
@@ -45,8 +39,9 @@ def load_checkpoint(path: Path) -> Checkpoint:
     try:
         adam = optax.ScaleByAdamState(*(arrays[f"optimizer/{n}"] for n in ("count", "mu", "nu")))
         return Checkpoint(
-            model_file.unpack(path, header["version"], header["model"], arrays),
-            header["places"],
+            model_file.unpack(
+                path, header["version"], header["model"], arrays, header.get("places")
+            ),
             OptimizerState(arrays["optimizer/weights"], adam),
             arrays["best_weights"],
             header["best_amota"],

@@ -25,6 +25,8 @@ class View(NamedTuple):
     measurements: Boxes
     times: Float[ndarray, " scans"]
     area: float
+    scans_left: Int[ndarray, " truth"]
+    """How many more the sensor made."""
 
 
 class Evidence(NamedTuple):
@@ -39,6 +41,7 @@ class Evidence(NamedTuple):
     """Square metres watched, summed over scans."""
     period: float
     """The usual seconds between scans."""
+    scans_left: Int[ndarray, " truth"]
 
 
 def views_of(model: Model, scene: Scene, region: float, distance: float) -> Iterator[View]:
@@ -56,13 +59,15 @@ def views_of(model: Model, scene: Scene, region: float, distance: float) -> Iter
         own = detections[scans.sensor[selection.scan] == number]
         seen = inside & np.isin(truth.frame, frames)
         name = sensor_keys(model, own.sensor[:1])[0] if own else ""
-        yield View(name, truth[seen], acceleration[seen], own, scene.timestamps[frames] / 1e6, area)
+        left = len(frames) - np.searchsorted(frames, truth.frame[seen], "right")
+        times = scene.timestamps[frames] / 1e6
+        yield View(name, truth[seen], acceleration[seen], own, times, area, left)
 
 
 def gather(views: Sequence[View], classes: Sequence[str], distance: float) -> list[Evidence]:
     """That of each class, with the views laid end to end."""
     truths, measured, frames, identities = [], [], 0, 0
-    for _, truth, _, detections, _, _ in views:
+    for _, truth, _, detections, *_ in views:
         identity = identities + np.unique(truth.identity, return_inverse=True)[1]
         truths.append(truth.replace(frame=truth.frame + frames, identity=identity))
         measured.append(detections.replace(frame=detections.frame + frames))
@@ -70,6 +75,7 @@ def gather(views: Sequence[View], classes: Sequence[str], distance: float) -> li
         identities += len(truth)
     truth, detections = Boxes.concatenate(truths), Boxes.concatenate(measured)
     acceleration = np.concatenate([view.acceleration for view in views])
+    left = np.concatenate([view.scans_left for view in views])
     exposure = sum(view.area * len(view.times) for view in views)
     intervals = np.concatenate([np.diff(view.times) for view in views])
     period = float(np.median(intervals)) if len(intervals) else 0.5
@@ -80,6 +86,8 @@ def gather(views: Sequence[View], classes: Sequence[str], distance: float) -> li
         i, j = match_frames(truth[own], measurements, distance)
         match[i] = j
         evidence.append(
-            Evidence(truth[own], acceleration[own], match, measurements, exposure, period)
+            Evidence(
+                truth[own], acceleration[own], match, measurements, exposure, period, left[own]
+            )
         )
     return evidence

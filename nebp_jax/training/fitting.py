@@ -4,28 +4,26 @@ Every estimate is pulled towards a default by a few imagined samples, so rare cl
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from numpy import ndarray
-from scipy.special import expit, logit
+from scipy.special import logit
 
-from nebp_jax.bp.parameters import Parameters
-from nebp_jax.bp.records import RUNNING_GAIN
 from nebp_jax.data.geometry import rotate
 from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.method import counts
 from nebp_jax.method.measurements import logits
 from nebp_jax.method.model import Model, TrackerConfig, stack
-from nebp_jax.method.plain import RARE_REGIMES, VIEW_RATES, PlainConfig, plain_parameters
+from nebp_jax.method.parameters import Parameters
+from nebp_jax.method.plain import PlainConfig, plain_parameters
 from nebp_jax.training.evidence import Evidence, View, gather, views_of
 
 _IMAGINED = 5
 _LONG = 4.5
 """Metres. Longer things than a car are not expected to be faster."""
-_PATIENCE = 10.0
-"""Seconds."""
 _WILD = 8
 """An error over so many times the ninth decile of all is taken for a wrong label."""
 
@@ -41,24 +39,13 @@ class FittingConfig:
     oriented_noise: bool = True
     """Noise and the velocity prior differ along and across the heading, and grow with speed."""
     adaptive_detection: bool = True
-    """The probability of detection depends on an object's misses and its usual score."""
+    """An object is seen or hidden, and its chances of detection depend on its usual score."""
     filter_boxes: bool = True
     """Filter height, size and heading along the track."""
     time_in_seconds: bool = True
-    """Survival, misses and histories go by time, not frames; objects can be out of view."""
+    """Survival, misses and histories go by time, not frames."""
     height_likelihood: bool = True
     """Height enters association, where it is given."""
-
-
-def logistic_regression(inputs: Float[ndarray, "N k"], targets: ndarray) -> Float[ndarray, " k+1"]:
-    """An offset and slopes, by Newton's method under a unit normal prior."""
-    design = np.column_stack([np.ones(len(targets)), inputs])
-    weights = np.zeros(design.shape[1])
-    for _ in range(25):
-        chance = expit(design @ weights)
-        curvature = design.T @ (design * (chance * (1 - chance))[:, None]) + np.eye(len(weights))
-        weights += np.linalg.solve(curvature, design.T @ (targets - chance) - weights)
-    return weights
 
 
 def _tame(errors: Float[ndarray, "N 2"], default: float) -> Float[ndarray, "N 2"]:
@@ -69,14 +56,17 @@ def _tame(errors: Float[ndarray, "N 2"], default: float) -> Float[ndarray, "N 2"
 
 
 def _spread(
-    errors: Float[ndarray, "N 2"], yaw: ndarray | None, default: float
+    errors: Float[ndarray, "N 2"], yaw: ndarray | None, default: float, power: int = 2
 ) -> Float[ndarray, "2"]:
-    """Root mean square along and across `yaw`; the same twice if `yaw` is None or unknown."""
+    """Standard deviations along and across `yaw`; the same twice if `yaw` is None or unknown.
+
+    With `power` 1 they come from the mean size of the errors, in which rare large ones count less.
+    """
     oriented = yaw is not None and bool(np.isfinite(yaw).all())
     errors = rotate(errors, -yaw) if yaw is not None and oriented else errors
-    errors = errors[np.isfinite(errors).all(1)]
-    variance = ((errors**2).sum(0) + _IMAGINED * default**2) / (len(errors) + _IMAGINED)
-    return np.sqrt(variance if oriented else np.full(2, variance.mean()))
+    sizes = np.abs(errors[np.isfinite(errors).all(1)]) * (np.pi / 2) ** (1 - power / 2)
+    moment = ((sizes**power).sum(0) + _IMAGINED * default**power) / (len(sizes) + _IMAGINED)
+    return (moment if oriented else np.full(2, moment.mean())) ** (1 / power)
 
 
 def _growth(errors: Float[ndarray, "N 2"], drivers: Float[ndarray, " N"]) -> float:
@@ -90,7 +80,7 @@ def _growth(errors: Float[ndarray, "N 2"], drivers: Float[ndarray, " N"]) -> flo
     return float(grid[np.argmin(np.log((squares[known] / scale).mean(1)) + np.log(scale).mean(1))])
 
 
-def _noise(evidence: Evidence, config: FittingConfig) -> dict[str, Any]:
+def _noise(evidence: Evidence, config: FittingConfig, mixed: bool) -> dict[str, Any]:
     truth, raw, match, measurements, *_ = evidence
     acceleration = _tame(raw, 1.0)
     jumps = np.isfinite(raw) & np.isnan(acceleration)
@@ -100,12 +90,16 @@ def _noise(evidence: Evidence, config: FittingConfig) -> dict[str, Any]:
     oriented = config.oriented_noise and bool(np.isfinite(measurements.yaw).all())
     yaw, found_yaw = (truth.yaw, found.yaw) if oriented else (None, None)
     growth = _growth(acceleration, np.sqrt(speed)) if config.oriented_noise else 0.0
+    acceleration /= (1 + growth * np.sqrt(speed))[:, None]
     fitted = {
         "position_noise": _spread((measured.center - found.center)[:, :2], found_yaw, 0.3),
-        "process_noise": _spread(acceleration / (1 + growth * np.sqrt(speed))[:, None], yaw, 1.0),
+        "process_noise": _spread(acceleration, yaw, 1.0),
         "process_noise_growth": growth,
         "birth_velocity": _spread(truth.velocity, yaw, 3.0),
     }
+    if mixed:  # The rare regimes take the manoeuvres, and leave the steady one the rest.
+        usual = fitted["birth_velocity"], fitted["process_noise"], _least_speed(truth)
+        fitted |= counts.rare_regimes(*usual) | {"process_noise": _spread(acceleration, yaw, 1, 1)}
     errors, speed = _tame(measured.velocity - found.velocity, 0.7), speed[match >= 0]
     if np.isfinite(errors).any():
         growth = _growth(errors, speed) if config.oriented_noise else 0.0
@@ -116,51 +110,18 @@ def _noise(evidence: Evidence, config: FittingConfig) -> dict[str, Any]:
     return fitted
 
 
-def _detection(evidence: Evidence, config: FittingConfig) -> ndarray:
-    truth, _, match, measurements, *_ = evidence
-    if not config.adaptive_detection:
-        return np.array([logit(((match >= 0).sum() + 1) / (len(match) + 2)), 0, 0])
-    table = detection_trials(truth.identity, np.append(measurements.score, np.nan)[match])
-    return logistic_regression(np.column_stack([np.log1p(table[:, 0]), table[:, 1]]), table[:, 2])
-
-
-def detection_trials(
-    tracks: Int[ndarray, " N"], scores: Float[ndarray, " N"]
-) -> Float[ndarray, "n 3"]:
-    """Misses so far, usual score and outcome, for each scan after an object's first detection.
-
-    The input has a row for each object and scan, in that order, with NaN for a miss.
-    """
-    rows, track, hits, misses, usual = [], -1, 0, 0, 0.0
-    for identity, score in zip(tracks.tolist(), scores.tolist(), strict=True):
-        hit = score == score
-        if identity != track:
-            track, hits = identity, 0
-        if hits:
-            rows.append((misses, usual, hit))
-        hits, misses = hits + hit, 0 if hit else misses + 1
-        if hit:
-            usual += max(1 / hits, RUNNING_GAIN) * (score - usual)
-    return np.array(rows, float).reshape(-1, 3)
-
-
-def score_ratio(scores: Float[ndarray, " N"], real: Float[ndarray, " N"]) -> Float[ndarray, "2"]:
-    """`Sensor.score_ratio`, from each detection's probability of being `real`."""
-    if len(np.unique(scores)) < 2:
-        return np.zeros(2)
-    prior_odds = np.log((real.sum() + 1) / (len(real) - real.sum() + 1))
-    return logistic_regression(logit(scores.clip(1e-3, 1 - 1e-3)), real) - [prior_odds, 0]
-
-
 def _rates(evidence: Evidence, config: FittingConfig) -> dict[str, Any]:
-    truth, _, match, measurements, exposure, _ = evidence
-    real = np.isin(np.arange(len(measurements)), match)
-    rates = {
-        "clutter_density": ((~real).sum() + 1) / exposure,
-        "birth_density": (len(np.unique(truth.identity[match >= 0])) + 1) / exposure,
-    }
-    if config.score_likelihood:
-        rates["score_ratio"] = score_ratio(measurements.score, real)
+    truth, _, match, measurements, exposure, period, scans_left = evidence
+    found, real = match >= 0, np.isin(np.arange(len(measurements)), match)
+    rates = counts.clutter(measurements.score * config.score_likelihood, real, exposure)
+    rates["birth_density"] = (len(np.unique(truth.identity[found])) + 1) / exposure
+    if config.adaptive_detection:
+        scores = measurements.score[match[found]]
+        misses = counts.misses_after(truth.identity[found], scans_left[found], scores)
+        rates |= counts.presence(misses, period) | counts.ONE_MISS
+    else:
+        p_d = logit((found.sum() + 1) / (len(found) + 2)), 0
+        rates |= {"seen_detection": p_d, "hidden_detection": p_d}
     if real.any() and not real.all():
         odds = logits(measurements.score)
         rates["score_levels"] = np.median(odds[~real]), np.quantile(odds[real], 0.9)
@@ -193,7 +154,7 @@ def _box_gains(evidence: Evidence) -> list[float]:
 
 def _height(evidence: Evidence) -> dict[str, Any]:
     """Height is only a check on association, so its noise is set wide: at the 95th percentile."""
-    truth, _, match, measurements, _, period = evidence
+    truth, _, match, measurements, _, period, _ = evidence
     errors = (measurements.center[match[match >= 0]] - truth.center[match >= 0])[:, 2]
     steps = np.diff(truth.center[:, 2])[np.diff(truth.identity) == 0] / period
 
@@ -204,29 +165,16 @@ def _height(evidence: Evidence) -> dict[str, Any]:
     return {"height_noise": max(wide(errors - offset), abs(offset), 0.2), "climb": wide(steps)}
 
 
-def _rare_regimes(evidence: Evidence, fitted: Mapping[str, Any]) -> dict[str, Any]:
-    """Several times as wide as the steady regime, and no less than the class's size suggests."""
-    lengths = np.fmax(*evidence.truth.size[:, :2].T)
-    length = np.nanmedian(lengths) if np.isfinite(lengths).any() else _LONG
-    speed = 4.5 * max(fitted["birth_velocity"][0], min(length, _LONG))
-    agility = max(speed / 8, 1.5, 3 * fitted["process_noise"][0])
-    across = max(speed / 12, fitted["birth_velocity"][1])
-    return RARE_REGIMES | {
-        "fast_velocity": (speed, across),
-        "agile_noise": (agility, 0.7 * agility),
-    }
-
-
-def clock_values(period: float) -> dict[str, Any]:
-    """For a model that goes by time, with so many seconds between scans."""
-    patience = max(_PATIENCE / period, 20)
-    return {"period": period, "scan_period": period, "view_rates": VIEW_RATES, "patience": patience}
+def _least_speed(truth: Boxes) -> float:
+    """What the size of a class suggests, in m/s, however slow its objects were."""
+    lengths = np.fmax(*truth.size[:, :2].T)
+    return min(float(np.nanmedian(lengths)), _LONG) if np.isfinite(lengths).any() else _LONG
 
 
 def _fit_class(
     start: Parameters, evidence: Evidence, tracker: TrackerConfig, config: FittingConfig
 ) -> Parameters:
-    fitted = _noise(evidence, config) | _rates(evidence, config)
+    fitted = _noise(evidence, config, tracker.motion_mixture) | _rates(evidence, config)
     if config.filter_boxes:
         fitted |= {
             "box_gains": _box_gains(evidence),
@@ -234,12 +182,10 @@ def _fit_class(
             "motion_vote": (0, 0.7),
         }
     if config.time_in_seconds:
-        fitted |= clock_values(evidence.period)
+        fitted |= counts.clock(evidence.period)
     if config.height_likelihood:
         fitted |= _height(evidence)
-    if tracker.motion_mixture:
-        fitted |= _rare_regimes(evidence, fitted)
-    return start._replace(detection=_detection(evidence, config), **fitted)
+    return start._replace(**fitted)
 
 
 def fit_model(

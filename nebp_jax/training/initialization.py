@@ -14,11 +14,9 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
-from nebp_jax.method.step import advance
 from nebp_jax.nn.gnn import Gnn
 from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.memory import Scorer, summarize
-from nebp_jax.nn.noise import NoiseNetwork, noise_inputs
 from nebp_jax.sensors.source import Sources, cell_size, with_camera
 
 
@@ -49,12 +47,3 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
 
     weights = initialize(jax.random.key(seed), *slots.no_input(model, 1, 1))
     return dataclasses.replace(model, weights=jax.device_get(weights))
-
-
-def with_noise_network(model: Model, seed: int) -> Model:
-    """With a network for each detection's noise, which as yet changes nothing."""
-    key = jax.random.key(seed)
-    gnn = jax.eval_shape(advance, model, 0, key, *slots.no_input(model, 1, 1))[2].gnn
-    inputs = np.zeros(jax.eval_shape(noise_inputs, *gnn).shape, np.float32)
-    noise = jax.device_get(NoiseNetwork().init(key, inputs)["params"])
-    return dataclasses.replace(model, weights={**(model.weights or {}), "noise": noise})

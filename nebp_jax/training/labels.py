@@ -1,4 +1,4 @@
-"""Pseudo ground truth (sec:loss) for measurements, pairs and tracked boxes.
+"""Pseudo ground truth (the paper's "Loss Function and Training") of detections and tracks.
 
 Everything here is for one frame of many lanes. Boxes carry their lane in `frame`, so that only
 those of one scene and class meet. A true identity is unique across lanes, and -1 means none.
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
+from nebp_jax.bp.types import Leaf, Objects
 from nebp_jax.data.geometry import close_pairs_between
 from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.method.model import Model
@@ -67,6 +68,11 @@ def pass_on_identities(truth: Boxes, objects: Boxes, is_new: ndarray, distance: 
 def follow_identities(held: Int[ndarray, " N"], measured: Int[ndarray, " N"]) -> ndarray:
     """Instead of those two rules: an object is whatever it last measured, however long ago."""
     return np.where(measured >= 0, measured, held)
+
+
+def standing_of(objects: Objects) -> Float[Leaf, " N"]:
+    """How good a claim each has to the identity that it holds."""
+    return objects.existence * objects.history.hits * 0.5**objects.history.misses
 
 
 def first_claims(

@@ -1,4 +1,4 @@
-"""Trains the networks on the tracker's own rollouts (sec:loss), a chunk of scenes at a time."""
+"""Trains the networks on the tracker's own rollouts, a chunk of scenes at a time."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence

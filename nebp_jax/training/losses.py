@@ -1,4 +1,4 @@
-"""The losses of sec:loss, for one class at one time step."""
+"""The paper's losses ("Loss Function and Training"), for one class at one time step."""
 
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ def _cross_entropy(logits: Array, targets: Array, weights: Array, count: Array) 
 def losses(
     config: NetworkConfig, false_alarm_weight: float, weights: dict[str, Any], example: Example
 ) -> Float[Array, "2"]:
-    """eq:loss_omega and eq:loss_mu."""
+    """The mean cross entropies of omega*, where false alarms weigh less, and of mu*."""
     graph = example.graph
     logits = forward(Gnn(config), weights, graph)
     measured = graph.measurements.valid

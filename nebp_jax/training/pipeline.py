@@ -1,4 +1,4 @@
-"""From annotated scenes to a finished model: fit, tune, train, and tune or calibrate again."""
+"""From annotated scenes to a finished model: fit, search, train, and search again."""
 
 import dataclasses
 import hashlib
@@ -9,12 +9,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from nebp_jax import settings
 from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError, PathLike, prepare_folder
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import save_model
+from nebp_jax.method.plain import REPORT_WEAK
 from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.metrics.unscored import judgeable
 from nebp_jax.sensors.source import Sources
@@ -23,7 +25,6 @@ from nebp_jax.tracking.scenes import report_outside
 from nebp_jax.training import journal, loop, optimizer, search, unrolled
 from nebp_jax.training.augmentation import with_absent_cameras
 from nebp_jax.training.checkpoint import Checkpoint
-from nebp_jax.training.class_search import search_around_calibration, search_classes
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model
 from nebp_jax.training.initialization import with_networks
@@ -77,22 +78,43 @@ class _Job:
     protocol: Protocol
     folder: Path | None
 
-    def subset(self, model: Model, scenes: Sequence[Scene]) -> list[Prepared]:
-        return search.prepare_subset(model, scenes, self.sources, self.config.search.search_frames)
+    def subset(self, model: Model, scenes: Sequence[Scene], frames: int = 0) -> list[Prepared]:
+        frames = frames or self.config.search.search_frames
+        return search.prepare_subset(model, scenes, self.sources, frames)
 
-    def judge(self, subset: Sequence[Prepared]) -> search.Judge:
-        return search.make_judge(subset, self.sources, self.protocol, self.config.seed)
+    def scored(self, model: Model, subset: Sequence[Prepared]) -> Model:
+        return fit_scores(model, subset, self.sources, self.protocol)
 
-    def tune(self, model: Model, subset: list[Prepared], start: dict[str, int]) -> dict[str, int]:
-        return search.tune(model, self.judge(subset), start, search.least_gain(subset))
+    def judge(self, subset: Sequence[Prepared], scored_on: Sequence[Prepared]) -> search.Judge:
+        """Of what users would get: a model that learns its track score has it fitted first."""
+        judge = search.make_judge(subset, self.sources, self.protocol, self.config.seed)
+        return lambda m: judge(self.scored(m, scored_on) if "scorer" in (m.weights or {}) else m)
+
+    def tune(self, model: Model, subset: Sequence[Prepared], *names: str) -> Model:
+        """All classes together. Networks know these scenes, so with them a gain counts half."""
+        gain = search.least_gain(subset, model.classes) * (2 if model.weights else 1)
+        return search.search(model, self.judge(subset, subset), names, gain)
+
+    def tune_each(self, model: Model, subset: Sequence[Prepared], *names: str) -> Model:
+        """Gaussian beliefs stand in for particles: they cost a tenth, and add no noise."""
+        gains = np.array([search.least_gain(subset, [name]) for name in model.classes])
+        found = search.search(
+            model.with_belief("gaussian"), self.judge(subset, subset), names, gains
+        )
+        return found.with_belief(model.config.belief)
 
 
 def _fit(job: _Job, trained_on: str) -> Model:
+    """Plain BP, fitted and searched; and for NEBP, untrained networks."""
     config = job.config
     model = fit_model(job.training, job.protocol.classes, config.tracker, config.fitting)
     if frames := config.search.class_search_frames:
-        subset = search.prepare_subset(model, job.training, {}, frames)
-        model = search_classes(model, job.judge(subset), search.least_gain(subset))
+        model = job.tune_each(
+            model, job.subset(model, job.training, frames), *search.STATISTICS * 2
+        )
+    if config.search.tune:
+        model = model.with_parameters(**REPORT_WEAK, score_weights=(0, 1), bias=-np.inf)
+        model = job.tune(model, job.subset(model, job.training), *search.SHARED)
     if config.method == "nebp":
         model = with_networks(model, job.training, job.sources, config.seed)
     return dataclasses.replace(model, trained_on=trained_on)
@@ -108,34 +130,35 @@ def _whole(model: Model) -> Model:
 
 
 def _train_networks(job: _Job, run: Checkpoint) -> Model:
-    """Trains the GNN from `run` on, and then everything together through BP."""
-    config, start = job.config, _whole(search.at_indices(run.model, run.indices))
-    validate = job.judge(job.subset(start, job.validation)) if job.validation else None
+    config, start = job.config, _whole(run.model)
+    subset = job.subset(start, job.training)
+    validate = job.judge(job.subset(start, job.validation), subset) if job.validation else None
     chunks = loop.plan_chunks(job.training, config, config.optimizer.epochs)
     states = loop.train_chunks(start, run, chunks, job.sources, config, validate)
     run = journal.follow(job.folder, run, states, len(chunks))
 
     model = optimizer.with_weights(run.model, run.best_weights)
     if config.optimizer.unrolled_epochs:
-        # Tuning's factors commute with what is learned, so that holds for the untuned model too.
-        tuned = _whole(search.at_indices(model, run.indices))
-        learned = unrolled.train_unrolled(tuned, job.training, job.sources, config)
+        learned = unrolled.train_unrolled(_whole(model), job.training, job.sources, config)
         model = jax.device_get(unrolled.applied(model, learned))
-    return _finish(job, model, run.indices)
+    return job.scored(_search_again(job, model, subset), subset)
 
 
-def _finish(job: _Job, model: Model, indices: dict[str, int]) -> Model:
-    """Searches and fits what depends on the trained networks."""
-    config, subset = job.config.search, job.subset(model, job.training)
+def _search_again(job: _Job, model: Model, subset: Sequence[Prepared]) -> Model:
+    """For what depends on the trained networks.
+
+    BP holds false tracks down by high clutter and few births. If omega did so on top of that, true
+    objects would go too.
+    """
+    config, rejects = job.config.search, model.config.network.rejection
     if config.tune:
-        model = search.at_indices(model, job.tune(model, subset, indices))
-    quick = job.judge(subset) if config.calibrate and model.config.network.rejection else None
-    if config.class_search_frames:
-        more = search.prepare_subset(model, job.training, job.sources, config.class_search_frames)
-        model = search_around_calibration(model, job.judge(more), search.least_gain(more), quick)
-    elif quick:
-        model = search.calibrate(model, quick)
-    return fit_scores(model, subset, job.sources, job.protocol)
+        model = job.tune(model, subset, *["bias"] * rejects, "birth_density")
+    if config.calibrate and rejects:
+        model = job.tune_each(model.with_parameters(bias=-np.inf), subset, "bias", "temperature")
+    if frames := config.class_search_frames:
+        more = job.subset(model, job.training, frames)
+        model = job.tune_each(model, more, "clutter_density", "birth_density")
+    return model
 
 
 def train(
@@ -164,14 +187,11 @@ def train(
     check_sources(fitted, scenes, job.sources)
     report_outside(fitted, scenes)
 
-    subset, indices = job.subset(fitted.plain(), job.training), run.indices if run else {}
-    if config.search.tune and not run:
-        indices = job.tune(fitted.plain(), subset, {})
-    plain = fit_scores(search.at_indices(fitted.plain(), indices), subset, {}, protocol)
+    plain = job.scored(fitted.plain(), job.subset(fitted.plain(), job.training))
     model = dataclasses.replace(plain, trained_on=trained_on)
     if config.method == "nebp":
         state = optimizer.initial_state(fitted)
-        model = _train_networks(job, run or Checkpoint(fitted, indices, state, state.weights))
+        model = _train_networks(job, run or Checkpoint(fitted, state, state.weights))
         model = dataclasses.replace(model, bp_parameters=plain.parameters)
     if folder is not None and jax.process_index() == 0:
         save_model(folder / "model.npz", model)

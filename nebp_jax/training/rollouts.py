@@ -58,7 +58,7 @@ def collect(
         else:
             boxes = Boxes.of(estimates.state[:, :2], frame=lane, identity=inherited)
             held = labels.pass_on_identities(truth, boxes, parent >= len(held), distance)
-        standing = objects.existence * objects.history.hits * 0.5**objects.history.misses
+        standing = labels.standing_of(objects)
     return {capacity: concatenate(batches) for capacity, batches in examples.items()}
 
 

@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 from scipy.special import softmax
 
+from nebp_jax.bp.confidence import ENTER
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes
 from nebp_jax.method.model import Model
@@ -28,7 +29,6 @@ from nebp_jax.runtime.groups import map_groups
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, run
-from nebp_jax.tracking.confidence import within_reach
 from nebp_jax.training import labels
 
 _STEPS = 200
@@ -58,13 +58,13 @@ def _report(
     truths = labels.truth_by_scan(model, group)
     reported = np.stack([np.resize(p.scans.ends_frame, len(truths)) for p in group], 1)
     for truth, reports_now, (_, outcome) in zip(truths, reported, steps, strict=True):
-        objects, lane, identity = outcome.live
+        _, lane, identity = outcome.live
         estimates = outcome.estimates
         near = np.hypot(*estimates.state[:, :2].T) < ranges[lane % len(ranges)]
         rows = np.flatnonzero(estimates.declared & near & reports_now[lane // len(ranges)])
         boxes = Boxes.of(estimates.state[rows, :2], frame=lane[rows], score=estimates.score[rows])
         right = labels.label_objects(truth, boxes, protocol.match_distance)
-        columns = take((outcome.summary, estimates.score, objects.history.votes.argmax(1)), rows)
+        columns = take((outcome.summary, estimates.score, estimates.label), rows)
         parts.append(Reports(*columns, right, identity[rows]))
         scenes.append(lane[rows] // len(ranges))
     reports, scene = concatenate(parts), np.concatenate(scenes)
@@ -72,8 +72,9 @@ def _report(
 
 
 @jax.jit
-def _descend(weights: Any, summary: Array, right: Array, track: Array, balance: Array) -> Any:
+def _descend(summary: Array, right: Array, track: Array, balance: Array) -> Any:
     rows, centre = len(track), summary.mean(0)
+    weights = Scorer().init(jax.random.key(0), summary)["params"]
     lengths = jnp.bincount(track, length=rows)[track]
     adam = optax.adam(optax.cosine_decay_schedule(5e-2, _STEPS))
 
@@ -100,7 +101,10 @@ def confident_above(
     bounds = np.hstack([1.2 * score.max(), score[order], 0])
     # The best cut is one of many that are about as good, so take their middle.
     cut = softmax(gains / (0.05 * len(gains) ** 0.5)) @ (bounds[:-1] + bounds[1:]) / 2
-    return within_reach(model, float(cut), score)
+    if model.config.steady_confidence and (score >= cut).any():
+        # Scores may crowd so closely above it that few tracks would enter.
+        cut = min(cut, (cut + np.median(score[score >= cut])) / 2 / ENTER)
+    return float(cut)
 
 
 def fit_scores(
@@ -115,7 +119,7 @@ def fit_scores(
         track = np.unique(identity * len(scenes) + scene, return_inverse=True)[1]
         # Halfway between counting every box alike and, as AMOTA does, every class.
         balance = (1 + np.bincount(label, right)[label]) ** -0.5
-        scorer = jax.device_get(_descend(model.weights["scorer"], summary, right, track, balance))
+        scorer = jax.device_get(_descend(summary, right, track, balance))
         model = dataclasses.replace(model, weights=model.weights | {"scorer": scorer})
         score = np.asarray(as_score(forward(Scorer(), scorer, summary)))
 

@@ -1,19 +1,20 @@
-"""Searches on training scenes for the settings that no likelihood can fit."""
+"""The search, on training scenes, for the values that no likelihood can fit."""
 
 import dataclasses
 import functools
-import itertools
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy import ndarray
 from scipy.special import logit
 
+from nebp_jax.bp.parameters import SCORE_BINS
 from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
+from nebp_jax.method.parameters import Parameters
 from nebp_jax.metrics.evaluation import evaluate
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.runtime.groups import map_groups
@@ -21,34 +22,29 @@ from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, prepare, track_prepared
 
 TEMPERATURES = (0.5, 1, 2, 4, 8, 16, 32, np.inf)
-_CUTOFFS = (0.01, 0.02, 0.05, 0.1, 0.2)
 
-_STEPS: dict[str, Sequence[Any]] = {
-    "birth_density": (1, 3, 10, 30),
-    "process_noise": (0.35, 0.5, 0.7, 1, 1.4, 2),
-    "survival": (0.9, 0.95, 0.99, 0.999),
+_LADDERS: dict[str, Any] = {
     "unclaimed_above": (0.5, 0.8, 0.95, 0.99),
-    "max_misses": (0, 1, 2, 3, 5, 8, 12),
-    "coast_below": (0.4, np.inf),
+    "seen_above": np.outer([1e-8, 1e-4, 0.05], np.ones(SCORE_BINS)),
     "score_weights": ((0, 0.3), (0, 1), (0, 3)),
-    "bias": (-np.inf, -4, -2, 0),
+    "bias": logit([0, 0.01, 0.02, 0.05, 0.1, 0.2]),
+    "temperature": TEMPERATURES,
 }
-"""The values that `tune` walks along. Those of `_FACTORS` multiply the fitted ones.
-
-Checkpoints hold indices into these, so add values only at the ends.
-"""
-_FACTORS = ("birth_density", "process_noise")
-_FIRST_INDICES = dict.fromkeys(_STEPS, 1) | {
-    "process_noise": 2,
-    "survival": 2,
-    "coast_below": 0,
-    "bias": 0,
+"""The values that a parameter steps through. The last two are the paper's, and "off"."""
+_FACTORS = {
+    "clutter_density": 4,
+    "detection": 3,
+    "birth_density": 3,
+    "process_noise": 1.4,
+    "position_noise": 1.4,
+    "birth_velocity": 1.6,
 }
-_THRESHOLDS = {"declare_above": 0.002, "prune_below": 0.002, "prune_lost_below": 0.04}
-"""Weak tracks are reported with a low score. Lower thresholds than these mostly cost time."""
-_WORTHWHILE = 2e-3
-_WORTH_THE_RISK = {"coast_below": 0.01}
-"""Coasting strong objects costs much wherever a sensor's view is narrower than in training."""
+"""What one step multiplies a parameter by. For `detection` it is the odds of p_d."""
+STATISTICS = tuple(_FACTORS)
+SHARED = ("birth_density", "process_noise", "unclaimed_above", "seen_above", "score_weights")
+"""What `--tune` searches for BP."""
+_LONGEST_WALK = 6
+_WORTHWHILE = 3e-3
 
 Judge = Callable[[Model], Float[ndarray, " classes"]]
 
@@ -58,7 +54,7 @@ class SearchConfig:
     tune: bool = True
     """Search for thresholds, the birth rate and noise levels, shared by all classes."""
     calibrate: bool = False
-    """Run the paper's search for each class's temperature and bias of omega."""
+    """Search for each class's temperature and bias of omega, among the paper's values."""
     search_frames: int = 2500
     """Searches use about this many frames of the training scenes."""
     class_search_frames: int = 0
@@ -68,7 +64,7 @@ class SearchConfig:
 def make_judge(
     prepared: Sequence[Prepared], sources: Sources, protocol: Protocol, seed: int
 ) -> Judge:
-    """Gives each class's AMOTA on some scenes for a model, averaged over their detectors."""
+    """Gives each class's AMOTA for what a model reports, averaged over the scenes' detectors."""
     scenes = [own.scene for own in prepared]
 
     def judge(variant: Model) -> ndarray:
@@ -95,56 +91,58 @@ def prepare_subset(
     return [prepare(model, scenes[n * len(scenes) // count], sources) for n in range(count)]
 
 
-def least_gain(subset: Sequence[Prepared]) -> float:
+def least_gain(subset: Sequence[Prepared], classes: Sequence[str]) -> float:
     """Of AMOTA, that is not taken for noise. Among few true tracks, a single one moves it much."""
     truths = [own.scene.truth for own in subset if own.scene.truth]
-    return max(_WORTHWHILE, 0.15 / max(sum(len(set(truth.identity)) for truth in truths), 1))
+    tracks = sum(len(set(truth.identity[truth.has_label(classes)])) for truth in truths)
+    return max(_WORTHWHILE, 0.15 / max(tracks, 1))
 
 
-def tune(
-    fitted: Model, judge: Judge, start: Mapping[str, int] | None = None, gain: float = _WORTHWHILE
-) -> dict[str, int]:
-    """Walks each setting up or down while AMOTA rises, and moves it if that is worth `gain`.
+def stepped(model: Model, name: str, steps: Int[ndarray, " classes"]) -> Model:
+    """With each class's value of `name` so many steps higher."""
 
-    Returns each setting's index, for `at_indices`.
+    def move(old: Parameters) -> Parameters:
+        if name == "detection":
+            shift = np.float32(np.outer(steps, [np.log(_FACTORS[name]), 0]))
+            seen, hidden = old.seen_detection + shift, old.hidden_detection + shift
+            return old._replace(seen_detection=seen, hidden_detection=hidden)
+        values = np.asarray(getattr(old, name))
+        if name in _FACTORS:
+            return old._replace(**{name: np.float32(values.T * float(_FACTORS[name]) ** steps).T})
+        ladder = np.array(_LADDERS[name], np.float32)
+        apart = np.abs(np.arctan(values[:, None]) - np.arctan(ladder))  # Some are infinite.
+        place = apart.reshape(len(values), len(ladder), -1).sum(2).argmin(1)
+        moved = ladder[np.clip(place + steps, 0, len(ladder) - 1)]
+        return old._replace(**{name: np.where(steps != 0, moved.T, values.T).T})
+
+    return model.changed(move)
+
+
+def search(
+    model: Model, judge: Judge, names: Iterable[str], gain: float | Float[ndarray, " classes"]
+) -> Model:
+    """Walks each value up, or else down, while AMOTA rises, and moves it if that is worth `gain`.
+
+    With one `gain`, all classes move together. With one for each class, each goes its own way:
+    classes are tracked apart, so one run tries a step for them all.
     """
-    indices = dict(start or _FIRST_INDICES)
-    rejects = fitted.weights is not None and fitted.config.network.rejection
-    best = mean_amota(judge(at_indices(fitted, indices)))
-    for name in (name for name in _STEPS if name in indices and (rejects or name != "bias")):
-        before, needed = indices[name], max(gain, _WORTH_THE_RISK.get(name, 0))
-        for walk in (range(before + 1, len(_STEPS[name])), range(before - 1, -1, -1)):
-            previous = best
-            for index in walk:
-                amota = mean_amota(judge(at_indices(fitted, indices | {name: index})))
-                if amota < previous:
+
+    def figures(variant: Model) -> Float[ndarray, " classes"]:
+        each = judge(variant)
+        return each if np.ndim(gain) else np.full(len(each), mean_amota(each))
+
+    best = figures(model)
+    for name in names:
+        steps = np.zeros(len(best), int)
+        for direction in (1, -1):
+            walking, previous = steps == 0, best
+            for distance in direction * np.arange(1, _LONGEST_WALK + 1):
+                if not walking.any():
                     break
-                if (previous := amota) >= best + needed:
-                    indices[name], best = index, amota
-            if indices[name] != before:
-                break
-        logging.info("tuning: %s %s, AMOTA %.4f", name, _STEPS[name][indices[name]], best)
-    return indices
-
-
-def at_indices(fitted: Model, indices: Mapping[str, int]) -> Model:
-    """`fitted` with what `tune` found; unchanged without any indices."""
-    if not indices:
-        return fitted
-    values = {name: _STEPS[name][index] for name, index in indices.items()}
-    values |= {name: values[name] * getattr(fitted.parameters, name) for name in _FACTORS}
-    if "coast_below" in values and not fitted.parameters.score_ratio.any():  # Scores say nothing.
-        values |= {"coast_below": np.inf, "score_weights": (0, 1)}
-    return fitted.with_parameters(**values, **_THRESHOLDS)
-
-
-def calibrate(model: Model, judge: Judge) -> Model:
-    """sec:calibration. Classes are tracked apart, so one run tries a grid point for them all."""
-    grid = np.array(list(itertools.product(TEMPERATURES, logit(_CUTOFFS))))
-    figures = []
-    for temperature, bias in grid:
-        figures.append(judge(model.with_parameters(temperature=temperature, bias=bias)))
-        if bias == grid[-1, 1]:
-            logging.info("calibration: tried temperature %g", temperature)
-    temperature, bias = grid[np.nan_to_num(figures).argmax(0)].T
-    return model.with_parameters(temperature=temperature, bias=bias)
+                tried = figures(stepped(model, name, distance * walking))
+                walking, previous = walking & (tried > previous), tried
+                better = walking & (tried >= best + gain)
+                steps, best = np.where(better, distance, steps), np.where(better, tried, best)
+        model = stepped(model, name, steps)
+        logging.info("searching %s: steps %s, AMOTA %.4f", name, steps, mean_amota(best))
+    return model

@@ -1,4 +1,8 @@
-"""Trains through BP: the networks and the statistical model together, on the tracker's output."""
+"""Trains through BP: the networks and the statistical model together, on the tracker's output.
+
+Scenes are cut into short windows, each of one class. The step runs over a window from an empty
+state, and the gradient of its losses goes back through BP, beliefs and existence.
+"""
 
 import dataclasses
 import logging
@@ -10,29 +14,49 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import Bool, Float, Int
+from numpy import ndarray
 
-from nebp_jax.bp.parameters import Sensor
+from nebp_jax.bp.linalg import norm
 from nebp_jax.bp.trees import take
-from nebp_jax.data.scene import Scene
+from nebp_jax.bp.types import Leaf, Objects, Scan
+from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.method import slots
 from nebp_jax.method.model import Model
+from nebp_jax.method.parameters import Parameters
+from nebp_jax.method.step import Estimates, advance
+from nebp_jax.nn.noise import NoiseNetwork, noise_inputs
+from nebp_jax.runtime.tables import Runs, concatenate, pad
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import prepare
-from nebp_jax.training import batches, loop, optimizer
+from nebp_jax.tracking.batch import Prepared, clock_of, prepare
+from nebp_jax.training import batches, labels, loop, optimizer
 from nebp_jax.training.config import TrainingConfig
-from nebp_jax.training.initialization import with_noise_network
-from nebp_jax.training.outputs import LOSS_NAMES, window_losses
-from nebp_jax.training.windows import Window, cut_windows
 
-_SCALED = ("clutter_density", "birth_density", "position_noise", "process_noise", "birth_velocity")
-_SHIFTED = ("detection", "score_ratio")
-_SHARES = np.array([1, 1, 8, 1], np.float32)
-"""Of each of `LOSS_NAMES` in the loss."""
-_PULL = 1.0
-"""Towards the fitted statistics. Moved freely, they give better positions but a lower AMOTA."""
+STEPS, _OBJECTS, _MEASUREMENTS = 8, 32, 24
+"""A window that holds more keeps its likeliest objects and its best measurements."""
 _WINDOWS_PER_STEP = 8
+_LOSSES = {"existence": 1, "association": 1, "state": 8, "rejection": 1}
+"""With the weight of each."""
+_FALSE_WEIGHT = 0.2
+"""A false object only gets a low score, while a true one that is given up is lost."""
+_FLOOR = 0.02
+"""Labels are wrong now and then, so no single one may cost without bound."""
+_SCALED = ("clutter_density", "birth_density", "position_noise", "process_noise", "birth_velocity")
+_SHIFTED = ("seen_detection", "hidden_detection", "score_ratio")
 _ADAM = optax.apply_if_finite(
     optax.chain(optax.clip_by_global_norm(10), optax.scale_by_adam()), max_consecutive_errors=10**9
 )
+
+
+class Window(NamedTuple):
+    """Each array has a leading axis over the steps."""
+
+    label: Int[Leaf, ""]
+    scan: Scan
+    measured: Int[Leaf, " J"]
+    """The true object of each measurement, counted from 1; or 0."""
+    truth: Float[Leaf, "I 3"]
+    """x, y and 1 for each true object; zeros for padding."""
 
 
 class Learned(NamedTuple):
@@ -45,32 +69,109 @@ class Learned(NamedTuple):
 _RATES = Learned(gnn=3e-4, noise=1e-2, moves=3e-3)
 
 
-def unmoved(model: Model) -> Learned:
+def cut_windows(model: Model, prepared: Prepared, distance: float) -> Window:
+    """Those in which something true is detected, stacked."""
+    (_, scan, lane, found), clock = prepared.selection, clock_of(prepared)
+    classes, scans = len(model.classes), len(clock.dt)
+    by_scan = enumerate(labels.truth_by_scan(model, [prepared]))
+    truth = Boxes.concatenate([own.replace(frame=n * classes + own.frame) for n, own in by_scan])
+    boxes = Boxes.of(found.value[:, :2], frame=scan * classes + lane)
+    measured = labels.label_measurements(truth, boxes, distance)[1]
+
+    def best(cell: ndarray, merit: ndarray, count: int) -> Int[ndarray, "cells count"]:
+        runs = Runs(np.bincount(cell, minlength=scans * classes))
+        rows = runs.padded(np.arange(scans * classes), (scans * classes, count))
+        return np.append(np.lexsort((-merit, cell)), -1)[rows]
+
+    now, label = np.divmod(np.arange(scans * classes), classes)
+    found, names = pad((found, measured + 1), best(boxes.frame, found.score, _MEASUREMENTS))
+    rows = best(truth.frame, 1 * np.isin(truth.identity, measured), _OBJECTS)
+    places = pad(np.column_stack([truth.center[:, :2], np.ones(len(truth))]), rows)
+    whole = np.arange((scans - scans % STEPS) * classes).reshape(-1, STEPS, classes)
+    cells = whole.swapaxes(1, 2).reshape(-1, STEPS)
+    steps = Window(label, Scan(found, *take(clock, now)), names, places)
+    return take(steps, cells[names[cells].any((1, 2))])
+
+
+def _surprise(probability: Array, happened: Array) -> Array:
+    return -jnp.log(_FLOOR + jnp.where(happened, probability, 1 - probability))
+
+
+def _first_of_each(group: Int[Array, " N"], standing: Float[Array, " N"]) -> Bool[Array, " N"]:
+    return ~((group[:, None] == group) & (standing[:, None] < standing)).any(1)
+
+
+def existence_and_state(
+    estimates: Estimates, truth: Float[Array, "G 3"], distance: float
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """An object is right if it is the likeliest near a true one. Then its distance counts too."""
+    apart = norm(estimates.state[:, None, :2] - truth[:, :2]) / distance
+    apart = jnp.where(truth[:, 2] > 0, apart, 9)
+    nearest, apart, r = apart.argmin(1), apart.min(1), estimates.existence
+    right = (apart < 1) & (r > 0) & _first_of_each(nearest, r * (apart < 1))
+    weight = jnp.where(right, 1, _FALSE_WEIGHT) * (r > 0)
+    return weight @ _surprise(r, right), (right * jax.lax.stop_gradient(r)) @ apart
+
+
+def _association(paired: Array, objects: Objects, held: Array, measured: Array) -> Float[Array, ""]:
+    """Over the pairs that the truth settles: one of the two has its true partner at hand."""
+    claims = (held > 0) & _first_of_each(held, labels.standing_of(objects))
+    same = claims[:, None] & (held[:, None] == measured)
+    settled = same.any(0) | same.any(1, keepdims=True)
+    return (settled * (_surprise(paired, same) + jnp.log(1 + _FLOOR))).sum()
+
+
+def window_losses(model: Model, distance: float, window: Window) -> Float[Array, "4"]:
+    """`_LOSSES`, for each step on average."""
+    key = jax.random.key(0)  # Gaussian beliefs draw nothing.
+
+    def one(carry: tuple[Objects, Array], now: Window) -> tuple[tuple[Objects, Array], Array]:
+        (previous, held), (label, scan, measured, truth) = carry, now
+        objects, estimates, (_, paired, gnn, _) = advance(
+            model, label, key, previous, scan, model.knows_velocity
+        )
+        assert gnn is not None
+        existence, state = existence_and_state(estimates, truth, distance)
+        pairs = _association(paired, previous, held, measured)
+        # The score reads omega*, so that has to keep its meaning.
+        omega = optax.sigmoid_binary_cross_entropy(gnn.logits.true_detection, measured > 0)
+        losses = jnp.stack([existence, pairs, state, (omega * scan.measurements.valid).sum()])
+
+        held, latest, order = slots.holders(jax.lax.stop_gradient(estimates), held, measured)
+        held = jnp.where((held >= 0) & (latest > 0), latest, held)
+        moving = {"existence": objects.existence, "belief": objects.belief}
+        objects = jax.lax.stop_gradient(objects)._replace(**moving)
+        return take((objects, held), order[:_OBJECTS]), losses
+
+    start = slots.no_objects(model, _OBJECTS), jnp.zeros(_OBJECTS, int)
+    return jax.lax.scan(one, start, window)[1].mean(0)
+
+
+def unmoved(model: Model, seed: int) -> Learned:
+    """With a network for each detection's noise, which as yet changes nothing."""
     assert model.weights is not None
+    key = jax.random.key(seed)
+    gnn = jax.eval_shape(advance, model, 0, key, *slots.no_input(model, 1, 1))[2].gnn
+    inputs = np.zeros(jax.eval_shape(noise_inputs, *gnn).shape, np.float32)
     moves = {name: np.zeros_like(getattr(model.parameters, name)) for name in _SCALED + _SHIFTED}
-    return Learned(model.weights["gnn"], model.weights["noise"], moves)
+    return Learned(model.weights["gnn"], NoiseNetwork().init(key, inputs)["params"], moves)
 
 
 def applied(model: Model, learned: Learned) -> Model:
-    """A move holds for every sensor."""
+    def move(old: Parameters) -> Parameters:
+        scaled = {name: getattr(old, name) * jnp.exp(learned.moves[name]) for name in _SCALED}
+        return old._replace(**scaled, **{n: getattr(old, n) + learned.moves[n] for n in _SHIFTED})
 
-    def move(name: str, values: Array, by: Array) -> Array:
-        return values * jnp.exp(by) if name in _SCALED else values + by
-
-    own, named, moves = model.parameters, model.sensor_parameters, learned.moves
-    own = own._replace(**{n: move(n, getattr(own, n), by) for n, by in moves.items()})
-    if named is not None:
-        names = set(moves) & set(Sensor._fields)
-        named = named._replace(**{n: move(n, getattr(named, n), moves[n][:, None]) for n in names})
     weights = (model.weights or {}) | {"gnn": learned.gnn, "noise": learned.noise}
-    return dataclasses.replace(model, parameters=own, sensor_parameters=named, weights=weights)
+    return dataclasses.replace(model.changed(move), weights=weights)
 
 
 def _make_update(distance: float) -> Callable[..., Any]:
     def loss(learned: Learned, model: Model, batch: Window) -> tuple[Array, Array]:
         each = jax.vmap(window_losses, (None, None, 0))(applied(model, learned), distance, batch)
+        # Moved freely, the statistics give better positions but a lower AMOTA.
         pull = sum((by**2).mean(0).sum() for by in learned.moves.values())
-        return each.mean(0) @ _SHARES + _PULL * pull, each.mean(0)
+        return each.mean(0) @ jnp.array([*_LOSSES.values()]) + pull, each.mean(0)
 
     def update(state: tuple[Learned, Any], model: Model, batch: Window, decay: Array) -> Any:
         learned, adam = state
@@ -83,42 +184,33 @@ def _make_update(distance: float) -> Callable[..., Any]:
     return optimizer.across_devices(update, long_loops=False)
 
 
-def _deal(windows: Sequence[Window], seed: Sequence[int]) -> list[Window]:
-    """Batches [devices, windows, ...] for this host. The last is filled up with repeats."""
-    shape = jax.device_count(), _WINDOWS_PER_STEP
-    order = np.random.default_rng(seed).permutation(len(windows))
-    order = np.resize(order, (-(-len(order) // (shape[0] * shape[1])), *shape))
-    stacked = jax.tree.map(lambda *own: np.stack(own), *windows)
-    return [take(stacked, rows[batches.device_numbers()]) for rows in order]
-
-
 def train_unrolled(
     model: Model, scenes: Sequence[Scene], sources: Sources, config: TrainingConfig
 ) -> Learned:
     """Gaussian beliefs stand in for particles, whose resampling has no gradient."""
-    model = with_noise_network(model.with_belief("gaussian"), config.seed)
-    model = dataclasses.replace(
-        model, trained_on="{}"
-    )  # So that other runs find the compiled code.
+    # Without its origin, other runs find the compiled code.
+    model = dataclasses.replace(model.with_belief("gaussian"), trained_on="{}")
     chunks = loop.plan_chunks(scenes, config, config.optimizer.unrolled_epochs)
     distance, devices = config.fitting.match_distance, jax.local_device_count()
     update, copies = _make_update(distance), optimizer.replicate(model, devices)
-    state = unmoved(model), _ADAM.init(unmoved(model))
+    start, shape = unmoved(model, config.seed), (jax.device_count(), _WINDOWS_PER_STEP)
+    state = start, _ADAM.init(start)
     logging.info("training through BP; compiling its gradient takes minutes the first time")
     for number, chunk in enumerate(chunks):
-        current = jax.device_get(applied(model, state[0]))
-        group = [prepare(current, scene, sources) for scene in chunk]
-        if not (windows := cut_windows(current, group, sources, config.seed + number, distance)):
+        group = (prepare(model, scene, sources) for scene in chunk)
+        windows = concatenate([cut_windows(model, own, distance) for own in group])
+        if not (count := len(windows.label)):
             logging.info("through BP, chunk %d: its scenes are too short to learn from", number + 1)
             continue
-        dealt, losses = _deal(windows, (config.seed, number)), []
-        state = optimizer.replicate(state, devices)
-        for step, batch in enumerate(dealt):
-            decay = optimizer.cosine((number + step / len(dealt)) / len(chunks))
-            state, parts = update(state, copies, batch, np.full(devices, decay, np.float32))
+        order = np.random.default_rng([config.seed, number]).permutation(count)
+        order = np.resize(order, (-(-count // np.prod(shape)), *shape))  # Filled up with repeats.
+        state, losses = optimizer.replicate(state, devices), []
+        for step, rows in enumerate(order[:, batches.device_numbers()]):
+            decay = np.full(devices, optimizer.cosine((number + step / len(order)) / len(chunks)))
+            state, parts = update(state, copies, take(windows, rows), np.float32(decay))
             losses.append(optimizer.first_replica(parts))
         state = jax.tree.map(optimizer.first_replica, state)
-        means = zip(LOSS_NAMES, np.mean(losses, 0), strict=True)
+        means = zip(_LOSSES, np.mean(losses, 0), strict=True)
         figures = ", ".join(f"{name} {mean:.4g}" for name, mean in means)
         logging.info("through BP, chunk %d of %d: %s", number + 1, len(chunks), figures)
     if skipped := state[1].total_notfinite:

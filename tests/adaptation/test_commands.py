@@ -38,6 +38,14 @@ def test_pixels_get_a_notice_and_then_their_tracks(tmp_path, caplog):
 
 
 @pytest.mark.slow
+def test_the_region_holds_for_plain_bp_too(dataset, tmp_path):
+    data = {"dataroot": dataset, "split": "check", "detections": dataset / "detections.json"}
+    call("train", adapt=True, region=80, output_dir=tmp_path, **data)
+    model = nebp.load_model(tmp_path)
+    assert model.weights and (model.plain().parameters.region == 80).all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "distance"), [("boats", 20), ("people", 30)])
 def test_real_scenes_of_other_kinds(shared, name, distance):
     scenes, _ = read_csv(shared / name / "detections.csv", shared / name / "truth.csv")

@@ -7,7 +7,7 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax import Weights, enhance
-from nebp_jax.bp.association import associate_from, sum_of_others
+from nebp_jax.bp.association import sum_of_others
 
 associate = jax.jit(nebp.associate)
 
@@ -61,12 +61,29 @@ def test_ratios_of_1e12_stay_finite_and_right(seed):
     assert_marginals(weights, 1e-5)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_any_start_leads_to_the_same_marginals(seed):
-    weights = jax.tree.map(jnp.asarray, random_weights(seed, np.ones((6, 5)), scale=1.0))
-    other = associate(random_weights(seed + 5, np.ones((6, 5))))
-    warm = jax.jit(associate_from)(weights, other.to_object)
-    np.testing.assert_allclose(warm.paired, associate(weights).paired, 0, 2e-3)
+def fixed_point(weights, iterations=30_000):
+    """p(a_i = j) by the printed messages, in float64, for a batch of problems."""
+    miss, pair, birth = weights
+    rows, columns = (1 - np.eye(n) for n in pair.shape[-2:])
+    nu = np.ones_like(pair)
+    for _ in range(iterations):
+        nu = 1 / (1 + birth + rows @ (pair / (miss[:, None] + (pair * nu) @ columns)))
+    return pair * nu / (miss + (pair * nu).sum(-1))[..., None]
+
+
+@pytest.mark.parametrize(
+    ("strength", "rival", "size"), [(1e5, 0.99, 2), (1e7, 0.999, 2), (1e3, 0.97, 3), (1e9, 0.9, 4)]
+)
+def test_strong_near_ties_reach_the_fixed_point_and_its_gradient(strength, rival, size):
+    def weights(rival):
+        pair = strength * (rival + (1 - rival) * np.eye(size))
+        return Weights(np.full(size, 0.1), pair, np.zeros(size))
+
+    step = (1 - rival) / 100
+    below, at, above = fixed_point(weights(rival + step * np.arange(-1, 2)[:, None, None]))[:, 0, 0]
+    found, slope = jax.value_and_grad(lambda x: associate(weights(x)).paired[0, 0])(rival)
+    assert found == pytest.approx(at, abs=1e-3)
+    assert slope == pytest.approx((above - below) / (2 * step), rel=0.03, abs=1e-3)
 
 
 def test_leave_one_out_sums_do_not_cancel():

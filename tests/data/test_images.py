@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
+from nebp_jax.data.inputs import with_images
 from nebp_jax.data.projection import overlaps, project
 from tests.helpers import AHEAD, call
 
@@ -61,19 +61,19 @@ def filmed(dataset, tmp_path):
     for name, rows in added.items():
         path = folder / f"{name}.json"
         path.write_text(json.dumps(json.loads(path.read_text()) + rows))
-    return read_dataset(DataConfig(str(tmp_path), split="check"), str(tmp_path / "detections.json"))
+    return nebp.read_scenes(tmp_path / "detections.json", dataroot=tmp_path, split="check")
 
 
 def write_results(filmed, *changes):
-    box = {"image_id": f"A{filmed.scenes[0].tokens[1]}", "category_id": 3, "score": 0.9}
-    path = filmed.root.parent / "coco.json"
+    box = {"image_id": f"A{filmed[0].tokens[1]}", "category_id": 3, "score": 0.9}
+    path = filmed[0].data_set.root.parent / "coco.json"
     path.write_text(json.dumps([box | {"bbox": [10, 20, 30, 40]} | own for own in changes]))
     return str(path)
 
 
 def test_coco_results_land_in_their_own_images(filmed, caplog):
     path = write_results(filmed, {}, {"category_id": 17}, {"image_id": "elsewhere"})
-    first, second = with_images(filmed, [path]).scenes
+    first, second = with_images(filmed, [path])
     assert [len(images.score) for images in first.images[:3]] == [0, 1, 0]
     images = first.images[1]
     assert images.rectangle.tolist() == [[10, 20, 40, 60]] and images.label.tolist() == ["car"]
@@ -108,10 +108,15 @@ def test_track_takes_the_camera_model_for_image_detections(filmed, tmp_path):
 
 def test_true_boxes_fall_on_real_image_boxes(shared):
     files = shared / "nuscenes" / "detections"
-    config = DataConfig(str(shared / "nuscenes"), split="check")
-    dataset = read_dataset(config, str(files / "centerpoint_check.json.gz"), with_truth=True)
+    scenes = nebp.read_scenes(
+        files / "centerpoint_check.json.gz",
+        dataroot=shared / "nuscenes",
+        split="check",
+        truth=True,
+        image_detections=files / "yolov9_check.json.gz",
+    )
     best = {"car": [], "pedestrian": []}
-    for scene in with_images(dataset, [str(files / "yolov9_check.json.gz")]).scenes[::3]:
+    for scene in scenes[::3]:
         for images, truth in zip(scene.images, scene.truth.by_frame(len(scene)), strict=True):
             views = project(images, truth)
             fit = overlaps(images, views).max(1, initial=0)

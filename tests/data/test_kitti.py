@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
+from nebp_jax.data.inputs import DataConfig, read_dataset
 from nebp_jax.data.kitti.boxes import image_boxes, read_boxes
 from nebp_jax.data.kitti.rig import read_rig
 from tests.helpers import assert_same_boxes, call
@@ -202,9 +202,8 @@ def test_results_take_the_rectangles_of_image_detections(kitti, image_folder):
 )
 def test_bad_image_boxes_get_one_message(kitti, image_folder, text, message):
     (image_folder / "Car" / "0000.txt").write_text(text)
-    dataset = read_dataset(DataConfig(str(kitti)), str(kitti / "by_class"))
     with pytest.raises(nebp.InputError, match=message):
-        with_images(dataset, [str(image_folder)])
+        nebp.read_scenes(kitti / "by_class", dataroot=kitti, image_detections=image_folder)
 
 
 def test_projected_real_cars_fall_on_their_image_boxes(shared):

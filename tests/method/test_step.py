@@ -3,9 +3,8 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.bp import stages
 from nebp_jax.bp.trees import take
-from nebp_jax.method.step import advance
+from nebp_jax.method.step import advance, weigh
 
 KEY = jax.random.key(0)
 MODEL = nebp.plain_model()
@@ -31,9 +30,7 @@ def test_knowing_that_there_are_no_velocities_changes_no_result():
 @pytest.mark.parametrize("velocity", [np.nan, 1.0])
 def test_a_pair_that_only_a_network_would_match_can_still_move_its_object(velocity):
     objects, frame = second_frame([[90, 0], [0, 400]], velocity=velocity)
-    weigh = jax.jit(stages.weigh, static_argnames="outliers")
-    by_measurement = MODEL.parameters_of(frame.measurements.label)
-    weights, likelihood = weigh(MODEL.parameters_of(0), by_measurement, objects, frame, 0.05)
+    weights, likelihood = jax.jit(weigh)(MODEL, 0, objects, frame)
     assert not weights.pair.any()
     np.testing.assert_allclose(likelihood.responsibility.sum(1)[:2, :2], 1, 0, 1e-6)
 

@@ -26,7 +26,7 @@ def graph_at(model, scene, label, frame):
 
 
 def gnn_as_printed(weights, graph, rounds):
-    """eq:gnn_a_to_b to eq:nebp_mu, with one call of the edge network for each message."""
+    """The paper's equations, with one call of the edge network for each message."""
 
     def dense(layer, x):
         return x @ layer["kernel"] + layer.get("bias", 0)

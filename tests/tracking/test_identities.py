@@ -152,3 +152,22 @@ def test_settings_that_reach_no_class_get_a_notice(model, scene, caplog):
     assert not caplog.text
     nebp.track(model, [scene], fallback=nebp.PlainConfig(speed=30))
     assert "speed: no effect on" in caplog.text and "car" in caplog.text
+
+
+def leaver_and_entrant(seed):
+    """One walks out of view at x = 0. Seconds later another walks in, some metres aside."""
+    rng = np.random.default_rng(seed)
+    rate, speed, wait = rng.choice(RATES[1:]), rng.uniform(0.9, 1.8), rng.uniform(2, 8)
+    time = np.arange((8 + wait) * rate) / rate
+    leaver, entrant = along_x(speed * (time - 4)), along_x(speed * (4 + wait - time))
+    paths = np.hstack([leaver, entrant + [0, rng.uniform(1.5, 5)]])
+    scene = scene_of(rng, time, paths, paths[..., 0] < 0, "pedestrian", yaw=np.nan)
+    return (
+        scene
+        if seed % 2
+        else scene.replace(detections=scene.detections.replace(size=np.nan * scene.detections.size))
+    )
+
+
+def test_someone_who_leaves_does_not_hand_their_identity_to_the_next_who_enters(model):
+    assert identities(model, list(map(leaver_and_entrant, range(30)))) == [2] * 30

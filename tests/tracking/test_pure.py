@@ -2,14 +2,16 @@ import re
 import subprocess
 import sys
 
+import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export
 
 import nebp_jax as nebp
 from nebp_jax.bp.trees import take
-from tests.helpers import ROOT
+from tests.helpers import ROOT, assert_same_boxes
 
 KEY = jax.random.key(0)
 
@@ -23,20 +25,106 @@ def scanned(model, scene, objects=16, measurements=7):
     return jax.device_get(scan(model, "car", KEY, nebp.init(model, objects), frames)[1]), origins
 
 
-def test_scan_gives_what_track_gives(model, scene):
-    report, origins = scanned(model, scene)
-    tracks = nebp.track(model, [scene])[0]
-    cars = tracks[tracks.label == "car"]
-    everywhere = report.state[..., :2] + origins[:, None, :2]
-    # `track` also carries confident tracks through a miss, in which they are not declared.
-    missed = cars[cars.confident & (cars.detection < 0)]
-    apart = np.linalg.norm(everywhere[missed.frame] - missed.center[:, None, :2], axis=2)
-    reported = np.array(report.declared)
-    reported[missed.frame, apart.argmin(1)] = True
-    positions = everywhere[reported]
-    np.testing.assert_allclose(np.sort(positions, 0), np.sort(cars.center[:, :2], 0), 0, 1e-3)
-    assert len(set(report.identity[reported])) == len(set(cars.identity)) > 0
-    assert not report.dropped.any()
+def as_boxes(model, report, origins):
+    frame, _ = np.nonzero(report.declared)
+    rows = jax.tree.map(lambda leaf: leaf[report.declared], report._replace(dropped=None))
+    return nebp.Boxes.of(
+        np.column_stack([rows.state[:, :2], rows.height]) + origins[frame],
+        frame=frame,
+        label=np.array(model.classes, object)[rows.label],
+        velocity=rows.state[:, 2:],
+        **{
+            n: getattr(rows, n)
+            for n in ("size", "yaw", "score", "identity", "confident", "detection")
+        },
+    )
+
+
+@pytest.mark.parametrize("join", [(), ("pedestrian+car",)])
+def test_scan_gives_exactly_the_boxes_of_track(model, scene, join):
+    model, label = model.with_join(*join), "car"
+    frames, origins = nebp.pad_scene(model, label, scene, 12)
+    report = jax.device_get(scan(model, label, KEY, nebp.init(model, 24), frames)[1])
+    found, (tracks,) = as_boxes(model, report, origins), nebp.track(model, [scene])
+    tracks = tracks[tracks.has_label(join[0].split("+") if join else [label])]
+    assert_same_boxes(found, tracks)
+    assert_same_boxes(found[found.confident], tracks[tracks.confident])
+    found, tracks = found[found.detection >= 0], tracks[tracks.detection >= 0]
+    assert_same_boxes(found, tracks)
+    ours = frames.measurements.score[found.frame, found.detection]
+    np.testing.assert_allclose(
+        np.sort(ours), np.sort(scene.detections.score[tracks.detection]), 1e-6
+    )
+    assert not report.dropped.any() and len(report) == 8
+
+
+def my_step(model, key, state, frame, motion=None):
+    predicted = nebp.predict(model, "car", key, state, frame, motion=motion)
+    weights = nebp.weigh(model, "car", predicted, frame)
+    association = nebp.associate(weights)
+    refined = nebp.refine(model, "car", state, predicted, frame, weights, association)
+    association = nebp.associate(nebp.enhance(weights, refined.omega, refined.mu))
+    return nebp.update(model, "car", key, predicted, frame, association, refined)
+
+
+def midway(model, scene):
+    frames, _ = nebp.pad_scene(model, "car", scene, 7)
+    return scan(model, "car", KEY, nebp.init(model, 16), take(frames, slice(6)))[0], take(frames, 6)
+
+
+each_belief = pytest.mark.parametrize(
+    "belief", ["gaussian", pytest.param("particle", marks=pytest.mark.slow)]
+)
+
+
+@each_belief
+@pytest.mark.parametrize("networks", [True, False])
+def test_the_public_stages_make_up_the_step(model, scene, belief, networks):
+    model = (model if networks else model.plain()).with_belief(belief)
+    state, frame = midway(model, scene)
+    ours = jax.jit(my_step)(model, KEY, state, frame)
+    theirs = jax.jit(nebp.step, static_argnums=1)(model, "car", KEY, state, frame)
+    assert theirs[1].confident.any()
+    # Without networks `step` spares the second run of BP, which only rounds differently.
+    chex.assert_trees_all_close(*jax.tree.map(np.nan_to_num, (ours, theirs)), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("belief", ["gaussian", "particle"])
+def test_the_stages_work_under_vmap_and_grad(model, scene, belief):
+    model = model.with_belief(belief)
+    state, frame = midway(model, scene)
+
+    def expected_objects(model, drag):
+        def motion(x, dt):
+            return x + dt * jnp.concatenate([x[2:], -drag * x[2:]]) * (1 - drag)
+
+        return my_step(model, KEY, state, frame, motion)[1].existence.sum()
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(expected_objects, (0, 1)), (None, 0)))
+    values, (by_model, by_drag) = both(model, jnp.array([0.19, 0.2, 0.21]))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(by_model))
+    assert by_model.parameters.clutter_density.any()
+    assert by_drag[1] == pytest.approx(float(values[2] - values[0]) / 0.02, rel=0.1, abs=1e-3)
+
+
+@each_belief
+def test_ones_own_motion_stands_in_for_constant_velocity(model, scene, belief):
+    model = model.with_belief(belief)
+    state, frame = midway(model, scene)
+
+    @jax.jit
+    def moments(speed_up):
+        def motion(x, dt):
+            return x.at[:2].add(speed_up * dt * x[2:])
+
+        found = (nebp.predict(model, "car", KEY, state, frame, motion=m) for m in (None, motion))
+        return [(own.objects.belief.mean, own.objects.belief.covariance) for own in found]
+
+    alive = state.identity >= 0
+    chex.assert_trees_all_close(*take(moments(1.0), alive), atol=2e-3, rtol=2e-3)
+    (usual, _), (faster, _) = take(moments(2.0), alive)
+    np.testing.assert_allclose((faster - usual)[:, :2], frame.dt * usual[:, 2:], 0, 2e-3)
 
 
 @pytest.mark.parametrize("belief", ["gaussian", pytest.param("particle", marks=pytest.mark.slow)])

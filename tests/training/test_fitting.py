@@ -4,8 +4,8 @@ import pytest
 from scipy.special import expit
 
 import nebp_jax as nebp
-from nebp_jax.training import search
-from nebp_jax.training.fitting import fit_model, logistic_regression
+from nebp_jax.method.counts import logistic_regression
+from nebp_jax.training.fitting import fit_model
 from nebp_jax.training.pipeline import hold_out
 from tests.helpers import paper_config
 
@@ -54,7 +54,7 @@ def test_one_wrong_label_changes_no_parameter_much(offset):
     center[72] += offset
     spoiled = scene.replace(ego=None, truth=scene.truth.replace(center=center))
     clean, found = (fitted([s]).parameters._asdict() for s in (scene.replace(ego=None), spoiled))
-    for name in set(clean) - {"detection"}:
+    for name in set(clean) - {"detection", "seen_detection"}:
         np.testing.assert_allclose(found[name], clean[name], 0.15, err_msg=name)
 
 
@@ -78,8 +78,7 @@ def test_each_sensor_gets_its_own_model(tmp_path):
     np.testing.assert_allclose(
         [lidar.position_noise[0], radar.position_noise[0]], [0.25, 0.5], 0.15
     )
-    np.testing.assert_allclose([lidar.scan_period, radar.scan_period], [0.5, 1.5])
-    chances = [expit(own.detection @ np.array([1, 0, 0.5])) for own in (lidar, radar)]
+    chances = [expit(own.seen_detection @ np.array([1, 0.5])) for own in (lidar, radar)]
     np.testing.assert_allclose(chances, [0.8, 0.95], atol=0.03)
     assert lidar.clutter_density > 10 * radar.clutter_density
 
@@ -89,35 +88,6 @@ def test_logistic_regression_recovers_its_weights():
     inputs = rng.normal(size=(20_000, 2))
     targets = rng.random(20_000) < expit(0.5 + inputs @ [2, -1])
     np.testing.assert_allclose(logistic_regression(inputs, targets), [0.5, 2, -1], atol=0.08)
-
-
-def test_calibration_finds_each_classes_own_best_point():
-    best = np.array([[2, 0.05], [32, 0.2]])
-
-    def judge(model):
-        tried = np.column_stack(
-            [np.minimum(model.parameters.temperature, 99), expit(model.parameters.bias)]
-        )
-        return 1 - np.abs(tried - best).sum(1)
-
-    found = search.calibrate(nebp.plain_model(["a", "b"]), judge).parameters
-    np.testing.assert_allclose(np.column_stack([found.temperature, expit(found.bias)]), best, 1e-5)
-
-
-def test_tuning_walks_uphill_and_ignores_noise():
-    def judge(model):
-        found = model.parameters
-        return (
-            -abs(found.max_misses - 3)
-            - abs(found.process_noise[:, 0] - 0.35)
-            + 1e-5 * found.survival
-        )
-
-    plain = nebp.plain_model()
-    tuned = search.at_indices(plain, search.tune(plain, judge)).parameters_of(0)
-    np.testing.assert_allclose(
-        [tuned.max_misses, tuned.process_noise[0], tuned.survival], [3, 0.35, 0.99], 1e-6
-    )
 
 
 def test_whole_drives_are_held_out(scene):

@@ -5,47 +5,45 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
+from nebp_jax.bp.trees import take
 from nebp_jax.method.step import Estimates
 from nebp_jax.tracking.batch import prepare
 from nebp_jax.training import unrolled
 from nebp_jax.training.checkpoint import load_checkpoint
-from nebp_jax.training.initialization import with_noise_network
-from nebp_jax.training.outputs import existence_and_state, window_losses
-from nebp_jax.training.windows import STEPS, cut_windows
+from nebp_jax.training.unrolled import STEPS, cut_windows, existence_and_state, window_losses
 from tests.helpers import SMALL, untrained
 
 
 @pytest.fixture(scope="module")
 def start(scene):
-    return with_noise_network(untrained([scene], nebp.training_config(), noise=0.05), 0)
+    return untrained([scene], nebp.training_config(), noise=0.05)
 
 
 @pytest.fixture(scope="module")
 def windows(start, scene):
-    return cut_windows(start, [prepare(start, scene, {})], {}, 0, 2.0)
+    return cut_windows(start, prepare(start, scene, {}), 2.0)
 
 
 def test_of_two_objects_on_one_true_one_only_the_likelier_is_right():
     state, existence = np.outer([0.5, 0.1, 30], [1, 0, 0, 0]), np.array([0.9, 0.4, 0.2])
-    estimates = Estimates(state, None, existence, *[None] * 4)
+    estimates = Estimates(state, None, existence, *[None] * 7)
     found = existence_and_state(estimates, np.array([[0, 0, 1], [30, 0, 0]]), 2.0)
     np.testing.assert_allclose(found, [-np.log([0.92, 0.62, 0.82]) @ [1, 0.2, 0.2], 0.225], 1e-4)
 
 
-@pytest.mark.slow
-def test_windows_hold_each_detection_once(start, scene, windows):
-    assert all(window.steps.truth.shape[0] == STEPS for window in windows)
-    names = np.concatenate([w.steps.names.own[w.steps.scan.measurements.valid] for w in windows])
-    assert len(names) == len(set(names)) > 0.8 * len(scene.detections)
-    assert set(names - 1) <= set(prepare(start, scene, {}).selection.rows)
+def test_windows_hold_each_detection_once_and_beside_its_truth(start, scene, windows):
+    found, selection = windows.scan.measurements, prepare(start, scene, {}).selection
+    places = set(map(tuple, found.value[found.valid]))
+    given = set(map(tuple, selection.measurements.value[selection.scan < STEPS]))
+    assert places <= given and found.valid.sum() == len(places) > 0.8 * len(given)
+    apart = np.linalg.norm(found.value[..., None, :2] - windows.truth[:, :, None, :, :2], axis=-1)
+    assert (apart.min(-1)[windows.measured > 0] < 2).all()
 
 
 @pytest.mark.slow
 def test_the_gradient_through_bp_is_that_of_finite_differences(start, windows):
-    window, learned = (
-        max(windows, key=lambda w: w.steps.truth[..., 2].sum()),
-        unrolled.unmoved(start),
-    )
+    window = take(windows, windows.truth[..., 2].sum((1, 2)).argmax())
+    learned = unrolled.unmoved(start, 0)
 
     def existence(by):
         moves = learned.moves | {"clutter_density": learned.moves["clutter_density"] + by}

@@ -5,12 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from nebp_jax.data.kitti.boxes import read_boxes, write_boxes
+from nebp_jax.data.kitti.boxes import image_boxes, read_boxes, write_boxes
 from nebp_jax.data.kitti.folders import files_of
 from nebp_jax.data.kitti.labels import read_labels
 from nebp_jax.data.kitti.rig import read_rig
 from nebp_jax.data.scene import Boxes, Scene, normalize_detections
 from nebp_jax.files import InputError, PathLike
+
+_PERIOD = 100_000
+"""Microseconds."""
 
 
 def read_scenes(
@@ -20,7 +23,7 @@ def read_scenes(
     for name in names:
         rig = read_rig(Path(root), name)
         frames = np.arange(len(rig.camera_pose))
-        scene = Scene(name, 100_000 * frames, list(map(str, frames)), rig.camera_pose[:, :3, 3])
+        scene = Scene(name, _PERIOD * frames, list(map(str, frames)), rig.camera_pose[:, :3, 3])
         if with_truth:
             truth, unscored = read_labels(Path(root, "label_02", f"{name}.txt"), rig)
             scene = scene.replace(truth=truth, unscored=unscored)
@@ -54,6 +57,12 @@ def read_results(root: PathLike, names: Sequence[str], folder: PathLike) -> list
             tables[number] = boxes.replace(identity=boxes.identity * len(paths) + number)
         results.append(Boxes.concatenate(tables).sorted_by_frame())
     return results
+
+
+def in_view(scene: Scene, tracks: Boxes) -> Boxes:
+    """The boxes that `write_results` writes."""
+    numbered = tracks.replace(frame=scene.timestamps[tracks.frame] // _PERIOD)
+    return tracks[image_boxes(numbered, read_rig(scene.data_set.root, scene.name))[1]]
 
 
 def write_results(

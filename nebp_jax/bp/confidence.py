@@ -1,0 +1,35 @@
+"""Which reported objects are taken to be real."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool
+
+from nebp_jax.bp.types import Leaf, Scan, Standing
+
+ENTER, _STAY = 1.05, 0.7
+"""Shares of `confident_above`. Between the two, a track that is being detected stays as it was."""
+
+
+def is_confident(steady: bool, threshold: Leaf, score: Leaf, held: Leaf) -> Leaf:
+    """On the host or under `jit`. Unless it is `steady`, each box is judged alone."""
+    if not steady:
+        return score >= threshold
+    return (score >= ENTER * threshold) | (held & (score >= _STAY * threshold))
+
+
+def judge(
+    steady: bool,
+    threshold: Array,
+    score: Array,
+    before: Standing,
+    scan: Scan,
+    declared: Bool[Array, " N"],
+    matched: Bool[Array, " N"],
+) -> Standing:
+    """How objects stand after a scan. Where nobody looks, they are as confident as they were."""
+    new_frame = scan.dt > 0
+    held = jnp.where(new_frame, before.confident & before.detected, before.held)
+    passes = jnp.where(
+        scan.since > 0, is_confident(steady, threshold, score, held), before.confident
+    )
+    return Standing(held, matched | (before.detected & ~new_frame), declared & passes)

@@ -1,0 +1,95 @@
+"""Whether an object is seen, hidden or gone: one Markov chain in continuous time.
+
+    seen --hiding--> hidden --hidden_survival--> gone
+
+A look finds a seen object nearly always, and a hidden one now and then, which makes it seen again.
+The belief in "gone" is the paper's existence. "Seen" is kept for each sensor, and an object is
+hidden when no sensor sees it. With equal chances in both states, this is the paper's model.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from nebp_jax.bp.motion import elapsed
+from nebp_jax.bp.parameters import SCORE_BINS, Chance, Groups, Motion, Sensor, Thresholds
+from nebp_jax.bp.types import MAX_SENSORS, Leaf, Objects, Scan
+
+_USUAL_STAY = 40
+"""Periods. Those who came earlier while nobody looked have left again."""
+
+
+def never(chance: Chance, score: Leaf, trials: Leaf) -> Array:
+    """(1 - chance) ** trials, for objects with that usual `score`."""
+    return jnp.exp(trials * jax.nn.log_sigmoid(-chance[..., 0] - chance[..., 1] * score))
+
+
+def looks(sensor: Sensor, scan: Scan) -> Float[Array, ""]:
+    """The share of a look that this scan is: all of it, unless it follows hard on the last."""
+    return jnp.minimum(scan.since / jnp.maximum(sensor.scan_period, 1e-9), 1)
+
+
+def awaited(parameters: Groups, scan: Scan, most: float = 1) -> Float[Array, ""]:
+    """The periods since this sensor's previous scan. Without a period, a look counts as one."""
+    period = parameters.motion.period
+    periods = jnp.minimum(scan.since / jnp.maximum(period, 1e-9), most)
+    return jnp.where(period > 0, periods, looks(parameters.sensor, scan))
+
+
+def arrivals(parameters: Groups, scan: Scan) -> Float[Array, ""]:
+    """For how many periods new objects have gathered."""
+    return awaited(parameters, scan, _USUAL_STAY)
+
+
+def endure(
+    motion: Motion, objects: Objects, position: Float[Array, "I 2"], scan: Scan
+) -> tuple[Float[Array, " I"], Float[Array, "I sensors"]]:
+    """p_s and `Objects.seen`, once the objects have moved to `position`."""
+    periods, (x, y), (u, v) = elapsed(motion, scan), objects.belief.mean[:, :2].T, position.T
+    swept = scan.has_ego * jnp.abs(jnp.arctan2(x * v - y * u, x * u + y * v + 1e-6))
+    stays = never(motion.hiding, objects.history.score, periods)
+    seen = objects.seen * (stays * jnp.exp(-motion.view_edges * swept))[:, None]
+    lasts = seen.max(1) + (1 - seen.max(1)) * motion.hidden_survival**periods
+    return motion.survival**periods * lasts, seen / jnp.maximum(lasts, 1e-12)[:, None]
+
+
+def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:
+    """The probabilities of being seen and missed, and of being hidden and missed."""
+    sensor, score, seen = parameters.sensor, objects.history.score, objects.seen[:, scan.sensor]
+    return (
+        seen * never(sensor.seen_detection, score, looks(sensor, scan)),
+        (1 - seen) * never(sensor.hidden_detection, score, awaited(parameters, scan)),
+    )
+
+
+def detection_probability(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, " I"]:
+    """p_d."""
+    seen, hidden = _missed(parameters, objects, scan)
+    return jnp.clip(1 - seen - hidden, 0, 1 - 1e-6)
+
+
+def after_scan(
+    parameters: Groups, objects: Objects, scan: Scan, detected: Float[Array, " I"]
+) -> Float[Array, "I sensors"]:
+    """`Objects.seen`, by Bayes's rule, given the probability that each object was `detected`."""
+    seen, hidden = _missed(parameters, objects, scan)
+    if_missed = seen / jnp.maximum(seen + hidden, 1e-12)
+    return objects.seen.at[:, scan.sensor].set(jnp.where(detected > 0.5, 1, if_missed))
+
+
+def at_birth(scan: Scan) -> Float[Array, "J sensors"]:
+    """A new object is seen by the sensor that found it."""
+    return jax.nn.one_hot(jnp.full(len(scan.measurements.valid), scan.sensor), MAX_SENSORS + 1)
+
+
+def with_sightings(objects: Objects, sighted: Bool[Array, " I"]) -> Objects:
+    """Cameras are one more sensor, which says outright whether it sees an object."""
+    return objects._replace(seen=objects.seen.at[:, MAX_SENSORS].set(sighted))
+
+
+def declare(thresholds: Thresholds, objects: Objects) -> Bool[Array, " I"]:
+    """Which objects are reported: those that may well exist, and be seen."""
+    level = jnp.clip(objects.history.score * SCORE_BINS, 0, SCORE_BINS - 1).astype(int)
+    is_seen = objects.seen.max(1) >= thresholds.seen_above[level]
+    return is_seen & (objects.existence > thresholds.declare_above)

@@ -1,0 +1,108 @@
+"""What a live tracker tells its user: which tracks, under which numbers, in which coordinates."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+from numpy import ndarray
+
+from nebp_jax.bp.trees import take
+from nebp_jax.data import coordinates
+from nebp_jax.data.scene import Boxes
+from nebp_jax.files import InputError
+from nebp_jax.method.model import Model
+from nebp_jax.runtime.tables import concatenate
+from nebp_jax.tracking.confidence import counted
+from nebp_jax.tracking.trajectories import Trajectories, as_boxes
+
+
+class Tracks(NamedTuple):
+    """The objects that are reported just now, in the coordinates of the detections."""
+
+    identity: Int[ndarray, " N"]
+    label: Shaped[ndarray, " N"]
+    state: Float[ndarray, "N 4"]
+    """x, y, vx, vy."""
+    covariance: Float[ndarray, "N 4 4"]
+    existence: Float[ndarray, " N"]
+    score: Float[ndarray, " N"]
+    boxes: Boxes
+    """The same tracks as whole boxes."""
+
+    @property
+    def detection(self) -> Int[ndarray, " N"]:
+        """Each track's row among the detections of this update, or -1."""
+        return self.boxes.detection
+
+    @property
+    def confident(self) -> ndarray:
+        return self.boxes.confident
+
+
+@dataclasses.dataclass
+class Reporter:
+    report: str = "all"
+    renumber: bool = False
+    numbers: dict[int, int] = dataclasses.field(default_factory=dict)
+    """Those of the live objects that have been confident."""
+    given: int = 0
+
+    def __post_init__(self) -> None:
+        if self.report not in ("all", "confident"):
+            raise InputError(f"report: '{self.report}' is not one of all, confident")
+        if self.renumber and self.report == "all":
+            raise InputError('renumber: only confident tracks are counted; add report="confident"')
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Reporter":
+        """JSON has made the keys of its numbers text."""
+        numbers = {int(key): value for key, value in fields["numbers"].items()}
+        return cls(fields["report"], fields["renumber"], numbers, fields["given"])
+
+    def count(self, found: Sequence[Trajectories]) -> None:
+        """Numbers those among all live objects that are confident for the first time."""
+        if self.renumber:
+            identity, marks = concatenate(
+                [(own.identity, own.estimates.confident) for own in found]
+            )
+            numbers = counted(np.sort(identity[marks]), self.numbers, self.given)
+            self.given += len(numbers) - len(self.numbers)
+            self.numbers = {own: numbers[own] for own in identity.tolist() if own in numbers}
+
+    def tracks(
+        self, models: Sequence[Model], found: Sequence[Trajectories], origin: ndarray, frame: int
+    ) -> Tracks:
+        """Those among each model's live objects."""
+        tables, covariances = [], []
+        for model, paths in zip(models, found, strict=True):
+            estimates = paths.estimates
+            paths = take(paths, estimates.declared if self.report == "all" else estimates.confident)
+            boxes = as_boxes(model.classes, paths._replace(scan=0 * paths.scan), origin)
+            tables.append(boxes.replace(frame=boxes.frame + frame, detection=paths.detection))
+            covariances.append(paths.estimates.covariance)
+        boxes = Boxes.concatenate(tables)
+        if self.renumber:
+            numbers = [self.numbers[own] for own in boxes.identity.tolist()]
+            boxes = boxes.replace(identity=np.array(numbers, np.int64))
+        return _as_tracks(boxes, np.concatenate(covariances))
+
+
+def _as_tracks(boxes: Boxes, covariance: Float[ndarray, "N 4 4"]) -> Tracks:
+    state, existence = np.column_stack([boxes.center[:, :2], boxes.velocity]), boxes.existence
+    return Tracks(
+        boxes.identity,
+        boxes.label,
+        state,
+        covariance,
+        existence.astype(np.float32),
+        boxes.score,
+        boxes,
+    )
+
+
+def in_sensor_frame(tracks: Tracks, pose: Float[ndarray, "3"]) -> Tracks:
+    back = coordinates.inverse(pose)
+    turn = np.kron(np.eye(2), coordinates.matrix(back)[:2, :2])
+    return _as_tracks(coordinates.moved(tracks.boxes, back), turn @ tracks.covariance @ turn.T)

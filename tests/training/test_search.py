@@ -1,0 +1,63 @@
+import numpy as np
+from scipy.special import expit
+
+import nebp_jax as nebp
+from nebp_jax.metrics.protocol import protocol_of
+from nebp_jax.tracking.batch import prepare
+from nebp_jax.training.search import STATISTICS, make_judge, search
+
+
+def test_each_class_finds_its_own_peak():
+    start = nebp.plain_model(["a", "b", "c"])
+    peak = {"clutter_density": np.array([1 / 16, 1, 4]), "birth_density": np.array([9, 1 / 3, 1])}
+
+    def factors(model, name):
+        return getattr(model.parameters, name) / getattr(start.parameters, name)
+
+    def judge(model):
+        return -sum(np.log(factors(model, name) / best) ** 2 for name, best in peak.items())
+
+    found = search(start, judge, STATISTICS, gain=np.full(3, 0.01))
+    for name, best in peak.items():
+        np.testing.assert_allclose(factors(found, name), best, 1e-5)
+    np.testing.assert_array_equal(found.parameters.detection, start.parameters.detection)
+    assert found.parameters.declare_above.tolist() == start.parameters.declare_above.tolist()
+
+
+def test_calibration_finds_each_classes_best_point_and_stays_off_for_a_small_gain():
+    best, worth = np.array([[2, 0.05], [32, 0.2], [4, 0.1]]), np.array([1, 1, 1e-4])
+
+    def judge(model):
+        found = model.parameters
+        tried = np.column_stack([np.minimum(found.temperature, 99), expit(found.bias)])
+        return 1 - worth * np.abs(tried - best).sum(1)
+
+    off = nebp.plain_model(["a", "b", "c"]).with_parameters(bias=-np.inf)
+    found = search(off, judge, ["bias", "temperature"], np.full(3, 0.002)).parameters
+    found = np.column_stack([found.temperature, expit(found.bias)])
+    np.testing.assert_allclose(found, [*best[:2], [1, 0]], 1e-5)
+
+
+def test_a_shared_search_walks_uphill_on_the_mean_and_ignores_noise():
+    def judge(model):
+        found = model.parameters
+        noise = np.log(found.process_noise[:, 0]) / np.log(1.4)
+        return -((noise - [-1, -5]) ** 2) - abs(found.unclaimed_above - 0.95) + found.birth_density
+
+    start, names = (
+        nebp.plain_model(["a", "b"]),
+        ["birth_density", "process_noise", "unclaimed_above"],
+    )
+    found = search(start, judge, names, 0.01).parameters
+    np.testing.assert_allclose(found.process_noise, 1.4**-3, 1e-5)
+    np.testing.assert_allclose(
+        [found.unclaimed_above, 1e5 * found.birth_density], [[0.95] * 2, [1] * 2], 1e-6
+    )
+
+
+def test_the_judge_scores_what_users_get(model, scene):
+    protocol = protocol_of([scene])
+    protocol = type(protocol)(model.classes, frame_seconds=protocol.frame_seconds)
+    table = nebp.evaluate([scene], nebp.track(model, [scene]), protocol).by_class
+    found = make_judge([prepare(model, scene, {})], {}, protocol, 0)(model)
+    np.testing.assert_array_equal(found, [row["amota"] for row in table.values()])
