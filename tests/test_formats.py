@@ -53,9 +53,10 @@ def test_an_older_shipped_model_keeps_its_identities(version, number):
     model = nebp.load_model(folder / "shipped.npz")
     scenes, (files,) = read_csv(V1 / "detections.csv", tracks=[folder / "shipped_tracks.csv"])
     before, (now,) = files[number], nebp.track(model, [scenes[number]])
-    shared = np.isin(*(1000 * own.identity + own.frame for own in (now, before)))
-    assert_same_boxes(now[shared], before, 0.02)
-    assert not now.confident[~shared].any()
+    keys = [1000 * own.identity + own.frame for own in (now, before)]
+    shared, kept = np.isin(*keys), np.isin(*keys[::-1])
+    assert_same_boxes(now[shared], before[kept], 0.02)
+    assert not now.confident[~shared].any() and (before.existence[~kept] < 0.01).all()
     assert set(now.identity[now.confident]) == set(nebp.confident(model, before).identity)
 
 

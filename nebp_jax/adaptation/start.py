@@ -50,7 +50,7 @@ def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -
         "velocity_scale": speed,
         "motion_vote": (0, 0),
         "birth_density": density[count.argmax()] / 100,
-        "unclaimed_above": 0.99,
+        "unclaimed_above": 0.9,
         "seen_above": np.full(SCORE_BINS, _SEEN_ABOVE),
         "score_weights": (0, 1),
         "bias": -np.inf,

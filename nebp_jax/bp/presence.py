@@ -16,8 +16,8 @@ from nebp_jax.bp.motion import elapsed
 from nebp_jax.bp.parameters import SCORE_BINS, Chance, Groups, Motion, Sensor, Thresholds
 from nebp_jax.bp.types import MAX_SENSORS, Leaf, Objects, Scan
 
-_USUAL_STAY = 40
-"""Periods. Those who came earlier while nobody looked have left again."""
+_WATCHFUL = 4
+"""Periods. In a longer pause between scans, objects fare as hidden ones do."""
 
 
 def never(chance: Chance, score: Leaf, trials: Leaf) -> Array:
@@ -38,8 +38,8 @@ def awaited(parameters: Groups, scan: Scan, most: float = 1) -> Float[Array, ""]
 
 
 def arrivals(parameters: Groups, scan: Scan) -> Float[Array, ""]:
-    """For how many periods new objects have gathered."""
-    return awaited(parameters, scan, _USUAL_STAY)
+    """For how many periods new objects have gathered. Those who came earlier have gone again."""
+    return awaited(parameters, scan, _WATCHFUL)
 
 
 def endure(
@@ -50,6 +50,7 @@ def endure(
     swept = scan.has_ego * jnp.abs(jnp.arctan2(x * v - y * u, x * u + y * v + 1e-6))
     stays = never(motion.hiding, objects.history.score, periods)
     seen = objects.seen * (stays * jnp.exp(-motion.view_edges * swept))[:, None]
+    seen *= motion.hidden_survival ** jnp.maximum(periods - _WATCHFUL, 0)
     lasts = seen.max(1) + (1 - seen.max(1)) * motion.hidden_survival**periods
     return motion.survival**periods * lasts, seen / jnp.maximum(lasts, 1e-12)[:, None]
 

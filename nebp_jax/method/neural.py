@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.association import Association, Weights
+from nebp_jax.bp.presence import looks
 from nebp_jax.bp.records import Origin, gains_of
 from nebp_jax.bp.stages import Likelihood, track_score
 from nebp_jax.bp.trees import Tree
@@ -63,7 +64,9 @@ def refine(
         return Refinement(*neutral, None)
     config, calibration = model.config.network, model.parameters_of(label).calibration
     trained_with = model.network_classes, model.knows_velocity
-    graph = build_graph(config, *trained_with, previous, predicted, scan, weights, association)
+    look = looks(model.parameters_of(label, scan.profile).sensor, scan)
+    inputs = previous, predicted, scan, weights, association, look
+    graph = build_graph(config, *trained_with, *inputs)
     logits = forward(Gnn(config), model.weights["gnn"], graph)
 
     omega, mu = omega_of(config, calibration, logits), neutral[1]

@@ -136,11 +136,12 @@ def write(old: Values, new: Mapping[str, Any]) -> Values:
     if not given:
         return values
     arrays = {name: jnp.asarray(value, float) for name, value in values.items()}
-    return values | _like(old, _translated(arrays, given))
+    anew = "max_misses" in new and "seen_above" not in new  # It is the most of any score's.
+    return values | _like(old, _translated(arrays, given, anew))
 
 
 @jax.jit
-def _translated(values: Values, given: Values) -> Values:
+def _translated(values: Values, given: Values, anew: bool) -> Values:
     """The fields that `given` changes. A name that is given its present value changes nothing."""
     now, coast, chain = _read(values), _coast(values), dict(values)
 
@@ -167,7 +168,9 @@ def _translated(values: Values, given: Values) -> Values:
     if {"max_misses", "coast_below"} & set(given):
         most, below = ((now | given)[name][..., None] for name in ("max_misses", "coast_below"))
         same = (most == now["max_misses"][..., None]) & (below == now["coast_below"][..., None])
-        coast = jnp.where(same, coast, jnp.where(below > LEVELS, most + 0.5, 0.3))
+        coast = jnp.where(
+            same & ~jnp.array(anew), coast, jnp.where(below > LEVELS, most + 0.5, 0.3)
+        )
     fields = "seen_detection", "hidden_detection", "hiding", "hidden_survival", "seen_above"
     return {name: _with_coast(chain, coast)[name] for name in fields}
 

@@ -163,12 +163,14 @@ def build_graph(
     scan: Scan,
     weights: Weights,
     association: Association,
+    look: Array | float = 1,
 ) -> Graph:
     """The GNN's input, from the first run of BP ("GNN Topology and BP Message Enhancement").
 
     An object's node gets its features and beta_i(0) / C_q, and a measurement's gets its features
     and xi_j(0) / C_v. An edge gets beta_i(j) / C_q and the messages phi_ij and nu_ji.
-    Unless the network `knows_velocity`, a measured one is hidden from it.
+    Unless the network `knows_velocity`, a measured one is hidden from it. A scan that is only
+    a share of a `look` gets only that share of slack.
     """
     found, alive, weights = scan.measurements, previous.existence > 0, normalized(weights)
     x, z = previous.belief.mean, found.value * jnp.where(jnp.arange(4) < 2, 1, knows_velocity)
@@ -178,7 +180,7 @@ def build_graph(
 
     valid, offset = alive[:, None] & found.valid, z[:, :2] - predicted.belief.mean[:, None, :2]
     closeness = valid / (1 + (offset[..., 0] ** 2 + offset[..., 1] ** 2) / 16) ** 2
-    slack = _SLACK * closeness * previous.existence[:, None] ** 2
+    slack = _SLACK * look * closeness * previous.existence[:, None] ** 2
     gate = best_of_each(association.paired + slack, config.neighbours)
     p, slack = gate.of_pairs(association.paired), gate.of_pairs(slack)
 
