@@ -14,6 +14,9 @@ from nebp_jax.tracking.links import Links
 from nebp_jax.tracking.trajectories import Trajectories
 from nebp_jax.training.scoring import confident_above
 
+_NEVER = 2.0
+"""No score of plain BP is higher. It is for a class of which no box was worth reporting."""
+
 
 def _right(
     paths: Trajectories, detections: Int[ndarray, " N"], real: Float[ndarray, " N"]
@@ -49,7 +52,8 @@ def with_confidence(
     thresholds = np.array(model.parameters.confident_above)
     for label in range(known, len(thresholds)):
         own = labels == label
-        thresholds[label] = confident_above(model, score[own], right[own]) if own.any() else 1
+        cut = confident_above(model, score[own], right[own]) if own.any() else _NEVER
+        thresholds[label] = cut if (score[own] >= cut).any() else _NEVER
     return dataclasses.replace(
         model, parameters=model.parameters._replace(confident_above=thresholds)
     )
