@@ -65,8 +65,9 @@ def refine(
     config, calibration = model.config.network, model.parameters_of(label).calibration
     trained_with = model.network_classes, model.knows_velocity
     look = looks(model.parameters_of(label, scan.profile).sensor, scan)
-    inputs = previous, predicted, scan, weights, association, look
-    graph = build_graph(config, *trained_with, *inputs)
+    graph = build_graph(
+        config, *trained_with, previous, predicted, scan, weights, association, look
+    )
     logits = forward(Gnn(config), model.weights["gnn"], graph)
 
     omega, mu = omega_of(config, calibration, logits), neutral[1]
