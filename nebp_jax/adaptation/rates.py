@@ -38,7 +38,7 @@ def clutter(links: Links, scores: Float[ndarray, " N"], exposure: float) -> dict
     found = counts.clutter(scores, real, exposure)
     # A false alarm that comes again and again is evidence only once.
     _, track, lengths = np.unique(links.track, return_inverse=True, return_counts=True)
-    repeats = (links.real - real) @ np.log(lengths[track]) / (found["clutter_density"] * exposure)
+    repeats = (links.real - real) @ np.log(lengths[track]) / (len(real) - real.sum() + 1)
     return found | {"score_ratio": found["score_ratio"] - [repeats, 0]}
 
 

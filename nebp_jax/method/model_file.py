@@ -11,7 +11,7 @@ from flax import traverse_util
 
 from nebp_jax.bp.parameters import Sensor
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
-from nebp_jax.method import released
+from nebp_jax.method import migration
 from nebp_jax.method.model import Model, TrackerConfig
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.nn.config import NetworkConfig
@@ -55,7 +55,7 @@ def unpack(
     tree = traverse_util.unflatten_dict(arrays, sep="/")
     try:
         if version < 3:
-            header, tree = released.upgraded(version, header, tree, places or {})
+            header, tree = migration.upgraded(version, header, tree, places or {})
         for_bp, names = tree.get("bp_parameters"), tuple(header["sensor_names"])
         named, join = tree.get("sensor_parameters"), tuple(header["config"]["join"])
         network = header["config"]["network"]

@@ -1,0 +1,123 @@
+"""Brings the models of earlier formats up to date.
+
+Formats 1 and 2 hold all of `released.NAMES`, and get the chain that misses objects as those did.
+"""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import expit
+
+from nebp_jax.method import counts
+from nebp_jax.method.counts import LEVELS, NEVER_HIDDEN
+from nebp_jax.method.released import FRAME, LIVES_IN_PATIENCE, Values, hastened, with_coast
+
+_ADDED_IN_2: Values = {
+    "motion_vote": (1, 0),
+    "period": 0,
+    "patience": 1e9,
+    "agile_noise": (0, 0),
+    "manoeuvre_rates": (0, 0),
+    "climb": 0,
+    "height_noise": np.inf,
+    "scan_period": 0,
+    "view_rates": (0, 0.05),
+    "fast_velocity": (0, 0),
+    "rare_shares": (0, 0),
+    "rare_floor": 0,
+    "coast_below": np.inf,
+    "score_map": (0, 1),
+    "score_levels": (0, 0),
+}
+"""The values at which format 2 tracked as format 1 did."""
+_TUNED = {
+    "birth_density": (1, 3, 10, 30),
+    "process_noise": (0.35, 0.5, 0.7, 1, 1.4, 2),
+    "survival": (0.9, 0.95, 0.99, 0.999),
+    "unclaimed_above": (0.5, 0.8, 0.95, 0.99),
+    "max_misses": (0, 1, 2, 3, 5, 8, 12),
+    "coast_below": (0.4, np.inf),
+    "score_weights": ((0, 0.3), (0, 1), (0, 3)),
+    "bias": (-np.inf, -4, -2, 0),
+}
+"""Checkpoints of formats 1 and 2 hold places in these. The first two are factors."""
+
+
+def _misses(old: Values) -> counts.Misses:
+    """Those that the rules of one class and sensor expect of a thousand objects in each bin."""
+    (offset, per_miss, per_score), (leaving, returning) = old["detection"], old["view_rates"]
+    usual = returning / (leaving + returning)
+    settling = np.exp(-(leaving + returning) * (old["period"] or FRAME))
+    alive, visible, found = np.ones(len(LEVELS)), np.ones(len(LEVELS)), []
+    for k in range(60):
+        alive *= old["survival"] * np.exp((k**4 - (k + 1) ** 4) / float(old["patience"]) ** 4)
+        visible = usual + (visible - usual) * settling
+        p_d = visible * expit(offset + per_miss * np.log1p(k) + per_score * LEVELS)
+        found.append(alive * p_d)
+        alive, visible = alive * (1 - p_d), 1 - (1 - visible) / (1 - p_d)
+    length, score = np.meshgrid(np.arange(61), LEVELS, indexing="ij")
+    weight = 1000 * np.vstack([*found, 1 - sum(found)])
+    return counts.Misses(score.ravel(), length.ravel(), length.ravel() < 60, weight.ravel())
+
+
+def _chain(old: Values) -> Values:
+    """For one class and sensor."""
+    if not old["detection"][1] and not old["view_rates"][0]:
+        chances = dict.fromkeys(("seen_detection", "hidden_detection"), old["detection"][::2])
+        lasts = np.exp(-LIVES_IN_PATIENCE / old["patience"])
+        return NEVER_HIDDEN | chances | {"hidden_survival": lasts}
+    chain = counts.presence(_misses(old), old["period"], survival=old["survival"])
+    return NEVER_HIDDEN | chain | {"view_edges": float(old["period"] > 0)}
+
+
+def _with_chains(old: Values) -> Values:
+    shape = old["period"].shape
+    rows = [_chain({name: v[row] for name, v in old.items()}) for row in np.ndindex(shape)]
+    new = {name: np.array([row[name] for row in rows], np.float32) for name in rows[0]}
+    new = {name: v.reshape(*shape, *v.shape[1:]) for name, v in new.items()}
+    return old | new | {"scan_period": np.minimum(old["scan_period"], np.float32(counts.LOOK))}
+
+
+@jax.jit
+def _with_thresholds(old: Values, steady: bool) -> Values:
+    # Hastened all the way, a lost object would fade too soon; not at all, it would last too long.
+    halfway = jnp.sqrt(old["prune_below"] * old["prune_lost_below"])
+    old = old | {"hidden_survival": hastened(old, halfway)}
+    least = 0.3 + 1.2 * steady  # A confident track was carried through one miss.
+    coasts = old["coast_below"][:, None] > LEVELS
+    return with_coast(old, jnp.where(coasts, old["max_misses"][:, None] + 0.5, least))
+
+
+def _with_places(old: Values, places: Mapping[str, int]) -> Values:
+    found: Values = {name: _TUNED[name][place] for name, place in places.items()}
+    found |= {name: found[name] * old[name] for name in ("birth_density", "process_noise")}
+    if "coast_below" in found and not old["score_ratio"].any():
+        found |= {"coast_below": np.inf, "score_weights": (0, 1)}
+    found |= {"declare_above": 0.002, "prune_below": 0.002, "prune_lost_below": 0.04}
+    return old | {name: np.full(old[name].shape, v, np.float32) for name, v in found.items()}
+
+
+def upgraded(
+    version: int, header: Values, tree: Values, places: Mapping[str, int]
+) -> tuple[Values, Values]:
+    """The header and arrays of a model of format 1 or 2, with the `places` of its checkpoint."""
+    groups = {name: tree[name] for name in ("parameters", "bp_parameters") if name in tree}
+    if version == 1:
+        off = dict.fromkeys(("motion_mixture", "multisensor", "steady_confidence"), False)
+        config = header["config"] | off | {"join": ()}
+        header = header | {"config": config, "sensor_names": (), "added_classes": 0}
+        rows = len(header["classes"])
+        added = {n: np.full((rows, *np.shape(v)), v, np.float32) for n, v in _ADDED_IN_2.items()}
+        groups = {name: added | old for name, old in groups.items()}
+    if places:
+        groups["parameters"] = _with_places(groups["parameters"], places)
+    if named := tree.get("sensor_parameters"):
+        count = len(header["sensor_names"])
+        shared = {name: np.repeat(v[:, None], count, 1) for name, v in groups["parameters"].items()}
+        tree = tree | {"sensor_parameters": _with_chains(shared | named)}
+    for name, old in groups.items():
+        steady = header["config"].get("steady_confidence", True)
+        tree = tree | {name: jax.device_get(_with_thresholds(_with_chains(old), steady))}
+    return header, tree
