@@ -1,6 +1,6 @@
 """The maximisation step for noise and speeds, from one class's links.
 
-No constant here has a length, so the unit of the input does not matter.
+No constant here has a length or a time, so the units of the input do not matter.
 """
 
 import itertools
@@ -10,22 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
-from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
 from nebp_jax.bp.trees import take
 from nebp_jax.data.geometry import rotate
+from nebp_jax.method.spreads import CLEARLY, fit_axes
 from nebp_jax.tracking.links import Links, bends
 
 _STRIDES = (1, 2, 4, 8)
 """A detector's errors drift, so noise that is fitted to adjacent scans alone predicts badly."""
-_WILD = 3.5**2
-"""A square of so many variances is a manoeuvre or a wrong link."""
 _PAIRS = 20
 
 
 class Noise(NamedTuple):
     position: Float[ndarray, "sensors 2"]
+    bearing: Float[ndarray, " sensors"]
     process: Float[ndarray, "2"]
     growth: float
     """`process_noise_growth`."""
@@ -33,21 +32,6 @@ class Noise(NamedTuple):
     """The spread of objects' velocities."""
     disagreement: Float[ndarray, "3"]
     """What each sensor's error needs beyond `position` to meet the others'; and that in height."""
-
-
-def _variances(
-    design: Float[ndarray, "N k"], squares: Float[ndarray, " N"], weights: Float[ndarray, " N"]
-) -> Float[ndarray, " k"]:
-    """The likeliest v >= 0 for errors of variance `design @ v`, by reweighted least squares."""
-    found = np.median(squares) / np.maximum(design.mean(0), 1e-300) * design.any(0)
-    for _ in range(8):
-        variance = design @ found + 1e-6 * squares.mean() + 1e-300
-        root = np.sqrt(weights * (squares < _WILD * variance))
-        scaled = design * (root / variance)[:, None]
-        size = np.linalg.norm(scaled, axis=0) + 1e-300
-        moments = (scaled / size).T @ np.column_stack([scaled / size, root * squares / variance])
-        found = nnls(moments[:, :-1], moments[:, -1], maxiter=1000)[0] / size
-    return found
 
 
 def _disagreement(links: Links, spreads: Float[ndarray, "sensors 2"]) -> Float[ndarray, "3"]:
@@ -78,35 +62,58 @@ def _disagreement(links: Links, spreads: Float[ndarray, "sensors 2"]) -> Float[n
 
 
 def estimate(links: Links, sensors: int, growths: Sequence[float]) -> Noise | None:
-    """Along and across the heading, if there is one. The likeliest of `growths` is taken."""
+    """Along and across the heading, if there is one; or clearly better, the line of sight.
+
+    The likeliest of `growths` is taken.
+    """
     rows, offset, shares, wander, velocity = bends(links, _STRIDES)
     if not offset.any() and not velocity.any():
         return None
-    weights, yaw = links.real[rows].prod(0), links.yaw[rows[1]]
+    weights, yaw, sight = links.real[rows].prod(0), links.yaw[rows[1]], links.sight[rows[1]]
+    offset, velocity = (own / links.scale[rows[1], None] for own in (offset, velocity))
     by_sensor = np.einsum("kn,kns->ns", shares, np.eye(sensors)[links.profile[rows]])
-    if oriented := bool(np.isfinite(yaw).all()):
-        offset, velocity = rotate(offset, -yaw), rotate(velocity, -yaw)
+    oriented = bool(np.isfinite(yaw).all())
+    turned, velocity = (rotate(own, -yaw if oriented else 0) for own in (offset, velocity))
 
-    def fit(growth: float) -> tuple[float, float, ndarray]:
+    def fit(growth: float, errors: ndarray, *more: ndarray) -> tuple[float, ndarray, float]:
         agility = 1 + growth * np.linalg.norm(velocity, axis=1) ** 0.5
-        design, variances = (
-            np.column_stack([by_sensor, wander * agility**2]),
-            np.zeros((sensors + 1, 2)),
-        )
-        for axis in np.flatnonzero(offset.any(0)):
-            variances[:, axis] = _variances(design, offset[:, axis] ** 2, weights)
-        expected = design @ variances + 1e-300
-        misfit = np.log(expected) + np.minimum(offset**2 / expected, _WILD)
-        return weights @ misfit.sum(1), growth, variances
+        design = np.column_stack([by_sensor, wander * agility**2, *more])
+        return *fit_axes(design, errors, weights), growth
 
-    _, growth, variances = min(map(fit, growths), key=lambda found: found[0])
+    misfit, variances, growth = min((fit(g, turned) for g in growths), key=lambda own: own[0])
+    noises = variances[:sensors][links.profile[rows[1]]]
+    variances = variances if oriented else variances.mean(1, keepdims=True) * [1, 1]
+    position, process, bearing = variances[:sensors], variances[sensors], np.zeros(sensors)
+    if np.isfinite(sight).all():
+        ranges = (sight**2).sum(1, keepdims=True)
+        polar = fit(growth, rotate(offset, -np.arctan2(*sight.T[::-1])), by_sensor * ranges)
+        if polar[0] < misfit - CLEARLY:
+            (position, process, growing) = np.split(polar[1], [sensors, sensors + 1])
+            position = position + growing * [np.median(ranges), 0]
+            position, bearing = np.maximum(position, position[:, :1] / 100), growing[:, 1]
+            process = np.full(2, process.min())
+            noises = (
+                position[links.profile[rows[1]]] + bearing[links.profile[rows[1]], None] * ranges
+            ) / 2
     span = np.ptp(links.time[rows], axis=0)
-    blur = 2 * variances[:-1][links.profile[rows[1]]] / span[:, None] ** 2
-    speeds = np.average(velocity**2 - blur, 0, weights * np.minimum(span / np.median(span), 1) ** 2)
-    spreads = np.vstack([variances, np.maximum(speeds, 0)])
-    spreads = np.sqrt(spreads if oriented else spreads.mean(1, keepdims=True) * [1, 1])
-    position = spreads[:-2]
-    return Noise(position, spreads[-2], growth, spreads[-1], _disagreement(links, position))
+    blur = 2 * noises / span[:, None] ** 2
+    trust = weights * np.minimum(span / np.median(span), 1) ** 2
+    trust /= 1 + bearing.any() * blur.mean(1) / (np.quantile(blur, 0.2) + 1e-300)
+    speeds = np.maximum(np.average(velocity**2 - blur, 0, trust + 1e-12), 0)
+    speeds = np.sqrt(speeds if oriented else np.full(2, speeds.mean()))
+    position, disagreement = np.sqrt(position), _disagreement(links, np.sqrt(position))
+    return Noise(position, np.sqrt(bearing), np.sqrt(process), growth, speeds, disagreement)
+
+
+def in_sizes(links: Links) -> Float[ndarray, "2"]:
+    """Of the log width and log height of boxes in images."""
+    sizes = links._replace(center=np.log(links.size))
+    rows, offset, shares, _, _ = bends(sizes, _STRIDES)
+    if not offset.any():
+        return np.zeros(2)
+    before, after = np.diff(links.time[rows], axis=0)
+    design = np.column_stack([shares.sum(0), before * after / (before + after)])
+    return np.sqrt(fit_axes(design, offset, links.real[rows].prod(0))[1][0])
 
 
 def velocity(links: Links, position_noise: float) -> dict[str, Any]:

@@ -14,8 +14,9 @@ from nebp_jax.adaptation.sample import sample, watch_of
 from nebp_jax.adaptation.start import starting_model
 from nebp_jax.adaptation.summary import describe
 from nebp_jax.adaptation.update import updated
-from nebp_jax.data.scene import Scene, checked, data_set_of
+from nebp_jax.data.scene import Scene, checked, data_set_of, in_images
 from nebp_jax.files import InputError
+from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
 from nebp_jax.runtime.groups import map_groups
@@ -56,12 +57,13 @@ def adapt(
     towards its values. Others start from the data's own scale, unless `new_classes` is off or
     the scenes are nuScenes's.
     """
+    model = model or load_model(video=in_images(scenes))
     for scene in scenes:
-        checked(scene.detections, f"scene {scene.name}")
+        check_kind(model, checked(scene.detections, f"scene {scene.name}"), f"scene {scene.name}")
     if not any(scene.detections for scene in scenes):
         raise InputError("scenes: there are no detections to adapt to")
     pieces, new_classes = sample(scenes), new_classes and data_set_of(scenes).format != "nuscenes"
-    start, known = starting_model(jax.device_get(model or load_model()), pieces, new_classes)
+    start, known = starting_model(jax.device_get(model), pieces, new_classes)
     model, work = start, functools.partial(_follow, like=len(scenes))
     for number, step in enumerate(_PASSES, 1):
         logging.info("adapting: pass %d of %d", number, len(_PASSES))

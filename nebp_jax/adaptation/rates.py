@@ -7,17 +7,19 @@ from jaxtyping import Float
 from numpy import ndarray
 from scipy.special import expit
 
+from nebp_jax.adaptation.sample import SCANS_A_SECOND
 from nebp_jax.bp.trees import take
 from nebp_jax.method import counts
 from nebp_jax.tracking.links import LASTING, Links
 
 
 def presence(
-    links: Links, scores: Float[ndarray, " N"], period: float, interval: float
+    links: Links, scores: Float[ndarray, " N"], period: float, interval: float, in_seconds: bool
 ) -> dict[str, Any]:
     """By the one sensor in `links`, whose scans lie `interval` seconds apart."""
     misses = counts.misses_after(*take((links.track, links.looks_left, scores), links.track >= 0))
-    return counts.presence(misses, period, interval / period if period else 1)
+    usual = period if in_seconds else 1 / SCANS_A_SECOND
+    return counts.presence(misses, usual, interval / period if period else 1)
 
 
 def credit(links: Links) -> Float[ndarray, " N"]:

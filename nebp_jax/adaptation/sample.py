@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
+from scipy.spatial import KDTree
 
 from nebp_jax.bp.parameters import Sensor
 from nebp_jax.data.scene import Scene
@@ -18,8 +19,8 @@ _SHORTEST, _LONGEST = 25, 80
 _FRAMES = 1000
 """In all pieces."""
 _STRAYS = 50
-_SWEEP = 100_000
-"""The most microseconds that a sweep is expected to take."""
+SCANS_A_SECOND = 5
+"""A new class may have any unit of time. Its usual rates are those of a sensor as quick as this."""
 
 
 def _piece(scene: Scene, start: int, stop: int) -> Scene:
@@ -34,6 +35,17 @@ def _piece(scene: Scene, start: int, stop: int) -> Scene:
     )
 
 
+def _are_sweeps(xy: Float[ndarray, "N 2"], burst: ndarray, frame: ndarray) -> bool:
+    """Whether detections lie far nearer to one of the next burst than to one of the next frame."""
+
+    def step(group: ndarray) -> float:
+        apart = 4 * np.ptp(xy) + 1
+        tree = KDTree(np.column_stack([xy, apart * group]))
+        return float(np.median(tree.query(np.column_stack([xy, apart * (group + 1)]))[0]))
+
+    return 5 * step(burst) < step(np.unique(frame, return_inverse=True)[1])
+
+
 def _in_sweeps(scene: Scene) -> Scene:
     """If a lone sensor stamps each object of a sweep with its own time, each sweep is one frame."""
     gaps, boxes = np.diff(scene.timestamps), scene.detections
@@ -41,7 +53,7 @@ def _in_sweeps(scene: Scene) -> Scene:
         return scene
     starts = np.append(True, gaps > 3 * np.median(gaps))
     sweep, first = np.cumsum(starts) - 1, np.flatnonzero(starts)
-    if len(first) < 3 or np.median(scene.timestamps - scene.timestamps[first][sweep]) > _SWEEP / 2:
+    if len(first) < 3 or not _are_sweeps(boxes.center[:, :2], sweep[boxes.frame], boxes.frame):
         return scene
     return Scene(
         scene.name,
@@ -102,5 +114,6 @@ def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Link
             strays.append(places[-1][links.track[links.profile == sensor] < 0])
         known = np.concatenate([own[1:] for own in intervals])
         extent = _extent(strays if sum(map(len, strays)) >= _STRAYS else places)
+        extent /= np.median(np.concatenate([[1.0], *(links.scale for links in by_piece)]))
         rows.append((np.median(known) if len(known) else 1.0, sum(map(len, intervals)), extent))
     return Watch(*(np.array(column, float) for column in zip(*rows, strict=True)))

@@ -13,6 +13,7 @@ from nebp_jax.tracking.links import Links
 
 _CANDIDATES = 3
 _PROBES = 300
+_LAZINESS = 0.15
 
 
 class Scale(NamedTuple):
@@ -43,7 +44,9 @@ def _straightest(links: Links, probes: Bool[ndarray, " N"]) -> Float[ndarray, "p
     bend = np.linalg.norm(back[:, :, None] - before[:, :, None, None] * velocity, axis=-1)
     pairs = np.column_stack([bend.ravel(), np.linalg.norm(velocity, axis=-1).ravel()])
     pairs = pairs.reshape(len(bend), _CANDIDATES**2, 2)
-    best = pairs[np.arange(len(bend)), np.nan_to_num(pairs[..., 0], nan=np.inf).argmin(1)]
+    # Objects in a row are in line too, so of lines that are about as straight, the slowest wins.
+    cost = pairs[..., 0] + pairs[..., 1] * span.reshape(len(bend), -1) * _LAZINESS
+    best = pairs[np.arange(len(bend)), np.nan_to_num(cost, nan=np.inf).argmin(1)]
     return np.column_stack([best, np.linalg.norm(nearest(0)[0][:, 1], axis=1)])
 
 

@@ -10,18 +10,19 @@ from jaxtyping import Int
 from numpy import ndarray
 
 from nebp_jax.adaptation.rows import sensors_of, with_class, with_classes, with_sensors
-from nebp_jax.adaptation.sample import Watch, watch_of
+from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch, watch_of
 from nebp_jax.adaptation.scale import Scale, scale_of
 from nebp_jax.adaptation.scores import by_quantiles
 from nebp_jax.bp.parameters import SCORE_BINS
 from nebp_jax.bp.trees import take
-from nebp_jax.data.scene import Scene, label_indices
+from nebp_jax.data.scene import Scene, has_covariances, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method import counts
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import REPORT_WEAK, PlainConfig
 from nebp_jax.method.scans import sensor_keys
 from nebp_jax.tracking.batch import Prepared, prepare
+from nebp_jax.tracking.health import is_other_clock
 from nebp_jax.tracking.links import Links, joined, links_of
 
 _FOREIGN = 6
@@ -42,8 +43,9 @@ def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -
     values: Mapping[str, Any] = {
         **REPORT_WEAK,
         **counts.clock(period),
-        **counts.presence(counts.NO_MISSES, period),
-        **counts.rare_regimes(speed, process_noise),
+        **counts.presence(counts.NO_MISSES, 1 / SCANS_A_SECOND),
+        **counts.rare_regimes(speed, process_noise, second=SCANS_A_SECOND * period),
+        "tails": counts.TAILS,
         "process_noise": (process_noise, process_noise),
         "birth_velocity": (speed, speed),
         "velocity_noise": (speed / 3, 0),
@@ -59,7 +61,7 @@ def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -
     sensors = [
         own.sensor._replace(
             clutter_density=density[n] / 3,
-            scan_period=counts.clock(watch.period[n])["scan_period"],
+            scan_period=watch.period[n],
             score_map=by_quantiles(links.logit[links.profile == n]),
         )
         for n in range(len(count))
@@ -75,6 +77,9 @@ def _unlinked(model: Model, pieces: Sequence[Scene]) -> list[Prepared]:
 
 def _in_other_unit(model: Model, pieces: Sequence[Scene], labels: Int[ndarray, " N"]) -> bool:
     prepared = _unlinked(model.with_parameters(region=np.inf), pieces)
+    intervals = np.concatenate([np.diff(piece.timestamps) for piece in pieces]) / 1e6
+    if len(intervals) and is_other_clock(model, float(np.median(intervals))):
+        return True
     noise, speed, spacing = scale_of(list(map(links_of, prepared)), labels.tolist())
     own = take(model.parameters, labels)
     fastest = max(own.fast_velocity.max(), 4 * own.birth_velocity.max())
@@ -99,16 +104,20 @@ def _with_usable_scores(model: Model, known: int, links: Links) -> Model:
 def _with_rows_for(model: Model, pieces: Sequence[Scene], new_classes: bool) -> tuple[Model, int]:
     spelled = {str(n).casefold(): str(n) for p in pieces for n in sorted(set(p.detections.label))}
     names = np.array([spelled[key] for key in sorted(spelled)], object)
+    if model.in_images:
+        model = model.serving(names.tolist()) if len(model.classes) == 1 else model
     numbers = label_indices(names, model.classes)
     seen = numbers >= 0
-    if not seen.any() and not new_classes:
+    if not seen.any() and (model.in_images or not new_classes):
         classes = ", ".join(model.classes)
         raise InputError(f"scenes: no detection is of the model's classes: {classes}")
     kept = bool(seen.any())
-    if kept and _in_other_unit(model, pieces, numbers[seen]):
-        logging.warning("the model's values are far off for these detections, so it is set aside")
+    if kept and not model.in_images and _in_other_unit(model, pieces, numbers[seen]):
+        logging.warning(
+            "the detections' time or lengths are not in the model's units, so it is set aside"
+        )
         kept = False
-    new = names[np.where(seen, not kept, new_classes)].tolist()
+    new = names[np.where(seen, not kept, new_classes and not model.in_images)].tolist()
     start = with_classes(model if kept else None, new).with_belief(model.config.belief)
     sensors = {name for piece in pieces for name in set(piece.detections.sensor)}
     sensors |= {name for piece in pieces for _, name in piece.empty_scans}
@@ -124,4 +133,4 @@ def starting_model(model: Model, pieces: Sequence[Scene], new_classes: bool) -> 
     for label in range(known, len(start.classes)):
         own = take(links, links.label == label)
         start = _guess(start, label, own, scale_of(by_piece, [label]), watch)
-    return _with_usable_scores(start, known, links), known
+    return _with_usable_scores(start, known, links).widened(has_covariances(pieces)), known

@@ -9,6 +9,7 @@ from nebp_jax.adaptation.rates import credit
 from nebp_jax.adaptation.rows import sensors_of
 from nebp_jax.adaptation.sample import Watch
 from nebp_jax.adaptation.scores import mapped
+from nebp_jax.bp.parameters import Sensor
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
 from nebp_jax.tracking.links import Links
@@ -18,7 +19,7 @@ _HEADER = (
     *("even score", "confident"),
 )
 _LEGEND = (
-    "Lengths are in the input's unit. Speeds are per second, and their change is within one. "
+    "Units are the input's. Speeds are per unit of time, and their change is within one. "
     "A detection with the even score is as likely real as false."
 )
 
@@ -33,9 +34,22 @@ def _even_score(model: Model, label: int, sensor: int, links: Links) -> str:
     return f"{expit((-(odds + offset) / slope - shift) / stretch):.3g}"
 
 
+def _notes(label: str, name: str, sensor: Sensor) -> list[str]:
+    """What only some sensors have."""
+    name, (x, y), (rate, spread) = "the sensor" if name == "-" else name, sensor.offset, sensor.echo
+    degrees = np.degrees(sensor.bearing_noise)
+    notes = {
+        f"{name} has an offset of {x:.3g} in x and {y:.3g} in y, which is taken off.": x or y,
+        f"{label}: {name} has {degrees:.3g} degrees of noise in bearing.": degrees,
+        f"{label}: {name} repeats {rate:.0%} of its detections, about {spread:.3g} off.": rate,
+    }
+    return [text for text, holds in notes.items() if holds]
+
+
 def describe(model: Model, links: Links, watch: Watch) -> str:
     """A table, with a row for each class and sensor. Warns of classes that showed no object."""
     rows: list[tuple[str, ...]] = [_HEADER]
+    notes = ["Lengths are in heights of a box."] * model.in_images
     for label in np.unique(links.label).tolist():
         own, sensors = take(model.parameters, label), sensors_of(model, label)
         if not links.real[links.label == label].any():
@@ -56,7 +70,10 @@ def describe(model: Model, links: Links, watch: Watch) -> str:
                 area * own.birth_density,
             )
             names = model.classes[label], (model.sensor_names or [""])[n] or "-"
+            notes += _notes(model.classes[label], names[1], sensor)
             last = _even_score(model, label, n, seen), f"{own.confident_above:.2f}"
             rows.append((*names, *(f"{value:.3g}" for value in numbers), *last))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join([*("  ".join(map(str.rjust, row, widths)) for row in rows), _LEGEND])
+    return "\n".join(
+        [*("  ".join(map(str.rjust, row, widths)) for row in rows), _LEGEND, *dict.fromkeys(notes)]
+    )

@@ -6,16 +6,19 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.adaptation import noise, rates
+from nebp_jax.adaptation import manoeuvres, noise, rates
+from nebp_jax.adaptation.echoes import echo
 from nebp_jax.adaptation.rows import sensors_of, with_class
-from nebp_jax.adaptation.sample import Watch
+from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
 from nebp_jax.adaptation.scores import by_levels, mapped
 from nebp_jax.bp.parameters import Sensor
 from nebp_jax.bp.trees import take
 from nebp_jax.method import counts
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
+from nebp_jax.tracking.breaks import mended
 from nebp_jax.tracking.links import Links
+from nebp_jax.tracking.offsets import offsets
 
 _TRAINED, _GUESSED = 100, 0.5
 """The number of linked detections that a starting value is worth."""
@@ -47,16 +50,31 @@ def _score_maps(start: Model, links: Links, known: int) -> Float[ndarray, "class
     return maps
 
 
-def _with_motion(start: Parameters, found: noise.Noise, weight: float, trained: bool) -> Parameters:
+def _with_motion(start: Parameters, links: Links, found: noise.Noise, trained: bool) -> Parameters:
     steady = start.process_noise * (1 + start.process_noise_growth) / (1 + found.growth)
-    process = _pull(found.process, steady if trained else steady / 30, weight)
-    speed = _pull(found.velocity, start.birth_velocity, weight)
-    wide = counts.rare_regimes(speed, process) | {"climb": speed.max()}
+    process = _pull(found.process, steady if trained else steady / 30, _weight(links, trained))
+    speed = _pull(found.velocity, start.birth_velocity, _weight(links, trained))
     if trained:
         wide = counts.rare_regimes(speed, process * (1 + found.growth * speed.max() ** 0.5))
         wide = {n: np.maximum(getattr(start, n), wide[n]) for n in ("fast_velocity", "agile_noise")}
+    else:
+        wide = counts.rare_regimes(speed, process, second=SCANS_A_SECOND * start.period)
+        seen = manoeuvres.rare_regimes(links, found._replace(process=process), start.period)
+        wide |= {n: np.maximum(wide[n], seen[n]) for n in seen} | {"climb": speed.max()}
+        if np.isnan(links.sight).all():  # Positions that are fixed to the ground do not shift.
+            least = _FLOOR * found.position.mean() / start.period**0.5
+            wide["pan"] = max(manoeuvres.pan(links, start.period), least)
     return start._replace(
         process_noise=process, process_noise_growth=found.growth, birth_velocity=speed, **wide
+    )
+
+
+def _in_images(start: Sensor, links: Links, found: noise.Noise, number: int) -> Sensor:
+    """Noise only rises. Heavy tails and errors that last make it larger than tracks show."""
+    blur = 1 + start.weak_noise * (1 - np.median(mapped(links, start.score_map)))
+    return start._replace(
+        position_noise=np.maximum(start.position_noise, found.position[number] / blur),
+        size_noise=np.maximum(start.size_noise, noise.in_sizes(links) / blur),
     )
 
 
@@ -67,6 +85,7 @@ def _with_noise(
     spread = _pull(found.position[number], start.position_noise, _weight(links, trained))
     spread, height = np.hypot(spread, found.disagreement[:2]), 4 * found.disagreement[2]
     height = max(height, noise.height(links))
+    start = start._replace(bearing_noise=max(found.bearing[number], start.bearing_noise * trained))
     if trained:  # Training has seen the errors that last, which no track shows.
         spread = np.maximum(spread, start.position_noise)
         return start._replace(position_noise=spread, height_noise=max(height, start.height_noise))
@@ -82,26 +101,31 @@ def _with_rates(
     """`links` are those of the sensor in `start`, whose scans lie `interval` seconds apart."""
     scores, weight = mapped(links, start.score_map), _weight(links, trained)
     found = rates.clutter(links, scores, exposure)
-    found |= rates.presence(links, scores, start.period, interval)
+    found |= rates.presence(links, scores, start.period, interval, trained)
     values = {name: weight * v + (1 - weight) * getattr(start, name) for name, v in found.items()}
     if start.scan_period:
-        values["scan_period"] = counts.clock(interval)["scan_period"]
+        values["scan_period"] = min(interval, counts.LOOK) if trained else interval
     if not trained:
         values["clutter_density"] = found["clutter_density"]
     return start._replace(**values)
 
 
 def _class(
-    start: Model, label: int, everything: Links, maps: ndarray, watch: Watch, trained: bool
+    start: Model, label: int, everything: Links, watch: Watch, trained: bool
 ) -> tuple[Parameters, list[Sensor]]:
-    own = take(start.parameters, label)
-    sensors = [s._replace(score_map=m) for s, m in zip(sensors_of(start, label), maps, strict=True)]
+    own, sensors = take(start.parameters, label), sensors_of(start, label)
     group = take(everything, start.leaders[everything.label] == start.leaders[label])
+    group = group if trained else mended(group)
     growths = sorted({float(own.process_noise_growth) * share for share in _GROWTHS})
     if found := noise.estimate(group, len(sensors), growths):
-        own = _with_motion(own, found, _weight(group, trained), trained)
+        own = own if start.in_images else _with_motion(own, group, found, trained)
         for n in np.unique(group.profile[group.real > 0]).tolist():
-            sensors[n] = _with_noise(sensors[n], take(group, group.profile == n), found, n, trained)
+            seen = take(group, group.profile == n)
+            if start.in_images:
+                sensors[n] = _in_images(sensors[n], seen, found, n)
+            else:
+                sensor = _with_noise(sensors[n], seen, found, n, trained)
+                sensors[n] = sensor._replace(echo=echo(seen, sensor.position_noise.mean()))
 
     links, exposures = take(group, group.label == label), watch.areas(sensors) * watch.scans
     each = [own._replace(**sensor._asdict()) for sensor in sensors]
@@ -118,10 +142,23 @@ def _class(
     return own._replace(birth_density=births, declare_above=least, prune_below=least), sensors
 
 
+def _offsets(start: Model, links: Links) -> Float[ndarray, "sensors 2"]:
+    found = np.zeros((len(start.sensor_names) or 1, 2))
+    for number, offset in offsets(links, links.profile).items():
+        found[number] = offset.by
+    return found
+
+
 def updated(start: Model, known: int, links: Links, watch: Watch) -> Model:
     """The model for the next pass. The first `known` classes of `start` were trained."""
-    model, maps = start, _score_maps(start, links, known)
+    maps, shifts = _score_maps(start, links, known), _offsets(start, links)
+    links = links._replace(center=links.center - np.pad(shifts, ((0, 0), (0, 1)))[links.profile])
+    model = start
     for label in np.unique(links.label).tolist():
-        values = _class(start, label, links, maps[label], watch, label < known)
-        model = with_class(model, label, *values)
-    return model
+        each = zip(sensors_of(start, label), maps[label], shifts, strict=True)
+        sensors = [own._replace(score_map=m, offset=by) for own, m, by in each]
+        own = take(start.parameters, label)._replace(score_map=sensors[0].score_map)
+        start = with_class(start, label, own, sensors)
+        own, sensors = _class(start, label, links, watch, label < known)
+        model = with_class(model, label, own._replace(offset=(0, 0)), sensors)
+    return model.widened()

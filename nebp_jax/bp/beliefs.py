@@ -26,9 +26,11 @@ class Observation(NamedTuple):
 
     values: Float[Array, "m J"]
     matrix: Float[Array, "m 4"]
-    noise: Float[Array, "m m"]
+    noise: Float[Array, "m m"] | Float[Array, "m m J"]
     log_weight: Float[Array, " J"]
     """Of this component for each measurement."""
+    tails: Float[Array, ""] | None = None
+    """As `Sensor.tails`. They weigh an innovation; the update stays Kalman's."""
 
 
 class Belief(Protocol):

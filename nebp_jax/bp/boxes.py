@@ -42,4 +42,5 @@ def follow_box(
     size = jnp.where(both_sized, size, jnp.maximum(box.size, measured.size))
     height_gain = jnp.where(box.has_height == measured.has_height, height_gain, measured.has_height)
     height = box.height + height_gain * (measured.height - box.height)
-    return Box(height, size, heading, box.has_height | measured.has_height), jnp.abs(front)
+    has_height = box.has_height | measured.has_height
+    return Box(height, size, heading, has_height, box.in_image), jnp.abs(front)

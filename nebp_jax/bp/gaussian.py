@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from nebp_jax.bp.beliefs import Move, Observation, Transition
-from nebp_jax.bp.linalg import inverse, log_normal, matmul, weighted_moments
+from nebp_jax.bp.linalg import each_times, inverse, inverses, log_residual, matmul, weighted_moments
 from nebp_jax.bp.types import Leaf
 
 
@@ -21,6 +21,23 @@ def kalman(
     K = matmul(P, H.T, inverse(S))
     A = jnp.eye(4) - matmul(K, H)
     return K, matmul(A, P, A.T) + matmul(K, R, K.T)
+
+
+def pooled(
+    innovations: Float[Array, "m J"],
+    predicted: Float[Array, "m m"],
+    R: Float[Array, "m m J"],
+    chances: Float[Array, " J"],
+) -> tuple[Float[Array, "m J"], Float[Array, "m m"]]:
+    """Innovations with one R for all, that give the same mixture's moments as those with their own.
+
+    With S_j = H P H' + R_j and 1 / S = E[1 / S_j], they are S v_j / S_j and R = E[R_j / S_j] S.
+    """
+    chances = (chances + 1e-12) / (chances + 1e-12).sum()
+    precisions, _ = inverses(predicted[..., None] + R)
+    S = inverse((precisions * chances).sum(2))
+    shares = (each_times(R, precisions) * chances).sum(2)
+    return matmul(S, each_times(precisions, innovations)), matmul(shares, S)
 
 
 class Gaussian(NamedTuple):
@@ -42,14 +59,17 @@ class Gaussian(NamedTuple):
         return Gaussian(move(self.mean), matmul(F, self.covariance, F.T))
 
     def log_likelihood(self, observation: Observation) -> Float[Array, " J"]:
-        (m, P), (z, H, R, _) = self, observation
-        return log_normal(z - matmul(H, m)[:, None], matmul(H, P, H.T) + R)
+        (m, P), (z, H, R, _, tails) = self, observation
+        return log_residual(z - matmul(H, m)[:, None], matmul(H, P, H.T), R, tails)
 
     def condition(self, observation: Observation, chances: Float[Array, " J"]) -> "Gaussian":
         """The posterior, given that one of the measurements is this object's, by `chances`."""
-        (m, P), (z, H, R, _) = self, observation
+        (m, P), (z, H, R, *_) = self, observation
+        innovations = z - matmul(H, m)[:, None]
+        if R.ndim == 3:
+            innovations, R = pooled(innovations, matmul(H, P, H.T), R, chances)
         K, posterior = kalman(P, H, R)
-        innovation, spread = weighted_moments(z - matmul(H, m)[:, None], chances)
+        innovation, spread = weighted_moments(innovations, chances)
         return Gaussian(m + matmul(K, innovation), posterior + matmul(K, spread, K.T))
 
     def update(

@@ -68,6 +68,49 @@ def log_normal(points: Float[Array, "n K"], covariance: Float[Array, "n n"]) -> 
     return functools.reduce(jnp.add, log_peak[:, None] - matmul(W, points) ** 2 / 2)
 
 
+def inverses(
+    covariances: Float[Array, "n n K"],
+) -> tuple[Float[Array, "n n K"], Float[Array, " K"]]:
+    """The inverse and the log determinant of each, by Gauss and Jordan's elimination."""
+    size, log_determinant = len(covariances), jnp.zeros(())
+    rows = [[*row, *unit] for row, unit in zip(covariances, np.eye(size).tolist(), strict=True)]
+    for k in range(size):
+        log_determinant += jnp.log(rows[k][k])
+        pivot = [value / rows[k][k] for value in rows[k]]
+        rows = [[v - row[k] * p for v, p in zip(row, pivot, strict=True)] for row in rows]
+        rows[k] = pivot
+    return jnp.array([row[size:] for row in rows]), log_determinant
+
+
+def each_times(matrices: Float[Array, "n m K"], vectors: Float[Array, "m *l K"]) -> Array:
+    """[n, *l, K]: each of K matrices times its own vector, or its own matrix."""
+    return jnp.array([sum(a * b for a, b in zip(row, vectors, strict=True)) for row in matrices])
+
+
+def log_bell(squared: Array, size: int, tails: Float[Array, ""]) -> Array:
+    """The log of Student's t at a `squared` Mahalanobis distance, over the normal density's peak.
+
+    There are 1 / `tails` degrees of freedom, and 2 or 4 dimensions.
+    """
+    tails = jnp.maximum(tails, 1e-8)
+    return (size == 4) * jnp.log1p(2 * tails) - (1 / tails + size) / 2 * jnp.log1p(tails * squared)
+
+
+def log_residual(
+    points: Float[Array, "n K"],
+    spread: Float[Array, "n n"],
+    noise: Float[Array, "n n"] | Float[Array, "n n K"],
+    tails: Float[Array, ""] | None,
+) -> Float[Array, " K"]:
+    """The log density of each column, whose covariance is `spread` + `noise`, or its own."""
+    if tails is None:
+        return log_normal(points, spread + noise)
+    size = len(points)
+    precisions, log_determinant = inverses(spread[..., None] + noise.reshape(size, size, -1))
+    squared = functools.reduce(jnp.add, points * each_times(precisions, points))
+    return log_bell(squared, size, tails) - (log_determinant + size * np.log(2 * np.pi)) / 2
+
+
 def log_mean_exp(terms: Float[Array, " K"]) -> Float[Array, ""]:
     peak = terms.max()
     return peak + jnp.log(total(jnp.exp(terms - peak)) / len(terms))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from nebp_jax.bp.beliefs import Transition
 from nebp_jax.bp.linalg import norm, oriented, squared
 from nebp_jax.bp.parameters import AlongAcross, Motion
-from nebp_jax.bp.types import History, Scan
+from nebp_jax.bp.types import History, Objects, Scan
 
 REGIMES = 3
 
@@ -23,28 +23,42 @@ def elapsed(motion: Motion, scan: Scan) -> Float[Array, ""]:
     return jnp.where(timed, scan.dt / jnp.where(timed, motion.period, 1), is_frame)
 
 
+def unseen_for(motion: Motion, objects: Objects, scan: Scan) -> Float[Array, " I"]:
+    """The seconds from each object's last detection to this scan."""
+    return scan.dt + objects.history.misses * jnp.where(motion.period > 0, motion.period, scan.dt)
+
+
 def rare_spreads(agile: AlongAcross) -> Float[Array, "2 2"]:
     """Those of the agile regime, and of the free one, which is as wide in every direction."""
     return jnp.stack([agile, jnp.full(2, agile[0])])
 
 
 def process_noise(
-    motion: Motion, dt: Float[Array, ""], velocity: Float[Array, "2"], heading: Float[Array, "2"]
+    motion: Motion,
+    dt: Float[Array, ""],
+    velocity: Float[Array, "2"],
+    heading: Float[Array, "2"],
+    scale: Float[Array, ""] | float = 1.0,
 ) -> Float[Array, "regimes 4 4"]:
     """Q of each regime: the covariance that white acceleration adds over `dt`."""
-    steady = (1 + motion.process_noise_growth * jnp.sqrt(norm(velocity))) * motion.process_noise
-    spreads = jnp.vstack([steady, jnp.maximum(rare_spreads(motion.agile_noise), steady)])
+    growth = motion.process_noise_growth * jnp.sqrt(norm(velocity) / scale)
+    steady = (1 + growth) * motion.process_noise
+    spreads = scale * jnp.vstack([steady, jnp.maximum(rare_spreads(motion.agile_noise), steady)])
     integral = jnp.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
     return jax.vmap(lambda spread: jnp.kron(integral, squared(oriented(spread, heading))))(spreads)
 
 
-def constant_velocity(scan: Scan, noise: Float[Array, "4 4"]) -> Transition:
+def gliding(fading: Float[Array, ""], dt: Float[Array, ""]) -> Float[Array, "4 4"]:
+    """F, for a velocity that dies away as exp(-fading t). Without fading, it is constant."""
+    decay = jnp.maximum(fading * dt, 1e-12)
+    reach = dt * jnp.where(fading > 0, -jnp.expm1(-decay) / decay, 1)
+    return jnp.kron(jnp.array([[1, reach], [0, jnp.exp(-fading * dt)]]), jnp.eye(2))
+
+
+def constant_velocity(motion: Motion, scan: Scan, noise: Float[Array, "4 4"]) -> Transition:
     """Motion over `scan.dt`, seen from the moving ego vehicle."""
-    return Transition(
-        matrix=jnp.eye(4) + scan.dt * jnp.eye(4, k=2),
-        offset=jnp.concatenate([-scan.ego_shift[:2], jnp.zeros(2)]),
-        noise=noise,
-    )
+    offset = jnp.concatenate([-scan.ego_shift[:2], jnp.zeros(2)])
+    return Transition(gliding(motion.fading, scan.dt), offset, noise)
 
 
 def switching(

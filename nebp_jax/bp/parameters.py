@@ -1,4 +1,7 @@
-"""The statistical model of one class, in groups. No two groups have a field of the same name."""
+"""The statistical model of one class, in groups. No two groups have a field of the same name.
+
+For boxes in images, each length is in units of the box's own height.
+"""
 
 from typing import NamedTuple
 
@@ -42,6 +45,12 @@ class Motion(NamedTuple):
     """How often a second a manoeuvre starts, and how often one ends."""
     climb: Scalar
     """The usual change of height within a second."""
+    fading: Scalar
+    """The rate, a second, at which velocity dies away."""
+    size_drift: Float[Leaf, "2"]
+    """The change within a second of the log width and log height of a box in an image."""
+    pan: Scalar
+    """The usual shift of whole scans within a second. With 0 they never shift, nor jolt."""
 
 
 class Sensor(NamedTuple):
@@ -66,6 +75,20 @@ class Sensor(NamedTuple):
     """The seconds that one look takes. Quicker scans share its misses and its clutter."""
     score_map: Float[Leaf, "2"]
     """Before all else, a score's logit becomes the product of these with (1, that logit)."""
+    bearing_noise: Scalar
+    """Radians. If positive, `position_noise` is along and across the line of sight."""
+    tails: Scalar
+    """Residuals follow Student's t with 1 / tails degrees of freedom. With 0 they are normal."""
+    size_noise: Float[Leaf, "2"]
+    """Of the log width and log height of a box in an image. With 0, size is no evidence."""
+    weak_noise: Scalar
+    """The noise of position and size is 1 + weak_noise (1 - score) times as large."""
+    size_spread: Scalar
+    """Of those logarithms among all boxes."""
+    echo: Float[Leaf, "2"]
+    """How often a detection has a second, weaker one of the same object, and how far off."""
+    offset: Float[Leaf, "2"]
+    """What the sensor adds to every position."""
 
 
 class Birth(NamedTuple):

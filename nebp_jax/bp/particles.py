@@ -11,15 +11,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.beliefs import Move, Observation, Transition
 from nebp_jax.bp.gating import best_columns
 from nebp_jax.bp.gaussian import Gaussian, kalman
 from nebp_jax.bp.linalg import (
     cholesky,
+    each_times,
     log_mean_exp,
-    log_normal,
+    log_residual,
     matmul,
     squared,
     total,
@@ -76,16 +77,16 @@ class Particles(NamedTuple):
 
     def log_likelihood(self, observation: Observation, gated: int = _GATED) -> Float[Array, " J"]:
         """By the particles for the `gated` likeliest measurements; by moments for the rest."""
-        (x, L), (z, H, R, log_weight) = self, observation
-        S = matmul(H, L, L.T, H.T) + R
+        (x, L), (z, H, R, log_weight, tails) = self, observation
 
-        def by_particles(z_j: Float[Array, " m"]) -> Float[Array, ""]:
-            return log_mean_exp(log_normal(z_j[:, None] - matmul(H, x), S))
+        def by_particles(j: Int[Array, ""]) -> Float[Array, ""]:
+            innovations, spread = z[:, j, None] - matmul(H, x), matmul(H, L, L.T, H.T)
+            return log_mean_exp(log_residual(innovations, spread, _of(R, j), tails))
 
         rough = Gaussian(self.mean, self.covariance).log_likelihood(observation)
         merit = 1 / jnp.maximum(20 - rough - log_weight, 1)  # Positive, and in the same order.
         best = best_columns(merit, min(gated, len(rough)))
-        return rough.at[best].set(jax.vmap(by_particles, 1)(z[:, best]))
+        return rough.at[best].set(jax.vmap(by_particles)(best))
 
     def update(
         self,
@@ -105,19 +106,37 @@ class Particles(NamedTuple):
         component, j = jnp.divmod(dealt[jax.random.permutation(order_key, count)], shares.shape[1])
 
         means, log_weights, roots = x, jnp.zeros(count), []
-        for c, (z, H, R, _) in enumerate(observations):
-            K, P = kalman(matmul(L, L.T), H, R)
+        for c, (z, H, R, _, tails) in enumerate(observations):
+            K, root = _gain_and_root(matmul(L, L.T), H, R)
             innovations = z[:, j] - matmul(H, x)
-            fit = log_normal(innovations, matmul(H, L, L.T, H.T) + R) - log_likelihood[c, j]
-            means = jnp.where(component == c, x + matmul(K, innovations), means)
-            log_weights = jnp.where(component == c, fit, log_weights)
-            roots.append(cholesky(P))
+            fit = log_residual(innovations, matmul(H, L, L.T, H.T), _of(R, j), tails)
+            means = jnp.where(component == c, x + _times(_of(K, j), innovations), means)
+            log_weights = jnp.where(component == c, fit - log_likelihood[c, j], log_weights)
+            roots.append(root)
 
         parents = systematic(jnp.exp(log_weights - log_weights.max()), phases[1], count)
         draws = matmul(L, noise)
         for c, root in enumerate(roots):
-            draws = jnp.where(component[parents] == c, matmul(root, noise), draws)
+            own = _times(_of(root, j[parents]), noise)
+            draws = jnp.where(component[parents] == c, own, draws)
         return Particles(means[:, parents] + draws, jnp.zeros_like(L))
+
+
+def _gain_and_root(P: Array, H: Array, R: Array) -> tuple[Array, Array]:
+    """Kalman's gain and a root of the posterior covariance: for each measurement, if R is."""
+    if R.ndim == 3:
+        return jax.vmap(_gain_and_root, (None, None, 2), 2)(P, H, R)
+    K, posterior = kalman(P, H, R)
+    return K, cholesky(posterior)
+
+
+def _of(matrix: Array, j: Array) -> Array:
+    """Measurement j's, if each has its own."""
+    return matrix[..., j] if matrix.ndim == 3 else matrix
+
+
+def _times(matrix: Array, vectors: Float[Array, "m N"]) -> Float[Array, "n N"]:
+    return each_times(matrix, vectors) if matrix.ndim == 3 else matmul(matrix, vectors)
 
 
 @functools.partial(jnp.vectorize, signature="(n,k),(n,n)->(n,n)")

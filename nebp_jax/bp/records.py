@@ -11,6 +11,7 @@ from nebp_jax.bp.boxes import follow_box
 from nebp_jax.bp.motion import elapsed
 from nebp_jax.bp.parameters import Groups
 from nebp_jax.bp.presence import awaited
+from nebp_jax.bp.sizes import follow_size
 from nebp_jax.bp.trees import select, take
 from nebp_jax.bp.types import History, Measurements, Objects, Scan
 
@@ -62,10 +63,13 @@ def record(parameters: Groups, objects: Objects, scan: Scan, origin: Origin) -> 
     history, measurements, hit = objects.history, scan.measurements, origin.best >= 0
     gains, passed = gains_of(parameters, history, scan, origin), _watched(parameters, scan)
     best, velocity = take(measurements, origin.best), objects.belief.mean[:, 2:]
-    followed = follow_box(
+    box, front = follow_box(
         parameters.motion, objects.box, history, velocity, best.box, best.score, gains.periods
     )
-    box, front = select(hit, followed, (objects.box, history.front))
+    if measurements.covariance is not None:
+        size = follow_size(parameters, objects, scan, best)
+        box = box._replace(size=select(box.in_image, size, box.size))
+    box, front = select(hit, (box, front), (objects.box, history.front))
 
     missed = jnp.maximum(1 - origin.detected, 0)
     score = (origin.share * measurements.score).sum(1)

@@ -1,14 +1,15 @@
 """The model-based stages of a step, in their order, for all potential objects of one class."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from nebp_jax.bp import motion, presence, sensing
+from nebp_jax.bp import motion, presence, sensing, shift, sizes
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.beliefs import Belief, Observation
 from nebp_jax.bp.gating import best_columns
@@ -16,7 +17,7 @@ from nebp_jax.bp.mixture import Mixture
 from nebp_jax.bp.parameters import Calibration, Groups, Motion, Thresholds
 from nebp_jax.bp.particles import Particles
 from nebp_jax.bp.records import Origin, first_history, record
-from nebp_jax.bp.types import History, Objects, Scan, Standing
+from nebp_jax.bp.types import Box, History, Measurements, Objects, Scan, Standing
 
 _MAX_LOG_RATIO = 40.0
 
@@ -48,20 +49,31 @@ def predict(
     `dynamics` stands in for constant velocity.
     """
 
-    def move(belief: Belief, history: History, heading: Float[Array, "2"]) -> Belief:
-        noises = motion.process_noise(parameters, scan.dt, belief.mean[2:], heading)
+    def move(belief: Belief, history: History, box: Box) -> Belief:
+        noises = motion.process_noise(parameters, scan.dt, belief.mean[2:], box.heading, box.scale)
         clock = scan
         if dynamics is not None:  # What remains then is the noise, and the shift of the origin.
             belief, clock = belief.moved(lambda x: dynamics(x, scan.dt)), scan._replace(dt=0.0)
+        transition = partial(motion.constant_velocity, parameters, clock)
         if not isinstance(belief, Mixture):
-            return belief.predict(motion.constant_velocity(clock, noises[0]))
+            return belief.predict(transition(noises[0]))
         switched = belief.switch(motion.switching(parameters, history, scan.dt))
-        return switched.predict(jax.vmap(motion.constant_velocity, (None, 0))(clock, noises))
+        return switched.predict(jax.vmap(transition)(noises))
 
-    belief = jax.vmap(move)(objects.belief, objects.history, objects.box.heading)
+    belief = jax.vmap(move)(objects.belief, objects.history, objects.box)
     p_s, seen = presence.endure(parameters, objects, belief.mean[:, :2], scan)
     box = objects.box._replace(height=objects.box.height - scan.ego_shift[2])
     return objects._replace(existence=p_s * objects.existence, belief=belief, box=box, seen=seen)
+
+
+def align(parameters: Groups, predicted: Objects, scan: Scan) -> Objects:
+    """Moves the objects with the scan, if that has shifted as a whole."""
+
+    def move(belief: Belief, by: Float[Array, "2"]) -> Belief:
+        return belief.moved(lambda x: x + jnp.pad(by, (0, 2)))
+
+    by = shift.shifts(parameters, predicted, scan)
+    return predicted._replace(belief=jax.vmap(move)(predicted.belief, by), shift=by)
 
 
 def likelihood_of(
@@ -70,17 +82,20 @@ def likelihood_of(
     """`outliers` is as for `sensing.observe`."""
     sensor, measurements = parameters.sensor, scan.measurements
 
-    def expect(belief: Belief, heading: Float[Array, "2"]) -> Likelihood:
-        observations = sensing.observe(sensor, measurements, outliers, belief.mean[2:], heading)
+    def expect(belief: Belief, box: Box) -> Likelihood:
+        observations = sensing.observe(sensor, measurements, outliers, belief.mean[2:], box)
         each = [belief.log_likelihood(observation) for observation in observations]
         terms = jnp.stack([own + o.log_weight for own, o in zip(each, observations, strict=True)])
         hypotheses = tuple(range(terms.ndim - 1))
         log_f, shares = jax.nn.logsumexp(terms, hypotheses), jax.nn.softmax(terms, hypotheses)
         return Likelihood(log_f, observations, jnp.stack(each), shares)
 
-    found = jax.vmap(expect)(predicted.belief, predicted.box.heading)
-    height_fit = sensing.height_fit(parameters.motion, sensor, predicted, scan)
-    return found._replace(log_f=found.log_f + jnp.log(height_fit))
+    found = jax.vmap(expect)(predicted.belief, predicted.box)
+    log_f = found.log_f + jnp.log(sensing.height_fit(parameters.motion, sensor, predicted, scan))
+    if measurements.covariance is not None:  # Clutter's density is per square unit of each box.
+        log_f += 2 * jnp.log(measurements.box.scale)
+        log_f += sizes.log_size_fit(parameters, predicted, scan)
+    return found._replace(log_f=log_f)
 
 
 def weigh(
@@ -95,6 +110,10 @@ def weigh(
     r, p_d = predicted.existence, presence.detection_probability(parameters, predicted, scan)
     births = by_measurement.birth.birth_density * presence.arrivals(parameters, scan)
     log_clutter = sensing.log_clutter(by_measurement.sensor, scan.measurements.score)
+    if scan.measurements.covariance is not None:
+        log_clutter = jnp.logaddexp(
+            log_clutter, sensing.log_echoes(parameters.sensor, scan.measurements)
+        )
     log_clutter += jnp.log(presence.looks(parameters.sensor, scan) + 1e-9)
     return Weights(
         miss=1 - r * p_d,
@@ -157,32 +176,32 @@ def give_birth(
     mixed = isinstance(legacy.belief, Mixture)
     form = legacy.belief.parts if mixed else legacy.belief
 
-    def in_regime(spread: Float[Array, "2"], noise: Array | None, *measured: Array) -> Belief:
+    def in_regime(spread: Float[Array, "2"], noise: Array | None, own: Measurements) -> Belief:
         sensor = parameters.sensor
         sensor = sensor if noise is None else sensor._replace(position_noise=noise)
-        belief = sensing.birth_belief(spread, sensor, *measured)
+        belief = sensing.birth_belief(spread, sensor, own)
         return (
             Particles.of(belief, form.states.shape[-1]) if isinstance(form, Particles) else belief
         )
 
-    def believe(*measured: Any) -> Belief:
+    def believe(noise: Array | None, own: Measurements) -> Belief:
         if not mixed:
-            return in_regime(birth.birth_velocity, *measured)
+            return in_regime(birth.birth_velocity, noise, own)
         spreads = jnp.vstack([birth.birth_velocity, motion.rare_spreads(birth.fast_velocity)])
         weights = jnp.hstack([1 - birth.rare_shares.sum(), birth.rare_shares])
-        return Mixture(weights, jax.vmap(lambda spread: in_regime(spread, *measured))(spreads))
+        return Mixture(weights, jax.vmap(lambda spread: in_regime(spread, noise, own))(spreads))
 
-    box = measurements.box
     unclaimed = association.unclaimed >= parameters.thresholds.unclaimed_above
     return Objects(
         existence=association.born * unclaimed,
-        belief=jax.vmap(believe)(noise, measurements.value, measurements.has_velocity, box.heading),
-        box=box,
+        belief=jax.vmap(believe)(noise, measurements),
+        box=measurements.box,
         history=first_history(scan, legacy.history),
         memory=jnp.zeros((len(unclaimed), legacy.memory.shape[1])),
         sensors=measurements.sensors,
         seen=presence.at_birth(scan),
         standing=Standing(*jnp.zeros((3, len(unclaimed)), bool)),
+        shift=jnp.zeros((len(unclaimed), 2)),
     )
 
 

@@ -26,6 +26,13 @@ class Box(NamedTuple):
     heading: Float[Leaf, "N 2"]
     """A unit vector."""
     has_height: Bool[Leaf, " N"]
+    in_image: Bool[Leaf, " N"]
+    """Then the size is its width and height in pixels, and the heading points along x."""
+
+    @property
+    def scale(self) -> Float[Leaf, " N"]:
+        """The unit of the model's lengths for this box: its height in an image, or else 1."""
+        return self.in_image * self.size[..., 1] + ~self.in_image
 
 
 class Measurements(NamedTuple):
@@ -41,6 +48,8 @@ class Measurements(NamedTuple):
     """Raw shape data [J, ...], by the name of its source."""
     label: Int[Leaf, " J"]
     """The number of the class that the detector gave."""
+    covariance: Float[Leaf, "J 2 2"] | None = None
+    """The user's own R, or zeros. None if all share one R, and the wide model's parts are off."""
 
 
 class Scan(NamedTuple):
@@ -102,3 +111,5 @@ class Objects(NamedTuple):
     seen: Float[Leaf, "I MAX_SENSORS+1"]
     """The probability, if it exists, that it is not hidden from each sensor; last, the cameras."""
     standing: Standing
+    shift: Float[Leaf, "I 2"]
+    """By how much the latest scan as a whole has moved it."""

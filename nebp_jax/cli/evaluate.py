@@ -7,18 +7,18 @@ from typing import ClassVar
 
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, read_dataset
-from nebp_jax.data.scene import Scene, data_set_of
+from nebp_jax.data.scene import Boxes, Scene, data_set_of, in_images
 from nebp_jax.files import InputError, prepare_folder, write_json
 from nebp_jax.metrics import diagnosis, official
 from nebp_jax.metrics.bootstrap import bootstrap
-from nebp_jax.metrics.evaluation import Table, evaluate, format_table
+from nebp_jax.metrics.evaluation import Table, evaluate, format_table, on_the_ground
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.viz.curves import plot_recall_curves
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Scores tracks against the truth: AMOTA, the CLEAR figures and GOSPA."""
+    """Scores tracks against the truth: AMOTA, CLEAR and GOSPA; for boxes in images, HOTA."""
 
     TOPICS: ClassVar = {"Needed": ("results", "output_dir")}
 
@@ -27,7 +27,7 @@ class Options:
     output_dir: str = ""
     """The folder for metrics_summary.json, the other tables and the plot."""
     official: bool = False
-    """Run the nuScenes devkit, or for KITTI TrackEval, instead."""
+    """Run the nuScenes devkit, or for KITTI and MOTChallenge TrackEval, instead."""
     breakdown: bool = False
     """Also split the lost AMOTA by cause, and name the worst scenes."""
     bootstrap: int = 0
@@ -49,12 +49,26 @@ def _report(folder: Path, name: str, table: Table) -> None:
 def _run_official(options: Options, scenes: list[Scene], folder: Path) -> None:
     kind = data_set_of(scenes).format
     if kind == "csv":
-        raise InputError("--official is for nuScenes and KITTI only")
+        raise InputError("--official is for nuScenes, KITTI and MOTChallenge only")
+    if kind == "mot":
+        return _report(folder, "trackeval", official.trackeval_mot(scenes, options.results))
     if kind == "kitti":
         return _report(folder, "trackeval", official.trackeval_kitti(scenes, options.results))
     summary = official.nuscenes_devkit(scenes, options.results, options.data.split)
     write_json(folder / "metrics_summary.json", summary)
     logging.info("AMOTA %.3f; wrote %s", summary["amota"], folder / "metrics_summary.json")
+
+
+def _run_for_images(
+    options: Options, scenes: list[Scene], results: list[list[Boxes]], folder: Path
+) -> None:
+    if options.breakdown or options.bootstrap or options.detections:
+        logging.warning("breakdown, bootstrap and detections: no effect for boxes in images")
+    ours, *others = (evaluate(scenes, tracks) for tracks in results)
+    _report(folder, "hota", {**ours.by_class, "all": ours.overall})
+    for other in others:
+        margins = {name: ours.overall[name] - other.overall[name] for name in ours.overall}
+        _report(folder, "margins", {"margin": margins})
 
 
 def run(options: Options) -> None:
@@ -70,7 +84,9 @@ def run(options: Options) -> None:
     if others := sum(int((~boxes.has_label(protocol.classes)).sum()) for boxes in tracks):
         logging.warning("%s: %d boxes are of classes that are not scored", options.results, others)
 
-    evaluation = evaluate(scenes, tracks, protocol)
+    if in_images(scenes):
+        return _run_for_images(options, scenes, [tracks, *baselines], folder)
+    evaluation = on_the_ground(scenes, tracks, protocol)
     print(format_table({**evaluation.by_class, "all": evaluation.overall}), end="\n\n")
     write_json(folder / "metrics_summary.json", evaluation.summary(data_set_of(scenes).meta or {}))
     _report(folder, "gospa", evaluation.gospa())
@@ -83,7 +99,7 @@ def run(options: Options) -> None:
     if options.bootstrap:
         _report(folder, "bootstrap", bootstrap(evaluation, len(scenes), options.bootstrap))
     if options.baseline:
-        baseline = evaluate(scenes, baselines[0], protocol)
+        baseline = on_the_ground(scenes, baselines[0], protocol)
         intervals = bootstrap(evaluation, len(scenes), options.bootstrap or 1000, baseline)
         margins = {n: evaluation.overall[n] - baseline.overall[n] for n in intervals["2.5 %"]}
         _report(folder, "margins", {"margin": margins, **intervals})

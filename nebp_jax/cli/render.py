@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from nebp_jax.cli import command
-from nebp_jax.data import inputs
+from nebp_jax.data import inputs, mot
 from nebp_jax.data.kitti import folders
 from nebp_jax.data.nuscenes import tables
 from nebp_jax.data.scene import Boxes
@@ -46,6 +46,9 @@ def _has_truth(options: Options) -> bool:
     kind = inputs.format_of(data, options.detections or options.results[0])
     if kind == "kitti":
         return (folders.root_of(data.dataroot, data.split) / "label_02").is_dir()
+    if kind == "mot":
+        own = mot.sequences(data.dataroot)
+        return bool(own) and all((folder / "gt/gt.txt").exists() for folder in own)
     if kind == "nuscenes":
         return len(tables.annotations(inputs.table_folder(data))["sample"]) > 0
     return bool(data.truth)

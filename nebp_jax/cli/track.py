@@ -12,7 +12,7 @@ from nebp_jax.cli.progress import progress_bar, summary
 from nebp_jax.cli.sources import open_sources
 from nebp_jax.data import inputs
 from nebp_jax.data.csv_boxes import write_csv
-from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.data.scene import Boxes, Scene, in_images
 from nebp_jax.files import InputError, prepare_folder
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
@@ -42,11 +42,14 @@ class Options:
     }
 
     detections: str = ""
-    """A nuScenes submission, a CSV file, or a folder of KITTI files."""
+    """A nuScenes submission, a CSV file, a det.txt, or a folder of KITTI files.
+
+    MOTChallenge sequences under --dataroot need none.
+    """
     output: str = ""
-    """Where the tracks go: a file, or for KITTI a folder."""
+    """Where the tracks go: a file, or for KITTI and MOTChallenge a folder."""
     model: str = ""
-    """A model file or training folder; by default the shipped one, with or without cameras."""
+    """A model file or training folder; by default the shipped one that suits the input."""
     method: str = ""
     """nebp, or bp to leave the networks out; by default nebp if the model has networks."""
     belief: str = ""
@@ -56,7 +59,8 @@ class Options:
     offline: bool = False
     """Look ahead: smooth each track, report it from its first detection, and fill its gaps."""
     report: str = ""
-    """all boxes, as AMOTA wants, or confident ones only. The default is all, but for KITTI."""
+    """all boxes, as AMOTA wants, or confident ones only. By default all, but for KITTI and
+    boxes in images."""
     region: float = 0.0
     """Half the side of the square around the ego vehicle that is tracked; 0 for the model's."""
     feature_store: str = ""
@@ -73,7 +77,7 @@ class Options:
     fallback: PlainConfig = PlainConfig()
 
 
-def choose_model(options: Options) -> Model:
+def _check(options: Options) -> None:
     for name, allowed in (("method", ("nebp", "bp")), ("report", ("all", "confident"))):
         if getattr(options, name) not in ("", *allowed):
             raise InputError(
@@ -83,9 +87,13 @@ def choose_model(options: Options) -> Model:
         raise InputError("renumber: only confident tracks are counted; leave out --report=all")
     if not options.region >= 0:
         raise InputError(f"region: must not be negative, but is {options.region}")
-    model = load_model(options.model or None, cameras=bool(options.image_detections))
+
+
+def choose_model(options: Options, video: bool = False) -> Model:
+    model = load_model(options.model or None, cameras=bool(options.image_detections), video=video)
     if options.method == "nebp" and model.weights is None:
-        raise InputError(f"{options.model}: it has no networks, so it cannot run --method=nebp")
+        name = options.model or "the shipped model"
+        raise InputError(f"{name}: it has no networks, so it cannot run --method=nebp")
     model = model.plain() if options.method == "bp" else model
     model = model.with_belief(options.belief) if options.belief else model
     model = model.with_join(*options.join) if options.join else model
@@ -99,13 +107,10 @@ def _track(
         from nebp_jax.adaptation.pipeline import adapt  # It takes long to import.
 
         model = adapt(scenes, model)
+    how = options.seed, options.offline, options.fallback
+    remedy = "Add --adapt, to estimate a model from them"
     with progress_bar() as advance:
-        tracks, cause = track_and_judge(
-            model, scenes, sources, options.seed, options.offline, options.fallback, advance
-        )
-    if cause and not options.adapt:
-        logging.warning("%s. Add --adapt, to estimate a model from them", cause)
-    return tracks
+        return track_and_judge(model, scenes, sources, *how, advance, remedy)
 
 
 def _reported(options: Options, tracks: Sequence[Boxes], default: str = "all") -> list[Boxes]:
@@ -133,17 +138,20 @@ def _demonstrate(options: Options, model: Model, start: float) -> None:
 
 
 def run(options: Options) -> None:
-    start, model = time.monotonic(), choose_model(options)
-    if not (options.detections or options.image_detections) and options.data == inputs.DataConfig():
-        return _demonstrate(options, model, start)
-    command.require(options, "detections", "output")
-    kind = inputs.format_of(options.data, options.detections)
-    if Path(options.output).resolve() == Path(options.detections).resolve():
+    start, detections = time.monotonic(), options.data.or_usual(options.detections)
+    _check(options)
+    model = choose_model(options) if options.model else None  # A bad one is refused at once.
+    if not (detections or options.image_detections) and options.data == inputs.DataConfig():
+        return _demonstrate(options, model or choose_model(options), start)
+    command.require(dataclasses.replace(options, detections=detections), "detections", "output")
+    kind = inputs.format_of(options.data, detections)
+    if Path(options.output).resolve() == Path(detections).resolve():
         raise InputError(f"{options.output}: the output would overwrite the detections")
     inputs.prepare_output(kind, options.output)
-    sources = open_sources(dict(model.sensors), options.feature_store)
-    scenes = inputs.read_dataset(options.data, options.detections).scenes
+    scenes = inputs.read_dataset(options.data, detections).scenes
     scenes = inputs.with_images(scenes, options.image_detections)
+    model = model or choose_model(options, in_images(scenes))
+    sources = open_sources(dict(model.sensors), options.feature_store)
     if options.image_detections and not model.uses_cameras:
         use = "they only give the rectangles" if kind == "kitti" else "they have no effect"
         logging.warning("image_detections: the model has no camera features, so %s", use)
@@ -154,7 +162,9 @@ def run(options: Options) -> None:
     report_outside(model, scenes)
 
     tracks = _track(options, model, scenes, sources)
-    tracks = _reported(options, tracks, "confident" if kind == "kitti" else "all")
+    tracks = _reported(
+        options, tracks, "confident" if kind == "kitti" or model.in_images else "all"
+    )
     inputs.write_tracks(options.output, scenes, tracks)
     found = summary(sum(map(len, scenes)), tracks, time.monotonic() - start)
     logging.info("wrote %s: %d boxes in %s", options.output, sum(map(len, tracks)), found)

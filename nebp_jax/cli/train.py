@@ -13,6 +13,7 @@ from nebp_jax.cli import command
 from nebp_jax.cli.hosts import join_hosts
 from nebp_jax.cli.sources import open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
+from nebp_jax.data.scene import in_images
 from nebp_jax.files import InputError, prepare_folder
 from nebp_jax.method.model_file import load_model, save_model
 from nebp_jax.training.config import TrainingConfig
@@ -56,17 +57,19 @@ def _adapt(options: Options, folder: Path) -> None:
     changed |= {"truth"} if options.data.truth else set()
     if idle := changed - {"method", "belief", "join", "region"}:
         logging.warning("%s: no effect with --adapt", ", ".join(sorted(idle)))
-    model = load_model(cameras=bool(options.image_detections))
-    model = model.plain() if given["method"] == "bp" else model
-    model = model.with_belief(given["belief"]).with_join(*given["join"])
     datasets = [read_dataset(options.data, path) for path in options.detections]
     scenes = [scene for dataset in datasets for scene in dataset.scenes]
+    model = load_model(cameras=bool(options.image_detections), video=in_images(scenes))
+    model = model.plain() if given["method"] == "bp" else model
+    model = model.with_belief(given["belief"]).with_join(*given["join"])
     model = adapt(scenes, model.with_parameters(region=given["region"]))
     save_model(folder / "model.npz", model)
     logging.info("wrote %s", folder / "model.npz")
 
 
 def run(options: Options) -> None:
+    if usual := not options.detections and options.data.or_usual():
+        options = dataclasses.replace(options, detections=(usual,))
     command.require(options, "detections", "output_dir")
     folder, config = prepare_folder(options.output_dir), options.training
     if options.adapt:

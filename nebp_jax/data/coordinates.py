@@ -26,6 +26,10 @@ def inverse(pose: Float[ndarray, "*n 3"]) -> Float[ndarray, "*n 3"]:
 def moved(boxes: Boxes, pose: Float[ndarray, "*boxes 3"]) -> Boxes:
     """From the frame that has this `pose` to the frame in which it has it."""
     place = rotate(boxes.center[:, :2], pose[..., 2]) + pose[..., :2]
+    if boxes.covariance is not None:
+        turn = np.asarray(pose[..., 2])[..., None]
+        half = rotate(boxes.covariance, turn).swapaxes(1, 2)
+        boxes = boxes.replace(covariance=rotate(half, turn))
     return boxes.replace(
         center=np.column_stack([place, boxes.center[:, 2]]),
         yaw=wrap_angle(boxes.yaw + pose[..., 2]),

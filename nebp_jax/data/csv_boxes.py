@@ -7,7 +7,8 @@ from numpy import ndarray
 
 from nebp_jax.data.coordinates import is_sensor_frame
 from nebp_jax.data.csv_text import CsvSheet, as_given, as_text, write_sheet
-from nebp_jax.data.rows import BOX, POSE, REQUIRED, scenes_of
+from nebp_jax.data.layout import BOX, CORNERS, COVARIANCE, POSE, Layout
+from nebp_jax.data.rows import scenes_of
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.data.sheet import mapped
 from nebp_jax.data.tables import Columns, box_columns, track_columns
@@ -23,19 +24,23 @@ def read_csv(
     tracks: Sequence[PathLike] = (),
     encoding: str = "cp1252",
     coordinates: str = "fixed",
+    layout: Layout | None = None,
 ) -> tuple[list[Scene], list[list[Boxes]]]:
     """The scenes of some files, and each file of `tracks` as one table for each scene.
 
     `encoding` is the code page of files that are not Unicode.
     """
+    layout = layout or Layout()
 
-    def read(path: PathLike) -> CsvSheet:
-        sheet = CsvSheet(path, REQUIRED, encoding)
-        sheet.report_units(REQUIRED + BOX + POSE)
+    def read(path: PathLike, layout: Layout) -> CsvSheet:
+        sheet = CsvSheet(path, layout, encoding)
+        sheet.report_units(("time", *BOX, *POSE, *COVARIANCE))
         return sheet
 
-    found, true = (read(path) if path else None for path in (detections, truth))
-    return scenes_of(found, true, list(map(read, tracks)), is_sensor_frame(coordinates))
+    found = read(detections, layout) if detections else None
+    true = read(truth, layout.lenient()) if truth else None
+    ours = [read(path, layout.lenient()) for path in tracks]
+    return scenes_of(found, true, ours, is_sensor_frame(coordinates))
 
 
 def write_csv(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:
@@ -50,6 +55,9 @@ def write_given(path: PathLike, scenes: Sequence[Scene], tables: Sequence[Boxes]
     columns, boxes = _box_columns(scenes, tables), Boxes.concatenate(tables)
     if (boxes.identity < 0).any():
         del columns["id"]
+    if boxes.in_image.any():
+        columns = {name: own for name, own in columns.items() if name not in BOX[:-1]}
+        columns |= dict(zip(CORNERS, boxes.corners.T, strict=True))
     _write(path, columns | ({"sensor": boxes.sensor.astype(str)} if any(boxes.sensor) else {}))
 
 

@@ -6,13 +6,14 @@ import io
 import logging
 import math
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Int, Shaped
 from numpy import ndarray
 
-from nebp_jax.data.sheet import Sheet, column_name, mapped
+from nebp_jax.data.layout import Layout, column_name
+from nebp_jax.data.sheet import Sheet, mapped
 from nebp_jax.files import InputError, PathLike, atomic_writer, read_text
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -40,16 +41,21 @@ _FACTORS = {unit: factor for factor, units in _UNITS.items() for unit in units.s
 
 
 class CsvSheet(Sheet):
-    """The cells below a header that has all the `required` names."""
+    """The cells below a header that has all that `layout` needs."""
 
-    def __init__(self, path: PathLike, required: Collection[str], encoding: str = "cp1252") -> None:
+    def __init__(self, path: PathLike, layout: Layout, encoding: str = "cp1252") -> None:
         lines = io.StringIO(read_text(path, encoding), newline="").readlines()
-        start, self._delimiter, header = _find_header(path, lines, required)
+        start, self._delimiter, header = _find_header(path, lines, layout)
         self._lines, cells = _read_rows(path, lines, start + 1, self._delimiter, header)
-        units = _units(header, cells[0], required) if len(cells) else {}
+        units = (
+            _units(layout.spelling(header), dict(zip(header, cells[0], strict=True)))
+            if len(cells)
+            else {}
+        )
         if units:
             self._lines, cells = self._lines[1:], cells[1:]
-        super().__init__(path, {name: cells[:, place] for place, name in enumerate(header) if name})
+        columns = {name: cells[:, place] for place, name in enumerate(header) if name}
+        super().__init__(path, columns, layout)
         self._units = units
         self.factors = {
             name: f for name, unit in units.items() if (f := _FACTORS.get(unit, 1)) != 1
@@ -85,23 +91,22 @@ def _cleaned(cell: str) -> str:
     return cell.replace("\xa0", " ").strip()
 
 
-def _find_header(
-    path: PathLike, lines: list[str], required: Collection[str]
-) -> tuple[int, str, list[str]]:
-    nearest = set(required)
+def _find_header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int, str, list[str]]:
+    nearest = layout.lacking([])
     for number, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
         for delimiter in ",;\t|":
             cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
             names = [column_name(cell) for cell in cells]
-            nearest = min(nearest, set(required) - set(names), key=len)
+            nearest = min(nearest, layout.lacking(cells), key=len)
             if nearest:
                 continue
             if twice := [name for name in names if name and names.count(name) > 1]:
                 raise InputError(f"{path}: line {number + 1}: two columns '{twice[0]}'")
             return number, delimiter, list(map(_cleaned, cells))
+    advice = ",".join(f"{name}=NAME" for name in nearest if name not in layout.columns.values())
     raise InputError(
-        f"{path}: no header with the columns {', '.join(required)}; "
-        f"missing: {', '.join(sorted(nearest))}"
+        f"{path}: no header with the columns time, x, y; missing: {', '.join(sorted(nearest))}"
+        + (f"; if they have other names, add --columns={advice}" if advice else "")
     )
 
 
@@ -137,13 +142,12 @@ def _fitted(cells: list[str], header: list[str]) -> list[str]:
     return (cells + [""] * len(header))[: len(header)]
 
 
-def _units(header: list[str], cells: ndarray, required: Collection[str]) -> dict[str, str]:
-    """Each column's unit, if `cells` are a row of units: no required one has a digit."""
-    units = {
-        column_name(n): c.strip("[]() ").casefold() for n, c in zip(header, cells, strict=False)
-    }
+def _units(spelling: Mapping[str, str], row: Mapping[str, str]) -> dict[str, str]:
+    """Each column's unit, if `row` is one of units: no time or place in it has a digit."""
+    units = {name: row[cell].strip("[]() ").casefold() for name, cell in spelling.items()}
     known = any(unit in _FACTORS or unit == "-" for unit in units.values())
-    return units if known and not any(re.search(r"\d", units[name]) for name in required) else {}
+    places = (units.get(name, "") for name in ("time", "frame", "x", "y", "x1", "left"))
+    return units if known and not re.search(r"\d", "".join(places)) else {}
 
 
 def as_text(text: str) -> str:

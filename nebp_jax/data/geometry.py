@@ -110,10 +110,30 @@ def neighbours(
     return np.hstack(found)
 
 
+def overlapping_pairs(
+    first: Boxes, second: Boxes, least: float
+) -> tuple[Int[ndarray, " pairs"], Int[ndarray, " pairs"], Float[ndarray, " pairs"]]:
+    """Rows of boxes in one image whose intersection over union is at `least` that, and how much."""
+    order = np.argsort(second.frame, kind="stable")
+    start, stop = (np.searchsorted(second.frame[order], first.frame, s) for s in ("left", "right"))
+    i = np.repeat(np.arange(len(first)), stop - start)
+    j = order[np.arange(len(i)) + (stop - np.cumsum(stop - start))[i]]
+    a, b = first.corners.T[:, i], second.corners.T[:, j]
+    shared = (np.minimum(a[2:], b[2:]) - np.maximum(a[:2], b[:2])).clip(0).prod(0)
+    iou = shared / ((a[2:] - a[:2]).prod(0) + (b[2:] - b[:2]).prod(0) - shared)
+    return i[iou >= least], j[iou >= least], iou[iou >= least]
+
+
 def close_pairs_between(
     first: Boxes, second: Boxes, radius: float
 ) -> tuple[Int[ndarray, " pairs"], Int[ndarray, " pairs"], Float[ndarray, " pairs"]]:
-    """Rows of `first` and `second` of one frame nearer than `radius`, sorted, and how near."""
+    """Rows of `first` and `second` of one frame nearer than `radius`, sorted, and how near.
+
+    In an image, the distance is in proportion to 1 - IoU, and an IoU of a half is `radius`.
+    """
+    if first.in_image.any():
+        i, j, iou = overlapping_pairs(first, second, 0.5)
+        return i, j, 2 * radius * (1 - iou)
     own, other = (_tree(boxes.center, boxes.frame, radius) for boxes in (first, second))
     pairs = own.sparse_distance_matrix(other, radius, output_type="ndarray")
     pairs = pairs[pairs["v"] < radius]

@@ -1,17 +1,18 @@
-"""Reads and writes any of the three formats, telling them apart by the paths."""
+"""Reads and writes any of the formats, telling them apart by the paths."""
 
 import dataclasses
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nebp_jax.data import csv_boxes
+from nebp_jax.data import csv_boxes, mot
 from nebp_jax.data.coordinates import is_sensor_frame
 from nebp_jax.data.kitti import dataset as kitti
 from nebp_jax.data.kitti import folders
 from nebp_jax.data.kitti import images as kitti_images
+from nebp_jax.data.layout import Layout
 from nebp_jax.data.nuscenes import dataset as nuscenes
 from nebp_jax.data.nuscenes import images as nuscenes_images
 from nebp_jax.data.nuscenes.submission import read_submission, write_submission
@@ -22,7 +23,7 @@ from nebp_jax.files import InputError, PathLike, prepare_folder
 @dataclasses.dataclass(frozen=True)
 class DataConfig:
     dataroot: str = ""
-    """The nuScenes folder, or the KITTI folder with calib and oxts. CSV files need none."""
+    """The folder of nuScenes, KITTI, or MOTChallenge sequences. CSV files need none."""
     version: str = ""
     """The nuScenes version, such as v1.0-trainval. Needed only if the folder has several."""
     split: str = ""
@@ -33,6 +34,14 @@ class DataConfig:
     """The code page of CSV files that are not Unicode."""
     coordinates: str = "fixed"
     """Of CSV files: fixed to the ground, or the moving sensor's, with ego_x, ego_y and ego_yaw."""
+    columns: tuple[str, ...] = ()
+    """A CSV file's own names for our columns, such as time=POSITION_T,score=conf."""
+    frame_rate: float = 0.0
+    """Frames a second, for files that count frames instead of giving times."""
+
+    def or_usual(self, detections: str = "") -> str:
+        """MOTChallenge sequences hold their own `detections`."""
+        return detections or (mot.USUAL if mot.sequences(self.dataroot) else "")
 
 
 class Dataset(NamedTuple):
@@ -46,6 +55,8 @@ def is_csv(path: PathLike) -> bool:
 
 
 def format_of(config: DataConfig, path: str) -> Format:
+    if mot.sequences(config.dataroot or path) or (not config.dataroot and mot.is_bare_file(path)):
+        return "mot"
     if not Path(path).exists():
         raise InputError(f"{path}: there is no such file or folder")
     if is_csv(path) and not folders.is_kitti(config.dataroot):
@@ -60,7 +71,7 @@ def format_of(config: DataConfig, path: str) -> Format:
 
 
 def read_scenes(
-    detections: PathLike,
+    detections: PathLike = "",
     *,
     dataroot: PathLike = "",
     version: str = "",
@@ -69,15 +80,22 @@ def read_scenes(
     image_detections: PathLike | Sequence[PathLike] = (),
     encoding: str = "cp1252",
     coordinates: str = "fixed",
+    columns: Mapping[str, str] | None = None,
+    frame_rate: float = 0.0,
 ) -> list[Scene]:
-    """Reads a nuScenes submission, a folder of KITTI files or a CSV file, as the commands do.
+    """Reads nuScenes, KITTI, MOTChallenge or CSV detections, as the commands do.
 
     The arguments are their flags. `truth` is True for a data set's labels, or names a CSV file.
     """
     file = "" if isinstance(truth, bool) else str(truth)
-    config = DataConfig(str(dataroot), version, split, file, encoding, coordinates)
-    if file and format_of(config, str(detections)) != "csv":
-        raise InputError(f"{file}: nuScenes and KITTI have their own truth; give truth=True")
+    names = tuple(map("=".join, Layout.of(columns, frame_rate).columns.items()))
+    config = DataConfig(
+        str(dataroot), version, split, file, encoding, coordinates, names, frame_rate
+    )
+    if not (detections := config.or_usual(str(detections))):
+        raise InputError("detections: name them, or as dataroot a folder of MOTChallenge sequences")
+    if file and format_of(config, detections) != "csv":
+        raise InputError(f"{file}: this data set has its own truth; give truth=True")
     paths = (
         [image_detections] if isinstance(image_detections, str | os.PathLike) else image_detections
     )
@@ -93,12 +111,20 @@ def read_dataset(
     kind, split = format_of(config, first), config.split
     if is_sensor_frame(config.coordinates) and kind != "csv":
         raise InputError("coordinates: it is for CSV files; nuScenes and KITTI have their own")
+    layout = Layout.of(config.columns, config.frame_rate)
+    if (config.columns and kind != "csv") or (config.frame_rate and kind not in ("csv", "mot")):
+        raise InputError(f"{first}: its format has no use for --columns or --frame_rate")
+    if kind == "mot":
+        if not config.dataroot and mot.sequences(detections):
+            config, detections = dataclasses.replace(config, dataroot=detections), mot.USUAL
+        files = config.dataroot, split, detections, results
+        return Dataset(*mot.read_scenes(*files, with_truth, config.frame_rate))
     if kind == "csv":
         if with_truth and not config.truth:
             raise InputError(f"{first}: its ground truth is needed; give a CSV file with --truth")
         truth = config.truth if with_truth else None
-        read = csv_boxes.read_csv(detections, truth, results, config.encoding, config.coordinates)
-        return Dataset(*read)
+        how = config.encoding, config.coordinates, layout
+        return Dataset(*csv_boxes.read_csv(detections, truth, results, *how))
     if kind == "kitti":
         root = folders.root_of(config.dataroot, split, with_truth)
         names = folders.sequences(root, split, first)
@@ -113,8 +139,10 @@ def with_images(scenes: list[Scene], paths: Sequence[str]) -> list[Scene]:
     if not paths:
         return scenes
     kind, root, _ = data_set_of(scenes)
-    if kind == "csv":
-        raise InputError(f"{paths[0]}: CSV input has no cameras; nuScenes and KITTI have")
+    if kind in ("csv", "mot"):
+        raise InputError(
+            f"{paths[0]}: {kind.upper()} input has no cameras; nuScenes and KITTI have"
+        )
     reader = kitti_images if kind == "kitti" else nuscenes_images
     scenes = reader.with_images(root, scenes, paths)
     for number, scene in enumerate(scenes):
@@ -129,7 +157,7 @@ def with_images(scenes: list[Scene], paths: Sequence[str]) -> list[Scene]:
 def table_folder(config: DataConfig) -> Path:
     versions = sorted(path.parent.name for path in Path(config.dataroot).glob("*/scene.json"))
     if not config.version and len(versions) != 1:
-        found = ", ".join(versions) or "no nuScenes tables, and no KITTI calib folder"
+        found = ", ".join(versions) or "no nuScenes tables, no KITTI calib folder and no sequences"
         raise InputError(f"{config.dataroot}: choose a --version; the folder has {found}")
     return Path(config.dataroot, config.version or versions[0])
 
@@ -160,7 +188,7 @@ def prepare_output(kind: Format, path: PathLike) -> None:
     """Raises `InputError` now if `write_tracks` could not write there later."""
     if kind == "csv" and not is_csv(path):
         raise InputError(f"{path}: tracks from a CSV file are written as CSV; name a .csv file")
-    is_folder = kind == "kitti" and not is_csv(path)
+    is_folder = kind in ("kitti", "mot") and not is_csv(path)
     if not is_folder and Path(path).is_dir():
         raise InputError(f"{path}: this is a folder; name a file")
     prepare_folder(path if is_folder else Path(path).parent)
@@ -172,8 +200,15 @@ def write_tracks(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes
         raise InputError(f"tracks: expected one table for each of {len(scenes)} scenes")
     kind, root, meta = data_set_of(scenes)
     prepare_output(kind, path)
-    if is_csv(path):
+    if kind == "mot" and Path(path).suffix.lower() == ".txt":
+        if len(scenes) > 1:
+            raise InputError(f"{path}: {len(scenes)} sequences need a folder, not one file")
+        mot.write_boxes(Path(path), scenes[0], tracks[0])
+    elif is_csv(path):
         csv_boxes.write_csv(path, scenes, tracks)
+    elif kind == "mot":
+        for scene, boxes in zip(scenes, tracks, strict=True):
+            mot.write_boxes(Path(path, f"{scene.name}.txt"), scene, boxes)
     elif kind == "kitti":
         kitti.write_results(root, path, scenes, tracks)
     else:

@@ -11,19 +11,19 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.data.coordinates import moved
+from nebp_jax.data.layout import BOX, CORNERS, COVARIANCE, POSE, rectangle_of
 from nebp_jax.data.scene import (
     MAX_DETECTIONS_PER_FRAME,
+    MAX_FRAMES,
     Boxes,
     Scene,
     looks_like_degrees,
+    microseconds,
     normalize_detections,
 )
 from nebp_jax.data.sheet import Sheet
 from nebp_jax.files import InputError
 
-REQUIRED = ("time", "x", "y")
-BOX = ("x", "y", "z", "length", "width", "height", "yaw", "vx", "vy", "score")
-POSE = ("ego_x", "ego_y", "ego_yaw")
 OF_TRACKS = ("confident", "detection", "existence")
 _KNOWN = ("scene", "time", "id", "class", *BOX, *POSE[:2])
 _SAME_TIME = 500
@@ -62,11 +62,55 @@ def _check_columns(sheet: Sheet, kind: str) -> None:
             )
 
 
+def _rectangle(sheet: Sheet, kind: str) -> tuple[str, ...]:
+    """The columns of boxes in an image. Beside x and y they count only as we write them."""
+    if "x" not in sheet or "y" not in sheet:
+        return rectangle_of(sheet.spelling)
+    if kind == "detections" or not set(CORNERS) <= set(sheet.spelling):
+        return ()
+    width = sheet.numbers("x2") - sheet.numbers("x1")
+    return CORNERS if np.allclose(width, sheet.numbers("length"), 0, 1e-3) else ()
+
+
+def _has_covariance(sheet: Sheet, kind: str) -> bool:
+    return kind == "detections" and "var_x" in sheet and "var_y" in sheet
+
+
+def _covariance(sheet: Sheet) -> Float[ndarray, "rows 2 2"]:
+    xx, xy, yy = map(sheet.numbers, COVARIANCE)
+    xy = np.where(np.isnan(xy) & ~np.isnan(xx), 0, xy)
+    return np.column_stack([xx, xy, xy, yy]).reshape(-1, 2, 2)
+
+
+def _values(sheet: Sheet, rectangle: Sequence[str]) -> Float[ndarray, "rows BOX"]:
+    if not rectangle:
+        return np.column_stack([sheet.numbers(name) for name in BOX])
+    low, other = np.split(np.column_stack([sheet.numbers(name) for name in rectangle]), 2, axis=1)
+    size, values = other - low * (rectangle == CORNERS), np.full((len(sheet), len(BOX)), np.nan)
+    values[:, :2], values[:, 3:5], values[:, -1] = low + size / 2, size, sheet.numbers("score")
+    return values
+
+
+def _times(sheet: Sheet) -> tuple[ndarray, list[str]]:
+    """As `Sheet.times`, or by the number of each frame."""
+    if "time" in sheet:
+        return sheet.times("time")
+    if not sheet.frame_rate:
+        raise InputError(f"{sheet.source}: it counts frames and has no time; add --frame_rate")
+    frame = sheet.numbers("frame")
+    if (bad := ~((frame >= 0) & (frame < 1e10)) | (np.nan_to_num(frame) % 1 != 0)).any():
+        cell = sheet.texts("frame")[bad.argmax()]
+        raise sheet.refuse(int(bad.argmax()), f"frame '{cell}' is not a whole number from 0")
+    return microseconds(frame / sheet.frame_rate), [""] * len(frame)
+
+
 def _other_columns(sheet: Sheet, kind: str, in_sensor_frame: bool) -> dict[str, ndarray]:
     """Those that tracks take over from their detections."""
-    known = (*_KNOWN, *POSE[2:] * in_sensor_frame)
+    known = (*_KNOWN, *POSE[2:] * in_sensor_frame, *_rectangle(sheet, kind))
+    known += ("frame",) * ("time" not in sheet or kind == "tracks")
     others = [name for key, name in sheet.spelling.items() if key not in known]
-    ours = ("sensor", *OF_TRACKS) if kind == "tracks" else ("sensor",)
+    ours: tuple[str, ...] = ("sensor", *OF_TRACKS) if kind == "tracks" else ("sensor",)
+    ours += COVARIANCE * _has_covariance(sheet, kind)
     if unused := [str(sheet.spelling[key]) for key in sheet.spelling if key not in known + ours]:
         use = "passing on" if kind == "detections" else "ignoring"
         logging.warning("%s: %s the columns %s", sheet.source, use, ", ".join(unused))
@@ -87,8 +131,8 @@ def _check_radians(sheet: Sheet, name: str, angle: ndarray, time: ndarray) -> No
 
 def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool) -> _Rows:
     _check_columns(sheet, kind)
-    time, time_text = sheet.times("time")
-    values = np.column_stack([sheet.numbers(name) for name in BOX])
+    (time, time_text), rectangle = _times(sheet), _rectangle(sheet, kind)
+    values = _values(sheet, rectangle)
     center, size, yaw, velocity, score = np.split(values, [3, 6, 7, 9], axis=1)
     pose = np.zeros((len(sheet), 3))
     for axis, name in enumerate(POSE if in_sensor_frame else POSE[:2]):
@@ -105,6 +149,8 @@ def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool) -> _Rows:
         yaw=yaw[:, 0],
         velocity=velocity,
         score=0.5 if np.isnan(score).all() else score[:, 0],
+        in_image=bool(rectangle),
+        covariance=_covariance(sheet) if _has_covariance(sheet, kind) else None,
     )
     scene = np.array([name or "scene" for name in sheet.texts("scene")], object)
     if kind == "detections":
@@ -123,7 +169,9 @@ def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool) -> _Rows:
         raise sheet.refuse(int(np.isinf(pose).any(1).argmax()), "the ego pose is infinite")
     _check_radians(sheet, "yaw", yaw, time)
     _check_radians(sheet, "ego_yaw", pose[:, 2], time)
-    boxes = normalize_detections(boxes, sheet.source) if kind == "detections" else boxes
+    if kind == "detections":
+        rank = np.unique(time[has_box], return_inverse=True)[1]
+        boxes = normalize_detections(boxes.replace(frame=rank), sheet.source)
     return _Rows(sheet, scene, time, np.array(time_text, object), pose, sensor, has_box, boxes)
 
 
@@ -166,6 +214,17 @@ def _in_fixed_frame(rows: _Rows, own: ndarray, boxes: Boxes, by_frame: ndarray) 
     return moved(boxes, pose)
 
 
+def _with_every_frame(scene: Scene, sheet: Sheet) -> Scene:
+    """Where frames are counted, one without a row is empty."""
+    first, last = np.round(scene.timestamps[[0, -1]] / 1e6 * sheet.frame_rate).astype(int)
+    if last - first >= MAX_FRAMES:
+        raise InputError(f"{sheet.source}: its frames span more than the limit of {MAX_FRAMES}")
+    numbers = np.arange(first, last + 1)
+    timestamps = microseconds(numbers / sheet.frame_rate)
+    tokens = [f"{time / 1e6:.6f}" for time in timestamps]
+    return scene.replace(timestamps=timestamps, tokens=tokens, frame_numbers=numbers)
+
+
 def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[Scene, list[Boxes]]:
     """The frames are the times of all the sheets together."""
     times, texts, poses = (
@@ -176,8 +235,12 @@ def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[S
     if len(own):  # Snap other sheets' times to those of the first, which may have more digits.
         nearest = own[np.searchsorted((own[1:] + own[:-1]) // 2, times)]
         times = np.where(np.abs(times - nearest) <= _SAME_TIME, nearest, times)
-    timestamps, first, frames = np.unique(times, return_index=True, return_inverse=True)
+    timestamps, first = np.unique(times, return_index=True)
     scene = Scene(name, timestamps, texts[first].tolist(), tokens_are_times=True)
+    if counting := [rows.sheet for rows in tables if "time" not in rows.sheet]:
+        scene = _with_every_frame(scene, counting[0])
+    timestamps = scene.timestamps
+    frames = np.searchsorted((timestamps[1:] + timestamps[:-1]) // 2, times)
     given = np.full((len(scene), 3), np.nan)
     if (path := _poses(timestamps, frames, poses)) is not None:
         scene = scene.replace(ego=path * [1, 1, 0], ego_yaw=path[:, 2] if in_sensor_frame else None)
@@ -193,7 +256,7 @@ def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[S
         frame = frame[rows.has_box[own]]
         if (counts := np.bincount(frame, minlength=1)).max() > MAX_DETECTIONS_PER_FRAME:
             raise InputError(
-                f"{rows.sheet.source}: scene {name}, time {texts[first][counts.argmax()]}: "
+                f"{rows.sheet.source}: scene {name}, time {scene.tokens[int(counts.argmax())]}: "
                 f"{counts.max()} boxes; the limit is {MAX_DETECTIONS_PER_FRAME}"
             )
         table = rows.boxes[own[rows.has_box]].replace(frame=frame)
@@ -222,6 +285,11 @@ def scenes_of(
         raise InputError(f"{tables[0].sheet.source}: there are no rows below the header")
     for rows in tables[1:]:
         _check_overlap(tables[0], rows)
+    if len({bool(rows.boxes.in_image[0]) for rows in tables if rows.boxes}) > 1:
+        names = " and ".join(str(rows.sheet.source) for rows in tables)
+        raise InputError(f"{names}: only some of these hold boxes in images")
+    if tables[0].sheet.frame_rate and all("time" in rows.sheet for rows in tables):
+        logging.warning("%s: it has times, so frame_rate has no effect", tables[0].sheet.source)
 
     scenes, tracked = [], []
     for name in sorted({name for rows in tables for name in rows.scene}):

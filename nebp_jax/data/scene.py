@@ -14,6 +14,8 @@ from nebp_jax.data.images import Images
 from nebp_jax.files import InputError
 
 MAX_DETECTIONS_PER_FRAME = 5000
+MAX_FRAMES = 5_000_000
+"""Of an input that counts frames, where those without a row are empty."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Boxes:
     """A table of detections, true boxes or tracked boxes, in metres and radians.
 
     NaN marks what is unknown: the size and yaw of a point, or a velocity that was not measured.
+    A box in an image is in pixels, and its size starts with its width and height.
     """
 
     frame: Int[ndarray, " boxes"]
@@ -44,9 +47,12 @@ class Boxes:
     """Whether a tracked box is taken to be real."""
     existence: Float[ndarray, " boxes"] = None  # type: ignore[assignment]
     """The probability that a tracked object exists."""
+    in_image: Bool[ndarray, " boxes"] = None  # type: ignore[assignment]
+    covariance: Float[ndarray, "boxes 2 2"] | None = None
+    """Of the error of a detection's x and y. Where it is NaN, the model's own noise holds."""
 
     def __post_init__(self) -> None:
-        for name in ("sensor", "detection", "confident", "existence"):
+        for name in ("sensor", "detection", "confident", "existence", "in_image"):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, np.full(len(self.frame), *_COLUMNS[name][:2]))
         for name in ("label", "sensor"):
@@ -55,17 +61,27 @@ class Boxes:
 
     @classmethod
     def of(cls, center: Any, **columns: Any) -> "Boxes":
-        """Builds a table from centres [boxes, 2 or 3]. Other columns may be scalars or absent."""
+        """Builds a table from centres [boxes, 2 or 3], or from corners in an image [boxes, 4].
+
+        Those are left, top, right and bottom. Other columns may be scalars, None or absent.
+        """
         center = np.asarray(center, float)
+        columns = {name: values for name, values in columns.items() if values is not None}
         if center.size == 0:
             center = np.zeros((0, 3))
-        if center.ndim != 2 or center.shape[1] not in (2, 3):
-            raise InputError(f"center: expected shape [boxes, 2] or [boxes, 3], got {center.shape}")
+        if center.ndim != 2 or center.shape[1] not in (2, 3, 4):
+            raise InputError(f"center: expected shape [boxes, 2, 3 or 4], got {center.shape}")
+        if center.shape[1] == 4:
+            low, high = center[:, :2], center[:, 2:]
+            size = np.column_stack([high - low, np.full(len(center), np.nan)])
+            center, columns = (low + high) / 2, columns | {"size": size, "in_image": True}
         if center.shape[1] == 2:
             center = np.column_stack([center, np.zeros(len(center))])
         if unknown := set(columns) - set(_COLUMNS):
             raise InputError(f"{min(unknown)}: no such column; there are {', '.join(_COLUMNS)}")
         for name, (default, dtype, tail) in _COLUMNS.items():
+            if default is None and name not in columns:
+                continue
             values: ndarray = np.asarray(columns.get(name, default), dtype)
             shape = (len(center), *tail)
             try:
@@ -77,13 +93,19 @@ class Boxes:
     @classmethod
     def concatenate(cls, tables: Sequence["Boxes"]) -> "Boxes":
         tables = tables or [cls.of([])]
-        return cls(**{n: np.concatenate([vars(t)[n] for t in tables]) for n in vars(tables[0])})
+        return cls(**{n: _joined([vars(t)[n] for t in tables], tables) for n in vars(tables[0])})
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def __getitem__(self, rows: ndarray | slice) -> "Boxes":
-        return Boxes(**{name: column[rows] for name, column in vars(self).items()})
+        return Boxes(**{name: own[rows] for name, own in vars(self).items() if own is not None})
+
+    @property
+    def corners(self) -> Float[ndarray, "boxes 4"]:
+        """Left, top, right and bottom of boxes in an image."""
+        center, half = self.center[:, :2], self.size[:, :2] / 2
+        return np.hstack([center - half, center + half])
 
     def replace(self, **columns: ndarray) -> "Boxes":
         return dataclasses.replace(self, **columns)
@@ -107,11 +129,16 @@ class Boxes:
         """The first row that cannot be tracked or scored, and why."""
         faults = {
             "its position is not a finite number": ~np.isfinite(self.center).all(1),
-            "its size is not positive": ((self.size <= 0) | np.isinf(self.size)).any(1),
+            "its size is not positive": ((self.size <= 0) | np.isinf(self.size)).any(1)
+            | self.in_image & np.isnan(self.size[:, :2]).any(1),
             "its heading is not finite": np.isinf(self.yaw),
             "its velocity is infinite": np.isinf(self.velocity).any(1),
             "its score is not a finite number": ~np.isfinite(self.score),
         }
+        if self.covariance is not None:
+            faults["its covariance is not symmetric and positive definite"] = ~(
+                _is_covariance(self.covariance) | np.isnan(self.covariance).all((1, 2))
+            )
         found = [(int(rows.argmax()), cause) for cause, rows in faults.items() if rows.any()]
         return min(found, default=None)
 
@@ -129,7 +156,25 @@ _COLUMNS: dict[str, tuple[Any, type, tuple[int, ...]]] = {
     "detection": (-1, np.int64, ()),
     "confident": (False, bool, ()),
     "existence": (np.nan, float, ()),
+    "in_image": (False, bool, ()),
+    "covariance": (None, float, (2, 2)),
 }
+
+
+def _joined(columns: Sequence[Any], tables: Sequence[Boxes]) -> Any:
+    """A column that only some tables have is NaN in the others."""
+    if not (given := [own for own in columns if own is not None]):
+        return None
+    blanks = (np.broadcast_to(np.nan, (len(table), *given[0].shape[1:])) for table in tables)
+    if len(given) < len(columns):
+        given = [blank if own is None else own for own, blank in zip(columns, blanks, strict=True)]
+    return np.concatenate(given)
+
+
+def _is_covariance(matrices: Float[ndarray, "N 2 2"]) -> Bool[ndarray, " N"]:
+    """With enough room for float32."""
+    xx, xy, yx, yy = np.where(np.isinf(matrices), np.nan, matrices).reshape(-1, 4).T
+    return (xx > 0) & ((xy - yx) ** 2 <= 1e-10 * xx * yy) & (xy * yx < (1 - 1e-6) * xx * yy)
 
 
 def name_of(value: Any) -> str:
@@ -155,7 +200,18 @@ class Unscored(NamedTuple):
     """Each frame's image, with the rectangles in which nothing was labelled."""
 
 
-Format = Literal["nuscenes", "kitti", "csv"]
+Format = Literal["nuscenes", "kitti", "mot", "csv"]
+
+
+class Video(NamedTuple):
+    """What is known of the images that boxes lie in."""
+
+    size: tuple[float, float] | None = None
+    """Width and height."""
+    pictures: Sequence[Path] = ()
+    """Where each frame's file would be."""
+    ignored: Boxes | None = None
+    """Labelled boxes besides the truth. A track on one of the class "distractor" does not count."""
 
 
 class DataSet(NamedTuple):
@@ -201,6 +257,9 @@ class Scene:
     extra: Mapping[str, ndarray] = dataclasses.field(default_factory=dict)
     """The user's other columns, by `Boxes.detection`."""
     data_set: DataSet = DataSet()
+    video: Video = Video()
+    frame_numbers: Int[ndarray, " frames"] | None = None
+    """The input's own, if it counts frames instead of giving times."""
 
     @classmethod
     def of(cls, time: Any, center: Any, name: str = "scene", **columns: Any) -> "Scene":
@@ -224,6 +283,16 @@ def data_set_of(scenes: Sequence[Scene]) -> DataSet:
     """The one that all are from. Scenes of several count as one's own data."""
     sources = {scene.data_set[:2] for scene in scenes}
     return scenes[0].data_set if len(sources) == 1 else DataSet()
+
+
+def in_images(scenes: Sequence[Scene]) -> bool:
+    """Whether their boxes lie in images, and not on the ground."""
+    tables = (boxes for scene in scenes for boxes in (scene.detections, scene.truth) if boxes)
+    return data_set_of(scenes).format == "mot" or any(boxes.in_image.any() for boxes in tables)
+
+
+def has_covariances(scenes: Sequence[Scene]) -> bool:
+    return any(scene.detections.covariance is not None for scene in scenes)
 
 
 def microseconds(seconds: Any) -> Int[ndarray, "..."]:
@@ -253,8 +322,20 @@ def label_indices(labels: ndarray, classes: Sequence[str]) -> Int[ndarray, " box
     return np.fromiter(map(lookup.__getitem__, labels), np.int64, len(labels))
 
 
+def _within_range_so_far(time: ndarray, score: Float[ndarray, " N"]) -> Float[ndarray, " N"]:
+    """Between 0 or the lowest, and the highest. Later frames have no say in that."""
+    order = np.argsort(time, kind="stable")
+    last = np.searchsorted(time[order], time, "right") - 1
+    low = np.minimum.accumulate(score[order])[last].clip(max=0)
+    high = np.maximum.accumulate(score[order])[last]
+    return 0.01 + 0.97 * (score - low) / np.maximum(high - low, 1e-12)
+
+
 def normalize_detections(boxes: Boxes, source: object) -> Boxes:
     """Applies the conventions that hold for a whole detection file, whatever its format."""
+    if boxes.in_image.any() and (boxes.score.min() < 0 or boxes.score.max() > 1):
+        logging.warning("%s: scores lie outside [0, 1], so they are scaled to that", source)
+        boxes = boxes.replace(score=_within_range_so_far(boxes.frame, boxes.score))
     if len(boxes) and (boxes.score.min() < 0 or boxes.score.max() > 1):
         if boxes.score.min() >= 0 and boxes.score.max() > 30:
             raise InputError(

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.data import dates
+from nebp_jax.data.layout import Layout, column_name
 from nebp_jax.data.scene import name_of
 from nebp_jax.files import InputError
 
@@ -18,10 +19,6 @@ _BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "<na>")
 _MARKS = re.compile(r"^['=]|\"")
 _LATEST_SECONDS = 10**11
 """Epoch milliseconds pass this, and no time in seconds does."""
-
-
-def column_name(cell: object) -> str:
-    return re.sub(r"[\s-]+", "_", str(cell).strip().casefold())
 
 
 def mapped(function: Callable[[str], str], cells: Sequence[str]) -> list[str]:
@@ -33,9 +30,9 @@ def mapped(function: Callable[[str], str], cells: Sequence[str]) -> list[str]:
 class Sheet:
     """Columns of any type. Their names match whatever their case and spaces."""
 
-    def __init__(self, source: object, columns: Mapping[str, ndarray]) -> None:
-        self.source, self.columns = source, columns
-        self.spelling = {column_name(name): name for name in columns}
+    def __init__(self, source: object, columns: Mapping[str, ndarray], layout: Layout) -> None:
+        self.source, self.columns, self.frame_rate = source, columns, layout.frame_rate
+        self.spelling = layout.spelling(columns)
         self.factors: dict[str, float] = {}
         """Those that bring a column's numbers to metres, seconds and radians."""
 
@@ -133,14 +130,16 @@ def _microseconds(cell: str, factor: float) -> int:
         raise dates.DateError(cell, dates.ADVICE) from None
 
 
-def sheet_of_table(source: str, table: Any, required: Sequence[str]) -> Sheet:
+def sheet_of_table(source: str, table: Any, layout: Layout) -> Sheet:
     """Of a mapping of columns, or a frame of pandas or polars. A scalar fills its column."""
     if not isinstance(table, Mapping) and not hasattr(table, "columns"):
         raise InputError(f"{source}: expected a dict of columns, or a pandas or polars frame")
     names = list(table if isinstance(table, Mapping) else table.columns)
     found = [column_name(name) for name in names]
-    if lacking := [name for name in required if name not in found]:
-        raise InputError(f"{source}: it has no column '{lacking[0]}'")
+    if lacking := layout.lacking(names):
+        advice = f"if it has another name, give columns={{'{lacking[0]}': NAME}}"
+        advice = "" if lacking[0] in layout.columns.values() else f"; {advice}"
+        raise InputError(f"{source}: it has no column '{lacking[0]}'{advice}")
     if twice := [name for name in found if found.count(name) > 1]:
         raise InputError(f"{source}: two columns '{twice[0]}'")
     columns = {name: _column(table[name]) for name in names}
@@ -148,7 +147,8 @@ def sheet_of_table(source: str, table: Any, required: Sequence[str]) -> Sheet:
     for name, column in columns.items():
         if column.ndim and len(column) != rows:
             raise InputError(f"{source}: column '{name}' has {len(column)} rows, not {rows}")
-    return Sheet(source, {n: c if c.ndim else np.full(rows, c) for n, c in columns.items()})
+    filled = {name: own if own.ndim else np.full(rows, own) for name, own in columns.items()}
+    return Sheet(source, filled, layout)
 
 
 def _column(values: Any) -> ndarray:

@@ -1,6 +1,6 @@
 """Scenes from tables in memory, and tracks as columns, named as in CSV files."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,30 @@ from numpy import ndarray
 from nebp_jax.data import coordinates as frames
 from nebp_jax.data.dates import looks_like_a_date
 from nebp_jax.data.geometry import wrap_angle
-from nebp_jax.data.rows import BOX, OF_TRACKS, POSE, REQUIRED, scenes_of
-from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.data.sheet import column_name, sheet_of_table
+from nebp_jax.data.layout import BOX, CORNERS, POSE, Layout, column_name
+from nebp_jax.data.rows import OF_TRACKS, scenes_of
+from nebp_jax.data.scene import Boxes, Scene, in_images
+from nebp_jax.data.sheet import sheet_of_table
 from nebp_jax.files import InputError
 
 Columns = dict[str, ndarray]
 
 
-def from_table(detections: Any, truth: Any = None, *, coordinates: str = "fixed") -> list[Scene]:
-    """Scenes from a dict of columns, or a pandas or polars frame, with a CSV file's names."""
-    found = sheet_of_table("detections", detections, REQUIRED)
-    true = None if truth is None else sheet_of_table("truth", truth, REQUIRED)
+def from_table(
+    detections: Any,
+    truth: Any = None,
+    *,
+    coordinates: str = "fixed",
+    columns: Mapping[str, str] | None = None,
+    frame_rate: float = 0.0,
+) -> list[Scene]:
+    """Scenes from a dict of columns, or a pandas or polars frame, with a CSV file's names.
+
+    `columns` maps those names to others, and `frame_rate` is for a table that counts frames.
+    """
+    layout = Layout.of(columns, frame_rate)
+    found = sheet_of_table("detections", detections, layout)
+    true = None if truth is None else sheet_of_table("truth", truth, layout.lenient())
     return scenes_of(found, true, [], frames.is_sensor_frame(coordinates))[0]
 
 
@@ -73,8 +85,13 @@ def track_columns(scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> Columns:
     columns = {name: getattr(boxes, name) for name in OF_TRACKS}
     if any(scene.ego_yaw is not None for scene in scenes):
         columns["ego_yaw"] = wrap_angle(np.concatenate([_poses(s)[b.frame, 2] for s, b in pairs]))
+    if frames := [s.frame_numbers[b.frame] for s, b in pairs if s.frame_numbers is not None]:
+        columns |= {"frame": np.concatenate(frames)} if len(frames) == len(pairs) else {}
+    if in_images(scenes):
+        columns |= dict(zip(CORNERS, boxes.corners.T, strict=True))
+    ours = {"scene", "time", "id", "class", *BOX, *POSE[:2], *columns}
     for name in dict.fromkeys(name for scene in scenes for name in scene.extra):
-        own = f"input_{name}" if column_name(name) in columns else name
+        own = f"input_{name}" if column_name(name) in ours else name
         columns[own] = np.concatenate(
             [_passed_on(s.extra.get(name), b.detection) for s, b in pairs]
         )

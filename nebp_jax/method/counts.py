@@ -29,6 +29,8 @@ ONE_MISS = {"seen_above": np.full(SCORE_BINS, 0.05)}
 """With a fitted chain, this reports a missed object for about one period."""
 LOOK = 0.1
 """Seconds. A detector's misses within so short a time are as good as one."""
+TAILS = 1 / 4
+"""Where residuals have heavy tails, they have four degrees of freedom."""
 _USUAL_RATES = np.array([0.06, 0.2, 0.3])
 """How often a second a seen object hides, a hidden one is found, and a hidden one goes."""
 _USUAL_PERIOD = 0.5
@@ -114,12 +116,13 @@ def presence(
     return named(minimize(surprise, np.zeros(7), method="SLSQP", bounds=[(-6, 6)] * 7).x)
 
 
-def clock(interval: float) -> dict[str, Any]:
+def clock(interval: float, least_period: float = 0) -> dict[str, Any]:
     """For a model that goes by time, with so many seconds between scans.
 
     The edges of a view are not fitted: data from all round must not teach that there are none.
     """
-    return {"period": interval, "scan_period": min(interval, LOOK), "view_edges": 1}
+    period = max(interval, least_period)
+    return {"period": period, "scan_period": min(interval, LOOK), "view_edges": 1}
 
 
 def logistic_regression(inputs: Float[ndarray, "N k"], targets: ndarray) -> Float[ndarray, " k+1"]:
@@ -144,18 +147,21 @@ def clutter(
     return {"clutter_density": false / exposure, "score_ratio": ratio}
 
 
-def rare_regimes(velocity: Any, process_noise: Any, least_speed: float = 0) -> dict[str, Any]:
+def rare_regimes(
+    velocity: Any, process_noise: Any, least_speed: float = 0, second: float = 1
+) -> dict[str, Any]:
     """Several times as wide as the steady regime, whose spreads are given.
 
     These are not fitted: data without fast objects must not teach that there are none.
+    `second` is the time in which one usually brakes or turns.
     """
     (along, across), noise = np.broadcast_to(velocity, 2), np.max(process_noise)
     speed = 4.5 * max(along, least_speed)
-    agility = max(speed / 8, 3 * noise)
+    agility = max(speed / 8 / second**0.5, 3 * noise)
     return {
         "fast_velocity": (speed, max(speed / 12, speed * (across / speed * 4.5) ** 2)),
         "agile_noise": (agility, 0.7 * agility),
-        "manoeuvre_rates": (0.005, 0.7),
+        "manoeuvre_rates": (0.005 / second, 0.7 / second),
         "rare_shares": (0.015, 0.002),
         "rare_floor": 1,
     }

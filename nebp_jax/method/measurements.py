@@ -8,8 +8,9 @@ from numpy import ndarray
 from scipy.special import expit, logit
 
 from nebp_jax.bp.types import Box, Measurements
-from nebp_jax.data.geometry import close_pairs, iou_3d, neighbours
+from nebp_jax.data.geometry import close_pairs, iou_3d, neighbours, overlapping_pairs
 from nebp_jax.data.scene import Boxes, label_indices
+from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import NEUTRAL
 from nebp_jax.method.scans import profiles, sensor_keys
@@ -72,6 +73,18 @@ def _survives(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool
         kept = settled
 
 
+def _closeness(boxes: Boxes) -> tuple[ndarray, ndarray, list[ndarray]]:
+    own, other = neighbours(boxes.center, boxes.frame, 2 * _REACHES[-1])
+    x, y = boxes.center[:, :2].T
+    squared = (x[own] - x[other]) ** 2 + (y[own] - y[other]) ** 2
+    return own, other, [np.maximum(1 - squared / (2 * reach) ** 2, 0) ** 2 for reach in _REACHES]
+
+
+def _overlaps(boxes: Boxes) -> tuple[ndarray, ndarray, list[ndarray]]:
+    own, other, iou = overlapping_pairs(boxes, boxes, 1e-6)
+    return own, other, [(own != other) * iou**power for power in (2, 1, 0.5)]
+
+
 def context(boxes: Boxes, rows: Int[ndarray, " N"]) -> Float[ndarray, "N context"]:
     """The best score of another detection at three distances: of the same class, then of others.
 
@@ -80,15 +93,11 @@ def context(boxes: Boxes, rows: Int[ndarray, " N"]) -> Float[ndarray, "N context
     table = np.zeros((len(_REACHES), 2 * len(rows)), np.float32)
     slot = np.full(len(boxes), -1)
     slot[rows] = np.arange(len(rows))
-    own, other = neighbours(boxes.center, boxes.frame, 2 * _REACHES[-1])
-    own, other = own[slot[own] >= 0], other[slot[own] >= 0]
-    x, y = boxes.center[:, :2].T
-    squared = (x[own] - x[other]) ** 2 + (y[own] - y[other]) ** 2
-    label = label_indices(boxes.label, list(set(boxes.label)))
+    own, other, closeness = _overlaps(boxes) if boxes.in_image.any() else _closeness(boxes)
+    label, wanted = label_indices(boxes.label, list(set(boxes.label))), slot[own] >= 0
     cell, score = 2 * slot[own] + (label[own] != label[other]), boxes.score[other]
-    for best, reach in zip(table, _REACHES, strict=True):
-        closeness = np.maximum(1 - squared / (2 * reach) ** 2, 0) ** 2
-        np.maximum.at(best, cell, (3 * score * closeness).astype(np.float32))
+    for best, close in zip(table, closeness, strict=True):
+        np.maximum.at(best, cell[wanted], (3 * score * close).astype(np.float32)[wanted])
     return table.reshape(len(_REACHES), len(rows), 2).transpose(1, 2, 0).reshape(-1, CONTEXT_SIZE)
 
 
@@ -104,16 +113,32 @@ def logits(scores: Float[ndarray, " N"]) -> Float[ndarray, " N"]:
     return logit(np.clip(scores, 1e-15, 1 - 1e-15))
 
 
-def rescored(model: Model, boxes: Boxes, label: Int[ndarray, " N"]) -> Boxes:
-    """With scores on the model's scale, by the `score_map` of each one's class and sensor."""
-    maps = np.asarray(model.parameters.sensor.score_map)[:, None]
+def _of_each(model: Model, name: str, boxes: Boxes, label: Int[ndarray, " N"]) -> ndarray | None:
+    """A field of `Sensor` for each box's class and sensor; None if it is neutral for all."""
+    values = np.asarray(getattr(model.parameters.sensor, name))[:, None]
     if model.sensor_parameters is not None:
-        maps = np.concatenate([model.sensor_parameters.score_map, maps], 1)
-    if (maps == NEUTRAL["score_map"]).all():
-        return boxes
-    offset, slope = maps[label, profiles(model, sensor_keys(model, boxes.sensor))].T
-    mapped = expit(offset + slope * logits(boxes.score))
-    return boxes.replace(score=np.where(label < 0, boxes.score, mapped))
+        values = np.concatenate([getattr(model.sensor_parameters, name), values], 1)
+    if (values == NEUTRAL[name]).all():
+        return None
+    return values[label, profiles(model, sensor_keys(model, boxes.sensor))]
+
+
+def corrected(model: Model, boxes: Boxes, label: Int[ndarray, " N"]) -> Boxes:
+    """With scores on the model's scale, and without the `offset` of each one's sensor."""
+    if (maps := _of_each(model, "score_map", boxes, label)) is not None:
+        mapped = expit(maps[:, 0] + maps[:, 1] * logits(boxes.score))
+        boxes = boxes.replace(score=np.where(label < 0, boxes.score, mapped))
+    if (offsets := _of_each(model, "offset", boxes, label)) is not None:
+        boxes = boxes.replace(center=boxes.center - np.pad(offsets, ((0, 0), (0, 1))))
+    return boxes
+
+
+def check_kind(model: Model, boxes: Boxes, name: str) -> None:
+    """Raises `InputError` unless `boxes` lie where the model expects them."""
+    if model.in_images and not boxes.in_image.all():
+        raise InputError(f"{name}: the model is for boxes in images, given by their corners")
+    if not model.in_images and boxes.in_image.any():
+        raise InputError(f"{name}: these are boxes in images, and the model is not for those")
 
 
 def select(
@@ -125,31 +150,33 @@ def select(
     """
     given = label_indices(boxes.label, model.classes)
     label = np.append(model.leaders, -1)[given]
+    boxes, keep = corrected(model, boxes, given), survives_nms(boxes, label, model.config.nms_iou)
     center = boxes.center - origins[boxes.frame]
-    keep = (label >= 0) & survives_nms(boxes, label, model.config.nms_iou)
     if has_ego:
         keep &= ~outside_region(model, center, label)
-    boxes, rows = rescored(model, boxes, given), np.flatnonzero(keep)
+    rows = np.flatnonzero(keep & (label >= 0))
     rows = rows[np.lexsort((label[rows], boxes.frame[rows]))]
     kept = boxes[rows]
-    has_velocity = np.isfinite(kept.velocity).all(1)
-
+    has_velocity = np.isfinite(kept.velocity).all(1) & ~kept.in_image
     has_height = (kept.center[:, 2] != 0) & np.isfinite(model.parameters.height_noise).any()
 
     def known(values: ndarray) -> ndarray:
         return np.where(np.isnan(values), 0, values).astype(np.float32)
 
-    center, heading = center[rows], np.column_stack([np.cos(kept.yaw), np.sin(kept.yaw)])
+    center, yaw = center[rows], np.where(kept.in_image, 0, kept.yaw)
+    heading = np.column_stack([np.cos(yaw), np.sin(yaw)])
+    covariance = np.zeros((len(rows), 2, 2)) if kept.covariance is None else kept.covariance
     measurements = Measurements(
         valid=np.ones(len(rows), bool),
         value=known(np.hstack([center[:, :2], kept.velocity * has_velocity[:, None]])),
         has_velocity=has_velocity,
         score=kept.score.astype(np.float32),
-        box=Box(known(center[:, 2]), known(kept.size), known(heading), has_height),
+        box=Box(known(center[:, 2]), known(kept.size), known(heading), has_height, kept.in_image),
         context=context(boxes, rows)
         if model.uses_context
         else np.zeros((len(rows), 0), np.float32),
         sensors={},
         label=given[rows].astype(np.int32),
+        covariance=known(covariance) if model.wide else None,
     )
     return Selection(rows, kept.frame, label[rows], measurements)

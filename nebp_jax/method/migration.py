@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from nebp_jax.method import counts
 from nebp_jax.method.counts import LEVELS, NEVER_HIDDEN
+from nebp_jax.method.plain import NEUTRAL
 from nebp_jax.method.released import FRAME, LIVES_IN_PATIENCE, Values, hastened, with_coast
 
 _ADDED_IN_2: Values = {
@@ -99,10 +100,9 @@ def _with_places(old: Values, places: Mapping[str, int]) -> Values:
     return old | {name: np.full(old[name].shape, v, np.float32) for name, v in found.items()}
 
 
-def upgraded(
+def _to_3(
     version: int, header: Values, tree: Values, places: Mapping[str, int]
 ) -> tuple[Values, Values]:
-    """The header and arrays of a model of format 1 or 2, with the `places` of its checkpoint."""
     groups = {name: tree[name] for name in ("parameters", "bp_parameters") if name in tree}
     if version == 1:
         off = dict.fromkeys(("motion_mixture", "multisensor", "steady_confidence"), False)
@@ -121,3 +121,23 @@ def upgraded(
         steady = header["config"].get("steady_confidence", True)
         tree = tree | {name: jax.device_get(_with_thresholds(_with_chains(old), steady))}
     return header, tree
+
+
+def _to_4(header: Values, tree: Values) -> tuple[Values, Values]:
+    """Format 3 lacks the fields of `NEUTRAL` that it had no use for."""
+
+    def filled(old: Values) -> Values:
+        rows = old["clutter_density"].shape
+        return {n: np.full((*rows, *np.shape(v)), v, np.float32) for n, v in NEUTRAL.items()} | old
+
+    groups = {name: filled(old) for name, old in tree.items() if name.endswith("parameters")}
+    return header | {"wide": False, "in_images": False}, tree | groups
+
+
+def upgraded(
+    version: int, header: Values, tree: Values, places: Mapping[str, int]
+) -> tuple[Values, Values]:
+    """The header and arrays of a model of that `version`, with the `places` of its checkpoint."""
+    if version < 3:
+        header, tree = _to_3(version, header, tree, places)
+    return _to_4(header, tree) if version < 4 else (header, tree)

@@ -20,6 +20,9 @@ from nebp_jax.method.parameters import Parameters
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.encoders import ENCODERS
 
+_WIDE = ("bearing_noise", "tails", "pan", "weak_noise", "echo")
+"""These have an effect only in a `wide` model."""
+
 
 @dataclasses.dataclass(frozen=True)
 class TrackerConfig:
@@ -77,10 +80,19 @@ class Model:
     """So many of the last classes came after the networks were trained, and go without them."""
     cell_size: tuple[float, ...] = struct.field(pytree_node=False, default=())
     """Metres along x and y in the `bev` maps of training, if known."""
+    wide: bool = struct.field(pytree_node=False, default=False)
+    """Whether the step has its parts for own noise, heavy tails, sizes and shifts, which cost."""
+    in_images: bool = struct.field(pytree_node=False, default=False)
+    """It is for boxes in images. Its first class then serves for any that it does not know."""
 
     @property
     def network_classes(self) -> int:
         return len(self.classes) - self.added_classes
+
+    @property
+    def told_classes(self) -> int:
+        """How many the networks tell apart."""
+        return 0 if self.in_images else self.network_classes
 
     @property
     def uses_context(self) -> bool:
@@ -126,6 +138,28 @@ class Model:
             self.bp_parameters or self.parameters,
             sensor_names=self.sensor_names,
             sensor_parameters=self.sensor_parameters,
+            wide=self.wide,
+            in_images=self.in_images,
+        )
+
+    def widened(self, needed: bool = False) -> "Model":
+        """`wide`, if that is `needed`, or if its parameters have a use for that."""
+        groups = filter(None, [*self.parameters[:2], self.sensor_parameters])
+        used = (getattr(group, name, 0) for group in groups for name in _WIDE)
+        return dataclasses.replace(self, wide=self.wide or needed or any(map(np.any, used)))
+
+    def serving(self, classes: Sequence[str]) -> "Model":
+        """For `classes` instead, each of which is tracked as the first class is."""
+        own = self.parameters, self.bp_parameters, self.sensor_parameters
+        parameters, for_bp, named = take(own, np.zeros(len(classes), int))
+        return dataclasses.replace(
+            self,
+            config=dataclasses.replace(self.config, join=()),
+            classes=tuple(classes),
+            parameters=parameters,
+            bp_parameters=for_bp,
+            sensor_parameters=named,
+            added_classes=0,
         )
 
     def with_parameters(self, **values: Any) -> "Model":
@@ -135,7 +169,8 @@ class Model:
         """
         shapes = {name: np.shape(getattr(self.parameters, name)) for name in values}
         new = {name: np.full(shapes[name], value, np.float32) for name, value in values.items()}
-        return self.changed(lambda parameters: parameters._replace(**new))
+        changed = self.changed(lambda parameters: parameters._replace(**new))
+        return changed.widened() if set(new) & set(_WIDE) else changed
 
     def changed(self, change: Callable[[Parameters], Parameters]) -> "Model":
         """With `change` made to the parameters of each sensor, and to those of plain BP."""

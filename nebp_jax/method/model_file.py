@@ -16,7 +16,7 @@ from nebp_jax.method.model import Model, TrackerConfig
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.nn.config import NetworkConfig
 
-VERSION = 3
+VERSION = 4
 SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"
 
 
@@ -31,6 +31,8 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "sensor_names": model.sensor_names,
         "added_classes": model.added_classes,
         "cell_size": model.cell_size,
+        "wide": model.wide,
+        "in_images": model.in_images,
     }
     tree = {"parameters": model.parameters.by_name(), "weights": model.weights or {}}
     if model.bp_parameters is not None:
@@ -54,10 +56,9 @@ def unpack(
     """
     tree = traverse_util.unflatten_dict(arrays, sep="/")
     try:
-        if version < 3:
-            header, tree = migration.upgraded(version, header, tree, places or {})
+        header, tree = migration.upgraded(version, header, tree, places or {})
         for_bp, names = tree.get("bp_parameters"), tuple(header["sensor_names"])
-        named, join = tree.get("sensor_parameters"), tuple(header["config"]["join"])
+        named, join = tree.get("sensor_parameters", {}), tuple(header["config"]["join"])
         network = header["config"]["network"]
         network = NetworkConfig(**network | {"features": tuple(network["features"])})
         return Model(
@@ -73,6 +74,8 @@ def unpack(
             sensor_parameters=Sensor(*(named[n] for n in Sensor._fields)) if names else None,
             added_classes=header["added_classes"],
             cell_size=tuple(header.get("cell_size", ())),
+            wide=header["wide"],
+            in_images=header["in_images"],
         )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the model in it is incomplete or damaged ({error})") from None
@@ -83,12 +86,15 @@ def save_model(path: PathLike, model: Model) -> None:
     write_archive(path, "model", VERSION, *pack(model))
 
 
-def load_model(path: PathLike | None = None, *, cameras: bool = False) -> Model:
+def load_model(
+    path: PathLike | None = None, *, cameras: bool = False, video: bool = False
+) -> Model:
     """Reads a model file, or the one in a training folder.
 
-    Without `path` it is a shipped model: with `cameras`, the one that uses image detections.
+    Without `path` it is a shipped model: with `cameras`, the one for 3-D boxes that also uses
+    image detections; with `video`, the one for boxes in images.
     """
-    path = Path(path or (SHIPPED.with_name("camera.npz") if cameras else SHIPPED))
+    path = Path(path or SHIPPED.with_stem("video" if video else "camera" if cameras else "model"))
     if path.is_dir():
         path /= "model.npz"
     header, arrays = read_archive(path, "model", VERSION)

@@ -63,7 +63,7 @@ def refine(
     if model.weights is None:
         return Refinement(*neutral, None)
     config, calibration = model.config.network, model.parameters_of(label).calibration
-    trained_with = model.network_classes, model.knows_velocity
+    trained_with = model.told_classes, model.knows_velocity
     look = looks(model.parameters_of(label, scan.profile).sensor, scan)
     graph = build_graph(
         config, *trained_with, previous, predicted, scan, weights, association, look
@@ -82,7 +82,7 @@ def detection_noise(
     model: Model, label: Array | int, scan: Scan, gnn: GnnPass | None
 ) -> Float[Array, "J 2"] | None:
     """Each measurement's own `position_noise`, if the model has a network for that."""
-    if gnn is None or model.weights is None or "noise" not in model.weights:
+    if gnn is None or model.weights is None or "noise" not in model.weights or model.wide:
         return None
     factors = forward(NoiseNetwork(), model.weights["noise"], noise_inputs(*gnn))
     usual = model.parameters_of(label, scan.profile).sensor.position_noise
@@ -110,6 +110,6 @@ def score(
     gains = gains_of(parameters, predicted.history, scan, origin)
     memory = remember(predicted, objects, scan, gnn.graph.gate, gnn.logits, origin, gains)
     objects = objects._replace(memory=memory)
-    summary = summarize(config, model.network_classes, objects, model_based, scan)
+    summary = summarize(config, model.told_classes, objects, model_based, scan)
     scores = as_score(forward(Scorer(), model.weights["scorer"], summary))
     return objects, _if_known(model, label, scores, model_based), summary

@@ -16,7 +16,11 @@ from nebp_jax.method.parameters import Parameters
 NEUTRAL: dict[str, Any] = {
     **dict.fromkeys(("period", "scan_period", "climb", "process_noise_growth", "rare_floor"), 0),
     **dict.fromkeys(("agile_noise", "fast_velocity", "manoeuvre_rates", "rare_shares"), (0, 0)),
-    **dict.fromkeys(("score_ratio", "score_levels"), (0, 0)),
+    **dict.fromkeys(
+        ("score_ratio", "score_levels", "size_drift", "size_noise", "offset", "echo"), (0, 0)
+    ),
+    **dict.fromkeys(("fading", "pan", "bearing_noise", "tails", "weak_noise"), 0),
+    "size_spread": 1,
     **counts.NEVER_HIDDEN,
     "box_gains": (1, 1, 1),
     "heading_memory": 0,
@@ -63,6 +67,8 @@ def plain_model(classes: Sequence[str] = ("object",), config: PlainConfig | None
 
 def fallback_model(beside: Model, classes: Sequence[str], config: PlainConfig) -> Model:
     """For `classes` that the model `beside` has not seen, with the same parts in use as that."""
+    if beside.in_images:
+        return beside.serving(classes)
     model, values = plain_model(classes, config), dict[str, Any]()
     if beside.config.motion_mixture:
         values |= counts.rare_regimes(config.speed, config.process_noise)

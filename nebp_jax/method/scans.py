@@ -19,14 +19,20 @@ class SensorLog:
     """The sensors in the order of their first scans, each with the time of its last."""
 
     last: dict[str, int] = dataclasses.field(default_factory=dict)
+    first: float = FIRST_INTERVAL
 
     def scan(self, name: str, timestamp: int) -> tuple[int, float]:
         """Notes a scan. Returns the sensor's number, and the seconds since its previous scan."""
         if name not in self.last and len(self.last) == MAX_SENSORS:
             raise InputError(f"sensor '{name}': more than the limit of {MAX_SENSORS} sensors")
-        since = (timestamp - self.last[name]) / 1e6 if name in self.last else FIRST_INTERVAL
+        since = (timestamp - self.last[name]) / 1e6 if name in self.last else self.first
         self.last[name] = timestamp
         return list(self.last).index(name), since
+
+
+def first_interval(model: Model) -> float:
+    """What a first scan stands for. A `wide` model may have any unit of time, so for it, ages."""
+    return 1e15 if model.wide else FIRST_INTERVAL
 
 
 def sensor_keys(model: Model, names: Iterable[str]) -> list[str]:
@@ -70,7 +76,7 @@ def schedule(model: Model, scene: Scene) -> tuple[Schedule, Int[ndarray, " boxes
     cells = np.flatnonzero(looked | (idle[:, None] & (np.arange(len(keys)) == 0)))
     frames, names = cells // len(keys), keys[cells % len(keys)].tolist()
 
-    log, times = SensorLog(), scene.timestamps[frames].tolist()
+    log, times = SensorLog(first=first_interval(model)), scene.timestamps[frames].tolist()
     scans = [
         (0, 0.0) if idle[frame] else log.scan(name, time)
         for frame, name, time in zip(frames, names, times, strict=True)

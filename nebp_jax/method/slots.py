@@ -45,7 +45,7 @@ def _zeros(*shape: int) -> np.ndarray:
 
 
 def _boxes(count: int) -> Box:
-    return Box(_zeros(count), _zeros(count, 3), _zeros(count, 2), np.zeros(count, bool))
+    return Box(_zeros(count), _zeros(count, 3), _zeros(count, 2), *np.zeros((2, count), bool))
 
 
 def _sensors(model: Model, count: int) -> dict[str, np.ndarray]:
@@ -74,6 +74,7 @@ def no_objects(model: Model, count: int) -> Objects:
         sensors=_sensors(model, count),
         seen=_zeros(count, MAX_SENSORS + 1),
         standing=Standing(*np.zeros((3, count), bool)),
+        shift=_zeros(count, 2),
     )
 
 
@@ -86,6 +87,7 @@ def no_measurements(model: Model, count: int) -> Measurements:
         box=_boxes(count),
         context=_zeros(count, context_size(model)),
         label=np.zeros(count, np.int32),
+        covariance=_zeros(count, 2, 2) if model.wide else None,
         sensors=_sensors(model, count),
     )
 

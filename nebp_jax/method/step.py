@@ -77,7 +77,9 @@ def predict(
 ) -> Objects:
     if model.uses_cameras:
         objects = presence.with_sightings(objects, is_seen(objects))
-    return stages.predict(model.parameters_of(label).motion, objects, scan, dynamics)
+    parameters = model.parameters_of(label, scan.profile)
+    predicted = stages.predict(parameters.motion, objects, scan, dynamics)
+    return stages.align(parameters, predicted, scan) if model.wide else predicted
 
 
 def weigh(

@@ -1,1 +1,1 @@
-"""AMOTA, the CLEAR figures and GOSPA, equal to the nuScenes devkit where it has them."""
+"""AMOTA, HOTA, the CLEAR figures and GOSPA, equal to the benchmarks' own where they have them."""

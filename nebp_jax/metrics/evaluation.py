@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from nebp_jax.data.nuscenes import MAX_BOXES_PER_SAMPLE
-from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.metrics import clear
+from nebp_jax.data.scene import Boxes, Scene, in_images
+from nebp_jax.metrics import clear, hota
 from nebp_jax.metrics.gospa import gospa
 from nebp_jax.metrics.protocol import Protocol, Timeline, protocol_of, timeline
 
@@ -73,9 +73,18 @@ class Evaluation:
 
 def evaluate(
     scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol | None = None
-) -> Evaluation:
+) -> Evaluation | hota.VideoEvaluation:
     """Scores `tracks`, one table for each scene, against the scenes' truth."""
     protocol = protocol or protocol_of(scenes)
+    if not in_images(scenes):
+        return on_the_ground(scenes, tracks, protocol)
+    by_class = hota.by_class(scenes, tracks, protocol.classes)
+    return hota.VideoEvaluation(by_class, combine(by_class))
+
+
+def on_the_ground(
+    scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol
+) -> Evaluation:
     start = time.perf_counter()
     everything = timeline(scenes, tracks, protocol)
     data = {name: everything.of_class(name) for name in protocol.classes}

@@ -11,7 +11,7 @@ from typing import Any
 from nebp_jax.data.kitti.folders import files_of
 from nebp_jax.data.kitti.text import read_rows
 from nebp_jax.data.scene import Scene, data_set_of
-from nebp_jax.files import InputError, read_bytes, write_text
+from nebp_jax.files import InputError, read_bytes, read_text, write_text
 
 
 def nuscenes_devkit(scenes: Sequence[Scene], results: str, split: str) -> dict[str, Any]:
@@ -49,31 +49,57 @@ def _joined(paths: Sequence[Path]) -> str:
     return "".join(lines)
 
 
-def trackeval_kitti(scenes: Sequence[Scene], results: str) -> dict[str, dict[str, float]]:
-    """TrackEval's figures for cars and pedestrians; all but `ids` in per cent."""
+def _trackeval(kind: str, config: dict[str, Any], results: str) -> dict[str, dict[str, float]]:
+    """Its figures by class for the folder `results` of a data set; all but `ids` in per cent."""
     try:
         import trackeval
     except ImportError as error:
         raise InputError(f"--official needs: pip install 'nebp_jax[kitti]' ({error})") from None
-    with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
+    outputs = ("OUTPUT_SUMMARY", "OUTPUT_DETAILED", "PLOT_CURVES", "PRINT_RESULTS")
+    config = config | {"TRACKER_SUB_FOLDER": "", "TRACKERS_TO_EVAL": ["results"]}
+    # It prints its settings, and its own tracebacks.
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        evaluator = trackeval.Evaluator(dict.fromkeys(outputs, False) | {"LOG_ON_ERROR": None})
+        try:
+            metrics = [getattr(trackeval.metrics, name)() for name in ("HOTA", "CLEAR", "Identity")]
+            found, _ = evaluator.evaluate([getattr(trackeval.datasets, kind)(config)], metrics)
+        except Exception as error:
+            raise InputError(f"{results}: TrackEval refuses it ({error})") from None
+    return {
+        name: {part: 100 * float(row["HOTA"][part].mean()) for part in ("HOTA", "DetA", "AssA")}
+        | {"MOTA": 100 * float(row["CLEAR"]["MOTA"]), "ids": float(row["CLEAR"]["IDSW"])}
+        | {"IDF1": 100 * float(row["Identity"]["IDF1"])}
+        for name, row in found[kind]["results"]["COMBINED_SEQ"].items()
+    }
+
+
+def trackeval_kitti(scenes: Sequence[Scene], results: str) -> dict[str, dict[str, float]]:
+    """For cars and pedestrians."""
+    with tempfile.TemporaryDirectory() as scratch:
         for name in (scene.name for scene in scenes):
             labels = data_set_of(scenes).root / "label_02"
             for folder, source in (("label_02", labels), ("results", results)):
                 write_text(Path(scratch, folder, f"{name}.txt"), _joined(files_of(source, name)))
         lines = [f"{scene.name} empty 000000 {len(scene):06d}\n" for scene in scenes]
         Path(scratch, "evaluate_tracking.seqmap.training").write_text("".join(lines))
-        folders = {"GT_FOLDER": scratch, "TRACKERS_FOLDER": scratch, "TRACKER_SUB_FOLDER": ""}
-        outputs = ("OUTPUT_SUMMARY", "OUTPUT_DETAILED", "PLOT_CURVES", "PRINT_RESULTS")
-        evaluator = trackeval.Evaluator(dict.fromkeys(outputs, False) | {"LOG_ON_ERROR": None})
-        try:
-            kitti = trackeval.datasets.Kitti2DBox(folders | {"TRACKERS_TO_EVAL": ["results"]})
-            metrics = [trackeval.metrics.HOTA(), trackeval.metrics.CLEAR()]
-            with contextlib.redirect_stderr(io.StringIO()):  # It prints its own tracebacks.
-                found, _ = evaluator.evaluate([kitti], metrics)
-        except Exception as error:
-            raise InputError(f"{results}: TrackEval refuses it ({error})") from None
-    return {
-        name: {part: 100 * float(row["HOTA"][part].mean()) for part in ("HOTA", "DetA", "AssA")}
-        | {"MOTA": 100 * float(row["CLEAR"]["MOTA"]), "ids": float(row["CLEAR"]["IDSW"])}
-        for name, row in found["Kitti2DBox"]["results"]["COMBINED_SEQ"].items()
-    }
+        return _trackeval("Kitti2DBox", {"GT_FOLDER": scratch, "TRACKERS_FOLDER": scratch}, results)
+
+
+def trackeval_mot(scenes: Sequence[Scene], results: str) -> dict[str, dict[str, float]]:
+    """By MOT17's rules if the truth has classes, or MOT20's for its sequences; else by MOT15's."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for scene in scenes:
+            truth = read_text(scene.data_set.root / scene.name / "gt/gt.txt").splitlines()
+            if not scene.video.ignored:  # To those rules, this is a truth of pedestrians alone.
+                truth = [",".join([*row.split(",")[:7], "1", "1"]) for row in truth if row]
+            write_text(Path(scratch, scene.name, "gt/gt.txt"), "\n".join(truth))
+            own = Path(results, f"{scene.name}.txt") if Path(results).is_dir() else results
+            write_text(Path(scratch, "results", f"{scene.name}.txt"), read_text(own))
+        config = {
+            "GT_FOLDER": scratch,
+            "TRACKERS_FOLDER": scratch,
+            "SKIP_SPLIT_FOL": True,
+            "BENCHMARK": "MOT20" if scenes[0].name.startswith("MOT20") else "MOT17",
+            "SEQ_INFO": {scene.name: len(scene) for scene in scenes},
+        }
+        return _trackeval("MotChallenge2DBox", config, results)

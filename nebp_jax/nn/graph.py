@@ -45,8 +45,14 @@ def squash(value: Array) -> Array:
     return jnp.sign(value) * jnp.log1p(jnp.abs(value))
 
 
+def metre(box: Box) -> Float[Array, " N"]:
+    """What stands for one: in an image, the pixels by which its box would be a person's."""
+    return jnp.where(box.in_image, box.scale / 1.7, 1)
+
+
 def log_size(box: Box) -> Float[Array, "N 3"]:
-    return jnp.log(box.size + 0.1)
+    """In an image, the height comes twice, so that it is the last in any box."""
+    return jnp.log(jnp.where(box.in_image[:, None], box.size[:, (0, 1, 1)], box.size) + 0.1)
 
 
 def position_from_ego(state: Float[Array, "N 4"], scan: Scan) -> Float[Array, "N 2"]:
@@ -55,8 +61,9 @@ def position_from_ego(state: Float[Array, "N 4"], scan: Scan) -> Float[Array, "N
 
 def relative_motion(state: Array, box: Box, scan: Scan) -> Float[Array, "N 4"]:
     """Range, speed, and velocity along and across the heading."""
-    along, across = along_across(state[:, 2:], box.heading)
-    speeds = map(squash, (norm(state[:, 2:]), along, jnp.abs(across)))
+    velocity = state[:, 2:] / metre(box)[:, None]
+    along, across = along_across(velocity, box.heading)
+    speeds = map(squash, (norm(velocity), along, jnp.abs(across)))
     return columns(jnp.minimum(norm(position_from_ego(state, scan)) / 25, 4) - 1, *speeds)
 
 
@@ -65,7 +72,8 @@ def box_features(config: NetworkConfig, state: Array, box: Box, scan: Scan) -> F
     if config.relative_geometry:
         sight = position_from_ego(state, scan)
         heading = jnp.abs(columns(*along_across(heading, sight / norm(sight)[:, None])))
-    return columns(log_size(box) - 0.5, jnp.tanh(box.height / 3) * scan.has_ego, heading)
+    size = log_size(box) - jnp.log(metre(box))[:, None]
+    return columns(size - 0.5, jnp.tanh(box.height / 3) * scan.has_ego, heading)
 
 
 def history_features(history: History) -> Float[Array, "N 5"]:
@@ -76,8 +84,8 @@ def history_features(history: History) -> Float[Array, "N 5"]:
 
 
 def log_spread(objects: Objects) -> Float[Array, " N"]:
-    covariance = objects.belief.covariance
-    return jnp.log(covariance[:, 0, 0] + covariance[:, 1, 1] + 0.01) / 3
+    P = objects.belief.covariance
+    return jnp.log((P[:, 0, 0] + P[:, 1, 1]) / metre(objects.box) ** 2 + 0.01) / 3
 
 
 def pair_features(predicted: Objects, scan: Scan, gate: Gate) -> Float[Array, "I K 9"]:
@@ -92,7 +100,7 @@ def pair_features(predicted: Objects, scan: Scan, gate: Gate) -> Float[Array, "I
             measurements.box.heading,
         ),
     )
-    offset = position - predicted.belief.mean[:, None, :2]
+    offset = (position - predicted.belief.mean[:, None, :2]) / metre(own)[:, None, None]
     along, across = along_across(offset, own.heading[:, None])
     cos, _ = along_across(other_heading, own.heading[:, None])
     resized = 3 * jnp.abs(size - log_size(own)[:, None])
@@ -133,7 +141,9 @@ def _features(
     config: NetworkConfig, scan: Scan, state: Array, side: Objects | Measurements, *details: Array
 ) -> tuple[Float[Array, "N motion"], dict[str, Array]]:
     """The inputs of g_motion and of g_shape ("Feature Extraction")."""
-    motion = columns(position_from_ego(state, scan) / 50, state[:, 2:] / 10)
+    motion = columns(
+        position_from_ego(state, scan) / 50, state[:, 2:] / (10 * metre(side.box)[:, None])
+    )
     if config.relative_geometry:
         motion = relative_motion(state, side.box, scan)
     shapes = {"box": box_features(config, state, side.box, scan), **side.sensors}
@@ -179,7 +189,8 @@ def build_graph(
     of_found = _features(config, scan, z, found, jax.nn.one_hot(found.label, classes), theirs)
 
     valid, offset = alive[:, None] & found.valid, z[:, :2] - predicted.belief.mean[:, None, :2]
-    closeness = valid / (1 + (offset[..., 0] ** 2 + offset[..., 1] ** 2) / 16) ** 2
+    near = 4 * metre(predicted.box)[:, None]
+    closeness = valid / (1 + (offset[..., 0] ** 2 + offset[..., 1] ** 2) / near**2) ** 2
     slack = _SLACK * look * closeness * previous.existence[:, None] ** 2
     gate = best_of_each(association.paired + slack, config.neighbours)
     p, slack = gate.of_pairs(association.paired), gate.of_pairs(slack)

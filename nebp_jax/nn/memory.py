@@ -9,7 +9,7 @@ from jaxtyping import Float
 from nebp_jax.bp.gating import Gate
 from nebp_jax.bp.records import RUNNING_GAIN, Gains, Origin
 from nebp_jax.bp.sensing import logit
-from nebp_jax.bp.types import Objects, Scan
+from nebp_jax.bp.types import Box, Objects, Scan
 from nebp_jax.nn import sightings
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Logits
@@ -19,6 +19,7 @@ from nebp_jax.nn.graph import (
     columns,
     history_features,
     log_spread,
+    metre,
     pair_features,
     relative_motion,
 )
@@ -72,10 +73,12 @@ def _remember_sightings(
     return jnp.vstack([mean, first]), jnp.vstack([jnp.where(scan.since > 0, now, latest), first])
 
 
-def _rivals(state: Float[Array, "N 4"], score: Float[Array, " N"]) -> list[Float[Array, " N"]]:
+def _rivals(
+    state: Float[Array, "N 4"], box: Box, score: Float[Array, " N"]
+) -> list[Float[Array, " N"]]:
     """The best score of another object, at each of some distances."""
     x, y = state[:, 0], state[:, 1]
-    squared = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2
+    squared = ((x[:, None] - x) ** 2 + (y[:, None] - y) ** 2) / metre(box) ** 2
     others = 1.5 * score[:, None] * (1 - jnp.eye(len(score)))
     return [(others * jnp.maximum(1 - squared / r**2, 0) ** 2).max(0) for r in (1.4, 3.5, 9.0)]
 
@@ -95,7 +98,7 @@ def summarize(
         relative_motion(state, objects.box, scan),
         box_features(config, state, objects.box, scan) * ("box" in config.features),
         objects.memory,
-        *_rivals(state, score * (objects.existence > 0)),
+        *_rivals(state, objects.box, score * (objects.existence > 0)),
     )
 
 

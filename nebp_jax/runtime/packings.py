@@ -30,13 +30,14 @@ class Snapshot(NamedTuple):
     estimates: Estimates
     box: Box
     regimes: Float[Leaf, "N regimes"]
+    shift: Float[Leaf, "N 2"]
 
 
 def snapshot(objects: Objects, estimates: Estimates) -> Snapshot:
     """On the host or under `jit`."""
     lone = np.ones((len(objects.existence), 1), np.float32)
     regimes = objects.belief.weights if isinstance(objects.belief, Mixture) else lone
-    return Snapshot(estimates, objects.box, regimes)
+    return Snapshot(estimates, objects.box, regimes, objects.shift)
 
 
 class Packings:

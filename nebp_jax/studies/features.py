@@ -8,7 +8,6 @@ from numpy import ndarray
 from scipy.stats import rankdata
 
 from nebp_jax import settings
-from nebp_jax.data.scene import Boxes
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.evaluation import Table
 from nebp_jax.studies.task import Task
@@ -33,7 +32,9 @@ def separation(task: Task, model: Model) -> dict[str, float]:
         for truth, (detected, outcome) in zip(
             labels.truth_by_scan(model, group), steps, strict=True
         ):
-            boxes = Boxes.of(detected.measurements.value[:, :2], frame=detected.lane)
+            boxes = labels.placed(
+                detected.measurements.value, detected.measurements.box, detected.lane
+            )
             true = labels.label_measurements(truth, boxes, task.protocol.match_distance)[0]
             omega = np.zeros(len(boxes) + 1)
             for lanes in outcome.padded:

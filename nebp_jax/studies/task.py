@@ -9,7 +9,7 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
 from nebp_jax.metrics.bootstrap import bootstrap
-from nebp_jax.metrics.evaluation import Evaluation, evaluate
+from nebp_jax.metrics.evaluation import Evaluation, on_the_ground
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.scenes import track
@@ -38,7 +38,7 @@ class Task:
 
     def evaluation(self, model: Model) -> Evaluation:
         tracks = track(model, self.check, sources=self.sources, fallback=None)
-        return evaluate(self.check, tracks, self.protocol)
+        return on_the_ground(self.check, tracks, self.protocol)
 
     def figures(self, model: Model, baseline: Evaluation | None = None) -> dict[str, float]:
         """With a `baseline`, also the margin of AMOTA over it, and that margin's 95 % interval."""

@@ -26,7 +26,13 @@ from nebp_jax.tracking.confidence import marks_of
 from nebp_jax.tracking.looking import look_for
 from nebp_jax.tracking.recorded import Recorded, in_blocks
 from nebp_jax.tracking.smoothing import smooth
-from nebp_jax.tracking.trajectories import Trajectories, as_boxes, detections_of, trajectories_of
+from nebp_jax.tracking.trajectories import (
+    Trajectories,
+    as_boxes,
+    as_detected,
+    detections_of,
+    trajectories_of,
+)
 
 
 class Prepared(NamedTuple):
@@ -223,7 +229,9 @@ def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool 
     rows = np.append(np.where(given < 0, np.arange(len(given)), given), -1)
     shown = scans.ends_frame[paths.scan] & (paths.estimates.declared | offline)
     boxes = as_boxes(model.classes, take(paths, shown), origins)
-    boxes = boxes.replace(frame=frame[shown], detection=rows[detections_of(paths, frame)][shown])
+    matched = detections_of(paths, frame)[shown]
+    boxes = as_detected(boxes, scene.detections, matched)
+    boxes = boxes.replace(frame=frame[shown], detection=rows[matched])
     return boxes.replace(confident=marks_of(model, boxes)) if offline else boxes
 
 

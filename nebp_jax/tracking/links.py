@@ -42,6 +42,11 @@ class Links(NamedTuple):
     velocity: Float[ndarray, "N 2"]
     logit: Float[ndarray, " N"]
     """Of the score as the detector gave it."""
+    size: Float[ndarray, "N 2"]
+    scale: Float[ndarray, " N"]
+    """As `Box.scale`."""
+    sight: Float[ndarray, "N 2"]
+    """From the sensor; NaN if nobody knows where that is."""
 
 
 def _claims(paths: Trajectories, detections: int) -> tuple[ndarray, ndarray]:
@@ -80,9 +85,12 @@ def links_of(prepared: Prepared, paths: Trajectories | None = None) -> Links:
         scans.profile[scan].clip(0),
         measurements.label,
         boxes.center[rows],
-        boxes.yaw[rows],
+        np.where(boxes.in_image[rows], 0, boxes.yaw[rows]),
         boxes.velocity[rows],
         logits(boxes.score[rows]),
+        boxes.size[rows, :2],
+        measurements.box.scale.astype(float),
+        measurements.value[:, :2] * (np.nan if scene.ego is None else 1.0),
     )
 
 

@@ -55,10 +55,16 @@ class Live:
 
     def with_classes(self, names: Sequence[str]) -> "Live":
         """For `of_unseen`. The `names` so far must keep their places."""
-        lone = self.engine.model
-        parameters = take(lone.parameters, np.zeros(len(names), int))
-        model = dataclasses.replace(lone, classes=tuple(names), parameters=parameters)
-        return dataclasses.replace(self, model=model)
+        return dataclasses.replace(self, model=self.engine.model.serving(names))
+
+    def widened(self) -> "Live":
+        """Ready for detections with covariances of their own."""
+        if self.model.wide:
+            return self
+        engine = Engine(self.engine.model.widened(True), scenes=1)
+        return Live(
+            self.model.widened(True) if self._are_alike else engine.model, engine, self.table
+        )
 
     def by_class(self) -> list[lanes.ObjectTable]:
         """For `of_unseen`: each class's objects, as if they were the only ones."""
@@ -75,7 +81,7 @@ class Live:
         whole = up_to(self.engine.model, *np.minimum([3 * detections, detections], LARGEST_WHOLE))
         crowded = not LARGEST_WHOLE.holds(3 * detections, detections)
         sizes = [*[TINY] * many, *whole, *[TILE] * crowded]
-        for any_velocity in (False, True):
+        for any_velocity in {False, not self.model.in_images}:
             self.engine.with_velocity(any_velocity).warm_up(sizes)
 
     @property

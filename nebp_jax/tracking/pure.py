@@ -12,13 +12,15 @@ from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.shapes import expect, expect_like
 from nebp_jax.bp.stages import Dynamics
 from nebp_jax.bp.trees import take
-from nebp_jax.bp.types import FIRST_INTERVAL, Leaf, Measurements, Objects, Scalar, Scan
-from nebp_jax.data.scene import Scene, label_indices
+from nebp_jax.bp.types import Leaf, Measurements, Objects, Scalar, Scan
+from nebp_jax.data.scene import Scene, has_covariances, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method import neural, slots
 from nebp_jax.method import step as stages
+from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.neural import Refinement
+from nebp_jax.method.scans import first_interval
 from nebp_jax.method.step import Estimates
 from nebp_jax.runtime.tables import Runs, pad
 from nebp_jax.sensors.source import Sources
@@ -52,9 +54,11 @@ def init(model: Model, capacity: int = 128) -> State:
 def _number(model: Model, label: Label) -> int | Array:
     """That of the class that `label` is tracked as."""
     if isinstance(label, str):
-        if (number := int(label_indices(np.array([label]), model.classes)[0])) < 0:
+        if (
+            number := int(label_indices(np.array([label]), model.classes)[0])
+        ) < 0 and not model.in_images:
             raise InputError(f"label: '{label}' is not one of {', '.join(model.classes)}")
-        label = number
+        label = max(number, 0)
     if not isinstance(label, int):
         return jnp.asarray(model.leaders)[label]
     if not 0 <= label < len(model.classes):
@@ -64,10 +68,11 @@ def _number(model: Model, label: Label) -> int | Array:
 
 def _checked(
     model: Model, label: Label, state: State, frame: Frame | Scan
-) -> tuple[int | Array, Objects, Scan]:
+) -> tuple[Model, int | Array, Objects, Scan]:
     """The arguments as the stages of `method/step.py` take them."""
+    model = model if frame.measurements.covariance is None else model.widened(True)
     if isinstance(frame, Frame):
-        since = jnp.where(frame.dt > 0, frame.dt, FIRST_INTERVAL)
+        since = jnp.where(frame.dt > 0, frame.dt, first_interval(model))
         frame = Scan(*frame, sensor=0, profile=-1, since=since)
     (held,) = expect("state.identity", state.identity, (None,))
     (measurements,) = expect("frame.measurements.valid", frame.measurements.valid, (None,))
@@ -78,7 +83,7 @@ def _checked(
     if model.uses_cameras:  # Only the host can look for objects, so only detections are sighted.
         unseen = {"camera": jnp.zeros_like(objects.sensors["camera"])}
         objects = objects._replace(sensors=objects.sensors | unseen)
-    return _number(model, label), objects, frame
+    return model, _number(model, label), objects, frame
 
 
 def predict(
@@ -90,19 +95,19 @@ def predict(
     *,
     motion: Dynamics | None = None,
 ) -> State:
-    """Moves objects to the time of `frame`, without using its measurements.
+    """Moves objects to the time of `frame`. Its measurements only say if all of it has shifted.
 
     `motion(x, dt)` stands in for constant velocity: it takes one (x, y, vx, vy), relative to the
     previous frame's origin, over `dt` seconds. The model's process noise is added to it.
     `key` has no effect: particles receive their process noise in the update.
     """
-    objects = stages.predict(model, *_checked(model, label, state, frame), motion)
+    objects = stages.predict(*_checked(model, label, state, frame), motion)
     return state._replace(objects=objects)
 
 
 def weigh(model: Model, label: Label, predicted: State, frame: Frame | Scan) -> Weights:
     """The input of `associate`. A likelihood ratio of one's own multiplies its `pair`."""
-    return stages.weigh(model, *_checked(model, label, predicted, frame))[0]
+    return stages.weigh(*_checked(model, label, predicted, frame))[0]
 
 
 def refine(
@@ -115,8 +120,8 @@ def refine(
     association: Association,
 ) -> Refinement:
     """The GNN's `omega` and `mu`, for `enhance`. Without networks they are 1 and 0."""
-    previous = _checked(model, label, state, frame)[1]
-    label, objects, frame = _checked(model, label, predicted, frame)
+    previous = _checked(model, label, state, frame)[2]
+    model, label, objects, frame = _checked(model, label, predicted, frame)
     expect("weights.pair", weights.pair, (len(state.identity), len(frame.measurements.valid)))
     _, likelihood = stages.weigh(model, label, objects, frame)
     return neural.refine(model, label, previous, objects, frame, weights, likelihood, association)
@@ -132,7 +137,7 @@ def update(
     refinement: Refinement | None = None,
 ) -> tuple[State, Report]:
     """Ends a step, with what `step` returns. Without `refinement`, scores are the paper's."""
-    label, objects, frame = _checked(model, label, predicted, frame)
+    model, label, objects, frame = _checked(model, label, predicted, frame)
     shape = len(predicted.identity), len(frame.measurements.valid)
     expect("association.paired", association.paired, shape)
     _, likelihood = stages.weigh(model, label, objects, frame)
@@ -145,7 +150,7 @@ def step(
     model: Model, label: Label, key: PRNGKeyArray, state: State, frame: Frame | Scan
 ) -> tuple[State, Report]:
     """All stages, for a class that is given by name or number. Slots are sorted by existence."""
-    label, objects, frame = _checked(model, label, state, frame)
+    model, label, objects, frame = _checked(model, label, state, frame)
     objects, estimates, intermediates = stages.advance(model, label, key, objects, frame)
     return _settled(state, objects, estimates, intermediates.enhanced)
 
@@ -159,7 +164,7 @@ def _settled(
     identity, _, order = slots.holders(estimates, state.identity, state.next_identity + born - 1)
     objects, estimates, identity = take((objects, estimates, identity), order[:capacity])
     height, size, (cos, sin) = *objects.box[:2], objects.box.heading.T
-    is_point = (cos == 0) & (sin == 0)
+    is_point = (cos == 0) & (sin == 0) | objects.box.in_image
     report = Report(identity, *estimates[:5], paired, jnp.maximum(alive.sum() - capacity, 0))
     report = report._replace(
         height=height,
@@ -197,6 +202,12 @@ def pad_scene(
 
     A scene that names its sensors gives one entry for each scan, which also says whose it is.
     """
+    if model.in_images and isinstance(label, str) and label not in model.classes:
+        own = scene.detections[scene.detections.has_label([label])]
+        own = own.replace(label=np.full(len(own), model.classes[_number(model, label)], object))
+        scene = scene.replace(detections=own)
+    model = model.widened(True) if has_covariances([scene]) else model
+    check_kind(model, scene.detections, f"scene {scene.name}")
     batch.check_sources(model, [scene], sources or {})
     prepared = batch.prepare(model, scene, sources or {})
     leader, scans = _number(model, label), len(prepared.origins)

@@ -15,7 +15,7 @@ from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.tracking.confidence import counted
-from nebp_jax.tracking.trajectories import Trajectories, as_boxes
+from nebp_jax.tracking.trajectories import Trajectories, as_boxes, as_detected
 
 
 class Tracks(NamedTuple):
@@ -39,6 +39,12 @@ class Tracks(NamedTuple):
     @property
     def confident(self) -> ndarray:
         return self.boxes.confident
+
+    def identities(self, detections: int) -> Int[ndarray, " detections"]:
+        """For each of this update's so many `detections`, its track's identity, or -1."""
+        found = np.full(detections + 1, -1)
+        found[self.detection] = self.identity
+        return found[:-1]
 
 
 @dataclasses.dataclass
@@ -72,7 +78,12 @@ class Reporter:
             self.numbers = {own: numbers[own] for own in identity.tolist() if own in numbers}
 
     def tracks(
-        self, models: Sequence[Model], found: Sequence[Trajectories], origin: ndarray, frame: int
+        self,
+        models: Sequence[Model],
+        found: Sequence[Trajectories],
+        origin: ndarray,
+        frame: int,
+        detections: Boxes,
     ) -> Tracks:
         """Those among each model's live objects."""
         tables, covariances = [], []
@@ -83,6 +94,7 @@ class Reporter:
             tables.append(boxes.replace(frame=boxes.frame + frame, detection=paths.detection))
             covariances.append(paths.estimates.covariance)
         boxes = Boxes.concatenate(tables)
+        boxes = as_detected(boxes, detections, boxes.detection)
         if self.renumber:
             numbers = [self.numbers[own] for own in boxes.identity.tolist()]
             boxes = boxes.replace(identity=np.array(numbers, np.int64))

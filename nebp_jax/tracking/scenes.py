@@ -11,26 +11,28 @@ from nebp_jax.data.scene import (
     Scene,
     checked,
     data_set_of,
+    has_covariances,
     label_indices,
     looks_like_degrees,
 )
-from nebp_jax.method.measurements import outside_region
+from nebp_jax.method.measurements import check_kind, outside_region
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig, fallback_model
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import check_sources, follow, prepare, report
+from nebp_jax.tracking.health import diagnosis
 from nebp_jax.tracking.links import Links, links_of
-from nebp_jax.tracking.misfit import misfit
 
 DEFAULT_FALLBACK = PlainConfig()
+ADAPT = "nebp_jax.adapt estimates a model from them"
 
 
-def unseen_classes(known: Sequence[str], labels: Iterable[str]) -> list[str]:
-    """The labels that are not `known`, whatever their case. Says that they get plain BP."""
+def unseen_classes(model: Model, known: Sequence[str], labels: Iterable[str]) -> list[str]:
+    """The labels that are not `known`, whatever their case. Says so if they get plain BP."""
     unseen = {str(label).casefold(): str(label) for label in sorted(set(labels), key=str)}
     names = [unseen[key] for key in sorted(set(unseen) - {name.casefold() for name in known})]
-    if names:
+    if names and not model.in_images:
         logging.warning("the model has not seen the class %s; using plain BP", ", ".join(names))
     return names
 
@@ -62,10 +64,7 @@ def track(
     A notice is logged if the model plainly does not fit the detections.
     """
     report_degrees(np.concatenate([[], *(scene.detections.yaw for scene in scenes)]))
-    tracks, cause = track_and_judge(model, scenes, sources or {}, seed, offline, fallback)
-    if cause:
-        logging.warning("%s. nebp_jax.adapt estimates a model from them", cause)
-    return tracks
+    return track_and_judge(model, scenes, sources or {}, seed, offline, fallback)
 
 
 def track_and_judge(
@@ -76,14 +75,16 @@ def track_and_judge(
     offline: bool,
     fallback: PlainConfig | None,
     advance: Callable[[int, int], None] | None = None,
-) -> tuple[list[Boxes], str]:
-    """What `track` gives, and why the model does not fit, if so.
+    remedy: str = ADAPT,
+) -> list[Boxes]:
+    """What `track` gives. If the model does not fit, a notice ends with `remedy`.
 
     `advance` is told how many more frames are done, and of how many.
     """
     check_sources(model, scenes, sources)
     for scene in scenes:
         checked(scene.detections, f"scene {scene.name}")
+        check_kind(model, scene.detections, f"scene {scene.name}")
     if not model.config.multisensor and any(len(set(s.detections.sensor)) > 1 for s in scenes):
         logging.warning("the model takes all detections of one time as one sensor's; train it anew")
     if model.uses_cameras and not any(scene.images for scene in scenes):
@@ -97,7 +98,7 @@ def track_and_judge(
     if data_set_of(scenes).format == "nuscenes":  # Its benchmark takes no further classes.
         if skipped := present - {name.casefold() for name in model.classes}:
             logging.info("not tracking the classes %s", ", ".join(sorted(skipped)))
-    elif fallback and (unseen := unseen_classes(model.classes, labels)):
+    elif fallback and (unseen := unseen_classes(model, model.classes, labels)):
         models.append(fallback_model(model, unseen, fallback))
 
     total = len(models) * sum(map(len, scenes))
@@ -117,11 +118,14 @@ def track_and_judge(
     parts: list[list[Boxes]] = [[] for _ in scenes]
     cause = ""
     for own in models:
+        own = own.widened(True) if has_covariances(scenes) else own
         results = map_groups(work, own, scenes)
         for tables, (boxes, _) in zip(parts, results, strict=True):
             tables.append(boxes)
-        cause = cause or misfit(own, [links for _, links in results])
-    return [Boxes.concatenate(tables).sorted_by_frame() for tables in parts], cause
+        cause = cause or diagnosis(own, [links for _, links in results], remedy)
+    if cause:
+        logging.warning("%s", cause)
+    return [Boxes.concatenate(tables).sorted_by_frame() for tables in parts]
 
 
 def report_degrees(yaw: np.ndarray) -> bool:

@@ -2,14 +2,15 @@
 
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.motion import process_noise
+from nebp_jax.bp.motion import gliding, process_noise
 from nebp_jax.bp.parameters import Motion
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
-from nebp_jax.runtime.tables import pad
+from nebp_jax.runtime.tables import concatenate, pad
 from nebp_jax.tracking.trajectories import Trajectories
 
 _BLOCK = 2048
@@ -48,9 +49,8 @@ def smooth(
     # A track that ends in misses has probably ended before them.
     seen = paths.scan <= _last(track, paths.scan, paths.estimates.measurement >= 0)[track]
     score = np.where(seen, track_mean(paths.estimates.score), paths.estimates.score)
-    box = paths.box._replace(
-        size=track_mean(paths.box.size), heading=_face_one_way(paths, track, starts)
-    )
+    size = _between_detections(paths, track) if model.in_images else track_mean(paths.box.size)
+    box = paths.box._replace(size=size, heading=_face_one_way(paths, track, starts))
     label = paths.estimates.label[np.append(starts[1:], len(track)) - 1][track]
     smoothed = paths._replace(
         estimates=paths.estimates._replace(state=state, score=score, label=label), box=box
@@ -64,6 +64,13 @@ def _last(track: ndarray, frame: ndarray, wanted: ndarray) -> Int[ndarray, " tra
     return last
 
 
+def _between_detections(paths: Trajectories, track: ndarray) -> Float[ndarray, "N 3"]:
+    """Sizes that change evenly while an object is missed. After its last detection they stay."""
+    rows = np.arange(len(track))
+    known = (paths.estimates.measurement >= 0) | np.append(np.diff(track) > 0, True)
+    return np.column_stack([np.interp(rows, rows[known], own[known]) for own in paths.box.size.T])
+
+
 def _face_one_way(paths: Trajectories, track: ndarray, starts: ndarray) -> Float[ndarray, "N 2"]:
     """Turns headings round where they disagree with the track's last, best informed one."""
     heading = paths.box.heading
@@ -72,16 +79,19 @@ def _face_one_way(paths: Trajectories, track: ndarray, starts: ndarray) -> Float
     return np.where((flips[ends][track] - flips)[:, None] % 2, -heading, heading)
 
 
-_process_noise_of_block = jax.jit(jax.vmap(process_noise))
+@jax.jit
+@jax.vmap
+def _transition(motion: Motion, dt: Array, *kinematics: Array) -> tuple[Array, Array]:
+    return gliding(motion.fading, dt), process_noise(motion, dt, *kinematics)
 
 
-def _process_noises(
+def _transitions(
     motion: Motion, dt: ndarray, *kinematics: ndarray
-) -> Float[ndarray, "N regimes 4 4"]:
-    """In blocks of one size, so that one shape is compiled."""
+) -> tuple[Float[ndarray, "N 4 4"], Float[ndarray, "N regimes 4 4"]]:
+    """F and Q, in blocks of one size, so that one shape is compiled."""
     rows = np.append(np.arange(len(dt)), np.full(_BLOCK - len(dt) % _BLOCK, -1)).reshape(-1, _BLOCK)
-    blocks = [_process_noise_of_block(*pad((motion, dt, *kinematics), block)) for block in rows]
-    return np.concatenate(blocks)[: len(dt)]
+    blocks = [_transition(*pad((motion, dt, *kinematics), block)) for block in rows]
+    return take(concatenate(blocks), slice(len(dt)))
 
 
 def _smooth_states(
@@ -92,9 +102,9 @@ def _smooth_states(
     filtered, covariance = paths.estimates.state + shift, paths.estimates.covariance.astype(float)
     rows = np.flatnonzero(np.diff(paths.identity) == 0)
     dt = (timestamps[paths.scan[rows + 1]] - timestamps[paths.scan[rows]]) / 1e6
-    transition = np.eye(4) + dt[:, None, None] * np.eye(4, k=2)
     motion = take(jax.device_get(model.parameters.motion), paths.lane[rows] % len(model.classes))
-    noise = _process_noises(motion, dt, filtered[rows, 2:], paths.box.heading[rows])
+    box = take(paths.box, rows)
+    transition, noise = _transitions(motion, dt, filtered[rows, 2:], box.heading, box.scale)
     regimes = paths.regimes[rows + 1]  # What the object did is known only afterwards.
     noise = np.einsum("nr,nrij->nij", regimes, noise[:, : regimes.shape[1]])
     cross = transition @ covariance[rows]
@@ -105,5 +115,6 @@ def _smooth_states(
     order = np.argsort(-paths.scan[rows], kind="stable")
     for now in np.split(order, np.flatnonzero(np.diff(paths.scan[rows][order])) + 1):
         surprise = state[rows[now] + 1, :, None] - transition[now] @ filtered[rows[now], :, None]
+        surprise[:, :2, 0] -= paths.shift[rows[now] + 1]
         state[rows[now]] += (gain[now] @ surprise)[..., 0]
     return state - shift

@@ -13,9 +13,10 @@ from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes, checked, microseconds
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method import model_file
+from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig
-from nebp_jax.method.scans import SensorLog, sensor_keys
+from nebp_jax.method.scans import SensorLog, first_interval, sensor_keys
 from nebp_jax.runtime.packings import Clock
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.camera import sightings
@@ -50,7 +51,7 @@ class _Progress:
 
 
 class Tracker:
-    """Gives what `track` gives, frame by frame. Without `model`, it uses the shipped one.
+    """Gives what `track` gives, frame by frame. Without `model`, it uses a shipped one.
 
     Classes that the model has not seen get plain BP with `fallback`; with None they are skipped.
     `report="confident"` leaves weak tracks out, and `renumber` then counts the others 1, 2, 3.
@@ -70,11 +71,13 @@ class Tracker:
         self._reporter = Reporter(report, renumber)
         self._in_sensor_frame = is_sensor_frame(coordinates)
         self._has_warned = False
-        self._model, self._fallback = model or model_file.load_model(), fallback
-        self._progress = _Progress(seed)
-        self._live = [Live.of(self._model)]
-        if fallback:
-            self._live.append(Live.of_unseen(self._model, fallback))
+        self._may_choose, self._fallback, self._progress = model is None, fallback, _Progress(seed)
+        self._take(model or model_file.load_model())
+
+    def _take(self, model: Model) -> None:
+        self._model, self._live = model, [Live.of(model)]
+        if self._fallback:
+            self._live.append(Live.of_unseen(model, self._fallback))
 
     def warm_up(self, detections: int = 80) -> None:
         """Compiles all that is needed for so many detections of one class in a frame."""
@@ -83,7 +86,7 @@ class Tracker:
 
     def update(
         self,
-        detections: Boxes | Float[Any, "N 2"] | Float[Any, "N 3"],
+        detections: Boxes | Float[Any, "N 2"] | Float[Any, "N 3"] | Float[Any, "N 4"],
         timestamp: float,
         *,
         ego: Float[Any, "2"] | Float[Any, "3"] | None = None,
@@ -94,9 +97,10 @@ class Tracker:
     ) -> Tracks:
         """Takes one frame, at `timestamp` seconds, and returns the current tracks.
 
-        `detections` are `Boxes`, or centres with more `columns` of `Boxes` such as score, label,
-        size, yaw, velocity and sensor. Each sensor may come once at each time; name it even if it
-        found nothing. `ego` is where the sensor's vehicle is: give it always or never.
+        `detections` are `Boxes`; or centres, or the corners of boxes in an image, with more
+        `columns` of `Boxes` such as score, label, size, yaw, velocity, covariance and sensor.
+        Each sensor may come once at each time; name it even if it found nothing.
+        `ego` is where the sensor's vehicle is: give it always or never.
         The sensor's coordinates need that, and its heading `ego_yaw` in radians.
         `sensor_data` has a row for each detection, for each sensor that the model needs.
         `images` are what the cameras saw at this time, for a model with camera features.
@@ -105,6 +109,9 @@ class Tracker:
         if isinstance(detections, Boxes) and "sensor" in columns:
             boxes = boxes.replace(sensor=Boxes.of(boxes.center, sensor=columns["sensor"]).sensor)
         boxes = checked(boxes.replace(frame=np.zeros(len(boxes), np.int64)), "detections")
+        if self._may_choose and not self._progress.detections and boxes.in_image.any():
+            self._take(model_file.load_model(video=True))
+        check_kind(self._model, boxes, "detections")
         data = self._checked_sensors(sensor_data or {}, boxes, images)
         pose = self._checked_pose(ego, ego_yaw)
         self._has_warned = self._has_warned or report_degrees(boxes.yaw)
@@ -115,9 +122,14 @@ class Tracker:
         scanning = sorted(set(keys)) or self._whose_empty_scan(columns.get("sensor"))
         before, now = self._progress, self._next_progress(boxes, timestamp, ego, scanning)
         now.yaw = float(ego_yaw or 0)
-        log = SensorLog(now.last_scans)
+        log = SensorLog(
+            now.last_scans,
+            first_interval(self._model if boxes.covariance is None else self._model.widened(True)),
+        )
         scans = [(key, *log.scan(key, now.timestamp)) for key in scanning] or [_NO_SCAN]
         live, by_scan = self._with_room_for(boxes.label), []
+        if boxes.covariance is not None:
+            live = [own.widened() for own in live]
         for number, scan in enumerate(scans):
             live = self._looked_for(live, before, now, images, boxes)
             rows = np.flatnonzero(keys == scan[0])
@@ -130,7 +142,7 @@ class Tracker:
         paths = [_at_the_end(own, self._progress.detections) for own in found]
         self._progress, self._live = now, live
         self._reporter.count(paths)
-        return self._tracks(models, paths)
+        return self._tracks(models, paths, boxes)
 
     def tracks_at(self, timestamp: float) -> Tracks:
         """The tracks as predicted for a time at or after the last update. It changes nothing.
@@ -142,11 +154,11 @@ class Tracker:
         data = {name: np.zeros((0, *shape), np.float16) for name, shape in self._model.sensors}
         live = self._looked_for(self._live, before, now, None, nothing)
         _, paths = _advance(live, before, now, _NO_SCAN, nothing, nothing.frame, data)
-        return self._tracks([own.model for own in live], paths)
+        return self._tracks([own.model for own in live], paths, nothing)
 
     def _with_room_for(self, labels: ndarray) -> list[Live]:
         known = [name for live in self._live for name in live.model.classes]
-        if not (self._fallback and (new := unseen_classes(known, labels))):
+        if not (self._fallback and (new := unseen_classes(self._model, known, labels))):
             return self._live
         seen, unseen = self._live
         return [seen, unseen.with_classes([*unseen.model.classes, *new])]
@@ -168,9 +180,11 @@ class Tracker:
         table = table._replace(objects=objects._replace(sensors=objects.sensors | seen))
         return [dataclasses.replace(live[0], table=table), *live[1:]]
 
-    def _tracks(self, models: Sequence[Model], found: Sequence[Trajectories]) -> Tracks:
+    def _tracks(
+        self, models: Sequence[Model], found: Sequence[Trajectories], detections: Boxes
+    ) -> Tracks:
         now = self._progress
-        tracks = self._reporter.tracks(models, found, now.origins, now.frames - 1)
+        tracks = self._reporter.tracks(models, found, now.origins, now.frames - 1, detections)
         if not self._in_sensor_frame:
             return tracks
         return in_sensor_frame(tracks, np.append(now.origins[0, :2], now.yaw))

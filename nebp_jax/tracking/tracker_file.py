@@ -10,7 +10,7 @@ from numpy import ndarray
 from nebp_jax.bp.types import MAX_SENSORS
 from nebp_jax.runtime.lanes import ObjectTable
 
-VERSION = 3
+VERSION = 4
 
 
 def _names(tables: Sequence[ObjectTable]) -> list[str]:
@@ -32,6 +32,10 @@ def unpack(
             arrays |= _from_version_1(f"state/{number}", table, arrays)
         if header["version"] < 3:
             arrays |= _from_version_2(f"state/{number}", header.get("reporter", {}), arrays)
+        if header["version"] < 4:
+            rows = len(arrays[f"state/{number}/lane"])
+            arrays[f"state/{number}/objects/box/in_image"] = np.zeros(rows, bool)
+            arrays[f"state/{number}/objects/shift"] = np.zeros((rows, 2), np.float32)
     return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in _names(like)])
 
 

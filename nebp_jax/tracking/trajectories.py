@@ -23,6 +23,7 @@ class Trajectories(NamedTuple):
     estimates: Estimates
     box: Box
     regimes: Float[ndarray, "N regimes"]
+    shift: Float[ndarray, "N 2"]
     detection: Int[ndarray, " N"]
     """The `MeasurementTable.number` of its most probable measurement, or -1."""
 
@@ -47,13 +48,23 @@ def detections_of(paths: Trajectories, frame: Int[ndarray, " N"]) -> Int[ndarray
 def whole_boxes(
     position: Float[ndarray, "N 2"], box: Box, origin: Float[ndarray, "*N 3"], **columns: Any
 ) -> Boxes:
-    height, size, heading, _ = box
+    height, size, heading, _, in_image = box
     return Boxes.of(
         np.column_stack([position, height]) + origin,
         size=np.where(size > 0, size, np.nan),
-        yaw=np.where(heading.any(1), np.arctan2(heading[:, 1], heading[:, 0]), np.nan),
+        yaw=np.where(heading.any(1) & ~in_image, np.arctan2(heading[:, 1], heading[:, 0]), np.nan),
+        in_image=in_image,
         **columns,
     )
+
+
+def as_detected(tracks: Boxes, detections: Boxes, rows: Int[ndarray, " tracks"]) -> Boxes:
+    """In an image, a detector's own box fits better than the filtered one. `rows` may be -1."""
+    if not (own := tracks.in_image & (rows >= 0)).any():
+        return tracks
+    center, size = tracks.center.copy(), tracks.size.copy()
+    center[own], size[own] = detections.center[rows[own]], detections.size[rows[own]]
+    return tracks.replace(center=center, size=size)
 
 
 def as_boxes(

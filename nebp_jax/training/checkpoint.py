@@ -11,7 +11,7 @@ from nebp_jax.method import model_file
 from nebp_jax.method.model import Model
 from nebp_jax.training.optimizer import OptimizerState
 
-VERSION = 3
+VERSION = 4
 
 
 @dataclasses.dataclass

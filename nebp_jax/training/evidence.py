@@ -27,6 +27,8 @@ class View(NamedTuple):
     area: float
     scans_left: Int[ndarray, " truth"]
     """How many more the sensor made."""
+    sight: Float[ndarray, "measurements 2"]
+    """From the sensor to each measurement; NaN if nobody knows where that is."""
 
 
 class Evidence(NamedTuple):
@@ -42,6 +44,7 @@ class Evidence(NamedTuple):
     period: float
     """The usual seconds between scans."""
     scans_left: Int[ndarray, " truth"]
+    sight: Float[ndarray, "measurements 2"]
 
 
 def views_of(model: Model, scene: Scene, region: float, distance: float) -> Iterator[View]:
@@ -50,7 +53,11 @@ def views_of(model: Model, scene: Scene, region: float, distance: float) -> Iter
     _, scans, _, selection = prepare(model, scene, {})
     detections = scene.detections[selection.rows]
     inside, area = np.ones(len(truth), bool), (2 * region) ** 2
-    if scene.ego is not None:
+    ego = np.full((len(scene), 3), np.nan) if scene.ego is None else scene.ego
+    if model.in_images and detections:
+        area = np.prod(np.ptp(detections.corners.reshape(-1, 2), axis=0))
+        area /= np.median(detections.size[:, 1]) ** 2
+    elif scene.ego is not None:
         inside = np.abs(truth.center - scene.ego[truth.frame])[:, :2].max(1) <= region
     elif detections:
         area = np.prod(np.ptp(detections.center[:, :2], axis=0) + 4 * distance)
@@ -61,7 +68,8 @@ def views_of(model: Model, scene: Scene, region: float, distance: float) -> Iter
         name = sensor_keys(model, own.sensor[:1])[0] if own else ""
         left = len(frames) - np.searchsorted(frames, truth.frame[seen], "right")
         times = scene.timestamps[frames] / 1e6
-        yield View(name, truth[seen], acceleration[seen], own, times, area, left)
+        sight = (own.center - ego[own.frame])[:, :2]
+        yield View(name, truth[seen], acceleration[seen], own, times, area, left, sight)
 
 
 def gather(views: Sequence[View], classes: Sequence[str], distance: float) -> list[Evidence]:
@@ -85,9 +93,7 @@ def gather(views: Sequence[View], classes: Sequence[str], distance: float) -> li
         measurements, match = detections[detections.has_label([name])], np.full(own.sum(), -1)
         i, j = match_frames(truth[own], measurements, distance)
         match[i] = j
-        evidence.append(
-            Evidence(
-                truth[own], acceleration[own], match, measurements, exposure, period, left[own]
-            )
-        )
+        sight = np.concatenate([view.sight for view in views])[detections.has_label([name])]
+        counted = match, measurements, exposure, period, left[own], sight
+        evidence.append(Evidence(truth[own], acceleration[own], *counted))
     return evidence

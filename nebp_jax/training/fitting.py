@@ -13,17 +13,22 @@ from numpy import ndarray
 from scipy.special import logit
 
 from nebp_jax.data.geometry import rotate
-from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.method import counts
+from nebp_jax.data.scene import Boxes, Scene, has_covariances, in_images
+from nebp_jax.method import counts, spreads
 from nebp_jax.method.measurements import logits
 from nebp_jax.method.model import Model, TrackerConfig, stack
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.plain import PlainConfig, plain_parameters
+from nebp_jax.training import video_boxes
 from nebp_jax.training.evidence import Evidence, View, gather, views_of
 
 _IMAGINED = 5
 _LONG = 4.5
 """Metres. Longer things than a car are not expected to be faster."""
+_FURTHEST = 5
+"""Match distances, within which an offset is found."""
+_VIDEO_PERIOD = 0.25
+"""The least, in seconds. A model then serves sequences from one frame a second up."""
 _WILD = 8
 """An error over so many times the ninth decile of all is taken for a wrong label."""
 
@@ -46,6 +51,9 @@ class FittingConfig:
     """Survival, misses and histories go by time, not frames."""
     height_likelihood: bool = True
     """Height enters association, where it is given."""
+    wide_measurements: bool = True
+    """Where the data calls for them: noise by range and bearing, and sensors' offsets; in images,
+    sizes as evidence, heavy tails and shifts of the whole picture."""
 
 
 def _tame(errors: Float[ndarray, "N 2"], default: float) -> Float[ndarray, "N 2"]:
@@ -110,15 +118,46 @@ def _noise(evidence: Evidence, config: FittingConfig, mixed: bool) -> dict[str, 
     return fitted
 
 
-def _rates(evidence: Evidence, config: FittingConfig) -> dict[str, Any]:
-    truth, _, match, measurements, exposure, period, scans_left = evidence
+def _polar(evidence: Evidence) -> dict[str, Any]:
+    """Noise by range and bearing, if that explains the errors clearly better than an even one."""
+    truth, _, match, measurements, *_, sight = evidence
+    found, sight = truth[match >= 0], sight[match[match >= 0]]
+    if len(found) < 10 * _IMAGINED or not np.isfinite(sight).all():
+        return {}
+    errors, ones = (
+        (measurements.center[match[match >= 0]] - found.center)[:, :2],
+        np.ones(len(found)),
+    )
+    even, _ = spreads.fit_axes(ones[:, None], rotate(errors, -np.nan_to_num(found.yaw)), ones)
+    errors, design = rotate(errors, -np.arctan2(*sight.T[::-1])), np.column_stack([ones, ones])
+    design[:, 1] = (sight**2).sum(1)
+    misfit, ((_, across), (_, bearing)) = spreads.fit_axes(design, errors, ones)
+    if misfit > even - spreads.CLEARLY or not bearing:
+        return {}
+    along = _spread(_tame(errors, 0.3)[:, [0, 0]], None, 0.3)[0]
+    return {"position_noise": (along, max(across**0.5, along / 10)), "bearing_noise": bearing**0.5}
+
+
+def _offset(evidence: Evidence) -> Float[ndarray, "2"]:
+    """A sensor's usual error, if that is larger than its noise."""
+    truth, _, match, measurements, *_ = evidence
+    errors = (measurements.center[match[match >= 0]] - truth.center[match >= 0])[:, :2]
+    if len(errors) < 10 * _IMAGINED:
+        return np.zeros(2)
+    usual = np.median(errors, 0)
+    return usual * (np.hypot(*usual) > np.median(np.hypot(*(errors - usual).T)))
+
+
+def _rates(evidence: Evidence, config: FittingConfig, period: float) -> dict[str, Any]:
+    truth, _, match, measurements, exposure, interval, scans_left, _ = evidence
     found, real = match >= 0, np.isin(np.arange(len(measurements)), match)
     rates = counts.clutter(measurements.score * config.score_likelihood, real, exposure)
     rates["birth_density"] = (len(np.unique(truth.identity[found])) + 1) / exposure
+    rates["birth_density"] *= period / interval
     if config.adaptive_detection:
         scores = measurements.score[match[found]]
         misses = counts.misses_after(truth.identity[found], scans_left[found], scores)
-        rates |= counts.presence(misses, period) | counts.ONE_MISS
+        rates |= counts.presence(misses, period, interval / period) | counts.ONE_MISS
     else:
         p_d = logit((found.sum() + 1) / (len(found) + 2)), 0
         rates |= {"seen_detection": p_d, "hidden_detection": p_d}
@@ -154,7 +193,7 @@ def _box_gains(evidence: Evidence) -> list[float]:
 
 def _height(evidence: Evidence) -> dict[str, Any]:
     """Height is only a check on association, so its noise is set wide: at the 95th percentile."""
-    truth, _, match, measurements, _, period, _ = evidence
+    truth, _, match, measurements, _, period, *_ = evidence
     errors = (measurements.center[match[match >= 0]] - truth.center[match >= 0])[:, 2]
     steps = np.diff(truth.center[:, 2])[np.diff(truth.identity) == 0] / period
 
@@ -172,20 +211,40 @@ def _least_speed(truth: Boxes) -> float:
 
 
 def _fit_class(
-    start: Parameters, evidence: Evidence, tracker: TrackerConfig, config: FittingConfig
+    start: Parameters, evidence: Evidence, model: Model, config: FittingConfig
 ) -> Parameters:
-    fitted = _noise(evidence, config, tracker.motion_mixture) | _rates(evidence, config)
+    clock = counts.clock(evidence.period, _VIDEO_PERIOD * model.in_images * config.time_in_seconds)
+    fitted = _rates(evidence, config, clock["period"]) | (clock if config.time_in_seconds else {})
+    mixed, wide = model.config.motion_mixture, config.wide_measurements
+    if model.in_images:
+        return start._replace(
+            **fitted, **video_boxes.fit(evidence, mixed, wide), motion_vote=(0, 0)
+        )
+    fitted |= _noise(evidence, config, mixed) | (_polar(evidence) if wide else {})
     if config.filter_boxes:
         fitted |= {
             "box_gains": _box_gains(evidence),
             "heading_memory": 0.9,
             "motion_vote": (0, 0.7),
         }
-    if config.time_in_seconds:
-        fitted |= counts.clock(evidence.period)
     if config.height_likelihood:
         fitted |= _height(evidence)
     return start._replace(**fitted)
+
+
+def _offsets(views: Sequence[View], classes: Sequence[str], distance: float) -> dict[str, ndarray]:
+    """Each named sensor's, by its commonest class. They may be several match distances."""
+    found = {}
+    for name in {view.sensor for view in views} - {""}:
+        own = [view for view in views if view.sensor == name]
+        each = gather(own, classes, _FURTHEST * distance)
+        found[name] = _offset(max(each, key=lambda evidence: (evidence.match >= 0).sum()))
+    return found
+
+
+def _without(offset: Float[ndarray, "2"], view: View) -> View:
+    boxes = view.measurements
+    return view._replace(measurements=boxes.replace(center=boxes.center - np.append(offset, 0)))
 
 
 def fit_model(
@@ -193,17 +252,20 @@ def fit_model(
 ) -> Model:
     """A plain BP tracker for `classes`: from all sensors together, and from each that is named."""
     start = plain_parameters(PlainConfig())._replace(region=config.region)
-    model = Model(tracker, tuple(classes), stack([start] * len(classes))).with_join(*tracker.join)
-    distance = config.match_distance
+    video, distance = in_images(scenes), config.match_distance
+    model = Model(tracker, tuple(classes), stack([start] * len(classes)), in_images=video)
+    model = model.with_join(*tracker.join)
     views = [view for scene in scenes for view in views_of(model, scene, config.region, distance)]
+    offsets = _offsets(views, classes, distance) if config.wide_measurements and not video else {}
+    views = [_without(offsets.get(view.sensor, np.zeros(2)), view) for view in views]
 
-    def fit(views: Sequence[View]) -> list[Parameters]:
-        return [_fit_class(start, own, tracker, config) for own in gather(views, classes, distance)]
+    def fit(views: Sequence[View], offset: Any = (0, 0)) -> list[Parameters]:
+        own = start._replace(offset=offset)
+        return [_fit_class(own, each, model, config) for each in gather(views, classes, distance)]
 
     model = dataclasses.replace(model, parameters=stack(fit(views)))
-    names = tuple(sorted({view.sensor for view in views} - {""}))
-    if not names:
-        return model
-    by_sensor = [fit([view for view in views if view.sensor == name]) for name in names]
-    sensors = stack([stack([own.sensor for own in row]) for row in zip(*by_sensor, strict=True)])
-    return dataclasses.replace(model, sensor_names=names, sensor_parameters=sensors)
+    if names := tuple(sorted({view.sensor for view in views} - {""})):
+        each = [fit([v for v in views if v.sensor == n], offsets.get(n, (0, 0))) for n in names]
+        sensors = stack([stack([own.sensor for own in row]) for row in zip(*each, strict=True)])
+        model = dataclasses.replace(model, sensor_names=names, sensor_parameters=sensors)
+    return model.widened(video or has_covariances(scenes))

@@ -37,7 +37,7 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
     @jax.jit
     def initialize(key: jax.Array, objects: Any, scan: Scan) -> dict[str, Any]:
         neutral = Weights(jnp.ones(1), jnp.ones((1, 1)), jnp.ones(1))
-        classes, messages = model.network_classes, associate(neutral)
+        classes, messages = model.told_classes, associate(neutral)
         graph = build_graph(network, classes, False, objects, objects, scan, neutral, messages)
         weights = {"gnn": Gnn(network).init(key, graph)["params"]}
         if network.memory:

@@ -5,17 +5,23 @@ those of one scene and class meet. A true identity is unique across lanes, and -
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.types import Leaf, Objects
+from nebp_jax.bp.types import Box, Leaf, Objects
 from nebp_jax.data.geometry import close_pairs_between
 from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.matching import best_pairs, match_frames
 from nebp_jax.tracking.batch import Prepared
+
+
+def placed(state: Float[ndarray, "N 4"], box: Box, lane: Int[ndarray, " N"], **more: Any) -> Boxes:
+    """Measurements or objects, as far as matching them with the truth needs."""
+    return Boxes.of(state[:, :2], frame=lane, size=box.size, in_image=box.in_image, **more)
 
 
 def truth_by_scan(model: Model, group: Sequence[Prepared]) -> list[Boxes]:
@@ -32,13 +38,20 @@ def truth_by_scan(model: Model, group: Sequence[Prepared]) -> list[Boxes]:
             number * len(model.classes) + model.leaders[label_indices(truth.label, model.classes)]
         )
         identity = identities + np.unique(truth.identity, return_inverse=True)[1]
-        tables.append(Boxes.of(truth.center - origins[truth.frame], frame=lane, identity=identity))
+        center = truth.center - origins[truth.frame]
+        tables.append(truth.replace(center=center, frame=lane, identity=identity))
         frames.append(truth.frame)
         identities += len(truth)
     everything, frame = Boxes.concatenate(tables), np.concatenate(frames)
     order = np.lexsort((everything.frame, frame))
     bounds = np.searchsorted(frame[order], np.arange(1, max(len(p.origins) for p in group)))
     return [everything[rows] for rows in np.split(order, bounds)]
+
+
+def truth_by_cell(model: Model, prepared: Prepared) -> Boxes:
+    """All of one scene, with scan * classes + lane in `frame`."""
+    by_scan, classes = enumerate(truth_by_scan(model, [prepared])), len(model.classes)
+    return Boxes.concatenate([own.replace(frame=n * classes + own.frame) for n, own in by_scan])
 
 
 def label_measurements(

@@ -12,11 +12,12 @@ import jax
 import numpy as np
 
 from nebp_jax import settings
-from nebp_jax.data.scene import Scene
+from nebp_jax.data.scene import Scene, in_images
 from nebp_jax.files import InputError, PathLike, prepare_folder
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import save_model
 from nebp_jax.method.plain import REPORT_WEAK
+from nebp_jax.metrics.hota import without_distractors
 from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.metrics.unscored import judgeable
 from nebp_jax.sensors.source import Sources
@@ -48,7 +49,7 @@ def _as_far_as_labelled(scene: Scene, protocol: Protocol) -> Scene:
     """A detection where nothing was labelled is not known to be false, so it teaches nothing."""
     assert scene.truth is not None
     kept = judgeable(scene, scene.truth, scene.detections, protocol.match_distance)
-    return scene.replace(detections=kept)
+    return scene.replace(detections=without_distractors(scene, kept))
 
 
 def describe(scenes: Sequence[Scene], config: TrainingConfig) -> str:
@@ -86,9 +87,14 @@ class _Job:
         return fit_scores(model, subset, self.sources, self.protocol)
 
     def judge(self, subset: Sequence[Prepared], scored_on: Sequence[Prepared]) -> search.Judge:
-        """Of what users would get: a model that learns its track score has it fitted first."""
+        """Of what users would get: a learned score, or a threshold that counts, is fitted."""
         judge = search.make_judge(subset, self.sources, self.protocol, self.config.seed)
-        return lambda m: judge(self.scored(m, scored_on) if "scorer" in (m.weights or {}) else m)
+
+        def with_scores(model: Model) -> Model:
+            counts = model.in_images or "scorer" in (model.weights or {})
+            return self.scored(model, scored_on) if counts else model
+
+        return lambda model: judge(with_scores(model))
 
     def tune(self, model: Model, subset: Sequence[Prepared], *names: str) -> Model:
         """All classes together. Networks know these scenes, so with them a gain counts half."""
@@ -114,7 +120,12 @@ def _fit(job: _Job, trained_on: str) -> Model:
         )
     if config.search.tune:
         model = model.with_parameters(**REPORT_WEAK, score_weights=(0, 1), bias=-np.inf)
-        model = job.tune(model, job.subset(model, job.training), *search.SHARED)
+        model = job.tune(
+            model,
+            job.subset(model, job.training),
+            *search.SHARED,
+            *search.IN_IMAGES * model.in_images,
+        )
     if config.method == "nebp":
         model = with_networks(model, job.training, job.sources, config.seed)
     return dataclasses.replace(model, trained_on=trained_on)
@@ -176,6 +187,8 @@ def train(
     config = config or TrainingConfig()
     if not any(scene.detections for scene in scenes):
         raise InputError("scenes: there are no detections to train on")
+    if config.optimizer.unrolled_epochs and in_images(scenes):
+        raise InputError("unrolled_epochs: training through BP is not for boxes in images")
     protocol = protocol or protocol_of(scenes, config.fitting.match_distance)
     folder = None if output_dir is None else prepare_folder(output_dir)
     training, validation = hold_out(scenes, config.validation_share)

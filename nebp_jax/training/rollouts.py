@@ -9,7 +9,6 @@ import numpy as np
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
-from nebp_jax.data.scene import Boxes
 from nebp_jax.method.model import Model
 from nebp_jax.method.slots import no_input
 from nebp_jax.method.step import advance
@@ -42,7 +41,9 @@ def collect(
     held, standing = np.zeros(0, np.int64), np.zeros(0)
     steps = run(model, group, sources, seed, record=True)
     for truth, (detected, outcome) in zip(labels.truth_by_scan(model, group), steps, strict=True):
-        measurements = Boxes.of(detected.measurements.value[:, :2], frame=detected.lane)
+        measurements = labels.placed(
+            detected.measurements.value, detected.measurements.box, detected.lane
+        )
         near_truth, measured = labels.label_measurements(truth, measurements, distance)
         true_detection = measured >= 0 if by_odds else near_truth
         flat = _Labels(held, labels.first_claims(held, standing), measured, true_detection)
@@ -56,7 +57,7 @@ def collect(
             latest = np.append(measured, -1)[estimates.measurement]
             held = labels.follow_identities(inherited, latest)
         else:
-            boxes = Boxes.of(estimates.state[:, :2], frame=lane, identity=inherited)
+            boxes = labels.placed(estimates.state, objects.box, lane, identity=inherited)
             held = labels.pass_on_identities(truth, boxes, parent >= len(held), distance)
         standing = labels.standing_of(objects)
     return {capacity: concatenate(batches) for capacity, batches in examples.items()}

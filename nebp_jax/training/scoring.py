@@ -20,7 +20,6 @@ from scipy.special import softmax
 
 from nebp_jax.bp.confidence import ENTER
 from nebp_jax.bp.trees import take
-from nebp_jax.data.scene import Boxes
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.nn.layers import forward
@@ -28,7 +27,8 @@ from nebp_jax.nn.memory import Scorer, as_score
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared, run
+from nebp_jax.tracking.batch import Prepared, follow, run
+from nebp_jax.tracking.trajectories import Trajectories, trajectories_of
 from nebp_jax.training import labels
 
 _STEPS = 200
@@ -48,27 +48,37 @@ class Reports(NamedTuple):
     track: Int[ndarray, " N"]
 
 
+def _recorded(
+    model: Model, group: Sequence[Prepared], sources: Sources
+) -> list[tuple[Trajectories, Float[ndarray, "N summary"] | None]]:
+    """Each scene's objects; and if there is a `Scorer`, what it saw of them."""
+    if "scorer" not in (model.weights or {}):
+        return [(paths, None) for paths in follow(model, group, sources, seed=0)]
+    steps = enumerate(run(model, group, sources, seed=0, record=True))
+    table = concatenate(
+        [(trajectories_of(now, found, n), now.summary) for n, (found, now) in steps]
+    )
+    scene = table[0].lane // len(model.classes)
+    return [take(table, scene == number) for number in range(len(group))]
+
+
 def _report(
     model: Model, group: Sequence[Prepared], sources: Sources, protocol: Protocol
 ) -> list[Reports]:
     """Those of each scene, within the ranges that `protocol` scores."""
-    ranges = np.array([protocol.ranges.get(name, np.inf) for name in model.classes])
-    parts, scenes = [], []
-    steps = run(model, group, sources, seed=0, record=True)
-    truths = labels.truth_by_scan(model, group)
-    reported = np.stack([np.resize(p.scans.ends_frame, len(truths)) for p in group], 1)
-    for truth, reports_now, (_, outcome) in zip(truths, reported, steps, strict=True):
-        _, lane, identity = outcome.live
-        estimates = outcome.estimates
-        near = np.hypot(*estimates.state[:, :2].T) < ranges[lane % len(ranges)]
-        rows = np.flatnonzero(estimates.declared & near & reports_now[lane // len(ranges)])
-        boxes = Boxes.of(estimates.state[rows, :2], frame=lane[rows], score=estimates.score[rows])
-        right = labels.label_objects(truth, boxes, protocol.match_distance)
-        columns = take((outcome.summary, estimates.score, estimates.label), rows)
-        parts.append(Reports(*columns, right, identity[rows]))
-        scenes.append(lane[rows] // len(ranges))
-    reports, scene = concatenate(parts), np.concatenate(scenes)
-    return [take(reports, scene == number) for number in range(len(group))]
+    ranges, reports = np.array([protocol.ranges.get(name, np.inf) for name in model.classes]), []
+    for own, (paths, summary) in zip(group, _recorded(model, group, sources), strict=True):
+        lane, estimates = paths.lane % len(ranges), paths.estimates
+        near = np.hypot(*estimates.state[:, :2].T) < ranges[lane]
+        rows = np.flatnonzero(estimates.declared & near & own.scans.ends_frame[paths.scan])
+        cell = paths.scan * len(ranges) + lane
+        boxes = labels.placed(estimates.state, paths.box, cell, score=estimates.score)[rows]
+        right = labels.label_objects(
+            labels.truth_by_cell(model, own), boxes, protocol.match_distance
+        )
+        columns = take((summary, estimates.score, estimates.label), rows)
+        reports.append(Reports(*columns, right, paths.identity[rows]))
+    return reports
 
 
 @jax.jit

@@ -12,10 +12,11 @@ from numpy import ndarray
 from scipy.special import logit
 
 from nebp_jax.bp.parameters import SCORE_BINS
-from nebp_jax.data.scene import Scene
+from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
-from nebp_jax.metrics.evaluation import evaluate
+from nebp_jax.metrics import hota
+from nebp_jax.metrics.evaluation import on_the_ground
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
@@ -38,11 +39,16 @@ _FACTORS = {
     "process_noise": 1.4,
     "position_noise": 1.4,
     "birth_velocity": 1.6,
+    "size_noise": 1.4,
+    "size_spread": 1.6,
 }
 """What one step multiplies a parameter by. For `detection` it is the odds of p_d."""
-STATISTICS = tuple(_FACTORS)
+STATISTICS = tuple(_FACTORS)[:6]
+IN_IMAGES = ("position_noise", "size_noise", "size_spread")
 SHARED = ("birth_density", "process_noise", "unclaimed_above", "seen_above", "score_weights")
-"""What `--tune` searches for BP."""
+"""What `--tune` searches for BP; for boxes in images, with those above."""
+_WINDOW = 5e6
+"""Microseconds. Over whole sequences a single switch moves HOTA more than most values do."""
 _LONGEST_WALK = 6
 _WORTHWHILE = 3e-3
 
@@ -61,18 +67,38 @@ class SearchConfig:
     """First search each class's p_d, rates and noise levels on so many frames; 0 for no search."""
 
 
+def _hota_in_windows(
+    scenes: Sequence[Scene], tracks: Sequence[Boxes], classes: Sequence[str]
+) -> Float[ndarray, " classes"]:
+    def cut(scene: Scene, boxes: Boxes) -> Boxes:
+        window = ((scene.timestamps[boxes.frame] - scene.timestamps[0]) // _WINDOW).astype(int)
+        return boxes.replace(identity=boxes.identity * len(scene) + window)
+
+    tracks = [cut(scene, own[own.confident]) for scene, own in zip(scenes, tracks, strict=True)]
+    scenes = [scene.replace(truth=scene.truth and cut(scene, scene.truth)) for scene in scenes]
+    table = hota.by_class(scenes, tracks, classes, whole=False)
+    return np.array([table[name]["HOTA"] / 100 for name in classes])
+
+
 def make_judge(
     prepared: Sequence[Prepared], sources: Sources, protocol: Protocol, seed: int
 ) -> Judge:
-    """Gives each class's AMOTA for what a model reports, averaged over the scenes' detectors."""
+    """Gives each class's AMOTA for what a model reports, averaged over the scenes' detectors.
+
+    For boxes in images it is the HOTA of the confident ones, as a share, in short windows.
+    """
     scenes = [own.scene for own in prepared]
 
     def judge(variant: Model) -> ndarray:
         work = functools.partial(track_prepared, sources=sources, seed=seed)
         tracks, figures = map_groups(work, variant, prepared), []
+        if variant.in_images:
+            return _hota_in_windows(scenes, tracks, variant.classes)
         for detector in sorted({scene.detector for scene in scenes}):
             own = [n for n, scene in enumerate(scenes) if scene.detector == detector]
-            table = evaluate([scenes[n] for n in own], [tracks[n] for n in own], protocol).by_class
+            table = on_the_ground(
+                [scenes[n] for n in own], [tracks[n] for n in own], protocol
+            ).by_class
             figures.append([table[name]["amota"] for name in variant.classes])
         return np.ma.masked_invalid(figures).mean(0).filled(np.nan)
 
@@ -144,5 +170,5 @@ def search(
                 better = walking & (tried >= best + gain)
                 steps, best = np.where(better, distance, steps), np.where(better, tried, best)
         model = stepped(model, name, steps)
-        logging.info("searching %s: steps %s, AMOTA %.4f", name, steps, mean_amota(best))
+        logging.info("searching %s: steps %s, reaching %.4f", name, steps, mean_amota(best))
     return model

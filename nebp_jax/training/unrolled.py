@@ -20,7 +20,7 @@ from numpy import ndarray
 from nebp_jax.bp.linalg import norm
 from nebp_jax.bp.trees import take
 from nebp_jax.bp.types import Leaf, Objects, Scan
-from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.data.scene import Scene
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
@@ -73,9 +73,8 @@ def cut_windows(model: Model, prepared: Prepared, distance: float) -> Window:
     """Those in which something true is detected, stacked."""
     (_, scan, lane, found), clock = prepared.selection, clock_of(prepared)
     classes, scans = len(model.classes), len(clock.dt)
-    by_scan = enumerate(labels.truth_by_scan(model, [prepared]))
-    truth = Boxes.concatenate([own.replace(frame=n * classes + own.frame) for n, own in by_scan])
-    boxes = Boxes.of(found.value[:, :2], frame=scan * classes + lane)
+    truth = labels.truth_by_cell(model, prepared)
+    boxes = labels.placed(found.value, found.box, scan * classes + lane)
     measured = labels.label_measurements(truth, boxes, distance)[1]
 
     def best(cell: ndarray, merit: ndarray, count: int) -> Int[ndarray, "cells count"]:

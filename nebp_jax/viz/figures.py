@@ -2,10 +2,14 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from nebp_jax.files import PathLike, atomic_writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+PALETTE = np.array([f"C{n}" for n in (0, 1, 2, 3, 4, 5, 6, 8, 9)])  # Grey is the truth's.
 
 
 def new_figure(width: float, height: float) -> "Figure":

@@ -11,7 +11,8 @@ from nebp_jax.data.geometry import yaw_quaternion
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError, PathLike, atomic_writer
 from nebp_jax.sensors.lidar import read_scan
-from nebp_jax.viz.scene import PALETTE, TRAIL_FRAMES
+from nebp_jax.viz.figures import PALETTE
+from nebp_jax.viz.scene import TRAIL_FRAMES
 
 _GIVEN = {"truth": (150, 150, 150), "detections": (255, 255, 255)}
 _POINT_SIZE = 0.5
@@ -34,6 +35,8 @@ def _origin(scene: Scene, results: Mapping[str, Boxes]) -> Float[ndarray, "3"]:
 
 
 def _boxes(rr: Any, boxes: Boxes, origin: ndarray, **style: Any) -> Any:
+    if boxes.in_image.any():
+        return rr.Boxes2D(centers=boxes.center[:, :2], sizes=boxes.size[:, :2], **style)
     return rr.Boxes3D(
         centers=boxes.center - origin,
         sizes=np.nan_to_num(boxes.size, nan=_POINT_SIZE),
@@ -46,6 +49,8 @@ def _log_tracks(rr: Any, log: Any, name: str, recent: Boxes, frame: int, origin:
     from matplotlib.colors import to_rgba_array
 
     now = recent[recent.frame == frame]
+    if not now:
+        return log(["tracks", name], rr.Clear(recursive=True))
     colors = to_rgba_array(PALETTE)[now.identity % len(PALETTE)]
     labels = [
         f"{identity} {label}, score {score:.2f}" + ("" if np.isnan(r) else f", existence {r:.2f}")
@@ -56,7 +61,8 @@ def _log_tracks(rr: Any, log: Any, name: str, recent: Boxes, frame: int, origin:
     values = rr.AnyValues(identity=now.identity, score=now.score, existence=now.existence)
     log(["tracks", name, "boxes"], _boxes(rr, now, origin, colors=colors, labels=labels), values)
     trails = [recent.center[recent.identity == identity] - origin for identity in now.identity]
-    log(["tracks", name, "trails"], rr.LineStrips3D(trails, colors=colors))
+    if not now.in_image.any():
+        log(["tracks", name, "trails"], rr.LineStrips3D(trails, colors=colors))
 
 
 def save_recording(path: PathLike, scene: Scene, results: Mapping[str, Boxes]) -> None:
@@ -71,7 +77,10 @@ def save_recording(path: PathLike, scene: Scene, results: Mapping[str, Boxes]) -
         recording.set_time("time", duration=(timestamp - scene.timestamps[0]) / 1e6)
         for name, color in _GIVEN.items():
             if boxes := getattr(scene, name):
-                log(name, _boxes(rr, _within(boxes, frame, frame), origin, colors=color))
+                now, gone = _within(boxes, frame, frame), rr.Clear(recursive=False)
+                log(name, _boxes(rr, now, origin, colors=color) if now else gone)
+        if scene.video.pictures:
+            log("picture", rr.EncodedImage(path=scene.video.pictures[frame]))
         if scene.ego is not None:
             log("ego", rr.Points3D(scene.ego[frame] - origin, radii=0.8, labels=["ego"]))
         if scene.scans and scene.scans[frame].exists():

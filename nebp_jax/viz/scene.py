@@ -7,17 +7,17 @@ import numpy as np
 from numpy import ndarray
 
 from nebp_jax.data.geometry import footprint
-from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.data.scene import Boxes, Scene, in_images
 from nebp_jax.files import InputError, PathLike, atomic_writer
 from nebp_jax.sensors.lidar import read_scan
-from nebp_jax.viz.figures import literal, new_figure
+from nebp_jax.viz.figures import PALETTE, literal, new_figure
+from nebp_jax.viz.video import plot_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 TRAIL_FRAMES = 12
-PALETTE = np.array([f"C{n}" for n in (0, 1, 2, 3, 4, 5, 6, 8, 9)])  # Grey is the truth's.
 _TRUTH, _DETECTION = "#c4c4c4", "#222222"
 
 
@@ -30,12 +30,14 @@ def plot_scene(
     """One frame with trails, detections, and truth and LiDAR points if there are any.
 
     Several named `tracks` are drawn side by side. The view reaches `radius` metres from the ego
-    vehicle; without one it covers the whole scene.
+    vehicle; without one it covers the whole scene. Boxes in an image are drawn as it shows them.
     """
     results = {"": tracks} if isinstance(tracks, Boxes) else tracks
     if not -len(scene) <= frame < len(scene):
         raise InputError(f"frame: scene {scene.name} has frames 0 to {len(scene) - 1}, not {frame}")
     frame %= len(scene)
+    if in_images([scene]) or any(boxes.in_image.any() for boxes in results.values()):
+        return plot_frame(scene, results, frame)
     figure = new_figure(6.5 * len(results), 7)
     points = read_scan(scene, frame) if scene.scans and scene.scans[frame].exists() else None
     x, y, reach = _view(scene, list(results.values()), frame, radius)

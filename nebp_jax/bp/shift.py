@@ -1,0 +1,68 @@
+"""The shift of a whole scan, as when a camera pans or is jolted, from the detections alone.
+
+The objects are its witnesses. Each is moved by what the others say, so its own move stays its own.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nebp_jax.bp.gating import best_columns
+from nebp_jax.bp.parameters import Groups
+from nebp_jax.bp.presence import detection_probability
+from nebp_jax.bp.sizes import log_size_fit
+from nebp_jax.bp.types import Objects, Scan
+
+_VOTERS, _PROPOSERS, _PROPOSALS = 12, 4, 3
+"""The best witnesses vote on a jolt, and the first few each propose their nearest measurements."""
+_NO_PARTNER = 0.01
+"""The agreement at which a witness is as likely to have been missed."""
+
+Offsets = Float[Array, "2 I J"]
+
+
+def _agreement(offsets: Offsets, shift: Array, variance: Float[Array, " I"]) -> Float[Array, "I J"]:
+    squared = (offsets[0] - shift[0]) ** 2 + (offsets[1] - shift[1]) ** 2
+    return jnp.exp(-squared / (2 * variance[:, None]))
+
+
+def _jolt(offsets: Offsets, alike: Array, variance: Array, trust: Array) -> Float[Array, "2"]:
+    """The offset that most witnesses share, not counting the one that proposed it; or zero."""
+    voters = best_columns(trust, min(_VOTERS, len(trust)))
+    offsets, alike = offsets[:, voters], alike[voters]
+    variance, trust = variance[voters], trust[voters]
+
+    def votes(shift: Float[Array, "2"]) -> Float[Array, " voters"]:
+        return trust * (alike * _agreement(offsets, shift, 4 * variance)).max(1)
+
+    nearness = alike / (1 + (offsets[0] ** 2 + offsets[1] ** 2) / variance[:, None])
+    columns = best_columns(nearness[:_PROPOSERS], min(_PROPOSALS, alike.shape[1]))
+    proposals = jnp.take_along_axis(offsets[:, :_PROPOSERS], columns[None], 2).reshape(2, -1).T
+    each = jax.vmap(votes)(proposals)
+    support = each.sum(1) - each.max(1)
+    needed = jnp.maximum(votes(jnp.zeros(2)).sum() + 0.5, (trust.sum() - trust.max()) / 3)
+    return jnp.where(support.max() > needed, proposals[support.argmax()], 0)
+
+
+def shifts(parameters: Groups, predicted: Objects, scan: Scan) -> Float[Array, "I 2"]:
+    """Each object's expected shift s, where z - H x = s + noise, and s has a normal prior."""
+    found, scale, P = scan.measurements, predicted.box.scale, predicted.belief.covariance
+    offsets = found.value.T[:2, None] - predicted.belief.mean.T[:2, :, None]
+    noise = jnp.mean(parameters.sensor.position_noise**2) * scale**2
+    variance = (P[:, 0, 0] + P[:, 1, 1]) / 2 + noise
+    alike = found.valid * jnp.exp(jnp.minimum(log_size_fit(parameters, predicted, scan), 0))
+    trust = predicted.existence * detection_probability(parameters, predicted, scan)
+    trust *= jnp.minimum(predicted.history.hits - 1, 1).clip(0)
+
+    jolt = _jolt(offsets, alike, variance, trust)
+    usual_scale = (trust @ scale + 1e-9) / (trust.sum() + 1e-9)
+    pan = (parameters.motion.pan * usual_scale) ** 2 * scan.dt
+    agreement = alike * _agreement(offsets, jolt, 2 * (variance + pan))
+    chance = trust[:, None] * agreement / (agreement.sum(1, keepdims=True) + _NO_PARTNER)
+
+    prior = pan + jolt @ jolt
+    precision = prior * chance.sum(1) / variance  # In units of the prior's.
+    pull = prior * (chance * offsets).sum(2) / variance
+    of_others = (pull.sum(1, keepdims=True) - pull) / (1 + jnp.abs(precision.sum() - precision))
+    return of_others.T * jnp.clip(chance.sum() - 1, 0, 1) * (parameters.motion.pan > 0)

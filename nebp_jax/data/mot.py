@@ -1,0 +1,228 @@
+"""MOTChallenge's folders, and its files of boxes in images."""
+
+import configparser
+import logging
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
+
+from nebp_jax.data.scene import (
+    MAX_FRAMES,
+    Boxes,
+    DataSet,
+    Scene,
+    Video,
+    microseconds,
+    normalize_detections,
+)
+from nebp_jax.files import InputError, PathLike, read_bytes, read_text, write_text
+
+CLASS, USUAL = "pedestrian", "det/det.txt"
+_DISTRACTORS = (2, 7, 8, 12)
+"""A person on a vehicle, a static person, a distractor and a reflection. MOT20 adds class 6."""
+_FIELDS = "frame, id, left, top, width, height and perhaps score"
+_ROW_OF_NUMBERS = re.compile(rb'\s*(["\']?[-+\d.eE]+["\']?[\s,;]+){5}')
+
+
+def _is_sequence(folder: Path) -> bool:
+    return any((folder / name).exists() for name in ("seqinfo.ini", USUAL, "gt/gt.txt"))
+
+
+def sequences(root: PathLike) -> list[Path]:
+    """`root` itself, or those in it; none if it is no such folder."""
+    folders = [Path(root)] if _is_sequence(Path(root)) else sorted(Path(root).glob("[!.]*/"))
+    return list(filter(_is_sequence, folders)) if root else []
+
+
+def is_bare_file(path: PathLike) -> bool:
+    """One that starts with a row of numbers, where a CSV file has its header."""
+    named = str(path).lower().removesuffix(".gz").endswith(".txt") and Path(path).is_file()
+    return named and _ROW_OF_NUMBERS.match(read_bytes(path)) is not None
+
+
+def _read_table(path: Path) -> tuple[Int[ndarray, " rows"], Float[ndarray, "rows fields"]]:
+    """The line and the numbers of each row. There is always a seventh, NaN if it is absent."""
+    lines, rows = list[int](), list[list[float]]()
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        if not (line := line.replace('"', "").strip().rstrip(",;")):
+            continue
+        mark = next((mark for mark in ";\t," if mark in line), None)
+        try:
+            rows.append([float(field.replace(",", ".")) for field in line.split(mark)])
+        except ValueError:
+            raise InputError(f"{path}: line {number}: expected the numbers {_FIELDS}") from None
+        if len(rows[-1]) != max(len(rows[0]), 6):
+            wanted = f"{len(rows[0])}, as in the first row" if lines else _FIELDS
+            raise InputError(f"{path}: line {number}: {len(rows[-1])} fields; expected {wanted}")
+        lines.append(number)
+    table = np.array(rows).reshape(len(rows), -1) if rows else np.zeros((0, 7))
+    if table.shape[1] == 6:
+        table = np.column_stack([table, np.full(len(table), np.nan)])
+    return np.array(lines, int), table
+
+
+def _read_boxes(path: Path, frames: range, named: bool) -> tuple[Boxes, ndarray]:
+    """With the frames as the file numbers them; and the table. Truth and tracks are `named`."""
+    lines, table = _read_table(path)
+    frame, identity, score = table[:, 0], table[:, 1] if named else 0 * table[:, 1] - 1, table[:, 6]
+    repeated = ~np.isin(np.arange(len(table)), np.unique(table[:, :2], True, axis=0)[1])
+    faults = {
+        f"its frame is not one of {frames[0]} to {frames[-1]}": (frame % 1 != 0)
+        | (frame < frames[0])
+        | (frame > frames[-1]),
+        "it has no identity, as tracks and truth must": named & ~(identity >= 0)
+        | (identity % 1 != 0),
+        "its id occurs twice in this frame": named & repeated,
+    }
+    for cause, rows in faults.items():
+        if rows.any():
+            raise InputError(f"{path}: line {lines[rows.argmax()]}: {cause}")
+    boxes = Boxes.of(
+        np.hstack([table[:, 2:4], table[:, 2:4] + table[:, 4:6]]),
+        frame=frame,
+        label=CLASS,
+        identity=identity,
+        score=0.5 if np.isnan(score).all() or (score == -1).all() else score,
+        detection=-1 if named else np.arange(len(table)),
+    )
+    if fault := boxes.first_fault():
+        raise InputError(f"{path}: line {lines[fault[0]]}: {fault[1]}")
+    return boxes, table
+
+
+def _read_truth(path: Path, name: str, frames: range) -> tuple[Boxes, Boxes]:
+    """What has to be found, and the other labelled boxes, as TrackEval tells them apart."""
+    boxes, table = _read_boxes(path, frames, named=True)
+    has_classes = table.shape[1] == 9 and np.isin(table[:, 7], range(1, 14)).all()
+    kind = table[:, 7] if has_classes else np.ones(len(table))
+    distracts = np.isin(kind, _DISTRACTORS) | (kind == 6) & name.startswith("MOT20")
+    needed = (kind == 1) & (table[:, 6] != 0)
+    others = boxes.replace(label=np.where(distracts, "distractor", "other").astype(object))
+    return boxes[needed], others[~needed & has_classes]
+
+
+def _read_info(folder: Path | None) -> dict[str, str]:
+    if folder is None or not (path := folder / "seqinfo.ini").exists():
+        return {}
+    parser = configparser.ConfigParser(interpolation=None, strict=False)
+    try:
+        parser.read_string(read_text(path))
+    except configparser.Error as error:
+        raise InputError(f"{path}: not an INI file ({str(error).splitlines()[0]})") from None
+    info = {key: value for name in parser.sections() for key, value in parser[name].items()}
+    for key in {"frameRate", "seqLength", "imWidth", "imHeight"}:
+        value = info.get(key.lower(), "1")
+        if not (re.fullmatch(r"\d+(\.\d*)?", value) and 0 < float(value) <= MAX_FRAMES):
+            raise InputError(f"{path}: {key} '{value}' is not a positive number up to {MAX_FRAMES}")
+    return info
+
+
+def _drive(name: str) -> str:
+    """Names that differ only after their last dash are of one video, but MOT17-02 and -04 not."""
+    stem = name.rpartition("-")[0]
+    return name if re.fullmatch(r"(MOT\d+)?", stem) else stem
+
+
+def read_sequence(
+    folder: Path | None,
+    name: str,
+    detections: Path | None,
+    results: Sequence[Path],
+    with_truth: bool,
+    frame_rate: float,
+) -> tuple[Scene, list[Boxes]]:
+    """A scene, and the tracks in each of `results`. Only a sequence's `folder` has truth."""
+    info = _read_info(folder)
+    if not (frame_rate := frame_rate or float(info.get("framerate", 0))):
+        raise InputError(f"{detections or folder}: no seqinfo.ini gives its rate; add --frame_rate")
+    frames = range(1, int(float(info["seqlength"])) + 1) if "seqlength" in info else None
+    allowed, tables = frames or range(MAX_FRAMES), {}
+    if detections:
+        found = _read_boxes(detections, allowed, named=False)[0]
+        tables["detections"] = normalize_detections(found, detections)
+    if with_truth:
+        if folder is None:
+            raise InputError(f"{detections}: it has no truth; name its sequence with --dataroot")
+        tables["truth"], tables["ignored"] = _read_truth(folder / "gt/gt.txt", name, allowed)
+    tracks = [_read_boxes(path, allowed, named=True)[0] for path in results]
+    given = np.concatenate([[1], *(boxes.frame for boxes in [*tables.values(), *tracks])])
+    numbers = np.array(frames or range(given.min(), given.max() + 1))
+
+    def placed(boxes: Boxes) -> Boxes:
+        boxes = boxes[np.lexsort((boxes.score, *boxes.center.T, boxes.frame))]
+        return boxes.replace(frame=boxes.frame - numbers[0])
+
+    tables = {kind: placed(boxes) for kind, boxes in tables.items()}
+    size = float(info.get("imwidth", 0)), float(info.get("imheight", 0))
+    images, suffix = Path(folder or "", info.get("imdir", "img1")), info.get("imext", ".jpg")
+    pictures = sorted(images.glob(f"[!.]*{suffix}")) if folder else []
+    if pictures and len(pictures) != len(numbers):
+        logging.info("%s: %d pictures do not fit %d frames", images, len(pictures), len(numbers))
+        pictures = []
+    scene = Scene(
+        name,
+        microseconds(numbers / frame_rate),
+        list(map(str, numbers)),
+        detections=tables.get("detections", Boxes.of([])),
+        truth=tables.get("truth"),
+        drive=_drive(name),
+        detector=detections.name if detections else "",
+        data_set=DataSet("mot", folder.resolve().parent if folder else Path()),
+        video=Video(size if all(size) else None, pictures, tables.get("ignored")),
+        frame_numbers=numbers,
+    )
+    return scene, list(map(placed, tracks))
+
+
+def _file_of(path: str, folder: Path, count: int) -> Path:
+    """A sequence's, where `path` is a folder of `<sequence>.txt`, a path inside it, or the file."""
+    if Path(path).is_dir():
+        return Path(path, f"{folder.resolve().name}.txt")
+    if count > 1 and Path(path).is_file():
+        raise InputError(f"{path}: one file cannot serve {count} sequences; name a folder of them")
+    return Path(path) if Path(path).is_file() else folder / path
+
+
+def read_scenes(
+    root: str,
+    split: str,
+    detections: str,
+    results: Sequence[str],
+    with_truth: bool,
+    frame_rate: float,
+) -> tuple[list[Scene], list[list[Boxes]]]:
+    """The sequences under `root` that `split` names, or all; or without it, one bare file."""
+    if not root:
+        file = Path(detections or results[0]).resolve()
+        home = file.parents[1] if file.parent.name == "det" else None
+        files = Path(detections) if detections else None, list(map(Path, results))
+        name = home.name if home else file.name.partition(".")[0]
+        scene, tracks = read_sequence(home, name, *files, with_truth, frame_rate)
+        return [scene], [[boxes] for boxes in tracks]
+    folders = {folder.resolve().name: folder for folder in sequences(root)}
+    names = split.split(",") if split else list(folders)
+    if lacking := [name for name in names if name not in folders]:
+        raise InputError(f"split: {root} has no sequence '{lacking[0]}'")
+    scenes, tracked = [], []
+    for name in names:
+        given = [_file_of(path, folders[name], len(names)) for path in (detections, *results)]
+        own = given[0] if detections else None
+        scene, tracks = read_sequence(folders[name], name, own, given[1:], with_truth, frame_rate)
+        scenes.append(scene)
+        tracked.append(tracks)
+    return scenes, [list(result) for result in zip(*tracked, strict=True)]
+
+
+def write_boxes(path: Path, scene: Scene, boxes: Boxes) -> None:
+    assert scene.frame_numbers is not None
+    values = np.hstack([boxes.corners[:, :2], boxes.size[:, :2]]).tolist()
+    rows = zip(scene.frame_numbers[boxes.frame], boxes.identity, values, boxes.score, strict=True)
+    lines = [
+        f"{frame},{identity},{x:.2f},{y:.2f},{w:.2f},{h:.2f},{score:.4f},-1,-1,-1\n"
+        for frame, identity, (x, y, w, h), score in rows
+    ]
+    write_text(path, "".join(lines))
