@@ -11,21 +11,24 @@ import numpy as np
 
 from nebp_jax.adaptation.confidence import with_confidence
 from nebp_jax.adaptation.sample import sample, watch_of
-from nebp_jax.adaptation.start import starting_model
+from nebp_jax.adaptation.start import starting_model, without_sources
 from nebp_jax.adaptation.summary import describe
 from nebp_jax.adaptation.update import updated
-from nebp_jax.data.scene import Scene, checked, data_set_of, in_images
+from nebp_jax.data.scene import Scene, checked, data_set_of, has_features, in_images
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.tracking.batch import Prepared, follow, prepare
-from nebp_jax.tracking.links import joined, links_of
+from nebp_jax.tracking.links import Links, joined, links_of
 from nebp_jax.tracking.trajectories import Trajectories
+from nebp_jax.training.likeness import Tracked, report_if_useless, with_likeness
 
 _PASSES = (3, 2, 1, 1)
 """Each pass takes every so-manyth piece."""
+_FEATURES_FROM = 3
+"""The pass from whose links on the meaning of feature vectors is learned."""
 
 
 def _follow(
@@ -33,6 +36,12 @@ def _follow(
 ) -> list[tuple[Prepared, Trajectories]]:
     prepared = [prepare(model, piece, {}) for piece in pieces]
     return list(zip(prepared, follow(model, prepared, {}, seed=0, like=like), strict=True))
+
+
+def _sure(prepared: Prepared, links: Links) -> Tracked:
+    track = np.full(len(prepared.scene.detections), -1)
+    track[links.row] = np.where(links.real > 0.9, links.track, -1)
+    return Tracked(prepared.scene, track)
 
 
 def _finished(model: Model, known: int, scenes: Sequence[Scene]) -> Model:
@@ -67,12 +76,14 @@ def adapt(
     model, work = start, functools.partial(_follow, like=len(scenes))
     for number, step in enumerate(_PASSES, 1):
         logging.info("adapting: pass %d of %d", number, len(_PASSES))
-        # Pieces have no sensor data, so networks that need some stay out of this.
-        runnable = dataclasses.replace(model, weights=None, sensors=()) if model.sensors else model
+        runnable = without_sources(model)
         prepared, paths = zip(*map_groups(work, runnable, pieces[::step]), strict=True)
         by_piece = list(map(links_of, prepared, paths))
         links, watch = joined(by_piece), watch_of(start, prepared, by_piece)
         model = updated(start, known, links, watch)
+        if has_features(pieces) and number >= _FEATURES_FROM:
+            model = with_likeness(model, list(map(_sure, prepared, by_piece)))
     model = _finished(with_confidence(model, known, paths, links), known, scenes)
+    report_if_useless(model)
     logging.info("%s", describe(model, links, watch))
     return model

@@ -103,6 +103,14 @@ def _extent(places: Sequence[Float[ndarray, "N 2"]]) -> Float[ndarray, "2"]:
     return np.sqrt(12 * squares / max(sum(len(own) - 1 for own in places), 1))
 
 
+def _picture(prepared: Sequence[Prepared]) -> Float[ndarray, "2"]:
+    """The usual sides of what the boxes cover, in their usual height, as in training."""
+    tables = (own.scene.detections for own in prepared)
+    return np.mean(
+        [np.ptp(b.corners.reshape(-1, 2), axis=0) / np.median(b.size[:, 1]) for b in tables], 0
+    )
+
+
 def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Links]) -> Watch:
     """A sensor's extent is that of its strays, or if those are few, that of all its detections."""
     rows = []
@@ -114,6 +122,6 @@ def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Link
             strays.append(places[-1][links.track[links.profile == sensor] < 0])
         known = np.concatenate([own[1:] for own in intervals])
         extent = _extent(strays if sum(map(len, strays)) >= _STRAYS else places)
-        extent /= np.median(np.concatenate([[1.0], *(links.scale for links in by_piece)]))
+        extent = _picture(prepared) if model.in_images else extent
         rows.append((np.median(known) if len(known) else 1.0, sum(map(len, intervals)), extent))
     return Watch(*(np.array(column, float) for column in zip(*rows, strict=True)))

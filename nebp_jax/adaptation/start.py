@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 from numpy import ndarray
+from scipy.special import expit
 
 from nebp_jax.adaptation.rows import sensors_of, with_class, with_classes, with_sensors
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch, watch_of
 from nebp_jax.adaptation.scale import Scale, scale_of
 from nebp_jax.adaptation.scores import by_quantiles
 from nebp_jax.bp.parameters import SCORE_BINS
+from nebp_jax.bp.sensing import blur
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Scene, has_covariances, label_indices
 from nebp_jax.files import InputError
@@ -69,10 +71,36 @@ def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -
     return with_class(model, label, own._replace(**sensors[count.argmax()]._asdict()), sensors)
 
 
+def _guess_in_images(model: Model, label: int, links: Links, watch: Watch) -> Model:
+    """People move as they did in training, but the detector's scores and misses are unknown."""
+    own, count = (
+        take(model.parameters, label),
+        np.bincount(links.profile, minlength=len(watch.scans)),
+    )
+    density = (count + 1) / (watch.scans + 1) / watch.areas([own.sensor] * len(count))
+    usual = blur(own.sensor, expit(own.score_levels[1] - 1))
+    own = own._replace(
+        **counts.presence(counts.NO_MISSES, own.period) | {"hidden_survival": own.hidden_survival},
+        position_noise=own.position_noise * usual,
+        size_noise=own.size_noise * usual,
+        weak_noise=0,
+        score_ratio=(-np.median(links.logit), 1),
+        birth_density=density[count.argmax()] / 30,
+    )
+    sensors = [own.sensor._replace(clutter_density=each / 3) for each in density]
+    return with_class(model, label, own._replace(**sensors[count.argmax()]._asdict()), sensors)
+
+
+def without_sources(model: Model) -> Model:
+    """Pieces have no sensor data, so networks that need some stay out of adapting."""
+    if not model.from_sources:
+        return model
+    own = tuple(source for source in model.sensors if source not in model.from_sources)
+    return dataclasses.replace(model, weights=None, sensors=own)
+
+
 def _unlinked(model: Model, pieces: Sequence[Scene]) -> list[Prepared]:
-    return [
-        prepare(dataclasses.replace(model, weights=None, sensors=()), piece, {}) for piece in pieces
-    ]
+    return [prepare(model.plain(), piece, {}) for piece in pieces]
 
 
 def _in_other_unit(model: Model, pieces: Sequence[Scene], labels: Int[ndarray, " N"]) -> bool:
@@ -121,7 +149,8 @@ def _with_rows_for(model: Model, pieces: Sequence[Scene], new_classes: bool) -> 
     start = with_classes(model if kept else None, new).with_belief(model.config.belief)
     sensors = {name for piece in pieces for name in set(piece.detections.sensor)}
     sensors |= {name for piece in pieces for _, name in piece.empty_scans}
-    return with_sensors(start, sensor_keys(start, sensors)), len(start.classes) - len(new)
+    known = 0 if start.in_images and start.weights is None else len(start.classes) - len(new)
+    return with_sensors(start, sensor_keys(start, sensors)), known
 
 
 def starting_model(model: Model, pieces: Sequence[Scene], new_classes: bool) -> tuple[Model, int]:
@@ -132,5 +161,8 @@ def starting_model(model: Model, pieces: Sequence[Scene], new_classes: bool) -> 
     links, watch = joined(by_piece), watch_of(start, prepared, by_piece)
     for label in range(known, len(start.classes)):
         own = take(links, links.label == label)
-        start = _guess(start, label, own, scale_of(by_piece, [label]), watch)
+        if not start.in_images:
+            start = _guess(start, label, own, scale_of(by_piece, [label]), watch)
+        elif len(own.row):
+            start = _guess_in_images(start, label, own, watch)
     return _with_usable_scores(start, known, links).widened(has_covariances(pieces)), known

@@ -12,6 +12,7 @@ from nebp_jax.adaptation.rows import sensors_of, with_class
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
 from nebp_jax.adaptation.scores import by_levels, mapped
 from nebp_jax.bp.parameters import Sensor
+from nebp_jax.bp.sensing import blur
 from nebp_jax.bp.trees import take
 from nebp_jax.method import counts
 from nebp_jax.method.model import Model
@@ -71,10 +72,12 @@ def _with_motion(start: Parameters, links: Links, found: noise.Noise, trained: b
 
 def _in_images(start: Sensor, links: Links, found: noise.Noise, number: int) -> Sensor:
     """Noise only rises. Heavy tails and errors that last make it larger than tracks show."""
-    blur = 1 + start.weak_noise * (1 - np.median(mapped(links, start.score_map)))
-    return start._replace(
-        position_noise=np.maximum(start.position_noise, found.position[number] / blur),
-        size_noise=np.maximum(start.size_noise, noise.in_sizes(links) / blur),
+    scores = mapped(links, start.score_map)
+    sensor = start._replace(weak_noise=noise.weak_noise(links, scores))
+    before, now = (blur(own, np.median(scores[links.real > 0])) for own in (start, sensor))
+    return sensor._replace(
+        position_noise=np.maximum(before * start.position_noise, found.position[number]) / now,
+        size_noise=np.maximum(before * start.size_noise, noise.in_sizes(links)) / now,
     )
 
 
@@ -133,6 +136,8 @@ def _class(
         seen = take(links, links.profile == n)
         each[n] = _with_rates(each[n], seen, watch.period[n], exposures[n], trained)
     own, sensors = each[np.bincount(links.profile).argmax()], [own.sensor for own in each]
+    if start.in_images:  # A run cannot show the returns that it has failed to link.
+        own = own._replace(hidden_survival=start.parameters.hidden_survival[label])
     periods = watch.period / own.period if own.period else np.ones(len(sensors))
     births = (rates.births(links) + 1) / (exposures @ periods)
     if trained:  # Training has raised the rate, for tracks to start early.

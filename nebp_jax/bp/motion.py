@@ -33,6 +33,11 @@ def rare_spreads(agile: AlongAcross) -> Float[Array, "2 2"]:
     return jnp.stack([agile, jnp.full(2, agile[0])])
 
 
+def _spreads(motion: Motion, speed: Float[Array, ""] | float) -> Float[Array, "regimes 2"]:
+    steady = (1 + motion.process_noise_growth * jnp.sqrt(speed)) * motion.process_noise
+    return jnp.vstack([steady, jnp.maximum(rare_spreads(motion.agile_noise), steady)])
+
+
 def process_noise(
     motion: Motion,
     dt: Float[Array, ""],
@@ -41,11 +46,15 @@ def process_noise(
     scale: Float[Array, ""] | float = 1.0,
 ) -> Float[Array, "regimes 4 4"]:
     """Q of each regime: the covariance that white acceleration adds over `dt`."""
-    growth = motion.process_noise_growth * jnp.sqrt(norm(velocity) / scale)
-    steady = (1 + growth) * motion.process_noise
-    spreads = scale * jnp.vstack([steady, jnp.maximum(rare_spreads(motion.agile_noise), steady)])
+    spreads = scale * _spreads(motion, norm(velocity) / scale)
     integral = jnp.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
     return jax.vmap(lambda spread: jnp.kron(integral, squared(oriented(spread, heading))))(spreads)
+
+
+def fadings(motion: Motion) -> Float[Array, " regimes"]:
+    """Velocity fades the sooner the more it is stirred, so all regimes have one usual speed."""
+    along = _spreads(motion, 0.0)[:, 0]
+    return motion.fading * jnp.where(motion.fading > 0, along / (along[0] + 1e-30), 1) ** 2
 
 
 def gliding(fading: Float[Array, ""], dt: Float[Array, ""]) -> Float[Array, "4 4"]:
@@ -55,10 +64,12 @@ def gliding(fading: Float[Array, ""], dt: Float[Array, ""]) -> Float[Array, "4 4
     return jnp.kron(jnp.array([[1, reach], [0, jnp.exp(-fading * dt)]]), jnp.eye(2))
 
 
-def constant_velocity(motion: Motion, scan: Scan, noise: Float[Array, "4 4"]) -> Transition:
+def constant_velocity(
+    scan: Scan, fading: Float[Array, ""], noise: Float[Array, "4 4"]
+) -> Transition:
     """Motion over `scan.dt`, seen from the moving ego vehicle."""
     offset = jnp.concatenate([-scan.ego_shift[:2], jnp.zeros(2)])
-    return Transition(gliding(motion.fading, scan.dt), offset, noise)
+    return Transition(gliding(fading, scan.dt), offset, noise)
 
 
 def switching(

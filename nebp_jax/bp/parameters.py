@@ -46,7 +46,7 @@ class Motion(NamedTuple):
     climb: Scalar
     """The usual change of height within a second."""
     fading: Scalar
-    """The rate, a second, at which velocity dies away."""
+    """The rate, a second, at which the velocity of a steady object dies away."""
     size_drift: Float[Leaf, "2"]
     """The change within a second of the log width and log height of a box in an image."""
     pan: Scalar
@@ -89,6 +89,8 @@ class Sensor(NamedTuple):
     """How often a detection has a second, weaker one of the same object, and how far off."""
     offset: Float[Leaf, "2"]
     """What the sensor adds to every position."""
+    likeness: Float[Leaf, "2 4"]
+    """What the cosine of feature vectors means for a fresh look, and for a stale one."""
 
 
 class Birth(NamedTuple):
@@ -101,6 +103,10 @@ class Birth(NamedTuple):
     """`birth_velocity` of an agile object."""
     rare_shares: Float[Leaf, "2"]
     """The shares of new objects that are agile, and that are free of their heading."""
+    returns: Scalar
+    """The odds, before its look is known, that a newcomer is one given object that was away."""
+    recall: Scalar
+    """For so many periods an object is remembered by its look."""
 
 
 class Thresholds(NamedTuple):
@@ -133,6 +139,8 @@ class Calibration(NamedTuple):
     """The share of a pair's weight from the rare regimes that the networks cannot take away."""
     score_levels: Float[Leaf, "2"]
     """Logits in training: the median of false detections, the ninth decile of true ones; or 0."""
+    mu_weight: Scalar
+    """How much of the GNN's correction of a pair's log odds is taken."""
 
 
 class Groups(NamedTuple):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from nebp_jax.bp.appearance import LOOK_GAIN, VECTOR, follow_look
 from nebp_jax.bp.boxes import follow_box
 from nebp_jax.bp.motion import elapsed
 from nebp_jax.bp.parameters import Groups
@@ -83,6 +84,9 @@ def record(parameters: Groups, objects: Objects, scan: Scan, origin: Origin) -> 
         votes=history.votes + score[:, None] * hit[:, None] * _one_hot(best, history),
     )
     sensors = select(hit, best.sensors, objects.sensors)
+    if VECTOR in sensors:
+        gain = jnp.maximum(gains.running, LOOK_GAIN * gains.periods)
+        sensors[VECTOR] = follow_look(objects, measurements, origin.share, gain)
     return objects._replace(box=box, history=history, sensors=sensors)
 
 

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from nebp_jax.bp import motion, presence, sensing, shift, sizes
+from nebp_jax.bp import appearance, motion, presence, sensing, shift, sizes
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.beliefs import Belief, Observation
 from nebp_jax.bp.gating import best_columns
 from nebp_jax.bp.mixture import Mixture
-from nebp_jax.bp.parameters import Calibration, Groups, Motion, Thresholds
+from nebp_jax.bp.parameters import Calibration, Groups, Motion
 from nebp_jax.bp.particles import Particles
 from nebp_jax.bp.records import Origin, first_history, record
+from nebp_jax.bp.trees import select, take
 from nebp_jax.bp.types import Box, History, Measurements, Objects, Scan, Standing
 
 _MAX_LOG_RATIO = 40.0
@@ -34,11 +35,14 @@ class Likelihood(NamedTuple):
     log_likelihood: Float[Array, "I components *regimes J"]
     responsibility: Float[Array, "I components *regimes J"]
     """The probability of each component and regime, given the pair."""
+    returning: Float[Array, "I J"] | None = None
+    """The probability, given the pair, that the object has been away and turns up anew."""
 
     @property
     def rare(self) -> Float[Array, "I J"] | float:
-        """The probability, given the pair, that the object is not steady."""
-        return self.responsibility[:, :, 1:].sum((1, 2)) if self.responsibility.ndim == 4 else 0.0
+        """The probability, given the pair, that the object is not steady, or is returning."""
+        rare = self.responsibility[:, :, 1:].sum((1, 2)) if self.responsibility.ndim == 4 else 0.0
+        return rare if self.returning is None else rare + (1 - rare) * self.returning
 
 
 def predict(
@@ -54,11 +58,11 @@ def predict(
         clock = scan
         if dynamics is not None:  # What remains then is the noise, and the shift of the origin.
             belief, clock = belief.moved(lambda x: dynamics(x, scan.dt)), scan._replace(dt=0.0)
-        transition = partial(motion.constant_velocity, parameters, clock)
+        transition, fadings = partial(motion.constant_velocity, clock), motion.fadings(parameters)
         if not isinstance(belief, Mixture):
-            return belief.predict(transition(noises[0]))
+            return belief.predict(transition(fadings[0], noises[0]))
         switched = belief.switch(motion.switching(parameters, history, scan.dt))
-        return switched.predict(jax.vmap(transition)(noises))
+        return switched.predict(jax.vmap(transition)(fadings, noises))
 
     belief = jax.vmap(move)(objects.belief, objects.history, objects.box)
     p_s, seen = presence.endure(parameters, objects, belief.mean[:, :2], scan)
@@ -122,6 +126,19 @@ def weigh(
     )
 
 
+def weigh_looks(
+    parameters: Groups, predicted: Objects, scan: Scan, weights: Weights
+) -> tuple[Weights, Float[Array, "I J"]]:
+    """With the likelihood ratio L_ij of feature vectors; and `Likelihood.returning`.
+
+    beta_i(j) <- L_ij (beta_i(j) + c_j times the odds that object i returns)
+    """
+    log_ratio = appearance.log_ratio(parameters.sensor, predicted, scan.measurements)
+    returns = appearance.return_odds(parameters, predicted, log_ratio) * weights.birth
+    pair = weights.pair * jnp.exp(log_ratio) + returns
+    return weights._replace(pair=pair), returns / jnp.maximum(pair, 1e-15)
+
+
 def update(
     parameters: Groups,
     key: PRNGKeyArray,
@@ -137,7 +154,7 @@ def update(
     """
 
     def condition(belief: Belief, likelihood: Likelihood, share: Array, heading: Array) -> Belief:
-        _, observations, log_likelihood, responsibility = likelihood
+        _, observations, log_likelihood, responsibility, _ = likelihood
         if noise is not None:
             spread = jnp.average(noise, 0, share + 1e-9)
             observations = [sensing.with_position_noise(o, spread, heading) for o in observations]
@@ -205,8 +222,22 @@ def give_birth(
     )
 
 
-def prune(thresholds: Thresholds, objects: Objects, scan: Scan) -> Objects:
+def welcome_back(
+    legacy: Objects, new: Objects, origin: Origin, returning: Float[Array, "I J"]
+) -> Objects:
+    """An object that turns up anew has the belief and the box of a new one."""
+    anew = (origin.best >= 0) & ((origin.share * returning).sum(1) > 0.5)
+    fresh = take((new.belief, new.box), origin.best)
+    belief, box = select(anew, fresh, (legacy.belief, legacy.box))
+    return legacy._replace(belief=belief, box=box)
+
+
+def prune(parameters: Groups, objects: Objects, scan: Scan) -> Objects:
     """Empties the slots of objects that are improbable or have left the region of interest."""
+    thresholds = parameters.thresholds
+    if appearance.VECTOR in objects.sensors:
+        least = appearance.is_remembered(parameters, objects) * thresholds.prune_below
+        objects = objects._replace(existence=jnp.maximum(objects.existence, least))
     inside = (jnp.abs(objects.belief.mean[:, :2]) <= thresholds.region).all(1) | ~scan.has_ego
     alive = inside & (objects.existence >= thresholds.prune_below)
     return objects._replace(existence=jnp.where(alive, objects.existence, 0))
@@ -215,7 +246,7 @@ def prune(thresholds: Thresholds, objects: Objects, scan: Scan) -> Objects:
 def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Float[Array, " I+J"]:
     """r + the sum over j of p(a = j) s_j, in the paper. So many `legacy` objects come first."""
     history, (for_existence, for_usual) = objects.history, calibration.score_weights
-    latest = history.latest_score * jnp.where(
-        jnp.arange(len(history.age)) < legacy, objects.existence, 1
-    )
+    # In an image each box is judged alone, so there a new object's existence counts at once.
+    is_weighed = (jnp.arange(len(history.age)) < legacy) | objects.box.in_image
+    latest = history.latest_score * jnp.where(is_weighed, objects.existence, 1)
     return latest + objects.existence * (for_existence + for_usual * history.score)

@@ -30,7 +30,13 @@ def _initialize(*address: str | int) -> None:
 
 def join_hosts(coordinator: str, hosts: int, host_index: int) -> None:
     if coordinator == "auto":
-        _initialize()
+        try:
+            _initialize()
+        except ValueError:
+            raise InputError(
+                "coordinator: 'auto' found no TPU pod, Slurm or Open MPI; give host:port with "
+                "--hosts and --host_index, or leave it out for one host"
+            ) from None
     elif coordinator or hosts > 1:
         if ":" not in coordinator or not 0 <= host_index < hosts:
             raise InputError(

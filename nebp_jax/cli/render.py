@@ -48,7 +48,7 @@ def _has_truth(options: Options) -> bool:
         return (folders.root_of(data.dataroot, data.split) / "label_02").is_dir()
     if kind == "mot":
         own = mot.sequences(data.dataroot)
-        return bool(own) and all((folder / "gt/gt.txt").exists() for folder in own)
+        return bool(own) and all((folder / mot.TRUTH).exists() for folder in own)
     if kind == "nuscenes":
         return len(tables.annotations(inputs.table_folder(data))["sample"]) > 0
     return bool(data.truth)

@@ -25,6 +25,7 @@ def read_csv(
     encoding: str = "cp1252",
     coordinates: str = "fixed",
     layout: Layout | None = None,
+    features: PathLike | None = None,
 ) -> tuple[list[Scene], list[list[Boxes]]]:
     """The scenes of some files, and each file of `tracks` as one table for each scene.
 
@@ -40,7 +41,7 @@ def read_csv(
     found = read(detections, layout) if detections else None
     true = read(truth, layout.lenient()) if truth else None
     ours = [read(path, layout.lenient()) for path in tracks]
-    return scenes_of(found, true, ours, is_sensor_frame(coordinates))
+    return scenes_of(found, true, ours, is_sensor_frame(coordinates), features)
 
 
 def write_csv(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:

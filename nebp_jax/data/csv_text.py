@@ -18,6 +18,7 @@ from nebp_jax.files import InputError, PathLike, atomic_writer, read_text
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MISTAKEN_FOR_VALUE = re.compile(r"[\d\s.,:/%eE-]*\d%?|true|false", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?%?")
 _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
 _DECIMAL_COMMA = re.compile(r"-?(?![1-9]\d{0,2},\d{3}$)\d*,\d+")
 _TEXT_MARKS = re.compile(r"""^'|^="(.*)"$""", re.DOTALL)
@@ -158,7 +159,7 @@ def as_text(text: str) -> str:
 
 def as_given(cell: str) -> str:
     """A user's own cell, marked only if a spreadsheet would run it."""
-    runs = cell.startswith(_FORMULA_STARTS) and not re.fullmatch(r"[+-][\d.,eE+-]*%?", cell)
+    runs = cell.startswith(_FORMULA_STARTS) and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if runs else cell
 
 

@@ -1,17 +1,41 @@
-"""Reads a column of dates, in whatever form can be read only one way."""
+"""Reads a column of dates by strict formats, with one order of day and month for all cells."""
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from dateutil import parser
-
-_DAY_AND_MONTH = re.compile(r"(?:\w+,? )?(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)\b")
-_LOOKS_LIKE_ONE = re.compile(
-    r"\d+([./-]) ?\d\d?\1 ?\d|\d:\d\d|\d.*[a-z]{3}|[a-z]{3}.*\d|\d{8}T", re.I
+_MONTHS = "january february march april may june july august september october november december"
+_YEAR, _NAME = r"(?P<year>\d{4}|\d\d)", r"(?P<name>[a-z]{3,9})\.?"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
+_DATES = (
+    r"(?P<year>\d{4})(?P<mark>[-/. ]) ?(?P<month>\d\d?)(?P=mark) ?(?P<day>\d\d?)\.?",
+    r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
+    rf"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<second>\d\d?)(?P=mark) ?{_YEAR}",
+    rf"{_DAY}[ /-]?(?:of )?{_NAME},?[ /-]?{_YEAR}",
+    rf"{_NAME}[ /-]{_DAY}(?:, ?|[ /-]){_YEAR}",
+    rf"(?P<year>\d{{4}})[ /-]{_NAME}[ /-]{_DAY}",
 )
-_DEFAULTS = datetime.datetime(2000, 1, 1), datetime.datetime(2001, 3, 3)
+_TIME = (
+    r"(?P<hour>\d\d|\d(?!\d))(?:(?P<colon>[:.h_-]?)(?P<minute>\d\d)"
+    r"(?:(?P=colon)(?P<seconds>\d\d)(?:[.,](?P<fraction>\d+))?)?)?(?: ?(?P<half>[ap])\.?m\.?)?"
+)
+_OFFSET = r"(?P<sign>[+-])(?P<hours>\d\d|\d(?!\d))(?::?(?P<minutes>\d\d))?(?: [a-z]{3,4}| \(.*\))?"
+_ZONE = rf"(?: ?(?P<zone>z|utc|gmt|[a-z]{{3,4}}(?= ?[+-]\d\d:?\d\d)))?(?: ?{_OFFSET})?"
+_WEEKDAY = (
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?:[a-z]{2}\.?|[a-z]+\.),? (?=\d\d?[./-]))?"
+)
+_THEN = r"(?:[t_:]|,? (?:at |- )?)"
+_FORMATS = [
+    *(rf"{_WEEKDAY}{date}(?:{_THEN}{_TIME}{_ZONE})?" for date in _DATES),
+    *(rf"{_TIME}{_ZONE},? (?:on )?{_WEEKDAY}{date}" for date in _DATES),
+    rf"{_WEEKDAY}{_NAME} {_DAY} {_TIME}{_ZONE} (?P<year>\d{{4}})",
+]
+_LOOKS_LIKE_ONE = re.compile(
+    r"\d+([./-]) ?\d\d?\1 ?\d|\d:\d\d|\d.*[a-z]{3}|[a-z]{3}.*\d|\d{8}[T_ ]\d", re.I
+)
 ADVICE = "give all times as seconds, or all as 2024-01-31T12:00:00"
+
+Parts = Mapping[str, str | None]
 
 
 class DateError(Exception):
@@ -22,54 +46,72 @@ def looks_like_a_date(cell: str) -> bool:
     return _LOOKS_LIKE_ONE.search(cell) is not None
 
 
-def _day_comes_first(cells: Sequence[str]) -> bool:
+def _split(cells: Sequence[str]) -> dict[str, Parts]:
+    """By the format of the cells before; or where that fails, by the only one that fits."""
+    found, formats = dict[str, Parts](), _FORMATS[:0]
+    for cell in cells:
+        text = " ".join(cell.lower().split())
+        for choices in (formats, _FORMATS):
+            if matches := [match for own in choices if (match := re.fullmatch(own, text))]:
+                break
+        if len(matches) != 1:
+            raise DateError(cell, "it could be read in two ways; " * bool(matches) + ADVICE)
+        found[cell], formats = matches[0].groupdict(), [matches[0].re.pattern]
+    return found
+
+
+def _day_comes_first(cells: Mapping[str, Parts]) -> bool:
     """Any number over 12 settles it for the whole column."""
-    found = {cell: match for cell in cells if (match := _DAY_AND_MONTH.match(cell))}
-    day_first = [cell for cell, match in found.items() if int(match[1]) > 12]
-    month_first = [cell for cell, match in found.items() if int(match[3]) > 12]
+    numbers = {
+        cell: (int(own["first"] or 0), int(own["second"] or 0)) for cell, own in cells.items()
+    }
+    day_first, month_first = ([c for c, own in numbers.items() if own[n] > 12] for n in range(2))
     if day_first and month_first:
         raise DateError(month_first[0], f"its month comes first, but not that of '{day_first[0]}'")
-    for cell, match in found.items():
-        if len(match[4]) == 2 and match[2] != "." and not month_first:
+    for cell, parts in cells.items():
+        if len(parts["year"] or "") == 2 and parts["mark"] != "." and not month_first:
             raise DateError(cell, f"its year could come first or last; {ADVICE}")
-        if int(match[1]) != int(match[3]) and not (day_first or month_first):
+        if len(set(numbers[cell])) > 1 and not (day_first or month_first):
             raise DateError(cell, f"its day could come first or second; {ADVICE}")
     return bool(day_first)
 
 
-def _zone(name: str | None, offset: int | None) -> int | None:
-    if name and offset is None:  # Such names stand for several zones.
-        raise ValueError
-    return offset
+def _zone(parts: Parts) -> datetime.timezone | None:
+    if not (parts["zone"] or parts["sign"]):
+        return None
+    offset = datetime.timedelta(hours=int(parts["hours"] or 0), minutes=int(parts["minutes"] or 0))
+    return datetime.timezone(-offset if parts["sign"] == "-" else offset)
 
 
-def _parse(cell: str, day_first: bool) -> datetime.datetime:
-    try:
-        return datetime.datetime.fromisoformat(cell)
-    except ValueError:
-        day_first &= _DAY_AND_MONTH.match(cell) is not None
-    # dateutil would read GMT+1 as POSIX does, an hour behind.
-    cell = re.sub(r"(GMT|UTC)(?=[+-])", "", cell)
-    one, other = (
-        parser.parse(cell, default=d, dayfirst=day_first, tzinfos=_zone) for d in _DEFAULTS
-    )
-    if one != other:  # It lacks a part of the date.
-        raise ValueError
-    return one
+def _date(parts: Parts, day_first: bool) -> datetime.datetime:
+    def number(name: str) -> int:
+        return int(parts.get(name) or 0)
+
+    year, month, day, hour = map(number, ("year", "month", "day", "hour"))
+    if len(parts["year"] or "") == 2:
+        year += 1900 if year > 68 else 2000
+    if name := parts.get("name"):
+        month = 1 + [own.startswith(name) for own in _MONTHS.split()].index(True)
+    if "first" in parts:
+        day, month = (number("first"), number("second"))[:: 1 if day_first else -1]
+    if parts["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (parts["half"] == "p")
+    clock = hour, number("minute"), number("seconds"), int(f"{parts['fraction'] or 0:0<6}"[:6])
+    return datetime.datetime(year, month, day, *clock, tzinfo=_zone(parts))
 
 
-def _microseconds(time: datetime.datetime) -> int:
-    """A time without a zone is taken as UTC."""
+def microseconds_of(time: datetime.datetime) -> int:
+    """Since 1970. A time without a zone is taken as UTC."""
     epoch = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC if time.tzinfo else None)
     return (time - epoch) // datetime.timedelta(microseconds=1)
 
 
-def read_dates(cells: Sequence[str]) -> dict[str, int]:
-    """The microseconds since 1970 of each of `cells`."""
-    day_first, found = _day_comes_first(cells), {}
-    for cell in cells:
+def read_dates(cells: Sequence[str]) -> dict[str, datetime.datetime]:
+    split, found = _split(cells), {}
+    day_first = _day_comes_first({cell: own for cell, own in split.items() if "first" in own})
+    for cell, parts in split.items():
         try:
-            found[cell] = _microseconds(_parse(cell, day_first))
-        except (ValueError, OverflowError):
-            raise DateError(cell, ADVICE) from None
+            found[cell] = _date(parts, day_first)
+        except ValueError:
+            raise DateError(cell, f"there is no such date; {ADVICE}") from None
     return found

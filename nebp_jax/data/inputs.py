@@ -15,7 +15,7 @@ from nebp_jax.data.kitti import images as kitti_images
 from nebp_jax.data.layout import Layout
 from nebp_jax.data.nuscenes import dataset as nuscenes
 from nebp_jax.data.nuscenes import images as nuscenes_images
-from nebp_jax.data.nuscenes.submission import read_submission, write_submission
+from nebp_jax.data.nuscenes.submission import read_submission, with_features, write_submission
 from nebp_jax.data.scene import Boxes, DataSet, Format, Scene, data_set_of
 from nebp_jax.files import InputError, PathLike, prepare_folder
 
@@ -38,6 +38,9 @@ class DataConfig:
     """A CSV file's own names for our columns, such as time=POSITION_T,score=conf."""
     frame_rate: float = 0.0
     """Frames a second, for files that count frames instead of giving times."""
+    detection_features: str = ""
+    """A vector for each detection: a .npy file with a row for each of the input's; for
+    MOTChallenge its path in each sequence; for nuScenes and KITTI a folder of them."""
 
     def or_usual(self, detections: str = "") -> str:
         """MOTChallenge sequences hold their own `detections`."""
@@ -82,6 +85,7 @@ def read_scenes(
     coordinates: str = "fixed",
     columns: Mapping[str, str] | None = None,
     frame_rate: float = 0.0,
+    detection_features: PathLike = "",
 ) -> list[Scene]:
     """Reads nuScenes, KITTI, MOTChallenge or CSV detections, as the commands do.
 
@@ -90,7 +94,15 @@ def read_scenes(
     file = "" if isinstance(truth, bool) else str(truth)
     names = tuple(map("=".join, Layout.of(columns, frame_rate).columns.items()))
     config = DataConfig(
-        str(dataroot), version, split, file, encoding, coordinates, names, frame_rate
+        str(dataroot),
+        version,
+        split,
+        file,
+        encoding,
+        coordinates,
+        names,
+        frame_rate,
+        str(detection_features),
     )
     if not (detections := config.or_usual(str(detections))):
         raise InputError("detections: name them, or as dataroot a folder of MOTChallenge sequences")
@@ -114,22 +126,23 @@ def read_dataset(
     layout = Layout.of(config.columns, config.frame_rate)
     if (config.columns and kind != "csv") or (config.frame_rate and kind not in ("csv", "mot")):
         raise InputError(f"{first}: its format has no use for --columns or --frame_rate")
+    features = config.detection_features if detections else ""
     if kind == "mot":
         if not config.dataroot and mot.sequences(detections):
             config, detections = dataclasses.replace(config, dataroot=detections), mot.USUAL
         files = config.dataroot, split, detections, results
-        return Dataset(*mot.read_scenes(*files, with_truth, config.frame_rate))
+        return Dataset(*mot.read_scenes(*files, with_truth, config.frame_rate, features))
     if kind == "csv":
         if with_truth and not config.truth:
             raise InputError(f"{first}: its ground truth is needed; give a CSV file with --truth")
         truth = config.truth if with_truth else None
-        how = config.encoding, config.coordinates, layout
+        how = config.encoding, config.coordinates, layout, features or None
         return Dataset(*csv_boxes.read_csv(detections, truth, results, *how))
     if kind == "kitti":
         root = folders.root_of(config.dataroot, split, with_truth)
         names = folders.sequences(root, split, first)
         tracks = [kitti.read_results(root, names, folder) for folder in results]
-        scenes = kitti.read_scenes(root, names, detections, with_truth)
+        scenes = kitti.read_scenes(root, names, detections, with_truth, features)
         return Dataset([scene.replace(data_set=DataSet(kind, root)) for scene in scenes], tracks)
     return _read_nuscenes(config, detections, results, with_truth)
 
@@ -170,6 +183,8 @@ def _read_nuscenes(
     for path in [detections, *results] if detections else results:
         submission = read_submission(path, "detections" if detections and not read else "tracks")
         split, truth = config.split or None, with_truth and not read
+        if config.detection_features and detections and not read:
+            submission = with_features(submission, config.detection_features)
         read.append(nuscenes.read_scenes(config.dataroot, version, split, submission, path, truth))
         metas.append(submission.meta)
     scenes, tracks = read[0], []

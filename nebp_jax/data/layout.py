@@ -12,7 +12,19 @@ POSE = ("ego_x", "ego_y", "ego_yaw")
 COVARIANCE = ("var_x", "cov_xy", "var_y")
 CORNERS = ("x1", "y1", "x2", "y2")
 SIDES = ("left", "top", "width", "height")
-_NAMES = ("scene", "time", "frame", "id", "class", "sensor", *BOX, *POSE, *COVARIANCE, *CORNERS, *SIDES[:2])
+_NAMES = (
+    "scene",
+    "time",
+    "frame",
+    "id",
+    "class",
+    "sensor",
+    *BOX,
+    *POSE,
+    *COVARIANCE,
+    *CORNERS,
+    *SIDES[:2],
+)
 
 _SYNONYMS = {
     "frame": "frame_id frame_index frame_idx frame_number",

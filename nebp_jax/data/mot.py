@@ -19,9 +19,10 @@ from nebp_jax.data.scene import (
     microseconds,
     normalize_detections,
 )
+from nebp_jax.data.vectors import of_files
 from nebp_jax.files import InputError, PathLike, read_bytes, read_text, write_text
 
-CLASS, USUAL = "pedestrian", "det/det.txt"
+CLASS, USUAL, TRUTH = "pedestrian", "det/det.txt", "gt/gt.txt"
 _DISTRACTORS = (2, 7, 8, 12)
 """A person on a vehicle, a static person, a distractor and a reflection. MOT20 adds class 6."""
 _FIELDS = "frame, id, left, top, width, height and perhaps score"
@@ -29,7 +30,7 @@ _ROW_OF_NUMBERS = re.compile(rb'\s*(["\']?[-+\d.eE]+["\']?[\s,;]+){5}')
 
 
 def _is_sequence(folder: Path) -> bool:
-    return any((folder / name).exists() for name in ("seqinfo.ini", USUAL, "gt/gt.txt"))
+    return any((folder / name).exists() for name in ("seqinfo.ini", USUAL, TRUTH))
 
 
 def sequences(root: PathLike) -> list[Path]:
@@ -94,15 +95,27 @@ def _read_boxes(path: Path, frames: range, named: bool) -> tuple[Boxes, ndarray]
     return boxes, table
 
 
+def _classes(truth: Float[ndarray, "rows fields"]) -> Float[ndarray, " rows"]:
+    """MOT15's truth has none, and holds pedestrians alone."""
+    has_classes = truth.shape[1] == 9 and np.isin(truth[:, 7], range(1, 14)).all()
+    return truth[:, 7] if has_classes else np.ones(len(truth))
+
+
+def with_classes(path: Path) -> str:
+    """A file of truth as MOT17 would have it."""
+    table = _read_table(path)[1]
+    rows = np.column_stack([np.nan_to_num(table[:, :7], nan=1), _classes(table)])
+    return "".join(",".join(f"{value:.12g}" for value in row) + ",1\n" for row in rows)
+
+
 def _read_truth(path: Path, name: str, frames: range) -> tuple[Boxes, Boxes]:
     """What has to be found, and the other labelled boxes, as TrackEval tells them apart."""
     boxes, table = _read_boxes(path, frames, named=True)
-    has_classes = table.shape[1] == 9 and np.isin(table[:, 7], range(1, 14)).all()
-    kind = table[:, 7] if has_classes else np.ones(len(table))
+    kind = _classes(table)
     distracts = np.isin(kind, _DISTRACTORS) | (kind == 6) & name.startswith("MOT20")
     needed = (kind == 1) & (table[:, 6] != 0)
     others = boxes.replace(label=np.where(distracts, "distractor", "other").astype(object))
-    return boxes[needed], others[~needed & has_classes]
+    return boxes[needed], others[~needed]
 
 
 def _read_info(folder: Path | None) -> dict[str, str]:
@@ -134,6 +147,7 @@ def read_sequence(
     results: Sequence[Path],
     with_truth: bool,
     frame_rate: float,
+    features: Path | None,
 ) -> tuple[Scene, list[Boxes]]:
     """A scene, and the tracks in each of `results`. Only a sequence's `folder` has truth."""
     info = _read_info(folder)
@@ -143,11 +157,12 @@ def read_sequence(
     allowed, tables = frames or range(MAX_FRAMES), {}
     if detections:
         found = _read_boxes(detections, allowed, named=False)[0]
+        found = found.replace(features=features and of_files([features], [len(found)]))
         tables["detections"] = normalize_detections(found, detections)
     if with_truth:
         if folder is None:
             raise InputError(f"{detections}: it has no truth; name its sequence with --dataroot")
-        tables["truth"], tables["ignored"] = _read_truth(folder / "gt/gt.txt", name, allowed)
+        tables["truth"], tables["ignored"] = _read_truth(folder / TRUTH, name, allowed)
     tracks = [_read_boxes(path, allowed, named=True)[0] for path in results]
     given = np.concatenate([[1], *(boxes.frame for boxes in [*tables.values(), *tracks])])
     numbers = np.array(frames or range(given.min(), given.max() + 1))
@@ -178,10 +193,10 @@ def read_sequence(
     return scene, list(map(placed, tracks))
 
 
-def _file_of(path: str, folder: Path, count: int) -> Path:
+def _file_of(path: str, folder: Path, count: int, suffix: str = ".txt") -> Path:
     """A sequence's, where `path` is a folder of `<sequence>.txt`, a path inside it, or the file."""
     if Path(path).is_dir():
-        return Path(path, f"{folder.resolve().name}.txt")
+        return Path(path, f"{folder.resolve().name}{suffix}")
     if count > 1 and Path(path).is_file():
         raise InputError(f"{path}: one file cannot serve {count} sequences; name a folder of them")
     return Path(path) if Path(path).is_file() else folder / path
@@ -194,14 +209,16 @@ def read_scenes(
     results: Sequence[str],
     with_truth: bool,
     frame_rate: float,
+    features: str = "",
 ) -> tuple[list[Scene], list[list[Boxes]]]:
     """The sequences under `root` that `split` names, or all; or without it, one bare file."""
     if not root:
         file = Path(detections or results[0]).resolve()
         home = file.parents[1] if file.parent.name == "det" else None
         files = Path(detections) if detections else None, list(map(Path, results))
+        vectors = _file_of(features, home or Path(), 1, ".npy") if features else None
         name = home.name if home else file.name.partition(".")[0]
-        scene, tracks = read_sequence(home, name, *files, with_truth, frame_rate)
+        scene, tracks = read_sequence(home, name, *files, with_truth, frame_rate, vectors)
         return [scene], [[boxes] for boxes in tracks]
     folders = {folder.resolve().name: folder for folder in sequences(root)}
     names = split.split(",") if split else list(folders)
@@ -211,7 +228,10 @@ def read_scenes(
     for name in names:
         given = [_file_of(path, folders[name], len(names)) for path in (detections, *results)]
         own = given[0] if detections else None
-        scene, tracks = read_sequence(folders[name], name, own, given[1:], with_truth, frame_rate)
+        vectors = _file_of(features, folders[name], len(names), ".npy") if features else None
+        scene, tracks = read_sequence(
+            folders[name], name, own, given[1:], with_truth, frame_rate, vectors
+        )
         scenes.append(scene)
         tracked.append(tracks)
     return scenes, [list(result) for result in zip(*tracked, strict=True)]

@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -129,7 +129,7 @@ def _check_radians(sheet: Sheet, name: str, angle: ndarray, time: ndarray) -> No
         logging.warning("%s, as which it is read", error)
 
 
-def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool) -> _Rows:
+def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool, features: Any) -> _Rows:
     _check_columns(sheet, kind)
     (time, time_text), rectangle = _times(sheet), _rectangle(sheet, kind)
     values = _values(sheet, rectangle)
@@ -150,6 +150,7 @@ def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool) -> _Rows:
         velocity=velocity,
         score=0.5 if np.isnan(score).all() else score[:, 0],
         in_image=bool(rectangle),
+        features=features if kind == "detections" else None,
         covariance=_covariance(sheet) if _has_covariance(sheet, kind) else None,
     )
     scene = np.array([name or "scene" for name in sheet.texts("scene")], object)
@@ -236,7 +237,9 @@ def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[S
         nearest = own[np.searchsorted((own[1:] + own[:-1]) // 2, times)]
         times = np.where(np.abs(times - nearest) <= _SAME_TIME, nearest, times)
     timestamps, first = np.unique(times, return_index=True)
-    scene = Scene(name, timestamps, texts[first].tolist(), tokens_are_times=True)
+    scene = Scene(
+        name, timestamps, texts[first].tolist(), tokens_are_times=True, zone=tables[0].sheet.zone
+    )
     if counting := [rows.sheet for rows in tables if "time" not in rows.sheet]:
         scene = _with_every_frame(scene, counting[0])
     timestamps = scene.timestamps
@@ -270,7 +273,11 @@ def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[S
 
 
 def scenes_of(
-    detections: Sheet | None, truth: Sheet | None, tracks: Sequence[Sheet], in_sensor_frame: bool
+    detections: Sheet | None,
+    truth: Sheet | None,
+    tracks: Sequence[Sheet],
+    in_sensor_frame: bool,
+    features: Any = None,
 ) -> tuple[list[Scene], list[list[Boxes]]]:
     """The scenes, and each sheet of `tracks` as one table for each scene."""
     given = [
@@ -279,7 +286,7 @@ def scenes_of(
         (truth, "true boxes"),
     ]
     sheets = [(sheet, kind) for sheet, kind in given if sheet is not None]
-    tables = [_read_rows(*own, in_sensor_frame) for own in sheets]
+    tables = [_read_rows(*own, in_sensor_frame, features) for own in sheets]
     extra, *_ = [_other_columns(*own, in_sensor_frame) for own in sheets]
     if not any(len(rows.time) for rows in tables):
         raise InputError(f"{tables[0].sheet.source}: there are no rows below the header")

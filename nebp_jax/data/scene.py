@@ -1,6 +1,7 @@
 """The arrays that every reader returns and every writer takes."""
 
 import dataclasses
+import datetime
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from numpy import ndarray
 
+from nebp_jax.data import vectors
 from nebp_jax.data.images import Images
 from nebp_jax.files import InputError
 
@@ -50,6 +52,8 @@ class Boxes:
     in_image: Bool[ndarray, " boxes"] = None  # type: ignore[assignment]
     covariance: Float[ndarray, "boxes 2 2"] | None = None
     """Of the error of a detection's x and y. Where it is NaN, the model's own noise holds."""
+    features: Any = None
+    """[boxes, any]: a vector for each detection, or NaN. `np.asarray` reads those of a file."""
 
     def __post_init__(self) -> None:
         for name in ("sensor", "detection", "confident", "existence", "in_image"):
@@ -77,8 +81,12 @@ class Boxes:
             center, columns = (low + high) / 2, columns | {"size": size, "in_image": True}
         if center.shape[1] == 2:
             center = np.column_stack([center, np.zeros(len(center))])
-        if unknown := set(columns) - set(_COLUMNS):
-            raise InputError(f"{min(unknown)}: no such column; there are {', '.join(_COLUMNS)}")
+        if "features" in columns:
+            columns["features"] = vectors.vectors_of(columns["features"], len(center))
+        if unknown := set(columns) - {*_COLUMNS, "features"}:
+            raise InputError(
+                f"{min(unknown)}: no such column; there are {', '.join(_COLUMNS)}, features"
+            )
         for name, (default, dtype, tail) in _COLUMNS.items():
             if default is None and name not in columns:
                 continue
@@ -107,7 +115,7 @@ class Boxes:
         center, half = self.center[:, :2], self.size[:, :2] / 2
         return np.hstack([center - half, center + half])
 
-    def replace(self, **columns: ndarray) -> "Boxes":
+    def replace(self, **columns: Any) -> "Boxes":
         return dataclasses.replace(self, **columns)
 
     def sorted_by_frame(self) -> "Boxes":
@@ -165,10 +173,12 @@ def _joined(columns: Sequence[Any], tables: Sequence[Boxes]) -> Any:
     """A column that only some tables have is NaN in the others."""
     if not (given := [own for own in columns if own is not None]):
         return None
-    blanks = (np.broadcast_to(np.nan, (len(table), *given[0].shape[1:])) for table in tables)
     if len(given) < len(columns):
-        given = [blank if own is None else own for own, blank in zip(columns, blanks, strict=True)]
-    return np.concatenate(given)
+        tail, pairs = given[0].shape[1:], zip(columns, tables, strict=True)
+        given = [
+            np.full((len(t), *tail), np.nan) if own is None else own for own, t in pairs if t
+        ] or given
+    return vectors.joined(given)
 
 
 def _is_covariance(matrices: Float[ndarray, "N 2 2"]) -> Bool[ndarray, " N"]:
@@ -258,6 +268,8 @@ class Scene:
     """The user's other columns, by `Boxes.detection`."""
     data_set: DataSet = DataSet()
     video: Video = Video()
+    zone: datetime.tzinfo | None = None
+    """That of the input's dates."""
     frame_numbers: Int[ndarray, " frames"] | None = None
     """The input's own, if it counts frames instead of giving times."""
 
@@ -293,6 +305,10 @@ def in_images(scenes: Sequence[Scene]) -> bool:
 
 def has_covariances(scenes: Sequence[Scene]) -> bool:
     return any(scene.detections.covariance is not None for scene in scenes)
+
+
+def has_features(scenes: Sequence[Scene]) -> bool:
+    return any(scene.detections.features is not None for scene in scenes)
 
 
 def microseconds(seconds: Any) -> Int[ndarray, "..."]:

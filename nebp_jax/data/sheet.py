@@ -1,6 +1,7 @@
 """Named columns of cells, and the numbers and times that people and spreadsheets mean by them."""
 
 import contextlib
+import datetime
 import decimal
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +12,7 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.data import dates
-from nebp_jax.data.layout import Layout, column_name
+from nebp_jax.data.layout import Layout
 from nebp_jax.data.scene import name_of
 from nebp_jax.files import InputError
 
@@ -35,6 +36,8 @@ class Sheet:
         self.spelling = layout.spelling(columns)
         self.factors: dict[str, float] = {}
         """Those that bring a column's numbers to metres, seconds and radians."""
+        self.zone: datetime.tzinfo | None = None
+        """That of its dates, once `times` has read them."""
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -53,7 +56,7 @@ class Sheet:
             return [""] * len(self)
         cells = self.columns[self.spelling[name]].tolist()
         return [
-            cell if isinstance(cell, str) else "" if _is_missing(cell) else name_of(cell)
+            cell if isinstance(cell, str) else "" if is_missing(cell) else name_of(cell)
             for cell in cells
         ]
 
@@ -93,7 +96,10 @@ class Sheet:
         cells = mapped(lambda cell: re.sub(r"(:\d\d),(?=\d)", r"\1.", cell), self.texts(name))
         try:
             if cells and dates.looks_like_a_date(cells[0]):
-                known = dates.read_dates(list(dict.fromkeys(cells)))
+                read = dates.read_dates(list(dict.fromkeys(cells)))
+                known = {cell: dates.microseconds_of(time) for cell, time in read.items()}
+                given = self.columns[self.spelling[name]][0]
+                self.zone = getattr(given, "tzinfo", read[cells[0]].tzinfo)
             else:
                 cells, factor = self._plain_numbers(name), self.factors.get(name, 1)
                 known = {cell: _microseconds(cell, factor) for cell in dict.fromkeys(cells)}
@@ -115,7 +121,7 @@ def _are_days(times: Int[ndarray, " rows"]) -> bool:
     return bool(len(steps) and in_range.all() and np.percentile(steps, 90, method="lower") < 1000)
 
 
-def _is_missing(cell: Any) -> bool:
+def is_missing(cell: Any) -> bool:
     """None, and what NumPy and pandas have in its place."""
     return cell is None or str(cell) in ("nan", "NaT", "<NA>")
 
@@ -128,37 +134,3 @@ def _microseconds(cell: str, factor: float) -> int:
         return round(seconds * 10**6)
     except (ValueError, decimal.DecimalException):
         raise dates.DateError(cell, dates.ADVICE) from None
-
-
-def sheet_of_table(source: str, table: Any, layout: Layout) -> Sheet:
-    """Of a mapping of columns, or a frame of pandas or polars. A scalar fills its column."""
-    if not isinstance(table, Mapping) and not hasattr(table, "columns"):
-        raise InputError(f"{source}: expected a dict of columns, or a pandas or polars frame")
-    names = list(table if isinstance(table, Mapping) else table.columns)
-    found = [column_name(name) for name in names]
-    if lacking := layout.lacking(names):
-        advice = f"if it has another name, give columns={{'{lacking[0]}': NAME}}"
-        advice = "" if lacking[0] in layout.columns.values() else f"; {advice}"
-        raise InputError(f"{source}: it has no column '{lacking[0]}'{advice}")
-    if twice := [name for name in found if found.count(name) > 1]:
-        raise InputError(f"{source}: two columns '{twice[0]}'")
-    columns = {name: _column(table[name]) for name in names}
-    rows = max((len(column) for column in columns.values() if column.ndim), default=1)
-    for name, column in columns.items():
-        if column.ndim and len(column) != rows:
-            raise InputError(f"{source}: column '{name}' has {len(column)} rows, not {rows}")
-    filled = {name: own if own.ndim else np.full(rows, own) for name, own in columns.items()}
-    return Sheet(source, filled, layout)
-
-
-def _column(values: Any) -> ndarray:
-    """With one cell for each row, even if a cell is an array."""
-    try:
-        column = np.asarray(values)
-    except ValueError:
-        return np.fromiter(values, object)
-    if column.dtype.kind == "m":
-        return column / np.timedelta64(1, "s")
-    if column.dtype.kind == "M":
-        return column.astype("datetime64[us]")
-    return np.fromiter(column, object) if column.ndim > 1 else column

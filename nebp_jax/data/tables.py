@@ -1,18 +1,19 @@
 """Scenes from tables in memory, and tracks as columns, named as in CSV files."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from nebp_jax.data import coordinates as frames
+from nebp_jax.data import coordinates as moving
 from nebp_jax.data.dates import looks_like_a_date
+from nebp_jax.data.frames import for_frames, sheet_of_table
 from nebp_jax.data.geometry import wrap_angle
 from nebp_jax.data.layout import BOX, CORNERS, POSE, Layout, column_name
 from nebp_jax.data.rows import OF_TRACKS, scenes_of
 from nebp_jax.data.scene import Boxes, Scene, in_images
-from nebp_jax.data.sheet import sheet_of_table
 from nebp_jax.files import InputError
 
 Columns = dict[str, ndarray]
@@ -25,26 +26,32 @@ def from_table(
     coordinates: str = "fixed",
     columns: Mapping[str, str] | None = None,
     frame_rate: float = 0.0,
+    features: Any = None,
 ) -> list[Scene]:
-    """Scenes from a dict of columns, or a pandas or polars frame, with a CSV file's names.
+    """Scenes from a dict of columns, or a pandas, polars or pyarrow frame, with a CSV file's names.
 
     `columns` maps those names to others, and `frame_rate` is for a table that counts frames.
+    `features` has a vector for each row of `detections`.
     """
     layout = Layout.of(columns, frame_rate)
     found = sheet_of_table("detections", detections, layout)
     true = None if truth is None else sheet_of_table("truth", truth, layout.lenient())
-    return scenes_of(found, true, [], frames.is_sensor_frame(coordinates))[0]
+    return scenes_of(found, true, [], moving.is_sensor_frame(coordinates), features)[0]
 
 
-def to_table(scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> Columns:
+def to_table(scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> dict[str, Any]:
     """The columns of a CSV file of tracks, in the coordinates that the scenes were given in."""
     if len(scenes) != len(tracks):
         raise InputError(f"tracks: expected one table for each of {len(scenes)} scenes")
     times = [_times(scene)[boxes.frame] for scene, boxes in zip(scenes, tracks, strict=True)]
-    return box_columns(scenes, tracks, times) | track_columns(scenes, tracks)
+    columns = box_columns(scenes, tracks, times) | track_columns(scenes, tracks)
+    return {name: for_frames(column) for name, column in columns.items()}
 
 
 def _times(scene: Scene) -> ndarray:
+    if scene.zone is not None:
+        in_utc = scene.timestamps.astype("datetime64[us]").tolist()
+        return np.array([own.replace(tzinfo=datetime.UTC).astimezone(scene.zone) for own in in_utc])
     if scene.tokens_are_times and looks_like_a_date(scene.tokens[0]):
         return scene.timestamps.astype("datetime64[us]")
     return scene.timestamps / 1e6
@@ -65,7 +72,7 @@ def box_columns(
     for scene, boxes in zip(scenes, tables, strict=True):
         poses.append(_poses(scene)[boxes.frame])
         parts.append(
-            boxes if scene.ego_yaw is None else frames.moved(boxes, frames.inverse(poses[-1]))
+            boxes if scene.ego_yaw is None else moving.moved(boxes, moving.inverse(poses[-1]))
         )
     boxes = Boxes.concatenate(parts)
     ego = np.vstack(poses)[:, :2]

@@ -29,8 +29,8 @@ ONE_MISS = {"seen_above": np.full(SCORE_BINS, 0.05)}
 """With a fitted chain, this reports a missed object for about one period."""
 LOOK = 0.1
 """Seconds. A detector's misses within so short a time are as good as one."""
-TAILS = 1 / 4
-"""Where residuals have heavy tails, they have four degrees of freedom."""
+TAILS = 1 / 8
+"""Where residuals have heavy tails, they have eight degrees of freedom."""
 _USUAL_RATES = np.array([0.06, 0.2, 0.3])
 """How often a second a seen object hides, a hidden one is found, and a hidden one goes."""
 _USUAL_PERIOD = 0.5

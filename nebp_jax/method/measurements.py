@@ -134,11 +134,19 @@ def corrected(model: Model, boxes: Boxes, label: Int[ndarray, " N"]) -> Boxes:
 
 
 def check_kind(model: Model, boxes: Boxes, name: str) -> None:
-    """Raises `InputError` unless `boxes` lie where the model expects them."""
+    """Raises `InputError` unless `boxes` lie where the model expects, and have what it needs."""
     if model.in_images and not boxes.in_image.all():
         raise InputError(f"{name}: the model is for boxes in images, given by their corners")
     if not model.in_images and boxes.in_image.any():
         raise InputError(f"{name}: these are boxes in images, and the model is not for those")
+    if model.standard is not None and boxes:
+        (length,), given = model.standard.mean.shape, boxes.features
+        if given is None:
+            cause = "the model needs feature vectors; give --detection_features, or features="
+            raise InputError(f"{name}: {cause}")
+        if given.shape[1] != length:
+            cause = f"the model needs feature vectors of {length} values, not {given.shape[1]}"
+            raise InputError(f"{name}: {cause}")
 
 
 def select(

@@ -131,7 +131,14 @@ def _to_4(header: Values, tree: Values) -> tuple[Values, Values]:
         return {n: np.full((*rows, *np.shape(v)), v, np.float32) for n, v in NEUTRAL.items()} | old
 
     groups = {name: filled(old) for name, old in tree.items() if name.endswith("parameters")}
-    return header | {"wide": False, "in_images": False}, tree | groups
+    network = header["config"]["network"]
+    config = header["config"] | {"network": network | {"pair_cues": network["relative_geometry"]}}
+    return header | {
+        "config": config,
+        "wide": False,
+        "in_images": False,
+        "encoder": "",
+    }, tree | groups
 
 
 def upgraded(

@@ -17,8 +17,10 @@ from nebp_jax.bp.types import Leaf
 from nebp_jax.data.scene import label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method.parameters import Parameters
+from nebp_jax.method.vectors import Standard
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.encoders import ENCODERS
+from nebp_jax.nn.gnn import Gnn
 
 _WIDE = ("bearing_noise", "tails", "pan", "weak_noise", "echo")
 """These have an effect only in a `wide` model."""
@@ -84,6 +86,10 @@ class Model:
     """Whether the step has its parts for own noise, heavy tails, sizes and shifts, which cost."""
     in_images: bool = struct.field(pytree_node=False, default=False)
     """It is for boxes in images. Its first class then serves for any that it does not know."""
+    standard: Standard | None = None
+    """That of its feature vectors, if it takes any."""
+    encoder: Any = struct.field(pytree_node=False, default=None)
+    """A Flax module of the user's own for those."""
 
     @property
     def network_classes(self) -> int:
@@ -95,8 +101,24 @@ class Model:
         return 0 if self.in_images else self.network_classes
 
     @property
+    def weighs_looks(self) -> bool:
+        """Whether feature vectors enter beta. In the paper they reach it only through mu."""
+        network = self.config.network
+        is_learned = self.weights is not None and "vector" in network.features
+        return self.standard is not None and (network.matching == "odds" or not is_learned)
+
+    @property
+    def gnn(self) -> Gnn:
+        return Gnn(self.config.network, self.encoder)
+
+    @property
     def uses_context(self) -> bool:
         return self.weights is not None and self.config.network.context
+
+    @property
+    def from_sources(self) -> list[tuple[str, tuple[int, ...]]]:
+        """Those of `sensors` that detections do not bring along themselves."""
+        return [(name, shape) for name, shape in self.sensors if name != "vector"]
 
     @property
     def uses_cameras(self) -> bool:

@@ -14,6 +14,7 @@ from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method import migration
 from nebp_jax.method.model import Model, TrackerConfig
 from nebp_jax.method.parameters import Parameters
+from nebp_jax.method.vectors import Standard
 from nebp_jax.nn.config import NetworkConfig
 
 VERSION = 4
@@ -33,12 +34,15 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "cell_size": model.cell_size,
         "wide": model.wide,
         "in_images": model.in_images,
+        "encoder": "" if model.encoder is None else type(model.encoder).__name__,
     }
     tree = {"parameters": model.parameters.by_name(), "weights": model.weights or {}}
     if model.bp_parameters is not None:
         tree["bp_parameters"] = model.bp_parameters.by_name()
     if model.sensor_parameters is not None:
         tree["sensor_parameters"] = model.sensor_parameters._asdict()
+    if model.standard is not None:
+        tree["standard"] = model.standard._asdict()
     arrays = traverse_util.flatten_dict(tree, sep="/")
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
@@ -49,12 +53,16 @@ def unpack(
     header: dict[str, Any],
     arrays: dict[str, np.ndarray],
     places: Mapping[str, int] | None = None,
+    encoder: Any = None,
 ) -> Model:
     """Undoes `pack` of that `version` for what was read from `path`. Other arrays are ignored.
 
     `places` are those of an older checkpoint.
     """
     tree = traverse_util.unflatten_dict(arrays, sep="/")
+    if bool(name := header.get("encoder")) != (encoder is not None):
+        needs = f"its own encoder, a {name}; give that as encoder=" if name else "no encoder"
+        raise InputError(f"{path}: the model in it needs {needs}")
     try:
         header, tree = migration.upgraded(version, header, tree, places or {})
         for_bp, names = tree.get("bp_parameters"), tuple(header["sensor_names"])
@@ -76,6 +84,8 @@ def unpack(
             cell_size=tuple(header.get("cell_size", ())),
             wide=header["wide"],
             in_images=header["in_images"],
+            standard=Standard(**tree["standard"]) if "standard" in tree else None,
+            encoder=encoder,
         )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the model in it is incomplete or damaged ({error})") from None
@@ -87,15 +97,16 @@ def save_model(path: PathLike, model: Model) -> None:
 
 
 def load_model(
-    path: PathLike | None = None, *, cameras: bool = False, video: bool = False
+    path: PathLike | None = None, *, cameras: bool = False, video: bool = False, encoder: Any = None
 ) -> Model:
     """Reads a model file, or the one in a training folder.
 
     Without `path` it is a shipped model: with `cameras`, the one for 3-D boxes that also uses
     image detections; with `video`, the one for boxes in images.
+    A file holds no code, so a model that was trained with an `encoder` needs that again.
     """
     path = Path(path or SHIPPED.with_stem("video" if video else "camera" if cameras else "model"))
     if path.is_dir():
         path /= "model.npz"
     header, arrays = read_archive(path, "model", VERSION)
-    return unpack(path, header["version"], header, arrays)
+    return unpack(path, header["version"], header, arrays, encoder=encoder)

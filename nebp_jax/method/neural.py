@@ -16,7 +16,7 @@ from nebp_jax.bp.trees import Tree
 from nebp_jax.bp.types import Objects, Scan
 from nebp_jax.method.model import Model
 from nebp_jax.nn.enhancement import added_mu, odds_mu, omega_of
-from nebp_jax.nn.gnn import Gnn, Graph, Logits
+from nebp_jax.nn.gnn import Graph, Logits
 from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.layers import forward
 from nebp_jax.nn.memory import Scorer, as_score, remember, summarize
@@ -68,13 +68,13 @@ def refine(
     graph = build_graph(
         config, *trained_with, previous, predicted, scan, weights, association, look
     )
-    logits = forward(Gnn(config), model.weights["gnn"], graph)
+    logits = forward(model.gnn, model.weights["gnn"], graph)
 
     omega, mu = omega_of(config, calibration, logits), neutral[1]
     if config.matching == "add":
         mu = added_mu(graph, logits, weights)
     if config.matching == "odds":  # Data with few fast objects must not teach that there are none.
-        mu = omega * odds_mu(graph, logits, weights, calibration.rare_floor * likelihood.rare)
+        mu = omega * odds_mu(graph, logits, weights, calibration, likelihood.rare)
     return Refinement(*_if_known(model, label, (omega, mu), neutral), GnnPass(graph, logits))
 
 

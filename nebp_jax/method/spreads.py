@@ -1,5 +1,7 @@
 """Variances from errors: training's are from the truth, and adapting's from the tracks."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
@@ -8,6 +10,18 @@ WILD = 3.5**2
 """A square of so many variances is a manoeuvre or a wrong link."""
 CLEARLY = 0.5
 """By so much must `misfit` fall, for each error, before noise goes by range and bearing."""
+WEAK_NOISES = (0, 1, 2, 4, 8, 16)
+
+
+def likeliest_growth(
+    squares: Float[ndarray, " N"], drivers: Float[ndarray, " N"], choices: Sequence[float]
+) -> float:
+    """The g for normal errors whose deviation is in proportion to 1 + g * driver."""
+    if (known := np.isfinite(squares + drivers)).sum() < 50:
+        return 0.0
+    scale = (1 + np.outer(choices, drivers[known])) ** 2
+    misfit = np.log((squares[known] / scale).mean(1) + 1e-30) + np.log(scale).mean(1)
+    return float(choices[misfit.argmin()])
 
 
 def variances(

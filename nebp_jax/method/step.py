@@ -89,7 +89,11 @@ def weigh(
     by_measurement = model.parameters_of(scan.measurements.label, scan.profile)
     outliers = model.config.velocity_outliers if any_velocity else None
     likelihood = stages.likelihood_of(parameters, predicted, scan, outliers)
-    return stages.weigh(parameters, by_measurement, predicted, scan, likelihood.log_f), likelihood
+    weights = stages.weigh(parameters, by_measurement, predicted, scan, likelihood.log_f)
+    if not model.weighs_looks:
+        return weights, likelihood
+    weights, returning = stages.weigh_looks(parameters, predicted, scan, weights)
+    return weights, likelihood._replace(returning=returning)
 
 
 def update(
@@ -107,7 +111,9 @@ def update(
     noise = detection_noise(model, label, scan, gnn)
     legacy, origin = stages.update(parameters, key, predicted, scan, likelihood, association, noise)
     new = stages.give_birth(parameters, legacy, scan, association, noise)
-    objects = stages.prune(parameters.thresholds, join(legacy, new), scan)
+    if likelihood.returning is not None:
+        legacy = stages.welcome_back(legacy, new, origin, likelihood.returning)
+    objects = stages.prune(parameters, join(legacy, new), scan)
     objects, scores, summary = score(model, label, predicted, objects, scan, origin, gnn)
 
     measurement = jnp.concatenate([origin.best, jnp.arange(len(new.existence))])

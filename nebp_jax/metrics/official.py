@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from nebp_jax.data import mot
 from nebp_jax.data.kitti.folders import files_of
 from nebp_jax.data.kitti.text import read_rows
 from nebp_jax.data.scene import Scene, data_set_of
@@ -89,10 +90,8 @@ def trackeval_mot(scenes: Sequence[Scene], results: str) -> dict[str, dict[str, 
     """By MOT17's rules if the truth has classes, or MOT20's for its sequences; else by MOT15's."""
     with tempfile.TemporaryDirectory() as scratch:
         for scene in scenes:
-            truth = read_text(scene.data_set.root / scene.name / "gt/gt.txt").splitlines()
-            if not scene.video.ignored:  # To those rules, this is a truth of pedestrians alone.
-                truth = [",".join([*row.split(",")[:7], "1", "1"]) for row in truth if row]
-            write_text(Path(scratch, scene.name, "gt/gt.txt"), "\n".join(truth))
+            truth = mot.with_classes(scene.data_set.root / scene.name / mot.TRUTH)
+            write_text(Path(scratch, scene.name, mot.TRUTH), truth)
             own = Path(results, f"{scene.name}.txt") if Path(results).is_dir() else results
             write_text(Path(scratch, "results", f"{scene.name}.txt"), read_text(own))
         config = {

@@ -6,7 +6,7 @@ import dataclasses
 @dataclasses.dataclass(frozen=True)
 class NetworkConfig:
     features: tuple[str, ...] = ("box",)
-    """Sources of shape features: any of box, camera, lidar and bev. Empty for motion alone."""
+    """Sources of shape features: any of box, vector, camera, lidar and bev; or none."""
     hidden_size: int = 16
     """Width of every hidden layer, message, motion feature and shape feature."""
     gnn_rounds: int = 1
@@ -23,3 +23,5 @@ class NetworkConfig:
     """Measurements see the scores of the other detections around them."""
     memory: bool = True
     """Objects remember their measurements, and a network gives the track score from that."""
+    pair_cues: bool = True
+    """Edges see whether the two fall on one image box, and the cosine of their feature vectors."""

@@ -1,5 +1,7 @@
 """g_shape (the paper's "Feature Extraction"): one encoder for each source of shape data."""
 
+from collections.abc import Callable
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
@@ -58,7 +60,18 @@ class CameraEncoder(nn.Module):
         return Mlp(self.size, self.size)(sightings.features(sighting))
 
 
-ENCODERS: dict[str, type[BoxEncoder | PatchEncoder | PointEncoder | CameraEncoder]] = {
+class VectorEncoder(nn.Module):
+    """Its input is faint, so that it is slow to learn the objects of training by heart."""
+
+    size: int
+
+    @nn.compact
+    def __call__(self, vector: Float[Array, "N length"]) -> Float[Array, "N size"]:
+        return Mlp(self.size, self.size)(vector.astype(float) / vector.shape[1] ** 0.5)
+
+
+ENCODERS: dict[str, Callable[..., nn.Module]] = {
+    "vector": VectorEncoder,
     "box": BoxEncoder,
     "bev": PatchEncoder,
     "lidar": PointEncoder,

@@ -59,6 +59,8 @@ class Gnn(nn.Module):
     """
 
     config: NetworkConfig
+    encoder: nn.Module | None = None
+    """For the source `vector`, in place of ours."""
 
     @nn.compact
     def __call__(self, graph: Graph) -> Logits:
@@ -68,7 +70,10 @@ class Gnn(nn.Module):
         shape = jnp.zeros_like(motion)
         for name in self.config.features:
             inputs = jnp.concatenate([side.shapes[name] for side in sides])
-            shape += ENCODERS[name](size, name=name)(inputs)
+            if name == "vector" and self.encoder is not None:
+                shape += nn.Dense(size, name="encoded")(self.encoder(inputs.astype(float)))
+            else:
+                shape += ENCODERS[name](size, name=name)(inputs)
         nodes = jnp.concatenate([motion, shape], -1)
 
         from_object = nn.Dense(size, use_bias=False, name="edge_object")

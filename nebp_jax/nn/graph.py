@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nebp_jax.bp.appearance import similarity
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.gating import Gate, best_of_each
 from nebp_jax.bp.linalg import norm
@@ -155,12 +156,14 @@ def _edges(
 ) -> Float[Array, "I K edge"]:
     """In the paper, beta_i(j) / C_q alone. `p` is BP's probability of each pair in the gate."""
     pair = gate.of_pairs(weights.pair)
-    if not config.relative_geometry:
-        return pair[..., None]
-    log_odds = jnp.log(pair / weights.miss[:, None] + 1e-6)
-    edges = [pair, log_odds / 5, p, pair_features(predicted, scan, gate)]
-    if "camera" in config.features:
+    edges = [pair]
+    if config.relative_geometry:
+        log_odds = jnp.log(pair / weights.miss[:, None] + 1e-6)
+        edges += [log_odds / 5, p, pair_features(predicted, scan, gate)]
+    if config.pair_cues and "camera" in config.features:
         edges.append(same_match(predicted, scan.measurements, gate))
+    if config.pair_cues and "vector" in config.features:
+        edges.append(4 * gate.of_pairs(similarity(predicted, scan.measurements)))
     return jnp.dstack(edges)
 
 

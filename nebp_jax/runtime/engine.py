@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import uuid
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from nebp_jax.bp.types import Leaf, Scan
 from nebp_jax.method.model import Model
 from nebp_jax.method.slots import holders
 from nebp_jax.method.step import Intermediates, advance
+from nebp_jax.method.vectors import Standard
 from nebp_jax.runtime import programs
 from nebp_jax.runtime.blocks import Block, Progress, run_block
 from nebp_jax.runtime.capacities import Capacity, lanes_per_call
@@ -23,6 +25,8 @@ from nebp_jax.runtime.compiler import compiler_options
 from nebp_jax.runtime.groups import side_by_side
 from nebp_jax.runtime.packings import Clock, Packings
 from nebp_jax.runtime.tables import Packed
+
+_THIS_RUN = uuid.uuid4()
 
 
 class Inputs(NamedTuple):
@@ -88,6 +92,8 @@ class Engine:
         nameless = dataclasses.replace(
             model, config=config, classes=blank, trained_on="", bp_parameters=None, sensor_names=()
         )
+        if model.standard is not None:  # Only the host reads it.
+            nameless = dataclasses.replace(nameless, standard=Standard(*np.zeros(4, np.float32)))
         self._nameless = jax.device_put(nameless)  # What is on a device already stays there.
         self._leaves, self._structure = jax.tree.flatten(self._nameless)
         self._signature = f"{self._structure} {[(a.shape, a.dtype) for a in self._leaves]}"
@@ -119,7 +125,14 @@ class Engine:
             model = jax.tree.unflatten(self._structure, leaves)
             return program(model, self._any_velocity, *arguments)
 
-        signature = program.__name__, self._signature, self._any_velocity, shape
+        signature: tuple[Hashable, ...] = (
+            program.__name__,
+            self._signature,
+            self._any_velocity,
+            shape,
+        )
+        if self.model.encoder is not None:  # Its code may differ from one run to the next.
+            signature += (type(self.model.encoder), id(type(self.model.encoder)), _THIS_RUN)
         return programs.run(flat, signature, self._leaves, *arguments)
 
     def warm_up(self, sizes: Iterable[Capacity]) -> None:

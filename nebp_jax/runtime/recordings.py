@@ -55,7 +55,7 @@ class Record(NamedTuple):
 def runs_in_blocks(model: Model) -> bool:
     """Blocks draw no particles, read no sensor between scans, and carry objects as one table."""
     is_slim = len(Packings(model).objects.zeros(0)) == 1
-    return model.config.belief == "gaussian" and not model.sensors and is_slim
+    return model.config.belief == "gaussian" and set(dict(model.sensors)) <= {"vector"} and is_slim
 
 
 class Lane:

@@ -13,6 +13,7 @@ from nebp_jax.files import InputError
 from nebp_jax.method.measurements import Selection, select
 from nebp_jax.method.model import Model
 from nebp_jax.method.scans import Schedule, schedule
+from nebp_jax.method.vectors import Seen, vectors_of
 from nebp_jax.runtime import lanes
 from nebp_jax.runtime.capacities import LARGEST_WHOLE, first_to_hold
 from nebp_jax.runtime.engine import Engine
@@ -25,7 +26,7 @@ from nebp_jax.sensors.source import MapSource, Sources, cell_size, with_camera
 from nebp_jax.tracking.confidence import marks_of
 from nebp_jax.tracking.looking import look_for
 from nebp_jax.tracking.recorded import Recorded, in_blocks
-from nebp_jax.tracking.smoothing import smooth
+from nebp_jax.tracking.smoothing import smooth, with_sizes_between
 from nebp_jax.tracking.trajectories import (
     Trajectories,
     as_boxes,
@@ -47,7 +48,7 @@ class Prepared(NamedTuple):
 def check_sources(model: Model, scenes: Sequence[Scene], sources: Sources) -> None:
     """Raises `InputError` unless `sources` has all that `model` needs for `scenes`."""
     sources = with_camera(sources)
-    for name, shape in model.sensors:
+    for name, shape in model.from_sources:
         if name not in sources:
             raise InputError(f"the model needs '{name}' features, which were not given")
         if sources[name].shape != shape:
@@ -78,7 +79,9 @@ def prepare(model: Model, scene: Scene, sources: Sources) -> Prepared:
     origins, boxes = scene_origins(scene)[scans.frame], scene.detections.replace(frame=scan_of_box)
     selection = select(model, boxes, origins, scene.ego is not None)
     sources = with_camera(sources)
-    sensors = {name: sources[name].read(scene, selection.rows) for name, _ in model.sensors}
+    sensors = {name: sources[name].read(scene, selection.rows) for name, _ in model.from_sources}
+    if model.standard is not None:
+        sensors["vector"] = vectors_of(model.standard, boxes, Seen())[0][selection.rows]
     measurements = selection.measurements._replace(sensors=sensors)
     return Prepared(scene, scans, origins, selection._replace(measurements=measurements))
 
@@ -232,7 +235,7 @@ def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool 
     matched = detections_of(paths, frame)[shown]
     boxes = as_detected(boxes, scene.detections, matched)
     boxes = boxes.replace(frame=frame[shown], detection=rows[matched])
-    return boxes.replace(confident=marks_of(model, boxes)) if offline else boxes
+    return with_sizes_between(boxes).replace(confident=marks_of(model, boxes)) if offline else boxes
 
 
 def track_prepared(

@@ -68,7 +68,7 @@ def _score_offset(model: Model, links: Links) -> float:
     levels = expected[known].mean(0)
     low, high = score_levels(take(links, known)) - levels
     best = links.logit[known].max() - levels[1]  # Scores may be too low for any track to start.
-    return float(np.nanmax([0, -high, -best - 1, min(low, high), -low - 1, high - 2]))
+    return float(np.nanmax([0, -high, -best - 1, np.minimum(low, high), -low - 1, high - 2]))
 
 
 def _breaks(links: Links) -> float:
@@ -119,10 +119,14 @@ def _sign(model: Model, links: Links, by_scene: Sequence[Links]) -> str:
 def diagnosis(model: Model, by_scene: Sequence[Links], remedy: str) -> str:
     """One notice, or nothing if all seems well. `remedy` says how the user adapts a model."""
     links = joined(by_scene[:: sum(len(own.track) for own in by_scene) // _MOST + 1])
-    if len(links.track) < _ENOUGH or not (sign := _sign(model, links, by_scene)):
+    if len(links.track) < _ENOUGH:
         return ""
-    if (interval := _interval(links)) > 0 and is_other_clock(model, interval):
+    sign, interval = _sign(model, links, by_scene), _interval(links)
+    # A model without a period knows no clock, so for it that is only a likely cause.
+    if interval > 0 and is_other_clock(model, interval) and (sign or model.parameters.period.any()):
         sign = f"scans are {interval:.3g} apart, so their time is likely not in seconds"
+    if not sign:
+        return ""
     if "adapted_to" in json.loads(model.trained_on):
         remedy = "Check the time stamps; adapt to data like this, or train with labels"
     return f"the model does not fit these detections: {sign}. {remedy}"

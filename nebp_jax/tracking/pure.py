@@ -1,6 +1,6 @@
 """One class with a fixed number of slots: stages and step, for one's own `jit` and `vmap`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from nebp_jax.bp.shapes import expect, expect_like
 from nebp_jax.bp.stages import Dynamics
 from nebp_jax.bp.trees import take
 from nebp_jax.bp.types import Leaf, Measurements, Objects, Scalar, Scan
-from nebp_jax.data.scene import Scene, has_covariances, label_indices
+from nebp_jax.data.scene import Boxes, Scene, has_covariances, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method import neural, slots
 from nebp_jax.method import step as stages
@@ -197,11 +197,17 @@ def pad_scene(
     scene: Scene,
     capacity: int | None = None,
     sources: Sources | None = None,
+    *,
+    features: Any = None,
 ) -> tuple[Frame | Scan, Float[np.ndarray, "frames 3"]]:
     """One class's frames for `scan`, after NMS, and the origin of each. Runs on the host.
 
     A scene that names its sensors gives one entry for each scan, which also says whose it is.
+    `features` has a row for each of `scene.detections`, in place of their own.
     """
+    if features is not None:
+        given = Boxes.of(scene.detections.center, features=features).features
+        scene = scene.replace(detections=scene.detections.replace(features=given))
     if model.in_images and isinstance(label, str) and label not in model.classes:
         own = scene.detections[scene.detections.has_label([label])]
         own = own.replace(label=np.full(len(own), model.classes[_number(model, label)], object))

@@ -12,6 +12,7 @@ from nebp_jax.data.scene import (
     checked,
     data_set_of,
     has_covariances,
+    has_features,
     label_indices,
     looks_like_degrees,
 )
@@ -89,6 +90,8 @@ def track_and_judge(
         logging.warning("the model takes all detections of one time as one sensor's; train it anew")
     if model.uses_cameras and not any(scene.images for scene in scenes):
         logging.warning("the model has camera features, but no image detections were given")
+    if model.standard is None and has_features(scenes):
+        logging.warning("features: no effect, since the model has none; adapt it, or train one")
     labels = {label for scene in scenes for label in set(scene.detections.label)}
     present = {str(label).casefold() for label in labels}
     trained = [name for name in model.classes if name.casefold() in present]

@@ -6,9 +6,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.motion import gliding, process_noise
+from nebp_jax.bp.motion import fadings, gliding, process_noise
 from nebp_jax.bp.parameters import Motion
 from nebp_jax.bp.trees import take
+from nebp_jax.data.scene import Boxes
 from nebp_jax.method.model import Model
 from nebp_jax.runtime.tables import concatenate, pad
 from nebp_jax.tracking.trajectories import Trajectories
@@ -49,7 +50,7 @@ def smooth(
     # A track that ends in misses has probably ended before them.
     seen = paths.scan <= _last(track, paths.scan, paths.estimates.measurement >= 0)[track]
     score = np.where(seen, track_mean(paths.estimates.score), paths.estimates.score)
-    size = _between_detections(paths, track) if model.in_images else track_mean(paths.box.size)
+    size = paths.box.size if model.in_images else track_mean(paths.box.size)
     box = paths.box._replace(size=size, heading=_face_one_way(paths, track, starts))
     label = paths.estimates.label[np.append(starts[1:], len(track)) - 1][track]
     smoothed = paths._replace(
@@ -64,11 +65,14 @@ def _last(track: ndarray, frame: ndarray, wanted: ndarray) -> Int[ndarray, " tra
     return last
 
 
-def _between_detections(paths: Trajectories, track: ndarray) -> Float[ndarray, "N 3"]:
-    """Sizes that change evenly while an object is missed. After its last detection they stay."""
-    rows = np.arange(len(track))
-    known = (paths.estimates.measurement >= 0) | np.append(np.diff(track) > 0, True)
-    return np.column_stack([np.interp(rows, rows[known], own[known]) for own in paths.box.size.T])
+def with_sizes_between(tracks: Boxes) -> Boxes:
+    """In images, a missed box's size lies between those of its track's detections around it."""
+    order = np.lexsort((tracks.frame, tracks.identity))
+    rows, is_end = np.arange(len(order)), np.diff(tracks.identity[order], prepend=-1, append=-1) != 0
+    known, size = (tracks.detection[order] >= 0) | is_end[:-1] | is_end[1:], tracks.size.copy()
+    for axis in range(2 * tracks.in_image.any()):
+        size[order, axis] = np.interp(rows, rows[known], size[order, axis][known])
+    return tracks.replace(size=size)
 
 
 def _face_one_way(paths: Trajectories, track: ndarray, starts: ndarray) -> Float[ndarray, "N 2"]:
@@ -82,12 +86,12 @@ def _face_one_way(paths: Trajectories, track: ndarray, starts: ndarray) -> Float
 @jax.jit
 @jax.vmap
 def _transition(motion: Motion, dt: Array, *kinematics: Array) -> tuple[Array, Array]:
-    return gliding(motion.fading, dt), process_noise(motion, dt, *kinematics)
+    return jax.vmap(gliding, (0, None))(fadings(motion), dt), process_noise(motion, dt, *kinematics)
 
 
 def _transitions(
     motion: Motion, dt: ndarray, *kinematics: ndarray
-) -> tuple[Float[ndarray, "N 4 4"], Float[ndarray, "N regimes 4 4"]]:
+) -> tuple[Float[ndarray, "N regimes 4 4"], Float[ndarray, "N regimes 4 4"]]:
     """F and Q, in blocks of one size, so that one shape is compiled."""
     rows = np.append(np.arange(len(dt)), np.full(_BLOCK - len(dt) % _BLOCK, -1)).reshape(-1, _BLOCK)
     blocks = [_transition(*pad((motion, dt, *kinematics), block)) for block in rows]
@@ -106,7 +110,12 @@ def _smooth_states(
     box = take(paths.box, rows)
     transition, noise = _transitions(motion, dt, filtered[rows, 2:], box.heading, box.scale)
     regimes = paths.regimes[rows + 1]  # What the object did is known only afterwards.
-    noise = np.einsum("nr,nrij->nij", regimes, noise[:, : regimes.shape[1]])
+    transition, noise = (
+        np.einsum(
+            "nr,nrij->nij", regimes / regimes.sum(1, float)[:, None], each[:, : regimes.shape[1]]
+        )
+        for each in (transition, noise)
+    )
     cross = transition @ covariance[rows]
     predicted = cross @ transition.swapaxes(1, 2) + noise
     gain = np.linalg.solve(predicted, cross).swapaxes(1, 2)

@@ -1,6 +1,8 @@
 """Live tracking, one frame at a time."""
 
+import contextlib
 import dataclasses
+import datetime
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -9,23 +11,29 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.data.coordinates import inverse, is_sensor_frame, matrix, moved
+from nebp_jax.data.dates import microseconds_of
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes, checked, microseconds
+from nebp_jax.data.sheet import is_missing
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method import model_file
 from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.method.scans import SensorLog, first_interval, sensor_keys
+from nebp_jax.method.vectors import Seen, vectors_of
 from nebp_jax.runtime.packings import Clock
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.camera import sightings
 from nebp_jax.tracking import tracker_file
 from nebp_jax.tracking.live import Arrival, Live
 from nebp_jax.tracking.looking import look_for
+from nebp_jax.tracking.monitor import Monitor, Update
 from nebp_jax.tracking.reporter import Reporter, Tracks, in_sensor_frame
 from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, report_degrees, unseen_classes
 from nebp_jax.tracking.trajectories import Trajectories, detections_of
+
+Stamp = float | datetime.datetime | np.datetime64
 
 _NO_SCAN = "", 0, 0.0
 """The name, number and `Scan.since` of a step in which time only passes."""
@@ -44,6 +52,7 @@ class _Progress:
     """As `SensorLog.last`."""
     yaw: float = 0.0
     """The sensor's heading, if detections come in its frame."""
+    vectors: Seen = Seen()
 
     @property
     def origins(self) -> Float[ndarray, "1 3"]:
@@ -74,8 +83,15 @@ class Tracker:
         self._may_choose, self._fallback, self._progress = model is None, fallback, _Progress(seed)
         self._take(model or model_file.load_model())
 
+    def reset(self) -> None:
+        """Forgets all objects and the time, as if it were new. What is compiled stays so."""
+        self._reporter = Reporter(self._reporter.report, self._reporter.renumber)
+        self._progress = _Progress(self._progress.seed)
+        self._take(self._model)
+
     def _take(self, model: Model) -> None:
         self._model, self._live = model, [Live.of(model)]
+        self._monitor = Monitor()
         if self._fallback:
             self._live.append(Live.of_unseen(model, self._fallback))
 
@@ -87,7 +103,7 @@ class Tracker:
     def update(
         self,
         detections: Boxes | Float[Any, "N 2"] | Float[Any, "N 3"] | Float[Any, "N 4"],
-        timestamp: float,
+        timestamp: Stamp,
         *,
         ego: Float[Any, "2"] | Float[Any, "3"] | None = None,
         sensor_data: Mapping[str, ndarray] | None = None,
@@ -95,10 +111,11 @@ class Tracker:
         ego_yaw: float | None = None,
         **columns: Any,
     ) -> Tracks:
-        """Takes one frame, at `timestamp` seconds, and returns the current tracks.
+        """Takes one frame, at `timestamp` seconds or a date, and returns the current tracks.
 
         `detections` are `Boxes`; or centres, or the corners of boxes in an image, with more
-        `columns` of `Boxes` such as score, label, size, yaw, velocity, covariance and sensor.
+        `columns` of `Boxes` such as score, label, size, yaw, velocity, covariance, features
+        and sensor.
         Each sensor may come once at each time; name it even if it found nothing.
         `ego` is where the sensor's vehicle is: give it always or never.
         The sensor's coordinates need that, and its heading `ego_yaw` in radians.
@@ -106,8 +123,9 @@ class Tracker:
         `images` are what the cameras saw at this time, for a model with camera features.
         """
         boxes = detections if isinstance(detections, Boxes) else Boxes.of(detections, **columns)
-        if isinstance(detections, Boxes) and "sensor" in columns:
-            boxes = boxes.replace(sensor=Boxes.of(boxes.center, sensor=columns["sensor"]).sensor)
+        if isinstance(detections, Boxes) and columns:
+            further = Boxes.of(boxes.center, **columns)
+            boxes = boxes.replace(**{name: getattr(further, name) for name in columns})
         boxes = checked(boxes.replace(frame=np.zeros(len(boxes), np.int64)), "detections")
         if self._may_choose and not self._progress.detections and boxes.in_image.any():
             self._take(model_file.load_model(video=True))
@@ -134,6 +152,10 @@ class Tracker:
             live = self._looked_for(live, before, now, images, boxes)
             rows = np.flatnonzero(keys == scan[0])
             own = {name: values[rows] for name, values in data.items()}
+            if self._model.standard is not None:
+                own["vector"], now.vectors = vectors_of(
+                    self._model.standard, boxes[rows], now.vectors
+                )
             numbers = self._progress.detections + rows
             live, paths = _advance(live, before, now, scan, boxes[rows], numbers, own)
             by_scan.append([own._replace(scan=own.scan + number) for own in paths])
@@ -142,9 +164,13 @@ class Tracker:
         paths = [_at_the_end(own, self._progress.detections) for own in found]
         self._progress, self._live = now, live
         self._reporter.count(paths)
+        update = Update(
+            now.timestamp, now.origin if now.has_ego else None, scanning, boxes, by_scan
+        )
+        self._monitor.note([own.model for own in live], update)
         return self._tracks(models, paths, boxes)
 
-    def tracks_at(self, timestamp: float) -> Tracks:
+    def tracks_at(self, timestamp: Stamp) -> Tracks:
         """The tracks as predicted for a time at or after the last update. It changes nothing.
 
         The sensor's coordinates are those of that update.
@@ -223,25 +249,27 @@ class Tracker:
             raise InputError(
                 "images: the model has no camera features; use load_model(cameras=True)"
             )
-        for name, shape in self._model.sensors:
+        for name, shape in self._model.from_sources:
             if np.shape(given.get(name, ())) != (count, *shape):
                 raise InputError(
                     f"sensor_data: the model needs '{name}' of shape {(count, *shape)}"
                 )
-        return {name: np.asarray(given[name], np.float16) for name, _ in self._model.sensors}
+        return {name: np.asarray(given[name], np.float16) for name, _ in self._model.from_sources}
 
-    def _checked_time(self, timestamp: float, scanning: Collection[str]) -> int:
+    def _checked_time(self, timestamp: Stamp, scanning: Collection[str]) -> int:
         before = self._progress
-        if np.ndim(timestamp) or not abs(timestamp) < 1e11:
-            raise InputError(f"timestamp: expected a number of seconds, got {timestamp}")
-        now = int(microseconds(timestamp))
-        again = any(before.last_scans.get(key) == now for key in scanning)
-        if before.frames and (now < before.timestamp or again):
+        now = _microseconds(timestamp)
+        if before.frames and any(before.last_scans.get(key) == now for key in scanning):
             raise InputError(f"timestamp: {timestamp} is not after {before.timestamp / 1e6}")
+        if before.frames and now < before.timestamp:
+            raise InputError(
+                f"timestamp: {timestamp} is not after {before.timestamp / 1e6}, but "
+                f"{(before.timestamp - now) / 1e6:g} s earlier; if that was wrong, call reset()"
+            )
         return now
 
     def _next_progress(
-        self, boxes: Boxes, timestamp: float, ego: Any, scanning: Collection[str]
+        self, boxes: Boxes, timestamp: Stamp, ego: Any, scanning: Collection[str]
     ) -> _Progress:
         before, origin = self._progress, self._progress.origin
         now = self._checked_time(timestamp, scanning)
@@ -263,6 +291,7 @@ class Tracker:
             ego is not None,
             before.scans,
             dict(before.last_scans),
+            vectors=before.vectors,
         )
 
     def save(self, path: PathLike) -> None:
@@ -274,20 +303,21 @@ class Tracker:
             "model": model,
             "fallback": self._fallback and vars(self._fallback),
             "unseen": [name for own in unseen for name in own.model.classes],
-            "progress": vars(self._progress),
+            "progress": vars(self._progress)
+            | {"vectors": [np.asarray(v).tolist() for v in self._progress.vectors]},
             "reporter": vars(self._reporter),
             "coordinates": "sensor" if self._in_sensor_frame else "fixed",
         }
         write_archive(path, "tracker", tracker_file.VERSION, header, arrays)
 
     @classmethod
-    def restore(cls, path: PathLike) -> "Tracker":
-        """A tracker that goes on just as the saved one would have."""
+    def restore(cls, path: PathLike, *, encoder: Any = None) -> "Tracker":
+        """One that goes on just as the saved one would have. `encoder` is as for `load_model`."""
         header, arrays = read_archive(path, "tracker", tracker_file.VERSION)
         try:
             fallback = header["fallback"] and PlainConfig(**header["fallback"])
             tracker = cls(
-                model_file.unpack(path, header["version"], header["model"], arrays),
+                model_file.unpack(path, header["version"], header["model"], arrays, None, encoder),
                 fallback=fallback,
                 coordinates=header.get("coordinates", "fixed"),
             )
@@ -297,12 +327,25 @@ class Tracker:
             tracker._live = [dataclasses.replace(seen, table=table)]
             tracker._live += [own.with_classes(names).with_objects(others) for own in unseen]
             tracker._progress = progress = _Progress(**header["progress"])
+            progress.vectors = Seen(np.array(progress.vectors[0]), *progress.vectors[1:])
+            tracker._monitor = Monitor(None)
             tracker._reporter = Reporter.from_json(header.get("reporter", vars(Reporter())))
             if header["version"] == 1 and progress.frames:
                 progress.scans, progress.last_scans = progress.frames, {"": progress.timestamp}
         except (KeyError, TypeError) as error:
             raise InputError(f"{path}: the tracker in it is incomplete ({error})") from None
         return tracker
+
+
+def _microseconds(stamp: Any) -> int:
+    if isinstance(stamp, np.datetime64):
+        stamp = stamp.astype("datetime64[us]").item()
+    if isinstance(stamp, datetime.datetime) and not is_missing(stamp):
+        return microseconds_of(stamp)
+    with contextlib.suppress(TypeError):
+        if not np.ndim(stamp) and abs(stamp) < 1e11:
+            return int(microseconds(stamp))
+    raise InputError(f"timestamp: expected a number of seconds or a date, got {stamp}")
 
 
 def _advance(

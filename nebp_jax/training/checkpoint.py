@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import optax
@@ -34,13 +35,13 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     write_archive(path, "checkpoint", VERSION, {"model": model, **header}, arrays)
 
 
-def load_checkpoint(path: Path) -> Checkpoint:
+def load_checkpoint(path: Path, encoder: Any = None) -> Checkpoint:
     header, arrays = read_archive(path, "checkpoint", VERSION)
     try:
         adam = optax.ScaleByAdamState(*(arrays[f"optimizer/{n}"] for n in ("count", "mu", "nu")))
         return Checkpoint(
             model_file.unpack(
-                path, header["version"], header["model"], arrays, header.get("places")
+                path, header["version"], header["model"], arrays, header.get("places"), encoder
             ),
             OptimizerState(arrays["optimizer/weights"], adam),
             arrays["best_weights"],

@@ -78,14 +78,8 @@ def _spread(
 
 
 def _growth(errors: Float[ndarray, "N 2"], drivers: Float[ndarray, " N"]) -> float:
-    """The most likely g for normal errors whose deviation is proportional to 1 + g * driver."""
-    squares = (errors**2).sum(1) + 1e-6
-    known = np.isfinite(squares + drivers)
-    if known.sum() < 10 * _IMAGINED:
-        return 0.0
-    grid = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 4])
-    scale = (1 + grid[:, None] * drivers[known]) ** 2
-    return float(grid[np.argmin(np.log((squares[known] / scale).mean(1)) + np.log(scale).mean(1))])
+    choices = 0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 4
+    return spreads.likeliest_growth((errors**2).sum(1) + 1e-6, drivers, choices)
 
 
 def _noise(evidence: Evidence, config: FittingConfig, mixed: bool) -> dict[str, Any]:

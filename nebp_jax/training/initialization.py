@@ -14,7 +14,6 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
-from nebp_jax.nn.gnn import Gnn
 from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.memory import Scorer, summarize
 from nebp_jax.sensors.source import Sources, cell_size, with_camera
@@ -24,12 +23,15 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
     network, sources = model.config.network, with_camera(sources)
     if "camera" in network.features and not any(scene.images for scene in scenes):
         raise InputError("features: 'camera' needs a 2-D detector's boxes; give --image_detections")
-    if lacking := set(network.features) - {"box", *sources}:
+    if lacking := set(network.features) - {"box", "vector", *sources}:
         raise InputError(f"features: no source of '{min(lacking)}' features was given")
     model = dataclasses.replace(
         model,
         weights={},
-        sensors=tuple((name, sources[name].shape) for name in network.features if name != "box"),
+        sensors=(
+            *((n, sources[n].shape) for n in network.features if n in sources),
+            *model.sensors,
+        ),
         cell_size=cell_size(sources) if "bev" in network.features else (),
         knows_velocity=any(np.isfinite(scene.detections.velocity).any() for scene in scenes),
     )
@@ -39,7 +41,7 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
         neutral = Weights(jnp.ones(1), jnp.ones((1, 1)), jnp.ones(1))
         classes, messages = model.told_classes, associate(neutral)
         graph = build_graph(network, classes, False, objects, objects, scan, neutral, messages)
-        weights = {"gnn": Gnn(network).init(key, graph)["params"]}
+        weights = {"gnn": model.gnn.init(key, graph)["params"]}
         if network.memory:
             summary = summarize(network, classes, objects, objects.existence, scan)
             weights["scorer"] = Scorer().init(jax.random.fold_in(key, 1), summary)["params"]

@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import jax
 from tqdm.auto import tqdm
@@ -16,11 +17,11 @@ from nebp_jax.training.checkpoint import Checkpoint, load_checkpoint, save_check
 _CHECKPOINT = "checkpoint.npz"
 
 
-def resume(folder: Path | None, trained_on: str) -> Checkpoint | None:
+def resume(folder: Path | None, trained_on: str, encoder: Any = None) -> Checkpoint | None:
     """The folder's checkpoint, if it has one. It must be of the same data and settings."""
     if folder is None or not (folder / _CHECKPOINT).exists():
         return None
-    checkpoint = load_checkpoint(folder / _CHECKPOINT)
+    checkpoint = load_checkpoint(folder / _CHECKPOINT, encoder)
     theirs, ours = json.loads(checkpoint.model.trained_on), json.loads(trained_on)
     if changed := [name for name in theirs if theirs[name] != ours.get(name)]:
         raise InputError(

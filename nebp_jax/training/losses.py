@@ -8,7 +8,6 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nebp_jax.bp.types import Leaf
-from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Gnn, Graph
 from nebp_jax.nn.layers import forward
 
@@ -29,11 +28,11 @@ def _cross_entropy(logits: Array, targets: Array, weights: Array, count: Array) 
 
 
 def losses(
-    config: NetworkConfig, false_alarm_weight: float, weights: dict[str, Any], example: Example
+    gnn: Gnn, false_alarm_weight: float, weights: dict[str, Any], example: Example
 ) -> Float[Array, "2"]:
     """The mean cross entropies of omega*, where false alarms weigh less, and of mu*."""
     graph = example.graph
-    logits = forward(Gnn(config), weights, graph)
+    logits = forward(gnn, weights, graph)
     measured = graph.measurements.valid
     balance = measured * jnp.where(example.true_detection, 1, false_alarm_weight)
     rejection = _cross_entropy(
@@ -41,6 +40,6 @@ def losses(
     )
     pairs = graph.reach > 0
     # Odds have to be right for each measurement, among however many objects.
-    count = measured.sum() if config.matching == "odds" else pairs.sum()
+    count = measured.sum() if gnn.config.matching == "odds" else pairs.sum()
     association = _cross_entropy(logits.same_object, example.same_object, pairs, count)
     return jnp.stack([rejection, association])

@@ -105,9 +105,7 @@ def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> U
     unravel = _ravel(model)[1]
 
     def batch_loss(weights: Any, batch: Example) -> tuple[Array, Array]:
-        each = jax.vmap(
-            lambda e: losses(model.config.network, config.false_alarm_weight, weights, e)
-        )
+        each = jax.vmap(lambda e: losses(model.gnn, config.false_alarm_weight, weights, e))
         parts = each(batch).sum(0) / config.batch_size
         return parts.sum(), parts
 

@@ -7,13 +7,15 @@ import logging
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 from nebp_jax import settings
-from nebp_jax.data.scene import Scene, in_images
+from nebp_jax.data.scene import Scene, has_features, in_images
 from nebp_jax.files import InputError, PathLike, prepare_folder
+from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import save_model
 from nebp_jax.method.plain import REPORT_WEAK
@@ -29,6 +31,7 @@ from nebp_jax.training.checkpoint import Checkpoint
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model
 from nebp_jax.training.initialization import with_networks
+from nebp_jax.training.likeness import by_truth, report_if_useless, with_likeness
 from nebp_jax.training.scoring import fit_scores
 
 
@@ -78,6 +81,7 @@ class _Job:
     sources: Sources
     protocol: Protocol
     folder: Path | None
+    encoder: Any
 
     def subset(self, model: Model, scenes: Sequence[Scene], frames: int = 0) -> list[Prepared]:
         frames = frames or self.config.search.search_frames
@@ -109,6 +113,15 @@ class _Job:
         )
         return found.with_belief(model.config.belief)
 
+    def calibrate(self, model: Model, subset: Sequence[Prepared]) -> Model:
+        """All classes together, and then alone those that have tracks enough to tell."""
+        judge, names = self.judge(subset, subset), ("bias", "temperature")
+        gains = np.array([search.least_own_gain(subset, name) for name in model.classes])
+        found = model.with_belief("gaussian")
+        for gain in (search.least_gain(subset, model.classes), gains):
+            found = search.search(found, judge, names, gain)
+        return found.with_belief(model.config.belief)
+
 
 def _fit(job: _Job, trained_on: str) -> Model:
     """Plain BP, fitted and searched; and for NEBP, untrained networks."""
@@ -123,10 +136,14 @@ def _fit(job: _Job, trained_on: str) -> Model:
         model = job.tune(
             model,
             job.subset(model, job.training),
-            *search.SHARED,
             *search.IN_IMAGES * model.in_images,
+            *search.SHARED,
         )
     if config.method == "nebp":
+        if "vector" in config.tracker.network.features:
+            distance = config.fitting.match_distance
+            model = with_likeness(model, [by_truth(scene, distance) for scene in job.training])
+            model = dataclasses.replace(model, encoder=job.encoder)
         model = with_networks(model, job.training, job.sources, config.seed)
     return dataclasses.replace(model, trained_on=trained_on)
 
@@ -163,9 +180,11 @@ def _search_again(job: _Job, model: Model, subset: Sequence[Prepared]) -> Model:
     """
     config, rejects = job.config.search, model.config.network.rejection
     if config.tune:
-        model = job.tune(model, subset, *["bias"] * rejects, "birth_density")
+        names = *["mu_weight"] * model.in_images, *["bias"] * rejects, "birth_density"
+        model = model.with_parameters(mu_weight=0) if model.in_images else model
+        model = job.tune(model, subset, *names)
     if config.calibrate and rejects:
-        model = job.tune_each(model.with_parameters(bias=-np.inf), subset, "bias", "temperature")
+        model = job.calibrate(model.with_parameters(bias=-np.inf), subset)
     if frames := config.class_search_frames:
         more = job.subset(model, job.training, frames)
         model = job.tune_each(model, more, "clutter_density", "birth_density")
@@ -179,25 +198,34 @@ def train(
     sources: Sources | None = None,
     protocol: Protocol | None = None,
     output_dir: PathLike | None = None,
+    encoder: Any = None,
 ) -> Model:
     """Trains a tracker on scenes with detections and truth, for the classes of `protocol`.
 
     With `output_dir`, the model and logs are written there, and a killed run resumes from there.
+    `encoder` is a Flax module for the source `vector`, from [N, length] to [N, any].
     """
     config = config or TrainingConfig()
     if not any(scene.detections for scene in scenes):
         raise InputError("scenes: there are no detections to train on")
     if config.optimizer.unrolled_epochs and in_images(scenes):
         raise InputError("unrolled_epochs: training through BP is not for boxes in images")
+    if "vector" not in config.tracker.network.features and encoder is not None:
+        raise InputError("encoder: it is for features=('box', 'vector')")
+    if "vector" not in config.tracker.network.features and has_features(scenes):
+        logging.warning("the detections' features have no effect without --features=box,vector")
     protocol = protocol or protocol_of(scenes, config.fitting.match_distance)
     folder = None if output_dir is None else prepare_folder(output_dir)
     training, validation = hold_out(scenes, config.validation_share)
     training = [with_absent_cameras(_as_far_as_labelled(scene, protocol)) for scene in training]
-    job = _Job(training, validation, config, sources or {}, protocol, folder)
+    job = _Job(training, validation, config, sources or {}, protocol, folder, encoder)
     trained_on = describe(scenes, config)
-    run = journal.resume(folder, trained_on)
+    run = journal.resume(folder, trained_on, encoder)
     fitted = run.model if run else _fit(job, trained_on)
     check_sources(fitted, scenes, job.sources)
+    for scene in scenes:
+        check_kind(fitted, scene.detections, f"scene {scene.name}")
+    report_if_useless(fitted)
     report_outside(fitted, scenes)
 
     plain = job.scored(fitted.plain(), job.subset(fitted.plain(), job.training))

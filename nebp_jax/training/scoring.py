@@ -127,6 +127,7 @@ def fit_scores(
     if model.weights and summary is not None and len(summary):
         scene = np.repeat(np.arange(len(scenes)), [len(own.track) for own in by_scene])
         track = np.unique(identity * len(scenes) + scene, return_inverse=True)[1]
+        track = np.arange(len(track)) if model.in_images else track  # HOTA judges each box alone.
         # Halfway between counting every box alike and, as AMOTA does, every class.
         balance = (1 + np.bincount(label, right)[label]) ** -0.5
         scorer = jax.device_get(_descend(summary, right, track, balance))

@@ -28,6 +28,7 @@ _LADDERS: dict[str, Any] = {
     "unclaimed_above": (0.5, 0.8, 0.95, 0.99),
     "seen_above": np.outer([1e-8, 1e-4, 0.05], np.ones(SCORE_BINS)),
     "score_weights": ((0, 0.3), (0, 1), (0, 3)),
+    "mu_weight": (0, 0.5, 1),
     "bias": logit([0, 0.01, 0.02, 0.05, 0.1, 0.2]),
     "temperature": TEMPERATURES,
 }
@@ -44,7 +45,7 @@ _FACTORS = {
 }
 """What one step multiplies a parameter by. For `detection` it is the odds of p_d."""
 STATISTICS = tuple(_FACTORS)[:6]
-IN_IMAGES = ("position_noise", "size_noise", "size_spread")
+IN_IMAGES = ("size_noise", "size_spread", "position_noise")
 SHARED = ("birth_density", "process_noise", "unclaimed_above", "seen_above", "score_weights")
 """What `--tune` searches for BP; for boxes in images, with those above."""
 _WINDOW = 5e6
@@ -76,8 +77,12 @@ def _hota_in_windows(
 
     tracks = [cut(scene, own[own.confident]) for scene, own in zip(scenes, tracks, strict=True)]
     scenes = [scene.replace(truth=scene.truth and cut(scene, scene.truth)) for scene in scenes]
-    table = hota.by_class(scenes, tracks, classes, whole=False)
-    return np.array([table[name]["HOTA"] / 100 for name in classes])
+    figures = []
+    for root in {scene.data_set.root for scene in scenes}:  # Each data set counts alike.
+        own = [n for n, scene in enumerate(scenes) if scene.data_set.root == root]
+        table = hota.by_class([scenes[n] for n in own], [tracks[n] for n in own], classes, False)
+        figures.append([table[name]["HOTA"] / 100 for name in classes])
+    return np.mean(figures, 0)
 
 
 def make_judge(
@@ -117,11 +122,19 @@ def prepare_subset(
     return [prepare(model, scenes[n * len(scenes) // count], sources) for n in range(count)]
 
 
+def _true_tracks(subset: Sequence[Prepared], classes: Sequence[str]) -> int:
+    truths = [own.scene.truth for own in subset if own.scene.truth]
+    return max(sum(len(set(truth.identity[truth.has_label(classes)])) for truth in truths), 1)
+
+
 def least_gain(subset: Sequence[Prepared], classes: Sequence[str]) -> float:
     """Of AMOTA, that is not taken for noise. Among few true tracks, a single one moves it much."""
-    truths = [own.scene.truth for own in subset if own.scene.truth]
-    tracks = sum(len(set(truth.identity[truth.has_label(classes)])) for truth in truths)
-    return max(_WORTHWHILE, 0.15 / max(tracks, 1))
+    return max(_WORTHWHILE, 0.15 / _true_tracks(subset, classes))
+
+
+def least_own_gain(subset: Sequence[Prepared], name: str) -> float:
+    """For a class to leave the others, where networks have learned its tracks: a standard error."""
+    return max(_WORTHWHILE, 0.15 / _true_tracks(subset, [name]) ** 0.5)
 
 
 def stepped(model: Model, name: str, steps: Int[ndarray, " classes"]) -> Model:

@@ -7,13 +7,13 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.data.scene import Boxes
-from nebp_jax.method import counts
+from nebp_jax.method import counts, spreads
 from nebp_jax.training.evidence import Evidence
 
 _SPAN = 0.3
 """Seconds. Over less, labels show their own jitter or interpolation rather than the motion."""
 _LEAST = 0.004
-_WEAK_NOISES = np.array([0, 1, 2, 4, 8, 16])
+_CALM, _LIVELY = 0.25, 1.25
 
 
 def _coordinates(boxes: Boxes) -> Float[ndarray, "N 4"]:
@@ -35,14 +35,10 @@ def _noise(evidence: Evidence) -> dict[str, Any]:
     measured = measurements[match[match >= 0]]
     errors = _difference(truth[match >= 0], measured)
     errors = errors - np.median(errors, 0) if len(errors) else errors  # A bias does no harm.
-    blurs = 1 + _WEAK_NOISES[:, None] * (1 - measured.score)
-    spreads = np.array([_spread(errors / blur[:, None], 0.02) for blur in blurs])
-    best = (len(errors) * np.log(spreads).mean(1) + np.log(blurs).sum(1)).argmin()
-    return {
-        "weak_noise": _WEAK_NOISES[best],
-        "position_noise": spreads[best, :2],
-        "size_noise": spreads[best, 2:],
-    }
+    squares, weakness = ((errors / _spread(errors, 0.02)) ** 2).sum(1), 1 - measured.score
+    weak = spreads.likeliest_growth(squares, weakness, spreads.WEAK_NOISES)
+    noise = _spread(errors / (1 + weak * weakness[:, None]), 0.02)
+    return {"weak_noise": weak, "position_noise": noise[:2], "size_noise": noise[2:]}
 
 
 def _motion(evidence: Evidence) -> dict[str, Any]:
@@ -66,11 +62,26 @@ def _motion(evidence: Evidence) -> dict[str, Any]:
     }
 
 
+def _regimes(motion: dict[str, Any]) -> dict[str, Any]:
+    """Calm objects, such as walkers, and lively ones, on either side of the fitted `motion`.
+
+    Both are common, and an object seldom changes from one to the other.
+    """
+    return {
+        "process_noise": _CALM * motion["process_noise"],
+        "fading": _CALM**2 * motion["fading"],
+        "agile_noise": _LIVELY * motion["process_noise"],
+        "fast_velocity": _LIVELY**2 * motion["birth_velocity"],
+        "manoeuvre_rates": (0.05, 0.1),
+        "rare_shares": (0.3, 0.02),
+    }
+
+
 def fit(evidence: Evidence, mixed: bool, wide: bool) -> dict[str, Any]:
     """Unless it is `wide`, only the position counts, and its residuals are normal."""
     fitted = _noise(evidence) | _motion(evidence)
     if mixed:
-        fitted |= counts.rare_regimes(fitted["birth_velocity"].max(), fitted["process_noise"])
+        fitted |= _regimes(fitted)
     if not wide:
         return fitted | {"weak_noise": 0, "fading": 0, "size_drift": (0, 0), "size_noise": (0, 0)}
     sizes = _coordinates(evidence.measurements)[:, 2:]

@@ -2,6 +2,7 @@ import jax
 import pytest
 
 from nebp_jax.cli.hosts import join_hosts
+from nebp_jax.files import InputError
 
 
 @pytest.mark.parametrize(
@@ -24,3 +25,12 @@ def test_a_process_that_has_its_host_keeps_all_devices(monkeypatch, environment,
         assert jax.config.values[name] == visible
     finally:
         jax.config.update(name, "all")
+
+
+def test_auto_outside_a_cluster_gets_one_message(monkeypatch):
+    def initialize():
+        raise ValueError("coordinator_address should be defined.")
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    with pytest.raises(InputError, match="'auto' found no TPU pod"):
+        join_hosts("auto", 1, 0)

@@ -45,3 +45,12 @@ def test_a_recording_of_a_csv_file_has_existence_and_keeps_large_coordinates_sha
     row = read_back(tmp_path / "s.rrd")["/tracks/t.csv/boxes"][0]
     assert row["Boxes3D:labels"] == ["7 object, score 0.80, existence 0.90"]
     np.testing.assert_allclose(row["Boxes3D:centers"], [[1.01, 2.01, 0]], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_first_frame_without_a_track_gives_no_warning(tmp_path, capfd):
+    pytest.importorskip("rerun.chunk")
+    (tmp_path / "t.csv").write_text("time,id,x,y,score\n0,,,,\n1,7,1,2,0.8\n")
+    call("render", results=tmp_path / "t.csv", output=tmp_path / "s.rrd")
+    assert "WARN" not in capfd.readouterr().err
+    assert read_back(tmp_path / "s.rrd")["/tracks/t.csv/boxes"][1]["identity"] == [7]

@@ -5,6 +5,7 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.data.csv_boxes import read_csv, write_csv
+from nebp_jax.data.csv_text import as_given
 
 CLEAN = """\
 time,x,y,class,score
@@ -187,3 +188,47 @@ def test_written_text_stays_text_and_reads_back(read, tmp_path, text):
     )
     (back,), ((boxes,),) = read_csv(tracks=[tmp_path / "out.csv"])
     assert back.name == boxes.label[0] == text
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%H:%M:%S %d/%m/%Y",
+        "%a., %d.%m.%Y %H:%M:%S",
+        "%Y-%m-%d %H.%M.%S",
+        "%Y-%m-%d_%H-%M-%S",
+        "%Y%m%dT%H%M%SZ",
+        "%A, %B %d, %Y at %I:%M:%S %p",
+        "%a %b %d %H:%M:%S UTC %Y",
+        "%d/%b/%Y:%H:%M:%S +0000",
+        "%m/%d/%y %H:%M:%S.%f",
+    ],
+)
+def test_dates_that_strftime_wrote_are_read_back(read, form):
+    times = np.datetime64("2024-03-12T23:59:59") + np.array([0, 1, 45_015, 90_000])
+    (scene,) = read("time;x;y\n" + "".join(f"{time.item():{form}};1;2\n" for time in times))
+    np.testing.assert_array_equal(scene.timestamps, times.astype("datetime64[us]").astype(np.int64))
+
+
+@pytest.mark.parametrize(
+    "time", ["09.15", "10:15 CET+01:00", "10:15 GMT +1", "04:15-05", "14:45+0530"]
+)
+def test_zones_and_short_times(read, time):
+    (scene,) = read(f"time;x;y\n2024-03-14 {time};1;2\n")
+    assert scene.timestamps.astype("datetime64[us]") == np.datetime64("2024-03-14T09:15")
+
+
+@pytest.mark.parametrize(
+    "cell", ["09:15:10 01/02/2024", "Mon., 01.04.2024 09:15", "2024-03-14 9:15 EST+5", "2024-02-30"]
+)
+def test_a_date_without_one_reading_is_refused(read, cell):
+    with pytest.raises(nebp.InputError, match="line 2: time"):
+        read(f"time;x;y\n{cell};1;2\n")
+
+
+def test_only_real_numbers_are_passed_on_without_an_apostrophe():
+    numbers, others = (
+        ["-1", "+2.5", "-.5e-3", "-3,5", "-7%"],
+        ["+1-555-0100", "-1+1", "-E2", "-", "-1e"],
+    )
+    assert list(map(as_given, numbers + others)) == numbers + [f"'{cell}" for cell in others]

@@ -1,6 +1,8 @@
 """The user's rows and columns, from tables and files to tracks and back."""
 
 import csv
+import datetime
+import zoneinfo
 
 import numpy as np
 import pytest
@@ -88,3 +90,27 @@ def test_classes_may_be_numbers(table):
 def test_a_bad_table_gets_one_message(table, message):
     with pytest.raises(nebp.InputError, match=f"detections: {message}"):
         nebp.from_table(table)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "lazy", "pyarrow"])
+def test_types_gaps_and_zones_survive_the_real_libraries(library, tmp_path):
+    pa, pl, pd = map(pytest.importorskip, ("pyarrow", "polars", "pandas"))
+    start = datetime.datetime(2024, 3, 1, 12, tzinfo=zoneinfo.ZoneInfo("Europe/Oslo"))
+    big, times = 2**53, [start + datetime.timedelta(seconds=n) for n in range(3)]
+    columns = {"scene": [big, big + 1, None], "time": times, "x": [0.0] * 3, "y": [0.0] * 3}
+    columns |= {"serial": [big + 1, None, 3], "lit": [True, None, False], "note": [None, "a", "b"]}
+    table = pa.table(columns)
+    given = {
+        "pandas": table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get),
+        "polars": pl.from_arrow(table),
+        "lazy": pl.from_arrow(table).lazy(),
+        "pyarrow": table,
+    }
+    scenes = nebp.from_table(given[library])
+    assert [scene.name for scene in scenes] == [str(big), str(big + 1), "scene"]
+    found = nebp.to_table(scenes, [scene.detections for scene in scenes])
+    pl.DataFrame(found).write_parquet(tmp_path / "polars.parquet")
+    for back in (pa.table(found), pl.DataFrame(found).to_arrow(), pa.table(pd.DataFrame(found))):
+        assert back["time"].type.tz == "Europe/Oslo"
+        for name in ("time", "serial", "lit", "note"):
+            assert back[name].to_pylist() == columns[name]

@@ -1,3 +1,5 @@
+import datetime
+
 import jax
 import numpy as np
 import pytest
@@ -104,3 +106,27 @@ def test_a_bad_frame_is_refused_and_leaves_the_tracker_usable(arguments, message
     with pytest.raises(nebp.InputError, match=message):
         tracker.update(**{"detections": [[1, 0]], "timestamp": 2.0} | arguments)
     assert tracker.update([[1, 0]], 2.0).identity.tolist() == [0]
+
+
+def test_dates_are_stamps_and_a_wrong_one_has_a_way_out():
+    start, zone = datetime.datetime(2024, 3, 1, 12), datetime.timezone(datetime.timedelta(hours=1))
+    tracker = nebp.Tracker(nebp.plain_model())
+    stamps = (
+        start,
+        np.datetime64("2024-03-01T12:00:01", "ns"),
+        start.replace(hour=13, second=2, tzinfo=zone),
+    )
+    for x, stamp in enumerate(stamps):
+        tracks = tracker.update([[x, 0]], stamp)
+    np.testing.assert_allclose(tracks.state[0, 2], 1, 0.05)
+    tracker.update([[3, 0]], start.replace(hour=13))
+    with pytest.raises(nebp.InputError, match=r"3596 s earlier; .* call reset\(\)"):
+        tracker.update([[4, 0]], start.replace(second=4))
+    tracker.reset()
+    assert (
+        len([tracker.update([[n, 0]], start.replace(second=n)) for n in (4, 5, 6)][-1].identity)
+        == 1
+    )
+    for stamp in ("noon", None, np.datetime64("NaT", "s")):
+        with pytest.raises(nebp.InputError, match="expected a number of seconds or a date"):
+            tracker.update([], stamp)

@@ -1,6 +1,6 @@
 """Files of boxes in the camera frame, read into and written from the fixed frame."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from nebp_jax.data.kitti.outlines import outlines
 from nebp_jax.data.kitti.rig import Rig
 from nebp_jax.data.kitti.text import numbers, read_rows
 from nebp_jax.data.scene import Boxes
+from nebp_jax.data.vectors import of_files
 from nebp_jax.files import InputError, write_text
 
 _NUMBERED = {1: "pedestrian", 2: "car", 3: "cyclist"}
@@ -53,18 +54,24 @@ def _files(path: Path) -> list[tuple[Path, str | None]]:
     return [(file, file.stem) for file in files]
 
 
-def read_boxes(path: Path, rig: Rig, sized: bool = True) -> Boxes:
+def read_boxes(
+    path: Path, rig: Rig, sized: bool = True, vectors: Callable[[Path], Path] | None = None
+) -> Boxes:
     """Reads a file of a sequence, or a folder with a file for each frame.
 
-    Unless they must be `sized`, boxes may have the size 0.
+    Unless they must be `sized`, boxes may have the size 0. `vectors` gives the file of feature
+    vectors for each file of boxes.
     """
     places, labels, rows, numbered = [], [], [], []
+    counts, kept = dict[Path, int](), []
     for file, of_frame in _files(path):
-        for number, (line, fields) in enumerate(read_rows(file)):
+        counts[file] = len(text := read_rows(file))
+        for number, (line, fields) in enumerate(text):
             label, row = _box(file, line, fields, of_frame)
             if row[0] % 1 or not 0 <= row[0] < len(rig.camera_pose):
                 raise InputError(f"{file}: line {line}: frame {row[0]:g} has no pose in oxts")
-            if label != "dontcare":
+            kept.append(label != "dontcare")
+            if kept[-1]:
                 places.append(f"{file}: line {line}")
                 labels.append(label)
                 rows.append(row)
@@ -82,6 +89,9 @@ def read_boxes(path: Path, rig: Rig, sized: bool = True) -> Boxes:
         identity=identity,
         detection=numbered,
     )
+    if vectors and boxes:
+        features = of_files(list(map(vectors, counts)), list(counts.values()))
+        boxes = boxes.replace(features=features[np.array(kept)])
     boxes = boxes if sized else boxes.without_empty_sizes()
     if fault := boxes.first_fault():
         raise InputError(f"{places[fault[0]]}: {fault[1]}")

@@ -17,9 +17,16 @@ _PERIOD = 100_000
 
 
 def read_scenes(
-    root: PathLike, names: Sequence[str], detections: PathLike | None, with_truth: bool
+    root: PathLike,
+    names: Sequence[str],
+    detections: PathLike | None,
+    with_truth: bool,
+    features: PathLike = "",
 ) -> list[Scene]:
-    scenes, tables = [], []
+    def mirrored(file: Path) -> Path:
+        return Path(features, file.relative_to(detections or "").with_suffix(".npy"))
+
+    scenes, tables, vectors = [], [], mirrored if features else None
     for name in names:
         rig = read_rig(Path(root), name)
         frames = np.arange(len(rig.camera_pose))
@@ -29,7 +36,7 @@ def read_scenes(
             scene = scene.replace(truth=truth, unscored=unscored)
         scenes.append(scene)
         paths = files_of(detections, name) if detections else []
-        tables.append(Boxes.concatenate([read_boxes(path, rig) for path in paths]))
+        tables.append(Boxes.concatenate([read_boxes(path, rig, vectors=vectors) for path in paths]))
         if len(tables[-1]) and tables[-1].identity.min() >= 0 and tables[-1].identity.max() > 0:
             raise InputError(
                 f"{paths[0]}: it has identities, so it holds tracks, "

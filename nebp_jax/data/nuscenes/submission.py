@@ -4,6 +4,7 @@ import gzip
 import logging
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import msgspec
@@ -13,7 +14,8 @@ from nebp_jax.data.geometry import quaternion_yaw, yaw_quaternion
 from nebp_jax.data.json_text import read_json
 from nebp_jax.data.nuscenes import CLASSES, MAX_BOXES_PER_SAMPLE
 from nebp_jax.data.scene import MAX_DETECTIONS_PER_FRAME, Boxes, Scene, normalize_detections
-from nebp_jax.files import InputError, PathLike, atomic_writer
+from nebp_jax.data.vectors import of_files
+from nebp_jax.files import InputError, PathLike, atomic_writer, safe_name
 
 Kind = Literal["detections", "tracks"]
 
@@ -151,6 +153,15 @@ def _read_samples(
     if fault := boxes.first_fault():
         raise refuse(*fault)
     return boxes
+
+
+def with_features(submission: Submission, folder: PathLike) -> Submission:
+    """From `<sample token>.npy` in `folder`, with a row for each of that sample's boxes."""
+    if not Path(folder).is_dir():
+        raise InputError(f"{folder}: expected a folder with a .npy file for each sample")
+    paths = [Path(folder, f"{safe_name(token)}.npy") for token in submission.tokens]
+    features = of_files(paths, np.bincount(submission.boxes.frame, minlength=len(paths)).tolist())
+    return submission._replace(boxes=submission.boxes.replace(features=features))
 
 
 def submittable(tracks: Boxes) -> Boxes:

@@ -1,0 +1,107 @@
+"""A feature vector for each detection. Those in files are read only when they are used."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
+
+from nebp_jax.files import InputError, PathLike
+
+
+def _opened(part: Path | ndarray) -> ndarray:
+    if isinstance(part, ndarray):
+        return part
+    try:
+        return np.lib.format.open_memmap(part, "r")
+    except OSError as error:
+        raise InputError(f"{part}: cannot be read ({error.strerror})") from None
+    except (ValueError, EOFError):
+        raise InputError(f"{part}: not a .npy file of numbers, or cut short") from None
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """Rows of some files, or of arrays that are mapped into memory. `np.asarray` reads them."""
+
+    parts: Sequence[Path | ndarray]
+    places: Int[ndarray, "rows 2"]
+    """The part of each, and its row there."""
+    length: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.places), self.length
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __getitem__(self, rows: Any) -> "Stored":
+        return Stored(self.parts, self.places[rows].reshape(-1, 2), self.length)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Float[ndarray, "rows length"]:
+        vectors, (part, row) = np.zeros(self.shape, dtype or float), self.places.T
+        for number in np.unique(part).tolist():
+            source, own = self.parts[number], part == number
+            vectors[own] = _opened(source)[row[own]]
+            _check_values(
+                source if isinstance(source, Path) else "features", vectors[own], row[own]
+            )
+        return vectors
+
+
+def _check_values(name: object, vectors: ndarray, rows: ndarray) -> None:
+    if (bad := ~np.isfinite(vectors).all(1) & ~np.isnan(vectors).all(1)).any():
+        raise InputError(f"{name}: row {rows[bad][0]}: its values must all be finite, or all NaN")
+
+
+def _check_shape(name: object, vectors: ndarray, count: int) -> None:
+    if vectors.dtype.kind not in "biuf" or vectors.ndim != 2 or not vectors.shape[1]:
+        found = f"{vectors.dtype} of shape {list(vectors.shape)}"
+        raise InputError(f"{name}: expected numbers of shape [{count}, any], got {found}")
+    if len(vectors) != count:
+        raise InputError(f"{name}: it has {len(vectors)} rows, but there are {count} detections")
+
+
+def vectors_of(given: Any, count: int) -> Stored | Float[ndarray, "count length"] | None:
+    """From a user's array or `.npy` file, which must have so many rows."""
+    if isinstance(given, Stored):
+        return given
+    part = Path(given) if isinstance(given, str | Path) else given
+    if isinstance(part, list | tuple) and len(set(map(np.shape, part))) > 1:
+        raise InputError("features: its rows differ in length")
+    vectors = _opened(part) if isinstance(part, Path) else np.asanyarray(part)
+    if not (count or vectors.size):
+        return None
+    _check_shape(part if isinstance(part, Path) else "features", vectors, count)
+    if isinstance(vectors, np.memmap):
+        places = np.column_stack([np.zeros(count, int), np.arange(count)])
+        return Stored([part], places, vectors.shape[1])
+    _check_values("features", vectors, np.arange(count))
+    return vectors
+
+
+def of_files(paths: Sequence[PathLike], counts: Sequence[int]) -> Any:
+    """All rows of files that must have so many. One that would have none may be absent."""
+    own = zip(map(Path, paths), counts, strict=True)
+    parts = [vectors_of(path, count) for path, count in own if count or path.exists()]
+    return joined([part for part in parts if part is not None])
+
+
+def joined(columns: Sequence[Any]) -> Any:
+    """One column of `Boxes`; None for none."""
+    if odd := [own for own in columns if own.shape[1:] != columns[0].shape[1:]]:
+        name = odd[0].parts[0] if isinstance(odd[0], Stored) else "features"
+        raise InputError(
+            f"{name}: its vectors have {odd[0].shape[1]} values, but others {columns[0].shape[1]}"
+        )
+    if not all(isinstance(own, Stored) for own in columns):
+        return np.concatenate(columns)
+    parts, places = list[Any](), []
+    for own in columns:
+        places.append(own.places + [len(parts), 0])
+        parts += own.parts
+    return Stored(parts, np.vstack(places), columns[0].length) if columns else None

@@ -1,0 +1,179 @@
+"""Learns what similarity means, from links within tracks against pairs of different objects.
+
+Training has the links from the truth, and adapting from the tracker.
+"""
+
+import dataclasses
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
+
+from nebp_jax.bp.appearance import LOOK_GAIN, STALE, VECTOR
+from nebp_jax.data.scene import Scene, label_indices
+from nebp_jax.files import InputError
+from nebp_jax.method.model import Model
+from nebp_jax.method.vectors import Seen, Standard, centred
+from nebp_jax.metrics.matching import match_frames
+
+_DIRECTIONS, _RIDGE = 128, 0.3
+_MOST = 20_000
+"""Vectors."""
+_RETURNS = 0.02
+_RECALL, _RECALL_SCANS = 30, (60, 1000)
+"""Seconds; and its bounds, which hold where time has another unit."""
+
+
+class Tracked(NamedTuple):
+    """The detections of one scene."""
+
+    scene: Scene
+    track: Int[ndarray, " detections"]
+    """-1 where it is not sure."""
+
+
+def by_truth(scene: Scene, distance: float) -> Tracked:
+    assert scene.truth is not None
+    track, truth, boxes = np.full(len(scene.detections), -1), scene.truth, scene.detections
+    for name in set(truth.label):
+        true, rows = truth[truth.has_label([name])], np.flatnonzero(boxes.has_label([name]))
+        i, j = match_frames(true, boxes[rows], distance)
+        track[rows[j]] = true.identity[i]
+    return Tracked(scene, track)
+
+
+class _Sample(NamedTuple):
+    """Sorted by track and time."""
+
+    vectors: Float[ndarray, "N length"]
+    track: Int[ndarray, " N"]
+    time: Float[ndarray, " N"]
+    lane: Int[ndarray, " N"]
+    """Of a scene and class."""
+
+
+def _sample(model: Model, standard: Standard, tracked: Sequence[Tracked]) -> _Sample:
+    parts, tracks = [], 0
+    for number, (scene, track) in enumerate(tracked):
+        boxes = scene.detections
+        vectors = centred(standard, np.asarray(boxes.features), boxes.frame, Seen())[0]
+        rows = np.flatnonzero((track >= 0) & vectors.any(1))
+        time = (scene.timestamps[boxes.frame] - scene.timestamps[0]) / 1e6
+        rows = rows[np.lexsort((time[rows], track[rows]))]
+        lane = (
+            number * len(model.classes) + model.leaders[label_indices(boxes.label, model.classes)]
+        )
+        names = tracks + np.unique(track[rows], return_inverse=True)[1]
+        parts.append((vectors[rows], names, time[rows], lane[rows]))
+        tracks = names.max(initial=tracks - 1) + 1
+    return _Sample(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _with_directions(standard: Standard, sample: _Sample, period: float) -> Standard:
+    """Those in which vectors of one track differ most, a period apart."""
+    later = _later(sample, period)
+    steps = (sample.vectors[later] - sample.vectors)[later >= 0]
+    scatter = steps.T @ steps / (np.square(steps).sum() / steps.shape[1] + 1e-12)
+    variances, directions = (own[..., -_DIRECTIONS:] for own in np.linalg.eigh(scatter))
+    shrinking = 1 - np.sqrt((variances[0].clip(0) + _RIDGE) / (variances.clip(0) + _RIDGE))
+    return standard._replace(directions=np.float32(directions), shrinking=np.float32(shrinking))
+
+
+def _later(sample: _Sample, gap: float) -> Int[ndarray, " N"]:
+    """For each row, the first of its track that is about so much later; or -1."""
+    keys = sample.track * 2 * (sample.time.max(initial=0) + gap) + sample.time
+    rows = np.searchsorted(keys, keys + 0.9 * gap)
+    return np.where(np.append(sample.track, -1)[rows] == sample.track, rows, -1)
+
+
+def _cosines(sample: _Sample, period: float, gap: float) -> tuple[ndarray, ndarray]:
+    """Between a look and its object's vector after a `gap`; and others of its scene and class."""
+    looks, hits = sample.vectors.copy(), 1
+    for row in range(1, len(looks)):
+        hits = 1 + hits * (sample.track[row] == sample.track[row - 1])
+        periods = np.clip((sample.time[row] - sample.time[row - 1]) / period, 0, 1)
+        looks[row] += (1 - max(1 / hits, LOOK_GAIN * periods)) * (looks[row - 1] - looks[row])
+    looks, vectors = (
+        own / (np.linalg.norm(own, axis=1, keepdims=True) + 1e-12)
+        for own in (looks, sample.vectors)
+    )
+    later, order = _later(sample, gap), np.lexsort((sample.time, sample.lane))
+    first, second = np.hstack([[order[:-step], order[step:]] for step in (1, 3, 7)])
+    apart = (sample.track[first] != sample.track[second]) & (
+        sample.lane[first] == sample.lane[second]
+    )
+    same = np.einsum("nd,nd->n", looks, vectors[later])[later >= 0]
+    return same, np.einsum("nd,nd->n", looks[first[apart]], vectors[second[apart]])
+
+
+def _likeness(same: ndarray, other: ndarray) -> Float[ndarray, "4"]:
+    """For `log_likeness`: that of two normal densities, until their tails take over."""
+    if min(len(same), len(other)) < 10:
+        return np.zeros(4)
+    gap, variance = same.mean() - other.mean(), (same.var() + other.var()) / 2 + 1e-6
+    if (
+        gap < 5 * np.sqrt(same.var() / len(same) + other.var() / len(other))
+        or gap**2 < variance / 4
+    ):
+        return np.zeros(4)
+    even = (same.mean() + other.mean()) / 2
+    least = ((same < other.mean()).sum() + 1) / (len(same) + 1)
+    most = (len(other) + 1) / ((other > same.mean()).sum() + 0.01)
+    return np.array([gap / variance, even, np.log(least), np.log(most)])
+
+
+def _spaced(tracked: Sequence[Tracked]) -> list[Tracked]:
+    """Whole scenes, or the starts of long ones, with few enough vectors to hold."""
+    own = [(s, t) for s, t in tracked if s.detections.features is not None and s.detections]
+    if not own:
+        raise InputError(
+            "features: 'vector' needs one for each detection; give --detection_features"
+        )
+    own = own[:: -(-sum(min(len(t), _MOST) for _, t in own) // (2 * _MOST))]
+    return [Tracked(s.replace(detections=s.detections[:_MOST]), t[:_MOST]) for s, t in own]
+
+
+def _plain_standard(tracked: Sequence[Tracked]) -> Standard:
+    if len(lengths := {own.scene.detections.features.shape[1] for own in tracked}) > 1:
+        raise InputError(
+            f"features: some vectors have {min(lengths)} values, and some {max(lengths)}"
+        )
+    vectors = np.vstack([np.asarray(own.scene.detections.features, float) for own in tracked])
+    vectors = vectors[~np.isnan(vectors[:, 0])]
+    mean = vectors.sum(0) / max(len(vectors), 1)
+    spread = np.sqrt(np.square(vectors - mean).sum() / max(vectors.size, 1))
+    return Standard(mean, np.array(spread or 1.0), np.zeros((len(mean), 0)), np.zeros(0))
+
+
+def with_likeness(model: Model, tracked: Sequence[Tracked]) -> Model:
+    """`model` with the source `vector`. A standard that its networks have learned by is kept."""
+    tracked = _spaced(tracked)
+    intervals = np.concatenate([np.diff(own.scene.timestamps) for own in tracked]) / 1e6
+    interval = float(np.median(intervals)) if len(intervals) else 1.0
+    period, kept = float(model.parameters.period.max()) or interval, model.standard is not None
+    standard = model.standard or _plain_standard(tracked)
+    sample, cosines = _sample(model, standard, tracked), []
+    for half in (sample.track % 2 == 0, sample.track % 2 == 1):
+        # Each half is whitened by the other, or even random vectors would seem alike.
+        others = _Sample(*(column[~half] for column in sample))
+        own = standard if kept else _with_directions(standard, others, period)
+        whitened = sample._replace(vectors=own.whitened(sample.vectors))
+        for gap in (interval, STALE * period):
+            same = _cosines(_Sample(*(column[half] for column in whitened)), period, gap)[0]
+            cosines.append((same, _cosines(whitened, period, gap)[1]))
+    fresh, stale = (_likeness(*map(np.append, *cosines[n::2])) for n in range(2))
+    if not stale.any() and len(np.append(cosines[1][0], cosines[3][0])) < 10:
+        stale = fresh
+    standard = standard if kept else _with_directions(standard, sample, period)
+    sensors = (*((n, s) for n, s in model.sensors if n != VECTOR), (VECTOR, standard.mean.shape))
+    recall = np.clip(_RECALL / interval, *_RECALL_SCANS) * interval / period * stale.any()
+    model = dataclasses.replace(model, standard=standard, sensors=sensors)
+    return model.with_parameters(likeness=[fresh, stale], returns=_RETURNS, recall=recall)
+
+
+def report_if_useless(model: Model) -> None:
+    if model.standard is not None and not model.parameters.likeness.any():
+        logging.warning("features: they do not tell objects apart, so association does without")
