@@ -30,4 +30,4 @@ def echo(links: Links, noise: float) -> Float[ndarray, "2"]:
     spread = np.median(echoes) / 1.177 + noise / 10
     if (np.abs(apart[rows][alone] / spread - 4) < 1).sum() > len(echoes) / 2:
         return np.zeros(2)
-    return np.array([min(2 * len(echoes) / len(rows), 1), spread])
+    return np.array([(apart[rows] < 2 * spread).mean(), spread])

@@ -53,7 +53,9 @@ def _in_sweeps(scene: Scene) -> Scene:
         return scene
     starts = np.append(True, gaps > 3 * np.median(gaps))
     sweep, first = np.cumsum(starts) - 1, np.flatnonzero(starts)
-    if len(first) < 3 or not _are_sweeps(boxes.center[:, :2], sweep[boxes.frame], boxes.frame):
+    cycles = np.diff(scene.timestamps[first])
+    is_regular = len(cycles) > 1 and np.ptp(np.quantile(cycles, [0.2, 0.8])) < np.median(cycles) / 3
+    if not is_regular or not _are_sweeps(boxes.center[:, :2], sweep[boxes.frame], boxes.frame):
         return scene
     return Scene(
         scene.name,

@@ -8,7 +8,7 @@ from nebp_jax import settings
 from nebp_jax.cli import command
 from nebp_jax.cli.sources import open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
-from nebp_jax.data.scene import Scene
+from nebp_jax.data.scene import Scene, in_images
 from nebp_jax.files import InputError, prepare_folder, safe_name, write_json
 from nebp_jax.metrics.evaluation import format_table
 from nebp_jax.metrics.protocol import protocol_of
@@ -72,6 +72,8 @@ def _tasks(options: Options, config: TrainingConfig) -> list[Task]:
     for path, other in zip(options.detections, others, strict=True):
         fit = read(options.data, path)
         check = [] if options.study == "pieces" else read(checked, other)
+        if options.study != "paper" and in_images(fit):
+            raise InputError(f"study: '{options.study}' is not for boxes in images")
         if shared := {scene.name for scene in fit} & {scene.name for scene in check}:
             raise InputError(f"{other}: scene {min(shared)} would be trained and reported on")
         name = safe_name(Path(path).name.partition(".")[0])

@@ -33,8 +33,7 @@ def experiments(
     """Ablations and temperatures for the first detector; BP and NEBP for all."""
     first, own = tasks[0], folder / tasks[0].name
     models = {name: _variant(first, own / name, configs[name], configs["nebp"]) for name in configs}
-    bp = first.evaluation(models["bp"])
-    ablations = {name: first.figures(model, bp) for name, model in models.items()}
+    ablations = {name: first.figures(model, models["bp"]) for name, model in models.items()}
     yield "ablations", ablations
 
     variants = {
@@ -45,6 +44,7 @@ def experiments(
     detectors = {f"{first.name}, {name}": ablations[name] for name in ("bp", "nebp")}
     for task in tasks[1:]:
         pair = {n: task.trained(folder / task.name / n, configs[n]) for n in ("bp", "nebp")}
-        bp = task.evaluation(pair["bp"])
-        detectors |= {f"{task.name}, {n}": task.figures(model, bp) for n, model in pair.items()}
+        detectors |= {
+            f"{task.name}, {n}": task.figures(model, pair["bp"]) for n, model in pair.items()
+        }
     yield "detectors", detectors

@@ -5,11 +5,11 @@ import json
 import logging
 from pathlib import Path
 
-from nebp_jax.data.scene import Scene
+from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
 from nebp_jax.metrics.bootstrap import bootstrap
-from nebp_jax.metrics.evaluation import Evaluation, on_the_ground
+from nebp_jax.metrics.evaluation import Evaluation, evaluate, on_the_ground
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.scenes import track
@@ -36,16 +36,25 @@ class Task:
             self.fit, config, sources=self.sources, protocol=self.protocol, output_dir=folder
         )
 
-    def evaluation(self, model: Model) -> Evaluation:
-        tracks = track(model, self.check, sources=self.sources, fallback=None)
-        return on_the_ground(self.check, tracks, self.protocol)
+    def _tracks(self, model: Model) -> list[Boxes]:
+        return track(model, self.check, sources=self.sources, fallback=None)
 
-    def figures(self, model: Model, baseline: Evaluation | None = None) -> dict[str, float]:
-        """With a `baseline`, also the margin of AMOTA over it, and that margin's 95 % interval."""
+    def evaluation(self, model: Model) -> Evaluation:
+        return on_the_ground(self.check, self._tracks(model), self.protocol)
+
+    def figures(self, model: Model, baseline: Model | None = None) -> dict[str, float]:
+        """With a `baseline`, also the margin over it; on the ground, with its 95 % interval."""
+        if model.in_images:
+            tracks = [boxes[boxes.confident] for boxes in self._tracks(model)]
+            main = evaluate(self.check, tracks, self.protocol).overall
+            return main | (
+                {"margin": main["HOTA"] - self.figures(baseline)["HOTA"]} if baseline else {}
+            )
         evaluation = self.evaluation(model)
         main = {name: evaluation.overall[name] for name in ("amota", "amotp", "ids", "frag")}
         if baseline is not None:
-            main["margin"] = main["amota"] - baseline.overall["amota"]
-            intervals = bootstrap(evaluation, len(self.check), 1000, baseline)
+            other = self.evaluation(baseline)
+            main["margin"] = main["amota"] - other.overall["amota"]
+            intervals = bootstrap(evaluation, len(self.check), 1000, other)
             main |= {end: row["amota"] for end, row in intervals.items()}
         return main | dict(evaluation.gospa()["all"])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
+from scipy.spatial import KDTree
 
 from nebp_jax.bp.appearance import LOOK_GAIN, STALE, VECTOR
 from nebp_jax.data.scene import Scene, label_indices
@@ -53,6 +54,7 @@ class _Sample(NamedTuple):
     time: Float[ndarray, " N"]
     lane: Int[ndarray, " N"]
     """Of a scene and class."""
+    place: Float[ndarray, "N 2"]
 
 
 def _sample(model: Model, standard: Standard, tracked: Sequence[Tracked]) -> _Sample:
@@ -67,7 +69,7 @@ def _sample(model: Model, standard: Standard, tracked: Sequence[Tracked]) -> _Sa
             number * len(model.classes) + model.leaders[label_indices(boxes.label, model.classes)]
         )
         names = tracks + np.unique(track[rows], return_inverse=True)[1]
-        parts.append((vectors[rows], names, time[rows], lane[rows]))
+        parts.append((vectors[rows], names, time[rows], lane[rows], boxes.center[rows, :2]))
         tracks = names.max(initial=tracks - 1) + 1
     return _Sample(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -90,7 +92,10 @@ def _later(sample: _Sample, gap: float) -> Int[ndarray, " N"]:
 
 
 def _cosines(sample: _Sample, period: float, gap: float) -> tuple[ndarray, ndarray]:
-    """Between a look and its object's vector after a `gap`; and others of its scene and class."""
+    """Between a look and its object's vector after a `gap`; and that of its nearest rival.
+
+    Rivals share their background, so they look more alike than any two objects do.
+    """
     looks, hits = sample.vectors.copy(), 1
     for row in range(1, len(looks)):
         hits = 1 + hits * (sample.track[row] == sample.track[row - 1])
@@ -100,13 +105,21 @@ def _cosines(sample: _Sample, period: float, gap: float) -> tuple[ndarray, ndarr
         own / (np.linalg.norm(own, axis=1, keepdims=True) + 1e-12)
         for own in (looks, sample.vectors)
     )
-    later, order = _later(sample, gap), np.lexsort((sample.time, sample.lane))
-    first, second = np.hstack([[order[:-step], order[step:]] for step in (1, 3, 7)])
-    apart = (sample.track[first] != sample.track[second]) & (
-        sample.lane[first] == sample.lane[second]
-    )
-    same = np.einsum("nd,nd->n", looks, vectors[later])[later >= 0]
-    return same, np.einsum("nd,nd->n", looks[first[apart]], vectors[second[apart]])
+    later = _later(sample, gap)
+    ours, later = np.flatnonzero(later >= 0), later[later >= 0]
+    rival = _nearest_others(sample)[later]
+    same = np.einsum("nd,nd->n", looks[ours], vectors[later])
+    return same, np.einsum("nd,nd->n", looks[ours], vectors[rival])[rival >= 0]
+
+
+def _nearest_others(sample: _Sample) -> Int[ndarray, " N"]:
+    """For each row, that of the nearest other object at its time; or -1."""
+    if len(sample.track) < 2:
+        return np.full(len(sample.track), -1)
+    scan = np.unique(np.column_stack([sample.lane, sample.time]), return_inverse=True, axis=0)[1]
+    places = np.column_stack([sample.place, (4 * np.ptp(sample.place) + 1) * scan.ravel()])
+    rows = KDTree(places).query(places, 2)[1][:, 1]
+    return np.where((scan[rows] == scan) & (sample.track[rows] != sample.track), rows, -1).ravel()
 
 
 def _likeness(same: ndarray, other: ndarray) -> Float[ndarray, "4"]:

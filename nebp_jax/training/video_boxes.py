@@ -80,11 +80,11 @@ def _regimes(motion: dict[str, Any]) -> dict[str, Any]:
 def fit(evidence: Evidence, mixed: bool, wide: bool) -> dict[str, Any]:
     """Unless it is `wide`, only the position counts, and its residuals are normal."""
     fitted = _noise(evidence) | _motion(evidence)
+    pan = fitted["process_noise"].mean() / 10
     if mixed:
         fitted |= _regimes(fitted)
     if not wide:
         return fitted | {"weak_noise": 0, "fading": 0, "size_drift": (0, 0), "size_noise": (0, 0)}
     sizes = _coordinates(evidence.measurements)[:, 2:]
     spread = _spread(sizes - sizes.mean(0), 0.5).prod() ** 0.5 if len(sizes) else 0.5
-    pan = fitted["process_noise"].mean() / 10
     return fitted | {"size_spread": spread / 2, "tails": counts.TAILS, "pan": pan}
