@@ -39,6 +39,13 @@ def feed(tracker, frames, folder):
     return np.column_stack([tracks.identity, tracks.state, tracks.score])
 
 
+def feed_video(tracker, frames):
+    for n in frames:
+        corners, looks = np.array([[0, 0, 40, 100], [90, 5, 120, 80]]) + 2 * n, np.eye(2, 8)
+        tracks = tracker.update(corners, n / 20, score=0.9, label="pedestrian", features=looks)
+    return np.column_stack([tracks.identity, tracks.state, tracks.score])
+
+
 @each_version
 def test_model(folder):
     tracks = feed(nebp.Tracker(nebp.load_model(folder)), range(6), folder)
@@ -93,7 +100,23 @@ def test_a_shipped_model_is_small_and_was_trained_by_its_flagfile(name, flagfile
     defaults = nebp.settings.flatten(config)
     assert SHIPPED.with_stem(name).stat().st_size < 2e6 and len(trained_on["scenes"]) == 71
     del defaults["velocity_outliers"]  # Its training data had no velocities.
+    # It is older than these flags, and has what they give on its data.
+    model = nebp.load_model(cameras=name == "camera")
+    assert defaults.pop("pair_cues") == model.config.network.pair_cues and not model.wide
+    del defaults["wide_measurements"]
     assert {name: trained_on[name] for name in defaults} == json.loads(json.dumps(defaults))
+
+
+def test_the_video_model_was_trained_by_its_flagfile():
+    trained_on = json.loads(nebp.load_model(video=True).trained_on)
+    flags = nebp.settings.flatten(command.parse(nebp.training_config(), ["--flagfile=video.cfg"]))
+    assert {name: trained_on[name] for name in flags} == json.loads(json.dumps(flags))
+
+
+def test_a_tracker_of_boxes_with_vectors():
+    folder = FIXTURES / "version_4"
+    tracks = feed_video(nebp.Tracker.restore(folder / "video_tracker.npz"), range(20, 24))
+    np.testing.assert_allclose(tracks, expected(folder)["video"], 0, 1e-2)
 
 
 def test_bad_model_files_get_one_message(tmp_path):

@@ -114,6 +114,8 @@ def _other_columns(sheet: Sheet, kind: str, in_sensor_frame: bool) -> dict[str, 
     if unused := [str(sheet.spelling[key]) for key in sheet.spelling if key not in known + ours]:
         use = "passing on" if kind == "detections" else "ignoring"
         logging.warning("%s: %s the columns %s", sheet.source, use, ", ".join(unused))
+    if _has_covariance(sheet, kind):
+        logging.info("%s: var_x and var_y are taken as each detection's noise", sheet.source)
     if "ego_yaw" in sheet and not in_sensor_frame:
         logging.warning("%s: if x and y are the sensor's, add --coordinates=sensor", sheet.source)
     return {name: sheet.columns[name] for name in others}

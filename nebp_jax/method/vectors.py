@@ -9,6 +9,8 @@ from numpy import ndarray
 from nebp_jax.bp.types import Leaf
 from nebp_jax.data.scene import Boxes
 
+_AT_ONCE = 10_000
+"""About so many vectors are read at a time."""
 _TRUST = 2
 """With so many detections a scan, half of a scene's mean is taken to be the scene's, not theirs."""
 
@@ -55,6 +57,9 @@ def centred(
 
 def vectors_of(standard: Standard, boxes: Boxes, before: Seen) -> tuple[ndarray, Seen]:
     """Those of `boxes`, whose `frame` numbers scans, as the step takes them."""
-    vectors = np.zeros((0, len(standard.mean))) if boxes.features is None else boxes.features
-    found, seen = centred(standard, np.asarray(vectors), boxes.frame, before)
-    return standard.whitened(found).clip(-1e3, 1e3).astype(np.float16), seen
+    found, order = np.zeros((len(boxes), len(standard.mean)), np.float16), np.argsort(boxes.frame)
+    scans = boxes.frame[order]
+    for rows in np.split(order, np.unique(np.searchsorted(scans, scans[::_AT_ONCE])))[1:]:
+        own, before = centred(standard, np.asarray(boxes.features[rows]), boxes.frame[rows], before)
+        found[rows] = standard.whitened(own).clip(-1e3, 1e3)
+    return found, before

@@ -13,7 +13,8 @@ from nebp_jax.method.model import Model
 
 def marks_of(model: Model, tracks: Boxes) -> Bool[ndarray, " N"]:
     """Which boxes are confident. If none names its detection, all count as detected."""
-    thresholds = np.append(model.parameters.thresholds.confident_above, np.float32(-np.inf))
+    known = np.asarray(model.parameters.thresholds.confident_above)
+    thresholds = np.append(known, known[0] if model.in_images else np.float32(-np.inf))
     order = np.lexsort((tracks.frame, tracks.identity))
     boxes, steady = tracks[order], model.config.steady_confidence
     threshold = thresholds[label_indices(boxes.label, model.classes)]

@@ -90,8 +90,7 @@ def track_and_judge(
         logging.warning("the model takes all detections of one time as one sensor's; train it anew")
     if model.uses_cameras and not any(scene.images for scene in scenes):
         logging.warning("the model has camera features, but no image detections were given")
-    if model.standard is None and has_features(scenes):
-        logging.warning("features: no effect, since the model has none; adapt it, or train one")
+    report_idle_features(model, has_features(scenes))
     labels = {label for scene in scenes for label in set(scene.detections.label)}
     present = {str(label).casefold() for label in labels}
     trained = [name for name in model.classes if name.casefold() in present]
@@ -129,6 +128,13 @@ def track_and_judge(
     if cause:
         logging.warning("%s", cause)
     return [Boxes.concatenate(tables).sorted_by_frame() for tables in parts]
+
+
+def report_idle_features(model: Model, given: bool) -> bool:
+    """Says so if features are `given` that the model has no use for. Returns whether they are."""
+    if idle := given and model.standard is None:
+        logging.warning("features: no effect, since the model has none; adapt it, or train one")
+    return idle
 
 
 def report_degrees(yaw: np.ndarray) -> bool:

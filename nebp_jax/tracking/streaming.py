@@ -30,7 +30,12 @@ from nebp_jax.tracking.live import Arrival, Live
 from nebp_jax.tracking.looking import look_for
 from nebp_jax.tracking.monitor import Monitor, Update
 from nebp_jax.tracking.reporter import Reporter, Tracks, in_sensor_frame
-from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, report_degrees, unseen_classes
+from nebp_jax.tracking.scenes import (
+    DEFAULT_FALLBACK,
+    report_degrees,
+    report_idle_features,
+    unseen_classes,
+)
 from nebp_jax.tracking.trajectories import Trajectories, detections_of
 
 Stamp = float | datetime.datetime | np.datetime64
@@ -133,6 +138,9 @@ class Tracker:
         data = self._checked_sensors(sensor_data or {}, boxes, images)
         pose = self._checked_pose(ego, ego_yaw)
         self._has_warned = self._has_warned or report_degrees(boxes.yaw)
+        self._has_warned = self._has_warned or report_idle_features(
+            self._model, boxes.features is not None
+        )
         if pose is not None:
             boxes, back = moved(boxes, pose), matrix(inverse(pose))
             images = images and dataclasses.replace(images, projection=images.projection @ back)

@@ -41,7 +41,7 @@ def test_two_devices_give_the_update_of_one_on_the_joint_batch(rollout):
 def test_gradients_are_finite_without_objects_or_measurements(rollout):
     model, examples = rollout
     assert not examples.graph.objects.valid[0].any()
-    gradient = jax.jit(jax.grad(lambda w, e: losses(model.config.network, 0.1, w, e).sum()))
+    gradient = jax.jit(jax.grad(lambda w, e: losses(model.gnn, 0.1, w, e).sum()))
     last = pad(examples, np.array(len(examples.same_object) - 1))
     unmeasured = last.graph._replace(
         measurements=last.graph.measurements._replace(valid=np.zeros(24, bool)),
@@ -72,5 +72,5 @@ def test_losses_are_the_weighted_cross_entropies(rollout):
     association /= valid.sum() if network.matching == "odds" else pairs.sum()
     assert same[pairs].sum() >= 1
     np.testing.assert_allclose(
-        losses(network, 0.1, weights, example), [rejection, association], 1e-4
+        losses(Gnn(network), 0.1, weights, example), [rejection, association], 1e-4
     )
