@@ -17,7 +17,7 @@ def echo(links: Links, noise: float) -> Float[ndarray, "2"]:
     An echo is a near neighbour that the object's previous and next scans lack. A companion stays.
     """
     rows = np.flatnonzero((links.track[2:] == links.track[:-2]) & (links.track[2:] >= 0)) + 1
-    if len(rows) < 50:
+    if len(rows) < 50 or np.isfinite(links.yaw).all():  # Whole boxes have NMS for that.
         return np.zeros(2)
     xy, scan = links.center[:, :2], links.look + (links.look.max() + 1) * links.scene
     places = np.column_stack([xy, (4 * np.ptp(xy) + 1) * scan])

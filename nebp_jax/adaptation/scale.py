@@ -45,7 +45,7 @@ def _straightest(links: Links, probes: Bool[ndarray, " N"]) -> Float[ndarray, "p
     pairs = np.column_stack([bend.ravel(), np.linalg.norm(velocity, axis=-1).ravel()])
     pairs = pairs.reshape(len(bend), _CANDIDATES**2, 2)
     # Objects in a row are in line too, so of lines that are about as straight, the slowest wins.
-    cost = pairs[..., 0] + pairs[..., 1] * span.reshape(len(bend), -1) * _LAZINESS
+    cost = pairs[..., 0] + pairs[..., 1] * span.reshape(pairs.shape[:2]) * _LAZINESS
     best = pairs[np.arange(len(bend)), np.nan_to_num(cost, nan=np.inf).argmin(1)]
     return np.column_stack([best, np.linalg.norm(nearest(0)[0][:, 1], axis=1)])
 

@@ -118,7 +118,7 @@ def _class(
 ) -> tuple[Parameters, list[Sensor]]:
     own, sensors = take(start.parameters, label), sensors_of(start, label)
     group = take(everything, start.leaders[everything.label] == start.leaders[label])
-    group = group if trained else mended(group)
+    links, group = take(group, group.label == label), group if trained else mended(group)
     growths = sorted({float(own.process_noise_growth) * share for share in _GROWTHS})
     if found := noise.estimate(group, len(sensors), growths):
         own = own if start.in_images else _with_motion(own, group, found, trained)
@@ -130,7 +130,7 @@ def _class(
                 sensor = _with_noise(sensors[n], seen, found, n, trained)
                 sensors[n] = sensor._replace(echo=echo(seen, sensor.position_noise.mean()))
 
-    links, exposures = take(group, group.label == label), watch.areas(sensors) * watch.scans
+    exposures = watch.areas(sensors) * watch.scans
     each = [own._replace(**sensor._asdict()) for sensor in sensors]
     for n in np.flatnonzero(watch.scans).tolist():
         seen = take(links, links.profile == n)

@@ -26,7 +26,7 @@ CLASS, USUAL, TRUTH = "pedestrian", "det/det.txt", "gt/gt.txt"
 _DISTRACTORS = (2, 7, 8, 12)
 """A person on a vehicle, a static person, a distractor and a reflection. MOT20 adds class 6."""
 _FIELDS = "frame, id, left, top, width, height and perhaps score"
-_ROW_OF_NUMBERS = re.compile(rb'\s*(["\']?[-+\d.eE]+["\']?[\s,;]+){5}')
+_ROW_OF_NUMBERS = re.compile(rb'\s*("?[-+\d.eE]+"?[ \t,;]+){2}([^\s,;]*[ \t,;]+){3}')
 
 
 def _is_sequence(folder: Path) -> bool:

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 WILD = 3.5**2
 """A square of so many variances is a manoeuvre or a wrong link."""
-CLEARLY = 0.5
+CLEARLY = 1.0
 """By so much must `misfit` fall, for each error, before noise goes by range and bearing."""
 WEAK_NOISES = (0, 1, 2, 4, 8, 16)
 
