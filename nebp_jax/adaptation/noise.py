@@ -81,23 +81,23 @@ def estimate(links: Links, sensors: int, growths: Sequence[float]) -> Noise | No
         return *fit_axes(design, errors, weights), growth
 
     misfit, variances, growth = min((fit(g, turned) for g in growths), key=lambda own: own[0])
-    noises = variances[:sensors][links.profile[rows[1]]]
+    sensor = links.profile[rows[1]]
+    noises, bearing = variances[sensor], np.zeros(sensors)
     variances = variances if oriented else variances.mean(1, keepdims=True) * [1, 1]
-    position, process, bearing = variances[:sensors], variances[sensors], np.zeros(sensors)
+    position, process = variances[:sensors], variances[sensors]
     if np.isfinite(sight).all():
         ranges = (sight**2).sum(1, keepdims=True)
         polar = fit(growth, rotate(offset, -np.arctan2(*sight.T[::-1])), by_sensor * ranges)
         if polar[0] < misfit - CLEARLY:
-            (position, process, growing) = np.split(polar[1], [sensors, sensors + 1])
+            position, process, growing = np.split(polar[1], [sensors, sensors + 1])
             position = position + growing * [np.median(ranges), 0]
             position, bearing = np.maximum(position, position[:, :1] / 100), growing[:, 1]
             process = np.full(2, process.min())
-            noises = (
-                position[links.profile[rows[1]]] + bearing[links.profile[rows[1]], None] * ranges
-            ) / 2
+            noises = (position[sensor] + bearing[sensor, None] * ranges) / 2
     span = np.ptp(links.time[rows], axis=0)
     blur = 2 * noises / span[:, None] ** 2
     trust = weights * np.minimum(span / np.median(span), 1) ** 2
+    # By bearing, far objects say little of their speed.
     trust /= 1 + bearing.any() * blur.mean(1) / (np.quantile(blur, 0.2) + 1e-300)
     speeds = np.maximum(np.average(velocity**2 - blur, 0, trust + 1e-12), 0)
     speeds = np.sqrt(speeds if oriented else np.full(2, speeds.mean()))

@@ -24,7 +24,7 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.plain import REPORT_WEAK, PlainConfig
 from nebp_jax.method.scans import sensor_keys
 from nebp_jax.tracking.batch import Prepared, prepare
-from nebp_jax.tracking.health import is_other_clock
+from nebp_jax.tracking.health import is_other_clock, usual_interval
 from nebp_jax.tracking.links import Links, joined, links_of
 
 _FOREIGN = 6
@@ -73,10 +73,8 @@ def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -
 
 def _guess_in_images(model: Model, label: int, links: Links, watch: Watch) -> Model:
     """People move as they did in training, but the detector's scores and misses are unknown."""
-    own, count = (
-        take(model.parameters, label),
-        np.bincount(links.profile, minlength=len(watch.scans)),
-    )
+    own = take(model.parameters, label)
+    count = np.bincount(links.profile, minlength=len(watch.scans))
     density = (count + 1) / (watch.scans + 1) / watch.areas([own.sensor] * len(count))
     usual = blur(own.sensor, expit(own.score_levels[1] - 1))
     own = own._replace(
@@ -84,6 +82,7 @@ def _guess_in_images(model: Model, label: int, links: Links, watch: Watch) -> Mo
         position_noise=own.position_noise * usual,
         size_noise=own.size_noise * usual,
         weak_noise=0,
+        score_levels=(0, 0),
         score_ratio=(-np.median(links.logit), 1),
         birth_density=density[count.argmax()] / 30,
     )
@@ -105,10 +104,10 @@ def _unlinked(model: Model, pieces: Sequence[Scene]) -> list[Prepared]:
 
 def _in_other_unit(model: Model, pieces: Sequence[Scene], labels: Int[ndarray, " N"]) -> bool:
     prepared = _unlinked(model.with_parameters(region=np.inf), pieces)
-    intervals = np.concatenate([np.diff(piece.timestamps) for piece in pieces]) / 1e6
-    if len(intervals) and is_other_clock(model, float(np.median(intervals))):
+    by_piece = list(map(links_of, prepared))
+    if is_other_clock(model, usual_interval(joined(by_piece))):
         return True
-    noise, speed, spacing = scale_of(list(map(links_of, prepared)), labels.tolist())
+    noise, speed, spacing = scale_of(by_piece, labels.tolist())
     own = take(model.parameters, labels)
     fastest = max(own.fast_velocity.max(), 4 * own.birth_velocity.max())
     expected = own.position_noise.max()

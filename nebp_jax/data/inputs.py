@@ -107,7 +107,9 @@ def read_scenes(
     if not (detections := config.or_usual(str(detections))):
         raise InputError("detections: name them, or as dataroot a folder of MOTChallenge sequences")
     if file and format_of(config, detections) != "csv":
-        raise InputError(f"{file}: this data set has its own truth; give truth=True")
+        raise InputError(
+            f"{file}: nuScenes and KITTI have their own truth, as sequences do; give truth=True"
+        )
     paths = (
         [image_detections] if isinstance(image_detections, str | os.PathLike) else image_detections
     )

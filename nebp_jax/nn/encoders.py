@@ -71,9 +71,9 @@ class VectorEncoder(nn.Module):
 
 
 ENCODERS: dict[str, Callable[..., nn.Module]] = {
-    "vector": VectorEncoder,
     "box": BoxEncoder,
     "bev": PatchEncoder,
     "lidar": PointEncoder,
     "camera": CameraEncoder,
+    "vector": VectorEncoder,
 }

@@ -21,7 +21,7 @@ _MEDIAN_LENGTH = 1.177
 def is_other_clock(model: Model, interval: float) -> bool:
     """Whether scans so far apart cannot be in the model's unit of time."""
     period = float(np.max(model.parameters.motion.period)) or 0.5
-    return not period / 150 < interval < max(20 * period, 10 * model.in_images)
+    return interval < period / 150 or interval > max(20 * period, 10 * model.in_images)
 
 
 def _has_offsets(model: Model) -> bool:
@@ -88,8 +88,8 @@ def _twins(model: Model, links: Links) -> float:
     return max((float(np.hypot(*offset.by)) for offset in found if offset.twins > 0.5), default=0)
 
 
-def _interval(links: Links) -> float:
-    """The usual time between the scans of a sensor."""
+def usual_interval(links: Links) -> float:
+    """The time between the scans of a sensor; NaN if there are no two."""
     order = np.lexsort((links.look, links.sensor, links.scene))
     looks, steps = np.diff(links.look[order]), np.diff(links.time[order])
     known = (looks > 0) & (steps > 0)
@@ -121,9 +121,9 @@ def diagnosis(model: Model, by_scene: Sequence[Links], remedy: str) -> str:
     links = joined(by_scene[:: sum(len(own.track) for own in by_scene) // _MOST + 1])
     if len(links.track) < _ENOUGH:
         return ""
-    sign, interval = _sign(model, links, by_scene), _interval(links)
-    # A model without a period knows no clock, so for it that is only a likely cause.
-    if interval > 0 and is_other_clock(model, interval) and (sign or model.parameters.period.any()):
+    sign, interval = _sign(model, links, by_scene), usual_interval(links)
+    # Quick scans may be real, and a model without a period knows no clock. Those need a sign.
+    if is_other_clock(model, interval) and (sign or 0 < model.parameters.period.max() < interval):
         sign = f"scans are {interval:.3g} apart, so their time is likely not in seconds"
     if not sign:
         return ""

@@ -50,7 +50,9 @@ def _log_tracks(rr: Any, log: Any, name: str, recent: Boxes, frame: int, origin:
 
     now = recent[recent.frame == frame]
     if not now:
-        return log(["tracks", name], rr.Clear(recursive=True))
+        for part in ("boxes", "trails"):
+            log(["tracks", name, part], rr.Clear(recursive=False))
+        return
     colors = to_rgba_array(PALETTE)[now.identity % len(PALETTE)]
     labels = [
         f"{identity} {label}, score {score:.2f}" + ("" if np.isnan(r) else f", existence {r:.2f}")

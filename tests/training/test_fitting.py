@@ -39,7 +39,7 @@ def test_fitting_recovers_a_known_model():
     assert fitted.clutter_density == pytest.approx(6 / 108**2, rel=0.05)
     assert fitted.birth_density == pytest.approx(30 / 60 / 108**2, rel=0.05)
     absent = found.parameters_of(1)._replace(height_noise=1)  # Infinite, for off.
-    assert np.isfinite(np.hstack(jax.tree.leaves(absent[:3]))).all()
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(absent[:3]))
 
 
 def fitted(scenes):
