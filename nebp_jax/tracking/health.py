@@ -105,7 +105,7 @@ def _sign(model: Model, links: Links, by_scene: Sequence[Links]) -> str:
         return "all lie within its noise; they are likely in a larger unit than metres"
     if apart := _twins(model, links):
         return f"objects have a twin track for each sensor, likely from an offset of {apart:.3g}"
-    if _score_offset(model, links) > 1.5:
+    if _score_offset(model, links) > (2 if model.in_images else 1.5):  # Videos differ more.
         return "their scores are on another scale, likely that of another detector"
     if (strays := _strays(links)) > 0.5:
         return f"{strays:.0%} of the best joined no lasting track; {wider}"
