@@ -4,6 +4,8 @@ import json
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
@@ -28,13 +30,23 @@ def _has_offsets(model: Model) -> bool:
     return model.sensor_parameters is not None and bool(np.any(model.sensor_parameters.offset))
 
 
-def _strays(links: Links) -> float:
+def _levels(model: Model, links: Links) -> tuple[Float[ndarray, "N 2"], Bool[ndarray, " N"]]:
+    """The `score_levels` of each one's class, and whether those hold for its raw score."""
+    levels = np.asarray(model.parameters.score_levels)[links.label]
+    return levels, levels.any(1) & (np.asarray(model.parameters.score_map)[links.label, 1] == 1)
+
+
+def _strays(model: Model, links: Links) -> float:
     """The share of the best detections that joined no lasting track, for the worst sensor."""
-    shares = [0.0]
+    (levels, known), shares = _levels(model, links), [0.0]
+    is_fair = ~known | (
+        links.logit > levels.mean(1)
+    )  # In an empty street, even the best are false.
     for sensor in np.unique(links.sensor):
-        own = take(links, (links.sensor == sensor) & (links.look + links.looks_left >= 2 * LASTING))
-        if len(own.track) >= _ENOUGH:
-            shares.append((own.track[own.logit >= np.quantile(own.logit, 0.75)] < 0).mean())
+        own = (links.sensor == sensor) & (links.look + links.looks_left >= 2 * LASTING)
+        if own.sum() >= _ENOUGH:
+            best = own & is_fair & (links.logit >= np.quantile(links.logit[own], 0.75))
+            shares.append((links.track[best] < 0).sum() / max(best.sum(), _ENOUGH / 4))
     return float(max(shares))
 
 
@@ -61,8 +73,7 @@ def _is_cramped(model: Model, by_scene: Sequence[Links]) -> bool:
 
 def _score_offset(model: Model, links: Links) -> float:
     """How far, in logits, scores lie from where they lay in training."""
-    expected = np.asarray(model.parameters.score_levels)[links.label]
-    known = expected.any(1) & (np.asarray(model.parameters.score_map)[links.label, 1] == 1)
+    expected, known = _levels(model, links)
     if not known.any() or not np.ptp(links.logit):
         return 0.0
     levels = expected[known].mean(0)
@@ -107,7 +118,7 @@ def _sign(model: Model, links: Links, by_scene: Sequence[Links]) -> str:
         return f"objects have a twin track for each sensor, likely from an offset of {apart:.3g}"
     if _score_offset(model, links) > (2 if model.in_images else 1.5):  # Videos differ more.
         return "their scores are on another scale, likely that of another detector"
-    if (strays := _strays(links)) > 0.5:
+    if (strays := _strays(model, links)) > 0.5:
         return f"{strays:.0%} of the best joined no lasting track; {wider}"
     if surprise > 2:
         return f"they are {surprise:.1f} times as far off their tracks as usual; {wider}"
