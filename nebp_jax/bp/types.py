@@ -6,6 +6,8 @@ them anywhere on Earth. Velocities are over the ground. I counts objects and J m
 
 from typing import Any, NamedTuple, TypeAlias
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 Leaf: TypeAlias = Any
@@ -32,7 +34,8 @@ class Box(NamedTuple):
     @property
     def scale(self) -> Float[Leaf, " N"]:
         """The unit of the model's lengths for this box: its height in an image, or else 1."""
-        return self.in_image * self.size[..., 1] + ~self.in_image
+        where = np.where if isinstance(self.size, np.ndarray) else jnp.where
+        return where(self.in_image, self.size[..., 1], 1)
 
 
 class Measurements(NamedTuple):

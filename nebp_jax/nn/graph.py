@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -53,7 +54,8 @@ def metre(box: Box) -> Float[Array, " N"]:
 
 def log_size(box: Box) -> Float[Array, "N 3"]:
     """In an image, the height comes twice, so that it is the last in any box."""
-    return jnp.log(jnp.where(box.in_image[:, None], box.size[:, (0, 1, 1)], box.size) + 0.1)
+    is_stand_in = box.in_image[:, None] & (np.arange(3) == 2)
+    return jnp.log(jnp.where(is_stand_in, box.size[:, 1:2], box.size) + 0.1)
 
 
 def position_from_ego(state: Float[Array, "N 4"], scan: Scan) -> Float[Array, "N 2"]:

@@ -12,7 +12,7 @@ from nebp_jax.bp.types import Leaf, Scan
 from nebp_jax.method.model import Model
 from nebp_jax.method.slots import holders
 from nebp_jax.method.step import advance
-from nebp_jax.runtime.packings import Packings, snapshot
+from nebp_jax.runtime.packings import Packings, on_the_ground, snapshot
 
 
 class Block(NamedTuple):
@@ -55,9 +55,9 @@ def run_block(model: Model, any_velocity: bool, block: Block) -> Progress:
 
     def step(progress: Progress) -> Progress:
         now, numbers = progress.scans, block.numbers[progress.scans]
-        found = packings.measurements.unpack([block.measurements[now]])
+        found = on_the_ground(model, packings.measurements.unpack([block.measurements[now]]))
         scan = Scan(found, *(leaf[now] for leaf in clocks))
-        previous = packings.objects.unpack([progress.objects[:slots]])
+        previous = on_the_ground(model, packings.objects.unpack([progress.objects[:slots]]))
         objects, estimates, _ = advance(model, block.label, key, previous, scan, any_velocity)
 
         identity, detection, order = holders(estimates, progress.identity[:slots], numbers)

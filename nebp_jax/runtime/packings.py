@@ -1,16 +1,19 @@
 """What goes into the compiled step and comes out of it, and how that is packed."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nebp_jax.bp.mixture import Mixture
-from nebp_jax.bp.types import Box, Leaf, Objects
+from nebp_jax.bp.types import Box, Leaf, Measurements, Objects
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.method.step import Estimates
 from nebp_jax.runtime.tables import Packing
+
+Side = TypeVar("Side", Objects, Measurements)
 
 
 class Clock(NamedTuple):
@@ -38,6 +41,13 @@ def snapshot(objects: Objects, estimates: Estimates) -> Snapshot:
     lone = np.ones((len(objects.existence), 1), np.float32)
     regimes = objects.belief.weights if isinstance(objects.belief, Mixture) else lone
     return Snapshot(estimates, objects.box, regimes, objects.shift)
+
+
+def on_the_ground(model: Model, side: Side) -> Side:
+    """Tells the compiler if no box is in an image, so that it can drop what is there for those."""
+    if model.in_images:
+        return side
+    return side._replace(box=side.box._replace(in_image=jnp.zeros_like(side.box.in_image)))
 
 
 class Packings:
