@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from nebp_jax.bp.linalg import total
 from nebp_jax.bp.shapes import expect
 from nebp_jax.bp.sparse import best_pairs
 
@@ -50,18 +51,18 @@ class Association(NamedTuple):
 def sum_of_others(terms: Float[Array, "I J"], axis: int) -> Float[Array, "I J"]:
     """For each non-negative term, the sum of the others along `axis`.
 
-    `total - term` cancels only for a term that makes up most of the total. There is at most one
+    `whole - term` cancels only for a term that makes up most of the whole. There is at most one
     such term, and its others are added up apart.
     """
-    total = terms.sum(axis, keepdims=True)
-    dominant = terms > 0.75 * total
-    rest = jnp.where(dominant, 0, terms).sum(axis, keepdims=True)
-    return jnp.where(dominant, rest, total - terms)
+    whole = total(terms, axis, keepdims=True)
+    dominant = terms > 0.75 * whole
+    rest = total(jnp.where(dominant, 0, terms), axis, keepdims=True)
+    return jnp.where(dominant, rest, whole - terms)
 
 
-def to_measurements(weights: Weights, nu: Float[Array, "I J"]) -> Float[Array, "I J"]:
-    """phi_ij = beta_i(j) / (beta_i(0) + the sum over k != j of beta_i(k) nu_ki)."""
-    return weights.pair / (weights.miss[:, None] + sum_of_others(weights.pair * nu, axis=1))
+def to_measurements(weights: Weights, claims: Float[Array, "I J"]) -> Float[Array, "I J"]:
+    """phi_ij = beta_i(j) / (beta_i(0) + the sum over k != j of the `claims` beta_i(k) nu_ki)."""
+    return weights.pair / (weights.miss[:, None] + sum_of_others(claims, axis=1))
 
 
 def to_objects(weights: Weights, phi: Float[Array, "I J"]) -> Float[Array, "I J"]:
@@ -70,49 +71,56 @@ def to_objects(weights: Weights, phi: Float[Array, "I J"]) -> Float[Array, "I J"
 
 
 def _iterate(weights: Weights, nu: Float[Array, "I J"]) -> Float[Array, "I J"]:
-    return to_objects(weights, to_measurements(weights, nu))
+    return to_objects(weights, to_measurements(weights, weights.pair * nu))
+
+
+class _Round(NamedTuple):
+    phi: Float[Array, "I J"]
+    claims: Float[Array, "I J"]
+    iterations: Int[Array, ""]
+    changing: Bool[Array, ""]
 
 
 def _fixed_point(
-    step: Callable[[Array], Array], weights: Weights, start: Array
-) -> tuple[Array, Int[Array, ""]]:
-    """The messages nu, and the number of iterations that they took."""
+    answer: Callable[[Array], Array], weights: Weights, nu: Float[Array, "I J"]
+) -> _Round:
+    """Starts from `nu`. The measurements' `answer` takes phi to the next nu."""
 
-    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        old, iterations, _ = carry
-        new = step(old)
+    def iterate(last: _Round) -> _Round:
+        phi = to_measurements(weights, last.claims)
+        claims = weights.pair * answer(phi)
         # Near a tie the steps are small but many. The more have been taken, the more are to come.
-        to_go = jnp.maximum(iterations / 3, 1) * jnp.abs(new - old)
+        to_go = jnp.maximum(last.iterations / 3, 1) * jnp.abs(claims - last.claims)
         # That counts against the object's total weight, so idle pairs hold nothing up.
-        excess = (weights.pair * (to_go - TOLERANCE * new)).sum(1)
-        return new, iterations + 1, (excess > TOLERANCE * weights.miss).any()
+        changing = total(to_go - TOLERANCE * claims) > TOLERANCE * weights.miss
+        return _Round(phi, claims, last.iterations + 1, changing.any())
 
-    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        _, iterations, changing = carry
-        return changing & (iterations < MAX_ITERATIONS)
+    def goes_on(last: _Round) -> Array:
+        return last.changing & (last.iterations < MAX_ITERATIONS)
 
-    return jax.lax.while_loop(goes_on, iterate, (start, jnp.array(0), jnp.array(True)))[:2]
+    start = _Round(jnp.zeros_like(nu), weights.pair * nu, jnp.array(0), jnp.array(True))
+    return jax.lax.while_loop(goes_on, iterate, start)
 
 
-def _head_start(weights: Weights, start: Float[Array, "I J"]) -> tuple[Array, Int[Array, ""]]:
+def _head_start(weights: Weights, nu: Float[Array, "I J"]) -> tuple[Array, Int[Array, ""]]:
     """BP on the best pairs alone. In a crowd, some neighbours need hundreds of iterations."""
-    gate, by_measurement, by_object = best_pairs(to_measurements(weights, start))
+    gate, by_measurement, by_object = best_pairs(to_measurements(weights, weights.pair * nu))
     best = weights._replace(pair=gate.of_pairs(weights.pair))
 
-    def step(nu: Float[Array, "I K"]) -> Float[Array, "I K"]:
-        return by_object(to_objects(best, by_measurement(to_measurements(best, nu))))
+    def answer(phi: Float[Array, "I K"]) -> Float[Array, "I K"]:
+        return by_object(to_objects(best, by_measurement(phi)))
 
-    nu, iterations = _fixed_point(step, best, gate.of_pairs(start))
-    phi = gate.overlay(to_measurements(best, nu), jnp.zeros_like(start))
-    return to_objects(weights, phi), iterations
+    last = _fixed_point(answer, best, gate.of_pairs(nu))
+    return to_objects(weights, gate.overlay(last.phi, jnp.zeros_like(nu))), last.iterations
 
 
 def _converge_forward(weights: Weights) -> tuple[Array, tuple[Weights, Array, Array]]:
     nu, earlier = jnp.broadcast_to(1 / (1 + weights.birth), weights.pair.shape), jnp.array(0)
     if min(nu.shape) >= _CROWD:
         nu, earlier = _head_start(weights, nu)
-    nu, iterations = _fixed_point(partial(_iterate, weights), weights, nu)
-    return nu, (weights, nu, earlier + iterations)
+    last = _fixed_point(partial(to_objects, weights), weights, nu)
+    nu = to_objects(weights, last.phi)
+    return nu, (weights, nu, earlier + last.iterations)
 
 
 def _converge_backward(saved: tuple[Weights, Array, Array], cotangent: Array) -> tuple[Weights]:
@@ -140,12 +148,13 @@ def associate(weights: Weights) -> Association:
     expect("weights.birth", weights.birth, (measurements,))
     weights = Weights(*(jnp.asarray(values, float) for values in weights))
     nu = _converge(weights)
-    phi = to_measurements(weights, nu)
-    of_object = weights.miss + (weights.pair * nu).sum(1)
-    of_measurement = 1 + weights.birth + phi.sum(0)
+    claims = weights.pair * nu
+    phi = to_measurements(weights, claims)
+    of_object = weights.miss + total(claims)
+    of_measurement = 1 + weights.birth + total(phi, 0)
     return Association(
         missed=weights.miss / of_object,
-        paired=weights.pair * nu / of_object[:, None],
+        paired=claims / of_object[:, None],
         unclaimed=(1 + weights.birth) / of_measurement,
         born=weights.birth / of_measurement,
         to_measurement=phi,

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, Self
 
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 Move = Callable[[Float[Array, "4"]], Float[Array, "4"]]
 
@@ -31,6 +31,13 @@ class Observation(NamedTuple):
     """Of this component for each measurement."""
     tails: Float[Array, ""] | None = None
     """As `Sensor.tails`. They weigh an innovation; the update stays Kalman's."""
+
+    def of(self, columns: Int[Array, " K"]) -> "Observation":
+        """For those measurements alone."""
+        noise = self.noise[..., columns] if self.noise.ndim == 3 else self.noise
+        return self._replace(
+            values=self.values[:, columns], noise=noise, log_weight=self.log_weight[columns]
+        )
 
 
 class Belief(Protocol):

@@ -34,7 +34,7 @@ def pooled(
     With S_j = H P H' + R_j and 1 / S = E[1 / S_j], they are S v_j / S_j and R = E[R_j / S_j] S.
     """
     chances = (chances + 1e-12) / (chances + 1e-12).sum()
-    precisions, _ = inverses(predicted[..., None] + R)
+    precisions = inverses(predicted[..., None] + R)
     S = inverse((precisions * chances).sum(2))
     shares = (each_times(R, precisions) * chances).sum(2)
     return matmul(S, each_times(precisions, innovations)), matmul(shares, S)

@@ -17,9 +17,11 @@ from nebp_jax.bp.types import Leaf
 _STATE_SIZE = 4
 
 
-def total(terms: Float[Array, "*n K"]) -> Float[Array, " *n"]:
-    """`terms.sum(-1)`, for a long last axis."""
-    return jnp.matmul(terms, np.ones(terms.shape[-1], np.float32), precision="highest")
+def total(terms: Array, axis: int = -1, keepdims: bool = False) -> Array:
+    """`terms.sum(axis)`, for a long axis."""
+    ones, axis = np.ones(terms.shape[axis], np.float32), axis % terms.ndim
+    sums = jnp.tensordot(terms, ones, (axis, 0), precision="highest")
+    return jnp.expand_dims(sums, axis) if keepdims else sums
 
 
 def matmul(*factors: Leaf) -> Array:
@@ -68,18 +70,29 @@ def log_normal(points: Float[Array, "n K"], covariance: Float[Array, "n n"]) -> 
     return functools.reduce(jnp.add, log_peak[:, None] - matmul(W, points) ** 2 / 2)
 
 
-def inverses(
-    covariances: Float[Array, "n n K"],
-) -> tuple[Float[Array, "n n K"], Float[Array, " K"]]:
-    """The inverse and the log determinant of each, by Gauss and Jordan's elimination."""
-    size, log_determinant = len(covariances), jnp.zeros(())
+def inverses(covariances: Float[Array, "n n K"]) -> Float[Array, "n n K"]:
+    """The inverse of each, by Gauss and Jordan's elimination."""
+    size = len(covariances)
     rows = [[*row, *unit] for row, unit in zip(covariances, np.eye(size).tolist(), strict=True)]
     for k in range(size):
-        log_determinant += jnp.log(rows[k][k])
         pivot = [value / rows[k][k] for value in rows[k]]
         rows = [[v - row[k] * p for v, p in zip(row, pivot, strict=True)] for row in rows]
         rows[k] = pivot
-    return jnp.array([row[size:] for row in rows]), log_determinant
+    return jnp.array([row[size:] for row in rows])
+
+
+def _mahalanobis(
+    points: Float[Array, "n K"], covariances: Float[Array, "n n K"]
+) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
+    """The squared distance of each column and the log determinant of its C, by elimination."""
+    rows = [[*row, value] for row, value in zip(covariances, points, strict=True)]
+    squared = log_determinant = jnp.zeros(())
+    while rows:
+        (variance, *pivot), *rows = rows
+        squared += pivot[-1] ** 2 / variance
+        log_determinant += jnp.log(variance)
+        rows = [[v - own / variance * p for v, p in zip(row, pivot, strict=True)] for own, *row in rows]
+    return squared, log_determinant
 
 
 def each_times(matrices: Float[Array, "n m K"], vectors: Float[Array, "m *l K"]) -> Array:
@@ -106,8 +119,8 @@ def log_residual(
     if tails is None:
         return log_normal(points, spread + noise)
     size = len(points)
-    precisions, log_determinant = inverses(spread[..., None] + noise.reshape(size, size, -1))
-    squared = functools.reduce(jnp.add, points * each_times(precisions, points))
+    each = spread[..., None] + noise.reshape(size, size, -1)
+    squared, log_determinant = _mahalanobis(points, each)
     return log_bell(squared, size, tails) - (log_determinant + size * np.log(2 * np.pi)) / 2
 
 

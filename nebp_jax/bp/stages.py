@@ -21,6 +21,7 @@ from nebp_jax.bp.trees import select, take
 from nebp_jax.bp.types import Box, History, Measurements, Objects, Scan, Standing
 
 _MAX_LOG_RATIO = 40.0
+LIKELIEST = 4
 
 Dynamics = Callable[[Float[Array, "4"], Float[Array, ""]], Float[Array, "4"]]
 """Takes a state and some seconds to the state then, without noise."""
@@ -154,6 +155,8 @@ def update(
     """
 
     def condition(belief: Belief, likelihood: Likelihood, share: Array, heading: Array) -> Belief:
+        if scan.measurements.covariance is not None:  # Each would cost an inverse of its own.
+            likelihood, share = _likeliest(likelihood, share)
         _, observations, log_likelihood, responsibility, _ = likelihood
         if noise is not None:
             spread = jnp.average(noise, 0, share + 1e-9)
@@ -167,6 +170,18 @@ def update(
     seen = presence.after_scan(parameters, predicted, scan, origin.detected)
     updated = predicted._replace(existence=existence, belief=belief, seen=seen)
     return record(parameters, updated, scan, origin), origin
+
+
+def _likeliest(own: Likelihood, share: Float[Array, " J"]) -> tuple[Likelihood, Float[Array, " K"]]:
+    """One object's few likeliest measurements, which take over the `share` of the others."""
+    columns = best_columns(share, min(LIKELIEST, len(share)))
+    kept = share[columns]
+    few = own._replace(
+        observations=[observation.of(columns) for observation in own.observations],
+        log_likelihood=own.log_likelihood[..., columns],
+        responsibility=own.responsibility[..., columns],
+    )
+    return few, kept * share.sum() / jnp.maximum(kept.sum(), 1e-15)
 
 
 def _posterior_existence(

@@ -91,11 +91,12 @@ class Boxes:
             if default is None and name not in columns:
                 continue
             values: ndarray = np.asarray(columns.get(name, default), dtype)
-            shape = (len(center), *tail)
+            columns[name] = column = np.empty((len(center), *tail), dtype)
             try:
-                columns[name] = np.full(shape, values) if values.size else values.reshape(shape)
+                column[...] = values if values.size else values.reshape(column.shape)
             except ValueError:
-                raise InputError(f"{name}: expected shape {shape}, got {values.shape}") from None
+                cause = f"expected shape {column.shape}, got {values.shape}"
+                raise InputError(f"{name}: {cause}") from None
         return cls(center=center, **columns)
 
     @classmethod
@@ -116,7 +117,7 @@ class Boxes:
         return np.hstack([center - half, center + half])
 
     def replace(self, **columns: Any) -> "Boxes":
-        return dataclasses.replace(self, **columns)
+        return Boxes(**vars(self) | columns)
 
     def sorted_by_frame(self) -> "Boxes":
         return self[np.argsort(self.frame, kind="stable")]
@@ -135,19 +136,19 @@ class Boxes:
 
     def first_fault(self) -> tuple[int, str] | None:
         """The first row that cannot be tracked or scored, and why."""
-        faults = {
-            "its position is not a finite number": ~np.isfinite(self.center).all(1),
-            "its size is not positive": ((self.size <= 0) | np.isinf(self.size)).any(1)
-            | self.in_image & np.isnan(self.size[:, :2]).any(1),
-            "its heading is not finite": np.isinf(self.yaw),
-            "its velocity is infinite": np.isinf(self.velocity).any(1),
-            "its score is not a finite number": ~np.isfinite(self.score),
-        }
+        unknown = self.in_image[:, None] & np.isnan(self.size[:, :2])
+        faults = [
+            ("its position is not a finite number", ~np.isfinite(self.center)),
+            ("its size is not positive", (self.size <= 0) | np.isinf(self.size)),
+            ("its size is not positive", unknown),
+            ("its heading is not finite", np.isinf(self.yaw)),
+            ("its velocity is infinite", np.isinf(self.velocity)),
+            ("its score is not a finite number", ~np.isfinite(self.score)),
+        ]
         if self.covariance is not None:
-            faults["its covariance is not symmetric and positive definite"] = ~(
-                _is_covariance(self.covariance) | np.isnan(self.covariance).all((1, 2))
-            )
-        found = [(int(rows.argmax()), cause) for cause, rows in faults.items() if rows.any()]
+            fine = _is_covariance(self.covariance) | np.isnan(self.covariance).all((1, 2))
+            faults.append(("its covariance is not symmetric and positive definite", ~fine))
+        found = [(int(rows[0]), cause) for cause, bad in faults if len(rows := bad.nonzero()[0])]
         return min(found, default=None)
 
 

@@ -32,8 +32,10 @@ class Selection(NamedTuple):
 
 def survives_nms(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool[ndarray, " N"]:
     """Greedy non-maximum suppression within each frame and `label`. Points always survive."""
-    counts = np.bincount(boxes.frame, minlength=1)
-    if counts.max() <= _AT_ONCE or np.isnan(boxes.yaw).all():
+    if np.isnan(boxes.yaw).all():
+        return np.ones(len(boxes), bool)
+    counts = np.bincount(boxes.frame)
+    if counts.max() <= _AT_ONCE:
         return _survives(boxes, label, threshold)
     # A heap of boxes has too many pairs. So the strongest go first, and their survivors go on.
     order = np.lexsort((*boxes.center.T, -boxes.score, boxes.frame))
@@ -120,6 +122,8 @@ def _of_each(model: Model, name: str, boxes: Boxes, label: Int[ndarray, " N"]) -
         values = np.concatenate([getattr(model.sensor_parameters, name), values], 1)
     if (values == NEUTRAL[name]).all():
         return None
+    if model.sensor_parameters is None:
+        return values[label, 0]
     return values[label, profiles(model, sensor_keys(model, boxes.sensor))]
 
 
@@ -129,7 +133,7 @@ def corrected(model: Model, boxes: Boxes, label: Int[ndarray, " N"]) -> Boxes:
         mapped = expit(maps[:, 0] + maps[:, 1] * logits(boxes.score))
         boxes = boxes.replace(score=np.where(label < 0, boxes.score, mapped))
     if (offsets := _of_each(model, "offset", boxes, label)) is not None:
-        boxes = boxes.replace(center=boxes.center - np.pad(offsets, ((0, 0), (0, 1))))
+        boxes = boxes.replace(center=boxes.center - offsets @ np.eye(2, 3))
     return boxes
 
 
@@ -157,7 +161,7 @@ def select(
     `boxes.frame` numbers scans here, so that no sensor suppresses another's detections.
     """
     given = label_indices(boxes.label, model.classes)
-    label = np.append(model.leaders, -1)[given]
+    label = np.append(model.leaders, -1)[given] if model.config.join else given
     boxes, keep = corrected(model, boxes, given), survives_nms(boxes, label, model.config.nms_iou)
     center = boxes.center - origins[boxes.frame]
     if has_ego:
@@ -166,7 +170,8 @@ def select(
     rows = rows[np.lexsort((label[rows], boxes.frame[rows]))]
     kept = boxes[rows]
     has_velocity = np.isfinite(kept.velocity).all(1) & ~kept.in_image
-    has_height = (kept.center[:, 2] != 0) & np.isfinite(model.parameters.height_noise).any()
+    height_noise = model.parameters.sensor.height_noise
+    has_height = (kept.center[:, 2] != 0) & np.isfinite(height_noise).any()
 
     def known(values: ndarray) -> ndarray:
         return np.where(np.isnan(values), 0, values).astype(np.float32)

@@ -25,11 +25,12 @@ LARGEST_WHOLE = Capacity(1024, 256)
 """A lane that outgrows this is a crowd, and is cut into tiles of the size above."""
 
 _SMALL = {
-    "gaussian": ((32, 24), (96, 48), (176, 88)),
-    "particle": ((8, 8), (24, 16), (40, 32), (64, 32), (96, 48), (160, 80)),
+    "gaussian": ((32, 24), (96, 48), (240, 96)),
+    "in images": ((16, 16), (48, 48), (64, 96), (240, 96)),
+    "particle": ((8, 8), (24, 16), (40, 32), (64, 32), (96, 48), (160, 80), (256, 128)),
 }
-"""Particles make an empty slot dear enough to be worth more."""
-_LARGE = (256, 128), (256, 256), (512, 128), (512, 256), LARGEST_WHOLE
+"""In images, objects hardly outnumber measurements. Particles make an empty slot dear."""
+_LARGE = (256, 256), (512, 128), (512, 256), LARGEST_WHOLE
 _PAIRS_PER_CALL = {"accelerator": 65536, "cpu": 12288, "small": 3072}
 """Enough to be worth a call. Small calls keep particles in the cache."""
 _LEAST_PAIRS = 512
@@ -39,7 +40,9 @@ _TINY_LANES = 16
 
 def capacities(model: Model) -> Iterator[Capacity]:
     """In rising order, without end."""
-    yield from itertools.starmap(Capacity, _SMALL[model.config.belief])
+    belief = model.config.belief
+    kind = "in images" if model.in_images and belief == "gaussian" else belief
+    yield from itertools.starmap(Capacity, _SMALL[kind])
     yield from itertools.starmap(Capacity, _LARGE)
     for size in (512 * 2**power for power in itertools.count()):
         yield from (Capacity(i * size, j * size) for i, j in ((2, 1), (2, 2), (3, 2)))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import UInt32
+from jaxtyping import Int, UInt32
 
 from nebp_jax.bp.trees import take
 from nebp_jax.bp.types import Leaf, Scan
@@ -24,16 +24,17 @@ from nebp_jax.runtime.capacities import Capacity, lanes_per_call
 from nebp_jax.runtime.compiler import compiler_options
 from nebp_jax.runtime.groups import side_by_side
 from nebp_jax.runtime.packings import Clock, Packings
-from nebp_jax.runtime.tables import Packed
+from nebp_jax.runtime.tables import Packed, Packing
 
 _THIS_RUN = uuid.uuid4()
+_warm_for_velocities: set[str] = set()
 
 
 class Inputs(NamedTuple):
     """Each array has a leading axis over the lanes of one call."""
 
-    lanes: Packed
-    """The number of each lane's class, and its `Clock`."""
+    label: Int[Leaf, " lanes"]
+    clock: Packed
     objects: Packed
     measurements: Packed
 
@@ -51,7 +52,7 @@ def _advance(
         parent, found, _ = holders(estimates, slots[:held], slots[held:])
         return packings.results.pack((parent, found, updated, estimates), jnp), intermediates
 
-    return _for_each_lane(one, *packings.lanes.unpack(inputs.lanes), *inputs[1:])
+    return _for_each_lane(one, inputs.label, packings.clocks.unpack(inputs.clock), *inputs[2:])
 
 
 def _for_each_lane(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -61,7 +62,7 @@ def _for_each_lane(function: Callable[..., Any], *arguments: Any) -> Any:
     return take(function(*take(arguments, 0)), None)
 
 
-def _scan_program(model: Model, any_velocity: bool, seed: Leaf, *inputs: Packed) -> Packed:
+def _scan_program(model: Model, any_velocity: bool, seed: Leaf, *inputs: Any) -> Packed:
     return _advance(model, any_velocity, seed, Inputs(*inputs))[0]
 
 
@@ -75,6 +76,42 @@ def _recording() -> Callable[..., Any]:
     return jax.jit(_advance, static_argnames="any_velocity", compiler_options=options)
 
 
+def _device_of(model: Model) -> Any:
+    """None if it is free to go to any."""
+    leaf = jax.tree.leaves(model.parameters)[0]
+    return leaf.sharding if getattr(leaf, "committed", False) else None
+
+
+def _nameless(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], str]:
+    """A few arrays on its device, what makes a model of those, and its signature.
+
+    Models that differ only in names or values have one signature, and share their compiled code.
+    """
+    values = jax.device_get((model.parameters, model.sensor_parameters))
+    packing = Packing(values)
+    rest = dataclasses.replace(
+        model,
+        config=dataclasses.replace(model.config, join=(), multisensor=True),
+        classes=("",) * len(model.classes),
+        trained_on="",
+        bp_parameters=None,
+        sensor_names=(),
+        standard=model.standard and Standard(*[np.zeros((), np.float32)] * 4),  # For the host.
+    )
+    shapes = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(rest)]
+    leaves, structure = jax.tree.flatten((packing.pack(values), model.weights))
+
+    def rebuild(leaves: list[Leaf]) -> Model:
+        packed, weights = structure.unflatten(leaves)
+        parameters, named = packing.unpack(packed)
+        return dataclasses.replace(
+            rest, parameters=parameters, sensor_parameters=named, weights=weights
+        )
+
+    signature = f"{jax.tree.structure(rest)} {shapes}"
+    return jax.device_put(leaves, _device_of(model)), rebuild, signature
+
+
 class Engine:
     """Steps the lanes of so many `scenes` on the device that holds `model`.
 
@@ -86,22 +123,20 @@ class Engine:
     ) -> None:
         self.model, self.packings = model, Packings(model)
         self.scenes, self.record, self._any_velocity = scenes, record, any_velocity
-        # Models that differ only in names or values share their compiled code.
-        blank = ("",) * len(model.classes)
-        config = dataclasses.replace(model.config, join=(), multisensor=True)
-        nameless = dataclasses.replace(
-            model, config=config, classes=blank, trained_on="", bp_parameters=None, sensor_names=()
-        )
-        if model.standard is not None:  # Only the host reads it.
-            nameless = dataclasses.replace(nameless, standard=Standard(*np.zeros(4, np.float32)))
-        self._nameless = jax.device_put(nameless)  # What is on a device already stays there.
-        self._leaves, self._structure = jax.tree.flatten(self._nameless)
-        self._signature = f"{self._structure} {[(a.shape, a.dtype) for a in self._leaves]}"
+        self._leaves, self._rebuild, self._signature = _nameless(model)
 
     def with_velocity(self, any_velocity: bool) -> "Engine":
+        """Rather than compile a leaner step, it takes one that has been warmed up for velocities."""
+        any_velocity |= self._signature in _warm_for_velocities
+        if any_velocity == self._any_velocity:
+            return self
         engine = copy.copy(self)
         engine._any_velocity = any_velocity
         return engine
+
+    @functools.cached_property
+    def _unpacked(self) -> Model:
+        return jax.device_put(self._rebuild(jax.device_get(self._leaves)), _device_of(self.model))
 
     def lanes_per_call(self, capacity: Capacity) -> int:
         return lanes_per_call(self.model, capacity, self.scenes)
@@ -111,7 +146,7 @@ class Engine:
     ) -> tuple[Packed, Intermediates | None]:
         """`seed` is the user's seed and the number of the scan. Results have I + J rows."""
         if self.record:
-            return _recording()(self._nameless, self._any_velocity, seed, inputs)
+            return _recording()(self._unpacked, self._any_velocity, seed, inputs)
         shape = *inputs.objects[0].shape[:2], inputs.measurements[0].shape[1]
         return self._run(_scan_program, shape, seed, *inputs), None
 
@@ -122,8 +157,7 @@ class Engine:
 
     def _run(self, program: Callable[..., Any], shape: Hashable, *arguments: Any) -> Any:
         def flat(leaves: list[Leaf], *arguments: Any) -> Any:
-            model = jax.tree.unflatten(self._structure, leaves)
-            return program(model, self._any_velocity, *arguments)
+            return program(self._rebuild(leaves), self._any_velocity, *arguments)
 
         signature: tuple[Hashable, ...] = (
             program.__name__,
@@ -141,10 +175,16 @@ class Engine:
         def run_empty(capacity: Capacity) -> None:
             lanes, packings = self.lanes_per_call(capacity), self.packings
             inputs = Inputs(
-                packings.lanes.zeros(lanes),
+                np.zeros(lanes, np.int32),
+                packings.clocks.zeros(lanes),
                 packings.objects.zeros(lanes, capacity.objects),
                 packings.measurements.zeros(lanes, capacity.measurements),
             )
             jax.block_until_ready(self(np.zeros(2, np.uint32), inputs))
 
         side_by_side(run_empty, sizes)
+
+    def warm_up_for_any_scan(self, sizes: Iterable[Capacity]) -> None:
+        if not self.model.in_images:  # There no velocity counts.
+            _warm_for_velocities.add(self._signature)
+        self.with_velocity(False).warm_up(sizes)

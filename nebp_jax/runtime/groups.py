@@ -38,7 +38,7 @@ def map_groups(
 ) -> list[Result]:
     """Calls `work` on each group, with the model on its device. Returns one result a scene."""
     workers = worker_count()
-    count = min(-(-len(scenes) // 2), workers * -(-len(scenes) // (workers * SCENES_PER_GROUP)))
+    count = min(len(scenes), workers * -(-len(scenes) // (workers * SCENES_PER_GROUP)))
     copies = itertools.cycle([jax.device_put(model, device) for device in jax.local_devices()])
     if count == 1:  # Another thread would not reuse the memory that reading has left free.
         return work(next(copies), scenes)

@@ -20,11 +20,11 @@ from nebp_jax.bp.types import Measurements, Objects
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.method.step import Estimates, Intermediates
-from nebp_jax.runtime.capacities import LARGEST_WHOLE, TINY, Capacity, capacities
+from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, Capacity, capacities
 from nebp_jax.runtime.engine import Engine, Inputs
 from nebp_jax.runtime.groups import side_by_side, worker_count
 from nebp_jax.runtime.packings import Clock
-from nebp_jax.runtime.tables import Packed, Runs, concatenate, pad
+from nebp_jax.runtime.tables import Packed, concatenate, pad
 from nebp_jax.runtime.tiles import tiles
 
 MANY_LANES = 8
@@ -81,34 +81,57 @@ class _Call(NamedTuple):
     """The slots whose results count: all but the rim of a tile."""
 
 
-def _calls(engine: Engine, whole: _Call) -> list[_Call]:
-    """`whole` in parts of the size that the engine takes."""
-    size = engine.lanes_per_call(Capacity(whole.objects.shape[1], whole.measurements.shape[1]))
+class _Lane(NamedTuple):
+    """Its rows in the flat tables."""
+
+    number: int
+    objects: range
+    measurements: range
+
+    def fits(self, capacity: Capacity) -> bool:
+        return capacity.holds(len(self.objects), len(self.measurements))
+
+
+def _lanes(count: int, live: ObjectTable, detected: MeasurementTable) -> list[_Lane]:
+    """Those that have anything; or else the first, since one call must shape the outcome."""
+    bounds = (own.lane.searchsorted(np.arange(count + 1)).tolist() for own in (live, detected))
+    rows = (itertools.starmap(range, itertools.pairwise(own)) for own in bounds)
+    lanes = list(map(_Lane, itertools.count(), *rows))
+    return [lane for lane in lanes if lane.objects or lane.measurements] or lanes[:1]
+
+
+def _call(lanes: Sequence[_Lane], size: int, capacity: Capacity) -> _Call:
+    numbers, kept = np.zeros(size, int), np.zeros((size, sum(capacity)), bool)
+    objects, measurements = (np.full((size, slots), -1) for slots in capacity)
+    for line, (number, held, arriving) in enumerate(lanes):
+        numbers[line], kept[line] = number, True
+        objects[line, : len(held)] = np.arange(held.start, held.stop)
+        measurements[line, : len(arriving)] = np.arange(arriving.start, arriving.stop)
+    return _Call(numbers, objects, measurements, kept)
+
+
+def _plan(engine: Engine, waiting: list[_Lane]) -> list[_Call]:
+    """Gives each lane the least capacity that holds it."""
+    calls: list[_Call] = []
+    ladder = capacities(engine.model)
+    if engine.scenes == 1 and not engine.record and len(waiting) >= MANY_LANES:
+        ladder = itertools.chain([TINY], ladder)
+    while waiting:
+        capacity = next(ladder)
+        fitting = [lane for lane in waiting if lane.fits(capacity)]
+        if len(fitting) >= (MANY_LANES if capacity == TINY else 1):
+            size = engine.lanes_per_call(capacity)
+            starts = range(0, len(fitting), size)
+            calls += [_call(fitting[start : start + size], size, capacity) for start in starts]
+            waiting = [lane for lane in waiting if not lane.fits(capacity)]
+    return calls
+
+
+def _in_parts(whole: _Call, size: int) -> list[_Call]:
     if spare := -len(whole.lanes) % size:
         fill = zip(whole, (0, -1, -1, False), strict=True)
         whole = _Call(*(np.concatenate([a, np.full((spare, *a.shape[1:]), v)]) for a, v in fill))
     return list(map(_Call, *(rows.reshape(-1, size, *rows.shape[1:]) for rows in whole)))
-
-
-def _plan(
-    engine: Engine, waiting: Bool[ndarray, " lanes"], held: Runs, arriving: Runs
-) -> list[_Call]:
-    """Gives each `waiting` lane the least capacity that holds it."""
-    calls: list[_Call] = []
-    ladder = capacities(engine.model)
-    if engine.scenes == 1 and not engine.record and waiting.sum() >= MANY_LANES:
-        ladder = itertools.chain([TINY], ladder)
-    while waiting.any():
-        capacity = next(ladder)
-        fitting = waiting & capacity.holds(held.counts, arriving.counts)
-        lanes = fitting.nonzero()[0]
-        if len(lanes) >= (MANY_LANES if capacity == TINY else 1):
-            objects = held.padded(lanes, (len(lanes), capacity.objects))
-            measurements = arriving.padded(lanes, (len(lanes), capacity.measurements))
-            kept = np.ones((len(lanes), sum(capacity)), bool)
-            calls += _calls(engine, _Call(lanes, objects, measurements, kept))
-            waiting = waiting ^ fitting
-    return calls
 
 
 def _tiled(
@@ -133,27 +156,25 @@ def advance_all(
 ) -> Outcome:
     """One scan of every lane. `seed` is the user's seed and the number of the scan."""
     packings, classes = engine.packings, len(engine.model.classes)
-    scene, label = np.divmod(np.arange(len(clock.dt) * classes), classes)
-    held, arriving = (Runs(np.bincount(own.lane, minlength=len(label))) for own in (live, detected))
+    lanes = _lanes(len(clock.dt) * classes, live, detected)
     # Training needs each lane's intermediates whole.
-    crowded = ~LARGEST_WHOLE.holds(held.counts, arriving.counts) & (not engine.record)
-    waiting = (held.counts + arriving.counts > 0) & ~crowded
-    waiting[0] |= not (waiting | crowded).any()  # One call is needed to shape the outcome.
-    calls = _plan(engine, waiting, held, arriving)
-    for lane in np.flatnonzero(crowded).tolist():
-        calls += _calls(engine, _tiled(engine.model, lane, live, detected, clock))
+    crowded = [lane for lane in lanes if not (engine.record or lane.fits(LARGEST_WHOLE))]
+    calls = _plan(engine, [lane for lane in lanes if lane not in crowded])
+    for lane in crowded:
+        whole = _tiled(engine.model, lane.number, live, detected, clock)
+        calls += _in_parts(whole, engine.lanes_per_call(TILE))
 
-    flat = (
-        packings.lanes.pack((label, take(clock, scene))),
-        packings.objects.pack(live.objects),
-        packings.measurements.pack(detected.measurements),
-    )
+    (clocks,) = packings.clocks.pack(clock)
+    objects = packings.objects.pack(live.objects)
+    measurements = packings.measurements.pack(detected.measurements)
     seeds = np.array([n % 2**32 for n in seed], np.uint32)
 
     def start_on(call: _Call) -> tuple[Packed, Intermediates | None]:
-        return engine(seeds, Inputs(*map(pad, flat, call)))
+        scene, label = np.divmod(call.lanes, classes)
+        tables = pad(objects, call.objects), pad(measurements, call.measurements)
+        return engine(seeds, Inputs(label.astype(np.int32), [clocks[scene]], *tables))
 
-    if crowded.any():  # A CPU runs the calls of one thread in turn.
+    if crowded:  # A CPU runs the calls of one thread in turn.
         answers = side_by_side(
             lambda call: jax.block_until_ready(start_on(call)), calls, worker_count()
         )
@@ -161,14 +182,16 @@ def advance_all(
         answers = list(map(start_on, calls))
 
     done = zip(calls, answers, strict=True)
-    found = concatenate([_survivors(call, len(live.lane), *answer) for call, answer in done])
-    lane = np.concatenate([live.lane, detected.lane])[found[0]]
-    order = np.lexsort((found[0], lane))
-    parent, best, results, summary = take(found, order)
-    *_, objects, estimates = packings.results.unpack(results)
+    found = [_survivors(call, len(live.lane), *answer) for call, answer in done]
+    parent, best, results, summary = concatenate(found) if found[1:] else found[0]
+    lane = np.concatenate([live.lane, detected.lane])[parent]
+    if crowded or found[1:]:  # One call of whole lanes is in order.
+        order = np.lexsort((parent, lane))
+        parent, lane, best, results, summary = take((parent, lane, best, results, summary), order)
+    *_, updated, estimates = packings.results.unpack(results)
     identity = np.concatenate([live.identity, detected.number])[parent]
     padded = _by_capacity(calls, [intermediates for _, intermediates in answers if intermediates])
-    table = ObjectTable(objects, lane[order], identity)
+    table = ObjectTable(updated, lane, identity)
     return Outcome(table, estimates._replace(measurement=best), parent, summary, padded)
 
 
@@ -177,11 +200,13 @@ def _survivors(
 ) -> tuple[Int[ndarray, " N"], Int[ndarray, " N"], Packed, Float[ndarray, "N summary"] | None]:
     """Of each slot that now holds an object: its parent, its measurement, results and summary."""
     rows = np.concatenate([call.objects, legacy + call.measurements], 1)
-    results, summary = jax.tree.map(np.asarray, (results, intermediates and intermediates.summary))
-    parent, found = np.moveaxis(results[0][..., :2].astype(int), -1, 0)  # As slots of the call.
-    lane, _ = alive = ((parent >= 0) & call.kept).nonzero()
-    measurement = np.where(found[alive] < 0, -1, rows[lane, found[alive]] - legacy)
-    return rows[lane, parent[alive]], measurement, *take((results, summary), alive)
+    results = list(map(np.asarray, results))
+    lane, _ = alive = ((results[0][..., 0] >= 0) & call.kept).nonzero()
+    results = [table[alive] for table in results]
+    parent, found = results[0][:, :2].T.astype(int)  # As slots of the call.
+    measurement = np.where(found < 0, -1, rows[lane, found] - legacy)
+    summary = intermediates and intermediates.summary
+    return rows[lane, parent], measurement, results, take(jax.device_get(summary), alive)
 
 
 def _by_capacity(calls: Sequence[_Call], recorded: Sequence[Intermediates]) -> list[Padded]:

@@ -55,7 +55,6 @@ class Packings:
         (objects, scan), estimates = slots.no_input(model, 0, 0), slots.no_estimates()
         clock, label = Clock(*(leaf[None] for leaf in scan[1:])), np.zeros(0, np.int32)
         self.clocks = Packing(clock)
-        self.lanes = Packing((label, clock))
         self.objects = Packing(objects)
         self.measurements = Packing(scan.measurements)
         self.results: Packing[Any] = Packing((label, label, objects, estimates))

@@ -25,8 +25,8 @@ from nebp_jax.runtime.tables import Runs, concatenate, pad
 
 _SLOTS_PER_BLOCK = 2048
 """Scans times objects. More would only be padding for a lane whose load changes."""
-_LITTLE_WORK, _MOST_PADDED = 1000, 48
-"""Scans of all lanes; and measurements."""
+_LITTLE_WORK, _MOST_PADDED = 4000, 48
+"""Measurements: of all lanes and scans, and of one."""
 _ROOM_TO_SPARE = 0.9
 """A lane moves to a smaller capacity once it would fill no more of it than this."""
 _NEVER = np.iinfo(np.int32).max
@@ -123,9 +123,9 @@ def run_lanes(engine: Engine, lanes: Sequence[Lane]) -> Iterator[None]:
     """Takes all lanes to their ends, and yields whenever each has come a block further."""
     loads = np.concatenate([lane.arriving.counts for lane in lanes])
     loads = loads[loads > 0]
-    # For little work, padding costs less than compiling. Objects outnumber measurements.
-    most = min(loads.max(initial=0), _MOST_PADDED) if len(loads) < _LITTLE_WORK else 0
-    *_, lowest = up_to(engine.model, 3 * most // 2, most)
+    # For little work, padding costs less than compiling.
+    most = min(loads.max(initial=0), _MOST_PADDED) if loads.sum() < _LITTLE_WORK else 0
+    *_, lowest = up_to(engine.model, most if engine.model.in_images else 3 * most // 2, most)
 
     def last_two(objects: int, measurements: int) -> tuple[Capacity, Capacity]:
         """The capacity for such a load, and the one below it."""

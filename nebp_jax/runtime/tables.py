@@ -1,10 +1,9 @@
 """Trees of arrays that share their rows."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, Generic, TypeAlias
+from typing import Generic, TypeAlias
 
 import jax
 import numpy as np
@@ -63,13 +62,14 @@ class Packing(Generic[Tree]):
 
     def __init__(self, pattern: Tree) -> None:
         self._patterns, self._structure = jax.tree.flatten(pattern)
-        widths = [math.prod(leaf.shape[1:]) for leaf in self._patterns]
-        ends = list(itertools.accumulate(width if width < _BULKY else 0 for width in widths))
-        self.width = ends[-1]
-        self._columns = [
-            slice(end - width, end) if width < _BULKY else None
-            for end, width in zip(ends, widths, strict=True)
-        ]
+        self._columns: list[int | slice | None] = []
+        self.width = 0
+        for leaf in self._patterns:
+            if (width := math.prod(leaf.shape[1:])) >= _BULKY:
+                self._columns.append(None)
+                continue
+            start, self.width = self.width, self.width + width
+            self._columns.append(start if leaf.ndim == 1 else slice(start, self.width))
 
     def zeros(self, *rows: int) -> Packed:
         nothing = jax.tree.unflatten(self._structure, [leaf[:0] for leaf in self._patterns])
@@ -81,17 +81,17 @@ class Packing(Generic[Tree]):
         for leaf, columns in zip(jax.tree.leaves(tree), self._columns, strict=True):
             if columns is None:
                 bulky.append(leaf)
+            elif isinstance(columns, int):
+                slim.append(leaf[:, None])
             else:
                 slim.append(leaf.reshape(len(leaf), columns.stop - columns.start))
         return [xp.concatenate(slim, 1, dtype=np.float32), *bulky]
 
     def unpack(self, packed: Packed) -> Tree:
-        table, bulky = packed[0], iter(packed[1:])
-
-        def leaf(like: Any, columns: slice | None) -> Leaf:
-            if columns is None:
-                return next(bulky)
-            values = table[:, columns].reshape(len(table), *like.shape[1:])
-            return values if like.dtype == values.dtype else values.astype(like.dtype)
-
-        return jax.tree.unflatten(self._structure, list(map(leaf, self._patterns, self._columns)))
+        table, bulky, leaves = packed[0], iter(packed[1:]), []
+        for like, columns in zip(self._patterns, self._columns, strict=True):
+            leaf = next(bulky) if columns is None else table[:, columns]
+            if leaf.ndim < like.ndim:
+                leaf = leaf.reshape(len(table), *like.shape[1:])
+            leaves.append(leaf if like.dtype == leaf.dtype else leaf.astype(like.dtype))
+        return self._structure.unflatten(leaves)

@@ -1,6 +1,7 @@
 """The live objects of a `Tracker`: those of its model's classes, and those of all others."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -81,24 +82,28 @@ class Live:
         whole = up_to(self.engine.model, *np.minimum([3 * detections, detections], LARGEST_WHOLE))
         crowded = not LARGEST_WHOLE.holds(3 * detections, detections)
         sizes = [*[TINY] * many, *whole, *[TILE] * crowded]
-        for any_velocity in {False, not self.model.in_images}:
-            self.engine.with_velocity(any_velocity).warm_up(sizes)
+        self.engine.warm_up_for_any_scan(sizes)
 
     @property
     def _are_alike(self) -> bool:
         return self.model is not self.engine.model
 
+    @functools.cached_property
+    def _no_paths(self) -> Trajectories:
+        none, seen = self.table.lane, snapshot(self.table.objects, slots.no_estimates())
+        return Trajectories(none, none, none, *seen, none)
+
     def advance(self, arrival: Arrival) -> tuple["Live", Trajectories]:
         """After one scan; and its objects then."""
         seed, sensor, clock, origin, boxes, numbers, data = arrival
         model = self.model
-        if not (len(self.table.lane) or boxes.has_label(model.classes).any()):
-            none, seen = self.table.lane, snapshot(self.table.objects, slots.no_estimates())
-            return self, Trajectories(none, none, none, *seen, none)
+        if not (len(self.table.lane) or model.classes and boxes.has_label(model.classes).any()):
+            return self, self._no_paths
         rows, _, lane, measurements = select(model, boxes, origin, clock.has_ego[0])
         own = {name: data[name][rows] for name, _ in model.sensors}
         measurements = measurements._replace(sensors=own)
-        clock = clock._replace(profile=profiles(model, [sensor]))
+        if model.sensor_names:
+            clock = clock._replace(profile=profiles(model, [sensor]))
         if self._are_alike:  # To the engine each class is a scene, whose only class is number 0.
             measurements = measurements._replace(label=0 * measurements.label)
             clock = Clock(*(leaf.repeat(len(model.classes), 0) for leaf in clock))
@@ -108,4 +113,4 @@ class Live:
         paths = trajectories_of(outcome, detected, 0)
         if self._are_alike:
             paths = paths._replace(estimates=paths.estimates._replace(label=paths.lane))
-        return Live(model, self.engine, outcome.live), paths
+        return Live(model, engine, outcome.live), paths

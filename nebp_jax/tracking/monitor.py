@@ -54,7 +54,7 @@ class Monitor:
     def note(self, models: Sequence[Model], update: Update) -> None:
         if (updates := self.updates) is None:
             return
-        updates.append(update._replace(boxes=dataclasses.replace(update.boxes, features=None)))
+        updates.append(update._replace(boxes=update.boxes.replace(features=None)))
         is_last = len(updates) >= _CHECKS[-1] or len(updates) * len(update.boxes) > _MOST
         if not (is_last or len(updates) in _CHECKS):
             return

@@ -89,11 +89,11 @@ class Reporter:
         tables, covariances = [], []
         for model, paths in zip(models, found, strict=True):
             estimates = paths.estimates
-            paths = take(paths, estimates.declared if self.report == "all" else estimates.confident)
-            boxes = as_boxes(model.classes, paths._replace(scan=0 * paths.scan), origin)
-            tables.append(boxes.replace(frame=boxes.frame + frame, detection=paths.detection))
+            shown = (estimates.declared if self.report == "all" else estimates.confident).nonzero()
+            paths = take(paths, shown[0])
+            tables.append(as_boxes(model.classes, paths, origin, frame, detection=paths.detection))
             covariances.append(paths.estimates.covariance)
-        boxes = Boxes.concatenate(tables)
+        boxes = Boxes.concatenate(tables) if tables[1:] else tables[0]
         boxes = as_detected(boxes, detections, boxes.detection)
         if self.renumber:
             numbers = [self.numbers[own] for own in boxes.identity.tolist()]

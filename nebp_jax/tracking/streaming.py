@@ -158,18 +158,18 @@ class Tracker:
             live = [own.widened() for own in live]
         for number, scan in enumerate(scans):
             live = self._looked_for(live, before, now, images, boxes)
-            rows = np.flatnonzero(keys == scan[0])
+            rows = (keys == scan[0]).nonzero()[0]
+            found = boxes if len(rows) == len(boxes) else boxes[rows]
             own = {name: values[rows] for name, values in data.items()}
             if self._model.standard is not None:
-                own["vector"], now.vectors = vectors_of(
-                    self._model.standard, boxes[rows], now.vectors
-                )
+                own["vector"], now.vectors = vectors_of(self._model.standard, found, now.vectors)
             numbers = self._progress.detections + rows
-            live, paths = _advance(live, before, now, scan, boxes[rows], numbers, own)
-            by_scan.append([own._replace(scan=own.scan + number) for own in paths])
-            before = now = dataclasses.replace(now, scans=now.scans + 1)
-        models, found = _not_empty(live, by_scan)
-        paths = [_at_the_end(own, self._progress.detections) for own in found]
+            live, paths = _advance(live, before, now, scan, found, numbers, own)
+            by_scan.append(paths)
+            now.scans += 1
+            before = now
+        models, by_model = _not_empty(live, by_scan)
+        paths = [_at_the_end(own, self._progress.detections) for own in by_model]
         self._progress, self._live = now, live
         self._reporter.count(paths)
         update = Update(
@@ -390,8 +390,11 @@ def _not_empty(
 
 def _at_the_end(by_scan: Sequence[Trajectories], first: int) -> Trajectories:
     """The last scan's, with each object's detection in any of them, counted from the `first`."""
-    paths = concatenate(by_scan) if by_scan[1:] else by_scan[0]
-    detection = detections_of(paths, 0 * paths.scan)[paths.scan == len(by_scan) - 1]
+    if by_scan[1:]:
+        paths = concatenate([own._replace(scan=own.scan + n) for n, own in enumerate(by_scan)])
+        detection = detections_of(paths, 0 * paths.scan)[paths.scan == len(by_scan) - 1]
+    else:
+        detection = np.where(by_scan[0].estimates.matched, by_scan[0].detection, -1)
     return by_scan[-1]._replace(detection=np.where(detection < 0, -1, detection - first))
 
 

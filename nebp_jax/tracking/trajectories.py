@@ -62,25 +62,29 @@ def as_detected(tracks: Boxes, detections: Boxes, rows: Int[ndarray, " tracks"])
     """In an image, a detector's own box fits better than the filtered one. `rows` may be -1."""
     if not (own := tracks.in_image & (rows >= 0)).any():
         return tracks
-    center, size = tracks.center.copy(), tracks.size.copy()
-    center[own], size[own] = detections.center[rows[own]], detections.size[rows[own]]
+    center = np.where(own[:, None], detections.center[rows], tracks.center)
+    size = np.where(own[:, None], detections.size[rows], tracks.size)
     return tracks.replace(center=center, size=size)
 
 
 def as_boxes(
-    classes: Sequence[str], paths: Trajectories, origins: Float[ndarray, "scans 3"]
+    classes: Sequence[str],
+    paths: Trajectories,
+    origin: Float[ndarray, "#N 3"],
+    frame: Int[ndarray, " N"] | int,
+    **columns: Any,
 ) -> Boxes:
-    """Their `frame` numbers scans."""
     state = paths.estimates.state
     return whole_boxes(
         state[:, :2],
         paths.box,
-        origins[paths.scan],
-        frame=paths.scan,
+        origin,
+        frame=frame,
         label=np.array(classes, object)[paths.estimates.label],
         velocity=state[:, 2:],
         score=paths.estimates.score,
         identity=paths.identity,
         existence=paths.estimates.existence,
         confident=paths.estimates.confident,
+        **columns,
     )
