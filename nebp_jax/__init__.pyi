@@ -10,6 +10,7 @@ from .method.model_file import load_model, save_model
 from .method.plain import PlainConfig, plain_model
 from .metrics.evaluation import evaluate
 from .nn.enhancement import enhance
+from .runtime.disk_cache import cache_compiled_code
 from .sensors.grid import cut_patches
 from .sensors.lidar import crop_points
 from .sensors.stores import open_store, write_map_store, write_patch_store
@@ -38,6 +39,7 @@ __all__ = [
     "Weights",
     "adapt",
     "associate",
+    "cache_compiled_code",
     "confident",
     "crop_points",
     "cut_patches",

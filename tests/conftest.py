@@ -1,11 +1,10 @@
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.runtime.disk_cache import cache_compiled_code
 from nebp_jax.simulation.dataset import write_dataset
 from tests.helpers import SHARED, SMALL
 
-cache_compiled_code()
+nebp.cache_compiled_code()
 
 
 @pytest.fixture(scope="session")

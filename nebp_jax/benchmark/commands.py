@@ -29,6 +29,14 @@ model = nebp_jax.load_model(model or None)
 seconds = timeit.repeat(lambda: nebp_jax.track(model, scenes, fallback=None), repeat=4, number=1)
 pathlib.Path(result).write_text(str(sorted(seconds[1:])[1]))
 """
+_WARM_UP = """
+import pathlib, sys, timeit
+import nebp_jax
+result, model, unseen = sys.argv[1:]
+options = {} if unseen else {"fallback": None}
+tracker = nebp_jax.Tracker(nebp_jax.load_model(model or None), **options)
+pathlib.Path(result).write_text(str(timeit.timeit(tracker.warm_up, number=1)))
+"""
 
 Run = Callable[..., Row]
 """Takes the folder of a version."""
@@ -100,6 +108,21 @@ def commands(work: Workload) -> Table:
     return {name: row | {"baselines": row["seconds"] / unit} for name, row in table.items()}
 
 
+def warm_up(work: Workload) -> Table:
+    """`Tracker.warm_up` in a new process, with no cache."""
+    result = work.scratch / "seconds"
+
+    def run(source: Path, unseen: str) -> Row:
+        arguments = [result, work.model_path if source == OURS else "", unseen]
+        row = time_program(_WARM_UP, arguments, _cache(work, source), source)
+        return row | {"seconds": float(result.read_text())}
+
+    cases = {"the model's classes": "", "and any other": "yes"}
+    return {
+        name: _in_turns(work, functools.partial(run, unseen=own), 1) for name, own in cases.items()
+    }
+
+
 def _points(work: Workload, count: int, frames: int, label: str) -> Run:
     """Tracks a CSV file of simulated points on four hectares."""
     path = work.scratch / f"{count}.csv"
@@ -112,9 +135,9 @@ def _points(work: Workload, count: int, frames: int, label: str) -> Run:
 
 def large_files(work: Workload) -> Table:
     """A long recording and a crowd. An older version may take minutes for that, so it is spared."""
-    long, crowd = _points(work, 20, 20_000, "car"), _points(work, 4000, 4, "pedestrian")
+    long, crowd = _points(work, 20, 30_000, "car"), _points(work, 4000, 4, "pedestrian")
     return {
-        "20 objects, 20,000 frames, first run": _in_turns(
+        "20 objects, 30,000 frames, first run": _in_turns(
             work, functools.partial(long, first=True), 1
         ),
         "the same, later runs": _in_turns(work, long, 1),

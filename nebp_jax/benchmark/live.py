@@ -18,7 +18,13 @@ from nebp_jax.tracking.streaming import Tracker
 _NORFAIR_DISTANCE = 30
 
 
-def _ours(model: Model, scenes: Sequence[Scene]) -> Callable[[], None]:
+def is_installed(package: str, peer: str, command: str) -> bool:
+    if not (found := importlib.util.find_spec(package)):
+        logging.warning("%s is left out; it needs: %s", peer, command)
+    return bool(found)
+
+
+def streamed(model: Model, scenes: Sequence[Scene]) -> Callable[[], None]:
     frames = [scene.detections.by_frame(len(scene)) for scene in scenes]
 
     def run() -> None:
@@ -48,11 +54,10 @@ def _norfair(scenes: Sequence[Scene]) -> Callable[[], None]:
 def recordings(work: Workload) -> Table:
     """Frames a second on each CSV file, with a model adapted to it; or on simulated points."""
     inputs = {"/".join(Path(path).parts[-2:]): read_csv(path)[0] for path in work.recordings}
-    if not (has_norfair := importlib.util.find_spec("norfair")):
-        logging.warning("Norfair is left out; it needs: pip install --no-deps norfair filterpy")
+    has_norfair = is_installed("norfair", "Norfair", "pip install --no-deps norfair filterpy")
     table = {}
     for name, scenes in (inputs or {"simulated": [simulate_points(20, 200, 2000)]}).items():
-        runs = {"nebp_jax": _ours(adapt(scenes, work.model), scenes)}
+        runs = {"nebp_jax": streamed(adapt(scenes, work.model), scenes)}
         runs |= {"Norfair": _norfair(scenes)} if has_norfair else {}
         frames, seconds = sum(map(len, scenes)), in_turns(runs, work.repeats)
         table[name] = {f"{own}, frames a second": frames / value for own, value in seconds.items()}
@@ -63,7 +68,9 @@ def classes(work: Workload, count: int = 40, frames: int = 200) -> Table:
     """Simulated points of classes that the model has not seen."""
     labels = {"one class": "thing", f"{count} classes": [f"thing {n}" for n in range(count)]}
     runs = {
-        f"{count} objects of {name}": _ours(work.model, [simulate_points(count, frames, 200, own)])
+        f"{count} objects of {name}": streamed(
+            work.model, [simulate_points(count, frames, 200, own)]
+        )
         for name, own in labels.items()
     }
     logging.disable(logging.WARNING)  # Each tracker would name them all.

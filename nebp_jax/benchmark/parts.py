@@ -28,6 +28,8 @@ class Workload:
     repeats: int
     against: Path | None
     recordings: tuple[str, ...]
+    videos: tuple[str, ...]
+    vector_videos: tuple[str, ...]
 
     def read(self, with_truth: bool = False) -> Dataset:
         return read_dataset(self.data, self.detections, with_truth=with_truth)

@@ -91,7 +91,9 @@ def _mahalanobis(
         (variance, *pivot), *rows = rows
         squared += pivot[-1] ** 2 / variance
         log_determinant += jnp.log(variance)
-        rows = [[v - own / variance * p for v, p in zip(row, pivot, strict=True)] for own, *row in rows]
+        rows = [
+            [v - own / variance * p for v, p in zip(row, pivot, strict=True)] for own, *row in rows
+        ]
     return squared, log_determinant
 
 
@@ -100,13 +102,21 @@ def each_times(matrices: Float[Array, "n m K"], vectors: Float[Array, "m *l K"])
     return jnp.array([sum(a * b for a, b in zip(row, vectors, strict=True)) for row in matrices])
 
 
+def _log1p(x: Array) -> Array:
+    """`jnp.log1p`, for x >= 0."""
+    small = jnp.minimum(x, 0.03)
+    return jnp.where(
+        x < 0.03, small * (1 - small * (1 / 2 - small * (1 / 3 - small / 4))), jnp.log(1 + x)
+    )
+
+
 def log_bell(squared: Array, size: int, tails: Float[Array, ""]) -> Array:
     """The log of Student's t at a `squared` Mahalanobis distance, over the normal density's peak.
 
     There are 1 / `tails` degrees of freedom, and 2 or 4 dimensions.
     """
     tails = jnp.maximum(tails, 1e-8)
-    return (size == 4) * jnp.log1p(2 * tails) - (1 / tails + size) / 2 * jnp.log1p(tails * squared)
+    return (size == 4) * jnp.log1p(2 * tails) - (1 / tails + size) / 2 * _log1p(tails * squared)
 
 
 def log_residual(

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from nebp_jax.benchmark import commands, full_size, live, parts, stone_soup
+from nebp_jax.benchmark import commands, full_size, live, parts, stone_soup, video
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, format_of
 from nebp_jax.files import InputError
@@ -28,6 +28,9 @@ _USUAL = {
 _PARTS = _USUAL | {
     "large_files": commands.large_files,
     "recordings": live.recordings,
+    "video": video.video,
+    "vectors": video.vectors,
+    "warm_up": commands.warm_up,
     "classes": live.classes,
     "full_size": full_size.full_size,
 }
@@ -42,7 +45,8 @@ class Options:
     model: str = ""
     """A model file or training folder; by default the shipped model."""
     parts: tuple[str, ...] = tuple(_USUAL)
-    """What to measure. Also: large_files, recordings, classes, and full_size, which writes 4 GB."""
+    """What to measure. Also: large_files, recordings, video, vectors, warm_up, classes, and
+    full_size, which writes 4 GB."""
     repeats: int = 3
     """Warm figures are the median of this many runs."""
     data: DataConfig = DataConfig()
@@ -50,11 +54,18 @@ class Options:
     """A checkout of another version, whose commands are timed in turns with ours."""
     recordings: tuple[str, ...] = ()
     """CSV files of detections, to stream through our tracker and Norfair's."""
+    videos: tuple[str, ...] = ()
+    """Folders of MOTChallenge sequences, for our tracker and ByteTrack."""
+    vector_videos: tuple[str, ...] = ()
+    """Such folders with det/features.npy in each sequence, for our tracker and BoT-SORT."""
 
 
 def run(options: Options) -> None:
     if unknown := set(options.parts) - set(_PARTS):
         raise InputError(f"parts: '{min(unknown)}' is not one of {', '.join(_PARTS)}")
+    for part, flag in (("video", "videos"), ("vectors", "vector_videos")):
+        if part in options.parts and not getattr(options, flag):
+            raise InputError(f"parts: '{part}' needs folders of MOTChallenge sequences in --{flag}")
     if options.repeats < 1:
         raise InputError(f"repeats: must be positive, not {options.repeats}")
     if options.detections and format_of(options.data, options.detections) != "nuscenes":
@@ -82,6 +93,8 @@ def run(options: Options) -> None:
             options.repeats,
             against,
             options.recordings,
+            options.videos,
+            options.vector_videos,
         )
         for name in options.parts:
             print(format_table(_PARTS[name](work), title=name), end="\n\n", flush=True)

@@ -14,7 +14,7 @@ from absl import flags
 from nebp_jax import files, settings
 from nebp_jax.cli.usage import define_flags, help_of
 from nebp_jax.files import InputError
-from nebp_jax.runtime.disk_cache import cache_compiled_code, heal_damaged_entries
+from nebp_jax.runtime.disk_cache import cache_compiled_code
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = next(
@@ -91,7 +91,6 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
     try:
         options = parse(defaults, sys.argv[1:])
         cache_compiled_code()
-        heal_damaged_entries()
         work(options)
     except InputError as error:
         sys.exit(f"error: {error}")

@@ -5,6 +5,7 @@ Training and tracking all call `advance`. Its stages take the model and the numb
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
@@ -119,10 +120,8 @@ def update(
     measurement = jnp.concatenate([origin.best, jnp.arange(len(new.existence))])
     share = jnp.concatenate([origin.share.max(1), jnp.ones_like(new.existence)])
     matched = _strongest(measurement, objects.existence * share, len(new.existence))
-    declared, voted = (
-        presence.declare(parameters.thresholds, objects),
-        objects.history.votes.argmax(1),
-    )
+    declared = presence.declare(parameters.thresholds, objects)
+    voted = objects.history.votes.argmax(1)
     steady, threshold = model.config.steady_confidence, model.parameters_of(voted).confident_above
     standing = confidence.judge(
         steady, threshold, scores, objects.standing, scan, declared, matched
@@ -146,6 +145,7 @@ def _strongest(
     measurement: Int[Array, " N"], claim: Float[Array, " N"], count: int
 ) -> Bool[Array, " N"]:
     """Which objects have the strongest `claim` to their measurement, of which there are `count`."""
-    claims = jnp.where(measurement == jnp.arange(count)[:, None], claim, -1)
-    owner = claims.argmax(1)[measurement]
-    return (measurement >= 0) & (claim > 0) & (owner == jnp.arange(len(claim)))
+    number = jnp.arange(len(claim))
+    is_best = claim == jax.ops.segment_max(claim, measurement, count)[measurement]
+    owner = jax.ops.segment_min(jnp.where(is_best, number, len(claim)), measurement, count)
+    return (measurement >= 0) & (claim > 0) & (owner[measurement] == number)

@@ -25,8 +25,8 @@ LARGEST_WHOLE = Capacity(1024, 256)
 """A lane that outgrows this is a crowd, and is cut into tiles of the size above."""
 
 _SMALL = {
-    "gaussian": ((32, 24), (96, 48), (240, 96)),
-    "in images": ((16, 16), (48, 48), (64, 96), (240, 96)),
+    "gaussian": ((32, 24), (88, 40), (240, 96)),
+    "in images": ((16, 16), (32, 16), (48, 48), (64, 96), (240, 96)),
     "particle": ((8, 8), (24, 16), (40, 32), (64, 32), (96, 48), (160, 80), (256, 128)),
 }
 """In images, objects hardly outnumber measurements. Particles make an empty slot dear."""

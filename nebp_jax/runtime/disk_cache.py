@@ -1,6 +1,7 @@
-"""JAX's cache of compiled code, as the commands use it."""
+"""JAX's cache of compiled code on disk."""
 
 import contextlib
+import functools
 import re
 import warnings
 import zlib
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 from nebp_jax import files
 
@@ -15,15 +17,21 @@ _UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'
 
 
 def cache_compiled_code() -> None:
-    """Keeps compiled code in the user's cache folder, unless JAX has been given another."""
+    """Keeps compiled code on disk, as the commands do, so that later processes start at once.
+
+    It goes to the user's cache folder, unless JAX has been given another.
+    """
     if not jax.config.values["jax_compilation_cache_dir"] and (
         folder := files.cache_folder("compiled")
     ):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        compilation_cache.reset_cache()  # If anything was compiled, JAX has settled on no cache.
+    _heal_damaged_entries()
 
 
-def heal_damaged_entries() -> None:
+@functools.cache
+def _heal_damaged_entries() -> None:
     """JAX warns of one and compiles again, but never overwrites it. So we delete it just then."""
     show = warnings.showwarning
 

@@ -126,7 +126,7 @@ class Engine:
         self._leaves, self._rebuild, self._signature = _nameless(model)
 
     def with_velocity(self, any_velocity: bool) -> "Engine":
-        """Rather than compile a leaner step, it takes one that has been warmed up for velocities."""
+        """A step that has been warmed up for velocities serves scans without them too."""
         any_velocity |= self._signature in _warm_for_velocities
         if any_velocity == self._any_velocity:
             return self

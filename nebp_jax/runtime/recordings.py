@@ -25,7 +25,7 @@ from nebp_jax.runtime.tables import Runs, concatenate, pad
 
 _SLOTS_PER_BLOCK = 2048
 """Scans times objects. More would only be padding for a lane whose load changes."""
-_LITTLE_WORK, _MOST_PADDED = 4000, 48
+_LITTLE_WORK, _MOST_PADDED = 4000, 40
 """Measurements: of all lanes and scans, and of one."""
 _ROOM_TO_SPARE = 0.9
 """A lane moves to a smaller capacity once it would fill no more of it than this."""

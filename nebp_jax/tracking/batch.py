@@ -232,7 +232,9 @@ def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool 
     rows = np.append(np.where(given < 0, np.arange(len(given)), given), -1)
     shown = scans.ends_frame[paths.scan] & (paths.estimates.declared | offline)
     matched, origin = detections_of(paths, frame)[shown], origins[paths.scan[shown]]
-    boxes = as_boxes(model.classes, take(paths, shown), origin, frame[shown], detection=rows[matched])
+    boxes = as_boxes(
+        model.classes, take(paths, shown), origin, frame[shown], detection=rows[matched]
+    )
     boxes = as_detected(boxes, scene.detections, matched)
     return with_sizes_between(boxes).replace(confident=marks_of(model, boxes)) if offline else boxes
 

@@ -156,7 +156,7 @@ class Tracker:
         live, by_scan = self._with_room_for(boxes.label), []
         if boxes.covariance is not None:
             live = [own.widened() for own in live]
-        for number, scan in enumerate(scans):
+        for scan in scans:
             live = self._looked_for(live, before, now, images, boxes)
             rows = (keys == scan[0]).nonzero()[0]
             found = boxes if len(rows) == len(boxes) else boxes[rows]

@@ -41,10 +41,7 @@ def test_a_program_is_traced_once_for_each_shape_and_again_if_its_file_is_damage
 
 
 def test_compiled_code_that_was_cut_short_heals(tmp_path):
-    code = (
-        "import jax; from nebp_jax.runtime import disk_cache; disk_cache.heal_damaged_entries();"
-        "jax.jit(lambda x: x + 1)(1)"
-    )
+    code = "import jax, nebp_jax; nebp_jax.cache_compiled_code(); jax.jit(lambda x: x + 1)(1)"
     env = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
@@ -58,3 +55,15 @@ def test_compiled_code_that_was_cut_short_heals(tmp_path):
     (path,) = tmp_path.glob("*-cache")
     path.write_bytes(path.read_bytes()[:100])
     assert b"Error reading" not in warnings_of_a_run() and path.stat().st_size > 100
+
+
+def test_one_call_turns_the_cache_on_even_after_something_was_compiled(tmp_path):
+    code = (
+        "import jax, nebp_jax as nebp; jax.jit(lambda x: x + 1)(1); nebp.cache_compiled_code();"
+        "nebp.Tracker(nebp.plain_model()).update([[0, 0]], 0)"
+    )
+    env = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
+    subprocess.run(
+        [sys.executable, "-c", code], env=env | {"XDG_CACHE_HOME": str(tmp_path)}, check=True
+    )
+    assert list(tmp_path.glob("nebp_jax/compiled/*-cache")) and list(tmp_path.rglob("*.npz"))

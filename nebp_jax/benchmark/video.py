@@ -1,0 +1,112 @@
+"""Boxes in video: next to Roboflow's ByteTrack, and with feature vectors next to BoxMOT's BoT-SORT.
+
+Peers have their defaults. Every tracker gets the same detections, already in its own form.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from nebp_jax.adaptation.pipeline import adapt
+from nebp_jax.benchmark.clocks import Row, in_turns
+from nebp_jax.benchmark.live import is_installed, streamed
+from nebp_jax.benchmark.parts import Workload
+from nebp_jax.data.inputs import read_scenes
+from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.method.model_file import load_model
+from nebp_jax.metrics.evaluation import Table
+from nebp_jax.tracking.scenes import track
+
+_FEATURES = "det/features.npy"
+
+
+def _frame_rate(scene: Scene) -> float:
+    return 1e6 * max(len(scene) - 1, 1) / max(np.ptp(scene.timestamps), 1)
+
+
+def _bytetrack(scenes: Sequence[Scene]) -> Callable[[], None]:
+    from supervision import Detections
+    from trackers import ByteTrackTracker
+
+    frames = [
+        [Detections(b.corners, confidence=b.score) for b in scene.detections.by_frame(len(scene))]
+        for scene in scenes
+    ]
+
+    def run() -> None:
+        for scene, tables in zip(scenes, frames, strict=True):
+            tracker = ByteTrackTracker(frame_rate=_frame_rate(scene))
+            for detections in tables:
+                tracker.update(detections)
+
+    return run
+
+
+def _botsort(scenes: Sequence[Scene]) -> Callable[[], None]:
+    """Without its camera compensation, which needs images."""
+    from boxmot import BotSort, structures
+    from torch import float32, int64, tensor, zeros
+
+    def detections(boxes: Boxes) -> structures.Detections:
+        corners, score, vectors = (
+            tensor(np.ascontiguousarray(own), dtype=float32)
+            for own in (boxes.corners, boxes.score, boxes.features)
+        )
+        classes = zeros(len(boxes), dtype=int64)
+        return structures.Detections(
+            structures.Boxes(corners), score, classes, "frame", embeddings=vectors
+        )
+
+    frames = [list(map(detections, scene.detections.by_frame(len(scene)))) for scene in scenes]
+
+    def run() -> None:
+        for scene, tables in zip(scenes, frames, strict=True):
+            tracker = BotSort(use_cmc=False, frame_rate=round(_frame_rate(scene)))
+            for found in tables:
+                tracker.update(found)
+
+    return run
+
+
+def _rates(scenes: Sequence[Scene], runs: dict[str, Callable[[], object]], repeats: int) -> Row:
+    frames = sum(map(len, scenes))
+    return {
+        f"{name}, frames a second": frames / own for name, own in in_turns(runs, repeats).items()
+    }
+
+
+def _named(folders: Sequence[str]) -> dict[str, str]:
+    return {"/".join(Path(folder).parts[-2:]): folder for folder in folders}
+
+
+def video(work: Workload) -> Table:
+    """The shipped video model, live and on whole recordings."""
+    model, table = load_model(video=True), {}
+    has_peer = is_installed("trackers", "ByteTrack", "pip install trackers")
+    for name, folder in _named(work.videos).items():
+        scenes = read_scenes(dataroot=folder)
+        runs = {
+            "live": streamed(model, scenes),
+            "recorded": functools.partial(track, model, scenes),
+        }
+        runs |= {"ByteTrack": _bytetrack(scenes)} if has_peer else {}
+        table[name] = _rates(scenes, runs, work.repeats)
+    return table
+
+
+def vectors(work: Workload) -> Table:
+    """Live, with a model adapted to the sequences and their vectors, which are held in memory."""
+    table, has_peer = {}, is_installed("boxmot", "BoT-SORT", "pip install boxmot")
+    for name, folder in _named(work.vector_videos).items():
+        scenes = [
+            own.replace(
+                detections=own.detections.replace(features=np.asarray(own.detections.features))
+            )
+            for own in read_scenes(dataroot=folder, detection_features=_FEATURES)
+        ]
+        runs: dict[str, Callable[[], object]] = {"live": streamed(adapt(scenes), scenes)}
+        runs |= {"BoT-SORT": _botsort(scenes)} if has_peer else {}
+        table[name] = _rates(scenes, runs, work.repeats)
+    return table
