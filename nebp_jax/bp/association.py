@@ -90,9 +90,9 @@ def _fixed_point(
         phi = to_measurements(weights, last.claims)
         claims = weights.pair * answer(phi)
         # Near a tie the steps are small but many. The more have been taken, the more are to come.
-        to_go = jnp.maximum(last.iterations / 3, 1) * jnp.abs(claims - last.claims)
+        to_go = jnp.maximum(last.iterations / 3, 1) * total(jnp.abs(claims - last.claims))
         # That counts against the object's total weight, so idle pairs hold nothing up.
-        changing = total(to_go - TOLERANCE * claims) > TOLERANCE * weights.miss
+        changing = to_go > TOLERANCE * (weights.miss + total(claims))
         return _Round(phi, claims, last.iterations + 1, changing.any())
 
     def goes_on(last: _Round) -> Array:

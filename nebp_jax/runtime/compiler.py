@@ -14,6 +14,8 @@ _KEEP_BARRIERS = "cse_barrier_expander"
 """This pass would undo the barrier in `linalg.matmul`."""
 _KEEP_LOOPS_WHOLE = "cpu-parallel-task-assigner"
 """This one spreads each loop over threads, which only a long loop repays."""
+_KEEP_SUMS_WHOLE = "tree_reduction_rewriter"
+"""This one cuts each sum of over 32 terms into stages. The step's are too short to repay that."""
 _STEP_OPTIONS: dict[str, Any] = {
     # These more than halve the time to compile, and the code is no slower.
     "xla_cpu_use_fusion_emitters": False,
@@ -42,8 +44,13 @@ def compiler_options(long_loops: bool = False, for_step: bool = False) -> dict[s
     """
     if jax.default_backend() != "cpu":
         return {}
-    passes = _KEEP_BARRIERS if long_loops else f"{_KEEP_BARRIERS},{_KEEP_LOOPS_WHOLE}"
-    ours = _CPU_OPTIONS | {"xla_disable_hlo_passes": passes} | (_STEP_OPTIONS if for_step else {})
+    passes = [
+        _KEEP_BARRIERS,
+        *[_KEEP_LOOPS_WHOLE] * (not long_loops),
+        *[_KEEP_SUMS_WHOLE] * for_step,
+    ]
+    ours = _CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join(passes)}
+    ours |= _STEP_OPTIONS if for_step else {}
     given = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in ours.items() if name not in given}
     if _works(options):
