@@ -26,9 +26,10 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize(
-        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
-    )
+    marks = {"library.md": [pytest.mark.slow]}
+    pages = [page for page in PAGES if blocks(page, language)]
+    cases = [pytest.param(page, id=page.name, marks=marks.get(page.name, [])) for page in pages]
+    return pytest.mark.parametrize("page", cases)
 
 
 @pages_with("python")

@@ -87,7 +87,7 @@ def video(work: Workload) -> Table:
     has_peer = is_installed("trackers", "ByteTrack", "pip install trackers")
     for name, folder in _named(work.videos).items():
         scenes = read_scenes(dataroot=folder)
-        runs = {
+        runs: dict[str, Callable[[], object]] = {
             "live": streamed(model, scenes),
             "recorded": functools.partial(track, model, scenes),
         }

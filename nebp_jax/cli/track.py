@@ -149,6 +149,7 @@ def run(options: Options) -> None:
         raise InputError(f"{options.output}: the output would overwrite the detections")
     inputs.prepare_output(kind, options.output)
     scenes = inputs.read_dataset(options.data, detections).scenes
+    inputs.prepare_output(kind, options.output, len(scenes))
     scenes = inputs.with_images(scenes, options.image_detections)
     model = model or choose_model(options, in_images(scenes))
     sources = open_sources(dict(model.sensors), options.feature_store)

@@ -201,10 +201,12 @@ def _read_nuscenes(
     return Dataset([scene.replace(data_set=data_set) for scene in scenes], tracks)
 
 
-def prepare_output(kind: Format, path: PathLike) -> None:
+def prepare_output(kind: Format, path: PathLike, scenes: int = 1) -> None:
     """Raises `InputError` now if `write_tracks` could not write there later."""
     if kind == "csv" and not is_csv(path):
         raise InputError(f"{path}: tracks from a CSV file are written as CSV; name a .csv file")
+    if kind == "mot" and Path(path).suffix.lower() == ".txt" and scenes > 1:
+        raise InputError(f"{path}: {scenes} sequences need a folder, not one file")
     is_folder = kind in ("kitti", "mot") and not is_csv(path)
     if not is_folder and Path(path).is_dir():
         raise InputError(f"{path}: this is a folder; name a file")
@@ -216,10 +218,8 @@ def write_tracks(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes
     if len(scenes) != len(tracks):
         raise InputError(f"tracks: expected one table for each of {len(scenes)} scenes")
     kind, root, meta = data_set_of(scenes)
-    prepare_output(kind, path)
+    prepare_output(kind, path, len(scenes))
     if kind == "mot" and Path(path).suffix.lower() == ".txt":
-        if len(scenes) > 1:
-            raise InputError(f"{path}: {len(scenes)} sequences need a folder, not one file")
         mot.write_boxes(Path(path), scenes[0], tracks[0])
     elif is_csv(path):
         csv_boxes.write_csv(path, scenes, tracks)

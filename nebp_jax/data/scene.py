@@ -91,7 +91,8 @@ class Boxes:
             if default is None and name not in columns:
                 continue
             values: ndarray = np.asarray(columns.get(name, default), dtype)
-            columns[name] = column = np.empty((len(center), *tail), dtype)
+            column: ndarray = np.empty((len(center), *tail), dtype)
+            columns[name] = column
             try:
                 column[...] = values if values.size else values.reshape(column.shape)
             except ValueError:
@@ -220,7 +221,7 @@ class Video(NamedTuple):
     size: tuple[float, float] | None = None
     """Width and height."""
     pictures: Sequence[Path] = ()
-    """Where each frame's file would be."""
+    """Each frame's file, or none at all."""
     ignored: Boxes | None = None
     """Labelled boxes besides the truth. A track on one of the class "distractor" does not count."""
 

@@ -102,7 +102,7 @@ def _nameless(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], 
     leaves, structure = jax.tree.flatten((packing.pack(values), model.weights))
 
     def rebuild(leaves: list[Leaf]) -> Model:
-        packed, weights = structure.unflatten(leaves)
+        packed, weights = jax.tree.unflatten(structure, leaves)
         parameters, named = packing.unpack(packed)
         return dataclasses.replace(
             rest, parameters=parameters, sensor_parameters=named, weights=weights

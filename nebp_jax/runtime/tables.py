@@ -94,4 +94,4 @@ class Packing(Generic[Tree]):
             if leaf.ndim < like.ndim:
                 leaf = leaf.reshape(len(table), *like.shape[1:])
             leaves.append(leaf if like.dtype == leaf.dtype else leaf.astype(like.dtype))
-        return self._structure.unflatten(leaves)
+        return jax.tree.unflatten(self._structure, leaves)

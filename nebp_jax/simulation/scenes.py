@@ -35,10 +35,8 @@ def _detect(rng: np.random.Generator, world: World, config: SimulationConfig) ->
     found = things.replace(score=expit(log_odds))[rng.random(len(things)) < 0.97 - 0.25 * far**2]
 
     count = rng.poisson(config.clutter * config.frames) if things else 0
-    frame, like = (
-        rng.integers(config.frames, size=count),
-        things[rng.integers(len(things) or 1, size=count)],
-    )
+    frame = rng.integers(config.frames, size=count)
+    like = things[rng.integers(len(things) or 1, size=count)]
     place = world.ego[frame, :2] + rng.uniform(-VIEW, VIEW, (count, 2))
     passing = like.replace(
         frame=frame,

@@ -69,10 +69,8 @@ def links_of(prepared: Prepared, paths: Trajectories | None = None) -> Links:
     scene, scans, _, (rows, scan, _, measurements) = prepared
     boxes, count = scene.detections, len(scene.detections)
     track, real = _claims(paths, count) if paths else (np.full(count, -1), np.zeros(count))
-    made, sensor = (
-        np.cumsum(np.eye(MAX_SENSORS, dtype=int)[scans.sensor].T * (scans.since > 0), 1),
-        scans.sensor[scan],
-    )
+    made = np.cumsum(np.eye(MAX_SENSORS, dtype=int)[scans.sensor].T * (scans.since > 0), 1)
+    sensor = scans.sensor[scan]
     return Links(
         np.zeros_like(rows),
         rows,

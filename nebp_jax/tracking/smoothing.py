@@ -68,10 +68,8 @@ def _last(track: ndarray, frame: ndarray, wanted: ndarray) -> Int[ndarray, " tra
 def with_sizes_between(tracks: Boxes) -> Boxes:
     """In images, a missed box's size lies between those of its track's detections around it."""
     order = np.lexsort((tracks.frame, tracks.identity))
-    rows, is_end = (
-        np.arange(len(order)),
-        np.diff(tracks.identity[order], prepend=-1, append=-1) != 0,
-    )
+    rows = np.arange(len(order))
+    is_end = np.diff(tracks.identity[order], prepend=-1, append=-1) != 0
     known, size = (tracks.detection[order] >= 0) | is_end[:-1] | is_end[1:], tracks.size.copy()
     for axis in range(2 * tracks.in_image.any()):
         size[order, axis] = np.interp(rows, rows[known], size[order, axis][known])

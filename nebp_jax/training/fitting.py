@@ -118,10 +118,8 @@ def _polar(evidence: Evidence) -> dict[str, Any]:
     found, sight = truth[match >= 0], sight[match[match >= 0]]
     if len(found) < 10 * _IMAGINED or not np.isfinite(sight).all():
         return {}
-    errors, ones = (
-        (measurements.center[match[match >= 0]] - found.center)[:, :2],
-        np.ones(len(found)),
-    )
+    errors = (measurements.center[match[match >= 0]] - found.center)[:, :2]
+    ones = np.ones(len(found))
     even, _ = spreads.fit_axes(ones[:, None], rotate(errors, -np.nan_to_num(found.yaw)), ones)
     errors, design = rotate(errors, -np.arctan2(*sight.T[::-1])), np.column_stack([ones, ones])
     design[:, 1] = (sight**2).sum(1)

@@ -155,7 +155,11 @@ def test_tracks_that_keep_breaking_get_a_notice(caplog):
 
 @pytest.mark.parametrize(
     ("interval", "unit", "cause"),
-    [(0.1, 1, ""), (100, 1, "not in seconds"), (0.1, 100, "smaller unit")],
+    [
+        (0.1, 1, ""),
+        (100, 1, "not in seconds"),
+        pytest.param(0.1, 100, "smaller unit", marks=pytest.mark.slow),
+    ],
 )
 def test_a_live_tracker_gives_the_same_one_notice(model, caplog, interval, unit, cause):
     scene, _ = scene_of(unit * gliding(0, 6, 110, 6, 0.1), interval, 0.1 * unit, label="pedestrian")

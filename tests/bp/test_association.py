@@ -135,6 +135,7 @@ def test_wrong_shapes_name_the_argument():
         enhance(weights, np.ones(4), np.ones((4, 3)))
 
 
+@pytest.mark.slow
 def test_a_head_start_on_the_best_pairs_leads_to_the_same_marginals(monkeypatch):
     rng = np.random.default_rng(0)
     objects = rng.uniform(0, 20, (150, 2))

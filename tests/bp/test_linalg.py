@@ -30,6 +30,18 @@ def test_inverse_density_and_moments(size, seed):
     np.testing.assert_allclose(jax.jit(linalg.log_normal)(points, covariance), expected, 1e-4)
 
 
+def test_total_is_the_sum_along_either_axis():
+    terms = np.random.default_rng(0).random((5, 40), np.float32)
+    for axis in (0, 1, -1):
+        found = linalg.total(terms, axis, keepdims=True)
+        np.testing.assert_allclose(found, terms.sum(axis, keepdims=True), 1e-6)
+
+
+def test_log1p_keeps_its_digits_at_any_size():
+    x = np.append(np.geomspace(1e-12, 1e12, 500, dtype=np.float32), np.float32(0))
+    np.testing.assert_allclose(jax.jit(linalg._log1p)(x), np.log1p(x), 5e-6)
+
+
 def test_log_mean_exp_does_not_underflow():
     terms = np.array([-1000.0, -1001, -2000])
     np.testing.assert_allclose(jax.jit(linalg.log_mean_exp)(terms), logsumexp(terms, b=1 / 3), 1e-6)

@@ -75,6 +75,7 @@ def test_fading_velocity_solves_its_differential_equation():
         np.testing.assert_allclose(gliding(fading, 0.7), expected, 0, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_models_own_noise_as_a_covariance_changes_nothing_and_a_wide_one_is_ignored():
     rng, time = np.random.default_rng(0), np.repeat(np.arange(12) / 2, 2)
     xy = np.column_stack([2 * time, np.tile([0, 30], 12)]) + rng.normal(0, 0.5, (24, 2))

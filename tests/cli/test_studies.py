@@ -1,11 +1,14 @@
+import importlib.util
 import json
 
 import chex
+import numpy as np
 import pytest
 
 import nebp_jax as nebp
 from nebp_jax.studies.pieces import two_folds
 from tests.helpers import call
+from tests.video import walkers, write_sequence
 
 
 @pytest.fixture
@@ -52,6 +55,21 @@ def test_cross_validation_keeps_drives_apart(scene):
     assert ["".join(s.drive for s in fold) for fold in folds] == ["aaad", "bbc"]
 
 
+@pytest.mark.slow
+def test_the_benchmark_times_video_with_and_without_vectors(flags, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("jax.config.update", lambda *_: None)
+    scene, folder = walkers(0), tmp_path / "videos"
+    write_sequence(folder / "one", scene)
+    looks = np.random.default_rng(0).normal(size=(5, 16))[scene.truth.identity]
+    np.save(folder / "one/det/features.npy", looks)
+    data = {name: flags[name] for name in ("dataroot", "detections")}
+    call("benchmark", parts="video,vectors", repeats=1, videos=folder, vector_videos=folder, **data)
+    printed = capsys.readouterr().out
+    assert printed.count("live, frames") == 2 and "recorded, frames" in printed
+    assert ("ByteTrack" in printed) == bool(importlib.util.find_spec("trackers"))
+
+
+@pytest.mark.slow
 def test_the_benchmark_reports_every_stage(flags, capsys, monkeypatch):
     monkeypatch.setattr("jax.config.update", lambda *_: None)  # Keeps this process's cache on.
     call(

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
+from nebp_jax.bp import stages
 from nebp_jax.bp.trees import take
-from nebp_jax.method.step import advance, weigh
+from nebp_jax.method.step import _strongest, advance, weigh
 
 KEY = jax.random.key(0)
 MODEL = nebp.plain_model()
@@ -45,3 +46,31 @@ def test_gradients_through_a_padded_step_are_finite():
     gradient = jax.jit(jax.grad(total))(MODEL).parameters
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     assert gradient.sensor.position_noise.all()
+
+
+def test_each_measurement_goes_to_the_first_of_its_strongest_claimants():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        measurement, claim = rng.integers(-1, 4, 12), rng.integers(0, 4, 12) / 4
+        expected = np.zeros(12, bool)
+        for j in set(measurement[claim > 0]) - {-1}:
+            expected[np.where(measurement == j, claim, 0).argmax()] = True
+        found = jax.jit(_strongest, static_argnums=2)(measurement, claim, 4)
+        np.testing.assert_array_equal(found, expected)
+
+
+def test_an_update_from_the_likeliest_measurements_is_near_that_from_all(monkeypatch):
+    model, rng = MODEL.widened(True), np.random.default_rng(0)
+    centers = rng.uniform(0, 10, (8, 2)) + rng.normal(0, 0.3, (4, 8, 2))
+    scene = nebp.Scene.of(np.arange(32) // 8 / 10, centers.reshape(-1, 2))
+    frames, _ = nebp.pad_scene(model, 0, scene, capacity=8)
+
+    def states(likeliest):
+        monkeypatch.setattr(stages, "LIKELIEST", likeliest)
+        report = jax.jit(lambda: nebp.scan(model, 0, KEY, nebp.init(model, 16), frames))()[1]
+        order = np.argsort(report.identity[-1])
+        return np.asarray(report.state[-1, order][report.declared[-1, order]])
+
+    few, everything = states(stages.LIKELIEST), states(8)
+    assert len(few) == 8 and (few != everything).any()
+    np.testing.assert_allclose(few, everything, 0, 1e-3)

@@ -36,7 +36,7 @@ def test_blocks_give_what_single_scans_give(tidal, monkeypatch, width):
 
     monkeypatch.setattr(recordings.Lane, "block", noted)
     found = nebp.track(MODEL, [tidal])[0]
-    assert set(sizes) == {32, 88} and sizes[-1] == 32 and len(sizes) < 15
+    assert set(sizes) == {32, 88, 240} and sizes[-1] == 32 and len(sizes) < 15
     monkeypatch.setattr(batch, "runs_in_blocks", lambda _: False)
     expected = nebp.track(MODEL, [tidal])[0]
     assert_same_boxes(found, expected)

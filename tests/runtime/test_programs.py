@@ -5,6 +5,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 from nebp_jax import edition
 from nebp_jax.runtime import programs
@@ -57,6 +58,7 @@ def test_compiled_code_that_was_cut_short_heals(tmp_path):
     assert b"Error reading" not in warnings_of_a_run() and path.stat().st_size > 100
 
 
+@pytest.mark.slow
 def test_one_call_turns_the_cache_on_even_after_something_was_compiled(tmp_path):
     code = (
         "import jax, nebp_jax as nebp; jax.jit(lambda x: x + 1)(1); nebp.cache_compiled_code();"

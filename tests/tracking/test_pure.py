@@ -78,7 +78,7 @@ each_belief = pytest.mark.parametrize(
 
 
 @each_belief
-@pytest.mark.parametrize("networks", [True, False])
+@pytest.mark.parametrize("networks", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_the_public_stages_make_up_the_step(model, scene, belief, networks):
     model = (model if networks else model.plain()).with_belief(belief)
     state, frame = midway(model, scene)
@@ -127,7 +127,8 @@ def test_ones_own_motion_stands_in_for_constant_velocity(model, scene, belief):
     np.testing.assert_allclose((faster - usual)[:, :2], frame.dt * usual[:, 2:], 0, 2e-3)
 
 
-@pytest.mark.parametrize("belief", ["gaussian", pytest.param("particle", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@each_belief
 def test_padding_size_does_not_matter(model, scene, belief):
     small, large = (scanned(model.with_belief(belief), scene, *size)[0] for size in ((), (33, 20)))
     for name in ("existence", "score", "state"):
@@ -141,6 +142,7 @@ def test_too_few_slots_are_reported(model, scene):
         nebp.pad_scene(model, "car", scene, capacity=1)
 
 
+@pytest.mark.slow
 def test_step_works_under_the_callers_jit_and_vmap(model, scene):
     labels = np.array([model.classes.index(name) for name in ("car", "pedestrian")])
     frames = [take(nebp.pad_scene(model, int(label), scene, 8)[0], 0) for label in labels]

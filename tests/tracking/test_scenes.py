@@ -33,7 +33,7 @@ def test_shipped_model_tracks_well_and_velocity_does_not_upset_it(model, scenes)
     assert measured >= figures(model, [without_velocity(scene) for scene in scenes])["amota"]
 
 
-@pytest.mark.parametrize("belief", ["gaussian", "particle"])
+@pytest.mark.parametrize("belief", ["gaussian", pytest.param("particle", marks=pytest.mark.slow)])
 def test_a_moving_object_that_is_reported_as_standing_keeps_its_track(model, belief):
     time = np.arange(10) / 2
     box = {"label": "bus", "score": 0.7, "size": [11, 3, 3.5], "yaw": 0.0}
