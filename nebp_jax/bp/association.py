@@ -14,7 +14,7 @@ from nebp_jax.bp.shapes import expect
 from nebp_jax.bp.sparse import best_pairs
 
 TOLERANCE = 1e-3
-"""BP has converged when no message that matters has more than this share left to go."""
+"""BP has converged when no probability has more than about this much left to go."""
 MAX_ITERATIONS = 50_000
 """Strong pairs whose weights differ by one part in n take several times n iterations."""
 _CROWD = 128
@@ -77,6 +77,8 @@ def _iterate(weights: Weights, nu: Float[Array, "I J"]) -> Float[Array, "I J"]:
 class _Round(NamedTuple):
     phi: Float[Array, "I J"]
     claims: Float[Array, "I J"]
+    whole: Float[Array, " I"]
+    """Each object's claims and its miss, over which they are p(a_i = j)."""
     iterations: Int[Array, ""]
     changing: Bool[Array, ""]
 
@@ -89,16 +91,19 @@ def _fixed_point(
     def iterate(last: _Round) -> _Round:
         phi = to_measurements(weights, last.claims)
         claims = weights.pair * answer(phi)
-        # Near a tie the steps are small but many. The more have been taken, the more are to come.
-        to_go = jnp.maximum(last.iterations / 3, 1) * total(jnp.abs(claims - last.claims))
-        # That counts against the object's total weight, so idle pairs hold nothing up.
-        changing = to_go > TOLERANCE * (weights.miss + total(claims))
-        return _Round(phi, claims, last.iterations + 1, changing.any())
+        whole = weights.miss + total(claims)
+        growth = whole / last.whole
+        shift = total(jnp.abs(claims - growth[:, None] * last.claims)) / whole
+        # Near a tie the shifts are small but many. The more there have been, the more are to come.
+        to_go = jnp.maximum(last.iterations / 3, 1) * shift + jnp.abs(growth - 1)
+        return _Round(phi, claims, whole, last.iterations + 1, (to_go > TOLERANCE).any())
 
     def goes_on(last: _Round) -> Array:
         return last.changing & (last.iterations < MAX_ITERATIONS)
 
-    start = _Round(jnp.zeros_like(nu), weights.pair * nu, jnp.array(0), jnp.array(True))
+    claims = weights.pair * nu
+    whole = weights.miss + total(claims)
+    start = _Round(jnp.zeros_like(nu), claims, whole, jnp.array(0), jnp.array(True))
     return jax.lax.while_loop(goes_on, iterate, start)
 
 

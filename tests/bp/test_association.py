@@ -7,7 +7,7 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax import Weights, enhance
-from nebp_jax.bp.association import sum_of_others
+from nebp_jax.bp.association import _converge_forward, sum_of_others
 
 associate = jax.jit(nebp.associate)
 
@@ -84,6 +84,22 @@ def test_strong_near_ties_reach_the_fixed_point_and_its_gradient(strength, rival
     found, slope = jax.value_and_grad(lambda x: associate(weights(x)).paired[0, 0])(rival)
     assert found == pytest.approx(at, abs=1e-3)
     assert slope == pytest.approx((above - below) / (2 * step), rel=0.03, abs=1e-3)
+
+
+@pytest.mark.parametrize("seen", [3, 4])
+def test_strong_clusters_reach_the_fixed_point_within_a_few_thousand_iterations(seen):
+    """In a full cluster all messages drift for very long, while no probability moves."""
+    rng = np.random.default_rng(seen)
+    pair = 10 ** rng.uniform(2, 7, (30, 1, 1)) * rng.lognormal(0, 0.7, (30, 4, seen))
+    weights = Weights(np.full(4, 0.1), pair, np.full(seen, 0.5))
+
+    def solve(pair):
+        _, (*_, iterations) = _converge_forward(weights._replace(pair=pair))
+        return nebp.associate(weights._replace(pair=pair)).paired, iterations
+
+    found, iterations = jax.jit(jax.vmap(solve))(pair)
+    np.testing.assert_allclose(found, fixed_point(weights), 0, 5e-3)
+    assert iterations.max() < 3000
 
 
 def test_leave_one_out_sums_do_not_cancel():
