@@ -239,9 +239,8 @@ def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[S
         nearest = own[np.searchsorted((own[1:] + own[:-1]) // 2, times)]
         times = np.where(np.abs(times - nearest) <= _SAME_TIME, nearest, times)
     timestamps, first = np.unique(times, return_index=True)
-    scene = Scene(
-        name, timestamps, texts[first].tolist(), tokens_are_times=True, zone=tables[0].sheet.zone
-    )
+    tokens = texts[first].astype(str).tolist()  # Copies, so that all cells' memory can be let go.
+    scene = Scene(name, timestamps, tokens, tokens_are_times=True, zone=tables[0].sheet.zone)
     if counting := [rows.sheet for rows in tables if "time" not in rows.sheet]:
         scene = _with_every_frame(scene, counting[0])
     timestamps = scene.timestamps
@@ -264,7 +263,7 @@ def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[S
                 f"{rows.sheet.source}: scene {name}, time {scene.tokens[int(counts.argmax())]}: "
                 f"{counts.max()} boxes; the limit is {MAX_DETECTIONS_PER_FRAME}"
             )
-        table = rows.boxes[own[rows.has_box]].replace(frame=frame)
+        table = (rows.boxes if own.all() else rows.boxes[own[rows.has_box]]).replace(frame=frame)
         if in_sensor_frame:
             # Truth may borrow poses, though tracks have none at times without a box.
             by_frame = given if path is None or "ego_yaw" in rows.sheet else path

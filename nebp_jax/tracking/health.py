@@ -9,13 +9,16 @@ from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
+from nebp_jax.tracking.batch import Prepared
 from nebp_jax.tracking.breaks import mended
-from nebp_jax.tracking.links import LASTING, Links, bends, is_solid, joined, score_levels
+from nebp_jax.tracking.links import LASTING, Links, bends, is_solid, joined, links_of, score_levels
 from nebp_jax.tracking.offsets import offsets
+from nebp_jax.tracking.trajectories import Trajectories
 
 _ENOUGH = 30
 """Detections, for any verdict."""
-_MOST = 20_000
+_MOST, _MOST_OF_A_SCENE = 20_000, 100_000
+"""More would only cost time and memory."""
 _MEDIAN_LENGTH = 1.177
 """Of a standard normal vector in the plane."""
 
@@ -125,6 +128,13 @@ def _sign(model: Model, links: Links, by_scene: Sequence[Links]) -> str:
     if (breaks := _breaks(links)) > 0.5:
         return f"tracks keep breaking: {breaks:.0%} go on with one that just ended; {wider}"
     return ""
+
+
+def evidence(prepared: Prepared, paths: Trajectories) -> Links:
+    """What `diagnosis` needs of a scene. A long one is judged by its start."""
+    start = take(prepared.selection, slice(_MOST_OF_A_SCENE))
+    known = paths.estimates.declared & (paths.scan <= start.scan.max(initial=0))
+    return links_of(prepared._replace(selection=start), take(paths, known))
 
 
 def diagnosis(model: Model, by_scene: Sequence[Links], remedy: str) -> str:

@@ -37,8 +37,8 @@ def in_blocks(
         advance(done - told)
         told = done
     for number, lanes in enumerate(by_scene):
-        paths = concatenate([_paths(lane, n) for n, lane in enumerate(lanes, number * classes)])
-        lanes.clear()  # A long recording should not be held twice.
+        # Each lane is let go at once, since a long recording should not be held thrice.
+        paths = concatenate([_paths(lanes.pop(0), number * classes + n) for n in range(classes)])
         yield take(paths, np.lexsort((paths.identity, paths.lane, paths.scan)))
 
 

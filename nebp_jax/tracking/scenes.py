@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import (
     Boxes,
     Scene,
@@ -22,8 +21,8 @@ from nebp_jax.method.plain import PlainConfig, fallback_model
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import check_sources, follow, prepare, report
-from nebp_jax.tracking.health import diagnosis
-from nebp_jax.tracking.links import Links, links_of
+from nebp_jax.tracking.health import diagnosis, evidence
+from nebp_jax.tracking.links import Links
 
 DEFAULT_FALLBACK = PlainConfig()
 ADAPT = "nebp_jax.adapt estimates a model from them"
@@ -110,10 +109,7 @@ def track_and_judge(
         prepared = [prepare(copy, scene, sources) for scene in group]
         found = follow(copy, prepared, sources, seed, undeclared=True, advance=count)
         return [
-            (
-                report(copy, own, paths, offline),
-                links_of(own, take(paths, paths.estimates.declared)),
-            )
+            (report(copy, own, paths, offline), evidence(own, paths))
             for own, paths in zip(prepared, found, strict=True)
         ]
 
