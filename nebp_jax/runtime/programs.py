@@ -28,6 +28,8 @@ _SETTINGS = (
 )
 _programs: dict[Hashable, Callable[..., Any]] = {}
 _locks: dict[Hashable, threading.Lock] = {}
+_tracing = threading.Lock()
+"""Python traces on one core anyway. In turns, one program compiles while the next is traced."""
 
 
 def _path(signature: str) -> Path | None:
@@ -58,9 +60,11 @@ def run(function: Callable[..., Any], signature: Hashable, *arguments: Any) -> A
     """
     with _locks.setdefault(signature, threading.Lock()):
         if signature not in _programs:
-            path = _path(repr(signature))
-            traced = _load_or_trace(path, function, arguments).call if path else function
-            program = jax.jit(traced, compiler_options=compiler_options(for_step=True))
+            with _tracing:
+                path = _path(repr(signature))
+                traced = _load_or_trace(path, function, arguments).call if path else function
+                program = jax.jit(traced, compiler_options=compiler_options(for_step=True))
+                program.lower(*arguments)
             result = program(*arguments)  # Compiles while other threads that need it wait.
             _programs[signature] = program
             return result
