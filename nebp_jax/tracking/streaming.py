@@ -1,9 +1,7 @@
 """Live tracking, one frame at a time."""
 
-import contextlib
 import dataclasses
-import datetime
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +9,8 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.data.coordinates import inverse, is_sensor_frame, matrix, moved
-from nebp_jax.data.dates import microseconds_of
 from nebp_jax.data.images import Images
-from nebp_jax.data.scene import Boxes, checked, microseconds
-from nebp_jax.data.sheet import is_missing
+from nebp_jax.data.scene import Boxes, checked
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method import model_file
 from nebp_jax.method.measurements import check_kind
@@ -29,6 +25,7 @@ from nebp_jax.tracking import tracker_file
 from nebp_jax.tracking.live import Arrival, Live
 from nebp_jax.tracking.looking import look_for
 from nebp_jax.tracking.monitor import Monitor, Update
+from nebp_jax.tracking.progress import Progress, Stamp
 from nebp_jax.tracking.reporter import Reporter, Tracks, in_sensor_frame
 from nebp_jax.tracking.scenes import (
     DEFAULT_FALLBACK,
@@ -38,30 +35,8 @@ from nebp_jax.tracking.scenes import (
 )
 from nebp_jax.tracking.trajectories import Trajectories, detections_of
 
-Stamp = float | datetime.datetime | np.datetime64
-
 _NO_SCAN = "", 0, 0.0
 """The name, number and `Scan.since` of a step in which time only passes."""
-
-
-@dataclasses.dataclass
-class _Progress:
-    seed: int
-    frames: int = 0
-    detections: int = 0
-    timestamp: int = 0
-    origin: list[float] | None = None
-    has_ego: bool = False
-    scans: int = 0
-    last_scans: dict[str, int] = dataclasses.field(default_factory=dict)
-    """As `SensorLog.last`."""
-    yaw: float = 0.0
-    """The sensor's heading, if detections come in its frame."""
-    vectors: Seen = Seen()
-
-    @property
-    def origins(self) -> Float[ndarray, "1 3"]:
-        return np.array([self.origin or [0.0, 0.0, 0.0]])
 
 
 class Tracker:
@@ -85,13 +60,13 @@ class Tracker:
         self._reporter = Reporter(report, renumber)
         self._in_sensor_frame = is_sensor_frame(coordinates)
         self._has_warned = False
-        self._may_choose, self._fallback, self._progress = model is None, fallback, _Progress(seed)
+        self._may_choose, self._fallback, self._progress = model is None, fallback, Progress(seed)
         self._take(model or model_file.load_model())
 
     def reset(self) -> None:
         """Forgets all objects and the time, as if it were new. What is compiled stays so."""
         self._reporter = Reporter(self._reporter.report, self._reporter.renumber)
-        self._progress = _Progress(self._progress.seed)
+        self._progress = Progress(self._progress.seed)
         self._take(self._model)
 
     def _take(self, model: Model) -> None:
@@ -146,7 +121,7 @@ class Tracker:
             images = images and dataclasses.replace(images, projection=images.projection @ back)
         keys = np.array(sensor_keys(self._model, boxes.sensor), object)
         scanning = sorted(set(keys)) or self._whose_empty_scan(columns.get("sensor"))
-        before, now = self._progress, self._next_progress(boxes, timestamp, ego, scanning)
+        before, now = self._progress, self._progress.after(boxes, timestamp, ego, scanning)
         now.yaw = float(ego_yaw or 0)
         log = SensorLog(
             now.last_scans,
@@ -184,7 +159,7 @@ class Tracker:
         The sensor's coordinates are those of that update.
         """
         before, nothing = self._progress, Boxes.of([])
-        now = dataclasses.replace(before, timestamp=self._checked_time(timestamp, ()))
+        now = dataclasses.replace(before, timestamp=before.checked_time(timestamp, ()))
         data = {name: np.zeros((0, *shape), np.float16) for name, shape in self._model.sensors}
         live = self._looked_for(self._live, before, now, None, nothing)
         _, paths = _advance(live, before, now, _NO_SCAN, nothing, nothing.frame, data)
@@ -200,8 +175,8 @@ class Tracker:
     def _looked_for(
         self,
         live: list[Live],
-        before: _Progress,
-        now: _Progress,
+        before: Progress,
+        now: Progress,
         images: Images | None,
         detections: Boxes,
     ) -> list[Live]:
@@ -264,44 +239,6 @@ class Tracker:
                 )
         return {name: np.asarray(given[name], np.float16) for name, _ in self._model.from_sources}
 
-    def _checked_time(self, timestamp: Stamp, scanning: Collection[str]) -> int:
-        before = self._progress
-        now = _microseconds(timestamp)
-        if before.frames and any(before.last_scans.get(key) == now for key in scanning):
-            raise InputError(f"timestamp: {timestamp} is not after {before.timestamp / 1e6}")
-        if before.frames and now < before.timestamp:
-            raise InputError(
-                f"timestamp: {timestamp} is not after {before.timestamp / 1e6}, but "
-                f"{(before.timestamp - now) / 1e6:g} s earlier; if that was wrong, call reset()"
-            )
-        return now
-
-    def _next_progress(
-        self, boxes: Boxes, timestamp: Stamp, ego: Any, scanning: Collection[str]
-    ) -> _Progress:
-        before, origin = self._progress, self._progress.origin
-        now = self._checked_time(timestamp, scanning)
-        if before.frames and before.has_ego != (ego is not None):
-            raise InputError("ego: give it in every frame or in none")
-        if ego is not None:
-            if np.shape(ego) not in ((2,), (3,)) or not np.isfinite(ego).all():
-                raise InputError(f"ego: expected 2 or 3 finite numbers, got {ego}")
-            origin = [*map(float, ego), 0.0][:3]
-        elif len(boxes) and (origin is None or _far_from(origin, boxes)):
-            origin = boxes.center[0].tolist()
-        is_new = not before.frames or now > before.timestamp
-        counts = before.frames + is_new, before.detections + len(boxes)
-        return _Progress(
-            before.seed,
-            *counts,
-            now,
-            origin,
-            ego is not None,
-            before.scans,
-            dict(before.last_scans),
-            vectors=before.vectors,
-        )
-
     def save(self, path: PathLike) -> None:
         """Writes the model and all that the tracker knows as one file."""
         model, arrays = model_file.pack(self._model)
@@ -334,7 +271,7 @@ class Tracker:
             table, *others = tracker_file.unpack(header, like, arrays)
             tracker._live = [dataclasses.replace(seen, table=table)]
             tracker._live += [own.with_classes(names).with_objects(others) for own in unseen]
-            tracker._progress = progress = _Progress(**header["progress"])
+            tracker._progress = progress = Progress(**header["progress"])
             progress.vectors = Seen(np.array(progress.vectors[0]), *progress.vectors[1:])
             tracker._monitor = Monitor(None)
             tracker._reporter = Reporter.from_json(header.get("reporter", vars(Reporter())))
@@ -345,21 +282,10 @@ class Tracker:
         return tracker
 
 
-def _microseconds(stamp: Any) -> int:
-    if isinstance(stamp, np.datetime64):
-        stamp = stamp.astype("datetime64[us]").item()
-    if isinstance(stamp, datetime.datetime) and not is_missing(stamp):
-        return microseconds_of(stamp)
-    with contextlib.suppress(TypeError):
-        if not np.ndim(stamp) and abs(stamp) < 1e11:
-            return int(microseconds(stamp))
-    raise InputError(f"timestamp: expected a number of seconds or a date, got {stamp}")
-
-
 def _advance(
     live: Sequence[Live],
-    before: _Progress,
-    now: _Progress,
+    before: Progress,
+    now: Progress,
     scan: tuple[str, int, float],
     boxes: Boxes,
     numbers: Int[ndarray, " boxes"],
@@ -396,8 +322,3 @@ def _at_the_end(by_scan: Sequence[Trajectories], first: int) -> Trajectories:
     else:
         detection = np.where(by_scan[0].estimates.matched, by_scan[0].detection, -1)
     return by_scan[-1]._replace(detection=np.where(detection < 0, -1, detection - first))
-
-
-def _far_from(origin: list[float], boxes: Boxes) -> bool:
-    """Whether the scene has moved so far that float32 would blur it."""
-    return bool(np.abs(boxes.center - origin).max(1).min() > 1e4)

@@ -1,0 +1,93 @@
+"""How far a `Tracker` has come: its time, its origin and its counts."""
+
+import contextlib
+import dataclasses
+import datetime
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from nebp_jax.data.dates import microseconds_of
+from nebp_jax.data.scene import Boxes, microseconds
+from nebp_jax.data.sheet import is_missing
+from nebp_jax.files import InputError
+from nebp_jax.method.vectors import Seen
+
+Stamp = float | datetime.datetime | np.datetime64
+
+
+@dataclasses.dataclass
+class Progress:
+    seed: int
+    frames: int = 0
+    detections: int = 0
+    timestamp: int = 0
+    origin: list[float] | None = None
+    has_ego: bool = False
+    scans: int = 0
+    last_scans: dict[str, int] = dataclasses.field(default_factory=dict)
+    """As `SensorLog.last`."""
+    yaw: float = 0.0
+    """The sensor's heading, if detections come in its frame."""
+    vectors: Seen = Seen()
+
+    @property
+    def origins(self) -> Float[ndarray, "1 3"]:
+        return np.array([self.origin or [0.0, 0.0, 0.0]])
+
+    def checked_time(self, timestamp: Stamp, scanning: Collection[str]) -> int:
+        """In microseconds. Time may stand still, but only for another sensor."""
+        now = _microseconds(timestamp)
+        if self.frames and any(self.last_scans.get(key) == now for key in scanning):
+            raise InputError(f"timestamp: {timestamp} is not after {self.timestamp / 1e6}")
+        if self.frames and now < self.timestamp:
+            raise InputError(
+                f"timestamp: {timestamp} is not after {self.timestamp / 1e6}, but "
+                f"{(self.timestamp - now) / 1e6:g} s earlier; if that was wrong, call reset()"
+            )
+        return now
+
+    def after(
+        self, boxes: Boxes, timestamp: Stamp, ego: Any, scanning: Collection[str]
+    ) -> "Progress":
+        """That of the next update, whose `scanning` sensors have found `boxes`."""
+        now, origin = self.checked_time(timestamp, scanning), self.origin
+        if self.frames and self.has_ego != (ego is not None):
+            raise InputError("ego: give it in every frame or in none")
+        if ego is not None:
+            if np.shape(ego) not in ((2,), (3,)) or not np.isfinite(ego).all():
+                raise InputError(f"ego: expected 2 or 3 finite numbers, got {ego}")
+            origin = [*map(float, ego), 0.0][:3]
+        elif len(boxes) and (origin is None or _far_from(origin, boxes)):
+            origin = boxes.center[0].tolist()
+        is_new = not self.frames or now > self.timestamp
+        counts = self.frames + is_new, self.detections + len(boxes)
+        return Progress(
+            self.seed,
+            *counts,
+            now,
+            origin,
+            ego is not None,
+            self.scans,
+            dict(self.last_scans),
+            vectors=self.vectors,
+        )
+
+
+def _microseconds(stamp: Any) -> int:
+    if isinstance(stamp, np.datetime64):
+        stamp = stamp.astype("datetime64[us]").item()
+    if isinstance(stamp, datetime.datetime) and not is_missing(stamp):
+        return microseconds_of(stamp)
+    with contextlib.suppress(TypeError):
+        if not np.ndim(stamp) and abs(stamp) < 1e11:
+            return int(microseconds(stamp))
+    raise InputError(f"timestamp: expected a number of seconds or a date, got {stamp}")
+
+
+def _far_from(origin: list[float], boxes: Boxes) -> bool:
+    """Whether the scene has moved so far that float32 would blur it."""
+    return bool(np.abs(boxes.center - origin).max(1).min() > 1e4)
