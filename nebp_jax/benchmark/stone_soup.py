@@ -1,12 +1,11 @@
 """Stone Soup's loopy-BP JPDA and our tracker on the same small simulated scene."""
 
 import datetime
-import importlib.util
-import logging
 
 import numpy as np
 
 from nebp_jax.benchmark.clocks import timed
+from nebp_jax.benchmark.live import is_installed
 from nebp_jax.benchmark.parts import Workload
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.metrics.evaluation import Table, evaluate
@@ -54,10 +53,8 @@ def jpda(scene: Scene) -> Boxes:
 def compare(work: Workload) -> Table:
     scene = simulate_crowd(20, frames=20)
     trackers = {"nebp_jax": lambda: track(work.model, [scene])[0]}
-    if importlib.util.find_spec("stonesoup"):
+    if is_installed("stonesoup", "Stone Soup", "pip install 'nebp_jax[benchmark]'"):
         trackers["Stone Soup"] = lambda: jpda(scene)
-    else:
-        logging.warning("Stone Soup is left out; it needs: pip install 'nebp_jax[benchmark]'")
     table = {}
     for name, tracker in trackers.items():
         tracker()

@@ -7,13 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.method.model import Model
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.tracking.batch import prepare
-from nebp_jax.tracking.health import diagnosis
-from nebp_jax.tracking.links import links_of
+from nebp_jax.tracking.health import diagnosis, evidence
 from nebp_jax.tracking.trajectories import Trajectories
 
 _CHECKS = (25, 100, 400)
@@ -63,8 +61,7 @@ class Monitor:
             if not notice and scene.detections.has_label(model.classes).any():
                 paths = concatenate([scan[number] for own in updates for scan in own.paths])
                 prepared = prepare(model.plain(), scene, {})
-                links = links_of(prepared, take(paths, paths.estimates.declared))
-                notice = diagnosis(model, [links], _REMEDY)
+                notice = diagnosis(model, [evidence(prepared, paths)], _REMEDY)
         if notice:
             logging.warning("%s", notice)
         self.updates = None if notice or is_last else updates
