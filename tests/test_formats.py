@@ -13,6 +13,7 @@ from nebp_jax.method.model_file import SHIPPED
 from nebp_jax.training import optimizer
 from nebp_jax.training.checkpoint import load_checkpoint
 from tests.helpers import FIXTURES, assert_same_boxes
+from tests.planted import Planted
 
 V1 = FIXTURES / "version_1"
 each_version = pytest.mark.parametrize(
@@ -99,11 +100,6 @@ def test_a_shipped_model_is_small_and_was_trained_by_its_flagfile(name, flagfile
     config = command.parse(nebp.training_config(), [f"--flagfile={flagfile}.cfg"])
     defaults = nebp.settings.flatten(config)
     assert SHIPPED.with_stem(name).stat().st_size < 2e6 and len(trained_on["scenes"]) == 71
-    del defaults["velocity_outliers"]  # Its training data had no velocities.
-    # It is older than these flags, and has what they give on its data.
-    model = nebp.load_model(cameras=name == "camera")
-    assert defaults.pop("pair_cues") == model.config.network.pair_cues and not model.wide
-    del defaults["wide_measurements"]
     assert {name: trained_on[name] for name in defaults} == json.loads(json.dumps(defaults))
 
 
@@ -117,6 +113,23 @@ def test_a_tracker_of_boxes_with_vectors():
     folder = FIXTURES / "version_4"
     tracks = feed_video(nebp.Tracker.restore(folder / "video_tracker.npz"), range(20, 24))
     np.testing.assert_allclose(tracks, expected(folder)["video"], 0, 1e-2)
+
+
+def test_an_older_model_of_patches_tracks_as_it_did_and_resumes():
+    """It adds mu, and its `mu_weight` of 0 had no effect when it was saved."""
+    folder, source = FIXTURES / "version_4" / "bev", Planted(2, 2, channels=2)
+    model, scene = (
+        nebp.load_model(folder),
+        source.scene(0, nebp.SimulationConfig(frames=6, objects=8, structures=0)),
+    )
+    (tracks,) = nebp.track(model, [scene], sources={"bev": source})
+    found = np.column_stack([tracks.identity, tracks.center[:, :2], tracks.score])
+    np.testing.assert_allclose(found, expected(folder)["tracks"], 0, 1e-3)
+    checkpoint = load_checkpoint(folder / "checkpoint.npz")
+    np.testing.assert_array_equal(checkpoint.best_weights, optimizer.initial_state(model).weights)
+    assert (
+        checkpoint.chunks == 2 and checkpoint.state.adam.nu.shape == checkpoint.best_weights.shape
+    )
 
 
 def test_bad_model_files_get_one_message(tmp_path):

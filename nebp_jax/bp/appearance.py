@@ -3,6 +3,7 @@
 A vector of zeros stands for none, and says nothing.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
@@ -18,8 +19,8 @@ STALE = 6
 """The periods after which a look has aged."""
 
 
-def _unit(side: Objects | Measurements) -> Float[Array, "N length"]:
-    vectors = side.sensors[VECTOR].astype(float)
+def _unit(side: Objects | Measurements, source: str) -> Float[Array, "N length"]:
+    vectors = jax.lax.collapse(side.sensors[source].astype(float), 1)
     return vectors / jnp.sqrt((vectors**2).sum(1, keepdims=True) + 1e-12)
 
 
@@ -27,9 +28,11 @@ def _has(side: Objects | Measurements) -> Bool[Array, " N"]:
     return side.sensors[VECTOR].any(1)
 
 
-def similarity(objects: Objects, measurements: Measurements) -> Float[Array, "I J"]:
-    """The cosine."""
-    return _unit(objects) @ _unit(measurements).T
+def similarity(
+    objects: Objects, measurements: Measurements, source: str = VECTOR
+) -> Float[Array, "I J"]:
+    """The cosine between each object's data from `source` and each measurement's."""
+    return _unit(objects, source) @ _unit(measurements, source).T
 
 
 def _staleness(objects: Objects) -> Float[Array, "I 1"]:

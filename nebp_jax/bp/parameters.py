@@ -140,7 +140,7 @@ class Calibration(NamedTuple):
     score_levels: Float[Leaf, "2"]
     """Logits in training: the median of false detections, the ninth decile of true ones; or 0."""
     mu_weight: Scalar
-    """How much of the GNN's correction of a pair's log odds is taken."""
+    """The factor of an added mu, or of the GNN's correction of a pair's log odds; 0 for off."""
 
 
 class Groups(NamedTuple):

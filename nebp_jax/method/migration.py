@@ -141,10 +141,26 @@ def _to_4(header: Values, tree: Values) -> tuple[Values, Values]:
     }, tree | groups
 
 
+def _to_5(header: Values, tree: Values) -> Values:
+    """Format 4 added mu whatever its weight, took patches as they came, and never compared two."""
+    network, tree = header["config"]["network"], jax.tree.map(np.asarray, tree)  # A deep copy.
+    if network["matching"] == "add":
+        tree["parameters"]["mu_weight"] = np.ones_like(tree["parameters"]["mu_weight"])
+    if "weights" in tree and "bev" in network["features"]:
+        ones = np.ones(dict(header["sensors"])["bev"][-1], np.float32)
+        tree["weights"]["patches"] = {"mean": 0 * ones, "spread": ones}
+        if network["pair_cues"]:  # The cosine is the last input of an edge.
+            layer = tree["weights"]["gnn"]["edge_pair"]
+            layer["kernel"] = np.pad(layer["kernel"], ((0, 1), (0, 0)))
+    return tree
+
+
 def upgraded(
     version: int, header: Values, tree: Values, places: Mapping[str, int]
 ) -> tuple[Values, Values]:
     """The header and arrays of a model of that `version`, with the `places` of its checkpoint."""
     if version < 3:
         header, tree = _to_3(version, header, tree, places)
-    return _to_4(header, tree) if version < 4 else (header, tree)
+    if version < 4:
+        header, tree = _to_4(header, tree)
+    return header, _to_5(header, tree) if version < 5 else tree

@@ -17,7 +17,7 @@ from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.vectors import Standard
 from nebp_jax.nn.config import NetworkConfig
 
-VERSION = 4
+VERSION = 5
 SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"
 
 

@@ -9,18 +9,23 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.association import Association, Weights
+from nebp_jax.bp.parameters import Calibration
 from nebp_jax.bp.presence import looks
 from nebp_jax.bp.records import Origin, gains_of
 from nebp_jax.bp.stages import Likelihood, track_score
 from nebp_jax.bp.trees import Tree
 from nebp_jax.bp.types import Objects, Scan
 from nebp_jax.method.model import Model
-from nebp_jax.nn.enhancement import added_mu, odds_mu, omega_of
+from nebp_jax.nn.enhancement import added_mu, calibrated, enhance, odds_mu, omega_of
 from nebp_jax.nn.gnn import Graph, Logits
 from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.layers import forward
 from nebp_jax.nn.memory import Scorer, as_score, remember, summarize
 from nebp_jax.nn.noise import NoiseNetwork, noise_inputs
+from nebp_jax.nn.patches import standardized
+
+REPLAYED = "omega*"
+"""Calibration gives plain BP a source of this name: each detection's omega* from an earlier run."""
 
 
 class GnnPass(NamedTuple):
@@ -65,6 +70,10 @@ def refine(
     config, calibration = model.config.network, model.parameters_of(label).calibration
     trained_with = model.told_classes, model.knows_velocity
     look = looks(model.parameters_of(label, scan.profile).sensor, scan)
+    if "bev" in config.features:
+        standard = model.weights["patches"]
+        previous, predicted = standardized(previous, standard), standardized(predicted, standard)
+        scan = scan._replace(measurements=standardized(scan.measurements, standard))
     graph = build_graph(
         config, *trained_with, previous, predicted, scan, weights, association, look
     )
@@ -72,10 +81,17 @@ def refine(
 
     omega, mu = omega_of(config, calibration, logits), neutral[1]
     if config.matching == "add":
-        mu = added_mu(graph, logits, weights)
+        mu = added_mu(graph, logits, weights, calibration)
     if config.matching == "odds":  # Data with few fast objects must not teach that there are none.
         mu = omega * odds_mu(graph, logits, weights, calibration, likelihood.rare)
     return Refinement(*_if_known(model, label, (omega, mu), neutral), GnnPass(graph, logits))
+
+
+def replay(calibration: Calibration, scan: Scan, weights: Weights) -> Weights:
+    """`weights` enhanced by the `REPLAYED` omega*, which spares the GNN and one run of BP."""
+    logits = scan.measurements.sensors[REPLAYED].astype(float)
+    omega = calibrated(logits, calibration.temperature, calibration.bias)
+    return enhance(weights, omega, jnp.zeros_like(weights.pair))
 
 
 def detection_noise(

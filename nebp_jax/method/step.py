@@ -16,7 +16,7 @@ from nebp_jax.bp.stages import Dynamics, Likelihood
 from nebp_jax.bp.trees import join
 from nebp_jax.bp.types import Leaf, Objects, Scan
 from nebp_jax.method.model import Model
-from nebp_jax.method.neural import GnnPass, detection_noise, refine, score
+from nebp_jax.method.neural import REPLAYED, GnnPass, detection_noise, refine, replay, score
 from nebp_jax.nn.enhancement import enhance
 from nebp_jax.nn.sightings import is_seen
 
@@ -91,6 +91,8 @@ def weigh(
     outliers = model.config.velocity_outliers if any_velocity else None
     likelihood = stages.likelihood_of(parameters, predicted, scan, outliers)
     weights = stages.weigh(parameters, by_measurement, predicted, scan, likelihood.log_f)
+    if REPLAYED in scan.measurements.sensors:
+        weights = replay(parameters.calibration, scan, weights)
     if not model.weighs_looks:
         return weights, likelihood
     weights, returning = stages.weigh_looks(parameters, predicted, scan, weights)

@@ -24,4 +24,4 @@ class NetworkConfig:
     memory: bool = True
     """Objects remember their measurements, and a network gives the track score from that."""
     pair_cues: bool = True
-    """Edges see whether the two fall on one image box, and the cosine of their feature vectors."""
+    """Edges see whether the two fall on one image box, and the cosine of vectors or patches."""

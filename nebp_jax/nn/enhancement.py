@@ -43,9 +43,11 @@ def omega_of(config: NetworkConfig, calibration: Calibration, logits: Logits) ->
     return calibrated(logits.true_detection, calibration.temperature, calibration.bias)
 
 
-def added_mu(graph: Graph, logits: Logits, weights: Weights) -> Float[Array, "I J"]:
-    """The paper's: mu = ReLU(mu*)."""
-    mu = jax.nn.relu(logits.same_object) * (graph.reach > 0)
+def added_mu(
+    graph: Graph, logits: Logits, weights: Weights, calibration: Calibration
+) -> Float[Array, "I J"]:
+    """The paper's mu = ReLU(mu*), times `mu_weight`."""
+    mu = calibration.mu_weight * jax.nn.relu(logits.same_object) * (graph.reach > 0)
     return graph.gate.overlay(mu, jnp.zeros_like(weights.pair))
 
 

@@ -13,6 +13,8 @@ from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.encoders import ENCODERS
 from nebp_jax.nn.layers import Mlp
 
+_USUAL_NEIGHBOURS = 30
+
 
 class Nodes(NamedTuple):
     """One side of the graph."""
@@ -76,11 +78,14 @@ class Gnn(nn.Module):
                 shape += ENCODERS[name](size, name=name)(inputs)
         nodes = jnp.concatenate([motion, shape], -1)
 
+        # In the paper's graph a node sums the messages of all others, so these must start small.
+        share = 1 if self.config.relative_geometry else 1 / _USUAL_NEIGHBOURS
+        start_small = nn.initializers.variance_scaling(share**2, "fan_in", "truncated_normal")
         from_object = nn.Dense(size, use_bias=False, name="edge_object")
         from_measurement = nn.Dense(size, name="edge_measurement")
         from_edge = nn.Dense(size, use_bias=False, name="edge_pair")(graph.edges)
         per_message = self.param("edge_message", nn.initializers.normal(0.5), (size,))
-        edge_output = nn.Dense(size, use_bias=False, name="edge_output")
+        edge_output = nn.Dense(size, use_bias=False, kernel_init=start_small, name="edge_output")
         edge_bias = self.param("edge_output_bias", nn.initializers.zeros, (size,))
         node_network = Mlp(size, 2 * size, name="node")
         reach = graph.reach[..., None]

@@ -164,8 +164,9 @@ def _edges(
         edges += [log_odds / 5, p, pair_features(predicted, scan, gate)]
     if config.pair_cues and "camera" in config.features:
         edges.append(same_match(predicted, scan.measurements, gate))
-    if config.pair_cues and "vector" in config.features:
-        edges.append(4 * gate.of_pairs(similarity(predicted, scan.measurements)))
+    for source in ("vector", "bev"):
+        if config.pair_cues and source in config.features:
+            edges.append(4 * gate.of_pairs(similarity(predicted, scan.measurements, source)))
     return jnp.dstack(edges)
 
 

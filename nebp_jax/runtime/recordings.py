@@ -16,6 +16,7 @@ from numpy import ndarray
 from nebp_jax.bp.trees import take
 from nebp_jax.bp.types import Measurements
 from nebp_jax.method.model import Model
+from nebp_jax.method.neural import REPLAYED
 from nebp_jax.runtime.blocks import Block, Progress
 from nebp_jax.runtime.capacities import Capacity, up_to
 from nebp_jax.runtime.engine import Engine
@@ -55,7 +56,8 @@ class Record(NamedTuple):
 def runs_in_blocks(model: Model) -> bool:
     """Blocks draw no particles, read no sensor between scans, and carry objects as one table."""
     is_slim = len(Packings(model).objects.zeros(0)) == 1
-    return model.config.belief == "gaussian" and set(dict(model.sensors)) <= {"vector"} and is_slim
+    reads = set(dict(model.sensors)) - {"vector", REPLAYED}
+    return model.config.belief == "gaussian" and is_slim and not reads
 
 
 class Lane:

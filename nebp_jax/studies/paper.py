@@ -7,7 +7,7 @@ from nebp_jax import settings
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.evaluation import Table
 from nebp_jax.studies.task import Task
-from nebp_jax.training import search
+from nebp_jax.training.calibration import TEMPERATURES
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.journal import share_checkpoint
 from nebp_jax.training.pipeline import describe
@@ -36,9 +36,7 @@ def experiments(
     ablations = {name: first.figures(model, models["bp"]) for name, model in models.items()}
     yield "ablations", ablations
 
-    variants = {
-        f"T = {t:g}": models["nebp"].with_parameters(temperature=t) for t in search.TEMPERATURES
-    }
+    variants = {f"T = {t:g}": models["nebp"].with_parameters(temperature=t) for t in TEMPERATURES}
     yield "temperatures", {name: first.figures(model) for name, model in variants.items()}
 
     detectors = {f"{first.name}, {name}": ablations[name] for name in ("bp", "nebp")}

@@ -1,19 +1,18 @@
 """What each departure from the paper gains, by cross-validation over the training drives."""
 
 import dataclasses
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nebp_jax import settings
-from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError
 from nebp_jax.metrics.evaluation import Table
 from nebp_jax.studies.task import Task
 from nebp_jax.training.config import TrainingConfig
+from nebp_jax.training.trial import split_by_drive
 
 _PIECES: dict[str, dict[str, Any]] = {
     "score_likelihood": {"score_likelihood": False},
@@ -26,23 +25,14 @@ _PIECES: dict[str, dict[str, Any]] = {
 """In the order in which they are added, each with the settings that leave it out."""
 
 
-def two_folds(scenes: Sequence[Scene]) -> tuple[list[Scene], list[Scene]]:
-    """Halves of about equal size that share no drive."""
-    folds: tuple[list[Scene], list[Scene]] = [], []
-    sizes = Counter(scene.drive or scene.name for scene in scenes)
-    if len(sizes) < 2:
-        raise InputError("cross-validation needs training scenes from two drives or more")
-    for drive in sorted(sizes, key=lambda drive: (-sizes[drive], drive)):
-        min(folds, key=len).extend(s for s in scenes if (s.drive or s.name) == drive)
-    return folds
-
-
 def cross_validate(task: Task, folder: Path, config: TrainingConfig) -> dict[str, float]:
     """Each fold is scored alone, since the scores of two models do not share a scale.
 
     A class's figures are then averaged over the folds, weighted by its true boxes in each.
     """
-    folds, tables = two_folds(task.fit), []
+    folds, tables = split_by_drive(task.fit, 2), []
+    if not all(folds):
+        raise InputError("cross-validation needs training scenes from two drives or more")
     for number in range(2):
         own = dataclasses.replace(task, fit=folds[number], check=folds[1 - number])
         rows = own.evaluation(own.trained(folder / str(number), config)).by_class.values()

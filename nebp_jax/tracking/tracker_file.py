@@ -10,7 +10,7 @@ from numpy import ndarray
 from nebp_jax.bp.types import MAX_SENSORS
 from nebp_jax.runtime.lanes import ObjectTable
 
-VERSION = 4
+VERSION = 5
 
 
 def _names(tables: Sequence[ObjectTable]) -> list[str]:

@@ -7,7 +7,6 @@ hosts. So two hosts with one device each train just as one host with two.
 import itertools
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -23,7 +22,8 @@ from nebp_jax.tracking.batch import Prepared, prepare
 from nebp_jax.training.losses import Example
 from nebp_jax.training.rollouts import Examples, collect, no_examples
 
-Item = TypeVar("Item")
+Dealt = tuple[int, Iterator[Example]]
+"""The number of steps, and their batches [devices, examples, ...]."""
 
 _SCENES_PER_ROLLOUT = 8
 _OBJECTS_PER_EXAMPLE = 64
@@ -68,10 +68,8 @@ def _merge(parts: Sequence[Examples]) -> Examples:
     return {c: concatenate([part.pop(c) for part in parts if c in part]) for c in found}
 
 
-def deal(
-    model: Model, examples: Sequence[Examples], batch_size: int, seed: Sequence[int]
-) -> tuple[int, Iterator[Example]]:
-    """The number of steps, and their batches [devices, examples, ...] in a random order.
+def deal(model: Model, examples: Sequence[Examples], batch_size: int, seed: Sequence[int]) -> Dealt:
+    """Shuffles each device's `examples` into batches.
 
     All devices step through the same capacities. One that runs short gets empty examples.
     """

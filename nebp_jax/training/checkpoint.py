@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import optax
 
@@ -12,7 +13,9 @@ from nebp_jax.method import model_file
 from nebp_jax.method.model import Model
 from nebp_jax.training.optimizer import OptimizerState
 
-VERSION = 4
+VERSION = 5
+_FLAT = "optimizer/weights", "optimizer/mu", "optimizer/nu", "best_weights"
+"""The arrays that have a value for each weight of the GNN."""
 
 
 @dataclasses.dataclass
@@ -23,7 +26,9 @@ class Checkpoint:
     best_weights: np.ndarray
     best_amota: float = -1.0
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
-    """The figures of each chunk of scenes that is done."""
+    """The epoch and the losses at a few points of each chunk, and validation at its end."""
+    chunks: int = 0
+    """How many chunks of scenes are done."""
 
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
@@ -31,22 +36,34 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     weights, adam = checkpoint.state
     arrays |= {"optimizer/weights": weights, "best_weights": checkpoint.best_weights}
     arrays |= {f"optimizer/{name}": value for name, value in adam._asdict().items()}
-    header = {"best_amota": checkpoint.best_amota, "history": checkpoint.history}
+    header = {name: getattr(checkpoint, name) for name in ("best_amota", "history", "chunks")}
     write_archive(path, "checkpoint", VERSION, {"model": model, **header}, arrays)
+
+
+def _of_format_4(model: Model, flat: np.ndarray) -> np.ndarray:
+    """With zeros for the weights that migration has added to `model`: one row of `edge_pair`."""
+    assert model.weights is not None
+    is_old = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), model.weights["gnn"])
+    if model.config.network.pair_cues and "bev" in model.config.network.features:
+        is_old["edge_pair"]["kernel"][-1] = False
+    mask = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(is_old)])
+    whole = np.zeros(len(mask), flat.dtype)
+    whole[mask] = flat
+    return whole
 
 
 def load_checkpoint(path: Path, encoder: Any = None) -> Checkpoint:
     header, arrays = read_archive(path, "checkpoint", VERSION)
     try:
-        adam = optax.ScaleByAdamState(*(arrays[f"optimizer/{n}"] for n in ("count", "mu", "nu")))
+        version, places = header["version"], header.get("places")
+        model = model_file.unpack(path, version, header["model"], arrays, places, encoder)
+        if version < 5:
+            header["chunks"] = len(header["history"])
+            arrays |= {name: _of_format_4(model, arrays[name]) for name in _FLAT}
+        weights, mu, nu, best = (arrays[name] for name in _FLAT)
+        state = OptimizerState(weights, optax.ScaleByAdamState(arrays["optimizer/count"], mu, nu))
         return Checkpoint(
-            model_file.unpack(
-                path, header["version"], header["model"], arrays, header.get("places"), encoder
-            ),
-            OptimizerState(arrays["optimizer/weights"], adam),
-            arrays["best_weights"],
-            header["best_amota"],
-            header["history"],
+            model, state, best, header["best_amota"], header["history"], header["chunks"]
         )
     except KeyError as error:
         raise InputError(f"{path}: the checkpoint lacks {error}") from None

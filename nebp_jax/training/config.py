@@ -53,6 +53,8 @@ class TrainingConfig:
                 raise InputError(f"{name}: must not be negative, but is {value}")
         if not 0 <= self.validation_share < 1:
             raise InputError(f"validation_share: must lie in [0, 1), not {self.validation_share}")
+        if self.search.folds < 0 or self.search.folds == 1:
+            raise InputError(f"folds: must be 0, or at least 2, not {self.search.folds}")
         if self.method not in ("nebp", "bp"):
             raise InputError(f"method: '{self.method}' is not one of nebp, bp")
 

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
 
 from nebp_jax.bp.association import Weights, associate
 from nebp_jax.bp.types import Scan
@@ -16,7 +18,10 @@ from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.memory import Scorer, summarize
-from nebp_jax.sensors.source import Sources, cell_size, with_camera
+from nebp_jax.nn.patches import standard_of
+from nebp_jax.sensors.source import Source, Sources, cell_size, with_camera
+
+_PATCHES = 5000
 
 
 def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed: int) -> Model:
@@ -47,5 +52,14 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
             weights["scorer"] = Scorer().init(jax.random.fold_in(key, 1), summary)["params"]
         return weights
 
-    weights = initialize(jax.random.key(seed), *slots.no_input(model, 1, 1))
-    return dataclasses.replace(model, weights=jax.device_get(weights))
+    weights = jax.device_get(initialize(jax.random.key(seed), *slots.no_input(model, 1, 1)))
+    if "bev" in network.features:
+        weights["patches"] = standard_of(_some_patches(scenes, sources["bev"]))
+    return dataclasses.replace(model, weights=weights)
+
+
+def _some_patches(scenes: Sequence[Scene], source: Source) -> Float[ndarray, "N 3 3 channels"]:
+    """Those of about `_PATCHES` detections, evenly spread over all scenes."""
+    stride = -(-sum(len(scene.detections) for scene in scenes) // _PATCHES)
+    rows = (np.arange(0, len(scene.detections), stride) for scene in scenes)
+    return np.concatenate(list(map(source.read, scenes, rows)))

@@ -3,18 +3,20 @@
 import dataclasses
 import json
 import logging
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
 
 from nebp_jax.files import InputError, prepare_folder, write_json
 from nebp_jax.method.model import TrackerConfig
 from nebp_jax.training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 
 _CHECKPOINT = "checkpoint.npz"
+_OF_FOLDS = f"fold_*/{_CHECKPOINT}"
 
 
 def resume(folder: Path | None, trained_on: str, encoder: Any = None) -> Checkpoint | None:
@@ -28,48 +30,68 @@ def resume(folder: Path | None, trained_on: str, encoder: Any = None) -> Checkpo
             f"{folder / _CHECKPOINT}: it is from a run with other {', '.join(changed)}; "
             "delete it, or choose another output folder"
         )
-    logging.info("resuming after chunk %d from %s", len(checkpoint.history), folder / _CHECKPOINT)
+    logging.info("resuming after chunk %d from %s", checkpoint.chunks, folder / _CHECKPOINT)
     return checkpoint
+
+
+def fold_folder(folder: Path | None, number: int) -> Path | None:
+    """Where the networks that are trained without that fold keep their checkpoint and logs."""
+    return folder and prepare_folder(folder / f"fold_{number + 1}")
 
 
 def share_checkpoint(source: Path, target: Path, config: TrackerConfig, trained_on: str) -> None:
     """Lets a run whose settings differ only after the GNN's training resume from another's."""
-    run = load_checkpoint(source / _CHECKPOINT)
-    run.model = dataclasses.replace(run.model, config=config, trained_on=trained_on)
-    save_checkpoint(prepare_folder(target) / _CHECKPOINT, run)
+    for path in [source / _CHECKPOINT, *source.glob(_OF_FOLDS)]:
+        run, copy = load_checkpoint(path), target / path.relative_to(source)
+        run.model = dataclasses.replace(run.model, config=config, trained_on=trained_on)
+        save_checkpoint(prepare_folder(copy.parent) / _CHECKPOINT, run)
 
 
 def follow(
-    folder: Path | None, run: Checkpoint, later: Iterable[Checkpoint], chunks: int
+    folder: Path | None, run: Checkpoint, later: Iterable[Checkpoint], epochs: int
 ) -> Checkpoint:
-    """Shows and records each state of a run, and returns the last. Only the first host writes."""
-    writes = folder is not None and jax.process_index() == 0
-    if folder is not None and writes:
+    """Logs and records each state of a run, and returns the last. Only the first host writes."""
+    folder = folder if jax.process_index() == 0 else None
+    if folder is not None:
+        for stale in [] if (folder / _CHECKPOINT).exists() else folder.glob(_OF_FOLDS):
+            stale.unlink()
         save_checkpoint(folder / _CHECKPOINT, run)
-    quiet = jax.process_index() > 0 or None  # None: quiet unless it is a terminal.
-    with tqdm(total=chunks, initial=len(run.history), unit="chunk", disable=quiet) as bar:
-        for run in later:
-            bar.set_postfix(run.history[-1], refresh=False)
-            bar.update()
-            if bar.disable:
-                figures = ", ".join(f"{k} {value:.4g}" for k, value in run.history[-1].items())
-                logging.info("chunk %d of %d: %s", len(run.history), chunks, figures)
-            if folder is not None and writes:
-                _record(folder, run)
-    if folder is not None and writes:
+    chunks, points = run.chunks, len(run.history)
+    ends = [(time.monotonic(), run.history[-1]["epoch"] if run.history else 0)]
+    for run in later:
+        figures = dict(run.history[-1])
+        epoch = figures.pop("epoch")
+        if run.chunks > chunks:
+            ends.append((time.monotonic(), epoch))
+            if folder is not None:
+                _record(folder, run, points)
+            chunks, points = run.chunks, len(run.history)
+        listed = ", ".join(f"{name} {value:.4g}" for name, value in figures.items())
+        logging.info("epoch %.2f of %d: %s%s", epoch, epochs, listed, _time_left(ends, epochs))
+    if folder is not None:
         from nebp_jax.viz.curves import plot_losses  # Matplotlib takes a while to import.
 
         plot_losses(folder / "losses.png", run.history)
     return run
 
 
-def _record(folder: Path, run: Checkpoint) -> None:
+def _time_left(ends: Sequence[tuple[float, float]], epochs: int) -> str:
+    """From the time and the epoch at the start, and at the end of each chunk since then."""
+    if len(ends) < 2:
+        return ""
+    (began, first), (ended, last) = ends[len(ends) > 2], ends[-1]  # The first chunk compiles.
+    seconds = ended + (ended - began) * (epochs - last) / (last - first) - time.monotonic()
+    return f"; about {timedelta(seconds=max(round(seconds), 0))} left for these networks"
+
+
+def _record(folder: Path, run: Checkpoint, recorded: int) -> None:
+    """Writes the checkpoint, and the history beyond the points that are `recorded` already."""
     from tensorboardX import SummaryWriter
 
-    figures, step = run.history[-1], len(run.history)
-    with SummaryWriter(str(folder / "tensorboard"), filename_suffix=f".{step}") as writer:
-        for name, value in figures.items():
-            group = {"epoch": "progress", "amota": "validation"}.get(name, "loss")
-            writer.add_scalar(f"{group}/{name}", value, step)
+    with SummaryWriter(str(folder / "tensorboard"), filename_suffix=f".{run.chunks}") as writer:
+        for step, figures in enumerate(run.history[recorded:], recorded + 1):
+            for name, value in figures.items():
+                group = {"epoch": "progress", "amota": "validation"}.get(name, "loss")
+                writer.add_scalar(f"{group}/{name}", value, step)
     write_json(folder / "losses.json", run.history)
     save_checkpoint(folder / _CHECKPOINT, run)

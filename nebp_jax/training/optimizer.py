@@ -1,6 +1,7 @@
 """The update of the networks under `pmap`."""
 
 import dataclasses
+import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -91,6 +92,7 @@ def across_devices(
     def with_our_options(*arguments: Any) -> Any:
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(arguments))
         if shapes not in compiled:
+            logging.info("compiling the optimiser's step for a new size of batch")
             compiled[shapes] = mapped.lower(*arguments).compile(compiler_options(long_loops))
         return compiled[shapes](*arguments)
 

@@ -1,4 +1,4 @@
-"""From annotated scenes to a finished model: fit, search, train, and search again."""
+"""From annotated scenes to a finished model: fit, search, train, calibrate and report."""
 
 import dataclasses
 import hashlib
@@ -6,7 +6,6 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,20 +18,19 @@ from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import save_model
 from nebp_jax.method.plain import REPORT_WEAK
-from nebp_jax.metrics.hota import without_distractors
 from nebp_jax.metrics.protocol import Protocol, protocol_of
-from nebp_jax.metrics.unscored import judgeable
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared, check_sources
+from nebp_jax.tracking.batch import check_sources
 from nebp_jax.tracking.scenes import report_outside
-from nebp_jax.training import journal, loop, optimizer, search, unrolled
-from nebp_jax.training.augmentation import with_absent_cameras
-from nebp_jax.training.checkpoint import Checkpoint
+from nebp_jax.training import journal, search
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model
 from nebp_jax.training.initialization import with_networks
+from nebp_jax.training.job import Job, for_training
 from nebp_jax.training.likeness import by_truth, report_if_useless, with_likeness
-from nebp_jax.training.scoring import fit_scores
+from nebp_jax.training.networks import first_checkpoint, train_and_calibrate
+from nebp_jax.training.report import Findings, make_report, publish
+from nebp_jax.training.trial import Fold
 
 
 def hold_out(scenes: Sequence[Scene], share: float) -> tuple[list[Scene], list[Scene]]:
@@ -46,13 +44,6 @@ def hold_out(scenes: Sequence[Scene], share: float) -> tuple[list[Scene], list[S
         logging.info("no drive is small enough to hold out, so the last epoch will be kept")
     training = [scene for scene in scenes if (scene.drive or scene.name) not in held]
     return training, [scene for scene in scenes if (scene.drive or scene.name) in held]
-
-
-def _as_far_as_labelled(scene: Scene, protocol: Protocol) -> Scene:
-    """A detection where nothing was labelled is not known to be false, so it teaches nothing."""
-    assert scene.truth is not None
-    kept = judgeable(scene, scene.truth, scene.detections, protocol.match_distance)
-    return scene.replace(detections=without_distractors(scene, kept))
 
 
 def describe(scenes: Sequence[Scene], config: TrainingConfig) -> str:
@@ -71,59 +62,7 @@ def describe(scenes: Sequence[Scene], config: TrainingConfig) -> str:
     return json.dumps(data | settings.flatten(config))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Job:
-    """What every stage of one run works with."""
-
-    training: list[Scene]
-    validation: list[Scene]
-    config: TrainingConfig
-    sources: Sources
-    protocol: Protocol
-    folder: Path | None
-    encoder: Any
-
-    def subset(self, model: Model, scenes: Sequence[Scene], frames: int = 0) -> list[Prepared]:
-        frames = frames or self.config.search.search_frames
-        return search.prepare_subset(model, scenes, self.sources, frames)
-
-    def scored(self, model: Model, subset: Sequence[Prepared]) -> Model:
-        return fit_scores(model, subset, self.sources, self.protocol)
-
-    def judge(self, subset: Sequence[Prepared], scored_on: Sequence[Prepared]) -> search.Judge:
-        """Of what users would get: a learned score, or a threshold that counts, is fitted."""
-        judge = search.make_judge(subset, self.sources, self.protocol, self.config.seed)
-
-        def with_scores(model: Model) -> Model:
-            counts = model.in_images or "scorer" in (model.weights or {})
-            return self.scored(model, scored_on) if counts else model
-
-        return lambda model: judge(with_scores(model))
-
-    def tune(self, model: Model, subset: Sequence[Prepared], *names: str) -> Model:
-        """All classes together. Networks know these scenes, so with them a gain counts half."""
-        gain = search.least_gain(subset, model.classes) * (2 if model.weights else 1)
-        return search.search(model, self.judge(subset, subset), names, gain)
-
-    def tune_each(self, model: Model, subset: Sequence[Prepared], *names: str) -> Model:
-        """Gaussian beliefs stand in for particles: they cost a tenth, and add no noise."""
-        gains = np.array([search.least_gain(subset, [name]) for name in model.classes])
-        found = search.search(
-            model.with_belief("gaussian"), self.judge(subset, subset), names, gains
-        )
-        return found.with_belief(model.config.belief)
-
-    def calibrate(self, model: Model, subset: Sequence[Prepared]) -> Model:
-        """All classes together, and then alone those that have tracks enough to tell."""
-        judge, names = self.judge(subset, subset), ("bias", "temperature")
-        gains = np.array([search.least_own_gain(subset, name) for name in model.classes])
-        found = model.with_belief("gaussian")
-        for gain in (search.least_gain(subset, model.classes), gains):
-            found = search.search(found, judge, names, gain)
-        return found.with_belief(model.config.belief)
-
-
-def _fit(job: _Job, trained_on: str) -> Model:
+def _fit(job: Job, trained_on: str) -> Model:
     """Plain BP, fitted and searched; and for NEBP, untrained networks."""
     config = job.config
     model = fit_model(job.training, job.protocol.classes, config.tracker, config.fitting)
@@ -148,49 +87,6 @@ def _fit(job: _Job, trained_on: str) -> Model:
     return dataclasses.replace(model, trained_on=trained_on)
 
 
-def _whole(model: Model) -> Model:
-    """With omega and mu both in use. As in the paper, a variant turns one off after training."""
-    off = model.config.network.matching == "off"
-    config = settings.override(
-        model.config, {"rejection": True} | ({"matching": "add"} if off else {})
-    )
-    return dataclasses.replace(model, config=config)
-
-
-def _train_networks(job: _Job, run: Checkpoint) -> Model:
-    config, start = job.config, _whole(run.model)
-    subset = job.subset(start, job.training)
-    validate = job.judge(job.subset(start, job.validation), subset) if job.validation else None
-    chunks = loop.plan_chunks(job.training, config, config.optimizer.epochs)
-    states = loop.train_chunks(start, run, chunks, job.sources, config, validate)
-    run = journal.follow(job.folder, run, states, len(chunks))
-
-    model = optimizer.with_weights(run.model, run.best_weights)
-    if config.optimizer.unrolled_epochs:
-        learned = unrolled.train_unrolled(_whole(model), job.training, job.sources, config)
-        model = jax.device_get(unrolled.applied(model, learned))
-    return job.scored(_search_again(job, model, subset), subset)
-
-
-def _search_again(job: _Job, model: Model, subset: Sequence[Prepared]) -> Model:
-    """For what depends on the trained networks.
-
-    BP holds false tracks down by high clutter and few births. If omega did so on top of that, true
-    objects would go too.
-    """
-    config, rejects = job.config.search, model.config.network.rejection
-    if config.tune:
-        names = *["mu_weight"] * model.in_images, *["bias"] * rejects, "birth_density"
-        model = model.with_parameters(mu_weight=0) if model.in_images else model
-        model = job.tune(model, subset, *names)
-    if config.calibrate and rejects:
-        model = job.calibrate(model.with_parameters(bias=-np.inf), subset)
-    if frames := config.class_search_frames:
-        more = job.subset(model, job.training, frames)
-        model = job.tune_each(model, more, "clutter_density", "birth_density")
-    return model
-
-
 def train(
     scenes: Sequence[Scene],
     config: TrainingConfig | None = None,
@@ -202,7 +98,7 @@ def train(
 ) -> Model:
     """Trains a tracker on scenes with detections and truth, for the classes of `protocol`.
 
-    With `output_dir`, the model and logs are written there, and a killed run resumes from there.
+    With `output_dir`, the model, the logs and a report are written there, and a killed run resumes.
     `encoder` is a Flax module for the source `vector`, from [N, length] to [N, any].
     """
     config = config or TrainingConfig()
@@ -217,10 +113,14 @@ def train(
     protocol = protocol or protocol_of(scenes, config.fitting.match_distance)
     folder = None if output_dir is None else prepare_folder(output_dir)
     training, validation = hold_out(scenes, config.validation_share)
-    training = [with_absent_cameras(_as_far_as_labelled(scene, protocol)) for scene in training]
-    job = _Job(training, validation, config, sources or {}, protocol, folder, encoder)
+    training = [for_training(scene, protocol) for scene in training]
+    job = Job(training, validation, config, sources or {}, protocol, folder, encoder)
     trained_on = describe(scenes, config)
     run = journal.resume(folder, trained_on, encoder)
+    logging.info(
+        "compiling the tracker, for each size of scene as it comes up. In a first run that takes "
+        "minutes in all; with the cache of compiled code, later runs are spared most of it"
+    )
     fitted = run.model if run else _fit(job, trained_on)
     check_sources(fitted, scenes, job.sources)
     for scene in scenes:
@@ -228,12 +128,14 @@ def train(
     report_if_useless(fitted)
     report_outside(fitted, scenes)
 
-    plain = job.scored(fitted.plain(), job.subset(fitted.plain(), job.training))
-    model = dataclasses.replace(plain, trained_on=trained_on)
+    subset = job.subset(fitted.plain(), job.training)
+    plain = dataclasses.replace(job.scored(fitted.plain(), subset), trained_on=trained_on)
+    model, trial, findings = plain, job.trial(Fold(subset, subset)), Findings()
     if config.method == "nebp":
-        state = optimizer.initial_state(fitted)
-        model = _train_networks(job, run or Checkpoint(fitted, state, state.weights))
+        model, trial, findings = train_and_calibrate(job, run or first_checkpoint(fitted))
         model = dataclasses.replace(model, bp_parameters=plain.parameters)
-    if folder is not None and jax.process_index() == 0:
-        save_model(folder / "model.npz", model)
+    writes = folder if jax.process_index() == 0 else None
+    if writes is not None:
+        save_model(writes / "model.npz", model)
+    publish(make_report(model, trial, findings), writes)
     return model

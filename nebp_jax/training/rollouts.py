@@ -1,18 +1,19 @@
 """Runs the tracker as it stands on training scenes, and labels what its networks saw."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
 from nebp_jax.method.slots import no_input
 from nebp_jax.method.step import advance
-from nebp_jax.runtime.lanes import Padded
+from nebp_jax.runtime.lanes import MeasurementTable, Outcome, Padded
 from nebp_jax.runtime.tables import concatenate, pad
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, run
@@ -23,21 +24,31 @@ Examples = dict[tuple[int, int], Example]
 """A batch of examples for each capacity."""
 
 
-class _Labels(NamedTuple):
-    """One frame's labels, along the flat tables of its legacy objects and its measurements."""
+class Labels(NamedTuple):
+    """One scan's labels, along the flat tables of its legacy objects and its measurements."""
 
-    held: ndarray
-    claims: ndarray
-    measured: ndarray
-    true_detection: ndarray
+    held: Int[ndarray, " objects"]
+    """The true object that each legacy object stands for, or -1."""
+    claims: Bool[ndarray, " objects"]
+    """Whether it has the best claim to that true object."""
+    measured: Int[ndarray, " measurements"]
+    """The true object that each measurement is of, or -1."""
+    true_detection: Bool[ndarray, " measurements"]
 
 
-def collect(
-    model: Model, group: Sequence[Prepared], sources: Sources, seed: int, distance: float
-) -> Examples:
-    """Tracks a group of scenes, and labels each class at each time."""
-    by_odds = model.config.network.matching == "odds"
-    examples = defaultdict(list)
+def labelled_steps(
+    model: Model,
+    group: Sequence[Prepared],
+    sources: Sources,
+    seed: int,
+    distance: float,
+    by_odds: bool,
+) -> Iterator[tuple[MeasurementTable, Outcome, Labels]]:
+    """Tracks a group of scenes, and yields what each scan took and gave, with its labels.
+
+    The labels are the paper's. With `by_odds`, a second detection of one object is false, and an
+    object stands for what it last measured.
+    """
     held, standing = np.zeros(0, np.int64), np.zeros(0)
     steps = run(model, group, sources, seed, record=True)
     for truth, (detected, outcome) in zip(labels.truth_by_scan(model, group), steps, strict=True):
@@ -46,12 +57,10 @@ def collect(
         )
         near_truth, measured = labels.label_measurements(truth, measurements, distance)
         true_detection = measured >= 0 if by_odds else near_truth
-        flat = _Labels(held, labels.first_claims(held, standing), measured, true_detection)
-        (objects, lane, _), estimates, parent, _, padded = outcome
-        for lanes in padded:
-            capacity = lanes.object_rows.shape[1], lanes.measurement_rows.shape[1]
-            examples[capacity].append(_example(lanes, flat, by_odds))
+        claims = labels.first_claims(held, standing)
+        yield detected, outcome, Labels(held, claims, measured, true_detection)
 
+        (objects, lane, _), estimates, parent, *_ = outcome
         inherited = np.concatenate([held, measured])[parent]
         if by_odds:
             latest = np.append(measured, -1)[estimates.measurement]
@@ -60,6 +69,17 @@ def collect(
             boxes = labels.placed(estimates.state, objects.box, lane, identity=inherited)
             held = labels.pass_on_identities(truth, boxes, parent >= len(held), distance)
         standing = labels.standing_of(objects)
+
+
+def collect(
+    model: Model, group: Sequence[Prepared], sources: Sources, seed: int, distance: float
+) -> Examples:
+    """An example for each class at each time of a group of scenes."""
+    by_odds, examples = model.config.network.matching == "odds", defaultdict(list)
+    for _, outcome, flat in labelled_steps(model, group, sources, seed, distance, by_odds):
+        for lanes in outcome.padded:
+            capacity = lanes.object_rows.shape[1], lanes.measurement_rows.shape[1]
+            examples[capacity].append(_example(lanes, flat, by_odds))
     return {capacity: concatenate(batches) for capacity, batches in examples.items()}
 
 
@@ -71,7 +91,7 @@ def no_examples(model: Model, objects: int, measurements: int) -> Example:
     return Example(graph, np.zeros((0, measurements), bool), graph.reach)
 
 
-def _example(lanes: Padded, flat: _Labels, by_odds: bool) -> Example:
+def _example(lanes: Padded, flat: Labels, by_odds: bool) -> Example:
     object_rows, measurement_rows, intermediates = lanes
     held = np.append(flat.held, -1)[object_rows][:, :, None]
     measured = np.append(flat.measured, -1)[measurement_rows][:, None]

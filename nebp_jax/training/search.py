@@ -4,15 +4,14 @@ import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
-from scipy.special import logit
 
 from nebp_jax.bp.parameters import SCORE_BINS
-from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.data.scene import Boxes, Scene, in_images
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.metrics import hota
@@ -22,17 +21,12 @@ from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared, prepare, track_prepared
 
-TEMPERATURES = (0.5, 1, 2, 4, 8, 16, 32, np.inf)
-
 _LADDERS: dict[str, Any] = {
     "unclaimed_above": (0.5, 0.8, 0.95, 0.99),
     "seen_above": np.outer([1e-8, 1e-4, 0.05], np.ones(SCORE_BINS)),
     "score_weights": ((0, 0.3), (0, 1), (0, 3)),
-    "mu_weight": (0, 0.5, 1),
-    "bias": logit([0, 0.01, 0.02, 0.05, 0.1, 0.2]),
-    "temperature": TEMPERATURES,
 }
-"""The values that a parameter steps through. The last two are the paper's, and "off"."""
+"""The values that a parameter steps through."""
 _FACTORS = {
     "clutter_density": 4,
     "detection": 3,
@@ -51,7 +45,11 @@ SHARED = ("birth_density", "process_noise", "unclaimed_above", "seen_above", "sc
 _WINDOW = 5e6
 """Microseconds. Over whole sequences a single switch moves HOTA more than most values do."""
 _LONGEST_WALK = 6
-_WORTHWHILE = 3e-3
+_BLIND_STEPS = {("clutter_density", -1): 4}
+"""A walk takes so many steps whatever it finds. As clutter falls, AMOTA dips, and may rise again
+once objects are declared from their first detection."""
+WORTHWHILE = 3e-3
+"""A smaller gain of AMOTA is noise, however many tracks there are."""
 
 Judge = Callable[[Model], Float[ndarray, " classes"]]
 
@@ -61,11 +59,22 @@ class SearchConfig:
     tune: bool = True
     """Search for thresholds, the birth rate and noise levels, shared by all classes."""
     calibrate: bool = False
-    """Search for each class's temperature and bias of omega, among the paper's values."""
+    """Calibrate omega and mu for each class. --tune does so only for all classes together."""
     search_frames: int = 2500
     """Searches use about this many frames of the training scenes."""
     class_search_frames: int = 0
     """First search each class's p_d, rates and noise levels on so many frames; 0 for no search."""
+    folds: int = 2
+    """Calibrate on drives that the networks never saw, by training so many more; 0 not to."""
+
+
+class Figures(NamedTuple):
+    """How well each class is tracked."""
+
+    amota: Float[ndarray, " classes"]
+    """For boxes in images, the HOTA of the confident ones, as a share, in short windows."""
+    switches: Float[ndarray, " classes"]
+    """The mean over AMOTA's levels of recall. In images it is 0, since HOTA weighs them enough."""
 
 
 def _hota_in_windows(
@@ -85,29 +94,27 @@ def _hota_in_windows(
     return np.mean(figures, 0)
 
 
-def make_judge(
-    prepared: Sequence[Prepared], sources: Sources, protocol: Protocol, seed: int
-) -> Judge:
-    """Gives each class's AMOTA for what a model reports, averaged over the scenes' detectors.
+def tracks_of(
+    model: Model, prepared: Sequence[Prepared], sources: Sources, seed: int
+) -> list[Boxes]:
+    work = functools.partial(track_prepared, sources=sources, seed=seed)
+    return map_groups(work, model, prepared)
 
-    For boxes in images it is the HOTA of the confident ones, as a share, in short windows.
-    """
-    scenes = [own.scene for own in prepared]
 
-    def judge(variant: Model) -> ndarray:
-        work = functools.partial(track_prepared, sources=sources, seed=seed)
-        tracks, figures = map_groups(work, variant, prepared), []
-        if variant.in_images:
-            return _hota_in_windows(scenes, tracks, variant.classes)
-        for detector in sorted({scene.detector for scene in scenes}):
-            own = [n for n, scene in enumerate(scenes) if scene.detector == detector]
-            table = on_the_ground(
-                [scenes[n] for n in own], [tracks[n] for n in own], protocol
-            ).by_class
-            figures.append([table[name]["amota"] for name in variant.classes])
-        return np.ma.masked_invalid(figures).mean(0).filled(np.nan)
-
-    return judge
+def figures_of(
+    prepared: Sequence[Prepared], tracks: Sequence[Boxes], protocol: Protocol
+) -> Figures:
+    """Each detector's scenes are scored apart. Their AMOTA is averaged, and switches are summed."""
+    scenes, classes = [own.scene for own in prepared], protocol.classes
+    figures, switches = [], np.zeros(len(classes))
+    if in_images(scenes):
+        return Figures(_hota_in_windows(scenes, tracks, classes), switches)
+    for detector in sorted({scene.detector for scene in scenes}):
+        own = [n for n, scene in enumerate(scenes) if scene.detector == detector]
+        found = on_the_ground([scenes[n] for n in own], [tracks[n] for n in own], protocol)
+        figures.append([found.by_class[name]["amota"] for name in classes])
+        switches += [np.nanmean(found.curves[name].get("ids", 0)) for name in classes]
+    return Figures(np.ma.masked_invalid(figures).mean(0).filled(np.nan), switches)
 
 
 def mean_amota(figures: Float[ndarray, " classes"]) -> float:
@@ -118,7 +125,7 @@ def prepare_subset(
     model: Model, scenes: Sequence[Scene], sources: Sources, frames: int
 ) -> list[Prepared]:
     """Evenly spaced scenes with about so many `frames` in all."""
-    count = min(len(scenes), -(-frames * len(scenes) // sum(map(len, scenes))))
+    count = min(len(scenes), -(-frames * len(scenes) // max(sum(map(len, scenes)), 1)))
     return [prepare(model, scenes[n * len(scenes) // count], sources) for n in range(count)]
 
 
@@ -129,12 +136,14 @@ def _true_tracks(subset: Sequence[Prepared], classes: Sequence[str]) -> int:
 
 def least_gain(subset: Sequence[Prepared], classes: Sequence[str]) -> float:
     """Of AMOTA, that is not taken for noise. Among few true tracks, a single one moves it much."""
-    return max(_WORTHWHILE, 0.15 / _true_tracks(subset, classes))
+    return max(WORTHWHILE, 0.15 / _true_tracks(subset, classes))
 
 
-def least_own_gain(subset: Sequence[Prepared], name: str) -> float:
-    """For a class to leave the others, where networks have learned its tracks: a standard error."""
-    return max(_WORTHWHILE, 0.15 / _true_tracks(subset, [name]) ** 0.5)
+def standard_errors(
+    subset: Sequence[Prepared], classes: Sequence[str]
+) -> Float[ndarray, " classes"]:
+    """Of a change in each class's AMOTA, by its number of true tracks."""
+    return 0.15 / np.sqrt([_true_tracks(subset, [name]) for name in classes])
 
 
 def stepped(model: Model, name: str, steps: Int[ndarray, " classes"]) -> Model:
@@ -149,7 +158,7 @@ def stepped(model: Model, name: str, steps: Int[ndarray, " classes"]) -> Model:
         if name in _FACTORS:
             return old._replace(**{name: np.float32(values.T * float(_FACTORS[name]) ** steps).T})
         ladder = np.array(_LADDERS[name], np.float32)
-        apart = np.abs(np.arctan(values[:, None]) - np.arctan(ladder))  # Some are infinite.
+        apart = np.abs(values[:, None] - ladder)
         place = apart.reshape(len(values), len(ladder), -1).sum(2).argmin(1)
         moved = ladder[np.clip(place + steps, 0, len(ladder) - 1)]
         return old._replace(**{name: np.where(steps != 0, moved.T, values.T).T})
@@ -174,12 +183,13 @@ def search(
     for name in names:
         steps = np.zeros(len(best), int)
         for direction in (1, -1):
-            walking, previous = steps == 0, best
+            blind = _BLIND_STEPS.get((name, direction), 0)
+            walking, previous = (steps == 0) | bool(blind), best
             for distance in direction * np.arange(1, _LONGEST_WALK + 1):
                 if not walking.any():
                     break
                 tried = figures(stepped(model, name, distance * walking))
-                walking, previous = walking & (tried > previous), tried
+                walking, previous = walking & ((tried > previous) | (abs(distance) < blind)), tried
                 better = walking & (tried >= best + gain)
                 steps, best = np.where(better, distance, steps), np.where(better, tried, best)
         model = stepped(model, name, steps)

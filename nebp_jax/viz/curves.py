@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from nebp_jax.files import PathLike
 from nebp_jax.metrics.clear import RECALLS, Curves
+from nebp_jax.metrics.evaluation import Table
 from nebp_jax.viz.figures import literal, new_figure, save_png
 
 _CURVES = {"motar": "MOTAR (its mean is AMOTA)", "motp": "MOTP in metres (its mean is AMOTP)"}
@@ -31,8 +32,32 @@ def plot_losses(path: PathLike, history: Sequence[Mapping[str, float]]) -> None:
     names = [name for name in _TITLES if any(name in row for row in history)]
     figure = new_figure(4 * len(names), 3.2)
     for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
-        rows = [row for row in history if name in row]
-        axes.plot([row["epoch"] for row in rows], [row[name] for row in rows], ".-")
+        for key, label in ((name, "training"), (f"validation_{name}", "validation")):
+            if rows := [row for row in history if key in row]:
+                points = [row["epoch"] for row in rows], [row[key] for row in rows]
+                axes.plot(*points, ".-", label=label)
         axes.set(xlabel="epoch", title=_TITLES[name])
         axes.grid(alpha=0.3)
+    figure.axes[0].legend()
+    save_png(path, figure)
+
+
+def plot_report(path: PathLike, table: Table, metric: str, caption: str) -> None:
+    """For each row of a training report: the networks' figures beside those that they correct."""
+    panels = {
+        "true against false detections": ("score AUC", "omega AUC"),
+        "pairs picked rightly": ("BP picks", "mu picks"),
+        metric: (f"BP {metric}", f"NEBP {metric}"),
+    }
+    panels = {title: pair for title, pair in panels.items() if pair[0] in table["all"]}
+    figure, names = new_figure(12, 1.8 + 0.3 * len(table)), list(map(literal, table))
+    (row_of_axes,) = figure.subplots(1, len(panels), sharey=True, squeeze=False)
+    for axes, (title, pair) in zip(row_of_axes, panels.items(), strict=True):
+        for column, style in zip(pair, ("C7s", "C0o"), strict=True):
+            if column in table["all"]:
+                axes.plot([row[column] for row in table.values()], names, style, label=column)
+        axes.set(title=title, ylim=(len(names) - 0.5, -0.5))
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=2, frameon=False)
+        axes.grid(alpha=0.3)
+    figure.suptitle(caption, fontsize="medium")
     save_png(path, figure)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.studies.pieces import two_folds
 from tests.helpers import call
 from tests.video import walkers, write_sequence
 
@@ -48,11 +47,6 @@ def test_the_features_study_finds_that_omega_separates(flags, tmp_path):
 def test_a_study_never_reports_on_its_training_scenes(flags):
     with pytest.raises(nebp.InputError, match="would be trained and reported on"):
         call("experiments", **flags | {"check_split": "fit"})
-
-
-def test_cross_validation_keeps_drives_apart(scene):
-    folds = two_folds([scene.replace(drive=drive) for drive in "aaabbcd"])
-    assert ["".join(s.drive for s in fold) for fold in folds] == ["aaad", "bbc"]
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import nebp_jax as nebp
 from nebp_jax.metrics import diagnosis
 from nebp_jax.metrics.bootstrap import bootstrap, figures_of_draws
 from nebp_jax.metrics.gospa import gospa
-from nebp_jax.studies.features import area_under_roc
+from nebp_jax.training.survey import area_under_roc
 
 
 @pytest.mark.parametrize("seed", range(10))

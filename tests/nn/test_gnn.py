@@ -4,11 +4,13 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax import settings
-from nebp_jax.bp.types import Scan
+from nebp_jax.bp.gating import Gate
+from nebp_jax.bp.types import Measurements, Scan
 from nebp_jax.method.step import advance
 from nebp_jax.nn.encoders import PatchEncoder
-from nebp_jax.nn.enhancement import calibrated
-from nebp_jax.nn.gnn import Gnn
+from nebp_jax.nn.enhancement import added_mu, calibrated
+from nebp_jax.nn.gnn import Gnn, Graph, Logits
+from nebp_jax.nn.patches import standard_of, standardized
 from nebp_jax.simulation.scenes import simulate_crowd
 from tests.helpers import assert_same_boxes, paper_config, untrained
 
@@ -91,6 +93,23 @@ def test_nebp_with_omega_one_and_mu_zero_is_bp(scene):
     neutral = model.with_parameters(bias=-np.inf)
     assert_same_boxes(nebp.track(neutral, [scene])[0], nebp.track(model.plain(), [scene])[0], 5e-3)
     assert not nebp.track(model.with_parameters(bias=np.inf), [scene])[0]
+
+
+def test_an_added_mu_obeys_its_weight():
+    graph = Graph(*[None] * len(Graph._fields))._replace(gate=Gate(None), reach=np.ones((1, 2)))
+    logits, weights = Logits(None, np.array([[-1.0, 2.0]])), nebp.Weights(1, np.ones((1, 2)), 1)
+    own = nebp.plain_model().with_parameters(mu_weight=0.25).parameters_of(0).calibration
+    np.testing.assert_allclose(added_mu(graph, logits, weights, own), [[0, 0.5]])
+
+
+def test_standardized_patches_ignore_each_channels_scale_and_offset():
+    patches = np.random.default_rng(0).normal(size=(500, 3, 3, 3)) * [1, 1, 0]
+    found = [
+        standardized(Measurements(*[None] * 6, {"bev": own}, None), standard_of(own)).sensors["bev"]
+        for own in (patches, patches * [3, 20, 1] + [5, -1, 7])
+    ]
+    np.testing.assert_allclose(*found, 0, 1e-4)
+    np.testing.assert_allclose(found[0].std((0, 1, 2)), [1, 1, 0], 0, 1e-4)
 
 
 @pytest.mark.slow

@@ -41,6 +41,9 @@ def test_a_run_learns_logs_and_keeps_its_best_epoch(unbroken):
         [row["rejection"] for row in history[:3]]
     )
     checkpoint = load_checkpoint(unbroken / "checkpoint.npz")
+    validated = [row["validation_rejection"] for row in history if "validation_rejection" in row]
+    assert len(history) > len(validated) == checkpoint.chunks and validated[-1] < validated[0]
+    assert "held out for validation" in (unbroken / "report.md").read_text()
     assert checkpoint.best_amota == max(row["amota"] for row in history if "amota" in row)
     np.testing.assert_array_equal(checkpoint.best_weights, weights_in(unbroken))
     assert (unbroken / "losses.png").read_bytes().startswith(b"\x89PNG")
@@ -51,12 +54,13 @@ def test_a_run_learns_logs_and_keeps_its_best_epoch(unbroken):
 def test_a_run_killed_in_mid_epoch_ends_as_an_unbroken_one(flags, unbroken, tmp_path):
     process, checkpoint = launch("train", output_dir=tmp_path, **flags), tmp_path / "checkpoint.npz"
     while process.poll() is None:
-        if checkpoint.exists() and len(load_checkpoint(checkpoint).history) % 3:
+        if checkpoint.exists() and load_checkpoint(checkpoint).chunks % 3:
             process.kill()
         time.sleep(0.002)
     assert process.wait() == -signal.SIGKILL and not (tmp_path / "model.npz").exists()
     assert "resuming after chunk" in finish(launch("train", output_dir=tmp_path, **flags))
     np.testing.assert_array_equal(weights_in(tmp_path), weights_in(unbroken))
+    assert (tmp_path / "losses.json").read_text() == (unbroken / "losses.json").read_text()
 
 
 def test_a_checkpoint_of_other_settings_is_not_resumed(flags, unbroken):

@@ -1,10 +1,11 @@
 import numpy as np
-from scipy.special import expit
 
 import nebp_jax as nebp
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.tracking.batch import prepare
-from nebp_jax.training.search import STATISTICS, make_judge, search
+from nebp_jax.training.scoring import fit_scores
+from nebp_jax.training.search import STATISTICS, search
+from nebp_jax.training.trial import Fold, Trial
 
 
 def test_each_class_finds_its_own_peak():
@@ -24,18 +25,15 @@ def test_each_class_finds_its_own_peak():
     assert found.parameters.declare_above.tolist() == start.parameters.declare_above.tolist()
 
 
-def test_calibration_finds_each_classes_best_point_and_stays_off_for_a_small_gain():
-    best, worth = np.array([[2, 0.05], [32, 0.2], [4, 0.1]]), np.array([1, 1, 1e-4])
+def test_the_clutter_rate_is_searched_past_a_dip():
+    start = nebp.plain_model(["a", "b"])
 
     def judge(model):
-        found = model.parameters
-        tried = np.column_stack([np.minimum(found.temperature, 99), expit(found.bias)])
-        return 1 - worth * np.abs(tried - best).sum(1)
+        steps = np.log(model.parameters.clutter_density / 1e-4) / np.log(4)
+        return np.interp(steps, [-6, -4, -2, 0, 1, 2], [0, 0.6, 0.4, 0.5, 0.55, 0])
 
-    off = nebp.plain_model(["a", "b", "c"]).with_parameters(bias=-np.inf)
-    found = search(off, judge, ["bias", "temperature"], np.full(3, 0.002)).parameters
-    found = np.column_stack([found.temperature, expit(found.bias)])
-    np.testing.assert_allclose(found, [*best[:2], [1, 0]], 1e-5)
+    found = search(start, judge, ["clutter_density"], np.full(2, 0.01))
+    np.testing.assert_allclose(found.parameters.clutter_density, 1e-4 / 4**4, 1e-5)
 
 
 def test_a_shared_search_walks_uphill_on_the_mean_and_ignores_noise():
@@ -58,6 +56,8 @@ def test_a_shared_search_walks_uphill_on_the_mean_and_ignores_noise():
 def test_the_judge_scores_what_users_get(model, scene):
     protocol = protocol_of([scene])
     protocol = type(protocol)(model.classes, frame_seconds=protocol.frame_seconds)
-    table = nebp.evaluate([scene], nebp.track(model, [scene]), protocol).by_class
-    found = make_judge([prepare(model, scene, {})], {}, protocol, 0)(model)
+    scenes = [prepare(model, scene, {})]
+    scored = fit_scores(model, scenes, {}, protocol)
+    table = nebp.evaluate([scene], nebp.track(scored, [scene]), protocol).by_class
+    found = Trial([Fold(scenes, scenes)], {}, protocol, 0)(model)
     np.testing.assert_array_equal(found, [row["amota"] for row in table.values()])

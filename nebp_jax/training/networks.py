@@ -1,0 +1,112 @@
+"""The stages of a run that concern the networks: training them, their folds and calibration."""
+
+import dataclasses
+import logging
+from collections.abc import Sequence
+from itertools import chain
+
+import jax
+import numpy as np
+
+from nebp_jax import settings
+from nebp_jax.data.scene import Scene
+from nebp_jax.method.model import Model
+from nebp_jax.training import calibration, journal, loop, optimizer, search, unrolled
+from nebp_jax.training.calibration import Gain
+from nebp_jax.training.checkpoint import Checkpoint
+from nebp_jax.training.job import Job, for_training
+from nebp_jax.training.report import Findings
+from nebp_jax.training.trial import Fold, Trial, split_by_drive
+
+
+def _whole(model: Model) -> Model:
+    """With omega and mu both in use. As in the paper, a variant turns one off after training."""
+    off = model.config.network.matching == "off"
+    config = settings.override(
+        model.config, {"rejection": True} | ({"matching": "add"} if off else {})
+    )
+    return dataclasses.replace(model, config=config)
+
+
+def _train_networks(
+    job: Job, run: Checkpoint, scenes: Sequence[Scene], validation: loop.Validation | None
+) -> Model:
+    """Goes on from `run`, and keeps its checkpoints in the folder of `job`."""
+    chunks = loop.plan_chunks(scenes, job.config, job.config.optimizer.epochs)
+    states = loop.train_chunks(_whole(run.model), run, chunks, job.sources, job.config, validation)
+    run = journal.follow(job.folder, run, states, job.config.optimizer.epochs)
+    return optimizer.with_weights(run.model, run.best_weights)
+
+
+def _held_out_folds(job: Job, untrained: Model) -> list[Fold]:
+    """Trains networks anew without each fold of drives. With too few drives there are no folds."""
+    if not job.config.search.folds:
+        return []
+    scenes = job.training + [for_training(scene, job.protocol) for scene in job.validation]
+    parts, folds = split_by_drive(scenes, job.config.search.folds), []
+    if not all(any(scene.detections for scene in part) for part in parts):
+        logging.info("there are too few drives for folds, so calibration uses the training scenes")
+        return []
+    frames = -(-job.config.search.search_frames // len(parts))
+    subsets = [job.subset(untrained, part, frames) for part in parts]
+    for n, judged in enumerate(subsets):
+        logging.info("training networks without fold %d of %d, to calibrate by", n + 1, len(parts))
+        own = dataclasses.replace(job, folder=journal.fold_folder(job.folder, n))
+        run = journal.resume(own.folder, untrained.trained_on, job.encoder) or first_checkpoint(
+            untrained
+        )
+        others = list(chain(*parts[:n], *parts[n + 1 :]))
+        weights = _train_networks(own, run, others, None).weights
+        folds.append(Fold(judged, list(chain(*subsets[:n], *subsets[n + 1 :])), weights))
+    return folds
+
+
+def first_checkpoint(untrained: Model) -> Checkpoint:
+    state = optimizer.initial_state(untrained)
+    return Checkpoint(untrained, state, state.weights)
+
+
+def _calibrate(job: Job, model: Model, trial: Trial) -> tuple[Model, Findings]:
+    """Chooses the values that depend on the trained networks. Gaussians stand in for particles."""
+    config, network, gains = job.config.search, model.config.network, dict[str, Gain]()
+    off = model.with_belief("gaussian").with_parameters(bias=-np.inf, mu_weight=0)
+    logging.info("running the trained networks over %d scene(s)", len(trial.scenes))
+    surveys, errors = trial.surveys(off), search.standard_errors(trial.scenes, model.classes)
+    if not (config.tune or config.calibrate):
+        return model, Findings(surveys, gains)
+    found = off
+    if network.rejection:
+        screened = calibration.screen(*trial.replaying(off, surveys))
+        found, gains["omega"] = calibration.calibrate_omega(
+            off, trial, screened, errors, config.calibrate
+        )
+    if network.matching != "off":
+        found, gains["mu"] = calibration.calibrate_mu(
+            found, trial.figures, errors, config.calibrate
+        )
+    if config.tune:
+        gain = search.least_gain(trial.scenes, model.classes) * (1 if trial.is_held_out else 2)
+        found = search.search(found, trial, ["birth_density"], gain)
+    return found.with_belief(model.config.belief), Findings(surveys, gains)
+
+
+def train_and_calibrate(job: Job, run: Checkpoint) -> tuple[Model, Trial, Findings]:
+    """The finished model; the trial that it was calibrated in; and what that found."""
+    config, untrained = job.config, run.model
+    subset = job.subset(untrained, job.training)
+    seen, unseen = Fold(subset, subset), Fold(job.subset(untrained, job.validation), subset)
+    scenes = [for_training(scene, job.protocol) for scene in job.validation]
+    validation = loop.Validation(scenes, job.trial(unseen)) if scenes else None
+    logging.info("training the networks on %d scene(s)", len(job.training))
+    model = _train_networks(job, run, job.training, validation)
+    if config.optimizer.unrolled_epochs:
+        learned = unrolled.train_unrolled(_whole(model), job.training, job.sources, config)
+        model = jax.device_get(unrolled.applied(model, learned))
+
+    if config.search.tune or config.search.calibrate:  # Validation scenes are too few for that.
+        folds = _held_out_folds(job, untrained) or [seen]
+    else:
+        folds = [unseen if validation else seen]
+    trial = job.trial(*folds)
+    model, findings = _calibrate(job, model, trial)
+    return job.scored(model, subset), trial, findings

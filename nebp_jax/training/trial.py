@@ -1,0 +1,112 @@
+"""Judges candidate parameters for trained networks, if possible on scenes that they never saw."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from nebp_jax.data.scene import Scene
+from nebp_jax.method.model import Model
+from nebp_jax.method.neural import REPLAYED
+from nebp_jax.metrics.protocol import Protocol
+from nebp_jax.sensors.source import Sources
+from nebp_jax.tracking.batch import Prepared
+from nebp_jax.training import search
+from nebp_jax.training.scoring import fit_scores
+from nebp_jax.training.search import Figures
+from nebp_jax.training.survey import Survey, survey
+
+
+def split_by_drive(scenes: Sequence[Scene], count: int) -> list[list[Scene]]:
+    """`count` folds of about equal size that share no drive. With too few drives some are empty."""
+    folds: list[list[Scene]] = [[] for _ in range(count)]
+    sizes = Counter(scene.drive or scene.name for scene in scenes)
+    for drive in sorted(sizes, key=lambda drive: (-sizes[drive], drive)):
+        min(folds, key=len).extend(s for s in scenes if (s.drive or s.name) == drive)
+    return folds
+
+
+def _for_plain_bp(prepared: Prepared, sensors: dict[str, ndarray]) -> Prepared:
+    """Without what only the networks read, and with these `sensors` instead."""
+    own = prepared.selection.measurements
+    own = own._replace(sensors=sensors, context=own.context[:, :0])
+    return prepared._replace(selection=prepared.selection._replace(measurements=own))
+
+
+class Fold(NamedTuple):
+    """Some scenes to judge, and the networks that track them."""
+
+    judged: Sequence[Prepared]
+    learned: Sequence[Prepared]
+    """Scenes that those networks were trained on. Their track score is fitted to these."""
+    weights: dict[str, Any] | None = None
+    """The networks; or None for those of the candidate itself."""
+
+    def tracker(self, candidate: Model) -> Model:
+        return dataclasses.replace(candidate, weights=self.weights or candidate.weights)
+
+
+@dataclasses.dataclass
+class Trial:
+    """A `search.Judge` of what users would get. It judges each candidate only once."""
+
+    folds: Sequence[Fold]
+    sources: Sources
+    protocol: Protocol
+    seed: int
+    _judged: dict[Hashable, Figures] = dataclasses.field(default_factory=dict, init=False)
+
+    @property
+    def scenes(self) -> list[Prepared]:
+        return [prepared for fold in self.folds for prepared in fold.judged]
+
+    @property
+    def is_held_out(self) -> bool:
+        return all(fold.judged is not fold.learned for fold in self.folds)
+
+    def __call__(self, candidate: Model) -> Float[ndarray, " classes"]:
+        return self.figures(candidate).amota
+
+    def figures(self, candidate: Model) -> Figures:
+        """Over the scenes of all folds together."""
+        # The track score and its threshold are fitted anew here, so they tell no candidates apart.
+        weights = (candidate.weights or {}) | {"scorer": None}
+        values = jax.tree.leaves((candidate.parameters._replace(confident_above=None), weights))
+        key = candidate.config, hash(b"".join(np.asarray(leaf).tobytes() for leaf in values))
+        if key not in self._judged:
+            tracks = []
+            for fold in self.folds:
+                model = fold.tracker(candidate)
+                if model.in_images or "scorer" in (model.weights or {}):
+                    model = fit_scores(model, fold.learned, self.sources, self.protocol)
+                tracks += search.tracks_of(model, fold.judged, self.sources, self.seed)
+            self._judged[key] = search.figures_of(self.scenes, tracks, self.protocol)
+        return self._judged[key]
+
+    def plain(self) -> "Trial":
+        """The same trial for a model without networks."""
+
+        def bare(scenes: Sequence[Prepared]) -> list[Prepared]:
+            return [_for_plain_bp(own, {}) for own in scenes]
+
+        folds = [Fold(bare(fold.judged), bare(fold.learned)) for fold in self.folds]
+        return dataclasses.replace(self, folds=folds)
+
+    def surveys(self, candidate: Model) -> list[Survey]:
+        """What the networks say in each of `scenes`."""
+        given = self.sources, self.protocol.match_distance
+        by_fold = [survey(fold.tracker(candidate), fold.judged, *given) for fold in self.folds]
+        return [own for surveys in by_fold for own in surveys]
+
+    def replaying(self, model: Model, surveys: Sequence[Survey]) -> tuple[Model, "Trial"]:
+        """A cheap stand-in for `model` and this trial: plain BP, given the omega* of `surveys`."""
+
+        omegas = ({REPLAYED: found.omega.astype(np.float16)} for found in surveys)
+        scenes = list(map(_for_plain_bp, self.scenes, omegas))
+        stand_in = dataclasses.replace(model.plain(), sensors=((REPLAYED, ()),))
+        return stand_in, dataclasses.replace(self, folds=[Fold(scenes, scenes)])
