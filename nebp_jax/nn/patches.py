@@ -17,13 +17,17 @@ PatchStandard = dict[str, Float[Leaf, " channels"]]
 """Each channel's "mean" and "spread". A model keeps it in `weights["patches"]`."""
 
 _QUIET = 0.1
-"""No channel's spread counts as less than this share of the mean, or a rare one would be shrill."""
+"""No channel's spread counts as less than this share of the median one.
+
+Otherwise a channel that hardly ever fires would give huge values when it does.
+"""
 
 
 def standard_of(patches: Float[ndarray, "N 3 3 channels"]) -> PatchStandard:
     cells = patches.reshape(-1, patches.shape[-1]).astype(np.float32)
     mean, spread = cells.mean(0, np.float64), cells.std(0, np.float64)
-    spread = np.maximum(spread, _QUIET * spread.mean() or 1)
+    least = _QUIET * np.median(spread[spread > 0]) if spread.any() else 1
+    spread = np.maximum(spread, least)
     return {"mean": np.float32(mean), "spread": np.float32(spread)}
 
 

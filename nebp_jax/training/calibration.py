@@ -20,7 +20,7 @@ from nebp_jax.training.search import WORTHWHILE, Figures, Judge, mean_amota
 
 TEMPERATURES = (0.5, 1, 2, 4, 8, 16, 32, np.inf)
 THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.8, 0.95)
-"""sigmoid(delta). The paper's end at 0.2, and strong evidence is worth more."""
+"""sigmoid(delta). The paper's thresholds stop at 0.2; strong evidence is worth a higher one."""
 _CLUTTER_FACTORS = (10, 1, 0.1, 0.01, 0.001)
 _COARSE_SIGMOIDS, _COARSE_FACTORS = ((1, np.inf), (0.05, 0.2, 0.5, 0.8)), (1, 0.1, 0.01)
 _MU_WEIGHTS = {"odds": (0, 0.25, 0.5, 1), "add": (0, 1, 8, 64)}
@@ -44,7 +44,7 @@ def choose(
     tried: int,
     by_class: bool,
 ) -> tuple[Int[ndarray, " classes"], Gain]:
-    """Each class's candidate. The first is "off", and stays unless another gains more than luck.
+    """Each class's candidate. Number 0 is "off", and stays unless another gains more than luck.
 
     All classes take the candidate that is best for their mean. With `by_class`, a class then takes
     another if that gains enough for it alone. Luck is what the best of so many `tried` candidates
@@ -84,7 +84,7 @@ def screen(model: Model, judge: Judge) -> dict[tuple[float, ...], Float[ndarray,
         )
         return best
 
-    logging.info("screening omega: plain BP replays the omega* of that run with each setting")
+    logging.info("screening omega: plain BP replays the networks' omega* under each setting")
     figures[_OFF] = judge(with_rejection(model, _OFF))
     for coarse in _COARSE_FACTORS:
         temperature, threshold, factor = best_after(*_COARSE_SIGMOIDS, [coarse])
@@ -118,6 +118,7 @@ def calibrate_omega(
     tried = len(screened) - 1
     chosen, gain = choose(np.array([*screened.values()]), errors, tried, by_class)
     if not chosen.any():
+        logging.info("omega stays off: it gains %+.4f at best, and needs %+.4f", *gain)
         return with_rejection(model, _OFF), gain
     proposed = np.array([*screened])[chosen]
     candidates = np.array([np.broadcast_to(_OFF, proposed.shape), proposed, _gentler(proposed)])
@@ -153,7 +154,7 @@ def calibrate_mu(
     for weight in weights:
         judged.append(own := judge(model.with_parameters(mu_weight=weight)))
         figures = mean_amota(own.amota), own.switches.sum()
-        logging.info("mu with a weight of %g reaches %.4f, with %.0f switches", weight, *figures)
+        logging.info("mu with a weight of %g reaches %.4f; mean switches: %.1f", weight, *figures)
     amota, switches = map(np.array, zip(*judged, strict=True))
     chosen, gain = choose(amota, errors, len(weights) - 1, by_class)
     if not by_class:

@@ -49,7 +49,7 @@ class Job:
         frames = frames or self.config.search.search_frames
         return search.prepare_subset(model, scenes, self.sources, frames)
 
-    def scored(self, model: Model, subset: Sequence[Prepared]) -> Model:
+    def with_fitted_scores(self, model: Model, subset: Sequence[Prepared]) -> Model:
         return fit_scores(model, subset, self.sources, self.protocol)
 
     def trial(self, *folds: Fold) -> Trial:

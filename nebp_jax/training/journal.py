@@ -68,6 +68,8 @@ def follow(
             chunks, points = run.chunks, len(run.history)
         listed = ", ".join(f"{name} {value:.4g}" for name, value in figures.items())
         logging.info("epoch %.2f of %d: %s%s", epoch, epochs, listed, _time_left(ends, epochs))
+    if kept := [row["epoch"] for row in run.history if row.get("amota") == run.best_amota]:
+        logging.info("keeping the networks of epoch %.0f, which validated best", kept[-1])
     if folder is not None:
         from nebp_jax.viz.curves import plot_losses  # Matplotlib takes a while to import.
 
@@ -77,9 +79,9 @@ def follow(
 
 def _time_left(ends: Sequence[tuple[float, float]], epochs: int) -> str:
     """From the time and the epoch at the start, and at the end of each chunk since then."""
-    if len(ends) < 2:
+    if len(ends) < 3:  # The first chunk compiles, so its time says little.
         return ""
-    (began, first), (ended, last) = ends[len(ends) > 2], ends[-1]  # The first chunk compiles.
+    (began, first), (ended, last) = ends[1], ends[-1]
     seconds = ended + (ended - began) * (epochs - last) / (last - first) - time.monotonic()
     return f"; about {timedelta(seconds=max(round(seconds), 0))} left for these networks"
 

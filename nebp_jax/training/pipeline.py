@@ -129,7 +129,8 @@ def train(
     report_outside(fitted, scenes)
 
     subset = job.subset(fitted.plain(), job.training)
-    plain = dataclasses.replace(job.scored(fitted.plain(), subset), trained_on=trained_on)
+    plain = job.with_fitted_scores(fitted.plain(), subset)
+    plain = dataclasses.replace(plain, trained_on=trained_on)
     model, trial, findings = plain, job.trial(Fold(subset, subset)), Findings()
     if config.method == "nebp":
         model, trial, findings = train_and_calibrate(job, run or first_checkpoint(fitted))

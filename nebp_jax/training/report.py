@@ -1,5 +1,6 @@
 """What a run has learned: a table by class, and warnings where the networks are of no use."""
 
+import json
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -30,6 +31,8 @@ class Findings(NamedTuple):
     surveys: Sequence[Survey] = ()
     gains: Mapping[str, Gain] = {}
     """Of "omega" and of "mu", if they were searched."""
+    stages: Mapping[str, float] = {}
+    """The AMOTA that NEBP had reached at each stage of calibration."""
 
 
 class TrainingReport(NamedTuple):
@@ -39,6 +42,7 @@ class TrainingReport(NamedTuple):
     table: Table
     """A row for each class, and one for "all"."""
     gains: Mapping[str, Gain]
+    stages: Mapping[str, float]
     warnings: list[str]
 
 
@@ -58,11 +62,8 @@ def _table(model: Model, trial: Trial, surveys: Sequence[Survey], metric: str) -
     figures, chosen = {f"BP {metric}": trial.plain()(model.plain())}, {}
     skills: list[dict[str, float]] = [{} for _ in model.classes]
     if model.weights is not None:
-        figures[f"NEBP {metric}"], chosen, found = (
-            trial(model),
-            _chosen(model),
-            concatenate(surveys),
-        )
+        figures[f"NEBP {metric}"] = trial(model)
+        chosen, found = _chosen(model), concatenate(surveys)
         skills = [skill(take(found, found.label == n)) for n in range(len(model.classes))]
     table = {
         name: skills[n] | {column: float(own[n]) for column, own in (chosen | figures).items()}
@@ -106,21 +107,25 @@ def make_report(model: Model, trial: Trial, findings: Findings) -> TrainingRepor
     table, scenes = _table(model, trial, findings.surveys, metric), f"{len(trial.scenes)} scene(s)"
     if len(trial.folds) > 1:
         judged_on = (
-            f"{scenes}, held out in {len(trial.folds)} folds: each was tracked by networks that "
-            "never saw its drive. The values were chosen on these scenes."
+            f"{scenes}, held out in {len(trial.folds)} folds: each was tracked by networks trained "
+            "like the model's, but without its drive. BP's fit and the calibration did see them."
         )
     elif trial.is_held_out:
         judged_on = f"{scenes} that were held out for validation."
     else:
         judged_on = f"{scenes} of training. They were not held out, so expect less on others."
     warnings = _warnings(model, table["all"], findings.gains) if model.weights else []
-    return TrainingReport(judged_on, trial.is_held_out, metric, table, findings.gains, warnings)
+    return TrainingReport(
+        judged_on, trial.is_held_out, metric, table, findings.gains, findings.stages, warnings
+    )
 
 
 def publish(report: TrainingReport, folder: Path | None) -> None:
     """Logs the report, and writes it to `folder` as text, as JSON and as a plot."""
     parts = [f"Judged on {report.judged_on}", format_table(report.table)]
     parts += [_LEGEND] * ("T" in report.table["all"])
+    if stages := [f"{figure:.3f} {name}" for name, figure in report.stages.items()]:
+        parts.append(f"NEBP's {report.metric} was {', '.join(stages)}.")
     logging.info("\n%s\n", "\n\n".join(parts))
     for warning in report.warnings:
         logging.warning("warning: %s", warning)
@@ -131,5 +136,6 @@ def publish(report: TrainingReport, folder: Path | None) -> None:
     parts += [f"Warning: {warning}" for warning in report.warnings]
     write_text(folder / "report.md", "\n\n".join(parts) + "\n")
     gains = {name: gain._asdict() for name, gain in report.gains.items()}
-    write_json(folder / "report.json", report._asdict() | {"gains": gains})
+    text = json.dumps(report._asdict() | {"gains": gains})  # Strict JSON has no NaN or infinity.
+    write_json(folder / "report.json", json.loads(text, parse_constant={"Infinity": "inf"}.get))
     plot_report(folder / "report.png", report.table, report.metric, f"Judged on {report.judged_on}")

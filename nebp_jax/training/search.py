@@ -65,7 +65,7 @@ class SearchConfig:
     class_search_frames: int = 0
     """First search each class's p_d, rates and noise levels on so many frames; 0 for no search."""
     folds: int = 2
-    """Calibrate on drives that the networks never saw, by training so many more; 0 not to."""
+    """Calibrate by cross-validation over so many folds of drives; 0 uses the training scenes."""
 
 
 class Figures(NamedTuple):
@@ -193,5 +193,5 @@ def search(
                 better = walking & (tried >= best + gain)
                 steps, best = np.where(better, distance, steps), np.where(better, tried, best)
         model = stepped(model, name, steps)
-        logging.info("searching %s: steps %s, reaching %.4f", name, steps, mean_amota(best))
+        logging.info("searched %s: steps by class %s, reaching %.4f", name, steps, mean_amota(best))
     return model

@@ -38,6 +38,10 @@ def _for_plain_bp(prepared: Prepared, sensors: dict[str, ndarray]) -> Prepared:
     return prepared._replace(selection=prepared.selection._replace(measurements=own))
 
 
+def _drives(scenes: Sequence[Prepared]) -> set[str]:
+    return {own.scene.drive or own.scene.name for own in scenes}
+
+
 class Fold(NamedTuple):
     """Some scenes to judge, and the networks that track them."""
 
@@ -67,7 +71,7 @@ class Trial:
 
     @property
     def is_held_out(self) -> bool:
-        return all(fold.judged is not fold.learned for fold in self.folds)
+        return all(_drives(fold.judged).isdisjoint(_drives(fold.learned)) for fold in self.folds)
 
     def __call__(self, candidate: Model) -> Float[ndarray, " classes"]:
         return self.figures(candidate).amota
@@ -105,7 +109,6 @@ class Trial:
 
     def replaying(self, model: Model, surveys: Sequence[Survey]) -> tuple[Model, "Trial"]:
         """A cheap stand-in for `model` and this trial: plain BP, given the omega* of `surveys`."""
-
         omegas = ({REPLAYED: found.omega.astype(np.float16)} for found in surveys)
         scenes = list(map(_for_plain_bp, self.scenes, omegas))
         stand_in = dataclasses.replace(model.plain(), sensors=((REPLAYED, ()),))

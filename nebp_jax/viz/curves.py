@@ -56,7 +56,9 @@ def plot_report(path: PathLike, table: Table, metric: str, caption: str) -> None
         for column, style in zip(pair, ("C7s", "C0o"), strict=True):
             if column in table["all"]:
                 axes.plot([row[column] for row in table.values()], names, style, label=column)
-        axes.set(title=title, ylim=(len(names) - 0.5, -0.5))
+        low, high = axes.get_xlim()  # A span of 0.05 at least, so that small gaps look small.
+        axes.set(title=title, xlim=(min(low, high - 0.05), high), ylim=(len(names) - 0.5, -0.5))
+        axes.locator_params("x", nbins=5)
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=2, frameon=False)
         axes.grid(alpha=0.3)
     figure.suptitle(caption, fontsize="medium")

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from scipy.special import expit
@@ -6,7 +8,7 @@ import nebp_jax as nebp
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.tracking.batch import prepare
 from nebp_jax.training import calibration
-from nebp_jax.training.report import Findings, make_report
+from nebp_jax.training.report import Findings, make_report, publish
 from nebp_jax.training.search import Figures
 from nebp_jax.training.trial import Fold, Trial, split_by_drive
 from tests.helpers import paper_config, untrained
@@ -103,10 +105,10 @@ def test_a_fold_is_tracked_by_its_own_networks(shaken):
     other = untrained([trial.scenes[0].scene], paper_config("--hidden_size=8"))
     held_out = Trial([Fold(trial.scenes, [], other.weights)], {}, trial.protocol, 0)
     np.testing.assert_array_equal(held_out(model), trial(model.replace(weights=other.weights)))
-    assert held_out.is_held_out and not trial.is_held_out
+    assert held_out.is_held_out and not trial.is_held_out and not trial.plain().is_held_out
 
 
-def test_the_report_warns_of_random_networks(shaken):
+def test_the_report_warns_of_random_networks(shaken, tmp_path):
     model, trial = shaken
     off, gain = model.with_parameters(bias=-np.inf, mu_weight=0), calibration.Gain(0.001, 0.02)
     report = make_report(off, trial, Findings(trial.surveys(off), {"omega": gain, "mu": gain}))
@@ -115,3 +117,6 @@ def test_the_report_warns_of_random_networks(shaken):
     assert "no better than the detector's score" in text and "no better than BP" in text
     assert "gain nothing" in text and "not held out" in report.judged_on
     assert report.table["all"]["BP picks"] > 0.9
+    publish(report, tmp_path)
+    saved = json.loads((tmp_path / "report.json").read_text(), parse_constant=pytest.fail)
+    assert saved["table"]["all"]["T"] is None and saved["warnings"] == report.warnings

@@ -58,6 +58,7 @@ def test_the_report_says_whether_its_scenes_were_held_out(run):
     assert report["held_out"] == held_out == (folder / "fold_2" / "checkpoint.npz").exists()
     assert ("not held out" in (folder / "report.md").read_text()) != held_out
     assert report["table"]["car"]["mu weight"] == model.parameters.mu_weight[0]
+    assert [*report["stages"].values()][-1] == pytest.approx(report["table"]["all"]["NEBP AMOTA"])
     assert (folder / "report.png").read_bytes().startswith(b"\x89PNG")
 
 
