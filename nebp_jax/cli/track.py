@@ -152,7 +152,10 @@ def run(options: Options) -> None:
     inputs.prepare_output(kind, options.output, len(scenes))
     scenes = inputs.with_images(scenes, options.image_detections)
     model = model or choose_model(options, in_images(scenes))
-    sources = open_sources(dict(model.sensors), options.feature_store)
+    store = "" if options.method == "bp" else options.feature_store
+    sources = open_sources(dict(model.sensors), store)
+    if options.feature_store and not store:
+        logging.warning("feature_store: no effect, since --method=bp uses no feature maps")
     if options.image_detections and not model.uses_cameras:
         use = "they only give the rectangles" if kind == "kitti" else "they have no effect"
         logging.warning("image_detections: the model has no camera features, so %s", use)

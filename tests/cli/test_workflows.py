@@ -105,6 +105,15 @@ def test_sensor_features_combine(sensor_model, check, dataset, tmp_path, store):
 
 
 @pytest.mark.slow
+def test_bp_runs_with_the_flags_of_nebp(sensor_model, check, dataset, tmp_path, caplog):
+    flags = check | {"model": sensor_model, "method": "bp"}
+    call("track", output=tmp_path / "with.json", feature_store=dataset / "patches", **flags)
+    assert "feature_store: no effect" in caplog.text
+    call("track", output=tmp_path / "without.json", **flags)
+    assert (tmp_path / "with.json").read_bytes() == (tmp_path / "without.json").read_bytes()
+
+
+@pytest.mark.slow
 def test_missing_features_are_reported_before_the_work(sensor_model, check, dataset, tmp_path):
     flags = check | {"model": sensor_model, "output": tmp_path / "tracks.json"}
     with pytest.raises(nebp.InputError, match="needs 'bev' features; .* --feature_store"):
