@@ -9,7 +9,8 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nebp_jax.bp.parameters import Groups, Sensor
-from nebp_jax.bp.types import Leaf, Measurements, Objects
+from nebp_jax.bp.trees import Leaf
+from nebp_jax.bp.types import Measurements, Objects
 
 VECTOR = "vector"
 """The name of this source in `sensors`."""

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from nebp_jax.bp.types import Leaf, Scan, Standing
+from nebp_jax.bp.trees import Leaf
+from nebp_jax.bp.types import Scan, Standing
 
 ENTER, _STAY = 1.05, 0.7
 """Shares of `confident_above`. Between the two, a track that is being detected stays as it was."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from nebp_jax.bp.types import Leaf
+from nebp_jax.bp.trees import Leaf
 
 
 class Gate(NamedTuple):

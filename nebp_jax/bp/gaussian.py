@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from nebp_jax.bp.beliefs import Move, Observation, Transition
+from nebp_jax.bp.beliefs import Likelihood, Move, Observation, Transition
 from nebp_jax.bp.linalg import each_times, inverse, inverses, log_residual, matmul, weighted_moments
-from nebp_jax.bp.types import Leaf
+from nebp_jax.bp.trees import Leaf
 
 
 def kalman(
-    P: Float[Array, "4 4"], H: Float[Array, "m 4"], R: Float[Array, "m m"]
-) -> tuple[Float[Array, "4 m"], Float[Array, "4 4"]]:
+    P: Float[Array, "n n"], H: Float[Array, "m n"], R: Float[Array, "m m"]
+) -> tuple[Float[Array, "n m"], Float[Array, "n n"]]:
     """The gain, and the posterior covariance in Joseph's form, which rounding leaves positive."""
     S = matmul(H, P, H.T) + R
     K = matmul(P, H.T, inverse(S))
-    A = jnp.eye(4) - matmul(K, H)
+    A = jnp.eye(len(P)) - matmul(K, H)
     return K, matmul(A, P, A.T) + matmul(K, R, K.T)
 
 
@@ -43,8 +43,8 @@ def pooled(
 class Gaussian(NamedTuple):
     """Implements `Belief`."""
 
-    mean: Float[Leaf, "4"]
-    covariance: Float[Leaf, "4 4"]
+    mean: Float[Leaf, " n"]
+    covariance: Float[Leaf, "n n"]
 
     def blend(self, weights: Float[Array, " K"]) -> "Gaussian":
         """One belief for a mixture of the K that are stacked in this."""
@@ -73,15 +73,12 @@ class Gaussian(NamedTuple):
         return Gaussian(m + matmul(K, innovation), posterior + matmul(K, spread, K.T))
 
     def update(
-        self,
-        key: PRNGKeyArray,
-        observations: Sequence[Observation],
-        log_likelihood: Float[Array, "components J"],
-        shares: Float[Array, "components J"],
+        self, key: PRNGKeyArray, likelihood: Likelihood, share: Float[Array, " J"]
     ) -> "Gaussian":
+        shares = share * likelihood.responsibility
         weights = shares.sum(1)
         chances = shares / jnp.maximum(weights, 1e-15)[:, None]
-        posteriors = map(self.condition, observations, chances)
+        posteriors = map(self.condition, likelihood.observations, chances)
         missed = jnp.maximum(1 - sum(weights), 0)
         return moment_match([missed, *weights], [self, *posteriors])
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nebp_jax.bp.types import Leaf
+from nebp_jax.bp.trees import Leaf
 
 _STATE_SIZE = 4
 

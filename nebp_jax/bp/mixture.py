@@ -1,6 +1,5 @@
 """Interacting multiple models (Blom and Bar-Shalom): one belief for each regime of motion."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from nebp_jax.bp.beliefs import Move, Observation, Transition
+from nebp_jax.bp.beliefs import Belief, Likelihood, Move, Observation, Transition
 from nebp_jax.bp.linalg import matmul
-from nebp_jax.bp.types import Leaf
+from nebp_jax.bp.trees import Leaf
 
 _LEAST_WEIGHT = 1e-12
 
@@ -23,11 +22,11 @@ class Mixture(NamedTuple):
     """`Gaussian` or `Particles`, stacked over regimes."""
 
     @property
-    def mean(self) -> Float[Array, "*objects 4"]:
+    def mean(self) -> Float[Array, "*objects n"]:
         return (self.weights[..., None] * self.parts.mean).sum(-2)
 
     @property
-    def covariance(self) -> Float[Array, "*objects 4 4"]:
+    def covariance(self) -> Float[Array, "*objects n n"]:
         offsets = self.parts.mean - self.mean[..., None, :]
         each = self.parts.covariance + offsets[..., None] * offsets[..., None, :]
         return (self.weights[..., None, None] * each).sum(-3)
@@ -50,18 +49,19 @@ class Mixture(NamedTuple):
         return each + self._log_weights()
 
     def update(
-        self,
-        key: PRNGKeyArray,
-        observations: Sequence[Observation],
-        log_likelihood: Float[Array, "components regimes J"],
-        shares: Float[Array, "components regimes J"],
+        self, key: PRNGKeyArray, likelihood: Likelihood, share: Float[Array, " J"]
     ) -> "Mixture":
-        detected = shares.sum((0, 2))
+        detected = (share * likelihood.responsibility).sum((0, 2))
         weights = detected + jnp.maximum(1 - detected.sum(), 0) * self.weights
-        parts = jax.vmap(lambda part, *own: part.update(key, observations, *own), (0, 1, 1))(
+
+        def update(part: Belief, log_likelihood: Array, responsibility: Array) -> Belief:
+            own = likelihood._replace(log_likelihood=log_likelihood, responsibility=responsibility)
+            return part.update(key, own, share)
+
+        parts = jax.vmap(update, (0, 1, 1))(
             self.parts,
-            log_likelihood - self._log_weights(),
-            shares / jnp.maximum(weights, _LEAST_WEIGHT)[:, None],
+            likelihood.log_likelihood - self._log_weights(),
+            likelihood.responsibility / jnp.maximum(weights, _LEAST_WEIGHT)[:, None],
         )
         return Mixture(weights / weights.sum(), parts)
 

@@ -1,11 +1,6 @@
-"""A particle belief.
-
-All objects share each draw of noise. Their beliefs are separate marginals, so that does no
-harm; it is cheaper, and it makes an object's particles independent of its slot.
-"""
+"""A particle belief under a linear model, which allows the optimal proposal."""
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from nebp_jax.bp.beliefs import Move, Observation, Transition
+from nebp_jax.bp.beliefs import Likelihood, Move, Observation, Transition
 from nebp_jax.bp.gating import best_columns
 from nebp_jax.bp.gaussian import Gaussian, kalman
 from nebp_jax.bp.linalg import (
@@ -27,7 +22,7 @@ from nebp_jax.bp.linalg import (
     weighted_moments,
 )
 from nebp_jax.bp.resampling import systematic
-from nebp_jax.bp.types import Leaf
+from nebp_jax.bp.trees import Leaf
 
 _GATED = 4
 
@@ -40,22 +35,20 @@ class Particles(NamedTuple):
     the measurement: the optimal proposal.
     """
 
-    states: Float[Leaf, "4 N"]
-    unsampled: Float[Leaf, "4 4"]
+    states: Float[Leaf, "n N"]
+    unsampled: Float[Leaf, "n n"]
     """A root of the covariance of normal noise that every particle has yet to receive."""
 
     @classmethod
     def of(cls, gaussian: Gaussian, count: int) -> "Particles":
-        return cls(
-            jnp.broadcast_to(gaussian.mean[:, None], (4, count)), cholesky(gaussian.covariance)
-        )
+        return cls(jnp.tile(gaussian.mean[:, None], count), cholesky(gaussian.covariance))
 
     @property
-    def mean(self) -> Float[Array, "*objects 4"]:
+    def mean(self) -> Float[Array, "*objects n"]:
         return total(self.states) / self.states.shape[-1]
 
     @property
-    def covariance(self) -> Float[Array, "*objects 4 4"]:
+    def covariance(self) -> Float[Array, "*objects n n"]:
         return _covariance(*self)
 
     def blend(self, weights: Float[Array, " K"]) -> "Particles":
@@ -89,14 +82,11 @@ class Particles(NamedTuple):
         return rough.at[best].set(jax.vmap(by_particles)(best))
 
     def update(
-        self,
-        key: PRNGKeyArray,
-        observations: Sequence[Observation],
-        log_likelihood: Float[Array, "components J"],
-        shares: Float[Array, "components J"],
+        self, key: PRNGKeyArray, likelihood: Likelihood, share: Float[Array, " J"]
     ) -> "Particles":
         """Deals the associations out to the particles, weighs each by its own, and resamples."""
         (x, L), count = self, self.states.shape[1]
+        shares, log_likelihood = share * likelihood.responsibility, likelihood.log_likelihood
         phase_key, order_key, noise_key = jax.random.split(key, 3)
         phases = jax.random.uniform(phase_key, (2,))
         noise = jax.random.normal(noise_key, x.shape)
@@ -106,7 +96,7 @@ class Particles(NamedTuple):
         component, j = jnp.divmod(dealt[jax.random.permutation(order_key, count)], shares.shape[1])
 
         means, log_weights, roots = x, jnp.zeros(count), []
-        for c, (z, H, R, _, tails) in enumerate(observations):
+        for c, (z, H, R, _, tails) in enumerate(likelihood.observations):
             K, root = _gain_and_root(matmul(L, L.T), H, R)
             innovations = z[:, j] - matmul(H, x)
             fit = log_residual(innovations, matmul(H, L, L.T, H.T), _of(R, j), tails)

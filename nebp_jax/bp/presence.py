@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from nebp_jax.bp import core
 from nebp_jax.bp.motion import elapsed
 from nebp_jax.bp.parameters import SCORE_BINS, Chance, Groups, Motion, Sensor, Thresholds
-from nebp_jax.bp.types import MAX_SENSORS, Leaf, Objects, Scan
+from nebp_jax.bp.trees import Leaf
+from nebp_jax.bp.types import MAX_SENSORS, Objects, Scan
 
 _WATCHFUL = 4
 """Periods. In a longer pause between scans, objects fare as hidden ones do."""
@@ -93,4 +95,4 @@ def declare(thresholds: Thresholds, objects: Objects) -> Bool[Array, " I"]:
     """Which objects are reported: those that may well exist, and be seen."""
     level = jnp.clip(objects.history.score * SCORE_BINS, 0, SCORE_BINS - 1).astype(int)
     is_seen = objects.seen.max(1) >= thresholds.seen_above[level]
-    return is_seen & (objects.existence > thresholds.declare_above)
+    return is_seen & core.declare(objects.existence, thresholds.declare_above)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from nebp_jax.bp.appearance import LOOK_GAIN, VECTOR, follow_look
 from nebp_jax.bp.boxes import follow_box
+from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.motion import elapsed
 from nebp_jax.bp.parameters import Groups
 from nebp_jax.bp.presence import awaited
@@ -20,17 +21,6 @@ RUNNING_GAIN = 0.2
 """Least weight of a period's detection in an object's running means."""
 _FRESH = 0.4
 """The periods for which a detection still counts as the latest, in part."""
-
-
-class Origin(NamedTuple):
-    """Where each legacy object's measurement came from, given that the object exists."""
-
-    share: Float[Array, "I J"]
-    """p(a_i = j | r_i = 1)."""
-    detected: Float[Array, " I"]
-    """p(a_i > 0 | r_i = 1)."""
-    best: Int[Array, " I"]
-    """The most probable measurement, or -1 if a miss is more probable."""
 
 
 class Gains(NamedTuple):
@@ -49,21 +39,21 @@ def _watched(parameters: Groups, scan: Scan) -> Float[Array, ""]:
     return elapsed(parameters.motion, scan) * (scan.since > 0)
 
 
-def gains_of(parameters: Groups, history: History, scan: Scan, origin: Origin) -> Gains:
+def gains_of(parameters: Groups, history: History, scan: Scan, assignment: Assignment) -> Gains:
     passed = _watched(parameters, scan)
     periods = jnp.clip(history.misses + passed, awaited(parameters, scan) + 1e-6, 1)
     running = periods * jnp.maximum(
-        1 / (history.hits + periods * origin.detected + 1e-6), RUNNING_GAIN
+        1 / (history.hits + periods * assignment.detected + 1e-6), RUNNING_GAIN
     )
-    kept = jnp.maximum(1 - origin.detected, 0) * jnp.maximum(1 - passed / _FRESH, 0)
+    kept = jnp.maximum(1 - assignment.detected, 0) * jnp.maximum(1 - passed / _FRESH, 0)
     return Gains(periods, running, kept)
 
 
-def record(parameters: Groups, objects: Objects, scan: Scan, origin: Origin) -> Objects:
+def record(parameters: Groups, objects: Objects, scan: Scan, assignment: Assignment) -> Objects:
     """Brings the records of objects up to date, once their beliefs are."""
-    history, measurements, hit = objects.history, scan.measurements, origin.best >= 0
-    gains, passed = gains_of(parameters, history, scan, origin), _watched(parameters, scan)
-    best, velocity = take(measurements, origin.best), objects.belief.mean[:, 2:]
+    history, measurements, hit = objects.history, scan.measurements, assignment.best >= 0
+    gains, passed = gains_of(parameters, history, scan, assignment), _watched(parameters, scan)
+    best, velocity = take(measurements, assignment.best), objects.belief.mean[:, 2:]
     box, front = follow_box(
         parameters.motion, objects.box, history, velocity, best.box, best.score, gains.periods
     )
@@ -72,13 +62,13 @@ def record(parameters: Groups, objects: Objects, scan: Scan, origin: Origin) -> 
         box = box._replace(size=select(box.in_image, size, box.size))
     box, front = select(hit, (box, front), (objects.box, history.front))
 
-    missed = jnp.maximum(1 - origin.detected, 0)
-    score = (origin.share * measurements.score).sum(1)
+    missed = jnp.maximum(1 - assignment.detected, 0)
+    score = (assignment.share * measurements.score).sum(1)
     history = History(
         age=history.age + passed,
-        hits=history.hits + gains.periods * origin.detected,
+        hits=history.hits + gains.periods * assignment.detected,
         misses=missed * (history.misses + passed),
-        score=history.score + gains.running * (score - origin.detected * history.score),
+        score=history.score + gains.running * (score - assignment.detected * history.score),
         front=front,
         latest_score=score + gains.kept * history.latest_score,
         votes=history.votes + score[:, None] * hit[:, None] * _one_hot(best, history),
@@ -86,7 +76,7 @@ def record(parameters: Groups, objects: Objects, scan: Scan, origin: Origin) -> 
     sensors = select(hit, best.sensors, objects.sensors)
     if VECTOR in sensors:
         gain = jnp.maximum(gains.running, LOOK_GAIN * gains.periods)
-        sensors[VECTOR] = follow_look(objects, measurements, origin.share, gain)
+        sensors[VECTOR] = follow_look(objects, measurements, assignment.share, gain)
     return objects._replace(box=box, history=history, sensors=sensors)
 
 

@@ -96,13 +96,6 @@ def observe(
     ]
 
 
-def with_position_noise(
-    observation: Observation, spread: AlongAcross, heading: Float[Array, "2"]
-) -> Observation:
-    R = observation.noise.at[:2, :2].set(squared(oriented(spread, heading)))
-    return observation._replace(noise=R)
-
-
 def height_fit(motion: Motion, sensor: Sensor, objects: Objects, scan: Scan) -> Float[Array, "I J"]:
     """A factor of the likelihood: Student's t of the difference in height, and 1 at none.
 

@@ -2,48 +2,29 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from nebp_jax.bp import appearance, motion, presence, sensing, shift, sizes
+from nebp_jax.bp import appearance, beliefs, core, motion, presence, sensing, shift, sizes
 from nebp_jax.bp.association import Association, Weights
-from nebp_jax.bp.beliefs import Belief, Observation
+from nebp_jax.bp.beliefs import Belief, Likelihood
+from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.gating import best_columns
+from nebp_jax.bp.linalg import oriented, squared
 from nebp_jax.bp.mixture import Mixture
 from nebp_jax.bp.parameters import Calibration, Groups, Motion
 from nebp_jax.bp.particles import Particles
-from nebp_jax.bp.records import Origin, first_history, record
+from nebp_jax.bp.records import first_history, record
 from nebp_jax.bp.trees import select, take
 from nebp_jax.bp.types import Box, History, Measurements, Objects, Scan, Standing
 
-_MAX_LOG_RATIO = 40.0
 LIKELIEST = 4
 
 Dynamics = Callable[[Float[Array, "4"], Float[Array, ""]], Float[Array, "4"]]
 """Takes a state and some seconds to the state then, without noise."""
-
-
-class Likelihood(NamedTuple):
-    """How well the measurements fit. It has a row for each object."""
-
-    log_f: Float[Array, "I J"]
-    """log E[f(z_j | x_i)]."""
-    observations: list[Observation]
-    log_likelihood: Float[Array, "I components *regimes J"]
-    responsibility: Float[Array, "I components *regimes J"]
-    """The probability of each component and regime, given the pair."""
-    returning: Float[Array, "I J"] | None = None
-    """The probability, given the pair, that the object has been away and turns up anew."""
-
-    @property
-    def rare(self) -> Float[Array, "I J"] | float:
-        """The probability, given the pair, that the object is not steady, or is returning."""
-        rare = self.responsibility[:, :, 1:].sum((1, 2)) if self.responsibility.ndim == 4 else 0.0
-        return rare if self.returning is None else rare + (1 - rare) * self.returning
 
 
 def predict(
@@ -68,7 +49,9 @@ def predict(
     belief = jax.vmap(move)(objects.belief, objects.history, objects.box)
     p_s, seen = presence.endure(parameters, objects, belief.mean[:, :2], scan)
     box = objects.box._replace(height=objects.box.height - scan.ego_shift[2])
-    return objects._replace(existence=p_s * objects.existence, belief=belief, box=box, seen=seen)
+    return objects._replace(
+        existence=core.predict(objects.existence, p_s), belief=belief, box=box, seen=seen
+    )
 
 
 def align(parameters: Groups, predicted: Objects, scan: Scan) -> Objects:
@@ -89,11 +72,7 @@ def likelihood_of(
 
     def expect(belief: Belief, box: Box) -> Likelihood:
         observations = sensing.observe(sensor, measurements, outliers, belief.mean[2:], box)
-        each = [belief.log_likelihood(observation) for observation in observations]
-        terms = jnp.stack([own + o.log_weight for own, o in zip(each, observations, strict=True)])
-        hypotheses = tuple(range(terms.ndim - 1))
-        log_f, shares = jax.nn.logsumexp(terms, hypotheses), jax.nn.softmax(terms, hypotheses)
-        return Likelihood(log_f, observations, jnp.stack(each), shares)
+        return beliefs.likelihood_of(belief, observations)
 
     found = jax.vmap(expect)(predicted.belief, predicted.box)
     log_f = found.log_f + jnp.log(sensing.height_fit(parameters.motion, sensor, predicted, scan))
@@ -120,11 +99,7 @@ def weigh(
             log_clutter, sensing.log_echoes(parameters.sensor, scan.measurements)
         )
     log_clutter += jnp.log(presence.looks(parameters.sensor, scan) + 1e-9)
-    return Weights(
-        miss=1 - r * p_d,
-        pair=(r * p_d)[:, None] * jnp.exp(jnp.minimum(log_f - log_clutter, _MAX_LOG_RATIO)),
-        birth=scan.measurements.valid * births * jnp.exp(-log_clutter),
-    )
+    return core.weigh(r, p_d, log_f, log_clutter, scan.measurements.valid * births)
 
 
 def weigh_looks(
@@ -148,28 +123,23 @@ def update(
     likelihood: Likelihood,
     association: Association,
     noise: Float[Array, "J 2"] | None = None,
-) -> tuple[Objects, Origin]:
+) -> tuple[Objects, Assignment]:
     """The beliefs of legacy objects ("Belief Calculation"), with their records.
 
     `noise` is each measurement's own `position_noise`. An object takes the mean over its own.
     """
 
-    def condition(belief: Belief, likelihood: Likelihood, share: Array, heading: Array) -> Belief:
-        if scan.measurements.covariance is not None:  # Each would cost an inverse of its own.
-            likelihood, share = _likeliest(likelihood, share)
-        _, observations, log_likelihood, responsibility, _ = likelihood
-        if noise is not None:
-            spread = jnp.average(noise, 0, share + 1e-9)
-            observations = [sensing.with_position_noise(o, spread, heading) for o in observations]
-            log_likelihood = jnp.stack([belief.log_likelihood(o) for o in observations])
-        return belief.update(key, observations, log_likelihood, share * responsibility)
-
     p_d = presence.detection_probability(parameters, predicted, scan)
-    existence, origin = _posterior_existence(predicted.existence, p_d, association)
-    belief = jax.vmap(condition)(predicted.belief, likelihood, origin.share, predicted.box.heading)
-    seen = presence.after_scan(parameters, predicted, scan, origin.detected)
+    existence, assignment = core.update_existence(predicted.existence, p_d, association)
+    share = assignment.share
+    if scan.measurements.covariance is not None:  # Each would cost an inverse of its own.
+        likelihood, share = jax.vmap(_likeliest)(likelihood, share)
+    if noise is not None:
+        likelihood = with_learned_noise(predicted, likelihood, share, noise)
+    belief = core.update_beliefs(key, predicted.belief, likelihood, share)
+    seen = presence.after_scan(parameters, predicted, scan, assignment.detected)
     updated = predicted._replace(existence=existence, belief=belief, seen=seen)
-    return record(parameters, updated, scan, origin), origin
+    return record(parameters, updated, scan, assignment), assignment
 
 
 def _likeliest(own: Likelihood, share: Float[Array, " J"]) -> tuple[Likelihood, Float[Array, " K"]]:
@@ -182,18 +152,6 @@ def _likeliest(own: Likelihood, share: Float[Array, " J"]) -> tuple[Likelihood, 
         responsibility=own.responsibility[..., columns],
     )
     return few, kept * share.sum() / jnp.maximum(kept.sum(), 1e-15)
-
-
-def _posterior_existence(
-    r: Float[Array, " I"], p_d: Float[Array, " I"], association: Association
-) -> tuple[Float[Array, " I"], Origin]:
-    """p(r_i = 1): an object exists if it was detected, or is there unseen."""
-    unseen = association.missed * r * (1 - p_d) / (1 - r * p_d)
-    paired = association.paired
-    existence = unseen + paired.sum(1)
-    share = paired / jnp.maximum(existence, 1e-15)[:, None]
-    best = jnp.where(paired.max(1) > unseen, best_columns(paired, 1)[:, 0], -1)
-    return jnp.minimum(existence, 1), Origin(share, share.sum(1), best)
 
 
 def give_birth(
@@ -223,26 +181,26 @@ def give_birth(
         weights = jnp.hstack([1 - birth.rare_shares.sum(), birth.rare_shares])
         return Mixture(weights, jax.vmap(lambda spread: in_regime(spread, noise, own))(spreads))
 
-    unclaimed = association.unclaimed >= parameters.thresholds.unclaimed_above
+    born = core.give_birth(association, parameters.thresholds.unclaimed_above)
     return Objects(
-        existence=association.born * unclaimed,
+        existence=born,
         belief=jax.vmap(believe)(noise, measurements),
         box=measurements.box,
         history=first_history(scan, legacy.history),
-        memory=jnp.zeros((len(unclaimed), legacy.memory.shape[1])),
+        memory=jnp.zeros((len(born), legacy.memory.shape[1])),
         sensors=measurements.sensors,
         seen=presence.at_birth(scan),
-        standing=Standing(*jnp.zeros((3, len(unclaimed)), bool)),
-        shift=jnp.zeros((len(unclaimed), 2)),
+        standing=Standing(*jnp.zeros((3, len(born)), bool)),
+        shift=jnp.zeros((len(born), 2)),
     )
 
 
 def welcome_back(
-    legacy: Objects, new: Objects, origin: Origin, returning: Float[Array, "I J"]
+    legacy: Objects, new: Objects, assignment: Assignment, returning: Float[Array, "I J"]
 ) -> Objects:
     """An object that turns up anew has the belief and the box of a new one."""
-    anew = (origin.best >= 0) & ((origin.share * returning).sum(1) > 0.5)
-    fresh = take((new.belief, new.box), origin.best)
+    anew = (assignment.best >= 0) & ((assignment.share * returning).sum(1) > 0.5)
+    fresh = take((new.belief, new.box), assignment.best)
     belief, box = select(anew, fresh, (legacy.belief, legacy.box))
     return legacy._replace(belief=belief, box=box)
 
@@ -254,8 +212,9 @@ def prune(parameters: Groups, objects: Objects, scan: Scan) -> Objects:
         least = appearance.is_remembered(parameters, objects) * thresholds.prune_below
         objects = objects._replace(existence=jnp.maximum(objects.existence, least))
     inside = (jnp.abs(objects.belief.mean[:, :2]) <= thresholds.region).all(1) | ~scan.has_ego
-    alive = inside & (objects.existence >= thresholds.prune_below)
-    return objects._replace(existence=jnp.where(alive, objects.existence, 0))
+    return objects._replace(
+        existence=core.prune(inside * objects.existence, thresholds.prune_below)
+    )
 
 
 def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Float[Array, " I+J"]:
@@ -265,3 +224,25 @@ def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Floa
     is_weighed = (jnp.arange(len(history.age)) < legacy) | objects.box.in_image
     latest = history.latest_score * jnp.where(is_weighed, objects.existence, 1)
     return latest + objects.existence * (for_existence + for_usual * history.score)
+
+
+def with_learned_noise(
+    predicted: Objects,
+    likelihood: Likelihood,
+    share: Float[Array, "I J"],
+    noise: Float[Array, "J 2"],
+) -> Likelihood:
+    """The likelihood for the update. Each object takes the mean `noise` of its measurements."""
+
+    def of_one(belief: Belief, heading: Array, own: Likelihood, share: Array) -> Likelihood:
+        R = squared(oriented(jnp.average(noise, 0, share + 1e-9), heading))
+        observations = [o._replace(noise=o.noise.at[:2, :2].set(R)) for o in own.observations]
+        log_likelihood = jnp.stack([belief.log_likelihood(o) for o in observations])
+        return own._replace(observations=observations, log_likelihood=log_likelihood)
+
+    return jax.vmap(of_one)(predicted.belief, predicted.box.heading, likelihood, share)
+
+
+def rare_share(likelihood: Likelihood) -> Float[Array, "I J"] | float:
+    responsibility = likelihood.responsibility
+    return responsibility[:, :, 1:].sum((1, 2)) if responsibility.ndim == 4 else 0.0

@@ -1,12 +1,14 @@
 """Trees of arrays that have one row for each object or measurement."""
 
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
+Leaf: TypeAlias = Any
+"""A JAX array inside the step, and a NumPy array between steps."""
 Tree = TypeVar("Tree")
 
 

@@ -4,14 +4,14 @@ Positions are relative to the ego vehicle, along the axes of the fixed frame, so
 them anywhere on Earth. Velocities are over the ground. I counts objects and J measurements.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-Leaf: TypeAlias = Any
-"""A JAX array inside the step, and a NumPy array between steps."""
+from nebp_jax.bp.trees import Leaf
+
 Scalar = Float[Leaf, ""]
 
 MAX_SENSORS = 16

@@ -12,8 +12,7 @@ from jax import Array
 from jaxtyping import Int
 
 from nebp_jax.bp.parameters import Sensor
-from nebp_jax.bp.trees import Tree, take
-from nebp_jax.bp.types import Leaf
+from nebp_jax.bp.trees import Leaf, Tree, take
 from nebp_jax.data.scene import label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method.parameters import Parameters

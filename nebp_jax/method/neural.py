@@ -9,10 +9,11 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.association import Association, Weights
+from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.parameters import Calibration
 from nebp_jax.bp.presence import looks
-from nebp_jax.bp.records import Origin, gains_of
-from nebp_jax.bp.stages import Likelihood, track_score
+from nebp_jax.bp.records import gains_of
+from nebp_jax.bp.stages import track_score
 from nebp_jax.bp.trees import Tree
 from nebp_jax.bp.types import Objects, Scan
 from nebp_jax.method.model import Model
@@ -60,7 +61,7 @@ def refine(
     predicted: Objects,
     scan: Scan,
     weights: Weights,
-    likelihood: Likelihood,
+    rare: Float[Array, "I J"] | float,
     association: Association,
 ) -> Refinement:
     """Runs the GNN on BP's messages."""
@@ -83,7 +84,7 @@ def refine(
     if config.matching == "add":
         mu = added_mu(graph, logits, weights, calibration)
     if config.matching == "odds":  # Data with few fast objects must not teach that there are none.
-        mu = omega * odds_mu(graph, logits, weights, calibration, likelihood.rare)
+        mu = omega * odds_mu(graph, logits, weights, calibration, rare)
     return Refinement(*_if_known(model, label, (omega, mu), neutral), GnnPass(graph, logits))
 
 
@@ -111,7 +112,7 @@ def score(
     predicted: Objects,
     objects: Objects,
     scan: Scan,
-    origin: Origin,
+    assignment: Assignment,
     gnn: GnnPass | None,
 ) -> tuple[Objects, Float[Array, " I+J"], Float[Array, "I+J summary"] | None]:
     """`objects` with this scan in their memory, their scores, and what the `Scorer` saw.
@@ -123,8 +124,8 @@ def score(
     if gnn is None or not config.memory:
         return objects, model_based, None
     assert model.weights is not None
-    gains = gains_of(parameters, predicted.history, scan, origin)
-    memory = remember(predicted, objects, scan, gnn.graph.gate, gnn.logits, origin, gains)
+    gains = gains_of(parameters, predicted.history, scan, assignment)
+    memory = remember(predicted, objects, scan, gnn.graph.gate, gnn.logits, assignment, gains)
     objects = objects._replace(memory=memory)
     summary = summarize(config, model.told_classes, objects, model_based, scan)
     scores = as_score(forward(Scorer(), model.weights["scorer"], summary))

@@ -12,9 +12,10 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp import confidence, presence, stages
 from nebp_jax.bp.association import Association, Weights, associate
-from nebp_jax.bp.stages import Dynamics, Likelihood
-from nebp_jax.bp.trees import join
-from nebp_jax.bp.types import Leaf, Objects, Scan
+from nebp_jax.bp.beliefs import Likelihood
+from nebp_jax.bp.stages import Dynamics
+from nebp_jax.bp.trees import Leaf, join
+from nebp_jax.bp.types import Objects, Scan
 from nebp_jax.method.model import Model
 from nebp_jax.method.neural import REPLAYED, GnnPass, detection_noise, refine, replay, score
 from nebp_jax.nn.enhancement import enhance
@@ -52,6 +53,16 @@ class Intermediates(NamedTuple):
     """What the scores were made from."""
 
 
+class Fit(NamedTuple):
+    """What `weigh` found out about each pair, for the later stages."""
+
+    likelihood: Likelihood
+    rare: Float[Array, "I J"] | float
+    """The probability, given the pair, that the object is not steady, or is returning."""
+    returning: Float[Array, "I J"] | None
+    """The probability, given the pair, that the object has been away and turns up anew."""
+
+
 def advance(
     model: Model,
     label: Array | int,
@@ -65,11 +76,11 @@ def advance(
     A caller who knows that no measurement has a velocity saves time with `any_velocity=False`.
     """
     predicted = predict(model, label, previous, scan)
-    weights, likelihood = weigh(model, label, predicted, scan, any_velocity)
+    weights, fit = weigh(model, label, predicted, scan, any_velocity)
     first = associate(weights)
-    omega, mu, gnn = refine(model, label, previous, predicted, scan, weights, likelihood, first)
+    omega, mu, gnn = refine(model, label, previous, predicted, scan, weights, fit.rare, first)
     last = first if gnn is None else associate(enhance(weights, omega, mu))
-    objects, estimates, summary = update(model, label, key, predicted, scan, likelihood, last, gnn)
+    objects, estimates, summary = update(model, label, key, predicted, scan, fit, last, gnn)
     return objects, estimates, Intermediates(first.paired, last.paired, gnn, summary)
 
 
@@ -85,7 +96,7 @@ def predict(
 
 def weigh(
     model: Model, label: Array | int, predicted: Objects, scan: Scan, any_velocity: bool = True
-) -> tuple[Weights, Likelihood]:
+) -> tuple[Weights, Fit]:
     parameters = model.parameters_of(label, scan.profile)
     by_measurement = model.parameters_of(scan.measurements.label, scan.profile)
     outliers = model.config.velocity_outliers if any_velocity else None
@@ -94,9 +105,10 @@ def weigh(
     if REPLAYED in scan.measurements.sensors:
         weights = replay(parameters.calibration, scan, weights)
     if not model.weighs_looks:
-        return weights, likelihood
+        return weights, Fit(likelihood, stages.rare_share(likelihood), None)
     weights, returning = stages.weigh_looks(parameters, predicted, scan, weights)
-    return weights, likelihood._replace(returning=returning)
+    rare = stages.rare_share(likelihood)
+    return weights, Fit(likelihood, rare + (1 - rare) * returning, returning)
 
 
 def update(
@@ -105,22 +117,24 @@ def update(
     key: PRNGKeyArray,
     predicted: Objects,
     scan: Scan,
-    likelihood: Likelihood,
+    fit: Fit,
     association: Association,
     gnn: GnnPass | None,
 ) -> tuple[Objects, Estimates, Float[Array, "I+J summary"] | None]:
     """Updates legacy objects, adds new ones, prunes, scores, and decides what is reported."""
     parameters = model.parameters_of(label, scan.profile)
     noise = detection_noise(model, label, scan, gnn)
-    legacy, origin = stages.update(parameters, key, predicted, scan, likelihood, association, noise)
+    legacy, assignment = stages.update(
+        parameters, key, predicted, scan, fit.likelihood, association, noise
+    )
     new = stages.give_birth(parameters, legacy, scan, association, noise)
-    if likelihood.returning is not None:
-        legacy = stages.welcome_back(legacy, new, origin, likelihood.returning)
+    if fit.returning is not None:
+        legacy = stages.welcome_back(legacy, new, assignment, fit.returning)
     objects = stages.prune(parameters, join(legacy, new), scan)
-    objects, scores, summary = score(model, label, predicted, objects, scan, origin, gnn)
+    objects, scores, summary = score(model, label, predicted, objects, scan, assignment, gnn)
 
-    measurement = jnp.concatenate([origin.best, jnp.arange(len(new.existence))])
-    share = jnp.concatenate([origin.share.max(1), jnp.ones_like(new.existence)])
+    measurement = jnp.concatenate([assignment.best, jnp.arange(len(new.existence))])
+    share = jnp.concatenate([assignment.share.max(1), jnp.ones_like(new.existence)])
     matched = _strongest(measurement, objects.existence * share, len(new.existence))
     declared = presence.declare(parameters.thresholds, objects)
     voted = objects.history.votes.argmax(1)

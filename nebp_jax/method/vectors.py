@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.types import Leaf
+from nebp_jax.bp.trees import Leaf
 from nebp_jax.data.scene import Boxes
 
 _AT_ONCE = 10_000

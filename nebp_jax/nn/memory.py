@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.gating import Gate
-from nebp_jax.bp.records import RUNNING_GAIN, Gains, Origin
+from nebp_jax.bp.records import RUNNING_GAIN, Gains
 from nebp_jax.bp.sensing import logit
 from nebp_jax.bp.types import Box, Objects, Scan
 from nebp_jax.nn import sightings
@@ -38,7 +39,7 @@ def remember(
     scan: Scan,
     gate: Gate,
     logits: Logits,
-    origin: Origin,
+    assignment: Assignment,
     gains: Gains,
 ) -> Float[Array, "I+J memory"]:
     """`Objects.memory` for `updated`: legacy objects, followed by new ones."""
@@ -49,10 +50,12 @@ def remember(
     )
     own = jnp.where(measurements.valid[:, None], own, 0)
     misfit = pair_features(predicted, scan, gate)[..., _MISFITS]
-    found = columns(origin.share @ own, (gate.of_pairs(origin.share)[..., None] * misfit).sum(1))
+    found = columns(
+        assignment.share @ own, (gate.of_pairs(assignment.share)[..., None] * misfit).sum(1)
+    )
     halves = predicted.memory.reshape(len(found), 2, -1).swapaxes(0, 1)
     (mean, latest), of_cameras = jnp.split(halves, [found.shape[1]], axis=2)
-    mean += gains.running[:, None] * (found - origin.detected[:, None] * mean)
+    mean += gains.running[:, None] * (found - assignment.detected[:, None] * mean)
     first = jnp.pad(own, ((0, 0), (0, len(_MISFITS))))
     latest = found + gains.kept[:, None] * latest
     mean, latest = jnp.vstack([mean, first]), jnp.vstack([latest, first])

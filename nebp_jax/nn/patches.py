@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.bp.types import Leaf, Measurements, Objects
+from nebp_jax.bp.trees import Leaf
+from nebp_jax.bp.types import Measurements, Objects
 
 Side = TypeVar("Side", Objects, Measurements)
 PatchStandard = dict[str, Float[Leaf, " channels"]]

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from nebp_jax.bp.types import Leaf, Scan
+from nebp_jax.bp.trees import Leaf
+from nebp_jax.bp.types import Scan
 from nebp_jax.method.model import Model
 from nebp_jax.method.slots import holders
 from nebp_jax.method.step import advance

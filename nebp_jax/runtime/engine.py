@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, UInt32
 
-from nebp_jax.bp.trees import take
-from nebp_jax.bp.types import Leaf, Scan
+from nebp_jax.bp.trees import Leaf, take
+from nebp_jax.bp.types import Scan
 from nebp_jax.method.model import Model
 from nebp_jax.method.slots import holders
 from nebp_jax.method.step import Intermediates, advance

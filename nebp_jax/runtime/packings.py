@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nebp_jax.bp.mixture import Mixture
-from nebp_jax.bp.types import Box, Leaf, Measurements, Objects
+from nebp_jax.bp.trees import Leaf
+from nebp_jax.bp.types import Box, Measurements, Objects
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.method.step import Estimates

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Int
 from numpy import ndarray
 
-from nebp_jax.bp.trees import Tree
-from nebp_jax.bp.types import Leaf
+from nebp_jax.bp.trees import Leaf, Tree
 
 Packed: TypeAlias = list[Leaf]
 """A float32 table [rows, columns], and the leaves that were too bulky to go into it."""

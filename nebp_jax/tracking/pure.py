@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.shapes import expect, expect_like
 from nebp_jax.bp.stages import Dynamics
-from nebp_jax.bp.trees import take
-from nebp_jax.bp.types import Leaf, Measurements, Objects, Scalar, Scan
+from nebp_jax.bp.trees import Leaf, take
+from nebp_jax.bp.types import Measurements, Objects, Scalar, Scan
 from nebp_jax.data.scene import Boxes, Scene, has_covariances, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method import neural, slots
@@ -123,8 +123,8 @@ def refine(
     previous = _checked(model, label, state, frame)[2]
     model, label, objects, frame = _checked(model, label, predicted, frame)
     expect("weights.pair", weights.pair, (len(state.identity), len(frame.measurements.valid)))
-    _, likelihood = stages.weigh(model, label, objects, frame)
-    return neural.refine(model, label, previous, objects, frame, weights, likelihood, association)
+    _, fit = stages.weigh(model, label, objects, frame)
+    return neural.refine(model, label, previous, objects, frame, weights, fit.rare, association)
 
 
 def update(
@@ -140,8 +140,8 @@ def update(
     model, label, objects, frame = _checked(model, label, predicted, frame)
     shape = len(predicted.identity), len(frame.measurements.valid)
     expect("association.paired", association.paired, shape)
-    _, likelihood = stages.weigh(model, label, objects, frame)
-    inputs = objects, frame, likelihood, association, refinement.gnn if refinement else None
+    _, fit = stages.weigh(model, label, objects, frame)
+    inputs = objects, frame, fit, association, refinement.gnn if refinement else None
     objects, estimates, _ = stages.update(model, label, key, *inputs)
     return _settled(predicted, objects, estimates, association.paired)
 

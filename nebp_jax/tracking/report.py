@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 from jaxtyping import Bool, Float, Int
 
-from nebp_jax.bp.types import Leaf
+from nebp_jax.bp.trees import Leaf
 
 _FURTHER = ("height", "size", "yaw", "label", "confident", "detection")
 

@@ -7,7 +7,7 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nebp_jax.bp.types import Leaf
+from nebp_jax.bp.trees import Leaf
 from nebp_jax.nn.gnn import Gnn, Graph
 from nebp_jax.nn.layers import forward
 

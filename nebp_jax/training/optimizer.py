@@ -12,8 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from nebp_jax.bp.trees import Tree
-from nebp_jax.bp.types import Leaf
+from nebp_jax.bp.trees import Leaf, Tree
 from nebp_jax.method.model import Model
 from nebp_jax.runtime.compiler import compiler_options
 from nebp_jax.training.losses import Example, losses

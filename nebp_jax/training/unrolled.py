@@ -18,8 +18,8 @@ from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.linalg import norm
-from nebp_jax.bp.trees import take
-from nebp_jax.bp.types import Leaf, Objects, Scan
+from nebp_jax.bp.trees import Leaf, take
+from nebp_jax.bp.types import Objects, Scan
 from nebp_jax.data.scene import Scene
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model

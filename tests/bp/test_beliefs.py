@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from nebp_jax.bp.beliefs import Observation, Transition
+from nebp_jax.bp.beliefs import Likelihood, Observation, Transition
 from nebp_jax.bp.gating import best_of_each
 from nebp_jax.bp.gaussian import Gaussian
 from nebp_jax.bp.motion import process_noise
@@ -31,7 +31,7 @@ def components(values):
 def cycle(belief, key, values, shares):
     belief, observations = belief.predict(TRANSITION), components(values)
     log_likelihood = jnp.stack([belief.log_likelihood(each) for each in observations])
-    belief = belief.update(key, observations, log_likelihood, shares)
+    belief = belief.update(key, Likelihood(None, observations, log_likelihood, shares), 1)
     return belief, log_likelihood, belief.mean, belief.covariance
 
 

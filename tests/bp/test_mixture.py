@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from nebp_jax.bp.beliefs import Observation, Transition
+from nebp_jax.bp.beliefs import Observation, Transition, likelihood_of
 from nebp_jax.bp.gaussian import Gaussian
 from nebp_jax.bp.mixture import Mixture
 from nebp_jax.bp.particles import Particles
@@ -48,9 +48,7 @@ def test_a_cycle_is_that_of_the_textbooks_imm(particles, tolerance):
             parts = Particles(jnp.moveaxis(drawn, 0, -1), jnp.zeros((2, 4, 4)))
         transitions = Transition(np.array([MOVE] * 2), np.zeros((2, 4)), PROCESS_NOISES)
         belief = Mixture(WEIGHTS, parts).switch(SWITCHING).predict(transitions)
-        log_likelihood = belief.log_likelihood(observation)[None]
-        shares = DETECTED * jax.nn.softmax(log_likelihood, 1)
-        belief = belief.update(jax.random.key(0), [observation], log_likelihood, shares)
+        belief = belief.update(jax.random.key(0), likelihood_of(belief, [observation]), DETECTED)
         parts = belief.parts
         return belief.weights, parts.mean, parts.covariance, belief.mean, belief.covariance
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import nebp_jax as nebp
-from nebp_jax.bp.beliefs import Observation
+from nebp_jax.bp.beliefs import Observation, likelihood_of
 from nebp_jax.bp.gaussian import Gaussian
 from nebp_jax.bp.linalg import log_residual
 from nebp_jax.bp.motion import gliding
@@ -48,8 +48,7 @@ def test_an_update_mixes_one_kalman_filter_for_each_covariance(size, form):
     @jax.jit
     def update(belief, observation, shares):
         belief = Particles.of(belief, 40_000) if form == "particle" else belief
-        fits = belief.log_likelihood(observation)[None]
-        after = belief.update(jax.random.key(0), [observation], fits, shares[None])
+        after = belief.update(jax.random.key(0), likelihood_of(belief, [observation]), shares)
         return after.mean, after.covariance
 
     for seed in range(5):

@@ -31,7 +31,7 @@ def test_knowing_that_there_are_no_velocities_changes_no_result():
 @pytest.mark.parametrize("velocity", [np.nan, 1.0])
 def test_a_pair_that_only_a_network_would_match_can_still_move_its_object(velocity):
     objects, frame = second_frame([[90, 0], [0, 400]], velocity=velocity)
-    weights, likelihood = jax.jit(weigh)(MODEL, 0, objects, frame)
+    weights, (likelihood, *_) = jax.jit(weigh)(MODEL, 0, objects, frame)
     assert not weights.pair.any()
     np.testing.assert_allclose(likelihood.responsibility.sum(1)[:2, :2], 1, 0, 1e-6)
 
