@@ -5,18 +5,8 @@ import re
 from tests.helpers import ROOT
 
 LAYERS = (
-    *(
-        "edition",
-        "settings",
-        "files",
-        "bp",
-        "nn",
-        "data",
-        "sensors",
-        "metrics",
-        "simulation",
-        "viz",
-    ),
+    *("edition", "settings", "files", "bp", "system", "nn", "extensions"),
+    *("data", "sensors", "metrics", "simulation", "viz"),
     *("method", "runtime", "tracking", "training", "adaptation", "studies", "benchmark", "cli"),
 )
 
@@ -35,4 +25,4 @@ def test_each_folder_imports_only_from_those_before_it():
 
 
 def test_the_equations_stand_alone():
-    assert imports_of("bp") == set() and imports_of("nn") == {"bp"}
+    assert imports_of("bp") == set() and imports_of("nn") == {"bp", "system"}

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from numpy import ndarray
 
-from nebp_jax.bp.parameters import Sensor
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model, TrackerConfig, stack
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.plain import PlainConfig, plain_parameters
 from nebp_jax.method.scans import profiles
+from nebp_jax.system.parameters import Sensor
 
 
 def sensors_of(model: Model, label: int) -> list[Sensor]:

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from numpy import ndarray
 from scipy.spatial import KDTree
 
-from nebp_jax.bp.parameters import Sensor
 from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
+from nebp_jax.system.parameters import Sensor
 from nebp_jax.tracking.batch import Prepared
 from nebp_jax.tracking.links import Links
 

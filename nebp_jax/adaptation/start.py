@@ -14,15 +14,15 @@ from nebp_jax.adaptation.rows import sensors_of, with_class, with_classes, with_
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch, watch_of
 from nebp_jax.adaptation.scale import Scale, scale_of
 from nebp_jax.adaptation.scores import by_quantiles
-from nebp_jax.bp.parameters import SCORE_BINS
-from nebp_jax.bp.sensing import blur
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Scene, has_covariances, label_indices
+from nebp_jax.extensions.own_noise import blur
 from nebp_jax.files import InputError
 from nebp_jax.method import counts
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import REPORT_WEAK, PlainConfig
 from nebp_jax.method.scans import sensor_keys
+from nebp_jax.system.parameters import SCORE_BINS
 from nebp_jax.tracking.batch import Prepared, prepare
 from nebp_jax.tracking.health import is_other_clock, usual_interval
 from nebp_jax.tracking.links import Links, joined, links_of

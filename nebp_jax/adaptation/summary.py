@@ -9,9 +9,9 @@ from nebp_jax.adaptation.rates import credit
 from nebp_jax.adaptation.rows import sensors_of
 from nebp_jax.adaptation.sample import Watch
 from nebp_jax.adaptation.scores import mapped
-from nebp_jax.bp.parameters import Sensor
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
+from nebp_jax.system.parameters import Sensor
 from nebp_jax.tracking.links import Links
 
 _HEADER = (

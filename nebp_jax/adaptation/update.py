@@ -11,12 +11,12 @@ from nebp_jax.adaptation.echoes import echo
 from nebp_jax.adaptation.rows import sensors_of, with_class
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
 from nebp_jax.adaptation.scores import by_levels, mapped
-from nebp_jax.bp.parameters import Sensor
-from nebp_jax.bp.sensing import blur
 from nebp_jax.bp.trees import take
+from nebp_jax.extensions.own_noise import blur
 from nebp_jax.method import counts
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
+from nebp_jax.system.parameters import Sensor
 from nebp_jax.tracking.breaks import mended
 from nebp_jax.tracking.links import Links
 from nebp_jax.tracking.offsets import offsets

@@ -1,1 +1,1 @@
-"""Belief propagation for one class of objects (the paper's sections III and IV), in pure JAX."""
+"""The paper's model-based filter on plain arrays, for a state of any size. Start at `core.py`."""

@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 from scipy.special import expit, logit
 
-from nebp_jax.bp.parameters import SCORE_BINS
-from nebp_jax.bp.records import RUNNING_GAIN
+from nebp_jax.extensions.records import RUNNING_GAIN
+from nebp_jax.system.parameters import SCORE_BINS
 
 LEVELS = (np.arange(SCORE_BINS) + 0.5) / SCORE_BINS
 """The usual score in the middle of each bin."""

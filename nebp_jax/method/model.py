@@ -11,7 +11,6 @@ from flax import struct
 from jax import Array
 from jaxtyping import Int
 
-from nebp_jax.bp.parameters import Sensor
 from nebp_jax.bp.trees import Leaf, Tree, take
 from nebp_jax.data.scene import label_indices
 from nebp_jax.files import InputError
@@ -20,6 +19,7 @@ from nebp_jax.method.vectors import Standard
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.encoders import ENCODERS
 from nebp_jax.nn.gnn import Gnn
+from nebp_jax.system.parameters import Sensor
 
 _WIDE = ("bearing_noise", "tails", "pan", "weak_noise", "echo")
 """These have an effect only in a `wide` model."""

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from flax import traverse_util
 
-from nebp_jax.bp.parameters import Sensor
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method import migration
 from nebp_jax.method.model import Model, TrackerConfig
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.vectors import Standard
 from nebp_jax.nn.config import NetworkConfig
+from nebp_jax.system.parameters import Sensor
 
 VERSION = 5
 SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"

@@ -10,23 +10,20 @@ from jaxtyping import Float
 
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.core import Assignment
-from nebp_jax.bp.parameters import Calibration
-from nebp_jax.bp.presence import looks
-from nebp_jax.bp.records import gains_of
-from nebp_jax.bp.stages import track_score
 from nebp_jax.bp.trees import Tree
-from nebp_jax.bp.types import Objects, Scan
+from nebp_jax.extensions.learned_noise import NoiseNetwork, noise_inputs
+from nebp_jax.extensions.memory import Scorer, as_score, remember, summarize
+from nebp_jax.extensions.presence import scan_fraction
+from nebp_jax.extensions.records import gains_of, track_score
 from nebp_jax.method.model import Model
+from nebp_jax.method.switches import REPLAYED, switches_of
 from nebp_jax.nn.enhancement import added_mu, calibrated, enhance, odds_mu, omega_of
 from nebp_jax.nn.gnn import Graph, Logits
 from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.layers import forward
-from nebp_jax.nn.memory import Scorer, as_score, remember, summarize
-from nebp_jax.nn.noise import NoiseNetwork, noise_inputs
 from nebp_jax.nn.patches import standardized
-
-REPLAYED = "omega*"
-"""Calibration gives plain BP a source of this name: each detection's omega* from an earlier run."""
+from nebp_jax.system.parameters import Calibration
+from nebp_jax.system.types import Objects, Scan
 
 
 class GnnPass(NamedTuple):
@@ -70,7 +67,7 @@ def refine(
         return Refinement(*neutral, None)
     config, calibration = model.config.network, model.parameters_of(label).calibration
     trained_with = model.told_classes, model.knows_velocity
-    look = looks(model.parameters_of(label, scan.profile).sensor, scan)
+    look = scan_fraction(model.parameters_of(label, scan.profile).sensor, scan)
     if "bev" in config.features:
         standard = model.weights["patches"]
         previous, predicted = standardized(previous, standard), standardized(predicted, standard)
@@ -99,8 +96,9 @@ def detection_noise(
     model: Model, label: Array | int, scan: Scan, gnn: GnnPass | None
 ) -> Float[Array, "J 2"] | None:
     """Each measurement's own `position_noise`, if the model has a network for that."""
-    if gnn is None or model.weights is None or "noise" not in model.weights or model.wide:
+    if gnn is None or not switches_of(model).learned_noise:
         return None
+    assert model.weights is not None
     factors = forward(NoiseNetwork(), model.weights["noise"], noise_inputs(*gnn))
     usual = model.parameters_of(label, scan.profile).sensor.position_noise
     return usual * _if_known(model, label, factors, jnp.ones(2))
@@ -121,7 +119,7 @@ def score(
     """
     config, parameters = model.config.network, model.parameters_of(label, scan.profile)
     model_based = track_score(parameters.calibration, objects, len(predicted.existence))
-    if gnn is None or not config.memory:
+    if gnn is None or not switches_of(model).memory:
         return objects, model_based, None
     assert model.weights is not None
     gains = gains_of(parameters, predicted.history, scan, assignment)

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from nebp_jax.bp.parameters import Groups
 from nebp_jax.method import released
+from nebp_jax.system.parameters import Groups
 
 
 class Parameters(Groups):

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nebp_jax.bp.presence import never
+from nebp_jax.extensions.presence import never
 from nebp_jax.method.counts import LEVELS
 
 Values = dict[str, Any]

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.types import FIRST_INTERVAL, MAX_SENSORS
 from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
+from nebp_jax.system.types import FIRST_INTERVAL, MAX_SENSORS
 
 
 @dataclasses.dataclass

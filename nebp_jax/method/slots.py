@@ -8,14 +8,15 @@ from jax import Array
 from jaxtyping import Int
 
 from nebp_jax.bp.gaussian import Gaussian
-from nebp_jax.bp.mixture import Mixture
-from nebp_jax.bp.motion import REGIMES
 from nebp_jax.bp.particles import Particles
-from nebp_jax.bp.types import MAX_SENSORS, Box, History, Measurements, Objects, Scan, Standing
+from nebp_jax.extensions.memory import memory_size
+from nebp_jax.extensions.mixture import Mixture
+from nebp_jax.extensions.regimes import REGIMES
+from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.measurements import CONTEXT_SIZE
 from nebp_jax.method.model import Model
-from nebp_jax.method.step import Estimates
-from nebp_jax.nn.memory import memory_size
+from nebp_jax.method.switches import switches_of
+from nebp_jax.system.types import MAX_SENSORS, Box, Confidence, History, Measurements, Objects, Scan
 
 
 class Holders(NamedTuple):
@@ -59,7 +60,7 @@ def _beliefs(model: Model, *rows: int) -> Gaussian | Particles:
 
 
 def no_objects(model: Model, count: int) -> Objects:
-    remembers = model.weights is not None and model.config.network.memory
+    remembers = switches_of(model).memory
     widths = {"votes": [len(model.classes)]}
     return Objects(
         existence=_zeros(count),
@@ -73,7 +74,7 @@ def no_objects(model: Model, count: int) -> Objects:
         ),
         sensors=_sensors(model, count),
         seen=_zeros(count, MAX_SENSORS + 1),
-        standing=Standing(*np.zeros((3, count), bool)),
+        standing=Confidence(*np.zeros((3, count), bool)),
         shift=_zeros(count, 2),
     )
 

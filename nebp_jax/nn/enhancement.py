@@ -6,11 +6,11 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.association import Weights
-from nebp_jax.bp.parameters import Calibration
 from nebp_jax.bp.shapes import expect
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Graph, Logits
 from nebp_jax.nn.graph import normalized
+from nebp_jax.system.parameters import Calibration
 
 
 def calibrated(logits: Float[Array, " J"], temperature: Array, bias: Array) -> Float[Array, " J"]:

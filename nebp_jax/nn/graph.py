@@ -6,15 +6,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nebp_jax.bp.appearance import similarity
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.gating import Gate, best_of_each
 from nebp_jax.bp.linalg import norm
-from nebp_jax.bp.sensing import logit
-from nebp_jax.bp.types import Box, History, Measurements, Objects, Scan
+from nebp_jax.extensions.appearance import similarity
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Graph, Nodes
 from nebp_jax.nn.sightings import same_match
+from nebp_jax.system.sensing import logit
+from nebp_jax.system.types import Box, History, Measurements, Objects, Scan
 
 _SLACK = 0.01
 _TYPICAL_POSITION = (25.0, 0.0)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.bp.types import Measurements, Objects
+from nebp_jax.system.types import Measurements, Objects
 
 Side = TypeVar("Side", Objects, Measurements)
 PatchStandard = dict[str, Float[Leaf, " channels"]]

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from nebp_jax.bp.gating import Gate
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.bp.types import Measurements, Objects
+from nebp_jax.system.types import Measurements, Objects
 
 _PLAINLY = 0.4
 """The `Sighting.own_close` from which a camera is taken to see an object."""

@@ -9,11 +9,11 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.bp.types import Scan
 from nebp_jax.method.model import Model
 from nebp_jax.method.slots import holders
 from nebp_jax.method.step import advance
 from nebp_jax.runtime.packings import Packings, on_the_ground, snapshot
+from nebp_jax.system.types import Scan
 
 
 class Block(NamedTuple):

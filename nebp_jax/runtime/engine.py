@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Int, UInt32
 
 from nebp_jax.bp.trees import Leaf, take
-from nebp_jax.bp.types import Scan
 from nebp_jax.method.model import Model
 from nebp_jax.method.slots import holders
 from nebp_jax.method.step import Intermediates, advance
@@ -25,6 +24,7 @@ from nebp_jax.runtime.compiler import compiler_options
 from nebp_jax.runtime.groups import side_by_side
 from nebp_jax.runtime.packings import Clock, Packings
 from nebp_jax.runtime.tables import Packed, Packing
+from nebp_jax.system.types import Scan
 
 _THIS_RUN = uuid.uuid4()
 _warm_for_velocities: set[str] = set()

@@ -16,16 +16,17 @@ from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
-from nebp_jax.bp.types import Measurements, Objects
 from nebp_jax.method import slots
+from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.model import Model
-from nebp_jax.method.step import Estimates, Intermediates
+from nebp_jax.method.step import Intermediates
 from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, Capacity, capacities
 from nebp_jax.runtime.engine import Engine, Inputs
 from nebp_jax.runtime.groups import side_by_side, worker_count
 from nebp_jax.runtime.packings import Clock
 from nebp_jax.runtime.tables import Packed, concatenate, pad
 from nebp_jax.runtime.tiles import tiles
+from nebp_jax.system.types import Measurements, Objects
 
 MANY_LANES = 8
 """From so many tiny lanes on, one scene's are stepped together."""

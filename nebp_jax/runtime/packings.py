@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from nebp_jax.bp.mixture import Mixture
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.bp.types import Box, Measurements, Objects
+from nebp_jax.extensions.mixture import Mixture
 from nebp_jax.method import slots
+from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.model import Model
-from nebp_jax.method.step import Estimates
 from nebp_jax.runtime.tables import Packing
+from nebp_jax.system.types import Box, Measurements, Objects
 
 Side = TypeVar("Side", Objects, Measurements)
 

@@ -14,15 +14,15 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
-from nebp_jax.bp.types import Measurements
 from nebp_jax.method.model import Model
-from nebp_jax.method.neural import REPLAYED
+from nebp_jax.method.switches import REPLAYED
 from nebp_jax.runtime.blocks import Block, Progress
 from nebp_jax.runtime.capacities import Capacity, up_to
 from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.groups import side_by_side
 from nebp_jax.runtime.packings import Clock, Packings, Snapshot
 from nebp_jax.runtime.tables import Runs, concatenate, pad
+from nebp_jax.system.types import Measurements
 
 _SLOTS_PER_BLOCK = 2048
 """Scans times objects. More would only be padding for a lane whose load changes."""

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 from numpy import ndarray
 
-from nebp_jax.bp.confidence import is_confident
 from nebp_jax.data.scene import Boxes, label_indices
+from nebp_jax.extensions.confidence import is_confident
 from nebp_jax.method.model import Model
 
 

@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
-from nebp_jax.bp.types import MAX_SENSORS
 from nebp_jax.method.measurements import logits
 from nebp_jax.runtime.tables import concatenate
+from nebp_jax.system.types import MAX_SENSORS
 from nebp_jax.tracking.batch import Prepared
 from nebp_jax.tracking.trajectories import Trajectories
 

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.bp.mixture import Mixture
 from nebp_jax.bp.particles import Particles
-from nebp_jax.bp.types import Objects
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes
+from nebp_jax.extensions.mixture import Mixture
 from nebp_jax.sensors.camera import sightings
+from nebp_jax.system.types import Objects
 from nebp_jax.tracking.trajectories import whole_boxes
 
 

@@ -10,20 +10,20 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.shapes import expect, expect_like
-from nebp_jax.bp.stages import Dynamics
 from nebp_jax.bp.trees import Leaf, take
-from nebp_jax.bp.types import Measurements, Objects, Scalar, Scan
 from nebp_jax.data.scene import Boxes, Scene, has_covariances, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method import neural, slots
 from nebp_jax.method import step as stages
+from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.neural import Refinement
 from nebp_jax.method.scans import first_interval
-from nebp_jax.method.step import Estimates
+from nebp_jax.method.step import Dynamics
 from nebp_jax.runtime.tables import Runs, pad
 from nebp_jax.sensors.source import Sources
+from nebp_jax.system.types import Measurements, Objects, Scalar, Scan
 from nebp_jax.tracking import batch
 from nebp_jax.tracking.report import Report
 

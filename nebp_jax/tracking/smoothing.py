@@ -6,12 +6,14 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.motion import fadings, gliding, process_noise
-from nebp_jax.bp.parameters import Motion
+from nebp_jax.bp.linalg import norm
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes
+from nebp_jax.extensions.regimes import accelerations, fadings
 from nebp_jax.method.model import Model
 from nebp_jax.runtime.tables import concatenate, pad
+from nebp_jax.system.motion import process_noise, transition_matrix
+from nebp_jax.system.parameters import Motion
 from nebp_jax.tracking.trajectories import Trajectories
 
 _BLOCK = 2048
@@ -86,8 +88,12 @@ def _face_one_way(paths: Trajectories, track: ndarray, starts: ndarray) -> Float
 
 @jax.jit
 @jax.vmap
-def _transition(motion: Motion, dt: Array, *kinematics: Array) -> tuple[Array, Array]:
-    return jax.vmap(gliding, (0, None))(fadings(motion), dt), process_noise(motion, dt, *kinematics)
+def _transition(
+    motion: Motion, dt: Array, velocity: Array, heading: Array, scale: Array
+) -> tuple[Array, Array]:
+    spreads = scale * accelerations(motion, norm(velocity) / scale)
+    F = jax.vmap(transition_matrix, (0, None))(fadings(motion), dt)
+    return F, jax.vmap(process_noise, (0, None, None))(spreads, heading, dt)
 
 
 def _transitions(

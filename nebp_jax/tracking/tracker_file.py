@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from numpy import ndarray
 
-from nebp_jax.bp.types import MAX_SENSORS
 from nebp_jax.runtime.lanes import ObjectTable
+from nebp_jax.system.types import MAX_SENSORS
 
 VERSION = 5
 

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.types import Box
 from nebp_jax.data.scene import Boxes
-from nebp_jax.method.step import Estimates
+from nebp_jax.method.estimates import Estimates
 from nebp_jax.runtime.lanes import MeasurementTable, Outcome
 from nebp_jax.runtime.packings import snapshot
+from nebp_jax.system.types import Box
 
 
 class Trajectories(NamedTuple):

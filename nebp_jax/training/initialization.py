@@ -11,15 +11,15 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.bp.association import Weights, associate
-from nebp_jax.bp.types import Scan
 from nebp_jax.data.scene import Scene
+from nebp_jax.extensions.memory import Scorer, summarize
 from nebp_jax.files import InputError
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.nn.graph import build_graph
-from nebp_jax.nn.memory import Scorer, summarize
 from nebp_jax.nn.patches import standard_of
 from nebp_jax.sensors.source import Source, Sources, cell_size, with_camera
+from nebp_jax.system.types import Scan
 
 _PATCHES = 5000
 

@@ -12,11 +12,11 @@ from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.bp.types import Box, Objects
 from nebp_jax.data.geometry import close_pairs_between
 from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.matching import best_pairs, match_frames
+from nebp_jax.system.types import Box, Objects
 from nebp_jax.tracking.batch import Prepared
 
 

@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 from scipy.spatial import KDTree
 
-from nebp_jax.bp.appearance import LOOK_GAIN, STALE, VECTOR
 from nebp_jax.data.scene import Scene, label_indices
+from nebp_jax.extensions.appearance import STALE, TEMPLATE_GAIN, VECTOR
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
 from nebp_jax.method.vectors import Seen, Standard, centred
@@ -92,24 +92,26 @@ def _later(sample: _Sample, gap: float) -> Int[ndarray, " N"]:
 
 
 def _cosines(sample: _Sample, period: float, gap: float) -> tuple[ndarray, ndarray]:
-    """Between a look and its object's vector after a `gap`; and that of its nearest rival.
+    """The cosines of a template with its object's vector after a `gap`, and its nearest rival's.
 
     Rivals share their background, so they look more alike than any two objects do.
     """
-    looks, hits = sample.vectors.copy(), 1
-    for row in range(1, len(looks)):
+    templates, hits = sample.vectors.copy(), 1
+    for row in range(1, len(templates)):
         hits = 1 + hits * (sample.track[row] == sample.track[row - 1])
         periods = np.clip((sample.time[row] - sample.time[row - 1]) / period, 0, 1)
-        looks[row] += (1 - max(1 / hits, LOOK_GAIN * periods)) * (looks[row - 1] - looks[row])
-    looks, vectors = (
+        templates[row] += (1 - max(1 / hits, TEMPLATE_GAIN * periods)) * (
+            templates[row - 1] - templates[row]
+        )
+    templates, vectors = (
         own / (np.linalg.norm(own, axis=1, keepdims=True) + 1e-12)
-        for own in (looks, sample.vectors)
+        for own in (templates, sample.vectors)
     )
     later = _later(sample, gap)
     ours, later = np.flatnonzero(later >= 0), later[later >= 0]
     rival = _nearest_others(sample)[later]
-    same = np.einsum("nd,nd->n", looks[ours], vectors[later])
-    return same, np.einsum("nd,nd->n", looks[ours], vectors[rival])[rival >= 0]
+    same = np.einsum("nd,nd->n", templates[ours], vectors[later])
+    return same, np.einsum("nd,nd->n", templates[ours], vectors[rival])[rival >= 0]
 
 
 def _nearest_others(sample: _Sample) -> Int[ndarray, " N"]:

@@ -18,12 +18,12 @@ from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 from scipy.special import softmax
 
-from nebp_jax.bp.confidence import ENTER
 from nebp_jax.bp.trees import take
+from nebp_jax.extensions.confidence import ENTER
+from nebp_jax.extensions.memory import Scorer, as_score
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.nn.layers import forward
-from nebp_jax.nn.memory import Scorer, as_score
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import Sources

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.parameters import SCORE_BINS
 from nebp_jax.data.scene import Boxes, Scene, in_images
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
@@ -19,6 +18,7 @@ from nebp_jax.metrics.evaluation import on_the_ground
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
+from nebp_jax.system.parameters import SCORE_BINS
 from nebp_jax.tracking.batch import Prepared, prepare, track_prepared
 
 _LADDERS: dict[str, Any] = {

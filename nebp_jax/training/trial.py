@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
-from nebp_jax.method.neural import REPLAYED
+from nebp_jax.method.switches import REPLAYED
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared

@@ -19,15 +19,16 @@ from numpy import ndarray
 
 from nebp_jax.bp.linalg import norm
 from nebp_jax.bp.trees import Leaf, take
-from nebp_jax.bp.types import Objects, Scan
 from nebp_jax.data.scene import Scene
+from nebp_jax.extensions.learned_noise import NoiseNetwork, noise_inputs
 from nebp_jax.method import slots
+from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
-from nebp_jax.method.step import Estimates, advance
-from nebp_jax.nn.noise import NoiseNetwork, noise_inputs
+from nebp_jax.method.step import advance
 from nebp_jax.runtime.tables import Runs, concatenate, pad
 from nebp_jax.sensors.source import Sources
+from nebp_jax.system.types import Objects, Scan
 from nebp_jax.tracking.batch import Prepared, clock_of, prepare
 from nebp_jax.training import batches, labels, loop, optimizer
 from nebp_jax.training.config import TrainingConfig

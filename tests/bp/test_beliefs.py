@@ -7,10 +7,9 @@ from scipy.stats import multivariate_normal
 from nebp_jax.bp.beliefs import Likelihood, Observation, Transition
 from nebp_jax.bp.gating import best_of_each
 from nebp_jax.bp.gaussian import Gaussian
-from nebp_jax.bp.motion import process_noise
 from nebp_jax.bp.particles import Particles
 from nebp_jax.bp.resampling import systematic
-from nebp_jax.method.plain import PlainConfig, plain_parameters
+from nebp_jax.system.motion import process_noise
 
 MEAN = np.array([1.0, -2.0, 0.5, 1.0])
 ROOT = np.tril(np.random.default_rng(0).normal(0, 0.2, (4, 4))) + 0.6 * np.eye(4)
@@ -113,7 +112,7 @@ def test_resampling_by_counting_equals_searching(seed):
 
 
 def test_process_noise_is_that_of_white_acceleration():
-    motion, dt = plain_parameters(PlainConfig(process_noise=2.0)).motion, 0.7
-    found = jax.jit(process_noise)(motion, dt, np.zeros(2), np.array([0.6, 0.8]))[0]
+    dt = 0.7
+    found = jax.jit(process_noise)(np.full(2, 2.0), np.array([0.6, 0.8]), dt)
     expected = 4 * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(2))
     np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.bp.types import Scalar
+from nebp_jax.system.types import Scalar
 
 AlongAcross = Float[Leaf, "2"]
 """A standard deviation along an object's heading, and one across it."""

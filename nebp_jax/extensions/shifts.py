@@ -1,6 +1,7 @@
 """The shift of a whole scan, as when a camera pans or is jolted, from the detections alone.
 
-The objects are its witnesses. Each is moved by what the others say, so its own move stays its own.
+It is estimated from the innovations of well-followed objects. Each object is moved by what the
+others say, so a lone object's move is never taken for the camera's.
 """
 
 import jax
@@ -8,16 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nebp_jax.bp.beliefs import Belief
 from nebp_jax.bp.gating import best_columns
-from nebp_jax.bp.parameters import Groups
-from nebp_jax.bp.presence import detection_probability
-from nebp_jax.bp.sizes import log_size_fit
-from nebp_jax.bp.types import Objects, Scan
+from nebp_jax.extensions.presence import detection_probability
+from nebp_jax.extensions.sizes import log_size_fit
+from nebp_jax.system.parameters import Groups
+from nebp_jax.system.types import Objects, Scan
 
 _VOTERS, _PROPOSERS, _PROPOSALS = 12, 4, 3
-"""The best witnesses vote on a jolt, and the first few each propose their nearest measurements."""
+"""So many objects vote on a jolt. The best few propose the offsets of their nearest detections."""
 _NO_PARTNER = 0.01
-"""The agreement at which a witness is as likely to have been missed."""
+"""The agreement at which an object is as likely to have been missed."""
 
 Offsets = Float[Array, "2 I J"]
 
@@ -28,7 +30,7 @@ def _agreement(offsets: Offsets, shift: Array, variance: Float[Array, " I"]) -> 
 
 
 def _jolt(offsets: Offsets, alike: Array, variance: Array, trust: Array) -> Float[Array, "2"]:
-    """The offset that most witnesses share, not counting the one that proposed it; or zero."""
+    """The offset that most objects share, not counting the one that proposed it; or zero."""
     voters = best_columns(trust, min(_VOTERS, len(trust)))
     offsets, alike = offsets[:, voters], alike[voters]
     variance, trust = variance[voters], trust[voters]
@@ -45,7 +47,7 @@ def _jolt(offsets: Offsets, alike: Array, variance: Array, trust: Array) -> Floa
     return jnp.where(support.max() > needed, proposals[support.argmax()], 0)
 
 
-def shifts(parameters: Groups, predicted: Objects, scan: Scan) -> Float[Array, "I 2"]:
+def _shifts(parameters: Groups, predicted: Objects, scan: Scan) -> Float[Array, "I 2"]:
     """Each object's expected shift s, where z - H x = s + noise, and s has a normal prior."""
     found, scale, P = scan.measurements, predicted.box.scale, predicted.belief.covariance
     offsets = found.value.T[:2, None] - predicted.belief.mean.T[:2, :, None]
@@ -66,3 +68,13 @@ def shifts(parameters: Groups, predicted: Objects, scan: Scan) -> Float[Array, "
     pull = prior * (chance * offsets).sum(2) / variance
     of_others = (pull.sum(1, keepdims=True) - pull) / (1 + jnp.abs(precision.sum() - precision))
     return of_others.T * jnp.clip(chance.sum() - 1, 0, 1) * (parameters.motion.pan > 0)
+
+
+def align(parameters: Groups, predicted: Objects, scan: Scan) -> Objects:
+    """Moves the objects with the scan, if that has shifted as a whole."""
+
+    def move(belief: Belief, by: Float[Array, "2"]) -> Belief:
+        return belief.moved(lambda x: x + jnp.pad(by, (0, 2)))
+
+    by = _shifts(parameters, predicted, scan)
+    return predicted._replace(belief=jax.vmap(move)(predicted.belief, by), shift=by)

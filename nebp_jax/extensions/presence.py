@@ -12,13 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nebp_jax.bp import core
-from nebp_jax.bp.motion import elapsed
-from nebp_jax.bp.parameters import SCORE_BINS, Chance, Groups, Motion, Sensor, Thresholds
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.bp.types import MAX_SENSORS, Objects, Scan
+from nebp_jax.system.motion import elapsed
+from nebp_jax.system.parameters import SCORE_BINS, Chance, Groups, Motion, Sensor, Thresholds
+from nebp_jax.system.types import MAX_SENSORS, Objects, Scan
 
-_WATCHFUL = 4
+_LONG_PAUSE = 4
 """Periods. In a longer pause between scans, objects fare as hidden ones do."""
 
 
@@ -27,24 +26,24 @@ def never(chance: Chance, score: Leaf, trials: Leaf) -> Array:
     return jnp.exp(trials * jax.nn.log_sigmoid(-chance[..., 0] - chance[..., 1] * score))
 
 
-def looks(sensor: Sensor, scan: Scan) -> Float[Array, ""]:
+def scan_fraction(sensor: Sensor, scan: Scan) -> Float[Array, ""]:
     """The share of a look that this scan is: all of it, unless it follows hard on the last."""
     return jnp.minimum(scan.since / jnp.maximum(sensor.scan_period, 1e-9), 1)
 
 
-def awaited(parameters: Groups, scan: Scan, most: float = 1) -> Float[Array, ""]:
+def periods_since(parameters: Groups, scan: Scan, most: float = 1) -> Float[Array, ""]:
     """The periods since this sensor's previous scan. Without a period, a look counts as one."""
     period = parameters.motion.period
     periods = jnp.minimum(scan.since / jnp.maximum(period, 1e-9), most)
-    return jnp.where(period > 0, periods, looks(parameters.sensor, scan))
+    return jnp.where(period > 0, periods, scan_fraction(parameters.sensor, scan))
 
 
-def arrivals(parameters: Groups, scan: Scan) -> Float[Array, ""]:
+def birth_periods(parameters: Groups, scan: Scan) -> Float[Array, ""]:
     """For how many periods new objects have gathered. Those who came earlier have gone again."""
-    return awaited(parameters, scan, _WATCHFUL)
+    return periods_since(parameters, scan, _LONG_PAUSE)
 
 
-def endure(
+def survival(
     motion: Motion, objects: Objects, position: Float[Array, "I 2"], scan: Scan
 ) -> tuple[Float[Array, " I"], Float[Array, "I sensors"]]:
     """p_s and `Objects.seen`, once the objects have moved to `position`."""
@@ -52,7 +51,7 @@ def endure(
     swept = scan.has_ego * jnp.abs(jnp.arctan2(x * v - y * u, x * u + y * v + 1e-6))
     stays = never(motion.hiding, objects.history.score, periods)
     seen = objects.seen * (stays * jnp.exp(-motion.view_edges * swept))[:, None]
-    seen *= motion.hidden_survival ** jnp.maximum(periods - _WATCHFUL, 0)
+    seen *= motion.hidden_survival ** jnp.maximum(periods - _LONG_PAUSE, 0)
     lasts = seen.max(1) + (1 - seen.max(1)) * motion.hidden_survival**periods
     return motion.survival**periods * lasts, seen / jnp.maximum(lasts, 1e-12)[:, None]
 
@@ -61,8 +60,8 @@ def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Ar
     """The probabilities of being seen and missed, and of being hidden and missed."""
     sensor, score, seen = parameters.sensor, objects.history.score, objects.seen[:, scan.sensor]
     return (
-        seen * never(sensor.seen_detection, score, looks(sensor, scan)),
-        (1 - seen) * never(sensor.hidden_detection, score, awaited(parameters, scan)),
+        seen * never(sensor.seen_detection, score, scan_fraction(sensor, scan)),
+        (1 - seen) * never(sensor.hidden_detection, score, periods_since(parameters, scan)),
     )
 
 
@@ -91,8 +90,7 @@ def with_sightings(objects: Objects, sighted: Bool[Array, " I"]) -> Objects:
     return objects._replace(seen=objects.seen.at[:, MAX_SENSORS].set(sighted))
 
 
-def declare(thresholds: Thresholds, objects: Objects) -> Bool[Array, " I"]:
-    """Which objects are reported: those that may well exist, and be seen."""
+def may_be_seen(thresholds: Thresholds, objects: Objects) -> Bool[Array, " I"]:
+    """Which objects are likely enough to be seen for a report. The others live on unreported."""
     level = jnp.clip(objects.history.score * SCORE_BINS, 0, SCORE_BINS - 1).astype(int)
-    is_seen = objects.seen.max(1) >= thresholds.seen_above[level]
-    return is_seen & core.declare(objects.existence, thresholds.declare_above)
+    return objects.seen.max(1) >= thresholds.seen_above[level]

@@ -5,8 +5,8 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.linalg import norm
-from nebp_jax.bp.parameters import Motion
-from nebp_jax.bp.types import Box, History
+from nebp_jax.system.parameters import Motion
+from nebp_jax.system.types import Box, History
 
 
 def follow_box(

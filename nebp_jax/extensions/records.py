@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nebp_jax.bp.appearance import LOOK_GAIN, VECTOR, follow_look
-from nebp_jax.bp.boxes import follow_box
 from nebp_jax.bp.core import Assignment
-from nebp_jax.bp.motion import elapsed
-from nebp_jax.bp.parameters import Groups
-from nebp_jax.bp.presence import awaited
-from nebp_jax.bp.sizes import follow_size
 from nebp_jax.bp.trees import select, take
-from nebp_jax.bp.types import History, Measurements, Objects, Scan
+from nebp_jax.extensions.appearance import TEMPLATE_GAIN, VECTOR, follow_template
+from nebp_jax.extensions.boxes import follow_box
+from nebp_jax.extensions.presence import periods_since
+from nebp_jax.extensions.sizes import follow_size
+from nebp_jax.system.motion import elapsed
+from nebp_jax.system.parameters import Calibration, Groups
+from nebp_jax.system.types import History, Measurements, Objects, Scan
 
 RUNNING_GAIN = 0.2
-"""Least weight of a period's detection in an object's running means."""
+"""The least weight of one period's detection in an object's running means."""
 _FRESH = 0.4
 """The periods for which a detection still counts as the latest, in part."""
 
@@ -35,13 +35,13 @@ class Gains(NamedTuple):
 
 
 def _watched(parameters: Groups, scan: Scan) -> Float[Array, ""]:
-    """The periods that records move on by. Where nobody looks, nothing is missed."""
+    """The periods by which records age. They stand still if time passes without a scan."""
     return elapsed(parameters.motion, scan) * (scan.since > 0)
 
 
 def gains_of(parameters: Groups, history: History, scan: Scan, assignment: Assignment) -> Gains:
     passed = _watched(parameters, scan)
-    periods = jnp.clip(history.misses + passed, awaited(parameters, scan) + 1e-6, 1)
+    periods = jnp.clip(history.misses + passed, periods_since(parameters, scan) + 1e-6, 1)
     running = periods * jnp.maximum(
         1 / (history.hits + periods * assignment.detected + 1e-6), RUNNING_GAIN
     )
@@ -49,15 +49,26 @@ def gains_of(parameters: Groups, history: History, scan: Scan, assignment: Assig
     return Gains(periods, running, kept)
 
 
-def record(parameters: Groups, objects: Objects, scan: Scan, assignment: Assignment) -> Objects:
-    """Brings the records of objects up to date, once their beliefs are."""
+def record(
+    parameters: Groups,
+    objects: Objects,
+    scan: Scan,
+    assignment: Assignment,
+    *,
+    sizes: bool,
+    templates: bool,
+) -> Objects:
+    """Brings the box, the history and the sensor data of each updated object up to date.
+
+    With `sizes`, boxes in images follow `sizes.py`. With `templates`, feature vectors are averaged.
+    """
     history, measurements, hit = objects.history, scan.measurements, assignment.best >= 0
     gains, passed = gains_of(parameters, history, scan, assignment), _watched(parameters, scan)
     best, velocity = take(measurements, assignment.best), objects.belief.mean[:, 2:]
     box, front = follow_box(
         parameters.motion, objects.box, history, velocity, best.box, best.score, gains.periods
     )
-    if measurements.covariance is not None:
+    if sizes:
         size = follow_size(parameters, objects, scan, best)
         box = box._replace(size=select(box.in_image, size, box.size))
     box, front = select(hit, (box, front), (objects.box, history.front))
@@ -74,14 +85,14 @@ def record(parameters: Groups, objects: Objects, scan: Scan, assignment: Assignm
         votes=history.votes + score[:, None] * hit[:, None] * _one_hot(best, history),
     )
     sensors = select(hit, best.sensors, objects.sensors)
-    if VECTOR in sensors:
-        gain = jnp.maximum(gains.running, LOOK_GAIN * gains.periods)
-        sensors[VECTOR] = follow_look(objects, measurements, assignment.share, gain)
+    if templates:
+        gain = jnp.maximum(gains.running, TEMPLATE_GAIN * gains.periods)
+        sensors[VECTOR] = follow_template(objects, measurements, assignment.share, gain)
     return objects._replace(box=box, history=history, sensors=sensors)
 
 
 def first_history(scan: Scan, like: History) -> History:
-    """That of each measurement's new object."""
+    """The history of each measurement's new object."""
     score = scan.measurements.score
     one = jnp.ones_like(score)
     return History(
@@ -97,3 +108,15 @@ def first_history(scan: Scan, like: History) -> History:
 
 def _one_hot(measurements: Measurements, history: History) -> Float[Array, "N classes"]:
     return jax.nn.one_hot(measurements.label, history.votes.shape[1], dtype=history.votes.dtype)
+
+
+def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Float[Array, " I+J"]:
+    """The model-based track score of I `legacy` objects, and of the J new ones that follow them.
+
+    With `score_weights` of (1, 0) it is the paper's: r + the sum over j of p(a = j) s_j.
+    """
+    history, (for_existence, for_usual) = objects.history, calibration.score_weights
+    # In an image each box is judged alone, so there a new object's existence counts at once.
+    is_weighed = (jnp.arange(len(history.age)) < legacy) | objects.box.in_image
+    latest = history.latest_score * jnp.where(is_weighed, objects.existence, 1)
+    return latest + objects.existence * (for_existence + for_usual * history.score)

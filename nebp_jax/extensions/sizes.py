@@ -5,13 +5,23 @@ The Kalman filter for that is taken in its steady state, so an object needs no v
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from nebp_jax.bp.linalg import log_bell
-from nebp_jax.bp.motion import unseen_for
-from nebp_jax.bp.parameters import Groups, Sensor
-from nebp_jax.bp.sensing import blur, sizes_count
-from nebp_jax.bp.types import Box, Measurements, Objects, Scan
+from nebp_jax.extensions.own_noise import blur
+from nebp_jax.system.motion import unseen_for
+from nebp_jax.system.parameters import Groups, Sensor
+from nebp_jax.system.types import Box, Measurements, Objects, Scan
+
+
+def _is_evidence(sensor: Sensor, box: Box) -> Bool[Array, " *n"]:
+    return box.in_image & (sensor.size_noise[0] > 0)
+
+
+def centre_noise(sensor: Sensor, measured: Box, own: Box) -> Float[Array, "2 2 J"]:
+    """What a change of size adds to R: half the time, a box grows at one edge, and so moves."""
+    variance = ((measured.size - own.size).T[:2] / 2) ** 2 / 2
+    return _is_evidence(sensor, own) * jnp.eye(2)[..., None] * variance
 
 
 def _logs(box: Box) -> Float[Array, "2 N"]:
@@ -22,7 +32,7 @@ def _noise(sensor: Sensor, score: Float[Array, " N"]) -> Float[Array, "2 N"]:
     return (sensor.size_noise[:, None] * blur(sensor, score)) ** 2 + 1e-6
 
 
-def _doubt(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "2 I"]:
+def _variance(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "2 I"]:
     """The variance of each object's predicted log size."""
     drift = parameters.motion.size_drift[:, None] ** 2
     Q, R = drift * jnp.maximum(scan.dt, 1e-6), _noise(parameters.sensor, objects.history.score)
@@ -33,17 +43,17 @@ def _doubt(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "2 
 def log_size_fit(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "I J"]:
     """The log density of each measured size for each object, over that for clutter."""
     sensor, found = parameters.sensor, scan.measurements
-    S = _doubt(parameters, objects, scan)[:, :, None] + _noise(sensor, found.score)[:, None]
+    S = _variance(parameters, objects, scan)[:, :, None] + _noise(sensor, found.score)[:, None]
     squares = (_logs(found.box)[:, None] - _logs(objects.box)[:, :, None]) ** 2 / S
     log_peak = jnp.log(sensor.size_spread**4 / (S[0] * S[1])) / 2
     fit = log_peak + log_bell(squares[0] + squares[1], 2, sensor.tails)
-    return sizes_count(sensor, objects.box)[:, None] * fit
+    return _is_evidence(sensor, objects.box)[:, None] * fit
 
 
 def follow_size(
     parameters: Groups, objects: Objects, scan: Scan, own: Measurements
 ) -> Float[Array, "I 3"]:
     """Each object's size, given its `own` measurement."""
-    P, R = _doubt(parameters, objects, scan), _noise(parameters.sensor, own.score)
+    P, R = _variance(parameters, objects, scan), _noise(parameters.sensor, own.score)
     step = P / (P + R) * (_logs(own.box) - _logs(objects.box))
     return objects.box.size * jnp.exp(jnp.pad(step.T, ((0, 0), (0, 1))))

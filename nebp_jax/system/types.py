@@ -89,7 +89,7 @@ class History(NamedTuple):
     """Its detections' scores, summed by class: the counts of a Dirichlet belief in its class."""
 
 
-class Standing(NamedTuple):
+class Confidence(NamedTuple):
     """What objects' confidence goes by."""
 
     held: Bool[Leaf, " I"]
@@ -113,6 +113,6 @@ class Objects(NamedTuple):
     """Raw shape data [I, ...] of the last measurement."""
     seen: Float[Leaf, "I MAX_SENSORS+1"]
     """The probability, if it exists, that it is not hidden from each sensor; last, the cameras."""
-    standing: Standing
+    standing: Confidence
     shift: Float[Leaf, "I 2"]
     """By how much the latest scan as a whole has moved it."""

@@ -8,9 +8,7 @@ from jaxtyping import Float
 
 from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.gating import Gate
-from nebp_jax.bp.records import RUNNING_GAIN, Gains
-from nebp_jax.bp.sensing import logit
-from nebp_jax.bp.types import Box, Objects, Scan
+from nebp_jax.extensions.records import RUNNING_GAIN, Gains
 from nebp_jax.nn import sightings
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.gnn import Logits
@@ -24,6 +22,8 @@ from nebp_jax.nn.graph import (
     pair_features,
     relative_motion,
 )
+from nebp_jax.system.sensing import logit
+from nebp_jax.system.types import Box, Objects, Scan
 
 _MISFITS = (0, 5, 7)
 """The pair features that are remembered: distance, agreement of axes, and change of length."""

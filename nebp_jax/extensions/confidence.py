@@ -5,7 +5,7 @@ from jax import Array
 from jaxtyping import Bool
 
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.bp.types import Scan, Standing
+from nebp_jax.system.types import Confidence, Scan
 
 ENTER, _STAY = 1.05, 0.7
 """Shares of `confident_above`. Between the two, a track that is being detected stays as it was."""
@@ -22,15 +22,15 @@ def judge(
     steady: bool,
     threshold: Array,
     score: Array,
-    before: Standing,
+    before: Confidence,
     scan: Scan,
     declared: Bool[Array, " N"],
     matched: Bool[Array, " N"],
-) -> Standing:
+) -> Confidence:
     """How objects stand after a scan. Where nobody looks, they are as confident as they were."""
     new_frame = scan.dt > 0
     held = jnp.where(new_frame, before.confident & before.detected, before.held)
     passes = jnp.where(
         scan.since > 0, is_confident(steady, threshold, score, held), before.confident
     )
-    return Standing(held, matched | (before.detected & ~new_frame), declared & passes)
+    return Confidence(held, matched | (before.detected & ~new_frame), declared & passes)

@@ -9,8 +9,8 @@ import nebp_jax as nebp
 from nebp_jax.bp.beliefs import Observation, likelihood_of
 from nebp_jax.bp.gaussian import Gaussian
 from nebp_jax.bp.linalg import log_residual
-from nebp_jax.bp.motion import gliding
 from nebp_jax.bp.particles import Particles
+from nebp_jax.system.motion import transition_matrix
 from tests.helpers import assert_same_boxes
 
 
@@ -71,7 +71,7 @@ def test_fading_velocity_solves_its_differential_equation():
 
     for fading in (0.0, 0.3, 5.0):
         expected = expm(0.7 * np.kron([[0, 1], [0, -fading]], np.eye(2)))
-        np.testing.assert_allclose(gliding(fading, 0.7), expected, 0, 1e-6)
+        np.testing.assert_allclose(transition_matrix(fading, 0.7), expected, 0, 1e-6)
 
 
 @pytest.mark.slow

@@ -1,0 +1,75 @@
+"""Three regimes of motion: an object is steady, agile along its heading, or free of its heading.
+
+The paper has the steady one alone. With all three, an object's belief is a `Mixture`.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nebp_jax.bp.beliefs import Belief, Likelihood, Transition
+from nebp_jax.extensions.mixture import Mixture
+from nebp_jax.system.motion import acceleration
+from nebp_jax.system.parameters import AlongAcross, Birth, Motion
+from nebp_jax.system.types import History
+
+REGIMES = 3
+
+
+def _all_three(steady: AlongAcross, agile: AlongAcross) -> Float[Array, "regimes 2"]:
+    """A spread for each regime. The free one is as wide in every direction as the agile is long."""
+    return jnp.stack([steady, agile, jnp.full(2, agile[0])])
+
+
+def accelerations(motion: Motion, speed: Float[Array, ""] | float) -> Float[Array, "regimes 2"]:
+    """The strength of the random acceleration in each regime. None is below the steady one's."""
+    steady = acceleration(motion, speed)
+    return jnp.maximum(_all_three(steady, motion.agile_noise), steady)
+
+
+def fadings(motion: Motion) -> Float[Array, " regimes"]:
+    """`Motion.fading` of each regime. It grows with the noise, so all have the same usual speed."""
+    along = accelerations(motion, 0.0)[:, 0]
+    return motion.fading * jnp.where(motion.fading > 0, along / (along[0] + 1e-30), 1) ** 2
+
+
+def switching(
+    motion: Motion, history: History, dt: Float[Array, ""]
+) -> Float[Array, "regimes regimes"]:
+    """The chance of going from each regime to each within `dt`.
+
+    Only an object that is being followed settles down. The wide belief of one that is new, or
+    has been missed, would else blur the steady regime's.
+    """
+    followed = jnp.clip(history.hits - 1, 0, 1) * jnp.clip(1 - history.misses, 0, 1)
+    start, end = jnp.minimum(1 - jnp.exp(-motion.manoeuvre_rates * dt), 0.9)
+    end = followed * end
+    return jnp.array([[1 - start, start / 2, start / 2], [end, 1 - end, 0], [end, 0, 1 - end]])
+
+
+def predict(
+    motion: Motion,
+    belief: Mixture,
+    history: History,
+    dt: Float[Array, ""],
+    speed: Float[Array, ""],
+    transition: Callable[[AlongAcross, Array], Transition],
+) -> Mixture:
+    """One object may switch regimes, and then moves by each regime's `transition`."""
+    transitions = jax.vmap(transition)(accelerations(motion, speed), fadings(motion))
+    return belief.switch(switching(motion, history, dt)).predict(transitions)
+
+
+def at_birth(birth: Birth, belief_with: Callable[[AlongAcross], Belief]) -> Mixture:
+    """A new object's mixture, given its belief as a function of the spread of its velocity."""
+    weights = jnp.hstack([1 - birth.rare_shares.sum(), birth.rare_shares])
+    spreads = _all_three(birth.birth_velocity, birth.fast_velocity)
+    return Mixture(weights, jax.vmap(belief_with)(spreads))
+
+
+def rare_share(likelihood: Likelihood) -> Float[Array, "I J"]:
+    """The probability that object i is not steady, given that it gave measurement j."""
+    return likelihood.responsibility[:, :, 1:].sum((1, 2))

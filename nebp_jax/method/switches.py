@@ -1,0 +1,54 @@
+"""Decides from a model which extensions its step uses."""
+
+from typing import NamedTuple
+
+from nebp_jax.extensions.appearance import VECTOR
+from nebp_jax.method.model import Model
+
+REPLAYED = "omega*"
+"""Calibration gives plain BP a source of this name: each detection's omega* from an earlier run."""
+
+
+class Switches(NamedTuple):
+    """The extensions that are compiled into the step only if a model needs them.
+
+    Presence, height, box filtering, records and confidence are always there. They cost little, and
+    `extensions/neutral.py` has the parameters with which they change nothing.
+    """
+
+    regimes: bool
+    own_noise: bool
+    heavy_tails: bool
+    """Innovations are weighed by Student's t."""
+    shifts: bool
+    echoes: bool
+    sizes: bool
+    templates: bool
+    """Objects keep the mean of their feature vectors, and are remembered by it."""
+    appearance: bool
+    """Those vectors also enter beta. In the paper they reach it only through the GNN."""
+    cameras: bool
+    """An object that a camera sees is not hidden."""
+    learned_noise: bool
+    memory: bool
+    replay: bool
+    """Each detection brings its omega* from an earlier run, for calibration."""
+
+
+def switches_of(model: Model) -> Switches:
+    # Parameters may be traced, so `wide` records whether any of four extensions has a use.
+    networks, sources = model.weights or {}, dict(model.sensors)
+    return Switches(
+        regimes=model.config.motion_mixture,
+        own_noise=model.wide,
+        heavy_tails=model.wide,
+        shifts=model.wide,
+        echoes=model.wide,
+        sizes=model.wide and model.in_images,
+        templates=VECTOR in sources,
+        appearance=model.weighs_looks,
+        cameras=model.uses_cameras,
+        learned_noise="noise" in networks and not model.wide,
+        memory=model.weights is not None and model.config.network.memory,
+        replay=REPLAYED in sources,
+    )

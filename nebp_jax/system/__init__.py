@@ -1,0 +1,1 @@
+"""The paper's "System Model" for boxes and points, whose state is x, y, vx and vy."""
