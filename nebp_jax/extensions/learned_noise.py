@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from nebp_jax.bp.beliefs import Belief, Likelihood
 from nebp_jax.bp.linalg import oriented, squared
+from nebp_jax.nn.features import columns
 from nebp_jax.nn.gnn import Graph, Logits
-from nebp_jax.nn.graph import columns
 from nebp_jax.system.types import Objects
 
 _WIDEST = 1.2

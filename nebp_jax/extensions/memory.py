@@ -9,21 +9,13 @@ from jaxtyping import Float
 from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.gating import Gate
 from nebp_jax.extensions.records import RUNNING_GAIN, Gains
+from nebp_jax.extensions.relative import pair_features, relative_motion, seen_from_ego
 from nebp_jax.nn import sightings
 from nebp_jax.nn.config import NetworkConfig
+from nebp_jax.nn.features import box_features, class_of, columns, metre
 from nebp_jax.nn.gnn import Logits
-from nebp_jax.nn.graph import (
-    box_features,
-    class_of,
-    columns,
-    history_features,
-    log_spread,
-    metre,
-    pair_features,
-    relative_motion,
-)
 from nebp_jax.system.sensing import logit
-from nebp_jax.system.types import Box, Objects, Scan
+from nebp_jax.system.types import Box, History, Objects, Scan
 
 _MISFITS = (0, 5, 7)
 """The pair features that are remembered: distance, agreement of axes, and change of length."""
@@ -31,6 +23,24 @@ _MISFITS = (0, 5, 7)
 
 def memory_size(context_size: int, cameras: bool) -> int:
     return 2 * (3 + context_size + len(_MISFITS) + cameras * sightings.FEATURES)
+
+
+def history_features(history: History) -> Float[Array, "N 5"]:
+    counts = jnp.log1p(jnp.minimum(columns(history.age, history.hits, history.misses), 40))
+    return columns(
+        counts / 2, jnp.minimum(history.hits / (history.age + 1e-6), 1), logit(history.score) / 2
+    )
+
+
+def log_spread(objects: Objects) -> Float[Array, " N"]:
+    P = objects.belief.covariance
+    return jnp.log((P[:, 0, 0] + P[:, 1, 1]) / metre(objects.box) ** 2 + 0.01) / 3
+
+
+def recalled(previous: Objects, predicted: Objects) -> Float[Array, "I recalled"]:
+    """What the GNN is told of each object's past."""
+    means, _ = jnp.split(previous.memory, 2, axis=1)
+    return columns(history_features(previous.history), log_spread(predicted), means)
 
 
 def remember(
@@ -90,7 +100,8 @@ def summarize(
     config: NetworkConfig, classes: int, objects: Objects, score: Array, scan: Scan
 ) -> Float[Array, "N summary"]:
     """The input of the `Scorer`, for updated objects and their model-based `score`."""
-    state = objects.belief.mean
+    state, box = objects.belief.mean, objects.box
+    shape = seen_from_ego(state, box, scan) if config.relative_geometry else box
     return columns(
         score,
         class_of(objects.history, classes),
@@ -98,10 +109,10 @@ def summarize(
         logit(objects.existence) / 5,
         log_spread(objects),
         history_features(objects.history),
-        relative_motion(state, objects.box, scan),
-        box_features(config, state, objects.box, scan) * ("box" in config.features),
+        relative_motion(state, box, scan),
+        box_features(shape, scan) * ("box" in config.features),
         objects.memory,
-        *_rivals(state, objects.box, score * (objects.existence > 0)),
+        *_rivals(state, box, score * (objects.existence > 0)),
     )
 
 

@@ -13,13 +13,14 @@ from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.trees import Tree
 from nebp_jax.extensions.learned_noise import NoiseNetwork, noise_inputs
 from nebp_jax.extensions.memory import Scorer, as_score, remember, summarize
+from nebp_jax.extensions.odds import odds_mu
 from nebp_jax.extensions.presence import scan_fraction
 from nebp_jax.extensions.records import gains_of, track_score
+from nebp_jax.method.graph import graph_of
 from nebp_jax.method.model import Model
 from nebp_jax.method.switches import REPLAYED, switches_of
-from nebp_jax.nn.enhancement import added_mu, calibrated, enhance, odds_mu, omega_of
+from nebp_jax.nn.enhancement import added_mu, calibrated, enhance, omega_of
 from nebp_jax.nn.gnn import Graph, Logits
-from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.layers import forward
 from nebp_jax.nn.patches import standardized
 from nebp_jax.system.parameters import Calibration
@@ -66,15 +67,12 @@ def refine(
     if model.weights is None:
         return Refinement(*neutral, None)
     config, calibration = model.config.network, model.parameters_of(label).calibration
-    trained_with = model.told_classes, model.knows_velocity
-    look = scan_fraction(model.parameters_of(label, scan.profile).sensor, scan)
+    fraction = scan_fraction(model.parameters_of(label, scan.profile).sensor, scan)
     if "bev" in config.features:
         standard = model.weights["patches"]
         previous, predicted = standardized(previous, standard), standardized(predicted, standard)
         scan = scan._replace(measurements=standardized(scan.measurements, standard))
-    graph = build_graph(
-        config, *trained_with, previous, predicted, scan, weights, association, look
-    )
+    graph = graph_of(model, previous, predicted, scan, weights, association, fraction)
     logits = forward(model.gnn, model.weights["gnn"], graph)
 
     omega, mu = omega_of(config, calibration, logits), neutral[1]

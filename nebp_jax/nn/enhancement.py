@@ -49,22 +49,3 @@ def added_mu(
     """The paper's mu = ReLU(mu*), times `mu_weight`."""
     mu = calibration.mu_weight * jax.nn.relu(logits.same_object) * (graph.reach > 0)
     return graph.gate.overlay(mu, jnp.zeros_like(weights.pair))
-
-
-def odds_mu(
-    graph: Graph,
-    logits: Logits,
-    weights: Weights,
-    calibration: Calibration,
-    rare: Float[Array, "I J"] | float,
-) -> Float[Array, "I J"]:
-    """The mu that takes a pair from BP's log odds l to mu*, where omega is 1.
-
-    beta + mu = exp(mu* - l) (beta + slack), but no less than the `rare` share of beta
-    """
-    (miss, beta, birth), gate = normalized(weights), graph.gate
-    slack = graph.slack * miss[:, None] * gate.of_measurements(1 + birth)
-    gain = jnp.exp(jnp.clip(logits.same_object - graph.model_based, -15, 15))
-    weight = calibration.mu_weight
-    corrected = gate.overlay(gain**weight * (gate.of_pairs(beta) + weight * slack), beta)
-    return jnp.maximum(corrected, calibration.rare_floor * rare * beta) - beta

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nebp_jax.bp.gating import Gate
+from nebp_jax.bp.trees import Leaf
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.encoders import ENCODERS
 from nebp_jax.nn.layers import Mlp
@@ -17,12 +18,11 @@ _USUAL_NEIGHBOURS = 30
 
 
 class Nodes(NamedTuple):
-    """One side of the graph."""
+    """One side of the graph: its `graph.Features`, and one of BP's weights."""
 
     valid: Bool[Array, " N"]
     motion: Float[Array, "N motion"]
     shapes: dict[str, Array]
-    """Input [N, ...] of each encoder."""
     alone: Float[Array, " N"]
     """beta_s(0) of an object, or xi_s(0) of a measurement."""
 
@@ -35,15 +35,15 @@ class Graph(NamedTuple):
     gate: Gate
     """Which K measurements each object has edges to."""
     edges: Float[Array, "I K edge"]
-    """beta_s(j), and perhaps more."""
+    """In the paper, beta_s(j) alone. Extensions append more."""
     to_measurement: Float[Array, "I K"]
     to_object: Float[Array, "I K"]
+    """These two are BP's messages phi and nu."""
     reach: Float[Array, "I K"]
     """The weight of each edge in the sums over neighbours; zero for padding."""
-    slack: Float[Array, "I K"]
-    """A little probability for near pairs, even those that BP's motion model rules out."""
-    model_based: Float[Array, "I K"]
-    """BP's log odds of each pair, with that slack."""
+    slack: Float[Leaf, "I K"] = None
+    model_based: Float[Leaf, "I K"] = None
+    """These two are for `extensions/odds.py`: a little probability, and BP's log odds with it."""
 
 
 class Logits(NamedTuple):

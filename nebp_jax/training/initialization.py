@@ -15,8 +15,8 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.extensions.memory import Scorer, summarize
 from nebp_jax.files import InputError
 from nebp_jax.method import slots
+from nebp_jax.method.graph import graph_of
 from nebp_jax.method.model import Model
-from nebp_jax.nn.graph import build_graph
 from nebp_jax.nn.patches import standard_of
 from nebp_jax.sensors.source import Source, Sources, cell_size, with_camera
 from nebp_jax.system.types import Scan
@@ -45,7 +45,7 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
     def initialize(key: jax.Array, objects: Any, scan: Scan) -> dict[str, Any]:
         neutral = Weights(jnp.ones(1), jnp.ones((1, 1)), jnp.ones(1))
         classes, messages = model.told_classes, associate(neutral)
-        graph = build_graph(network, classes, False, objects, objects, scan, neutral, messages)
+        graph = graph_of(model, objects, objects, scan, neutral, messages)
         weights = {"gnn": model.gnn.init(key, graph)["params"]}
         if network.memory:
             summary = summarize(network, classes, objects, objects.existence, scan)
