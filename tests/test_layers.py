@@ -5,7 +5,7 @@ import re
 from tests.helpers import ROOT
 
 LAYERS = (
-    *("edition", "settings", "files", "bp", "system", "nn", "extensions"),
+    *("edition", "settings", "files", "bp", "system", "nn", "extensions", "compat"),
     *("data", "sensors", "metrics", "simulation", "viz"),
     *("method", "runtime", "tracking", "training", "adaptation", "studies", "benchmark", "cli"),
 )

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from nebp_jax.adaptation.sample import SCANS_A_SECOND
 from nebp_jax.bp.trees import take
-from nebp_jax.method import counts
+from nebp_jax.extensions import counts
 from nebp_jax.tracking.links import LASTING, Links
 
 

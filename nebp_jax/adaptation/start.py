@@ -16,9 +16,9 @@ from nebp_jax.adaptation.scale import Scale, scale_of
 from nebp_jax.adaptation.scores import by_quantiles
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Scene, has_covariances, label_indices
+from nebp_jax.extensions import counts
 from nebp_jax.extensions.own_noise import blur
 from nebp_jax.files import InputError
-from nebp_jax.method import counts
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import REPORT_WEAK, PlainConfig
 from nebp_jax.method.scans import sensor_keys

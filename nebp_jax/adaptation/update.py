@@ -12,8 +12,8 @@ from nebp_jax.adaptation.rows import sensors_of, with_class
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
 from nebp_jax.adaptation.scores import by_levels, mapped
 from nebp_jax.bp.trees import take
+from nebp_jax.extensions import counts
 from nebp_jax.extensions.own_noise import blur
-from nebp_jax.method import counts
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.system.parameters import Sensor

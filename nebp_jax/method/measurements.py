@@ -9,9 +9,9 @@ from scipy.special import expit, logit
 
 from nebp_jax.data.geometry import close_pairs, iou_3d, neighbours, overlapping_pairs
 from nebp_jax.data.scene import Boxes, label_indices
+from nebp_jax.extensions.neutral import NEUTRAL
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
-from nebp_jax.method.plain import NEUTRAL
 from nebp_jax.method.scans import profiles, sensor_keys
 from nebp_jax.system.types import Box, Measurements
 

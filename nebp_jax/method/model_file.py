@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from flax import traverse_util
 
+from nebp_jax.compat.models import upgraded
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
-from nebp_jax.method import migration
 from nebp_jax.method.model import Model, TrackerConfig
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.vectors import Standard
@@ -64,7 +64,7 @@ def unpack(
         needs = f"its own encoder, a {name}; give that as encoder=" if name else "no encoder"
         raise InputError(f"{path}: the model in it needs {needs}")
     try:
-        header, tree = migration.upgraded(version, header, tree, places or {})
+        header, tree = upgraded(version, header, tree, places or {})
         for_bp, names = tree.get("bp_parameters"), tuple(header["sensor_names"])
         named, join = tree.get("sensor_parameters", {}), tuple(header["config"]["join"])
         network = header["config"]["network"]

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from nebp_jax.method import released
+from nebp_jax.compat import names
 from nebp_jax.system.parameters import Groups
 
 
 class Parameters(Groups):
-    """Those of one class. `Model` stacks those of all its classes.
+    """The parameters of one class. `Model` stacks those of all its classes.
 
     A field goes without its group: `parameters.survival` is `parameters.motion.survival`.
-    Attributes, `_asdict` and `_replace` also take the names of `released.NAMES`.
+    Attributes, `_asdict` and `_replace` also take the older names of `compat/names.py`.
     """
 
     __slots__ = ()
@@ -26,17 +26,17 @@ class Parameters(Groups):
         return {name: value for group in self for name, value in group._asdict().items()}
 
     def _asdict(self) -> dict[str, Any]:
-        return self.by_name() | released.read(self.by_name())
+        return self.by_name() | names.read(self.by_name())
 
     def _replace(self, **values: Any) -> Self:
         old = self.by_name()
-        if unknown := set(values) - {*old, *released.NAMES}:
+        if unknown := set(values) - {*old, *names.NAMES}:
             raise ValueError(f"{min(unknown)}: there is no such parameter")
-        return self.from_dict(released.write(old, values))
+        return self.from_dict(names.write(old, values))
 
     def __getattr__(self, name: str) -> Any:
-        if name in released.NAMES:
-            return released.read(self.by_name())[name]
+        if name in names.NAMES:
+            return names.read(self.by_name())[name]
         for group in self:
             if name in group._fields:
                 return getattr(group, name)

@@ -8,32 +8,12 @@ import numpy as np
 from scipy.special import logit
 
 from nebp_jax.data.scene import name_of
+from nebp_jax.extensions import counts
+from nebp_jax.extensions.neutral import NEUTRAL
 from nebp_jax.files import InputError
-from nebp_jax.method import counts
 from nebp_jax.method.model import Model, TrackerConfig, stack
 from nebp_jax.method.parameters import Parameters
 
-NEUTRAL: dict[str, Any] = {
-    **dict.fromkeys(("period", "scan_period", "climb", "process_noise_growth", "rare_floor"), 0),
-    **dict.fromkeys(("agile_noise", "fast_velocity", "manoeuvre_rates", "rare_shares"), (0, 0)),
-    **dict.fromkeys(
-        ("score_ratio", "score_levels", "size_drift", "size_noise", "offset", "echo"), (0, 0)
-    ),
-    **dict.fromkeys(("fading", "pan", "bearing_noise", "tails", "weak_noise"), 0),
-    "size_spread": 1,
-    "likeness": np.zeros((2, 4)),
-    "returns": 0,
-    "recall": 0,
-    "mu_weight": 1,
-    **counts.NEVER_HIDDEN,
-    "box_gains": (1, 1, 1),
-    "heading_memory": 0,
-    "motion_vote": (1, 0),
-    "height_noise": np.inf,
-    "score_map": (0, 1),
-    "confident_above": 0,
-}
-"""The values at which what we have added leaves the paper's model as it is."""
 REPORT_WEAK = {"declare_above": 0.002, "prune_below": 0.002}
 """Weak tracks are reported with a low score. Lower thresholds than these mostly cost time."""
 

@@ -4,10 +4,10 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 
+from nebp_jax.compat.models import flat_weights_to_5
 from nebp_jax.files import InputError, read_archive, write_archive
 from nebp_jax.method import model_file
 from nebp_jax.method.model import Model
@@ -40,18 +40,6 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     write_archive(path, "checkpoint", VERSION, {"model": model, **header}, arrays)
 
 
-def _of_format_4(model: Model, flat: np.ndarray) -> np.ndarray:
-    """With zeros for the weights that migration has added to `model`: one row of `edge_pair`."""
-    assert model.weights is not None
-    is_old = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), model.weights["gnn"])
-    if model.config.network.pair_cues and "bev" in model.config.network.features:
-        is_old["edge_pair"]["kernel"][-1] = False
-    mask = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(is_old)])
-    whole = np.zeros(len(mask), flat.dtype)
-    whole[mask] = flat
-    return whole
-
-
 def load_checkpoint(path: Path, encoder: Any = None) -> Checkpoint:
     header, arrays = read_archive(path, "checkpoint", VERSION)
     try:
@@ -59,7 +47,8 @@ def load_checkpoint(path: Path, encoder: Any = None) -> Checkpoint:
         model = model_file.unpack(path, version, header["model"], arrays, places, encoder)
         if version < 5:
             header["chunks"] = len(header["history"])
-            arrays |= {name: _of_format_4(model, arrays[name]) for name in _FLAT}
+            network, gnn = model.config.network, (model.weights or {})["gnn"]
+            arrays |= {name: flat_weights_to_5(network, gnn, arrays[name]) for name in _FLAT}
         weights, mu, nu, best = (arrays[name] for name in _FLAT)
         state = OptimizerState(weights, optax.ScaleByAdamState(arrays["optimizer/count"], mu, nu))
         return Checkpoint(

@@ -14,7 +14,8 @@ from scipy.special import logit
 
 from nebp_jax.data.geometry import rotate
 from nebp_jax.data.scene import Boxes, Scene, has_covariances, in_images
-from nebp_jax.method import counts, spreads
+from nebp_jax.extensions import counts
+from nebp_jax.method import spreads
 from nebp_jax.method.measurements import logits
 from nebp_jax.method.model import Model, TrackerConfig, stack
 from nebp_jax.method.parameters import Parameters

@@ -7,7 +7,8 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.data.scene import Boxes
-from nebp_jax.method import counts, spreads
+from nebp_jax.extensions import counts
+from nebp_jax.method import spreads
 from nebp_jax.training.evidence import Evidence
 
 _SPAN = 0.3

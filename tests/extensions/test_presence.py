@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit
 
 import nebp_jax as nebp
-from nebp_jax.method import counts
+from nebp_jax.extensions import counts
 
 CHAIN = {
     "seen_detection": (1.0, 2.0),

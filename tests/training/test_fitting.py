@@ -4,7 +4,7 @@ import pytest
 from scipy.special import expit
 
 import nebp_jax as nebp
-from nebp_jax.method.counts import logistic_regression
+from nebp_jax.extensions.counts import logistic_regression
 from nebp_jax.training.fitting import fit_model
 from nebp_jax.training.pipeline import hold_out
 from tests.helpers import paper_config

@@ -69,7 +69,7 @@ def misses_after(
 def next_detection(
     values: dict[str, Any], periods: float, scans: int
 ) -> Float[ndarray, "SCORE_BINS scans"]:
-    """The chance that the next detection comes after so many misses, by `bp/presence.py`'s chain.
+    """The chance that the next detection comes after so many misses, by `extensions/presence.py`'s chain.
 
     Scans lie so many `periods` apart.
     """

@@ -1,19 +1,21 @@
 """Brings the models of earlier formats up to date.
 
-Formats 1 and 2 hold all of `released.NAMES`, and get the chain that misses objects as those did.
+Formats 1 and 2 hold all of `names.NAMES`, and get the chain that misses objects as those did.
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
-from nebp_jax.method import counts
-from nebp_jax.method.counts import LEVELS, NEVER_HIDDEN
-from nebp_jax.method.plain import NEUTRAL
-from nebp_jax.method.released import FRAME, LIVES_IN_PATIENCE, Values, hastened, with_coast
+from nebp_jax.compat.names import FRAME, LIVES_IN_PATIENCE, Values, hastened, with_coast
+from nebp_jax.extensions import counts
+from nebp_jax.extensions.counts import LEVELS, NEVER_HIDDEN
+from nebp_jax.extensions.neutral import NEUTRAL
+from nebp_jax.nn.config import NetworkConfig
 
 _ADDED_IN_2: Values = {
     "motion_vote": (1, 0),
@@ -164,3 +166,14 @@ def upgraded(
     if version < 4:
         header, tree = _to_4(header, tree)
     return header, _to_5(header, tree) if version < 5 else tree
+
+
+def flat_weights_to_5(network: NetworkConfig, gnn: dict[str, Any], flat: np.ndarray) -> np.ndarray:
+    """A checkpoint's value for each weight, with zeros for the row that `_to_5` added to `gnn`."""
+    is_old = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), gnn)
+    if network.pair_cues and "bev" in network.features:
+        is_old["edge_pair"]["kernel"][-1] = False
+    mask = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(is_old)])
+    whole = np.zeros(len(mask), flat.dtype)
+    whole[mask] = flat
+    return whole

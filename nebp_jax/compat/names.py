@@ -1,6 +1,6 @@
 """Translates the parameter names of earlier releases, so that the step need not know their rules.
 
-They said in six ways what the chain of `bp/presence.py` says now:
+They said in six ways what the chain of `extensions/presence.py` says now:
 
     detection         logit p_d, as the product with (1, log(1 + misses), usual score)
     view_rates        how often a second an object went out of view, and came back
@@ -21,8 +21,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from nebp_jax.extensions.counts import LEVELS
 from nebp_jax.extensions.presence import never
-from nebp_jax.method.counts import LEVELS
 
 Values = dict[str, Any]
 """Parameters by name, with any leading axes."""

@@ -1,0 +1,1 @@
+"""Translates the files and the parameter names of earlier releases, before the step sees them."""
