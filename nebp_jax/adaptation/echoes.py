@@ -19,7 +19,7 @@ def echo(links: Links, noise: float) -> Float[ndarray, "2"]:
     rows = np.flatnonzero((links.track[2:] == links.track[:-2]) & (links.track[2:] >= 0)) + 1
     if len(rows) < 50 or np.isfinite(links.yaw).all():  # Whole boxes have NMS for that.
         return np.zeros(2)
-    xy, scan = links.center[:, :2], links.look + (links.look.max() + 1) * links.scene
+    xy, scan = links.center[:, :2], links.scan + (links.scan.max() + 1) * links.scene
     places = np.column_stack([xy, (4 * np.ptp(xy) + 1) * scan])
     apart = KDTree(places).query(places, 2)[0][:, 1]
     alone = np.minimum(apart[rows - 1], apart[rows + 1]) > 3 * apart[rows]

@@ -7,19 +7,19 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.adaptation.noise import Noise
-from nebp_jax.tracking.links import Bends, Links, bends
+from nebp_jax.tracking.links import Links, Residuals, residuals
 
 _WITNESSES = 4
 _UNHEARD_OF = 6**2
 """A square of so many variances is no noise, however heavy its tails."""
 _ENOUGH = 4
-"""Bends."""
+"""The fewest residuals from which anything is estimated."""
 
 
-def _common(links: Links, found: Bends) -> Float[ndarray, "N 2"]:
-    """For each bend, the median of its scan's; or zero, if that has few."""
+def _common(links: Links, found: Residuals) -> Float[ndarray, "N 2"]:
+    """For each residual, the median of its scan's; or zero, if that has few."""
     middle = found.rows[1]
-    keys = np.column_stack([links.scene[middle], links.sensor[middle], links.look[middle]])
+    keys = np.column_stack([links.scene[middle], links.sensor[middle], links.scan[middle]])
     _, scan, counts = np.unique(keys, return_inverse=True, return_counts=True, axis=0)
     scan, place = scan.ravel(), np.cumsum(counts) - counts
     ordered = np.column_stack([own[np.lexsort((own, scan))] for own in found.offset.T])
@@ -28,22 +28,22 @@ def _common(links: Links, found: Bends) -> Float[ndarray, "N 2"]:
 
 
 def pan(links: Links, interval: float) -> float:
-    """`Motion.pan`, from how much the bends of different objects in one scan have in common."""
-    found = bends(links)
+    """`Motion.pan`, from how much the residuals of different objects in one scan have in common."""
+    found = residuals(links)
     middle, sizes = found.rows[1], np.linalg.norm(found.offset, axis=1, keepdims=True)
     if not sizes.any():
         return 0.0
     offset = found.offset * np.minimum(1, 4 * np.median(sizes) / (sizes + 1e-300))
-    order = np.lexsort((links.look[middle], links.sensor[middle], links.scene[middle]))
-    keys = np.column_stack([links.scene, links.sensor, links.look])[middle[order]]
+    order = np.lexsort((links.scan[middle], links.sensor[middle], links.scene[middle]))
+    keys = np.column_stack([links.scene, links.sensor, links.scan])[middle[order]]
     products = (offset[order][1:] * offset[order][:-1])[~np.diff(keys, axis=0).any(1)]
     shared = products.mean() - 2 * products.std() / products.size**0.5 if len(products) else 0
     return float(np.sqrt(2 * max(shared, 0) / interval))
 
 
 def rare_regimes(links: Links, noise: Noise, interval: float) -> dict[str, Any]:
-    """From the bends that steady motion cannot explain, if there are any to speak of."""
-    rows, offset, shares, wander, velocity = found = bends(links)
+    """The agile regime, from the residuals that steady motion cannot explain, if there are any."""
+    rows, offset, shares, wander, velocity = found = residuals(links)
     if len(wander) < _ENOUGH:
         return {}
     sensor, squares = links.profile[rows[1]], ((offset - _common(links, found)) ** 2).mean(1)
@@ -51,10 +51,10 @@ def rare_regimes(links: Links, noise: Noise, interval: float) -> dict[str, Any]:
     measured = (noise.position**2).max(1)[sensor] + noise.bearing[sensor] ** 2 * ranges
     measured += noise.disagreement[:2].max() ** 2
     wild = squares > _UNHEARD_OF * (shares.sum(0) * measured + wander * noise.process.max() ** 2)
-    # One stray detection bends its track one way and then back, and a manoeuvre changes its course.
+    # An outlier takes its track one way and then back, whereas a manoeuvre changes its course.
     course = np.diff(velocity, axis=0, prepend=velocity[:1], append=velocity[-1:])
     turn = ((course[1:] + course[:-1]) ** 2).mean(1) * np.ptp(links.time[rows], axis=0) ** 2
-    wild &= (turn > 4 * squares) & (np.ptp(links.look[rows], axis=0) <= _ENOUGH)
+    wild &= (turn > 4 * squares) & (np.ptp(links.scan[rows], axis=0) <= _ENOUGH)
     if wild.sum() < _ENOUGH:
         return {}
     starts = (wild & ~np.roll(wild, 1)).sum()

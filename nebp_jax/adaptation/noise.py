@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from nebp_jax.bp.trees import take
 from nebp_jax.data.geometry import rotate
 from nebp_jax.method.spreads import CLEARLY, WEAK_NOISES, fit_axes, likeliest_growth
-from nebp_jax.tracking.links import Links, bends
+from nebp_jax.tracking.links import Links, residuals
 
 _STRIDES = (1, 2, 4, 8)
 """A detector's errors drift, so noise that is fitted to adjacent scans alone predicts badly."""
@@ -66,7 +66,7 @@ def estimate(links: Links, sensors: int, growths: Sequence[float]) -> Noise | No
 
     The likeliest of `growths` is taken.
     """
-    rows, offset, shares, wander, velocity = bends(links, _STRIDES)
+    rows, offset, shares, wander, velocity = residuals(links, _STRIDES)
     if not offset.any() and not velocity.any():
         return None
     weights, yaw, sight = links.real[rows].prod(0), links.yaw[rows[1]], links.sight[rows[1]]
@@ -106,7 +106,7 @@ def estimate(links: Links, sensors: int, growths: Sequence[float]) -> Noise | No
 
 
 def weak_noise(links: Links, scores: Float[ndarray, " N"]) -> float:
-    rows, offset, *_ = bends(links)
+    rows, offset, *_ = residuals(links)
     squares = (offset**2).sum(1) / links.scale[rows[1]] ** 2
     return likeliest_growth(squares, 1 - scores[rows[1]], WEAK_NOISES)
 
@@ -114,7 +114,7 @@ def weak_noise(links: Links, scores: Float[ndarray, " N"]) -> float:
 def in_sizes(links: Links) -> Float[ndarray, "2"]:
     """Of the log width and log height of boxes in images."""
     sizes = links._replace(center=np.log(links.size))
-    rows, offset, shares, _, _ = bends(sizes, _STRIDES)
+    rows, offset, shares, _, _ = residuals(sizes, _STRIDES)
     if not offset.any():
         return np.zeros(2)
     before, after = np.diff(links.time[rows], axis=0)
@@ -124,7 +124,7 @@ def in_sizes(links: Links) -> Float[ndarray, "2"]:
 
 def velocity(links: Links, position_noise: float) -> dict[str, Any]:
     """Of measured velocities, if there are any."""
-    rows, *_, velocity = bends(links, (2,))
+    rows, *_, velocity = residuals(links, (2,))
     squares = np.square(links.velocity[rows[1]] - velocity).mean(1)
     if not (known := np.isfinite(squares)).any():
         return {}

@@ -16,20 +16,23 @@ from nebp_jax.tracking.links import LASTING, Links
 def presence(
     links: Links, scores: Float[ndarray, " N"], period: float, interval: float, in_seconds: bool
 ) -> dict[str, Any]:
-    """By the one sensor in `links`, whose scans lie `interval` seconds apart."""
-    misses = counts.misses_after(*take((links.track, links.looks_left, scores), links.track >= 0))
+    """The chances of detection by the one sensor in `links`, with `interval` between scans."""
+    misses = counts.misses_after(*take((links.track, links.scans_left, scores), links.track >= 0))
     usual = period if in_seconds else 1 / SCANS_A_SECOND
     return counts.presence(misses, usual, interval / period if period else 1)
 
 
 def credit(links: Links) -> Float[ndarray, " N"]:
-    """A false alarm that stays in place makes a track too, but one that scores as strays do."""
-    strays, track = links.logit[links.track < 0], np.unique(links.track, return_inverse=True)[1]
+    """A false alarm that stays in place makes a track too, but one that scores as clutter does."""
+    unassociated, track = (
+        links.logit[links.track < 0],
+        np.unique(links.track, return_inverse=True)[1],
+    )
     usual = (np.bincount(track, links.logit) / np.bincount(track))[track]
-    if len(strays) < 20 or not links.real.any():
+    if len(unassociated) < 20 or not links.real.any():
         return np.ones(len(track))
-    low, high = np.median(strays), np.quantile(usual[links.track >= 0], 0.9)
-    if high - low <= 1.5 * strays.std() + 1e-6:  # Scores do not tell.
+    low, high = np.median(unassociated), np.quantile(usual[links.track >= 0], 0.9)
+    if high - low <= 1.5 * unassociated.std() + 1e-6:  # Scores do not tell.
         return np.ones(len(track))
     # In images, low scores are mostly of real objects that are small or half hidden.
     even = 0.3 if (links.scale != 1).any() else 0.5
@@ -37,7 +40,7 @@ def credit(links: Links) -> Float[ndarray, " N"]:
 
 
 def clutter(links: Links, scores: Float[ndarray, " N"], exposure: float) -> dict[str, Any]:
-    """Of the one sensor in `links`, which watched `exposure` in area times scans."""
+    """The clutter of the one sensor in `links`, which watched `exposure` in area times scans."""
     real = links.real * credit(links)
     found = counts.clutter(scores, real, exposure)
     # A false alarm that comes again and again is evidence only once.
@@ -47,8 +50,8 @@ def clutter(links: Links, scores: Float[ndarray, " N"], exposure: float) -> dict
 
 
 def births(links: Links) -> float:
-    """The expected number. Those near the ends of a piece do not show, and are made up for."""
+    """The expected number of births, allowing for those too near the ends of a piece to show."""
     first = take(links, np.unique(links.track, return_index=True)[1])
-    shows = np.minimum(first.look, first.looks_left) >= LASTING
-    looks = (first.look + first.looks_left + 1)[shows]
-    return float(first.real[shows] @ (looks / (looks - 2 * LASTING)))
+    shows = np.minimum(first.scan, first.scans_left) >= LASTING
+    scans = (first.scan + first.scans_left + 1)[shows]
+    return float(first.real[shows] @ (scans / (scans - 2 * LASTING)))

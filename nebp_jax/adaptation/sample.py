@@ -18,7 +18,7 @@ _SHORTEST, _LONGEST = 25, 80
 """Frames in a piece."""
 _FRAMES = 1000
 """In all pieces."""
-_STRAYS = 50
+_ENOUGH_UNASSOCIATED = 50
 SCANS_A_SECOND = 5
 """A new class may have any unit of time. Its usual rates are those of a sensor as quick as this."""
 
@@ -114,16 +114,18 @@ def _picture(prepared: Sequence[Prepared]) -> Float[ndarray, "2"]:
 
 
 def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Links]) -> Watch:
-    """A sensor's extent is that of its strays, or if those are few, that of all its detections."""
+    """A sensor's extent is that of its unassociated detections, or of all if those are few."""
     rows = []
     for sensor in range(len(model.sensor_names) or 1):
-        intervals, places, strays = [], [], []
+        intervals, places, unassociated = [], [], []
         for (_, scans, _, selection), links in zip(prepared, by_piece, strict=True):
             intervals.append(scans.since[(scans.profile.clip(0) == sensor) & (scans.since > 0)])
             places.append(selection.measurements.value[links.profile == sensor, :2])
-            strays.append(places[-1][links.track[links.profile == sensor] < 0])
+            unassociated.append(places[-1][links.track[links.profile == sensor] < 0])
         known = np.concatenate([own[1:] for own in intervals])
-        extent = _extent(strays if sum(map(len, strays)) >= _STRAYS else places)
+        extent = _extent(
+            unassociated if sum(map(len, unassociated)) >= _ENOUGH_UNASSOCIATED else places
+        )
         extent = _picture(prepared) if model.in_images else extent
         rows.append((np.median(known) if len(known) else 1.0, sum(map(len, intervals)), extent))
     return Watch(*(np.array(column, float) for column in zip(*rows, strict=True)))

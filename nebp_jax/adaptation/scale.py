@@ -27,9 +27,9 @@ class Scale(NamedTuple):
 
 def _straightest(links: Links, probes: Bool[ndarray, " N"]) -> Float[ndarray, "probes 3"]:
     """A `Scale` for each probe, from the straightest line through near ones of adjacent scans."""
-    xy, look = links.center[:, :2] - links.center[0, :2], links.look
+    xy, scan = links.center[:, :2] - links.center[0, :2], links.scan
     apart = 4 * np.ptp(xy) + 1e-30  # Scans lie this far from each other, along a third axis.
-    layer = look + (look.max() + 2) * links.sensor
+    layer = scan + (scan.max() + 2) * links.sensor
     tree = KDTree(np.column_stack([xy, apart * layer]))
 
     def nearest(offset: int) -> tuple[ndarray, ndarray]:
@@ -41,28 +41,28 @@ def _straightest(links: Links, probes: Bool[ndarray, " N"]) -> Float[ndarray, "p
     (back, before), (ahead, after) = nearest(-1), nearest(1)
     span = (after[:, None] - before[:, :, None])[..., None]
     velocity = (ahead[:, None] - back[:, :, None]) / span
-    bend = np.linalg.norm(back[:, :, None] - before[:, :, None, None] * velocity, axis=-1)
-    pairs = np.column_stack([bend.ravel(), np.linalg.norm(velocity, axis=-1).ravel()])
-    pairs = pairs.reshape(len(bend), _CANDIDATES**2, 2)
+    residual = np.linalg.norm(back[:, :, None] - before[:, :, None, None] * velocity, axis=-1)
+    pairs = np.column_stack([residual.ravel(), np.linalg.norm(velocity, axis=-1).ravel()])
+    pairs = pairs.reshape(len(residual), _CANDIDATES**2, 2)
     # Objects in a row are in line too, so of lines that are about as straight, the slowest wins.
     cost = pairs[..., 0] + pairs[..., 1] * span.reshape(pairs.shape[:2]) * _LAZINESS
-    best = pairs[np.arange(len(bend)), np.nan_to_num(cost, nan=np.inf).argmin(1)]
+    best = pairs[np.arange(len(residual)), np.nan_to_num(cost, nan=np.inf).argmin(1)]
     return np.column_stack([best, np.linalg.norm(nearest(0)[0][:, 1], axis=1)])
 
 
 def scale_of(by_piece: Sequence[Links], labels: Sequence[int]) -> Scale:
-    """Of some classes together, from the better half of their detections."""
+    """The scale of some classes together, from the better half of their detections."""
     tables = [take(links, links.label == label) for links in by_piece for label in labels]
     least = np.median(np.concatenate([links.logit for links in tables] + [[-np.inf]]))
     found = [np.zeros((0, 3))]
-    for links in (links for links in tables if len(links.look)):
+    for links in (links for links in tables if len(links.scan)):
         probes = links.logit >= least
         probes &= np.cumsum(probes) % (probes.sum() // _PROBES + 1) == 0
         found.append(_straightest(links, probes))
-    bend, speed, spacing = np.concatenate(found).T
-    if not np.isfinite(bend).any():
+    residual, speed, spacing = np.concatenate(found).T
+    if not np.isfinite(residual).any():
         return Scale(np.nan, np.nan, np.nan)
-    # Clutter bends more than objects do, so go by the straighter ones.
-    noise = float(np.nanquantile(bend, 0.3))
-    usual = float(np.sqrt(np.mean(speed[bend <= noise] ** 2)))
+    # Clutter has larger residuals than objects, so go by the smaller ones.
+    noise = float(np.nanquantile(residual, 0.3))
+    usual = float(np.sqrt(np.mean(speed[residual <= noise] ** 2)))
     return Scale(noise, usual, np.nanmedian(spacing) if np.isfinite(spacing).any() else np.nan)

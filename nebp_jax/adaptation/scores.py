@@ -26,7 +26,7 @@ def by_quantiles(logits: Float[ndarray, " N"]) -> Float[ndarray, "2"]:
 
 
 def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"] | None:
-    """Puts the scores of strays and of solid objects where they lay in training, unless they do.
+    """Maps the scores of clutter and of solid objects to where they lay in training.
 
     None if either is unknown.
     """

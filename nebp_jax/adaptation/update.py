@@ -107,7 +107,7 @@ def _with_rates(
     found |= rates.presence(links, scores, start.period, interval, trained)
     values = {name: weight * v + (1 - weight) * getattr(start, name) for name, v in found.items()}
     if start.scan_period:
-        values["scan_period"] = min(interval, counts.LOOK) if trained else interval
+        values["scan_period"] = min(interval, counts.LONGEST_SCAN) if trained else interval
     if not trained:
         values["clutter_density"] = found["clutter_density"]
     return start._replace(**values)

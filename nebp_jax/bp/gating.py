@@ -1,4 +1,4 @@
-"""Picks each object's few best measurements, for work that is too dear for all pairs.
+"""Picks each object's few best measurements, for work that is too costly for all pairs.
 
 A gate here never removes a pair from association. Pairs outside it keep a cheaper value.
 """

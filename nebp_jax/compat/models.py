@@ -80,7 +80,9 @@ def _with_chains(old: Values) -> Values:
     rows = [_chain({name: v[row] for name, v in old.items()}) for row in np.ndindex(shape)]
     new = {name: np.array([row[name] for row in rows], np.float32) for name in rows[0]}
     new = {name: v.reshape(*shape, *v.shape[1:]) for name, v in new.items()}
-    return old | new | {"scan_period": np.minimum(old["scan_period"], np.float32(counts.LOOK))}
+    return (
+        old | new | {"scan_period": np.minimum(old["scan_period"], np.float32(counts.LONGEST_SCAN))}
+    )
 
 
 @jax.jit

@@ -8,11 +8,11 @@ from nebp_jax.bp.trees import Leaf
 from nebp_jax.system.types import Confidence, Scan
 
 ENTER, _STAY = 1.05, 0.7
-"""Shares of `confident_above`. Between the two, a track that is being detected stays as it was."""
+"""A track turns confident at the first share of `confident_above`, and stays so to the second."""
 
 
 def is_confident(steady: bool, threshold: Leaf, score: Leaf, held: Leaf) -> Leaf:
-    """On the host or under `jit`. Unless it is `steady`, each box is judged alone."""
+    """Whether a `score` is confident, on the host or under `jit`. `steady` adds hysteresis."""
     if not steady:
         return score >= threshold
     return (score >= ENTER * threshold) | (held & (score >= _STAY * threshold))
@@ -27,7 +27,7 @@ def judge(
     declared: Bool[Array, " N"],
     matched: Bool[Array, " N"],
 ) -> Confidence:
-    """How objects stand after a scan. Where nobody looks, they are as confident as they were."""
+    """Each object's confidence after a scan. If time passed without one, it stays as it was."""
     new_frame = scan.dt > 0
     held = jnp.where(new_frame, before.confident & before.detected, before.held)
     passes = jnp.where(

@@ -27,8 +27,8 @@ LONGEST_RUN = 200
 """Scans. An object that comes back later counts as lost."""
 ONE_MISS = {"seen_above": np.full(SCORE_BINS, 0.05)}
 """With a fitted chain, this reports a missed object for about one period."""
-LOOK = 0.1
-"""Seconds. A detector's misses within so short a time are as good as one."""
+LONGEST_SCAN = 0.1
+"""The longest `Sensor.scan_period`. A detector's misses within so many seconds count as one."""
 TAILS = 1 / 8
 """Where residuals have heavy tails, they have eight degrees of freedom."""
 _USUAL_RATES = np.array([0.06, 0.2, 0.3])
@@ -54,7 +54,7 @@ NO_MISSES = Misses(np.zeros(0), np.zeros(0, int), np.zeros(0, bool), np.zeros(0)
 
 
 def misses_after(
-    track: Int[ndarray, " N"], looks_left: Int[ndarray, " N"], scores: Float[ndarray, " N"]
+    track: Int[ndarray, " N"], scans_left: Int[ndarray, " N"], scores: Float[ndarray, " N"]
 ) -> Misses:
     """For detections sorted by track and time, each with so many scans of its sensor to come."""
     usual, mean, hits = np.zeros(len(track)), 0.0, 0
@@ -62,14 +62,14 @@ def misses_after(
     for row, (score, goes_on) in enumerate(zip(scores.tolist(), found.tolist(), strict=True)):
         usual[row] = mean = mean + max(1 / (hits + 1), RUNNING_GAIN) * (score - mean)
         hits = (hits + 1) * goes_on
-    length = np.where(found, looks_left - np.roll(looks_left, -1) - 1, looks_left)
+    length = np.where(found, scans_left - np.roll(scans_left, -1) - 1, scans_left)
     return Misses(usual, length.clip(0), found, np.ones(len(track)))
 
 
 def next_detection(
     values: dict[str, Any], periods: float, scans: int
 ) -> Float[ndarray, "SCORE_BINS scans"]:
-    """The chance that the next detection comes after so many misses, by `extensions/presence.py`'s chain.
+    """The chance that the next detection comes after so many misses, by `presence.py`'s chain.
 
     Scans lie so many `periods` apart.
     """
@@ -122,7 +122,7 @@ def clock(interval: float, least_period: float = 0) -> dict[str, Any]:
     The edges of a view are not fitted: data from all round must not teach that there are none.
     """
     period = max(interval, least_period)
-    return {"period": period, "scan_period": min(interval, LOOK), "view_edges": 1}
+    return {"period": period, "scan_period": min(interval, LONGEST_SCAN), "view_edges": 1}
 
 
 def logistic_regression(inputs: Float[ndarray, "N k"], targets: ndarray) -> Float[ndarray, " k+1"]:

@@ -32,7 +32,7 @@ class Mixture(NamedTuple):
         return (self.weights[..., None, None] * each).sum(-3)
 
     def switch(self, switching: Float[Array, "regimes regimes"]) -> "Mixture":
-        """After a chance `switching[k, m]` of going from regime k to regime m."""
+        """The mixing step. `switching[k, m]` is the chance of going from regime k to regime m."""
         joint = jnp.maximum(self.weights, _LEAST_WEIGHT)[:, None] * switching
         weights = matmul(switching.T, jnp.maximum(self.weights, _LEAST_WEIGHT))
         return Mixture(weights, jax.vmap(self.parts.blend, 1)(joint / weights))
@@ -44,7 +44,7 @@ class Mixture(NamedTuple):
         return self._replace(parts=jax.vmap(lambda part: part.moved(move))(self.parts))
 
     def log_likelihood(self, observation: Observation) -> Float[Array, "regimes J"]:
-        """Jointly with each regime."""
+        """The log likelihood under each regime, plus that regime's log weight."""
         each = jax.vmap(lambda part: part.log_likelihood(observation))(self.parts)
         return each + self._log_weights()
 

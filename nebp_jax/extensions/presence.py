@@ -2,7 +2,7 @@
 
     seen --hiding--> hidden --hidden_survival--> gone
 
-A look finds a seen object nearly always, and a hidden one now and then, which makes it seen again.
+A scan finds a seen object nearly always, and a hidden one now and then, which makes it seen again.
 The belief in "gone" is the paper's existence. "Seen" is kept for each sensor, and an object is
 hidden when no sensor sees it. With equal chances in both states, this is the paper's model.
 """
@@ -18,7 +18,7 @@ from nebp_jax.system.parameters import SCORE_BINS, Chance, Groups, Motion, Senso
 from nebp_jax.system.types import MAX_SENSORS, Objects, Scan
 
 _LONG_PAUSE = 4
-"""Periods. In a longer pause between scans, objects fare as hidden ones do."""
+"""In a pause between scans of more periods than this, objects fare as hidden ones do."""
 
 
 def never(chance: Chance, score: Leaf, trials: Leaf) -> Array:
@@ -27,12 +27,12 @@ def never(chance: Chance, score: Leaf, trials: Leaf) -> Array:
 
 
 def scan_fraction(sensor: Sensor, scan: Scan) -> Float[Array, ""]:
-    """The share of a look that this scan is: all of it, unless it follows hard on the last."""
+    """How much of a full scan this counts as: less than 1 within `scan_period` of the last."""
     return jnp.minimum(scan.since / jnp.maximum(sensor.scan_period, 1e-9), 1)
 
 
 def periods_since(parameters: Groups, scan: Scan, most: float = 1) -> Float[Array, ""]:
-    """The periods since this sensor's previous scan. Without a period, a look counts as one."""
+    """The periods since this sensor's previous scan. Without a period, a full scan is one."""
     period = parameters.motion.period
     periods = jnp.minimum(scan.since / jnp.maximum(period, 1e-9), most)
     return jnp.where(period > 0, periods, scan_fraction(parameters.sensor, scan))
@@ -66,7 +66,7 @@ def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Ar
 
 
 def detection_probability(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, " I"]:
-    """p_d."""
+    """p_d of each object in this scan, whether it is seen or hidden."""
     seen, hidden = _missed(parameters, objects, scan)
     return jnp.clip(1 - seen - hidden, 0, 1 - 1e-6)
 

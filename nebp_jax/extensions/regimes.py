@@ -42,7 +42,7 @@ def switching(
     """The chance of going from each regime to each within `dt`.
 
     Only an object that is being followed settles down. The wide belief of one that is new, or
-    has been missed, would else blur the steady regime's.
+    has been missed, would otherwise blur the steady regime's.
     """
     followed = jnp.clip(history.hits - 1, 0, 1) * jnp.clip(1 - history.misses, 0, 1)
     start, end = jnp.minimum(1 - jnp.exp(-motion.manoeuvre_rates * dt), 0.9)

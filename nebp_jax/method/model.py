@@ -22,7 +22,7 @@ from nebp_jax.nn.gnn import Gnn
 from nebp_jax.system.parameters import Sensor
 
 _WIDE = ("bearing_noise", "tails", "pan", "weak_noise", "echo")
-"""These have an effect only in a `wide` model."""
+"""These parameters have an effect only in a `wide` model."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,11 +64,11 @@ class Model:
     config: TrackerConfig = struct.field(pytree_node=False)
     classes: tuple[str, ...] = struct.field(pytree_node=False)
     parameters: Parameters
-    """One row for each class."""
+    """The statistical model, with one row for each class."""
     bp_parameters: Parameters | None = None
-    """The same, tuned for use without the networks."""
+    """The parameters that were tuned for use without the networks."""
     weights: dict[str, Any] | None = None
-    """None for plain BP."""
+    """The weights of the networks, or None for plain BP."""
     sensors: tuple[tuple[str, tuple[int, ...]], ...] = struct.field(pytree_node=False, default=())
     """The name of each source of sensor data, and its shape for one detection."""
     knows_velocity: bool = struct.field(pytree_node=False, default=False)
@@ -82,13 +82,13 @@ class Model:
     cell_size: tuple[float, ...] = struct.field(pytree_node=False, default=())
     """Metres along x and y in the `bev` maps of training, if known."""
     wide: bool = struct.field(pytree_node=False, default=False)
-    """Whether the step has its parts for own noise, heavy tails, sizes and shifts, which cost."""
+    """Whether the step is compiled with own noise, heavy tails, shifts and echoes; see switches."""
     in_images: bool = struct.field(pytree_node=False, default=False)
-    """It is for boxes in images. Its first class then serves for any that it does not know."""
+    """Whether it is for boxes in images. Its first class then serves for any unknown one."""
     standard: Standard | None = None
-    """That of its feature vectors, if it takes any."""
+    """How feature vectors are centred and scaled, if the model takes any."""
     encoder: Any = struct.field(pytree_node=False, default=None)
-    """A Flax module of the user's own for those."""
+    """The user's own Flax module for feature vectors."""
 
     @property
     def network_classes(self) -> int:
@@ -96,12 +96,12 @@ class Model:
 
     @property
     def told_classes(self) -> int:
-        """How many the networks tell apart."""
+        """How many classes the networks tell apart."""
         return 0 if self.in_images else self.network_classes
 
     @property
     def weighs_looks(self) -> bool:
-        """Whether feature vectors enter beta. In the paper they reach it only through mu."""
+        """Whether appearance (feature vectors) enters beta. In the paper it does only by mu."""
         network = self.config.network
         is_learned = self.weights is not None and "vector" in network.features
         return self.standard is not None and (network.matching == "odds" or not is_learned)
@@ -116,7 +116,7 @@ class Model:
 
     @property
     def from_sources(self) -> list[tuple[str, tuple[int, ...]]]:
-        """Those of `sensors` that detections do not bring along themselves."""
+        """The entries of `sensors` that detections do not bring along themselves."""
         return [(name, shape) for name, shape in self.sensors if name != "vector"]
 
     @property
@@ -164,13 +164,13 @@ class Model:
         )
 
     def widened(self, needed: bool = False) -> "Model":
-        """`wide`, if that is `needed`, or if its parameters have a use for that."""
+        """The same model, made `wide` if that is `needed`, or if its parameters call for it."""
         groups = filter(None, [*self.parameters[:2], self.sensor_parameters])
         used = (getattr(group, name, 0) for group in groups for name in _WIDE)
         return dataclasses.replace(self, wide=self.wide or needed or any(map(np.any, used)))
 
     def serving(self, classes: Sequence[str]) -> "Model":
-        """For `classes` instead, each of which is tracked as the first class is."""
+        """The same model for other `classes`, each of which is tracked as the first class is."""
         own = self.parameters, self.bp_parameters, self.sensor_parameters
         parameters, for_bp, named = take(own, np.zeros(len(classes), int))
         return dataclasses.replace(
@@ -194,7 +194,7 @@ class Model:
         return changed.widened() if set(new) & set(_WIDE) else changed
 
     def changed(self, change: Callable[[Parameters], Parameters]) -> "Model":
-        """With `change` made to the parameters of each sensor, and to those of plain BP."""
+        """The model with `change` made to its parameters: for each sensor, and for plain BP."""
         named = self.sensor_parameters
         if named is not None:
             each = (take(named, np.s_[:, n])._asdict() for n in range(len(self.sensor_names)))

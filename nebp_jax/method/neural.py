@@ -42,7 +42,7 @@ class Refinement(NamedTuple):
     mu: Float[Array, "I J"]
     """Positive where an object and a measurement look alike."""
     gnn: GnnPass | None
-    """For `update`, where objects remember it."""
+    """What the GNN saw and said, which `update` needs for the track score."""
 
 
 def _if_known(model: Model, label: Array | int, neural: Tree, plain: Tree) -> Tree:

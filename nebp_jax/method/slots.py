@@ -20,7 +20,7 @@ from nebp_jax.system.types import MAX_SENSORS, Box, Confidence, History, Measure
 
 
 class Holders(NamedTuple):
-    """Of the I + J slots that a step returns."""
+    """Who holds each of the I + J slots that a step returns."""
 
     identity: Int[Array, " I+J"]
     """-1 for an empty slot."""

@@ -55,7 +55,7 @@ def sightings(images: Images, boxes: Boxes, detections: Boxes) -> Float[ndarray,
     offset = boxes.center[views.box, None, :2] - detections.center[rivals.box, :2]
     elsewhere = offset[..., 0] ** 2 + offset[..., 1] ** 2 > _ELSEWHERE**2
     elsewhere &= views.camera[:, None] == rivals.camera
-    standing = elsewhere * detections.score[rivals.box]
+    rival_scores = elsewhere * detections.score[rivals.box]
     covered = shared_area(views.rectangle, rivals.rectangle) / area(views.rectangle)[:, None]
 
     iou, same = overlaps(images, views), names[views.box, None] == images.label
@@ -67,7 +67,7 @@ def sightings(images: Images, boxes: Boxes, detections: Boxes) -> Float[ndarray,
     found = Sighting(
         in_view=views.share,
         apparent_size=np.log(_height(views.rectangle) / images.size[views.camera, 1]) / 4 + 0.5,
-        hidden=_best(covered * standing * (rivals.depth < views.depth[:, None])),
+        hidden=_best(covered * rival_scores * (rivals.depth < views.depth[:, None])),
         own=_best(iou * images.score * same),
         other=_best(iou * images.score * ~same),
         own_close=_best(close * images.score * same),
@@ -76,7 +76,7 @@ def sightings(images: Images, boxes: Boxes, detections: Boxes) -> Float[ndarray,
         match_score=np.append(0, images.score)[match],
         same_class=np.append("", images.label)[match] == names[views.box],
         height_misfit=matched * np.abs(np.log(_height(views.rectangle) / match_height)),
-        rival=_best(claims * standing),
+        rival=_best(claims * rival_scores),
         lead=matched * (_best(iou) - _best(claims * elsewhere)),
         match=matched * (1 + match % _NAMES),
     )

@@ -8,7 +8,7 @@ from nebp_jax.data.geometry import rotate
 from nebp_jax.data.scene import Boxes
 from nebp_jax.sensors.grid import CENTERPOINT_EXTENT, to_sensor
 from nebp_jax.simulation.scenes import VIEW
-from nebp_jax.simulation.world import LOOKS, World
+from nebp_jax.simulation.world import TRAITS, World
 
 _GROUND_POINTS = 2000
 
@@ -20,15 +20,15 @@ def point_cloud(
     distance = np.linalg.norm(things.center - sensor_pose[:3, 3], axis=1)
     counts = rng.poisson(8 + 400 * things.size[:, 0] * things.size[:, 2] / (distance + 5) ** 1.5)
     owner = things[np.repeat(np.arange(len(things)), counts)]
-    looks, real = world.looks[owner.identity], world.real[owner.identity]
+    appearance, real = world.appearance[owner.identity], world.real[owner.identity]
 
     local = rng.uniform(-1, 1, (len(owner), 3))
     shell = local[:, :2] / np.abs(local[:, :2]).max(1, keepdims=True)
-    taper = 1 - (local[:, 2:] + 1) * 0.12 * (1 + looks[:, :2])
+    taper = 1 - (local[:, 2:] + 1) * 0.12 * (1 + appearance[:, :2])
     local[:, :2] = np.where(real[:, None], 0.95 * shell * taper, rng.normal(0, 0.55, shell.shape))
     local *= owner.size / 2
     points = owner.center + np.column_stack([rotate(local[:, :2], owner.yaw), local[:, 2]])
-    brightness = 40 + 25 * np.where(local[:, 2] > 0, looks[:, 2], looks[:, 3])
+    brightness = 40 + 25 * np.where(local[:, 2] > 0, appearance[:, 2], appearance[:, 3])
 
     ground = (sensor_pose[:3, 3] + rng.uniform(-VIEW, VIEW, (_GROUND_POINTS, 3))) * [1, 1, 0]
     points = np.concatenate([points, ground])
@@ -45,11 +45,11 @@ def feature_map(
     sensor_pose: Float[ndarray, "4 4"],
     shape: tuple[int, int, int],
 ) -> Float[ndarray, "channels rows columns"]:
-    """A blob for each thing, whose channels mix its looks with whether it is real, in noise."""
+    """A blob for each thing, whose channels mix its traits with whether it is real, in noise."""
     channels, rows, columns = shape
-    mixing = np.random.default_rng(0).normal(size=(LOOKS + 2, channels)) / 2
+    mixing = np.random.default_rng(0).normal(size=(TRAITS + 2, channels)) / 2
     real = world.real[things.identity]
-    code = np.column_stack([world.looks[things.identity], real, ~real]) @ mixing
+    code = np.column_stack([world.appearance[things.identity], real, ~real]) @ mixing
 
     def blobs(
         places: ndarray, low: float, high: float, cells: int

@@ -15,7 +15,7 @@ _SIZES = np.array([[1.8, 0.6, 1.3], [4.6, 1.9, 1.7], [0.7, 0.7, 1.75], [7.0, 2.5
 _SPEEDS = np.array([4.0, 7.0, 1.3, 5.0])
 _AGILITY = np.array([0.35, 0.2, 0.6, 0.12])
 """The usual rate of turn, in radians a second."""
-LOOKS = 4
+TRAITS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +48,7 @@ class World(NamedTuple):
     real: Bool[ndarray, " things"]
     label: Int[ndarray, " things"]
     size: Float[ndarray, "things 3"]
-    looks: Float[ndarray, "things looks"]
+    appearance: Float[ndarray, "things traits"]
     """Numbers in (-1, 1) that give each thing a shape and a brightness of its own."""
     center: Float[ndarray, "frames things 3"]
     yaw: Float[ndarray, "frames things"]
@@ -93,6 +93,6 @@ def make_world(rng: np.random.Generator, config: SimulationConfig) -> World:
     path += ego[when] + where - path[when, np.arange(count)]
     size = _SIZES[label] * np.exp(rng.normal(0, 0.08, (count, 3)))
     center = np.dstack([path, np.tile(size[:, 2] / 2, (frames, 1))])
-    looks = rng.uniform(-1, 1, (count, LOOKS))
+    appearance = rng.uniform(-1, 1, (count, TRAITS))
     ego = np.pad(ego, ((0, 0), (0, 1)))
-    return World(seconds, ego, ego_yaw, real, label, size, looks, center, yaw, velocity)
+    return World(seconds, ego, ego_yaw, real, label, size, appearance, center, yaw, velocity)

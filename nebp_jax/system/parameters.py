@@ -1,6 +1,7 @@
 """The statistical model of one class, in groups. No two groups have a field of the same name.
 
-For boxes in images, each length is in units of the box's own height.
+The paper's parameters carry its symbols; the others belong to extensions. An object's usual score
+is the running mean of its detections' scores. For boxes in images, lengths are in box heights.
 """
 
 from typing import NamedTuple
@@ -21,25 +22,25 @@ class Motion(NamedTuple):
     """How objects last, move and change."""
 
     survival: Scalar
-    """p_s, over one period."""
+    """p_s, the probability that an object lasts for one period."""
     process_noise: AlongAcross
-    """Change of velocity within a second."""
+    """The standard deviation of the change of velocity within a second."""
     process_noise_growth: Scalar
     """The share by which `process_noise` grows with the square root of speed."""
     box_gains: Float[Leaf, "3"]
-    """Least weight of a new measurement in the height, the size and the heading."""
+    """The least weight of a new measurement in the height, the size and the heading."""
     heading_memory: Scalar
     """How much of the evidence on which end is the front outlasts a period."""
     motion_vote: Float[Leaf, "2"]
     """The direction of motion votes on the front with the product of these with (1, score)."""
     period: Scalar
-    """The seconds in which histories count. With 0 they count frames, however far apart."""
+    """The unit of time of rates and histories, in seconds. With 0, each frame is one period."""
     hiding: Chance
-    """That a seen object goes into hiding within a period."""
+    """The chance that a seen object goes into hiding within a period."""
     view_edges: Scalar
     """How often an object passes out of view as its bearing changes by a radian."""
     hidden_survival: Scalar
-    """A further factor of p_s, over one period, while it is hidden from all sensors."""
+    """A further factor of p_s, over one period, while an object is hidden from all sensors."""
     agile_noise: AlongAcross
     """`process_noise` while an object brakes, turns or pulls away."""
     manoeuvre_rates: Float[Leaf, "2"]
@@ -58,56 +59,58 @@ class Sensor(NamedTuple):
     """What the detector finds, how precisely, and what it makes up."""
 
     seen_detection: Chance
-    """That one look finds a seen object."""
+    """p_d, the chance that one scan detects an object that is not hidden."""
     hidden_detection: Chance
-    """That a hidden object is found again within a period."""
+    """The chance that a hidden object is found again within a period."""
     clutter_density: Scalar
-    """mu_FA f_FA, a square metre."""
+    """mu_FA f_FA, the false alarms per square metre and scan."""
     score_ratio: Float[Leaf, "2"]
     """A score's log likelihood ratio is the product of these with (1, logit score)."""
     position_noise: AlongAcross
+    """The standard deviation of a measured position."""
     velocity_noise: Float[Leaf, "2"]
     """Standard deviation of a measured velocity at rest, and its growth with speed."""
     velocity_scale: Scalar
     """Width of the Cauchy density of the measured velocities of clutter and new objects."""
     height_noise: Scalar
-    """Of a measured height about its object's. Infinity keeps height out of association."""
+    """The standard deviation of a measured height. Infinity keeps height out of association."""
     scan_period: Scalar
-    """The seconds that one look takes. Quicker scans share its misses and its clutter."""
+    """Scans that come quicker than so many seconds share one scan's misses and clutter."""
     score_map: Float[Leaf, "2"]
     """Before all else, a score's logit becomes the product of these with (1, that logit)."""
     bearing_noise: Scalar
-    """Radians. If positive, `position_noise` is along and across the line of sight."""
+    """In radians. If it is positive, `position_noise` is along and across the line of sight."""
     tails: Scalar
     """Residuals follow Student's t with 1 / tails degrees of freedom. With 0 they are normal."""
     size_noise: Float[Leaf, "2"]
-    """Of the log width and log height of a box in an image. With 0, size is no evidence."""
+    """The noise of the log width and log height of a box in an image. With 0, size is ignored."""
     weak_noise: Scalar
     """The noise of position and size is 1 + weak_noise (1 - score) times as large."""
     size_spread: Scalar
-    """Of those logarithms among all boxes."""
+    """The standard deviation of log width and log height among all boxes."""
     echo: Float[Leaf, "2"]
     """How often a detection has a second, weaker one of the same object, and how far off."""
     offset: Float[Leaf, "2"]
     """What the sensor adds to every position."""
     likeness: Float[Leaf, "2 4"]
-    """What the cosine of feature vectors means for a fresh look, and for a stale one."""
+    """The curve of `appearance.log_likeness`, for a fresh template and for a stale one."""
 
 
 class Birth(NamedTuple):
     """How objects appear."""
 
     birth_density: Scalar
-    """p_d mu_u f_u, a square metre and period."""
+    """p_d mu_u f_u, the newly detected objects per square metre and period."""
     birth_velocity: AlongAcross
+    """The standard deviation of a new object's velocity."""
     fast_velocity: AlongAcross
     """`birth_velocity` of an agile object."""
     rare_shares: Float[Leaf, "2"]
     """The shares of new objects that are agile, and that are free of their heading."""
     returns: Scalar
-    """The odds, before its look is known, that a newcomer is one given object that was away."""
+    """The prior odds that a newcomer is one particular object that was away."""
     recall: Scalar
-    """For so many periods an object is remembered by its look."""
+    """For so many periods a lost object is remembered by its feature vectors."""
 
 
 class Thresholds(NamedTuple):
@@ -116,13 +119,13 @@ class Thresholds(NamedTuple):
     region: Scalar
     """Half the side of the square region of interest."""
     unclaimed_above: Scalar
-    """A new object needs this p(b_j = 0)."""
+    """A measurement starts a new object only if p(b_j = 0) reaches this."""
     prune_below: Scalar
-    """T_pru."""
+    """T_pru: an object with less existence is removed."""
     declare_above: Scalar
-    """T_dec."""
+    """T_dec: an object with more existence is reported."""
     seen_above: Float[Leaf, " SCORE_BINS"]
-    """An object that is less likely to be seen lives on unreported; by its usual score."""
+    """For each bin of the usual score, how likely to be seen an object must be for a report."""
     confident_above: Scalar
     """A box with this track score is about as likely right as wrong."""
 
@@ -133,7 +136,7 @@ class Calibration(NamedTuple):
     temperature: Scalar
     """T in omega = sigmoid(T (omega* - delta))."""
     bias: Scalar
-    """Its delta; minus infinity turns rejection off."""
+    """delta in the same formula; minus infinity turns rejection off."""
     score_weights: Float[Leaf, "2"]
     """Weights in the track score of existence and of the usual score; the latest score has 1."""
     rare_floor: Scalar
@@ -145,7 +148,7 @@ class Calibration(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """Those of one class."""
+    """The parameters of one class."""
 
     motion: Motion
     sensor: Sensor

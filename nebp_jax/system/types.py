@@ -23,13 +23,13 @@ class Box(NamedTuple):
     """What a box has besides its place on the ground. Size and heading are zero for a point."""
 
     height: Float[Leaf, " N"]
-    """z of the centre."""
+    """The z of the centre."""
     size: Float[Leaf, "N 3"]
     heading: Float[Leaf, "N 2"]
-    """A unit vector."""
+    """The direction of its length, as a unit vector."""
     has_height: Bool[Leaf, " N"]
     in_image: Bool[Leaf, " N"]
-    """Then the size is its width and height in pixels, and the heading points along x."""
+    """For a box in an image, the size is its width and height in pixels, and the heading is x."""
 
     @property
     def scale(self) -> Float[Leaf, " N"]:
@@ -39,6 +39,8 @@ class Box(NamedTuple):
 
 
 class Measurements(NamedTuple):
+    """The detections of one scan. A slot that is not `valid` is empty."""
+
     valid: Bool[Leaf, " J"]
     value: Float[Leaf, "J 4"]
     """z_j: x, y, vx, vy."""
@@ -52,7 +54,7 @@ class Measurements(NamedTuple):
     label: Int[Leaf, " J"]
     """The number of the class that the detector gave."""
     covariance: Float[Leaf, "J 2 2"] | None = None
-    """The user's own R, or zeros. None if all share one R, and the wide model's parts are off."""
+    """The user's own R, or zeros where none was given. Only a `wide` model has this field."""
 
 
 class Scan(NamedTuple):
@@ -64,24 +66,24 @@ class Scan(NamedTuple):
     ego_shift: Float[Leaf, "3"]
     """How far the ego vehicle has moved since then."""
     has_ego: Bool[Leaf, ""]
-    """If not, the origin is just some fixed point, and the region of interest is unbounded."""
+    """Without an ego vehicle, the origin is some fixed point, and the region is unbounded."""
     sensor: Int[Leaf, ""]
-    """Its column in `Objects.seen`."""
+    """The sensor's column in `Objects.seen`."""
     profile: Int[Leaf, ""]
-    """Its row in the model's `sensor_parameters`, or -1 if it has none of its own."""
+    """The sensor's row in the model's `sensor_parameters`, or -1 if it has none of its own."""
     since: Scalar
-    """Seconds since this sensor's previous scan. Zero if nobody looks, and time only passes."""
+    """Seconds since this sensor's previous scan. It is 0 if time passes without a scan."""
 
 
 class History(NamedTuple):
-    """Expectations over an object's life, given that it exists. Times are in periods."""
+    """Counts and means over an object's life, if it exists. Times are in `Motion.period`s."""
 
     age: Float[Leaf, " I"]
     hits: Float[Leaf, " I"]
     misses: Float[Leaf, " I"]
     """Time since the last detection."""
     score: Float[Leaf, " I"]
-    """The usual score: a running mean over its detections."""
+    """The object's usual score: the running mean of its detections' scores."""
     front: Float[Leaf, " I"]
     """Evidence that the heading points to the front."""
     latest_score: Float[Leaf, " I"]
@@ -90,17 +92,20 @@ class History(NamedTuple):
 
 
 class Confidence(NamedTuple):
-    """What objects' confidence goes by."""
+    """What `extensions/confidence.py` remembers of each object."""
 
     held: Bool[Leaf, " I"]
-    """It was confident, and detected, in the frame before this one."""
+    """Whether the object was confident, and detected, in the frame before this one."""
     detected: Bool[Leaf, " I"]
-    """In any scan of this frame so far."""
+    """Whether it was detected in any scan of this frame so far."""
     confident: Bool[Leaf, " I"]
 
 
 class Objects(NamedTuple):
-    """Potential objects. A slot with existence zero is empty."""
+    """Potential objects. A slot with existence zero is empty.
+
+    The paper has the first three fields and `sensors`. The others belong to extensions.
+    """
 
     existence: Float[Leaf, " I"]
     belief: Any
@@ -114,5 +119,6 @@ class Objects(NamedTuple):
     seen: Float[Leaf, "I MAX_SENSORS+1"]
     """The probability, if it exists, that it is not hidden from each sensor; last, the cameras."""
     standing: Confidence
+    """Whether each is a confident track. Saved trackers know this field by this name."""
     shift: Float[Leaf, "I 2"]
-    """By how much the latest scan as a whole has moved it."""
+    """How far `extensions/shifts.py` moved each object in the latest scan."""

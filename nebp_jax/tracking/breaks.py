@@ -17,9 +17,9 @@ _COINCIDENCE = 0.02
 def _continued(links: Links, ends: ndarray, starts: ndarray) -> Int[ndarray, "2 N"]:
     """Of one scene and class: which of the rows `ends` go on in which of `starts`."""
     xy, scans = links.center[:, :2], len(np.unique(links.time[np.append(ends, starts)]))
-    scans, sides = max(scans, (links.look + links.looks_left).max()), np.ptp(xy, axis=0)
+    scans, sides = max(scans, (links.scan + links.scans_left).max()), np.ptp(xy, axis=0)
     density = len(starts) / scans / (np.maximum(sides, sides.max() / 10).prod() + 1e-300)
-    layer, apart = links.look + (links.look.max() + LASTING + 1) * links.sensor, 4 * sides.max() + 1
+    layer, apart = links.scan + (links.scan.max() + LASTING + 1) * links.sensor, 4 * sides.max() + 1
     found = [np.zeros((2, 0), int)]
     for gap in range(1, LASTING + 1):
         if not (len(ends) and len(starts)):
@@ -35,7 +35,7 @@ def _continued(links: Links, ends: ndarray, starts: ndarray) -> Int[ndarray, "2 
 
 
 def mended(links: Links) -> Links:
-    """Joins tracks and strays that follow each other too closely for chance. Sorted as `links`."""
+    """Joins tracks and lone detections that follow each other too closely for chance."""
     goes_on = (np.diff(links.track) == 0) & (links.track[1:] >= 0)
     ends, starts = ~np.append(goes_on, False), ~np.append(False, goes_on)
     pairs = [np.flatnonzero(goes_on) + np.array([[0], [1]])]

@@ -11,7 +11,15 @@ from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
 from nebp_jax.tracking.batch import Prepared
 from nebp_jax.tracking.breaks import mended
-from nebp_jax.tracking.links import LASTING, Links, bends, is_solid, joined, links_of, score_levels
+from nebp_jax.tracking.links import (
+    LASTING,
+    Links,
+    is_solid,
+    joined,
+    links_of,
+    residuals,
+    score_levels,
+)
 from nebp_jax.tracking.offsets import offsets
 from nebp_jax.tracking.trajectories import Trajectories
 
@@ -39,14 +47,14 @@ def _levels(model: Model, links: Links) -> tuple[Float[ndarray, "N 2"], Bool[nda
     return levels, levels.any(1) & (np.asarray(model.parameters.score_map)[links.label, 1] == 1)
 
 
-def _strays(model: Model, links: Links) -> float:
+def _unassociated_share(model: Model, links: Links) -> float:
     """The share of the best detections that joined no lasting track, for the worst sensor."""
     (levels, known), shares = _levels(model, links), [0.0]
     is_fair = ~known | (
         links.logit > levels.mean(1)
     )  # In an empty street, even the best are false.
     for sensor in np.unique(links.sensor):
-        own = (links.sensor == sensor) & (links.look + links.looks_left >= 2 * LASTING)
+        own = (links.sensor == sensor) & (links.scan + links.scans_left >= 2 * LASTING)
         if own.sum() >= _ENOUGH:
             best = own & is_fair & (links.logit >= np.quantile(links.logit[own], 0.75))
             shares.append((links.track[best] < 0).sum() / max(best.sum(), _ENOUGH / 4))
@@ -55,7 +63,7 @@ def _strays(model: Model, links: Links) -> float:
 
 def _surprise(model: Model, links: Links) -> float:
     """The usual size of innovations, over the predicted one."""
-    rows, offset, shares, wander, velocity = bends(links)
+    rows, offset, shares, wander, velocity = residuals(links)
     if len(wander) < _ENOUGH or model.wide or _has_offsets(model):  # Those expect more than this.
         return 1.0
     own = take(model.parameters, model.leaders[links.label[rows[1]]])
@@ -104,8 +112,8 @@ def _twins(model: Model, links: Links) -> float:
 
 def usual_interval(links: Links) -> float:
     """The time between the scans of a sensor; NaN if there are no two."""
-    order = np.lexsort((links.look, links.sensor, links.scene))
-    looks, steps = np.diff(links.look[order]), np.diff(links.time[order])
+    order = np.lexsort((links.scan, links.sensor, links.scene))
+    looks, steps = np.diff(links.scan[order]), np.diff(links.time[order])
     known = (looks > 0) & (steps > 0)
     return float(np.median(steps[known] / looks[known])) if known.any() else np.nan
 
@@ -121,8 +129,8 @@ def _sign(model: Model, links: Links, by_scene: Sequence[Links]) -> str:
         return f"objects have a twin track for each sensor, likely from an offset of {apart:.3g}"
     if _score_offset(model, links) > (2 if model.in_images else 1.5):  # Videos differ more.
         return "their scores are on another scale, likely that of another detector"
-    if (strays := _strays(model, links)) > 0.5:
-        return f"{strays:.0%} of the best joined no lasting track; {wider}"
+    if (unassociated := _unassociated_share(model, links)) > 0.5:
+        return f"{unassociated:.0%} of the best joined no lasting track; {wider}"
     if surprise > 2:
         return f"they are {surprise:.1f} times as far off their tracks as usual; {wider}"
     if (breaks := _breaks(links)) > 0.5:

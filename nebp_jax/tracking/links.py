@@ -19,19 +19,20 @@ LASTING = 3
 
 
 class Links(NamedTuple):
-    """A row for each measurement. Once joined, they are sorted by track and time."""
+    """A run's associations, with a row for each measurement. `joined` sorts by track and time."""
 
     scene: Int[ndarray, " N"]
     row: Int[ndarray, " N"]
-    """In that scene's detections."""
+    """Its row in that scene's detections."""
     track: Int[ndarray, " N"]
-    """Of a lasting object, or -1."""
+    """The lasting object that it joined, or -1 if it is unassociated."""
     real: Float[ndarray, " N"]
     """The probability that this object exists, and that this measurement is its own."""
     time: Float[ndarray, " N"]
-    look: Int[ndarray, " N"]
-    """How many scans its sensor has made before."""
-    looks_left: Int[ndarray, " N"]
+    scan: Int[ndarray, " N"]
+    """How many scans its sensor made before this one."""
+    scans_left: Int[ndarray, " N"]
+    """How many it made afterwards."""
     sensor: Int[ndarray, " N"]
     profile: Int[ndarray, " N"]
     """These two are as in `Scan`, but with 0 for a sensor without a profile."""
@@ -41,12 +42,12 @@ class Links(NamedTuple):
     yaw: Float[ndarray, " N"]
     velocity: Float[ndarray, "N 2"]
     logit: Float[ndarray, " N"]
-    """Of the score as the detector gave it."""
+    """The logit of the score as the detector gave it."""
     size: Float[ndarray, "N 2"]
     scale: Float[ndarray, " N"]
     """As `Box.scale`."""
     sight: Float[ndarray, "N 2"]
-    """From the sensor; NaN if nobody knows where that is."""
+    """Its position as seen from the sensor; NaN if nobody knows where that is."""
 
 
 def _claims(paths: Trajectories, detections: int) -> tuple[ndarray, ndarray]:
@@ -65,7 +66,7 @@ def _claims(paths: Trajectories, detections: int) -> tuple[ndarray, ndarray]:
 
 
 def links_of(prepared: Prepared, paths: Trajectories | None = None) -> Links:
-    """Those of one scene. Without `paths`, no measurement has joined anything."""
+    """The links of one scene. Without `paths`, no measurement has joined anything."""
     scene, scans, _, (rows, scan, _, measurements) = prepared
     boxes, count = scene.detections, len(scene.detections)
     track, real = _claims(paths, count) if paths else (np.full(count, -1), np.zeros(count))
@@ -101,7 +102,7 @@ def joined(by_scene: Sequence[Links]) -> Links:
     return take(links._replace(scene=scene, track=track), np.lexsort((links.time, track)))
 
 
-class Bends(NamedTuple):
+class Residuals(NamedTuple):
     """How far detections lie off the line between an earlier and a later one of their track.
 
     This is an innovation that needs no filter. Its variance is `shares` of the three measurements'
@@ -113,11 +114,11 @@ class Bends(NamedTuple):
     shares: Float[ndarray, "3 N"]
     wander: Float[ndarray, " N"]
     velocity: Float[ndarray, "N 2"]
-    """From the first to the last."""
+    """The mean velocity from the first detection to the last."""
 
 
-def bends(links: Links, strides: Sequence[int] = (1,)) -> Bends:
-    """Of triples that lie each of `strides` detections apart in their track."""
+def residuals(links: Links, strides: Sequence[int] = (1,)) -> Residuals:
+    """The residuals of triples that lie each of `strides` detections apart in their track."""
     middle = np.arange(len(links.track))
     rows = np.hstack([middle[k:-k] + np.array([[-k], [0], [k]]) for k in strides])
     first, last = links.track[rows[::2]]
@@ -126,7 +127,7 @@ def bends(links: Links, strides: Sequence[int] = (1,)) -> Bends:
     span = before + after
     velocity, shares = (c - a) / span[:, None], (np.array([after, span, before]) / span) ** 2
     wander = (before * after) ** 2 / (3 * span)
-    return Bends(rows, b - a - before[:, None] * velocity, shares, wander, velocity)
+    return Residuals(rows, b - a - before[:, None] * velocity, shares, wander, velocity)
 
 
 def is_solid(links: Links) -> Bool[ndarray, " N"]:
@@ -134,14 +135,14 @@ def is_solid(links: Links) -> Bool[ndarray, " N"]:
     keys = links.track * MAX_SENSORS + links.sensor
     _, first, own, hits = np.unique(keys, True, True, True)
     last = np.zeros(len(first), int)
-    np.maximum.at(last, own, links.look)
-    solid = (hits >= 0.8 * (last - links.look[first] + 1)) & (hits >= 2 * LASTING)
+    np.maximum.at(last, own, links.scan)
+    solid = (hits >= 0.8 * (last - links.scan[first] + 1)) & (hits >= 2 * LASTING)
     return solid[own] & (links.track >= 0)
 
 
 def score_levels(links: Links) -> tuple[float, float]:
     """`Calibration.score_levels`, as far as a run shows them; NaN for one that it does not."""
-    strays, solid = links.logit[links.track < 0], links.logit[is_solid(links)]
-    enough = len(strays) >= max(20, len(links.logit) / 50)
-    low = float(np.median(strays)) if enough else np.nan
+    unassociated, solid = links.logit[links.track < 0], links.logit[is_solid(links)]
+    enough = len(unassociated) >= max(20, len(links.logit) / 50)
+    low = float(np.median(unassociated)) if enough else np.nan
     return low, float(np.quantile(solid, 0.9)) if len(solid) else np.nan

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
-from nebp_jax.tracking.links import LASTING, Links, bends
+from nebp_jax.tracking.links import LASTING, Links, residuals
 
 _PROBES, _NEAREST, _ENOUGH = 300, 3, 20
 
@@ -19,7 +19,7 @@ class Offset(NamedTuple):
 
 
 def _noise(links: Links) -> float:
-    offset = bends(links).offset
+    offset = residuals(links).offset
     return float(np.median(np.linalg.norm(offset, axis=1))) / 1.44 if len(offset) else np.nan
 
 
@@ -27,7 +27,7 @@ def offset_from(reference: Links, other: Links) -> Offset | None:
     """What the one sensor in `other` adds to positions, if most of its objects agree on that."""
     reference, other = (take(own, own.track >= 0) for own in (reference, other))
     noise = np.hypot(_noise(reference), _noise(other))
-    steps = (np.diff(reference.track) == 0) & (np.diff(reference.look) <= LASTING)
+    steps = (np.diff(reference.track) == 0) & (np.diff(reference.scan) <= LASTING)
     a, b = (take(reference, np.flatnonzero(steps) + n) for n in range(2))
     probes, differences, apart = take(other, slice(0, None, len(other.row) // _PROBES + 1)), [], []
     for n in range(len(probes.row)):

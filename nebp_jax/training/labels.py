@@ -84,16 +84,16 @@ def follow_identities(held: Int[ndarray, " N"], measured: Int[ndarray, " N"]) ->
     return np.where(measured >= 0, measured, held)
 
 
-def standing_of(objects: Objects) -> Float[Leaf, " N"]:
-    """How good a claim each has to the identity that it holds."""
+def priority_of(objects: Objects) -> Float[Leaf, " N"]:
+    """How good a claim each object has to the identity that it holds."""
     return objects.existence * objects.history.hits * 0.5**objects.history.misses
 
 
 def first_claims(
-    identity: Int[ndarray, " N"], standing: Float[ndarray, " N"]
+    identity: Int[ndarray, " N"], priority: Float[ndarray, " N"]
 ) -> Bool[ndarray, " N"]:
-    """Of the objects that hold one identity, the one with the best standing."""
-    order = np.argsort(-standing, kind="stable")
+    """Of the objects that hold one identity, the one with the highest priority."""
+    order = np.argsort(-priority, kind="stable")
     first = order[np.unique(identity[order], return_index=True)[1]]
     return np.isin(np.arange(len(identity)), first) & (identity >= 0)
 

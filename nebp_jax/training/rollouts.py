@@ -49,7 +49,7 @@ def labelled_steps(
     The labels are the paper's. With `by_odds`, a second detection of one object is false, and an
     object stands for what it last measured.
     """
-    held, standing = np.zeros(0, np.int64), np.zeros(0)
+    held, priority = np.zeros(0, np.int64), np.zeros(0)
     steps = run(model, group, sources, seed, record=True)
     for truth, (detected, outcome) in zip(labels.truth_by_scan(model, group), steps, strict=True):
         measurements = labels.placed(
@@ -57,7 +57,7 @@ def labelled_steps(
         )
         near_truth, measured = labels.label_measurements(truth, measurements, distance)
         true_detection = measured >= 0 if by_odds else near_truth
-        claims = labels.first_claims(held, standing)
+        claims = labels.first_claims(held, priority)
         yield detected, outcome, Labels(held, claims, measured, true_detection)
 
         (objects, lane, _), estimates, parent, *_ = outcome
@@ -68,7 +68,7 @@ def labelled_steps(
         else:
             boxes = labels.placed(estimates.state, objects.box, lane, identity=inherited)
             held = labels.pass_on_identities(truth, boxes, parent >= len(held), distance)
-        standing = labels.standing_of(objects)
+        priority = labels.priority_of(objects)
 
 
 def collect(

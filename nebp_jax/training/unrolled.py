@@ -97,8 +97,8 @@ def _surprise(probability: Array, happened: Array) -> Array:
     return -jnp.log(_FLOOR + jnp.where(happened, probability, 1 - probability))
 
 
-def _first_of_each(group: Int[Array, " N"], standing: Float[Array, " N"]) -> Bool[Array, " N"]:
-    return ~((group[:, None] == group) & (standing[:, None] < standing)).any(1)
+def _first_of_each(group: Int[Array, " N"], priority: Float[Array, " N"]) -> Bool[Array, " N"]:
+    return ~((group[:, None] == group) & (priority[:, None] < priority)).any(1)
 
 
 def existence_and_state(
@@ -115,7 +115,7 @@ def existence_and_state(
 
 def _association(paired: Array, objects: Objects, held: Array, measured: Array) -> Float[Array, ""]:
     """Over the pairs that the truth settles: one of the two has its true partner at hand."""
-    claims = (held > 0) & _first_of_each(held, labels.standing_of(objects))
+    claims = (held > 0) & _first_of_each(held, labels.priority_of(objects))
     same = claims[:, None] & (held[:, None] == measured)
     settled = same.any(0) | same.any(1, keepdims=True)
     return (settled * (_surprise(paired, same) + jnp.log(1 + _FLOOR))).sum()

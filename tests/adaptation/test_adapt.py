@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit, logit
 
 import nebp_jax as nebp
-from nebp_jax.tracking.links import Links, bends
+from nebp_jax.tracking.links import Links, residuals
 from tests.helpers import assert_same_boxes
 
 
@@ -218,6 +218,6 @@ def test_the_variance_of_bends_is_that_of_simulated_tracks():
     links = blank._replace(
         track=np.arange(3 * count) // 3, time=np.tile(time, count), center=center
     )
-    _, offset, shares, wander, _ = bends(links)
+    _, offset, shares, wander, _ = residuals(links)
     expected = np.square([0.1, 0.2, 0.3]) @ shares + 2**2 * wander
     np.testing.assert_allclose(offset.var(), expected, 0.03)
