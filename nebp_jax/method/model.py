@@ -14,7 +14,7 @@ from jaxtyping import Int
 from nebp_jax.bp.trees import Leaf, Tree, take
 from nebp_jax.data.scene import label_indices
 from nebp_jax.files import InputError
-from nebp_jax.method.parameters import Parameters
+from nebp_jax.method.parameters import Parameters, with_detection_probability
 from nebp_jax.method.vectors import Standard
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.encoders import ENCODERS
@@ -166,8 +166,9 @@ class Model:
     def widened(self, needed: bool = False) -> "Model":
         """The same model, made `wide` if that is `needed`, or if its parameters call for it."""
         groups = filter(None, [*self.parameters[:2], self.sensor_parameters])
-        used = (getattr(group, name, 0) for group in groups for name in _WIDE)
-        return dataclasses.replace(self, wide=self.wide or needed or any(map(np.any, used)))
+        values = (getattr(group, name, 0) for group in groups for name in _WIDE)
+        used = (isinstance(value, jax.core.Tracer) or np.any(value) for value in values)
+        return dataclasses.replace(self, wide=self.wide or needed or any(used))
 
     def serving(self, classes: Sequence[str]) -> "Model":
         """The same model for other `classes`, each of which is tracked as the first class is."""
@@ -186,12 +187,23 @@ class Model:
     def with_parameters(self, **values: Any) -> "Model":
         """Sets fields of `parameters`, each to one value for all classes or to one for each.
 
-        They hold for all sensors, and for `plain()` too.
+        They hold for all sensors, and for `plain()` too. The values may be traced by JAX.
         """
-        shapes = {name: np.shape(getattr(self.parameters, name)) for name in values}
-        new = {name: np.full(shapes[name], value, np.float32) for name, value in values.items()}
-        changed = self.changed(lambda parameters: parameters._replace(**new))
-        return changed.widened() if set(new) & set(_WIDE) else changed
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+        xp, new = jnp if is_traced else np, {}
+        for name, value in values.items():
+            shape = np.shape(getattr(self.parameters, name))
+            try:
+                new[name] = xp.full(shape, xp.asarray(value, np.float32))
+            except ValueError:
+                raise ValueError(
+                    f"{name}: the value does not fit the shape {list(shape)}"
+                ) from None
+        p_d = new.pop("detection_probability", None)
+        model = self.changed(lambda parameters: parameters._replace(**new))
+        if p_d is not None:
+            model = model.changed(lambda parameters: with_detection_probability(parameters, p_d))
+        return model.widened() if set(new) & set(_WIDE) else model
 
     def changed(self, change: Callable[[Parameters], Parameters]) -> "Model":
         """The model with `change` made to its parameters: for each sensor, and for plain BP."""

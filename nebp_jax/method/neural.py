@@ -45,6 +45,11 @@ class Refinement(NamedTuple):
     """What the GNN saw and said, which `update` needs for the track score."""
 
 
+def no_refinement(objects: int, measurements: int) -> Refinement:
+    """omega = 1 and mu = 0, with which NEBP is BP."""
+    return Refinement(jnp.ones(measurements), jnp.zeros((objects, measurements)), None)
+
+
 def _if_known(model: Model, label: Array | int, neural: Tree, plain: Tree) -> Tree:
     """A class that the networks have not seen does without them."""
     if not model.added_classes:
@@ -63,9 +68,9 @@ def refine(
     association: Association,
 ) -> Refinement:
     """Runs the GNN on BP's messages."""
-    neutral = jnp.ones_like(weights.birth), jnp.zeros_like(weights.pair)
+    neutral = no_refinement(*weights.pair.shape)
     if model.weights is None:
-        return Refinement(*neutral, None)
+        return neutral
     config, calibration = model.config.network, model.parameters_of(label).calibration
     fraction = scan_fraction(model.parameters_of(label, scan.profile).sensor, scan)
     if "bev" in config.features:
@@ -75,12 +80,12 @@ def refine(
     graph = graph_of(model, previous, predicted, scan, weights, association, fraction)
     logits = forward(model.gnn, model.weights["gnn"], graph)
 
-    omega, mu = omega_of(config, calibration, logits), neutral[1]
+    omega, mu = omega_of(config, calibration, logits), neutral.mu
     if config.matching == "add":
         mu = added_mu(graph, logits, weights, calibration)
     if config.matching == "odds":  # Data with few fast objects must not teach that there are none.
         mu = omega * odds_mu(graph, logits, weights, calibration, rare)
-    return Refinement(*_if_known(model, label, (omega, mu), neutral), GnnPass(graph, logits))
+    return Refinement(*_if_known(model, label, (omega, mu), neutral[:2]), GnnPass(graph, logits))
 
 
 def replay(calibration: Calibration, scan: Scan, weights: Weights) -> Weights:

@@ -64,6 +64,8 @@ class Intermediates(NamedTuple):
     """p(a_i = j) from the first run of BP."""
     enhanced: Float[Leaf, "I J"]
     """p(a_i = j) from the last run."""
+    omega: Float[Leaf, " J"]
+    mu: Float[Leaf, "I J"]
     gnn: GnnPass | None
     summary: Float[Leaf, "I+J summary"] | None
     """The input of the network that gives the track scores."""
@@ -89,7 +91,7 @@ def advance(
     )
     last = first if gnn is None else associate(enhance(weights, omega, mu))
     objects, estimates, summary = update(model, label, key, predicted, scan, fit, last, gnn)
-    return objects, estimates, Intermediates(first.paired, last.paired, gnn, summary)
+    return objects, estimates, Intermediates(first.paired, last.paired, omega, mu, gnn, summary)
 
 
 def predict(

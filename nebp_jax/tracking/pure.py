@@ -77,6 +77,9 @@ def _checked(
     (held,) = expect("state.identity", state.identity, (None,))
     (measurements,) = expect("frame.measurements.valid", frame.measurements.valid, (None,))
     expected = slots.no_input(model, held, measurements)
+    if frame.measurements.covariance is None:  # The model may have become `wide` since padding.
+        none_given = expected[1].measurements.covariance
+        frame = frame._replace(measurements=frame.measurements._replace(covariance=none_given))
     expect_like("state.objects", state.objects, expected[0])
     expect_like("frame", frame, expected[1])
     objects, frame = jax.tree.map(jnp.asarray, (state.objects, frame))
@@ -106,7 +109,7 @@ def predict(
 
 
 def weigh(model: Model, label: Label, predicted: State, frame: Frame | Scan) -> Weights:
-    """The input of `associate`. A likelihood ratio of one's own multiplies its `pair`."""
+    """The input of `associate`. A factor on its `pair` changes association, and no likelihood."""
     return stages.weigh(*_checked(model, label, predicted, frame))[0]
 
 
@@ -141,9 +144,10 @@ def update(
     shape = len(predicted.identity), len(frame.measurements.valid)
     expect("association.paired", association.paired, shape)
     _, fit = stages.weigh(model, label, objects, frame)
-    inputs = objects, frame, fit, association, refinement.gnn if refinement else None
+    refinement = refinement or neural.no_refinement(*shape)
+    inputs = objects, frame, fit, association, refinement.gnn
     objects, estimates, _ = stages.update(model, label, key, *inputs)
-    return _settled(predicted, objects, estimates, association.paired)
+    return _settled(predicted, objects, estimates, association.paired, refinement)
 
 
 def step(
@@ -152,11 +156,21 @@ def step(
     """All stages, for a class that is given by name or number. Slots are sorted by existence."""
     model, label, objects, frame = _checked(model, label, state, frame)
     objects, estimates, intermediates = stages.advance(model, label, key, objects, frame)
-    return _settled(state, objects, estimates, intermediates.enhanced)
+    return _settled(
+        state,
+        objects,
+        estimates,
+        intermediates.enhanced,
+        Refinement(intermediates.omega, intermediates.mu, intermediates.gnn),
+    )
 
 
 def _settled(
-    state: State, objects: Objects, estimates: Estimates, paired: Float[Array, "I J"]
+    state: State,
+    objects: Objects,
+    estimates: Estimates,
+    paired: Float[Array, "I J"],
+    refinement: Refinement,
 ) -> tuple[State, Report]:
     """Takes I + J slots back to the I of `state`."""
     capacity, alive = len(state.identity), objects.existence > 0
@@ -173,10 +187,23 @@ def _settled(
         label=estimates.label,
         confident=estimates.confident,
         detection=jnp.where(estimates.matched, estimates.measurement, -1),
+        corrections=_corrections(refinement),
     )
     after = State(objects, identity, state.next_identity + born[-1])
     # Under `jax_enable_x64` the step widens numbers, and a scan needs them as they were.
     return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), after, state), report
+
+
+def _corrections(refinement: Refinement) -> Float[Array, "I J 4"]:
+    """`Report.corrections`."""
+    omega, mu, gnn = refinement
+    omega_logit = mu_logit = jnp.full_like(mu, jnp.nan)
+    if gnn is not None:
+        graph, logits = gnn
+        omega_logit = jnp.where(graph.measurements.valid, logits.true_detection, jnp.nan)
+        on_edges = jnp.where(graph.reach > 0, logits.same_object, jnp.nan)
+        mu_logit = graph.gate.overlay(on_edges, mu_logit)
+    return jnp.stack(jnp.broadcast_arrays(omega, mu, omega_logit, mu_logit), -1)
 
 
 def scan(

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from nebp_jax.bp.trees import Leaf
 
-_FURTHER = ("height", "size", "yaw", "label", "confident", "detection")
+_FURTHER = ("height", "size", "yaw", "label", "confident", "detection", "corrections")
 
 
 class _Fields(NamedTuple):
@@ -40,6 +40,28 @@ class Report(_Fields):
     confident: Bool[Leaf, " I"] = None
     detection: Int[Leaf, " I"] = None
     """The slot of the matched measurement in this frame, or -1."""
+    corrections: Float[Leaf, "I J 4"] = None
+    """The four below, packed so that every array but `dropped` has a row for each slot."""
+
+    @property
+    def omega(self) -> Float[Leaf, " J"]:
+        """The factor of each measurement's weights, after calibration: 1 where it is off."""
+        return self.corrections[..., 0, :, 0]
+
+    @property
+    def mu(self) -> Float[Leaf, "I J"]:
+        """What was added to each pair's weight, for the slots of `association`."""
+        return self.corrections[..., 1]
+
+    @property
+    def omega_logit(self) -> Float[Leaf, " J"]:
+        """omega*, the GNN's log odds that a measurement is true. NaN where it gave none."""
+        return self.corrections[..., 0, :, 2]
+
+    @property
+    def mu_logit(self) -> Float[Leaf, "I J"]:
+        """mu*, the GNN's log odds that a pair is one object. NaN where its graph has no edge."""
+        return self.corrections[..., 3]
 
     def _replace(self, **values: Any) -> Self:
         values = self._asdict() | vars(self) | values

@@ -127,7 +127,7 @@ def window_losses(model: Model, distance: float, window: Window) -> Float[Array,
 
     def one(carry: tuple[Objects, Array], now: Window) -> tuple[tuple[Objects, Array], Array]:
         (previous, held), (label, scan, measured, truth) = carry, now
-        objects, estimates, (_, paired, gnn, _) = advance(
+        objects, estimates, (_, paired, _, _, gnn, _) = advance(
             model, label, key, previous, scan, model.knows_velocity
         )
         assert gnn is not None

@@ -219,3 +219,59 @@ def test_scan_gives_the_same_with_64_bit_numbers(model, scene):
         np.testing.assert_allclose(states(), expected, atol=1e-3)
     finally:
         jax.config.update("jax_enable_x64", False)
+
+
+@pytest.mark.slow
+def test_parameters_can_be_swept_and_differentiated(scene):
+    model = nebp.plain_model(["car"])
+    frames, _ = nebp.pad_scene(model, "car", scene, 7)
+
+    def expected_objects(values):
+        own = model.with_parameters(process_noise=values[0], detection_probability=values[1])
+        return nebp.scan(own, "car", KEY, nebp.init(own, 16), frames)[1].existence.sum()
+
+    settings = np.array([3, 0.8]) + 0.01 * np.array([[0, 0], [5, 0], [-5, 0], [0, 1], [0, -1]])
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(expected_objects)))(settings)
+    np.testing.assert_allclose(
+        gradients[0], (values[1::2] - values[2::2]) / np.array([0.1, 0.02]), 0.1
+    )
+
+
+def test_detection_probability_is_that_of_the_flag(model):
+    by_flag = nebp.plain_model(config=nebp.PlainConfig(detection_probability=0.3))
+    by_name = nebp.plain_model().with_parameters(detection_probability=0.3)
+    chex.assert_trees_all_close(by_name.parameters, by_flag.parameters, rtol=1e-6)
+    changed = model.with_parameters(detection_probability=0.3).plain().parameters
+    np.testing.assert_allclose(changed.detection_probability, 0.3, 1e-5)
+    np.testing.assert_array_equal(
+        changed.hidden_detection, model.plain().parameters.hidden_detection
+    )
+    with pytest.raises(nebp.InputError, match="detection_probability: must lie between"):
+        model.with_parameters(detection_probability=1)
+    with pytest.raises(ValueError, match="survival: the value does not fit"):
+        model.with_parameters(survival=[1, 1])
+
+
+def test_a_traced_parameter_of_an_extension_takes_effect(scene):
+    model = nebp.plain_model(["car"])
+    frames, _ = nebp.pad_scene(model, "car", scene, 7)
+    state, frame = nebp.init(model, 4), take(frames, 0)
+
+    def spread(noise):
+        report = nebp.step(model.with_parameters(bearing_noise=noise), "car", KEY, state, frame)[1]
+        return report.covariance[0, 0, 0] + report.covariance[0, 1, 1], report.state[0, :2]
+
+    variance, xy = jax.jit(spread)(0.1)
+    assert variance == pytest.approx(2 * 0.5**2 + 0.1**2 * float(xy @ xy), rel=1e-4)
+
+
+def test_the_report_has_the_networks_outputs_even_where_omega_is_off(model, scene):
+    valid = nebp.pad_scene(model, "car", scene, 7)[0].measurements.valid
+    off = scanned(model.with_parameters(bias=-np.inf, mu_weight=0), scene)[0]
+    on = scanned(model.with_parameters(bias=0.5, temperature=2, mu_weight=1), scene)[0]
+    assert (off.omega[valid] == 1).all() and off.omega_logit[valid].std() > 0.1
+    np.testing.assert_array_equal(np.isfinite(off.omega_logit), valid)
+    expected = jax.nn.sigmoid(2 * (on.omega_logit[valid] - 0.5))
+    np.testing.assert_allclose(on.omega[valid], expected, 0, 1e-5)
+    assert on.mu.shape == on.mu_logit.shape == on.association.shape
+    assert on.mu.any() and not off.mu.any() and not on.mu[np.isnan(on.mu_logit)].any()
