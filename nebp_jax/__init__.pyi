@@ -1,5 +1,7 @@
 from .adaptation.pipeline import adapt
 from .bp.association import Association, Weights, associate
+from .bp.particle_filter import particle_filter
+from .bp.state_space import StateSpace
 from .data.images import Images
 from .data.inputs import read_scenes, write_tracks
 from .data.scene import Boxes, Scene
@@ -34,6 +36,7 @@ __all__ = [
     "PlainConfig",
     "Scene",
     "SimulationConfig",
+    "StateSpace",
     "Tracker",
     "Tracks",
     "Weights",
@@ -50,6 +53,7 @@ __all__ = [
     "load_model",
     "open_store",
     "pad_scene",
+    "particle_filter",
     "plain_model",
     "plot_scene",
     "predict",

@@ -12,6 +12,7 @@ import json
 import jax
 
 import nebp_jax as nebp
+from nebp_jax.benchmark import state_space
 from nebp_jax.cli.usage import define_flags
 
 COMMANDS = ("benchmark", "evaluate", "experiments", "render", "simulate", "track", "train")
@@ -37,7 +38,11 @@ def returned_objects():
         lambda: nebp.scan(model, 0, jax.random.key(0), nebp.init(model, 1), frames)
     )
     truth = scene.detections.replace(identity=scene.detections.frame)
-    return frames, state, report, nebp.evaluate([scene.replace(truth=truth)], [truth])
+    tracker = state_space.OURS
+    of_filter = jax.eval_shape(
+        lambda: tracker.step(jax.random.key(0), tracker.init(), [[1, 1, 0, 0]], [True], 1)
+    )
+    return frames, state, report, nebp.evaluate([scene.replace(truth=truth)], [truth]), *of_filter
 
 
 def describe_interface():

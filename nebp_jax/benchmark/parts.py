@@ -30,6 +30,7 @@ class Workload:
     recordings: tuple[str, ...]
     videos: tuple[str, ...]
     vector_videos: tuple[str, ...]
+    crossing: str
 
     def read(self, with_truth: bool = False) -> Dataset:
         return read_dataset(self.data, self.detections, with_truth=with_truth)

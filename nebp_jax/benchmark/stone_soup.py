@@ -1,9 +1,13 @@
-"""Stone Soup's loopy-BP JPDA and our tracker on the same small simulated scene."""
+"""Stone Soup's loopy-BP JPDA, with Kalman filters and with particles, on simulated scenes."""
 
 import datetime
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
 
+from nebp_jax.benchmark import crossing
 from nebp_jax.benchmark.clocks import timed
 from nebp_jax.benchmark.live import is_installed
 from nebp_jax.benchmark.parts import Workload
@@ -62,3 +66,50 @@ def compare(work: Workload) -> Table:
         mota = evaluate([scene], [tracks]).overall["mota"]
         table[name] = {"frames a second": len(scene) / seconds, "mota": mota}
     return table
+
+
+def particle_jpda(run: crossing.Run, count: int) -> list[Float[ndarray, "objects 2"]]:
+    """The positions after each scan. Each track is started and ended by the truth."""
+    from stonesoup.dataassociator.probability import JPDAwithLBP
+    from stonesoup.hypothesiser.probability import PDAHypothesiser
+    from stonesoup.models.measurement.nonlinear import CartesianToBearingRange
+    from stonesoup.models.transition import linear
+    from stonesoup.predictor.particle import ParticlePredictor
+    from stonesoup.resampler.particle import ESSResampler
+    from stonesoup.types.array import StateVectors
+    from stonesoup.types.detection import Detection
+    from stonesoup.types.state import ParticleState
+    from stonesoup.types.track import Track
+    from stonesoup.updater.particle import ParticleUpdater
+
+    axis, rng = linear.ConstantVelocity(crossing.ACCELERATION**2), np.random.default_rng(0)
+    predictor = ParticlePredictor(linear.CombinedLinearGaussianTransitionModel([axis] * 2))
+    updater, R = ParticleUpdater(None), np.diag(crossing.NOISE[::-1] ** 2)
+    associator = JPDAwithLBP(PDAHypothesiser(predictor, updater, crossing.CLUTTER, crossing.P_D))
+    truth, tracks, found = (
+        run.truth.sorted_by_frame().by_frame(crossing.STEPS),
+        dict[int, Any](),
+        [],
+    )
+    for scan, (z, valid) in enumerate(zip(run.z, run.valid, strict=True)):
+        time, now = datetime.datetime.fromtimestamp(scan // 2), truth[scan // 2]
+        for identity, (x, y, _) in zip(now.identity, now.center, strict=True):
+            if identity not in tracks:
+                states = StateVectors(
+                    rng.normal([x, 0, y, 0], [25, crossing.SPEED] * 2, (count, 4)).T
+                )
+                tracks[identity] = Track([ParticleState(states, time, np.full(count, 1 / count))])
+        live = [tracks[identity] for identity in now.identity]
+        sensor = CartesianToBearingRange(4, (0, 2), R, translation_offset=z[0, 2:, None])
+        detections = {Detection(row[1::-1], time, sensor) for row in z[valid]}
+        for own, hypotheses in associator.associate(set(live), detections, time).items():
+            states = [updater.update(h) if h else h.prediction for h in hypotheses]
+            weights = [float(h.probability) for h in hypotheses] @ np.exp(
+                [s.log_weight for s in states]
+            )
+            mixed = ParticleState(
+                states[0].state_vector, log_weight=np.log(weights), timestamp=time
+            )
+            own.append(ESSResampler().resample(mixed))
+        found.append(np.reshape([own.state.mean[::2] for own in live], (-1, 2)))
+    return found

@@ -12,8 +12,11 @@ def _cumsum(terms: Float[Array, " K"]) -> Float[Array, " K"]:
     """`jnp.cumsum`, by products with triangles of ones: within blocks, then over the blocks."""
     blocks = jnp.pad(terms, (0, -len(terms) % _BLOCK)).reshape(-1, _BLOCK)
     within = jnp.matmul(blocks, np.tri(_BLOCK, dtype=np.float32).T, precision="highest")
-    earlier = np.tri(len(blocks), k=-1, dtype=np.float32).T
-    before = jnp.matmul(within[:, -1], earlier, precision="highest")
+    if len(blocks) > _BLOCK:
+        before = jnp.pad(_cumsum(within[:-1, -1]), (1, 0))
+    else:
+        earlier = np.tri(len(blocks), k=-1, dtype=np.float32).T
+        before = jnp.matmul(within[:, -1], earlier, precision="highest")
     return (within + before[:, None]).ravel()[: len(terms)]
 
 

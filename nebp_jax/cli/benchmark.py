@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from nebp_jax.benchmark import commands, full_size, live, parts, stone_soup, video
+from nebp_jax.benchmark import commands, full_size, live, parts, state_space, stone_soup, video
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, format_of
 from nebp_jax.files import InputError
@@ -32,6 +32,7 @@ _PARTS = _USUAL | {
     "vectors": video.vectors,
     "warm_up": commands.warm_up,
     "classes": live.classes,
+    "state_space": state_space.compare,
     "full_size": full_size.full_size,
 }
 
@@ -45,8 +46,8 @@ class Options:
     model: str = ""
     """A model file or training folder; by default the shipped model."""
     parts: tuple[str, ...] = tuple(_USUAL)
-    """What to measure. Also: large_files, recordings, video, vectors, warm_up, classes, and
-    full_size, which writes 4 GB."""
+    """What to measure. Also: large_files, recordings, video, vectors, warm_up, classes,
+    state_space, and full_size, which writes 4 GB."""
     repeats: int = 3
     """Warm figures are the median of this many runs."""
     data: DataConfig = DataConfig()
@@ -58,6 +59,8 @@ class Options:
     """Folders of MOTChallenge sequences, for our tracker and ByteTrack."""
     vector_videos: tuple[str, ...] = ()
     """Such folders with det/features.npy in each sequence, for our tracker and BoT-SORT."""
+    crossing: str = ""
+    """A folder with runs of crossing objects, for state_space; by default they are simulated."""
 
 
 def run(options: Options) -> None:
@@ -95,6 +98,7 @@ def run(options: Options) -> None:
             options.recordings,
             options.videos,
             options.vector_videos,
+            options.crossing,
         )
         for name in options.parts:
             print(format_table(_PARTS[name](work), title=name), end="\n\n", flush=True)
