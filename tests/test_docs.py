@@ -1,4 +1,4 @@
-"""Runs the notebook and the manual's examples.
+"""Runs the notebooks and the manual's examples.
 
 The `python` blocks of a page run as one program, and its `bash` blocks as one script. `sh` blocks
 install things, or need real data or other machines: of those, the flags are checked.
@@ -72,14 +72,27 @@ def test_every_public_name_is_documented():
     assert [name for name in nebp.__all__ if not re.search(rf"`{name}\b", text)] == []
 
 
-@pytest.mark.slow
-def test_the_notebook_runs(monkeypatch):
+def run_notebook(name, monkeypatch):
+    """Returns the number of pictures, and the printed text."""
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.setenv("XLA_FLAGS", ONE_DEVICE)
-    notebook = nbformat.read(ROOT / "notebooks" / "tour.ipynb", 4)
+    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": ROOT}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
-    text = "".join(output.get("text", "") for output in outputs)
+    pictures = sum("image/png" in output.get("data", {}) for output in outputs)
+    return pictures, "".join(output.get("text", "") for output in outputs)
+
+
+@pytest.mark.slow
+def test_the_notebook_on_bearings_finds_positions_and_turn_rates(monkeypatch):
+    pictures, text = run_notebook("state_space", monkeypatch)
+    metres, turn_rate = map(float, re.findall(r"at the end: (\S+)", text))
+    assert pictures == 3 and metres < 10 and turn_rate < 0.002
+
+
+@pytest.mark.slow
+def test_the_tour_runs(monkeypatch):
+    pictures, text = run_notebook("tour", monkeypatch)
+    assert pictures == 3
     straight, turning, with_lengths = map(float, re.findall(r"simulated error (\S+) m", text))
     assert straight > turning > with_lengths
