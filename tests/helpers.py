@@ -76,8 +76,8 @@ def paper_config(*overrides):
 def assert_same_boxes(first, second, tolerance=1e-3):
     """But for their order within a frame, and the numbers that name the tracks."""
     assert len(first) == len(second) > 0
-    first, second = (
-        boxes[np.lexsort((boxes.center[:, 0], boxes.label.astype(str), boxes.frame))]
+    first, second = (  # Along a slant, since objects side by side tie in x but for rounding.
+        boxes[np.lexsort((boxes.center[:, :2] @ [1, 0.618], boxes.label.astype(str), boxes.frame))]
         for boxes in (first, second)
     )
     np.testing.assert_array_equal(first.frame, second.frame)

@@ -51,17 +51,18 @@ class Mixture(NamedTuple):
     def update(
         self, key: PRNGKeyArray, likelihood: Likelihood, share: Float[Array, " J"]
     ) -> "Mixture":
-        detected = (share * likelihood.responsibility).sum((0, 2))
+        shares = share * likelihood.responsibility
+        detected = shares.sum((0, 2))
         weights = detected + jnp.maximum(1 - detected.sum(), 0) * self.weights
 
-        def update(part: Belief, log_likelihood: Array, responsibility: Array) -> Belief:
-            own = likelihood._replace(log_likelihood=log_likelihood, responsibility=responsibility)
-            return part.update(key, own, share)
+        def update(part: Belief, log_likelihood: Array, shares: Array) -> Belief:
+            own = likelihood._replace(log_likelihood=log_likelihood, responsibility=shares)
+            return part.update(key, own, jnp.ones_like(share))  # `shares` have `share` in them.
 
         parts = jax.vmap(update, (0, 1, 1))(
             self.parts,
             likelihood.log_likelihood - self._log_weights(),
-            likelihood.responsibility / jnp.maximum(weights, _LEAST_WEIGHT)[:, None],
+            shares / jnp.maximum(weights, _LEAST_WEIGHT)[:, None],
         )
         return Mixture(weights / weights.sum(), parts)
 
