@@ -1,6 +1,5 @@
 from .adaptation.pipeline import adapt
 from .bp.association import Association, Weights, associate
-from .bp.particle_filter import particle_filter
 from .bp.state_space import StateSpace
 from .data.images import Images
 from .data.inputs import read_scenes, write_tracks
@@ -19,6 +18,7 @@ from .sensors.stores import open_store, write_map_store, write_patch_store
 from .simulation.scenes import simulate
 from .simulation.world import SimulationConfig
 from .tracking.confidence import confident
+from .tracking.particle_filter import particle_filter
 from .tracking.pure import init, pad_scene, predict, refine, scan, step, update, weigh
 from .tracking.reporter import Tracks
 from .tracking.scenes import track

@@ -3,6 +3,7 @@
 It is that of Meyer et al., "Message passing algorithms for scalable multitarget tracking" (2018).
 """
 
+import itertools
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,12 +62,16 @@ def read(folder: Path) -> list[Run]:
             tables.append(np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(5), ndmin=2))
         except (OSError, ValueError) as error:
             raise InputError(f"{path}: it is not a table of five numbers a row ({error})") from None
+        if not len(tables[-1]) or not np.isfinite(tables[-1]).all():
+            raise InputError(f"{path}: it has no rows, or a value that is not finite")
     runs = []
     for scene in np.unique(tables[0][:, 0]):
         found, true = (table[table[:, 0] == scene, 1:] for table in tables)
-        scans = [found[2 * found[:, 0] + found[:, 1] - 2 == n, 2:] for n in range(2 * STEPS)]
+        turns = itertools.product(range(1, STEPS + 1), range(len(SENSORS)))
+        scans = [found[(found[:, :2] == turn).all(1), 2:] for turn in turns]
         if sum(map(len, scans)) < len(found) or max(map(len, scans)) > PADDED:
-            raise InputError(f"{folder}: scene {scene:g} does not fit {STEPS} steps of two scans")
+            limits = f"times 1 to {STEPS}, sensors 0 and 1, and {PADDED} rows a scan"
+            raise InputError(f"{folder}: scene {scene:g} does not fit {limits}")
         frame, identity = true[:, :2].astype(int).T
         runs.append(padded(scans, Boxes.of(true[:, 2:], frame=frame - 1, identity=identity)))
     return runs

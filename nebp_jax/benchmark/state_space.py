@@ -13,8 +13,8 @@ from nebp_jax.benchmark import crossing, numpy_filter, stone_soup
 from nebp_jax.benchmark.clocks import in_turns, timed
 from nebp_jax.benchmark.live import is_installed
 from nebp_jax.benchmark.parts import Workload
-from nebp_jax.bp.particle_filter import ParticleFilter
 from nebp_jax.metrics.evaluation import Table
+from nebp_jax.tracking.particle_filter import ParticleFilter
 
 PARTICLES = 1000
 OURS = ParticleFilter(crossing.system(), PARTICLES, capacity=12)

@@ -1,125 +1,281 @@
-"""The public face of `particle_step.py`: it checks arguments, and makes the first state."""
+"""The paper's filter for any state-space model: `core.py`, with weighted particles as beliefs."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import struct
 from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from nebp_jax.bp.particle_step import FilterConfig, FilterReport, FilterState, advance
-from nebp_jax.bp.shapes import expect
-from nebp_jax.bp.state_space import (
-    checked_state_size,
-    expect_number,
-    largest_state_size,
-)
-from nebp_jax.bp.trees import Leaf
-from nebp_jax.bp.weighted import equally_weighted
+from nebp_jax.bp import core
+from nebp_jax.bp.association import Weights, associate
+from nebp_jax.bp.skipping import map_where
+from nebp_jax.bp.state_space import StateSpace, as_array
+from nebp_jax.bp.trees import take
+from nebp_jax.bp.weighted import LOG_ZERO, Hypotheses, WeightedParticles, equally_weighted
+
+_NEGLIGIBLE = 1e-4
+"""Screening skips a pair whose odds against a miss cannot reach this."""
+_MOST_P_D = 1 - 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
-class ParticleFilter(FilterConfig):
-    """A multi-object tracker for a `StateSpace`, with `capacity` slots of so many `particles`.
+class FilterConfig:
+    """A model, and the settings of its filter."""
 
-    `init`, `step` and `scan` are pure functions, and work under `jit`, `vmap` and `lax.scan`.
-    """
-
+    system: StateSpace
+    particles: int = 1000
+    capacity: int = 16
     _: dataclasses.KW_ONLY
-    state_size: int | None = None
-    """n. Without it, `init` works n out from the functions of `system`."""
-
-    def __post_init__(self) -> None:
-        for name in ("particles", "capacity", "state_size"):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, int | np.integer) and value > 0):
-                raise ValueError(f"{name}: must be a positive integer, not {value}")
-        for name in ("declare_above", "prune_below", "unclaimed_above", "resample_below"):
-            expect_number(name, getattr(self, name), 0, 1)
-        for values in jax.tree.leaves(self.bandwidth):
-            for value in values.ravel() if np.ndim(values) else [values]:
-                expect_number("bandwidth", value, 0, 1)
-
-    def init(
-        self, particles: Float[Leaf, "K N n"] | None = None, existence: Float[Leaf, " #K"] = 1.0
-    ) -> FilterState:
-        """A state without objects; or with K known ones, which have the identities 0 to K - 1."""
-        if particles is None:
-            size = self.state_size or largest_state_size(self.system)
-            particles = jnp.zeros((0, self.particles, size))
-        particles, existence = jnp.asarray(particles, float), jnp.asarray(existence, float)
-        known, _, _ = expect("particles", particles, (None, self.particles, self.state_size))
-        expect("existence", existence, (known,) if existence.ndim else ())
-        if (free := self.capacity - known) < 0:
-            raise ValueError(f"particles: {known} objects exceed the capacity of {self.capacity}")
-        states = jnp.pad(particles, ((0, free), (0, 0), (0, 0)))
-        return FilterState(
-            existence=jnp.pad(jnp.full(known, existence, float), (0, free)),
-            belief=equally_weighted(states.swapaxes(1, 2)),
-            identity=jnp.pad(jnp.arange(known), (0, free), constant_values=-1),
-            next_identity=jnp.asarray(known, int),
-        )
-
-    def step(
-        self,
-        key: PRNGKeyArray,
-        state: FilterState,
-        z: Float[Leaf, "J m"],
-        valid: Bool[Leaf, " J"],
-        dt: Float[Leaf, ""],
-    ) -> tuple[FilterState, FilterReport]:
-        """Takes in one scan, `dt` after the last. Rows of `z` that are not `valid` are padding."""
-        z, valid, dt = jnp.asarray(z, float), jnp.asarray(valid, bool), jnp.asarray(dt, float)
-        expect("valid", valid, expect("z", z, (None, None))[:1])
-        expect("dt", dt, ())
-        expect("state.particles", state.belief.states, (self.capacity, None, self.particles))
-        return self._compiled_step(key, state, z, valid, dt)
-
-    def scan(
-        self,
-        key: PRNGKeyArray,
-        state: FilterState,
-        z: Float[Leaf, "T J m"],
-        valid: Bool[Leaf, "T J"],
-        dt: Float[Leaf, " #T"],
-    ) -> tuple[FilterState, FilterReport]:
-        """`step` over T scans. It returns the last state, and the reports stacked."""
-        z, valid, dt = jnp.asarray(z, float), jnp.asarray(valid, bool), jnp.asarray(dt, float)
-        expect("valid", valid, expect("z", z, (None, None, None))[:2])
-        expect("dt", dt, (len(z),) if dt.ndim else ())
-        scans = jax.random.split(key, len(z)), z, valid, jnp.broadcast_to(dt, len(z))
-        return jax.lax.scan(self._scan_body, state, scans)
-
-    @functools.cached_property
-    def _compiled_step(self) -> Callable[..., tuple[FilterState, FilterReport]]:
-        return jax.jit(functools.partial(_fitted_step, self))
-
-    @functools.cached_property
-    def _scan_body(self) -> Callable[..., tuple[FilterState, FilterReport]]:
-        """It is made once, so that JAX compiles `scan` once."""
-        return lambda state, scan: self.step(scan[0], state, *scan[1:])
+    declare_above: float = 0.5
+    """T_dec: an object with more existence is declared."""
+    prune_below: float = 1e-4
+    """T_pru: an object with less existence is removed."""
+    unclaimed_above: float = 0.0
+    """A measurement starts a new object only if p(b_j = 0) reaches this. The paper has 0.8."""
+    resample_below: float = 0.5
+    """An object is resampled when its effective sample size is under this share of `particles`."""
+    bandwidth: Any = None
+    """h of `WeightedParticles.resampled`: one number, or one for each value of the state."""
+    screening: bool = True
+    """Whether to skip the pairs that a few trial states show to be out of the question."""
 
 
-particle_filter = ParticleFilter
+@struct.dataclass
+class FilterState:
+    """The potential objects. Each keeps its slot while it lives."""
+
+    existence: Float[Array, " I"]
+    """It is 0 in an empty slot."""
+    belief: WeightedParticles
+    identity: Int[Array, " I"]
+    next_identity: Int[Array, ""]
+
+    @property
+    def particles(self) -> Float[Array, "I N n"]:
+        return self.belief.states.swapaxes(-1, -2)
+
+    @property
+    def weights(self) -> Float[Array, "I N"]:
+        return self.belief.weights
 
 
-def _fitted_step(
-    tracker: ParticleFilter, key: Array, state: FilterState, z: Array, valid: Array, dt: Array
+@struct.dataclass
+class FilterReport:
+    """What one step found, for each slot."""
+
+    identity: Int[Array, " I"]
+    """A number that stays with the object and is never used again, or -1 in an empty slot."""
+    state: Float[Array, "I n"]
+    """The mean of the particles."""
+    covariance: Float[Array, "I n n"]
+    existence: Float[Array, " I"]
+    declared: Bool[Array, " I"]
+    association: Float[Array, "I J"]
+    """p(a_i = j), for the object that held slot i before the step."""
+    dropped: Int[Array, ""]
+    """How many objects, the least probable, found no slot. If any did, raise `capacity`."""
+    detection: Int[Array, " I"]
+    """The object's most probable row of z, or -1 if a miss is more probable."""
+    effective_particles: Float[Array, " I"]
+    """The effective sample size before resampling. If it is often tiny, use more particles."""
+    nans: Int[Array, ""]
+    """How often a function of the model gave NaN, which was taken to mean impossible."""
+
+
+def advance(
+    config: FilterConfig,
+    key: PRNGKeyArray,
+    state: FilterState,
+    z: Float[Array, "J m"],
+    valid: Bool[Array, " J"],
+    dt: Float[Array, ""],
 ) -> tuple[FilterState, FilterReport]:
-    """`advance`, for a state that `init` may have made too long, and a scan that may be empty."""
-    size, room = checked_state_size(tracker.system, z.shape[1]), state.belief.states.shape[1]
-    if size > room or tracker.state_size not in (None, size):
-        raise ValueError(f"birth: it gives {size} values, but the state has {room}; see state_size")
-    if tracker.bandwidth is not None and (h := jnp.asarray(tracker.bandwidth)).ndim:
-        expect("bandwidth", h, (size,))
-    count = len(z)
-    if not count:
-        z, valid = jnp.zeros((1, z.shape[1])), jnp.zeros(1, bool)
-    belief = state.belief._replace(states=state.belief.states[:, :size])
-    state, report = advance(tracker, key, dataclasses.replace(state, belief=belief), z, valid, dt)
-    states = jnp.pad(state.belief.states, ((0, 0), (0, room - size), (0, 0)))
-    state = dataclasses.replace(state, belief=state.belief._replace(states=states))
-    return state, dataclasses.replace(report, association=report.association[:, :count])
+    """One step. Particle n of every object uses the same key, which saves random numbers."""
+    system = config.system
+    resampling_key, keys = jnp.split(jax.random.split(key, config.particles + 1), [1])
+
+    p_s, belief, bad_motion = _predict(system, keys, state, dt)
+    r = core.predict(state.existence, p_s)
+
+    weights, p_d, hypotheses, bad_values = _weigh(config, r, belief, z, valid)
+    association = associate(weights)
+
+    r, assignment = core.update_existence(r, p_d, association)
+    belief = core.update_beliefs(key, belief, hypotheses, assignment.share)
+    born = core.give_birth(association, config.unclaimed_above)
+    r, born = core.prune(r, config.prune_below), core.prune(born, config.prune_below)
+
+    existence, source, dropped = _allot_slots(r, born)
+    alive, is_new = existence > 0, source >= 0
+    belief, bad_births = _draw_newborn(system, keys, belief, z, source)
+    identity = jnp.where(is_new, state.next_identity + jnp.cumsum(is_new) - 1, state.identity)
+
+    mean, covariance, effective = _estimates(belief, alive)
+    report = FilterReport(
+        identity=jnp.where(alive, identity, -1),
+        state=mean,
+        covariance=covariance,
+        existence=existence,
+        declared=core.declare(existence, config.declare_above),
+        association=association.paired,
+        dropped=dropped,
+        detection=jnp.where(alive & ~is_new, assignment.best, source),
+        effective_particles=effective,
+        nans=bad_motion.sum() + bad_values + bad_births.sum(),
+    )
+
+    def resample(i: Array) -> WeightedParticles:
+        return take(belief, i).resampled(resampling_key[0], config.bandwidth)
+
+    is_due = alive & (effective < config.resample_below * config.particles)
+    resampled, next_identity = (
+        map_where(is_due, resample, belief),
+        state.next_identity + is_new.sum(),
+    )
+    return FilterState(existence, resampled, report.identity, next_identity), report
+
+
+def _predict(
+    system: StateSpace, keys: PRNGKeyArray, state: FilterState, dt: Float[Array, ""]
+) -> tuple[Float[Array, " I"], WeightedParticles, Bool[Array, " I"]]:
+    """Each object's p_s, its belief if it survives, and whether its motion gave NaN."""
+    log_p_s, belief = jax.vmap(
+        lambda own: own.given(jnp.log(_chance(system.survival_probability, own)))
+    )(state.belief)
+
+    def move(i: Array) -> tuple[WeightedParticles, Array]:
+        own = take(belief, i)
+        states = jax.vmap(as_array(system.transition), (0, 1, None), 1)(keys, own.states, dt)
+        return own._replace(states=states).without_nans()
+
+    moves = (state.existence > 0) & (dt != 0)
+    return jnp.exp(log_p_s).clip(0, 1), *map_where(moves, move, (belief, jnp.zeros_like(moves)))
+
+
+def _weigh(
+    config: FilterConfig, r: Float[Array, " I"], belief: WeightedParticles, z: Array, valid: Array
+) -> tuple[Weights, Float[Array, " I"], Hypotheses, Int[Array, ""]]:
+    """The input of association, p_d, the particles' possible weights, and a count of NaNs."""
+    system = config.system
+    intensities = jnp.stack(
+        [_log_intensity(own, z) for own in (system.clutter_intensity, system.birth_intensity)]
+    )
+    is_bad = valid & jnp.isnan(intensities).any(0)
+    valid &= ~is_bad
+    log_clutter, log_births = jnp.where(valid, intensities, LOG_ZERO)
+
+    def detect(own: WeightedParticles) -> tuple[Array, WeightedParticles, Array]:
+        chance = jnp.minimum(_chance(system.detection_probability, own), _MOST_P_D)
+        return *own.given(jnp.log(chance)), own.given(jnp.log1p(-chance))[1].weights
+
+    log_p_d, if_detected, if_missed = jax.vmap(detect)(belief)
+    p_d = jnp.minimum(jnp.exp(log_p_d), _MOST_P_D)
+    pairs = (r * p_d > 0)[:, None] & valid
+    if config.screening:
+        log_odds = jnp.log(p_d / (1 - p_d))[:, None] - jnp.logaddexp(log_clutter, log_births)
+        most = jax.vmap(functools.partial(_likelihood_bound, system, z))(belief.states)
+        pairs &= ~(most + log_odds < jnp.log(_NEGLIGIBLE))
+    log_f, if_paired, has_nan = _likelihoods(system, if_detected, z, pairs)
+
+    # All is divided by the clutter. Where that is too rare for float32, it is raised, which keeps
+    # the ratios among the measurement's other explanations.
+    least = jnp.maximum(log_f.max(0), log_births) - core.MAX_LOG_RATIO
+    unit = jnp.maximum(log_clutter, least).clip(LOG_ZERO / 2)
+    weights = core.weigh(r, p_d, log_f - unit, jnp.zeros_like(unit), jnp.exp(log_births - unit))
+    return weights, p_d, Hypotheses(if_missed, if_paired), is_bad.sum() + has_nan.sum()
+
+
+def _chance(chance: Any, belief: WeightedParticles) -> Float[Array, " #N"]:
+    """A probability at each particle, or one for all."""
+    found = jax.vmap(as_array(chance), 1)(belief.states) if callable(chance) else chance
+    return jnp.asarray(found, float).clip(0, 1)
+
+
+def _log_intensity(intensity: Any, z: Float[Array, "J m"]) -> Float[Array, " J"]:
+    if callable(intensity):
+        return jnp.log(jax.vmap(as_array(intensity))(z))
+    log = np.log if isinstance(intensity, float) and intensity else jnp.log  # 1e-50 is no float32.
+    return jnp.full(len(z), log(intensity), float)
+
+
+def _likelihood_bound(
+    system: StateSpace, z: Float[Array, "J m"], states: Float[Array, "n N"]
+) -> Float[Array, " J"]:
+    """The most that log f(z_j | x) may reach in the box around an object's particles.
+
+    That is its value at the centre, plus its range over the centre and the two faces along each
+    axis. For a linear Gaussian likelihood half of those ranges would do. NaN stands for unknown.
+    """
+    centre, steps = (states.min(1) + states.max(1)) / 2, jnp.diag(jnp.ptp(states, 1) / 2)
+    trials = centre + jnp.vstack([-steps, steps, 0 * centre])
+    log_f = jax.vmap(jax.vmap(as_array(system.log_likelihood), (None, 0)), (0, None))(trials, z)
+    low, high, middle = jnp.split(log_f, [len(centre), 2 * len(centre)])
+    ranges = jnp.ptp(jnp.stack(jnp.broadcast_arrays(low, middle, high)), 0).sum(0)
+    return jnp.where(ranges > 0, middle[0] + ranges, jnp.nan)
+
+
+def _likelihoods(
+    system: StateSpace, belief: WeightedParticles, z: Array, pairs: Bool[Array, "I J"]
+) -> tuple[Float[Array, "I J"], Float[Array, "I J N"], Bool[Array, "I J"]]:
+    """For each of `pairs`: log E[f(z_j | x_i)], the weights given z_j, and whether f gave NaN."""
+
+    def evaluate(pair: Array) -> tuple[Array, Array, Array]:
+        own, measurement = take(belief, pair // len(z)), z[pair % len(z)]
+        each = jax.vmap(as_array(system.log_likelihood), (1, None))(own.states, measurement)
+        log_f, posterior = own.given(each)
+        return log_f, posterior.weights, jnp.isnan(each).any()
+
+    flat, count = pairs.ravel(), belief.log_weights.shape[1]
+    skipped = (
+        jnp.full(len(flat), LOG_ZERO, float),
+        jnp.zeros((len(flat), count)),
+        jnp.zeros_like(flat),
+    )
+    found = map_where(flat, evaluate, skipped)
+    return jax.tree.map(lambda rows: rows.reshape(pairs.shape + rows.shape[1:]), found)
+
+
+def _allot_slots(
+    legacy: Float[Array, " I"], born: Float[Array, " J"]
+) -> tuple[Float[Array, " I"], Int[Array, " I"], Int[Array, ""]]:
+    """Keeps the I most probable objects, and puts the new ones among them into free slots.
+
+    Returns each slot's existence, its new object's measurement or -1, and how many are left out.
+    """
+    capacity, existence = len(legacy), jnp.concatenate([legacy, born])
+    rank = jnp.argsort(jnp.argsort(-existence))
+    stays, enters = jnp.split((existence > 0) & (rank < capacity), [capacity])
+    (newcomers,) = jnp.nonzero(enters, size=capacity, fill_value=-1)
+    source = jnp.where(stays, -1, newcomers[jnp.cumsum(~stays) - 1])
+    kept = jnp.where(stays, legacy, jnp.append(born, 0)[source])
+    return kept, source, (existence > 0).sum() - (kept > 0).sum()
+
+
+def _draw_newborn(
+    system: StateSpace, keys: PRNGKeyArray, belief: WeightedParticles, z: Array, source: Array
+) -> tuple[WeightedParticles, Bool[Array, " I"]]:
+    """`belief` with new particles in each slot that has a `source`, and whether those had NaN."""
+
+    def draw(i: Array) -> tuple[WeightedParticles, Array]:
+        states = jax.vmap(as_array(system.birth), (0, None), 1)(keys, z[source[i]])
+        return equally_weighted(states).without_nans()
+
+    return map_where(source >= 0, draw, (belief, jnp.zeros(len(source), bool)))
+
+
+def _estimates(
+    belief: WeightedParticles, alive: Bool[Array, " I"]
+) -> tuple[Float[Array, "I n"], Float[Array, "I n n"], Float[Array, " I"]]:
+    """Each object's mean, covariance and effective sample size; zeros in an empty slot."""
+
+    def estimate(i: Array) -> tuple[Array, Array, Array]:
+        return *take(belief, i).moments(), take(belief, i).effective_size()
+
+    slots, size, _ = belief.states.shape
+    empty = jnp.zeros((slots, size)), jnp.zeros((slots, size, size)), jnp.zeros(slots)
+    return map_where(alive, estimate, empty)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
+from nebp_jax.benchmark import crossing, numpy_filter, stone_soup
 from tests.helpers import call
 from tests.video import walkers, write_sequence
 
@@ -87,3 +88,23 @@ def test_the_benchmark_reports_every_stage(flags, capsys, monkeypatch):
             "40 objects",
         )
     )
+
+
+@pytest.mark.slow
+def test_the_benchmarks_other_particle_filters_do_track():
+    run = crossing.simulate(0)
+    untracked = crossing.mean_gospa(run, [np.zeros((0, 2))] * len(run.z))
+    assert crossing.mean_gospa(run, numpy_filter.track(run, 1000)) < untracked / 3
+    if importlib.util.find_spec("stonesoup"):
+        assert crossing.mean_gospa(run, stone_soup.particle_jpda(run, 500)) < untracked
+
+
+def test_the_benchmark_names_runs_that_it_cannot_read(tmp_path):
+    (tmp_path / "detections.csv").write_text(
+        "scene,time,sensor,range,bearing\n1,1,2,10,0\n1,201,0,1,1\n"
+    )
+    with pytest.raises(nebp.InputError, match="truth.csv"):
+        crossing.read(tmp_path)
+    (tmp_path / "truth.csv").write_text("scene,time,id,x,y\n1,1,0,0,0\n")
+    with pytest.raises(nebp.InputError, match="scene 1 does not fit"):
+        crossing.read(tmp_path)
