@@ -18,6 +18,7 @@ TOLERANCE = 1e-3
 MAX_ITERATIONS = 50_000
 """Strong pairs whose weights differ by one part in n take several times n iterations."""
 _CROWD = 128
+"""With so many objects and measurements, BP first converges on the best pairs alone."""
 
 
 class Weights(NamedTuple):
@@ -77,8 +78,9 @@ def _iterate(weights: Weights, nu: Float[Array, "I J"]) -> Float[Array, "I J"]:
 class _Round(NamedTuple):
     phi: Float[Array, "I J"]
     claims: Float[Array, "I J"]
+    """beta_i(j) nu_ji."""
     whole: Float[Array, " I"]
-    """Each object's claims and its miss, over which they are p(a_i = j)."""
+    """The sum of each object's miss and claims. A claim over this sum is p(a_i = j)."""
     iterations: Int[Array, ""]
     changing: Bool[Array, ""]
 

@@ -1,4 +1,4 @@
-"""The paper's filter for any state-space model: `core.py`, with weighted particles as beliefs."""
+"""The paper's filter for any state-space model: `core.py`, with the beliefs of `weighted.py`."""
 
 import dataclasses
 import functools
@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp import core
 from nebp_jax.bp.association import Weights, associate
+from nebp_jax.bp.screening import log_likelihood_bound
 from nebp_jax.bp.skipping import map_where
 from nebp_jax.bp.state_space import StateSpace, as_array
 from nebp_jax.bp.trees import take
@@ -50,10 +51,12 @@ class FilterState:
     """The potential objects. Each keeps its slot while it lives."""
 
     existence: Float[Array, " I"]
-    """It is 0 in an empty slot."""
+    """The probability r_i that the object exists, or 0 in an empty slot."""
     belief: WeightedParticles
     identity: Int[Array, " I"]
     next_identity: Int[Array, ""]
+    is_padded: bool = struct.field(pytree_node=False, default=False)
+    """Whether `init` had to guess n, so that the particles may have more values than are used."""
 
     @property
     def particles(self) -> Float[Array, "I N n"]:
@@ -99,10 +102,10 @@ def advance(
     system = config.system
     resampling_key, keys = jnp.split(jax.random.split(key, config.particles + 1), [1])
 
-    p_s, belief, bad_motion = _predict(system, keys, state, dt)
+    p_s, belief, motion_nans = _predict(system, keys, state, dt)
     r = core.predict(state.existence, p_s)
 
-    weights, p_d, hypotheses, bad_values = _weigh(config, r, belief, z, valid)
+    weights, p_d, hypotheses, sensor_nans = _weigh(config, keys[0], r, belief, z, valid)
     association = associate(weights)
 
     r, assignment = core.update_existence(r, p_d, association)
@@ -111,8 +114,9 @@ def advance(
     r, born = core.prune(r, config.prune_below), core.prune(born, config.prune_below)
 
     existence, source, dropped = _allot_slots(r, born)
+    belief, lost = _draw_newborn(system, keys, belief, z, source)
+    existence *= 1 - lost
     alive, is_new = existence > 0, source >= 0
-    belief, bad_births = _draw_newborn(system, keys, belief, z, source)
     identity = jnp.where(is_new, state.next_identity + jnp.cumsum(is_new) - 1, state.identity)
 
     mean, covariance, effective = _estimates(belief, alive)
@@ -124,9 +128,9 @@ def advance(
         declared=core.declare(existence, config.declare_above),
         association=association.paired,
         dropped=dropped,
-        detection=jnp.where(alive & ~is_new, assignment.best, source),
+        detection=jnp.where(alive, jnp.where(is_new, source, assignment.best), -1),
         effective_particles=effective,
-        nans=bad_motion.sum() + bad_values + bad_births.sum(),
+        nans=motion_nans + sensor_nans + (lost > 0).sum(),
     )
 
     def resample(i: Array) -> WeightedParticles:
@@ -137,28 +141,35 @@ def advance(
         map_where(is_due, resample, belief),
         state.next_identity + is_new.sum(),
     )
-    return FilterState(existence, resampled, report.identity, next_identity), report
+    return FilterState(
+        existence, resampled, report.identity, next_identity, state.is_padded
+    ), report
 
 
 def _predict(
     system: StateSpace, keys: PRNGKeyArray, state: FilterState, dt: Float[Array, ""]
-) -> tuple[Float[Array, " I"], WeightedParticles, Bool[Array, " I"]]:
-    """Each object's p_s, its belief if it survives, and whether its motion gave NaN."""
-    log_p_s, belief = jax.vmap(
-        lambda own: own.given(jnp.log(_chance(system.survival_probability, own)))
-    )(state.belief)
+) -> tuple[Float[Array, " I"], WeightedParticles, Int[Array, ""]]:
+    """Each object's p_s, its belief if it survives, and a count of NaNs."""
+    alive, chance = state.existence > 0, _chance(system.survival_probability, state.belief)
+    log_p_s, belief = jax.vmap(WeightedParticles.given)(state.belief, jnp.log(chance))
 
     def move(i: Array) -> tuple[WeightedParticles, Array]:
         own = take(belief, i)
         states = jax.vmap(as_array(system.transition), (0, 1, None), 1)(keys, own.states, dt)
         return own._replace(states=states).without_nans()
 
-    moves = (state.existence > 0) & (dt != 0)
-    return jnp.exp(log_p_s).clip(0, 1), *map_where(moves, move, (belief, jnp.zeros_like(moves)))
+    moved, lost = map_where(alive & (dt != 0), move, (belief, jnp.zeros(len(alive))))
+    p_s = jnp.exp(log_p_s).clip(0, 1) * (1 - lost)
+    return p_s, moved, (lost > 0).sum() + _count_nans(chance, alive)
 
 
 def _weigh(
-    config: FilterConfig, r: Float[Array, " I"], belief: WeightedParticles, z: Array, valid: Array
+    config: FilterConfig,
+    key: PRNGKeyArray,
+    r: Float[Array, " I"],
+    belief: WeightedParticles,
+    z: Array,
+    valid: Array,
 ) -> tuple[Weights, Float[Array, " I"], Hypotheses, Int[Array, ""]]:
     """The input of association, p_d, the particles' possible weights, and a count of NaNs."""
     system = config.system
@@ -169,31 +180,38 @@ def _weigh(
     valid &= ~is_bad
     log_clutter, log_births = jnp.where(valid, intensities, LOG_ZERO)
 
-    def detect(own: WeightedParticles) -> tuple[Array, WeightedParticles, Array]:
-        chance = jnp.minimum(_chance(system.detection_probability, own), _MOST_P_D)
-        return *own.given(jnp.log(chance)), own.given(jnp.log1p(-chance))[1].weights
-
-    log_p_d, if_detected, if_missed = jax.vmap(detect)(belief)
+    chance = jnp.minimum(_chance(system.detection_probability, belief), _MOST_P_D)
+    log_p_d, if_detected = jax.vmap(WeightedParticles.given)(belief, jnp.log(chance))
+    _, if_missed = jax.vmap(WeightedParticles.given)(belief, jnp.log1p(-chance))
     p_d = jnp.minimum(jnp.exp(log_p_d), _MOST_P_D)
     pairs = (r * p_d > 0)[:, None] & valid
     if config.screening:
         log_odds = jnp.log(p_d / (1 - p_d))[:, None] - jnp.logaddexp(log_clutter, log_births)
-        most = jax.vmap(functools.partial(_likelihood_bound, system, z))(belief.states)
+        newborn = jax.vmap(as_array(system.birth), (None, 0))(key, z)
+        most = jax.vmap(functools.partial(log_likelihood_bound, system, z, newborn))(belief.states)
         pairs &= ~(most + log_odds < jnp.log(_NEGLIGIBLE))
     log_f, if_paired, has_nan = _likelihoods(system, if_detected, z, pairs)
 
-    # All is divided by the clutter. Where that is too rare for float32, it is raised, which keeps
-    # the ratios among the measurement's other explanations.
-    least = jnp.maximum(log_f.max(0), log_births) - core.MAX_LOG_RATIO
-    unit = jnp.maximum(log_clutter, least).clip(LOG_ZERO / 2)
-    weights = core.weigh(r, p_d, log_f - unit, jnp.zeros_like(unit), jnp.exp(log_births - unit))
-    return weights, p_d, Hypotheses(if_missed, if_paired), is_bad.sum() + has_nan.sum()
+    # The core cuts ratios off, which would make two very likely objects equally likely. So clutter
+    # is taken to be no rarer than that limit allows. All three densities are then given relative to
+    # clutter, since each alone may lie beyond float32.
+    rarest = jnp.maximum(log_f.max(0), log_births) - core.MAX_LOG_RATIO
+    log_clutter = jnp.maximum(log_clutter, rarest).clip(LOG_ZERO / 2)
+    births = jnp.exp(log_births - log_clutter)
+    weights = core.weigh(r, p_d, log_f - log_clutter, jnp.zeros_like(births), births)
+    nans = is_bad.sum() + has_nan.sum() + _count_nans(chance, r > 0)
+    return weights, p_d, Hypotheses(if_missed.weights, if_paired), nans
 
 
-def _chance(chance: Any, belief: WeightedParticles) -> Float[Array, " #N"]:
-    """A probability at each particle, or one for all."""
-    found = jax.vmap(as_array(chance), 1)(belief.states) if callable(chance) else chance
-    return jnp.asarray(found, float).clip(0, 1)
+def _chance(chance: Any, beliefs: WeightedParticles) -> Float[Array, "I *N"]:
+    """A probability at each particle of each object; or if it is constant, one for each object."""
+    if not callable(chance):
+        return jnp.full(len(beliefs.states), chance, float)
+    return jax.vmap(jax.vmap(as_array(chance), 1))(beliefs.states).clip(0, 1)
+
+
+def _count_nans(values: Float[Array, "I ..."], alive: Bool[Array, " I"]) -> Int[Array, ""]:
+    return (alive & jnp.isnan(values).reshape(len(alive), -1).any(1)).sum()
 
 
 def _log_intensity(intensity: Any, z: Float[Array, "J m"]) -> Float[Array, " J"]:
@@ -201,22 +219,6 @@ def _log_intensity(intensity: Any, z: Float[Array, "J m"]) -> Float[Array, " J"]
         return jnp.log(jax.vmap(as_array(intensity))(z))
     log = np.log if isinstance(intensity, float) and intensity else jnp.log  # 1e-50 is no float32.
     return jnp.full(len(z), log(intensity), float)
-
-
-def _likelihood_bound(
-    system: StateSpace, z: Float[Array, "J m"], states: Float[Array, "n N"]
-) -> Float[Array, " J"]:
-    """The most that log f(z_j | x) may reach in the box around an object's particles.
-
-    That is its value at the centre, plus its range over the centre and the two faces along each
-    axis. For a linear Gaussian likelihood half of those ranges would do. NaN stands for unknown.
-    """
-    centre, steps = (states.min(1) + states.max(1)) / 2, jnp.diag(jnp.ptp(states, 1) / 2)
-    trials = centre + jnp.vstack([-steps, steps, 0 * centre])
-    log_f = jax.vmap(jax.vmap(as_array(system.log_likelihood), (None, 0)), (0, None))(trials, z)
-    low, high, middle = jnp.split(log_f, [len(centre), 2 * len(centre)])
-    ranges = jnp.ptp(jnp.stack(jnp.broadcast_arrays(low, middle, high)), 0).sum(0)
-    return jnp.where(ranges > 0, middle[0] + ranges, jnp.nan)
 
 
 def _likelihoods(
@@ -258,14 +260,14 @@ def _allot_slots(
 
 def _draw_newborn(
     system: StateSpace, keys: PRNGKeyArray, belief: WeightedParticles, z: Array, source: Array
-) -> tuple[WeightedParticles, Bool[Array, " I"]]:
-    """`belief` with new particles in each slot that has a `source`, and whether those had NaN."""
+) -> tuple[WeightedParticles, Float[Array, " I"]]:
+    """`belief` with new particles in each slot that has a `source`; and the share that were NaN."""
 
     def draw(i: Array) -> tuple[WeightedParticles, Array]:
         states = jax.vmap(as_array(system.birth), (0, None), 1)(keys, z[source[i]])
         return equally_weighted(states).without_nans()
 
-    return map_where(source >= 0, draw, (belief, jnp.zeros(len(source), bool)))
+    return map_where(source >= 0, draw, (belief, jnp.zeros(len(source))))
 
 
 def _estimates(

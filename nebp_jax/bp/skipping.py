@@ -37,7 +37,10 @@ def map_where(needed: Bool[Array, " K"], function: Callable[[Array], Tree], othe
 
 @jax.custom_batching.custom_vmap
 def _most_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
-    """`count`, or under `vmap` the largest. A loop of many lengths would copy all in each round."""
+    """`count` itself; but under `vmap`, the largest count of the batch.
+
+    If the loops of a batch differed in length, JAX would copy their whole results in every round.
+    """
     return count
 
 

@@ -1,7 +1,7 @@
 """A user's own model of objects, sensor and clutter, and the checks of its shapes."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ Z = Float[Array, " m"]
 Scalar = Float[Array, ""]
 
 _WIDTHS = range(1, 17)
-"""The lengths of a measurement that `largest_state_size` tries."""
+"""The lengths of a measurement that `possible_state_sizes` tries."""
 _LIMITS = {
     "detection_probability": 1,
     "survival_probability": 1,
@@ -55,14 +55,17 @@ class StateSpace:
                 raise ValueError(f"{name}: expected a function, got {getattr(self, name)!r}")
         for name, most in _LIMITS.items():
             if not callable(value := getattr(self, name)):
-                expect_number(name, value, 0, most)
+                expect(name, value, ())
+                expect_within(name, value, 0, most)
 
 
-def expect_number(name: str, value: Any, least: float, most: float) -> None:
-    """Checks that `value` is one number; and unless it is traced, that it lies in the range."""
-    expect(name, value, ())
-    if not isinstance(value, jax.core.Tracer) and not least <= value <= most:
-        raise ValueError(f"{name}: must lie between {least} and {most}, not {value}")
+def expect_within(name: str, values: Any, least: float, most: float) -> None:
+    """Checks that all `values` lie in the range, unless they are traced."""
+    for leaf in jax.tree.leaves(values):
+        if not isinstance(leaf, jax.core.Tracer):
+            numbers = np.ravel(leaf)
+            if len(wrong := numbers[~((least <= numbers) & (numbers <= most))]):
+                raise ValueError(f"{name}: must lie between {least} and {most}, not {wrong[0]:g}")
 
 
 def as_array(function: Callable[..., Any]) -> Callable[..., Array]:
@@ -83,40 +86,43 @@ def _result(system: StateSpace, name: str, shape: tuple[Any, ...], **arguments: 
     return result
 
 
-def _checks(system: StateSpace, width: int) -> Iterator[int]:
-    """Traces each function for measurements of this `width`. Yields n after each one that fits."""
+def _state_size(system: StateSpace, width: int, *others: str) -> int:
+    """n, as `birth` gives it for measurements of this `width`. The named `others` must fit too."""
     key, dt = jax.random.key(0), jax.ShapeDtypeStruct((), float)
     z = jax.ShapeDtypeStruct((width,), float)
     (size,) = _result(system, "birth", (None,), key=key, z=z).shape
     x = jax.ShapeDtypeStruct((size,), float)
-    yield size
-    _result(system, "transition", (size,), key=key, x=x, dt=dt)
-    yield size
-    _result(system, "log_likelihood", (), x=x, z=z)
-    yield size
-    for name in _LIMITS:
-        if callable(getattr(system, name)):
+    for name in others:
+        if name == "transition":
+            _result(system, name, (size,), key=key, x=x, dt=dt)
+        elif name == "log_likelihood":
+            _result(system, name, (), x=x, z=z)
+        elif callable(getattr(system, name)):
             _result(system, name, (), **{"x": x} if name.endswith("probability") else {"z": z})
+    return size
 
 
 def checked_state_size(system: StateSpace, width: int) -> int:
     """n, for measurements of this `width`. The error for a wrong shape names its function."""
-    return max(_checks(system, width))
+    return _state_size(system, width, "transition", "log_likelihood", *_LIMITS)
 
 
-def largest_state_size(system: StateSpace) -> int:
-    """n, before any measurement is known: the largest among the widths that fit best.
+def possible_state_sizes(system: StateSpace) -> set[int]:
+    """What n may be, before any measurement is known. A random walk, say, works for any n.
 
-    Most models have only one n. Some, such as a random walk, work for any.
+    If no width suits all functions, fewer are asked, and the step will name the one at fault.
     """
-    fits, errors = [], []
-    for width in _WIDTHS:
-        try:
-            for passed, size in enumerate(_checks(system, width)):
-                fits.append((passed, size))
-        except ValueError as error:
-            errors.append(error)
-    if not fits:
-        advice = f"No z of up to {_WIDTHS[-1]} values works; if yours has more, give state_size"
-        raise ValueError(f"{errors[1]}. {advice}") from errors[1]
-    return max(fits)[1]
+    for others in (("transition", "log_likelihood"), ("transition",), ()):
+        sizes, errors = set(), []
+        for width in _WIDTHS:
+            try:
+                sizes.add(_state_size(system, width, *others))
+            except ValueError as error:
+                errors.append(error)
+        if sizes:
+            return sizes
+    # Most widths fail in the same way, for being wrong. The odd one out shows the real fault.
+    kinds = [type(error.__cause__) for error in errors]
+    fault = min(errors, key=lambda error: kinds.count(type(error.__cause__)))
+    advice = f"No z of up to {_WIDTHS[-1]} values works; if yours has more, give state_size"
+    raise ValueError(f"{fault}. {advice}") from fault

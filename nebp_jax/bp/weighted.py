@@ -1,6 +1,7 @@
 """A belief of weighted particles, for any model: the bootstrap filter, with regularisation.
 
-All of it is for one object. Particles lie side by side as columns, and weights are logarithms.
+All of it is for one object. Particles lie side by side as columns. `particles.py` has the belief
+of the tracker for boxes, which needs a linear model.
 """
 
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from nebp_jax.bp.linalg import total
 from nebp_jax.bp.resampling import systematic
@@ -47,17 +48,18 @@ class WeightedParticles(NamedTuple):
         """How many equally weighted particles these are worth."""
         return 1 / total(self.weights**2)
 
-    def without_nans(self) -> tuple["WeightedParticles", Bool[Array, ""]]:
-        """The belief with no weight on states that are not finite; and whether there were any."""
+    def without_nans(self) -> tuple["WeightedParticles", Float[Array, ""]]:
+        """The belief with no weight on states that are not finite; and the weight those had."""
         finite = jnp.isfinite(self.states).all(0)
         cleared = self._replace(states=jnp.where(finite, self.states, 0))
-        return cleared.given(jnp.where(finite, 0, LOG_ZERO))[1], ~finite.all()
+        lost = jnp.where(finite.any(), total(~finite * self.weights).clip(0, 1), 1)
+        return cleared.given(jnp.where(finite, 0, LOG_ZERO))[1], lost
 
     def given(self, log_factor: Float[Array, " #N"]) -> tuple[Array, "WeightedParticles"]:
-        """Bayes's rule for a factor g(x), such as a likelihood: log E[g(x)], and the posterior."""
+        """Bayes's rule for a factor g(x): log E[g(x)], and the posterior. NaN counts as g = 0."""
         if log_factor.ndim == 0:
             return log_factor, self
-        joint = jnp.fmax(self.log_weights + log_factor, LOG_ZERO)  # This also replaces NaN.
+        joint = jnp.fmax(self.log_weights + log_factor, LOG_ZERO)
         joint, peak = joint - joint.max(), joint.max()
         log_sum = jnp.log(total(jnp.exp(joint)))
         return peak + log_sum, self._replace(log_weights=joint - log_sum)
@@ -85,10 +87,30 @@ class WeightedParticles(NamedTuple):
         parents = systematic(self.weights, jax.random.uniform(phase_key), count)
         if bandwidth is None:
             bandwidth = min(4 / (count * (size + 2)), 1) ** (1 / (size + 4))
-        x, h = self.states[:, parents], jnp.asarray(bandwidth, float)[..., None]
-        root = jnp.linalg.cholesky(covariance + (1e-4 * covariance + 1e-30) * jnp.eye(size))
-        noise = jnp.matmul(root, jax.random.normal(noise_key, x.shape), precision="highest")
+        x, h = self.states[:, parents], jnp.asarray(bandwidth, float)
+        noise = jax.random.normal(noise_key, x.shape)
+        covariance += (1e-4 * covariance + 1e-30) * jnp.eye(size)
+        if h.ndim:
+            return equally_weighted(x + _uneven_kernel(x - mean[:, None], covariance, h, noise))
+        noise = jnp.matmul(jnp.linalg.cholesky(covariance), noise, precision="highest")
         return equally_weighted(x - (1 - jnp.sqrt(1 - h**2)) * (x - mean[:, None]) + h * noise)
+
+
+def _uneven_kernel(
+    deviations: Float[Array, "n N"],
+    covariance: Float[Array, "n n"],
+    h: Float[Array, " n"],
+    noise: Float[Array, "n N"],
+) -> Float[Array, "n N"]:
+    """How far the kernel moves each particle, if each value of the state has its own bandwidth.
+
+    To keep the correlations, it acts on what is left of each value given those with a smaller h.
+    """
+    order = jnp.argsort(h)
+    root, h = jnp.linalg.cholesky(covariance[order][:, order]), h[order, None]
+    whitened = jax.scipy.linalg.solve_triangular(root, deviations[order], lower=True)
+    moves = (jnp.sqrt(1 - h**2) - 1) * whitened + h * noise
+    return jnp.matmul(root, moves, precision="highest")[jnp.argsort(order)]
 
 
 def equally_weighted(states: Float[Array, "*objects n N"]) -> WeightedParticles:

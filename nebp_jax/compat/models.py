@@ -49,7 +49,7 @@ _TUNED = {
 
 
 def _misses(old: Values) -> counts.Misses:
-    """Those that the rules of one class and sensor expect of a thousand objects in each bin."""
+    """The runs of misses that the old rules expect of a thousand objects in each bin of score."""
     (offset, per_miss, per_score), (leaving, returning) = old["detection"], old["view_rates"]
     usual = returning / (leaving + returning)
     settling = np.exp(-(leaving + returning) * (old["period"] or FRAME))
@@ -66,7 +66,7 @@ def _misses(old: Values) -> counts.Misses:
 
 
 def _chain(old: Values) -> Values:
-    """For one class and sensor."""
+    """The parameters of presence that stand for the `old` rules of one class and sensor."""
     if not old["detection"][1] and not old["view_rates"][0]:
         chances = dict.fromkeys(("seen_detection", "hidden_detection"), old["detection"][::2])
         lasts = np.exp(-LIVES_IN_PATIENCE / old["patience"])

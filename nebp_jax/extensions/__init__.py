@@ -1,5 +1,6 @@
 """What the paper lacks, with a file for each idea.
 
-An extension is a few plain functions that compute or change the inputs of `bp` and `nn`.
+An extension is a few plain functions that compute the inputs of `bp` and `nn`, or keep records of
+their results.
 `method/switches.py` says which ones a model uses, and `method/step.py` calls them.
 """

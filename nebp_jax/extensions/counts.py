@@ -1,4 +1,4 @@
-"""From what was counted of a class to its parameters.
+"""Estimates the parameters of presence, clutter and regimes from what was counted of a class.
 
 Training counts against the truth, adapting against the tracker's own links, and the fallback has
 nothing to count. Every value is pulled towards a usual one, so that few counts give sane ones.
@@ -22,7 +22,7 @@ NEVER_HIDDEN: dict[str, Any] = {
     "hidden_survival": 1,
     "seen_above": np.zeros(SCORE_BINS),
 }
-"""With these, and equal chances of detection, hiding changes nothing. It only tells the time."""
+"""With these parameters, and equal chances of detection, hiding changes nothing."""
 LONGEST_RUN = 200
 """Scans. An object that comes back later counts as lost."""
 ONE_MISS = {"seen_above": np.full(SCORE_BINS, 0.05)}
@@ -56,7 +56,7 @@ NO_MISSES = Misses(np.zeros(0), np.zeros(0, int), np.zeros(0, bool), np.zeros(0)
 def misses_after(
     track: Int[ndarray, " N"], scans_left: Int[ndarray, " N"], scores: Float[ndarray, " N"]
 ) -> Misses:
-    """For detections sorted by track and time, each with so many scans of its sensor to come."""
+    """The runs of misses after detections that are sorted by track and time."""
     usual, mean, hits = np.zeros(len(track)), 0.0, 0
     found = np.append(np.diff(track) == 0, False)[: len(track)]
     for row, (score, goes_on) in enumerate(zip(scores.tolist(), found.tolist(), strict=True)):
@@ -117,7 +117,7 @@ def presence(
 
 
 def clock(interval: float, least_period: float = 0) -> dict[str, Any]:
-    """For a model that goes by time, with so many seconds between scans.
+    """The parameters of time, for a sensor with `interval` seconds between its scans.
 
     The edges of a view are not fitted: data from all round must not teach that there are none.
     """
@@ -139,7 +139,7 @@ def logistic_regression(inputs: Float[ndarray, "N k"], targets: ndarray) -> Floa
 def clutter(
     scores: Float[ndarray, " N"], real: Float[ndarray, " N"], exposure: float
 ) -> dict[str, Any]:
-    """From each detection's probability of being `real`, in `exposure` of area times scans."""
+    """Clutter's parameters, from each detection's chance of being `real`, and area times scans."""
     false, ratio = len(real) - real.sum() + 1, np.zeros(2)
     if len(np.unique(scores)) > 1:
         ratio = logistic_regression(logit(scores.clip(1e-3, 1 - 1e-3)), real)

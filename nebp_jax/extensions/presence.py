@@ -39,7 +39,7 @@ def periods_since(parameters: Groups, scan: Scan, most: float = 1) -> Float[Arra
 
 
 def birth_periods(parameters: Groups, scan: Scan) -> Float[Array, ""]:
-    """For how many periods new objects have gathered. Those who came earlier have gone again."""
+    """The periods' worth of new objects that this scan finds. Any that came earlier have gone."""
     return periods_since(parameters, scan, _LONG_PAUSE)
 
 

@@ -28,7 +28,12 @@ def graph_of(
     association: Association,
     scan_fraction: Array | float = 1,
 ) -> Graph:
-    """The GNN's input, given the first run of BP. `scan_fraction` is that of `presence.py`."""
+    """The GNN's input, given the first run of BP.
+
+    With `config.neighbours`, each object has edges only to the measurements that BP finds likeliest
+    for it, or failing those, to the nearest. `scan_fraction` is below 1 for a scan that follows the
+    last so closely that it does not count as a full one.
+    """
     config, found = model.config.network, scan.measurements
     objects, measurements = _features(model, previous, predicted, scan)
     closeness = found.valid * relative.closeness(predicted, found)
@@ -83,7 +88,7 @@ def _features(
 def _cues(
     config: NetworkConfig, predicted: Objects, found: Measurements, gate: Gate
 ) -> list[Float[Array, "I K"]]:
-    """Whether a pair falls on one image box, and the cosine of its vectors or patches."""
+    """Whether a pair falls on one image box, and the cosine of its vectors or patches, scaled."""
     cues = [same_match(predicted, found, gate)] if "camera" in config.features else []
     sources = (name for name in ("vector", "bev") if name in config.features)
     return cues + [4 * gate.of_pairs(similarity(predicted, found, name)) for name in sources]

@@ -195,7 +195,7 @@ class Model:
             shape = np.shape(getattr(self.parameters, name))
             try:
                 new[name] = xp.full(shape, xp.asarray(value, np.float32))
-            except ValueError:
+            except (TypeError, ValueError):
                 raise ValueError(
                     f"{name}: the value does not fit the shape {list(shape)}"
                 ) from None

@@ -40,7 +40,7 @@ class Refinement(NamedTuple):
     omega: Float[Array, " J"]
     """Towards 0 for a false alarm."""
     mu: Float[Array, "I J"]
-    """Positive where an object and a measurement look alike."""
+    """What is added to the weight of each pair: positive where the two are alike."""
     gnn: GnnPass | None
     """What the GNN saw and said, which `update` needs for the track score."""
 

@@ -62,7 +62,7 @@ def with_detection_probability(parameters: Parameters, p_d: Leaf) -> Parameters:
     In a class whose hidden objects are found just as often, as in the paper, they get it too.
     """
     if not isinstance(p_d, jax.core.Tracer) and not np.all((p_d > 0) & (p_d < 1)):
-        raise InputError(f"detection_probability: must lie between 0 and 1, not {p_d}")
+        raise InputError(f"detection_probability: must lie between 0 and 1, and be neither: {p_d}")
     seen, hidden = parameters.sensor.seen_detection, parameters.sensor.hidden_detection
     xp = jnp if any(isinstance(own, Array) for own in (p_d, seen, hidden)) else np
     new = xp.stack([xp.log(p_d / (1 - p_d)), 0 * p_d], -1)

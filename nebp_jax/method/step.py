@@ -1,7 +1,9 @@
 """NEBP for one class and one scan (the paper's "Statement of the NEBP for MOT Algorithm").
 
 Training and tracking all call `advance`. Each stage computes the inputs of `bp/core.py` from the
-system model, and then calls it. A line under `if uses...` is an extension that the paper lacks.
+system model, and then calls it. Whatever comes from `extensions` is not in the paper: the lines
+under `if uses...`, and `presence`, `height` and `records`. With the paper's parameters, the first
+gives a constant p_s and p_d, the second 1, and the third keeps the latest box.
 All stages take the model and the number of a class, its `label`.
 """
 
@@ -50,7 +52,7 @@ class Fit(NamedTuple):
     """What `weigh` found out about each pair, for the later stages."""
 
     likelihood: Likelihood
-    """It has a row for each object."""
+    """The likelihood of each measurement, with a row for each object."""
     rare: Float[Array, "I J"] | float
     """The probability, given the pair, that the object is not steady, or is returning."""
     returning: Float[Array, "I J"] | float

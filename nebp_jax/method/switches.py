@@ -17,12 +17,17 @@ class Switches(NamedTuple):
     """
 
     regimes: bool
+    """An object switches between steady and agile motion."""
     own_noise: bool
+    """Each measurement has its own R: the user's, or by its range, its size or its score."""
     heavy_tails: bool
     """Innovations are weighed by Student's t."""
     shifts: bool
+    """A whole scan may shift, as when a camera pans."""
     echoes: bool
+    """Clutter is denser around each stronger detection."""
     sizes: bool
+    """The width and height of a box in an image are measured too."""
     templates: bool
     """Objects keep the mean of their feature vectors, and are remembered by it."""
     appearance: bool
@@ -30,13 +35,15 @@ class Switches(NamedTuple):
     cameras: bool
     """An object that a camera sees is not hidden."""
     learned_noise: bool
+    """A network scales each detection's R in the update. `own_noise` takes its place."""
     memory: bool
+    """Objects keep running means, from which a network gives the track score."""
     replay: bool
     """Each detection brings its omega* from an earlier run, for calibration."""
 
 
 def switches_of(model: Model) -> Switches:
-    # Parameters may be traced, so `wide` records whether any of four extensions has a use.
+    # Parameters may be traced, so `wide` records whether any of the costly extensions has a use.
     networks, sources = model.weights or {}, dict(model.sensors)
     return Switches(
         regimes=model.config.motion_mixture,

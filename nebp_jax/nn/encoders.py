@@ -61,7 +61,7 @@ class CameraEncoder(nn.Module):
 
 
 class VectorEncoder(nn.Module):
-    """Its input is faint, so that it is slow to learn the objects of training by heart."""
+    """An MLP on a feature vector. It scales that down, which slows overfitting."""
 
     size: int
 

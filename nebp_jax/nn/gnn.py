@@ -38,7 +38,7 @@ class Graph(NamedTuple):
     """In the paper, beta_s(j) alone. Extensions append more."""
     to_measurement: Float[Array, "I K"]
     to_object: Float[Array, "I K"]
-    """These two are BP's messages phi and nu."""
+    """These two are BP's messages: phi, compressed by a logarithm, and nu."""
     reach: Float[Array, "I K"]
     """The weight of each edge in the sums over neighbours; zero for padding."""
     slack: Float[Leaf, "I K"] = None
@@ -62,7 +62,7 @@ class Gnn(nn.Module):
 
     config: NetworkConfig
     encoder: nn.Module | None = None
-    """For the source `vector`, in place of ours."""
+    """The user's own encoder for the source `vector`, in place of `VectorEncoder`."""
 
     @nn.compact
     def __call__(self, graph: Graph) -> Logits:

@@ -37,7 +37,8 @@ def build_graph(
     """The paper's graph, from the first run of BP. The paper's `gate` holds all pairs.
 
     An object's node gets its features and beta_i(0) / C_q, and a measurement's gets its features
-    and xi_j(0) / C_v. An edge gets beta_i(j) / C_q and the messages phi_ij and nu_ji.
+    and xi_j(0) / C_v. An edge gets beta_i(j) / C_q and the messages phi_ij and nu_ji. Since phi
+    spans many orders of magnitude, it comes as log(1 + phi) / 5.
     """
     miss, pair, birth = normalized(weights)
     C_v = 1 + birth + objects.valid.sum()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +16,8 @@ from nebp_jax.bp.particle_filter import FilterConfig, FilterReport, FilterState,
 from nebp_jax.bp.shapes import expect
 from nebp_jax.bp.state_space import (
     checked_state_size,
-    expect_number,
-    largest_state_size,
+    expect_within,
+    possible_state_sizes,
 )
 from nebp_jax.bp.trees import Leaf
 from nebp_jax.bp.weighted import equally_weighted
@@ -42,18 +43,25 @@ class ParticleFilter(FilterConfig):
             if value is not None and not (isinstance(value, int | np.integer) and value > 0):
                 raise ValueError(f"{name}: must be a positive integer, not {value}")
         for name in ("declare_above", "prune_below", "unclaimed_above", "resample_below"):
-            expect_number(name, getattr(self, name), 0, 1)
-        for values in jax.tree.leaves(self.bandwidth):
-            for value in values.ravel() if np.ndim(values) else [values]:
-                expect_number("bandwidth", value, 0, 1)
+            expect(name, getattr(self, name), ())
+            expect_within(name, getattr(self, name), 0, 1)
+        expect_within("bandwidth", self.bandwidth, 0, 1)
+        births, clutter = self.system.birth_intensity, self.system.clutter_intensity
+        are_numbers = all(
+            isinstance(own, int | float) for own in (births, clutter, self.prune_below)
+        )
+        if are_numbers and 0 < births < self.prune_below * (births + clutter):  # type: ignore[operator]
+            logging.warning("no object will be born: births / (births + clutter) < prune_below")
 
     def init(
         self, particles: Float[Leaf, "K N n"] | None = None, existence: Float[Leaf, " #K"] = 1.0
     ) -> FilterState:
         """A state without objects; or with K known ones, which have the identities 0 to K - 1."""
+        expect_within("existence", existence, 0, 1)
+        sizes = {self.state_size or 0}
         if particles is None:
-            size = self.state_size or largest_state_size(self.system)
-            particles = jnp.zeros((0, self.particles, size))
+            sizes = sizes if self.state_size else possible_state_sizes(self.system)
+            particles = jnp.zeros((0, self.particles, max(sizes)))
         particles, existence = jnp.asarray(particles, float), jnp.asarray(existence, float)
         known, _, _ = expect("particles", particles, (None, self.particles, self.state_size))
         expect("existence", existence, (known,) if existence.ndim else ())
@@ -65,6 +73,7 @@ class ParticleFilter(FilterConfig):
             belief=equally_weighted(states.swapaxes(1, 2)),
             identity=jnp.pad(jnp.arange(known), (0, free), constant_values=-1),
             next_identity=jnp.asarray(known, int),
+            is_padded=len(sizes) > 1,
         )
 
     def step(
@@ -76,6 +85,7 @@ class ParticleFilter(FilterConfig):
         dt: Float[Leaf, ""],
     ) -> Result:
         """Takes in one scan, `dt` after the last. Rows of `z` that are not `valid` are padding."""
+        expect_within("dt", dt, 0, np.inf)
         z, valid, dt = jnp.asarray(z, float), jnp.asarray(valid, bool), jnp.asarray(dt, float)
         expect("valid", valid, expect("z", z, (None, None))[:1])
         expect("dt", dt, ())
@@ -90,6 +100,7 @@ class ParticleFilter(FilterConfig):
         dt: Float[Leaf, " #T"],
     ) -> Result:
         """`step` over T scans. It returns the last state, and the reports stacked."""
+        expect_within("dt", dt, 0, np.inf)
         z, valid, dt = jnp.asarray(z, float), jnp.asarray(valid, bool), jnp.asarray(dt, float)
         expect("valid", valid, expect("z", z, (None, None, None))[:2])
         expect("dt", dt, (len(z),) if dt.ndim else ())
@@ -123,9 +134,11 @@ def _fitted_step(
     tracker: ParticleFilter, key: Array, state: FilterState, z: Array, valid: Array, dt: Array
 ) -> Result:
     """`advance`, for a state that `init` may have made too long, and a scan that may be empty."""
-    expect("state.belief.states", state.belief.states, (tracker.capacity, None, tracker.particles))
-    size, room = checked_state_size(tracker.system, z.shape[1]), state.belief.states.shape[1]
-    if size > room or tracker.state_size not in (None, size):
+    size = checked_state_size(tracker.system, z.shape[1])
+    _, _, room = expect(
+        "state.particles", state.particles, (tracker.capacity, tracker.particles, None)
+    )
+    if size > room or (size < room and not state.is_padded):
         raise ValueError(f"birth: it gives {size} values, but the state has {room}; see state_size")
     if tracker.bandwidth is not None and (h := jnp.asarray(tracker.bandwidth)).ndim:
         expect("bandwidth", h, (size,))

@@ -14,6 +14,7 @@ from scipy import stats
 
 import nebp_jax as nebp
 from nebp_jax.benchmark import crossing, state_space
+from nebp_jax.bp.screening import log_likelihood_bound
 from nebp_jax.bp.skipping import map_where
 from nebp_jax.bp.trees import take
 
@@ -213,22 +214,45 @@ def test_screening_misses_no_rare_mode_and_no_bounded_likelihood(log_likelihood)
     chex.assert_trees_all_close(screened, whole, atol=1e-3, rtol=1e-3)
 
 
+def wrapped(x, z):
+    return norm.logpdf((z - x + np.pi) % (2 * np.pi) - np.pi, 0, 0.1).sum()
+
+
+@pytest.mark.parametrize(
+    "log_likelihood, least, most",
+    [
+        (wrapped, -np.pi, np.pi),
+        (wrapped, 3 * np.pi, 7 * np.pi),
+        (lambda x, z: jax.scipy.stats.t.logpdf(z, 4, x, 0.02).sum(), -30, 30),
+    ],
+)
+def test_screening_keeps_the_pairs_of_wrapped_and_heavy_tailed_likelihoods(
+    log_likelihood, least, most
+):
+    rng, system = np.random.default_rng(0), dataclasses.replace(WALK, log_likelihood=log_likelihood)
+    states, z = rng.uniform(least, most, (1, 1000)), rng.uniform(-np.pi, np.pi, (200, 1))
+    bound = jax.jit(log_likelihood_bound, static_argnums=0)(system, z, z, states)
+    each = jax.vmap(jax.vmap(log_likelihood, (1, None)), (None, 0))(states, z)
+    assert (bound > jax.nn.logsumexp(each, 1) - np.log(1000) - 1).all()
+
+
 def test_the_kernel_keeps_the_moments_and_leaves_chosen_values_alone():
     rng = np.random.default_rng(0)
-    known = np.dstack([rng.normal(0, 2, (1, COUNT)), rng.integers(3, size=(1, COUNT))])
+    mode = rng.integers(3, size=(1, COUNT))
+    known = np.dstack([rng.normal(0, 2, (1, COUNT)), mode, mode + rng.normal(0, 0.5, mode.shape)])
     system = dataclasses.replace(
         WALK,
         log_likelihood=lambda x, z: norm.logpdf(z[0], x[0], 0.2),
         clutter_intensity=1e-6,
         birth_intensity=0,
     )
-    tracker = nebp.particle_filter(system, COUNT, 1, bandwidth=[0.5, 0])
-    state, report = step(tracker, tracker.init(known), [[1, 0]], dt=0)
+    tracker = nebp.particle_filter(system, COUNT, 1, bandwidth=[0.5, 0, 0.9])
+    state, report = step(tracker, tracker.init(known), [[1, 0, 0]], dt=0)
     x = state.particles[0]
     assert report.effective_particles[0] < COUNT / 5 and len(np.unique(x[:, 0])) > 0.95 * COUNT
     assert set(x[:, 1].tolist()) == {0, 1, 2}
     np.testing.assert_allclose(x.mean(0), report.state[0], 0, 0.02)
-    np.testing.assert_allclose(x.var(0), np.diag(report.covariance[0]), 0.05)
+    np.testing.assert_allclose(np.cov(x.T), report.covariance[0], 0.05, 0.01)
 
 
 def test_trials_under_vmap_equal_single_runs_for_a_state_of_any_length():
@@ -256,6 +280,19 @@ def test_nan_from_the_model_is_counted_and_does_not_spread():
     _, report = jax.device_get(tracker.step(KEY, state, np.zeros((0, 1)), [], 1))
     assert report.nans == 1 and report.state[0] == pytest.approx(2)
     assert report.association.shape == (2, 0)
+    survived = 0.999 * 3 / 4
+    assert report.existence[0] == pytest.approx(0.1 * survived / (1 - 0.9 * survived), rel=1e-4)
+    _, report = step(tracker, tracker.init(-np.ones((1, 4, 1))), [[np.nan]])
+    assert report.nans == 2 and not report.existence.any() and (report.identity == -1).all()
+
+
+@pytest.mark.parametrize("name", ["detection_probability", "survival_probability"])
+def test_nan_as_a_probability_is_counted(name):
+    tracker = nebp.particle_filter(
+        dataclasses.replace(WALK, **{name: lambda x: jnp.sqrt(x[0])}), 4, 2
+    )
+    _, report = step(tracker, tracker.init(-np.ones((1, 4, 1))), [[0]], dt=0)
+    assert report.nans == 1 and np.isfinite(report.state).all()
 
 
 @pytest.mark.parametrize(
@@ -265,6 +302,7 @@ def test_nan_from_the_model_is_counted_and_does_not_spread():
         ("transition", lambda x, dt: x, "it raised TypeError"),
         ("log_likelihood", lambda x, z: z - x[:2], r"expected shape \[\], got \[2\]"),
         ("birth", lambda key, z: z[0], r"expected shape \[any\], got \[\]"),
+        ("birth", lambda key, z: z.reshape(3).coss(), "AttributeError"),
         ("detection_probability", lambda x: x, "expected shape"),
         ("survival_probability", 1.5, "must lie between 0 and 1"),
         ("clutter_intensity", np.ones(2), "expected shape"),
@@ -283,6 +321,12 @@ def test_wrong_arguments_are_named():
         tracker.step(KEY, tracker.init(), np.zeros((3, 2)), np.ones(2), 1)
     with pytest.raises(ValueError, match="^birth: .*state_size"):
         tracker.step(KEY, tracker.init(), np.zeros((1, 20)), [True], 1)
+    with pytest.raises(ValueError, match="^birth: it gives 1 values, but the state has 3"):
+        tracker.step(KEY, tracker.init(np.zeros((1, 10, 3))), [[0]], [True], 1)
+    with pytest.raises(ValueError, match="^dt: must lie between"):
+        tracker.step(KEY, tracker.init(), [[0]], [True], -1)
+    with pytest.raises(ValueError, match="^existence: must lie between"):
+        tracker.init(np.zeros((1, 10, 3)), 1.05)
     with pytest.raises(ValueError, match="^capacity: must be a positive integer"):
         nebp.particle_filter(WALK, capacity=0)
 
