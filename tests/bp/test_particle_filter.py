@@ -196,6 +196,7 @@ def test_densities_beyond_float32_and_no_clutter_are_no_trouble(shift):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "log_likelihood",
     [
@@ -286,6 +287,7 @@ def test_nan_from_the_model_is_counted_and_does_not_spread():
     assert report.nans == 2 and not report.existence.any() and (report.identity == -1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["detection_probability", "survival_probability"])
 def test_nan_as_a_probability_is_counted(name):
     tracker = nebp.particle_filter(

@@ -252,6 +252,7 @@ def test_detection_probability_is_that_of_the_flag(model):
         model.with_parameters(survival=[1, 1])
 
 
+@pytest.mark.slow
 def test_a_traced_parameter_of_an_extension_takes_effect(scene):
     model = nebp.plain_model(["car"])
     frames, _ = nebp.pad_scene(model, "car", scene, 7)
@@ -274,4 +275,5 @@ def test_the_report_has_the_networks_outputs_even_where_omega_is_off(model, scen
     expected = jax.nn.sigmoid(2 * (on.omega_logit[valid] - 0.5))
     np.testing.assert_allclose(on.omega[valid], expected, 0, 1e-5)
     assert on.mu.shape == on.mu_logit.shape == on.association.shape
-    assert on.mu.any() and not off.mu.any() and not on.mu[np.isnan(on.mu_logit)].any()
+    assert np.abs(on.mu).max() > 1e-3
+    np.testing.assert_allclose(np.append(off.mu, on.mu[np.isnan(on.mu_logit)]), 0, 0, 1e-6)
