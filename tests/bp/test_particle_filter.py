@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +59,10 @@ def step(tracker, state, z, dt=1.0, rows=3):
     z = np.array(z, float)
     padded = np.pad(z, ((0, rows - len(z)), (0, 0)), constant_values=np.nan)
     return jax.device_get(tracker.step(KEY, state, padded, np.arange(rows) < len(z), dt))
+
+
+def assert_same_reports(*both):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(1.0 * a, 1.0 * b, 1e-3, 1e-3), *both)
 
 
 def kalman(mean, P, z):
@@ -212,7 +215,7 @@ def test_screening_misses_no_rare_mode_and_no_bounded_likelihood(log_likelihood)
     trackers = (nebp.particle_filter(system, 500, 12, screening=own) for own in (True, False))
     screened, whole = (step(own, own.init(known), z, 0, rows=6)[1] for own in trackers)
     assert np.diag(whole.association).min() > 0.3
-    chex.assert_trees_all_close(screened, whole, atol=1e-3, rtol=1e-3)
+    assert_same_reports(screened, whole)
 
 
 def wrapped(x, z):
@@ -269,9 +272,7 @@ def test_trials_under_vmap_equal_single_runs_for_a_state_of_any_length():
     together, alone = jax.jit(jax.vmap(run))(*inputs), jax.jit(run)
     assert together.state.shape == (3, 6, 4, 3) and together.declared.any()
     for trial in range(3):
-        chex.assert_trees_all_close(
-            take(together, trial), alone(*take(inputs, trial)), atol=1e-3, rtol=1e-3
-        )
+        assert_same_reports(take(together, trial), alone(*take(inputs, trial)))
 
 
 def test_nan_from_the_model_is_counted_and_does_not_spread():
