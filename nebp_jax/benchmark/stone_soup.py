@@ -86,11 +86,8 @@ def particle_jpda(run: crossing.Run, count: int) -> list[Float[ndarray, "objects
     predictor = ParticlePredictor(linear.CombinedLinearGaussianTransitionModel([axis] * 2))
     updater, R = ParticleUpdater(None), np.diag(crossing.NOISE[::-1] ** 2)
     associator = JPDAwithLBP(PDAHypothesiser(predictor, updater, crossing.CLUTTER, crossing.P_D))
-    truth, tracks, found = (
-        run.truth.sorted_by_frame().by_frame(crossing.STEPS),
-        dict[int, Any](),
-        [],
-    )
+    truth = run.truth.sorted_by_frame().by_frame(crossing.STEPS)
+    tracks, found = dict[int, Any](), []
     for scan, (z, valid) in enumerate(zip(run.z, run.valid, strict=True)):
         time, now = datetime.datetime.fromtimestamp(scan // 2), truth[scan // 2]
         for identity, (x, y, _) in zip(now.identity, now.center, strict=True):

@@ -137,13 +137,14 @@ def advance(
         return take(belief, i).resampled(resampling_key[0], config.bandwidth)
 
     is_due = alive & (effective < config.resample_below * config.particles)
-    resampled, next_identity = (
-        map_where(is_due, resample, belief),
-        state.next_identity + is_new.sum(),
+    after = FilterState(
+        existence=existence,
+        belief=map_where(is_due, resample, belief),
+        identity=report.identity,
+        next_identity=state.next_identity + is_new.sum(),
+        is_padded=state.is_padded,
     )
-    return FilterState(
-        existence, resampled, report.identity, next_identity, state.is_padded
-    ), report
+    return after, report
 
 
 def _predict(

@@ -28,14 +28,11 @@ def log_likelihood_bound(
        real particles expose a likelihood that is periodic.
     """
     log_likelihood = as_array(system.log_likelihood)
-
-    def at(trials: Float[Array, "K n"]) -> Float[Array, "K J"]:
-        return jax.vmap(jax.vmap(log_likelihood, (None, 0)), (0, None))(trials, z)
-
     least, most, size = states.min(1), states.max(1), len(states)
     centre, steps = (least + most) / 2, jnp.diag(most - least) / 2
     sampled = states[:, :: -(-states.shape[1] // _SAMPLED)].T
-    log_f = at(jnp.vstack([centre - steps, centre + steps, centre, sampled]))
+    trials = jnp.vstack([centre - steps, centre + steps, centre, sampled])
+    log_f = jax.vmap(jax.vmap(log_likelihood, (None, 0)), (0, None))(trials, z)
     low, high, middle, real = jnp.split(log_f, [size, 2 * size, 2 * size + 1])
     ranges = jnp.ptp(jnp.stack(jnp.broadcast_arrays(low, middle, high)), 0).sum(0)
     nearest = jax.vmap(log_likelihood)(newborn.clip(least, most), z)

@@ -38,7 +38,7 @@ class WeightedParticles(NamedTuple):
         return jnp.exp(self.log_weights)
 
     def moments(self) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-        """The mean and the covariance."""
+        """The mean and the covariance. `linalg.weighted_moments` is slower for so many columns."""
         weights = self.weights / total(self.weights)
         mean = jnp.matmul(self.states, weights, precision="highest")
         deviations = self.states - mean[:, None]

@@ -50,7 +50,8 @@ def _advance(
         updated, estimates, intermediates = advance(model, label, key, previous, scan, any_velocity)
         slots, held = jnp.arange(len(updated.existence)), len(previous.existence)
         parent, found, _ = holders(estimates, slots[:held], slots[held:])
-        return packings.results.pack((parent, found, updated, estimates), jnp), intermediates
+        recorded = intermediates._replace(omega=None, mu=None)  # Training does not read these.
+        return packings.results.pack((parent, found, updated, estimates), jnp), recorded
 
     return _for_each_lane(one, inputs.label, packings.clocks.unpack(inputs.clock), *inputs[2:])
 

@@ -85,11 +85,7 @@ class ParticleFilter(FilterConfig):
         dt: Float[Leaf, ""],
     ) -> Result:
         """Takes in one scan, `dt` after the last. Rows of `z` that are not `valid` are padding."""
-        expect_within("dt", dt, 0, np.inf)
-        z, valid, dt = jnp.asarray(z, float), jnp.asarray(valid, bool), jnp.asarray(dt, float)
-        expect("valid", valid, expect("z", z, (None, None))[:1])
-        expect("dt", dt, ())
-        return self._call(_fitted_step, key, state, z, valid, dt)
+        return self._call(_fitted_step, key, state, *_checked_scans(z, valid, dt, time_axes=0))
 
     def scan(
         self,
@@ -100,11 +96,7 @@ class ParticleFilter(FilterConfig):
         dt: Float[Leaf, " #T"],
     ) -> Result:
         """`step` over T scans. It returns the last state, and the reports stacked."""
-        expect_within("dt", dt, 0, np.inf)
-        z, valid, dt = jnp.asarray(z, float), jnp.asarray(valid, bool), jnp.asarray(dt, float)
-        expect("valid", valid, expect("z", z, (None, None, None))[:2])
-        expect("dt", dt, (len(z),) if dt.ndim else ())
-        return self._call(_scan, key, state, z, valid, dt)
+        return self._call(_scan, key, state, *_checked_scans(z, valid, dt, time_axes=1))
 
     def _call(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """`function` under `jit`. Only the outermost `jit` may have options for the compiler."""
@@ -121,6 +113,16 @@ class ParticleFilter(FilterConfig):
 
 
 particle_filter = ParticleFilter
+
+
+def _checked_scans(z: Leaf, valid: Leaf, dt: Leaf, time_axes: int) -> tuple[Array, Array, Array]:
+    """The arguments of `step`, or with one axis of time those of `scan`, as arrays."""
+    expect_within("dt", dt, 0, np.inf)
+    z, valid, dt = jnp.asarray(z, float), jnp.asarray(valid, bool), jnp.asarray(dt, float)
+    shape = expect("z", z, (None,) * (time_axes + 2))
+    expect("valid", valid, shape[:-1])
+    expect("dt", dt, shape[:time_axes] if dt.ndim else ())
+    return z, valid, dt
 
 
 def _scan(

@@ -156,13 +156,8 @@ def step(
     """All stages, for a class that is given by name or number. Slots are sorted by existence."""
     model, label, objects, frame = _checked(model, label, state, frame)
     objects, estimates, intermediates = stages.advance(model, label, key, objects, frame)
-    return _settled(
-        state,
-        objects,
-        estimates,
-        intermediates.enhanced,
-        Refinement(intermediates.omega, intermediates.mu, intermediates.gnn),
-    )
+    refinement = Refinement(intermediates.omega, intermediates.mu, intermediates.gnn)
+    return _settled(state, objects, estimates, intermediates.enhanced, refinement)
 
 
 def _settled(
