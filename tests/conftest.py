@@ -1,10 +1,17 @@
 import pytest
 
 import nebp_jax as nebp
+from nebp_jax.runtime.compiler import make_room_to_compile
 from nebp_jax.simulation.dataset import write_dataset
 from tests.helpers import SHARED, SMALL
 
 nebp.cache_compiled_code()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_to_compile():
+    """One worker compiles more in all than a process can hold, mostly under the tests' own jit."""
+    make_room_to_compile()
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,9 @@
-"""Options for XLA that suit many small operations. They apply to our own functions alone."""
+"""What XLA needs to compile our many small operations: options that suit them, and room."""
 
 import functools
+import logging
 import os
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -40,7 +42,8 @@ def _works(options: dict[str, Any]) -> bool:
 def compiler_options(long_loops: bool = False, for_step: bool = False) -> dict[str, Any]:
     """Those that this device and this version of XLA know, and that XLA_FLAGS leaves open.
 
-    With `long_loops`, XLA may spread each operation over threads.
+    They apply to our own functions alone. With `long_loops`, XLA may spread each operation over
+    threads.
     """
     if jax.default_backend() != "cpu":
         return {}
@@ -56,3 +59,19 @@ def compiler_options(long_loops: bool = False, for_step: bool = False) -> dict[s
     if _works(options):
         return options
     return {name: value for name, value in options.items() if _works({name: value})}
+
+
+def make_room_to_compile() -> None:
+    """Frees JAX's compiled code once the process has used half of its memory mappings.
+
+    On a CPU each compiled operation takes three, and JAX keeps them all. Linux usually allows
+    65,530, and XLA crashes when they run out. Code that is needed again is compiled again.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:  # This is not Linux.
+        return
+    if used > limit / 2:
+        logging.info("freeing compiled code: %d of %d memory mappings are in use", used, limit)
+        jax.clear_caches()

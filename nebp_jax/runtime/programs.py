@@ -18,7 +18,7 @@ import numpy as np
 from jax import export
 
 from nebp_jax import edition, files
-from nebp_jax.runtime.compiler import compiler_options
+from nebp_jax.runtime.compiler import compiler_options, make_room_to_compile
 
 _SETTINGS = (
     "enable_x64",
@@ -61,6 +61,7 @@ def run(function: Callable[..., Any], signature: Hashable, *arguments: Any) -> A
     with _locks.setdefault(signature, threading.Lock()):
         if signature not in _programs:
             with _tracing:
+                make_room_to_compile()
                 path = _path(repr(signature))
                 traced = _load_or_trace(path, function, arguments).call if path else function
                 program = jax.jit(traced, compiler_options=compiler_options(for_step=True))

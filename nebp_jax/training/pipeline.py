@@ -19,6 +19,7 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import save_model
 from nebp_jax.method.plain import REPORT_WEAK
 from nebp_jax.metrics.protocol import Protocol, protocol_of
+from nebp_jax.runtime.compiler import make_room_to_compile
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import check_sources
 from nebp_jax.tracking.scenes import report_outside
@@ -117,6 +118,7 @@ def train(
     job = Job(training, validation, config, sources or {}, protocol, folder, encoder)
     trained_on = describe(scenes, config)
     run = journal.resume(folder, trained_on, encoder)
+    make_room_to_compile()
     logging.info(
         "compiling the tracker, for each size of scene as it comes up. In a first run that takes "
         "minutes in all; with the cache of compiled code, later runs are spared most of it"

@@ -2,6 +2,7 @@ import functools
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -69,3 +70,34 @@ def test_one_call_turns_the_cache_on_even_after_something_was_compiled(tmp_path)
         [sys.executable, "-c", code], env=env | {"XDG_CACHE_HOME": str(tmp_path)}, check=True
     )
     assert list(tmp_path.glob("nebp_jax/compiled/*-cache")) and list(tmp_path.rglob("*.npz"))
+
+
+_SHORT_OF_MAPPINGS = """
+import mmap, sys
+import numpy as np
+from nebp_jax.runtime import programs
+
+def double(size):
+    arrays = [np.ones(size + extra, np.float32) for extra in range(20)]
+    doubled = programs.run(lambda arrays: [2 * x for x in arrays], size, arrays)
+    assert all((np.asarray(x) == 2).all() for x in doubled)
+
+def used():
+    return len(open("/proc/self/maps").readlines())
+
+double(1)
+before = used()
+double(2)
+each = used() - before
+taken = [mmap.mmap(-1, 1) for _ in range(int(sys.argv[1]) - used() - 10 * each - 200)]
+for size in (*range(3, 40), 1):
+    double(size)
+"""
+
+
+@pytest.mark.slow
+def test_a_process_may_compile_more_programs_than_it_has_memory_mappings_for():
+    setting = Path("/proc/sys/vm/max_map_count")
+    if not setting.exists() or (limit := int(setting.read_text())) > 100_000:
+        pytest.skip("needs Linux with its usual limit on memory mappings")
+    subprocess.run([sys.executable, "-c", _SHORT_OF_MAPPINGS, str(limit)], check=True)
