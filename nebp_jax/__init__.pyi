@@ -8,9 +8,12 @@ from .data.tables import from_table, to_table
 from .files import InputError
 from .method.model import Model
 from .method.model_file import load_model, save_model
+from .method.own_gnn import with_gnn
 from .method.plain import PlainConfig, plain_model
 from .metrics.evaluation import evaluate
 from .nn.enhancement import enhance
+from .nn.gnn import Gnn, Graph, Logits
+from .nn.losses import Example, losses
 from .runtime.disk_cache import cache_compiled_code
 from .sensors.grid import cut_patches
 from .sensors.lidar import crop_points
@@ -23,15 +26,21 @@ from .tracking.pure import init, pad_scene, predict, refine, scan, step, update,
 from .tracking.reporter import Tracks
 from .tracking.scenes import track
 from .tracking.streaming import Tracker
+from .training.batches import examples
 from .training.config import training_config
+from .training.initialization import initial_model
 from .training.pipeline import train
 from .viz.scene import plot_scene
 
 __all__ = [
     "Association",
     "Boxes",
+    "Example",
+    "Gnn",
+    "Graph",
     "Images",
     "InputError",
+    "Logits",
     "Model",
     "PlainConfig",
     "Scene",
@@ -48,9 +57,12 @@ __all__ = [
     "cut_patches",
     "enhance",
     "evaluate",
+    "examples",
     "from_table",
     "init",
+    "initial_model",
     "load_model",
+    "losses",
     "open_store",
     "pad_scene",
     "particle_filter",
@@ -69,6 +81,7 @@ __all__ = [
     "training_config",
     "update",
     "weigh",
+    "with_gnn",
     "write_map_store",
     "write_patch_store",
     "write_tracks",

@@ -10,8 +10,7 @@ import numpy as np
 import nebp_jax as nebp
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, read_dataset
-from nebp_jax.training.fitting import fit_model
-from nebp_jax.training.initialization import with_networks
+from nebp_jax.metrics.protocol import Protocol
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -62,8 +61,7 @@ def scenes_of(root, split="check", detections="detections.json"):
 def untrained(scenes, config, sources=None, noise=0.0):
     """A fitted model with fresh networks, whose weights are shaken by `noise`."""
     classes = sorted({label for scene in scenes for label in scene.truth.label})
-    model = fit_model(scenes, classes, config.tracker, config.fitting)
-    model = with_networks(model, scenes, sources or {}, 0)
+    model = nebp.initial_model(scenes, config, sources=sources, protocol=Protocol(classes))
     rng = np.random.default_rng(0)
     shaken = jax.tree.map(lambda w: np.float32(w + rng.normal(0, noise, w.shape)), model.weights)
     return model.replace(weights=shaken)

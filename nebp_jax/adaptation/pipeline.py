@@ -1,7 +1,6 @@
 """Expectation-maximisation: track a sample, estimate the model from its links, and again."""
 
 import dataclasses
-import functools
 import json
 import logging
 from collections.abc import Sequence
@@ -20,8 +19,9 @@ from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
 from nebp_jax.runtime.groups import map_groups
-from nebp_jax.tracking.batch import Prepared, follow, prepare
+from nebp_jax.tracking.batch import Prepared, prepare
 from nebp_jax.tracking.links import Links, joined, links_of
+from nebp_jax.tracking.recorded import follow
 from nebp_jax.tracking.trajectories import Trajectories
 from nebp_jax.training.likeness import Tracked, report_if_useless, with_likeness
 
@@ -31,11 +31,9 @@ _FEATURES_FROM = 3
 """The pass from whose links on the meaning of feature vectors is learned."""
 
 
-def _follow(
-    model: Model, pieces: Sequence[Scene], like: int
-) -> list[tuple[Prepared, Trajectories]]:
+def _follow(model: Model, pieces: Sequence[Scene]) -> list[tuple[Prepared, Trajectories]]:
     prepared = [prepare(model, piece, {}) for piece in pieces]
-    return list(zip(prepared, follow(model, prepared, {}, seed=0, like=like), strict=True))
+    return list(zip(prepared, follow(model, prepared, {}, seed=0), strict=True))
 
 
 def _sure(prepared: Prepared, links: Links) -> Tracked:
@@ -73,11 +71,11 @@ def adapt(
         raise InputError("scenes: there are no detections to adapt to")
     pieces, new_classes = sample(scenes), new_classes and data_set_of(scenes).format != "nuscenes"
     start, known = starting_model(jax.device_get(model), pieces, new_classes)
-    model, work = start, functools.partial(_follow, like=len(scenes))
+    model = start
     for number, step in enumerate(_PASSES, 1):
         logging.info("adapting: pass %d of %d", number, len(_PASSES))
         runnable = without_sources(model)
-        prepared, paths = zip(*map_groups(work, runnable, pieces[::step]), strict=True)
+        prepared, paths = zip(*map_groups(_follow, runnable, pieces[::step]), strict=True)
         by_piece = list(map(links_of, prepared, paths))
         links, watch = joined(by_piece), watch_of(start, prepared, by_piece)
         model = updated(start, known, links, watch)

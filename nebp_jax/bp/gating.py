@@ -29,12 +29,14 @@ class Gate(NamedTuple):
             return values[None]
         return values.at[self.columns].get(mode="promise_in_bounds")
 
-    def sum_by_measurement(self, values: Float[Array, "I K n"], count: int) -> Float[Array, "J n"]:
+    def sum_by_measurement(
+        self, weights: Float[Array, "I K"], values: Float[Array, "I K n"], count: int
+    ) -> Float[Array, "J n"]:
+        """The weighted sum of `values` over the pairs of each of so many measurements."""
         if self.columns is None:
-            return values.sum(0)
-        return jax.ops.segment_sum(
-            values.reshape(self.columns.size, -1), self.columns.ravel(), count
-        )
+            return jnp.einsum("ij,ijn->jn", weights, values)
+        terms = (weights[..., None] * values).reshape(self.columns.size, -1)
+        return jax.ops.segment_sum(terms, self.columns.ravel(), count)
 
     def overlay(
         self, values: Float[Array, "I K"], others: Float[Array, "I J"]

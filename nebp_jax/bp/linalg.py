@@ -6,12 +6,12 @@ library for each tiny matrix.
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from nebp_jax.bp.cpu import computed_once, faster_on_cpu
 from nebp_jax.bp.trees import Leaf
 
 _STATE_SIZE = 4
@@ -20,7 +20,8 @@ _STATE_SIZE = 4
 def total(terms: Array, axis: int = -1, keepdims: bool = False) -> Array:
     """`terms.sum(axis)`, for a long axis."""
     ones, axis = np.ones(terms.shape[axis], np.float32), axis % terms.ndim
-    sums = jnp.tensordot(terms, ones, (axis, 0), precision="highest")
+    by_product = functools.partial(jnp.tensordot, b=ones, axes=(axis, 0), precision="highest")
+    sums = faster_on_cpu(by_product, lambda own: own.sum(axis, jnp.result_type(own, ones)), terms)
     return jnp.expand_dims(sums, axis) if keepdims else sums
 
 
@@ -33,7 +34,7 @@ def matmul(*factors: Leaf) -> Array:
         if not 0 < len(b) <= _STATE_SIZE:
             return total(a[:, None] * b.T)
         product = functools.reduce(jnp.add, (a[:, k, None] * b[k] for k in range(len(b))))
-        return jax.lax.optimization_barrier(product)  # Else XLA computes it anew for each use.
+        return computed_once(product)
 
     return functools.reduce(times, factors)
 
@@ -116,7 +117,8 @@ def log_bell(squared: Array, size: int, tails: Float[Array, ""]) -> Array:
     There are 1 / `tails` degrees of freedom, and 2 or 4 dimensions.
     """
     tails = jnp.maximum(tails, 1e-8)
-    return (size == 4) * jnp.log1p(2 * tails) - (1 / tails + size) / 2 * _log1p(tails * squared)
+    log_spread = faster_on_cpu(_log1p, jnp.log1p, tails * squared)
+    return (size == 4) * jnp.log1p(2 * tails) - (1 / tails + size) / 2 * log_spread
 
 
 def log_residual(

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.beliefs import Likelihood, Move, Observation, Transition
+from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.gating import best_columns
 from nebp_jax.bp.gaussian import Gaussian, kalman
 from nebp_jax.bp.linalg import (
@@ -89,7 +90,7 @@ class Particles(NamedTuple):
         shares, log_likelihood = share * likelihood.responsibility, likelihood.log_likelihood
         phase_key, order_key, noise_key = jax.random.split(key, 3)
         phases = jax.random.uniform(phase_key, (2,))
-        noise = jax.random.normal(noise_key, x.shape)
+        noise = computed_once(jax.random.normal(noise_key, x.shape))
 
         missed = jnp.maximum(1 - shares.sum(), 0)
         dealt = systematic(jnp.append(shares, missed), phases[0], count)
@@ -98,10 +99,12 @@ class Particles(NamedTuple):
         means, log_weights, roots = x, jnp.zeros(count), []
         for c, (z, H, R, _, tails) in enumerate(likelihood.observations):
             K, root = _gain_and_root(matmul(L, L.T), H, R)
-            innovations = z[:, j] - matmul(H, x)
+            innovations = computed_once(z[:, j]) - matmul(H, x)
             fit = log_residual(innovations, matmul(H, L, L.T, H.T), _of(R, j), tails)
             means = jnp.where(component == c, x + _times(_of(K, j), innovations), means)
-            log_weights = jnp.where(component == c, fit - log_likelihood[c, j], log_weights)
+            log_weights = jnp.where(
+                component == c, fit - computed_once(log_likelihood[c, j]), log_weights
+            )
             roots.append(root)
 
         parents = systematic(jnp.exp(log_weights - log_weights.max()), phases[1], count)
@@ -109,7 +112,9 @@ class Particles(NamedTuple):
         for c, root in enumerate(roots):
             own = _times(_of(root, j[parents]), noise)
             draws = jnp.where(component[parents] == c, own, draws)
-        return Particles(means[:, parents] + draws, jnp.zeros_like(L))
+        return Particles(
+            computed_once(computed_once(means).T[parents]).T + draws, jnp.zeros_like(L)
+        )
 
 
 def _gain_and_root(P: Array, H: Array, R: Array) -> tuple[Array, Array]:

@@ -5,6 +5,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from nebp_jax.bp.cpu import faster_on_cpu
+
 _BLOCK = 32
 
 
@@ -27,7 +29,7 @@ def systematic(
 
     That is `searchsorted`, done by counting the weights that end before each point.
     """
-    sums = _cumsum(weights)
+    sums = faster_on_cpu(_cumsum, jnp.cumsum, weights)
     ends = jnp.ceil(sums[:-1] / sums[-1] * count - phase).astype(jnp.int32)
     ended = jnp.zeros(count + 1).at[jnp.clip(ends, 0, count)].add(1, mode="promise_in_bounds")
-    return _cumsum(ended[:count]).astype(jnp.int32)
+    return faster_on_cpu(_cumsum, jnp.cumsum, ended[:count]).astype(jnp.int32)

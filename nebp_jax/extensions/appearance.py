@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from nebp_jax.bp.association import Weights
 from nebp_jax.bp.core import Assignment
+from nebp_jax.bp.linalg import total
 from nebp_jax.bp.trees import Leaf, select, take
 from nebp_jax.system.parameters import Groups, Sensor
 from nebp_jax.system.types import Measurements, Objects
@@ -23,11 +24,6 @@ STALE = 6
 """A template is stale once its object has been missed for so many periods."""
 
 
-def _unit(side: Objects | Measurements, source: str) -> Float[Array, "N length"]:
-    vectors = jax.lax.collapse(side.sensors[source].astype(float), 1)
-    return vectors / jnp.sqrt((vectors**2).sum(1, keepdims=True) + 1e-12)
-
-
 def _has(side: Objects | Measurements) -> Bool[Array, " N"]:
     return side.sensors[VECTOR].any(1)
 
@@ -36,7 +32,10 @@ def similarity(
     objects: Objects, measurements: Measurements, source: str = VECTOR
 ) -> Float[Array, "I J"]:
     """The cosine between each object's data from `source` and each measurement's."""
-    return _unit(objects, source) @ _unit(measurements, source).T
+    a, b = (
+        jax.lax.collapse(own.sensors[source].astype(float), 1) for own in (objects, measurements)
+    )
+    return a @ b.T * jnp.outer(*(jax.lax.rsqrt(total(own**2) + 1e-12) for own in (a, b)))
 
 
 def _staleness(objects: Objects) -> Float[Array, "I 1"]:

@@ -89,6 +89,8 @@ class Model:
     """How feature vectors are centred and scaled, if the model takes any."""
     encoder: Any = struct.field(pytree_node=False, default=None)
     """The user's own Flax module for feature vectors."""
+    own_gnn: Any = struct.field(pytree_node=False, default=None)
+    """The user's own Flax module in place of `Gnn`."""
 
     @property
     def network_classes(self) -> int:
@@ -107,8 +109,13 @@ class Model:
         return self.standard is not None and (network.matching == "odds" or not is_learned)
 
     @property
-    def gnn(self) -> Gnn:
-        return Gnn(self.config.network, self.encoder)
+    def gnn(self) -> Any:
+        """The Flax module from `Graph` to `Logits`, whose parameters are `weights["gnn"]`."""
+        if self.own_gnn is not None:
+            return self.own_gnn
+        network = self.config.network
+        gnn = Gnn(network.hidden_size, network.gnn_rounds, self.encoder)
+        return gnn.clone(usual_neighbours=1) if network.relative_geometry else gnn
 
     @property
     def uses_context(self) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from flax import traverse_util
@@ -12,13 +12,24 @@ from flax import traverse_util
 from nebp_jax.compat.models import upgraded
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method.model import Model, TrackerConfig
+from nebp_jax.method.own_gnn import check_gnn
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.vectors import Standard
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.system.parameters import Sensor
 
-VERSION = 5
+VERSION = 6
 SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"
+
+
+class Modules(NamedTuple):
+    """The user's own Flax modules. A file holds their weights, but not their code."""
+
+    encoder: Any = None
+    gnn: Any = None
+
+
+NO_MODULES = Modules()
 
 
 def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -35,6 +46,7 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "wide": model.wide,
         "in_images": model.in_images,
         "encoder": "" if model.encoder is None else type(model.encoder).__name__,
+        "gnn": "" if model.own_gnn is None else type(model.own_gnn).__name__,
     }
     tree = {"parameters": model.parameters.by_name(), "weights": model.weights or {}}
     if model.bp_parameters is not None:
@@ -53,23 +65,24 @@ def unpack(
     header: dict[str, Any],
     arrays: dict[str, np.ndarray],
     places: Mapping[str, int] | None = None,
-    encoder: Any = None,
+    modules: Modules = NO_MODULES,
 ) -> Model:
     """Undoes `pack` of that `version` for what was read from `path`. Other arrays are ignored.
 
     `places` are those of an older checkpoint.
     """
     tree = traverse_util.unflatten_dict(arrays, sep="/")
-    if bool(name := header.get("encoder")) != (encoder is not None):
-        needs = f"its own encoder, a {name}; give that as encoder=" if name else "no encoder"
-        raise InputError(f"{path}: the model in it needs {needs}")
+    for role, module in modules._asdict().items():
+        if bool(name := header.get(role)) != (module is not None):
+            needs = f"its own {role}, a {name}; give that as {role}=" if name else f"no {role}"
+            raise InputError(f"{path}: the model in it needs {needs}")
     try:
         header, tree = upgraded(version, header, tree, places or {})
         for_bp, names = tree.get("bp_parameters"), tuple(header["sensor_names"])
         named, join = tree.get("sensor_parameters", {}), tuple(header["config"]["join"])
         network = header["config"]["network"]
         network = NetworkConfig(**network | {"features": tuple(network["features"])})
-        return Model(
+        model = Model(
             config=TrackerConfig(**header["config"] | {"network": network, "join": join}),
             classes=tuple(header["classes"]),
             parameters=Parameters.from_dict(tree["parameters"]),
@@ -85,10 +98,14 @@ def unpack(
             wide=header["wide"],
             in_images=header["in_images"],
             standard=Standard(**tree["standard"]) if "standard" in tree else None,
-            encoder=encoder,
+            encoder=modules.encoder,
+            own_gnn=modules.gnn,
         )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the model in it is incomplete or damaged ({error})") from None
+    if modules.gnn is not None:
+        check_gnn(model, f"{path}: gnn")
+    return model
 
 
 def save_model(path: PathLike, model: Model) -> None:
@@ -97,16 +114,22 @@ def save_model(path: PathLike, model: Model) -> None:
 
 
 def load_model(
-    path: PathLike | None = None, *, cameras: bool = False, video: bool = False, encoder: Any = None
+    path: PathLike | None = None,
+    *,
+    cameras: bool = False,
+    video: bool = False,
+    encoder: Any = None,
+    gnn: Any = None,
 ) -> Model:
     """Reads a model file, or the one in a training folder.
 
     Without `path` it is a shipped model: with `cameras`, the one for 3-D boxes that also uses
     image detections; with `video`, the one for boxes in images.
-    A file holds no code, so a model that was trained with an `encoder` needs that again.
+    A file holds no code, so a model that was trained with one's own `encoder` or `gnn` needs
+    that module again.
     """
     path = Path(path or SHIPPED.with_stem("video" if video else "camera" if cameras else "model"))
     if path.is_dir():
         path /= "model.npz"
     header, arrays = read_archive(path, "model", VERSION)
-    return unpack(path, header["version"], header, arrays, encoder=encoder)
+    return unpack(path, header["version"], header, arrays, modules=Modules(encoder, gnn))

@@ -9,26 +9,29 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nebp_jax.bp.gating import Gate
-from nebp_jax.bp.trees import Leaf
-from nebp_jax.nn.config import NetworkConfig
-from nebp_jax.nn.encoders import ENCODERS
+from nebp_jax.bp.trees import Leaf, join
+from nebp_jax.nn.encoders import ENCODERS, BoxEncoder
 from nebp_jax.nn.layers import Mlp
 
-_USUAL_NEIGHBOURS = 30
+ENCODED = "encoded "
+"""A shape whose name starts so holds what the encoder of that source gives for it."""
 
 
 class Nodes(NamedTuple):
-    """One side of the graph: its `graph.Features`, and one of BP's weights."""
+    """One side of the graph: the objects, or the measurements."""
 
     valid: Bool[Array, " N"]
+    """False for padding."""
     motion: Float[Array, "N motion"]
+    """The input of g_motion. It is as wide on both sides."""
     shapes: dict[str, Array]
+    """The input [N, ...] of g_shape, by the name of its source."""
     alone: Float[Array, " N"]
     """beta_s(0) of an object, or xi_s(0) of a measurement."""
 
 
 class Graph(NamedTuple):
-    """All that the GNN sees."""
+    """All that a GNN sees of one class in one scan. In the paper's graph, K = J."""
 
     objects: Nodes
     measurements: Nodes
@@ -47,40 +50,38 @@ class Graph(NamedTuple):
 
 
 class Logits(NamedTuple):
+    """All that a GNN says of a graph."""
+
     true_detection: Float[Array, " J"]
-    """omega*."""
+    """omega*, the log odds that a measurement is no false alarm."""
     same_object: Float[Array, "I K"]
-    """mu*."""
+    """mu*, the log odds that the object and the measurement of an edge belong together."""
 
 
 class Gnn(nn.Module):
-    """Maps a graph to omega* and mu*.
+    """The paper's networks: they map a `Graph` to `Logits`. The defaults are the paper's sizes.
 
     The edge network g_e is linear before and after its one activation. So nodes are projected
     once and added on each edge, and messages are summed before the output layer. Both are exact.
     """
 
-    config: NetworkConfig
+    hidden_size: int = 128
+    rounds: int = 3
     encoder: nn.Module | None = None
     """The user's own encoder for the source `vector`, in place of `VectorEncoder`."""
+    usual_neighbours: float = 30
+    """A node sums about so many messages, so untrained ones start that much smaller."""
 
     @nn.compact
     def __call__(self, graph: Graph) -> Logits:
-        size, count = self.config.hidden_size, len(graph.objects.valid)
-        sides = graph.objects, graph.measurements
-        motion = Mlp(size, size, name="motion")(jnp.concatenate([side.motion for side in sides]))
-        shape = jnp.zeros_like(motion)
-        for name in self.config.features:
-            inputs = jnp.concatenate([side.shapes[name] for side in sides])
-            if name == "vector" and self.encoder is not None:
-                shape += nn.Dense(size, name="encoded")(self.encoder(inputs.astype(float)))
-            else:
-                shape += ENCODERS[name](size, name=name)(inputs)
+        size, count = self.hidden_size, len(graph.objects.valid)
+        motion, shapes = join(graph.objects, graph.measurements)[1:3]
+        motion = Mlp(size, size, name="motion")(motion)
+        shape = sum(map(self._encoded, shapes, shapes.values()), jnp.zeros_like(motion))
         nodes = jnp.concatenate([motion, shape], -1)
 
-        # In the paper's graph a node sums the messages of all others, so these must start small.
-        share = 1 if self.config.relative_geometry else 1 / _USUAL_NEIGHBOURS
-        start_small = nn.initializers.variance_scaling(share**2, "fan_in", "truncated_normal")
+        scale = self.usual_neighbours**-2
+        start_small = nn.initializers.variance_scaling(scale, "fan_in", "truncated_normal")
         from_object = nn.Dense(size, use_bias=False, name="edge_object")
         from_measurement = nn.Dense(size, name="edge_measurement")
         from_edge = nn.Dense(size, use_bias=False, name="edge_pair")(graph.edges)
@@ -88,21 +89,20 @@ class Gnn(nn.Module):
         edge_output = nn.Dense(size, use_bias=False, kernel_init=start_small, name="edge_output")
         edge_bias = self.param("edge_output_bias", nn.initializers.zeros, (size,))
         node_network = Mlp(size, 2 * size, name="node")
-        reach = graph.reach[..., None]
         gate, measurements = graph.gate, len(graph.measurements.valid)
 
         def at_objects(messages: Array) -> Array:
-            return (reach.swapaxes(1, 2) @ messages)[:, 0]
+            return jnp.einsum("ik,ikn->in", graph.reach, messages)
 
         def at_measurements(messages: Array) -> Array:
-            return gate.sum_by_measurement(reach * messages, measurements)
+            return gate.sum_by_measurement(graph.reach, messages, measurements)
 
         def updated(nodes: Array, side: Nodes, add_up: Callable[..., Array], sent: Array) -> Array:
-            received = edge_output(add_up(sent)) + add_up(jnp.ones_like(reach)) * edge_bias
+            received = edge_output(add_up(sent)) + add_up(jnp.ones_like(sent[..., :1])) * edge_bias
             return node_network(jnp.concatenate([nodes, received, side.alone[:, None]], -1))
 
         of_objects, of_measurements = nodes[:count], nodes[count:]
-        for _ in range(self.config.gnn_rounds):
+        for _ in range(self.rounds):
             shared = from_object(of_objects)[:, None] + from_edge
             shared += gate.of_measurements(from_measurement(of_measurements))
             to_measurement = nn.leaky_relu(shared + graph.to_measurement[..., None] * per_message)
@@ -113,16 +113,21 @@ class Gnn(nn.Module):
                 of_measurements, graph.measurements, at_measurements, to_measurement
             )
 
-        # The first layer of g_d, folded into the output layer of g_e.
+        # g_d reads the messages of g_e. `multi_dot` takes the two linear layers in the best order.
         match_input = nn.Dense(size, name="match_input")
         offset = match_input(edge_bias)
-        folded = match_input(edge_output(jnp.eye(size)) + edge_bias) - offset
-        match_hidden = nn.leaky_relu(to_object @ folded + offset)
+        kernels = (layer.variables["params"]["kernel"] for layer in (edge_output, match_input))
+        match_hidden = jnp.linalg.multi_dot([to_object.reshape(-1, size), *kernels]) + offset
         match_output = nn.Dense(1, kernel_init=nn.initializers.zeros, name="match_output")
-        start = jnp.asarray(-3.0)
-        if self.config.matching == "odds":  # The network corrects BP, so untrained it follows BP.
-            start = graph.model_based
-        return Logits(
-            true_detection=Mlp(size, 1, name="rejection")(of_measurements)[:, 0],
-            same_object=start + match_output(match_hidden)[..., 0],
-        )
+        match = match_output(nn.leaky_relu(match_hidden)).reshape(graph.reach.shape)
+        # Given BP's log odds, the network corrects those, so that untrained it follows BP.
+        start = -3.0 if graph.model_based is None else graph.model_based
+        return Logits(Mlp(size, 1, name="rejection")(of_measurements)[:, 0], start + match)
+
+    def _encoded(self, source: str, inputs: Array) -> Float[Array, "N hidden_size"]:
+        """One source's term of g_shape. A source that we do not know gets an MLP."""
+        if source.startswith(ENCODED):
+            return inputs
+        if source == "vector" and self.encoder is not None:
+            return nn.Dense(self.hidden_size, name="encoded")(self.encoder(inputs.astype(float)))
+        return ENCODERS.get(source, BoxEncoder)(self.hidden_size, name=source)(inputs)

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.gating import Gate
+from nebp_jax.bp.trees import with_slots
 from nebp_jax.nn.gnn import Graph, Nodes
 
 
@@ -50,4 +51,15 @@ def build_graph(
         to_measurement=jnp.log1p(gate.of_pairs(association.to_measurement)) / 5,
         to_object=gate.of_pairs(association.to_object),
         reach=gate.of_pairs(objects.valid[:, None] & measurements.valid).astype(float),
+    )
+
+
+def resized(graph: Graph, objects: int, measurements: int) -> Graph:
+    """A graph of all pairs, or a stack of them, with more or less padding at the end."""
+    axis = graph.reach.ndim - 2
+    return Graph(
+        with_slots(graph.objects, axis, objects),
+        with_slots(graph.measurements, axis, measurements),
+        graph.gate,
+        *with_slots(graph[3:], axis, objects, measurements),
     )

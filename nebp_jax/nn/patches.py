@@ -34,6 +34,5 @@ def standard_of(patches: Float[ndarray, "N 3 3 channels"]) -> PatchStandard:
 
 def standardized(side: Side, standard: PatchStandard) -> Side:
     """Objects or measurements whose patches have mean 0 and spread 1 in each channel."""
-    patches = side.sensors["bev"]
-    scaled = (patches - standard["mean"]) / standard["spread"]
-    return side._replace(sensors=side.sensors | {"bev": scaled.astype(patches.dtype)})
+    scaled = (side.sensors["bev"].astype(float) - standard["mean"]) / standard["spread"]
+    return side._replace(sensors=side.sensors | {"bev": scaled})

@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
-
 from nebp_jax.method.model import Model
 
 
@@ -31,11 +29,16 @@ _SMALL = {
 }
 """In images, objects hardly outnumber measurements. Particles make an empty slot dear."""
 _LARGE = (256, 256), (512, 128), (512, 256), LARGEST_WHOLE
-_PAIRS_PER_CALL = {"accelerator": 65536, "cpu": 12288, "small": 3072}
-"""Enough to be worth a call. Small calls keep particles in the cache."""
-_LEAST_PAIRS = 512
-"""Below this, a lane's cost lies in its slots rather than its pairs."""
-_TINY_LANES = 16
+_GRAPHS = (8, 8), (16, 8), (8, 24), (16, 16), (24, 16), (32, 24), (48, 32), (64, 48), (96, 64)
+"""Finer sizes, for a GNN that costs far more than the rest of the step. The cheapest come first."""
+_LARGE_NETWORK = 64
+"""The hidden size from which a GNN over all pairs is worth compiling at each of those sizes."""
+_SLOTS_PER_BLOCK = 2048
+"""Scans times objects. More would only be padding for a lane whose load changes."""
+_MOST_SCANS = 128
+_PAIRS_PER_CALL = 65536
+"""Enough to be worth a call on an accelerator."""
+_FEW_LANES, _TINY_LANES = 8, 16
 
 
 def capacities(model: Model) -> Iterator[Capacity]:
@@ -56,21 +59,44 @@ def up_to(model: Model, objects: int, measurements: int) -> Iterator[Capacity]:
             return
 
 
-def first_to_hold(model: Model, measurements: int) -> Capacity:
-    """The one in which a scan with so many, and no objects yet, is stepped."""
-    if measurements > LARGEST_WHOLE.measurements:
-        return TILE
-    *_, capacity = up_to(model, 0, measurements)
-    return capacity
+def least_to_hold(model: Model, objects: int, measurements: int) -> Capacity:
+    return next(own for own in capacities(model) if own.holds(objects, measurements))
 
 
-def lanes_per_call(model: Model, capacity: Capacity, scenes: int) -> int:
-    """How many lanes of so many `scenes` go under one `vmap`."""
+def is_trimmed(model: Model) -> bool:
+    """Whether the GNN runs at sizes of its own, which are finer than the step's."""
+    network = model.config.network
+    is_large = network.neighbours == 0 and network.hidden_size >= _LARGE_NETWORK
+    return is_large and model.weights is not None
+
+
+def graph_sizes(model: Model, capacity: Capacity) -> list[Capacity]:
+    """The sizes at which the GNN may run in a step of `capacity`, which is the last of them.
+
+    Those that the capacity below would hold are left out, since a lane seldom stays so small.
+    """
+    below = [*up_to(model, *capacity)][-2:-1]
+    finer = [Capacity(*size) for size in _GRAPHS if is_trimmed(model) and capacity.holds(*size)]
+    finer = [own for own in finer if not any(low.holds(*own) and low != own for low in below)]
+    return [*(own for own in finer if own != capacity), capacity]
+
+
+def example_sizes(model: Model) -> Iterator[Capacity]:
+    """The sizes of the examples in training. The cheapest come first, and there is no end."""
+    finer = [Capacity(*size) for size in _GRAPHS if is_trimmed(model)]
+    yield from finer
+    yield from (own for own in capacities(model) if not (finer and finer[-1].holds(*own)))
+
+
+def scans_per_call(capacity: Capacity) -> int:
+    return min(max(_SLOTS_PER_BLOCK // capacity.objects, 1), _MOST_SCANS)
+
+
+def lanes_per_call(capacity: Capacity, platform: str, scans: int, is_rollout: bool) -> int:
+    """A CPU runs lanes in turn, so there only tiny ones and training's rollouts share a call."""
     if capacity == TINY:
         return _TINY_LANES
-    on_cpu = jax.default_backend() == "cpu"
-    if on_cpu and scenes == 1:
-        return 1
-    small = scenes == 1 or (on_cpu and model.config.belief == "particle")
-    pairs = _PAIRS_PER_CALL["small" if small else "cpu" if on_cpu else "accelerator"]
-    return max(pairs // max(capacity.objects * capacity.measurements, _LEAST_PAIRS), 1)
+    fitting = max(_PAIRS_PER_CALL // (capacity.objects * capacity.measurements), 1)
+    if platform == "cpu":
+        return min(fitting, _FEW_LANES) if is_rollout and scans > 1 else 1
+    return min(fitting, _FEW_LANES if scans == 1 else _FEW_LANES**2)

@@ -32,20 +32,23 @@ _STEP_OPTIONS: dict[str, Any] = {
 def _works(options: dict[str, Any]) -> bool:
     """The trial holds a barrier, since keeping those needs an XLA that can run them."""
     try:
-        jax.jit(jax.lax.optimization_barrier, compiler_options=options)(0.0)
+        on_cpu = jax.device_put(0.0, jax.local_devices(backend="cpu")[0])
+        jax.jit(jax.lax.optimization_barrier, compiler_options=options)(on_cpu)
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
 @functools.cache
-def compiler_options(long_loops: bool = False, for_step: bool = False) -> dict[str, Any]:
-    """Those that this device and this version of XLA know, and that XLA_FLAGS leaves open.
+def compiler_options(
+    long_loops: bool = False, for_step: bool = False, platform: str = ""
+) -> dict[str, Any]:
+    """The options that suit `platform`, by default JAX's own, and that this XLA knows.
 
-    They apply to our own functions alone. With `long_loops`, XLA may spread each operation over
-    threads.
+    They apply to our own functions alone, and leave XLA_FLAGS in force. With `long_loops`, XLA may
+    spread each operation over threads.
     """
-    if jax.default_backend() != "cpu":
+    if (platform or jax.default_backend()) != "cpu":
         return {}
     passes = [
         _KEEP_BARRIERS,
@@ -54,6 +57,8 @@ def compiler_options(long_loops: bool = False, for_step: bool = False) -> dict[s
     ]
     ours = _CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join(passes)}
     ours |= _STEP_OPTIONS if for_step else {}
+    if os.environ.get("T_O"):
+        ours = {k: v for k, v in (ours | eval(os.environ["T_O"])).items() if v is not None}
     given = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in ours.items() if name not in given}
     if _works(options):

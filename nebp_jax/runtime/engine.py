@@ -1,90 +1,39 @@
-"""A model's compiled programs: one scan of many lanes, and a block of scans."""
+"""A model's compiled program, which takes a few lanes through a block of scans."""
 
-import copy
 import dataclasses
 import functools
 import uuid
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int, UInt32
 
 from nebp_jax.bp.trees import Leaf, take
 from nebp_jax.method.model import Model
-from nebp_jax.method.slots import holders
-from nebp_jax.method.step import Intermediates, advance
 from nebp_jax.method.vectors import Standard
 from nebp_jax.runtime import programs
-from nebp_jax.runtime.blocks import Block, Progress, run_block
-from nebp_jax.runtime.capacities import Capacity, lanes_per_call
-from nebp_jax.runtime.compiler import compiler_options
-from nebp_jax.runtime.groups import side_by_side
-from nebp_jax.runtime.packings import Clock, Packings
+from nebp_jax.runtime.blocks import Block, Progress, Watcher, run_block
+from nebp_jax.runtime.capacities import TINY, Capacity, lanes_per_call, scans_per_call
+from nebp_jax.runtime.packings import Packings
+from nebp_jax.runtime.shortcuts import encoded_once
 from nebp_jax.runtime.tables import Packed, Packing
-from nebp_jax.system.types import Scan
 
 _THIS_RUN = uuid.uuid4()
 _warm_for_velocities: set[str] = set()
 
 
-class Inputs(NamedTuple):
-    """Each array has a leading axis over the lanes of one call."""
-
-    label: Int[Leaf, " lanes"]
-    clock: Packed
-    objects: Packed
-    measurements: Packed
-
-
-def _advance(
-    model: Model, any_velocity: bool, seed: UInt32[Leaf, "2"], inputs: Inputs
-) -> tuple[Packed, Intermediates]:
-    key, packings = jax.random.fold_in(jax.random.key(seed[0]), seed[1]), Packings(model)
-
-    def one(label: Leaf, clock: Clock, objects: Packed, measurements: Packed) -> Any:
-        scan = Scan(packings.measurements.unpack(measurements), *clock)
-        previous = packings.objects.unpack(objects)
-        updated, estimates, intermediates = advance(model, label, key, previous, scan, any_velocity)
-        slots, held = jnp.arange(len(updated.existence)), len(previous.existence)
-        parent, found, _ = holders(estimates, slots[:held], slots[held:])
-        recorded = intermediates._replace(omega=None, mu=None)  # Training does not read these.
-        return packings.results.pack((parent, found, updated, estimates), jnp), recorded
-
-    return _for_each_lane(one, inputs.label, packings.clocks.unpack(inputs.clock), *inputs[2:])
-
-
-def _for_each_lane(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`vmap`. A lone lane does without it, since a loop under it copies all that it carries."""
-    if len(jax.tree.leaves(arguments)[0]) > 1:
-        return jax.vmap(function)(*arguments)
-    return take(function(*take(arguments, 0)), None)
-
-
-def _scan_program(model: Model, any_velocity: bool, seed: Leaf, *inputs: Any) -> Packed:
-    return _advance(model, any_velocity, seed, Inputs(*inputs))[0]
-
-
-def _block_program(model: Model, any_velocity: bool, *blocks: Leaf) -> list[Leaf]:
-    return list(_for_each_lane(functools.partial(run_block, model, any_velocity), Block(*blocks)))
-
-
-@functools.cache
-def _recording() -> Callable[..., Any]:
-    options = compiler_options(for_step=True)
-    return jax.jit(_advance, static_argnames="any_velocity", compiler_options=options)
-
-
 def _device_of(model: Model) -> Any:
-    """None if it is free to go to any."""
+    """The device that holds the model; or if none does, the one that JAX would use."""
     leaf = jax.tree.leaves(model.parameters)[0]
-    return leaf.sharding if getattr(leaf, "committed", False) else None
+    if not getattr(leaf, "committed", False):
+        leaf = jax.device_put(np.zeros(()))
+    return min(leaf.devices(), key=lambda device: device.id)
 
 
 def _nameless(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], str]:
-    """A few arrays on its device, what makes a model of those, and its signature.
+    """A few arrays, what makes a model of those, and its signature.
 
     Models that differ only in names or values have one signature, and share their compiled code.
     """
@@ -110,82 +59,71 @@ def _nameless(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], 
         )
 
     signature = f"{jax.tree.structure(rest)} {shapes}"
-    return jax.device_put(leaves, _device_of(model)), rebuild, signature
+    for module in filter(None, (model.encoder, model.own_gnn)):  # Its code may change at any time.
+        signature += f" {id(type(module))} {_THIS_RUN}"
+    return leaves, rebuild, signature
 
 
 class Engine:
-    """Steps the lanes of so many `scenes` on the device that holds `model`.
+    """Runs blocks on the device that holds `model`.
 
-    With `record`, the step's intermediates are kept. `any_velocity` is as for `advance`.
+    With `single_scans`, each block has one scan. `any_velocity` is as for `advance`.
+    With `new_patches`, the host gives the objects new patches after every scan.
     """
 
     def __init__(
-        self, model: Model, scenes: int, record: bool = False, any_velocity: bool = True
+        self,
+        model: Model,
+        single_scans: bool,
+        any_velocity: bool = False,
+        new_patches: bool = False,
+        watcher: Watcher | None = None,
     ) -> None:
-        self.model, self.packings = model, Packings(model)
-        self.scenes, self.record, self._any_velocity = scenes, record, any_velocity
-        self._leaves, self._rebuild, self._signature = _nameless(model)
+        self.model, self.watcher, self.device = model, watcher, _device_of(model)
+        self.single_scans, self.any_velocity = single_scans, any_velocity
+        encoded = [] if new_patches else encoded_once(model)
+        self.packings = Packings(model, encoded, tagged=watcher is not None)
+        leaves, self._rebuild, self._signature = _nameless(model)
+        self._leaves = jax.device_put(leaves, self.device)
+        self._variant = f"{single_scans} {encoded} {watcher}"
+        self.ready_for = Capacity(0, 0)
+        """The load up to which `ahead.py` has seen to the compiling."""
 
-    def with_velocity(self, any_velocity: bool) -> "Engine":
-        """A step that has been warmed up for velocities serves scans without them too."""
-        any_velocity |= self._signature in _warm_for_velocities
-        if any_velocity == self._any_velocity:
-            return self
-        engine = copy.copy(self)
-        engine._any_velocity = any_velocity
-        return engine
-
-    @functools.cached_property
-    def _unpacked(self) -> Model:
-        return jax.device_put(self._rebuild(jax.device_get(self._leaves)), _device_of(self.model))
-
-    def lanes_per_call(self, capacity: Capacity) -> int:
-        return lanes_per_call(self.model, capacity, self.scenes)
-
-    def __call__(
-        self, seed: UInt32[Leaf, "2"], inputs: Inputs
-    ) -> tuple[Packed, Intermediates | None]:
-        """`seed` is the user's seed and the number of the scan. Results have I + J rows."""
-        if self.record:
-            return _recording()(self._unpacked, self._any_velocity, seed, inputs)
-        shape = *inputs.objects[0].shape[:2], inputs.measurements[0].shape[1]
-        return self._run(_scan_program, shape, seed, *inputs), None
-
-    def run_blocks(self, blocks: Block) -> Progress:
-        """Both have a leading axis over lanes."""
-        shape = *blocks.identity.shape, *blocks.numbers.shape[1:]
-        return Progress(*self._run(_block_program, shape, *blocks))
-
-    def _run(self, program: Callable[..., Any], shape: Hashable, *arguments: Any) -> Any:
-        def flat(leaves: list[Leaf], *arguments: Any) -> Any:
-            return program(self._rebuild(leaves), self._any_velocity, *arguments)
-
-        signature: tuple[Hashable, ...] = (
-            program.__name__,
-            self._signature,
-            self._any_velocity,
-            shape,
-        )
-        if self.model.encoder is not None:  # Its code may differ from one run to the next.
-            signature += (type(self.model.encoder), id(type(self.model.encoder)), _THIS_RUN)
-        return programs.run(flat, signature, self._leaves, *arguments)
-
-    def warm_up(self, sizes: Iterable[Capacity]) -> None:
-        """Compiles single scans of these capacities."""
-
-        def run_empty(capacity: Capacity) -> None:
-            lanes, packings = self.lanes_per_call(capacity), self.packings
-            inputs = Inputs(
-                np.zeros(lanes, np.int32),
-                packings.clocks.zeros(lanes),
-                packings.objects.zeros(lanes, capacity.objects),
-                packings.measurements.zeros(lanes, capacity.measurements),
-            )
-            jax.block_until_ready(self(np.zeros(2, np.uint32), inputs))
-
-        side_by_side(run_empty, sizes)
-
-    def warm_up_for_any_scan(self, sizes: Iterable[Capacity]) -> None:
+    def expect_velocities(self) -> None:
+        """From now on, all live trackers of this design use the code that can take velocities."""
         if not self.model.in_images:  # There no velocity counts.
             _warm_for_velocities.add(self._signature)
-        self.with_velocity(False).warm_up(sizes)
+
+    def shape(self, capacity: Capacity) -> tuple[int, int]:
+        """How many lanes one call takes, and how many scans of each."""
+        scans = 1 if self.single_scans else scans_per_call(capacity)
+        return lanes_per_call(capacity, self.device.platform, scans, bool(self.watcher)), scans
+
+    def signature(self, capacity: Capacity) -> tuple[Hashable, ...]:
+        """What tells the program for this capacity from all others."""
+        is_warm = self.single_scans and self._signature in _warm_for_velocities
+        shape = tuple(capacity), self.shape(capacity)
+        return self.any_velocity or is_warm, self._signature, self._variant, shape
+
+    def is_compiled(self, capacity: Capacity) -> bool:
+        return programs.has_run(self.signature(capacity), self.device)
+
+    def __call__(self, capacity: Capacity, blocks: Block) -> Progress:
+        """`objects` is a list with each lane's tables. All else has a leading axis over lanes."""
+        signature = self.signature(capacity)
+
+        def program(leaves: list[Leaf], objects: list[Packed], *rest: Any) -> list[Any]:
+            given = self._rebuild(leaves), self.packings, bool(signature[0]), self.watcher
+            stacked = Block(jax.tree.map(lambda *own: jnp.stack(own), *objects), *rest)
+            in_turn = self.device.platform == "cpu" and capacity != TINY
+            scans, tables, *outputs = _each(functools.partial(run_block, *given), stacked, in_turn)
+            return [scans, [take(tables, lane) for lane in range(len(objects))], *outputs]
+
+        return Progress(*programs.run(program, signature, self.device, self._leaves, *blocks))
+
+
+def _each(function: Callable[[Block], Progress], blocks: Block, in_turn: bool) -> Progress:
+    """`vmap`. A CPU gains nothing by that, and a loop under it copies all that it carries."""
+    if len(blocks.headers) == 1:
+        return take(function(take(blocks, 0)), None)
+    return jax.lax.map(function, blocks) if in_turn else jax.vmap(function)(blocks)

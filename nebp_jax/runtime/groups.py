@@ -3,8 +3,8 @@
 import itertools
 import os
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 
@@ -31,6 +31,14 @@ def side_by_side(
         return list(pool.map(work, items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C should not have to wait.
+
+
+def in_background(work: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    pool = ThreadPoolExecutor(1)
+    try:
+        return pool.submit(work, *arguments)
+    finally:
+        pool.shutdown(wait=False)
 
 
 def map_groups(

@@ -1,219 +1,163 @@
-"""Runs one scan of many scenes and classes at once, with little padding and few shapes.
+"""Takes lanes through their next scans: pads them, calls the engine, and reads its answer.
 
-A lane is one class of one scene. Between scans all lanes' objects lie in one flat table on the
-host. For each scan, lanes are sorted into a few capacities by what they hold just then, padded,
-and stepped under `vmap`. The step returns I + J slots, so no object ever lacks room.
+A lane is one class of one scene. Its objects stay on the device throughout a block, and from one
+single scan to the next. They pass through the host to move to another capacity.
 """
 
-import itertools
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.trees import take
-from nebp_jax.method import slots
-from nebp_jax.method.estimates import Estimates
-from nebp_jax.method.model import Model
-from nebp_jax.method.step import Intermediates
-from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, Capacity, capacities
-from nebp_jax.runtime.engine import Engine, Inputs
-from nebp_jax.runtime.groups import side_by_side, worker_count
-from nebp_jax.runtime.packings import Clock
-from nebp_jax.runtime.tables import Packed, concatenate, pad
-from nebp_jax.runtime.tiles import tiles
-from nebp_jax.system.types import Measurements, Objects
-
-MANY_LANES = 8
-"""From so many tiny lanes on, one scene's are stepped together."""
+from nebp_jax.bp.trees import take, with_slots
+from nebp_jax.runtime.blocks import Block, Progress
+from nebp_jax.runtime.capacities import Capacity
+from nebp_jax.runtime.engine import Engine
+from nebp_jax.runtime.packings import NEVER, Packings
+from nebp_jax.runtime.tables import Packed
 
 
-class ObjectTable(NamedTuple):
-    """All live objects, sorted by lane."""
+class Held(NamedTuple):
+    """A lane's live objects, from the oldest to the newest."""
 
-    objects: Objects
-    lane: Int[ndarray, " N"]
+    tables: Packed
+    """On the device or on the host. Any padding follows the live rows, and is zero."""
     identity: Int[ndarray, " N"]
 
-
-class MeasurementTable(NamedTuple):
-    """One frame's measurements, sorted by lane."""
-
-    measurements: Measurements
-    lane: Int[ndarray, " N"]
-    number: Int[ndarray, " N"]
-    """Which detection of its scene each is. A new object takes this as its identity."""
+    def on_host(self) -> Packed:
+        return [np.asarray(table)[: len(self.identity)] for table in self.tables]
 
 
-class Padded(NamedTuple):
-    """The lanes of one capacity. Rows refer to the flat tables, with -1 for padding."""
+class Rows(NamedTuple):
+    """Packed rows that are sorted by scan, and how many of them each scan has."""
 
-    object_rows: Int[ndarray, "lanes I"]
-    measurement_rows: Int[ndarray, "lanes J"]
-    intermediates: Intermediates
+    tables: Packed
+    counts: Int[ndarray, " scans"]
+
+
+class Task(NamedTuple):
+    """A lane's objects, and its next scans."""
+
+    held: Held
+    seed: tuple[int, int]
+    """The user's seed, and the number of the first scan."""
+    headers: Float[ndarray, "scans header"]
+    measurements: Rows
+    numbers: Int[ndarray, " measurements"]
+    """Which detection each measurement is. A new object takes this as its identity."""
+    truth: Rows | None = None
+
+
+class Record(NamedTuple):
+    """One row for each live object and scan."""
+
+    scan: Int[ndarray, " N"]
+    identity: Int[ndarray, " N"]
+    detection: Int[ndarray, " N"]
+    """The number of its most probable measurement, or -1."""
+    snapshots: Float[ndarray, "N snapshot"]
 
 
 class Outcome(NamedTuple):
-    live: ObjectTable
-    estimates: Estimates
-    """Of `live`; `measurement` is a row of the `MeasurementTable`."""
-    parent: Int[ndarray, " N"]
-    """Each object's row in the old `ObjectTable` followed by the `MeasurementTable`."""
-    summary: Float[ndarray, "N summary"] | None
-    """What the scores were made from. This and `padded` are kept by an engine that records."""
-    padded: list[Padded]
+    """What became of a `Task`. It may have stopped before its last scan."""
+
+    held: Held
+    scans: int
+    record: Record
+    notes: Any = None
+    """Those of the engine's watcher, with a row for each scan."""
 
 
-def empty_table(model: Model) -> ObjectTable:
-    return ObjectTable(slots.no_objects(model, 0), np.zeros(0, np.int64), np.zeros(0, np.int64))
+def no_objects(engine: Engine) -> Held:
+    return Held(engine.packings.objects.zeros(0), np.zeros(0, np.int64))
 
 
-class _Call(NamedTuple):
-    """The rows that one call of the engine takes from the flat tables, with -1 for padding."""
-
-    lanes: Int[ndarray, " lanes"]
-    objects: Int[ndarray, "lanes I"]
-    measurements: Int[ndarray, "lanes J"]
-    kept: Bool[ndarray, "lanes I+J"]
-    """The slots whose results count: all but the rim of a tile."""
+def no_record(packings: Packings) -> Record:
+    none = np.zeros(0, np.int64)
+    return Record(none, none, none, packings.snapshots.zeros(0)[0])
 
 
-class _Lane(NamedTuple):
-    """Its rows in the flat tables."""
-
-    number: int
-    objects: range
-    measurements: range
-
-    def fits(self, capacity: Capacity) -> bool:
-        return capacity.holds(len(self.objects), len(self.measurements))
-
-
-def _lanes(count: int, live: ObjectTable, detected: MeasurementTable) -> list[_Lane]:
-    """Those that have anything; or else the first, since one call must shape the outcome."""
-    bounds = (own.lane.searchsorted(np.arange(count + 1)).tolist() for own in (live, detected))
-    rows = (itertools.starmap(range, itertools.pairwise(own)) for own in bounds)
-    lanes = list(map(_Lane, itertools.count(), *rows))
-    return [lane for lane in lanes if lane.objects or lane.measurements] or lanes[:1]
-
-
-def _call(lanes: Sequence[_Lane], size: int, capacity: Capacity) -> _Call:
-    numbers, kept = np.zeros(size, int), np.zeros((size, sum(capacity)), bool)
-    objects, measurements = (np.full((size, slots), -1) for slots in capacity)
-    for line, (number, held, arriving) in enumerate(lanes):
-        numbers[line], kept[line] = number, True
-        objects[line, : len(held)] = np.arange(held.start, held.stop)
-        measurements[line, : len(arriving)] = np.arange(arriving.start, arriving.stop)
-    return _Call(numbers, objects, measurements, kept)
+def advance(engine: Engine, tasks: Sequence[Task], sizes: Sequence[Capacity]) -> list[Outcome]:
+    """Runs each task at its size. All calls are under way before we wait for one."""
+    by_size, calls = defaultdict(list), []
+    for number, capacity in enumerate(sizes):
+        by_size[capacity].append(number)
+    for capacity, numbers in by_size.items():
+        for first in range(0, len(numbers), width := engine.shape(capacity)[0]):
+            chosen = numbers[first : first + width]
+            blocks = _blocks(engine, capacity, [tasks[n] for n in chosen])
+            calls.append((chosen, engine(capacity, blocks)))
+    outcomes: dict[int, Outcome] = {}
+    for chosen, found in calls:
+        if engine.single_scans:
+            notes = found.notes and jax.device_get(found.notes)
+            found = Progress(np.asarray(found.scans), found.objects, np.asarray(found.seen), notes)
+        else:  # A longer block mostly ends because its lane needs another capacity.
+            found = jax.device_get(found)
+        outcomes |= {n: _outcome(tasks[n], found, line) for line, n in enumerate(chosen)}
+    return [outcomes[number] for number in range(len(tasks))]
 
 
-def _plan(engine: Engine, waiting: list[_Lane]) -> list[_Call]:
-    """Gives each lane the least capacity that holds it."""
-    calls: list[_Call] = []
-    ladder = capacities(engine.model)
-    if engine.scenes == 1 and not engine.record and len(waiting) >= MANY_LANES:
-        ladder = itertools.chain([TINY], ladder)
-    while waiting:
-        capacity = next(ladder)
-        fitting = [lane for lane in waiting if lane.fits(capacity)]
-        if len(fitting) >= (MANY_LANES if capacity == TINY else 1):
-            size = engine.lanes_per_call(capacity)
-            starts = range(0, len(fitting), size)
-            calls += [_call(fitting[start : start + size], size, capacity) for start in starts]
-            waiting = [lane for lane in waiting if not lane.fits(capacity)]
-    return calls
+def compile_for(engine: Engine, capacity: Capacity, truth: Rows | None = None) -> None:
+    """Runs an empty block, unless one has run. A watcher needs some `truth`, for its shape."""
+    if engine.is_compiled(capacity):
+        return
+    packings, none = engine.packings, np.zeros(0, int)
+    rows, truth = Rows(packings.measurements.zeros(0), none), take(truth, slice(0))
+    task = Task(no_objects(engine), (0, 0), packings.headers.zeros(0)[0], rows, none, truth)
+    jax.block_until_ready(engine(capacity, _blocks(engine, capacity, [task])))
 
 
-def _in_parts(whole: _Call, size: int) -> list[_Call]:
-    if spare := -len(whole.lanes) % size:
-        fill = zip(whole, (0, -1, -1, False), strict=True)
-        whole = _Call(*(np.concatenate([a, np.full((spare, *a.shape[1:]), v)]) for a, v in fill))
-    return list(map(_Call, *(rows.reshape(-1, size, *rows.shape[1:]) for rows in whole)))
+def _blocks(engine: Engine, capacity: Capacity, tasks: Sequence[Task]) -> Block:
+    """The input of one call. Its spare lanes have no scan to run."""
+    lanes, scans = engine.shape(capacity)
+    headers = np.zeros((lanes, scans, engine.packings.headers.width), np.float32)
+    headers[..., -1] = NEVER
+    for line, task in zip(headers, tasks, strict=False):
+        line[: len(task.headers)] = task.headers
+    objects = [_resized(task.held, sum(capacity)) for task in tasks]
+    seeds = None
+    if engine.model.config.belief == "particle":
+        seeds = np.zeros((lanes, 2), np.uint32)
+        seeds[: len(tasks)] = [[n % 2**32 for n in task.seed] for task in tasks]
+    truths = [task.truth for task in tasks if task.truth]
+    return Block(
+        objects + objects[:1] * (lanes - len(tasks)),
+        headers,
+        _padded([task.measurements for task in tasks], lanes, scans, capacity.measurements),
+        seeds,
+        _padded(truths, lanes, scans, capacity.objects)[0] if truths else None,
+    )
 
 
-def _tiled(
-    model: Model, lane: int, live: ObjectTable, detected: MeasurementTable, clocks: Clock
-) -> _Call:
-    scene, label = divmod(lane, len(model.classes))
-    clock, noise = take(clocks, scene), np.asarray(model.parameters.position_noise)[label].mean()
-    held, arriving = (np.flatnonzero(table.lane == lane) for table in (live, detected))
-    state = np.asarray(take(live.objects.belief, held).mean)
-    predicted = state[:, :2] + clock.dt * state[:, 2:] - clock.ego_shift[:2]
-    objects, measurements, core = tiles(predicted, detected.measurements.value[arriving, :2], noise)
-    rows = np.append(held, -1)[objects], np.append(arriving, -1)[measurements]
-    return _Call(np.full(len(core), lane), *rows, core)
+def _resized(held: Held, rows: int) -> Packed:
+    """The tables of `held`, with so many rows."""
+    return held.tables if held.tables[0].shape[0] == rows else with_slots(held.on_host(), 0, rows)
 
 
-def advance_all(
-    engine: Engine,
-    seed: tuple[int, int],
-    live: ObjectTable,
-    detected: MeasurementTable,
-    clock: Clock,
-) -> Outcome:
-    """One scan of every lane. `seed` is the user's seed and the number of the scan."""
-    packings, classes = engine.packings, len(engine.model.classes)
-    lanes = _lanes(len(clock.dt) * classes, live, detected)
-    # Training needs each lane's intermediates whole.
-    crowded = [lane for lane in lanes if not (engine.record or lane.fits(LARGEST_WHOLE))]
-    calls = _plan(engine, [lane for lane in lanes if lane not in crowded])
-    for lane in crowded:
-        whole = _tiled(engine.model, lane.number, live, detected, clock)
-        calls += _in_parts(whole, engine.lanes_per_call(TILE))
-
-    (clocks,) = packings.clocks.pack(clock)
-    objects = packings.objects.pack(live.objects)
-    measurements = packings.measurements.pack(detected.measurements)
-    seeds = np.array([n % 2**32 for n in seed], np.uint32)
-
-    def start_on(call: _Call) -> tuple[Packed, Intermediates | None]:
-        scene, label = np.divmod(call.lanes, classes)
-        tables = pad(objects, call.objects), pad(measurements, call.measurements)
-        return engine(seeds, Inputs(label.astype(np.int32), [clocks[scene]], *tables))
-
-    if crowded:  # A CPU runs the calls of one thread in turn.
-        answers = side_by_side(
-            lambda call: jax.block_until_ready(start_on(call)), calls, worker_count()
-        )
-    else:  # All calls are under way before we wait for one.
-        answers = list(map(start_on, calls))
-
-    done = zip(calls, answers, strict=True)
-    found = [_survivors(call, len(live.lane), *answer) for call, answer in done]
-    parent, best, results, summary = concatenate(found) if found[1:] else found[0]
-    lane = np.concatenate([live.lane, detected.lane])[parent]
-    if crowded or found[1:]:  # One call of whole lanes is in order.
-        order = np.lexsort((parent, lane))
-        parent, lane, best, results, summary = take((parent, lane, best, results, summary), order)
-    *_, updated, estimates = packings.results.unpack(results)
-    identity = np.concatenate([live.identity, detected.number])[parent]
-    padded = _by_capacity(calls, [intermediates for _, intermediates in answers if intermediates])
-    table = ObjectTable(updated, lane, identity)
-    return Outcome(table, estimates._replace(measurement=best), parent, summary, padded)
+def _padded(by_lane: Sequence[Rows], *shape: int) -> Packed:
+    """Tables [lanes, scans, slots, ...] of that `shape`."""
+    padded = [np.zeros(shape + table.shape[1:], table.dtype) for table in by_lane[0].tables]
+    slots = np.arange(shape[2])
+    for line, (tables, counts) in enumerate(by_lane):
+        used = slots < counts[:, None]
+        for into, table in zip(padded, tables, strict=True):
+            into[line, : len(counts)][used] = table
+    return padded
 
 
-def _survivors(
-    call: _Call, legacy: int, results: Packed, intermediates: Intermediates | None
-) -> tuple[Int[ndarray, " N"], Int[ndarray, " N"], Packed, Float[ndarray, "N summary"] | None]:
-    """Of each slot that now holds an object: its parent, its measurement, results and summary."""
-    rows = np.concatenate([call.objects, legacy + call.measurements], 1)
-    results = list(map(np.asarray, results))
-    lane, _ = alive = ((results[0][..., 0] >= 0) & call.kept).nonzero()
-    results = [table[alive] for table in results]
-    parent, found = results[0][:, :2].T.astype(int)  # As slots of the call.
-    measurement = np.where(found < 0, -1, rows[lane, found] - legacy)
-    summary = intermediates and intermediates.summary
-    return rows[lane, parent], measurement, results, take(jax.device_get(summary), alive)
-
-
-def _by_capacity(calls: Sequence[_Call], recorded: Sequence[Intermediates]) -> list[Padded]:
-    groups = defaultdict(list)
-    for (_, objects, measurements, _), intermediates in zip(calls, recorded, strict=False):
-        groups[objects.shape, measurements.shape].append(
-            Padded(objects, measurements, intermediates)
-        )
-    return [concatenate(group) for group in groups.values()]
+def _outcome(task: Task, progress: Progress, line: int) -> Outcome:
+    scans = int(progress.scans[line])
+    seen = progress.seen[line, :scans]
+    scan, _ = alive = seen[..., 0].nonzero()
+    rows, named = seen[alive], np.concatenate([[-1], task.held.identity, task.numbers])
+    identity, detection = named[rows[:, :2].T.astype(int)]
+    held = Held(progress.objects[line], identity[scan == scans - 1])
+    record = Record(scan + task.seed[1], identity, detection, rows[:, 2:])
+    return Outcome(
+        held, scans, record, progress.notes and take(progress.notes, (line, slice(scans)))
+    )

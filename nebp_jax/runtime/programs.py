@@ -32,41 +32,55 @@ _tracing = threading.Lock()
 """Python traces on one core anyway. In turns, one program compiles while the next is traced."""
 
 
-def _path(signature: str) -> Path | None:
+def _path(signature: str, platform: str) -> Path | None:
     settings = jax.config.values
     if not (settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]):
         return None
     if (source := edition.digest()) is None:
         return None
-    signature += f"{jax.__version__} {flax.__version__} {jax.default_backend()}"
+    signature += f"{jax.__version__} {flax.__version__} {platform}"
     signature += str([settings[f"jax_{name}"] for name in _SETTINGS])
     name = hashlib.sha256(source + signature.encode()).hexdigest()[:32]
     return folder / f"{name}.npz" if (folder := files.cache_folder("programs")) else None
 
 
-def _load_or_trace(path: Path, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def _load_or_trace(path: Path, function: Callable[..., Any], platform: str, arguments: Any) -> Any:
     with contextlib.suppress(files.InputError):  # A file that is absent or damaged is made anew.
         return export.deserialize(bytearray(files.read_archive(path, "program", 1)[1]["code"]))
-    code = export.export(jax.jit(function))(*arguments).serialize()
+    code = export.export(jax.jit(function), platforms=[platform])(*arguments).serialize()
     with contextlib.suppress(files.InputError):
         files.write_archive(path, "program", 1, {}, {"code": np.frombuffer(code, np.uint8)})
     return export.deserialize(code)
 
 
-def run(function: Callable[..., Any], signature: Hashable, *arguments: Any) -> Any:
-    """Calls `function` under `jit`. It takes and returns arrays, or lists of them.
+def has_run(signature: Hashable, device: Any) -> bool:
+    return (signature, device) in _programs
+
+
+def run(function: Callable[..., Any], signature: Hashable, device: Any, *arguments: Any) -> Any:
+    """Calls `function` under `jit`, compiled for `device`.
 
     `signature` must tell this function, and the shapes of its arguments, from all others.
     """
+    if program := _programs.get(key := (signature, device)):
+        return program(*arguments)
     with _locks.setdefault(signature, threading.Lock()):
-        if signature not in _programs:
+        if key not in _programs:
             with _tracing:
                 make_room_to_compile()
-                path = _path(repr(signature))
-                traced = _load_or_trace(path, function, arguments).call if path else function
-                program = jax.jit(traced, compiler_options=compiler_options(for_step=True))
+                if path := _path(repr(signature), platform := _platform(device)):
+                    function = _load_or_trace(path, function, platform, arguments).call
+                options = compiler_options(for_step=True, platform=device.platform)
+                there = jax.sharding.SingleDeviceSharding(device)
+                program = jax.jit(function, in_shardings=there, compiler_options=options)
                 program.lower(*arguments)
             result = program(*arguments)  # Compiles while other threads that need it wait.
-            _programs[signature] = program
+            _programs[key] = program
             return result
-    return _programs[signature](*arguments)
+    return _programs[key](*arguments)
+
+
+def _platform(device: Any) -> str:
+    """As `export` names it: "cuda" or "rocm", where the device only says "gpu"."""
+    maker = "rocm" if "rocm" in device.client.platform_version else "cuda"
+    return maker if device.platform == "gpu" else device.platform

@@ -4,164 +4,129 @@ Each block takes the least capacity that holds its first scan. It ends where tha
 the lane, or a smaller one would.
 """
 
-from collections import defaultdict
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
-from nebp_jax.method.model import Model
-from nebp_jax.method.switches import REPLAYED
-from nebp_jax.runtime.blocks import Block, Progress
-from nebp_jax.runtime.capacities import Capacity, up_to
+from nebp_jax.runtime.capacities import LARGEST_WHOLE, Capacity, least_to_hold, up_to
 from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.groups import side_by_side
-from nebp_jax.runtime.packings import Clock, Packings, Snapshot
-from nebp_jax.runtime.tables import Runs, concatenate, pad
-from nebp_jax.system.types import Measurements
+from nebp_jax.runtime.lanes import (
+    Outcome,
+    Rows,
+    Task,
+    advance,
+    compile_for,
+    no_objects,
+    no_record,
+)
+from nebp_jax.runtime.single_scans import advance_one
 
-_SLOTS_PER_BLOCK = 2048
-"""Scans times objects. More would only be padding for a lane whose load changes."""
 _LITTLE_WORK, _MOST_PADDED = 4000, 40
 """Measurements: of all lanes and scans, and of one."""
 _ROOM_TO_SPARE = 0.9
 """A lane moves to a smaller capacity once it would fill no more of it than this."""
-_NEVER = np.iinfo(np.int32).max
 
 
 class Recording(NamedTuple):
-    """All that one lane will get. Measurements are sorted by scan."""
+    """All that one lane will get. The fields are those of `Task`, for all of its scans."""
 
-    label: int
-    clock: Clock
-    measurements: Measurements
-    scan: Int[ndarray, " N"]
-    number: Int[ndarray, " N"]
-    """As in `MeasurementTable`."""
-
-
-class Record(NamedTuple):
-    """One row for each live object and scan."""
-
-    scan: Int[ndarray, " N"]
-    identity: Int[ndarray, " N"]
-    detection: Int[ndarray, " N"]
-    snapshot: Snapshot
-
-
-def runs_in_blocks(model: Model) -> bool:
-    """Blocks draw no particles, read no sensor between scans, and carry objects as one table."""
-    is_slim = len(Packings(model).objects.zeros(0)) == 1
-    reads = set(dict(model.sensors)) - {"vector", REPLAYED}
-    return model.config.belief == "gaussian" and is_slim and not reads
+    headers: Float[ndarray, "scans header"]
+    measurements: Rows
+    numbers: Int[ndarray, " measurements"]
+    truth: Rows | None = None
 
 
 class Lane:
     """A recording under way."""
 
-    def __init__(self, engine: Engine, recording: Recording) -> None:
-        self._packings, self._label = engine.packings, np.int32(recording.label)
-        (self._clocks,) = engine.packings.clocks.pack(recording.clock)
-        (self._measurements,) = engine.packings.measurements.pack(recording.measurements)
-        self._numbers, self._scans = recording.number.astype(np.int32), recording.scan
-        self.arriving = Runs(np.bincount(recording.scan, minlength=len(self._clocks)))
-        self._objects: Float[ndarray, "N object"] = engine.packings.objects.zeros(0)[0]
-        self._identity: Int[ndarray, " N"] = np.zeros(0, np.int32)
-        nothing = np.zeros(0, int), np.zeros((0, 2), np.int32), engine.packings.snapshots.zeros(0)
-        self._found = [nothing]
-        self.scan, self.length = 0, len(self._clocks)
-        """The next scan, and how many there are."""
-        self._skip_idle_scans()
+    def __init__(self, engine: Engine, recording: Recording, seed: int) -> None:
+        self.recording, self._seed, self.held = recording, seed, no_objects(engine)
+        self.arriving = recording.measurements.counts
+        self._true = 0 * self.arriving if recording.truth is None else recording.truth.counts
+        self._bounds = np.cumsum(np.pad([self.arriving, self._true], ((0, 0), (1, 0))), 1)
+        self._busy = np.append(np.flatnonzero(self.arriving), len(self.arriving))
+        self.scan, self.length = int(self._busy[0]), len(self.arriving)
+        """The next scan that has anything to do, and how many there are."""
+        self.records = [no_record(engine.packings)]
 
     @property
     def load(self) -> tuple[int, int]:
-        return len(self._identity), self.arriving.counts[self.scan]
+        """The slots that its next scan needs. True objects get as many as potential ones."""
+        return max(len(self.held.identity), self._true[self.scan]), self.arriving[self.scan]
 
-    def _skip_idle_scans(self) -> None:
-        if not len(self._identity):
-            coming = self._scans[np.searchsorted(self._scans, self.scan) :]
-            self.scan = int(coming[0]) if len(coming) else self.length
+    def task(self, scans: int = 1) -> Task:
+        now, (headers, found, numbers, truth) = slice(self.scan, self.scan + scans), self.recording
+        rows, true = (slice(*ends) for ends in self._bounds[:, [now.start, now.stop]].tolist())
+        found = Rows([table[rows] for table in found.tables], found.counts[now])
+        truth = truth and Rows(take(truth.tables, true), truth.counts[now])
+        return Task(self.held, (self._seed, self.scan), headers[now], found, numbers[rows], truth)
 
-    def block(self, capacity: Capacity, smaller: Capacity) -> Block:
-        """Its next scans. Once `smaller` would do, the block ends."""
-        room = max(_SLOTS_PER_BLOCK // capacity.objects, 1)
-        scans = np.arange(self.scan, min(self.scan + room, self.length))
-        counts, least = self.arriving.counts[scans], np.full(room, _NEVER, np.int32)
-        could_shrink = counts <= _ROOM_TO_SPARE * smaller.measurements
-        least[: len(scans)] = could_shrink * (1 + int(_ROOM_TO_SPARE * smaller.objects))
-        least[: len(scans)][counts > capacity.measurements] = _NEVER
-        rows = self.arriving.padded(scans, (room, capacity.measurements))
-        held = np.arange(capacity.objects)
-        held[len(self._identity) :] = -1
-        return Block(
-            self._label,
-            pad(self._objects, held),
-            np.append(self._identity, np.int32(-1))[held],
-            self._clocks[np.minimum(self.scan + np.arange(room), self.length - 1)],
-            *pad((self._measurements, self._numbers), rows),
-            least,
-        )
+    def block(self, scans: int, capacity: Capacity, smaller: Capacity) -> Task:
+        """Up to so many scans, as far as `capacity` holds them and `smaller` would not do."""
+        coming = self._true[self.scan :][:scans], self.arriving[self.scan :][:scans]
+        scans = int(np.append(capacity.holds(*coming), False).argmin())
+        task = self.task(scans)
+        could_shrink = smaller.holds(*np.divide(coming, _ROOM_TO_SPARE)[:, :scans])
+        headers = task.headers.copy()
+        headers[1:, -1] = could_shrink[1:] * (1 + int(_ROOM_TO_SPARE * smaller.objects))
+        return task._replace(headers=headers)
 
-    def move_on(self, progress: Progress) -> None:
-        scan, slot = (progress.numbers[: progress.scans, :, 0] >= 0).nonzero()
-        numbers, snapshots = progress.numbers[scan, slot], progress.snapshots[scan, slot]
-        self._found.append((self.scan + scan, numbers, [snapshots]))
-        alive = progress.identity >= 0
-        self._objects, self._identity = progress.objects[alive], progress.identity[alive]
-        self.scan += int(progress.scans)
-        self._skip_idle_scans()
-
-    def record(self) -> Record:
-        scan, numbers, snapshots = concatenate(self._found)
-        identity, detection = numbers.T.astype(np.int64)
-        return Record(scan, identity, detection, self._packings.snapshots.unpack(snapshots))
+    def move_on(self, outcome: Outcome) -> None:
+        self.held, self.scan = outcome.held, self.scan + outcome.scans
+        self.records.append(outcome.record)
+        if not len(self.held.identity):
+            self.scan = int(self._busy[self._busy.searchsorted(self.scan)])
 
 
-def run_lanes(engine: Engine, lanes: Sequence[Lane]) -> Iterator[None]:
-    """Takes all lanes to their ends, and yields whenever each has come a block further."""
-    loads = np.concatenate([lane.arriving.counts for lane in lanes])
-    loads = loads[loads > 0]
+Round = list[tuple[Lane, Outcome]]
+
+
+def scan_by_scan(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
+    """Takes lanes to their ends in step with each other. It yields after each scan."""
+    loads = {load for lane in lanes for load in lane.arriving if load <= LARGEST_WHOLE.measurements}
+    _compile(engine, lanes, {least_to_hold(engine.model, 0, load) for load in loads if load})
+    while lanes := [lane for lane in lanes if lane.scan < lane.length]:
+        now = min(lane.scan for lane in lanes)
+        due = [lane for lane in lanes if lane.scan == now]
+        yield _moved_on(due, advance_one(engine, [lane.task() for lane in due]))
+
+
+def block_by_block(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
+    """Takes lanes to their ends. It yields whenever each has come a block further."""
+    loads = np.concatenate([[0], *(lane.arriving for lane in lanes)])
     # For little work, padding costs less than compiling.
-    most = min(loads.max(initial=0), _MOST_PADDED) if loads.sum() < _LITTLE_WORK else 0
-    *_, lowest = up_to(engine.model, most if engine.model.in_images else 3 * most // 2, most)
+    most = min(loads.max(), _MOST_PADDED) if loads.sum() < _LITTLE_WORK else 0
+    lowest = least_to_hold(engine.model, most if engine.model.in_images else 3 * most // 2, most)
 
     def last_two(objects: int, measurements: int) -> tuple[Capacity, Capacity]:
         """The capacity for such a load, and the one below it."""
         ladder = up_to(engine.model, max(objects, lowest.objects), measurements)
-        *_, smaller, capacity = Capacity(0, 0), *(own for own in ladder if own >= lowest)
+        *_, smaller, capacity = Capacity(-1, -1), *(own for own in ladder if own >= lowest)
         return capacity, smaller
 
-    def compile_for(capacity: Capacity) -> None:
-        _call(engine, capacity, [_idle(lanes[0].block(capacity, capacity))])
-
-    side_by_side(compile_for, {last_two(0, load)[0] for load in np.unique(loads)})
+    _compile(engine, lanes, {last_two(0, load)[0] for load in np.unique(loads)[1:]})
     while lanes := [lane for lane in lanes if lane.scan < lane.length]:
-        waiting = defaultdict(list)
-        for lane in lanes:
-            waiting[last_two(*lane.load)].append(lane)
-        for (capacity, smaller), alike in waiting.items():
-            for first in range(0, len(alike), width := _width(engine, capacity)):
-                chosen = alike[first : first + width]
-                progress = _call(engine, capacity, [own.block(capacity, smaller) for own in chosen])
-                for number, lane in enumerate(chosen):
-                    lane.move_on(take(progress, number))
-        yield
+        sizes = [last_two(*lane.load) for lane in lanes]
+        tasks = [
+            lane.block(engine.shape(capacity)[1], capacity, smaller)
+            for lane, (capacity, smaller) in zip(lanes, sizes, strict=True)
+        ]
+        yield _moved_on(lanes, advance(engine, tasks, [capacity for capacity, _ in sizes]))
 
 
-def _width(engine: Engine, capacity: Capacity) -> int:
-    """Lanes to a call. A CPU gains nothing by several, and they would wait for the longest."""
-    return 1 if jax.default_backend() == "cpu" else engine.lanes_per_call(capacity)
+def _compile(engine: Engine, lanes: Sequence[Lane], sizes: set[Capacity]) -> None:
+    """Compiles the capacities that are sure to come side by side, not in turn."""
+    truth = lanes[0].recording.truth if lanes else None
+    side_by_side(functools.partial(compile_for, engine, truth=truth), sizes)
 
 
-def _idle(block: Block) -> Block:
-    return block._replace(least=np.full_like(block.least, _NEVER))
-
-
-def _call(engine: Engine, capacity: Capacity, blocks: list[Block]) -> Progress:
-    blocks = blocks + [_idle(blocks[0])] * (_width(engine, capacity) - len(blocks))
-    progress = engine.run_blocks(Block(*map(np.stack, zip(*blocks, strict=True))))
-    return Progress(*map(np.asarray, progress))
+def _moved_on(lanes: Sequence[Lane], outcomes: Sequence[Outcome]) -> Round:
+    for lane, outcome in (done := list(zip(lanes, outcomes, strict=True))):
+        lane.move_on(outcome)
+    return done

@@ -71,15 +71,19 @@ class Packing(Generic[Tree]):
             self._columns.append(start if leaf.ndim == 1 else slice(start, self.width))
 
     def zeros(self, *rows: int) -> Packed:
-        nothing = jax.tree.unflatten(self._structure, [leaf[:0] for leaf in self._patterns])
-        return pad(self.pack(nothing), np.full(rows, -1))
+        bulky = [
+            like for like, own in zip(self._patterns, self._columns, strict=True) if own is None
+        ]
+        others = (np.zeros(rows + like.shape[1:], like.dtype) for like in bulky)
+        return [np.zeros((*rows, self.width), np.float32), *others]
 
     def pack(self, tree: Tree, xp: ModuleType = np) -> Packed:
         """`xp` is `numpy` or `jax.numpy`."""
         slim, bulky = [], []
-        for leaf, columns in zip(jax.tree.leaves(tree), self._columns, strict=True):
+        leaves = zip(jax.tree.leaves(tree), self._patterns, self._columns, strict=True)
+        for leaf, like, columns in leaves:
             if columns is None:
-                bulky.append(leaf)
+                bulky.append(xp.asarray(leaf, like.dtype))
             elif isinstance(columns, int):
                 slim.append(leaf[:, None])
             else:

@@ -1,26 +1,29 @@
 """The live objects of a `Tracker`: those of its model's classes, and those of all others."""
 
 import dataclasses
-import functools
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes
-from nebp_jax.method import slots
 from nebp_jax.method.measurements import select
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig, fallback_model
 from nebp_jax.method.scans import profiles
-from nebp_jax.runtime import lanes
-from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, up_to
+from nebp_jax.runtime.ahead import compile_ahead, warm_up
 from nebp_jax.runtime.engine import Engine
-from nebp_jax.runtime.packings import Clock, snapshot
+from nebp_jax.runtime.lanes import Held, Rows, Task, no_objects
+from nebp_jax.runtime.packings import Carried, Clock, header_of
+from nebp_jax.runtime.shortcuts import codes_of
+from nebp_jax.runtime.single_scans import MANY_LANES, advance_one
 from nebp_jax.runtime.tables import concatenate
+from nebp_jax.tracking.tracker_file import ObjectTable
 from nebp_jax.tracking.trajectories import Trajectories, trajectories_of
 
 
@@ -43,11 +46,12 @@ class Live:
     model: Model
     engine: Engine
     """Of `model`; or, for classes that are all alike, of a model with one that stands for each."""
-    table: lanes.ObjectTable
+    lanes: Mapping[int, Held] = dataclasses.field(default_factory=dict)
+    """Those that hold any objects, in the order of their classes."""
 
     @classmethod
     def of(cls, model: Model) -> "Live":
-        return cls(model, Engine(model, scenes=1), lanes.empty_table(model))
+        return cls(model, Engine(model, single_scans=True))
 
     @classmethod
     def of_unseen(cls, beside: Model, config: PlainConfig) -> "Live":
@@ -62,55 +66,68 @@ class Live:
         """Ready for detections with covariances of their own."""
         if self.model.wide:
             return self
-        engine = Engine(self.engine.model.widened(True), scenes=1)
-        return Live(
-            self.model.widened(True) if self._are_alike else engine.model, engine, self.table
-        )
+        engine = Engine(self.engine.model.widened(True), single_scans=True)
+        model = self.model.widened(True) if self._are_alike else engine.model
+        return Live(model, engine, self.lanes)
 
-    def by_class(self) -> list[lanes.ObjectTable]:
-        """For `of_unseen`: each class's objects, as if they were the only ones."""
-        tables = (take(self.table, self.table.lane == n) for n in range(len(self.model.classes)))
-        return [table._replace(lane=0 * table.lane) for table in tables]
+    def tables(self) -> list[ObjectTable]:
+        """The objects, on the host: in one table; or for `of_unseen`, in one for each class."""
+        by_lane = []
+        for number in range(len(self.model.classes)):
+            held = self.lanes.get(number) or no_objects(self.engine)
+            objects = self.engine.packings.objects.unpack(held.on_host()).objects
+            as_given = {name: own.astype(np.float16) for name, own in objects.sensors.items()}
+            objects = objects._replace(sensors=as_given)
+            lane = np.full(len(held.identity), 0 if self._are_alike else number)
+            by_lane.append(ObjectTable(objects, lane, held.identity))
+        return by_lane if self._are_alike else [concatenate(by_lane)]
 
-    def with_objects(self, by_class: Sequence[lanes.ObjectTable]) -> "Live":
-        """Undoes `by_class`."""
-        tables = [table._replace(lane=table.lane + n) for n, table in enumerate(by_class)]
-        return dataclasses.replace(self, table=concatenate(tables or [self.table]))
+    def with_tables(self, tables: Sequence[ObjectTable]) -> "Live":
+        """Undoes `tables`."""
+        packings, lanes = self.engine.packings, {}
+        for first, (objects, lane, identity) in enumerate(tables):
+            codes = jax.device_get(codes_of(self.engine.model, objects, packings.encoded))
+            packed = packings.objects.pack(Carried(objects, codes, None))
+            for number in np.unique(lane).tolist():
+                lanes[first + number] = take(Held(packed, identity), lane == number)
+        return dataclasses.replace(self, lanes=lanes)
 
     def warm_up(self, detections: int) -> None:
-        many = self._are_alike or len(self.model.classes) >= lanes.MANY_LANES
-        whole = up_to(self.engine.model, *np.minimum([3 * detections, detections], LARGEST_WHOLE))
-        crowded = not LARGEST_WHOLE.holds(3 * detections, detections)
-        sizes = [*[TINY] * many, *whole, *[TILE] * crowded]
-        self.engine.warm_up_for_any_scan(sizes)
+        warm_up(self.engine, detections, self._are_alike or len(self.model.classes) >= MANY_LANES)
 
     @property
     def _are_alike(self) -> bool:
         return self.model is not self.engine.model
 
-    @functools.cached_property
-    def _no_paths(self) -> Trajectories:
-        none, seen = self.table.lane, snapshot(self.table.objects, slots.no_estimates())
-        return Trajectories(none, none, none, *seen, none)
-
     def advance(self, arrival: Arrival) -> tuple["Live", Trajectories]:
         """After one scan; and its objects then."""
         seed, sensor, clock, origin, boxes, numbers, data = arrival
-        model = self.model
-        if not (len(self.table.lane) or model.classes and boxes.has_label(model.classes).any()):
-            return self, self._no_paths
-        rows, _, lane, measurements = select(model, boxes, origin, clock.has_ego[0])
-        own = {name: data[name][rows] for name, _ in model.sensors}
-        measurements = measurements._replace(sensors=own)
+        model, engine = self.model, self.engine
+        if not (self.lanes or model.classes and boxes.has_label(model.classes).any()):
+            return self, trajectories_of(engine.packings, [])
+        rows, _, lane, found = select(model, boxes, origin, clock.has_ego)
+        found = found._replace(sensors={name: data[name][rows] for name, _ in model.sensors})
         if model.sensor_names:
-            clock = clock._replace(profile=profiles(model, [sensor]))
-        if self._are_alike:  # To the engine each class is a scene, whose only class is number 0.
-            measurements = measurements._replace(label=0 * measurements.label)
-            clock = Clock(*(leaf.repeat(len(model.classes), 0) for leaf in clock))
-        detected = lanes.MeasurementTable(measurements, lane, numbers[rows])
-        engine = self.engine.with_velocity(bool(measurements.has_velocity.any()))
-        outcome = lanes.advance_all(engine, seed, self.table, detected, clock)
-        paths = trajectories_of(outcome, detected, 0)
+            clock = clock._replace(profile=profiles(model, [sensor])[0])
+        if self._are_alike:  # To the engine, each of them is class number 0.
+            found = found._replace(label=0 * found.label)
+        engine.any_velocity = engine.any_velocity or bool(found.has_velocity.any())
+
+        tables, numbers, tasks = engine.packings.measurements.pack(found), numbers[rows], {}
+        lanes = lane.tolist()
+        for number in sorted({*self.lanes, *lanes}):
+            own = slice(bisect_left(lanes, number), bisect_right(lanes, number))
+            held = self.lanes.get(number) or no_objects(engine)
+            header = header_of(clock, 0 if self._are_alike else number)
+            arriving = Rows([table[own] for table in tables], np.array([own.stop - own.start]))
+            tasks[number] = Task(held, seed, header, arriving, numbers[own])
+        outcomes = dict(
+            zip(tasks, advance_one(engine, [*tasks.values()], is_live=True), strict=True)
+        )
+        compile_ahead(engine, tasks.values())
+
+        paths = trajectories_of(engine.packings, [(n, own.record) for n, own in outcomes.items()])
         if self._are_alike:
             paths = paths._replace(estimates=paths.estimates._replace(label=paths.lane))
-        return Live(model, engine, outcome.live), paths
+        held_now = {n: own.held for n, own in outcomes.items() if len(own.held.identity)}
+        return Live(model, engine, held_now), paths

@@ -1,6 +1,6 @@
-"""Looks into the cameras for the live objects, where the coming step will expect them."""
+"""Gives live objects new sensor data between scans, from cameras and whole maps on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,13 @@ from nebp_jax.bp.particles import Particles
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes
 from nebp_jax.extensions.mixture import Mixture
-from nebp_jax.sensors.camera import sightings
+from nebp_jax.runtime.engine import Engine
+from nebp_jax.runtime.recordings import Lane
+from nebp_jax.runtime.tables import concatenate
+from nebp_jax.sensors.camera import detections_at, sightings
+from nebp_jax.sensors.source import MapSource
 from nebp_jax.system.types import Objects
+from nebp_jax.tracking.batch import Prepared
 from nebp_jax.tracking.trajectories import whole_boxes
 
 
@@ -36,3 +41,33 @@ def look_for(
     label = np.array(classes, object)[objects.history.votes.argmax(1)]
     boxes = whole_boxes(state[:, :2] + dt * state[:, 2:], objects.box, origin, label=label)
     return sightings(images, boxes, detections)
+
+
+def look_again(
+    engine: Engine, maps: Mapping[str, MapSource], prepared: Prepared, lanes: Sequence[Lane]
+) -> None:
+    """Renews the sensor data of the objects in `lanes`, which have just had the same scan.
+
+    As in the paper, an object gets the patch of each of `maps` at its own estimate. The cameras
+    look for it where the coming scan will expect it.
+    """
+    (scene, scans, origins, _), coming = prepared, lanes[0].scan
+    if coming == len(origins):
+        return
+    carried = engine.packings.objects.unpack(concatenate([lane.held.on_host() for lane in lanes]))
+    objects, origin, (last, frame) = (
+        carried.objects,
+        origins[coming - 1],
+        scans.frame[coming - 1 :][:2],
+    )
+    centers = np.column_stack([_mean(objects.belief)[:, :2], objects.box.height]) + origin
+    data = {name: source.read_at(scene, last, centers) for name, source in maps.items()}
+    if engine.model.uses_cameras:
+        dt = (scene.timestamps[frame] - scene.timestamps[last]) / 1e6
+        found = scene.images[frame] if scene.images else Images.of(), detections_at(scene, frame)
+        data["camera"] = look_for(engine.model.classes, objects, origin, dt, *found)
+    objects = objects._replace(sensors=objects.sensors | data)
+    tables, start = engine.packings.objects.pack(carried._replace(objects=objects)), 0
+    for lane in lanes:
+        rows = slice(start, start + len(lane.held.identity))
+        lane.held, start = lane.held._replace(tables=[table[rows] for table in tables]), rows.stop

@@ -1,52 +1,130 @@
-"""Takes whole scenes apart into lanes that run in blocks, and joins what those have found."""
+"""Takes whole scenes apart into lanes, runs those, and joins what they have found."""
 
+import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
-from nebp_jax.method.measurements import Selection
+from nebp_jax.data.scene import Boxes
+from nebp_jax.method.model import Model
+from nebp_jax.runtime.blocks import Watcher
+from nebp_jax.runtime.capacities import LARGEST_WHOLE
 from nebp_jax.runtime.engine import Engine
-from nebp_jax.runtime.packings import Clock
-from nebp_jax.runtime.recordings import Lane, Recording, run_lanes
+from nebp_jax.runtime.lanes import Rows
+from nebp_jax.runtime.packings import Header
+from nebp_jax.runtime.recordings import Lane, Recording, Round, block_by_block, scan_by_scan
 from nebp_jax.runtime.tables import concatenate
-from nebp_jax.tracking.trajectories import Trajectories
+from nebp_jax.sensors.source import MapSource, Sources
+from nebp_jax.tracking.batch import Prepared, clock_of, report
+from nebp_jax.tracking.looking import look_again
+from nebp_jax.tracking.trajectories import Trajectories, trajectories_of
 
 
-class Recorded(NamedTuple):
-    """One scene."""
+@dataclasses.dataclass
+class Run:
+    """A group of scenes on its way through time.
 
-    clock: Clock
-    selection: Selection
-    frame: Int[ndarray, " scans"]
+    A `watcher` needs the `truth` of each scene and class.
+    """
+
+    model: Model
+    group: Sequence[Prepared]
+    sources: Sources
+    seed: int
+    watcher: Watcher | None = None
+    truth: Sequence[Sequence[Rows]] = ()
+
+    def __post_init__(self) -> None:
+        given: dict[str, object] = {name: self.sources.get(name) for name, _ in self.model.sensors}
+        self._maps: dict[str, MapSource] = {
+            name: own for name, own in given.items() if isinstance(own, MapSource)
+        }
+        self._looks = bool(self._maps) or self.model.uses_cameras
+        is_crowded = not self.watcher and max(map(_most_at_once, self.group)) > LARGEST_WHOLE[1]
+        velocity = any(own.selection.measurements.has_velocity.any() for own in self.group)
+        self.engine = Engine(
+            self.model, self._looks or is_crowded, velocity, bool(self._maps), self.watcher
+        )
+        self.lanes = [self._lanes(scene) for scene in range(len(self.group))]
+        """For each scene, a lane for each class that has any measurements."""
+
+    def _lanes(self, scene: int) -> dict[int, Lane]:
+        packings, selection, lanes = self.engine.packings, self.group[scene].selection, {}
+        clock = clock_of(self.group[scene])
+        zeros = np.zeros(len(clock.dt), np.int32)
+        for label in np.unique(selection.label).tolist():
+            numbers, scan, _, found = take(selection, np.flatnonzero(selection.label == label))
+            (headers,) = packings.headers.pack(Header(clock, zeros + label, zeros))
+            rows = Rows(packings.measurements.pack(found), np.bincount(scan, minlength=len(zeros)))
+            truth = self.truth[scene][label] if self.watcher else None
+            lanes[label] = Lane(self.engine, Recording(headers, rows, numbers, truth), self.seed)
+        return lanes
+
+    def rounds(self) -> Iterator[Round]:
+        """Runs all lanes to their ends, and yields the outcomes as they come."""
+        lanes = [lane for own in self.lanes for lane in own.values()]
+        for done in (scan_by_scan if self.engine.single_scans else block_by_block)(
+            self.engine, lanes
+        ):
+            if self._looks:
+                moved = {lane for lane, _ in done if len(lane.held.identity)}
+                for prepared, own in zip(self.group, self.lanes, strict=True):
+                    if due := [lane for lane in own.values() if lane in moved]:
+                        look_again(self.engine, self._maps, prepared, due)
+            yield done
+
+    def frames_done(self) -> int:
+        done = 0
+        for prepared, lanes in zip(self.group, self.lanes, strict=True):
+            frames = np.append(prepared.scans.frame, len(prepared.scene))
+            done += int(frames[min((lane.scan for lane in lanes.values()), default=-1)])
+        return done
+
+    def trajectories(self, scene: int) -> Trajectories:
+        """All objects of a scene that has ended, lane after lane."""
+        lanes = self.lanes[scene]  # Each is let go at once, lest a long recording be held thrice.
+        found = [(label, concatenate(lanes.pop(label).records)) for label in list(lanes)]
+        return trajectories_of(self.engine.packings, found)
 
 
-def in_blocks(
-    engine: Engine, scenes: Sequence[Recorded], advance: Callable[[int], None]
-) -> Iterator[Trajectories]:
-    """All live objects of each scene. `advance` is told how many more frames are done."""
-    classes = len(engine.model.classes)
-    by_scene = [[_lane(engine, scene, label) for label in range(classes)] for scene in scenes]
-    frames, told = [np.append(scene.frame, scene.frame[-1] + 1) for scene in scenes], 0
-    for _ in run_lanes(engine, [lane for lanes in by_scene for lane in lanes]):
-        reached = zip(frames, by_scene, strict=True)
-        done = sum(int(frame[min(lane.scan for lane in lanes)]) for frame, lanes in reached)
-        advance(done - told)
-        told = done
-    for number, lanes in enumerate(by_scene):
-        # Each lane is let go at once, since a long recording should not be held thrice.
-        paths = concatenate([_paths(lanes.pop(0), number * classes + n) for n in range(classes)])
-        yield take(paths, np.lexsort((paths.identity, paths.lane, paths.scan)))
+def _most_at_once(prepared: Prepared) -> int:
+    """The most measurements that a lane gets in one scan."""
+    _, scan, label, _ = prepared.selection
+    cells: Int[ndarray, " N"] = label * len(prepared.origins) + scan
+    return np.unique(cells, return_counts=True)[1].max(initial=0)
 
 
-def _lane(engine: Engine, scene: Recorded, label: int) -> Lane:
-    rows, scan, _, found = take(scene.selection, np.flatnonzero(scene.selection.label == label))
-    return Lane(engine, Recording(label, scene.clock, found, scan, rows))
+def follow(
+    model: Model,
+    group: Sequence[Prepared],
+    sources: Sources,
+    seed: int,
+    undeclared: bool = False,
+    advance: Callable[[int], None] | None = None,
+) -> list[Trajectories]:
+    """The declared objects of each scene, or with `undeclared` all that live.
+
+    `advance` is told how many more frames are done.
+    """
+    run, told = Run(model, group, sources, seed), 0
+    for _ in itertools.chain(run.rounds(), [None]):
+        if advance:
+            advance((done := run.frames_done()) - told)
+            told = done
+    found = []
+    for paths in map(run.trajectories, range(len(group))):
+        order = np.lexsort((paths.identity, paths.lane, paths.scan))
+        found.append(take(paths, order if undeclared else order[paths.estimates.declared[order]]))
+    return found
 
 
-def _paths(lane: Lane, number: int) -> Trajectories:
-    scan, identity, detection, seen = lane.record()
-    return Trajectories(scan, np.full(len(scan), number), identity, *seen, detection)
+def track_prepared(
+    model: Model, group: Sequence[Prepared], sources: Sources, seed: int
+) -> list[Boxes]:
+    """What `track` gives for the classes of `model`."""
+    found = follow(model, group, sources, seed, undeclared=True)
+    return [report(model, own, paths) for own, paths in zip(group, found, strict=True)]

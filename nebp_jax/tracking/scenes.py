@@ -20,9 +20,10 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig, fallback_model
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import check_sources, follow, prepare, report
+from nebp_jax.tracking.batch import check_sources, prepare, report
 from nebp_jax.tracking.health import diagnosis, evidence
 from nebp_jax.tracking.links import Links
+from nebp_jax.tracking.recorded import follow
 
 DEFAULT_FALLBACK = PlainConfig()
 ADAPT = "nebp_jax.adapt estimates a model from them"

@@ -113,7 +113,7 @@ def _smooth_states(
     filtered, covariance = paths.estimates.state + shift, paths.estimates.covariance.astype(float)
     rows = np.flatnonzero(np.diff(paths.identity) == 0)
     dt = (timestamps[paths.scan[rows + 1]] - timestamps[paths.scan[rows]]) / 1e6
-    motion = take(jax.device_get(model.parameters.motion), paths.lane[rows] % len(model.classes))
+    motion = take(jax.device_get(model.parameters.motion), paths.lane[rows])
     box = take(paths.box, rows)
     transition, noise = _transitions(motion, dt, filtered[rows, 2:], box.heading, box.scale)
     regimes = paths.regimes[rows + 1]  # What the object did is known only afterwards.

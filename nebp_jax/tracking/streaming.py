@@ -1,6 +1,7 @@
 """Live tracking, one frame at a time."""
 
 import dataclasses
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -35,6 +36,7 @@ from nebp_jax.tracking.scenes import (
 )
 from nebp_jax.tracking.trajectories import Trajectories, detections_of
 
+_NOWHERE = 0.0, 0.0, 0.0
 _NO_SCAN = "", 0, 0.0
 """The name, number and `Scan.since` of a step in which time only passes."""
 
@@ -183,11 +185,11 @@ class Tracker:
         """With the objects' sightings for the coming scan."""
         if not self._model.uses_cameras:
             return live
-        table, dt = live[0].table, (now.timestamp - before.timestamp) / 1e6
+        (table,), dt = live[0].tables(), (now.timestamp - before.timestamp) / 1e6
         objects, found = table.objects, (images or Images.of(), detections)
         seen = {"camera": look_for(self._model.classes, objects, before.origins[0], dt, *found)}
         table = table._replace(objects=objects._replace(sensors=objects.sensors | seen))
-        return [dataclasses.replace(live[0], table=table), *live[1:]]
+        return [live[0].with_tables([table]), *live[1:]]
 
     def _tracks(
         self, models: Sequence[Model], found: Sequence[Trajectories], detections: Boxes
@@ -242,12 +244,11 @@ class Tracker:
     def save(self, path: PathLike) -> None:
         """Writes the model and all that the tracker knows as one file."""
         model, arrays = model_file.pack(self._model)
-        seen, *unseen = self._live
-        arrays |= tracker_file.pack([seen.table, *(t for own in unseen for t in own.by_class())])
+        arrays |= tracker_file.pack([table for own in self._live for table in own.tables()])
         header = {
             "model": model,
             "fallback": self._fallback and vars(self._fallback),
-            "unseen": [name for own in unseen for name in own.model.classes],
+            "unseen": [name for own in self._live[1:] for name in own.model.classes],
             "progress": vars(self._progress)
             | {"vectors": [np.asarray(v).tolist() for v in self._progress.vectors]},
             "reporter": vars(self._reporter),
@@ -256,21 +257,25 @@ class Tracker:
         write_archive(path, "tracker", tracker_file.VERSION, header, arrays)
 
     @classmethod
-    def restore(cls, path: PathLike, *, encoder: Any = None) -> "Tracker":
-        """One that goes on just as the saved one would have. `encoder` is as for `load_model`."""
+    def restore(cls, path: PathLike, *, encoder: Any = None, gnn: Any = None) -> "Tracker":
+        """One that goes on just as the saved one would have.
+
+        `encoder` and `gnn` are as for `load_model`.
+        """
+        modules = model_file.Modules(encoder, gnn)
         header, arrays = read_archive(path, "tracker", tracker_file.VERSION)
         try:
             fallback = header["fallback"] and PlainConfig(**header["fallback"])
             tracker = cls(
-                model_file.unpack(path, header["version"], header["model"], arrays, None, encoder),
+                model_file.unpack(path, header["version"], header["model"], arrays, None, modules),
                 fallback=fallback,
                 coordinates=header.get("coordinates", "fixed"),
             )
-            (seen, *unseen), names = tracker._live, header["unseen"]
-            like = [seen.table, *(own.table for own in unseen for _ in names)]
+            seen, *unseen = tracker._live
+            unseen = [own.with_classes(header["unseen"]) for own in unseen]
+            like = [table for own in (seen, *unseen) for table in own.tables()]
             table, *others = tracker_file.unpack(header, like, arrays)
-            tracker._live = [dataclasses.replace(seen, table=table)]
-            tracker._live += [own.with_classes(names).with_objects(others) for own in unseen]
+            tracker._live = [seen.with_tables([table]), *(n.with_tables(others) for n in unseen)]
             tracker._progress = progress = Progress(**header["progress"])
             progress.vectors = Seen(np.array(progress.vectors[0]), *progress.vectors[1:])
             tracker._monitor = Monitor(None)
@@ -293,14 +298,9 @@ def _advance(
 ) -> tuple[list[Live], list[Trajectories]]:
     """One scan, for the model's classes and for the unseen ones."""
     (key, sensor, since), origin = scan, now.origins
-    clock = Clock(
-        dt=np.array([(now.timestamp - before.timestamp) / 1e6 * (before.frames > 0)], np.float32),
-        ego_shift=(origin - (before.origin or origin)).astype(np.float32),
-        has_ego=np.array([now.has_ego]),
-        sensor=np.array([sensor], np.int32),
-        profile=np.array([-1], np.int32),
-        since=np.array([since], np.float32),
-    )
+    dt = (now.timestamp - before.timestamp) / 1e6 * (before.frames > 0)
+    shift = map(operator.sub, now.origin or _NOWHERE, before.origin or now.origin or _NOWHERE)
+    clock = Clock(dt, tuple(shift), now.has_ego, sensor, -1, since)
     arrival = Arrival((now.seed, now.scans), key, clock, origin, boxes, numbers, data)
     results = [own.advance(arrival) for own in live]
     return [own for own, _ in results], [paths for _, paths in results]
@@ -310,15 +310,15 @@ def _not_empty(
     live: Sequence[Live], by_scan: Sequence[Sequence[Trajectories]]
 ) -> tuple[list[Model], list[list[Trajectories]]]:
     """The models that have objects, or else the first; and what each has from each scan."""
-    used = [number for number, own in enumerate(live) if len(own.table.lane)] or [0]
+    used = [number for number, own in enumerate(live) if own.lanes] or [0]
     return [live[n].model for n in used], [[paths[n] for paths in by_scan] for n in used]
 
 
 def _at_the_end(by_scan: Sequence[Trajectories], first: int) -> Trajectories:
     """The last scan's, with each object's detection in any of them, counted from the `first`."""
     if by_scan[1:]:
-        paths = concatenate([own._replace(scan=own.scan + n) for n, own in enumerate(by_scan)])
-        detection = detections_of(paths, 0 * paths.scan)[paths.scan == len(by_scan) - 1]
+        paths = concatenate(by_scan)
+        detection = detections_of(paths, 0 * paths.scan)[len(paths.scan) - len(by_scan[-1].scan) :]
     else:
         detection = np.where(by_scan[0].estimates.matched, by_scan[0].detection, -1)
     return by_scan[-1]._replace(detection=np.where(detection < 0, -1, detection - first))

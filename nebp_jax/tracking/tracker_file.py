@@ -1,15 +1,24 @@
 """The arrays of a saved `Tracker`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+from jaxtyping import Int
 from numpy import ndarray
 
 from nebp_jax.compat.trackers import upgraded_table
-from nebp_jax.runtime.lanes import ObjectTable
+from nebp_jax.system.types import Objects
 
-VERSION = 5
+VERSION = 6
+
+
+class ObjectTable(NamedTuple):
+    """Live objects, sorted by lane."""
+
+    objects: Objects
+    lane: Int[ndarray, " N"]
+    identity: Int[ndarray, " N"]
 
 
 def _names(tables: Sequence[ObjectTable]) -> list[str]:

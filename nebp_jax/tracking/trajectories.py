@@ -9,8 +9,8 @@ from numpy import ndarray
 
 from nebp_jax.data.scene import Boxes
 from nebp_jax.method.estimates import Estimates
-from nebp_jax.runtime.lanes import MeasurementTable, Outcome
-from nebp_jax.runtime.packings import snapshot
+from nebp_jax.runtime.lanes import Record, no_record
+from nebp_jax.runtime.packings import Packings
 from nebp_jax.system.types import Box
 
 
@@ -25,14 +25,16 @@ class Trajectories(NamedTuple):
     regimes: Float[ndarray, "N regimes"]
     shift: Float[ndarray, "N 2"]
     detection: Int[ndarray, " N"]
-    """The `MeasurementTable.number` of its most probable measurement, or -1."""
+    """The number of its most probable measurement, or -1."""
 
 
-def trajectories_of(outcome: Outcome, detected: MeasurementTable, scan: int) -> Trajectories:
-    (objects, lane, identity), estimates = outcome.live, outcome.estimates
-    detection = np.append(detected.number, -1)[estimates.measurement]
-    scans = np.full(len(lane), scan)
-    return Trajectories(scans, lane, identity, *snapshot(objects, estimates), detection)
+def trajectories_of(packings: Packings, by_lane: Sequence[tuple[int, Record]]) -> Trajectories:
+    """Joins the records of some lanes, each of which comes with its number."""
+    numbers, records = zip(*by_lane or [(0, no_record(packings))], strict=True)
+    columns = records[0] if len(records) == 1 else map(np.concatenate, zip(*records, strict=True))
+    scan, identity, detection, snapshots = columns
+    lane = np.array(numbers).repeat([len(own.scan) for own in records])
+    return Trajectories(scan, lane, identity, *packings.snapshots.unpack([snapshots]), detection)
 
 
 def detections_of(paths: Trajectories, frame: Int[ndarray, " N"]) -> Int[ndarray, " N"]:

@@ -4,93 +4,148 @@ What a device gets depends on its number among all devices alone, not on how the
 hosts. So two hosts with one device each train just as one host with two.
 """
 
+import dataclasses
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import Int
+from numpy import ndarray
 
-from nebp_jax.data.scene import Scene
+from nebp_jax.data.scene import Scene, checked
+from nebp_jax.files import InputError
+from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
-from nebp_jax.runtime.capacities import capacities
-from nebp_jax.runtime.groups import worker_count
+from nebp_jax.nn.losses import Example
+from nebp_jax.runtime.capacities import Capacity, example_sizes
+from nebp_jax.runtime.groups import side_by_side, worker_count
+from nebp_jax.runtime.lanes import Rows
 from nebp_jax.runtime.tables import concatenate, pad
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared, prepare
-from nebp_jax.training.losses import Example
-from nebp_jax.training.rollouts import Examples, collect, no_examples
+from nebp_jax.tracking.batch import check_sources, prepare
+from nebp_jax.training.labels import match_truth
+from nebp_jax.training.rollouts import Examples, collect, merged, no_examples, rollout
 
-Dealt = tuple[int, Iterator[Example]]
-"""The number of steps, and their batches [devices, examples, ...]."""
+Stacks = dict[Capacity, Example]
+"""One device's examples, stacked by size."""
 
 _SCENES_PER_ROLLOUT = 8
 _OBJECTS_PER_EXAMPLE = 64
 """Examples with more slots for objects than this come in smaller batches."""
+_EXAMPLES_PER_CALL, _LEAST_STEPS = 64, 8
+"""The examples of a call are all of one size, so longer calls would shuffle them too little."""
+
+
+class Call(NamedTuple):
+    """So many steps of the optimiser, on examples of one size."""
+
+    steps: int
+    batches: Callable[[], Example]
+    """Gives [devices, steps and padding, examples, ...]."""
 
 
 def device_numbers() -> list[int]:
     return [jax.devices().index(device) for device in jax.local_devices()]
 
 
-def prefetch_shards(
-    model: Model, chunks: Sequence[Sequence[Scene]], sources: Sources
-) -> Iterator[list[list[Prepared]]]:
-    """Each local device's scenes of each chunk. The next chunk is read while this one is used."""
+@dataclasses.dataclass
+class Roller:
+    """Turns scenes into examples. It matches each scene with its truth only once."""
 
-    def read(chunk: Sequence[Scene]) -> list[list[Prepared]]:
-        shards = [chunk[number :: jax.device_count()] for number in device_numbers()]
-        return [[prepare(model, scene, sources) for scene in shard] for shard in shards]
+    sources: Sources
+    distance: float
+    _truth: dict[int, list[Rows]] = dataclasses.field(default_factory=dict, init=False)
 
-    with ThreadPoolExecutor(1) as pool:
-        coming = [pool.submit(read, chunk) for chunk in chunks[:1]]
-        for number in range(len(chunks)):
-            coming += [pool.submit(read, chunk) for chunk in chunks[number + 1 : number + 2]]
-            yield coming.pop(0).result()
+    def examples(self, model: Model, scenes: Sequence[Scene], seed: int) -> Stacks:
+        """Those of a rollout on the device that holds `model`."""
+
+        def of_group(own: Sequence[Scene]) -> Examples:
+            group = [prepare(model, scene, self.sources) for scene in own]
+            for scene, prepared in zip(own, group, strict=True):
+                if id(scene) not in self._truth:
+                    self._truth[id(scene)] = match_truth(model, prepared, self.distance)
+            truth = [self._truth[id(scene)] for scene in own]
+            return collect(rollout(model, group, self.sources, seed, self.distance, truth))
+
+        count = -(-len(scenes) // _SCENES_PER_ROLLOUT)
+        threads = worker_count() // jax.local_device_count()
+        return merged(side_by_side(of_group, (scenes[n::count] for n in range(count)), threads))
+
+    def by_device(self, model: Model, chunk: Sequence[Scene], seed: int) -> list[Stacks]:
+        """The examples of each local device's share of `chunk`."""
+
+        def on(number: int) -> Stacks:
+            copy = jax.device_put(model, jax.devices()[number])
+            return self.examples(copy, chunk[number :: jax.device_count()], seed)
+
+        return side_by_side(on, device_numbers(), jax.local_device_count())
 
 
-def roll_out(
-    model: Model, shards: Sequence[Sequence[Prepared]], sources: Sources, seed: int, distance: float
-) -> list[Examples]:
-    """The examples of each local device."""
-    with ThreadPoolExecutor(worker_count()) as pool:
-        pending = []
-        for device, shard in zip(jax.local_devices(), shards, strict=True):
-            copy, count = jax.device_put(model, device), -(-len(shard) // _SCENES_PER_ROLLOUT)
-            groups = [shard[first::count] for first in range(count)]
-            pending.append([pool.submit(collect, copy, g, sources, seed, distance) for g in groups])
-    return [_merge([group.result() for group in groups]) for groups in pending]
+def deal(
+    model: Model, stacks: Sequence[Stacks], batch_size: int, seed: Sequence[int]
+) -> list[Call]:
+    """Shuffles the examples of each local device into batches, and those into calls.
 
-
-def _merge(parts: Sequence[Examples]) -> Examples:
-    found = {capacity for part in parts for capacity in part}
-    return {c: concatenate([part.pop(c) for part in parts if c in part]) for c in found}
-
-
-def deal(model: Model, examples: Sequence[Examples], batch_size: int, seed: Sequence[int]) -> Dealt:
-    """Shuffles each device's `examples` into batches.
-
-    All devices step through the same capacities. One that runs short gets empty examples.
+    All devices step through the same sizes. One that runs short gets empty examples.
     """
-    known = list(itertools.islice(capacities(model), 24))
-    counts = np.array([[len(e[c].same_object) if c in e else 0 for c in known] for e in examples])
+    known = list(itertools.islice(example_sizes(model), 32))
+    counts = np.array([[len(e[c].same_object) if c in e else 0 for c in known] for e in stacks])
     most = np.asarray(multihost_utils.process_allgather(counts.max(0))).reshape(-1, counts.shape[1])
     shufflers = [np.random.default_rng([*seed, 1 + number]) for number in device_numbers()]
-    steps = []
-    for capacity, own, count in zip(known, counts.T, most.max(0), strict=True):
-        size = int(np.clip(batch_size * _OBJECTS_PER_EXAMPLE // capacity[0], 1, batch_size))
-        rows = np.stack([rng.permutation(count + -count % size) for rng in shufflers])
-        rows = np.where(rows < own[:, None], rows, -1)
-        steps += [(capacity, rows[:, start : start + size]) for start in range(0, count, size)]
 
-    def batches() -> Iterator[Example]:
-        for step in np.random.default_rng([*seed, 0]).permutation(len(steps)):
-            capacity, rows = steps[step]
-            for own in examples:
-                if capacity not in own:
-                    own[capacity] = no_examples(model, *capacity)
-            parts = [pad(e[capacity], r[None]) for e, r in zip(examples, rows, strict=True)]
-            yield concatenate(parts) if len(parts) > 1 else parts[0]
+    def gather(size: Capacity, rows: Int[ndarray, "devices steps examples"]) -> Example:
+        for own in stacks:
+            if size not in own:
+                own[size] = no_examples(model, size)
+        parts = [pad(own[size], lines[None]) for own, lines in zip(stacks, rows, strict=True)]
+        return concatenate(parts) if len(parts) > 1 else parts[0]
 
-    return len(steps), batches()
+    calls, room = [], max(_EXAMPLES_PER_CALL // batch_size, _LEAST_STEPS)
+    for size, own, count in zip(known, counts.T, most.max(0).tolist(), strict=True):
+        batch = int(np.clip(batch_size * _OBJECTS_PER_EXAMPLE // size.objects, 1, batch_size))
+        steps = -(-count // batch)
+        rows = np.full((len(stacks), steps + -steps % room, batch), -1)
+        rows[:, :steps] = [
+            rng.permutation(steps * batch).reshape(steps, batch) for rng in shufflers
+        ]
+        rows[rows >= own[:, None, None]] = -1
+        for first in range(0, steps, room):
+            batches = functools.partial(gather, size, rows[:, first : first + room])
+            calls.append(Call(min(room, steps - first), batches))
+    return [calls[n] for n in np.random.default_rng([*seed, 0]).permutation(len(calls))]
+
+
+def examples(
+    model: Model,
+    scenes: Sequence[Scene],
+    *,
+    batch_size: int = 16,
+    sources: Sources | None = None,
+    seed: int = 0,
+    match_distance: float = 2.0,
+) -> list[Example]:
+    """Tracks labelled `scenes` with `model`, and returns what its GNN saw, in shuffled batches.
+
+    There is an example for each class and scan with any measurement. Each array of a batch has a
+    leading axis of `batch_size`, and empty examples fill up the last. Batches come in a few sizes.
+    """
+    if model.weights is None:
+        raise InputError("model: it has no networks; start from nebp_jax.initial_model")
+    if batch_size < 1:
+        raise InputError(f"batch_size: must be positive, not {batch_size}")
+    check_sources(model, scenes, sources or {})
+    for scene in scenes:
+        check_kind(model, checked(scene.detections, f"scene {scene.name}"), f"scene {scene.name}")
+        if scene.truth is None:
+            raise InputError(f"scene {scene.name}: it has no ground truth")
+    stacks = Roller(sources or {}, match_distance).examples(model, scenes, seed)
+    rng, found = np.random.default_rng(seed), list[Example]()
+    for stack in map(stacks.pop, sorted(stacks)):
+        rows = rng.permutation(len(stack.same_object))
+        rows = np.pad(rows, (0, -len(rows) % batch_size), constant_values=-1)
+        found += (pad(stack, own) for own in rows.reshape(-1, batch_size))
+    return [found[number] for number in rng.permutation(len(found))]

@@ -5,27 +5,55 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.bp.association import Weights, associate
 from nebp_jax.data.scene import Scene
 from nebp_jax.extensions.memory import Scorer, summarize
 from nebp_jax.files import InputError
 from nebp_jax.method import slots
-from nebp_jax.method.graph import graph_of
 from nebp_jax.method.model import Model
+from nebp_jax.method.model_file import Modules
+from nebp_jax.method.own_gnn import check_gnn, empty_graph
+from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.nn.patches import standard_of
 from nebp_jax.sensors.source import Source, Sources, cell_size, with_camera
 from nebp_jax.system.types import Scan
+from nebp_jax.training.config import TrainingConfig
+from nebp_jax.training.fitting import fit_model
+from nebp_jax.training.likeness import by_truth, with_likeness
 
 _PATCHES = 5000
 
 
-def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed: int) -> Model:
+def initial_model(
+    scenes: Sequence[Scene],
+    config: TrainingConfig | None = None,
+    *,
+    sources: Sources | None = None,
+    protocol: Protocol | None = None,
+    gnn: Any = None,
+) -> Model:
+    """Where one's own training starts: BP fitted to labelled `scenes`, and untrained networks.
+
+    The arguments are those of `train`, which also searches for better values than the fitted ones.
+    """
+    config = config or TrainingConfig()
+    if not any(scene.detections for scene in scenes) or any(s.truth is None for s in scenes):
+        raise InputError("scenes: they must have detections and ground truth")
+    protocol = protocol or protocol_of(scenes, config.fitting.match_distance)
+    model = fit_model(scenes, protocol.classes, config.tracker, config.fitting)
+    return with_networks(model, scenes, sources or {}, config, Modules(gnn=gnn))
+
+
+def with_networks(
+    model: Model, scenes: Sequence[Scene], sources: Sources, config: TrainingConfig, own: Modules
+) -> Model:
     network, sources = model.config.network, with_camera(sources)
+    if "vector" in network.features:
+        distance = config.fitting.match_distance
+        model = with_likeness(model, [by_truth(scene, distance) for scene in scenes])
     if "camera" in network.features and not any(scene.images for scene in scenes):
         raise InputError("features: 'camera' needs a 2-D detector's boxes; give --image_detections")
     if lacking := set(network.features) - {"box", "vector", *sources}:
@@ -33,6 +61,8 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
     model = dataclasses.replace(
         model,
         weights={},
+        encoder=own.encoder,
+        own_gnn=own.gnn,
         sensors=(
             *((n, sources[n].shape) for n in network.features if n in sources),
             *model.sensors,
@@ -41,18 +71,21 @@ def with_networks(model: Model, scenes: Sequence[Scene], sources: Sources, seed:
         knows_velocity=any(np.isfinite(scene.detections.velocity).any() for scene in scenes),
     )
 
+    if own.gnn is not None:
+        check_gnn(model, "gnn")
+
     @jax.jit
     def initialize(key: jax.Array, objects: Any, scan: Scan) -> dict[str, Any]:
-        neutral = Weights(jnp.ones(1), jnp.ones((1, 1)), jnp.ones(1))
-        classes, messages = model.told_classes, associate(neutral)
-        graph = graph_of(model, objects, objects, scan, neutral, messages)
-        weights = {"gnn": model.gnn.init(key, graph)["params"]}
+        weights, classes = (
+            {"gnn": model.gnn.init(key, empty_graph(model, 1, 1))["params"]},
+            model.told_classes,
+        )
         if network.memory:
             summary = summarize(network, classes, objects, objects.existence, scan)
             weights["scorer"] = Scorer().init(jax.random.fold_in(key, 1), summary)["params"]
         return weights
 
-    weights = jax.device_get(initialize(jax.random.key(seed), *slots.no_input(model, 1, 1)))
+    weights = jax.device_get(initialize(jax.random.key(config.seed), *slots.no_input(model, 1, 1)))
     if "bev" in network.features:
         weights["patches"] = standard_of(_some_patches(scenes, sources["bev"]))
     return dataclasses.replace(model, weights=weights)

@@ -3,12 +3,12 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
+from nebp_jax.method.model_file import Modules
 from nebp_jax.metrics.hota import without_distractors
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.metrics.unscored import judgeable
@@ -43,7 +43,7 @@ class Job:
     sources: Sources
     protocol: Protocol
     folder: Path | None
-    encoder: Any
+    modules: Modules
 
     def subset(self, model: Model, scenes: Sequence[Scene], frames: int = 0) -> list[Prepared]:
         frames = frames or self.config.search.search_frames

@@ -7,23 +7,23 @@ import time
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from nebp_jax.files import InputError, prepare_folder, write_json
 from nebp_jax.method.model import TrackerConfig
+from nebp_jax.method.model_file import Modules
 from nebp_jax.training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 
 _CHECKPOINT = "checkpoint.npz"
 _OF_FOLDS = f"fold_*/{_CHECKPOINT}"
 
 
-def resume(folder: Path | None, trained_on: str, encoder: Any = None) -> Checkpoint | None:
+def resume(folder: Path | None, trained_on: str, modules: Modules) -> Checkpoint | None:
     """The folder's checkpoint, if it has one. It must be of the same data and settings."""
     if folder is None or not (folder / _CHECKPOINT).exists():
         return None
-    checkpoint = load_checkpoint(folder / _CHECKPOINT, encoder)
+    checkpoint = load_checkpoint(folder / _CHECKPOINT, modules)
     theirs, ours = json.loads(checkpoint.model.trained_on), json.loads(trained_on)
     if changed := [name for name in theirs if theirs[name] != ours.get(name)]:
         raise InputError(

@@ -1,11 +1,10 @@
-"""Pseudo ground truth (the paper's "Loss Function and Training") of detections and tracks.
+"""Matches a scene's detections and tracks with its truth, on the host.
 
-Everything here is for one frame of many lanes. Boxes carry their lane in `frame`, so that only
-those of one scene and class meet. A true identity is unique across lanes, and -1 means none.
+Boxes carry a cell in `frame`: the number of their scan times that of the classes, plus the class
+that they are tracked as. So only boxes of one scan and class meet.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,86 +15,61 @@ from nebp_jax.data.geometry import close_pairs_between
 from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.matching import best_pairs, match_frames
-from nebp_jax.system.types import Box, Objects
+from nebp_jax.runtime.lanes import Rows
+from nebp_jax.system.types import Box
 from nebp_jax.tracking.batch import Prepared
 
 
-def placed(state: Float[ndarray, "N 4"], box: Box, lane: Int[ndarray, " N"], **more: Any) -> Boxes:
+class Truth(NamedTuple):
+    """True objects. As a table, each field is a column."""
+
+    identity: Float[Leaf, " N"]
+    """Counted from 1, so that padding has 0."""
+    slot: Float[Leaf, " N"]
+    """The slot of its measurement in its scan, or -1."""
+    x: Float[Leaf, " N"]
+    y: Float[Leaf, " N"]
+    width: Float[Leaf, " N"]
+    height: Float[Leaf, " N"]
+    """These two are for boxes in images."""
+
+
+def placed(state: Float[ndarray, "N 4"], box: Box, cell: Int[ndarray, " N"], **more: Any) -> Boxes:
     """Measurements or objects, as far as matching them with the truth needs."""
-    return Boxes.of(state[:, :2], frame=lane, size=box.size, in_image=box.in_image, **more)
-
-
-def truth_by_scan(model: Model, group: Sequence[Prepared]) -> list[Boxes]:
-    """True boxes relative to each scan's origin, with their lane in `frame`."""
-    tables, frames, identities = [], [], 0
-    for number, (scene, scans, origins, _) in enumerate(group):
-        assert scene.truth is not None
-        truth = scene.truth[scene.truth.has_label(model.classes)]
-        by_frame = truth.sorted_by_frame().by_frame(len(scene))
-        truth = Boxes.concatenate([by_frame[frame] for frame in scans.frame])
-        counts = [len(by_frame[frame]) for frame in scans.frame]
-        truth = truth.replace(frame=np.repeat(np.arange(len(counts)), counts))
-        lane = (
-            number * len(model.classes) + model.leaders[label_indices(truth.label, model.classes)]
-        )
-        identity = identities + np.unique(truth.identity, return_inverse=True)[1]
-        center = truth.center - origins[truth.frame]
-        tables.append(truth.replace(center=center, frame=lane, identity=identity))
-        frames.append(truth.frame)
-        identities += len(truth)
-    everything, frame = Boxes.concatenate(tables), np.concatenate(frames)
-    order = np.lexsort((everything.frame, frame))
-    bounds = np.searchsorted(frame[order], np.arange(1, max(len(p.origins) for p in group)))
-    return [everything[rows] for rows in np.split(order, bounds)]
+    return Boxes.of(state[:, :2], frame=cell, size=box.size, in_image=box.in_image, **more)
 
 
 def truth_by_cell(model: Model, prepared: Prepared) -> Boxes:
-    """All of one scene, with scan * classes + lane in `frame`."""
-    by_scan, classes = enumerate(truth_by_scan(model, [prepared])), len(model.classes)
-    return Boxes.concatenate([own.replace(frame=n * classes + own.frame) for n, own in by_scan])
+    """True boxes relative to each scan's origin, sorted by cell. Identities count from 1."""
+    scene, scans, origins, _ = prepared
+    assert scene.truth is not None
+    truth = scene.truth[scene.truth.has_label(model.classes)].sorted_by_frame()
+    bounds = np.searchsorted(truth.frame, [scans.frame, scans.frame + 1])
+    truth = truth[np.concatenate(list(map(np.arange, *bounds)))]
+    scan = np.repeat(np.arange(len(origins)), bounds[1] - bounds[0])
+    return truth.replace(
+        center=truth.center - origins[scan],
+        frame=scan * len(model.classes) + model.leaders[label_indices(truth.label, model.classes)],
+        identity=1 + np.unique(truth.identity, return_inverse=True)[1],
+    ).sorted_by_frame()
 
 
-def label_measurements(
-    truth: Boxes, measurements: Boxes, distance: float
-) -> tuple[Bool[ndarray, " J"], Int[ndarray, " J"]]:
-    """omega^gt, and the paper's first rule: identities by the Hungarian algorithm."""
-    near = close_pairs_between(truth, measurements, np.nextafter(distance, np.inf))[1]
-    identity = np.full(len(measurements), -1)
-    i, j = match_frames(truth, measurements, distance)
-    identity[j] = truth.identity[i]
-    return np.isin(np.arange(len(measurements)), near), identity
+def match_truth(model: Model, prepared: Prepared, distance: float) -> list[Rows]:
+    """For each class, the `Truth` of all scans. The Hungarian algorithm gives the measurements.
 
-
-def pass_on_identities(truth: Boxes, objects: Boxes, is_new: ndarray, distance: float) -> ndarray:
-    """The paper's second and third rules, for updated `objects` with their parents' identities.
-
-    A legacy object keeps its identity while it is near that true object. A new one gets its
-    measurement's, unless a legacy object holds it.
+    That is the paper's first rule of labelling. `nn/labels.py` has the others.
     """
-    i, j, _ = close_pairs_between(truth, objects, np.nextafter(distance, np.inf))
-    near = np.isin(np.arange(len(objects)), j[truth.identity[i] == objects.identity[j]])
-    kept = near & ~is_new
-    introduced = is_new & ~np.isin(objects.identity, objects.identity[kept])
-    return np.where(kept | introduced, objects.identity, -1)
-
-
-def follow_identities(held: Int[ndarray, " N"], measured: Int[ndarray, " N"]) -> ndarray:
-    """Instead of those two rules: an object is whatever it last measured, however long ago."""
-    return np.where(measured >= 0, measured, held)
-
-
-def priority_of(objects: Objects) -> Float[Leaf, " N"]:
-    """How good a claim each object has to the identity that it holds."""
-    return objects.existence * objects.history.hits * 0.5**objects.history.misses
-
-
-def first_claims(
-    identity: Int[ndarray, " N"], priority: Float[ndarray, " N"]
-) -> Bool[ndarray, " N"]:
-    """Of the objects that hold one identity, the one with the highest priority."""
-    order = np.argsort(-priority, kind="stable")
-    first = order[np.unique(identity[order], return_index=True)[1]]
-    return np.isin(np.arange(len(identity)), first) & (identity >= 0)
+    (_, scan, label, found), classes = prepared.selection, len(model.classes)
+    truth, cell = truth_by_cell(model, prepared), scan * classes + label
+    i, j = match_frames(truth, placed(found.value, found.box, cell), distance)
+    slot = np.full(len(truth), -1)
+    slot[i] = j - np.searchsorted(cell, cell[j])
+    table = np.column_stack([truth.identity, slot, truth.center[:, :2], truth.size[:, :2]])
+    table, (scan, label) = np.nan_to_num(table).astype(np.float32), np.divmod(truth.frame, classes)
+    return [
+        Rows([table[label == n]], np.bincount(scan[label == n], minlength=len(prepared.origins)))
+        for n in range(classes)
+    ]
 
 
 def label_objects(truth: Boxes, objects: Boxes, distance: float) -> Bool[ndarray, " N"]:

@@ -1,9 +1,8 @@
 """Trains the networks on the tracker's own rollouts, a chunk of scenes at a time."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
-from itertools import repeat
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +10,12 @@ import numpy as np
 
 from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
+from nebp_jax.nn.losses import Losses
+from nebp_jax.runtime.groups import in_background
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared
 from nebp_jax.training import batches, optimizer
 from nebp_jax.training.checkpoint import Checkpoint
 from nebp_jax.training.config import TrainingConfig
-from nebp_jax.training.losses import LOSS_NAMES, Example
-from nebp_jax.training.optimizer import learning_rate
 from nebp_jax.training.search import Judge, mean_amota
 
 _POINTS_PER_CHUNK = 4
@@ -50,48 +48,63 @@ def train_chunks(
 ) -> Iterator[Checkpoint]:
     """Goes on from `start`, and yields whenever the history has grown: a few times in each chunk.
 
+    While the optimiser works on one chunk, the next is rolled out with the weights from before it.
     The optimiser's state in what it yields is that after the last whole chunk. The weights of the
     epoch that `validation` rates highest are kept; without it, the last.
     """
     settings, devices, run = config.optimizer, jax.local_device_count(), start
-    update, distance = optimizer.make_update(model, settings), config.fitting.match_distance
+    update = optimizer.make_update(model, settings)
+    roller = batches.Roller(sources, config.fitting.match_distance)
     # As many scenes as half a chunk, which keeps their losses cheap.
     few = validation.scenes[: -(-len(chunks[0]) // 2)] if validation else []
-    (held_out,) = batches.prefetch_shards(model, [few], sources)
 
-    def roll_out(weights: Any, shards: Sequence[Sequence[Prepared]], n: int) -> batches.Dealt:
-        current = optimizer.with_weights(model, weights)
-        examples = batches.roll_out(current, shards, sources, config.seed + n, distance)
-        return batches.deal(model, examples, settings.batch_size, (config.seed, n))
+    def roll_out(weights: Any, scenes: Sequence[Scene], number: int) -> list[batches.Stacks]:
+        return roller.by_device(
+            optimizer.with_weights(model, weights), scenes, config.seed + number
+        )
 
-    def descend(state: Any, dealt: Iterable[Example], rates: Iterable[float]) -> tuple[Any, Any]:
-        """A step for each of `rates`. It returns the last state, and the mean of each loss."""
-        losses = []
-        for rate, batch in zip(rates, dealt, strict=False):
-            state, parts = update(state, batch, np.full(devices, rate, np.float32))
-            losses.append(parts)
-        total = sum(map(optimizer.first_replica, losses), np.zeros(len(LOSS_NAMES)))
-        return state, dict(zip(LOSS_NAMES, (total / max(len(losses), 1)).tolist(), strict=True))
+    def descend(state: Any, calls: Sequence[batches.Call], first: float, pace: float) -> Any:
+        """The state after `calls`, and the mean losses. Each step takes the run `pace` further."""
+        descent, steps = optimizer.Descent(state, np.zeros((devices, 2), np.float32)), 0
+        for call in calls:
+            examples = call.batches()
+            progress = np.float32(first + pace * (steps + np.arange(examples.same_object.shape[1])))
+            jax.block_until_ready(descent)  # Else the host would gather all batches ahead.
+            given = optimizer.replicate((np.int32(call.steps), progress), devices)
+            descent, steps = update(descent, examples, *given), steps + call.steps
+        means = optimizer.first_replica(descent.losses) / max(steps, 1)
+        return descent.state, dict(zip(Losses._fields, means.tolist(), strict=True))
 
-    coming = batches.prefetch_shards(model, chunks[start.chunks :], sources)
-    for number, shards in enumerate(coming, start.chunks):
-        steps, dealt = roll_out(run.state.weights, shards, number)
-        state = optimizer.replicate(run.state, devices)
-        for part in np.array_split(np.arange(steps), np.clip(steps, 1, _POINTS_PER_CHUNK)):
-            progress = (number + part / steps) / len(chunks)
-            state, means = descend(state, dealt, map(partial(learning_rate, settings), progress))
-            done = number + ((part[-1] + 1) / steps if steps else 1)
-            figures = {"epoch": float(done * settings.epochs / len(chunks)), **means}
+    def start_rollout(weights: Any, number: int) -> Future[list[batches.Stacks]]:
+        scenes = chunks[number] if number < len(chunks) else []
+        return in_background(roll_out, weights, scenes, number)
+
+    coming = start_rollout(run.rollout_weights, run.chunks)
+    for number in range(start.chunks, len(chunks)):
+        calls = batches.deal(model, coming.result(), settings.batch_size, (config.seed, number))
+        coming = start_rollout(run.state.weights, number + 1)
+        state, steps = optimizer.replicate(run.state, devices), sum(call.steps for call in calls)
+        points, done = int(np.clip(len(calls), 1, _POINTS_PER_CHUNK)), 0
+        for point in range(points):
+            part = calls[point * len(calls) // points : (point + 1) * len(calls) // points]
+            pace = 1 / (len(chunks) * max(steps, 1))
+            state, means = descend(state, part, number / len(chunks) + done * pace, pace)
+            done += sum(call.steps for call in part)
+            epoch = (number + (done / steps if steps else 1)) * settings.epochs / len(chunks)
+            figures = {"epoch": epoch, **means}
             run = dataclasses.replace(run, history=[*run.history, figures])
-            if done < number + 1:
+            if done < steps:
                 yield run
-        del dealt
+        del calls, part
 
+        run.rollout_weights = run.state.weights
         run.state, run.chunks = jax.tree.map(optimizer.first_replica, state), number + 1
         if validation is None:
             run.best_weights = run.state.weights
-        else:  # At a rate of 0 the update only measures, and nothing more has to be compiled.
-            _, means = descend(state, roll_out(run.state.weights, held_out, 0)[1], repeat(0))
+        else:  # Beyond the end of the run the update only measures, so nothing more is compiled.
+            held_out = roll_out(run.state.weights, few, 0)
+            calls = batches.deal(model, held_out, settings.batch_size, (config.seed, 0))
+            _, means = descend(state, calls, 2, 0)
             figures |= {f"validation_{name}": mean for name, mean in means.items()}
             if figures["epoch"].is_integer():
                 current = optimizer.with_weights(model, run.state.weights)

@@ -59,7 +59,7 @@ def _held_out_folds(job: Job, untrained: Model) -> list[Fold]:
     for n, judged in enumerate(subsets):
         logging.info("for calibration, training networks without fold %d of %d", n + 1, len(parts))
         own = dataclasses.replace(job, folder=journal.fold_folder(job.folder, n))
-        run = journal.resume(own.folder, untrained.trained_on, job.encoder)
+        run = journal.resume(own.folder, untrained.trained_on, job.modules)
         others = list(chain(*parts[:n], *parts[n + 1 :]))
         weights = _train_networks(own, run or first_checkpoint(untrained), others, None).weights
         folds.append(Fold(judged, list(chain(*subsets[:n], *subsets[n + 1 :])), weights))
@@ -68,7 +68,7 @@ def _held_out_folds(job: Job, untrained: Model) -> list[Fold]:
 
 def first_checkpoint(untrained: Model) -> Checkpoint:
     state = optimizer.initial_state(untrained)
-    return Checkpoint(untrained, state, state.weights)
+    return Checkpoint(untrained, state, state.weights, state.weights)
 
 
 def _calibrate(job: Job, model: Model, trial: Trial) -> tuple[Model, Findings]:

@@ -6,16 +6,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from nebp_jax.bp.trees import Leaf, Tree
+from nebp_jax.bp.trees import Leaf, Tree, take
 from nebp_jax.method.model import Model
+from nebp_jax.nn.layers import forward
+from nebp_jax.nn.losses import Example, losses
 from nebp_jax.runtime.compiler import compiler_options
-from nebp_jax.training.losses import Example, losses
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +39,21 @@ class OptimizerConfig:
 
 
 class OptimizerState(NamedTuple):
-    """All weights lie in one vector, which keeps a step with a batch of one cheap."""
+    """The GNN's weights and Adam's moments, each as one vector."""
 
     weights: Float[Leaf, " weights"]
     adam: Any
 
 
-Update = Callable[[OptimizerState, Example, Float[Leaf, " devices"]], tuple[OptimizerState, Array]]
+class Descent(NamedTuple):
+    """What goes from one call of the update to the next, and stays on the devices meanwhile."""
+
+    state: OptimizerState
+    losses: Float[Leaf, "2"]
+    """The sum of each of `Losses` over the steps so far."""
+
+
+Update = Callable[[Descent, Example, Int[Leaf, ""], Float[Leaf, " steps"]], Descent]
 
 
 def _ravel(model: Model) -> tuple[Array, Callable[[Any], Any]]:
@@ -71,13 +81,11 @@ def first_replica(array: Any) -> np.ndarray:
     return np.asarray(local).reshape(array.shape[1:])
 
 
-def cosine(progress: float) -> float:
-    """Falls from 1 to 0 as `progress` runs from 0 to 1."""
-    return (1 + np.cos(np.pi * progress)) / 2
-
-
-def learning_rate(config: OptimizerConfig, progress: float) -> float:
-    return config.learning_rate * (cosine(progress) if config.cosine_decay else 1)
+def schedule_of(config: OptimizerConfig) -> optax.Schedule:
+    """The learning rate, as a function of the share of the run that is done."""
+    if config.cosine_decay:
+        return optax.cosine_decay_schedule(config.learning_rate, decay_steps=1)
+    return optax.constant_schedule(config.learning_rate)
 
 
 def across_devices(
@@ -99,22 +107,36 @@ def across_devices(
 
 
 def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> Update:
-    """One step of Adam on gradients averaged over all devices. It also returns the mean losses.
+    """Many steps of AdamW in one call, each on gradients that are averaged over all devices.
 
+    It takes a `Descent`, a batch for each step, how many of those to use, and how much of the run
+    is done at each; beyond 1, the weights stay as they are.
     Arguments and results have a leading axis over this host's devices.
     """
-    unravel = _ravel(model)[1]
+    unravel, schedule = _ravel(model)[1], schedule_of(config)
 
     def batch_loss(weights: Any, batch: Example) -> tuple[Array, Array]:
-        each = jax.vmap(lambda e: losses(model.gnn, config.false_alarm_weight, weights, e))
-        parts = each(batch).sum(0) / config.batch_size
+        def of_one(example: Example) -> Array:
+            logits = forward(model.gnn, weights, example.graph)
+            return jnp.stack(losses(logits, example, config.false_alarm_weight))
+
+        parts = jax.vmap(of_one)(batch).sum(0) / config.batch_size
         return parts.sum(), parts
 
-    def update(state: OptimizerState, batch: Example, rate: Array) -> tuple[OptimizerState, Array]:
-        gradient, parts = jax.grad(batch_loss, has_aux=True)(unravel(state.weights), batch)
-        gradient, parts = jax.lax.pmean((ravel_pytree(gradient)[0], parts), "devices")
-        direction, adam = optax.scale_by_adam().update(gradient, state.adam)
-        weights = state.weights - rate * (direction + config.weight_decay * state.weights)
-        return OptimizerState(weights, adam), parts
+    def update(descent: Descent, batches: Example, steps: Array, progress: Array) -> Descent:
+        def step(n: Array, carry: Any) -> Any:
+            weights, adam, total = carry
+            gradient, parts = jax.grad(batch_loss, has_aux=True)(weights, take(batches, n))
+            gradient, parts = jax.lax.pmean((gradient, parts), "devices")
+            rate = schedule(progress[n]) * (progress[n] <= 1)
+            adamw = optax.adamw(rate, weight_decay=config.weight_decay)
+            changes, (adam, *_) = adamw.update(gradient, (adam, *adamw.init(weights)[1:]), weights)
+            return optax.apply_updates(weights, changes), adam, total + parts
+
+        (weights, adam), total = descent
+        start = unravel(weights), adam._replace(mu=unravel(adam.mu), nu=unravel(adam.nu)), total
+        weights, adam, total = jax.lax.fori_loop(0, steps, step, start)
+        weights, mu, nu = (ravel_pytree(tree)[0] for tree in (weights, adam.mu, adam.nu))
+        return Descent(OptimizerState(weights, adam._replace(mu=mu, nu=nu)), total)
 
     return across_devices(update, long_loops=True, devices=devices)

@@ -16,7 +16,7 @@ from nebp_jax.data.scene import Scene, has_features, in_images
 from nebp_jax.files import InputError, PathLike, prepare_folder
 from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
-from nebp_jax.method.model_file import save_model
+from nebp_jax.method.model_file import Modules, save_model
 from nebp_jax.method.plain import REPORT_WEAK
 from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.runtime.compiler import make_room_to_compile
@@ -26,9 +26,9 @@ from nebp_jax.tracking.scenes import report_outside
 from nebp_jax.training import journal, search
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model
-from nebp_jax.training.initialization import with_networks
+from nebp_jax.training.initialization import initial_model, with_networks
 from nebp_jax.training.job import Job, for_training
-from nebp_jax.training.likeness import by_truth, report_if_useless, with_likeness
+from nebp_jax.training.likeness import report_if_useless
 from nebp_jax.training.networks import first_checkpoint, train_and_calibrate
 from nebp_jax.training.report import Findings, make_report, publish
 from nebp_jax.training.trial import Fold
@@ -80,11 +80,7 @@ def _fit(job: Job, trained_on: str) -> Model:
             *search.SHARED,
         )
     if config.method == "nebp":
-        if "vector" in config.tracker.network.features:
-            distance = config.fitting.match_distance
-            model = with_likeness(model, [by_truth(scene, distance) for scene in job.training])
-            model = dataclasses.replace(model, encoder=job.encoder)
-        model = with_networks(model, job.training, job.sources, config.seed)
+        model = with_networks(model, job.training, job.sources, config, job.modules)
     return dataclasses.replace(model, trained_on=trained_on)
 
 
@@ -96,11 +92,13 @@ def train(
     protocol: Protocol | None = None,
     output_dir: PathLike | None = None,
     encoder: Any = None,
+    gnn: Any = None,
 ) -> Model:
     """Trains a tracker on scenes with detections and truth, for the classes of `protocol`.
 
     With `output_dir`, the model, the logs and a report are written there, and a killed run resumes.
     `encoder` is a Flax module for the source `vector`, from [N, length] to [N, any].
+    `gnn` is a Flax module from `Graph` to `Logits`, in place of the paper's `Gnn`.
     """
     config = config or TrainingConfig()
     if not any(scene.detections for scene in scenes):
@@ -109,20 +107,24 @@ def train(
         raise InputError("unrolled_epochs: training through BP is not for boxes in images")
     if "vector" not in config.tracker.network.features and encoder is not None:
         raise InputError("encoder: it is for features=('box', 'vector')")
+    if gnn is not None and (encoder is not None or config.method != "nebp"):
+        raise InputError("gnn: it is for method='nebp', and takes the place of any encoder too")
     if "vector" not in config.tracker.network.features and has_features(scenes):
         logging.warning("the detections' features have no effect without --features=box,vector")
     protocol = protocol or protocol_of(scenes, config.fitting.match_distance)
     folder = None if output_dir is None else prepare_folder(output_dir)
     training, validation = hold_out(scenes, config.validation_share)
     training = [for_training(scene, protocol) for scene in training]
-    job = Job(training, validation, config, sources or {}, protocol, folder, encoder)
+    job = Job(training, validation, config, sources or {}, protocol, folder, Modules(encoder, gnn))
     trained_on = describe(scenes, config)
-    run = journal.resume(folder, trained_on, encoder)
+    run = journal.resume(folder, trained_on, job.modules)
     make_room_to_compile()
     logging.info(
         "compiling the tracker, for each size of scene as it comes up. In a first run that takes "
         "minutes in all; with the cache of compiled code, later runs are spared most of it"
     )
+    if gnn is not None and not run:  # A fault in it should not show only after the search.
+        initial_model(training, config, sources=sources, protocol=protocol, gnn=gnn)
     fitted = run.model if run else _fit(job, trained_on)
     check_sources(fitted, scenes, job.sources)
     for scene in scenes:

@@ -6,7 +6,9 @@ track's mean log odds be those of its boxes being right.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,9 +29,11 @@ from nebp_jax.nn.layers import forward
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared, follow, run
-from nebp_jax.tracking.trajectories import Trajectories, trajectories_of
+from nebp_jax.tracking.batch import Prepared
+from nebp_jax.tracking.recorded import follow
+from nebp_jax.tracking.trajectories import Trajectories
 from nebp_jax.training import labels
+from nebp_jax.training.rollouts import rollout
 
 _STEPS = 200
 _PENALTY = 6e-4
@@ -49,17 +53,19 @@ class Reports(NamedTuple):
 
 
 def _recorded(
-    model: Model, group: Sequence[Prepared], sources: Sources
-) -> list[tuple[Trajectories, Float[ndarray, "N summary"] | None]]:
+    model: Model, group: Sequence[Prepared], sources: Sources, distance: float
+) -> Iterator[tuple[Trajectories, Float[ndarray, "N summary"] | None]]:
     """Each scene's objects; and if there is a `Scorer`, what it saw of them."""
     if "scorer" not in (model.weights or {}):
-        return [(paths, None) for paths in follow(model, group, sources, seed=0)]
-    steps = enumerate(run(model, group, sources, seed=0, record=True))
-    table = concatenate(
-        [(trajectories_of(now, found, n), now.summary) for n, (found, now) in steps]
-    )
-    scene = table[0].lane // len(model.classes)
-    return [take(table, scene == number) for number in range(len(group))]
+        yield from ((paths, None) for paths in follow(model, group, sources, seed=0))
+        return
+    run, seen = rollout(model, group, sources, 0, distance), defaultdict(list)
+    for lane, (*_, notes) in itertools.chain.from_iterable(run.rounds()):
+        seen[lane].append(notes.summary[notes.alive])
+    none = np.zeros((0, len((model.weights or {})["scorer"]["centre"])), np.float32)
+    for scene, lanes in enumerate(run.lanes):
+        summary = np.concatenate([none, *(part for lane in lanes.values() for part in seen[lane])])
+        yield run.trajectories(scene), summary
 
 
 def _report(
@@ -67,8 +73,9 @@ def _report(
 ) -> list[Reports]:
     """Those of each scene, within the ranges that `protocol` scores."""
     ranges, reports = np.array([protocol.ranges.get(name, np.inf) for name in model.classes]), []
-    for own, (paths, summary) in zip(group, _recorded(model, group, sources), strict=True):
-        lane, estimates = paths.lane % len(ranges), paths.estimates
+    found = _recorded(model, group, sources, protocol.match_distance)
+    for own, (paths, summary) in zip(group, found, strict=True):
+        lane, estimates = paths.lane, paths.estimates
         near = np.hypot(*estimates.state[:, :2].T) < ranges[lane]
         rows = np.flatnonzero(estimates.declared & near & own.scans.ends_frame[paths.scan])
         cell = paths.scan * len(ranges) + lane

@@ -19,7 +19,8 @@ from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
 from nebp_jax.system.parameters import SCORE_BINS
-from nebp_jax.tracking.batch import Prepared, prepare, track_prepared
+from nebp_jax.tracking.batch import Prepared, prepare
+from nebp_jax.tracking.recorded import track_prepared
 
 _LADDERS: dict[str, Any] = {
     "unclaimed_above": (0.5, 0.8, 0.95, 0.99),

@@ -1,6 +1,8 @@
 """Runs trained networks over labelled scenes, and keeps what they said of each detection."""
 
 import functools
+import itertools
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,66 +14,43 @@ from scipy.stats import rankdata
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
 from nebp_jax.runtime.groups import map_groups
-from nebp_jax.runtime.lanes import MeasurementTable, Outcome, Padded
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared
-from nebp_jax.training.rollouts import Labels, labelled_steps
+from nebp_jax.training.rollouts import rollout
+from nebp_jax.training.teacher import Verdicts
 
 
 class Survey(NamedTuple):
-    """A row for each measurement, in the order of its scene's `Selection`."""
+    """A row for each measurement, in the order of its scene's `Selection`.
 
-    lane: Int[ndarray, " N"]
+    The fields from `omega` on are those of `Verdicts`.
+    """
+
     label: Int[ndarray, " N"]
     score: Float[ndarray, " N"]
     """The detector's."""
     omega: Float[ndarray, " N"]
-    """omega*."""
     true_detection: Bool[ndarray, " N"]
     tracked: Bool[ndarray, " N"]
-    """Whether some legacy object stands for the true object that the measurement is of."""
     mu_is_right: Bool[ndarray, " N"]
-    """Whether the legacy object with the highest mu* is such a one."""
     bp_is_right: Bool[ndarray, " N"]
-    """Whether the one with the highest probability in the first run of BP is."""
-
-
-def _mu_of_all_pairs(lanes: Padded) -> Float[ndarray, "lanes I J"]:
-    """mu*, and minus infinity for the pairs that the GNN has no edge for."""
-    assert lanes.intermediates.gnn is not None
-    graph, logits = lanes.intermediates.gnn
-    mu = np.where(graph.reach > 0, logits.same_object, -np.inf)
-    if graph.gate.columns is None:
-        return mu
-    whole = np.full(lanes.intermediates.model_based.shape, -np.inf, np.float32)
-    np.put_along_axis(whole, graph.gate.columns, mu, 2)
-    return whole
-
-
-def _of_scan(detected: MeasurementTable, outcome: Outcome, labels: Labels) -> Survey:
-    found, held = detected.measurements, np.append(labels.held, -1)
-    # The last column takes the padding.
-    omega, picked = np.zeros(len(found.score) + 1), np.full((2, len(found.score) + 1), -1)
-    for lanes in outcome.padded:
-        object_rows, rows, intermediates = lanes
-        assert intermediates.gnn is not None
-        omega[rows] = intermediates.gnn.logits.true_detection
-        merits = _mu_of_all_pairs(lanes), intermediates.model_based
-        for picks, merit in zip(picked, merits, strict=True):
-            picks[rows] = np.take_along_axis(held[object_rows], merit.argmax(1), 1)
-    tracked = (labels.measured >= 0) & np.isin(labels.measured, labels.held)
-    mu_is_right, bp_is_right = tracked & (picked[:, :-1] == labels.measured)
-    seen = detected.lane, found.label, found.score, omega[:-1], labels.true_detection
-    return Survey(*seen, tracked, mu_is_right, bp_is_right)
 
 
 def _of_group(
     model: Model, group: Sequence[Prepared], sources: Sources, distance: float
 ) -> list[Survey]:
-    steps = labelled_steps(model, group, sources, 0, distance, by_odds=True)
-    table = concatenate([_of_scan(*step) for step in steps])
-    return [take(table, table.lane // len(model.classes) == n) for n in range(len(group))]
+    run, found, surveys = rollout(model, group, sources, 0, distance), defaultdict(list), []
+    for lane, (*_, notes) in itertools.chain.from_iterable(run.rounds()):
+        found[lane].append(take(notes.verdicts, notes.example.graph.measurements.valid))
+    none = Verdicts(np.zeros(0, np.float32), *np.zeros((4, 0), bool))
+    for (*_, selection), lanes in zip(group, run.lanes, strict=True):
+        by_lane = concatenate([none, *(part for lane in lanes.values() for part in found[lane])])
+        verdicts = take(by_lane, np.argsort(np.argsort(selection.label, kind="stable")))
+        surveys.append(
+            Survey(selection.measurements.label, selection.measurements.score, *verdicts)
+        )
+    return surveys
 
 
 def survey(

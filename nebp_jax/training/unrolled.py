@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.linalg import norm
@@ -26,12 +26,15 @@ from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.step import advance
+from nebp_jax.nn import labels
 from nebp_jax.runtime.tables import Runs, concatenate, pad
 from nebp_jax.sensors.source import Sources
 from nebp_jax.system.types import Objects, Scan
 from nebp_jax.tracking.batch import Prepared, clock_of, prepare
-from nebp_jax.training import batches, labels, loop, optimizer
+from nebp_jax.training import batches, loop, optimizer
 from nebp_jax.training.config import TrainingConfig
+from nebp_jax.training.labels import Truth, match_truth
+from nebp_jax.training.teacher import identities_of, priority_of
 
 STEPS, _OBJECTS, _MEASUREMENTS = 8, 32, 24
 """A window that holds more keeps its likeliest objects and its best measurements."""
@@ -54,10 +57,8 @@ class Window(NamedTuple):
 
     label: Int[Leaf, ""]
     scan: Scan
-    measured: Int[Leaf, " J"]
-    """The true object of each measurement, counted from 1; or 0."""
-    truth: Float[Leaf, "I 3"]
-    """x, y and 1 for each true object; zeros for padding."""
+    truth: Float[Leaf, "I 6"]
+    """A table of `Truth`, with zeros for padding."""
 
 
 class Learned(NamedTuple):
@@ -74,51 +75,53 @@ def cut_windows(model: Model, prepared: Prepared, distance: float) -> Window:
     """Those in which something true is detected, stacked."""
     (_, scan, lane, found), clock = prepared.selection, clock_of(prepared)
     classes, scans = len(model.classes), len(clock.dt)
-    truth = labels.truth_by_cell(model, prepared)
-    boxes = labels.placed(found.value, found.box, scan * classes + lane)
-    measured = labels.label_measurements(truth, boxes, distance)[1]
+    tables, counts = zip(*match_truth(model, prepared, distance), strict=True)
+    truth = np.concatenate([table for (table,) in tables])
+    true_cell = np.repeat(np.arange(scans * classes).reshape(scans, classes).T, np.ravel(counts))
 
     def best(cell: ndarray, merit: ndarray, count: int) -> Int[ndarray, "cells count"]:
+        """The rows of each cell that have the most merit."""
         runs = Runs(np.bincount(cell, minlength=scans * classes))
         rows = runs.padded(np.arange(scans * classes), (scans * classes, count))
         return np.append(np.lexsort((-merit, cell)), -1)[rows]
 
+    # The best measurements get new slots, and the truth must follow them there.
+    cell, columns = scan * classes + lane, Truth(*truth.T)
+    rows = best(cell, found.score, _MEASUREMENTS)
+    slot = np.full(len(cell) + 1, -1)
+    slot[rows[rows >= 0]] = (rows >= 0).nonzero()[1]
+    own = np.searchsorted(cell, true_cell) + columns.slot.astype(int)
+    columns.slot[:] = slot[np.where(columns.slot < 0, -1, own)]
+    is_ever_found = np.isin(columns.identity, columns.identity[columns.slot >= 0])
+    truth = pad(truth, best(true_cell, 1 * is_ever_found, _OBJECTS))
+
     now, label = np.divmod(np.arange(scans * classes), classes)
-    found, names = pad((found, measured + 1), best(boxes.frame, found.score, _MEASUREMENTS))
-    rows = best(truth.frame, 1 * np.isin(truth.identity, measured), _OBJECTS)
-    places = pad(np.column_stack([truth.center[:, :2], np.ones(len(truth))]), rows)
     whole = np.arange((scans - scans % STEPS) * classes).reshape(-1, STEPS, classes)
     cells = whole.swapaxes(1, 2).reshape(-1, STEPS)
-    steps = Window(label, Scan(found, *take(clock, now)), names, places)
-    return take(steps, cells[names[cells].any((1, 2))])
+    is_found = np.isin(cells, true_cell[columns.slot >= 0]).any(1)
+    return take(Window(label, Scan(pad(found, rows), *take(clock, now)), truth), cells[is_found])
 
 
 def _surprise(probability: Array, happened: Array) -> Array:
     return -jnp.log(_FLOOR + jnp.where(happened, probability, 1 - probability))
 
 
-def _first_of_each(group: Int[Array, " N"], priority: Float[Array, " N"]) -> Bool[Array, " N"]:
-    return ~((group[:, None] == group) & (priority[:, None] < priority)).any(1)
-
-
 def existence_and_state(
-    estimates: Estimates, truth: Float[Array, "G 3"], distance: float
+    estimates: Estimates, truth: Truth, distance: float
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """An object is right if it is the likeliest near a true one. Then its distance counts too."""
-    apart = norm(estimates.state[:, None, :2] - truth[:, :2]) / distance
-    apart = jnp.where(truth[:, 2] > 0, apart, 9)
+    apart = norm(estimates.state[:, None, :2] - jnp.column_stack([truth.x, truth.y])) / distance
+    apart = jnp.where(truth.identity > 0, apart, 9)
     nearest, apart, r = apart.argmin(1), apart.min(1), estimates.existence
-    right = (apart < 1) & (r > 0) & _first_of_each(nearest, r * (apart < 1))
+    right = (apart < 1) & (r > 0) & labels.first_of_each(nearest, r * (apart < 1))
     weight = jnp.where(right, 1, _FALSE_WEIGHT) * (r > 0)
     return weight @ _surprise(r, right), (right * jax.lax.stop_gradient(r)) @ apart
 
 
 def _association(paired: Array, objects: Objects, held: Array, measured: Array) -> Float[Array, ""]:
     """Over the pairs that the truth settles: one of the two has its true partner at hand."""
-    claims = (held > 0) & _first_of_each(held, labels.priority_of(objects))
-    same = claims[:, None] & (held[:, None] == measured)
-    settled = same.any(0) | same.any(1, keepdims=True)
-    return (settled * (_surprise(paired, same) + jnp.log(1 + _FLOOR))).sum()
+    same = labels.same_object(held, priority_of(objects), measured)
+    return (labels.is_settled(same) * (_surprise(paired, same) + jnp.log(1 + _FLOOR))).sum()
 
 
 def window_losses(model: Model, distance: float, window: Window) -> Float[Array, "4"]:
@@ -126,7 +129,8 @@ def window_losses(model: Model, distance: float, window: Window) -> Float[Array,
     key = jax.random.key(0)  # Gaussian beliefs draw nothing.
 
     def one(carry: tuple[Objects, Array], now: Window) -> tuple[tuple[Objects, Array], Array]:
-        (previous, held), (label, scan, measured, truth) = carry, now
+        (previous, held), (label, scan, table) = carry, now
+        measured = identities_of(truth := Truth(*table.T), _MEASUREMENTS)
         objects, estimates, (_, paired, _, _, gnn, _) = advance(
             model, label, key, previous, scan, model.knows_velocity
         )
@@ -137,8 +141,8 @@ def window_losses(model: Model, distance: float, window: Window) -> Float[Array,
         omega = optax.sigmoid_binary_cross_entropy(gnn.logits.true_detection, measured > 0)
         losses = jnp.stack([existence, pairs, state, (omega * scan.measurements.valid).sum()])
 
-        held, latest, order = slots.holders(jax.lax.stop_gradient(estimates), held, measured)
-        held = jnp.where((held >= 0) & (latest > 0), latest, held)
+        held, _, order = slots.holders(jax.lax.stop_gradient(estimates), held, measured)
+        held = labels.follow_identities(held, measured, estimates.measurement) * (held >= 0)
         moving = {"existence": objects.existence, "belief": objects.belief}
         objects = jax.lax.stop_gradient(objects)._replace(**moving)
         return take((objects, held), order[:_OBJECTS]), losses
@@ -173,11 +177,12 @@ def _make_update(distance: float) -> Callable[..., Any]:
         pull = sum((by**2).mean(0).sum() for by in learned.moves.values())
         return each.mean(0) @ jnp.array([*_LOSSES.values()]) + pull, each.mean(0)
 
-    def update(state: tuple[Learned, Any], model: Model, batch: Window, decay: Array) -> Any:
+    def update(state: tuple[Learned, Any], model: Model, batch: Window, progress: Array) -> Any:
         learned, adam = state
         gradient, parts = jax.grad(loss, has_aux=True)(learned, model, batch)
         gradient, parts = jax.lax.pmean((gradient, parts), "devices")
         direction, adam = _ADAM.update(gradient, adam)
+        decay = optax.cosine_decay_schedule(1, decay_steps=1)(progress)
         steps = (optax.tree.scale(-decay * r, d) for r, d in zip(_RATES, direction, strict=True))
         return (optax.apply_updates(learned, Learned(*steps)), adam), parts
 
@@ -206,8 +211,8 @@ def train_unrolled(
         order = np.resize(order, (-(-count // np.prod(shape)), *shape))  # Filled up with repeats.
         state, losses = optimizer.replicate(state, devices), []
         for step, rows in enumerate(order[:, batches.device_numbers()]):
-            decay = np.full(devices, optimizer.cosine((number + step / len(order)) / len(chunks)))
-            state, parts = update(state, copies, take(windows, rows), np.float32(decay))
+            progress = np.full(devices, (number + step / len(order)) / len(chunks), np.float32)
+            state, parts = update(state, copies, take(windows, rows), progress)
             losses.append(optimizer.first_replica(parts))
         state = jax.tree.map(optimizer.first_replica, state)
         means = zip(_LOSSES, np.mean(losses, 0), strict=True)
