@@ -78,7 +78,7 @@ def match_clear(
     order = np.argsort(step, kind="stable")
     last_track = np.full((len(thresholds), truth.identity.max(initial=0) + 1), -1)
     row = np.full((len(thresholds), len(truth)), -1)
-    switch = np.zeros(row.shape, bool)
+    switch, is_taken = np.zeros(row.shape, bool), np.zeros((len(thresholds), len(tracks)), bool)
     for pairs in np.split(order, np.flatnonzero(np.diff(step[order])) + 1):
         level, pair = np.nonzero(tracks.score[near_track[pairs]] >= thresholds[:, None])
         i, j, distance = (x[pairs[pair]] for x in (near_truth, near_track, near_distance))
@@ -88,16 +88,14 @@ def match_clear(
         kept = np.flatnonzero(previous == tracks.identity[j])
         kept = kept[np.unique(track_end[kept], return_index=True)[1]]  # The first claim wins.
         kept = kept[np.unique(true_end[kept], return_index=True)[1]]
-        free = np.flatnonzero(
-            ~np.isin(true_end, true_end[kept]) & ~np.isin(track_end, track_end[kept])
-        )
+        row[level[kept], i[kept]], is_taken[level[kept], j[kept]] = j[kept], True
+        free = np.flatnonzero((row[level, i] < 0) & ~is_taken[level, j])
         group = level[free] * len(scene_of_frame) + truth.frame[i[free]]
         # So dear that the number of matches comes first, and their distance second.
         dear = 1e4 * radius
         new = free[best_pairs(true_end[free], track_end[free], distance[free], group, dear)]
 
-        matched = np.concatenate([kept, new])
-        row[level[matched], i[matched]] = j[matched]
+        row[level[new], i[new]] = j[new]
         switch[level[new], i[new]] = (previous[new] >= 0) & (
             previous[new] != tracks.identity[j[new]]
         )

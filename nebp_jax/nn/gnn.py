@@ -1,7 +1,7 @@
 """The bipartite GNN of the paper's "Statement of the NEBP for MOT Algorithm"."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -113,13 +113,14 @@ class Gnn(nn.Module):
                 of_measurements, graph.measurements, at_measurements, to_measurement
             )
 
-        # g_d reads the messages of g_e. `multi_dot` takes the two linear layers in the best order.
+        # g_d reads the messages of g_e, so its first layer folds into the last one of g_e.
         match_input = nn.Dense(size, name="match_input")
         offset = match_input(edge_bias)
-        kernels = (layer.variables["params"]["kernel"] for layer in (edge_output, match_input))
-        match_hidden = jnp.linalg.multi_dot([to_object.reshape(-1, size), *kernels]) + offset
+        folded = self.get_variable("derived", "folded")  # Tracking works it out only once.
+        folded = fold(self.variables["params"]) if folded is None else folded
+        match_hidden = nn.leaky_relu(to_object @ folded + offset)
         match_output = nn.Dense(1, kernel_init=nn.initializers.zeros, name="match_output")
-        match = match_output(nn.leaky_relu(match_hidden)).reshape(graph.reach.shape)
+        match = match_output(match_hidden)[..., 0]
         # Given BP's log odds, the network corrects those, so that untrained it follows BP.
         start = -3.0 if graph.model_based is None else graph.model_based
         return Logits(Mlp(size, 1, name="rejection")(of_measurements)[:, 0], start + match)
@@ -131,3 +132,8 @@ class Gnn(nn.Module):
         if source == "vector" and self.encoder is not None:
             return nn.Dense(self.hidden_size, name="encoded")(self.encoder(inputs.astype(float)))
         return ENCODERS.get(source, BoxEncoder)(self.hidden_size, name=source)(inputs)
+
+
+def fold(params: Any) -> Float[Array, "hidden_size hidden_size"]:
+    """The product of the last linear layer of g_e and the first of g_d."""
+    return params["edge_output"]["kernel"] @ params["match_input"]["kernel"]

@@ -73,6 +73,7 @@ def run_block(
     scans, measurements = block.measurements[0].shape[:2]
     slots, headers = len(block.objects[0]) - measurements, packings.headers.unpack([block.headers])
     seed = jnp.zeros(2, jnp.uint32) if block.seed is None else block.seed
+    with_codes = with_shortcuts(model)
 
     @jax.jit
     def step(now: Array, tables: Packed, names: Array, named: Array) -> tuple[Any, Any]:
@@ -84,7 +85,7 @@ def run_block(
         found = found._replace(sensors=jax.tree.map(computed_once, found.sensors))
         scan, arriving = Scan(found, *clock), new_codes(model, found, packings.encoded)
 
-        quick = with_shortcuts(model, codes, arriving)
+        quick = with_codes(codes, arriving)
         objects, estimates, intermediates = advance(quick, label, key, previous, scan, any_velocity)
         done, notes = Step(previous, scan, objects, estimates, intermediates), None
         if watcher is not None:

@@ -8,25 +8,33 @@ from typing import Any
 
 import jax
 
-_CPU_OPTIONS: dict[str, Any] = {
-    # Handing each small reduction to a library costs more than the reduction.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
 _KEEP_BARRIERS = "cse_barrier_expander"
-"""This pass would undo the barrier in `linalg.matmul`."""
+"""This pass would undo `computed_once`."""
 _KEEP_LOOPS_WHOLE = "cpu-parallel-task-assigner"
 """This one spreads each loop over threads, which only a long loop repays."""
 _KEEP_SUMS_WHOLE = "tree_reduction_rewriter"
 """This one cuts each sum of over 32 terms into stages. The step's are too short to repay that."""
-_STEP_OPTIONS: dict[str, Any] = {
-    # These more than halve the time to compile, and the code is no slower.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-    # Waking another thread takes longer than most of the step's operations do.
+_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
+"""Handing each small reduction to a library costs more than the reduction."""
+_ONE_THREAD = {
+    "xla_disable_hlo_passes": f"{_KEEP_BARRIERS},{_KEEP_LOOPS_WHOLE},{_KEEP_SUMS_WHOLE}",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
+"""Waking another thread takes longer than a small operation does."""
+_QUICK_TO_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+"""These more than halve the time to compile the step, and its code is no slower."""
+_FOR_CPU: dict[str, dict[str, Any]] = {
+    "step": _NO_LIBRARY | _ONE_THREAD | _QUICK_TO_COMPILE,
+    "one example": _ONE_THREAD,
+    "batch": _NO_LIBRARY | {"xla_disable_hlo_passes": _KEEP_BARRIERS},
+    "windows": _NO_LIBRARY | {"xla_disable_hlo_passes": f"{_KEEP_BARRIERS},{_KEEP_LOOPS_WHOLE}"},
+}
+"""For the tracker's step, and for the gradients of one example, a batch, or unrolled windows."""
 
 
 def _works(options: dict[str, Any]) -> bool:
@@ -40,25 +48,12 @@ def _works(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def compiler_options(
-    long_loops: bool = False, for_step: bool = False, platform: str = ""
-) -> dict[str, Any]:
-    """The options that suit `platform`, by default JAX's own, and that this XLA knows.
+def compiler_options(work: str, platform: str = "") -> dict[str, Any]:
+    """Those for a kind of `work` on `platform`, by default JAX's own, that this XLA knows.
 
-    They apply to our own functions alone, and leave XLA_FLAGS in force. With `long_loops`, XLA may
-    spread each operation over threads.
+    They apply to our own functions alone, and leave XLA_FLAGS in force.
     """
-    if (platform or jax.default_backend()) != "cpu":
-        return {}
-    passes = [
-        _KEEP_BARRIERS,
-        *[_KEEP_LOOPS_WHOLE] * (not long_loops),
-        *[_KEEP_SUMS_WHOLE] * for_step,
-    ]
-    ours = _CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join(passes)}
-    ours |= _STEP_OPTIONS if for_step else {}
-    if os.environ.get("T_O"):
-        ours = {k: v for k, v in (ours | eval(os.environ["T_O"])).items() if v is not None}
+    ours = _FOR_CPU[work] if (platform or jax.default_backend()) == "cpu" else {}
     given = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in ours.items() if name not in given}
     if _works(options):

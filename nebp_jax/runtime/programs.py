@@ -70,7 +70,7 @@ def run(function: Callable[..., Any], signature: Hashable, device: Any, *argumen
                 make_room_to_compile()
                 if path := _path(repr(signature), platform := _platform(device)):
                     function = _load_or_trace(path, function, platform, arguments).call
-                options = compiler_options(for_step=True, platform=device.platform)
+                options = compiler_options("step", device.platform)
                 there = jax.sharding.SingleDeviceSharding(device)
                 program = jax.jit(function, in_shardings=there, compiler_options=options)
                 program.lower(*arguments)

@@ -19,7 +19,7 @@ from nebp_jax.bp.trees import Leaf, Tree, join, select, take, with_slots
 from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.model import Model
 from nebp_jax.nn.encoders import ENCODERS
-from nebp_jax.nn.gnn import ENCODED, Graph, Logits
+from nebp_jax.nn.gnn import ENCODED, Graph, Logits, fold
 from nebp_jax.nn.graph import resized
 from nebp_jax.nn.layers import forward
 from nebp_jax.nn.patches import Side, standardized
@@ -30,10 +30,14 @@ Codes = dict[str, Float[Leaf, "N hidden_size"]]
 _ENCODED_AT_ONCE = 4, 8, 16, 24, 32, 48, 64
 
 
+def _is_ours(model: Model) -> bool:
+    return model.weights is not None and model.own_gnn is None
+
+
 def encoded_once(model: Model) -> list[str]:
     """The sources whose codes objects can keep. The data of others change in every scan."""
-    is_ours = model.weights is not None and model.own_gnn is None
-    return [name for name in model.config.network.features if is_ours and name in ("bev", "lidar")]
+    features = model.config.network.features if _is_ours(model) else ()
+    return [name for name in features if name in ("bev", "lidar")]
 
 
 def codes_of(model: Model, side: Side, sources: Collection[str]) -> Codes:
@@ -60,9 +64,10 @@ def codes_after(held: Codes, arriving: Codes, estimates: Estimates) -> Codes:
     return select(best >= 0, take(arriving, best), join(held, arriving))
 
 
-def with_shortcuts(model: Model, of_objects: Codes, of_measurements: Codes) -> Model:
-    """The model for one step, in which objects and measurements have these codes."""
-    return dataclasses.replace(model, own_gnn=_QuickGnn(model, of_objects, of_measurements))
+def with_shortcuts(model: Model) -> Callable[[Codes, Codes], Model]:
+    """Gives the model for a step, from the codes of that step's objects and measurements."""
+    derived = {"derived": {"folded": fold((model.weights or {})["gnn"])}} if _is_ours(model) else {}
+    return lambda *codes: dataclasses.replace(model, own_gnn=_QuickGnn(model, derived, *codes))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,6 +75,7 @@ class _QuickGnn:
     """Gives what `model.gnn` gives, for all but padding."""
 
     model: Model
+    derived: dict[str, Any]
     of_objects: Codes
     of_measurements: Codes
 
@@ -82,6 +88,7 @@ class _QuickGnn:
             objects=with_codes(graph.objects, self.of_objects),
             measurements=with_codes(graph.measurements, self.of_measurements),
         )
+        variables = variables | self.derived
         whole = Capacity(len(graph.objects.valid), len(graph.measurements.valid))
 
         def within(size: Capacity) -> Logits:

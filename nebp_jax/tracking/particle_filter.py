@@ -102,7 +102,7 @@ class ParticleFilter(FilterConfig):
         """`function` under `jit`. Only the outermost `jit` may have options for the compiler."""
         is_inner = isinstance(jnp.add(0, 0), jax.core.Tracer)
         if (function, is_inner) not in self._compiled:
-            options = None if is_inner else compiler_options(for_step=True)
+            options = None if is_inner else compiler_options("step")
             own = functools.partial(function, self)
             self._compiled[function, is_inner] = jax.jit(own, compiler_options=options)
         return self._compiled[function, is_inner](*arguments)

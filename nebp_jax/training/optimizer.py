@@ -89,7 +89,7 @@ def schedule_of(config: OptimizerConfig) -> optax.Schedule:
 
 
 def across_devices(
-    update: Callable[..., Any], long_loops: bool, devices: Any = None
+    update: Callable[..., Any], work: str, devices: Any = None
 ) -> Callable[..., Any]:
     """`pmap` over an axis named "devices", with our options for the compiler."""
     mapped, compiled = jax.pmap(update, "devices", devices=devices), {}
@@ -100,7 +100,7 @@ def across_devices(
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(arguments))
         if shapes not in compiled:
             logging.info("compiling the optimiser's step for a new size of batch")
-            compiled[shapes] = mapped.lower(*arguments).compile(compiler_options(long_loops))
+            compiled[shapes] = mapped.lower(*arguments).compile(compiler_options(work))
         return compiled[shapes](*arguments)
 
     return with_our_options
@@ -139,4 +139,6 @@ def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> U
         weights, mu, nu = (ravel_pytree(tree)[0] for tree in (weights, adam.mu, adam.nu))
         return Descent(OptimizerState(weights, adam._replace(mu=mu, nu=nu)), total)
 
-    return across_devices(update, long_loops=True, devices=devices)
+    return across_devices(
+        update, "batch" if config.batch_size > 1 else "one example", devices=devices
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
+from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
 from nebp_jax.method.switches import REPLAYED
@@ -38,6 +39,31 @@ def _for_plain_bp(prepared: Prepared, sensors: dict[str, ndarray]) -> Prepared:
     return prepared._replace(selection=prepared.selection._replace(measurements=own))
 
 
+def _of_classes(prepared: Prepared, labels: Sequence[int]) -> Prepared:
+    wanted = np.isin(prepared.selection.label, labels)
+    return (
+        prepared if wanted.all() else prepared._replace(selection=take(prepared.selection, wanted))
+    )
+
+
+def _is_scored_anew(model: Model) -> bool:
+    return model.in_images or "scorer" in (model.weights or {})
+
+
+def _keys(model: Model) -> list[Hashable]:
+    """For each class, what its figures depend on. Mostly that is its own parameters alone."""
+
+    def digest(tree: Any) -> int:
+        return hash(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree)))
+
+    # The track score and its threshold are fitted anew, so they tell no candidates apart.
+    values = model.parameters._replace(confident_above=None), model.sensor_parameters
+    shared = model.config, digest((model.weights or {}) | {"scorer": None})
+    are_linked = bool(model.config.join) or _is_scored_anew(model)
+    labels = range(len(model.classes))
+    return [(shared, n, digest(values if are_linked else take(values, n))) for n in labels]
+
+
 def _drives(scenes: Sequence[Prepared]) -> set[str]:
     return {own.scene.drive or own.scene.name for own in scenes}
 
@@ -57,7 +83,7 @@ class Fold(NamedTuple):
 
 @dataclasses.dataclass
 class Trial:
-    """A `search.Judge` of what users would get. It judges each candidate only once."""
+    """A `search.Judge` of what users would get. It judges each class of a candidate only once."""
 
     folds: Sequence[Fold]
     sources: Sources
@@ -78,19 +104,21 @@ class Trial:
 
     def figures(self, candidate: Model) -> Figures:
         """Over the scenes of all folds together."""
-        # The track score and its threshold are fitted anew here, so they tell no candidates apart.
-        weights = (candidate.weights or {}) | {"scorer": None}
-        values = jax.tree.leaves((candidate.parameters._replace(confident_above=None), weights))
-        key = candidate.config, hash(b"".join(np.asarray(leaf).tobytes() for leaf in values))
-        if key not in self._judged:
+        keys = _keys(candidate)
+        if new := [label for label, key in enumerate(keys) if key not in self._judged]:
             tracks = []
             for fold in self.folds:
                 model = fold.tracker(candidate)
-                if model.in_images or "scorer" in (model.weights or {}):
+                if _is_scored_anew(model):
                     model = fit_scores(model, fold.learned, self.sources, self.protocol)
-                tracks += search.tracks_of(model, fold.judged, self.sources, self.seed)
-            self._judged[key] = search.figures_of(self.scenes, tracks, self.protocol)
-        return self._judged[key]
+                scenes = [_of_classes(own, new) for own in fold.judged]
+                tracks += search.tracks_of(model, scenes, self.sources, self.seed)
+            names = [candidate.classes[label] for label in new]
+            found = search.figures_of(
+                self.scenes, tracks, dataclasses.replace(self.protocol, classes=names)
+            )
+            self._judged |= {keys[label]: take(found, n) for n, label in enumerate(new)}
+        return Figures(*np.transpose([self._judged[key] for key in keys]))
 
     def plain(self) -> "Trial":
         """The same trial for a model without networks."""

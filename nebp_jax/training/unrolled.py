@@ -186,7 +186,7 @@ def _make_update(distance: float) -> Callable[..., Any]:
         steps = (optax.tree.scale(-decay * r, d) for r, d in zip(_RATES, direction, strict=True))
         return (optax.apply_updates(learned, Learned(*steps)), adam), parts
 
-    return optimizer.across_devices(update, long_loops=False)
+    return optimizer.across_devices(update, "windows")
 
 
 def train_unrolled(
