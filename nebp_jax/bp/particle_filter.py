@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp import core
-from nebp_jax.bp.association import Weights, associate
+from nebp_jax.bp.association import Association, Weights, associate
 from nebp_jax.bp.screening import log_likelihood_bound
 from nebp_jax.bp.skipping import map_where
 from nebp_jax.bp.state_space import StateSpace, as_array
@@ -46,6 +47,13 @@ class FilterConfig:
     """Whether to skip the pairs that a few trial states show to be out of the question."""
 
 
+Enhancer = Callable[[Array, WeightedParticles, Weights, Association], tuple[Weights, Any]]
+"""Takes the predicted existence and beliefs, and the first run of BP, to the weights of a second.
+
+Its other result becomes `FilterReport.refinement`.
+"""
+
+
 @struct.dataclass
 class FilterState:
     """The potential objects. Each keeps its slot while it lives."""
@@ -57,6 +65,8 @@ class FilterState:
     next_identity: Int[Array, ""]
     is_padded: bool = struct.field(pytree_node=False, default=False)
     """Whether `init` had to guess n, so that the particles may have more values than are used."""
+    features: Float[Array, "I k"] | None = None
+    """Those of each object's latest measurement, if the filter has a `feature_size`."""
 
     @property
     def particles(self) -> Float[Array, "I N n"]:
@@ -88,6 +98,8 @@ class FilterReport:
     """The effective sample size before resampling. If it is often tiny, use more particles."""
     nans: Int[Array, ""]
     """How often a function of the model gave NaN, which was taken to mean impossible."""
+    refinement: Any = None
+    """If the filter has `refine`: its `graph`, and the `omega` and `mu` that it gave."""
 
 
 def advance(
@@ -97,6 +109,7 @@ def advance(
     z: Float[Array, "J m"],
     valid: Bool[Array, " J"],
     dt: Float[Array, ""],
+    enhancer: Enhancer | None = None,
 ) -> tuple[FilterState, FilterReport]:
     """One step. Particle n of every object uses the same key, which saves random numbers."""
     system = config.system
@@ -106,7 +119,15 @@ def advance(
     r = core.predict(state.existence, p_s)
 
     weights, p_d, hypotheses, sensor_nans = _weigh(config, keys[0], r, belief, z, valid)
-    association = associate(weights)
+    association, refinement = associate(weights), None
+    if enhancer is not None:
+        enhanced, refinement = enhancer(r, belief, weights, association)
+        enhanced = enhanced._replace(pair=enhanced.pair * (r * p_d > 0)[:, None])
+        association = associate(enhanced)
+        # mu may pair what screening has skipped.
+        hypotheses = _with_pairs(
+            system, belief, hypotheses, z, (enhanced.pair > 0) & (weights.pair == 0)
+        )
 
     r, assignment = core.update_existence(r, p_d, association)
     belief = core.update_beliefs(key, belief, hypotheses, assignment.share)
@@ -131,6 +152,7 @@ def advance(
         detection=jnp.where(alive, jnp.where(is_new, source, assignment.best), -1),
         effective_particles=effective,
         nans=motion_nans + sensor_nans + (lost > 0).sum(),
+        refinement=refinement,
     )
 
     def resample(i: Array) -> WeightedParticles:
@@ -241,6 +263,20 @@ def _likelihoods(
     )
     found = map_where(flat, evaluate, skipped)
     return jax.tree.map(lambda rows: rows.reshape(pairs.shape + rows.shape[1:]), found)
+
+
+def _with_pairs(
+    system: StateSpace,
+    belief: WeightedParticles,
+    known: Hypotheses,
+    z: Array,
+    pairs: Bool[Array, "I J"],
+) -> Hypotheses:
+    """`known`, with the particles' weights for further `pairs`."""
+    chance = _chance(system.detection_probability, belief)
+    _, if_detected = jax.vmap(WeightedParticles.given)(belief, jnp.log(chance))
+    _, if_paired, _ = _likelihoods(system, if_detected, z, pairs)
+    return known._replace(detected=jnp.where(pairs[..., None], if_paired, known.detected))
 
 
 def _allot_slots(

@@ -321,16 +321,18 @@ def checked(detections: Boxes, name: str) -> Boxes:
     """Refuses detections that a program gave us, unless all can be tracked."""
     if fault := detections.first_fault():
         raise InputError(f"{name}: box {fault[0]}: {fault[1]}")
-    if (outside := (detections.score < 0) | (detections.score > 1)).any():
+    if np.count_nonzero(outside := (detections.score < 0) | (detections.score > 1)):
         raise InputError(f"{name}: box {outside.argmax()}: its score is not between 0 and 1")
-    if np.bincount(detections.frame, minlength=1).max() > MAX_DETECTIONS_PER_FRAME:
-        raise InputError(f"{name}: a frame has more than the limit of {MAX_DETECTIONS_PER_FRAME}")
+    limit = MAX_DETECTIONS_PER_FRAME
+    if len(detections) > limit and np.bincount(detections.frame).max() > limit:
+        raise InputError(f"{name}: a frame has more than the limit of {limit}")
     return detections
 
 
 def looks_like_degrees(yaw: Float[ndarray, " N"]) -> Bool[ndarray, " N"]:
     """Beyond two turns in radians, where none is beyond one turn in degrees."""
-    return (np.abs(yaw) > 4 * np.pi) & ~(np.abs(yaw) > 360).any()
+    large = np.abs(yaw) > 4 * np.pi
+    return large & ~(np.abs(yaw) > 360).any() if np.count_nonzero(large) else large
 
 
 def label_indices(labels: ndarray, classes: Sequence[str]) -> Int[ndarray, " boxes"]:

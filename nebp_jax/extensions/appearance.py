@@ -35,7 +35,7 @@ def similarity(
     a, b = (
         jax.lax.collapse(own.sensors[source].astype(float), 1) for own in (objects, measurements)
     )
-    return a @ b.T * jnp.outer(*(jax.lax.rsqrt(total(own**2) + 1e-12) for own in (a, b)))
+    return a @ b.T / jnp.outer(jnp.sqrt(total(a**2) + 1e-12), jnp.sqrt(total(b**2) + 1e-12))
 
 
 def _staleness(objects: Objects) -> Float[Array, "I 1"]:

@@ -117,13 +117,12 @@ def logits(scores: Float[ndarray, " N"]) -> Float[ndarray, " N"]:
 
 def _of_each(model: Model, name: str, boxes: Boxes, label: Int[ndarray, " N"]) -> ndarray | None:
     """A field of `Sensor` for each box's class and sensor; None if it is neutral for all."""
-    values = np.asarray(getattr(model.parameters.sensor, name))[:, None]
-    if model.sensor_parameters is not None:
-        values = np.concatenate([getattr(model.sensor_parameters, name), values], 1)
+    values = np.asarray(getattr(model.parameters.sensor, name))
+    if model.sensor_parameters is None:
+        return values[label] if np.count_nonzero(values != NEUTRAL[name]) else None
+    values = np.concatenate([getattr(model.sensor_parameters, name), values[:, None]], 1)
     if (values == NEUTRAL[name]).all():
         return None
-    if model.sensor_parameters is None:
-        return values[label, 0]
     return values[label, profiles(model, sensor_keys(model, boxes.sensor))]
 
 
@@ -166,30 +165,35 @@ def select(
     center = boxes.center - origins[boxes.frame]
     if has_ego:
         keep &= ~outside_region(model, center, label)
-    rows = np.flatnonzero(keep & (label >= 0))
+    (rows,) = (keep & (label >= 0)).nonzero()
     rows = rows[np.lexsort((label[rows], boxes.frame[rows]))]
-    kept = boxes[rows]
-    has_velocity = np.isfinite(kept.velocity).all(1) & ~kept.in_image
-    height_noise = model.parameters.sensor.height_noise
-    has_height = (kept.center[:, 2] != 0) & np.isfinite(height_noise).any()
+    in_image, velocity, yaw = boxes.in_image[rows], boxes.velocity[rows], boxes.yaw[rows, None]
+    has_velocity = np.isfinite(velocity[:, 0] + velocity[:, 1]) & ~in_image
+    velocity[~has_velocity], yaw[in_image] = 0, 0
+    weighs_heights = np.isfinite(model.parameters.sensor.height_noise).any()
+    has_height = (boxes.center[rows, 2] != 0) & weighs_heights
 
-    def known(values: ndarray) -> ndarray:
-        return np.where(np.isnan(values), 0, values).astype(np.float32)
-
-    center, yaw = center[rows], np.where(kept.in_image, 0, kept.yaw)
-    heading = np.column_stack([np.cos(yaw), np.sin(yaw)])
-    covariance = np.zeros((len(rows), 2, 2)) if kept.covariance is None else kept.covariance
+    # One table for all that may be unknown, since a live scan's cost lies in the number of arrays.
+    center = center[rows]
+    columns = center[:, :2], velocity, center[:, 2:], boxes.size[rows], np.cos(yaw), np.sin(yaw)
+    table, covariance = _known(np.concatenate(columns, 1)), None
+    if model.wide:
+        own = boxes.covariance
+        covariance = np.zeros((len(rows), 2, 2), np.float32) if own is None else _known(own[rows])
     measurements = Measurements(
         valid=np.ones(len(rows), bool),
-        value=known(np.hstack([center[:, :2], kept.velocity * has_velocity[:, None]])),
+        value=table[:, :4],
         has_velocity=has_velocity,
-        score=kept.score.astype(np.float32),
-        box=Box(known(center[:, 2]), known(kept.size), known(heading), has_height, kept.in_image),
-        context=context(boxes, rows)
-        if model.uses_context
-        else np.zeros((len(rows), 0), np.float32),
+        score=boxes.score[rows].astype(np.float32),
+        box=Box(table[:, 4], table[:, 5:8], table[:, 8:], has_height, in_image),
+        context=context(boxes, rows) if model.uses_context else table[:, :0],
         sensors={},
         label=given[rows].astype(np.int32),
-        covariance=known(covariance) if model.wide else None,
+        covariance=covariance,
     )
-    return Selection(rows, kept.frame, label[rows], measurements)
+    return Selection(rows, boxes.frame[rows], label[rows], measurements)
+
+
+def _known(values: ndarray) -> ndarray:
+    """In float32, with 0 for NaN."""
+    return np.where(np.isnan(values), 0, values).astype(np.float32)

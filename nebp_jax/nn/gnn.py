@@ -116,7 +116,7 @@ class Gnn(nn.Module):
         # g_d reads the messages of g_e, so its first layer folds into the last one of g_e.
         match_input = nn.Dense(size, name="match_input")
         offset = match_input(edge_bias)
-        folded = self.get_variable("derived", "folded")  # Tracking works it out only once.
+        folded: Any = self.get_variable("derived", "folded")  # Tracking works it out only once.
         folded = fold(self.variables["params"]) if folded is None else folded
         match_hidden = nn.leaky_relu(to_object @ folded + offset)
         match_output = nn.Dense(1, kernel_init=nn.initializers.zeros, name="match_output")

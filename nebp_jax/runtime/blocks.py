@@ -55,7 +55,8 @@ class Block(NamedTuple):
 class Progress(NamedTuple):
     """How far a block has come."""
 
-    scans: Int[Leaf, ""]
+    scans: Int[Leaf, ""] | None
+    """How many were run; or None if the block had room for only one."""
     objects: Packed
     seen: Float[Leaf, "T I+J 2+snapshot"]
     """After each scan, each slot's name, its detection's name and its snapshot.
@@ -107,8 +108,8 @@ def run_block(
     names = alive * jnp.cumsum(alive, dtype=jnp.int32)
     start = jnp.int32(0), block.objects, names, names.max()
     if scans == 1:  # The host has made sure that it fits, and a loop would copy all it carries.
-        (now, tables, *_), outputs = step(*start)
-        return Progress(now, tables, *take(outputs, None))
+        (_, tables, *_), outputs = step(*start)
+        return Progress(None, tables, *take(outputs, None))
 
     def goes_on(carry: Any) -> Array:
         (now, _, names, _), _ = carry

@@ -20,6 +20,8 @@ from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.packings import NEVER, Packings
 from nebp_jax.runtime.tables import Packed
 
+_NO_NAME = np.array([-1])
+
 
 class Held(NamedTuple):
     """A lane's live objects, from the oldest to the newest."""
@@ -42,6 +44,8 @@ class Rows(NamedTuple):
 class Task(NamedTuple):
     """A lane's objects, and its next scans."""
 
+    lane: int
+    """What the caller calls it."""
     held: Held
     seed: tuple[int, int]
     """The user's seed, and the number of the first scan."""
@@ -56,6 +60,7 @@ class Record(NamedTuple):
     """One row for each live object and scan."""
 
     scan: Int[ndarray, " N"]
+    lane: Int[ndarray, " N"]
     identity: Int[ndarray, " N"]
     detection: Int[ndarray, " N"]
     """The number of its most probable measurement, or -1."""
@@ -78,7 +83,15 @@ def no_objects(engine: Engine) -> Held:
 
 def no_record(packings: Packings) -> Record:
     none = np.zeros(0, np.int64)
-    return Record(none, none, none, packings.snapshots.zeros(0)[0])
+    return Record(none, none, none, none, packings.snapshots.zeros(0)[0])
+
+
+def joined(records: Sequence[Record]) -> Record:
+    return (
+        records[0]
+        if len(records) == 1
+        else Record(*map(np.concatenate, zip(*records, strict=True)))
+    )
 
 
 def advance(engine: Engine, tasks: Sequence[Task], sizes: Sequence[Capacity]) -> list[Outcome]:
@@ -95,7 +108,7 @@ def advance(engine: Engine, tasks: Sequence[Task], sizes: Sequence[Capacity]) ->
     for chosen, found in calls:
         if engine.single_scans:
             notes = found.notes and jax.device_get(found.notes)
-            found = Progress(np.asarray(found.scans), found.objects, np.asarray(found.seen), notes)
+            found = Progress(None, found.objects, np.asarray(found.seen), notes)
         else:  # A longer block mostly ends because its lane needs another capacity.
             found = jax.device_get(found)
         outcomes |= {n: _outcome(tasks[n], found, line) for line, n in enumerate(chosen)}
@@ -108,7 +121,7 @@ def compile_for(engine: Engine, capacity: Capacity, truth: Rows | None = None) -
         return
     packings, none = engine.packings, np.zeros(0, int)
     rows, truth = Rows(packings.measurements.zeros(0), none), take(truth, slice(0))
-    task = Task(no_objects(engine), (0, 0), packings.headers.zeros(0)[0], rows, none, truth)
+    task = Task(0, no_objects(engine), (0, 0), packings.headers.zeros(0)[0], rows, none, truth)
     jax.block_until_ready(engine(capacity, _blocks(engine, capacity, [task])))
 
 
@@ -142,22 +155,20 @@ def _resized(held: Held, rows: int) -> Packed:
 def _padded(by_lane: Sequence[Rows], *shape: int) -> Packed:
     """Tables [lanes, scans, slots, ...] of that `shape`."""
     padded = [np.zeros(shape + table.shape[1:], table.dtype) for table in by_lane[0].tables]
-    slots = np.arange(shape[2])
     for line, (tables, counts) in enumerate(by_lane):
-        used = slots < counts[:, None]
+        used = (0, slice(counts[0])) if len(counts) == 1 else np.arange(shape[2]) < counts[:, None]
         for into, table in zip(padded, tables, strict=True):
             into[line, : len(counts)][used] = table
     return padded
 
 
 def _outcome(task: Task, progress: Progress, line: int) -> Outcome:
-    scans = int(progress.scans[line])
-    seen = progress.seen[line, :scans]
-    scan, _ = alive = seen[..., 0].nonzero()
-    rows, named = seen[alive], np.concatenate([[-1], task.held.identity, task.numbers])
-    identity, detection = named[rows[:, :2].T.astype(int)]
-    held = Held(progress.objects[line], identity[scan == scans - 1])
-    record = Record(scan + task.seed[1], identity, detection, rows[:, 2:])
-    return Outcome(
-        held, scans, record, progress.notes and take(progress.notes, (line, slice(scans)))
-    )
+    scans = 1 if progress.scans is None else int(progress.scans[line])
+    scan, slot = progress.seen[line, :scans, :, 0].nonzero()
+    rows = progress.seen[line, scan, slot]
+    named = np.concatenate([_NO_NAME, task.held.identity, task.numbers])
+    identity, detection = named[rows[:, :2].astype(int)].T
+    held = Held(progress.objects[line], identity[scan.searchsorted(scans - 1) :])
+    record = Record(scan + task.seed[1], 0 * scan + task.lane, identity, detection, rows[:, 2:])
+    notes = progress.notes and take(progress.notes, (line, slice(scans)))
+    return Outcome(held, scans, record, notes)

@@ -5,6 +5,7 @@ the lane, or a smaller one would.
 """
 
 import functools
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ _ROOM_TO_SPARE = 0.9
 class Recording(NamedTuple):
     """All that one lane will get. The fields are those of `Task`, for all of its scans."""
 
+    lane: int
     headers: Float[ndarray, "scans header"]
     measurements: Rows
     numbers: Int[ndarray, " measurements"]
@@ -61,11 +63,12 @@ class Lane:
         return max(len(self.held.identity), self._true[self.scan]), self.arriving[self.scan]
 
     def task(self, scans: int = 1) -> Task:
-        now, (headers, found, numbers, truth) = slice(self.scan, self.scan + scans), self.recording
+        lane, headers, found, numbers, truth = self.recording
+        now, seed = slice(self.scan, self.scan + scans), (self._seed, self.scan)
         rows, true = (slice(*ends) for ends in self._bounds[:, [now.start, now.stop]].tolist())
         found = Rows([table[rows] for table in found.tables], found.counts[now])
         truth = truth and Rows(take(truth.tables, true), truth.counts[now])
-        return Task(self.held, (self._seed, self.scan), headers[now], found, numbers[rows], truth)
+        return Task(lane, self.held, seed, headers[now], found, numbers[rows], truth)
 
     def block(self, scans: int, capacity: Capacity, smaller: Capacity) -> Task:
         """Up to so many scans, as far as `capacity` holds them and `smaller` would not do."""
@@ -98,7 +101,7 @@ def scan_by_scan(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
 
 
 def block_by_block(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
-    """Takes lanes to their ends. It yields whenever each has come a block further."""
+    """Takes lanes to their ends. It yields whenever some have come a block further."""
     loads = np.concatenate([[0], *(lane.arriving for lane in lanes)])
     # For little work, padding costs less than compiling.
     most = min(loads.max(), _MOST_PADDED) if loads.sum() < _LITTLE_WORK else 0
@@ -112,12 +115,15 @@ def block_by_block(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
 
     _compile(engine, lanes, {last_two(0, load)[0] for load in np.unique(loads)[1:]})
     while lanes := [lane for lane in lanes if lane.scan < lane.length]:
-        sizes = [last_two(*lane.load) for lane in lanes]
-        tasks = [
-            lane.block(engine.shape(capacity)[1], capacity, smaller)
-            for lane, (capacity, smaller) in zip(lanes, sizes, strict=True)
-        ]
-        yield _moved_on(lanes, advance(engine, tasks, [capacity for capacity, _ in sizes]))
+        waiting = defaultdict(list)
+        for lane in lanes:
+            waiting[last_two(*lane.load)].append(lane)
+        for (capacity, smaller), alike in waiting.items():
+            width, scans = engine.shape(capacity)
+            at_once = width if engine.watcher else len(alike)  # Its notes take much memory.
+            for chosen in (alike[n : n + at_once] for n in range(0, len(alike), at_once)):
+                tasks = [lane.block(scans, capacity, smaller) for lane in chosen]
+                yield _moved_on(chosen, advance(engine, tasks, [capacity] * len(tasks)))
 
 
 def _compile(engine: Engine, lanes: Sequence[Lane], sizes: set[Capacity]) -> None:

@@ -1,9 +1,10 @@
 """Trees of arrays that share their rows."""
 
+import functools
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Generic, TypeAlias
+from typing import Any, Generic, TypeAlias
 
 import jax
 import numpy as np
@@ -69,6 +70,11 @@ class Packing(Generic[Tree]):
                 continue
             start, self.width = self.width, self.width + width
             self._columns.append(start if leaf.ndim == 1 else slice(start, self.width))
+
+    @functools.cached_property
+    def columns(self) -> Any:
+        """A tree like the pattern, with the column or the slice of columns that each leaf has."""
+        return jax.tree.unflatten(self._structure, self._columns)
 
     def zeros(self, *rows: int) -> Packed:
         bulky = [

@@ -1,6 +1,7 @@
 """The live objects of a `Tracker`: those of its model's classes, and those of all others."""
 
 import dataclasses
+import functools
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -18,13 +19,12 @@ from nebp_jax.method.plain import PlainConfig, fallback_model
 from nebp_jax.method.scans import profiles
 from nebp_jax.runtime.ahead import compile_ahead, warm_up
 from nebp_jax.runtime.engine import Engine
-from nebp_jax.runtime.lanes import Held, Rows, Task, no_objects
+from nebp_jax.runtime.lanes import Held, Record, Rows, Task, joined, no_objects, no_record
 from nebp_jax.runtime.packings import Carried, Clock, header_of
 from nebp_jax.runtime.shortcuts import codes_of
 from nebp_jax.runtime.single_scans import MANY_LANES, advance_one
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.tracking.tracker_file import ObjectTable
-from nebp_jax.tracking.trajectories import Trajectories, trajectories_of
 
 
 class Arrival(NamedTuple):
@@ -99,12 +99,16 @@ class Live:
     def _are_alike(self) -> bool:
         return self.model is not self.engine.model
 
-    def advance(self, arrival: Arrival) -> tuple["Live", Trajectories]:
+    @functools.cached_property
+    def _nothing(self) -> Record:
+        return no_record(self.engine.packings)
+
+    def advance(self, arrival: Arrival) -> tuple["Live", Record]:
         """After one scan; and its objects then."""
         seed, sensor, clock, origin, boxes, numbers, data = arrival
         model, engine = self.model, self.engine
         if not (self.lanes or model.classes and boxes.has_label(model.classes).any()):
-            return self, trajectories_of(engine.packings, [])
+            return self, self._nothing
         rows, _, lane, found = select(model, boxes, origin, clock.has_ego)
         found = found._replace(sensors={name: data[name][rows] for name, _ in model.sensors})
         if model.sensor_names:
@@ -113,21 +117,20 @@ class Live:
             found = found._replace(label=0 * found.label)
         engine.any_velocity = engine.any_velocity or bool(found.has_velocity.any())
 
-        tables, numbers, tasks = engine.packings.measurements.pack(found), numbers[rows], {}
-        lanes = lane.tolist()
+        tables, numbers = engine.packings.measurements.pack(found), numbers[rows]
+        lanes, tasks = lane.tolist(), []
         for number in sorted({*self.lanes, *lanes}):
             own = slice(bisect_left(lanes, number), bisect_right(lanes, number))
             held = self.lanes.get(number) or no_objects(engine)
             header = header_of(clock, 0 if self._are_alike else number)
             arriving = Rows([table[own] for table in tables], np.array([own.stop - own.start]))
-            tasks[number] = Task(held, seed, header, arriving, numbers[own])
-        outcomes = dict(
-            zip(tasks, advance_one(engine, [*tasks.values()], is_live=True), strict=True)
-        )
-        compile_ahead(engine, tasks.values())
+            tasks.append(Task(number, held, seed, header, arriving, numbers[own]))
+        outcomes = advance_one(engine, tasks, is_live=True)
+        compile_ahead(engine, tasks)
 
-        paths = trajectories_of(engine.packings, [(n, own.record) for n, own in outcomes.items()])
+        record = joined([own.record for own in outcomes] or [self._nothing])
         if self._are_alike:
-            paths = paths._replace(estimates=paths.estimates._replace(label=paths.lane))
-        held_now = {n: own.held for n, own in outcomes.items() if len(own.held.identity)}
-        return Live(model, engine, held_now), paths
+            record.snapshots[:, engine.packings.snapshots.columns.estimates.label] = record.lane
+        after = ((task.lane, own.held) for task, own in zip(tasks, outcomes, strict=True))
+        held_now = {number: held for number, held in after if len(held.identity)}
+        return Live(model, engine, held_now), record

@@ -18,7 +18,7 @@ from nebp_jax.sensors.camera import detections_at, sightings
 from nebp_jax.sensors.source import MapSource
 from nebp_jax.system.types import Objects
 from nebp_jax.tracking.batch import Prepared
-from nebp_jax.tracking.trajectories import whole_boxes
+from nebp_jax.tracking.trajectories import extents
 
 
 def _mean(belief: Any) -> Float[ndarray, "*objects 4"]:
@@ -39,7 +39,7 @@ def look_for(
     """The sightings of `objects`, which stand relative to `origin`, `dt` seconds later."""
     state = _mean(objects.belief)
     label = np.array(classes, object)[objects.history.votes.argmax(1)]
-    boxes = whole_boxes(state[:, :2] + dt * state[:, 2:], objects.box, origin, label=label)
+    boxes = Boxes.of(**extents(state[:, :2] + dt * state[:, 2:], objects.box, origin), label=label)
     return sightings(images, boxes, detections)
 
 

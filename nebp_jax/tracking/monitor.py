@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.method.model import Model
-from nebp_jax.runtime.tables import concatenate
+from nebp_jax.runtime.lanes import Record, joined
 from nebp_jax.tracking.batch import prepare
 from nebp_jax.tracking.health import diagnosis, evidence
-from nebp_jax.tracking.trajectories import Trajectories
+from nebp_jax.tracking.live import Live
+from nebp_jax.tracking.trajectories import trajectories_of
 
 _CHECKS = (25, 100, 400)
 """After so many updates."""
@@ -26,7 +26,7 @@ class Update(NamedTuple):
     ego: list[float] | None
     sensors: Sequence[str]
     boxes: Boxes
-    paths: Sequence[Sequence[Trajectories]]
+    records: Sequence[Sequence[Record]]
     """By scan and model."""
 
 
@@ -49,17 +49,20 @@ class Monitor:
     updates: list[Update] | None = dataclasses.field(default_factory=list)
     """None once it has said something, or seen enough."""
 
-    def note(self, models: Sequence[Model], update: Update) -> None:
+    def note(self, live: Sequence[Live], update: Update) -> None:
         if (updates := self.updates) is None:
             return
-        updates.append(update._replace(boxes=update.boxes.replace(features=None)))
+        if update.boxes.features is not None:
+            update = update._replace(boxes=update.boxes.replace(features=None))
+        updates.append(update)
         is_last = len(updates) >= _CHECKS[-1] or len(updates) * len(update.boxes) > _MOST
         if not (is_last or len(updates) in _CHECKS):
             return
         scene, notice = _scene(updates), ""
-        for number, model in enumerate(models):
+        for number, (model, packings) in enumerate((n.model, n.engine.packings) for n in live):
             if not notice and scene.detections.has_label(model.classes).any():
-                paths = concatenate([scan[number] for own in updates for scan in own.paths])
+                record = joined([scan[number] for own in updates for scan in own.records])
+                paths = trajectories_of(packings, record)
                 prepared = prepare(model.plain(), scene, {})
                 notice = diagnosis(model, [evidence(prepared, paths)], _REMEDY)
         if notice:

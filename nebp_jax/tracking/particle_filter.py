@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.particle_filter import FilterConfig, FilterReport, FilterState, advance
 from nebp_jax.bp.shapes import expect
@@ -21,6 +21,9 @@ from nebp_jax.bp.state_space import (
 )
 from nebp_jax.bp.trees import Leaf
 from nebp_jax.bp.weighted import equally_weighted
+from nebp_jax.nn.gnn import Graph
+from nebp_jax.nn.losses import Example
+from nebp_jax.nn.state_space import Refine, enhancer, examples_of, features_after
 from nebp_jax.runtime.compiler import compiler_options
 
 Result = tuple[FilterState, FilterReport]
@@ -36,6 +39,10 @@ class ParticleFilter(FilterConfig):
     _: dataclasses.KW_ONLY
     state_size: int | None = None
     """n. Without it, `init` works n out from the functions of `system`."""
+    refine: Refine | None = None
+    """Takes a `Graph` to omega and mu, or to their `Logits`. With it, the filter is NEBP."""
+    feature_size: int = 0
+    """k, the number of `features` that each measurement brings for `refine`."""
 
     def __post_init__(self) -> None:
         for name in ("particles", "capacity", "state_size"):
@@ -46,6 +53,10 @@ class ParticleFilter(FilterConfig):
             expect(name, getattr(self, name), ())
             expect_within(name, getattr(self, name), 0, 1)
         expect_within("bandwidth", self.bandwidth, 0, 1)
+        if not (isinstance(self.feature_size, int | np.integer) and self.feature_size >= 0):
+            raise ValueError(f"feature_size: must be a count, not {self.feature_size}")
+        if self.refine is not None and not callable(self.refine):
+            raise ValueError("refine: must be a function of a graph")
         births, clutter = self.system.birth_intensity, self.system.clutter_intensity
         are_numbers = all(
             isinstance(own, int | float) for own in (births, clutter, self.prune_below)
@@ -74,6 +85,7 @@ class ParticleFilter(FilterConfig):
             identity=jnp.pad(jnp.arange(known), (0, free), constant_values=-1),
             next_identity=jnp.asarray(known, int),
             is_padded=len(sizes) > 1,
+            features=jnp.zeros((self.capacity, self.feature_size)) if self.feature_size else None,
         )
 
     def step(
@@ -83,9 +95,10 @@ class ParticleFilter(FilterConfig):
         z: Float[Leaf, "J m"],
         valid: Bool[Leaf, " J"],
         dt: Float[Leaf, ""],
+        features: Float[Leaf, "J k"] | None = None,
     ) -> Result:
         """Takes in one scan, `dt` after the last. Rows of `z` that are not `valid` are padding."""
-        return self._call(_fitted_step, key, state, *_checked_scans(z, valid, dt, time_axes=0))
+        return self._call(_fitted_step, key, state, *self._checked(z, valid, dt, features, 0))
 
     def scan(
         self,
@@ -94,9 +107,49 @@ class ParticleFilter(FilterConfig):
         z: Float[Leaf, "T J m"],
         valid: Bool[Leaf, "T J"],
         dt: Float[Leaf, " #T"],
+        features: Float[Leaf, "T J k"] | None = None,
     ) -> Result:
         """`step` over T scans. It returns the last state, and the reports stacked."""
-        return self._call(_scan, key, state, *_checked_scans(z, valid, dt, time_axes=1))
+        return self._call(_scan, key, state, *self._checked(z, valid, dt, features, 1))
+
+    def examples(
+        self,
+        key: PRNGKeyArray,
+        state: FilterState,
+        z: Float[Leaf, "T J m"],
+        valid: Bool[Leaf, "T J"],
+        dt: Float[Leaf, " #T"],
+        features: Float[Leaf, "T J k"] | None = None,
+        *,
+        truth: Int[Leaf, "T J"],
+    ) -> Example:
+        """Runs `scan`, and returns the graph of each step with its labels, for training a GNN.
+
+        `truth` is the number of each measurement's true object, or -1 for a false alarm.
+        """
+        expect("truth", truth, np.shape(valid))
+        _, reports = self._refining.scan(key, state, z, valid, dt, features)
+        return jax.jit(examples_of)(state, reports, jnp.asarray(truth, int))
+
+    @functools.cached_property
+    def _refining(self) -> "ParticleFilter":
+        """The same filter, which builds graphs even if it has no `refine`."""
+        return self if self.refine else dataclasses.replace(self, refine=_as_bp)
+
+    def _checked(
+        self, z: Leaf, valid: Leaf, dt: Leaf, features: Leaf, time_axes: int
+    ) -> list[Array]:
+        """The arguments of `step`, or with one axis of time those of `scan`, as arrays."""
+        expect_within("dt", dt, 0, np.inf)
+        z, valid, dt = jnp.asarray(z, float), jnp.asarray(valid, bool), jnp.asarray(dt, float)
+        shape = expect("z", z, (None,) * (time_axes + 2))
+        expect("valid", valid, shape[:-1])
+        expect("dt", dt, shape[:time_axes] if dt.ndim else ())
+        features = jnp.asarray(np.zeros((*shape[:-1], 0)) if features is None else features, float)
+        if features.shape != (needed := (*shape[:-1], self.feature_size)):
+            cause = f"with a feature_size of {self.feature_size}, expected shape {list(needed)}"
+            raise ValueError(f"features: {cause}, got {list(features.shape)}")
+        return [z, valid, dt, features]
 
     def _call(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """`function` under `jit`. Only the outermost `jit` may have options for the compiler."""
@@ -115,25 +168,31 @@ class ParticleFilter(FilterConfig):
 particle_filter = ParticleFilter
 
 
-def _checked_scans(z: Leaf, valid: Leaf, dt: Leaf, time_axes: int) -> tuple[Array, Array, Array]:
-    """The arguments of `step`, or with one axis of time those of `scan`, as arrays."""
-    expect_within("dt", dt, 0, np.inf)
-    z, valid, dt = jnp.asarray(z, float), jnp.asarray(valid, bool), jnp.asarray(dt, float)
-    shape = expect("z", z, (None,) * (time_axes + 2))
-    expect("valid", valid, shape[:-1])
-    expect("dt", dt, shape[:time_axes] if dt.ndim else ())
-    return z, valid, dt
+def _as_bp(graph: Graph) -> tuple[Array, Array]:
+    return jnp.ones(len(graph.measurements.valid)), jnp.zeros_like(graph.reach)
 
 
 def _scan(
-    tracker: ParticleFilter, key: Array, state: FilterState, z: Array, valid: Array, dt: Array
+    tracker: ParticleFilter,
+    key: Array,
+    state: FilterState,
+    z: Array,
+    valid: Array,
+    dt: Array,
+    features: Array,
 ) -> Result:
-    scans = jax.random.split(key, len(z)), z, valid, jnp.broadcast_to(dt, len(z))
+    scans = jax.random.split(key, len(z)), z, valid, jnp.broadcast_to(dt, len(z)), features
     return jax.lax.scan(lambda state, x: _fitted_step(tracker, x[0], state, *x[1:]), state, scans)
 
 
 def _fitted_step(
-    tracker: ParticleFilter, key: Array, state: FilterState, z: Array, valid: Array, dt: Array
+    tracker: ParticleFilter,
+    key: Array,
+    state: FilterState,
+    z: Array,
+    valid: Array,
+    dt: Array,
+    features: Array,
 ) -> Result:
     """`advance`, for a state that `init` may have made too long, and a scan that may be empty."""
     size = checked_state_size(tracker.system, z.shape[1])
@@ -147,8 +206,16 @@ def _fitted_step(
     count = len(z)
     if not count:
         z, valid = jnp.zeros((1, z.shape[1])), jnp.zeros(1, bool)
+        features = jnp.zeros((1, tracker.feature_size))
     belief = state.belief._replace(states=state.belief.states[:, :size])
-    state, report = advance(tracker, key, dataclasses.replace(state, belief=belief), z, valid, dt)
+    held = jnp.zeros((tracker.capacity, 0)) if state.features is None else state.features
+    expect("state.features", held, (tracker.capacity, tracker.feature_size))
+    neural = None if tracker.refine is None else enhancer(tracker.refine, held, z, valid, features)
+    state, report = advance(
+        tracker, key, dataclasses.replace(state, belief=belief), z, valid, dt, neural
+    )
+    if tracker.feature_size:
+        state = dataclasses.replace(state, features=features_after(held, features, report))
     states = jnp.pad(state.belief.states, ((0, 0), (0, room - size), (0, 0)))
     state = dataclasses.replace(state, belief=state.belief._replace(states=states))
     return state, dataclasses.replace(report, association=report.association[:, :count])

@@ -78,6 +78,8 @@ class Progress:
 
 
 def _microseconds(stamp: Any) -> int:
+    if isinstance(stamp, float) and abs(stamp) < 1e11:
+        return round(float(stamp) * 1e6)
     if isinstance(stamp, np.datetime64):
         stamp = stamp.astype("datetime64[us]").item()
     if isinstance(stamp, datetime.datetime) and not is_missing(stamp):
@@ -90,4 +92,4 @@ def _microseconds(stamp: Any) -> int:
 
 def _far_from(origin: list[float], boxes: Boxes) -> bool:
     """Whether the scene has moved so far that float32 would blur it."""
-    return bool(np.abs(boxes.center - origin).max(1).min() > 1e4)
+    return all(max(map(abs, center - origin)) > 1e4 for center in boxes.center)

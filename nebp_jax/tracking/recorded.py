@@ -14,10 +14,9 @@ from nebp_jax.method.model import Model
 from nebp_jax.runtime.blocks import Watcher
 from nebp_jax.runtime.capacities import LARGEST_WHOLE
 from nebp_jax.runtime.engine import Engine
-from nebp_jax.runtime.lanes import Rows
+from nebp_jax.runtime.lanes import Rows, joined, no_record
 from nebp_jax.runtime.packings import Header
 from nebp_jax.runtime.recordings import Lane, Recording, Round, block_by_block, scan_by_scan
-from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import MapSource, Sources
 from nebp_jax.tracking.batch import Prepared, clock_of, report
 from nebp_jax.tracking.looking import look_again
@@ -61,7 +60,9 @@ class Run:
             (headers,) = packings.headers.pack(Header(clock, zeros + label, zeros))
             rows = Rows(packings.measurements.pack(found), np.bincount(scan, minlength=len(zeros)))
             truth = self.truth[scene][label] if self.watcher else None
-            lanes[label] = Lane(self.engine, Recording(headers, rows, numbers, truth), self.seed)
+            lanes[label] = Lane(
+                self.engine, Recording(label, headers, rows, numbers, truth), self.seed
+            )
         return lanes
 
     def rounds(self) -> Iterator[Round]:
@@ -87,8 +88,9 @@ class Run:
     def trajectories(self, scene: int) -> Trajectories:
         """All objects of a scene that has ended, lane after lane."""
         lanes = self.lanes[scene]  # Each is let go at once, lest a long recording be held thrice.
-        found = [(label, concatenate(lanes.pop(label).records)) for label in list(lanes)]
-        return trajectories_of(self.engine.packings, found)
+        packings, records = self.engine.packings, [no_record(self.engine.packings)]
+        records += (joined(lanes.pop(label).records) for label in list(lanes))
+        return trajectories_of(packings, joined(records))
 
 
 def _most_at_once(prepared: Prepared) -> int:

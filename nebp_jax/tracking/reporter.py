@@ -5,17 +5,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from numpy import ndarray
 
-from nebp_jax.bp.trees import take
 from nebp_jax.data import coordinates
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError
-from nebp_jax.method.model import Model
+from nebp_jax.runtime.lanes import Record
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.tracking.confidence import counted
-from nebp_jax.tracking.trajectories import Trajectories, as_boxes, as_detected
+from nebp_jax.tracking.live import Live
+from nebp_jax.tracking.trajectories import as_boxes, as_detected, trajectories_of
 
 
 class Tracks(NamedTuple):
@@ -67,11 +67,11 @@ class Reporter:
         numbers = {int(key): value for key, value in fields["numbers"].items()}
         return cls(fields["report"], fields["renumber"], numbers, fields["given"])
 
-    def count(self, found: Sequence[Trajectories]) -> None:
+    def count(self, found: Sequence[tuple[Live, Record]]) -> None:
         """Numbers those among all live objects that are confident for the first time."""
         if self.renumber:
             identity, marks = concatenate(
-                [(own.identity, own.estimates.confident) for own in found]
+                [(own.identity, _flags(live, own, "confident")) for live, own in found]
             )
             numbers = counted(np.sort(identity[marks]), self.numbers, self.given)
             self.given += len(numbers) - len(self.numbers)
@@ -79,19 +79,17 @@ class Reporter:
 
     def tracks(
         self,
-        models: Sequence[Model],
-        found: Sequence[Trajectories],
+        found: Sequence[tuple[Live, Record]],
         origin: ndarray,
         frame: int,
         detections: Boxes,
     ) -> Tracks:
         """Those among each model's live objects."""
         tables, covariances = [], []
-        for model, paths in zip(models, found, strict=True):
-            estimates = paths.estimates
-            shown = (estimates.declared if self.report == "all" else estimates.confident).nonzero()
-            paths = take(paths, shown[0])
-            tables.append(as_boxes(model.classes, paths, origin, frame, detection=paths.detection))
+        for live, record in found:
+            shown = _flags(live, record, "declared" if self.report == "all" else "confident")
+            paths = trajectories_of(live.engine.packings, Record(*[own[shown] for own in record]))
+            tables.append(as_boxes(live.model.classes, paths, origin, frame, paths.detection))
             covariances.append(paths.estimates.covariance)
         boxes = Boxes.concatenate(tables) if tables[1:] else tables[0]
         boxes = as_detected(boxes, detections, boxes.detection)
@@ -101,8 +99,13 @@ class Reporter:
         return _as_tracks(boxes, np.concatenate(covariances))
 
 
+def _flags(live: Live, record: Record, name: str) -> Bool[ndarray, " N"]:
+    """One field of `Estimates`, without unpacking them all."""
+    return record.snapshots[:, getattr(live.engine.packings.snapshots.columns.estimates, name)] > 0
+
+
 def _as_tracks(boxes: Boxes, covariance: Float[ndarray, "N 4 4"]) -> Tracks:
-    state, existence = np.column_stack([boxes.center[:, :2], boxes.velocity]), boxes.existence
+    state, existence = np.concatenate([boxes.center[:, :2], boxes.velocity], 1), boxes.existence
     return Tracks(
         boxes.identity,
         boxes.label,

@@ -19,8 +19,8 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.method.scans import SensorLog, first_interval, sensor_keys
 from nebp_jax.method.vectors import Seen, vectors_of
+from nebp_jax.runtime.lanes import Record, joined
 from nebp_jax.runtime.packings import Clock
-from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.camera import sightings
 from nebp_jax.tracking import tracker_file
 from nebp_jax.tracking.live import Arrival, Live
@@ -34,7 +34,7 @@ from nebp_jax.tracking.scenes import (
     report_idle_features,
     unseen_classes,
 )
-from nebp_jax.tracking.trajectories import Trajectories, detections_of
+from nebp_jax.tracking.trajectories import detections_of, trajectories_of
 
 _NOWHERE = 0.0, 0.0, 0.0
 _NO_SCAN = "", 0, 0.0
@@ -121,7 +121,7 @@ class Tracker:
         if pose is not None:
             boxes, back = moved(boxes, pose), matrix(inverse(pose))
             images = images and dataclasses.replace(images, projection=images.projection @ back)
-        keys = np.array(sensor_keys(self._model, boxes.sensor), object)
+        keys = sensor_keys(self._model, boxes.sensor)
         scanning = sorted(set(keys)) or self._whose_empty_scan(columns.get("sensor"))
         before, now = self._progress, self._progress.after(boxes, timestamp, ego, scanning)
         now.yaw = float(ego_yaw or 0)
@@ -130,30 +130,35 @@ class Tracker:
             first_interval(self._model if boxes.covariance is None else self._model.widened(True)),
         )
         scans = [(key, *log.scan(key, now.timestamp)) for key in scanning] or [_NO_SCAN]
+        if not (before.frames or len(boxes) or self._may_choose):
+            self.warm_up(1)  # Else the first detection would have to wait for the compiler.
         live, by_scan = self._with_room_for(boxes.label), []
         if boxes.covariance is not None:
             live = [own.widened() for own in live]
         for scan in scans:
             live = self._looked_for(live, before, now, images, boxes)
-            rows = (keys == scan[0]).nonzero()[0]
+            rows = np.array([row for row, key in enumerate(keys) if key == scan[0]], np.int64)
             found = boxes if len(rows) == len(boxes) else boxes[rows]
             own = {name: values[rows] for name, values in data.items()}
             if self._model.standard is not None:
                 own["vector"], now.vectors = vectors_of(self._model.standard, found, now.vectors)
             numbers = self._progress.detections + rows
-            live, paths = _advance(live, before, now, scan, found, numbers, own)
-            by_scan.append(paths)
+            live, records = _advance(live, before, now, scan, found, numbers, own)
+            by_scan.append(records)
             now.scans += 1
             before = now
-        models, by_model = _not_empty(live, by_scan)
-        paths = [_at_the_end(own, self._progress.detections) for own in by_model]
+        ends = [
+            (own, _at_the_end(own, records, self._progress.detections))
+            for own, *records in zip(live, *by_scan, strict=True)
+            if own.lanes or own is live[0]
+        ]
         self._progress, self._live = now, live
-        self._reporter.count(paths)
+        self._reporter.count(ends)
         update = Update(
             now.timestamp, now.origin if now.has_ego else None, scanning, boxes, by_scan
         )
-        self._monitor.note([own.model for own in live], update)
-        return self._tracks(models, paths, boxes)
+        self._monitor.note(live, update)
+        return self._tracks(ends, boxes)
 
     def tracks_at(self, timestamp: Stamp) -> Tracks:
         """The tracks as predicted for a time at or after the last update. It changes nothing.
@@ -164,8 +169,8 @@ class Tracker:
         now = dataclasses.replace(before, timestamp=before.checked_time(timestamp, ()))
         data = {name: np.zeros((0, *shape), np.float16) for name, shape in self._model.sensors}
         live = self._looked_for(self._live, before, now, None, nothing)
-        _, paths = _advance(live, before, now, _NO_SCAN, nothing, nothing.frame, data)
-        return self._tracks([own.model for own in live], paths, nothing)
+        _, records = _advance(live, before, now, _NO_SCAN, nothing, nothing.frame, data)
+        return self._tracks(list(zip(live, records, strict=True)), nothing)
 
     def _with_room_for(self, labels: ndarray) -> list[Live]:
         known = [name for live in self._live for name in live.model.classes]
@@ -191,11 +196,9 @@ class Tracker:
         table = table._replace(objects=objects._replace(sensors=objects.sensors | seen))
         return [live[0].with_tables([table]), *live[1:]]
 
-    def _tracks(
-        self, models: Sequence[Model], found: Sequence[Trajectories], detections: Boxes
-    ) -> Tracks:
+    def _tracks(self, found: Sequence[tuple[Live, Record]], detections: Boxes) -> Tracks:
         now = self._progress
-        tracks = self._reporter.tracks(models, found, now.origins, now.frames - 1, detections)
+        tracks = self._reporter.tracks(found, now.origins, now.frames - 1, detections)
         if not self._in_sensor_frame:
             return tracks
         return in_sensor_frame(tracks, np.append(now.origins[0, :2], now.yaw))
@@ -295,7 +298,7 @@ def _advance(
     boxes: Boxes,
     numbers: Int[ndarray, " boxes"],
     data: Mapping[str, ndarray],
-) -> tuple[list[Live], list[Trajectories]]:
+) -> tuple[list[Live], list[Record]]:
     """One scan, for the model's classes and for the unseen ones."""
     (key, sensor, since), origin = scan, now.origins
     dt = (now.timestamp - before.timestamp) / 1e6 * (before.frames > 0)
@@ -303,22 +306,19 @@ def _advance(
     clock = Clock(dt, tuple(shift), now.has_ego, sensor, -1, since)
     arrival = Arrival((now.seed, now.scans), key, clock, origin, boxes, numbers, data)
     results = [own.advance(arrival) for own in live]
-    return [own for own, _ in results], [paths for _, paths in results]
+    return [own for own, _ in results], [record for _, record in results]
 
 
-def _not_empty(
-    live: Sequence[Live], by_scan: Sequence[Sequence[Trajectories]]
-) -> tuple[list[Model], list[list[Trajectories]]]:
-    """The models that have objects, or else the first; and what each has from each scan."""
-    used = [number for number, own in enumerate(live) if own.lanes] or [0]
-    return [live[n].model for n in used], [[paths[n] for paths in by_scan] for n in used]
-
-
-def _at_the_end(by_scan: Sequence[Trajectories], first: int) -> Trajectories:
+def _at_the_end(live: Live, by_scan: Sequence[Record], first: int) -> Record:
     """The last scan's, with each object's detection in any of them, counted from the `first`."""
+    packings, last = live.engine.packings, by_scan[-1]
     if by_scan[1:]:
-        paths = concatenate(by_scan)
-        detection = detections_of(paths, 0 * paths.scan)[len(paths.scan) - len(by_scan[-1].scan) :]
+        paths = trajectories_of(packings, joined(by_scan))
+        detection = detections_of(paths, 0 * paths.scan)[len(paths.scan) - len(last.scan) :]
+        is_matched = detection >= 0
     else:
-        detection = np.where(by_scan[0].estimates.matched, by_scan[0].detection, -1)
-    return by_scan[-1]._replace(detection=np.where(detection < 0, -1, detection - first))
+        detection, is_matched = (
+            last.detection,
+            last.snapshots[:, packings.snapshots.columns.estimates.matched],
+        )
+    return last._replace(detection=np.where(is_matched, detection - first, -1))

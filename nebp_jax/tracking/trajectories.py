@@ -1,7 +1,7 @@
 """The record of objects through time, and its boxes in the fixed frame."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from nebp_jax.data.scene import Boxes
 from nebp_jax.method.estimates import Estimates
-from nebp_jax.runtime.lanes import Record, no_record
+from nebp_jax.runtime.lanes import Record
 from nebp_jax.runtime.packings import Packings
 from nebp_jax.system.types import Box
 
@@ -28,12 +28,8 @@ class Trajectories(NamedTuple):
     """The number of its most probable measurement, or -1."""
 
 
-def trajectories_of(packings: Packings, by_lane: Sequence[tuple[int, Record]]) -> Trajectories:
-    """Joins the records of some lanes, each of which comes with its number."""
-    numbers, records = zip(*by_lane or [(0, no_record(packings))], strict=True)
-    columns = records[0] if len(records) == 1 else map(np.concatenate, zip(*records, strict=True))
-    scan, identity, detection, snapshots = columns
-    lane = np.array(numbers).repeat([len(own.scan) for own in records])
+def trajectories_of(packings: Packings, record: Record) -> Trajectories:
+    scan, lane, identity, detection, snapshots = record
     return Trajectories(scan, lane, identity, *packings.snapshots.unpack([snapshots]), detection)
 
 
@@ -47,26 +43,29 @@ def detections_of(paths: Trajectories, frame: Int[ndarray, " N"]) -> Int[ndarray
     return found[own]
 
 
-def whole_boxes(
-    position: Float[ndarray, "N 2"], box: Box, origin: Float[ndarray, "*N 3"], **columns: Any
-) -> Boxes:
-    height, size, heading, _, in_image = box
-    return Boxes.of(
-        np.column_stack([position, height]) + origin,
-        size=np.where(size > 0, size, np.nan),
-        yaw=np.where(heading.any(1) & ~in_image, np.arctan2(heading[:, 1], heading[:, 0]), np.nan),
-        in_image=in_image,
-        **columns,
-    )
-
-
 def as_detected(tracks: Boxes, detections: Boxes, rows: Int[ndarray, " tracks"]) -> Boxes:
-    """In an image, a detector's own box fits better than the filtered one. `rows` may be -1."""
-    if not (own := tracks.in_image & (rows >= 0)).any():
-        return tracks
-    center = np.where(own[:, None], detections.center[rows], tracks.center)
-    size = np.where(own[:, None], detections.size[rows], tracks.size)
-    return tracks.replace(center=center, size=size)
+    """Overwrites `tracks` in images with their detections' boxes, which fit better.
+
+    `rows` is -1 for a track without a detection.
+    """
+    own = (tracks.in_image & (rows >= 0)).nonzero()[0]
+    tracks.center[own], tracks.size[own] = detections.center[rows[own]], detections.size[rows[own]]
+    return tracks
+
+
+def extents(
+    position: Float[ndarray, "N 2"], box: Box, origin: Float[ndarray, "*N 3"]
+) -> dict[str, ndarray]:
+    """The columns of `Boxes` that say where objects are, how large, and which way they point."""
+    height, size, (cos, sin), in_image = box.height, box.size, box.heading.T, box.in_image
+    return {
+        "center": np.concatenate([position, height[:, None]], 1, dtype=float) + origin,
+        "size": np.where(size > 0, size.astype(float), np.nan),
+        "yaw": np.where(
+            np.logical_or(cos, sin) & ~in_image, np.arctan2(sin, cos, dtype=float), np.nan
+        ),
+        "in_image": in_image,
+    }
 
 
 def as_boxes(
@@ -74,19 +73,18 @@ def as_boxes(
     paths: Trajectories,
     origin: Float[ndarray, "#N 3"],
     frame: Int[ndarray, " N"] | int,
-    **columns: Any,
+    detection: Int[ndarray, " N"],
 ) -> Boxes:
-    state = paths.estimates.state
-    return whole_boxes(
-        state[:, :2],
-        paths.box,
-        origin,
-        frame=frame,
-        label=np.array(classes, object)[paths.estimates.label],
-        velocity=state[:, 2:],
-        score=paths.estimates.score,
+    estimates, zeros = paths.estimates, np.zeros(len(detection), np.int64)
+    return Boxes(
+        frame=zeros + frame,
+        label=np.array(classes, object)[estimates.label],
+        velocity=estimates.state[:, 2:].astype(float),
+        score=estimates.score.astype(float),
         identity=paths.identity,
-        existence=paths.estimates.existence,
-        confident=paths.estimates.confident,
-        **columns,
+        points=zeros - 1,
+        detection=detection,
+        confident=estimates.confident,
+        existence=estimates.existence.astype(float),
+        **extents(estimates.state[:, :2], paths.box, origin),
     )
