@@ -3,7 +3,7 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.runtime.compiler import make_room_to_compile
 from nebp_jax.simulation.dataset import write_dataset
-from tests.helpers import SHARED, SMALL
+from tests.helpers import SHARED, SMALL, wait_for_the_compiler
 
 nebp.cache_compiled_code()
 
@@ -12,6 +12,13 @@ nebp.cache_compiled_code()
 def room_to_compile():
     """One worker compiles more in all than a process can hold, mostly under the tests' own jit."""
     make_room_to_compile()
+
+
+@pytest.fixture(autouse=True)
+def no_compiler_left_running():
+    """Else one test's live tracker would compile while the next test counts compilations."""
+    yield
+    wait_for_the_compiler()
 
 
 @pytest.fixture(scope="session")

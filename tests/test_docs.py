@@ -96,3 +96,17 @@ def test_the_tour_runs(monkeypatch):
     assert pictures == 3
     straight, turning, with_lengths = map(float, re.findall(r"simulated error (\S+) m", text))
     assert straight > turning > with_lengths
+
+
+@pytest.mark.slow
+def test_the_notebook_with_attention_learns(monkeypatch):
+    pictures, text = run_notebook("own_gnn", monkeypatch)
+    bp, neural = map(float, re.findall(r"simulated AMOTA (\S+),", text))
+    assert pictures == 1 and neural > bp
+
+
+@pytest.mark.slow
+def test_nebp_beats_bp_on_the_radar(monkeypatch):
+    pictures, text = run_notebook("radar", monkeypatch)
+    *bp, neural = map(float, re.findall(r"simulated GOSPA (\S+) m", text))
+    assert pictures == 1 and neural < 0.9 * min(bp)

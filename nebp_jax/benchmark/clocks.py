@@ -20,8 +20,9 @@ OURS = Path(__file__).parents[2]
 _GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024
 _PEAK_OF_CHILD = """
 import resource, subprocess, sys
-status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+status = subprocess.call(sys.argv[1:])
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_maxrss, used.ru_utime + used.ru_stime)
 sys.exit(status)
 """
 """A child's peak starts at its parent's size, so a small process stands between us and it."""
@@ -47,7 +48,10 @@ def peak_memory() -> float:
 
 
 def time_program(code: str, arguments: Sequence[object], cache: Path, source: Path = OURS) -> Row:
-    """Runs Python code in a new process, with this `cache` folder and the package in `source`."""
+    """Runs Python code in a new process, with this `cache` folder and the package in `source`.
+
+    If the code prints a number and nothing else, that stands in for the seconds of the process.
+    """
     paths = [str(source.resolve()), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = os.environ | {"XDG_CACHE_HOME": str(cache), "PYTHONPATH": os.pathsep.join(paths)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
@@ -56,9 +60,13 @@ def time_program(code: str, arguments: Sequence[object], cache: Path, source: Pa
     done, seconds = timed(subprocess.run, line, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise InputError(f"a timed process failed: {done.stderr.strip().rpartition(chr(10))[2]}")
-    return {"seconds": seconds, "peak GB": int(done.stdout) / _GB}
+    *printed, peak, cpu = done.stdout.split()
+    seconds = float(printed[0]) if len(printed) == 1 and printed[0][0].isdigit() else seconds
+    return {"seconds": seconds, "CPU minutes": float(cpu) / 60, "peak GB": int(peak) / _GB}
 
 
-def time_command(name: str, cache: Path, source: Path = OURS, /, **flags: object) -> Row:
-    arguments = [f"--{flag}={value}" for flag, value in flags.items()]
+def time_command(
+    name: str, cache: Path, source: Path = OURS, /, *given: str, **flags: object
+) -> Row:
+    arguments = [*given, *(f"--{flag}={value}" for flag, value in flags.items())]
     return time_program(f"from nebp_jax.cli.{name} import main; main()", arguments, cache, source)

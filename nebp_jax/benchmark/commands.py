@@ -5,6 +5,7 @@ import json
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from nebp_jax.benchmark.clocks import OURS, Row, time_command, time_program
 from nebp_jax.benchmark.parts import Workload
@@ -18,48 +19,55 @@ import gzip, json, sys
 data = open(sys.argv[1], "rb").read()
 json.dumps(json.loads(gzip.decompress(data) if sys.argv[1].endswith(".gz") else data))
 """
-_WARM = """
-import json, pathlib, sys, timeit
-import jax, nebp_jax
+WARM = """
+import json, sys, timeit
+import nebp_jax
 from nebp_jax.data.inputs import DataConfig, read_dataset
-data, detections, result, model = sys.argv[1:]
-jax.config.update("jax_compilation_cache_dir", str(pathlib.Path(result).with_name("compiled")))
+data, detections, model, belief, store = sys.argv[1:]
+nebp_jax.cache_compiled_code()
 scenes = read_dataset(DataConfig(**json.loads(data)), detections).scenes
 model = nebp_jax.load_model(model or None)
-seconds = timeit.repeat(lambda: nebp_jax.track(model, scenes, fallback=None), repeat=4, number=1)
-pathlib.Path(result).write_text(str(sorted(seconds[1:])[1]))
+model = model.with_belief(belief or model.config.belief)
+options = {"sources": {"bev": nebp_jax.open_store(store)} if store else {}, "fallback": None}
+seconds = timeit.repeat(lambda: nebp_jax.track(model, scenes, **options), repeat=4, number=1)
+print(sorted(seconds[1:])[1])
 """
 _WARM_UP = """
-import pathlib, sys, timeit
+import sys, timeit
 import nebp_jax
-result, model, unseen = sys.argv[1:]
+model, unseen = sys.argv[1:]
 options = {} if unseen else {"fallback": None}
 tracker = nebp_jax.Tracker(nebp_jax.load_model(model or None), **options)
-pathlib.Path(result).write_text(str(timeit.timeit(tracker.warm_up, number=1)))
+print(timeit.timeit(tracker.warm_up, number=1))
 """
 
 Run = Callable[..., Row]
 """Takes the folder of a version."""
 
 
-def _cache(work: Workload, source: Path) -> Path:
+def cache_of(work: Workload, source: Path) -> Path:
     return work.scratch / ("cache" if source == OURS else "other_cache")
+
+
+def data_flags(work: Workload) -> dict[str, Any]:
+    """Those that are not at their defaults, which another version might lack."""
+    return {name: own for name, own in vars(work.data).items() if own != vars(DataConfig())[name]}
 
 
 def _track(work: Workload, source: Path, *, first: bool = False, **flags: object) -> Row:
     """The other version runs its own shipped model."""
     if first:
-        shutil.rmtree(_cache(work, source), ignore_errors=True)
+        shutil.rmtree(cache_of(work, source), ignore_errors=True)
     model = {"model": work.model_path} if source == OURS else {}
-    return time_command("track", _cache(work, source), source, **flags, **model)
+    return time_command("track", cache_of(work, source), source, **flags, **model)
 
 
-def _in_turns(work: Workload, run: Run, repeats: int, both: bool = True) -> Row:
+def in_turns_with_other(work: Workload, run: Run, repeats: int, both: bool = True) -> Row:
     """The run of median time; and how it compares with the other version's."""
     sources = [OURS, work.against] if both and work.against else [OURS]
     rounds = [[run(source) for source in sources] for _ in range(repeats)]
     ours, *others = (
-        sorted(own, key=lambda row: row["seconds"])[repeats // 2]
+        sorted(own, key=lambda row: next(iter(row.values())))[repeats // 2]
         for own in zip(*rounds, strict=True)
     )
     if not work.against:
@@ -70,25 +78,16 @@ def _in_turns(work: Workload, run: Run, repeats: int, both: bool = True) -> Row:
 
 def commands(work: Workload) -> Table:
     """Next to a process that only unzips, parses and serialises the detections."""
-    data = {
-        name: value for name, value in vars(work.data).items() if value != vars(DataConfig())[name]
-    }
-    output, cache = work.scratch / "tracks.json", _cache(work, OURS)
+    data = data_flags(work)
+    output, cache = work.scratch / "tracks.json", cache_of(work, OURS)
     track = functools.partial(_track, work, detections=work.detections, output=output, **data)
 
     def demo(source: Path) -> Row:
         return _track(work, source, first=True, output=work.scratch / "demo.csv")
 
     def warm(source: Path) -> Row:
-        result = _cache(work, source) / "nebp_jax" / "seconds"
-        arguments = [
-            json.dumps(data),
-            work.detections,
-            result,
-            work.model_path if source == OURS else "",
-        ]
-        row = time_program(_WARM, arguments, _cache(work, source), source)
-        return row | {"seconds": float(result.read_text())}
+        given = json.dumps(data), work.detections, work.model_path if source == OURS else ""
+        return time_program(WARM, [*given, "", ""], cache_of(work, source), source)
 
     def baseline(_: Path) -> Row:
         return time_program(_JSON_BASELINE, [work.detections], cache)
@@ -97,12 +96,12 @@ def commands(work: Workload) -> Table:
         return time_command("evaluate", cache, results=output, output_dir=work.scratch, **data)
 
     table = {
-        "demo, first run": _in_turns(work, demo, 1),
-        "track.py, first run": _in_turns(work, functools.partial(track, first=True), 1),
-        "JSON baseline": _in_turns(work, baseline, work.repeats, both=False),
-        "track.py, later runs": _in_turns(work, track, work.repeats),
-        "warm tracking alone": _in_turns(work, warm, 1),
-        "evaluate.py": _in_turns(work, evaluate, 1, both=False),
+        "demo, first run": in_turns_with_other(work, demo, 1),
+        "track.py, first run": in_turns_with_other(work, functools.partial(track, first=True), 1),
+        "JSON baseline": in_turns_with_other(work, baseline, work.repeats, both=False),
+        "track.py, later runs": in_turns_with_other(work, track, work.repeats),
+        "warm tracking alone": in_turns_with_other(work, warm, 1),
+        "evaluate.py": in_turns_with_other(work, evaluate, 1, both=False),
     }
     unit = table["JSON baseline"]["seconds"]
     return {name: row | {"baselines": row["seconds"] / unit} for name, row in table.items()}
@@ -110,16 +109,15 @@ def commands(work: Workload) -> Table:
 
 def warm_up(work: Workload) -> Table:
     """`Tracker.warm_up` in a new process, with no cache."""
-    result = work.scratch / "seconds"
 
     def run(source: Path, unseen: str) -> Row:
-        arguments = [result, work.model_path if source == OURS else "", unseen]
-        row = time_program(_WARM_UP, arguments, _cache(work, source), source)
-        return row | {"seconds": float(result.read_text())}
+        arguments = [work.model_path if source == OURS else "", unseen]
+        return time_program(_WARM_UP, arguments, cache_of(work, source), source)
 
     cases = {"the model's classes": "", "and any other": "yes"}
     return {
-        name: _in_turns(work, functools.partial(run, unseen=own), 1) for name, own in cases.items()
+        name: in_turns_with_other(work, functools.partial(run, unseen=own), 1)
+        for name, own in cases.items()
     }
 
 
@@ -137,11 +135,11 @@ def large_files(work: Workload) -> Table:
     """A long recording and a crowd. An older version may take minutes for that, so it is spared."""
     long, crowd = _points(work, 20, 30_000, "car"), _points(work, 4000, 4, "pedestrian")
     return {
-        "20 objects, 30,000 frames, first run": _in_turns(
+        "20 objects, 30,000 frames, first run": in_turns_with_other(
             work, functools.partial(long, first=True), 1
         ),
-        "the same, later runs": _in_turns(work, long, 1),
-        "4,000 objects, 4 frames, first run": _in_turns(
+        "the same, later runs": in_turns_with_other(work, long, 1),
+        "4,000 objects, 4 frames, first run": in_turns_with_other(
             work, functools.partial(crowd, first=True), 1, both=False
         ),
     }

@@ -31,6 +31,8 @@ class Workload:
     videos: tuple[str, ...]
     vector_videos: tuple[str, ...]
     crossing: str
+    feature_store: str
+    training: tuple[str, ...]
 
     def read(self, with_truth: bool = False) -> Dataset:
         return read_dataset(self.data, self.detections, with_truth=with_truth)

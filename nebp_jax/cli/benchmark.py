@@ -3,12 +3,22 @@
 import dataclasses
 import logging
 import platform
+import shlex
 import tempfile
 from pathlib import Path
 
 import jax
 
-from nebp_jax.benchmark import commands, full_size, live, parts, state_space, stone_soup, video
+from nebp_jax.benchmark import (
+    commands,
+    full_size,
+    live,
+    parts,
+    state_space,
+    stone_soup,
+    versions,
+    video,
+)
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, format_of
 from nebp_jax.files import InputError
@@ -33,6 +43,9 @@ _PARTS = _USUAL | {
     "warm_up": commands.warm_up,
     "classes": live.classes,
     "state_space": state_space.compare,
+    "beliefs": versions.beliefs,
+    "training": versions.training,
+    "live": versions.live,
     "full_size": full_size.full_size,
 }
 
@@ -47,7 +60,7 @@ class Options:
     """A model file or training folder; by default the shipped model."""
     parts: tuple[str, ...] = tuple(_USUAL)
     """What to measure. Also: large_files, recordings, video, vectors, warm_up, classes,
-    state_space, and full_size, which writes 4 GB."""
+    state_space, beliefs, training, live, and full_size, which writes 4 GB."""
     repeats: int = 3
     """Warm figures are the median of this many runs."""
     data: DataConfig = DataConfig()
@@ -61,6 +74,10 @@ class Options:
     """Such folders with det/features.npy in each sequence, for our tracker and BoT-SORT."""
     crossing: str = ""
     """A folder with runs of crossing objects, for state_space; by default they are simulated."""
+    feature_store: str = ""
+    """For beliefs: the store of a model with bev features."""
+    training: str = ""
+    """For training: the flags of train.py, with spaces between them, but for --output_dir."""
 
 
 def run(options: Options) -> None:
@@ -69,6 +86,8 @@ def run(options: Options) -> None:
     for part, flag in (("video", "videos"), ("vectors", "vector_videos")):
         if part in options.parts and not getattr(options, flag):
             raise InputError(f"parts: '{part}' needs folders of MOTChallenge sequences in --{flag}")
+    if "training" in options.parts and not options.training:
+        raise InputError("parts: 'training' needs the flags of train.py in --training")
     if options.repeats < 1:
         raise InputError(f"repeats: must be positive, not {options.repeats}")
     if options.detections and format_of(options.data, options.detections) != "nuscenes":
@@ -99,6 +118,8 @@ def run(options: Options) -> None:
             options.videos,
             options.vector_videos,
             options.crossing,
+            options.feature_store,
+            tuple(shlex.split(options.training)),
         )
         for name in options.parts:
             print(format_table(_PARTS[name](work), title=name), end="\n\n", flush=True)

@@ -5,7 +5,7 @@ That never decides which capacity a scan runs at, so no result depends on how lo
 
 import functools
 import threading
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 
 from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, Capacity, is_trimmed, up_to
 from nebp_jax.runtime.engine import Engine
@@ -14,7 +14,10 @@ from nebp_jax.runtime.lanes import Task, compile_for
 
 _HEADROOM = 2
 """A tracker gets ready for so many times its present load."""
-_begun: set[Hashable] = set()
+THREAD_NAME = "nebp_jax compiler"
+_NOTHING = Capacity(0, 0)
+_ready_for: dict[Hashable, Capacity] = {}
+"""For each design of model, the largest load that it has seen, or was warmed up for."""
 _in_turn = threading.Lock()
 """One program is compiled at a time, which leaves the other cores to the tracker."""
 
@@ -25,33 +28,39 @@ def _sizes(engine: Engine, objects: int, measurements: int) -> list[Capacity]:
     return [*whole, *[TILE] * (not LARGEST_WHOLE.holds(objects, measurements))]
 
 
+def _design(engine: Engine) -> Hashable:
+    return engine.signature(TINY), engine.device
+
+
 def warm_up(engine: Engine, detections: int, many_lanes: bool) -> None:
     """Compiles now, for so many detections in a lane."""
     engine.expect_velocities()
     tiny = [TINY] * (many_lanes and not is_trimmed(engine.model))
     sizes = tiny + _sizes(engine, 3 * detections, detections)
     side_by_side(functools.partial(compile_for, engine), sizes)
+    _raise_limit(engine, 3 * detections, detections)
 
 
-def compile_ahead(engine: Engine, tasks: Iterable[Task]) -> None:
+def compile_ahead(engine: Engine, tasks: Sequence[Task]) -> None:
     """Starts to compile, in the background, for a load well above that of these `tasks`."""
-    objects = measurements = 0
-    for task in tasks:
-        objects = max(objects, _HEADROOM * len(task.held.identity))
-        measurements = max(measurements, _HEADROOM * len(task.numbers))
-    if engine.ready_for.holds(objects, measurements):
+    objects = max([len(task.held.identity) for task in tasks], default=0)
+    measurements = max([len(task.numbers) for task in tasks], default=0)
+    if _ready_for.get(_design(engine), _NOTHING).holds(objects, measurements):
         return
-    sizes = _sizes(engine, objects, measurements)
-    engine.ready_for = Capacity(10**9, 10**9) if sizes[-1] == TILE else sizes[-1]
-    wanted = {(engine.signature(size), engine.device): size for size in sizes}
-    if new := [size for key, size in wanted.items() if key not in _begun]:
-        _begun.update(wanted)
-        threading.Thread(target=_compile, args=(engine, new), name="nebp_jax compiler").start()
+    _raise_limit(engine, objects, measurements)
+    sizes = _sizes(engine, _HEADROOM * objects, _HEADROOM * measurements)
+    if new := [size for size in sizes if not engine.is_compiled(size)]:
+        threading.Thread(target=_compile, args=(engine, new), name=THREAD_NAME).start()
+
+
+def _raise_limit(engine: Engine, *load: int) -> None:
+    before = _ready_for.get(_design(engine), _NOTHING)
+    _ready_for[_design(engine)] = Capacity(*map(max, before, load))
 
 
 def _compile(engine: Engine, sizes: Sequence[Capacity]) -> None:
     with _in_turn:
         for capacity in sizes:
-            if not threading.main_thread().is_alive():  # The program is waiting to end.
-                return
-            compile_for(engine, capacity)
+            # Once the main thread has ended, Python waits only for this one.
+            if threading.main_thread().is_alive() and not engine.is_compiled(capacity):
+                compile_for(engine, capacity)

@@ -86,8 +86,6 @@ class Engine:
         leaves, self._rebuild, self._signature = _nameless(model)
         self._leaves = jax.device_put(leaves, self.device)
         self._variant = f"{single_scans} {encoded} {watcher}"
-        self.ready_for = Capacity(0, 0)
-        """The load up to which `ahead.py` has seen to the compiling."""
 
     def expect_velocities(self) -> None:
         """From now on, all live trackers of this design use the code that can take velocities."""

@@ -116,9 +116,7 @@ def advance(engine: Engine, tasks: Sequence[Task], sizes: Sequence[Capacity]) ->
 
 
 def compile_for(engine: Engine, capacity: Capacity, truth: Rows | None = None) -> None:
-    """Runs an empty block, unless one has run. A watcher needs some `truth`, for its shape."""
-    if engine.is_compiled(capacity):
-        return
+    """Runs an empty block. An engine with a watcher needs some `truth`, for its shape."""
     packings, none = engine.packings, np.zeros(0, int)
     rows, truth = Rows(packings.measurements.zeros(0), none), take(truth, slice(0))
     task = Task(0, no_objects(engine), (0, 0), packings.headers.zeros(0)[0], rows, none, truth)

@@ -129,7 +129,8 @@ def block_by_block(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
 def _compile(engine: Engine, lanes: Sequence[Lane], sizes: set[Capacity]) -> None:
     """Compiles the capacities that are sure to come side by side, not in turn."""
     truth = lanes[0].recording.truth if lanes else None
-    side_by_side(functools.partial(compile_for, engine, truth=truth), sizes)
+    new = [size for size in sizes if not engine.is_compiled(size)]
+    side_by_side(functools.partial(compile_for, engine, truth=truth), new)
 
 
 def _moved_on(lanes: Sequence[Lane], outcomes: Sequence[Outcome]) -> Round:

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax import export
 
 from nebp_jax import edition
 from nebp_jax.runtime import programs
@@ -25,7 +26,9 @@ def test_a_program_is_traced_once_for_each_shape_and_again_if_its_file_is_damage
     def as_a_new_process(size):
         monkeypatch.setattr(programs, "_programs", {})
         unknown_to_jax = functools.partial(double)
-        result = programs.run(unknown_to_jax, ("double", size), {"x": np.ones(size, np.float32)})
+        result = programs.run(
+            unknown_to_jax, ("double", size), jax.devices()[0], {"x": np.ones(size, np.float32)}
+        )
         np.testing.assert_array_equal(result["x"], np.full(size, 2))
 
     for size in (3, 3, 4, 3):
@@ -74,12 +77,12 @@ def test_one_call_turns_the_cache_on_even_after_something_was_compiled(tmp_path)
 
 _SHORT_OF_MAPPINGS = """
 import mmap, sys
-import numpy as np
+import jax, numpy as np
 from nebp_jax.runtime import programs
 
 def double(size):
     arrays = [np.ones(size + extra, np.float32) for extra in range(20)]
-    doubled = programs.run(lambda arrays: [2 * x for x in arrays], size, arrays)
+    doubled = programs.run(lambda arrays: [2 * x for x in arrays], size, jax.devices()[0], arrays)
     assert all((np.asarray(x) == 2).all() for x in doubled)
 
 def used():
@@ -101,3 +104,14 @@ def test_a_process_may_compile_more_programs_than_it_has_memory_mappings_for():
     if not setting.exists() or (limit := int(setting.read_text())) > 100_000:
         pytest.skip("needs Linux with its usual limit on memory mappings")
     subprocess.run([sys.executable, "-c", _SHORT_OF_MAPPINGS, str(limit)], check=True)
+
+
+def test_a_kept_program_suits_the_models_device_and_not_the_default_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr("jax._src.xla_bridge.default_backend", lambda: "tpu")
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    device = jax.local_devices(backend="cpu")[-1]
+    result = programs.run(lambda x: 3 * x, "triple", device, np.ones(2, np.float32))
+    (path,) = tmp_path.rglob("*.npz")
+    assert export.deserialize(bytearray(np.load(path)["code"])).platforms == ("cpu",)
+    assert result.devices() == {device} and result.tolist() == [3, 3]

@@ -6,7 +6,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import nebp_jax as nebp
-from nebp_jax.tracking.batch import prepare, run
+from nebp_jax.tracking.batch import prepare
+from nebp_jax.tracking.recorded import Run
+from nebp_jax.tracking.trajectories import trajectories_of
 from tests.helpers import scenes_of, untrained
 
 
@@ -81,12 +83,16 @@ def test_patch_and_map_stores_agree_whatever_the_order(dataset):
 def test_with_whole_maps_an_object_carries_the_patch_at_its_own_estimate(dataset):
     scene, store = scenes_of(dataset)[0], nebp.open_store(dataset / "maps")
     model = untrained([scene], nebp.training_config(features=["bev"]), {"bev": store})
-    *_, (_, outcome) = run(model, [prepare(model, scene, {"bev": store})], {"bev": store}, 0)
-    centers = scene.ego[-1] + np.pad(outcome.estimates.state[:, :2], ((0, 0), (0, 1)))
-    assert (outcome.estimates.measurement < 0).any()
-    np.testing.assert_array_equal(
-        outcome.live.objects.sensors["bev"], store.read_at(scene, -1, centers)
-    )
+    run = Run(model, [prepare(model, scene, {"bev": store})], {"bev": store}, 0)
+    packings, missed = run.engine.packings, 0
+    for frame, done in zip(range(len(scene) - 1), run.rounds(), strict=False):
+        for lane, outcome in done:
+            paths = trajectories_of(packings, outcome.record)
+            centers = scene.ego[frame] + np.pad(paths.estimates.state[:, :2], ((0, 0), (0, 1)))
+            patches = packings.objects.unpack(lane.held.on_host()).objects.sensors["bev"]
+            np.testing.assert_array_equal(patches, store.read_at(scene, frame, centers))
+            missed += (paths.detection < 0).sum()
+    assert missed
 
 
 def test_a_store_for_other_detections_is_refused(dataset):

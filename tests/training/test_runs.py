@@ -1,5 +1,6 @@
 """Whole runs of bin/train.py."""
 
+import collections
 import json
 import signal
 import socket
@@ -10,8 +11,11 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
+from nebp_jax.runtime import programs
+from nebp_jax.training import loop, optimizer
 from nebp_jax.training.checkpoint import load_checkpoint
-from tests.helpers import call, finish, launch
+from nebp_jax.training.networks import first_checkpoint
+from tests.helpers import FIXTURES, SMALL, call, finish, launch, paper_config
 
 pytestmark = pytest.mark.slow
 
@@ -83,3 +87,38 @@ def test_two_processes_train_as_one_with_two_devices(flags, tmp_path):
     call("train", output_dir=tmp_path / "one", **flags)
     assert ["wrote" in log for log in logs] == [True, False]
     np.testing.assert_allclose(weights_in(tmp_path / "two"), weights_in(tmp_path / "one"), 0, 1e-4)
+
+
+def test_an_epoch_of_the_papers_settings_hardly_calls_the_device(monkeypatch):
+    """A call for each example, and for each scan of a rollout, would be nine for each keyframe.
+
+    Each call comes with one transfer to the device, and at most one back.
+    """
+    world = nebp.SimulationConfig(objects=12, structures=2, clutter=2.0)
+    scenes = [nebp.simulate(seed, world) for seed in range(16)]
+    config = paper_config("--hidden_size=8", "--particles=16", "--epochs=1")
+    model, calls = nebp.initial_model(scenes, config), collections.Counter()
+
+    def counted(name, function):
+        return lambda *arguments: calls.update([name]) or function(*arguments)
+
+    make_update = optimizer.make_update
+    monkeypatch.setattr(optimizer, "make_update", lambda *a: counted("update", make_update(*a)))
+    monkeypatch.setattr(programs, "run", counted("rollout", programs.run))
+    for name in ("device_put", "device_get"):
+        monkeypatch.setattr(jax, name, counted(name, getattr(jax, name)))
+    chunks = loop.plan_chunks(scenes, config, 1)
+    *_, end = loop.train_chunks(model, first_checkpoint(model), chunks, {}, config, None)
+    keyframes = sum(map(len, scenes))
+    assert end.state.adam.count * jax.device_count() > 2 * keyframes
+    assert calls.total() < 9 / 20 * keyframes, calls
+
+
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_released_checkpoint_trains_on(version):
+    run = load_checkpoint(FIXTURES / f"version_{version}" / "checkpoint.npz")
+    scenes, config = [nebp.simulate(0, SMALL)], nebp.training_config(epochs=run.chunks + 1)
+    before, chunks = run.state, loop.plan_chunks(scenes, config, config.optimizer.epochs)
+    *_, end = loop.train_chunks(run.model, run, chunks, {}, config, None)
+    assert end.chunks == len(chunks) and end.state.adam.count > before.adam.count
+    assert 0 < np.abs(end.state.weights - before.weights).max() < 0.05

@@ -10,6 +10,7 @@ from nebp_jax.method.estimates import Estimates
 from nebp_jax.tracking.batch import prepare
 from nebp_jax.training import unrolled
 from nebp_jax.training.checkpoint import load_checkpoint
+from nebp_jax.training.labels import Truth
 from nebp_jax.training.unrolled import STEPS, cut_windows, existence_and_state, window_losses
 from tests.helpers import SMALL, untrained
 
@@ -27,7 +28,9 @@ def windows(start, scene):
 def test_of_two_objects_on_one_true_one_only_the_likelier_is_right():
     state, existence = np.outer([0.5, 0.1, 30], [1, 0, 0, 0]), np.array([0.9, 0.4, 0.2])
     estimates = Estimates(state, None, existence, *[None] * 7)
-    found = existence_and_state(estimates, np.array([[0, 0, 1], [30, 0, 0]]), 2.0)
+    found = existence_and_state(
+        estimates, Truth(*np.array([[1, 0, 0, 0, 0, 0], [0, 0, 30, 0, 0, 0]]).T), 2.0
+    )
     np.testing.assert_allclose(found, [-np.log([0.92, 0.62, 0.82]) @ [1, 0.2, 0.2], 0.225], 1e-4)
 
 
@@ -36,13 +39,17 @@ def test_windows_hold_each_detection_once_and_beside_its_truth(start, scene, win
     places = set(map(tuple, found.value[found.valid]))
     given = set(map(tuple, selection.measurements.value[selection.scan < STEPS]))
     assert places <= given and found.valid.sum() == len(places) > 0.8 * len(given)
-    apart = np.linalg.norm(found.value[..., None, :2] - windows.truth[:, :, None, :, :2], axis=-1)
-    assert (apart.min(-1)[windows.measured > 0] < 2).all()
+    truth = Truth(*np.moveaxis(windows.truth, -1, 0))
+    window, step, _ = rows = ((truth.identity > 0) & (truth.slot >= 0)).nonzero()
+    own = found.value[window, step, truth.slot[rows].astype(int)]
+    assert (
+        len(own) > 20 and (np.hypot(own[:, 0] - truth.x[rows], own[:, 1] - truth.y[rows]) < 2).all()
+    )
 
 
 @pytest.mark.slow
 def test_the_gradient_through_bp_is_that_of_finite_differences(start, windows):
-    window = take(windows, windows.truth[..., 2].sum((1, 2)).argmax())
+    window = take(windows, (windows.truth[..., 0] > 0).sum((1, 2)).argmax())
     learned = unrolled.unmoved(start, 0)
 
     def existence(by):
