@@ -1,5 +1,7 @@
 """Deals scenes out to groups, and runs the groups side by side on threads and devices."""
 
+import contextlib
+import ctypes
 import itertools
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -31,6 +33,12 @@ def side_by_side(
         return list(pool.map(work, items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C should not have to wait.
+
+
+def release_memory() -> None:
+    """Hands freed memory back to the system. glibc would keep each thread's for that thread."""
+    with contextlib.suppress(OSError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 def in_background(work: Callable[..., Result], *arguments: Any) -> Future[Result]:

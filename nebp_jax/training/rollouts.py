@@ -12,6 +12,7 @@ from nebp_jax.method.own_gnn import empty_graph
 from nebp_jax.nn.graph import resized
 from nebp_jax.nn.losses import Example
 from nebp_jax.runtime.capacities import Capacity, example_sizes, is_trimmed
+from nebp_jax.runtime.groups import release_memory
 from nebp_jax.runtime.lanes import Rows
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import Sources
@@ -72,4 +73,6 @@ def no_examples(model: Model, size: Capacity) -> Example:
 def merged(parts: Sequence[Examples]) -> dict[Capacity, Example]:
     """One stack for each size. It empties `parts`, so that no example is held twice."""
     sizes = {size for part in parts for size in part}
-    return {s: concatenate([own for part in parts for own in part.pop(s, [])]) for s in sizes}
+    stacks = {s: concatenate([own for part in parts for own in part.pop(s, [])]) for s in sizes}
+    release_memory()
+    return stacks

@@ -15,6 +15,7 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
 from nebp_jax.method.switches import REPLAYED
 from nebp_jax.metrics.protocol import Protocol
+from nebp_jax.runtime.groups import release_memory
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import Prepared
 from nebp_jax.training import search
@@ -113,6 +114,7 @@ class Trial:
                     model = fit_scores(model, fold.learned, self.sources, self.protocol)
                 scenes = [_of_classes(own, new) for own in fold.judged]
                 tracks += search.tracks_of(model, scenes, self.sources, self.seed)
+            release_memory()
             names = [candidate.classes[label] for label in new]
             found = search.figures_of(
                 self.scenes, tracks, dataclasses.replace(self.protocol, classes=names)
@@ -132,6 +134,7 @@ class Trial:
     def surveys(self, candidate: Model) -> list[Survey]:
         """What the networks say in each of `scenes`."""
         given = self.sources, self.protocol.match_distance
+        release_memory()
         by_fold = [survey(fold.tracker(candidate), fold.judged, *given) for fold in self.folds]
         return [own for surveys in by_fold for own in surveys]
 
