@@ -27,7 +27,8 @@ def signature(function):
             return text
         return f"{text}={type(default).__name__ if dataclasses.is_dataclass(default) else default}"
 
-    return [describe(parameter) for parameter in inspect.signature(function).parameters.values()]
+    parameters = inspect.signature(function).parameters.values()
+    return [describe(own) for own in parameters if own.name != "parent"]  # That one is Flax's.
 
 
 def returned_objects():

@@ -149,7 +149,9 @@ class Boxes:
         if self.covariance is not None:
             fine = _is_covariance(self.covariance) | np.isnan(self.covariance).all((1, 2))
             faults.append(("its covariance is not symmetric and positive definite", ~fine))
-        found = [(int(rows[0]), cause) for cause, bad in faults if len(rows := bad.nonzero()[0])]
+        found = [
+            (int(bad.nonzero()[0][0]), cause) for cause, bad in faults if np.count_nonzero(bad)
+        ]
         return min(found, default=None)
 
 

@@ -161,12 +161,16 @@ def _padded(by_lane: Sequence[Rows], *shape: int) -> Packed:
 
 
 def _outcome(task: Task, progress: Progress, line: int) -> Outcome:
-    scans = 1 if progress.scans is None else int(progress.scans[line])
-    scan, slot = progress.seen[line, :scans, :, 0].nonzero()
-    rows = progress.seen[line, scan, slot]
+    if progress.scans is None:  # A live update should take as few NumPy calls as it can.
+        scans, last = 1, np.count_nonzero(progress.seen[line, 0, :, 0])
+        scan, rows = np.zeros(last, np.int64), progress.seen[line, 0, :last]
+    else:
+        scans = int(progress.scans[line])
+        scan, slot = progress.seen[line, :scans, :, 0].nonzero()
+        last, rows = np.count_nonzero(scan == scans - 1), progress.seen[line, scan, slot]
     named = np.concatenate([_NO_NAME, task.held.identity, task.numbers])
-    identity, detection = named[rows[:, :2].astype(int)].T
-    held = Held(progress.objects[line], identity[scan.searchsorted(scans - 1) :])
+    identity, detection = named.take(rows[:, :2].T.astype(int))
+    held = Held(progress.objects[line], identity[len(scan) - last :])
     record = Record(scan + task.seed[1], 0 * scan + task.lane, identity, detection, rows[:, 2:])
     notes = progress.notes and take(progress.notes, (line, slice(scans)))
     return Outcome(held, scans, record, notes)

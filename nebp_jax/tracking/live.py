@@ -130,6 +130,7 @@ class Live:
 
         record = joined([own.record for own in outcomes] or [self._nothing])
         if self._are_alike:
+            record = record._replace(snapshots=record.snapshots.copy())
             record.snapshots[:, engine.packings.snapshots.columns.estimates.label] = record.lane
         after = ((task.lane, own.held) for task, own in zip(tasks, outcomes, strict=True))
         held_now = {number: held for number, held in after if len(held.identity)}

@@ -87,8 +87,12 @@ class Reporter:
         """Those among each model's live objects."""
         tables, covariances = [], []
         for live, record in found:
-            shown = _flags(live, record, "declared" if self.report == "all" else "confident")
-            paths = trajectories_of(live.engine.packings, Record(*[own[shown] for own in record]))
+            shown = _flags(
+                live, record, "declared" if self.report == "all" else "confident"
+            ).nonzero()[0]
+            paths = trajectories_of(
+                live.engine.packings, Record(*[own.take(shown, 0) for own in record])
+            )
             tables.append(as_boxes(live.model.classes, paths, origin, frame, paths.detection))
             covariances.append(paths.estimates.covariance)
         boxes = Boxes.concatenate(tables) if tables[1:] else tables[0]
