@@ -26,7 +26,7 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    marks = {"library.md": [pytest.mark.slow]}
+    marks = dict.fromkeys(["library.md", "own_gnn.md", "state_space.md"], [pytest.mark.slow])
     pages = [page for page in PAGES if blocks(page, language)]
     cases = [pytest.param(page, id=page.name, marks=marks.get(page.name, [])) for page in pages]
     return pytest.mark.parametrize("page", cases)

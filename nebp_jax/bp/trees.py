@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool
 
 Leaf: TypeAlias = Any
-"""A JAX array inside the step, and a NumPy array between steps."""
+"""A JAX array inside the step, and a NumPy array on the host."""
 Tree = TypeVar("Tree")
 
 
