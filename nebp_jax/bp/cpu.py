@@ -1,10 +1,12 @@
 """Keeps tricks for the CPU away from other devices.
 
-Which device a function runs on is only settled when it is compiled, so both choose then.
+Which device a function runs on is mostly settled only when it is compiled, so they choose then.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,9 +14,23 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+_platform = contextvars.ContextVar("platform", default="")
+
+
+@contextlib.contextmanager
+def tracing_for(platform: str) -> Iterator[None]:
+    """Says where the code will run, so that `faster_on_cpu` traces only one of its two forms."""
+    token = _platform.set(platform)
+    try:
+        yield
+    finally:
+        _platform.reset(token)
+
 
 def faster_on_cpu(fast: Callable[..., Any], plain: Callable[..., Any], *arrays: Array) -> Any:
     """`plain(*arrays)`, for which `fast` stands in on a CPU."""
+    if platform := _platform.get():
+        return (fast if platform == "cpu" else plain)(*arrays)
     return jax.lax.platform_dependent(*arrays, cpu=fast, default=plain)
 
 

@@ -47,10 +47,10 @@ class FilterConfig:
     """Whether to skip the pairs that a few trial states show to be out of the question."""
 
 
-Enhancer = Callable[[Array, WeightedParticles, Weights, Association], tuple[Weights, Any]]
+Enhancer = Callable[[Array, WeightedParticles, Weights, Association], tuple[Weights, Any, Array]]
 """Takes the predicted existence and beliefs, and the first run of BP, to the weights of a second.
 
-Its other result becomes `FilterReport.refinement`.
+It also returns `FilterReport.refinement`, and a count of NaNs.
 """
 
 
@@ -119,9 +119,9 @@ def advance(
     r = core.predict(state.existence, p_s)
 
     weights, p_d, hypotheses, sensor_nans = _weigh(config, keys[0], r, belief, z, valid)
-    association, refinement = associate(weights), None
+    association, refinement, neural_nans = associate(weights), None, jnp.array(0)
     if enhancer is not None:
-        enhanced, refinement = enhancer(r, belief, weights, association)
+        enhanced, refinement, neural_nans = enhancer(r, belief, weights, association)
         enhanced = enhanced._replace(pair=enhanced.pair * (r * p_d > 0)[:, None])
         association = associate(enhanced)
         # mu may pair what screening has skipped.
@@ -151,7 +151,7 @@ def advance(
         dropped=dropped,
         detection=jnp.where(alive, jnp.where(is_new, source, assignment.best), -1),
         effective_particles=effective,
-        nans=motion_nans + sensor_nans + (lost > 0).sum(),
+        nans=motion_nans + sensor_nans + neural_nans + (lost > 0).sum(),
         refinement=refinement,
     )
 

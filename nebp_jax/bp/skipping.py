@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Int
 
+from nebp_jax.bp.cpu import faster_on_cpu
 from nebp_jax.bp.trees import Tree, select
 
 
@@ -32,7 +33,7 @@ def map_where(needed: Bool[Array, " K"], function: Callable[[Array], Tree], othe
         loop = functools.partial(jax.lax.fori_loop, 0, count, write)
         return jax.lax.cond(count > 0, loop, lambda tree: tree, others)
 
-    return jax.lax.platform_dependent(cpu=one_by_one, default=all_at_once)
+    return faster_on_cpu(one_by_one, all_at_once)
 
 
 @jax.custom_batching.custom_vmap

@@ -6,6 +6,9 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
+from flax.errors import FlaxError
+from jax import Array
 
 from nebp_jax.bp.association import Weights, associate
 from nebp_jax.files import InputError
@@ -26,14 +29,27 @@ def check_gnn(model: Model, name: str) -> None:
     """Raises `InputError` unless the model's GNN gives `Logits`, and fits any weights it has."""
     if not isinstance(model.gnn, nn.Module):
         raise InputError(f"{name}: expected an instance of a flax.linen module, got {model.gnn}")
-    graph = jax.eval_shape(lambda: empty_graph(model, 3, 7))
-    logits, variables = jax.eval_shape(model.gnn.init_with_output, jax.random.key(0), graph)
+
+    @jax.jit
+    def on_padding(key: Array) -> Any:
+        graph = empty_graph(model, 3, 7)
+        variables = model.gnn.init(key, graph)
+        return graph, variables, model.gnn.apply(variables, graph)
+
+    try:
+        graph, variables, logits = on_padding(jax.random.key(0))
+    except (TypeError, ValueError, LookupError, FlaxError) as error:
+        matching = model.config.network.matching
+        cause = f"it fails on a graph of this model, whose matching is '{matching}'"
+        raise InputError(f"{name}: {cause}: {str(error).splitlines()[0]}") from error
     needed = Logits(graph.measurements.valid, graph.reach)
     if not isinstance(logits, Logits) or _shapes(logits) != _shapes(needed):
         raise InputError(
             f"{name}: for 3 objects and 7 measurements it must give {_shapes(needed)}, "
             f"not {_shapes(logits)}"
         )
+    if not all(np.isfinite(own).all() for own in logits):
+        raise InputError(f"{name}: it gives NaN or infinity for a graph in which nothing is valid")
     if set(variables) != {"params"}:
         raise InputError(f"{name}: it must have 'params' and no other variables: {set(variables)}")
     if (given := (model.weights or {}).get("gnn")) and _shapes(given) != _shapes(

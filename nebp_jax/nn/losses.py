@@ -7,6 +7,7 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float
 
+from nebp_jax.bp.shapes import expect
 from nebp_jax.bp.trees import Leaf
 from nebp_jax.nn.gnn import Graph, Logits
 
@@ -41,6 +42,9 @@ def losses(logits: Logits, example: Example, false_alarm_weight: float = 0.1) ->
     `false_alarm_weight` is the paper's epsilon: a false alarm counts so much less in L_r.
     """
     (omega, mu), (graph, true_detection, same_object) = logits, example
+    expect("example.graph.reach", graph.reach, (None, None))
+    expect("logits.true_detection", omega, true_detection.shape)
+    expect("logits.same_object", mu, same_object.shape)
     measured, pairs = graph.measurements.valid, graph.reach > 0
     balance = measured * jnp.where(true_detection, 1, false_alarm_weight)
     # Where mu* corrects BP's odds, those have to be right among however many objects.

@@ -39,6 +39,7 @@ def enhancer(
     features: Float[Array, "J k"],
 ) -> Enhancer:
     """For one scan, whose objects have the features that they `held`."""
+    valid &= jnp.isfinite(z).all(1)
 
     def enhanced(r: Array, belief: WeightedParticles, weights: Weights, first: Association) -> Any:
         # The two sides share g_motion, so each gets its own columns. asinh tames any unit.
@@ -48,20 +49,26 @@ def enhancer(
         sides = _side(r > 0, of_objects, held), _side(valid, of_found, features)
         graph = build_graph(*sides, weights, first, Gate(None))
 
-        omega, mu = given = refine(graph)
+        if not isinstance(given := refine(graph), tuple | list) or len(given) != 2:
+            raise ValueError("refine: it must return omega and mu, or their Logits")
+        omega, mu = given
         expect("refine: omega", omega, valid.shape)
         expect("refine: mu", mu, weights.pair.shape)
         if isinstance(given, Logits):
             omega, mu = jax.nn.sigmoid(omega), jax.nn.relu(mu)
-        omega, mu = jnp.where(valid, omega, 1.0), jnp.where(graph.reach > 0, mu, 0.0)
-        return enhance(weights, omega, mu), Refined(graph, omega, mu)
+        omega, mu = jnp.where(valid, omega, 1.0).clip(0), jnp.where(graph.reach > 0, mu, 0.0)
+        nans = (~jnp.isfinite(omega)).sum() + (~jnp.isfinite(mu)).sum()
+        omega, mu = jnp.nan_to_num(omega, nan=1, posinf=1), jnp.nan_to_num(mu, posinf=0, neginf=0)
+        return enhance(weights, omega, mu), Refined(graph, omega, mu), nans
 
     return enhanced
 
 
 def _side(valid: Bool[Array, " N"], motion: Array, features: Float[Array, "N k"]) -> Features:
-    """Padding may hold anything, so it is cleared."""
-    motion, features = (jnp.where(valid[:, None], own, 0) for own in (motion, features))
+    """Padding may hold anything, so it is cleared. So is a feature that is not finite."""
+    motion, features = (
+        jnp.where(valid[:, None] & jnp.isfinite(own), own, 0) for own in (motion, features)
+    )
     return Features(valid, motion, {"features": features} if features.shape[1] else {})
 
 

@@ -4,7 +4,9 @@ That never decides which capacity a scan runs at, so no result depends on how lo
 """
 
 import functools
+import gc
 import threading
+import weakref
 from collections.abc import Hashable, Sequence
 
 from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, Capacity, is_trimmed, up_to
@@ -12,8 +14,8 @@ from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.groups import side_by_side
 from nebp_jax.runtime.lanes import Task, compile_for
 
-_HEADROOM = 2
-"""A tracker gets ready for so many times its present load."""
+_HEADROOM, _SPARE = 2, 8
+"""A tracker gets ready for so many times its present load, and so many more."""
 THREAD_NAME = "nebp_jax compiler"
 _NOTHING = Capacity(0, 0)
 _ready_for: dict[Hashable, Capacity] = {}
@@ -48,7 +50,7 @@ def compile_ahead(engine: Engine, tasks: Sequence[Task]) -> None:
     if _ready_for.get(_design(engine), _NOTHING).holds(objects, measurements):
         return
     _raise_limit(engine, objects, measurements)
-    sizes = _sizes(engine, _HEADROOM * objects, _HEADROOM * measurements)
+    sizes = _sizes(engine, _HEADROOM * objects + _SPARE, _HEADROOM * measurements + _SPARE)
     if new := [size for size in sizes if not engine.is_compiled(size)]:
         threading.Thread(target=_compile, args=(engine, new), name=THREAD_NAME).start()
 
@@ -63,4 +65,8 @@ def _compile(engine: Engine, sizes: Sequence[Capacity]) -> None:
         for capacity in sizes:
             # Once the main thread has ended, Python waits only for this one.
             if threading.main_thread().is_alive() and not engine.is_compiled(capacity):
+                # Tracing sets off full garbage collections, which stop all threads. Those are
+                # brief if they leave out what is old, so they do while this tracker lives.
+                gc.freeze()
+                weakref.finalize(engine, gc.unfreeze)
                 compile_for(engine, capacity)

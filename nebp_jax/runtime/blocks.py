@@ -59,7 +59,7 @@ class Progress(NamedTuple):
     """How many were run; or None if the block had room for only one."""
     objects: Packed
     seen: Float[Leaf, "T I+J 2+snapshot"]
-    """After each scan, each live object's name, its detection's name and its snapshot.
+    """After each scan, each slot's name, its detection's name and its snapshot.
 
     Names count from 1: first the block's live objects, then its measurements. 0 means none.
     """
@@ -100,7 +100,7 @@ def run_block(
 
         carried = Carried(objects, codes_after(codes, arriving, estimates), tags)
         order = jnp.argsort(names < 0, stable=True)  # The live ones move up, in their order.
-        tables, names, seen = take((packings.objects.pack(carried, jnp), names, seen), order)
+        tables, names = take((packings.objects.pack(carried, jnp), names), order)
         tables = select(names > 0, tables, jax.tree.map(jnp.zeros_like, tables))
         return (now + 1, tables, names, named + found.valid.sum(dtype=jnp.int32)), (seen, notes)
 

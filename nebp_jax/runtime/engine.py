@@ -1,15 +1,15 @@
 """A model's compiled program, which takes a few lanes through a block of scans."""
 
+import copy
 import dataclasses
 import functools
-import uuid
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from nebp_jax.bp.cpu import tracing_for
 from nebp_jax.bp.trees import Leaf, take
 from nebp_jax.method.model import Model
 from nebp_jax.method.vectors import Standard
@@ -18,9 +18,10 @@ from nebp_jax.runtime.blocks import Block, Progress, Watcher, run_block
 from nebp_jax.runtime.capacities import TINY, Capacity, lanes_per_call, scans_per_call
 from nebp_jax.runtime.packings import Packings
 from nebp_jax.runtime.shortcuts import encoded_once
-from nebp_jax.runtime.tables import Packed, Packing
+from nebp_jax.runtime.tables import Packing
 
-_THIS_RUN = uuid.uuid4()
+_modules: dict[int, Any] = {}
+"""The users' own, by their `id`. They are kept, so that no other module gets the same."""
 _warm_for_velocities: set[str] = set()
 
 
@@ -59,8 +60,9 @@ def _nameless(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], 
         )
 
     signature = f"{jax.tree.structure(rest)} {shapes}"
-    for module in filter(None, (model.encoder, model.own_gnn)):  # Its code may change at any time.
-        signature += f" {id(type(module))} {_THIS_RUN}"
+    for module in filter(None, (model.encoder, model.own_gnn)):  # Two that print alike may differ.
+        _modules[id(module)] = module
+        signature += f" {id(module)} {programs.NOT_KEPT}"
     return leaves, rebuild, signature
 
 
@@ -68,7 +70,7 @@ class Engine:
     """Runs blocks on the device that holds `model`.
 
     With `single_scans`, each block has one scan. `any_velocity` is as for `advance`.
-    With `new_patches`, the host gives the objects new patches after every scan.
+    With `new_patches`, the host renews the objects' sensor data after every scan.
     """
 
     def __init__(
@@ -86,6 +88,10 @@ class Engine:
         leaves, self._rebuild, self._signature = _nameless(model)
         self._leaves = jax.device_put(leaves, self.device)
         self._variant = f"{single_scans} {encoded} {watcher}"
+
+    def __deepcopy__(self, _: Any) -> "Engine":
+        """A device cannot be copied, and nothing that an engine refers to ever changes."""
+        return copy.copy(self)
 
     def expect_velocities(self) -> None:
         """From now on, all live trackers of this design use the code that can take velocities."""
@@ -107,15 +113,14 @@ class Engine:
         return programs.has_run(self.signature(capacity), self.device)
 
     def __call__(self, capacity: Capacity, blocks: Block) -> Progress:
-        """`objects` is a list with each lane's tables. All else has a leading axis over lanes."""
+        """Both have a leading axis over lanes."""
         signature = self.signature(capacity)
 
-        def program(leaves: list[Leaf], objects: list[Packed], *rest: Any) -> list[Any]:
+        def program(leaves: list[Leaf], *arrays: Any) -> list[Any]:
             given = self._rebuild(leaves), self.packings, bool(signature[0]), self.watcher
-            stacked = Block(jax.tree.map(lambda *own: jnp.stack(own), *objects), *rest)
             in_turn = self.device.platform == "cpu" and capacity != TINY
-            scans, tables, *outputs = _each(functools.partial(run_block, *given), stacked, in_turn)
-            return [scans, [take(tables, lane) for lane in range(len(objects))], *outputs]
+            with tracing_for(self.device.platform):
+                return list(_each(functools.partial(run_block, *given), Block(*arrays), in_turn))
 
         return Progress(*programs.run(program, signature, self.device, self._leaves, *blocks))
 

@@ -1,11 +1,12 @@
 """Takes lanes through their next scans: pads them, calls the engine, and reads its answer.
 
 A lane is one class of one scene. Its objects stay on the device throughout a block, and from one
-single scan to the next. They pass through the host to move to another capacity.
+single scan to the next. They pass through the host to move to another capacity, or to
+share a call with other lanes than before.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.bp.trees import take, with_slots
+from nebp_jax.bp.trees import take
 from nebp_jax.runtime.blocks import Block, Progress
 from nebp_jax.runtime.capacities import Capacity
 from nebp_jax.runtime.engine import Engine
@@ -27,11 +28,16 @@ class Held(NamedTuple):
     """A lane's live objects, from the oldest to the newest."""
 
     tables: Packed
-    """On the device or on the host. Any padding follows the live rows, and is zero."""
+    """On the device or on the host. Any padding follows the live rows."""
     identity: Int[ndarray, " N"]
+    line: int | None = None
+    """If `tables` are those of all lanes of a call, which of them this is."""
 
     def on_host(self) -> Packed:
-        return [np.asarray(table)[: len(self.identity)] for table in self.tables]
+        rows = slice(len(self.identity))
+        return [
+            np.asarray(own)[rows if self.line is None else (self.line, rows)] for own in self.tables
+        ]
 
 
 class Rows(NamedTuple):
@@ -111,7 +117,7 @@ def advance(engine: Engine, tasks: Sequence[Task], sizes: Sequence[Capacity]) ->
             found = Progress(None, found.objects, np.asarray(found.seen), notes)
         else:  # A longer block mostly ends because its lane needs another capacity.
             found = jax.device_get(found)
-        outcomes |= {n: _outcome(tasks[n], found, line) for line, n in enumerate(chosen)}
+        outcomes |= zip(chosen, _outcomes([tasks[n] for n in chosen], found), strict=True)
     return [outcomes[number] for number in range(len(tasks))]
 
 
@@ -128,16 +134,15 @@ def _blocks(engine: Engine, capacity: Capacity, tasks: Sequence[Task]) -> Block:
     lanes, scans = engine.shape(capacity)
     headers = np.zeros((lanes, scans, engine.packings.headers.width), np.float32)
     headers[..., -1] = NEVER
-    for line, task in zip(headers, tasks, strict=False):
-        line[: len(task.headers)] = task.headers
-    objects = [_resized(task.held, sum(capacity)) for task in tasks]
+    for line, task in enumerate(tasks):
+        headers[line, : len(task.headers)] = task.headers
     seeds = None
     if engine.model.config.belief == "particle":
         seeds = np.zeros((lanes, 2), np.uint32)
         seeds[: len(tasks)] = [[n % 2**32 for n in task.seed] for task in tasks]
     truths = [task.truth for task in tasks if task.truth]
     return Block(
-        objects + objects[:1] * (lanes - len(tasks)),
+        _stacked([task.held for task in tasks], lanes, sum(capacity)),
         headers,
         _padded([task.measurements for task in tasks], lanes, scans, capacity.measurements),
         seeds,
@@ -145,32 +150,46 @@ def _blocks(engine: Engine, capacity: Capacity, tasks: Sequence[Task]) -> Block:
     )
 
 
-def _resized(held: Held, rows: int) -> Packed:
-    """The tables of `held`, with so many rows."""
-    return held.tables if held.tables[0].shape[0] == rows else with_slots(held.on_host(), 0, rows)
+def _stacked(by_lane: Sequence[Held], lanes: int, rows: int) -> Packed:
+    """Tables [lanes, rows, ...]: the last call's own, if that had these lanes and this size."""
+    last = by_lane[0].tables
+    is_same = all(own.tables is last and own.line == line for line, own in enumerate(by_lane))
+    if is_same and last[0].shape[:2] == (lanes, rows):
+        return last
+    live = [Rows(own.on_host(), np.array([len(own.identity)])) for own in by_lane]
+    return [table[:, 0] for table in _padded(live, lanes, 1, rows)]
 
 
 def _padded(by_lane: Sequence[Rows], *shape: int) -> Packed:
     """Tables [lanes, scans, slots, ...] of that `shape`."""
     padded = [np.zeros(shape + table.shape[1:], table.dtype) for table in by_lane[0].tables]
     for line, (tables, counts) in enumerate(by_lane):
-        used = (0, slice(counts[0])) if len(counts) == 1 else np.arange(shape[2]) < counts[:, None]
         for into, table in zip(padded, tables, strict=True):
-            into[line, : len(counts)][used] = table
+            if len(counts) == 1:  # The same, in a fraction of the time.
+                into[line, 0, : len(table)] = table
+            else:
+                into[line, : len(counts)][np.arange(shape[2]) < counts[:, None]] = table
     return padded
 
 
-def _outcome(task: Task, progress: Progress, line: int) -> Outcome:
-    if progress.scans is None:  # A live update should take as few NumPy calls as it can.
-        scans, last = 1, np.count_nonzero(progress.seen[line, 0, :, 0])
-        scan, rows = np.zeros(last, np.int64), progress.seen[line, 0, :last]
-    else:
-        scans = int(progress.scans[line])
-        scan, slot = progress.seen[line, :scans, :, 0].nonzero()
-        last, rows = np.count_nonzero(scan == scans - 1), progress.seen[line, scan, slot]
-    named = np.concatenate([_NO_NAME, task.held.identity, task.numbers])
-    identity, detection = named.take(rows[:, :2].T.astype(int))
-    held = Held(progress.objects[line], identity[len(scan) - last :])
-    record = Record(scan + task.seed[1], 0 * scan + task.lane, identity, detection, rows[:, 2:])
-    notes = progress.notes and take(progress.notes, (line, slice(scans)))
-    return Outcome(held, scans, record, notes)
+def _outcomes(tasks: Sequence[Task], progress: Progress) -> Iterator[Outcome]:
+    """Reads the answer of one call, and turns the names within each block into the tasks' own."""
+    names, known, first = list[ndarray](), [], 0
+    for task in tasks:
+        names += _NO_NAME, task.held.identity, task.numbers
+        known.append((task.seed[1], task.lane, first))
+        first += 1 + len(task.held.identity) + len(task.numbers)
+    line, scan, slot = progress.seen[: len(tasks), :, :, 0].nonzero()
+    rows, (start, lane, firsts) = progress.seen[line, scan, slot], np.array(known).take(line, 0).T
+    identity, detection = np.concatenate(names).take(firsts + rows[:, :2].T.astype(int))
+    scan, snapshots = start + scan, rows[:, 2:]
+
+    ends = line.searchsorted(range(len(tasks) + 1)).tolist()
+    for number, own in enumerate(map(slice, ends, ends[1:])):
+        record = Record(scan[own], lane[own], identity[own], detection[own], snapshots[own])
+        scans, alive = 1, record.identity
+        if progress.scans is not None:
+            scans = int(progress.scans[number])
+            alive = alive[record.scan == tasks[number].seed[1] + scans - 1]
+        notes = progress.notes and take(progress.notes, (number, slice(scans)))
+        yield Outcome(Held(progress.objects, alive, number), scans, record, notes)

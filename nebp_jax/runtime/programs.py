@@ -26,6 +26,8 @@ _SETTINGS = (
     "default_prng_impl",
     "threefry_partitionable",
 )
+NOT_KEPT = "<of this process>"
+"""A program with this in its signature holds code of the user's, so it stays off the disk."""
 _programs: dict[Hashable, Callable[..., Any]] = {}
 _locks: dict[Hashable, threading.Lock] = {}
 _tracing = threading.Lock()
@@ -36,7 +38,7 @@ def _path(signature: str, platform: str) -> Path | None:
     settings = jax.config.values
     if not (settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]):
         return None
-    if (source := edition.digest()) is None:
+    if NOT_KEPT in signature or (source := edition.digest()) is None:
         return None
     signature += f"{jax.__version__} {flax.__version__} {platform}"
     signature += str([settings[f"jax_{name}"] for name in _SETTINGS])

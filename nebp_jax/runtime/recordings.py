@@ -101,7 +101,7 @@ def scan_by_scan(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
 
 
 def block_by_block(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
-    """Takes lanes to their ends. It yields whenever some have come a block further."""
+    """Takes lanes to their ends. It yields after each call."""
     loads = np.concatenate([[0], *(lane.arriving for lane in lanes)])
     # For little work, padding costs less than compiling.
     most = min(loads.max(), _MOST_PADDED) if loads.sum() < _LITTLE_WORK else 0
@@ -120,8 +120,7 @@ def block_by_block(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
             waiting[last_two(*lane.load)].append(lane)
         for (capacity, smaller), alike in waiting.items():
             width, scans = engine.shape(capacity)
-            at_once = width if engine.watcher else len(alike)  # Its notes take much memory.
-            for chosen in (alike[n : n + at_once] for n in range(0, len(alike), at_once)):
+            for chosen in (alike[n : n + width] for n in range(0, len(alike), width)):
                 tasks = [lane.block(scans, capacity, smaller) for lane in chosen]
                 yield _moved_on(chosen, advance(engine, tasks, [capacity] * len(tasks)))
 

@@ -39,6 +39,11 @@ class Arrival(NamedTuple):
     sensor_data: Mapping[str, ndarray]
 
 
+def _engine_of(model: Model) -> Engine:
+    """Objects that the cameras look for go through `Live.tables` in every scan, without codes."""
+    return Engine(model, single_scans=True, new_patches=model.uses_cameras)
+
+
 @dataclasses.dataclass(frozen=True)
 class Live:
     """The objects of the classes of `model`, with a lane for each class."""
@@ -51,7 +56,7 @@ class Live:
 
     @classmethod
     def of(cls, model: Model) -> "Live":
-        return cls(model, Engine(model, single_scans=True))
+        return cls(model, _engine_of(model))
 
     @classmethod
     def of_unseen(cls, beside: Model, config: PlainConfig) -> "Live":
@@ -66,7 +71,7 @@ class Live:
         """Ready for detections with covariances of their own."""
         if self.model.wide:
             return self
-        engine = Engine(self.engine.model.widened(True), single_scans=True)
+        engine = _engine_of(self.engine.model.widened(True))
         model = self.model.widened(True) if self._are_alike else engine.model
         return Live(model, engine, self.lanes)
 
@@ -118,11 +123,11 @@ class Live:
         engine.any_velocity = engine.any_velocity or bool(found.has_velocity.any())
 
         tables, numbers = engine.packings.measurements.pack(found), numbers[rows]
-        lanes, tasks = lane.tolist(), []
+        lanes, first, tasks = lane.tolist(), header_of(clock, 0), []
         for number in sorted({*self.lanes, *lanes}):
             own = slice(bisect_left(lanes, number), bisect_right(lanes, number))
             held = self.lanes.get(number) or no_objects(engine)
-            header = header_of(clock, 0 if self._are_alike else number)
+            header = first if self._are_alike or not number else header_of(clock, number)
             arriving = Rows([table[own] for table in tables], np.array([own.stop - own.start]))
             tasks.append(Task(number, held, seed, header, arriving, numbers[own]))
         outcomes = advance_one(engine, tasks, is_live=True)
@@ -130,7 +135,6 @@ class Live:
 
         record = joined([own.record for own in outcomes] or [self._nothing])
         if self._are_alike:
-            record = record._replace(snapshots=record.snapshots.copy())
             record.snapshots[:, engine.packings.snapshots.columns.estimates.label] = record.lane
         after = ((task.lane, own.held) for task, own in zip(tasks, outcomes, strict=True))
         held_now = {number: held for number, held in after if len(held.identity)}

@@ -12,6 +12,7 @@ from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes
 from nebp_jax.extensions.mixture import Mixture
 from nebp_jax.runtime.engine import Engine
+from nebp_jax.runtime.lanes import Held
 from nebp_jax.runtime.recordings import Lane
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.camera import detections_at, sightings
@@ -70,4 +71,4 @@ def look_again(
     tables, start = engine.packings.objects.pack(carried._replace(objects=objects)), 0
     for lane in lanes:
         rows = slice(start, start + len(lane.held.identity))
-        lane.held, start = lane.held._replace(tables=[table[rows] for table in tables]), rows.stop
+        lane.held, start = Held([table[rows] for table in tables], lane.held.identity), rows.stop

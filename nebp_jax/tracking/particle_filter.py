@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,8 +23,9 @@ from nebp_jax.bp.state_space import (
 from nebp_jax.bp.trees import Leaf
 from nebp_jax.bp.weighted import equally_weighted
 from nebp_jax.nn.gnn import Graph
+from nebp_jax.nn.graph import resized
 from nebp_jax.nn.losses import Example
-from nebp_jax.nn.state_space import Refine, enhancer, examples_of, features_after
+from nebp_jax.nn.state_space import Refine, Refined, enhancer, examples_of, features_after
 from nebp_jax.runtime.compiler import compiler_options
 
 Result = tuple[FilterState, FilterReport]
@@ -55,8 +57,10 @@ class ParticleFilter(FilterConfig):
         expect_within("bandwidth", self.bandwidth, 0, 1)
         if not (isinstance(self.feature_size, int | np.integer) and self.feature_size >= 0):
             raise ValueError(f"feature_size: must be a count, not {self.feature_size}")
-        if self.refine is not None and not callable(self.refine):
-            raise ValueError("refine: must be a function of a graph")
+        if self.refine is not None and (
+            isinstance(self.refine, nn.Module) or not callable(self.refine)
+        ):
+            raise ValueError("refine: must be a function, such as partial(gnn.apply, variables)")
         births, clutter = self.system.birth_intensity, self.system.clutter_intensity
         are_numbers = all(
             isinstance(own, int | float) for own in (births, clutter, self.prune_below)
@@ -127,9 +131,9 @@ class ParticleFilter(FilterConfig):
 
         `truth` is the number of each measurement's true object, or -1 for a false alarm.
         """
-        expect("truth", truth, np.shape(valid))
+        expect("truth", truth := jnp.asarray(truth, int), np.shape(valid))
         _, reports = self._refining.scan(key, state, z, valid, dt, features)
-        return jax.jit(examples_of)(state, reports, jnp.asarray(truth, int))
+        return jax.jit(examples_of)(state, reports, truth)
 
     @functools.cached_property
     def _refining(self) -> "ParticleFilter":
@@ -218,4 +222,7 @@ def _fitted_step(
         state = dataclasses.replace(state, features=features_after(held, features, report))
     states = jnp.pad(state.belief.states, ((0, 0), (0, room - size), (0, 0)))
     state = dataclasses.replace(state, belief=state.belief._replace(states=states))
+    if not count and (found := report.refinement):
+        found = Refined(resized(found.graph, tracker.capacity, 0), found.omega[:0], found.mu[:, :0])
+        report = dataclasses.replace(report, refinement=found)
     return state, dataclasses.replace(report, association=report.association[:, :count])

@@ -81,8 +81,9 @@ class Run:
     def frames_done(self) -> int:
         done = 0
         for prepared, lanes in zip(self.group, self.lanes, strict=True):
-            frames = np.append(prepared.scans.frame, len(prepared.scene))
-            done += int(frames[min((lane.scan for lane in lanes.values()), default=-1)])
+            frames = prepared.scans.frame
+            scan = min((lane.scan for lane in lanes.values()), default=len(frames))
+            done += int(frames[scan]) if scan < len(frames) else len(prepared.scene)
         return done
 
     def trajectories(self, scene: int) -> Trajectories:

@@ -131,7 +131,7 @@ def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> U
             rate = schedule(progress[n]) * (progress[n] <= 1)
             adamw = optax.adamw(rate, weight_decay=config.weight_decay)
             changes, (adam, *_) = adamw.update(gradient, (adam, *adamw.init(weights)[1:]), weights)
-            return optax.apply_updates(weights, changes), adam, total + parts
+            return optax.apply_updates(weights, changes), adam, total + parts.astype(total.dtype)
 
         (weights, adam), total = descent
         start = unravel(weights), adam._replace(mu=unravel(adam.mu), nu=unravel(adam.nu)), total

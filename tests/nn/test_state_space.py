@@ -68,3 +68,17 @@ def test_features_and_corrections_of_the_wrong_shape_are_named():
     tracker = dataclasses.replace(BP, refine=lambda graph: (jnp.ones(1), jnp.ones(1)))
     with pytest.raises(ValueError, match="refine: mu"):
         tracker.step(KEY, BP.init(), [[0.0]], [True], 1.0, [[0]])
+
+
+def test_a_nan_in_one_measurement_or_feature_leaves_the_others_alone():
+    def refine(graph):  # Every measurement hears of all the others.
+        heard = graph.measurements.motion.sum() + graph.measurements.shapes["features"].sum()
+        return (0 * heard + 1) * jnp.array([1, 1, jnp.nan]), 0 * graph.reach
+
+    tracker = dataclasses.replace(BP, refine=refine)
+    state = tracker.init(np.zeros((1, 4000, 1)))
+    _, report = tracker.step(
+        KEY, state, [[0], [np.nan], [50]], [True] * 3, 1.0, [[np.nan], [0], [0]]
+    )
+    assert report.association[0, 0] > 0.9 and report.refinement.omega.tolist() == [1, 1, 1]
+    assert report.nans >= 1

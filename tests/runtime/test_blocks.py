@@ -117,7 +117,7 @@ def test_a_live_trackers_objects_stay_on_the_device(monkeypatch):
     monkeypatch.setattr(programs, "run", lambda *own: given.append(own[4]) or run(*own))
     for now in range(4):
         tracker.update([[now, 0], [now, 9]], now, label="car")
-    assert [isinstance(tables[0][0], jax.Array) for tables in given] == [False, True, True, True]
+    assert [isinstance(tables[0], jax.Array) for tables in given] == [False, True, True, True]
 
 
 def test_a_live_tracker_compiles_the_next_capacity_before_it_needs_it(monkeypatch):

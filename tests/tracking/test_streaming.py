@@ -1,3 +1,4 @@
+import copy
 import datetime
 
 import jax
@@ -48,6 +49,13 @@ def test_a_restored_tracker_goes_on_unchanged(model, awkward, tmp_path, belief):
     tracker.save(tmp_path / "tracker.npz")
     restored = nebp.Tracker.restore(tmp_path / "tracker.npz")
     assert_same_boxes(*(boxes_of(feed(t, awkward, range(7, 12))) for t in (tracker, restored)), 0)
+
+
+def test_a_copy_goes_its_own_way(model, awkward):
+    tracker = nebp.Tracker(model)
+    feed(tracker, awkward, range(7))
+    both = tracker, copy.deepcopy(tracker)
+    assert_same_boxes(*(boxes_of(feed(own, awkward, range(7, 12))) for own in both), 0)
 
 
 def test_many_unseen_classes_stay_apart_and_outlast_saving(model, tmp_path):

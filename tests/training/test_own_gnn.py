@@ -2,7 +2,6 @@
 
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -23,6 +22,22 @@ class Flat(nn.Module):
     @nn.compact
     def __call__(self, graph):
         return nebp.Logits(nn.Dense(1)(graph.measurements.motion), graph.reach)
+
+
+class Unguarded(nn.Module):
+    @nn.compact
+    def __call__(self, graph):
+        mean = graph.objects.motion.mean(where=graph.objects.valid[:, None])
+        return nebp.Logits(mean + nn.Dense(1)(graph.measurements.motion)[:, 0], graph.reach)
+
+
+class Shifted(nn.Module):
+    shift: object
+
+    @nn.compact
+    def __call__(self, graph):
+        omega, mu = Linear()(graph)
+        return nebp.Logits(self.shift(omega), mu)
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +82,8 @@ def test_a_file_needs_the_module_again(start, variables, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("gnn", "cause"), [(Flat(), r"must give .*\(7,\)"), (Linear, "an instance")]
+    ("gnn", "cause"),
+    [(Flat(), r"must give .*\(7,\)"), (Linear, "an instance"), (Unguarded(), "NaN")],
 )
 def test_a_module_that_cannot_serve_is_refused_before_training(scene, gnn, cause):
     with pytest.raises(nebp.InputError, match=f"^gnn: .*{cause}"):
@@ -84,9 +100,20 @@ def test_the_model_tracks_with_what_the_module_says(start, scene, variables):
     refined = nebp.refine(model, "car", state, predicted, frame, weights, nebp.associate(weights))
     logits = Linear().apply(variables, refined.gnn.graph)
     np.testing.assert_allclose(refined.omega, jax.nn.sigmoid(logits.true_detection), 1e-5)
-    silent = jax.tree.map(jnp.zeros_like, variables)
-    silent["params"]["Dense_0"]["bias"] -= 50
-    assert not nebp.track(nebp.with_gnn(start, Linear(), silent), [scene])[0]
+
+    def boxes(shift):  # The two modules print alike.
+        own = nebp.with_gnn(start, Shifted(shift), {"params": {"Linear_0": variables["params"]}})
+        return len(nebp.track(own, [scene])[0])
+
+    assert boxes(lambda omega: omega + 50) > 0 == boxes(lambda omega: omega - 50)
+
+
+def test_losses_refuse_a_batch_and_logits_that_would_broadcast(batches):
+    example = jax.tree.map(lambda rows: rows[0], batches[0])
+    with pytest.raises(ValueError, match="logits.true_detection"):
+        nebp.losses(nebp.Logits(example.true_detection[:, None], example.same_object), example)
+    with pytest.raises(ValueError, match="example.graph.reach"):
+        nebp.losses(nebp.Logits(*batches[0][1:]), batches[0])
 
 
 @pytest.mark.slow

@@ -122,3 +122,9 @@ def test_a_released_checkpoint_trains_on(version):
     *_, end = loop.train_chunks(run.model, run, chunks, {}, config, None)
     assert end.chunks == len(chunks) and end.state.adam.count > before.adam.count
     assert 0 < np.abs(end.state.weights - before.weights).max() < 0.05
+
+
+def test_training_works_with_64_bit_numbers(flags, tmp_path):
+    flags = flags | {"epochs": 1, "output_dir": tmp_path}
+    finish(launch("train", env={"JAX_ENABLE_X64": "1"}, **flags))
+    assert np.isfinite(weights_in(tmp_path)).all()
