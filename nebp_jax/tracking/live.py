@@ -50,7 +50,8 @@ class Live:
 
     model: Model
     engine: Engine
-    """Of `model`; or, for classes that are all alike, of a model with one that stands for each."""
+    are_alike: bool = False
+    """Whether the classes are all alike. The engine's model then has one that stands for each."""
     lanes: Mapping[int, Held] = dataclasses.field(default_factory=dict)
     """Those that hold any objects, in the order of their classes."""
 
@@ -65,15 +66,15 @@ class Live:
 
     def with_classes(self, names: Sequence[str]) -> "Live":
         """For `of_unseen`. The `names` so far must keep their places."""
-        return dataclasses.replace(self, model=self.engine.model.serving(names))
+        return dataclasses.replace(self, model=self.engine.model.serving(names), are_alike=True)
 
     def widened(self) -> "Live":
         """Ready for detections with covariances of their own."""
         if self.model.wide:
             return self
         engine = _engine_of(self.engine.model.widened(True))
-        model = self.model.widened(True) if self._are_alike else engine.model
-        return Live(model, engine, self.lanes)
+        model = self.model.widened(True) if self.are_alike else engine.model
+        return Live(model, engine, self.are_alike, self.lanes)
 
     def tables(self) -> list[ObjectTable]:
         """The objects, on the host: in one table; or for `of_unseen`, in one for each class."""
@@ -83,9 +84,9 @@ class Live:
             objects = self.engine.packings.objects.unpack(held.on_host()).objects
             as_given = {name: own.astype(np.float16) for name, own in objects.sensors.items()}
             objects = objects._replace(sensors=as_given)
-            lane = np.full(len(held.identity), 0 if self._are_alike else number)
+            lane = np.full(len(held.identity), 0 if self.are_alike else number)
             by_lane.append(ObjectTable(objects, lane, held.identity))
-        return by_lane if self._are_alike else [concatenate(by_lane)]
+        return by_lane if self.are_alike else [concatenate(by_lane)]
 
     def with_tables(self, tables: Sequence[ObjectTable]) -> "Live":
         """Undoes `tables`."""
@@ -98,11 +99,7 @@ class Live:
         return dataclasses.replace(self, lanes=lanes)
 
     def warm_up(self, detections: int) -> None:
-        warm_up(self.engine, detections, self._are_alike or len(self.model.classes) >= MANY_LANES)
-
-    @property
-    def _are_alike(self) -> bool:
-        return self.model is not self.engine.model
+        warm_up(self.engine, detections, self.are_alike or len(self.model.classes) >= MANY_LANES)
 
     @functools.cached_property
     def _nothing(self) -> Record:
@@ -118,7 +115,7 @@ class Live:
         found = found._replace(sensors={name: data[name][rows] for name, _ in model.sensors})
         if model.sensor_names:
             clock = clock._replace(profile=profiles(model, [sensor])[0])
-        if self._are_alike:  # To the engine, each of them is class number 0.
+        if self.are_alike:  # To the engine, each of them is class number 0.
             found = found._replace(label=0 * found.label)
         engine.any_velocity = engine.any_velocity or bool(found.has_velocity.any())
 
@@ -127,15 +124,15 @@ class Live:
         for number in sorted({*self.lanes, *lanes}):
             own = slice(bisect_left(lanes, number), bisect_right(lanes, number))
             held = self.lanes.get(number) or no_objects(engine)
-            header = first if self._are_alike or not number else header_of(clock, number)
+            header = first if self.are_alike or not number else header_of(clock, number)
             arriving = Rows([table[own] for table in tables], np.array([own.stop - own.start]))
             tasks.append(Task(number, held, seed, header, arriving, numbers[own]))
         outcomes = advance_one(engine, tasks, is_live=True)
         compile_ahead(engine, tasks)
 
         record = joined([own.record for own in outcomes] or [self._nothing])
-        if self._are_alike:
+        if self.are_alike:
             record.snapshots[:, engine.packings.snapshots.columns.estimates.label] = record.lane
         after = ((task.lane, own.held) for task, own in zip(tasks, outcomes, strict=True))
         held_now = {number: held for number, held in after if len(held.identity)}
-        return Live(model, engine, held_now), record
+        return Live(model, engine, self.are_alike, held_now), record

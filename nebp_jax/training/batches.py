@@ -33,6 +33,8 @@ from nebp_jax.training.rollouts import Examples, collect, merged, no_examples, r
 Stacks = dict[Capacity, Example]
 """One device's examples, stacked by size."""
 
+POINTS_PER_CHUNK = 4
+"""The losses are logged so often, so a chunk has at least so many calls if it can."""
 _SCENES_PER_ROLLOUT = 8
 _OBJECTS_PER_EXAMPLE = 64
 """Examples with more slots for objects than this come in smaller batches."""
@@ -104,18 +106,18 @@ def deal(
         parts = [pad(own[size], lines[None]) for own, lines in zip(stacks, rows, strict=True)]
         return concatenate(parts) if len(parts) > 1 else parts[0]
 
-    calls, room = [], max(_EXAMPLES_PER_CALL // batch_size, _LEAST_STEPS)
+    dealt = {}
     for size, own, count in zip(known, counts.T, most.max(0).tolist(), strict=True):
         batch = int(np.clip(batch_size * _OBJECTS_PER_EXAMPLE // size.objects, 1, batch_size))
-        steps = -(-count // batch)
-        rows = np.full((len(stacks), steps + -steps % room, batch), -1)
-        rows[:, :steps] = [
-            rng.permutation(steps * batch).reshape(steps, batch) for rng in shufflers
-        ]
-        rows[rows >= own[:, None, None]] = -1
-        for first in range(0, steps, room):
-            batches = functools.partial(gather, size, rows[:, first : first + room])
-            calls.append(Call(min(room, steps - first), batches))
+        rows = np.stack([rng.permutation(count + -count % batch) for rng in shufflers])
+        dealt[size] = np.where(rows < own[:, None], rows, -1).reshape(len(stacks), -1, batch)
+
+    calls, room = [], max(_EXAMPLES_PER_CALL // batch_size, _LEAST_STEPS)
+    steps = int(np.clip(sum(rows.shape[1] for rows in dealt.values()) // POINTS_PER_CHUNK, 1, room))
+    for size, rows in dealt.items():
+        for part in (rows[:, first : first + steps] for first in range(0, rows.shape[1], steps)):
+            padded = np.pad(part, ((0, 0), (0, room - part.shape[1]), (0, 0)), constant_values=-1)
+            calls.append(Call(part.shape[1], functools.partial(gather, size, padded)))
     return [calls[n] for n in np.random.default_rng([*seed, 0]).permutation(len(calls))]
 
 

@@ -18,8 +18,6 @@ from nebp_jax.training.checkpoint import Checkpoint
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.search import Judge, mean_amota
 
-_POINTS_PER_CHUNK = 4
-
 
 class Validation(NamedTuple):
     """Held-out scenes: some give losses after each chunk, and `judge` rates each epoch on all."""
@@ -84,7 +82,7 @@ def train_chunks(
         calls = batches.deal(model, coming.result(), settings.batch_size, (config.seed, number))
         coming = start_rollout(run.state.weights, number + 1)
         state, steps = optimizer.replicate(run.state, devices), sum(call.steps for call in calls)
-        points, done = int(np.clip(len(calls), 1, _POINTS_PER_CHUNK)), 0
+        points, done = int(np.clip(len(calls), 1, batches.POINTS_PER_CHUNK)), 0
         for point in range(points):
             part = calls[point * len(calls) // points : (point + 1) * len(calls) // points]
             pace = 1 / (len(chunks) * max(steps, 1))
