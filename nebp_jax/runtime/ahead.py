@@ -65,8 +65,8 @@ def _compile(engine: Engine, sizes: Sequence[Capacity]) -> None:
         for capacity in sizes:
             # Once the main thread has ended, Python waits only for this one.
             if threading.main_thread().is_alive() and not engine.is_compiled(capacity):
-                # Tracing sets off full garbage collections, which stop all threads. Those are
-                # brief if they leave out what is old, so they do while this tracker lives.
+                # Tracing sets off full garbage collections, which stop all threads. They are
+                # brief if they skip all older objects, so those are frozen while the tracker lives.
                 gc.freeze()
                 weakref.finalize(engine, gc.unfreeze)
                 compile_for(engine, capacity)

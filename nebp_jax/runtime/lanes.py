@@ -1,8 +1,8 @@
 """Takes lanes through their next scans: pads them, calls the engine, and reads its answer.
 
 A lane is one class of one scene. Its objects stay on the device throughout a block, and from one
-single scan to the next. They pass through the host to move to another capacity, or to
-share a call with other lanes than before.
+single scan to the next. They pass through the host to move to another capacity, or to share a call
+with other lanes than before.
 """
 
 from collections import defaultdict
@@ -35,9 +35,8 @@ class Held(NamedTuple):
 
     def on_host(self) -> Packed:
         rows = slice(len(self.identity))
-        return [
-            np.asarray(own)[rows if self.line is None else (self.line, rows)] for own in self.tables
-        ]
+        index = rows if self.line is None else (self.line, rows)
+        return [np.asarray(table)[index] for table in self.tables]
 
 
 class Rows(NamedTuple):
@@ -60,6 +59,12 @@ class Task(NamedTuple):
     numbers: Int[ndarray, " measurements"]
     """Which detection each measurement is. A new object takes this as its identity."""
     truth: Rows | None = None
+
+    @property
+    def load(self) -> tuple[int, int]:
+        """The slots that its first scan needs. True objects get as many as potential ones."""
+        true = 0 if self.truth is None else int(self.truth.counts[0])
+        return max(len(self.held.identity), true), int(self.measurements.counts[0])
 
 
 class Record(NamedTuple):
@@ -93,11 +98,9 @@ def no_record(packings: Packings) -> Record:
 
 
 def joined(records: Sequence[Record]) -> Record:
-    return (
-        records[0]
-        if len(records) == 1
-        else Record(*map(np.concatenate, zip(*records, strict=True)))
-    )
+    if len(records) == 1:
+        return records[0]
+    return Record(*map(np.concatenate, zip(*records, strict=True)))
 
 
 def advance(engine: Engine, tasks: Sequence[Task], sizes: Sequence[Capacity]) -> list[Outcome]:

@@ -57,11 +57,6 @@ class Lane:
         """The next scan that has anything to do, and how many there are."""
         self.records = [no_record(engine.packings)]
 
-    @property
-    def load(self) -> tuple[int, int]:
-        """The slots that its next scan needs. True objects get as many as potential ones."""
-        return max(len(self.held.identity), self._true[self.scan]), self.arriving[self.scan]
-
     def task(self, scans: int = 1) -> Task:
         lane, headers, found, numbers, truth = self.recording
         now, seed = slice(self.scan, self.scan + scans), (self._seed, self.scan)
@@ -117,7 +112,7 @@ def block_by_block(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
     while lanes := [lane for lane in lanes if lane.scan < lane.length]:
         waiting = defaultdict(list)
         for lane in lanes:
-            waiting[last_two(*lane.load)].append(lane)
+            waiting[last_two(*lane.task().load)].append(lane)
         for (capacity, smaller), alike in waiting.items():
             width, scans = engine.shape(capacity)
             for chosen in (alike[n : n + width] for n in range(0, len(alike), width)):

@@ -1,6 +1,5 @@
 """Takes lanes through one scan: each at the least capacity that holds it, and a crowd in tiles."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,13 +18,13 @@ MANY_LANES = 8
 
 def advance_one(engine: Engine, tasks: Sequence[Task], is_live: bool = False) -> list[Outcome]:
     """For an engine of `single_scans`. A watcher sees even a crowd whole."""
-    loads = [(len(task.held.identity), len(task.numbers)) for task in tasks]
-    crowded = [not (engine.watcher or LARGEST_WHOLE.holds(*load)) for load in loads]
-    if any(crowded):
-        whole = iter(advance_one(engine, [t for t, c in zip(tasks, crowded, strict=True) if not c]))
-        return [
-            _in_tiles(engine, t) if c else next(whole) for t, c in zip(tasks, crowded, strict=True)
-        ]
+    loads = [task.load for task in tasks]
+    whole = [n for n, load in enumerate(loads) if engine.watcher or LARGEST_WHOLE.holds(*load)]
+    if len(whole) < len(tasks):
+        found = dict(
+            zip(whole, advance_one(engine, [tasks[n] for n in whole], is_live), strict=True)
+        )
+        return [found.get(n) or _in_tiles(engine, task) for n, task in enumerate(tasks)]
     tiny = [is_live and TINY.holds(*load) for load in loads]
     are_many = sum(tiny) >= MANY_LANES and not is_trimmed(engine.model)
     sizes = [
@@ -54,8 +53,9 @@ def _in_tiles(engine: Engine, task: Task) -> Outcome:
         parts.append(task._replace(held=held, measurements=rows, numbers=count + found))
     width = engine.shape(TILE)[0]
     calls = [parts[first : first + width] for first in range(0, len(parts), width)]
-    run = functools.partial(advance, engine)
-    by_call = side_by_side(lambda own: run(own, [TILE] * len(own)), calls, worker_count())
+    by_call = side_by_side(
+        lambda own: advance(engine, own, [TILE] * len(own)), calls, worker_count()
+    )
 
     kept = [
         take((outcome.held.on_host(), outcome.record), np.isin(outcome.held.identity, core))

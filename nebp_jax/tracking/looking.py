@@ -56,11 +56,8 @@ def look_again(
     if coming == len(origins):
         return
     carried = engine.packings.objects.unpack(concatenate([lane.held.on_host() for lane in lanes]))
-    objects, origin, (last, frame) = (
-        carried.objects,
-        origins[coming - 1],
-        scans.frame[coming - 1 :][:2],
-    )
+    objects, origin = carried.objects, origins[coming - 1]
+    last, frame = scans.frame[coming - 1], scans.frame[coming]
     centers = np.column_stack([_mean(objects.belief)[:, :2], objects.box.height]) + origin
     data = {name: source.read_at(scene, last, centers) for name, source in maps.items()}
     if engine.model.uses_cameras:

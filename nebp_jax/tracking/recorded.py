@@ -60,17 +60,15 @@ class Run:
             (headers,) = packings.headers.pack(Header(clock, zeros + label, zeros))
             rows = Rows(packings.measurements.pack(found), np.bincount(scan, minlength=len(zeros)))
             truth = self.truth[scene][label] if self.watcher else None
-            lanes[label] = Lane(
-                self.engine, Recording(label, headers, rows, numbers, truth), self.seed
-            )
+            recording = Recording(label, headers, rows, numbers, truth)
+            lanes[label] = Lane(self.engine, recording, self.seed)
         return lanes
 
     def rounds(self) -> Iterator[Round]:
         """Runs all lanes to their ends, and yields the outcomes as they come."""
         lanes = [lane for own in self.lanes for lane in own.values()]
-        for done in (scan_by_scan if self.engine.single_scans else block_by_block)(
-            self.engine, lanes
-        ):
+        run = scan_by_scan if self.engine.single_scans else block_by_block
+        for done in run(self.engine, lanes):
             if self._looks:
                 moved = {lane for lane, _ in done if len(lane.held.identity)}
                 for prepared, own in zip(self.group, self.lanes, strict=True):

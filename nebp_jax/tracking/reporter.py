@@ -86,13 +86,11 @@ class Reporter:
     ) -> Tracks:
         """Those among each model's live objects."""
         tables, covariances = [], []
+        wanted = "declared" if self.report == "all" else "confident"
         for live, record in found:
-            shown = _flags(
-                live, record, "declared" if self.report == "all" else "confident"
-            ).nonzero()[0]
-            paths = trajectories_of(
-                live.engine.packings, Record(*[own.take(shown, 0) for own in record])
-            )
+            (rows,) = _flags(live, record, wanted).nonzero()
+            shown = Record(*[column.take(rows, 0) for column in record])
+            paths = trajectories_of(live.engine.packings, shown)
             tables.append(as_boxes(live.model.classes, paths, origin, frame, paths.detection))
             covariances.append(paths.estimates.covariance)
         boxes = Boxes.concatenate(tables) if tables[1:] else tables[0]

@@ -317,8 +317,6 @@ def _at_the_end(live: Live, by_scan: Sequence[Record], first: int) -> Record:
         detection = detections_of(paths, 0 * paths.scan)[len(paths.scan) - len(last.scan) :]
         is_matched = detection >= 0
     else:
-        detection, is_matched = (
-            last.detection,
-            last.snapshots[:, packings.snapshots.columns.estimates.matched],
-        )
+        detection = last.detection
+        is_matched = last.snapshots[:, packings.snapshots.columns.estimates.matched]
     return last._replace(detection=np.where(is_matched, detection - first, -1))

@@ -58,12 +58,11 @@ def extents(
 ) -> dict[str, ndarray]:
     """The columns of `Boxes` that say where objects are, how large, and which way they point."""
     height, size, (cos, sin), in_image = box.height, box.size, box.heading.T, box.in_image
+    has_heading = np.logical_or(cos, sin) & ~in_image
     return {
         "center": np.concatenate([position, height[:, None]], 1, dtype=float) + origin,
         "size": np.where(size > 0, size.astype(float), np.nan),
-        "yaw": np.where(
-            np.logical_or(cos, sin) & ~in_image, np.arctan2(sin, cos, dtype=float), np.nan
-        ),
+        "yaw": np.where(has_heading, np.arctan2(sin, cos, dtype=float), np.nan),
         "in_image": in_image,
     }
 

@@ -57,9 +57,8 @@ def train_chunks(
     few = validation.scenes[: -(-len(chunks[0]) // 2)] if validation else []
 
     def roll_out(weights: Any, scenes: Sequence[Scene], number: int) -> list[batches.Stacks]:
-        return roller.by_device(
-            optimizer.with_weights(model, weights), scenes, config.seed + number
-        )
+        current = optimizer.with_weights(model, weights)
+        return roller.by_device(current, scenes, config.seed + number)
 
     def descend(state: Any, calls: Sequence[batches.Call], first: float, pace: float) -> Any:
         """The state after `calls`, and the mean losses. Each step takes the run `pace` further."""

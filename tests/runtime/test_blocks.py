@@ -10,7 +10,13 @@ from nebp_jax.runtime import ahead, engine, programs, recordings
 from nebp_jax.simulation.scenes import simulate_points
 from nebp_jax.tracking import batch, recorded
 from nebp_jax.training.rollouts import rollout
-from tests.helpers import assert_same_boxes, paper_config, untrained, wait_for_the_compiler
+from tests.helpers import (
+    assert_same_boxes,
+    paper_config,
+    scenes_of,
+    untrained,
+    wait_for_the_compiler,
+)
 from tests.planted import Planted
 from tests.tracking.test_pure import as_boxes
 
@@ -131,3 +137,21 @@ def test_a_live_tracker_compiles_the_next_capacity_before_it_needs_it(monkeypatc
     for now in (1, 2, 3):
         found = tracker.update(points, now, label="car")
     assert len(found.identity) == 30 and len(compiled) == 2 and set(programs._programs) == compiled
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("store", ["maps", "patches"], ids=["scan by scan", "in blocks"])
+def test_a_rollout_makes_room_for_true_objects_that_nothing_detects(dataset, store):
+    scene, sources = scenes_of(dataset)[0], {"bev": nebp.open_store(dataset / store)}
+    model = untrained([scene], nebp.training_config(features=["bev"], memory=False), sources)
+    truth = scene.truth
+    far = [
+        truth.replace(center=truth.center + 99 * n, identity=truth.identity + 99 * n)
+        for n in range(30)
+    ]
+    scenes = scene, scene.replace(truth=nebp.Boxes.concatenate(far).sorted_by_frame())
+    few, many = (
+        sum(own.true_detection.sum() for own in nebp.examples(model, [given], sources=sources))
+        for given in scenes
+    )
+    assert few == many > 0
