@@ -38,7 +38,7 @@ POINTS_PER_CHUNK = 4
 _SCENES_PER_ROLLOUT = 8
 _OBJECTS_PER_EXAMPLE = 64
 """Examples with more slots for objects than this come in smaller batches."""
-_EXAMPLES_PER_CALL, _LEAST_STEPS = 64, 8
+_EXAMPLES_PER_CALL, _LEAST_STEPS = 64, 4
 """The examples of a call are all of one size, so longer calls would shuffle them too little."""
 
 
