@@ -52,9 +52,8 @@ def check_gnn(model: Model, name: str) -> None:
         raise InputError(f"{name}: it gives NaN or infinity for a graph in which nothing is valid")
     if set(variables) != {"params"}:
         raise InputError(f"{name}: it must have 'params' and no other variables: {set(variables)}")
-    if (given := (model.weights or {}).get("gnn")) and _shapes(given) != _shapes(
-        variables["params"]
-    ):
+    given = (model.weights or {}).get("gnn")
+    if given and _shapes(given) != _shapes(variables["params"]):
         raise InputError(f"{name}: its layers or their sizes are not those of the weights")
 
 

@@ -23,6 +23,7 @@ from nebp_jax.runtime.tables import Packing
 _modules: dict[int, Any] = {}
 """The users' own, by their `id`. They are kept, so that no other module gets the same."""
 _warm_for_velocities: set[str] = set()
+"""The designs that were warmed up. Any other engine waits for its own first velocity."""
 
 
 def _device_of(model: Model) -> Any:

@@ -28,6 +28,7 @@ from nebp_jax.system.types import Measurements
 
 Codes = dict[str, Float[Leaf, "N hidden_size"]]
 _ENCODED_AT_ONCE = 4, 8, 16, 24, 32, 48, 64
+"""So many measurements. A lane with many objects may have few, so `graph_sizes` would not do."""
 
 
 def _is_ours(model: Model) -> bool:

@@ -39,11 +39,6 @@ class Arrival(NamedTuple):
     sensor_data: Mapping[str, ndarray]
 
 
-def _engine_of(model: Model) -> Engine:
-    """Objects that the cameras look for go through `Live.tables` in every scan, without codes."""
-    return Engine(model, single_scans=True, new_patches=model.uses_cameras)
-
-
 @dataclasses.dataclass(frozen=True)
 class Live:
     """The objects of the classes of `model`, with a lane for each class."""
@@ -57,7 +52,7 @@ class Live:
 
     @classmethod
     def of(cls, model: Model) -> "Live":
-        return cls(model, _engine_of(model))
+        return cls(model, Engine(model, single_scans=True))
 
     @classmethod
     def of_unseen(cls, beside: Model, config: PlainConfig) -> "Live":
@@ -72,7 +67,7 @@ class Live:
         """Ready for detections with covariances of their own."""
         if self.model.wide:
             return self
-        engine = _engine_of(self.engine.model.widened(True))
+        engine = Engine(self.engine.model.widened(True), single_scans=True)
         model = self.model.widened(True) if self.are_alike else engine.model
         return Live(model, engine, self.are_alike, self.lanes)
 

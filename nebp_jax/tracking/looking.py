@@ -1,6 +1,6 @@
 """Gives live objects new sensor data between scans, from cameras and whole maps on the host."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,21 @@ def look_for(
     return sightings(images, boxes, detections)
 
 
+def renewed(
+    engine: Engine, lanes: Sequence[Held], look: Callable[[Objects], Mapping[str, ndarray]]
+) -> list[Held]:
+    """`lanes` with the sensor data that `look` gives for all of their objects at once."""
+    packing = engine.packings.objects
+    carried = packing.unpack(concatenate([held.on_host() for held in lanes]))
+    objects = carried.objects._replace(sensors={**carried.objects.sensors, **look(carried.objects)})
+    tables = packing.pack(carried._replace(objects=objects))
+    ends = np.cumsum([0, *(len(held.identity) for held in lanes)])
+    return [
+        Held([table[start:stop] for table in tables], held.identity)
+        for held, start, stop in zip(lanes, ends[:-1], ends[1:], strict=True)
+    ]
+
+
 def look_again(
     engine: Engine, maps: Mapping[str, MapSource], prepared: Prepared, lanes: Sequence[Lane]
 ) -> None:
@@ -55,17 +70,17 @@ def look_again(
     (scene, scans, origins, _), coming = prepared, lanes[0].scan
     if coming == len(origins):
         return
-    carried = engine.packings.objects.unpack(concatenate([lane.held.on_host() for lane in lanes]))
-    objects, origin = carried.objects, origins[coming - 1]
-    last, frame = scans.frame[coming - 1], scans.frame[coming]
-    centers = np.column_stack([_mean(objects.belief)[:, :2], objects.box.height]) + origin
-    data = {name: source.read_at(scene, last, centers) for name, source in maps.items()}
-    if engine.model.uses_cameras:
-        dt = (scene.timestamps[frame] - scene.timestamps[last]) / 1e6
-        found = scene.images[frame] if scene.images else Images.of(), detections_at(scene, frame)
-        data["camera"] = look_for(engine.model.classes, objects, origin, dt, *found)
-    objects = objects._replace(sensors=objects.sensors | data)
-    tables, start = engine.packings.objects.pack(carried._replace(objects=objects)), 0
-    for lane in lanes:
-        rows = slice(start, start + len(lane.held.identity))
-        lane.held, start = Held([table[rows] for table in tables], lane.held.identity), rows.stop
+    origin, last, frame = origins[coming - 1], scans.frame[coming - 1], scans.frame[coming]
+
+    def look(objects: Objects) -> dict[str, ndarray]:
+        centers = np.column_stack([_mean(objects.belief)[:, :2], objects.box.height]) + origin
+        data = {name: source.read_at(scene, last, centers) for name, source in maps.items()}
+        if engine.model.uses_cameras:
+            dt = (scene.timestamps[frame] - scene.timestamps[last]) / 1e6
+            images = scene.images[frame] if scene.images else Images.of()
+            found = images, detections_at(scene, frame)
+            data["camera"] = look_for(engine.model.classes, objects, origin, dt, *found)
+        return data
+
+    for lane, held in zip(lanes, renewed(engine, [lane.held for lane in lanes], look), strict=True):
+        lane.held = held

@@ -22,9 +22,10 @@ from nebp_jax.method.vectors import Seen, vectors_of
 from nebp_jax.runtime.lanes import Record, joined
 from nebp_jax.runtime.packings import Clock
 from nebp_jax.sensors.camera import sightings
+from nebp_jax.system.types import Objects
 from nebp_jax.tracking import tracker_file
 from nebp_jax.tracking.live import Arrival, Live
-from nebp_jax.tracking.looking import look_for
+from nebp_jax.tracking.looking import look_for, renewed
 from nebp_jax.tracking.monitor import Monitor, Update
 from nebp_jax.tracking.progress import Progress, Stamp
 from nebp_jax.tracking.reporter import Reporter, Tracks, in_sensor_frame
@@ -188,13 +189,17 @@ class Tracker:
         detections: Boxes,
     ) -> list[Live]:
         """With the objects' sightings for the coming scan."""
-        if not self._model.uses_cameras:
+        seen, *unseen = live
+        if not (self._model.uses_cameras and seen.lanes):
             return live
-        (table,), dt = live[0].tables(), (now.timestamp - before.timestamp) / 1e6
-        objects, found = table.objects, (images or Images.of(), detections)
-        seen = {"camera": look_for(self._model.classes, objects, before.origins[0], dt, *found)}
-        table = table._replace(objects=objects._replace(sensors=objects.sensors | seen))
-        return [live[0].with_tables([table]), *live[1:]]
+        classes, origin = self._model.classes, before.origins[0]
+        dt, found = (now.timestamp - before.timestamp) / 1e6, (images or Images.of(), detections)
+
+        def look(objects: Objects) -> dict[str, ndarray]:
+            return {"camera": look_for(classes, objects, origin, dt, *found)}
+
+        held = renewed(seen.engine, list(seen.lanes.values()), look)
+        return [dataclasses.replace(seen, lanes=dict(zip(seen.lanes, held, strict=True))), *unseen]
 
     def _tracks(self, found: Sequence[tuple[Live, Record]], detections: Boxes) -> Tracks:
         now = self._progress

@@ -76,12 +76,9 @@ def with_networks(
 
     @jax.jit
     def initialize(key: jax.Array, objects: Any, scan: Scan) -> dict[str, Any]:
-        weights, classes = (
-            {"gnn": model.gnn.init(key, empty_graph(model, 1, 1))["params"]},
-            model.told_classes,
-        )
+        weights = {"gnn": model.gnn.init(key, empty_graph(model, 1, 1))["params"]}
         if network.memory:
-            summary = summarize(network, classes, objects, objects.existence, scan)
+            summary = summarize(network, model.told_classes, objects, objects.existence, scan)
             weights["scorer"] = Scorer().init(jax.random.fold_in(key, 1), summary)["params"]
         return weights
 

@@ -26,7 +26,7 @@ from nebp_jax.tracking.scenes import report_outside
 from nebp_jax.training import journal, search
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model
-from nebp_jax.training.initialization import initial_model, with_networks
+from nebp_jax.training.initialization import with_networks
 from nebp_jax.training.job import Job, for_training
 from nebp_jax.training.likeness import report_if_useless
 from nebp_jax.training.networks import first_checkpoint, train_and_calibrate
@@ -67,6 +67,8 @@ def _fit(job: Job, trained_on: str) -> Model:
     """Plain BP, fitted and searched; and for NEBP, untrained networks."""
     config = job.config
     model = fit_model(job.training, job.protocol.classes, config.tracker, config.fitting)
+    if job.modules.gnn is not None:  # A fault in it should not show only after the search.
+        with_networks(model, job.training, job.sources, config, job.modules)
     if frames := config.search.class_search_frames:
         model = job.tune_each(
             model, job.subset(model, job.training, frames), *search.STATISTICS * 2
@@ -123,8 +125,6 @@ def train(
         "compiling the tracker, for each size of scene as it comes up. In a first run that takes "
         "minutes in all; with the cache of compiled code, later runs are spared most of it"
     )
-    if gnn is not None and not run:  # A fault in it should not show only after the search.
-        initial_model(training, config, sources=sources, protocol=protocol, gnn=gnn)
     fitted = run.model if run else _fit(job, trained_on)
     check_sources(fitted, scenes, job.sources)
     for scene in scenes:
