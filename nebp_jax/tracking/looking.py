@@ -1,4 +1,4 @@
-"""Gives live objects new sensor data between scans, from cameras and whole maps on the host."""
+"""Gives objects new sensor data between scans, from cameras and whole maps on the host."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -67,7 +67,8 @@ def look_again(
     As in the paper, an object gets the patch of each of `maps` at its own estimate. The cameras
     look for it where the coming scan will expect it.
     """
-    (scene, scans, origins, _), coming = prepared, lanes[0].scan
+    scene, scans, origins, _ = prepared
+    coming = lanes[0].scan  # The number of their next scan.
     if coming == len(origins):
         return
     origin, last, frame = origins[coming - 1], scans.frame[coming - 1], scans.frame[coming]
@@ -78,8 +79,8 @@ def look_again(
         if engine.model.uses_cameras:
             dt = (scene.timestamps[frame] - scene.timestamps[last]) / 1e6
             images = scene.images[frame] if scene.images else Images.of()
-            found = images, detections_at(scene, frame)
-            data["camera"] = look_for(engine.model.classes, objects, origin, dt, *found)
+            classes, detections = engine.model.classes, detections_at(scene, frame)
+            data["camera"] = look_for(classes, objects, origin, dt, images, detections)
         return data
 
     for lane, held in zip(lanes, renewed(engine, [lane.held for lane in lanes], look), strict=True):

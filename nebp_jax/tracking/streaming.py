@@ -189,17 +189,17 @@ class Tracker:
         detections: Boxes,
     ) -> list[Live]:
         """With the objects' sightings for the coming scan."""
-        seen, *unseen = live
-        if not (self._model.uses_cameras and seen.lanes):
+        own, *others = live  # The model's own classes, and those of the fallback.
+        if not (self._model.uses_cameras and own.lanes):
             return live
         classes, origin = self._model.classes, before.origins[0]
-        dt, found = (now.timestamp - before.timestamp) / 1e6, (images or Images.of(), detections)
+        dt, taken = (now.timestamp - before.timestamp) / 1e6, images or Images.of()
 
         def look(objects: Objects) -> dict[str, ndarray]:
-            return {"camera": look_for(classes, objects, origin, dt, *found)}
+            return {"camera": look_for(classes, objects, origin, dt, taken, detections)}
 
-        held = renewed(seen.engine, list(seen.lanes.values()), look)
-        return [dataclasses.replace(seen, lanes=dict(zip(seen.lanes, held, strict=True))), *unseen]
+        held = renewed(own.engine, list(own.lanes.values()), look)
+        return [dataclasses.replace(own, lanes=dict(zip(own.lanes, held, strict=True))), *others]
 
     def _tracks(self, found: Sequence[tuple[Live, Record]], detections: Boxes) -> Tracks:
         now = self._progress

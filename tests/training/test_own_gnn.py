@@ -31,6 +31,20 @@ class Unguarded(nn.Module):
         return nebp.Logits(mean + nn.Dense(1)(graph.measurements.motion)[:, 0], graph.reach)
 
 
+class Sized(nn.Module):
+    @nn.compact
+    def __call__(self, graph):
+        omega, mu = Linear()(graph)
+        return nebp.Logits(nn.Dense(len(omega))(omega), mu)
+
+
+class Normed(nn.Module):
+    @nn.compact
+    def __call__(self, graph):
+        omega, mu = Linear()(graph)
+        return nebp.Logits(nn.BatchNorm(False)(omega[:, None])[:, 0], mu)
+
+
 class Shifted(nn.Module):
     shift: object
 
@@ -83,11 +97,26 @@ def test_a_file_needs_the_module_again(start, variables, tmp_path):
 
 @pytest.mark.parametrize(
     ("gnn", "cause"),
-    [(Flat(), r"must give .*\(7,\)"), (Linear, "an instance"), (Unguarded(), "NaN")],
+    [
+        (Flat(), r"must give .*\(7,\)"),
+        (Linear, "an instance"),
+        (Unguarded(), "NaN"),
+        (Sized(), "depends on I, J or K"),
+        (Normed(), "no other variables"),
+    ],
 )
 def test_a_module_that_cannot_serve_is_refused_before_training(scene, gnn, cause):
     with pytest.raises(nebp.InputError, match=f"^gnn: .*{cause}"):
         nebp.train([scene], gnn=gnn)
+
+
+def test_weights_that_cannot_serve_are_refused(start, variables):
+    with pytest.raises(nebp.InputError, match="weights hold NaN"):
+        nebp.with_gnn(start, Linear(), jax.tree.map(lambda own: own * np.nan, variables))
+    with pytest.raises(nebp.InputError, match=r"Dense_0/bias is \(2,\), not \(1,\)"):
+        nebp.with_gnn(start, Linear(2), variables)
+    with pytest.raises(nebp.InputError, match="^variables: "):
+        nebp.with_gnn(start, Linear(), None)
 
 
 @pytest.mark.slow
