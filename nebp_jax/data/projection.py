@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.data.geometry import rotate
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes
 
@@ -45,19 +44,24 @@ def iou(a: Float[ndarray, "N 4"], b: Float[ndarray, "M 4"]) -> Float[ndarray, "N
     return shared / np.maximum(area(a)[:, None] + area(b) - shared, 1e-9)
 
 
+def _corner_offsets(boxes: Boxes) -> Float[ndarray, "8 3 boxes"]:
+    x, y, z = _CORNERS.T[..., None] * np.nan_to_num(boxes.size, nan=1.0).T[:, None]
+    turned = (x + 1j * y) * np.exp(1j * np.nan_to_num(boxes.yaw))
+    return np.stack([turned.real, turned.imag, z], 1)
+
+
 def project(images: Images, boxes: Boxes) -> Views:
     """Of one frame. A point counts as a cube of one metre."""
     matrix, shift = images.projection[..., :3], images.projection[..., 3]
     centers = matrix @ boxes.center.T + shift[..., None]
     camera, box = np.nonzero(centers[:, 2] > _NEAREST)
-    offsets = np.nan_to_num(boxes.size, nan=1.0)[:, None] * _CORNERS
-    offsets[..., :2] = rotate(offsets[..., :2], np.nan_to_num(boxes.yaw)[:, None])
-    corners = centers[camera, :, box][..., None] + matrix[camera] @ offsets[box].swapaxes(1, 2)
-    pixels = (corners[:, :2] / np.maximum(corners[:, 2:], _NEAREST)).transpose(2, 0, 1).copy()
-    whole = np.hstack([pixels.min(0), pixels.max(0)])
-    seen = whole.clip(0, np.tile(images.size[camera], 2))
+    corners = centers + matrix @ _corner_offsets(boxes)[:, None]  # [8, cameras, 3, boxes]
+    pixels = corners[:, :, :2] / np.maximum(corners[:, :, 2:], _NEAREST)
+    whole = np.hstack([pixels.min(0), pixels.max(0)])[camera, :, box]
+    seen = whole.clip(0, np.tile(images.size, 2)[camera])
     views = box, camera, seen, area(seen) / area(whole), centers[camera, 2, box]
-    return Views(*(column[area(seen) > 0] for column in views))
+    shown = np.flatnonzero(area(seen) > 0)
+    return Views(*(column[shown] for column in views))
 
 
 def overlaps(images: Images, views: Views) -> Float[ndarray, "views boxes"]:

@@ -72,6 +72,7 @@ class Engine:
 
     With `single_scans`, each block has one scan. `any_velocity` is as for `advance`.
     With `new_patches`, the host renews the objects' sensor data after every scan.
+    With `share_calls`, several lanes go into one call even on a CPU.
     """
 
     def __init__(
@@ -81,9 +82,11 @@ class Engine:
         any_velocity: bool = False,
         new_patches: bool = False,
         watcher: Watcher | None = None,
+        share_calls: bool = False,
     ) -> None:
         self.model, self.watcher, self.device = model, watcher, _device_of(model)
         self.single_scans, self.any_velocity = single_scans, any_velocity
+        self.share_calls = share_calls
         encoded = [] if new_patches else encoded_once(model)
         self.packings = Packings(model, encoded, tagged=watcher is not None)
         leaves, self._rebuild, self._signature = _nameless(model)
@@ -102,7 +105,7 @@ class Engine:
     def shape(self, capacity: Capacity) -> tuple[int, int]:
         """How many lanes one call takes, and how many scans of each."""
         scans = 1 if self.single_scans else scans_per_call(capacity)
-        return lanes_per_call(capacity, self.device.platform, scans, bool(self.watcher)), scans
+        return lanes_per_call(capacity, self.device.platform, scans, self.share_calls), scans
 
     def signature(self, capacity: Capacity) -> tuple[Hashable, ...]:
         """What tells the program for this capacity from all others."""

@@ -52,8 +52,8 @@ def sightings(images: Images, boxes: Boxes, detections: Boxes) -> Float[ndarray,
     views = Views(*(column[chosen[names[views.box[chosen]] != ""]] for column in views))
     rivals = _views(images, detections)
 
-    offset = boxes.center[views.box, None, :2] - detections.center[rivals.box, :2]
-    elsewhere = offset[..., 0] ** 2 + offset[..., 1] ** 2 > _ELSEWHERE**2
+    x, y = (boxes.center[views.box, n, None] - detections.center[rivals.box, n] for n in (0, 1))
+    elsewhere = x**2 + y**2 > _ELSEWHERE**2
     elsewhere &= views.camera[:, None] == rivals.camera
     rival_scores = elsewhere * detections.score[rivals.box]
     covered = shared_area(views.rectangle, rivals.rectangle) / area(views.rectangle)[:, None]
