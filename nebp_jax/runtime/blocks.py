@@ -56,7 +56,7 @@ class Progress(NamedTuple):
     """How far a block has come."""
 
     scans: Int[Leaf, ""] | None
-    """How many were run; or None if the block had room for only one."""
+    """How many were run; or None if its one scan was taken unchecked."""
     objects: Packed
     seen: Float[Leaf, "T I+J 2+snapshot"]
     """After each scan, each slot's name, its detection's name and its snapshot.
@@ -68,9 +68,17 @@ class Progress(NamedTuple):
 
 
 def run_block(
-    model: Model, packings: Packings, any_velocity: bool, watcher: Watcher | None, block: Block
+    model: Model,
+    packings: Packings,
+    any_velocity: bool,
+    watcher: Watcher | None,
+    block: Block,
+    skip_spare: bool = False,
 ) -> Progress:
-    """Runs until a scan would start with more objects than I, or with fewer than its `least`."""
+    """Runs until a scan would start with more objects than I, or with fewer than its `least`.
+
+    A block of one scan takes its step unchecked, even in a spare lane, unless `skip_spare`.
+    """
     scans, measurements = block.measurements[0].shape[:2]
     slots, headers = len(block.objects[0]) - measurements, packings.headers.unpack([block.headers])
     seed = jnp.zeros(2, jnp.uint32) if block.seed is None else block.seed
@@ -107,7 +115,7 @@ def run_block(
     alive = packings.objects.unpack(block.objects).objects.existence > 0
     names = alive * jnp.cumsum(alive, dtype=jnp.int32)
     start = jnp.int32(0), block.objects, names, names.max()
-    if scans == 1:  # The host has made sure that it fits, and a loop would copy all it carries.
+    if scans == 1 and not skip_spare:  # A loop would copy all that it carries.
         (_, tables, *_), outputs = step(*start)
         return Progress(None, tables, *take(outputs, None))
 

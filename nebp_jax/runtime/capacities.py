@@ -38,9 +38,7 @@ _SLOTS_PER_BLOCK = 2048
 _MOST_SCANS = 128
 _PAIRS_PER_CALL = 65536
 """Enough to be worth a call on an accelerator."""
-_FEW_PAIRS = 1024
-"""Up to here, a call costs a CPU about as much as its one step does."""
-_FEW_LANES, _TINY_LANES = 8, 16
+_FEW_LANES, _MORE_LANES = 8, 16
 
 
 def capacities(model: Model) -> Iterator[Capacity]:
@@ -97,10 +95,8 @@ def scans_per_call(capacity: Capacity) -> int:
 def lanes_per_call(capacity: Capacity, platform: str, scans: int, share_calls: bool) -> int:
     """A CPU runs lanes in turn, so there only tiny ones share a call without `share_calls`."""
     if capacity == TINY:
-        return _TINY_LANES
-    pairs = capacity.objects * capacity.measurements
-    fitting = max(_PAIRS_PER_CALL // pairs, 1)
-    if platform != "cpu":
-        return min(fitting, _FEW_LANES if scans == 1 else _FEW_LANES**2)
-    repays = scans > 1 or pairs <= _FEW_PAIRS  # In a single scan, even a spare lane takes a step.
-    return min(fitting, _FEW_LANES) if share_calls and repays else 1
+        return _MORE_LANES
+    fitting = max(_PAIRS_PER_CALL // (capacity.objects * capacity.measurements), 1)
+    if platform == "cpu":
+        return min(fitting, _MORE_LANES if scans == 1 else _FEW_LANES) if share_calls else 1
+    return min(fitting, _FEW_LANES if scans == 1 else _FEW_LANES**2)

@@ -129,8 +129,10 @@ class Engine:
         return Progress(*programs.run(program, signature, self.device, self._leaves, *blocks))
 
 
-def _each(function: Callable[[Block], Progress], blocks: Block, in_turn: bool) -> Progress:
+def _each(function: Callable[..., Progress], blocks: Block, in_turn: bool) -> Progress:
     """`vmap`. A CPU gains nothing by that, and a loop under it copies all that it carries."""
     if len(blocks.headers) == 1:
         return take(function(take(blocks, 0)), None)
-    return jax.lax.map(function, blocks) if in_turn else jax.vmap(function)(blocks)
+    if in_turn:
+        return jax.lax.map(functools.partial(function, skip_spare=True), blocks)
+    return jax.vmap(function)(blocks)

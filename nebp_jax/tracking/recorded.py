@@ -12,7 +12,7 @@ from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes
 from nebp_jax.method.model import Model
 from nebp_jax.runtime.blocks import Watcher
-from nebp_jax.runtime.capacities import LARGEST_WHOLE, is_trimmed
+from nebp_jax.runtime.capacities import LARGEST_WHOLE
 from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.lanes import Rows, joined, no_record
 from nebp_jax.runtime.packings import Header
@@ -45,10 +45,7 @@ class Run:
         self._looks = bool(self._maps) or self.model.uses_cameras
         is_crowded = not self.watcher and max(map(_most_at_once, self.group)) > LARGEST_WHOLE[1]
         velocity = any(own.selection.measurements.has_velocity.any() for own in self.group)
-        single_scans, share_calls = self._looks or is_crowded, bool(self.watcher)
-        if single_scans:  # Several scenes have lanes enough to fill calls, if a step is cheap.
-            is_cheap = self.model.config.belief == "gaussian" and not is_trimmed(self.model)
-            share_calls = is_cheap and len(self.group) > 1
+        single_scans, share_calls = self._looks or is_crowded, self._looks or bool(self.watcher)
         self.engine = Engine(
             self.model, single_scans, velocity, bool(self._maps), self.watcher, share_calls
         )
