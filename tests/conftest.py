@@ -1,9 +1,10 @@
 import pytest
 
 import nebp_jax as nebp
+from nebp_jax.runtime.ahead import wait_for_the_compiler
 from nebp_jax.runtime.compiler import make_room_to_compile
 from nebp_jax.simulation.dataset import write_dataset
-from tests.helpers import SHARED, SMALL, wait_for_the_compiler
+from tests.helpers import SHARED, SMALL
 
 nebp.cache_compiled_code()
 

@@ -2,7 +2,6 @@ import importlib
 import os
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import jax
@@ -12,7 +11,6 @@ import nebp_jax as nebp
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, read_dataset
 from nebp_jax.metrics.protocol import Protocol
-from nebp_jax.runtime import ahead
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -87,10 +85,3 @@ def assert_same_boxes(first, second, tolerance=1e-3):
     np.testing.assert_allclose(np.exp(1j * first.yaw), np.exp(1j * second.yaw), 0, tolerance)
     pairs = set(zip(first.identity, second.identity, strict=True))
     assert len(pairs) == len(set(first.identity)) == len(set(second.identity))
-
-
-def wait_for_the_compiler():
-    """Until no live tracker compiles in the background any more."""
-    for thread in threading.enumerate():
-        if thread.name == ahead.THREAD_NAME:
-            thread.join()

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 
 from nebp_jax.files import InputError
+from nebp_jax.runtime.ahead import wait_for_the_compiler
 
 Result = TypeVar("Result")
 Row = dict[str, float]
@@ -36,8 +37,11 @@ def timed(function: Callable[..., Result], *arguments: Any, **options: Any) -> t
 
 def in_turns(runs: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
     """The median seconds of each, after one round to warm up."""
-    rounds = [[timed(run)[1] for run in runs.values()] for _ in range(repeats + 1)]
-    return dict(zip(runs, map(statistics.median, zip(*rounds[1:], strict=True)), strict=True))
+    for run in runs.values():
+        run()
+    wait_for_the_compiler()
+    rounds = [[timed(run)[1] for run in runs.values()] for _ in range(repeats)]
+    return dict(zip(runs, map(statistics.median, zip(*rounds, strict=True)), strict=True))
 
 
 def peak_memory() -> float:

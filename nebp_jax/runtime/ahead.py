@@ -16,10 +16,13 @@ from nebp_jax.runtime.lanes import Task, compile_for
 
 _HEADROOM, _SPARE = 2, 8
 """A tracker gets ready for so many times its present load, and so many more."""
-THREAD_NAME = "nebp_jax compiler"
+_PEAKS = 8
+"""So many scans may exceed the load of a warm-up before that counts as growth."""
+_THREAD_NAME = "nebp_jax compiler"
 _NOTHING = Capacity(0, 0)
 _ready_for: dict[Hashable, Capacity] = {}
 """For each design of model, the largest load that it has seen, or was warmed up for."""
+_peaks_left: dict[Hashable, int] = {}
 _in_turn = threading.Lock()
 """One program is compiled at a time, which leaves the other cores to the tracker."""
 
@@ -41,18 +44,30 @@ def warm_up(engine: Engine, detections: int, many_lanes: bool) -> None:
     sizes = tiny + _sizes(engine, 3 * detections, detections)
     side_by_side(functools.partial(compile_for, engine), sizes)
     _raise_limit(engine, 3 * detections, detections)
+    _peaks_left[_design(engine)] = _PEAKS
 
 
 def compile_ahead(engine: Engine, tasks: Sequence[Task]) -> None:
     """Starts to compile, in the background, for a load well above that of these `tasks`."""
     objects = max([len(task.held.identity) for task in tasks], default=0)
     measurements = max([len(task.numbers) for task in tasks], default=0)
-    if _ready_for.get(_design(engine), _NOTHING).holds(objects, measurements):
+    design = _design(engine)
+    if _ready_for.get(design, _NOTHING).holds(objects, measurements):
+        return
+    if _peaks_left.get(design):  # Compiling slows the updates, which a rare peak is not worth.
+        _peaks_left[design] -= 1
         return
     _raise_limit(engine, objects, measurements)
     sizes = _sizes(engine, _HEADROOM * objects + _SPARE, _HEADROOM * measurements + _SPARE)
     if new := [size for size in sizes if not engine.is_compiled(size)]:
-        threading.Thread(target=_compile, args=(engine, new), name=THREAD_NAME).start()
+        threading.Thread(target=_compile, args=(engine, new), name=_THREAD_NAME).start()
+
+
+def wait_for_the_compiler() -> None:
+    """Until no live tracker compiles in the background any more."""
+    for thread in threading.enumerate():
+        if thread.name == _THREAD_NAME:
+            thread.join()
 
 
 def _raise_limit(engine: Engine, *load: int) -> None:

@@ -15,7 +15,6 @@ from tests.helpers import (
     paper_config,
     scenes_of,
     untrained,
-    wait_for_the_compiler,
 )
 from tests.planted import Planted
 from tests.tracking.test_pure import as_boxes
@@ -129,14 +128,34 @@ def test_a_live_trackers_objects_stay_on_the_device(monkeypatch):
 def test_a_live_tracker_compiles_the_next_capacity_before_it_needs_it(monkeypatch):
     monkeypatch.setattr(programs, "_programs", {})
     monkeypatch.setattr(ahead, "_ready_for", {})
+    monkeypatch.setattr(ahead, "_peaks_left", {})
     tracker, points = nebp.Tracker(MODEL, fallback=None), 50.0 * np.arange(60).reshape(30, 2)
     tracker.update(points[:15], 0, label="car")
-    wait_for_the_compiler()
+    ahead.wait_for_the_compiler()
     compiled = set(programs._programs)
     monkeypatch.setattr(ahead, "_HEADROOM", 1)
     for now in (1, 2, 3):
         found = tracker.update(points, now, label="car")
     assert len(found.identity) == 30 and len(compiled) == 2 and set(programs._programs) == compiled
+
+
+def test_after_a_warm_up_a_lasting_load_compiles_ahead_but_a_peak_does_not(monkeypatch):
+    asked = []
+    monkeypatch.setattr(ahead, "_ready_for", {})
+    monkeypatch.setattr(ahead, "_peaks_left", {})
+    monkeypatch.setattr(ahead, "_compile", lambda _, sizes: asked.extend(sizes))
+    tracker, points = nebp.Tracker(MODEL, fallback=None), 50.0 * np.arange(20).reshape(10, 2)
+    tracker.warm_up(8)
+    monkeypatch.setattr(engine.Engine, "is_compiled", lambda *_: False)
+
+    def largest_asked_for(times):
+        for now in times:
+            tracker.update(points, now, label="car")
+        ahead.wait_for_the_compiler()
+        return max([size.measurements for size in asked], default=0)
+
+    assert largest_asked_for(range(2)) == 0
+    assert largest_asked_for(range(2, 12)) >= 2 * len(points)
 
 
 @pytest.mark.slow
