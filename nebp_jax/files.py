@@ -35,9 +35,43 @@ class InputError(ValueError):
     """Something that the user can mend. The message names the file, the place and the cause."""
 
 
+_inputs: list[set[tuple[int, int]]] = []
+"""For each command that is running, the device and inode of each of its input files."""
+
+
+@contextlib.contextmanager
+def sparing_inputs() -> Iterator[None]:
+    """Within this, no file that was read is written over, under whatever name."""
+    _inputs.append(set().union(*_inputs))
+    try:
+        yield
+    finally:
+        _inputs.pop()
+
+
+def _inode(path: PathLike) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def note_input(*paths: PathLike) -> None:
+    """Tells `sparing_inputs` of files that do not come through `read_bytes`."""
+    if _inputs:
+        _inputs[-1].update(filter(None, map(_inode, paths)))
+
+
+def check_output(path: PathLike) -> None:
+    if _inputs and _inode(path) in _inputs[-1]:
+        raise InputError(f"{path}: the output would overwrite this input; name another output")
+
+
 def read_bytes(path: PathLike) -> bytes:
     """Reads a text file, unzipping it and turning UTF-16, UTF-32 or marked UTF-8 into UTF-8."""
     too_large = InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 30} GB; split it")
+    note_input(path)
     try:
         if os.path.getsize(path) > MAX_FILE_BYTES:
             raise too_large
@@ -97,7 +131,7 @@ def prepare_folder(folder: PathLike) -> Path:
 @contextlib.contextmanager
 def atomic_writer(path: PathLike) -> Iterator[IO[bytes]]:
     """Yields a stream whose content appears at `path` whole, or not at all."""
-    path = Path(path)
+    check_output(path := Path(path))
     partial = prepare_folder(path.parent) / f".{uuid.uuid4().hex}.partial"
     try:
         with open(partial, "wb") as stream:

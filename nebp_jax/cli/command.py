@@ -89,9 +89,10 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
     gc.set_threshold(50_000)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        options = parse(defaults, sys.argv[1:])
-        cache_compiled_code()
-        work(options)
+        with files.sparing_inputs():  # Flagfiles are inputs too.
+            options = parse(defaults, sys.argv[1:])
+            cache_compiled_code()
+            work(options)
     except InputError as error:
         sys.exit(f"error: {error}")
     except BrokenPipeError:  # The reader of our output, such as `head`, has had enough.

@@ -8,7 +8,7 @@ from typing import ClassVar
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, read_dataset
 from nebp_jax.data.scene import Boxes, Scene, data_set_of, in_images
-from nebp_jax.files import InputError, prepare_folder, write_json
+from nebp_jax.files import InputError, prepare_folder, sparing_inputs, write_json
 from nebp_jax.metrics import diagnosis, official
 from nebp_jax.metrics.bootstrap import bootstrap
 from nebp_jax.metrics.evaluation import Table, evaluate, format_table, on_the_ground
@@ -71,6 +71,7 @@ def _run_for_images(
         _report(folder, "margins", {"margin": margins})
 
 
+@sparing_inputs()
 def run(options: Options) -> None:
     command.require(options, "results", "output_dir")
     if not options.match_distance > 0 or options.bootstrap < 0:

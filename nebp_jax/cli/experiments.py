@@ -9,7 +9,7 @@ from nebp_jax.cli import command
 from nebp_jax.cli.sources import open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.scene import Scene, in_images
-from nebp_jax.files import InputError, prepare_folder, safe_name, write_json
+from nebp_jax.files import InputError, prepare_folder, safe_name, sparing_inputs, write_json
 from nebp_jax.metrics.evaluation import format_table
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.studies import features, paper, pieces
@@ -83,6 +83,7 @@ def _tasks(options: Options, config: TrainingConfig) -> list[Task]:
     return tasks
 
 
+@sparing_inputs()
 def run(options: Options) -> None:
     command.require(options, "detections", "output_dir")
     folder = prepare_folder(options.output_dir)

@@ -13,7 +13,7 @@ from nebp_jax.cli.sources import open_sources
 from nebp_jax.data import inputs
 from nebp_jax.data.csv_boxes import write_csv
 from nebp_jax.data.scene import Boxes, Scene, in_images
-from nebp_jax.files import InputError, prepare_folder
+from nebp_jax.files import InputError, note_input, prepare_folder, sparing_inputs
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
 from nebp_jax.method.plain import PlainConfig
@@ -137,6 +137,7 @@ def _demonstrate(options: Options, model: Model, start: float) -> None:
     logging.info("wrote %s and %s: %s", output, picture, found)
 
 
+@sparing_inputs()
 def run(options: Options) -> None:
     start, detections = time.monotonic(), options.data.or_usual(options.detections)
     _check(options)
@@ -145,15 +146,14 @@ def run(options: Options) -> None:
         return _demonstrate(options, model or choose_model(options), start)
     command.require(dataclasses.replace(options, detections=detections), "detections", "output")
     kind = inputs.format_of(options.data, detections)
-    if Path(options.output).resolve() == Path(detections).resolve():
-        raise InputError(f"{options.output}: the output would overwrite the detections")
+    note_input(detections, options.data.truth, options.model, Path(options.model, "model.npz"))
     inputs.prepare_output(kind, options.output)
     scenes = inputs.read_dataset(options.data, detections).scenes
-    inputs.prepare_output(kind, options.output, len(scenes))
     scenes = inputs.with_images(scenes, options.image_detections)
     model = model or choose_model(options, in_images(scenes))
     store = "" if options.method == "bp" else options.feature_store
     sources = open_sources(dict(model.sensors), store)
+    inputs.prepare_output(kind, options.output, scenes)
     if options.feature_store and not store:
         logging.warning("feature_store: no effect, since --method=bp uses no feature maps")
     if options.image_detections and not model.uses_cameras:

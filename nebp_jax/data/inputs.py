@@ -17,7 +17,7 @@ from nebp_jax.data.nuscenes import dataset as nuscenes
 from nebp_jax.data.nuscenes import images as nuscenes_images
 from nebp_jax.data.nuscenes.submission import read_submission, with_features, write_submission
 from nebp_jax.data.scene import Boxes, DataSet, Format, Scene, data_set_of
-from nebp_jax.files import InputError, PathLike, prepare_folder
+from nebp_jax.files import InputError, PathLike, check_output, prepare_folder
 
 
 @dataclasses.dataclass(frozen=True)
@@ -201,15 +201,17 @@ def _read_nuscenes(
     return Dataset([scene.replace(data_set=data_set) for scene in scenes], tracks)
 
 
-def prepare_output(kind: Format, path: PathLike, scenes: int = 1) -> None:
+def prepare_output(kind: Format, path: PathLike, scenes: Sequence[Scene] = ()) -> None:
     """Raises `InputError` now if `write_tracks` could not write there later."""
     if kind == "csv" and not is_csv(path):
         raise InputError(f"{path}: tracks from a CSV file are written as CSV; name a .csv file")
-    if kind == "mot" and Path(path).suffix.lower() == ".txt" and scenes > 1:
-        raise InputError(f"{path}: {scenes} sequences need a folder, not one file")
+    if kind == "mot" and Path(path).suffix.lower() == ".txt" and len(scenes) > 1:
+        raise InputError(f"{path}: {len(scenes)} sequences need a folder, not one file")
     is_folder = kind in ("kitti", "mot") and not is_csv(path)
     if not is_folder and Path(path).is_dir():
         raise InputError(f"{path}: this is a folder; name a file")
+    for file in [path, *(Path(path, f"{scene.name}.txt") for scene in scenes)]:
+        check_output(file)
     prepare_folder(path if is_folder else Path(path).parent)
 
 
@@ -218,7 +220,7 @@ def write_tracks(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes
     if len(scenes) != len(tracks):
         raise InputError(f"tracks: expected one table for each of {len(scenes)} scenes")
     kind, root, meta = data_set_of(scenes)
-    prepare_output(kind, path, len(scenes))
+    prepare_output(kind, path, scenes)
     if kind == "mot" and Path(path).suffix.lower() == ".txt":
         mot.write_boxes(Path(path), scenes[0], tracks[0])
     elif is_csv(path):

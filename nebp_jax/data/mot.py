@@ -20,7 +20,7 @@ from nebp_jax.data.scene import (
     normalize_detections,
 )
 from nebp_jax.data.vectors import of_files
-from nebp_jax.files import InputError, PathLike, read_bytes, read_text, write_text
+from nebp_jax.files import InputError, PathLike, note_input, read_bytes, read_text, write_text
 
 CLASS, USUAL, TRUTH = "pedestrian", "det/det.txt", "gt/gt.txt"
 _DISTRACTORS = (2, 7, 8, 12)
@@ -175,6 +175,7 @@ def read_sequence(
     size = float(info.get("imwidth", 0)), float(info.get("imheight", 0))
     images, suffix = Path(folder or "", info.get("imdir", "img1")), info.get("imext", ".jpg")
     pictures = sorted(images.glob(f"[!.]*{suffix}")) if folder else []
+    note_input(*pictures, *(folder / own for own in (USUAL, TRUTH) if folder))
     if pictures and len(pictures) != len(numbers):
         logging.info("%s: %d pictures do not fit %d frames", images, len(pictures), len(numbers))
         pictures = []

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.files import InputError, PathLike
+from nebp_jax.files import InputError, PathLike, note_input
 
 
 def _opened(part: Path | ndarray) -> ndarray:
     if isinstance(part, ndarray):
         return part
+    note_input(part)
     try:
         return np.lib.format.open_memmap(part, "r")
     except OSError as error:

@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from nebp_jax.data.geometry import rotate, transform
 from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.files import InputError
+from nebp_jax.files import InputError, note_input
 
 POINTS = 48
 MARGIN = 0.5
@@ -31,6 +31,7 @@ def read_scan(scene: Scene, frame: int) -> Float[ndarray, "points 4"]:
     """x, y and z in the fixed frame, and intensity from 0 to 1."""
     assert scene.scans is not None and scene.sensor_pose is not None
     check_scan(scene.scans[frame])
+    note_input(scene.scans[frame])
     values = np.fromfile(scene.scans[frame], "<f4").reshape(-1, 5)[:, :4]
     values = values[np.isfinite(values).all(1)]
     return np.column_stack([transform(scene.sensor_pose[frame], values[:, :3]), values[:, 3] / 255])

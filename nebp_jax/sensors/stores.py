@@ -148,7 +148,7 @@ class MapStore:
         )
 
     def _open(self, token: str) -> ndarray:
-        path = _map_path(self._folder, token)
+        files.note_input(path := _map_path(self._folder, token))
         try:
             stored = np.lib.format.open_memmap(path, "r")
         except (OSError, ValueError, EOFError):
@@ -191,6 +191,7 @@ class PatchStore:
 
 
 def _mapped(path: Path, dtype: str, shape: tuple[int, ...]) -> ndarray:
+    files.note_input(path)
     try:
         return np.memmap(path, dtype, "r", shape=shape) if shape[0] else np.zeros(shape, dtype)
     except (OSError, ValueError):

@@ -158,3 +158,26 @@ def test_other_names_are_mapped_or_suggested_and_todays_files_keep_their_meaning
     path.write_text("frame,x,y\n2,1,1\n")
     with pytest.raises(nebp.InputError, match="add --frame_rate"):
         nebp.read_scenes(path)
+
+
+@pytest.mark.parametrize(
+    "name", ["det/det.txt", "gt/gt.txt", "../a/det/../det/det.txt", "link.txt", "hard.txt"]
+)
+def test_no_input_is_written_over(root, name):
+    (root / "a/link.txt").symlink_to(root / "a/det/det.txt")
+    (root / "a/hard.txt").hardlink_to(root / "a/det/det.txt")
+    before = (root / "a" / name).read_bytes()
+    with pytest.raises(nebp.InputError, match="would overwrite this input"):
+        call("track", dataroot=root / "a", output=root / "a" / name)
+    assert (root / "a" / name).read_bytes() == before
+
+
+def test_nor_is_a_picture_or_a_file_in_a_folder_of_detections(root, tmp_path):
+    for name in "ab":
+        (root / name / "det/det.txt").rename(tmp_path / f"{name}.txt")
+    with pytest.raises(nebp.InputError, match="would overwrite this input"):
+        call("track", dataroot=root, detections=tmp_path, output=tmp_path)
+    (root / "a/seqinfo.ini").write_text("[Sequence]\nframeRate=20\nimExt=.png\nimDir=.\n")
+    Image.new("RGB", (9, 9)).save(root / "a/1.png")
+    with pytest.raises(nebp.InputError, match="would overwrite this input"):
+        call("render", dataroot=root, detections=tmp_path, output=root / "a/1.png")

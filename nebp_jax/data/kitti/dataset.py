@@ -10,7 +10,7 @@ from nebp_jax.data.kitti.folders import files_of
 from nebp_jax.data.kitti.labels import read_labels
 from nebp_jax.data.kitti.rig import read_rig
 from nebp_jax.data.scene import Boxes, Scene, normalize_detections
-from nebp_jax.files import InputError, PathLike
+from nebp_jax.files import InputError, PathLike, note_input
 
 _PERIOD = 100_000
 """Microseconds."""
@@ -76,5 +76,6 @@ def write_results(
     root: PathLike, folder: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]
 ) -> None:
     for scene, boxes in zip(scenes, tracks, strict=True):
+        note_input(Path(root, "label_02", f"{scene.name}.txt"))
         path, rig = Path(folder, f"{scene.name}.txt"), read_rig(Path(root), scene.name)
         write_boxes(path, boxes, rig, scene.images or ())

@@ -62,6 +62,7 @@ def _cached(folder: Path, read: Callable[[Path], Columns]) -> Columns:
         versions = ", ".join(sorted(p.parent.name for p in folder.parent.glob("*/scene.json")))
         raise InputError(f"{folder}: no such table folder; versions there: {versions or 'none'}")
     stats = {path.name: path.stat() for path in sorted(folder.glob("*.json"))}
+    files.note_input(*(folder / name for name in stats))
     stamp = [[name, s.st_size, s.st_mtime_ns, s.st_ctime_ns] for name, s in stats.items()]
     key = hashlib.sha256(f"{folder.resolve()} {read.__name__} {_CACHE_VERSION}".encode())
     cache = files.cache_folder("tables")
