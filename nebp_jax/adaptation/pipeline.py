@@ -13,7 +13,7 @@ from nebp_jax.adaptation.sample import sample, watch_of
 from nebp_jax.adaptation.start import starting_model, without_sources
 from nebp_jax.adaptation.summary import describe
 from nebp_jax.adaptation.update import updated
-from nebp_jax.data.scene import Scene, checked, data_set_of, has_features, in_images
+from nebp_jax.data.scene import Scene, checked_scene, data_set_of, has_features, in_images
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
@@ -65,8 +65,9 @@ def adapt(
     the scenes are nuScenes's.
     """
     model = model or load_model(video=in_images(scenes))
+    scenes = list(map(checked_scene, scenes))
     for scene in scenes:
-        check_kind(model, checked(scene.detections, f"scene {scene.name}"), f"scene {scene.name}")
+        check_kind(model, scene.detections, f"scene {scene.name}")
     if not any(scene.detections for scene in scenes):
         raise InputError("scenes: there are no detections to adapt to")
     pieces, new_classes = sample(scenes), new_classes and data_set_of(scenes).format != "nuscenes"

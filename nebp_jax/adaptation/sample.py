@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy import ndarray
 from scipy.spatial import KDTree
 
@@ -35,6 +35,18 @@ def _piece(scene: Scene, start: int, stop: int) -> Scene:
     )
 
 
+def _merged(scene: Scene, starts: Bool[ndarray, " frames"]) -> Scene:
+    """With only the frames that are `starts`. The others' detections go to the one before."""
+    first, boxes = np.flatnonzero(starts), scene.detections
+    return Scene(
+        scene.name,
+        scene.timestamps[first],
+        [scene.tokens[frame] for frame in first.tolist()],
+        None if scene.ego is None else scene.ego[first],
+        boxes.replace(frame=(np.cumsum(starts) - 1)[boxes.frame]),
+    )
+
+
 def _are_sweeps(xy: Float[ndarray, "N 2"], burst: ndarray, frame: ndarray) -> bool:
     """Whether detections lie far nearer to one of the next burst than to one of the next frame."""
 
@@ -57,18 +69,12 @@ def _in_sweeps(scene: Scene) -> Scene:
     is_regular = len(cycles) > 1 and np.ptp(np.quantile(cycles, [0.2, 0.8])) < np.median(cycles) / 3
     if not is_regular or not _are_sweeps(boxes.center[:, :2], sweep[boxes.frame], boxes.frame):
         return scene
-    return Scene(
-        scene.name,
-        scene.timestamps[first],
-        [scene.tokens[frame] for frame in first.tolist()],
-        None if scene.ego is None else scene.ego[first],
-        boxes.replace(frame=sweep[boxes.frame]),
-    )
+    return _merged(scene, starts)
 
 
 def sample(scenes: Sequence[Scene]) -> list[Scene]:
     """Evenly spaced pieces with detections, and more for classes and sensors that those lack."""
-    scenes = list(map(_in_sweeps, scenes))
+    scenes = [_in_sweeps(s) if s.skipped is None else _merged(s, ~s.skipped) for s in scenes]
     length = np.clip(sum(map(len, scenes)) // 4, _SHORTEST, _LONGEST)
     pieces: list[Scene] = []
     for scene in scenes:

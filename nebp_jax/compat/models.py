@@ -127,22 +127,20 @@ def _to_3(
     return header, tree
 
 
-def _to_4(header: Values, tree: Values) -> tuple[Values, Values]:
-    """Format 3 lacks the fields of `NEUTRAL` that it had no use for."""
+def _filled(tree: Values) -> Values:
+    """The parameters that a format lacks get the values at which they change nothing."""
 
     def filled(old: Values) -> Values:
         rows = old["clutter_density"].shape
         return {n: np.full((*rows, *np.shape(v)), v, np.float32) for n, v in NEUTRAL.items()} | old
 
-    groups = {name: filled(old) for name, old in tree.items() if name.endswith("parameters")}
+    return tree | {name: filled(old) for name, old in tree.items() if name.endswith("parameters")}
+
+
+def _to_4(header: Values) -> Values:
     network = header["config"]["network"]
     config = header["config"] | {"network": network | {"pair_cues": network["relative_geometry"]}}
-    return header | {
-        "config": config,
-        "wide": False,
-        "in_images": False,
-        "encoder": "",
-    }, tree | groups
+    return header | {"config": config, "wide": False, "in_images": False, "encoder": ""}
 
 
 def _to_5(header: Values, tree: Values) -> Values:
@@ -166,7 +164,9 @@ def upgraded(
     if version < 3:
         header, tree = _to_3(version, header, tree, places)
     if version < 4:
-        header, tree = _to_4(header, tree)
+        header = _to_4(header)
+    if version < 7:
+        tree = _filled(tree)
     return header, _to_5(header, tree) if version < 5 else tree
 
 

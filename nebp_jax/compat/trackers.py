@@ -18,10 +18,12 @@ def upgraded_table(
         arrays |= _from_version_1(table, classes, arrays)
     if header["version"] < 3:
         arrays |= _from_version_2(table, header.get("reporter", {}), arrays)
+    rows = len(arrays[f"{table}/lane"])
     if header["version"] < 4:
-        rows = len(arrays[f"{table}/lane"])
         arrays[f"{table}/objects/box/in_image"] = np.zeros(rows, bool)
         arrays[f"{table}/objects/shift"] = np.zeros((rows, 2), np.float32)
+    if header["version"] < 7:
+        arrays[f"{table}/objects/box/cut"] = np.zeros((rows, 2), np.float32)
     return arrays
 
 

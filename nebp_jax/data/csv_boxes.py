@@ -1,6 +1,7 @@
 """Detections, truth and tracks as CSV files."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from numpy import ndarray
@@ -10,8 +11,9 @@ from nebp_jax.data.csv_text import CsvSheet, as_given, as_text, write_sheet
 from nebp_jax.data.layout import BOX, CORNERS, COVARIANCE, POSE, Layout
 from nebp_jax.data.rows import scenes_of
 from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.data.sheet import mapped
+from nebp_jax.data.sheet import Sheet, mapped
 from nebp_jax.data.tables import Columns, box_columns, track_columns
+from nebp_jax.data.yolo import LabelSheet
 from nebp_jax.files import PathLike
 
 _ROWS_AT_ONCE = 10_000
@@ -33,7 +35,9 @@ def read_csv(
     """
     layout = layout or Layout()
 
-    def read(path: PathLike, layout: Layout) -> CsvSheet:
+    def read(path: PathLike, layout: Layout) -> Sheet:
+        if path is detections and Path(path).is_dir():
+            return LabelSheet(path, layout)
         sheet = CsvSheet(path, layout, encoding)
         sheet.report_units(("time", *BOX, *POSE, *COVARIANCE))
         return sheet

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int, Shaped
 from numpy import ndarray
 
-from nebp_jax.data.layout import Layout, column_name
+from nebp_jax.data.layout import ADD_A_HEADER, COVARIANCE, Layout, column_name
 from nebp_jax.data.sheet import Sheet, mapped
 from nebp_jax.files import InputError, PathLike, atomic_writer, read_text
 
@@ -39,6 +39,11 @@ _UNITS = {
     math.pi / 180: "deg degree degrees °",
 }
 _FACTORS = {unit: factor for factor, units in _UNITS.items() for unit in units.split()}
+_FACTORS |= {
+    unit + power: _FACTORS[unit] ** 2
+    for unit in ("m", "mm", "cm", "km", "ft", "px")
+    for power in ("2", "^2", "²")
+}
 
 
 class CsvSheet(Sheet):
@@ -57,6 +62,11 @@ class CsvSheet(Sheet):
             self._lines, cells = self._lines[1:], cells[1:]
         columns = {name: cells[:, place] for place, name in enumerate(header) if name}
         super().__init__(path, columns, layout)
+        for name, axis in zip(COVARIANCE, "xxy", strict=True):  # Their unit may go unsaid.
+            if units.get(name) in ("", "-") and f"{units.get(axis)}²" in _FACTORS:
+                units[name] = f"{units[axis]}²"
+            elif f"{units.get(name)}²" in _FACTORS:
+                raise InputError(f"{path}: {name} is a variance, and cannot be in {units[name]}")
         self._units = units
         self.factors = {
             name: f for name, unit in units.items() if (f := _FACTORS.get(unit, 1)) != 1
@@ -75,8 +85,8 @@ class CsvSheet(Sheet):
                 ", ".join(converted),
             )
 
-    def refuse(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.source}: line {self._lines[row]}: {cause}")
+    def place(self, row: int) -> str:
+        return f"{self.source}: line {self._lines[row]}"
 
     def texts(self, name: str) -> list[str]:
         """Without the marks by which text stays text in a spreadsheet."""
@@ -104,6 +114,10 @@ def _find_header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int,
             if twice := [name for name in names if name and names.count(name) > 1]:
                 raise InputError(f"{path}: line {number + 1}: two columns '{twice[0]}'")
             return number, delimiter, list(map(_cleaned, cells))
+    if not (first := next(filter(str.strip, lines), "")):
+        raise InputError(f"{path}: the file is empty")
+    if not re.search(r"[^\d\s.,;|eE+-]", first):
+        raise InputError(f"{path}: it has no header; {ADD_A_HEADER}")
     advice = ",".join(f"{name}=NAME" for name in nearest if name not in layout.columns.values())
     raise InputError(
         f"{path}: no header with the columns time, x, y; missing: {', '.join(sorted(nearest))}"
@@ -147,7 +161,7 @@ def _units(spelling: Mapping[str, str], row: Mapping[str, str]) -> dict[str, str
     """Each column's unit, if `row` is one of units: no time or place in it has a digit."""
     units = {name: row[cell].strip("[]() ").casefold() for name, cell in spelling.items()}
     known = any(unit in _FACTORS or unit == "-" for unit in units.values())
-    places = (units.get(name, "") for name in ("time", "frame", "x", "y", "x1", "left"))
+    places = (units.get(name, "") for name in ("time", "frame", "x", "y", "x1", "left", "cx"))
     return units if known and not re.search(r"\d", "".join(places)) else {}
 
 

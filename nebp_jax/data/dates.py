@@ -1,9 +1,17 @@
 """Reads a column of dates by strict formats, with one order of day and month for all cells."""
 
+import contextlib
 import datetime
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
+
+from nebp_jax.files import InputError
+
+LATEST_SECONDS = 10**11
+"""Epoch milliseconds pass this, and no time in seconds does."""
 _MONTHS = "january february march april may june july august september october november december"
 _YEAR, _NAME = r"(?P<year>\d{4}|\d\d)", r"(?P<name>[a-z]{3,9})\.?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
@@ -106,10 +114,28 @@ def microseconds_of(time: datetime.datetime) -> int:
     return (time - epoch) // datetime.timedelta(microseconds=1)
 
 
+def microseconds_of_stamp(name: str, stamp: Any) -> int:
+    """Of the seconds, the duration or the date that a program gave as the argument `name`."""
+    if isinstance(stamp, float) and abs(stamp) < LATEST_SECONDS:
+        return round(float(stamp) * 1e6)
+    if isinstance(stamp, np.datetime64 | np.timedelta64):
+        stamp = stamp.astype(f"{stamp.dtype.kind}8[us]").item()
+    if isinstance(stamp, datetime.timedelta):
+        return stamp // datetime.timedelta(microseconds=1)
+    if isinstance(stamp, datetime.datetime) and str(stamp) != "NaT":
+        return microseconds_of(stamp)
+    with contextlib.suppress(TypeError):
+        if not np.ndim(stamp) and abs(stamp) < LATEST_SECONDS:
+            return round(float(stamp) * 1e6)
+    raise InputError(f"{name}: expected a number of seconds or a date, got {stamp}")
+
+
 def read_dates(cells: Sequence[str]) -> dict[str, datetime.datetime]:
     split, found = _split(cells), {}
     day_first = _day_comes_first({cell: own for cell, own in split.items() if "first" in own})
     for cell, parts in split.items():
+        if parts["sign"] == "-" and not parts["zone"] and parts["colon"] in ("-", "_", "."):
+            raise DateError(cell, f"its end could be a zone or part of a second; {ADVICE}")
         try:
             found[cell] = _date(parts, day_first)
         except ValueError:

@@ -1,5 +1,6 @@
 """Columns on their way from and to pandas, polars and pyarrow."""
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from nebp_jax.data.layout import Layout, column_name
+from nebp_jax.data.scene import unmasked
 from nebp_jax.data.sheet import Sheet, is_missing
 from nebp_jax.files import InputError
 
@@ -41,6 +43,9 @@ def _column(values: Any) -> ndarray:
     """With one cell for each row, even if a cell is an array."""
     import narwhals as nw  # Only tables in memory need it.
 
+    values = unmasked(values)
+    if hasattr(values, "to_pylist") and not hasattr(values, "chunks"):  # narwhals needs chunks.
+        values = sys.modules["pyarrow"].chunked_array([values])
     series = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         kind = series.dtype
@@ -69,6 +74,8 @@ def _named_columns(source: str, table: Any) -> list[tuple[Any, Any]]:
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     if isinstance(frame, nw.DataFrame):
         return [(name, frame[name].to_native()) for name in frame.columns]
+    if hasattr(table, "column_names"):  # A batch of pyarrow, whose `columns` are the arrays.
+        return [(name, table[name]) for name in table.column_names]
     if hasattr(table, "columns"):
         return [(name, table[name]) for name in table.columns]
     raise InputError(

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nebp_jax.data import csv_boxes, mot
+from nebp_jax.data import csv_boxes, mot, yolo
 from nebp_jax.data.coordinates import is_sensor_frame
 from nebp_jax.data.kitti import dataset as kitti
 from nebp_jax.data.kitti import folders
@@ -17,7 +17,7 @@ from nebp_jax.data.nuscenes import dataset as nuscenes
 from nebp_jax.data.nuscenes import images as nuscenes_images
 from nebp_jax.data.nuscenes.submission import read_submission, with_features, write_submission
 from nebp_jax.data.scene import Boxes, DataSet, Format, Scene, data_set_of
-from nebp_jax.files import InputError, PathLike, check_output, prepare_folder
+from nebp_jax.files import InputError, PathLike, check_output, prepare_folder, read_bytes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +57,30 @@ def is_csv(path: PathLike) -> bool:
     return str(path).lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt"))
 
 
+def _why_unread(path: Path) -> str:
+    """For an input that cannot be read without a `dataroot`."""
+    if path.is_dir():
+        if not any(path.rglob("*.txt")):
+            return "this folder has no .txt files, and so no YOLO labels, sequences or KITTI files"
+        return (
+            "this folder holds neither sequences nor YOLO labels, whose rows are a class and four "
+            "shares of the image; KITTI's files, and a file for each sequence, need --dataroot"
+        )
+    if not (data := read_bytes(path).strip()):
+        return "the file is empty"
+    if data[:1] == b"{" and b'"results"' in data:
+        return "a nuScenes submission needs --dataroot, the folder of its tables"
+    if data[:1] in b"[{" and b'"bbox"' in data:
+        return (
+            "COCO's format does not say which frame an image is, so it is not tracked; save the "
+            "boxes as a .csv file with the columns frame,left,top,width,height,score,class"
+        )
+    return (
+        "this format is not read; give a table as a .csv, .tsv or .txt file, a folder of YOLO "
+        "labels, MOTChallenge's files, or those of nuScenes or KITTI with --dataroot"
+    )
+
+
 def format_of(config: DataConfig, path: str) -> Format:
     if mot.sequences(config.dataroot or path) or (not config.dataroot and mot.is_bare_file(path)):
         return "mot"
@@ -65,9 +89,9 @@ def format_of(config: DataConfig, path: str) -> Format:
     if is_csv(path) and not folders.is_kitti(config.dataroot):
         return "csv"
     if not config.dataroot:
-        raise InputError(
-            f"{path}: nuScenes and KITTI input needs --dataroot; CSV files end in .csv"
-        )
+        if not (Path(path).is_dir() and yolo.is_folder(path)):
+            raise InputError(f"{path}: {_why_unread(Path(path))}")
+        return "csv"
     if not Path(config.dataroot).is_dir():
         raise InputError(f"{config.dataroot}: there is no such folder")
     return "kitti" if folders.is_kitti(config.dataroot) else "nuscenes"
@@ -204,12 +228,15 @@ def _read_nuscenes(
 def prepare_output(kind: Format, path: PathLike, scenes: Sequence[Scene] = ()) -> None:
     """Raises `InputError` now if `write_tracks` could not write there later."""
     if kind == "csv" and not is_csv(path):
-        raise InputError(f"{path}: tracks from a CSV file are written as CSV; name a .csv file")
+        raise InputError(f"{path}: tracks from this input are written as CSV; name a .csv file")
     if kind == "mot" and Path(path).suffix.lower() == ".txt" and len(scenes) > 1:
         raise InputError(f"{path}: {len(scenes)} sequences need a folder, not one file")
     is_folder = kind in ("kitti", "mot") and not is_csv(path)
     if not is_folder and Path(path).is_dir():
         raise InputError(f"{path}: this is a folder; name a file")
+    names = [scene.name for scene in scenes]
+    if is_folder and len(set(names)) < len(names):
+        raise InputError(f"{path}: two scenes are named {max(names, key=names.count)}")
     for file in [path, *(Path(path, f"{scene.name}.txt") for scene in scenes)]:
         check_output(file)
     prepare_folder(path if is_folder else Path(path).parent)
@@ -219,7 +246,7 @@ def write_tracks(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes
     """Writes a table for each scene, in the format that those were read from or as `.csv`."""
     if len(scenes) != len(tracks):
         raise InputError(f"tracks: expected one table for each of {len(scenes)} scenes")
-    kind, root, meta = data_set_of(scenes)
+    kind, _, meta = data_set_of(scenes)
     prepare_output(kind, path, scenes)
     if kind == "mot" and Path(path).suffix.lower() == ".txt":
         mot.write_boxes(Path(path), scenes[0], tracks[0])
@@ -229,6 +256,6 @@ def write_tracks(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes
         for scene, boxes in zip(scenes, tracks, strict=True):
             mot.write_boxes(Path(path, f"{scene.name}.txt"), scene, boxes)
     elif kind == "kitti":
-        kitti.write_results(root, path, scenes, tracks)
+        kitti.write_results(path, scenes, tracks)
     else:
         write_submission(path, scenes, tracks, meta)

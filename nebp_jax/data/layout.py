@@ -12,6 +12,8 @@ POSE = ("ego_x", "ego_y", "ego_yaw")
 COVARIANCE = ("var_x", "cov_xy", "var_y")
 CORNERS = ("x1", "y1", "x2", "y2")
 SIDES = ("left", "top", "width", "height")
+CENTRED = ("cx", "cy", "width", "height")
+ADD_A_HEADER = "add a first line that names its columns, such as frame,x1,y1,x2,y2,score"
 _NAMES = (
     "scene",
     "time",
@@ -24,6 +26,7 @@ _NAMES = (
     *COVARIANCE,
     *CORNERS,
     *SIDES[:2],
+    *CENTRED[:2],
 )
 
 _SYNONYMS = {
@@ -36,6 +39,8 @@ _SYNONYMS = {
     "y2": "ymax y_max bottom",
     "left": "bb_left",
     "top": "bb_top",
+    "cx": "xc xcenter x_center x_centre center_x centre_x",
+    "cy": "yc ycenter y_center y_centre center_y centre_y",
     "width": "bb_width w",
     "height": "bb_height h",
 }
@@ -48,7 +53,7 @@ def column_name(cell: object) -> str:
 
 def rectangle_of(names: Collection[str]) -> tuple[str, ...]:
     """The columns of boxes in an image, if there are any."""
-    return next((own for own in (SIDES, CORNERS) if set(own) <= set(names)), ())
+    return next((own for own in (SIDES, CORNERS, CENTRED) if set(own) <= set(names)), ())
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,14 +10,18 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
+from nebp_jax.data.conventions import normalize_detections
+from nebp_jax.data.frame_numbers import MAX_FRAMES, every_frame, skipped_frames
+from nebp_jax.data.layout import ADD_A_HEADER
 from nebp_jax.data.scene import (
-    MAX_FRAMES,
+    NO_SCORE,
     Boxes,
     DataSet,
     Scene,
     Video,
     microseconds,
-    normalize_detections,
+    name_of,
+    with_a_size,
 )
 from nebp_jax.data.vectors import of_files
 from nebp_jax.files import InputError, PathLike, note_input, read_bytes, read_text, write_text
@@ -26,6 +30,7 @@ CLASS, USUAL, TRUTH = "pedestrian", "det/det.txt", "gt/gt.txt"
 _DISTRACTORS = (2, 7, 8, 12)
 """A person on a vehicle, a static person, a distractor and a reflection. MOT20 adds class 6."""
 _FIELDS = "frame, id, left, top, width, height and perhaps score"
+_HEADER = re.compile(r"#? ?frame\w*\W+\w*id\W+(bb_)?left\W+(bb_)?top\W+(bb_)?w", re.IGNORECASE)
 _ROW_OF_NUMBERS = re.compile(rb'\s*("?[-+\d.eE]+"?[ \t,;]+){2}([^\s,;]*[ \t,;]+){3}')
 
 
@@ -49,7 +54,7 @@ def _read_table(path: Path) -> tuple[Int[ndarray, " rows"], Float[ndarray, "rows
     """The line and the numbers of each row. There is always a seventh, NaN if it is absent."""
     lines, rows = list[int](), list[list[float]]()
     for number, line in enumerate(read_text(path).splitlines(), 1):
-        if not (line := line.replace('"', "").strip().rstrip(",;")):
+        if not (line := line.replace('"', "").strip().rstrip(",;")) or _HEADER.match(line):
             continue
         mark = next((mark for mark in ";\t," if mark in line), None)
         try:
@@ -66,9 +71,34 @@ def _read_table(path: Path) -> tuple[Int[ndarray, " rows"], Float[ndarray, "rows
     return np.array(lines, int), table
 
 
+def _check_layout(path: Path, table: Float[ndarray, "rows fields"]) -> None:
+    """Refuses detections whose numbers plainly stand in another order than MOTChallenge's."""
+    if not len(table):
+        return
+    low, size = table[:, 2:4], table[:, 4:6]
+    is_corner = (size >= low).all() and ((size - low).std(0) < size.std(0) / 2).any()
+    signs = {
+        "the second is no id": (table[:, 1] % 1 != 0).any(),
+        "the sixth is no height in pixels": size[:, 1].max() <= 1,
+        "the fifth and sixth are a far corner": len(table) >= 10 and is_corner,
+    }
+    for sign, holds in signs.items():
+        if holds:
+            raise InputError(f"{path}: its fields are not {_FIELDS}, as {sign}; {ADD_A_HEADER}")
+
+
+def _labels(detections: Float[ndarray, "rows fields"]) -> str | list[str]:
+    """The eighth field, if it numbers several classes. MOT15 has a place on the ground there."""
+    kinds = detections[:, 7:8].ravel()
+    has_classes = len(set(kinds)) > 1 and ((kinds >= 0) & (kinds % 1 == 0)).all()
+    return list(map(name_of, kinds)) if has_classes and (detections[:, 8:] <= 2).all() else CLASS
+
+
 def _read_boxes(path: Path, frames: range, named: bool) -> tuple[Boxes, ndarray]:
     """With the frames as the file numbers them; and the table. Truth and tracks are `named`."""
     lines, table = _read_table(path)
+    if not named:
+        _check_layout(path, table)
     frame, identity, score = table[:, 0], table[:, 1] if named else 0 * table[:, 1] - 1, table[:, 6]
     repeated = ~np.isin(np.arange(len(table)), np.unique(table[:, :2], True, axis=0)[1])
     faults = {
@@ -85,33 +115,37 @@ def _read_boxes(path: Path, frames: range, named: bool) -> tuple[Boxes, ndarray]
     boxes = Boxes.of(
         np.hstack([table[:, 2:4], table[:, 2:4] + table[:, 4:6]]),
         frame=frame,
-        label=CLASS,
+        label=CLASS if named else _labels(table),
         identity=identity,
-        score=0.5 if np.isnan(score).all() or (score == -1).all() else score,
+        score=NO_SCORE if np.isnan(score).all() or (score == -1).all() else score,
         detection=-1 if named else np.arange(len(table)),
     )
+    if not named:
+        boxes = with_a_size(boxes, lambda row: f"{path}: line {lines[row]}")
+        lines = lines[boxes.detection]
     if fault := boxes.first_fault():
         raise InputError(f"{path}: line {lines[fault[0]]}: {fault[1]}")
     return boxes, table
 
 
-def _classes(truth: Float[ndarray, "rows fields"]) -> Float[ndarray, " rows"]:
-    """MOT15's truth has none, and holds pedestrians alone."""
-    has_classes = truth.shape[1] == 9 and np.isin(truth[:, 7], range(1, 14)).all()
-    return truth[:, 7] if has_classes else np.ones(len(truth))
+def _classes(truth: Float[ndarray, "rows fields"]) -> Float[ndarray, " rows"] | None:
+    """The eighth field, as for TrackEval. MOT15's truth has none, and holds pedestrians alone."""
+    return truth[:, 7] if truth.shape[1] > 7 and np.isin(truth[:, 7], range(1, 14)).all() else None
 
 
-def with_classes(path: Path) -> str:
-    """A file of truth as MOT17 would have it."""
-    table = _read_table(path)[1]
-    rows = np.column_stack([np.nan_to_num(table[:, :7], nan=1), _classes(table)])
-    return "".join(",".join(f"{value:.12g}" for value in row) + ",1\n" for row in rows)
+def for_trackeval(path: Path) -> tuple[str, bool]:
+    """A file of truth, and whether it has classes. Rows of under eight fields get class 1."""
+    text, table = read_text(path), _read_table(path)[1]
+    if table.shape[1] < 8:
+        rows = np.nan_to_num(table, nan=1)
+        text = "".join(",".join(f"{value:.12g}" for value in row) + ",1\n" for row in rows)
+    return text, table.shape[1] < 8 or _classes(table) is not None
 
 
 def _read_truth(path: Path, name: str, frames: range) -> tuple[Boxes, Boxes]:
     """What has to be found, and the other labelled boxes, as TrackEval tells them apart."""
     boxes, table = _read_boxes(path, frames, named=True)
-    kind = _classes(table)
+    kind = np.ones(len(table)) if (given := _classes(table)) is None else given
     distracts = np.isin(kind, _DISTRACTORS) | (kind == 6) & name.startswith("MOT20")
     needed = (kind == 1) & (table[:, 6] != 0)
     others = boxes.replace(label=np.where(distracts, "distractor", "other").astype(object))
@@ -135,9 +169,10 @@ def _read_info(folder: Path | None) -> dict[str, str]:
 
 
 def _drive(name: str) -> str:
-    """Names that differ only after their last dash are of one video, but MOT17-02 and -04 not."""
-    stem = name.rpartition("-")[0]
-    return name if re.fullmatch(r"(MOT\d+)?", stem) else stem
+    """The name without that of a detector, a clip or a part, as the public data sets add them."""
+    name = re.sub(r"^MOT16-", "MOT17-", re.sub(r"-(DPM|FRCNN|SDP)$", "", name))
+    part = re.fullmatch(r"(.+)_c\d+|(?!ADL-)(.+-.+)-\d+", name)
+    return part[1] or part[2] if part else name
 
 
 def read_sequence(
@@ -156,29 +191,35 @@ def read_sequence(
     frames = range(1, int(float(info["seqlength"])) + 1) if "seqlength" in info else None
     allowed, tables = frames or range(MAX_FRAMES), {}
     if detections:
-        found = _read_boxes(detections, allowed, named=False)[0]
-        found = found.replace(features=features and of_files([features], [len(found)]))
+        found, table = _read_boxes(detections, allowed, named=False)
+        if features and (vectors := of_files([features], [len(table)])) is not None:
+            found = found.replace(features=vectors[found.detection])
+        if with_truth and not found.has_label([CLASS]).all():
+            logging.warning("%s: its classes all count as pedestrians, as the truth's", detections)
+            found = found.replace(label=np.full(len(found), CLASS, object))
         tables["detections"] = normalize_detections(found, detections)
     if with_truth:
         if folder is None:
             raise InputError(f"{detections}: it has no truth; name its sequence with --dataroot")
         tables["truth"], tables["ignored"] = _read_truth(folder / TRUTH, name, allowed)
     tracks = [_read_boxes(path, allowed, named=True)[0] for path in results]
-    given = np.concatenate([[1], *(boxes.frame for boxes in [*tables.values(), *tracks])])
-    numbers = np.array(frames or range(given.min(), given.max() + 1))
+    ends = [1, frames[-1]] if frames else [1]
+    numbers = every_frame(np.concatenate([ends, *(b.frame for b in [*tables.values(), *tracks])]))
+    skipped = skipped_frames(numbers, table[:, 0].astype(int), detections) if detections else None
 
     def placed(boxes: Boxes) -> Boxes:
         boxes = boxes[np.lexsort((boxes.score, *boxes.center.T, boxes.frame))]
-        return boxes.replace(frame=boxes.frame - numbers[0])
+        return boxes.replace(frame=np.searchsorted(numbers, boxes.frame))
 
     tables = {kind: placed(boxes) for kind, boxes in tables.items()}
     size = float(info.get("imwidth", 0)), float(info.get("imheight", 0))
     images, suffix = Path(folder or "", info.get("imdir", "img1")), info.get("imext", ".jpg")
     pictures = sorted(images.glob(f"[!.]*{suffix}")) if folder else []
     note_input(*pictures, *(folder / own for own in (USUAL, TRUTH) if folder))
-    if pictures and len(pictures) != len(numbers):
-        logging.info("%s: %d pictures do not fit %d frames", images, len(pictures), len(numbers))
+    if pictures and len(pictures) != (count := numbers[-1] + 1 - numbers[0]):
+        logging.info("%s: %d pictures do not fit %d frames", images, len(pictures), count)
         pictures = []
+    pictures = pictures and [pictures[place] for place in numbers - numbers[0]]
     scene = Scene(
         name,
         microseconds(numbers / frame_rate),
@@ -190,6 +231,7 @@ def read_sequence(
         data_set=DataSet("mot", folder.resolve().parent if folder else Path()),
         video=Video(size if all(size) else None, pictures, tables.get("ignored")),
         frame_numbers=numbers,
+        skipped=skipped,
     )
     return scene, list(map(placed, tracks))
 
@@ -241,9 +283,10 @@ def read_scenes(
 def write_boxes(path: Path, scene: Scene, boxes: Boxes) -> None:
     assert scene.frame_numbers is not None
     values = np.hstack([boxes.corners[:, :2], boxes.size[:, :2]]).tolist()
-    rows = zip(scene.frame_numbers[boxes.frame], boxes.identity, values, boxes.score, strict=True)
+    kinds = [label if label.isdecimal() else -1 for label in boxes.label]
+    columns = scene.frame_numbers[boxes.frame], boxes.identity, values, boxes.score, kinds
     lines = [
-        f"{frame},{identity},{x:.2f},{y:.2f},{w:.2f},{h:.2f},{score:.4f},-1,-1,-1\n"
-        for frame, identity, (x, y, w, h), score in rows
+        f"{frame},{identity},{x:.2f},{y:.2f},{w:.2f},{h:.2f},{score:.4f},{kind},-1,-1\n"
+        for frame, identity, (x, y, w, h), score, kind in zip(*columns, strict=True)
     ]
     write_text(path, "".join(lines))

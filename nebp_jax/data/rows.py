@@ -10,16 +10,18 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
+from nebp_jax.data.conventions import normalize_detections
 from nebp_jax.data.coordinates import moved
-from nebp_jax.data.layout import BOX, CORNERS, COVARIANCE, POSE, rectangle_of
+from nebp_jax.data.frame_numbers import MAX_FRAMES, every_frame, skipped_frames
+from nebp_jax.data.layout import BOX, CENTRED, CORNERS, COVARIANCE, POSE, rectangle_of
 from nebp_jax.data.scene import (
     MAX_DETECTIONS_PER_FRAME,
-    MAX_FRAMES,
+    NO_SCORE,
     Boxes,
     Scene,
     looks_like_degrees,
     microseconds,
-    normalize_detections,
+    with_a_size,
 )
 from nebp_jax.data.sheet import Sheet
 from nebp_jax.files import InputError
@@ -44,12 +46,37 @@ class _Rows(NamedTuple):
     """Of the rows that have one."""
 
 
+def _check_for_boxes(sheet: Sheet, kind: str) -> None:
+    """x, y, width and height are often a box in an image, but x and y may be any point of it."""
+    names = set(sheet.spelling)
+    is_flat = {"x", "y"} <= names and names.isdisjoint(("z", "length", "yaw", "x1"))
+    has_size = {"width", "height"} <= names or {"w", "h"} <= names
+    if kind == "tracks" or not (is_flat and has_size) or "x" in sheet.layout.columns:
+        return
+    x, y = sheet.spelling["x"], sheet.spelling["y"]
+    doubt = (
+        f"{sheet.source}: for boxes in an image, add --columns=cx={x},cy={y} if {x} and {y} are "
+        f"their centres, or --columns=left={x},top={y}; for metres, --columns=x={x}"
+    )
+    if "time" not in sheet:
+        raise InputError(doubt)
+    logging.warning("%s, as which they are read", doubt)
+
+
 def _check_columns(sheet: Sheet, kind: str) -> None:
     if kind == "detections" and "id" in sheet:
-        raise InputError(
-            f"{sheet.source}: it has an 'id' column, so it holds tracks or truth, "
-            "but detections are expected here"
-        )
+        ids = [
+            own
+            for own in zip(sheet.texts("scene"), sheet.texts("id"), strict=True)
+            if own[1] not in ("", "-1")
+        ]
+        if len(set(ids)) < len(ids):
+            raise InputError(
+                f"{sheet.source}: its 'id' column repeats, so it holds tracks or truth, but "
+                "detections are expected here; if these are detections, rename that column"
+            )
+        sheet.spelling["input_id"] = sheet.spelling.pop("id")  # Each detection's own.
+    _check_for_boxes(sheet, kind)
     if kind != "detections" and "id" not in sheet:
         raise InputError(
             f"{sheet.source}: it has no 'id' column, so it holds detections, "
@@ -87,7 +114,8 @@ def _values(sheet: Sheet, rectangle: Sequence[str]) -> Float[ndarray, "rows BOX"
         return np.column_stack([sheet.numbers(name) for name in BOX])
     low, other = np.split(np.column_stack([sheet.numbers(name) for name in rectangle]), 2, axis=1)
     size, values = other - low * (rectangle == CORNERS), np.full((len(sheet), len(BOX)), np.nan)
-    values[:, :2], values[:, 3:5], values[:, -1] = low + size / 2, size, sheet.numbers("score")
+    center = low + size / 2 * (rectangle != CENTRED)
+    values[:, :2], values[:, 3:5], values[:, -1] = center, size, sheet.numbers("score")
     return values
 
 
@@ -150,7 +178,7 @@ def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool, features: Any) ->
         size=size,
         yaw=yaw[:, 0],
         velocity=velocity,
-        score=0.5 if np.isnan(score).all() else score[:, 0],
+        score=NO_SCORE if np.isnan(score).all() else score[:, 0],
         in_image=bool(rectangle),
         features=features if kind == "detections" else None,
         covariance=_covariance(sheet) if _has_covariance(sheet, kind) else None,
@@ -166,6 +194,9 @@ def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool, features: Any) ->
     if kind == "tracks":
         boxes = boxes.replace(existence=sheet.numbers("existence"))
     sensor, yaw, boxes = boxes.sensor, boxes.yaw, boxes if has_box.all() else boxes[has_box]
+    if kind == "detections":
+        boxes = with_a_size(boxes, lambda row: sheet.place(int(np.flatnonzero(has_box)[row])))
+        has_box = np.isin(np.arange(len(sheet)), boxes.detection)
     if fault := boxes.first_fault():
         raise sheet.refuse(int(np.flatnonzero(has_box)[fault[0]]), fault[1])
     if np.isinf(pose).any():
@@ -219,13 +250,22 @@ def _in_fixed_frame(rows: _Rows, own: ndarray, boxes: Boxes, by_frame: ndarray) 
 
 def _with_every_frame(scene: Scene, sheet: Sheet) -> Scene:
     """Where frames are counted, one without a row is empty."""
-    first, last = np.round(scene.timestamps[[0, -1]] / 1e6 * sheet.frame_rate).astype(int)
-    if last - first >= MAX_FRAMES:
+    given = np.round(scene.timestamps / 1e6 * sheet.frame_rate).astype(int)
+    if given[-1] - given[0] >= MAX_FRAMES:
         raise InputError(f"{sheet.source}: its frames span more than the limit of {MAX_FRAMES}")
-    numbers = np.arange(first, last + 1)
+    numbers = every_frame(given)
     timestamps = microseconds(numbers / sheet.frame_rate)
     tokens = [f"{time / 1e6:.6f}" for time in timestamps]
     return scene.replace(timestamps=timestamps, tokens=tokens, frame_numbers=numbers)
+
+
+def _with_skipped_frames(scene: Scene, detections: _Rows) -> Scene:
+    """Named sensors say themselves when they have looked."""
+    sheet, own = detections.sheet, detections.scene == scene.name
+    if "time" in sheet or scene.frame_numbers is None or len(set(detections.sensor[own])) > 1:
+        return scene
+    with_rows = np.round(detections.time[own] / 1e6 * sheet.frame_rate).astype(int)
+    return scene.replace(skipped=skipped_frames(scene.frame_numbers, with_rows, sheet.source))
 
 
 def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[Scene, list[Boxes]]:
@@ -303,6 +343,7 @@ def scenes_of(
     for name in sorted({name for rows in tables for name in rows.scene}):
         scene, boxes = _scene(name, tables, in_sensor_frame)
         if detections is not None:
+            scene = _with_skipped_frames(scene, tables[0])
             detector = Path(str(detections.source)).name
             scene = scene.replace(detections=boxes.pop(0), detector=detector, extra=extra)
         scenes.append(scene.replace(truth=None if truth is None else boxes.pop()))

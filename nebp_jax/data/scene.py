@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -12,12 +12,15 @@ from jaxtyping import Bool, Float, Int, Shaped
 from numpy import ndarray
 
 from nebp_jax.data import vectors
+from nebp_jax.data.dates import microseconds_of_stamp
 from nebp_jax.data.images import Images
 from nebp_jax.files import InputError
 
 MAX_DETECTIONS_PER_FRAME = 5000
-MAX_FRAMES = 5_000_000
-"""Of an input that counts frames, where those without a row are empty."""
+_LARGEST_SIDE, _LARGEST = 1e6, 1e12
+"""Of a box in an image, and of any length. Beyond these, variances do not fit into float32."""
+NO_SCORE = 0.5
+"""The score of a detection that has none."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,8 +72,8 @@ class Boxes:
 
         Those are left, top, right and bottom. Other columns may be scalars, None or absent.
         """
-        center = np.asarray(center, float)
-        columns = {name: values for name, values in columns.items() if values is not None}
+        center = np.asarray(unmasked(center), float)
+        columns = {name: unmasked(values) for name, values in columns.items() if values is not None}
         if center.size == 0:
             center = np.zeros((0, 3))
         if center.ndim != 2 or center.shape[1] not in (2, 3, 4):
@@ -92,6 +95,8 @@ class Boxes:
                 continue
             values: ndarray = np.asarray(columns.get(name, default), dtype)
             column: ndarray = np.empty((len(center), *tail), dtype)
+            if dtype is object and set(map(type, values.flat)) - {str}:
+                values = np.array(list(map(name_of, values.flat)), object).reshape(values.shape)
             columns[name] = column
             try:
                 column[...] = values if values.size else values.reshape(column.shape)
@@ -142,6 +147,8 @@ class Boxes:
             ("its position is not a finite number", ~np.isfinite(self.center)),
             ("its size is not positive", (self.size <= 0) | np.isinf(self.size)),
             ("its size is not positive", unknown),
+            ("its position is absurdly large", np.abs(self.center) > _LARGEST),
+            ("its size is absurdly large", self.size > _LARGEST),
             ("its heading is not finite", np.isinf(self.yaw)),
             ("its velocity is infinite", np.isinf(self.velocity)),
             ("its score is not a finite number", ~np.isfinite(self.score)),
@@ -152,7 +159,7 @@ class Boxes:
         found = [
             (int(bad.nonzero()[0][0]), cause) for cause, bad in faults if np.count_nonzero(bad)
         ]
-        return min(found, default=None)
+        return min(found, key=lambda own: own[0], default=None)
 
 
 _COLUMNS: dict[str, tuple[Any, type, tuple[int, ...]]] = {
@@ -161,7 +168,7 @@ _COLUMNS: dict[str, tuple[Any, type, tuple[int, ...]]] = {
     "size": (np.nan, float, (3,)),
     "yaw": (np.nan, float, ()),
     "velocity": (np.nan, float, (2,)),
-    "score": (0.5, float, ()),
+    "score": (NO_SCORE, float, ()),
     "identity": (-1, np.int64, ()),
     "points": (-1, np.int64, ()),
     "sensor": ("", object, ()),
@@ -191,8 +198,19 @@ def _is_covariance(matrices: Float[ndarray, "N 2 2"]) -> Bool[ndarray, " N"]:
     return (xx > 0) & ((xy - yx) ** 2 <= 1e-10 * xx * yy) & (xy * yx < (1 - 1e-6) * xx * yy)
 
 
+def unmasked(values: Any) -> Any:
+    """With NaN for the masked numbers of a masked array, and None for any other masked cells."""
+    if not np.ma.is_masked(values):
+        return values
+    if values.dtype.kind in "biuf":
+        return values.astype(float).filled(np.nan)
+    return np.where(values.mask, np.array(None), values.data.astype(object))
+
+
 def name_of(value: Any) -> str:
     """Classes and sensors may be numbered: 3 and 3.0 are both named "3"."""
+    value = value.item() if getattr(value, "ndim", None) == 0 else value  # NumPy's, or a tensor.
+    value = value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value) if whole else value)
 
@@ -276,14 +294,18 @@ class Scene:
     """That of the input's dates."""
     frame_numbers: Int[ndarray, " frames"] | None = None
     """The input's own, if it counts frames instead of giving times."""
+    skipped: Bool[ndarray, " frames"] | None = None
+    """The frames that the detector did not run on. Tracks are only predicted for those."""
 
     @classmethod
     def of(cls, time: Any, center: Any, name: str = "scene", **columns: Any) -> "Scene":
-        """A scene from each detection's time in seconds and centre, and columns of `Boxes`."""
+        """A scene from each detection's time (seconds or a date), centre, and other columns."""
         boxes = Boxes.of(center, **columns)
-        if np.shape(time) != (len(boxes),) or not len(boxes) or not np.isfinite(time).all():
+        if np.shape(time) != (len(boxes),) or not len(boxes):
             raise InputError(f"time: expected {len(boxes)} finite numbers, got {np.shape(time)}")
-        timestamps, frame = np.unique(microseconds(time), return_inverse=True)
+        stamps, which = np.unique(unmasked(time), return_inverse=True)
+        times = np.array([microseconds_of_stamp("time", stamp) for stamp in stamps])
+        timestamps, frame = np.unique(times[which], return_inverse=True)
         tokens = [str(number) for number in range(len(timestamps))]
         boxes = checked(boxes.replace(frame=frame, detection=np.arange(len(boxes))), "detections")
         return cls(name, timestamps, tokens, detections=boxes.sorted_by_frame())
@@ -296,9 +318,9 @@ class Scene:
 
 
 def data_set_of(scenes: Sequence[Scene]) -> DataSet:
-    """The one that all are from. Scenes of several count as one's own data."""
-    sources = {scene.data_set[:2] for scene in scenes}
-    return scenes[0].data_set if len(sources) == 1 else DataSet()
+    """The first one's, if all have its format. A mix of formats counts as one's own data."""
+    formats = {scene.data_set.format for scene in scenes}
+    return scenes[0].data_set if len(formats) == 1 else DataSet()
 
 
 def in_images(scenes: Sequence[Scene]) -> bool:
@@ -319,12 +341,36 @@ def microseconds(seconds: Any) -> Int[ndarray, "..."]:
     return np.round(np.asarray(seconds, float) * 1e6).astype(np.int64)
 
 
-def checked(detections: Boxes, name: str) -> Boxes:
-    """Refuses detections that a program gave us, unless all can be tracked."""
+def with_a_size(detections: Boxes, place: Callable[[int], str] | None) -> Boxes:
+    """Without the boxes in an image that have no size to speak of, or an absurd one.
+
+    Detectors clip boxes to the picture, now and then to nothing. A notice names the `place` of
+    the first, unless that is None. The others keep their rows as `detection`.
+    """
+    size = detections.size[:, :2]
+    is_unusable = ((size >= 0) & (size < 1 / _LARGEST_SIDE) | (size > _LARGEST_SIDE)).any(1)
+    if not np.count_nonzero(skipped := detections.in_image & is_unusable):
+        return detections
+    if place:
+        notice = "%s: skipping a box without a size, or with an absurd one (%d in all)"
+        logging.warning(notice, place(int(skipped.argmax())), skipped.sum())
+    rows = np.where(detections.detection < 0, np.arange(len(detections)), detections.detection)
+    return detections.replace(detection=rows)[~skipped]
+
+
+def checked_scene(scene: Scene) -> Scene:
+    return scene.replace(detections=checked(scene.detections, f"scene {scene.name}"))
+
+
+def checked(detections: Boxes, name: str, quiet: bool = False) -> Boxes:
+    """Refuses detections that a program gave us, unless all can be tracked or skipped."""
+    given = detections
+    detections = with_a_size(given, None if quiet else lambda row: f"{name}: box {row}")
+    rows = range(len(given)) if detections is given else detections.detection
     if fault := detections.first_fault():
-        raise InputError(f"{name}: box {fault[0]}: {fault[1]}")
+        raise InputError(f"{name}: box {rows[fault[0]]}: {fault[1]}")
     if np.count_nonzero(outside := (detections.score < 0) | (detections.score > 1)):
-        raise InputError(f"{name}: box {outside.argmax()}: its score is not between 0 and 1")
+        raise InputError(f"{name}: box {rows[outside.argmax()]}: its score is not between 0 and 1")
     limit = MAX_DETECTIONS_PER_FRAME
     if len(detections) > limit and np.bincount(detections.frame).max() > limit:
         raise InputError(f"{name}: a frame has more than the limit of {limit}")
@@ -342,30 +388,3 @@ def label_indices(labels: ndarray, classes: Sequence[str]) -> Int[ndarray, " box
     places = {name.casefold(): place for place, name in enumerate(classes)}
     lookup = {label: places.get(str(label).casefold(), -1) for label in set(labels)}
     return np.fromiter(map(lookup.__getitem__, labels), np.int64, len(labels))
-
-
-def _within_range_so_far(time: ndarray, score: Float[ndarray, " N"]) -> Float[ndarray, " N"]:
-    """Between 0 or the lowest, and the highest. Later frames have no say in that."""
-    order = np.argsort(time, kind="stable")
-    last = np.searchsorted(time[order], time, "right") - 1
-    low = np.minimum.accumulate(score[order])[last].clip(max=0)
-    high = np.maximum.accumulate(score[order])[last]
-    return 0.01 + 0.97 * (score - low) / np.maximum(high - low, 1e-12)
-
-
-def normalize_detections(boxes: Boxes, source: object) -> Boxes:
-    """Applies the conventions that hold for a whole detection file, whatever its format."""
-    if boxes.in_image.any() and (boxes.score.min() < 0 or boxes.score.max() > 1):
-        logging.warning("%s: scores lie outside [0, 1], so they are scaled to that", source)
-        boxes = boxes.replace(score=_within_range_so_far(boxes.frame, boxes.score))
-    if len(boxes) and (boxes.score.min() < 0 or boxes.score.max() > 1):
-        if boxes.score.min() >= 0 and boxes.score.max() > 30:
-            raise InputError(
-                f"{source}: scores reach {boxes.score.max():g}, too high for probabilities "
-                "or logits; scale them to [0, 1]"
-            )
-        logging.warning("%s: scores lie outside [0, 1], so they are read as logits", source)
-        boxes = boxes.replace(score=np.exp(-np.logaddexp(0, -boxes.score)))
-    if not np.nan_to_num(boxes.velocity).any():
-        boxes = boxes.replace(velocity=np.full_like(boxes.velocity, np.nan))
-    return boxes

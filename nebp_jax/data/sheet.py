@@ -12,14 +12,12 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.data import dates
-from nebp_jax.data.layout import Layout
+from nebp_jax.data.layout import Layout, rectangle_of
 from nebp_jax.data.scene import name_of
 from nebp_jax.files import InputError
 
 _BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "<na>")
 _MARKS = re.compile(r"^['=]|\"")
-_LATEST_SECONDS = 10**11
-"""Epoch milliseconds pass this, and no time in seconds does."""
 
 
 def mapped(function: Callable[[str], str], cells: Sequence[str]) -> list[str]:
@@ -33,11 +31,20 @@ class Sheet:
 
     def __init__(self, source: object, columns: Mapping[str, ndarray], layout: Layout) -> None:
         self.source, self.columns, self.frame_rate = source, columns, layout.frame_rate
-        self.spelling = layout.spelling(columns)
+        self.layout, self.spelling = layout, layout.spelling(columns)
+        # MOTChallenge fills the columns that it has no use for with -1.
+        unused = {self.spelling[name] for name in ("id", "x", "y", "z") if self._is_filler(name)}
+        others = layout.spelling(name for name in columns if name not in unused)
+        if unused and rectangle_of(others):
+            self.spelling = others
         self.factors: dict[str, float] = {}
         """Those that bring a column's numbers to metres, seconds and radians."""
         self.zone: datetime.tzinfo | None = None
         """That of its dates, once `times` has read them."""
+
+    def _is_filler(self, name: str) -> bool:
+        cells = self.columns[self.spelling[name]] if name in self else ()
+        return len(cells) > 0 and all(str(cell) in ("-1", "-1.0") for cell in cells)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -45,8 +52,11 @@ class Sheet:
     def __contains__(self, name: str) -> bool:
         return name in self.spelling
 
+    def place(self, row: int) -> str:
+        return f"{self.source}: row {row}"
+
     def refuse(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.source}: row {row}: {cause}")
+        return InputError(f"{self.place(row)}: {cause}")
 
     def has_decimal_commas(self) -> bool:
         return False
@@ -129,7 +139,7 @@ def is_missing(cell: Any) -> bool:
 def _microseconds(cell: str, factor: float) -> int:
     try:
         seconds = decimal.Decimal(cell) * decimal.Decimal(str(factor))
-        if abs(seconds) > _LATEST_SECONDS:
+        if abs(seconds) > dates.LATEST_SECONDS:
             raise dates.DateError(cell, "it is too large; give seconds")
         return round(seconds * 10**6)
     except (ValueError, decimal.DecimalException):

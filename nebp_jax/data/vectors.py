@@ -67,14 +67,25 @@ def _check_shape(name: object, vectors: ndarray, count: int) -> None:
         raise InputError(f"{name}: it has {len(vectors)} rows, but there are {count} detections")
 
 
+def _stacked(given: Any) -> ndarray:
+    """An array, or a column with a list or None in each cell."""
+    if not isinstance(given, list | tuple):
+        given = np.asanyarray(given)
+        if given.dtype.kind != "O" or not given.ndim:
+            return given
+    rows = [None if np.ndim(row) == 0 and (row is None or row != row) else row for row in given]
+    if len(shapes := {np.shape(row) for row in rows if row is not None}) > 1:
+        raise InputError("features: its rows differ in length")
+    none = np.full(min(shapes, default=()), np.nan)
+    return np.array([none if row is None else np.asarray(row).tolist() for row in rows])
+
+
 def vectors_of(given: Any, count: int) -> Stored | Float[ndarray, "count length"] | None:
     """From a user's array or `.npy` file, which must have so many rows."""
     if isinstance(given, Stored):
         return given
     part = Path(given) if isinstance(given, str | Path) else given
-    if isinstance(part, list | tuple) and len(set(map(np.shape, part))) > 1:
-        raise InputError("features: its rows differ in length")
-    vectors = _opened(part) if isinstance(part, Path) else np.asanyarray(part)
+    vectors = _opened(part) if isinstance(part, Path) else _stacked(part)
     if not (count or vectors.size):
         return None
     _check_shape(part if isinstance(part, Path) else "features", vectors, count)

@@ -13,8 +13,9 @@ from nebp_jax.bp.association import Weights
 from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.linalg import total
 from nebp_jax.bp.trees import Leaf, select, take
+from nebp_jax.system.motion import elapsed
 from nebp_jax.system.parameters import Groups, Sensor
-from nebp_jax.system.types import Measurements, Objects
+from nebp_jax.system.types import Measurements, Objects, Scan
 
 VECTOR = "vector"
 """The name of this source in `sensors`."""
@@ -70,7 +71,7 @@ def least_existence(parameters: Groups, objects: Objects) -> Float[Array, " I"]:
 
 
 def weigh(
-    parameters: Groups, predicted: Objects, measurements: Measurements, weights: Weights
+    parameters: Groups, predicted: Objects, scan: Scan, weights: Weights
 ) -> tuple[Weights, Float[Array, "I J"]]:
     """`weights` with the vectors' likelihood ratio L_ij, and with a way back for lost objects.
 
@@ -79,7 +80,11 @@ def weigh(
     The second term counts only where a return is likelier than a stranger. Also returns its share
     of each pair's weight: the probability, given the pair, that the object is returning.
     """
-    ratio = jnp.exp(_log_ratio(parameters.sensor, predicted, measurements))
+    # A pause between scans is time away too, though the history does not have it yet.
+    history, pause = predicted.history, jnp.maximum(elapsed(parameters.motion, scan) - 1, 0)
+    history = history._replace(age=history.age + pause, misses=history.misses + pause)
+    predicted = predicted._replace(history=history)
+    ratio = jnp.exp(_log_ratio(parameters.sensor, predicted, scan.measurements))
     away = _is_remembered(parameters, predicted)[:, None] * _staleness(predicted)
     odds = parameters.birth.returns * away * ratio
     returns = jnp.where(odds > 1, odds, 0) * weights.birth

@@ -43,4 +43,4 @@ def follow_box(
     height_gain = jnp.where(box.has_height == measured.has_height, height_gain, measured.has_height)
     height = box.height + height_gain * (measured.height - box.height)
     has_height = box.has_height | measured.has_height
-    return Box(height, size, heading, has_height, box.in_image), jnp.abs(front)
+    return Box(height, size, heading, has_height, box.in_image, measured.cut), jnp.abs(front)

@@ -14,6 +14,8 @@ NEUTRAL: dict[str, Any] = {
     ),
     **dict.fromkeys(("fading", "pan", "bearing_noise", "tails", "weak_noise"), 0),
     "size_spread": 1,
+    "edge_margin": 0,
+    "confusion": 1,
     "likeness": np.zeros((2, 4)),
     "returns": 0,
     "recall": 0,

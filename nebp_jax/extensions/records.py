@@ -12,9 +12,10 @@ from nebp_jax.bp.trees import select, take
 from nebp_jax.extensions.appearance import TEMPLATE_GAIN, VECTOR, follow_template
 from nebp_jax.extensions.boxes import follow_box
 from nebp_jax.extensions.presence import periods_since
-from nebp_jax.extensions.sizes import follow_size
+from nebp_jax.extensions.shifts import shifted
+from nebp_jax.extensions.sizes import follow_size, slide
 from nebp_jax.system.motion import elapsed
-from nebp_jax.system.parameters import Calibration, Groups
+from nebp_jax.system.parameters import Calibration, Groups, Sensor
 from nebp_jax.system.types import History, Measurements, Objects, Scan
 
 RUNNING_GAIN = 0.2
@@ -71,6 +72,7 @@ def record(
     if sizes:
         size = follow_size(parameters, objects, scan, best)
         box = box._replace(size=select(box.in_image, size, box.size))
+        objects = shifted(objects, hit[:, None] * slide(objects.box, box))
     box, front = select(hit, (box, front), (objects.box, history.front))
 
     missed = jnp.maximum(1 - assignment.detected, 0)
@@ -108,6 +110,12 @@ def first_history(scan: Scan, like: History) -> History:
 
 def _one_hot(measurements: Measurements, history: History) -> Float[Array, "N classes"]:
     return jax.nn.one_hot(measurements.label, history.votes.shape[1], dtype=history.votes.dtype)
+
+
+def log_class_fit(sensor: Sensor, history: History, found: Measurements) -> Float[Array, "I J"]:
+    """How likely each object is to be given each measurement's class, by its votes so far."""
+    share = history.votes[:, found.label] / (history.votes.sum(1, keepdims=True) + 1e-12)
+    return jnp.log(share + (1 - share) * sensor.confusion)
 
 
 def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Float[Array, " I+J"]:

@@ -7,12 +7,12 @@ others say, so a lone object's move is never taken for the camera's.
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from nebp_jax.bp.beliefs import Belief
 from nebp_jax.bp.gating import best_columns
 from nebp_jax.extensions.presence import detection_probability
-from nebp_jax.extensions.sizes import log_size_fit
+from nebp_jax.extensions.sizes import log_size_fit, slide
 from nebp_jax.system.parameters import Groups
 from nebp_jax.system.types import Objects, Scan
 
@@ -47,10 +47,16 @@ def _jolt(offsets: Offsets, alike: Array, variance: Array, trust: Array) -> Floa
     return jnp.where(support.max() > needed, proposals[support.argmax()], 0)
 
 
-def _shifts(parameters: Groups, predicted: Objects, scan: Scan) -> Float[Array, "I 2"]:
-    """Each object's expected shift s, where z - H x = s + noise, and s has a normal prior."""
+def _shifts(
+    parameters: Groups, predicted: Objects, scan: Scan
+) -> tuple[Float[Array, "I 2"], Bool[Array, ""]]:
+    """Each object's expected shift s, and whether there was a jolt.
+
+    The model is z - H x = s + noise, where s has a normal prior.
+    """
     found, scale, P = scan.measurements, predicted.box.scale, predicted.belief.covariance
     offsets = found.value.T[:2, None] - predicted.belief.mean.T[:2, :, None]
+    offsets -= jax.vmap(slide, (0, None))(predicted.box, found.box).transpose(2, 0, 1)
     noise = jnp.mean(parameters.sensor.position_noise**2) * scale**2
     variance = (P[:, 0, 0] + P[:, 1, 1]) / 2 + noise
     alike = found.valid * jnp.exp(jnp.minimum(log_size_fit(parameters, predicted, scan), 0))
@@ -67,14 +73,29 @@ def _shifts(parameters: Groups, predicted: Objects, scan: Scan) -> Float[Array, 
     precision = prior * chance.sum(1) / variance  # In units of the prior's.
     pull = prior * (chance * offsets).sum(2) / variance
     of_others = (pull.sum(1, keepdims=True) - pull) / (1 + jnp.abs(precision.sum() - precision))
-    return of_others.T * jnp.clip(chance.sum() - 1, 0, 1) * (parameters.motion.pan > 0)
+    is_shown = jnp.clip(chance.sum() - 1, 0, 1) * (parameters.motion.pan > 0)
+    return is_shown * of_others.T, jolt.any()
+
+
+def shifted(
+    objects: Objects, by: Float[Array, "I 2"], faster: Float[Array, "I 2"] | float = 0.0
+) -> Objects:
+    """Moves the objects, and notes that this is no motion of their own. They may also speed up."""
+
+    def move(belief: Belief, change: Float[Array, "4"]) -> Belief:
+        return belief.moved(lambda x: x + change)
+
+    belief = jax.vmap(move)(objects.belief, jnp.hstack(jnp.broadcast_arrays(by, faster)))
+    return objects._replace(belief=belief, shift=objects.shift + by)
 
 
 def align(parameters: Groups, predicted: Objects, scan: Scan) -> Objects:
-    """Moves the objects with the scan, if that has shifted as a whole."""
+    """Moves the objects with the scan, if that has shifted as a whole.
 
-    def move(belief: Belief, by: Float[Array, "2"]) -> Belief:
-        return belief.moved(lambda x: x + jnp.pad(by, (0, 2)))
-
-    by = _shifts(parameters, predicted, scan)
-    return predicted._replace(belief=jax.vmap(move)(predicted.belief, by), shift=by)
+    A jolt that repeats the previous shift is a turning camera, so that part goes into the velocity.
+    Otherwise every scan would be a jolt, and an object that is missed would be left behind.
+    """
+    (by, is_jolt), before = _shifts(parameters, predicted, scan), predicted.shift
+    repeated = jnp.clip(by, jnp.minimum(before, 0), jnp.maximum(before, 0))
+    faster = jnp.where(is_jolt & (scan.dt > 0), repeated / jnp.maximum(scan.dt, 1e-9), 0)
+    return shifted(predicted._replace(shift=jnp.zeros_like(by)), by, faster)

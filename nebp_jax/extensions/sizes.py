@@ -1,8 +1,12 @@
 """The width and height of a box in an image: their logarithms wander, and are measured with noise.
 
 The Kalman filter for that is taken in its steady state, so an object needs no variance of its own.
+Where the edge of the picture cuts a box off, its other side shows how the object moves.
 """
 
+import os
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
@@ -13,15 +17,36 @@ from nebp_jax.system.motion import unseen_for
 from nebp_jax.system.parameters import Groups, Sensor
 from nebp_jax.system.types import Box, Measurements, Objects, Scan
 
+_ANY = float(os.environ.get("ANY", 1))
+
 
 def _is_evidence(sensor: Sensor, box: Box) -> Bool[Array, " *n"]:
     return box.in_image & (sensor.size_noise[0] > 0)
 
 
+def _cut(own: Box, measured: Box) -> Float[Array, "*pairs 2"]:
+    """`Box.cut` of whichever of the two boxes is cut off."""
+    return jnp.sign(own.cut + measured.cut)
+
+
+def slide(own: Box, measured: Box) -> Float[Array, "*pairs 2"]:
+    """How far the centre moves only because more or less of the object is cut off.
+
+    What remains of its move is that of the side within the picture, and so the object's own.
+    """
+    return _cut(own, measured) * (measured.size - own.size)[..., :2] / 2
+
+
+def without_slides(own: Box, measurements: Measurements) -> Measurements:
+    """The measurements of one object, as if the edge cut off as much of it as it did before."""
+    by = jnp.pad(slide(own, measurements.box), ((0, 0), (0, 2)))
+    return measurements._replace(value=measurements.value - by)
+
+
 def centre_noise(sensor: Sensor, measured: Box, own: Box) -> Float[Array, "2 2 J"]:
-    """What a change of size adds to R: half the time, a box grows at one edge, and so moves."""
-    variance = ((measured.size - own.size).T[:2] / 2) ** 2 / 2
-    return _is_evidence(sensor, own) * jnp.eye(2)[..., None] * variance
+    """What a change of size adds to R: half the time, a box grows at one side, and so moves."""
+    variance = (_cut(own, measured) == 0) * ((measured.size - own.size)[:, :2] / 2) ** 2 / 2
+    return _is_evidence(sensor, own) * jnp.eye(2)[..., None] * variance.T
 
 
 def _logs(box: Box) -> Float[Array, "2 N"]:
@@ -40,10 +65,16 @@ def _variance(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, 
     return after_a_detection + drift * unseen_for(parameters.motion, objects, scan)
 
 
+def _hidden(sensor: Sensor, own: Box, measured: Box) -> Float[Array, "2 N"]:
+    """What the edge adds to that variance: a side that is cut off may be as long as any."""
+    return (_cut(own, measured).T * _ANY * sensor.size_spread) ** 2
+
+
 def log_size_fit(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "I J"]:
     """The log density of each measured size for each object, over that for clutter."""
     sensor, found = parameters.sensor, scan.measurements
     S = _variance(parameters, objects, scan)[:, :, None] + _noise(sensor, found.score)[:, None]
+    S += jax.vmap(_hidden, (None, 0, None), 1)(sensor, objects.box, found.box)
     squares = (_logs(found.box)[:, None] - _logs(objects.box)[:, :, None]) ** 2 / S
     log_peak = jnp.log(sensor.size_spread**4 / (S[0] * S[1])) / 2
     fit = log_peak + log_bell(squares[0] + squares[1], 2, sensor.tails)
@@ -55,5 +86,6 @@ def follow_size(
 ) -> Float[Array, "I 3"]:
     """Each object's size, given its `own` measurement."""
     P, R = _variance(parameters, objects, scan), _noise(parameters.sensor, own.score)
+    P += _hidden(parameters.sensor, objects.box, own.box)
     step = P / (P + R) * (_logs(own.box) - _logs(objects.box))
     return objects.box.size * jnp.exp(jnp.pad(step.T, ((0, 0), (0, 1))))

@@ -17,6 +17,8 @@ from nebp_jax.system.types import Box, Measurements
 
 _REACHES = (0.6, 1.5, 3.0)
 _AT_ONCE = 512
+TWIN_IOU = 0.7
+"""Boxes in an image that overlap so much are of one object. A rider and a bicycle are not."""
 CONTEXT_SIZE = 2 * len(_REACHES)
 
 
@@ -73,6 +75,20 @@ def _survives(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool
         if (settled == kept).all():
             return kept
         kept = settled
+
+
+def _are_twins(boxes: Boxes, given: ndarray, lane: ndarray) -> Bool[ndarray, " N"]:
+    """The weaker of two boxes in one place, whose `given` classes differ but share a `lane`.
+
+    Most detectors suppress overlaps only within each class.
+    """
+    twins = np.zeros(len(boxes), bool)
+    if len(set(given.tolist())) > 1:
+        i, j, _ = overlapping_pairs(boxes, boxes, TWIN_IOU)
+        a, b = boxes.score[i], boxes.score[j]
+        is_weaker = (a < b) | (a == b) & (boxes.label[i] > boxes.label[j])
+        twins[i[is_weaker & (given[i] != given[j]) & (lane[i] == lane[j])]] = True
+    return twins
 
 
 def _closeness(boxes: Boxes) -> tuple[ndarray, ndarray, list[ndarray]]:
@@ -153,7 +169,11 @@ def check_kind(model: Model, boxes: Boxes, name: str) -> None:
 
 
 def select(
-    model: Model, boxes: Boxes, origins: Float[ndarray, "scans 3"], has_ego: bool
+    model: Model,
+    boxes: Boxes,
+    origins: Float[ndarray, "scans 3"],
+    has_ego: bool,
+    cut: Float[ndarray, "boxes 2"],
 ) -> Selection:
     """The measurements of a scene, relative to each scan's origin. `sensors` is left empty.
 
@@ -162,6 +182,8 @@ def select(
     given = label_indices(boxes.label, model.classes)
     label = np.append(model.leaders, -1)[given] if model.config.join else given
     boxes, keep = corrected(model, boxes, given), survives_nms(boxes, label, model.config.nms_iou)
+    if model.in_images and model.config.join and np.any(model.parameters.sensor.confusion < 1):
+        keep &= ~_are_twins(boxes, given, label)
     center = boxes.center - origins[boxes.frame]
     if has_ego:
         keep &= ~outside_region(model, center, label)
@@ -176,7 +198,7 @@ def select(
     # One table for all that may be unknown, since a live scan's cost lies in the number of arrays.
     center = center[rows]
     columns = center[:, :2], velocity, center[:, 2:], boxes.size[rows], np.cos(yaw), np.sin(yaw)
-    table, covariance = _known(np.concatenate(columns, 1)), None
+    table, covariance = _known(np.concatenate([*columns, cut[rows]], 1)), None
     if model.wide:
         own = boxes.covariance
         covariance = np.zeros((len(rows), 2, 2), np.float32) if own is None else _known(own[rows])
@@ -185,7 +207,7 @@ def select(
         value=table[:, :4],
         has_velocity=has_velocity,
         score=boxes.score[rows].astype(np.float32),
-        box=Box(table[:, 4], table[:, 5:8], table[:, 8:], has_height, in_image),
+        box=Box(table[:, 4], table[:, 5:8], table[:, 8:10], has_height, in_image, table[:, 10:]),
         context=context(boxes, rows) if model.uses_context else table[:, :0],
         sensors={},
         label=given[rows].astype(np.int32),

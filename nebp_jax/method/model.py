@@ -1,7 +1,7 @@
 """Everything that a tracker knows."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -21,6 +21,8 @@ from nebp_jax.nn.encoders import ENCODERS
 from nebp_jax.nn.gnn import Gnn
 from nebp_jax.system.parameters import Sensor
 
+ALL = "*"
+"""As `join`: all classes, and in images also any that the model comes to serve."""
 _WIDE = ("bearing_noise", "tails", "pan", "weak_noise", "echo")
 """These parameters have an effect only in a `wide` model."""
 
@@ -41,7 +43,7 @@ class TrackerConfig:
     multisensor: bool = True
     """Associate each sensor's scan in turn. Otherwise all detections of one time are one scan."""
     join: tuple[str, ...] = ()
-    """Classes that the detector confuses, to track together: car+truck,bicycle+motorcycle."""
+    """Classes that the detector confuses, to track together: car+truck,bus+van; * for all."""
     steady_confidence: bool = True
     """A confident track stays so through a dip of its score."""
 
@@ -131,9 +133,16 @@ class Model:
         return "camera" in dict(self.sensors)
 
     @property
+    def pools_classes(self) -> bool:
+        """Whether boxes of any class, known or not, are tracked together."""
+        return self.in_images and self.config.join == (ALL,)
+
+    @property
     def leaders(self) -> Int[np.ndarray, " classes"]:
         """For each class, the one that it is tracked as: the first of its group, or itself."""
         leaders, joined = np.arange(len(self.classes)), set[int]()
+        if self.config.join == (ALL,):
+            return 0 * leaders
         for group in self.config.join:
             names = [name.strip() for name in group.split("+")]
             members = label_indices(np.array(names), self.classes)
@@ -183,7 +192,7 @@ class Model:
         parameters, for_bp, named = take(own, np.zeros(len(classes), int))
         return dataclasses.replace(
             self,
-            config=dataclasses.replace(self.config, join=()),
+            config=dataclasses.replace(self.config, join=(ALL,) * self.pools_classes),
             classes=tuple(classes),
             parameters=parameters,
             bp_parameters=for_bp,
@@ -229,12 +238,29 @@ class Model:
     def with_join(self, *groups: str) -> "Model":
         """The same tracker, with groups of classes such as "car+truck" tracked together."""
         model = dataclasses.replace(self, config=dataclasses.replace(self.config, join=groups))
+        if self.in_images and groups != (ALL,):
+            model = also_serving(model, [own.strip() for own in "+".join(groups).split("+") if own])
         _ = model.leaders  # Refuses bad groups now.
         return model
 
     def with_belief(self, belief: str) -> "Model":
         """The same tracker with "particle" or "gaussian" beliefs."""
         return dataclasses.replace(self, config=dataclasses.replace(self.config, belief=belief))
+
+
+def also_serving(model: Model, names: Iterable[str]) -> Model:
+    """With those of `names` that it lacks added, each to be tracked as its first class is."""
+    known = {name.casefold() for name in model.classes}
+    new = [*{name.casefold(): name for name in names if name.casefold() not in known}.values()]
+    own = model.parameters, model.bp_parameters, model.sensor_parameters
+    parameters, for_bp, named = take(own, np.pad(np.arange(len(model.classes)), (0, len(new))))
+    return dataclasses.replace(
+        model,
+        classes=(*model.classes, *new),
+        parameters=parameters,
+        bp_parameters=for_bp,
+        sensor_parameters=named,
+    )
 
 
 def _stacked(columns: Sequence[Leaf]) -> Leaf:

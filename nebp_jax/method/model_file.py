@@ -18,7 +18,7 @@ from nebp_jax.method.vectors import Standard
 from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.system.parameters import Sensor
 
-VERSION = 6
+VERSION = 7
 SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"
 
 

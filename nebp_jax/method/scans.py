@@ -71,7 +71,8 @@ def schedule(model: Model, scene: Scene) -> tuple[Schedule, Int[ndarray, " boxes
     looked.flat[cell] = True
     for frame, name in scene.empty_scans:
         looked[frame, number[name]] = True
-    looked |= len(keys) == 1  # A lone sensor has made every frame.
+    if len(keys) == 1:  # A lone sensor has made every frame that it has not skipped.
+        looked[:, 0] |= True if scene.skipped is None else ~scene.skipped
     idle = looked.sum(1) == 0  # At such a time, objects are only predicted and reported.
     cells = np.flatnonzero(looked | (idle[:, None] & (np.arange(len(keys)) == 0)))
     frames, names = cells // len(keys), keys[cells % len(keys)].tolist()

@@ -46,7 +46,8 @@ def _zeros(*shape: int) -> np.ndarray:
 
 
 def _boxes(count: int) -> Box:
-    return Box(_zeros(count), _zeros(count, 3), _zeros(count, 2), *np.zeros((2, count), bool))
+    no = np.zeros(count, bool)
+    return Box(_zeros(count), _zeros(count, 3), _zeros(count, 2), no, no, _zeros(count, 2))
 
 
 def _sensors(model: Model, count: int) -> dict[str, np.ndarray]:

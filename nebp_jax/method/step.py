@@ -140,9 +140,11 @@ def weigh(
         R = sensing.position_noise(sensor, box.heading)
         if uses.own_noise:
             R = jax.vmap(own_noise.position_noise, (None, 0, None), 2)(sensor, measurements, R)
+        measured = measurements
         if uses.sizes:
             R += sizes.centre_noise(sensor, measurements.box, box)
-        observations = sensing.observe(sensor, measurements, R, outliers, belief.mean[2:])
+            measured = sizes.without_slides(box, measurements)
+        observations = sensing.observe(sensor, measured, R, outliers, belief.mean[2:])
         if uses.heavy_tails:
             observations = [own._replace(tails=sensor.tails) for own in observations]
         return likelihood_of(belief, observations)
@@ -152,6 +154,7 @@ def weigh(
     if uses.sizes:
         log_f += 2 * jnp.log(measurements.box.scale)  # Clutter is counted per squared box height.
         log_f += sizes.log_size_fit(parameters, predicted, scan)
+        log_f += records.log_class_fit(sensor, predicted.history, measurements)
 
     # Where classes are joined, clutter and births go by each measurement's own class.
     by_measurement = model.parameters_of(measurements.label, scan.profile)
@@ -168,7 +171,7 @@ def weigh(
     if uses.replay:
         weights = neural.replay(parameters.calibration, scan, weights)
     if uses.appearance:
-        weights, returning = appearance.weigh(parameters, predicted, measurements, weights)
+        weights, returning = appearance.weigh(parameters, predicted, scan, weights)
         return weights, Fit(likelihood, rare + (1 - rare) * returning, returning)
     return weights, Fit(likelihood, rare, 0.0)
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import Leaf
@@ -11,6 +11,10 @@ from nebp_jax.data.scene import Boxes
 
 _AT_ONCE = 10_000
 """About so many vectors are read at a time."""
+_LONG = 16
+"""So many values show a vector's own scale and offset."""
+WILD = 10
+"""A vector that is so many times as far from the mean as usual is a fault."""
 _TRUST = 2
 """With so many detections a scan, half of a scene's mean is taken to be the scene's, not theirs."""
 
@@ -36,6 +40,29 @@ class Seen(NamedTuple):
     scans: float = 0
 
 
+def _level(standard: Standard) -> tuple[float, float]:
+    """The mean and the standard deviation that the values of one vector usually have."""
+    mean = np.asarray(standard.mean)
+    return mean.mean(), np.hypot(mean.std(), float(standard.spread))
+
+
+def is_foreign(standard: Standard, vectors: Float[ndarray, "N length"]) -> Bool[ndarray, " N"]:
+    """Which have another scale or offset than the standard's. A short one cannot show that."""
+    (mean, deviation), length = _level(standard), vectors.shape[1]
+    offset, scale = (vectors.mean(1) - mean) / deviation, vectors.std(1) / deviation
+    is_far = (np.abs(offset) > 0.25 + 3 / length**0.5) | (scale < 0.5) | (scale > 2)
+    return is_far & (scale > 0) & (length >= _LONG)
+
+
+def _standardised(standard: Standard, given: Float[ndarray, "N length"]) -> ndarray:
+    """In units of the spread. No vector is so long that it could make up a scene's mean."""
+    vectors, (mean, deviation) = np.array(given, float), _level(standard)
+    own = vectors[foreign := is_foreign(standard, vectors)].T
+    vectors[foreign] = (mean + deviation * (own - own.mean(0)) / own.std(0)).T
+    vectors = (vectors - np.asarray(standard.mean)) / float(standard.spread)
+    return vectors / np.maximum(np.sqrt((vectors**2).mean(1, keepdims=True)) / WILD, 1)
+
+
 def centred(
     standard: Standard, vectors: Float[ndarray, "N length"], scan: Int[ndarray, " N"], before: Seen
 ) -> tuple[Float[ndarray, "N length"], Seen]:
@@ -43,7 +70,7 @@ def centred(
 
     A row of NaN becomes zeros.
     """
-    vectors = (np.asarray(vectors, float) - np.asarray(standard.mean)) / float(standard.spread)
+    vectors = _standardised(standard, vectors)
     rows = np.flatnonzero(~np.isnan(vectors[:, 0]))
     found, rows = np.zeros(vectors.shape, np.float32), rows[np.argsort(scan[rows], kind="stable")]
     if not len(rows):

@@ -88,17 +88,25 @@ def trackeval_kitti(scenes: Sequence[Scene], results: str) -> dict[str, dict[str
 
 def trackeval_mot(scenes: Sequence[Scene], results: str) -> dict[str, dict[str, float]]:
     """By MOT17's rules if the truth has classes, or MOT20's for its sequences; else by MOT15's."""
+    by_mot15: list[str] = []
     with tempfile.TemporaryDirectory() as scratch:
+        benchmark = "MOT20" if scenes[0].name.startswith("MOT20") else "MOT17"
         for scene in scenes:
-            truth = mot.with_classes(scene.data_set.root / scene.name / mot.TRUTH)
+            truth, has_classes = mot.for_trackeval(scene.data_set.root / scene.name / mot.TRUTH)
+            by_mot15 += [scene.name] * (not has_classes)
             write_text(Path(scratch, scene.name, mot.TRUTH), truth)
             own = Path(results, f"{scene.name}.txt") if Path(results).is_dir() else results
             write_text(Path(scratch, "results", f"{scene.name}.txt"), read_text(own))
+        if 0 < len(by_mot15) < len(scenes):
+            raise InputError(
+                f"{by_mot15[0]}: its truth has no classes, but others have, and TrackEval takes "
+                "one set of rules at a time; choose sequences with --split"
+            )
         config = {
             "GT_FOLDER": scratch,
             "TRACKERS_FOLDER": scratch,
             "SKIP_SPLIT_FOL": True,
-            "BENCHMARK": "MOT20" if scenes[0].name.startswith("MOT20") else "MOT17",
-            "SEQ_INFO": {scene.name: len(scene) for scene in scenes},
+            "BENCHMARK": "MOT15" if by_mot15 else benchmark,
+            "SEQ_INFO": {scene.name: int(scene.tokens[-1]) for scene in scenes},
         }
         return _trackeval("MotChallenge2DBox", config, results)

@@ -1,6 +1,7 @@
 """What the benchmark does to boxes before it counts: filter, average scores, fill gaps."""
 
 import dataclasses
+import logging
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -43,6 +44,8 @@ def protocol_of(scenes: Sequence[Scene], match_distance: float = 2.0) -> Protoco
     """That of their data set. In one's own data, every class of the truth counts at any range."""
     if official := {"nuscenes": NUSCENES, "kitti": KITTI}.get(data_set_of(scenes).format):
         return dataclasses.replace(official, match_distance=match_distance)
+    if {scene.data_set.format for scene in scenes} & {"nuscenes", "kitti"}:
+        logging.warning("scenes: they mix formats, so no benchmark's classes and ranges apply")
     names: dict[str, str] = {}
     for scene in scenes:
         if scene.truth is None:

@@ -94,6 +94,10 @@ class Sensor(NamedTuple):
     """What the sensor adds to every position."""
     likeness: Float[Leaf, "2 4"]
     """The curve of `appearance.log_likeness`, for a fresh template and for a stale one."""
+    edge_margin: Scalar
+    """A box that ends this near the edge of the picture counts as cut off. With 0, none does."""
+    confusion: Scalar
+    """Among joined classes, how likely a wrong class is beside the right one. With 1, as likely."""
 
 
 class Birth(NamedTuple):

@@ -30,6 +30,8 @@ class Box(NamedTuple):
     has_height: Bool[Leaf, " N"]
     in_image: Bool[Leaf, " N"]
     """For a box in an image, the size is its width and height in pixels, and the heading is x."""
+    cut: Float[Leaf, "N 2"]
+    """Along x and y: 1 if the picture's edge cuts off the box's high side, -1 if its low one."""
 
     @property
     def scale(self) -> Float[Leaf, " N"]:
@@ -121,4 +123,4 @@ class Objects(NamedTuple):
     standing: Confidence
     """Whether each is a confident track. Saved trackers know this field by this name."""
     shift: Float[Leaf, "I 2"]
-    """How far `extensions/shifts.py` moved each object in the latest scan."""
+    """How far the latest scan moved each object, beside its own motion; see `shifts.py`."""

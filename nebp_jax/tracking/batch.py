@@ -12,6 +12,7 @@ from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import Selection, select
 from nebp_jax.method.model import Model
+from nebp_jax.method.picture import Picture, in_picture
 from nebp_jax.method.scans import Schedule, schedule
 from nebp_jax.method.vectors import Seen, vectors_of
 from nebp_jax.runtime.packings import Clock
@@ -67,7 +68,8 @@ def scene_origins(scene: Scene) -> Float[ndarray, "frames 3"]:
 def prepare(model: Model, scene: Scene, sources: Sources) -> Prepared:
     scans, scan_of_box = schedule(model, scene)
     origins, boxes = scene_origins(scene)[scans.frame], scene.detections.replace(frame=scan_of_box)
-    selection = select(model, boxes, origins, scene.ego is not None)
+    boxes, cut, _ = in_picture(model, boxes, Picture())
+    selection = select(model, boxes, origins, scene.ego is not None, cut)
     sources = with_camera(sources)
     sensors = {name: sources[name].read(scene, selection.rows) for name, _ in model.from_sources}
     if model.standard is not None:

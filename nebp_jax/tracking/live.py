@@ -14,7 +14,7 @@ from numpy import ndarray
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes
 from nebp_jax.method.measurements import select
-from nebp_jax.method.model import Model
+from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import PlainConfig, fallback_model
 from nebp_jax.method.scans import profiles
 from nebp_jax.runtime.ahead import compile_ahead, warm_up
@@ -26,6 +26,8 @@ from nebp_jax.runtime.single_scans import MANY_LANES, advance_one
 from nebp_jax.runtime.tables import concatenate
 from nebp_jax.tracking.tracker_file import ObjectTable
 
+_CLASSES = 128
+
 
 class Arrival(NamedTuple):
     """One scan. `boxes` may be of any class."""
@@ -35,6 +37,7 @@ class Arrival(NamedTuple):
     clock: Clock
     origin: Float[ndarray, "1 3"]
     boxes: Boxes
+    cut: Float[ndarray, "boxes 2"]
     numbers: Int[ndarray, " boxes"]
     sensor_data: Mapping[str, ndarray]
 
@@ -52,7 +55,10 @@ class Live:
 
     @classmethod
     def of(cls, model: Model) -> "Live":
-        return cls(model, Engine(model, single_scans=True))
+        """A model that pools classes is compiled with room for the votes of further ones."""
+        spare = map("<spare {}>".format, range(-len(model.classes) % _CLASSES))
+        roomy = also_serving(model, spare) if model.pools_classes else model
+        return cls(model, Engine(roomy, single_scans=True))
 
     @classmethod
     def of_unseen(cls, beside: Model, config: PlainConfig) -> "Live":
@@ -63,13 +69,22 @@ class Live:
         """For `of_unseen`. The `names` so far must keep their places."""
         return dataclasses.replace(self, model=self.engine.model.serving(names), are_alike=True)
 
+    def also_serving(self, names: Sequence[str]) -> "Live":
+        """For a model that pools classes."""
+        model = also_serving(self.model, names)
+        if len(model.classes) <= len(self.engine.model.classes):
+            return dataclasses.replace(self, model=model)
+        live, ((objects, *names_of_slots),) = Live.of(model), self.tables()
+        more = len(live.engine.model.classes) - len(self.engine.model.classes)
+        history = objects.history._replace(votes=np.pad(objects.history.votes, ((0, 0), (0, more))))
+        return live.with_tables([ObjectTable(objects._replace(history=history), *names_of_slots)])
+
     def widened(self) -> "Live":
         """Ready for detections with covariances of their own."""
         if self.model.wide:
             return self
         engine = Engine(self.engine.model.widened(True), single_scans=True)
-        model = self.model.widened(True) if self.are_alike else engine.model
-        return Live(model, engine, self.are_alike, self.lanes)
+        return Live(self.model.widened(True), engine, self.are_alike, self.lanes)
 
     def tables(self) -> list[ObjectTable]:
         """The objects, on the host: in one table; or for `of_unseen`, in one for each class."""
@@ -94,7 +109,8 @@ class Live:
         return dataclasses.replace(self, lanes=lanes)
 
     def warm_up(self, detections: int) -> None:
-        warm_up(self.engine, detections, self.are_alike or len(self.model.classes) >= MANY_LANES)
+        many_lanes = self.are_alike or len(set(self.model.leaders)) >= MANY_LANES
+        warm_up(self.engine, detections, many_lanes)
 
     @functools.cached_property
     def _nothing(self) -> Record:
@@ -102,11 +118,11 @@ class Live:
 
     def advance(self, arrival: Arrival) -> tuple["Live", Record]:
         """After one scan; and its objects then."""
-        seed, sensor, clock, origin, boxes, numbers, data = arrival
+        seed, sensor, clock, origin, boxes, cut, numbers, data = arrival
         model, engine = self.model, self.engine
         if not (self.lanes or model.classes and boxes.has_label(model.classes).any()):
             return self, self._nothing
-        rows, _, lane, found = select(model, boxes, origin, clock.has_ego)
+        rows, _, lane, found = select(model, boxes, origin, clock.has_ego, cut)
         found = found._replace(sensors={name: data[name][rows] for name, _ in model.sensors})
         if model.sensor_names:
             clock = clock._replace(profile=profiles(model, [sensor])[0])

@@ -1,6 +1,5 @@
 """How far a `Tracker` has come: its time, its origin and its counts."""
 
-import contextlib
 import dataclasses
 import datetime
 from collections.abc import Collection
@@ -10,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.data.dates import microseconds_of
-from nebp_jax.data.scene import Boxes, microseconds
-from nebp_jax.data.sheet import is_missing
+from nebp_jax.data.dates import microseconds_of_stamp
+from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError
+from nebp_jax.method.picture import Picture
 from nebp_jax.method.vectors import Seen
 
 Stamp = float | datetime.datetime | np.datetime64
@@ -33,6 +32,7 @@ class Progress:
     yaw: float = 0.0
     """The sensor's heading, if detections come in its frame."""
     vectors: Seen = Seen()
+    picture: Picture = Picture()
 
     @property
     def origins(self) -> Float[ndarray, "1 3"]:
@@ -40,7 +40,7 @@ class Progress:
 
     def checked_time(self, timestamp: Stamp, scanning: Collection[str]) -> int:
         """In microseconds. Time may stand still, but only for another sensor."""
-        now = _microseconds(timestamp)
+        now = microseconds_of_stamp("timestamp", timestamp)
         if self.frames and any(self.last_scans.get(key) == now for key in scanning):
             raise InputError(f"timestamp: {timestamp} is not after {self.timestamp / 1e6}")
         if self.frames and now < self.timestamp:
@@ -74,20 +74,8 @@ class Progress:
             self.scans,
             dict(self.last_scans),
             vectors=self.vectors,
+            picture=self.picture,
         )
-
-
-def _microseconds(stamp: Any) -> int:
-    if isinstance(stamp, float) and abs(stamp) < 1e11:
-        return round(float(stamp) * 1e6)
-    if isinstance(stamp, np.datetime64):
-        stamp = stamp.astype("datetime64[us]").item()
-    if isinstance(stamp, datetime.datetime) and not is_missing(stamp):
-        return microseconds_of(stamp)
-    with contextlib.suppress(TypeError):
-        if not np.ndim(stamp) and abs(stamp) < 1e11:
-            return int(microseconds(stamp))
-    raise InputError(f"timestamp: expected a number of seconds or a date, got {stamp}")
 
 
 def _far_from(origin: list[float], boxes: Boxes) -> bool:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.shapes import expect, expect_like
 from nebp_jax.bp.trees import Leaf, take
-from nebp_jax.data.scene import Boxes, Scene, has_covariances, label_indices
+from nebp_jax.data.scene import Boxes, Scene, checked_scene, has_covariances, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method import neural, slots
 from nebp_jax.method import step as stages
@@ -230,6 +230,7 @@ def pad_scene(
     if features is not None:
         given = Boxes.of(scene.detections.center, features=features).features
         scene = scene.replace(detections=scene.detections.replace(features=given))
+    scene = checked_scene(scene)
     if model.in_images and isinstance(label, str) and label not in model.classes:
         own = scene.detections[scene.detections.has_label([label])]
         own = own.replace(label=np.full(len(own), model.classes[_number(model, label)], object))

@@ -95,6 +95,7 @@ class Reporter:
             covariances.append(paths.estimates.covariance)
         boxes = Boxes.concatenate(tables) if tables[1:] else tables[0]
         boxes = as_detected(boxes, detections, boxes.detection)
+        boxes.detection[:] = np.append(detections.detection, -1)[boxes.detection]
         if self.renumber:
             numbers = [self.numbers[own] for own in boxes.identity.tolist()]
             boxes = boxes.replace(identity=np.array(numbers, np.int64))

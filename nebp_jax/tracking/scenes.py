@@ -8,16 +8,16 @@ import numpy as np
 from nebp_jax.data.scene import (
     Boxes,
     Scene,
-    checked,
+    checked_scene,
     data_set_of,
     has_covariances,
-    has_features,
     label_indices,
     looks_like_degrees,
 )
 from nebp_jax.method.measurements import check_kind, outside_region
-from nebp_jax.method.model import Model
+from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import PlainConfig, fallback_model
+from nebp_jax.method.vectors import is_foreign
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import check_sources, prepare, report
@@ -83,14 +83,14 @@ def track_and_judge(
     `advance` is told how many more frames are done, and of how many.
     """
     check_sources(model, scenes, sources)
+    scenes = list(map(checked_scene, scenes))
     for scene in scenes:
-        checked(scene.detections, f"scene {scene.name}")
         check_kind(model, scene.detections, f"scene {scene.name}")
     if not model.config.multisensor and any(len(set(s.detections.sensor)) > 1 for s in scenes):
         logging.warning("the model takes all detections of one time as one sensor's; train it anew")
     if model.uses_cameras and not any(scene.images for scene in scenes):
         logging.warning("the model has camera features, but no image detections were given")
-    report_idle_features(model, has_features(scenes))
+    any(report_features(model, scene.detections) for scene in scenes)  # One notice at most.
     labels = {label for scene in scenes for label in set(scene.detections.label)}
     present = {str(label).casefold() for label in labels}
     trained = [name for name in model.classes if name.casefold() in present]
@@ -101,7 +101,12 @@ def track_and_judge(
         if skipped := present - {name.casefold() for name in model.classes}:
             logging.info("not tracking the classes %s", ", ".join(sorted(skipped)))
     elif fallback and (unseen := unseen_classes(model, model.classes, labels)):
-        models.append(fallback_model(model, unseen, fallback))
+        if not model.pools_classes:
+            models.append(fallback_model(model, unseen, fallback))
+        elif trained or len(model.classes) > 1:
+            models = [also_serving(model, unseen)]
+        else:  # One class fewer, and so for one name the code that is compiled already.
+            models = [model.serving(unseen)]
 
     total = len(models) * sum(map(len, scenes))
     count = (lambda frames: advance(frames, total)) if advance else None
@@ -127,11 +132,20 @@ def track_and_judge(
     return [Boxes.concatenate(tables).sorted_by_frame() for tables in parts]
 
 
-def report_idle_features(model: Model, given: bool) -> bool:
-    """Says so if features are `given` that the model has no use for. Returns whether they are."""
-    if idle := given and model.standard is None:
+def report_features(model: Model, boxes: Boxes) -> bool:
+    """Says so if their features are useless to the model, or foreign. Returns whether it did."""
+    if boxes.features is None:
+        return False
+    if model.standard is None:
         logging.warning("features: no effect, since the model has none; adapt it, or train one")
-    return idle
+        return True
+    first = np.asarray(boxes.features[:100], float)
+    if are_foreign := bool(2 * is_foreign(model.standard, first).sum() > len(first)):
+        logging.warning(
+            "features: their scale or offset is not the one that the model learned, so each is "
+            "brought to that. If they differ in more than one factor and one summand, adapt anew"
+        )
+    return are_foreign
 
 
 def report_degrees(yaw: np.ndarray) -> bool:

@@ -16,6 +16,7 @@ from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method import model_file
 from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
+from nebp_jax.method.picture import Picture, in_picture
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.method.scans import SensorLog, first_interval, sensor_keys
 from nebp_jax.method.vectors import Seen, vectors_of
@@ -32,7 +33,7 @@ from nebp_jax.tracking.reporter import Reporter, Tracks, in_sensor_frame
 from nebp_jax.tracking.scenes import (
     DEFAULT_FALLBACK,
     report_degrees,
-    report_idle_features,
+    report_features,
     unseen_classes,
 )
 from nebp_jax.tracking.trajectories import detections_of, trajectories_of
@@ -43,8 +44,9 @@ _NO_SCAN = "", 0, 0.0
 
 
 class Tracker:
-    """Gives what `track` gives, frame by frame. Without `model`, it uses a shipped one.
+    """Gives what `track` gives, frame by frame.
 
+    Without `model`, it uses the shipped one that suits its first detection.
     Classes that the model has not seen get plain BP with `fallback`; with None they are skipped.
     `report="confident"` leaves weak tracks out, and `renumber` then counts the others 1, 2, 3.
     With `coordinates="sensor"`, detections and tracks are in the frame of the moving sensor.
@@ -62,7 +64,7 @@ class Tracker:
     ) -> None:
         self._reporter = Reporter(report, renumber)
         self._in_sensor_frame = is_sensor_frame(coordinates)
-        self._has_warned = False
+        self._has_warned = self._has_skipped = False
         self._may_choose, self._fallback, self._progress = model is None, fallback, Progress(seed)
         self._take(model or model_file.load_model())
 
@@ -73,14 +75,25 @@ class Tracker:
         self._take(self._model)
 
     def _take(self, model: Model) -> None:
-        self._model, self._live = model, [Live.of(model)]
+        self._model, self._live = model, self._lives(model)
         self._monitor = Monitor()
-        if self._fallback:
-            self._live.append(Live.of_unseen(model, self._fallback))
+
+    def _lives(self, model: Model) -> list[Live]:
+        if self._fallback and not model.pools_classes:
+            return [Live.of(model), Live.of_unseen(model, self._fallback)]
+        return [Live.of(model)]
+
+    @property
+    def _is_undecided(self) -> bool:
+        return self._may_choose and not self._progress.detections
 
     def warm_up(self, detections: int = 80) -> None:
-        """Compiles all that is needed for so many detections of one class in a frame."""
-        for live in self._live:
+        """Compiles all that is needed for so many detections of one class in a frame.
+
+        A tracker that has yet to choose its model gets ready for both.
+        """
+        other = self._is_undecided and model_file.load_model(video=not self._model.in_images)
+        for live in self._live + (self._lives(other) if other else []):
             live.warm_up(detections)
 
     def update(
@@ -109,16 +122,16 @@ class Tracker:
         if isinstance(detections, Boxes) and columns:
             further = Boxes.of(boxes.center, **columns)
             boxes = boxes.replace(**{name: getattr(further, name) for name in columns})
-        boxes = checked(boxes.replace(frame=np.zeros(len(boxes), np.int64)), "detections")
-        if self._may_choose and not self._progress.detections and boxes.in_image.any():
-            self._take(model_file.load_model(video=True))
+        given = boxes.replace(frame=np.zeros(len(boxes), np.int64), detection=np.arange(len(boxes)))
+        boxes = checked(given, "detections", quiet=self._has_skipped)
+        self._has_skipped |= len(boxes) < len(given)
+        if self._is_undecided and boxes and boxes.in_image.any() != self._model.in_images:
+            self._take(model_file.load_model(video=not self._model.in_images))
         check_kind(self._model, boxes, "detections")
-        data = self._checked_sensors(sensor_data or {}, boxes, images)
+        data = self._checked_sensors(sensor_data or {}, given, images)
         pose = self._checked_pose(ego, ego_yaw)
         self._has_warned = self._has_warned or report_degrees(boxes.yaw)
-        self._has_warned = self._has_warned or report_idle_features(
-            self._model, boxes.features is not None
-        )
+        self._has_warned = self._has_warned or report_features(self._model, boxes)
         if pose is not None:
             boxes, back = moved(boxes, pose), matrix(inverse(pose))
             images = images and dataclasses.replace(images, projection=images.projection @ back)
@@ -140,11 +153,12 @@ class Tracker:
             live = self._looked_for(live, before, now, images, boxes)
             rows = np.array([row for row, key in enumerate(keys) if key == scan[0]], np.int64)
             found = boxes if len(rows) == len(boxes) else boxes[rows]
-            own = {name: values[rows] for name, values in data.items()}
+            own = {name: values[found.detection] for name, values in data.items()}
             if self._model.standard is not None:
                 own["vector"], now.vectors = vectors_of(self._model.standard, found, now.vectors)
+            found, cut, now.picture = in_picture(self._model, found, now.picture)
             numbers = self._progress.detections + rows
-            live, records = _advance(live, before, now, scan, found, numbers, own)
+            live, records = _advance(live, before, now, scan, found, cut, numbers, own)
             by_scan.append(records)
             now.scans += 1
             before = now
@@ -170,13 +184,16 @@ class Tracker:
         now = dataclasses.replace(before, timestamp=before.checked_time(timestamp, ()))
         data = {name: np.zeros((0, *shape), np.float16) for name, shape in self._model.sensors}
         live = self._looked_for(self._live, before, now, None, nothing)
-        _, records = _advance(live, before, now, _NO_SCAN, nothing, nothing.frame, data)
+        none = nothing, np.zeros((0, 2)), nothing.frame
+        _, records = _advance(live, before, now, _NO_SCAN, *none, data)
         return self._tracks(list(zip(live, records, strict=True)), nothing)
 
     def _with_room_for(self, labels: ndarray) -> list[Live]:
         known = [name for live in self._live for name in live.model.classes]
         if not (self._fallback and (new := unseen_classes(self._model, known, labels))):
             return self._live
+        if self._model.pools_classes:
+            return [self._live[0].also_serving(new)]
         seen, unseen = self._live
         return [seen, unseen.with_classes([*unseen.model.classes, *new])]
 
@@ -256,10 +273,13 @@ class Tracker:
         header = {
             "model": model,
             "fallback": self._fallback and vars(self._fallback),
-            "unseen": [name for own in self._live[1:] for name in own.model.classes],
+            "unseen": [name for own in self._live for name in own.model.classes][
+                len(self._model.classes) :
+            ],
             "progress": vars(self._progress)
             | {"vectors": [np.asarray(v).tolist() for v in self._progress.vectors]},
             "reporter": vars(self._reporter),
+            "may_choose": self._may_choose,
             "coordinates": "sensor" if self._in_sensor_frame else "fixed",
         }
         write_archive(path, "tracker", tracker_file.VERSION, header, arrays)
@@ -280,13 +300,15 @@ class Tracker:
                 coordinates=header.get("coordinates", "fixed"),
             )
             seen, *unseen = tracker._live
+            seen = seen.also_serving(header["unseen"]) if seen.model.pools_classes else seen
             unseen = [own.with_classes(header["unseen"]) for own in unseen]
             like = [table for own in (seen, *unseen) for table in own.tables()]
             table, *others = tracker_file.unpack(header, like, arrays)
             tracker._live = [seen.with_tables([table]), *(n.with_tables(others) for n in unseen)]
             tracker._progress = progress = Progress(**header["progress"])
             progress.vectors = Seen(np.array(progress.vectors[0]), *progress.vectors[1:])
-            tracker._monitor = Monitor(None)
+            progress.picture = Picture(*progress.picture)
+            tracker._monitor, tracker._may_choose = Monitor(None), header.get("may_choose", False)
             tracker._reporter = Reporter.from_json(header.get("reporter", vars(Reporter())))
             if header["version"] == 1 and progress.frames:
                 progress.scans, progress.last_scans = progress.frames, {"": progress.timestamp}
@@ -301,6 +323,7 @@ def _advance(
     now: Progress,
     scan: tuple[str, int, float],
     boxes: Boxes,
+    cut: Float[ndarray, "boxes 2"],
     numbers: Int[ndarray, " boxes"],
     data: Mapping[str, ndarray],
 ) -> tuple[list[Live], list[Record]]:
@@ -309,7 +332,7 @@ def _advance(
     dt = (now.timestamp - before.timestamp) / 1e6 * (before.frames > 0)
     shift = map(operator.sub, now.origin or _NOWHERE, before.origin or now.origin or _NOWHERE)
     clock = Clock(dt, tuple(shift), now.has_ego, sensor, -1, since)
-    arrival = Arrival((now.seed, now.scans), key, clock, origin, boxes, numbers, data)
+    arrival = Arrival((now.seed, now.scans), key, clock, origin, boxes, cut, numbers, data)
     results = [own.advance(arrival) for own in live]
     return [own for own, _ in results], [record for _, record in results]
 

@@ -10,7 +10,7 @@ from numpy import ndarray
 from nebp_jax.compat.trackers import upgraded_table
 from nebp_jax.system.types import Objects
 
-VERSION = 6
+VERSION = 7
 
 
 class ObjectTable(NamedTuple):

@@ -13,7 +13,7 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import NO_MODULES, Modules
 from nebp_jax.training.optimizer import OptimizerState
 
-VERSION = 6
+VERSION = 7
 _FLAT = "optimizer/weights", "optimizer/mu", "optimizer/nu", "best_weights"
 """The arrays that have a value for each weight of the GNN."""
 

@@ -17,7 +17,7 @@ from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.extensions.appearance import STALE, TEMPLATE_GAIN, VECTOR
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
-from nebp_jax.method.vectors import Seen, Standard, centred
+from nebp_jax.method.vectors import WILD, Seen, Standard, centred
 from nebp_jax.metrics.matching import match_frames
 
 _DIRECTIONS, _RIDGE = 128, 0.3
@@ -158,6 +158,9 @@ def _plain_standard(tracked: Sequence[Tracked]) -> Standard:
         )
     vectors = np.vstack([np.asarray(own.scene.detections.features, float) for own in tracked])
     vectors = vectors[~np.isnan(vectors[:, 0])]
+    if len(vectors):
+        far = np.linalg.norm(vectors - np.median(vectors, 0), axis=1)
+        vectors = vectors[far <= WILD * np.quantile(far, 0.9, method="lower")]
     mean = vectors.sum(0) / max(len(vectors), 1)
     spread = np.sqrt(np.square(vectors - mean).sum() / max(vectors.size, 1))
     return Standard(mean, np.array(spread or 1.0), np.zeros((len(mean), 0)), np.zeros(0))

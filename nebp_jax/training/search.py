@@ -26,6 +26,7 @@ _LADDERS: dict[str, Any] = {
     "unclaimed_above": (0.5, 0.8, 0.95, 0.99),
     "seen_above": np.outer([1e-8, 1e-4, 0.05], np.ones(SCORE_BINS)),
     "score_weights": ((0, 0.3), (0, 1), (0, 3)),
+    "hidden_survival": (0.5, 0.85, 0.95, 0.99),
 }
 """The values that a parameter steps through."""
 _FACTORS = {
@@ -36,15 +37,18 @@ _FACTORS = {
     "position_noise": 1.4,
     "birth_velocity": 1.6,
     "size_noise": 1.4,
-    "size_spread": 1.6,
+    "size_spread": 1.4,
+    "size_drift": 1.4,
+    "agile_noise": 1.4,
 }
 """What one step multiplies a parameter by. For `detection` it is the odds of p_d."""
 STATISTICS = tuple(_FACTORS)[:6]
-IN_IMAGES = ("size_noise", "size_spread", "position_noise")
+IN_IMAGES = ("hidden_survival", *tuple(_FACTORS)[6:], "position_noise")
 SHARED = ("birth_density", "process_noise", "unclaimed_above", "seen_above", "score_weights")
 """What `--tune` searches for BP; for boxes in images, with those above."""
 _WINDOW = 5e6
-"""Microseconds. Over whole sequences a single switch moves HOTA more than most values do."""
+"""Microseconds. Over whole sequences a single switch moves HOTA more than most values do, while
+short windows do not show who is known again after a long occlusion. So both count."""
 _LONGEST_WALK = 6
 _BLIND_STEPS = {("clutter_density", -1): 4}
 """A walk takes so many steps whatever it finds. As clutter falls, AMOTA dips, and may rise again
@@ -73,25 +77,35 @@ class Figures(NamedTuple):
     """How well each class is tracked."""
 
     amota: Float[ndarray, " classes"]
-    """For boxes in images, the HOTA of the confident ones, as a share, in short windows."""
+    """For boxes in images, the HOTA of the confident ones, as a share; see `_WINDOW`."""
     switches: Float[ndarray, " classes"]
     """The mean over AMOTA's levels of recall. In images it is 0, since HOTA weighs them enough."""
 
 
-def _hota_in_windows(
+def _in_windows(scene: Scene, boxes: Boxes) -> Boxes:
+    window = ((scene.timestamps[boxes.frame] - scene.timestamps[0]) // _WINDOW).astype(int)
+    return boxes.replace(identity=boxes.identity * len(scene) + window)
+
+
+def _hota(
     scenes: Sequence[Scene], tracks: Sequence[Boxes], classes: Sequence[str]
 ) -> Float[ndarray, " classes"]:
-    def cut(scene: Scene, boxes: Boxes) -> Boxes:
-        window = ((scene.timestamps[boxes.frame] - scene.timestamps[0]) // _WINDOW).astype(int)
-        return boxes.replace(identity=boxes.identity * len(scene) + window)
-
-    tracks = [cut(scene, own[own.confident]) for scene, own in zip(scenes, tracks, strict=True)]
-    scenes = [scene.replace(truth=scene.truth and cut(scene, scene.truth)) for scene in scenes]
+    whole = [(scene, own[own.confident]) for scene, own in zip(scenes, tracks, strict=True)]
+    cut = [
+        (
+            scene.replace(truth=scene.truth and _in_windows(scene, scene.truth)),
+            _in_windows(scene, own),
+        )
+        for scene, own in whole
+    ]
     figures = []
     for root in {scene.data_set.root for scene in scenes}:  # Each data set counts alike.
-        own = [n for n, scene in enumerate(scenes) if scene.data_set.root == root]
-        table = hota.by_class([scenes[n] for n in own], [tracks[n] for n in own], classes, False)
-        figures.append([table[name]["HOTA"] / 100 for name in classes])
+        for pairs in (whole, cut):
+            own, found = zip(
+                *(pair for pair in pairs if pair[0].data_set.root == root), strict=True
+            )
+            table = hota.by_class(own, found, classes, False)
+            figures.append([table[name]["HOTA"] / 100 for name in classes])
     return np.mean(figures, 0)
 
 
@@ -109,7 +123,7 @@ def figures_of(
     scenes, classes = [own.scene for own in prepared], protocol.classes
     figures, switches = [], np.zeros(len(classes))
     if in_images(scenes):
-        return Figures(_hota_in_windows(scenes, tracks, classes), switches)
+        return Figures(_hota(scenes, tracks, classes), switches)
     for detector in sorted({scene.detector for scene in scenes}):
         own = [n for n, scene in enumerate(scenes) if scene.detector == detector]
         found = on_the_ground([scenes[n] for n in own], [tracks[n] for n in own], protocol)

@@ -14,7 +14,12 @@ from nebp_jax.training.evidence import Evidence
 _SPAN = 0.3
 """Seconds. Over less, labels show their own jitter or interpolation rather than the motion."""
 _LEAST = 0.004
-_CALM, _LIVELY = 0.25, 1.25
+_CALM = 1 / 8
+"""The steady regime's share of the root mean square acceleration, which manoeuvres make up."""
+_IN_ANY_VIDEO = {"tails": counts.TAILS, "edge_margin": 0.01, "confusion": 0.1}
+"""These are not fitted, since data with one class and uncut boxes cannot show them."""
+_FAST = 3, 1
+"""Heights a second. Data without fast objects must not teach that there are none."""
 
 
 def _coordinates(boxes: Boxes) -> Float[ndarray, "N 4"]:
@@ -31,6 +36,11 @@ def _spread(errors: Float[ndarray, "N k"], default: float) -> Float[ndarray, " k
     return np.sqrt(((errors**2).sum(0) + 5 * default**2) / (len(errors) + 5)).clip(_LEAST)
 
 
+def _quantile(values: Float[ndarray, "N k"], share: float, default: float) -> Float[ndarray, " k"]:
+    imagined = np.pad(np.abs(values), ((0, 5), (0, 0)), constant_values=default)
+    return np.quantile(imagined, share, 0).clip(_LEAST)
+
+
 def _noise(evidence: Evidence) -> dict[str, Any]:
     truth, _, match, measurements, *_ = evidence
     measured = measurements[match[match >= 0]]
@@ -42,50 +52,43 @@ def _noise(evidence: Evidence) -> dict[str, Any]:
     return {"weak_noise": weak, "position_noise": noise[:2], "size_noise": noise[2:]}
 
 
-def _motion(evidence: Evidence) -> dict[str, Any]:
-    """From three steps in a row of each true object.
+def _motion(evidence: Evidence, mixed: bool) -> dict[str, Any]:
+    """From two steps in a row of each true object.
 
-    Velocity is an Ornstein-Uhlenbeck process: q ** 2 = 2 fading v ** 2. It fades by as much as the
-    third step resembles the first less than the second does, in which jitter has no part.
+    Walkers, dancers and cars differ far more than one object does from time to time. So if motion
+    is `mixed`, both regimes are common, and an object seldom changes from one to the other.
     """
     truth, lag = evidence.truth, max(round(_SPAN / evidence.period), 1)
-    rows, dt = np.arange(max(len(truth) - 3 * lag, 0)), lag * evidence.period
-    rows = rows[truth.identity[rows] == truth.identity[rows + 3 * lag]]
-    rows = rows[truth.frame[rows] + 3 * lag == truth.frame[rows + 3 * lag]]
-    steps = [_difference(truth[rows + n * lag], truth[rows + (n + 1) * lag]) for n in range(3)]
-    second, third = (np.abs((steps[0] * later)[:, :2].sum()) + 0.1 for later in steps[1:])
-    fading, speed = -np.log(np.clip(third / second, 0.3, 0.95)) / dt, _spread(steps[0] / dt, 0.5)
-    return {
-        "fading": fading,
-        "birth_velocity": speed[:2],
-        "process_noise": speed[:2] * (2 * fading) ** 0.5,
-        "size_drift": speed[2:] * dt**0.5,
+    rows, dt = np.arange(max(len(truth) - 2 * lag, 0)), lag * evidence.period
+    rows = rows[truth.identity[rows] == truth.identity[rows + 2 * lag]]
+    frames = truth.frame[rows + 2 * lag] - truth.frame[rows]
+    rows = rows[frames == frames.min(initial=np.iinfo(int).max)]  # The others span a gap.
+    first, second = (_difference(truth[rows + n], truth[rows + n + lag]) for n in (0, lag))
+    # White acceleration of strength q changes the mean velocity by a variance of 2 q² dt / 3.
+    velocity, change = first[:, :2] / dt, (second - first)[:, :2] / dt / (2 * dt / 3) ** 0.5
+    fitted = {
+        "birth_velocity": _spread(velocity, 0.5),
+        "process_noise": _spread(change, 0.5),
+        "size_drift": _spread(first[:, 2:] / dt**0.5, 0.3),
     }
-
-
-def _regimes(motion: dict[str, Any]) -> dict[str, Any]:
-    """Calm objects, such as walkers, and lively ones, on either side of the fitted `motion`.
-
-    Both are common, and an object seldom changes from one to the other.
-    """
-    return {
-        "process_noise": _CALM * motion["process_noise"],
-        "fading": _CALM**2 * motion["fading"],
-        "agile_noise": _LIVELY * motion["process_noise"],
-        "fast_velocity": _LIVELY**2 * motion["birth_velocity"],
-        "manoeuvre_rates": (0.05, 0.1),
+    if not mixed:
+        return fitted
+    return fitted | {
+        "birth_velocity": _quantile(velocity, 0.68, 0.5),
+        "fast_velocity": np.maximum(_quantile(velocity, 0.99, 0.5), _FAST),
+        "process_noise": _CALM * fitted["process_noise"],
+        "agile_noise": fitted["process_noise"],
+        "manoeuvre_rates": (0.05, 0.05),
         "rare_shares": (0.3, 0.02),
     }
 
 
 def fit(evidence: Evidence, mixed: bool, wide: bool) -> dict[str, Any]:
     """Unless it is `wide`, only the position counts, and its residuals are normal."""
-    fitted = _noise(evidence) | _motion(evidence)
-    pan = fitted["process_noise"].mean() / 10
-    if mixed:
-        fitted |= _regimes(fitted)
+    fitted = _noise(evidence) | _motion(evidence, mixed)
     if not wide:
-        return fitted | {"weak_noise": 0, "fading": 0, "size_drift": (0, 0), "size_noise": (0, 0)}
+        return fitted | {"weak_noise": 0, "size_drift": (0, 0), "size_noise": (0, 0)}
+    pan = fitted["agile_noise" if mixed else "process_noise"].mean() / 10
     sizes = _coordinates(evidence.measurements)[:, 2:]
     spread = _spread(sizes - sizes.mean(0), 0.5).prod() ** 0.5 if len(sizes) else 0.5
-    return fitted | {"size_spread": spread / 2, "tails": counts.TAILS, "pan": pan}
+    return fitted | _IN_ANY_VIDEO | {"size_spread": spread / 2, "pan": pan}

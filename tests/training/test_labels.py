@@ -42,7 +42,7 @@ def test_nearness_on_the_device_is_that_of_the_metrics(in_image):
         Boxes.of(rng.uniform(0, 9, (40, 2)), size=rng.uniform(3, 7, (40, 3)), in_image=in_image)
         for _ in range(2)
     )
-    box = Box(None, ours.size, None, None, ours.in_image)
+    box = Box(None, ours.size, None, None, ours.in_image, None)
     truth = Truth(np.ones(40), None, *true.center.T[:2], *true.size.T[:2])
     i, j, _ = close_pairs_between(ours, true, 2.0)
     assert len(i) > 30

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from nebp_jax.data.conventions import normalize_detections
 from nebp_jax.data.kitti.boxes import image_boxes, read_boxes, write_boxes
 from nebp_jax.data.kitti.folders import files_of
 from nebp_jax.data.kitti.labels import read_labels
 from nebp_jax.data.kitti.rig import read_rig
-from nebp_jax.data.scene import Boxes, Scene, normalize_detections
+from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError, PathLike, note_input
 
 _PERIOD = 100_000
@@ -72,10 +73,8 @@ def in_view(scene: Scene, tracks: Boxes) -> Boxes:
     return tracks[image_boxes(numbered, read_rig(scene.data_set.root, scene.name))[1]]
 
 
-def write_results(
-    root: PathLike, folder: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]
-) -> None:
+def write_results(folder: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:
     for scene, boxes in zip(scenes, tracks, strict=True):
-        note_input(Path(root, "label_02", f"{scene.name}.txt"))
-        path, rig = Path(folder, f"{scene.name}.txt"), read_rig(Path(root), scene.name)
+        note_input((root := scene.data_set.root) / "label_02" / f"{scene.name}.txt")
+        path, rig = Path(folder, f"{scene.name}.txt"), read_rig(root, scene.name)
         write_boxes(path, boxes, rig, scene.images or ())

@@ -10,10 +10,11 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 import numpy as np
 
+from nebp_jax.data.conventions import normalize_detections
 from nebp_jax.data.geometry import quaternion_yaw, yaw_quaternion
 from nebp_jax.data.json_text import read_json
 from nebp_jax.data.nuscenes import CLASSES, MAX_BOXES_PER_SAMPLE
-from nebp_jax.data.scene import MAX_DETECTIONS_PER_FRAME, Boxes, Scene, normalize_detections
+from nebp_jax.data.scene import MAX_DETECTIONS_PER_FRAME, Boxes, Scene
 from nebp_jax.data.vectors import of_files
 from nebp_jax.files import InputError, PathLike, atomic_writer, safe_name
 
