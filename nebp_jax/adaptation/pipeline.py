@@ -13,6 +13,7 @@ from nebp_jax.adaptation.sample import sample, watch_of
 from nebp_jax.adaptation.start import starting_model, without_sources
 from nebp_jax.adaptation.summary import describe
 from nebp_jax.adaptation.update import updated
+from nebp_jax.adaptation.video import as_tracked
 from nebp_jax.data.scene import Scene, checked_scene, data_set_of, has_features, in_images
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import check_kind
@@ -70,6 +71,9 @@ def adapt(
         check_kind(model, scene.detections, f"scene {scene.name}")
     if not any(scene.detections for scene in scenes):
         raise InputError("scenes: there are no detections to adapt to")
+    names = sorted({label for scene in scenes for label in set(scene.detections.label)})
+    if model.in_images:
+        scenes = [as_tracked(model, scene) for scene in scenes]
     pieces, new_classes = sample(scenes), new_classes and data_set_of(scenes).format != "nuscenes"
     start, known = starting_model(jax.device_get(model), pieces, new_classes)
     model = start
@@ -84,5 +88,8 @@ def adapt(
             model = with_likeness(model, list(map(_sure, prepared, by_piece)))
     model = _finished(with_confidence(model, known, paths, links), known, scenes)
     report_if_useless(model)
+    if model.pools_classes and len(model.classes) == 1:  # That one has stood for all.
+        logging.info("%s", describe(model.serving(["all"]), links, watch))
+        return model.serving(list({name.casefold(): name for name in names}.values()))
     logging.info("%s", describe(model, links, watch))
     return model

@@ -27,7 +27,7 @@ class Scale(NamedTuple):
 
 def _straightest(links: Links, probes: Bool[ndarray, " N"]) -> Float[ndarray, "probes 3"]:
     """A `Scale` for each probe, from the straightest line through near ones of adjacent scans."""
-    xy, scan = links.center[:, :2] - links.center[0, :2], links.scan
+    xy, scan = (links.center - links.center[0])[:, :2] / np.median(links.scale), links.scan
     apart = 4 * np.ptp(xy) + 1e-30  # Scans lie this far from each other, along a third axis.
     layer = scan + (scan.max() + 2) * links.sensor
     tree = KDTree(np.column_stack([xy, apart * layer]))

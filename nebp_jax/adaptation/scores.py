@@ -10,6 +10,9 @@ from nebp_jax.tracking.links import Links, is_solid, score_levels
 _SAME = np.array([0.0, 1.0])
 _TOLERANCE = np.array([0.4, 0.5])
 """Logits. Scenes of one detector differ by about so much in their two levels."""
+_SQUEEZE = 1 / 3
+"""Scores that lie further apart than in training may be stretched, or those of a better detector.
+So they are brought together only by this power of the ratio."""
 
 
 def _through(given: ndarray, wanted: ndarray) -> Float[ndarray, "2"]:
@@ -38,13 +41,18 @@ def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"
     unsure = np.array([0, 4 / len(set(links.track[solid])) ** 0.5])
     if not (np.abs([low, high] - expected) > _TOLERANCE + unsure).any():
         return _SAME
+    if links.logit.min() > expected[0] and abs(high - expected[1]) < _TOLERANCE[1]:
+        return _SAME  # The weakest detections were only left out of the file.
     weak = np.quantile(links.logit[solid], 0.05)
     if np.isnan(low):  # Without clutter, the weakest objects are as real as the others.
         low, expected = (
             min(weak, high - np.ptp(expected) / 2),
             np.array([expected.mean(), expected[1]]),
         )
-    return _through(np.array([min(low, weak, high - 1e-3), high]), expected)
+    low = min(low, weak, high - 1e-3)
+    slope = np.ptp(expected) / (high - low)
+    slope = max(slope, slope**_SQUEEZE)
+    return np.array([expected[0] - slope * low, slope])
 
 
 def mapped(links: Links, score_map: Float[ndarray, "2"]) -> Float[ndarray, " N"]:

@@ -10,6 +10,7 @@ from jaxtyping import Int
 from numpy import ndarray
 from scipy.special import expit
 
+from nebp_jax.adaptation import video
 from nebp_jax.adaptation.rows import sensors_of, with_class, with_classes, with_sensors
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch, watch_of
 from nebp_jax.adaptation.scale import Scale, scale_of
@@ -19,7 +20,7 @@ from nebp_jax.data.scene import Scene, has_covariances, label_indices
 from nebp_jax.extensions import counts
 from nebp_jax.extensions.own_noise import blur
 from nebp_jax.files import InputError
-from nebp_jax.method.model import Model
+from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import REPORT_WEAK, PlainConfig
 from nebp_jax.method.scans import sensor_keys
 from nebp_jax.system.parameters import SCORE_BINS
@@ -71,8 +72,18 @@ def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -
     return with_class(model, label, own._replace(**sensors[count.argmax()]._asdict()), sensors)
 
 
+def _in_images(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -> Model:
+    """With the input's clock, and with room for its speeds."""
+    own, interval = take(model.parameters, label), watch.period[np.bincount(links.profile).argmax()]
+    if is_other_clock(model, interval):
+        own = video.with_clock(own, interval)
+    own = video.with_room_for(own, scale, interval)
+    sensors = [each._replace(scan_period=own.scan_period) for each in sensors_of(model, label)]
+    return with_class(model, label, own, sensors)
+
+
 def _guess_in_images(model: Model, label: int, links: Links, watch: Watch) -> Model:
-    """People move as they did in training, but the detector's scores and misses are unknown."""
+    """For a detector whose scores and misses are not as in training."""
     own = take(model.parameters, label)
     count = np.bincount(links.profile, minlength=len(watch.scans))
     density = (count + 1) / (watch.scans + 1) / watch.areas([own.sensor] * len(count))
@@ -83,7 +94,7 @@ def _guess_in_images(model: Model, label: int, links: Links, watch: Watch) -> Mo
         size_noise=own.size_noise * usual,
         weak_noise=0,
         score_levels=(0, 0),
-        score_ratio=(-np.median(links.logit), 1),
+        score_ratio=(-np.median(links.logit.clip(-6.9, 6.9)), 1),
         birth_density=density[count.argmax()] / 30,
     )
     sensors = [own.sensor._replace(clutter_density=each / 3) for each in density]
@@ -132,7 +143,9 @@ def _with_rows_for(model: Model, pieces: Sequence[Scene], new_classes: bool) -> 
     spelled = {str(n).casefold(): str(n) for p in pieces for n in sorted(set(p.detections.label))}
     names = np.array([spelled[key] for key in sorted(spelled)], object)
     if model.in_images:
-        model = model.serving(names.tolist()) if len(model.classes) == 1 else model
+        model = (
+            model.serving(names.tolist()) if len(model.classes) == 1 else also_serving(model, names)
+        )
     numbers = label_indices(names, model.classes)
     seen = numbers >= 0
     if not seen.any() and (model.in_images or not new_classes):
@@ -148,7 +161,9 @@ def _with_rows_for(model: Model, pieces: Sequence[Scene], new_classes: bool) -> 
     start = with_classes(model if kept else None, new).with_belief(model.config.belief)
     sensors = {name for piece in pieces for name in set(piece.detections.sensor)}
     sensors |= {name for piece in pieces for _, name in piece.empty_scans}
-    known = 0 if start.in_images and start.weights is None else len(start.classes) - len(new)
+    import os
+
+    known = 0 if start.in_images and os.environ.get("NEW") else len(start.classes) - len(new)
     return with_sensors(start, sensor_keys(start, sensors)), known
 
 
@@ -158,10 +173,12 @@ def starting_model(model: Model, pieces: Sequence[Scene], new_classes: bool) -> 
     prepared = _unlinked(start, pieces)
     by_piece = list(map(links_of, prepared))
     links, watch = joined(by_piece), watch_of(start, prepared, by_piece)
-    for label in range(known, len(start.classes)):
-        own = take(links, links.label == label)
+    for label in range(0 if start.in_images else known, len(start.classes)):
+        own, scale = take(links, links.label == label), scale_of(by_piece, [label])
         if not start.in_images:
-            start = _guess(start, label, own, scale_of(by_piece, [label]), watch)
+            start = _guess(start, label, own, scale, watch)
         elif len(own.row):
-            start = _guess_in_images(start, label, own, watch)
+            start = _in_images(start, label, own, scale, watch)
+            if label >= known:
+                start = _guess_in_images(start, label, own, watch)
     return _with_usable_scores(start, known, links).widened(has_covariances(pieces)), known

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.adaptation import manoeuvres, noise, rates
+from nebp_jax.adaptation import manoeuvres, noise, rates, video
 from nebp_jax.adaptation.echoes import echo
 from nebp_jax.adaptation.rows import sensors_of, with_class
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
@@ -14,6 +14,7 @@ from nebp_jax.adaptation.scores import by_levels, mapped
 from nebp_jax.bp.trees import take
 from nebp_jax.extensions import counts
 from nebp_jax.extensions.own_noise import blur
+from nebp_jax.method.measurements import logits
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.system.parameters import Sensor
@@ -25,6 +26,8 @@ _TRAINED, _GUESSED = 100, 0.5
 """The number of linked detections that a starting value is worth."""
 _FLOOR = 0.01
 """No value falls below this share of its start, so that exact input stays trackable."""
+_TELLING = 0.5
+"""Scores whose log likelihood ratios spread less than this say nothing."""
 _GROWTHS = (0, 0.1, 0.3, 1)
 """Shares of the starting `process_noise_growth`."""
 
@@ -110,6 +113,10 @@ def _with_rates(
         values["scan_period"] = min(interval, counts.LONGEST_SCAN) if trained else interval
     if not trained:
         values["clutter_density"] = found["clutter_density"]
+    elif found["score_ratio"][1] * np.std(logits(scores) if len(scores) else 0) > _TELLING:
+        # What scores mean is known better from labels, since false alarms make tracks too.
+        values["score_ratio"] = start.score_ratio
+        values["clutter_density"] = max(values["clutter_density"], start.clutter_density)
     return start._replace(**values)
 
 
@@ -121,7 +128,11 @@ def _class(
     links, group = take(group, group.label == label), group if trained else mended(group)
     growths = sorted({float(own.process_noise_growth) * share for share in _GROWTHS})
     if found := noise.estimate(group, len(sensors), growths):
-        own = own if start.in_images else _with_motion(own, group, found, trained)
+        own = (
+            video.with_motion(own, found)
+            if start.in_images
+            else _with_motion(own, group, found, trained)
+        )
         for n in np.unique(group.profile[group.real > 0]).tolist():
             seen = take(group, group.profile == n)
             if start.in_images:

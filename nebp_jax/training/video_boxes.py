@@ -14,7 +14,7 @@ from nebp_jax.training.evidence import Evidence
 _SPAN = 0.3
 """Seconds. Over less, labels show their own jitter or interpolation rather than the motion."""
 _LEAST = 0.004
-_CALM = 1 / 8
+CALM = 1 / 8
 """The steady regime's share of the root mean square acceleration, which manoeuvres make up."""
 _IN_ANY_VIDEO = {"tails": counts.TAILS, "edge_margin": 0.01, "confusion": 0.1}
 """These are not fitted, since data with one class and uncut boxes cannot show them."""
@@ -76,7 +76,7 @@ def _motion(evidence: Evidence, mixed: bool) -> dict[str, Any]:
     return fitted | {
         "birth_velocity": _quantile(velocity, 0.68, 0.5),
         "fast_velocity": np.maximum(_quantile(velocity, 0.99, 0.5), _FAST),
-        "process_noise": _CALM * fitted["process_noise"],
+        "process_noise": CALM * fitted["process_noise"],
         "agile_noise": fitted["process_noise"],
         "manoeuvre_rates": (0.05, 0.05),
         "rare_shares": (0.3, 0.02),

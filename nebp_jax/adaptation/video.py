@@ -1,0 +1,55 @@
+"""What adapting does otherwise for boxes in images, whose lengths are in heights of a box."""
+
+import numpy as np
+
+from nebp_jax.adaptation.noise import Noise
+from nebp_jax.adaptation.scale import Scale
+from nebp_jax.data.scene import Scene
+from nebp_jax.extensions.counts import LONGEST_SCAN
+from nebp_jax.method.measurements import select
+from nebp_jax.method.model import Model, also_serving
+from nebp_jax.method.parameters import Parameters
+from nebp_jax.method.picture import Picture, in_picture
+from nebp_jax.training.video_boxes import CALM
+
+
+def as_tracked(model: Model, scene: Scene) -> Scene:
+    """Without useless scores; and if `model` pools all classes in one, with that one alone."""
+    unscaled = model.with_parameters(score_levels=0)  # Low scores are for adapting to map.
+    boxes, cut, _ = in_picture(unscaled, scene.detections, Picture())
+    if model.pools_classes and len(model.classes) == 1:
+        origins = np.zeros((len(scene), 3))
+        rows = select(also_serving(model, set(boxes.label)), boxes, origins, False, cut).rows
+        boxes = boxes[rows].replace(label=np.full(len(rows), model.classes[0], object))
+    return scene.replace(detections=boxes)
+
+
+def with_clock(own: Parameters, interval: float) -> Parameters:
+    """For time in another unit: one `interval` stands for the longest usual one between scans."""
+    second = interval / LONGEST_SCAN
+    powers = {
+        1: ("period", "scan_period"),
+        -0.5: ("size_drift", "pan"),
+        -1: ("birth_velocity", "fast_velocity", "manoeuvre_rates", "fading"),
+        -1.5: ("process_noise", "agile_noise"),
+    }
+    return own._replace(**{n: getattr(own, n) * second**p for p in powers for n in powers[p]})
+
+
+def with_room_for(own: Parameters, scale: Scale, interval: float) -> Parameters:
+    """A first guess for objects that are too fast for the model to find any track of them."""
+    if not scale.speed > own.fast_velocity[0]:
+        return own
+    agility = np.maximum(own.agile_noise, scale.noise / interval**1.5)
+    return own._replace(fast_velocity=np.full(2, scale.speed), agile_noise=agility)
+
+
+def with_motion(own: Parameters, found: Noise) -> Parameters:
+    """As training fits it. It only widens: a sample without fast objects does not rule them out."""
+    fitted = {
+        "agile_noise": found.process,
+        "process_noise": CALM * found.process,
+        "fast_velocity": 2 * found.velocity,
+        "birth_velocity": found.velocity / 2,
+    }
+    return own._replace(**{name: np.maximum(getattr(own, name), fitted[name]) for name in fitted})
