@@ -16,8 +16,6 @@ from nebp_jax.training.scoring import confident_above
 
 _NEVER = 2.0
 """No score of plain BP is higher. It is for a class of which no box was worth reporting."""
-_LEAST_IN_IMAGES = 0.2
-"""Below this, boxes would be reported for a single frame, under a name of their own."""
 
 
 def _right(
@@ -55,7 +53,6 @@ def with_confidence(
     for label in range(known, len(thresholds)):
         own = labels == label
         cut = confident_above(model, score[own], right[own]) if own.any() else _NEVER
-        cut = max(cut, _LEAST_IN_IMAGES * model.in_images)
         thresholds[label] = cut if (score[own] >= cut).any() else _NEVER
     return dataclasses.replace(
         model, parameters=model.parameters._replace(confident_above=thresholds)

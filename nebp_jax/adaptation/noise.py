@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from nebp_jax.bp.trees import take
 from nebp_jax.data.geometry import rotate
-from nebp_jax.method.spreads import CLEARLY, WEAK_NOISES, fit_axes, likeliest_growth
+from nebp_jax.method.spreads import CLEARLY, fit_axes
 from nebp_jax.tracking.links import Links, residuals
 
 _STRIDES = (1, 2, 4, 8)
@@ -103,12 +103,6 @@ def estimate(links: Links, sensors: int, growths: Sequence[float]) -> Noise | No
     speeds = np.sqrt(speeds if oriented else np.full(2, speeds.mean()))
     position, disagreement = np.sqrt(position), _disagreement(links, np.sqrt(position))
     return Noise(position, np.sqrt(bearing), np.sqrt(process), growth, speeds, disagreement)
-
-
-def weak_noise(links: Links, scores: Float[ndarray, " N"]) -> float:
-    rows, offset, *_ = residuals(links)
-    squares = (offset**2).sum(1) / links.scale[rows[1]] ** 2
-    return likeliest_growth(squares, 1 - scores[rows[1]], WEAK_NOISES)
 
 
 def in_sizes(links: Links) -> Float[ndarray, "2"]:

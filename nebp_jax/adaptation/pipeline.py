@@ -10,6 +10,7 @@ import numpy as np
 
 from nebp_jax.adaptation.confidence import with_confidence
 from nebp_jax.adaptation.sample import sample, watch_of
+from nebp_jax.adaptation.scores import are_misleading
 from nebp_jax.adaptation.start import starting_model, without_sources
 from nebp_jax.adaptation.summary import describe
 from nebp_jax.adaptation.update import updated
@@ -28,6 +29,8 @@ from nebp_jax.training.likeness import Tracked, report_if_useless, with_likeness
 
 _PASSES = (3, 2, 1, 1)
 """Each pass takes every so-manyth piece."""
+_BLIND = (1, 0)
+"""The `score_map` that gives every detection the same fair score."""
 _FEATURES_FROM = 3
 """The pass from whose links on the meaning of feature vectors is learned."""
 
@@ -76,6 +79,10 @@ def adapt(
         scenes = [as_tracked(model, scene) for scene in scenes]
     pieces, new_classes = sample(scenes), new_classes and data_set_of(scenes).format != "nuscenes"
     start, known = starting_model(jax.device_get(model), pieces, new_classes)
+    if start.in_images:
+        blind = start.with_parameters(score_map=_BLIND)
+        found = map_groups(_follow, without_sources(blind), pieces[:: _PASSES[0]])
+        start = blind if are_misleading(joined([links_of(*each) for each in found])) else start
     model = start
     for number, step in enumerate(_PASSES, 1):
         logging.info("adapting: pass %d of %d", number, len(_PASSES))

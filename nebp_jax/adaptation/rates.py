@@ -34,9 +34,7 @@ def credit(links: Links) -> Float[ndarray, " N"]:
     low, high = np.median(unassociated), np.quantile(usual[links.track >= 0], 0.9)
     if high - low <= 1.5 * unassociated.std() + 1e-6:  # Scores do not tell.
         return np.ones(len(track))
-    # In images, low scores are mostly of real objects that are small or half hidden.
-    even = 0.3 if (links.scale != 1).any() else 0.5
-    return expit(12 * ((usual - low) / (high - low) - even))
+    return expit(12 * ((usual - low) / (high - low) - 0.5))
 
 
 def clutter(links: Links, scores: Float[ndarray, " N"], exposure: float) -> dict[str, Any]:

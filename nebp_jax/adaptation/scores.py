@@ -10,6 +10,8 @@ from nebp_jax.tracking.links import Links, is_solid, score_levels
 _SAME = np.array([0.0, 1.0])
 _TOLERANCE = np.array([0.4, 0.5])
 """Logits. Scenes of one detector differ by about so much in their two levels."""
+_NEAR = 2
+"""Logits. Videos with one detector differ by about so much."""
 _SQUEEZE = 1 / 3
 """Scores that lie further apart than in training may be stretched, or those of a better detector.
 So they are brought together only by this power of the ratio."""
@@ -53,6 +55,25 @@ def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"
     slope = np.ptp(expected) / (high - low)
     slope = max(slope, slope**_SQUEEZE)
     return np.array([expected[0] - slope * low, slope])
+
+
+def are_misleading(links: Links) -> bool:
+    """Whether solid objects score hardly higher than clutter. `links` were made without scores."""
+    solid, clutter = np.sort(links.logit[is_solid(links)]), links.logit[links.track < 0]
+    if min(len(solid), len(clutter)) < 20:
+        return False
+    outscored = np.searchsorted(solid, clutter, "left") + np.searchsorted(solid, clutter, "right")
+    return bool(outscored.mean() / 2 / len(solid) > 0.4)
+
+
+def raised(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"] | None:
+    """For images: lifts the scores of solid objects to near where they lay in training.
+
+    Clutter says nothing of the scale there, since users cut their files off at any score.
+    """
+    if not expected.any() or np.isnan(high := score_levels(links, in_images=True)[1]):
+        return None
+    return np.array([max(0, expected[1] - _NEAR - high), 1])
 
 
 def mapped(links: Links, score_map: Float[ndarray, "2"]) -> Float[ndarray, " N"]:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 from numpy import ndarray
-from scipy.special import expit
 
 from nebp_jax.adaptation import video
 from nebp_jax.adaptation.rows import sensors_of, with_class, with_classes, with_sensors
@@ -18,7 +17,6 @@ from nebp_jax.adaptation.scores import by_quantiles
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Scene, has_covariances, label_indices
 from nebp_jax.extensions import counts
-from nebp_jax.extensions.own_noise import blur
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import REPORT_WEAK, PlainConfig
@@ -82,25 +80,6 @@ def _in_images(model: Model, label: int, links: Links, scale: Scale, watch: Watc
     return with_class(model, label, own, sensors)
 
 
-def _guess_in_images(model: Model, label: int, links: Links, watch: Watch) -> Model:
-    """For a detector whose scores and misses are not as in training."""
-    own = take(model.parameters, label)
-    count = np.bincount(links.profile, minlength=len(watch.scans))
-    density = (count + 1) / (watch.scans + 1) / watch.areas([own.sensor] * len(count))
-    usual = blur(own.sensor, expit(own.score_levels[1] - 1))
-    own = own._replace(
-        **counts.presence(counts.NO_MISSES, own.period) | {"hidden_survival": own.hidden_survival},
-        position_noise=own.position_noise * usual,
-        size_noise=own.size_noise * usual,
-        weak_noise=0,
-        score_levels=(0, 0),
-        score_ratio=(-np.median(links.logit.clip(-6.9, 6.9)), 1),
-        birth_density=density[count.argmax()] / 30,
-    )
-    sensors = [own.sensor._replace(clutter_density=each / 3) for each in density]
-    return with_class(model, label, own._replace(**sensors[count.argmax()]._asdict()), sensors)
-
-
 def without_sources(model: Model) -> Model:
     """Pieces have no sensor data, so networks that need some stay out of adapting."""
     if not model.from_sources:
@@ -161,10 +140,7 @@ def _with_rows_for(model: Model, pieces: Sequence[Scene], new_classes: bool) -> 
     start = with_classes(model if kept else None, new).with_belief(model.config.belief)
     sensors = {name for piece in pieces for name in set(piece.detections.sensor)}
     sensors |= {name for piece in pieces for _, name in piece.empty_scans}
-    import os
-
-    known = 0 if start.in_images and os.environ.get("NEW") else len(start.classes) - len(new)
-    return with_sensors(start, sensor_keys(start, sensors)), known
+    return with_sensors(start, sensor_keys(start, sensors)), len(start.classes) - len(new)
 
 
 def starting_model(model: Model, pieces: Sequence[Scene], new_classes: bool) -> tuple[Model, int]:
@@ -179,6 +155,4 @@ def starting_model(model: Model, pieces: Sequence[Scene], new_classes: bool) -> 
             start = _guess(start, label, own, scale, watch)
         elif len(own.row):
             start = _in_images(start, label, own, scale, watch)
-            if label >= known:
-                start = _guess_in_images(start, label, own, watch)
     return _with_usable_scores(start, known, links).widened(has_covariances(pieces)), known

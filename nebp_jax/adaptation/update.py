@@ -10,10 +10,9 @@ from nebp_jax.adaptation import manoeuvres, noise, rates, video
 from nebp_jax.adaptation.echoes import echo
 from nebp_jax.adaptation.rows import sensors_of, with_class
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
-from nebp_jax.adaptation.scores import by_levels, mapped
+from nebp_jax.adaptation.scores import by_levels, mapped, raised
 from nebp_jax.bp.trees import take
 from nebp_jax.extensions import counts
-from nebp_jax.extensions.own_noise import blur
 from nebp_jax.method.measurements import logits
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
@@ -47,9 +46,9 @@ def _score_maps(start: Model, links: Links, known: int) -> Float[ndarray, "class
     maps = np.array([[own.score_map for own in sensors_of(start, label)] for label in labels])
     for sensor in range(maps.shape[1]):
         own = take(links, (links.label < known) & (links.profile == sensor))
-        if own.real.any():
+        if own.real.any() and (maps[0, sensor, 1] or not start.in_images):
             expected = np.average(start.parameters.score_levels[own.label], 0, own.real)
-            if (found := by_levels(own, expected)) is not None:
+            if (found := (raised if start.in_images else by_levels)(own, expected)) is not None:
                 maps[:known, sensor] = found
     return maps
 
@@ -70,17 +69,6 @@ def _with_motion(start: Parameters, links: Links, found: noise.Noise, trained: b
             wide["pan"] = max(manoeuvres.pan(links, start.period), least)
     return start._replace(
         process_noise=process, process_noise_growth=found.growth, birth_velocity=speed, **wide
-    )
-
-
-def _in_images(start: Sensor, links: Links, found: noise.Noise, number: int) -> Sensor:
-    """Noise only rises. Heavy tails and errors that last make it larger than tracks show."""
-    scores = mapped(links, start.score_map)
-    sensor = start._replace(weak_noise=noise.weak_noise(links, scores))
-    before, now = (blur(own, np.median(scores[links.real > 0])) for own in (start, sensor))
-    return sensor._replace(
-        position_noise=np.maximum(before * start.position_noise, found.position[number]) / now,
-        size_noise=np.maximum(before * start.size_noise, noise.in_sizes(links)) / now,
     )
 
 
@@ -128,18 +116,11 @@ def _class(
     links, group = take(group, group.label == label), group if trained else mended(group)
     growths = sorted({float(own.process_noise_growth) * share for share in _GROWTHS})
     if found := noise.estimate(group, len(sensors), growths):
-        own = (
-            video.with_motion(own, found)
-            if start.in_images
-            else _with_motion(own, group, found, trained)
-        )
+        own = _with_motion(own, group, found, trained)
         for n in np.unique(group.profile[group.real > 0]).tolist():
             seen = take(group, group.profile == n)
-            if start.in_images:
-                sensors[n] = _in_images(sensors[n], seen, found, n)
-            else:
-                sensor = _with_noise(sensors[n], seen, found, n, trained)
-                sensors[n] = sensor._replace(echo=echo(seen, sensor.position_noise.mean()))
+            sensor = _with_noise(sensors[n], seen, found, n, trained)
+            sensors[n] = sensor._replace(echo=echo(seen, sensor.position_noise.mean()))
 
     exposures = watch.areas(sensors) * watch.scans
     each = [own._replace(**sensor._asdict()) for sensor in sensors]
@@ -147,8 +128,6 @@ def _class(
         seen = take(links, links.profile == n)
         each[n] = _with_rates(each[n], seen, watch.period[n], exposures[n], trained)
     own, sensors = each[np.bincount(links.profile).argmax()], [own.sensor for own in each]
-    if start.in_images:  # A run cannot show the returns that it has failed to link.
-        own = own._replace(hidden_survival=start.parameters.hidden_survival[label])
     periods = watch.period / own.period if own.period else np.ones(len(sensors))
     births = (rates.births(links) + 1) / (exposures @ periods)
     if trained:  # Training has raised the rate, for tracks to start early.
@@ -175,6 +154,9 @@ def updated(start: Model, known: int, links: Links, watch: Watch) -> Model:
         sensors = [own._replace(score_map=m, offset=by) for own, m, by in each]
         own = take(start.parameters, label)._replace(score_map=sensors[0].score_map)
         start = with_class(start, label, own, sensors)
-        own, sensors = _class(start, label, links, watch, label < known)
+        if start.in_images:
+            own, sensors = video.estimated(start, label, links)
+        else:
+            own, sensors = _class(start, label, links, watch, label < known)
         model = with_class(model, label, own._replace(offset=(0, 0)), sensors)
     return model.widened()

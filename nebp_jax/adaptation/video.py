@@ -2,14 +2,20 @@
 
 import numpy as np
 
-from nebp_jax.adaptation.noise import Noise
+from nebp_jax.adaptation import noise
+from nebp_jax.adaptation.rows import sensors_of
 from nebp_jax.adaptation.scale import Scale
+from nebp_jax.adaptation.scores import mapped
+from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Scene
 from nebp_jax.extensions.counts import LONGEST_SCAN
+from nebp_jax.extensions.own_noise import blur
 from nebp_jax.method.measurements import select
 from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.picture import Picture, in_picture
+from nebp_jax.system.parameters import Sensor
+from nebp_jax.tracking.links import Links
 from nebp_jax.training.video_boxes import CALM
 
 
@@ -44,7 +50,7 @@ def with_room_for(own: Parameters, scale: Scale, interval: float) -> Parameters:
     return own._replace(fast_velocity=np.full(2, scale.speed), agile_noise=agility)
 
 
-def with_motion(own: Parameters, found: Noise) -> Parameters:
+def _with_motion(own: Parameters, found: noise.Noise) -> Parameters:
     """As training fits it. It only widens: a sample without fast objects does not rule them out."""
     fitted = {
         "agile_noise": found.process,
@@ -53,3 +59,28 @@ def with_motion(own: Parameters, found: Noise) -> Parameters:
         "birth_velocity": found.velocity / 2,
     }
     return own._replace(**{name: np.maximum(getattr(own, name), fitted[name]) for name in fitted})
+
+
+def _with_noise(start: Sensor, links: Links, found: noise.Noise, number: int) -> Sensor:
+    """It only rises. Heavy tails and errors that last make it larger than tracks show."""
+    usual = blur(start, np.median(mapped(links, start.score_map)[links.real > 0]))
+    return start._replace(
+        position_noise=np.maximum(start.position_noise, found.position[number] / usual),
+        size_noise=np.maximum(start.size_noise, noise.in_sizes(links) / usual),
+    )
+
+
+def estimated(start: Model, label: int, links: Links) -> tuple[Parameters, list[Sensor]]:
+    """The motion and the noise of one class, from the `links` of all.
+
+    The rates of misses, clutter and births stay as trained. Most false boxes in video are parts or
+    doubles of objects and make tracks of their own, so only labels can count them.
+    """
+    own, sensors = take(start.parameters, label), sensors_of(start, label)
+    group = take(links, start.leaders[links.label] == start.leaders[label])
+    if not (found := noise.estimate(group, len(sensors), [0.0])):
+        return own, sensors
+    for n in np.unique(group.profile[group.real > 0]).tolist():
+        sensors[n] = _with_noise(sensors[n], take(group, group.profile == n), found, n)
+    main = sensors[np.bincount(group.profile).argmax()]
+    return _with_motion(own, found)._replace(**main._asdict()), sensors

@@ -4,8 +4,6 @@ The Kalman filter for that is taken in its steady state, so an object needs no v
 Where the edge of the picture cuts a box off, its other side shows how the object moves.
 """
 
-import os
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,8 +14,6 @@ from nebp_jax.extensions.own_noise import blur
 from nebp_jax.system.motion import unseen_for
 from nebp_jax.system.parameters import Groups, Sensor
 from nebp_jax.system.types import Box, Measurements, Objects, Scan
-
-_ANY = float(os.environ.get("ANY", 1))
 
 
 def _is_evidence(sensor: Sensor, box: Box) -> Bool[Array, " *n"]:
@@ -67,7 +63,7 @@ def _variance(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, 
 
 def _hidden(sensor: Sensor, own: Box, measured: Box) -> Float[Array, "2 N"]:
     """What the edge adds to that variance: a side that is cut off may be as long as any."""
-    return (_cut(own, measured).T * _ANY * sensor.size_spread) ** 2
+    return (_cut(own, measured).T * sensor.size_spread) ** 2
 
 
 def log_size_fit(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "I J"]:

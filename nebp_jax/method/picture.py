@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
+from scipy.special import logit
 
 from nebp_jax.data.conventions import highest_so_far
 from nebp_jax.data.scene import NO_SCORE, Boxes
@@ -43,10 +44,13 @@ def in_picture(model: Model, boxes: Boxes, before: Picture) -> Pictured:
     if not (model.in_images and boxes):
         return Pictured(boxes, np.zeros((len(boxes), 2)), before)
     score, parameters = boxes.score, model.parameters
+    levels = parameters.calibration.score_levels
     own = np.column_stack([boxes.corners * [-1, -1, 1, 1], score, (score > 0) & (score < 1)])
     so_far = np.maximum(highest_so_far(boxes.frame, own), before)
     at_edge = (so_far - own)[:, :4] < parameters.sensor.edge_margin.max() * boxes.size[:, 1:2]
     best, is_graded = so_far[:, 4:].T
-    is_useful = (is_graded > 0) & (best >= NO_SCORE * parameters.calibration.score_levels.any())
+    offset, slope = parameters.sensor.score_map.max(0)
+    is_low = (offset + slope * logit(best.clip(1e-9, 1 - 1e-9)) < 0) & levels.any()
+    is_useful = (is_graded > 0) & ~is_low
     boxes = boxes if is_useful.all() else boxes.replace(score=np.where(is_useful, score, NO_SCORE))
     return Pictured(boxes, 1.0 * at_edge[:, 2:] - at_edge[:, :2], Picture(*so_far.max(0).tolist()))

@@ -146,7 +146,7 @@ class Calibration(NamedTuple):
     rare_floor: Scalar
     """The share of a pair's weight from the rare regimes that the networks cannot take away."""
     score_levels: Float[Leaf, "2"]
-    """Logits in training: the median of false detections, the ninth decile of true ones; or 0."""
+    """Logits in training: the median of false detections, and `high_level` of true ones; or 0."""
     mu_weight: Scalar
     """The factor of an added mu, or of the GNN's correction of a pair's log odds; 0 for off."""
 

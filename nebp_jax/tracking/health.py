@@ -88,8 +88,10 @@ def _score_offset(model: Model, links: Links) -> float:
     if not known.any() or not np.ptp(links.logit):
         return 0.0
     levels = expected[known].mean(0)
-    low, high = score_levels(take(links, known)) - levels
+    low, high = score_levels(take(links, known), model.in_images) - levels
     best = links.logit[known].max() - levels[1]  # Scores may be too low for any track to start.
+    if model.in_images:  # Videos differ more, and high scores do no harm there.
+        return float(np.nanmax([0, -high - 1.5, -best - 1]))
     return float(np.nanmax([0, -high, -best - 1, np.minimum(low, high), -low - 1, high - 2]))
 
 
@@ -127,7 +129,7 @@ def _sign(model: Model, links: Links, by_scene: Sequence[Links]) -> str:
         return "all lie within its noise; they are likely in a larger unit than metres"
     if apart := _twins(model, links):
         return f"objects have a twin track for each sensor, likely from an offset of {apart:.3g}"
-    if _score_offset(model, links) > (2 if model.in_images else 1.5):  # Videos differ more.
+    if _score_offset(model, links) > 1.5:
         return "their scores are on another scale, likely that of another detector"
     if (unassociated := _unassociated_share(model, links)) > 0.5:
         return f"{unassociated:.0%} of the best joined no lasting track; {wider}"

@@ -140,9 +140,14 @@ def is_solid(links: Links) -> Bool[ndarray, " N"]:
     return solid[own] & (links.track >= 0)
 
 
-def score_levels(links: Links) -> tuple[float, float]:
+def high_level(logits: Float[ndarray, " N"], in_images: bool) -> float:
+    """Of true detections. In images it is their median, since many detectors' best scores are 1."""
+    return float(np.quantile(logits, 0.5 if in_images else 0.9)) if len(logits) else np.nan
+
+
+def score_levels(links: Links, in_images: bool = False) -> tuple[float, float]:
     """`Calibration.score_levels`, as far as a run shows them; NaN for one that it does not."""
     unassociated, solid = links.logit[links.track < 0], links.logit[is_solid(links)]
     enough = len(unassociated) >= max(20, len(links.logit) / 50)
     low = float(np.median(unassociated)) if enough else np.nan
-    return low, float(np.quantile(solid, 0.9)) if len(solid) else np.nan
+    return low, high_level(solid, in_images)

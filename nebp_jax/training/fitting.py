@@ -20,6 +20,7 @@ from nebp_jax.method.measurements import logits
 from nebp_jax.method.model import Model, TrackerConfig, stack
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.plain import PlainConfig, plain_parameters
+from nebp_jax.tracking.links import high_level
 from nebp_jax.training import video_boxes
 from nebp_jax.training.evidence import Evidence, View, gather, views_of
 
@@ -156,7 +157,8 @@ def _rates(evidence: Evidence, config: FittingConfig, period: float) -> dict[str
         rates |= {"seen_detection": p_d, "hidden_detection": p_d}
     if real.any() and not real.all():
         odds = logits(measurements.score)
-        rates["score_levels"] = np.median(odds[~real]), np.quantile(odds[real], 0.9)
+        high = high_level(odds[real], bool(measurements.in_image.any()))
+        rates["score_levels"] = np.median(odds[~real]), high
     return rates
 
 
