@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.system.motion import elapsed
+from nebp_jax.system.motion import elapsed, unseen_for
 from nebp_jax.system.parameters import SCORE_BINS, Chance, Groups, Motion, Sensor, Thresholds
 from nebp_jax.system.types import MAX_SENSORS, Objects, Scan
 
@@ -54,6 +54,20 @@ def survival(
     seen *= motion.hidden_survival ** jnp.maximum(periods - _LONG_PAUSE, 0)
     lasts = seen.max(1) + (1 - seen.max(1)) * motion.hidden_survival**periods
     return motion.survival**periods * lasts, seen / jnp.maximum(lasts, 1e-12)[:, None]
+
+
+def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "I J"]:
+    """The log probability that an object has not left, for measurements where it would have.
+
+    Whoever was last seen walking out at the view's edge is not the one who next comes in there.
+    A measurement beyond the edge moves the edge, so one who was only hidden is found again.
+    """
+    motion, outward = parameters.motion, objects.box.cut * ~objects.box.in_image[:, None]
+    missed_for = unseen_for(motion, objects, scan) - scan.dt
+    beyond = jnp.maximum((objects.belief.mean[:, 2:] * outward).sum(1), 0) * missed_for
+    at_that_edge = jnp.maximum(outward @ scan.measurements.box.cut.T, 0)
+    rate = 2 * motion.view_edges / parameters.sensor.position_noise.mean()
+    return -rate * beyond[:, None] * at_that_edge
 
 
 def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:

@@ -12,9 +12,9 @@ from jaxtyping import Float
 
 from nebp_jax.bp.beliefs import Belief, Likelihood, Transition
 from nebp_jax.extensions.mixture import Mixture
-from nebp_jax.system.motion import acceleration
-from nebp_jax.system.parameters import AlongAcross, Birth, Motion
-from nebp_jax.system.types import History
+from nebp_jax.system.motion import acceleration, unseen_for
+from nebp_jax.system.parameters import AlongAcross, Birth, Groups, Motion
+from nebp_jax.system.types import History, Objects, Scan
 
 REGIMES = 3
 
@@ -68,6 +68,25 @@ def at_birth(birth: Birth, belief_with: Callable[[AlongAcross], Belief]) -> Mixt
     weights = jnp.hstack([1 - birth.rare_shares.sum(), birth.rare_shares])
     spreads = _all_three(birth.birth_velocity, birth.fast_velocity)
     return Mixture(weights, jax.vmap(belief_with)(spreads))
+
+
+def log_turned_back(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "I J"]:
+    """A term of the likelihood: the object may have stopped or turned back since it was detected.
+
+    No regime's acceleration does that within a miss or two. It is as rare as any manoeuvre. The
+    density is normal around the place of that detection, and stretched along the way gone since.
+    """
+    mean, P = objects.belief.mean, objects.belief.covariance
+    unseen = unseen_for(parameters.motion, objects, scan)
+    way = mean[:, 2:] * unseen[:, None]
+    x, y = scan.measurements.value.T[:2, None] - (mean[:, :2] - way).T[:, :, None]
+    noise = jnp.mean(parameters.sensor.position_noise**2) * objects.box.scale**2
+    across = (noise + (P[:, 0, 0] + P[:, 1, 1]) / 2)[:, None]
+    along = across + (way**2).sum(1, keepdims=True) / 2
+    squares = (x**2 + y**2 - (x * way[:, :1] + y * way[:, 1:]) ** 2 / (2 * along)) / across
+    chance = jnp.minimum(parameters.motion.manoeuvre_rates[0] * unseen, 1)[:, None]
+    log_f = jnp.log(chance / (2 * jnp.pi * jnp.sqrt(along * across)) + 1e-30) - squares / 2
+    return jnp.where(scan.measurements.valid, log_f, -jnp.inf)
 
 
 def rare_share(likelihood: Likelihood) -> Float[Array, "I J"]:

@@ -22,7 +22,7 @@ def _is_evidence(sensor: Sensor, box: Box) -> Bool[Array, " *n"]:
 
 def _cut(own: Box, measured: Box) -> Float[Array, "*pairs 2"]:
     """`Box.cut` of whichever of the two boxes is cut off."""
-    return jnp.sign(own.cut + measured.cut)
+    return jnp.sign(own.cut + measured.cut) * own.in_image[..., None]
 
 
 def slide(own: Box, measured: Box) -> Float[Array, "*pairs 2"]:

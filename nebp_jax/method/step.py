@@ -56,7 +56,7 @@ class Fit(NamedTuple):
     rare: Float[Array, "I J"] | float
     """The probability, given the pair, that the object is not steady, or is returning."""
     returning: Float[Array, "I J"] | float
-    """The probability, given the pair, that the object was away and turns up anew."""
+    """The probability, given the pair, that the object turned back, or was away, and starts anew."""
 
 
 class Intermediates(NamedTuple):
@@ -150,7 +150,13 @@ def weigh(
         return likelihood_of(belief, observations)
 
     likelihood = jax.vmap(evaluate)(predicted.belief, predicted.box)
-    log_f = likelihood.log_f + jnp.log(height.fit(parameters.motion, sensor, predicted, scan))
+    log_f, anew = likelihood.log_f, 0.0
+    if uses.regimes:
+        log_turned = regimes.log_turned_back(parameters, predicted, scan)
+        log_f = jnp.logaddexp(log_f, log_turned)
+        anew = jnp.exp(log_turned - jnp.maximum(log_f, -1e30))
+    log_f += jnp.log(height.fit(parameters.motion, sensor, predicted, scan))
+    log_f += presence.log_still_inside(parameters, predicted, scan)
     if uses.sizes:
         log_f += 2 * jnp.log(measurements.box.scale)  # Clutter is counted per squared box height.
         log_f += sizes.log_size_fit(parameters, predicted, scan)
@@ -172,8 +178,8 @@ def weigh(
         weights = neural.replay(parameters.calibration, scan, weights)
     if uses.appearance:
         weights, returning = appearance.weigh(parameters, predicted, scan, weights)
-        return weights, Fit(likelihood, rare + (1 - rare) * returning, returning)
-    return weights, Fit(likelihood, rare, 0.0)
+        anew += (1 - anew) * returning
+    return weights, Fit(likelihood, rare + (1 - rare) * anew, anew)
 
 
 def update(
@@ -204,7 +210,7 @@ def update(
         parameters, legacy, scan, assignment, sizes=uses.sizes, templates=uses.templates
     )
     new = _give_birth(model, parameters, legacy, scan, association, noise)
-    if uses.appearance:
+    if uses.regimes or uses.appearance:
         legacy = appearance.restart(legacy, new, assignment, fit.returning)
     objects = _prune(uses, parameters, join(legacy, new), scan)
 

@@ -77,8 +77,7 @@ def on_the_ground(model: Model, side: Side) -> Side:
     """Tells the compiler if no box is in an image, so that it can drop what is there for those."""
     if model.in_images:
         return side
-    in_image, cut = jnp.zeros_like(side.box.in_image), jnp.zeros_like(side.box.cut)
-    return side._replace(box=side.box._replace(in_image=in_image, cut=cut))
+    return side._replace(box=side.box._replace(in_image=jnp.zeros_like(side.box.in_image)))
 
 
 def in_float32(side: Side, sources: Sequence[str]) -> Side:

@@ -31,7 +31,10 @@ class Box(NamedTuple):
     in_image: Bool[Leaf, " N"]
     """For a box in an image, the size is its width and height in pixels, and the heading is x."""
     cut: Float[Leaf, "N 2"]
-    """Along x and y: 1 if the picture's edge cuts off the box's high side, -1 if its low one."""
+    """Zero, unless the box is at the edge of a fixed view. Then it points outwards.
+
+    In an image, x and y are each 1 if the edge cuts off the box's high side, and -1 if its low one.
+    """
 
     @property
     def scale(self) -> Float[Leaf, " N"]:

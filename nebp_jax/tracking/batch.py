@@ -12,6 +12,7 @@ from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import Selection, select
 from nebp_jax.method.model import Model
+from nebp_jax.method.outline import Outline, at_the_edge
 from nebp_jax.method.picture import Picture, in_picture
 from nebp_jax.method.scans import Schedule, schedule
 from nebp_jax.method.vectors import Seen, vectors_of
@@ -69,6 +70,9 @@ def prepare(model: Model, scene: Scene, sources: Sources) -> Prepared:
     scans, scan_of_box = schedule(model, scene)
     origins, boxes = scene_origins(scene)[scans.frame], scene.detections.replace(frame=scan_of_box)
     boxes, cut, _ = in_picture(model, boxes, Picture())
+    if scene.ego is None and not model.in_images:
+        time = scene.timestamps[scans.frame[scan_of_box]] / 1e6
+        cut, _ = at_the_edge(model, boxes, time, Outline())
     selection = select(model, boxes, origins, scene.ego is not None, cut)
     sources = with_camera(sources)
     sensors = {name: sources[name].read(scene, selection.rows) for name, _ in model.from_sources}

@@ -12,6 +12,7 @@ from numpy import ndarray
 from nebp_jax.data.dates import microseconds_of_stamp
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError
+from nebp_jax.method.outline import Outline
 from nebp_jax.method.picture import Picture
 from nebp_jax.method.vectors import Seen
 
@@ -33,6 +34,7 @@ class Progress:
     """The sensor's heading, if detections come in its frame."""
     vectors: Seen = Seen()
     picture: Picture = Picture()
+    outline: Outline = Outline()
 
     @property
     def origins(self) -> Float[ndarray, "1 3"]:
@@ -75,6 +77,7 @@ class Progress:
             dict(self.last_scans),
             vectors=self.vectors,
             picture=self.picture,
+            outline=self.outline,
         )
 
 

@@ -16,6 +16,7 @@ from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.method import model_file
 from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
+from nebp_jax.method.outline import Outline, at_the_edge
 from nebp_jax.method.picture import Picture, in_picture
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.method.scans import SensorLog, first_interval, sensor_keys
@@ -157,6 +158,9 @@ class Tracker:
             if self._model.standard is not None:
                 own["vector"], now.vectors = vectors_of(self._model.standard, found, now.vectors)
             found, cut, now.picture = in_picture(self._model, found, now.picture)
+            if not (now.has_ego or self._model.in_images):
+                time = np.full(len(found), now.timestamp / 1e6)
+                cut, now.outline = at_the_edge(self._model, found, time, now.outline)
             numbers = self._progress.detections + rows
             live, records = _advance(live, before, now, scan, found, cut, numbers, own)
             by_scan.append(records)
@@ -308,6 +312,7 @@ class Tracker:
             tracker._progress = progress = Progress(**header["progress"])
             progress.vectors = Seen(np.array(progress.vectors[0]), *progress.vectors[1:])
             progress.picture = Picture(*progress.picture)
+            progress.outline = Outline(*progress.outline)
             tracker._monitor, tracker._may_choose = Monitor(None), header.get("may_choose", False)
             tracker._reporter = Reporter.from_json(header.get("reporter", vars(Reporter())))
             if header["version"] == 1 and progress.frames:
