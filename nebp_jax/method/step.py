@@ -56,7 +56,7 @@ class Fit(NamedTuple):
     rare: Float[Array, "I J"] | float
     """The probability, given the pair, that the object is not steady, or is returning."""
     returning: Float[Array, "I J"] | float
-    """The probability, given the pair, that the object turned back, or was away, and starts anew."""
+    """The probability, given the pair, that the object turned back or was away: it starts anew."""
 
 
 class Intermediates(NamedTuple):
@@ -150,17 +150,12 @@ def weigh(
         return likelihood_of(belief, observations)
 
     likelihood = jax.vmap(evaluate)(predicted.belief, predicted.box)
-    log_f, anew = likelihood.log_f, 0.0
-    if uses.regimes:
-        log_turned = regimes.log_turned_back(parameters, predicted, scan)
-        log_f = jnp.logaddexp(log_f, log_turned)
-        anew = jnp.exp(log_turned - jnp.maximum(log_f, -1e30))
-    log_f += jnp.log(height.fit(parameters.motion, sensor, predicted, scan))
-    log_f += presence.log_still_inside(parameters, predicted, scan)
+    log_others = jnp.log(height.fit(parameters.motion, sensor, predicted, scan))
+    log_others += presence.log_still_inside(parameters, predicted, scan)
     if uses.sizes:
-        log_f += 2 * jnp.log(measurements.box.scale)  # Clutter is counted per squared box height.
-        log_f += sizes.log_size_fit(parameters, predicted, scan)
-        log_f += records.log_class_fit(sensor, predicted.history, measurements)
+        log_others += 2 * jnp.log(measurements.box.scale)  # Clutter is counted per squared height.
+        log_others += sizes.log_size_fit(parameters, predicted, scan)
+        log_others += records.log_class_fit(sensor, predicted.history, measurements)
 
     # Where classes are joined, clutter and births go by each measurement's own class.
     by_measurement = model.parameters_of(measurements.label, scan.profile)
@@ -171,9 +166,15 @@ def weigh(
     birth_rate = by_measurement.birth.birth_density * presence.birth_periods(parameters, scan)
 
     r, p_d = predicted.existence, presence.detection_probability(parameters, predicted, scan)
+    log_f = likelihood.log_f + log_others
     weights = core.weigh(r, p_d, log_f, log_clutter, measurements.valid * birth_rate)
 
-    rare = regimes.rare_share(likelihood) if uses.regimes else 0.0
+    rare, anew = 0.0, 0.0
+    if uses.regimes:
+        log_f = regimes.log_turned_back(parameters, predicted, scan) + log_others
+        turned = core.weigh(r, p_d, log_f, log_clutter, birth_rate).pair
+        weights = weights._replace(pair=weights.pair + turned)
+        rare, anew = regimes.rare_share(likelihood), turned / jnp.maximum(weights.pair, 1e-15)
     if uses.replay:
         weights = neural.replay(parameters.calibration, scan, weights)
     if uses.appearance:
