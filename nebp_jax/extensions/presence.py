@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.trees import Leaf
 from nebp_jax.system.motion import elapsed, unseen_for
 from nebp_jax.system.parameters import SCORE_BINS, Chance, Groups, Motion, Sensor, Thresholds
@@ -65,9 +66,10 @@ def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> Float[
     motion, outward = parameters.motion, objects.box.cut * ~objects.box.in_image[:, None]
     missed_for = unseen_for(motion, objects, scan) - scan.dt
     beyond = jnp.maximum((objects.belief.mean[:, 2:] * outward).sum(1), 0) * missed_for
-    at_that_edge = jnp.maximum(outward @ scan.measurements.box.cut.T, 0)
     rate = 2 * motion.view_edges / parameters.sensor.position_noise.mean()
-    return -rate * beyond[:, None] * at_that_edge
+    x, y = computed_once(rate * beyond * outward.T)[:, :, None]
+    edge = scan.measurements.box.cut
+    return -jnp.maximum(x * edge[:, 0] + y * edge[:, 1], 0)
 
 
 def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.beliefs import Belief, Likelihood, Transition
+from nebp_jax.bp.cpu import computed_once
 from nebp_jax.extensions.mixture import Mixture
 from nebp_jax.system.motion import acceleration, unseen_for
 from nebp_jax.system.parameters import AlongAcross, Birth, Groups, Motion
@@ -78,15 +79,17 @@ def log_turned_back(parameters: Groups, objects: Objects, scan: Scan) -> Float[A
     """
     mean, P = objects.belief.mean, objects.belief.covariance
     unseen = unseen_for(parameters.motion, objects, scan)
-    way = mean[:, 2:] * unseen[:, None]
-    x, y = scan.measurements.value.T[:2, None] - (mean[:, :2] - way).T[:, :, None]
-    noise = jnp.mean(parameters.sensor.position_noise**2) * objects.box.scale**2
-    across = (noise + (P[:, 0, 0] + P[:, 1, 1]) / 2)[:, None]
-    along = across + (way**2).sum(1, keepdims=True) / 2
-    squares = (x**2 + y**2 - (x * way[:, :1] + y * way[:, 1:]) ** 2 / (2 * along)) / across
-    chance = jnp.minimum(parameters.motion.manoeuvre_rates[0] * unseen, 1)[:, None]
-    log_f = jnp.log(chance / (2 * jnp.pi * jnp.sqrt(along * across)) + 1e-30) - squares / 2
-    return jnp.where(scan.measurements.valid, log_f, -jnp.inf)
+    way, noise = mean[:, 2:] * unseen[:, None], jnp.mean(parameters.sensor.position_noise**2)
+    across = noise * objects.box.scale**2 + (P[:, 0, 0] + P[:, 1, 1]) / 2
+    along = across + (way[:, 0] ** 2 + way[:, 1] ** 2) / 2
+    chance = jnp.minimum(parameters.motion.manoeuvre_rates[0] * unseen, 1)
+    log_peak = jnp.log(chance / (2 * jnp.pi * jnp.sqrt(along * across)) + 1e-30)
+
+    each = jnp.vstack([(mean[:, :2] - way).T, way.T, along, across, log_peak])
+    x, y, u, v, along, across, log_peak = computed_once(each)[:, :, None]
+    x, y = scan.measurements.value[:, 0] - x, scan.measurements.value[:, 1] - y
+    squares = (x**2 + y**2 - (x * u + y * v) ** 2 / (2 * along)) / across
+    return jnp.where(scan.measurements.valid, log_peak - squares / 2, -jnp.inf)
 
 
 def rare_share(likelihood: Likelihood) -> Float[Array, "I J"]:

@@ -56,7 +56,7 @@ class Fit(NamedTuple):
     rare: Float[Array, "I J"] | float
     """The probability, given the pair, that the object is not steady, or is returning."""
     returning: Float[Array, "I J"] | float
-    """The probability, given the pair, that the object turned back or was away: it starts anew."""
+    """The probability, given the pair, that the object was away and turns up anew."""
 
 
 class Intermediates(NamedTuple):
@@ -169,18 +169,18 @@ def weigh(
     log_f = likelihood.log_f + log_others
     weights = core.weigh(r, p_d, log_f, log_clutter, measurements.valid * birth_rate)
 
-    rare, anew = 0.0, 0.0
+    rare = 0.0
     if uses.regimes:
         log_f = regimes.log_turned_back(parameters, predicted, scan) + log_others
         turned = core.weigh(r, p_d, log_f, log_clutter, birth_rate).pair
-        weights = weights._replace(pair=weights.pair + turned)
-        rare, anew = regimes.rare_share(likelihood), turned / jnp.maximum(weights.pair, 1e-15)
+        weights, rare = weights._replace(pair=weights.pair + turned), regimes.rare_share(likelihood)
+        rare += (1 - rare) * turned / jnp.maximum(weights.pair, 1e-15)
     if uses.replay:
         weights = neural.replay(parameters.calibration, scan, weights)
     if uses.appearance:
         weights, returning = appearance.weigh(parameters, predicted, scan, weights)
-        anew += (1 - anew) * returning
-    return weights, Fit(likelihood, rare + (1 - rare) * anew, anew)
+        return weights, Fit(likelihood, rare + (1 - rare) * returning, returning)
+    return weights, Fit(likelihood, rare, 0.0)
 
 
 def update(
@@ -211,7 +211,7 @@ def update(
         parameters, legacy, scan, assignment, sizes=uses.sizes, templates=uses.templates
     )
     new = _give_birth(model, parameters, legacy, scan, association, noise)
-    if uses.regimes or uses.appearance:
+    if uses.appearance:
         legacy = appearance.restart(legacy, new, assignment, fit.returning)
     objects = _prune(uses, parameters, join(legacy, new), scan)
 
