@@ -169,7 +169,7 @@ def weigh(
     log_f = likelihood.log_f + log_others
     weights = core.weigh(r, p_d, log_f, log_clutter, measurements.valid * birth_rate)
 
-    rare = 0.0
+    rare: Array | float = 0.0
     if uses.regimes:
         log_f = regimes.log_turned_back(parameters, predicted, scan) + log_others
         turned = core.weigh(r, p_d, log_f, log_clutter, birth_rate).pair
