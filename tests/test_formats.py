@@ -40,10 +40,11 @@ def feed(tracker, frames, folder):
     return np.column_stack([tracks.identity, tracks.state, tracks.score])
 
 
-def feed_video(tracker, frames):
+def feed_video(tracker, frames, with_looks=True):
     for n in frames:
         corners, looks = np.array([[0, 0, 40, 100], [90, 5, 120, 80]]) + 2 * n, np.eye(2, 8)
-        tracks = tracker.update(corners, n / 20, score=0.9, label="pedestrian", features=looks)
+        more = {"label": "pedestrian", "features": looks} if with_looks else {"label": ["a", "b"]}
+        tracks = tracker.update(corners, n / 20, score=0.9, **more)
     return np.column_stack([tracks.identity, tracks.state, tracks.score])
 
 
@@ -149,3 +150,25 @@ def test_bad_model_files_get_one_message(tmp_path):
         spoil()
         with pytest.raises(nebp.InputError, match=f"model.npz: .*{message}"):
             nebp.load_model(path)
+
+
+def flickering():
+    """One vehicle, which is a car for a second and then a truck."""
+    corners = np.array([0, 0, 150, 60]) + np.outer(np.arange(40), [3, 0, 3, 0])
+    return nebp.Scene.of(
+        np.arange(40) / 20, corners, label=["car"] * 20 + ["truck"] * 20, score=0.9
+    )
+
+
+def test_an_older_model_for_video_keeps_its_classes_apart():
+    folder = FIXTURES / "version_6" / "video"
+    (tracks,) = nebp.track(nebp.load_model(folder), [flickering()])
+    found = np.column_stack([tracks.identity, tracks.center[:, :2], tracks.score])
+    np.testing.assert_allclose(found, expected(folder)["tracks"], 0, 2e-2)
+    assert len(set(tracks.identity[tracks.confident])) == 2
+
+
+def test_a_tracker_of_boxes_of_any_class():
+    folder = FIXTURES / "version_7"
+    tracks = feed_video(nebp.Tracker.restore(folder / "video_tracker.npz"), range(20, 24), False)
+    np.testing.assert_allclose(tracks, expected(folder)["video"], 0, 1e-2)

@@ -8,9 +8,10 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.adaptation.rates import credit
+from nebp_jax.adaptation.sample import Watch
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
-from nebp_jax.tracking.links import Links
+from nebp_jax.tracking.links import Links, residuals
 from nebp_jax.tracking.trajectories import Trajectories
 from nebp_jax.training.scoring import confident_above
 
@@ -30,14 +31,29 @@ def _right(
     return mean[paths.identity] * (paths.scan <= last[paths.identity])
 
 
+def _no_accident(links: Links, scans: float, extent: Float[ndarray, "2"]) -> float:
+    """The chance that no clutter lies as near a track as its own detections do.
+
+    Where that is low, tracks are found in clutter alone.
+    """
+    if not len(offsets := residuals(links).offset):
+        return 1.0
+    radius = 2 * np.median(np.linalg.norm(offsets, axis=1))
+    density = (1 - links.real).sum() / scans / np.maximum(extent, 2 * radius + 1e-15).prod()
+    return float(np.exp(-density * np.pi * radius**2))
+
+
 def with_confidence(
-    model: Model, known: int, by_piece: Sequence[Trajectories], links: Links
+    model: Model, known: int, by_piece: Sequence[Trajectories], links: Links, watch: Watch
 ) -> Model:
     """The first `known` classes keep theirs: their scores are on the scale of training now."""
     real = np.zeros(len(links.real))
     for label, sensor in set(zip(links.label.tolist(), links.profile.tolist(), strict=True)):
         rows = (links.label == label) & (links.profile == sensor)
-        real[rows] = links.real[rows] * credit(take(links, rows))
+        own = take(links, rows)
+        real[rows] = (
+            own.real * credit(own) * _no_accident(own, watch.scans[sensor], watch.extent[sensor])
+        )
     tables = []
     for number, paths in enumerate(by_piece):
         rows = links.scene == number
@@ -51,9 +67,9 @@ def with_confidence(
     labels, score, right = np.hstack(tables)
     thresholds = np.array(model.parameters.confident_above)
     for label in range(known, len(thresholds)):
-        own = labels == label
-        cut = confident_above(model, score[own], right[own]) if own.any() else _NEVER
-        thresholds[label] = cut if (score[own] >= cut).any() else _NEVER
+        rows = labels == label
+        cut = confident_above(model, score[rows], right[rows]) if rows.any() else _NEVER
+        thresholds[label] = cut if (score[rows] >= cut).any() else _NEVER
     return dataclasses.replace(
         model, parameters=model.parameters._replace(confident_above=thresholds)
     )

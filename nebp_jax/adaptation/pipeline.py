@@ -93,7 +93,7 @@ def adapt(
         model = updated(start, known, links, watch)
         if has_features(pieces) and number >= _FEATURES_FROM:
             model = with_likeness(model, list(map(_sure, prepared, by_piece)))
-    model = _finished(with_confidence(model, known, paths, links), known, scenes)
+    model = _finished(with_confidence(model, known, paths, links, watch), known, scenes)
     report_if_useless(model)
     if model.pools_classes and len(model.classes) == 1:  # That one has stood for all.
         logging.info("%s", describe(model.serving(["all"]), links, watch))

@@ -73,6 +73,8 @@ def describe(model: Model, links: Links, watch: Watch) -> str:
             notes += _notes(model.classes[label], names[1], sensor)
             last = _even_score(model, label, n, seen), f"{own.confident_above:.2f}"
             rows.append((*names, *(f"{value:.3g}" for value in numbers), *last))
+    if model.in_images:  # The rates are not estimated there.
+        rows = [(*row[:5], *row[8:]) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         [*("  ".join(map(str.rjust, row, widths)) for row in rows), _LEGEND, *dict.fromkeys(notes)]

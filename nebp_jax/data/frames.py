@@ -36,7 +36,9 @@ class Cells(list):
 
 
 def for_frames(column: ndarray) -> ndarray | Cells:
-    return Cells(column) if column.dtype.kind == "O" else column
+    if column.dtype.kind != "O":
+        return column
+    return Cells(cell.tolist() if isinstance(cell, ndarray) else cell for cell in column)
 
 
 def _column(values: Any) -> ndarray:

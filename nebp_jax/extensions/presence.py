@@ -20,6 +20,8 @@ from nebp_jax.system.types import MAX_SENSORS, Objects, Scan
 
 _LONG_PAUSE = 4
 """In a pause between scans of more periods than this, objects fare as hidden ones do."""
+_SHARPNESS = 6
+"""How fast the log chance of still being inside falls, for each `position_noise` gone on."""
 
 
 def never(chance: Chance, score: Leaf, trials: Leaf) -> Array:
@@ -66,7 +68,7 @@ def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> Float[
     motion, outward = parameters.motion, objects.box.cut * ~objects.box.in_image[:, None]
     missed_for = unseen_for(motion, objects, scan) - scan.dt
     beyond = jnp.maximum((objects.belief.mean[:, 2:] * outward).sum(1), 0) * missed_for
-    rate = 2 * motion.view_edges / parameters.sensor.position_noise.mean()
+    rate = _SHARPNESS * motion.view_edges / parameters.sensor.position_noise.mean()
     x, y = computed_once(rate * beyond * outward.T)[:, :, None]
     edge = scan.measurements.box.cut
     return -jnp.maximum(x * edge[:, 0] + y * edge[:, 1], 0)

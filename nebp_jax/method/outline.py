@@ -5,6 +5,7 @@ A side of it counts as an edge once it has stood still for a while; until then, 
 merely be the first to go that far. `extensions/presence.py` uses the result.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _ANGLES = np.linspace(0, 2 * np.pi, 16, endpoint=False)
 _NORMALS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 _WIDTH = 4
 """The width of an edge, in standard deviations of the position noise."""
+_MARKS = np.array([[0], [0.5]])
 _STILL = 8
 """The periods for which a side must have stood still."""
 
@@ -26,10 +28,10 @@ _STILL = 8
 class Outline(NamedTuple):
     """For each side of the polygon."""
 
-    reach: tuple[float, ...] = (-1e30,) * len(_NORMALS)
+    reach: Sequence[float] = (-1e30,) * len(_NORMALS)
     """How far along its normal it lies."""
-    moved_at: tuple[float, ...] = (-1e30,) * len(_NORMALS)
-    """When it last moved by the width of an edge, in seconds."""
+    passed_at: Sequence[Sequence[float]] = (reach, reach)
+    """When it last passed a whole multiple of the edges' width, and when a half one. In seconds."""
 
 
 def at_the_edge(
@@ -42,12 +44,18 @@ def at_the_edge(
     own = boxes.center[:, :2] @ _NORMALS.T
     reach = np.maximum(highest_so_far(boxes.frame, own), before.reach)
 
-    order = np.argsort(boxes.frame, kind="stable")
-    steps = np.diff(np.floor(np.vstack([before.reach, reach[order]]) / width), axis=0)
-    moves = np.where(steps[np.argsort(order)] > 0, time[:, None], before.moved_at)
-    moved_at = highest_so_far(boxes.frame, moves)
+    order = np.argsort(boxes.frame)
+    earlier = np.vstack([before.reach, reach[order]])[
+        np.searchsorted(boxes.frame[order], boxes.frame)
+    ]
 
-    is_edge = time[:, None] - moved_at > _STILL * model.parameters.motion.period.max()
+    # Noise may take a side over one mark. It has moved once it has passed marks of both kinds.
+    then, now = (np.floor(each[:, None] / width + _MARKS) for each in (earlier, reach))
+    passed_at = np.where(now > then, time[:, None, None], before.passed_at)
+    passed_at = highest_so_far(boxes.frame, passed_at)
+    is_edge = time[:, None] - passed_at.min(1) > _STILL * model.parameters.motion.period.max()
+
     outward = (is_edge * np.maximum(1 - (reach - own) / width, 0)) @ _NORMALS
-    outward /= np.linalg.norm(outward, axis=1, keepdims=True) + 1e-3
-    return outward, Outline(tuple(reach.max(0).tolist()), tuple(moved_at.max(0).tolist()))
+    outward /= np.linalg.norm(outward, axis=1, keepdims=True).clip(1)
+    is_within = (own - earlier).max(1, keepdims=True) < width / 2
+    return is_within * outward, Outline(reach.max(0).tolist(), passed_at.max(0).tolist())

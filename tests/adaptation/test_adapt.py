@@ -184,6 +184,13 @@ def test_awkward_input_ends_with_sane_values(name):
     assert not objects or len(tracks) > 35
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_dense_clutter_alone_gives_no_confident_track(seed):
+    rng, times = np.random.default_rng(seed), np.repeat(np.arange(40) / 10, 6)
+    scene = nebp.Scene.of(times, rng.random((240, 2)), score=rng.random(240))
+    assert not len(confident(nebp.adapt([scene]), scene))
+
+
 def test_constant_scores_mean_nothing(walkers):
     scene = changed(walkers, score=np.full(len(walkers.detections), 0.9))
     model = nebp.adapt([scene])

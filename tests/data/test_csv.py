@@ -117,6 +117,12 @@ def test_another_code_page_can_be_named(read):
     )
 
 
+@pytest.mark.parametrize("unit", ["", "cm2", "cm²"])
+def test_variances_are_in_the_square_of_the_positions_unit(read, unit):
+    (scene,) = read(f"time,x,y,var_x,var_y\ns,cm,cm,{unit},{unit}\n0,100,200,25,25\n")
+    np.testing.assert_allclose(scene.detections.covariance[0], 0.0025 * np.eye(2))
+
+
 def test_a_row_with_only_a_time_is_an_empty_frame(read):
     (scene,) = read("time,x,y,ego_x,ego_y\n0,1,2,0,0\n1,,,,\n2,3,4,6,0\n")
     assert scene.detections.frame.tolist() == [0, 2] and scene.ego[:, 0].tolist() == [0, 3, 6]
@@ -126,7 +132,7 @@ def test_a_row_with_only_a_time_is_an_empty_frame(read):
     ("text", "message"),
     [
         ("time,x\n0,1\n", "no header .* missing: y"),
-        ("", "no header"),
+        ("", "the file is empty"),
         ("time,x,y\n", "no rows"),
         ("time,x,y,x\n", "line 1: two columns 'x'"),
         ("time,x,y\n0,1,2\n\n1,abc,2\n", "line 4: x 'abc' is not a number"),
@@ -149,11 +155,12 @@ def test_a_row_with_only_a_time_is_an_empty_frame(read):
         ("time,x,y\n14/02/24,1,2\n", "line 2: .* year could come first or last"),
         ("time,x,y\n10:00:01,1,2\n", "line 2: .* give all times as seconds"),
         ("time,x,y\n14 Mar 2024 10:00 CST,1,2\n", "line 2: .* give all times as seconds"),
+        ("time,x,y\n2024-03-14_09-15-10-05,1,2\n", "line 2: .* a zone or part of a second"),
         ("time,x,y,yaw\n0,1,2,0\n0,5,2,90\n", "line 3: yaw 90 looks like degrees"),
         ("time,x,y\n1700000000000,1,2\n", "line 2: time .* too large; give seconds"),
         ("time,x,y,score\n0,1,2,85\n", "scores reach 85"),
         ("time,x,y,vx\n0,1,2,3\n", "both of the columns vx and vy"),
-        ("time,x,y,id\n0,1,2,3\n", "holds tracks or truth, but detections are expected"),
+        ("time,x,y,id\n0,1,2,3\n1,1,2,3\n", "holds tracks or truth, but detections are expected"),
         (b"PK\x03\x04\x14\x00\x00\x00\x08", "not a text file"),
     ],
 )

@@ -91,7 +91,7 @@ def test_scores_on_any_scale_are_read_without_looking_ahead(tmp_path):
     ("row", "message"),
     [
         ("61,-1,1,1,5,9,1,-1,-1,-1", "line 301: its frame is not one of 1 to 60"),
-        ("9,-1,1,1,0,9,1,-1,-1,-1", "line 301: its size is not positive"),
+        ("9,-1,1,1,-2,9,1,-1,-1,-1", "line 301: its size is not positive"),
         ("9,-1,1,1,5", "line 301: 5 fields; expected 10"),
         ("9,-1,left,1,5,9,1,-1,-1,-1", "line 301: expected the numbers"),
     ],

@@ -164,6 +164,14 @@ def test_detections_are_not_taken_for_tracks(dataset):
         read_dataset(DataConfig(str(dataset)), results=[str(dataset / "detections.json")])
 
 
+def test_scenes_from_two_folders_keep_the_protocol(dataset, model, tmp_path):
+    shutil.copytree(dataset, tmp_path / "copy")
+    scenes, copies = scenes_of(dataset), scenes_of(tmp_path / "copy")
+    tracks = nebp.track(model, scenes)
+    mixed, usual = (nebp.evaluate([scenes[0], own[1]], tracks).overall for own in (copies, scenes))
+    assert mixed == pytest.approx(usual, nan_ok=True)
+
+
 def test_splits(dataset, read, content):
     sizes = [len(set(split_scenes(dataset, name))) for name in ("train", "val", "test")]
     assert sizes == [700, 150, 150]

@@ -4,6 +4,7 @@ import csv
 import datetime
 import zoneinfo
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -114,3 +115,38 @@ def test_types_gaps_and_zones_survive_the_real_libraries(library, tmp_path):
         assert back["time"].type.tz == "Europe/Oslo"
         for name in ("time", "serial", "lit", "note"):
             assert back[name].to_pylist() == columns[name]
+
+
+def test_columns_of_lists_in_a_batch_of_pyarrow(model, table):
+    pa, lists = pytest.importorskip("pyarrow"), [[float(n), 1.0] for n in range(15)]
+    batch = pa.RecordBatch.from_pydict(table | {"outline": lists})
+    (scene,) = nebp.from_table(batch, features=batch["outline"])
+    np.testing.assert_array_equal(scene.detections.features[:, 0], scene.detections.detection)
+    scenes = nebp.from_table(batch)
+    found = nebp.to_table(scenes, nebp.track(model, scenes))
+    expected = [lists[row] if row >= 0 else None for row in found["detection"]]
+    assert None in expected and pa.table(found)["outline"].to_pylist() == expected
+    for library in map(pytest.importorskip, ("pandas", "polars")):
+        assert len(library.DataFrame(found)) == 16
+    assert pytest.importorskip("polars").DataFrame(found)["outline"].to_list() == expected
+
+
+def test_masked_cells_are_missing(table):
+    table["x"] = np.ma.masked_array(table["x"], np.arange(15) == 3)
+    with pytest.raises(nebp.InputError, match="row 3: its position"):
+        nebp.from_table(table)
+    boxes = nebp.Boxes.of(np.zeros((2, 2)), yaw=np.ma.masked_array([1.0, 2.0], [False, True]))
+    np.testing.assert_array_equal(boxes.yaw, [1, np.nan])
+
+
+def test_labels_may_be_bytes_or_arrays_of_one_number():
+    labels = nebp.Boxes.of(np.zeros((3, 2)), label=[b"car", np.array(0.0), jnp.array(7)]).label
+    assert labels.tolist() == ["car", "0", "7"]
+
+
+@pytest.mark.parametrize("unit", ["ms", "us", "ns"])
+def test_a_scene_takes_dates_and_refuses_epoch_counts(unit):
+    dates = np.datetime64("2024-03-01T12:00", unit) + np.arange(3) * np.timedelta64(100, "ms")
+    assert np.diff(nebp.Scene.of(dates, np.zeros((3, 2))).timestamps).tolist() == [100_000] * 2
+    with pytest.raises(nebp.InputError, match="time: expected a number of seconds or a date"):
+        nebp.Scene.of(dates.astype(np.int64), np.zeros((3, 2)))

@@ -171,3 +171,51 @@ def leaver_and_entrant(seed):
 
 def test_someone_who_leaves_does_not_hand_their_identity_to_the_next_who_enters(model):
     assert identities(model, list(map(leaver_and_entrant, range(30)))) == [2] * 30
+
+
+def test_a_walker_who_turns_back_while_missed_keeps_their_identity(model):
+    rng, scenes = np.random.default_rng(0), []
+    for rate, misses, speed in ((2, 1, 1.0), (2, 1, 1.7), (5, 2, 1.4), (10, 1, 1.5), (10, 3, 1.3)):
+        time = np.arange(10 * rate) / rate
+        seen = ((time <= 5) | (time > 5 + (misses + 0.5) / rate))[:, None]
+        scenes.append(scene_of(rng, time, along_x(speed * np.abs(time - 5)), seen, "pedestrian"))
+    assert identities(model, scenes) == [1] * len(scenes)
+
+
+def one_out_and_one_in(pause, angle):
+    """One shows where the view ends. Another leaves there, and a third enters after `pause`."""
+    time = np.arange(300) / 10
+    along = 1.3 * np.column_stack([time - 6, time - 16, 16 + pause - time])
+    paths = np.stack([along, 0 * along + [3, 0, 0.1]], -1)
+    paths = paths @ [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    seen = (along > -7) & (along <= 0)
+    return scene_of(np.random.default_rng(0), time, paths, seen, "pedestrian")
+
+
+def test_who_leaves_a_fixed_view_does_not_hand_on_their_identity(model):
+    scenes = [one_out_and_one_in(pause, angle) for pause in (0.6, 0.8, 1) for angle in (0, 1, 4)]
+    assert identities(model, scenes) == [3] * len(scenes)
+    assert max(identities(model.with_parameters(view_edges=0), scenes)) == 2
+
+
+def test_the_edge_of_a_view_is_found_live_too(model, tmp_path):
+    scene, tracker, found = (
+        one_out_and_one_in(0.6, 1),
+        nebp.Tracker(model, report="confident"),
+        set(),
+    )
+    for number, own in enumerate(scene.detections.by_frame(len(scene))[:190]):
+        found |= set(tracker.update(own, number / 10).identity)
+        if number == 150:
+            tracker.save(tmp_path / "tracker.npz")
+            tracker = nebp.Tracker.restore(tmp_path / "tracker.npz")
+    assert len(found) == 3
+
+
+def test_one_who_is_hidden_beyond_where_anyone_has_been_is_found_again(model):
+    time = np.arange(250) / 10
+    along = 1.3 * np.column_stack([time - 6, time - 16])
+    seen = (along > -7) & ((along <= 0) | (along > 2) & [False, True])
+    paths = np.stack([along, 0 * along + [3, 0]], -1)
+    scene = scene_of(np.random.default_rng(0), time, paths, seen, "pedestrian")
+    assert identities(model, [scene]) == [2]

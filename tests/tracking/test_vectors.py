@@ -54,6 +54,28 @@ def test_scaling_and_shifting_change_nothing(adapted):
     assert_same_boxes(confident(adapted, scene), confident(nebp.adapt([other]), other))
 
 
+def test_a_return_after_a_pause_without_frames(adapted):
+    whole = meeting(0)
+    kept = (whole.detections.frame < 50) | (whole.detections.frame >= 100)
+    boxes = whole.detections[kept]
+    scene = nebp.Scene.of(boxes.frame / 5, boxes.center, score=0.8, features=boxes.features)
+    assert len(set(confident(adapted, scene).identity)) == 5
+
+
+def test_vectors_on_another_scale_than_in_adapting_keep_their_gain(adapted, caplog):
+    scene = meeting(1)
+    other = with_features(scene, 50 + 300 * scene.detections.features)
+    assert len(set(confident(adapted, other).identity)) == 5 and "scale" in caplog.text
+
+
+def test_one_huge_vector_spoils_no_other(adapted):
+    scene = meeting(1)
+    scene = with_features(scene, np.array(scene.detections.features))
+    scene.detections.features[7, :3] = 1e12
+    assert len(set(confident(adapted, scene).identity)) == 5
+    assert len(set(confident(nebp.adapt([scene]), scene).identity)) == 5
+
+
 def test_random_vectors_cost_nothing(caplog):
     scene = meeting(1)
     random = with_features(scene, np.random.default_rng(0).normal(size=(len(scene.detections), 24)))

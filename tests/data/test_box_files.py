@@ -1,0 +1,141 @@
+"""The files of boxes that people bring: each is read rightly, or refused with the remedy."""
+
+import json
+
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.metrics import official
+from tests.helpers import call
+from tests.video import walkers, write_rows, write_sequence
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, name="in.csv", **options):
+        (tmp_path / name).write_text(text)
+        return nebp.read_scenes(tmp_path / name, frame_rate=10, **options)[0]
+
+    return read
+
+
+def test_a_folder_of_yolo_labels(tmp_path):
+    (tmp_path / "labels").mkdir()
+    for name in ("road_9", "road_10", "road_12", "yard_2_1"):
+        (tmp_path / f"labels/{name}.txt").write_text("2 0.5 0.25 0.2 0.1 0.8\n")
+    road, yard = nebp.read_scenes(tmp_path, frame_rate=10)
+    assert (road.name, yard.name) == ("road", "yard_2") and set(road.detections.label) == {"2"}
+    assert road.frame_numbers[road.detections.frame].tolist() == [9, 10, 12]
+    np.testing.assert_allclose(road.detections.corners[0], [0.4, 0.2, 0.6, 0.3])
+    (tmp_path / "labels/road_13.txt").write_text("\n2 0.5 0.25 0.2\n")
+    with pytest.raises(nebp.InputError, match=r"road_13.txt: line 2: 4 fields"):
+        nebp.read_scenes(tmp_path, frame_rate=10)
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("frame,x_center,y_center,w,h\n1,25,50,30,60", None),
+        ("frame,x,y,w,h\n1,25,50,30,60", "cx=x,cy=y"),
+        ("frame,x,y,w,h\n1,10,20,30,60", "left=x,top=y"),
+        (
+            "frame,id,bb_left,bb_top,bb_width,bb_height,conf,x,y,z\n1,-1,10,20,30,60,1,-1,-1,-1",
+            None,
+        ),
+        ("id,frame,x1,y1,x2,y2\n7,1,10,20,40,80\n8,1,10,20,40,80", None),
+    ],
+)
+def test_tables_of_one_box(read, text, columns):
+    np.testing.assert_allclose(read(text, columns=columns).detections.corners[0], [10, 20, 40, 80])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("in.csv", "frame,x,y,w,h\n1,0.5,0.5,0.1,0.2", "--columns=cx=x,cy=y"),
+        ("in.txt", "1,10.5,20,40,80,0.9", "add a first line that names its columns"),
+        ("in.txt", "1,10,20,40,80,0.9", "add a first line that names its columns"),
+        ("det.txt", "", "the file is empty"),
+        ("in.json", '[{"image_id": 1, "bbox": [1, 2, 3, 4]}]', "COCO's format"),
+        ("in.xml", "<annotation/>", "this format is not read"),
+    ],
+)
+def test_others_are_refused_with_the_cause(read, name, text, message):
+    with pytest.raises(nebp.InputError, match=f"{name}: .*{message}"):
+        read(text, name)
+
+
+def test_the_eighth_field_may_be_a_class(read):
+    rows = "1,-1,9,9,20,50,0.9,{},-1,-1\n1,-1,50,9,20,50,0.9,{},-1,-1"
+    assert set(read(rows.format(1, 3), "det.txt").detections.label) == {"1", "3"}
+    assert set(read(rows.format(-1, -1), "det.txt").detections.label) == {"pedestrian"}
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "line"),
+    [
+        ("det.txt", "1,-1,9,9,0,50,0.9\n1,-1,50,9,20,50,0.9", 1),
+        ("in.csv", "frame,x1,y1,x2,y2\n1,9,9,9,50\n1,50,9,70,50", 2),
+    ],
+)
+def test_a_box_without_a_size_is_skipped_and_rows_keep_their_numbers(
+    read, tmp_path, caplog, name, text, line
+):
+    np.save(tmp_path / "vectors.npy", np.eye(2))
+    boxes = read(text, name, detection_features=tmp_path / "vectors.npy").detections
+    assert boxes.detection.tolist() == [1] and f"line {line}: skipping a box" in caplog.text
+    assert np.asarray(boxes.features).tolist() == [[0, 1]]
+
+
+@pytest.mark.parametrize("step", [2, 5])
+def test_a_detector_that_ran_on_every_nth_frame(tmp_path, caplog, step):
+    scene = walkers(0)
+    boxes = scene.detections[scene.detections.frame % step == 0]
+    write_rows(tmp_path / "det.txt", boxes, boxes.score)
+    (read,) = nebp.read_scenes(tmp_path / "det.txt", frame_rate=20)
+    (tracks,) = nebp.track(nebp.load_model(video=True), [read])
+    figures = nebp.evaluate([scene], [tracks[tracks.confident]]).overall
+    assert f"steps of {step}" in caplog.text and figures["IDF1"] > 90 and figures["ids"] == 0
+
+
+def test_a_long_gap_makes_few_frames(read):
+    scene = read("frame,x,y\n1,0,0\n4900000,0,0")
+    assert len(scene) < 2000
+    assert scene.frame_numbers[scene.detections.frame].tolist() == [
+        1,
+        4900000,
+    ]
+
+
+@pytest.mark.parametrize("more", [(), (1,), (1, -1)], ids=["8 fields", "9", "10"])
+def test_the_truths_class_is_read_as_trackeval_reads_it(tmp_path, more):
+    scene = walkers(0)
+    kinds = np.where(scene.truth.identity < 2, 8, 1)
+    write_sequence(tmp_path / "data/a", scene)
+    write_rows(tmp_path / "data/a/gt/gt.txt", scene.truth, 1, kinds, *more)
+    write_rows(tmp_path / "results/a.txt", scene.truth[kinds == 1], 1, -1, -1, -1)
+    call("evaluate", dataroot=tmp_path / "data", results=tmp_path / "results", output_dir=tmp_path)
+    assert json.loads((tmp_path / "hota.json").read_text())["all"]["HOTA"] == pytest.approx(100)
+    pytest.importorskip("trackeval")
+    scenes = nebp.read_scenes(dataroot=tmp_path / "data")
+    theirs = official.trackeval_mot(scenes, tmp_path / "results")
+    assert theirs["pedestrian"]["HOTA"] == pytest.approx(100)
+
+
+def test_sequences_of_one_video_share_a_drive(tmp_path):
+    videos = [
+        ["ETH-Bahnhof"],
+        ["ETH-Sunnyday"],
+        ["TUD-Campus"],
+        ["TUD-Stadtmitte"],
+        ["MOT17-02-DPM", "MOT17-02-SDP"],
+        ["MOT17-04-DPM"],
+        ["v_-6Os86HzwCs_c001", "v_-6Os86HzwCs_c002"],
+    ]
+    for name in sum(videos, []):
+        write_sequence(tmp_path / name, walkers(0, frames=2))
+    found = {}
+    for scene in nebp.read_scenes(dataroot=tmp_path):
+        found.setdefault(scene.drive, []).append(scene.name)
+    assert sorted(found.values()) == sorted(videos)
