@@ -12,7 +12,7 @@ _TOLERANCE = np.array([0.4, 0.5])
 """Logits. Scenes of one detector differ by about so much in their two levels."""
 _NEAR = 2
 """Logits. Videos with one detector differ by about so much."""
-_SQUEEZE = 1 / 3
+_SQUEEZE = 0.6
 """Scores that lie further apart than in training may be stretched, or those of a better detector.
 So they are brought together only by this power of the ratio."""
 

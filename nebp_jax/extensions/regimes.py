@@ -83,6 +83,7 @@ def log_turned_back(parameters: Groups, objects: Objects, scan: Scan) -> Float[A
     across = noise * objects.box.scale**2 + (P[:, 0, 0] + P[:, 1, 1]) / 2
     along = across + (way[:, 0] ** 2 + way[:, 1] ** 2) / 2
     chance = jnp.minimum(parameters.motion.manoeuvre_rates[0] * unseen, 1)
+    chance *= objects.history.misses < 2.5  # After more, the agile regimes reach as far.
     log_peak = jnp.log(chance / (2 * jnp.pi * jnp.sqrt(along * across)) + 1e-30)
 
     each = jnp.vstack([(mean[:, :2] - way).T, way.T, along, across, log_peak])
