@@ -19,7 +19,7 @@ _HEADER = (
     *("even score", "confident"),
 )
 _LEGEND = (
-    "Units are the input's. Speeds are per unit of time, and their change is within one. "
+    "Speed and speed change are per unit of the input's time. "
     "A detection with the even score is as likely real as false."
 )
 
@@ -49,7 +49,7 @@ def _notes(label: str, name: str, sensor: Sensor) -> list[str]:
 def describe(model: Model, links: Links, watch: Watch) -> str:
     """A table, with a row for each class and sensor. Warns of classes that showed no object."""
     rows: list[tuple[str, ...]] = [_HEADER]
-    notes = ["Lengths are in heights of a box."] * model.in_images
+    notes = [f"Lengths are in {'heights of a box' if model.in_images else 'its own unit'}."]
     for label in np.unique(links.label).tolist():
         own, sensors = take(model.parameters, label), sensors_of(model, label)
         if not links.real[links.label == label].any():

@@ -1,4 +1,4 @@
-"""What adapting does otherwise for boxes in images, whose lengths are in heights of a box."""
+"""How adapting differs for boxes in images, whose lengths are in heights of a box."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from nebp_jax.training.video_boxes import CALM
 
 
 def as_tracked(model: Model, scene: Scene) -> Scene:
-    """Without useless scores; and if `model` pools all classes in one, with that one alone."""
+    """Takes away useless scores. If `model` pools all classes, it also drops twins and classes."""
     unscaled = model.with_parameters(score_levels=0)  # Low scores are for adapting to map.
     boxes, cut, _ = in_picture(unscaled, scene.detections, Picture())
     if model.pools_classes and len(model.classes) == 1:
@@ -31,7 +31,7 @@ def as_tracked(model: Model, scene: Scene) -> Scene:
 
 
 def with_clock(own: Parameters, interval: float) -> Parameters:
-    """For time in another unit: one `interval` stands for the longest usual one between scans."""
+    """For time in another unit: rescales so that `interval` counts as `LONGEST_SCAN` seconds."""
     second = interval / LONGEST_SCAN
     powers = {
         1: ("period", "scan_period"),
@@ -51,7 +51,10 @@ def with_room_for(own: Parameters, scale: Scale, interval: float) -> Parameters:
 
 
 def _with_motion(own: Parameters, found: noise.Noise) -> Parameters:
-    """As training fits it. It only widens: a sample without fast objects does not rule them out."""
+    """Widens the motion to that `found`. A sample without fast objects does not rule them out.
+
+    The fast regimes get twice the usual speed, and the steady one half of it.
+    """
     fitted = {
         "agile_noise": found.process,
         "process_noise": CALM * found.process,
@@ -62,7 +65,7 @@ def _with_motion(own: Parameters, found: noise.Noise) -> Parameters:
 
 
 def _with_noise(start: Sensor, links: Links, found: noise.Noise, number: int) -> Sensor:
-    """It only rises. Heavy tails and errors that last make it larger than tracks show."""
+    """Raises the noise to that `found`. Tracks hide persistent errors, so it is never lowered."""
     usual = blur(start, np.median(mapped(links, start.score_map)[links.real > 0]))
     return start._replace(
         position_noise=np.maximum(start.position_noise, found.position[number] / usual),
@@ -78,7 +81,7 @@ def estimated(start: Model, label: int, links: Links) -> tuple[Parameters, list[
     """
     own, sensors = take(start.parameters, label), sensors_of(start, label)
     group = take(links, start.leaders[links.label] == start.leaders[label])
-    if not (found := noise.estimate(group, len(sensors), [0.0])):
+    if not (found := noise.estimate(group, len(sensors), growths=[0.0])):
         return own, sensors
     for n in np.unique(group.profile[group.real > 0]).tolist():
         sensors[n] = _with_noise(sensors[n], take(group, group.profile == n), found, n)

@@ -41,6 +41,7 @@ def summary(frames: int, tracks: Sequence[Boxes], seconds: float) -> str:
     for boxes in tracks:
         own = boxes[boxes.confident]
         classes.update(dict(zip(own.identity.tolist(), own.label, strict=True)).values())
-    each = ", ".join(f"{count} {name}" for name, count in sorted(classes.items()))
+    named = {name: f"of class {name}" if str(name).isdecimal() else name for name in classes}
+    each = ", ".join(f"{count} {named[name]}" for name, count in sorted(classes.items()))
     found = f"{classes.total()} confident tracks" + (f" ({each})" if each else "")
     return f"{frames} frames, {found}, in {seconds:.1f} s"

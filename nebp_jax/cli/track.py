@@ -100,9 +100,19 @@ def choose_model(options: Options, video: bool = False) -> Model:
     return model.with_parameters(region=options.region) if options.region else model
 
 
+def _report_absent(groups: Sequence[str], scenes: Sequence[Scene]) -> None:
+    present = {str(name).casefold() for scene in scenes for name in set(scene.detections.label)}
+    named = {name.strip().casefold() for name in "+".join(groups).split("+")} - {"", "*"}
+    if absent := named - present:
+        lists = (", ".join(sorted(names)) for names in (absent, present))
+        logging.warning("join: no detection has the class %s; the input has %s", *lists)
+
+
 def _track(
     options: Options, model: Model, scenes: Sequence[Scene], sources: Sources
 ) -> list[Boxes]:
+    if options.join and model.in_images:  # Such a model takes any name, a misspelt one too.
+        _report_absent(options.join, scenes)
     if options.adapt:
         from nebp_jax.adaptation.pipeline import adapt  # It takes long to import.
 

@@ -113,8 +113,10 @@ def _values(sheet: Sheet, rectangle: Sequence[str]) -> Float[ndarray, "rows BOX"
     if not rectangle:
         return np.column_stack([sheet.numbers(name) for name in BOX])
     low, other = np.split(np.column_stack([sheet.numbers(name) for name in rectangle]), 2, axis=1)
-    size, values = other - low * (rectangle == CORNERS), np.full((len(sheet), len(BOX)), np.nan)
-    center = low + size / 2 * (rectangle != CENTRED)
+    with np.errstate(invalid="ignore"):  # Infinite cells are refused later, with their line.
+        size = other - low if rectangle == CORNERS else other
+        center = low if rectangle == CENTRED else low + size / 2
+    values = np.full((len(sheet), len(BOX)), np.nan)
     values[:, :2], values[:, 3:5], values[:, -1] = center, size, sheet.numbers("score")
     return values
 

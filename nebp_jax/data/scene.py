@@ -80,7 +80,8 @@ class Boxes:
             raise InputError(f"center: expected shape [boxes, 2, 3 or 4], got {center.shape}")
         if center.shape[1] == 4:
             low, high = center[:, :2], center[:, 2:]
-            size = np.column_stack([high - low, np.full(len(center), np.nan)])
+            with np.errstate(invalid="ignore"):  # `first_fault` names infinite corners.
+                size = np.column_stack([high - low, np.full(len(center), np.nan)])
             center, columns = (low + high) / 2, columns | {"size": size, "in_image": True}
         if center.shape[1] == 2:
             center = np.column_stack([center, np.zeros(len(center))])

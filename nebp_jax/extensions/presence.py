@@ -60,7 +60,7 @@ def survival(
 
 
 def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "I J"]:
-    """The log probability that an object has not left, for measurements where it would have.
+    """The log probability that an object has not left, for measurements at the edge it made for.
 
     Whoever was last seen walking out at the view's edge is not the one who next comes in there.
     A measurement beyond the edge moves the edge, so one who was only hidden is found again.
@@ -69,9 +69,8 @@ def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> Float[
     missed_for = unseen_for(motion, objects, scan) - scan.dt
     beyond = jnp.maximum((objects.belief.mean[:, 2:] * outward).sum(1), 0) * missed_for
     rate = _SHARPNESS * motion.view_edges / parameters.sensor.position_noise.mean()
-    x, y = computed_once(rate * beyond * outward.T)[:, :, None]
-    edge = scan.measurements.box.cut
-    return -jnp.maximum(x * edge[:, 0] + y * edge[:, 1], 0)
+    penalty, edge = computed_once(rate * beyond * outward.T)[:, :, None], scan.measurements.box.cut
+    return -jnp.maximum(penalty[0] * edge[:, 0] + penalty[1] * edge[:, 1], 0)
 
 
 def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:

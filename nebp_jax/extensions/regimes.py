@@ -18,6 +18,8 @@ from nebp_jax.system.parameters import AlongAcross, Birth, Groups, Motion
 from nebp_jax.system.types import History, Objects, Scan
 
 REGIMES = 3
+_BRIEF = 2.5
+"""Periods. After a longer run of misses, turning back is left to the agile regimes."""
 
 
 def _all_three(steady: AlongAcross, agile: AlongAcross) -> Float[Array, "regimes 2"]:
@@ -75,22 +77,23 @@ def log_turned_back(parameters: Groups, objects: Objects, scan: Scan) -> Float[A
     """A term of the likelihood: the object may have stopped or turned back since it was detected.
 
     No regime's acceleration does that within a miss or two. It is as rare as any manoeuvre. The
-    density is normal around the place of that detection, and stretched along the way gone since.
+    density is normal around the place of that detection, with the covariance `variance` I + d d'/2,
+    where d is the displacement that was predicted since.
     """
     mean, P = objects.belief.mean, objects.belief.covariance
     unseen = unseen_for(parameters.motion, objects, scan)
-    way, noise = mean[:, 2:] * unseen[:, None], jnp.mean(parameters.sensor.position_noise**2)
-    across = noise * objects.box.scale**2 + (P[:, 0, 0] + P[:, 1, 1]) / 2
-    along = across + (way[:, 0] ** 2 + way[:, 1] ** 2) / 2
+    d, noise = mean[:, 2:] * unseen[:, None], jnp.mean(parameters.sensor.position_noise**2)
+    variance = noise * objects.box.scale**2 + (P[:, 0, 0] + P[:, 1, 1]) / 2
+    along_d = variance + (d[:, 0] ** 2 + d[:, 1] ** 2) / 2
     chance = jnp.minimum(parameters.motion.manoeuvre_rates[0] * unseen, 1)
-    chance *= objects.history.misses < 2.5  # After more, the agile regimes reach as far.
-    log_peak = jnp.log(chance / (2 * jnp.pi * jnp.sqrt(along * across)) + 1e-30)
+    chance *= objects.history.misses < _BRIEF
+    log_peak = jnp.log(chance / (2 * jnp.pi * jnp.sqrt(along_d * variance)) + 1e-30)
 
-    each = jnp.vstack([(mean[:, :2] - way).T, way.T, along, across, log_peak])
-    x, y, u, v, along, across, log_peak = computed_once(each)[:, :, None]
-    x, y = scan.measurements.value[:, 0] - x, scan.measurements.value[:, 1] - y
-    squares = (x**2 + y**2 - (x * u + y * v) ** 2 / (2 * along)) / across
-    return jnp.where(scan.measurements.valid, log_peak - squares / 2, -jnp.inf)
+    each = jnp.vstack([(mean[:, :2] - d).T, d.T, along_d, variance, log_peak])
+    last_x, last_y, d_x, d_y, along_d, variance, log_peak = computed_once(each)[:, :, None]
+    x, y = scan.measurements.value[:, 0] - last_x, scan.measurements.value[:, 1] - last_y
+    mahalanobis = (x**2 + y**2 - (x * d_x + y * d_y) ** 2 / (2 * along_d)) / variance
+    return jnp.where(scan.measurements.valid, log_peak - mahalanobis / 2, -jnp.inf)
 
 
 def rare_share(likelihood: Likelihood) -> Float[Array, "I J"]:

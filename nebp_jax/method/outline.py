@@ -21,6 +21,8 @@ _NORMALS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 _WIDTH = 4
 """The width of an edge, in standard deviations of the position noise."""
 _MARKS = np.array([[0], [0.5]])
+"""Two grids of marks along each normal, a width apart in each. They are offset by half that."""
+_NONE = (-1e30,) * len(_NORMALS)
 _STILL = 8
 """The periods for which a side must have stood still."""
 
@@ -28,16 +30,16 @@ _STILL = 8
 class Outline(NamedTuple):
     """For each side of the polygon."""
 
-    reach: Sequence[float] = (-1e30,) * len(_NORMALS)
+    reach: Sequence[float] = _NONE
     """How far along its normal it lies."""
-    passed_at: Sequence[Sequence[float]] = (reach, reach)
-    """When it last passed a whole multiple of the edges' width, and when a half one. In seconds."""
+    passed_at: Sequence[Sequence[float]] = (_NONE, _NONE)
+    """When it last passed a mark of each grid, in seconds."""
 
 
 def at_the_edge(
     model: Model, boxes: Boxes, time: Float[ndarray, " boxes"], before: Outline
 ) -> tuple[Float[ndarray, "boxes 2"], Outline]:
-    """`Box.cut` of each detection, and the outline with those."""
+    """An outward vector for each detection at an edge, and zero for others; and the new outline."""
     if not boxes:
         return np.zeros((0, 2)), before
     width = _WIDTH * float(np.median(model.parameters.sensor.position_noise))
@@ -45,11 +47,10 @@ def at_the_edge(
     reach = np.maximum(highest_so_far(boxes.frame, own), before.reach)
 
     order = np.argsort(boxes.frame)
-    earlier = np.vstack([before.reach, reach[order]])[
-        np.searchsorted(boxes.frame[order], boxes.frame)
-    ]
+    first_of_scan = np.searchsorted(boxes.frame[order], boxes.frame)
+    earlier = np.vstack([before.reach, reach[order]])[first_of_scan]
 
-    # Noise may take a side over one mark. It has moved once it has passed marks of both kinds.
+    # Noise may take a side over one mark. It has moved once it has passed marks of both grids.
     then, now = (np.floor(each[:, None] / width + _MARKS) for each in (earlier, reach))
     passed_at = np.where(now > then, time[:, None, None], before.passed_at)
     passed_at = highest_so_far(boxes.frame, passed_at)
@@ -57,5 +58,6 @@ def at_the_edge(
 
     outward = (is_edge * np.maximum(1 - (reach - own) / width, 0)) @ _NORMALS
     outward /= np.linalg.norm(outward, axis=1, keepdims=True).clip(1)
+    # A detection well beyond the earlier outline shows that this had no edge there.
     is_within = (own - earlier).max(1, keepdims=True) < width / 2
     return is_within * outward, Outline(reach.max(0).tolist(), passed_at.max(0).tolist())

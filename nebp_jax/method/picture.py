@@ -36,21 +36,22 @@ class Pictured(NamedTuple):
 
 
 def in_picture(model: Model, boxes: Boxes, before: Picture) -> Pictured:
-    """Finds which `boxes` the edge cuts off, and takes away useless scores. `frame` counts time.
+    """Finds which `boxes` the edge cuts off, and takes away useless scores.
 
-    Scores are useless while all are 0 or 1. To a trained model they are so too while all are below
-    a half, since it would report next to nothing.
+    `boxes.frame` must grow with time. A box that is cut off on both sides counts as whole. Scores
+    are useless while all are 0 or 1. To a trained model they are so too while its `score_map` puts
+    all below a half, since it would report next to nothing.
     """
     if not (model.in_images and boxes):
         return Pictured(boxes, np.zeros((len(boxes), 2)), before)
     score, parameters = boxes.score, model.parameters
-    levels = parameters.calibration.score_levels
+    is_trained = parameters.calibration.score_levels.any()
     own = np.column_stack([boxes.corners * [-1, -1, 1, 1], score, (score > 0) & (score < 1)])
     so_far = np.maximum(highest_so_far(boxes.frame, own), before)
     at_edge = (so_far - own)[:, :4] < parameters.sensor.edge_margin.max() * boxes.size[:, 1:2]
     best, is_graded = so_far[:, 4:].T
     offset, slope = parameters.sensor.score_map.max(0)
-    is_low = (offset + slope * logit(best.clip(1e-9, 1 - 1e-9)) < 0) & levels.any()
+    is_low = (offset + slope * logit(best.clip(1e-9, 1 - 1e-9)) < 0) & is_trained
     is_useful = (is_graded > 0) & ~is_low
     boxes = boxes if is_useful.all() else boxes.replace(score=np.where(is_useful, score, NO_SCORE))
     return Pictured(boxes, 1.0 * at_edge[:, 2:] - at_edge[:, :2], Picture(*so_far.max(0).tolist()))

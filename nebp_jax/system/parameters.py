@@ -38,7 +38,10 @@ class Motion(NamedTuple):
     hiding: Chance
     """The chance that a seen object goes into hiding within a period."""
     view_edges: Scalar
-    """How often an object passes out of view as its bearing changes by a radian."""
+    """How often an object passes out of view as its bearing changes by a radian.
+
+    For a fixed sensor it scales how surely one who heads for the view's edge has left.
+    """
     hidden_survival: Scalar
     """A further factor of p_s, over one period, while an object is hidden from all sensors."""
     agile_noise: AlongAcross

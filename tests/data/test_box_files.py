@@ -139,3 +139,12 @@ def test_sequences_of_one_video_share_a_drive(tmp_path):
     for scene in nebp.read_scenes(dataroot=tmp_path):
         found.setdefault(scene.drive, []).append(scene.name)
     assert sorted(found.values()) == sorted(videos)
+
+
+def test_join_takes_numbers_and_names_a_class_that_is_absent(tmp_path, caplog):
+    boxes = walkers(0).detections
+    write_rows(tmp_path / "det.txt", boxes, boxes.score, 2 + 5 * (boxes.frame % 4 == 0), -1, -1)
+    files = {"detections": tmp_path / "det.txt", "output": tmp_path / "out.txt"}
+    call("track", **files, frame_rate=20, join="2+7+car")
+    assert len(set(np.loadtxt(files["output"], delimiter=",")[:, 1])) == 5
+    assert "no detection has the class car; the input has 2, 7" in caplog.text
