@@ -6,6 +6,7 @@ from numpy import ndarray
 from scipy.special import expit, logit
 
 from nebp_jax.tracking.links import Links, is_solid, score_levels
+from nebp_jax.training.survey import area_under_roc
 
 _SAME = np.array([0.0, 1.0])
 _TOLERANCE = np.array([0.4, 0.5])
@@ -59,11 +60,11 @@ def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"
 
 def are_misleading(links: Links) -> bool:
     """Whether solid objects score hardly higher than clutter. `links` were made without scores."""
-    solid, clutter = np.sort(links.logit[is_solid(links)]), links.logit[links.track < 0]
-    if min(len(solid), len(clutter)) < 20:
+    solid, clutter = is_solid(links), links.track < 0
+    if min(solid.sum(), clutter.sum()) < 20:
         return False
-    outscored = np.searchsorted(solid, clutter, "left") + np.searchsorted(solid, clutter, "right")
-    return bool(outscored.mean() / 2 / len(solid) > 0.4)
+    either = solid | clutter
+    return area_under_roc(links.logit[either], solid[either]) < 0.6
 
 
 def raised(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"] | None:

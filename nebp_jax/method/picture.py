@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
-from scipy.special import logit
 
 from nebp_jax.data.conventions import highest_so_far
 from nebp_jax.data.scene import NO_SCORE, Boxes
+from nebp_jax.method.measurements import logits
 from nebp_jax.method.model import Model
 
 
@@ -51,7 +51,7 @@ def in_picture(model: Model, boxes: Boxes, before: Picture) -> Pictured:
     at_edge = (so_far - own)[:, :4] < parameters.sensor.edge_margin.max() * boxes.size[:, 1:2]
     best, is_graded = so_far[:, 4:].T
     offset, slope = parameters.sensor.score_map.max(0)
-    is_low = (offset + slope * logit(best.clip(1e-9, 1 - 1e-9)) < 0) & is_trained
+    is_low = (offset + slope * logits(best) < 0) & is_trained
     is_useful = (is_graded > 0) & ~is_low
     boxes = boxes if is_useful.all() else boxes.replace(score=np.where(is_useful, score, NO_SCORE))
     return Pictured(boxes, 1.0 * at_edge[:, 2:] - at_edge[:, :2], Picture(*so_far.max(0).tolist()))
