@@ -51,6 +51,8 @@ def smooth(
 
     # A track that ends in misses has probably ended before them.
     seen = paths.scan <= _last(track, paths.scan, paths.estimates.measurement >= 0)[track]
+    if model.in_images:
+        seen &= ~_in_long_gaps(paths.estimates.measurement >= 0, track, starts)
     score = np.where(seen, track_mean(paths.estimates.score), paths.estimates.score)
     size = paths.box.size if model.in_images else track_mean(paths.box.size)
     box = paths.box._replace(size=size, heading=_face_one_way(paths, track, starts))
@@ -65,6 +67,18 @@ def _last(track: ndarray, frame: ndarray, wanted: ndarray) -> Int[ndarray, " tra
     last = np.full(track.max(initial=-1) + 1, -1)
     np.maximum.at(last, track[wanted], frame[wanted])
     return last
+
+
+def _in_long_gaps(detected: ndarray, track: ndarray, starts: ndarray) -> Bool[ndarray, " N"]:
+    """The misses of each gap that is as long as its track's detections before it, or after it.
+
+    In such a gap the track may well have ended, or passed to another object.
+    """
+    so_far = np.cumsum(detected)
+    before = so_far - (so_far - detected)[starts][track]
+    after = np.bincount(track, detected)[track] - before
+    gap = so_far + track  # The same for all the misses that follow one detection.
+    return ~detected & (np.bincount(gap, ~detected)[gap] >= np.minimum(before, after))
 
 
 def with_sizes_between(tracks: Boxes) -> Boxes:

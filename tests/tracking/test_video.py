@@ -80,6 +80,18 @@ def test_offline_fills_a_gap_with_growing_boxes(video):
     np.testing.assert_allclose(tracks.size[:, 1], 2 * (50 + np.arange(40)), 0.03)
 
 
+@pytest.mark.parametrize("before, after", [(20, 20), (20, 8), (20, 7), (7, 20)])
+def test_offline_trusts_a_gap_only_between_longer_runs_of_detections(video, before, after):
+    frames = before + 7 + after
+    seen = np.delete(np.arange(frames), before + np.arange(7))
+    boxes = nebp.Scene.of(seen / 20, np.tile([380, 350, 420, 450], (len(seen), 1)), score=0.9)
+    scene = nebp.Scene("", 50_000 * np.arange(frames), [""] * frames, None, boxes.detections)
+    (tracks,) = nebp.track(video, [changed(scene, frame=seen)], offline=True)
+    assert len(set(tracks.identity)) == 1 and tracks.frame.tolist() == list(range(frames))
+    assert tracks.confident[seen].all()
+    assert tracks.confident.all() == (min(before, after) > 7)
+
+
 def test_a_live_loop_over_supervisions_detections(video):
     sv, scene = pytest.importorskip("supervision"), walkers(1)
     scene = changed(scene, label=np.where(scene.truth.identity < 2, "0", "16").astype(object))
