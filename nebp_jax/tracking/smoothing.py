@@ -51,9 +51,9 @@ def smooth(
 
     # A track that ends in misses has probably ended before them.
     seen = paths.scan <= _last(track, paths.scan, paths.estimates.measurement >= 0)[track]
-    if model.in_images:
-        seen &= ~_in_long_gaps(paths.estimates.measurement >= 0, track, starts)
     score = np.where(seen, track_mean(paths.estimates.score), paths.estimates.score)
+    if model.in_images:  # HOTA and MOTA count each written box, whatever its track's rank.
+        score *= ~_in_long_gaps(paths.estimates.matched, track, starts)
     size = paths.box.size if model.in_images else track_mean(paths.box.size)
     box = paths.box._replace(size=size, heading=_face_one_way(paths, track, starts))
     label = paths.estimates.label[np.append(starts[1:], len(track)) - 1][track]
@@ -70,14 +70,15 @@ def _last(track: ndarray, frame: ndarray, wanted: ndarray) -> Int[ndarray, " tra
 
 
 def _in_long_gaps(detected: ndarray, track: ndarray, starts: ndarray) -> Bool[ndarray, " N"]:
-    """The misses of each gap that is as long as its track's detections before it, or after it.
+    """Marks each gap with at least as many misses as its track has detections before or after.
 
     In such a gap the track may well have ended, or passed to another object.
     """
     so_far = np.cumsum(detected)
     before = so_far - (so_far - detected)[starts][track]
     after = np.bincount(track, detected)[track] - before
-    gap = so_far + track  # The same for all the misses that follow one detection.
+    # Misses share a number with the detection before them, and `+ track` keeps tracks apart.
+    gap = so_far + track
     return ~detected & (np.bincount(gap, ~detected)[gap] >= np.minimum(before, after))
 
 

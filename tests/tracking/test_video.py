@@ -88,8 +88,8 @@ def test_offline_trusts_a_gap_only_between_longer_runs_of_detections(video, befo
     scene = nebp.Scene("", 50_000 * np.arange(frames), [""] * frames, None, boxes.detections)
     (tracks,) = nebp.track(video, [changed(scene, frame=seen)], offline=True)
     assert len(set(tracks.identity)) == 1 and tracks.frame.tolist() == list(range(frames))
-    assert tracks.confident[seen].all()
-    assert tracks.confident.all() == (min(before, after) > 7)
+    written = np.arange(frames) if min(before, after) > 7 else seen
+    np.testing.assert_array_equal(tracks.frame[tracks.confident], written)
 
 
 def test_a_live_loop_over_supervisions_detections(video):
