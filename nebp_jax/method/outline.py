@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.data.conventions import highest_so_far
 from nebp_jax.data.scene import Boxes
 from nebp_jax.method.model import Model
 
@@ -44,20 +43,19 @@ def at_the_edge(
         return np.zeros((0, 2)), before
     width = _WIDTH * float(np.median(model.parameters.sensor.position_noise))
     own = boxes.center[:, :2] @ _NORMALS.T
-    reach = np.maximum(highest_so_far(boxes.frame, own), before.reach)
-
-    order = np.argsort(boxes.frame)
-    first_of_scan = np.searchsorted(boxes.frame[order], boxes.frame)
-    earlier = np.vstack([before.reach, reach[order]])[first_of_scan]
+    _, first, scan = np.unique(boxes.frame, return_index=True, return_inverse=True)
+    reaches = np.tile(before.reach, (1 + len(first), 1))  # Before all scans, and after each.
+    np.maximum.at(reaches, 1 + scan, own)
+    reaches = np.maximum.accumulate(reaches)
+    earlier, reach, time = reaches[:-1], reaches[1:], time[first]
 
     # Noise may take a side over one mark. It has moved once it has passed marks of both grids.
     then, now = (np.floor(each[:, None] / width + _MARKS) for each in (earlier, reach))
-    passed_at = np.where(now > then, time[:, None, None], before.passed_at)
-    passed_at = highest_so_far(boxes.frame, passed_at)
+    passed_at = np.maximum.accumulate(np.where(now > then, time[:, None, None], before.passed_at))
     is_edge = time[:, None] - passed_at.min(1) > _STILL * model.parameters.motion.period.max()
 
-    outward = (is_edge * np.maximum(1 - (reach - own) / width, 0)) @ _NORMALS
+    outward = (is_edge[scan] * np.maximum(1 - (reach[scan] - own) / width, 0)) @ _NORMALS
     outward /= np.linalg.norm(outward, axis=1, keepdims=True).clip(1)
     # A detection well beyond the earlier outline shows that this had no edge there.
-    is_within = (own - earlier).max(1, keepdims=True) < width / 2
-    return is_within * outward, Outline(reach.max(0).tolist(), passed_at.max(0).tolist())
+    is_within = (own - earlier[scan]).max(1, keepdims=True) < width / 2
+    return is_within * outward, Outline(reach[-1].tolist(), passed_at[-1].tolist())
