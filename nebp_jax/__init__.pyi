@@ -17,7 +17,8 @@ from .nn.losses import Example, losses
 from .runtime.disk_cache import cache_compiled_code
 from .sensors.grid import cut_patches
 from .sensors.lidar import crop_points
-from .sensors.stores import open_store, write_map_store, write_patch_store
+from .sensors.store_writers import write_map_store, write_patch_store
+from .sensors.stores import open_store
 from .simulation.scenes import simulate
 from .simulation.world import SimulationConfig
 from .tracking.confidence import confident

@@ -54,6 +54,7 @@ def test_model(folder):
     np.testing.assert_allclose(tracks, expected(folder)["tracks"], 0, 1e-3)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("number", [0, 1], ids=["with velocity", "without"])
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_older_shipped_model_keeps_its_identities(version, number):
@@ -95,6 +96,15 @@ def test_feature_store_version_1(name):
     )
 
 
+def test_an_exported_store_version_1():
+    """The exporter wrote two scenes of one sample each, from maps that count from 0 and 100."""
+    scene = nebp.Scene.of([0, 1], [[0.5, -0.5]] * 2)
+    scene = scene.replace(sensor_pose=np.tile(np.eye(4), (2, 1, 1)))
+    patch = np.arange(32).reshape(4, 4, 2)[0:3, 1:4]
+    found = nebp.open_store(V1 / "exported").read(scene, np.arange(2))
+    np.testing.assert_array_equal(found, [patch, patch + 100])
+
+
 @pytest.mark.parametrize(("name", "flagfile"), [("model", "default"), ("camera", "camera")])
 def test_a_shipped_model_is_small_and_was_trained_by_its_flagfile(name, flagfile):
     trained_on = json.loads(nebp.load_model(cameras=name == "camera").trained_on)
@@ -110,12 +120,14 @@ def test_the_video_model_was_trained_by_its_flagfile():
     assert {name: trained_on[name] for name in flags} == json.loads(json.dumps(flags))
 
 
+@pytest.mark.medium
 def test_a_tracker_of_boxes_with_vectors():
     folder = FIXTURES / "version_4"
     tracks = feed_video(nebp.Tracker.restore(folder / "video_tracker.npz"), range(20, 24))
     np.testing.assert_allclose(tracks, expected(folder)["video"], 0, 1e-2)
 
 
+@pytest.mark.medium
 def test_an_older_model_of_patches_tracks_as_it_did_and_resumes():
     """It adds mu, and its `mu_weight` of 0 had no effect when it was saved."""
     folder, source = FIXTURES / "version_4" / "bev", Planted(2, 2, channels=2)
@@ -160,6 +172,7 @@ def flickering():
     )
 
 
+@pytest.mark.medium
 def test_an_older_model_for_video_keeps_its_classes_apart():
     folder = FIXTURES / "version_6" / "video"
     (tracks,) = nebp.track(nebp.load_model(folder), [flickering()])

@@ -1,17 +1,19 @@
 """The experiments command."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar
 
 from nebp_jax import settings
 from nebp_jax.cli import command
-from nebp_jax.cli.sources import open_sources
+from nebp_jax.cli.sources import folders_in, open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.scene import Scene, in_images
 from nebp_jax.files import InputError, prepare_folder, safe_name, sparing_inputs, write_json
 from nebp_jax.metrics.evaluation import format_table
 from nebp_jax.metrics.protocol import protocol_of
+from nebp_jax.sensors.source import check_scenes
 from nebp_jax.studies import features, paper, pieces
 from nebp_jax.studies.task import Task
 from nebp_jax.training.config import TrainingConfig
@@ -34,7 +36,9 @@ class Options:
     output_dir: str = ""
     """The folder for models and tables."""
     feature_store: str = ""
-    """The folder of maps or patches, for bev features."""
+    """For bev features: each detector's store or folder of stores, or one that all share."""
+    check_feature_store: str = ""
+    """Likewise for the split that is reported on, if --feature_store does not hold it too."""
     overrides: str = ""
     """Flags of train.py that apply to every variant, with spaces between them."""
     image_detections: tuple[str, ...] = ()
@@ -56,11 +60,34 @@ def _config(options: Options, flagfile: Path) -> TrainingConfig:
     return settings.override(overridden, {k: value for k, value in own.items() if value != base[k]})
 
 
+def _stores(options: Options, detector: int) -> list[str]:
+    """The folders that hold the features of one detector, for both splits."""
+    stores, detectors = [], len(options.detections)
+    for flag in ("feature_store", "check_feature_store"):
+        folders = folders_in(getattr(options, flag))
+        if len(folders) <= 1 or detectors == 1:
+            stores += folders
+        elif len(folders) == detectors:
+            stores.append(folders[detector])
+        else:
+            raise InputError(f"--{flag} must name one store, or as many as --detections has files")
+    return stores
+
+
+def _names(paths: Sequence[str]) -> list[str]:
+    """Each detector is named after its file or, if that does not tell them apart, its folder."""
+    stems = [Path(path).name.partition(".")[0] for path in paths]
+    for names in (stems, [Path(path).absolute().parent.name for path in paths]):
+        if len(set(names)) == len(paths):
+            return list(map(safe_name, names))
+    repeated = max(paths, key=lambda path: stems.count(stems[paths.index(path)]))
+    raise InputError(f"{repeated}: another file of detections has the same name")
+
+
 def _tasks(options: Options, config: TrainingConfig) -> list[Task]:
     others = options.check_detections or options.detections
     if len(others) != len(options.detections):
         raise InputError("--check_detections must name as many files as --detections")
-    sources = open_sources(config.tracker.network.features, options.feature_store)
     checked = dataclasses.replace(options.data, split=options.check_split)
 
     def read(data: DataConfig, path: str) -> list[Scene]:
@@ -69,16 +96,16 @@ def _tasks(options: Options, config: TrainingConfig) -> list[Task]:
         )
 
     tasks: list[Task] = []
-    for path, other in zip(options.detections, others, strict=True):
+    for number, name in enumerate(_names(options.detections)):
+        path, other = options.detections[number], others[number]
+        sources = open_sources(config.tracker.network.features, _stores(options, number))
         fit = read(options.data, path)
         check = [] if options.study == "pieces" else read(checked, other)
         if options.study != "paper" and in_images(fit):
             raise InputError(f"study: '{options.study}' is not for boxes in images")
         if shared := {scene.name for scene in fit} & {scene.name for scene in check}:
             raise InputError(f"{other}: scene {min(shared)} would be trained and reported on")
-        name = safe_name(Path(path).name.partition(".")[0])
-        if name in [task.name for task in tasks]:
-            raise InputError(f"{path}: another file of detections has the same name")
+        check_scenes(sources, fit + check)  # Now, and not after hours of training.
         tasks.append(Task(name, fit, check, protocol_of(fit), sources))
     return tasks
 

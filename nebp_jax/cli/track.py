@@ -9,7 +9,7 @@ from typing import ClassVar
 
 from nebp_jax.cli import command
 from nebp_jax.cli.progress import progress_bar, summary
-from nebp_jax.cli.sources import open_sources
+from nebp_jax.cli.sources import folders_in, open_sources
 from nebp_jax.data import inputs
 from nebp_jax.data.csv_boxes import write_csv
 from nebp_jax.data.scene import Boxes, Scene, in_images
@@ -64,7 +64,7 @@ class Options:
     region: float = 0.0
     """Half the side of the square around the ego vehicle that is tracked; 0 for the model's."""
     feature_store: str = ""
-    """The folder of maps or patches, for a model with bev features."""
+    """Maps or patches, for bev features: a store, a folder of stores, or several with commas."""
     join: tuple[str, ...] = ()
     """Classes to track together, such as car+truck,bicycle+motorcycle; by default the model's."""
     adapt: bool = False
@@ -162,7 +162,7 @@ def run(options: Options) -> None:
     scenes = inputs.with_images(scenes, options.image_detections)
     model = model or choose_model(options, in_images(scenes))
     store = "" if options.method == "bp" else options.feature_store
-    sources = open_sources(dict(model.sensors), store)
+    sources = open_sources(dict(model.sensors), folders_in(store))
     inputs.prepare_output(kind, options.output, scenes)
     if options.feature_store and not store:
         logging.warning("feature_store: no effect, since --method=bp uses no feature maps")

@@ -11,7 +11,7 @@ from nebp_jax import settings
 from nebp_jax.adaptation.pipeline import adapt
 from nebp_jax.cli import command
 from nebp_jax.cli.hosts import join_hosts
-from nebp_jax.cli.sources import open_sources
+from nebp_jax.cli.sources import folders_in, open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.scene import in_images
 from nebp_jax.files import InputError, prepare_folder, sparing_inputs
@@ -36,7 +36,7 @@ class Options:
     output_dir: str = ""
     """The folder for the model, the checkpoint and the logs."""
     feature_store: str = ""
-    """The folder of maps or patches, for bev features."""
+    """Maps or patches, for bev features: a store, a folder of stores, or several with commas."""
     data: DataConfig = DataConfig()
     training: TrainingConfig = TrainingConfig()
     coordinator: str = ""
@@ -77,7 +77,7 @@ def run(options: Options) -> None:
         return _adapt(options, folder)
     join_hosts(options.coordinator, options.hosts, options.host_index)
     features = config.tracker.network.features if config.method == "nebp" else ()
-    sources = open_sources(features, options.feature_store)
+    sources = open_sources(features, folders_in(options.feature_store))
     if options.image_detections and "camera" not in config.tracker.network.features:
         raise InputError("image_detections: they are of use only with --features=box,camera")
     datasets = [read_dataset(options.data, path, with_truth=True) for path in options.detections]

@@ -1,7 +1,7 @@
 """The interface of a source of shape data."""
 
-from collections.abc import Mapping
-from typing import Protocol, runtime_checkable
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
 
 from jaxtyping import Float, Int
 from numpy import ndarray
@@ -32,9 +32,21 @@ class MapSource(Protocol):
 Sources = Mapping[str, Source]
 
 
+def check_scenes(sources: Sources, scenes: Sequence[Scene]) -> None:
+    """Raises `InputError` unless each source can serve each scene."""
+    for source in sources.values():
+        for scene in scenes:
+            source.check(scene)
+
+
 def cell_size(sources: Sources) -> tuple[float, ...]:
     """Of the `bev` maps, along x and y, if their source tells."""
     return getattr(sources.get("bev"), "cell_size", ())
+
+
+def origin_of_maps(sources: Sources) -> dict[str, Any]:
+    """The kind of the `bev` maps, and which detector made them, as far as their source tells."""
+    return getattr(sources.get("bev"), "origin", {})
 
 
 def with_camera(sources: Sources) -> Sources:

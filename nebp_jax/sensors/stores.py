@@ -1,15 +1,16 @@
-"""Folders of a detector's features: whole maps, or only the patches at its detections.
+"""Reads folders of a detector's features: whole maps, or only the patches at its detections.
 
-Both have a `store.json`, which is written last. Arrays are float16 and are read memory-mapped.
+A folder with a `store.json` is a *part*, and any number of parts are read as one store. Arrays are
+float16, and are read memory-mapped.
 """
 
-import contextlib
-import json
 import logging
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+import msgspec
 import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
@@ -18,121 +19,65 @@ from nebp_jax import files
 from nebp_jax.data.json_text import read_json
 from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError, PathLike
-from nebp_jax.sensors.grid import (
-    CENTERPOINT_EXTENT,
-    Extent,
-    cut_patches,
-    to_sensor,
-    with_rows_along_y,
-)
+from nebp_jax.sensors.grid import Extent, cut_patches, to_sensor
 
 VERSION = 1
-_KIND = "feature store"
-_UNSTATED: Extent = (*CENTERPOINT_EXTENT,)
-"""A copy, so that it can be told from the same numbers given on purpose."""
+KIND = "feature store"
 _SAME_PLACE = 0.1
 """Metres within which a stored centre is a detection's."""
 
 
-@contextlib.contextmanager
-def write_map_store(
-    folder: PathLike, extent: Extent = _UNSTATED, axes: str = "yx"
-) -> Iterator[Callable[[str, ndarray], None]]:
-    """Yields `add(sample_token, feature_map)`, for maps [channels, rows, columns].
+class _Part(msgspec.Struct):
+    """The content of a `store.json`."""
 
-    `axes` names what rows and columns run along: "yx" or "xy".
-    """
-    folder, header = Path(folder), _begin(folder, "maps", extent)
-
-    def add(token: str, feature_map: ndarray) -> None:
-        feature_map = _checked(header, token, feature_map, axes)
-        with files.atomic_writer(_map_path(folder, token)) as stream:
-            # Channels last, so that a patch is three short reads.
-            np.save(stream, np.ascontiguousarray(np.moveaxis(feature_map, 0, -1), np.float16))
-
-    yield add
-    files.write_json(folder / "store.json", header)
+    content: Literal["maps", "patches"]
+    extent: Extent
+    shape: tuple[int, int, int]
+    """The maps' channels, rows and columns."""
+    rows: int = 0
+    samples: dict[str, tuple[int, int]] = {}
+    """For patches: where each sample's rows start and stop."""
+    unfinished: bool = False
+    detector: str = ""
+    """A digest of the detector's weights, if the writer knew them."""
 
 
-@contextlib.contextmanager
-def write_patch_store(
-    folder: PathLike, extent: Extent = _UNSTATED, axes: str = "yx"
-) -> Iterator[Callable[[str, ndarray, ndarray], None]]:
-    """Yields `add(sample_token, feature_map, centers)`, for centres in the sensor's frame."""
-    folder, header = Path(folder), _begin(folder, "patches", extent)
-    header |= {"rows": 0, "samples": {}}
-    with (
-        files.atomic_writer(folder / "patches.bin") as patches,
-        files.atomic_writer(folder / "centers.bin") as places,
-    ):
+class _Store:
+    """What stores of maps and of patches share."""
 
-        def add(token: str, feature_map: ndarray, centers: ndarray) -> None:
-            feature_map = _checked(header, token, feature_map, axes)
-            patches.write(cut_patches(feature_map, centers, extent).astype("<f2").tobytes())
-            places.write(np.asarray(centers, "<f4")[:, :2].tobytes())
-            header["samples"][token] = [header["rows"], header["rows"] + len(centers)]
-            header["rows"] += len(centers)
+    def __init__(self, name: str, parts: dict[Path, _Part]) -> None:
+        self._name, self._parts, self._first = name, parts, next(iter(parts.values()))
+        channels, rows, columns = self._first.shape
+        sides = np.subtract(self._first.extent[2:], self._first.extent[:2])
+        self.shape = (3, 3, channels)
+        self.cell_size = tuple((sides / (columns, rows)).round(6).tolist())
+        self.origin: dict[str, Any] = {
+            "content": self._first.content,
+            "shape": list(self._first.shape),
+            "extent": list(self._first.extent),
+            "detector": max(part.detector for part in parts.values()),
+        }
 
-        yield add
-    files.write_text(folder / "store.json", json.dumps(header))
-
-
-def _begin(folder: PathLike, content: str, extent: Extent) -> dict[str, Any]:
-    if len(extent) != 4 or not (extent[0] < extent[2] and extent[1] < extent[3]):
-        raise InputError(f"extent: expected (least x, least y, greatest x, greatest y): {extent}")
-    if extent is _UNSTATED:
-        logging.warning(
-            "%s: no extent was given, so the maps are taken to reach 54 m; many reach 51.2 m",
-            folder,
-        )
-    if (files.prepare_folder(folder) / "store.json").exists():
-        raise InputError(f"{folder}: it holds a feature store already; delete it or choose another")
-    return {
-        "kind": _KIND,
-        "version": VERSION,
-        "content": content,
-        "extent": list(map(float, extent)),
-    }
+    def _lacks(self, token: str, scene: Scene) -> InputError:
+        stopped = [folder for folder, part in self._parts.items() if part.unfinished]
+        cause = f"{stopped[0]} is unfinished" if stopped else "is that scene exported yet?"
+        return InputError(f"{self._name}: it lacks sample {token} of {scene.name}; {cause}")
 
 
-def _checked(header: dict[str, Any], token: str, feature_map: ndarray, axes: str) -> ndarray:
-    """With rows along y, as stores have them. The first map sets the store's shape."""
-    name = f"feature_map of sample {token}"
-    feature_map = with_rows_along_y(feature_map, axes, name)
-    if header.setdefault("shape", shape := list(feature_map.shape)) != shape:
-        raise InputError(f"{name}: expected shape {header['shape']}, got {shape}")
-    return feature_map
-
-
-def _cell_size(header: dict[str, Any]) -> tuple[float, ...]:
-    """Metres along x and y."""
-    sides = np.subtract(header["extent"][2:], header["extent"][:2])
-    return tuple((sides / header["shape"][:0:-1]).round(6).tolist())
-
-
-def _map_path(folder: Path, token: str) -> Path:
-    return folder / f"{files.safe_name(token)}.npy"
-
-
-def _sensor_pose(scene: Scene, frame: int) -> Float[ndarray, "4 4"]:
-    if scene.sensor_pose is None:
-        raise InputError(f"scene {scene.name}: it has no sensor poses, which 'bev' features need")
-    return scene.sensor_pose[frame]
-
-
-class MapStore:
+class MapStore(_Store):
     """Whole maps: a `Source` and a `MapSource`."""
 
-    def __init__(self, folder: Path, header: dict[str, Any]) -> None:
-        self._folder, self._extent = folder, header["extent"]
-        channels, rows, columns = header["shape"]
-        self._stored = (rows, columns, channels)
-        self.shape, self.cell_size = (3, 3, channels), _cell_size(header)
+    def __init__(self, name: str, parts: dict[Path, _Part]) -> None:
+        super().__init__(name, parts)
+        paths = [path for folder in parts for path in folder.glob("*.npy")]
+        self._paths = {path.name: path for path in reversed(paths)}
+        if repeats := len(paths) - len(self._paths):
+            logging.warning("%s: %d maps repeat a sample; its first map is used", name, repeats)
 
     def check(self, scene: Scene) -> None:
         _sensor_pose(scene, 0)
-        for token in scene.tokens:
-            self._open(token)
+        for frame in range(len(scene)):
+            self._open(scene, frame)
 
     def read(self, scene: Scene, rows: Int[ndarray, " N"]) -> Float[ndarray, "N 3 3 channels"]:
         boxes, data = scene.detections[rows], np.zeros((len(rows), *self.shape), np.float16)
@@ -142,52 +87,141 @@ class MapStore:
         return data
 
     def read_at(self, scene: Scene, frame: int, centers: Float[ndarray, "N 3"]) -> ndarray:
-        feature_map = np.moveaxis(self._open(scene.tokens[frame]), -1, 0)
-        return cut_patches(
-            feature_map, to_sensor(_sensor_pose(scene, frame), centers), self._extent
-        )
+        local = to_sensor(_sensor_pose(scene, frame), centers)
+        return cut_patches(self._open(scene, frame), local, self._first.extent)
 
-    def _open(self, token: str) -> ndarray:
-        files.note_input(path := _map_path(self._folder, token))
+    def _open(self, scene: Scene, frame: int) -> Float[ndarray, "channels rows columns"]:
+        token = scene.tokens[frame]
+        if (path := self._paths.get(map_path(Path(), token).name)) is None:
+            raise self._lacks(token, scene)
+        files.note_input(path)
         try:
             stored = np.lib.format.open_memmap(path, "r")
         except (OSError, ValueError, EOFError):
             raise InputError(f"{path}: the map of sample {token} is missing or cut short") from None
-        if stored.shape != self._stored:
-            raise InputError(f"{path}: its shape is {stored.shape}, not {self._stored}")
-        return stored
+        channels, rows, columns = self._first.shape
+        if stored.shape != (rows, columns, channels):
+            raise InputError(f"{path}: its shape is {stored.shape}, not {rows, columns, channels}")
+        return np.moveaxis(stored, -1, 0)
 
 
-class PatchStore:
-    """Patches at detections: a `Source`. They are found by place, so their order is free."""
+class PatchStore(_Store):
+    """Patches at detections: a `Source`. They are found by place, so their order is free.
 
-    def __init__(self, folder: Path, header: dict[str, Any]) -> None:
-        self._folder, self._samples = folder, dict(header["samples"])
-        self.shape, self.cell_size = (3, 3, header["shape"][0]), _cell_size(header)
-        self._patches = _mapped(folder / "patches.bin", "<f2", (header["rows"], *self.shape))
-        self._centers = _mapped(folder / "centers.bin", "<f4", (header["rows"], 2))
+    Rows are numbered through all parts. A part's patches are mapped only while they are read,
+    since there may be more parts than a process can keep open.
+    """
+
+    def __init__(self, name: str, parts: dict[Path, _Part]) -> None:
+        super().__init__(name, parts)
+        self._starts = np.cumsum([0, *(part.rows for part in parts.values())])
+        self._spans: dict[str, list[tuple[int, int]]] = {}
+        centers = []
+        for first, (folder, part) in zip(self._starts, parts.items(), strict=False):
+            self._patches(folder)  # Refuses a file that is cut short.
+            centers.append(np.array(_mapped(folder / "centers.bin", "<f4", (part.rows, 2))))
+            for token, (start, stop) in part.samples.items():
+                if not 0 <= start <= stop <= part.rows:
+                    raise InputError(f"{folder / 'store.json'}: sample {token}: no such rows")
+                self._spans.setdefault(token, []).append((first + start, first + stop))
+        self._centers = np.concatenate(centers)
+        if repeats := sum(len(spans) > 1 for spans in self._spans.values()):
+            logging.warning(
+                "%s: %d samples are in several parts; each detection gets the nearest patch",
+                name,
+                repeats,
+            )
 
     def check(self, scene: Scene) -> None:
         self._find(scene)
 
     def read(self, scene: Scene, rows: Int[ndarray, " N"]) -> Float[ndarray, "N 3 3 channels"]:
-        return np.array(self._patches[self._find(scene)[rows]])
+        found, data = self._find(scene)[rows], np.zeros((len(rows), *self.shape), np.float16)
+        part, folders = np.searchsorted(self._starts, found, "right") - 1, list(self._parts)
+        for number in np.unique(part):
+            own = part == number
+            data[own] = self._patches(folders[number])[found[own] - self._starts[number]]
+        return data
+
+    def _patches(self, folder: Path) -> Float[ndarray, "rows 3 3 channels"]:
+        return _mapped(folder / "patches.bin", "<f2", (self._parts[folder].rows, *self.shape))
 
     def _find(self, scene: Scene) -> Int[ndarray, " detections"]:
+        """The row of each of the scene's detections."""
         found = [np.zeros(0, int)]
         for frame, boxes in enumerate(scene.detections.by_frame(len(scene))):
             if not boxes:
                 continue
-            start, stop = self._samples.get(scene.tokens[frame], (0, 0))
             wanted = to_sensor(_sensor_pose(scene, frame), boxes.center)[:, None, :2]
-            apart = np.linalg.norm(wanted - self._centers[start:stop], axis=2)
+            if (token := scene.tokens[frame]) not in self._spans:
+                raise self._lacks(token, scene)
+            rows = np.concatenate([np.arange(*span) for span in self._spans[token]])
+            apart = np.linalg.norm(wanted - self._centers[rows], axis=2)
             if lacking := int((apart.min(1, initial=np.inf) > _SAME_PLACE).sum()):
                 raise InputError(
-                    f"{self._folder}: sample {scene.tokens[frame]}: it has no patch for {lacking} "
+                    f"{self._name}: sample {token}: it has no patch for {lacking} "
                     f"of {len(boxes)} detections; was it made for other detections?"
                 )
-            found.append(start + apart.argmin(1))
+            found.append(rows[apart.argmin(1)])
         return np.concatenate(found)
+
+
+def open_store(folder: PathLike | Sequence[PathLike], *more: PathLike) -> MapStore | PatchStore:
+    """Opens one or more folders as one source of `bev` features.
+
+    Each is a store, or holds stores one or two levels down. All must be of the same kind of maps.
+    """
+    listed = [folder] if isinstance(folder, str | os.PathLike) else folder
+    given = [Path(own) for own in (*listed, *more)]
+    folders = {own.resolve(): own for top in given for own in _folders_of_parts(top)}
+    if not (parts := {own: _read_part(own) for own in folders.values()}):
+        raise InputError("open_store: no folder was given")
+    first_folder, first = next(iter(parts.items()))
+    for own, part in parts.items():
+        for name in ("content", "extent", "shape"):
+            if getattr(part, name) != getattr(first, name):
+                raise InputError(
+                    f"{own}: its {name} is {getattr(part, name)}, but that of {first_folder} is "
+                    f"{getattr(first, name)}, so they cannot be read as one store"
+                )
+    if len(detectors := {part.detector: own for own, part in parts.items() if part.detector}) > 1:
+        one, other, *_ = detectors.values()
+        raise InputError(f"{one}: it is from another detector than {other}; name only one of them")
+    return (MapStore if first.content == "maps" else PatchStore)(",".join(map(str, given)), parts)
+
+
+def _folders_of_parts(folder: Path) -> list[Path]:
+    if (folder / "store.json").exists():
+        return [folder]
+    headers = sorted([*folder.glob("*/store.json"), *folder.glob("*/*/store.json")])
+    if not headers:
+        raise InputError(f"{folder}: there is no such folder, or it holds no feature store")
+    return [path.parent for path in headers]
+
+
+def read_header(folder: Path) -> dict[str, Any]:
+    header = read_json(path := folder / "store.json", Any, f"the header of a {KIND}")
+    files.check_format(path, header, KIND, VERSION)
+    return header
+
+
+def _read_part(folder: Path) -> _Part:
+    try:
+        return msgspec.convert(read_header(folder), _Part)
+    except msgspec.ValidationError as error:
+        raise InputError(
+            f"{folder / 'store.json'}: the store is empty, or its header is damaged ({error})"
+        ) from None
+
+
+def map_path(folder: Path, token: str) -> Path:
+    return folder / f"{files.safe_name(token)}.npy"
+
+
+def _sensor_pose(scene: Scene, frame: int) -> Float[ndarray, "4 4"]:
+    if scene.sensor_pose is None:
+        raise InputError(f"scene {scene.name}: it has no sensor poses, which 'bev' features need")
+    return scene.sensor_pose[frame]
 
 
 def _mapped(path: Path, dtype: str, shape: tuple[int, ...]) -> ndarray:
@@ -196,18 +230,3 @@ def _mapped(path: Path, dtype: str, shape: tuple[int, ...]) -> ndarray:
         return np.memmap(path, dtype, "r", shape=shape) if shape[0] else np.zeros(shape, dtype)
     except (OSError, ValueError):
         raise InputError(f"{path}: missing or cut short") from None
-
-
-def open_store(folder: PathLike) -> MapStore | PatchStore:
-    """The source of `bev` features in a folder that one of the two writers has filled."""
-    path = Path(folder, "store.json")
-    header = read_json(path, Any, f"the header of a {_KIND}")
-    files.check_format(path, header, _KIND, VERSION)
-    try:
-        return (MapStore if header["content"] == "maps" else PatchStore)(Path(folder), header)
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path}: the store is empty, or its header is damaged ({error})"
-        ) from None

@@ -10,7 +10,7 @@ from nebp_jax.data.nuscenes.submission import write_submission
 from nebp_jax.data.nuscenes.writing import scan_name, write_tables
 from nebp_jax.files import PathLike, atomic_writer
 from nebp_jax.sensors.grid import CENTERPOINT_EXTENT, to_sensor
-from nebp_jax.sensors.stores import write_map_store, write_patch_store
+from nebp_jax.sensors.store_writers import write_map_store, write_patch_store
 from nebp_jax.simulation import sensing
 from nebp_jax.simulation.scenes import in_view, simulate_world
 from nebp_jax.simulation.world import SimulationConfig

@@ -23,7 +23,8 @@ def _variant(task: Task, folder: Path, config: TrainingConfig, whole: TrainingCo
     if not differences or not differences <= _AT_INFERENCE:
         return task.trained(folder, config)
     task.trained(folder.with_name("nebp"), whole)
-    share_checkpoint(folder.with_name("nebp"), folder, config.tracker, describe(task.fit, config))
+    trained_on = describe(task.fit, config, task.sources)
+    share_checkpoint(folder.with_name("nebp"), folder, config.tracker, trained_on)
     return task.trained(folder, config)
 
 
@@ -37,7 +38,8 @@ def experiments(
     yield "ablations", ablations
 
     variants = {f"T = {t:g}": models["nebp"].with_parameters(temperature=t) for t in TEMPERATURES}
-    yield "temperatures", {name: first.figures(model) for name, model in variants.items()}
+    temperatures = {name: first.figures(own, by_class=True) for name, own in variants.items()}
+    yield "temperatures", temperatures
 
     detectors = {f"{first.name}, {name}": ablations[name] for name in ("bp", "nebp")}
     for task in tasks[1:]:

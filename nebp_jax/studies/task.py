@@ -29,7 +29,7 @@ class Task:
         """Trains in `folder`, unless that run has been finished there before."""
         if (folder / "model.npz").exists():
             model = load_model(folder)
-            if json.loads(model.trained_on) == json.loads(describe(self.fit, config)):
+            if json.loads(model.trained_on) == json.loads(describe(self.fit, config, self.sources)):
                 return model
         logging.info("training in %s", folder)
         return train(
@@ -42,8 +42,14 @@ class Task:
     def evaluation(self, model: Model) -> Evaluation:
         return on_the_ground(self.check, self._tracks(model), self.protocol)
 
-    def figures(self, model: Model, baseline: Model | None = None) -> dict[str, float]:
-        """With a `baseline`, also the margin over it; on the ground, with its 95 % interval."""
+    def figures(
+        self, model: Model, baseline: Model | None = None, by_class: bool = False
+    ) -> dict[str, float]:
+        """A row of a table: HOTA's figures for video, and otherwise AMOTA's and GOSPA's.
+
+        A `baseline` adds the margin over it, which on the ground has a 95 % interval. `by_class`
+        adds the AMOTA of each class.
+        """
         if model.in_images:
             tracks = [boxes[boxes.confident] for boxes in self._tracks(model)]
             main = evaluate(self.check, tracks, self.protocol).overall
@@ -57,4 +63,7 @@ class Task:
             main["margin"] = main["amota"] - other.overall["amota"]
             intervals = bootstrap(evaluation, len(self.check), 1000, other)
             main |= {end: row["amota"] for end, row in intervals.items()}
-        return main | dict(evaluation.gospa()["all"])
+        main |= evaluation.gospa()["all"]
+        if by_class:
+            main |= {name: row["amota"] for name, row in evaluation.by_class.items()}
+        return main

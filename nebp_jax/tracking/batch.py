@@ -1,5 +1,6 @@
 """Makes whole scenes ready for tracking, and turns what was found into their boxes."""
 
+import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from nebp_jax.method.picture import Picture, in_picture
 from nebp_jax.method.scans import Schedule, schedule
 from nebp_jax.method.vectors import Seen, vectors_of
 from nebp_jax.runtime.packings import Clock
-from nebp_jax.sensors.source import Sources, cell_size, with_camera
+from nebp_jax.sensors.source import Sources, cell_size, origin_of_maps, with_camera
 from nebp_jax.tracking.confidence import marks_of
 from nebp_jax.tracking.smoothing import smooth, with_sizes_between
 from nebp_jax.tracking.trajectories import (
@@ -49,6 +50,10 @@ def check_sources(model: Model, scenes: Sequence[Scene], sources: Sources) -> No
             )
         for scene in scenes:
             sources[name].check(scene)
+    learned = json.loads(model.trained_on).get("feature_store", {}).get("detector")
+    given = origin_of_maps(sources).get("detector")
+    if learned and given and learned != given:
+        raise InputError("feature_store: its maps are from another detector than the model's were")
     ours, theirs = model.cell_size, cell_size(sources)
     if ours and theirs and not np.allclose(ours, theirs, 0.01):
         raise InputError(

@@ -20,7 +20,7 @@ from nebp_jax.method.model_file import Modules, save_model
 from nebp_jax.method.plain import REPORT_WEAK
 from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.runtime.compiler import make_room_to_compile
-from nebp_jax.sensors.source import Sources
+from nebp_jax.sensors.source import Sources, check_scenes, origin_of_maps
 from nebp_jax.tracking.batch import check_sources
 from nebp_jax.tracking.scenes import report_outside
 from nebp_jax.training import journal, search
@@ -47,19 +47,26 @@ def hold_out(scenes: Sequence[Scene], share: float) -> tuple[list[Scene], list[S
     return training, [scene for scene in scenes if (scene.drive or scene.name) in held]
 
 
-def describe(scenes: Sequence[Scene], config: TrainingConfig) -> str:
+def _sources_in_use(config: TrainingConfig, sources: Sources) -> Sources:
+    features = config.tracker.network.features if config.method == "nebp" else ()
+    return {name: source for name, source in sources.items() if name in features}
+
+
+def describe(scenes: Sequence[Scene], config: TrainingConfig, sources: Sources) -> str:
     """`Model.trained_on`."""
     digest = hashlib.sha256()
     for scene in scenes:
         for boxes in (scene.detections, scene.truth):
             assert boxes is not None
             digest.update(boxes.center.round(2).tobytes() + boxes.score.round(3).tobytes())
-    data = {
+    data: dict[str, Any] = {
         "scenes": sorted({scene.name for scene in scenes}),
         "detections": sorted({scene.detector for scene in scenes}),
         "boxes": digest.hexdigest()[:16],
         "devices": jax.device_count(),
     }
+    if origin := origin_of_maps(_sources_in_use(config, sources)):
+        data["feature_store"] = origin
     return json.dumps(data | settings.flatten(config))
 
 
@@ -118,7 +125,8 @@ def train(
     training, validation = hold_out(scenes, config.validation_share)
     training = [for_training(scene, protocol) for scene in training]
     job = Job(training, validation, config, sources or {}, protocol, folder, Modules(encoder, gnn))
-    trained_on = describe(scenes, config)
+    check_scenes(_sources_in_use(config, job.sources), scenes)  # Before the long searches.
+    trained_on = describe(scenes, config, job.sources)
     run = journal.resume(folder, trained_on, job.modules)
     make_room_to_compile()
     logging.info(

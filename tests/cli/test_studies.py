@@ -7,7 +7,8 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.benchmark import crossing, numpy_filter, stone_soup
-from tests.helpers import call
+from nebp_jax.cli import command, experiments
+from tests.helpers import as_flags, call, scenes_of
 from tests.video import walkers, write_sequence
 
 
@@ -30,6 +31,7 @@ def test_the_papers_experiments_give_their_three_tables(flags, tmp_path):
     assert ablations["bp"]["amota"] > 0.6 and {"ids", "frag", "gospa"} < set(ablations["nebp"])
     assert table(tmp_path, "detectors")["detections, nebp"] == ablations["nebp"]
     assert len(table(tmp_path, "temperatures")) == 8
+    assert "car" in table(tmp_path, "temperatures")["T = 1"]
     assert [ablations["bp"][name] for name in ("margin", "2.5 %", "97.5 %")] == [0, 0, 0]
     whole, *variants = (
         nebp.load_model(tmp_path / "detections" / name).weights["gnn"]
@@ -43,6 +45,29 @@ def test_the_features_study_finds_that_omega_separates(flags, tmp_path):
     call("experiments", study="features", overrides="--notune", **flags)
     found = table(tmp_path, "features")
     assert list(found) == ["bp", "motion", "box"] and found["box"]["omega AUC"] > 0.7
+
+
+def test_each_detector_has_its_own_store_and_all_are_checked_first(flags, dataset, tmp_path):
+    fit = scenes_of(dataset, "fit")
+    with nebp.write_map_store(tmp_path / "fit_only", (-54, -54, 54, 54)) as add:
+        for token in (token for scene in fit for token in scene.tokens):
+            add(token, np.zeros((1, 2, 2)))
+    (tmp_path / "other.json").symlink_to(flags["detections"])
+    flags |= {"detections": f"{flags['detections']},{tmp_path}/other.json"}
+    flags |= {"overrides": "--features=bev", "output_dir": tmp_path / "run"}
+    with pytest.raises(nebp.InputError, match="fit_only: it lacks sample simulated-000004"):
+        call("experiments", feature_store=f"{dataset}/patches,{tmp_path}/fit_only", **flags)
+    assert not list((tmp_path / "run").iterdir())
+    with pytest.raises(nebp.InputError, match="one store, or as many as"):
+        call("experiments", feature_store="a,b,c", **flags)
+
+    options = command.parse(
+        experiments.Options(),
+        as_flags(flags | {"feature_store": f"{dataset}/patches,{dataset}/maps"}),
+    )
+    tasks = experiments._tasks(options, nebp.training_config(features=["bev"]))
+    stores = {task.name: type(task.sources["bev"]).__name__ for task in tasks}
+    assert stores == {"detections": "PatchStore", "other": "MapStore"}
 
 
 def test_a_study_never_reports_on_its_training_scenes(flags):

@@ -6,9 +6,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import nebp_jax as nebp
-from nebp_jax.tracking.batch import prepare
+from nebp_jax.cli.sources import folders_in
+from nebp_jax.tracking.batch import check_sources, prepare
 from nebp_jax.tracking.recorded import Run
 from nebp_jax.tracking.trajectories import trajectories_of
+from nebp_jax.training.pipeline import describe
 from tests.helpers import scenes_of, untrained
 
 
@@ -80,6 +82,7 @@ def test_patch_and_map_stores_agree_whatever_the_order(dataset):
     assert patches.shape == (len(rows), 3, 3, 4) and patches.any()
 
 
+@pytest.mark.medium
 def test_with_whole_maps_an_object_carries_the_patch_at_its_own_estimate(dataset):
     scene, store = scenes_of(dataset)[0], nebp.open_store(dataset / "maps")
     model = untrained([scene], nebp.training_config(features=["bev"]), {"bev": store})
@@ -113,16 +116,105 @@ def test_a_cut_file_is_named(dataset, tmp_path, name):
         nebp.open_store(tmp_path / folder).check(scenes_of(dataset)[0])
 
 
-def test_a_failed_writer_leaves_no_store_and_a_token_steers_no_path(tmp_path):
-    with (
-        pytest.raises(nebp.InputError, match="expected shape"),
-        nebp.write_patch_store(tmp_path / "a") as add,
-    ):
-        add("first", np.zeros((2, 8, 8)), np.zeros((1, 2)))
-        add("second", np.zeros((8, 8, 2)), np.zeros((1, 2)))
-    with nebp.write_map_store(tmp_path / "b") as add:
-        add("../escape", np.zeros((2, 8, 8)))
-    assert {path.parent.name for path in tmp_path.rglob("*") if path.is_file()} == {"b"}
+EXTENT = (-4, -4, 4, 4)
+
+
+def write(folder, content, values, fail=False):
+    """Sample "k" gets a map filled with `values[k]`, and a patch at (1, 1)."""
+    writer = nebp.write_map_store if content == "maps" else nebp.write_patch_store
+    with writer(folder, EXTENT) as add:
+        for token, value in values.items():
+            add(str(token), np.full((2, 8, 8), value), *[[[1, 1]]] * (content == "patches"))
+        if fail:
+            raise MemoryError
+
+
+def values_in(store, frames):
+    scene = nebp.Scene.of(np.arange(frames), np.ones((frames, 2)))
+    scene = scene.replace(sensor_pose=np.tile(np.eye(4), (frames, 1, 1)))
+    store.check(scene)
+    return store.read(scene, np.arange(frames)[::-1]).mean((1, 2, 3)).tolist()[::-1]
+
+
+@pytest.mark.parametrize("content", ["maps", "patches"])
+def test_a_failed_writer_keeps_its_samples_and_the_next_goes_on(tmp_path, content):
+    with pytest.raises(MemoryError):
+        write(tmp_path, content, {0: 5, 1: 6}, fail=True)
+    assert values_in(nebp.open_store(tmp_path), 2) == [5, 6]
+    with pytest.raises(nebp.InputError, match="lacks sample 2 .* is unfinished"):
+        values_in(nebp.open_store(tmp_path), 3)
+    if content == "patches":  # As a killed writer would leave it.
+        (tmp_path / "patches.bin").write_bytes((tmp_path / "patches.bin").read_bytes() + b"half")
+    write(tmp_path, content, {1: 7, 2: 8})
+    assert values_in(nebp.open_store(tmp_path), 3) == [5, 7, 8]
+    with pytest.raises(nebp.InputError, match="holds a feature store already"):
+        write(tmp_path, content, {3: 9})
+
+
+@pytest.mark.parametrize("content", ["maps", "patches"])
+def test_several_stores_and_folders_of_parts_are_read_as_one(tmp_path, content, caplog):
+    first, second, third = tmp_path / "train/0", tmp_path / "train/1", tmp_path / "val"
+    for folder, values in ((first, {0: 1, 2: 3}), (second, {1: 2}), (third, {3: 4})):
+        write(folder, content, values)
+    for given in ([tmp_path], [first.parent, third], [[third, second, first]], [tmp_path, third]):
+        assert values_in(nebp.open_store(*given), 4) == [1, 2, 3, 4]
+    assert not caplog.text
+    with pytest.raises(nebp.InputError, match="train: it lacks sample 3 .* exported yet"):
+        values_in(nebp.open_store(first.parent), 4)
+    write(tmp_path / "z", content, {0: 9})
+    assert values_in(nebp.open_store(tmp_path), 4) == [1, 2, 3, 4] and caplog.text
+
+
+def test_parts_of_different_kinds_are_refused(tmp_path):
+    write(tmp_path / "a", "maps", {0: 1})
+    write(tmp_path / "b", "patches", {1: 1})
+    with nebp.write_map_store(tmp_path / "c", EXTENT) as add:
+        add("2", np.zeros((3, 8, 8)))
+    for other, name in (("b", "content"), ("c", "shape")):
+        with pytest.raises(nebp.InputError, match=f"{other}: its {name} is .* that of .*a is"):
+            nebp.open_store(tmp_path / "a", tmp_path / other)
+
+
+def test_a_writer_that_is_killed_outright_keeps_most_samples(tmp_path, monkeypatch):
+    monkeypatch.setattr("nebp_jax.sensors.store_writers._SAVE_EVERY", -1)
+    with nebp.write_patch_store(tmp_path, EXTENT) as add:
+        for token in "012":
+            add(token, np.full((2, 8, 8), int(token)), [[1, 1]])
+        assert values_in(nebp.open_store(tmp_path), 2) == [0, 1]
+
+
+def test_an_empty_part_does_no_harm_and_huge_values_are_refused(tmp_path):
+    write(tmp_path / "a", "patches", {})
+    with pytest.raises(nebp.InputError, match="holds no feature store"):
+        nebp.open_store(tmp_path)
+    with pytest.raises(nebp.InputError, match="sample 1: .* float16"):
+        write(tmp_path / "b", "patches", {0: 3, 1: -1e5})
+    assert values_in(nebp.open_store(tmp_path), 1) == [3]
+
+
+def test_the_maps_of_two_detectors_are_never_mixed(dataset, tmp_path):
+    for name in "ab":
+        path = shutil.copytree(dataset / "patches", tmp_path / name) / "store.json"
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"detector": name}))
+    with pytest.raises(nebp.InputError, match="a: it is from another detector than .*b"):
+        nebp.open_store(tmp_path)
+    scenes, config = scenes_of(dataset), nebp.training_config(features=["bev"])
+    own, other = ({"bev": nebp.open_store(tmp_path / name)} for name in "ab")
+    model = untrained(scenes, config, own).replace(trained_on=describe(scenes, config, own))
+    check_sources(model, scenes, own)
+    with pytest.raises(nebp.InputError, match="another detector than the model's"):
+        nebp.track(model, scenes, sources=other)
+
+
+def test_a_flag_lists_stores_with_commas_unless_it_names_a_folder(tmp_path):
+    (folder := tmp_path / "a,b").mkdir()
+    assert folders_in(str(folder)) == [str(folder)]
+    assert folders_in("a,b") == ["a", "b"] and folders_in("") == []
+
+
+def test_a_token_steers_no_path(tmp_path):
+    write(tmp_path / "store", "maps", {"../escape": 0})
+    assert {path.parent.name for path in tmp_path.rglob("*") if path.is_file()} == {"store"}
 
 
 def test_maps_may_have_their_rows_along_x(tmp_path, caplog):

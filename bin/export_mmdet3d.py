@@ -1,0 +1,374 @@
+#!/usr/bin/env python3
+"""Runs an mmdetection3d LiDAR detector on a nuScenes split, and saves what NEBP needs of it.
+
+That is a detection submission, and a store of the detector's bird's-eye feature maps. Run it in the
+detector's own environment: it needs mmdet3d 1.x on Python 3.8 or later, and nothing of nebp_jax.
+Run again, it goes on from the last sample that it saved. For several GPUs, start it with
+`torchrun --nproc_per_node=8`.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import hashlib
+import json
+import os
+import sys
+import uuid
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any, NoReturn
+
+import numpy as np
+
+_AXES = {"PointPillarsScatter": "yx", "SparseEncoder": "yx", "BEVFusionSparseEncoder": "xy"}
+"""What the rows and the columns of a map run along, by the middle encoder that lays it out."""
+_SWEEPS = 10
+"""The earlier scans that mmdetection3d offers to a pipeline with each keyframe."""
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    add = parser.add_argument
+    add("--config", required=True, type=Path, help="The detector's config file.")
+    add("--checkpoint", required=True, type=Path, help="Its weights, from a source that you trust.")
+    add("--dataroot", required=True, type=Path, help="The folder of nuScenes.")
+    add("--version", default="v1.0-trainval", help="Its folder of tables (default: %(default)s).")
+    add("--split", required=True, help="An official split, one of splits.json, or scenes' names.")
+    add("--output", required=True, type=Path, help="The submission to write, a .json file.")
+    add(
+        "--feature_store", required=True, type=Path, help="The store's folder. Splits can share it."
+    )
+    add(
+        "--content",
+        choices=("patches", "maps"),
+        default="patches",
+        help="Keep the 3 x 3 cells at each box (the default), or whole maps.",
+    )
+    add("--axes", choices=("yx", "xy"), help="Rows, then columns; by default from the config.")
+    add("--device", help="By default this process's GPU, if there is one, and otherwise cpu.")
+    add("--workers", type=int, help="Without torchrun: how many processes share the export.")
+    add("--worker", type=int, help="With --workers: the number of this process, from 0.")
+    options = parser.parse_args()
+    if (options.workers is None) != (options.worker is None):
+        fail("--workers and --worker go together: start one process for each worker's number")
+    if options.workers is None:
+        options.workers, options.worker = int(os.getenv("WORLD_SIZE", 1)), int(os.getenv("RANK", 0))
+    if not 0 <= options.worker < options.workers:
+        fail(f"--worker: {options.worker} is not from 0 to {options.workers - 1}")
+    if options.output.suffix != ".json":
+        fail(f"{options.output}: the name of the submission must end in .json")
+    for path in (options.config, options.checkpoint, options.dataroot / options.version):
+        if not path.exists():
+            fail(f"{path}: no such file or folder")
+    return options
+
+
+def fail(message: str) -> NoReturn:
+    sys.exit(f"error: {message}")
+
+
+@contextlib.contextmanager
+def blaming(path: Path | str, problem: str) -> Iterator[None]:
+    """Turns whatever the detector's or the devkit's code raises about a file into one line."""
+    try:
+        yield
+    except Exception as error:
+        fail(f"{path}: {problem} ({type(error).__name__}: {' '.join(str(error).split())[:300]})")
+
+
+@contextlib.contextmanager
+def atomic_writer(path: Path) -> Iterator[IO[bytes]]:
+    """Yields a stream whose content appears at `path` whole, or not at all."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_json(path: Path) -> Any:
+    with blaming(path, "it cannot be read"):
+        return json.loads(path.read_bytes())
+
+
+def read_scenes(dataroot: Path, version: str, split: str) -> dict[str, list[dict[str, Any]]]:
+    """The samples of each scene of a split, in order, as a test pipeline takes them."""
+    from nuscenes import NuScenes
+    from nuscenes.utils.splits import create_splits_scenes
+
+    custom = dataroot / version / "splits.json"
+    splits = {**(read_json(custom) if custom.exists() else {}), **create_splits_scenes()}
+    if split not in splits and not split.startswith("scene-"):
+        fail(f"--split: there is no split '{split}'; there are {', '.join(splits)}")
+    with blaming(dataroot / version, "the tables cannot be read"):
+        tables = NuScenes(version, str(dataroot), verbose=False)
+        names = {scene["token"]: scene["name"] for scene in tables.scene}
+        scenes: dict[str, list] = {name: [] for name in splits.get(split, split.split(","))}
+        for sample in sorted(tables.sample, key=lambda sample: sample["timestamp"]):
+            if (name := names[sample["scene_token"]]) in scenes:
+                scenes[name].append(pipeline_input(tables, sample))
+    if absent := [name for name, samples in scenes.items() if not samples]:
+        fail(f"{dataroot / version}: it lacks {absent[0]} of the split {split}; see --version")
+    return scenes
+
+
+def pipeline_input(tables: Any, sample: dict[str, Any]) -> dict[str, Any]:
+    """What mmdetection3d's info files hold of a keyframe's scan and of the sweeps before it."""
+    scan = tables.get("sample_data", sample["data"]["LIDAR_TOP"])
+    pose, sweep = lidar_pose(tables, scan), scan
+    sweeps: list[dict[str, Any]] = []
+    while sweep["prev"] and len(sweeps) < _SWEEPS:
+        sweep = tables.get("sample_data", sweep["prev"])
+        points = {
+            "lidar_path": os.path.join(tables.dataroot, sweep["filename"]),
+            "lidar2sensor": np.linalg.solve(lidar_pose(tables, sweep), pose).astype(np.float32),
+        }
+        sweeps.append({"lidar_points": points, "timestamp": sweep["timestamp"] / 1e6})
+    return {
+        "token": sample["token"],
+        "timestamp": sample["timestamp"] / 1e6,
+        "lidar2global": pose,
+        "lidar_points": {"lidar_path": os.path.join(tables.dataroot, scan["filename"])},
+        **({"lidar_sweeps": sweeps} if sweeps else {}),
+    }
+
+
+def lidar_pose(tables: Any, scan: dict[str, Any]) -> np.ndarray:
+    """The 4 x 4 matrix from the LiDAR's frame to the global one."""
+    from nuscenes.utils.geometry_utils import transform_matrix
+    from pyquaternion import Quaternion
+
+    rows = (tables.get(name, scan[f"{name}_token"]) for name in ("ego_pose", "calibrated_sensor"))
+    ego, mount = (transform_matrix(row["translation"], Quaternion(row["rotation"])) for row in rows)
+    return ego @ mount
+
+
+class Detector:
+    """A detector that gives the feature map of its neck beside its boxes."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        import torch
+        from mmdet3d.apis import init_model
+        from mmengine import Config
+        from mmengine.dataset import Compose
+        from mmengine.runner import load_checkpoint
+
+        # The model is built on the CPU, and moves to its device once its weights are checked.
+        warnings.filterwarnings("ignore", "Don't suggest using CPU")
+        with blaming(options.config, "no LiDAR detector could be built from it"):
+            config = Config.fromfile(options.config)
+            data = config.test_dataloader.dataset
+            if data.get("modality", {}).get("use_camera"):
+                fail(f"{options.config}: this detector reads images, but only LiDAR is exported")
+            self.classes = data.metainfo["classes"]
+            self.extent, self.axes = grid_of(config.model, options)
+            self.model = init_model(config, None, "cpu")
+            settings = repr(
+                [config.model.to_dict(), data.to_dict()["pipeline"], self.classes, self.axes]
+            )
+            self.pipeline = Compose(data.pipeline)
+            neck = getattr(self.model, "pts_neck", None) or self.model.neck
+        self.neck_outputs: list[Any] = []
+        neck.register_forward_hook(lambda _, __, output: self.neck_outputs.append(output))
+
+        # The loader only warns of weights that it does not find, and would leave them random.
+        weights = {n: own for n, own in self.model.state_dict().items() if own.is_floating_point()}
+        for own in weights.values():
+            own.fill_(np.nan)
+        with blaming(options.checkpoint, "it cannot be loaded"):
+            load_checkpoint(self.model, str(options.checkpoint), map_location="cpu")
+        digest = hashlib.sha256()
+        for name, own in weights.items():
+            if own.isnan().any():
+                fail(f"{options.checkpoint}: it has no weights for {name}; is it for this config?")
+            digest.update(own.numpy().tobytes())
+        self.digests = {"detector": digest.hexdigest()[:16]}
+        self.digests["config"] = hashlib.sha256(settings.encode()).hexdigest()[:16]
+
+        gpu = f"cuda:{os.getenv('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
+        with blaming(device := options.device or gpu, "this device cannot be used"):
+            if torch.device(device).type == "cuda":
+                torch.cuda.set_device(torch.device(device).index or 0)
+            self.model.to(device)
+
+    def __call__(self, sample: dict[str, Any]) -> tuple[Any, np.ndarray]:
+        """The predicted instances, and the map as [rows along y, columns along x, channels]."""
+        import torch
+        from mmdet3d.structures import get_box_type
+        from mmengine.dataset import pseudo_collate
+
+        np.random.seed(0)  # Pipelines draw their sweeps, and a resumed export must draw the same.
+        box_type, box_mode = get_box_type("LiDAR")
+        with blaming(sample["lidar_points"]["lidar_path"], "the detector failed on this scan"):
+            data = self.pipeline({**sample, "box_type_3d": box_type, "box_mode_3d": box_mode})
+            if isinstance(data, list) and len(data) > 1:
+                fail("the config's test pipeline flips or scales each scan; use one without that")
+            with torch.no_grad():
+                (result,) = self.model.test_step(pseudo_collate([data]))
+        (finest,) = self.neck_outputs.pop()[0]  # A neck gives a batch of maps for each level.
+        finest = finest.permute((1, 2, 0) if self.axes == "yx" else (2, 1, 0)).half()
+        if not finest.isfinite().all():
+            fail(f"sample {sample['token']}: its feature map is not finite in float16")
+        return result.pred_instances_3d.to("cpu"), finest.contiguous().cpu().numpy()
+
+
+def grid_of(model: Any, options: argparse.Namespace) -> tuple[list[float], str]:
+    """The maps' least x and y and greatest x and y, and their axes, from a model's config."""
+    voxels = model.data_preprocessor.get("voxel_layer") or model.data_preprocessor.voxelize_cfg
+    encoder = (model.get("pts_middle_encoder") or model.middle_encoder).type
+    if not options.axes and encoder not in _AXES:
+        fail(f"{options.config}: how {encoder} lays out its map is unknown; say so with --axes")
+    extent = [float(voxels.point_cloud_range[index]) for index in (0, 1, 3, 4)]
+    return extent, options.axes or _AXES[encoder]
+
+
+def submitted(instances: Any, classes: list[str], sample: dict[str, Any]) -> list[dict[str, Any]]:
+    """A sample's boxes in the global frame. Far ones stay, since tracks can start from them.
+
+    Numbers are rounded, so that 500 boxes for each sample of the training split stay under 4 GB.
+    """
+    from mmdet3d.evaluation.metrics.nuscenes_metric import NuScenesMetric, output_to_nusc_box
+    from pyquaternion import Quaternion
+
+    boxes, pose = output_to_nusc_box(instances)[0], sample["lidar2global"]
+    for box in boxes:
+        box.rotate(Quaternion(matrix=pose))
+        box.translate(pose[:3, 3])
+    return [
+        {
+            "sample_token": sample["token"],
+            "translation": box.center.round(4).tolist(),
+            "size": box.wlh.astype(float).round(3).clip(1e-3).tolist(),
+            "rotation": box.orientation.elements.round(5).tolist(),
+            "velocity": box.velocity[:2].round(3).tolist(),
+            "detection_name": classes[box.label],
+            "detection_score": round(box.score, 8),
+            "attribute_name": NuScenesMetric.DefaultAttribute.get(classes[box.label], ""),
+        }
+        for box in boxes
+    ]
+
+
+def cut_patches(feature_map: np.ndarray, centers: np.ndarray, extent: list[float]) -> np.ndarray:
+    """The 3 x 3 cells at and around each centre, and zeros off the map."""
+    cells = np.array(feature_map.shape[1::-1])
+    share = (centers - extent[:2]) / np.subtract(extent[2:], extent[:2])
+    cell = np.floor(share * cells).astype(int)[:, :, None] + [-1, 0, 1]
+    column, row = (cell.clip(-1, cells[:, None]) + 1).swapaxes(0, 1)
+    return np.pad(feature_map, [(1, 1), (1, 1), (0, 0)])[row[:, :, None], column[:, None]]
+
+
+def write_rows(path: Path, start: int, rows: np.ndarray) -> None:
+    """Replaces all that follows row `start`, such as half a sample of a killed export."""
+    offset = start * rows.itemsize * int(np.prod(rows.shape[1:]))
+    with open(path, "ab") as stream:
+        stream.truncate(offset)
+        stream.write(rows.tobytes())
+        stream.flush()
+        os.fsync(stream.fileno())
+
+
+def saved_samples(part: Path) -> dict[str, list[int]]:
+    """Where each saved sample's rows start and stop. It refuses a part that has lost data."""
+    if not (part / "store.json").exists():
+        return {}
+    header = read_json(part / "store.json")
+    channels, rows, columns = header["shape"]
+    sizes = {f"{token}.npy": 2 * channels * rows * columns for token in header["samples"]}
+    if header["content"] == "patches":
+        sizes = {
+            "patches.bin": 2 * 9 * channels * header["rows"],
+            "centers.bin": 8 * header["rows"],
+        }
+    for name, size in sizes.items():
+        if not (part / name).exists() or (part / name).stat().st_size < size:
+            fail(f"{part / name}: missing or cut short; delete its folder, and export again")
+    return header["samples"]
+
+
+def export_scene(detector: Detector, samples: list[dict], part: Path, common: dict) -> None:
+    """Writes a scene as one part of the store. A sample is saved once store.json names it."""
+    part.mkdir(exist_ok=True)
+    saved = saved_samples(part)
+    for number, sample in enumerate(samples, 1):
+        if (token := sample["token"]) in saved:
+            continue
+        instances, feature_map = detector(sample)
+        start = stop = max((stop for _, stop in saved.values()), default=0)
+        if common["content"] == "maps":
+            with atomic_writer(part / f"{token}.npy") as stream:
+                np.save(stream, feature_map)
+        else:
+            centers = instances.bboxes_3d.gravity_center.numpy()[:, :2]
+            write_rows(
+                part / "patches.bin", start, cut_patches(feature_map, centers, common["extent"])
+            )
+            write_rows(part / "centers.bin", start, centers.astype("<f4"))
+            stop += len(centers)
+        with atomic_writer(part / f"{token}.json") as stream:
+            stream.write(json.dumps(submitted(instances, detector.classes, sample)).encode())
+        saved[token] = [start, stop]
+        rows, columns, channels = feature_map.shape
+        header = {**common, "shape": [channels, rows, columns], "rows": stop, "samples": saved}
+        with atomic_writer(part / "store.json") as stream:
+            stream.write(json.dumps({**header, "unfinished": number < len(samples)}).encode())
+        print(f"{part.name}: saved sample {number} of {len(samples)}", flush=True)
+
+
+def write_submission(path: Path, samples: list[tuple[Path, str]]) -> None:
+    """Joins the boxes of the `samples`, each of which is a part's folder and a token."""
+    meta = {
+        f"use_{name}": name == "lidar" for name in ("camera", "lidar", "radar", "map", "external")
+    }
+    with atomic_writer(path) as stream:
+        stream.write(f'{{"meta": {json.dumps(meta)}, "results": {{'.encode())
+        for number, (part, token) in enumerate(samples):
+            boxes = json.dumps(read_json(part / f"{token}.json"), separators=(",", ":"))
+            stream.write(f'{"," if number else ""}\n"{token}": {boxes}'.encode())
+        stream.write(b"}}\n")
+
+
+def export(options: argparse.Namespace) -> None:
+    store, detector = options.feature_store, Detector(options)
+    common = {"kind": "feature store", "version": 1, "content": options.content}
+    common.update(extent=detector.extent, **detector.digests)
+    if (store / "store.json").exists():
+        fail(f"{store}: it holds a feature store already; choose another folder")
+    for path in store.glob("*/store.json"):
+        header = read_json(path)
+        if others := [name for name in common if header.get(name) != common[name]]:
+            found = f"its {others[0]} is {header.get(others[0])}, not {common[others[0]]}"
+            fail(f"{path}: {found}; choose another --feature_store")
+    for folder in (store, options.output.parent):
+        folder.mkdir(parents=True, exist_ok=True)
+
+    scenes = read_scenes(options.dataroot, options.version, options.split)
+    for name in sorted(scenes)[options.worker :: options.workers]:
+        export_scene(detector, scenes[name], store / name, common)
+
+    # Whichever worker ends last finds all samples saved.
+    saved = {token for name in scenes for token in saved_samples(store / name)}
+    samples = [(store / name, sample["token"]) for name in scenes for sample in scenes[name]]
+    if lacking := sum(token not in saved for _, token in samples):
+        print(f"other workers have {lacking} samples left; the last will write the submission")
+    else:
+        write_submission(options.output, samples)
+        print(f"wrote {options.output} and {store}: {len(samples)} samples")
+
+
+if __name__ == "__main__":
+    try:
+        export(parse_arguments())
+    except ImportError as error:
+        fail(f"{error}; run this file in an environment that has mmdetection3d")
+    except OSError as error:
+        fail(f"{error.filename or 'the output'}: cannot be written ({error.strerror})")
+    except KeyboardInterrupt:
+        fail("interrupted; run the same command to go on")

@@ -1,0 +1,170 @@
+"""Exports from the real mmdetection3d, with random weights.
+
+NEBP_TEST_MMDET3D names the Python of an environment that has it; `.ci/mmdet3d` makes one. The scans
+are nuScenes's own where the real data is present, and simulated ones elsewhere.
+"""
+
+import json
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.simulation.dataset import write_dataset
+from tests.helpers import ROOT, SHARED, as_flags, call, scenes_of
+
+EXPORTER, PYTHON = ROOT / "bin" / "export_mmdet3d.py", os.environ.get("NEBP_TEST_MMDET3D")
+FRAMES = 3
+
+
+def shorten(source, root):
+    """Copies the scenes of `source` that have scans, cut to their first frames."""
+    (tables,) = source.glob("v1.0-*")
+    rows = {path.stem: json.loads(path.read_text()) for path in tables.glob("*.json")}
+    by_token = {row["token"]: row for row in rows["sample"]}
+    scanned = {r["sample_token"] for r in rows["sample_data"] if (source / r["filename"]).is_file()}
+    rows["scene"], kept = [r for r in rows["scene"] if r["first_sample_token"] in scanned], set()
+    for scene in rows["scene"]:
+        token = scene["first_sample_token"]
+        for _ in range(FRAMES):
+            kept.add(token)
+            scene["last_sample_token"], token = token, by_token[token]["next"]
+        scene["nbr_samples"] = FRAMES
+    for name in ("sample", "sample_data", "sample_annotation"):
+        rows[name] = [row for row in rows[name] if row.get("sample_token", row["token"]) in kept]
+        tokens = {row["token"] for row in rows[name]}
+        rows[name] = [row | {"next": row["next"] * (row["next"] in tokens)} for row in rows[name]]
+    rows["splits"] = {"short": [scene["name"] for scene in rows["scene"]]}
+    (root / "v1.0-mini").mkdir(parents=True)
+    for name, content in rows.items():
+        (root / "v1.0-mini" / f"{name}.json").write_text(json.dumps(content))
+    for folder in source.iterdir():
+        if folder != tables:
+            (root / folder.name).symlink_to(folder.resolve())
+
+
+@pytest.fixture(scope="module")
+def work(tmp_path_factory):
+    """A folder with two short scenes in `data`, and what `random_detector.py` saves."""
+    if not PYTHON:
+        pytest.skip("needs mmdetection3d; see WORKSPACE.md")
+    folder = tmp_path_factory.mktemp("export")
+    if not (source := SHARED / "nuscenes-mini").is_dir():
+        source = folder / "simulated"
+        write_dataset(source, {"all": range(2)}, nebp.SimulationConfig(frames=FRAMES), ("lidar",))
+    shorten(source, folder / "data")
+    script = Path(__file__).with_name("random_detector.py")
+    subprocess.run([PYTHON, script, folder / "data", folder], check=True)
+    return folder
+
+
+def start(work, name, python=PYTHON, **changes):
+    flags = {"config": "config.py", "checkpoint": "weights.pth", "dataroot": "data"}
+    flags |= {"version": "v1.0-mini", "split": "short"}
+    flags |= {"output": f"{name}.json", "feature_store": name}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([python, EXPORTER, *as_flags(flags | changes)], cwd=work, **pipes)
+
+
+def export(work, name, **changes):
+    process = start(work, name, **changes)
+    output, errors = process.communicate()
+    assert process.returncode == 0, errors
+    return output
+
+
+@pytest.fixture(scope="module")
+def patches(work):
+    """Exported by two workers, of which the first is killed once. Gives what each run printed."""
+    with start(work, "patches", workers=2, worker=0) as killed:
+        assert any("saved sample 1 " in line for line in killed.stdout)
+        killed.kill()
+    (part,) = (work / "patches").iterdir()
+    (part / "patches.bin").write_bytes((part / "patches.bin").read_bytes() + b"half a sample")
+    return [export(work, "patches", workers=2, worker=worker) for worker in (1, 0)]
+
+
+def exported(work):
+    return scenes_of(work / "data", "short", work / "patches.json")
+
+
+@pytest.mark.slow
+def test_a_killed_worker_goes_on_and_the_last_writes_the_submission(work, patches):
+    other, resumed = patches
+    assert "wrote" not in other and other.count("saved sample") == FRAMES
+    assert "wrote" in resumed and "saved sample 1 " not in resumed
+    export(work, "maps", content="maps")
+    assert (work / "maps.json").read_bytes() == (work / "patches.json").read_bytes()
+    stores = [nebp.open_store(work / name) for name in ("patches", "maps")]
+    assert [store.cell_size for store in stores] == [(0.8, 0.8)] * 2
+    for scene in exported(work):
+        rows = np.arange(len(scene.detections))
+        np.testing.assert_array_equal(*(store.read(scene, rows) for store in stores))
+
+
+@pytest.mark.slow
+def test_a_patch_is_centred_on_the_cell_that_made_its_box(work, patches):
+    expected = np.load(work / "expected.npz")
+    (scene,) = (scene for scene in exported(work) if scene.tokens[0] == expected["token"])
+    rows = np.flatnonzero(scene.detections.frame == 0)
+    same = np.abs(scene.detections.score[rows, None] - expected["score"]) < 1e-7
+    assert same.any(1).all() and (known := same.sum(1) == 1).sum() > 100
+    ours = nebp.open_store(work / "patches").read(scene, rows[known])
+    theirs = expected["patches"][same[known].argmax(1)]
+    np.testing.assert_array_equal(ours, theirs.astype(np.float16))
+    assert len(np.unique(ours[:, 1, 1], axis=0)) > 100
+
+
+@pytest.mark.slow
+def test_sweeps_are_placed_as_the_packages_converter_places_them(work):
+    expected = np.load(work / "expected.npz")
+    np.testing.assert_allclose(expected["our_sweep"], expected["their_sweep"], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_training_and_tracking_take_the_export(work, patches):
+    data = {"dataroot": work / "data", "split": "short", "detections": work / "patches.json"}
+    data |= {"feature_store": work / "patches"}
+    small = {"epochs": 1, "hidden_size": 8, "gnn_rounds": 1, "class_search_frames": 0}
+    small |= {"belief": "gaussian", "calibrate": False, "features": "bev"}
+    call("train", "--flagfile=paper.cfg", output_dir=work / "run", **data, **small)
+    call("track", model=work / "run", output=work / "tracks.json", **data)
+    assert dict(nebp.load_model(work / "run").sensors)["bev"] == (3, 3, 384)
+    results = json.loads((work / "tracks.json").read_text())["results"]
+    assert len(results) == 2 * FRAMES and any(results.values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"checkpoint": "partial.pth"}, "partial.pth: it has no weights for pts_voxel_encoder"),
+        ({"checkpoint": "config.py"}, "config.py: it cannot be loaded"),
+        ({"content": "maps"}, "store.json: its content is patches, not maps"),
+        ({"workers": 2}, "--workers and --worker go together"),
+    ],
+)
+def test_bad_input_gets_one_line(work, patches, changes, cause):
+    process = start(work, "patches", **changes)
+    errors = process.communicate()[1]
+    assert process.returncode == 1 and cause in errors and "Traceback" not in errors
+
+
+def test_without_mmdetection3d_the_exporter_says_so(tmp_path):
+    (tmp_path / "v1.0-mini").mkdir()
+    process = start(tmp_path, "store", sys.executable, config=".", checkpoint=".", dataroot=".")
+    assert "an environment that has mmdetection3d" in process.communicate()[1]
+
+
+def test_the_exporter_cuts_patches_as_the_package_does():
+    rng, extent = np.random.default_rng(0), [-10.0, -4.0, 10.0, 6.0]
+    feature_map, centers = rng.normal(size=(5, 8, 3)).astype("f2"), rng.normal(0, 9, (300, 2))
+    np.testing.assert_array_equal(
+        runpy.run_path(str(EXPORTER))["cut_patches"](feature_map, centers, extent),
+        nebp.cut_patches(np.moveaxis(feature_map, -1, 0), centers, extent),
+    )
