@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from nebp_jax.bp.cpu import computed_once
+
 Move = Callable[[Float[Array, " n"]], Float[Array, " n"]]
 
 
@@ -84,4 +86,4 @@ def likelihood_of(belief: Belief, observations: Sequence[Observation]) -> Likeli
     terms = jnp.stack([own + o.log_weight for own, o in zip(each, observations, strict=True)])
     hypotheses = tuple(range(terms.ndim - 1))
     log_f, shares = jax.nn.logsumexp(terms, hypotheses), jax.nn.softmax(terms, hypotheses)
-    return Likelihood(log_f, observations, jnp.stack(each), shares)
+    return Likelihood(computed_once(log_f), observations, jnp.stack(each), shares)

@@ -6,6 +6,7 @@ library for each tiny matrix.
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +21,8 @@ _STATE_SIZE = 4
 def total(terms: Array, axis: int = -1, keepdims: bool = False) -> Array:
     """`terms.sum(axis)`, for a long axis."""
     ones, axis = np.ones(terms.shape[axis], np.float32), axis % terms.ndim
+    if jax.__version_info__ >= (0, 12):  # From there on, XLA's own sum is the faster one.
+        return terms.sum(axis, jnp.result_type(terms, ones), keepdims=keepdims)
     by_product = functools.partial(jnp.tensordot, b=ones, axes=(axis, 0), precision="highest")
     sums = faster_on_cpu(by_product, lambda own: own.sum(axis, jnp.result_type(own, ones)), terms)
     return jnp.expand_dims(sums, axis) if keepdims else sums

@@ -86,12 +86,16 @@ def _result(system: StateSpace, name: str, shape: tuple[Any, ...], **arguments: 
     return result
 
 
+def _floats(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+
+
 def _state_size(system: StateSpace, width: int, *others: str) -> int:
     """n, as `birth` gives it for measurements of this `width`. The named `others` must fit too."""
-    key, dt = jax.random.key(0), jax.ShapeDtypeStruct((), float)
-    z = jax.ShapeDtypeStruct((width,), float)
+    key, dt = jax.random.key(0), _floats()
+    z = _floats(width)
     (size,) = _result(system, "birth", (None,), key=key, z=z).shape
-    x = jax.ShapeDtypeStruct((size,), float)
+    x = _floats(size)
     for name in others:
         if name == "transition":
             _result(system, name, (size,), key=key, x=x, dt=dt)

@@ -69,8 +69,9 @@ def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> Float[
     missed_for = unseen_for(motion, objects, scan) - scan.dt
     beyond = jnp.maximum((objects.belief.mean[:, 2:] * outward).sum(1), 0) * missed_for
     rate = _SHARPNESS * motion.view_edges / parameters.sensor.position_noise.mean()
-    penalty, edge = computed_once(rate * beyond * outward.T)[:, :, None], scan.measurements.box.cut
-    return -jnp.maximum(penalty[0] * edge[:, 0] + penalty[1] * edge[:, 1], 0)
+    penalty = computed_once(rate * beyond * outward.T)[:, :, None]
+    edge = computed_once(scan.measurements.box.cut.T)
+    return -jnp.maximum(penalty[0] * edge[0] + penalty[1] * edge[1], 0)
 
 
 def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:
@@ -85,7 +86,7 @@ def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Ar
 def detection_probability(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, " I"]:
     """p_d of each object in this scan, whether it is seen or hidden."""
     seen, hidden = _missed(parameters, objects, scan)
-    return jnp.clip(1 - seen - hidden, 0, 1 - 1e-6)
+    return computed_once(jnp.clip(1 - seen - hidden, 0, 1 - 1e-6))
 
 
 def after_scan(

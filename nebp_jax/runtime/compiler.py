@@ -27,7 +27,11 @@ _QUICK_TO_COMPILE = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
-"""These more than halve the time to compile the step, and its code is no slower."""
+"""These more than halve the time to compile the step, and its code is no slower.
+
+The first picks a code generator that JAX 0.12 no longer has. Its successor takes each loop through
+MLIR, and no option spares that. The preset FAST_COMPILE makes more loops, and so takes longer.
+"""
 _FOR_CPU: dict[str, dict[str, Any]] = {
     "step": _NO_LIBRARY | _ONE_THREAD | _QUICK_TO_COMPILE,
     "one example": _ONE_THREAD,

@@ -73,13 +73,19 @@ def run(function: Callable[..., Any], signature: Hashable, device: Any, *argumen
                 if path := _path(repr(signature), platform := _platform(device)):
                     function = _load_or_trace(path, function, platform, arguments).call
                 options = compiler_options("step", device.platform)
-                there = jax.sharding.SingleDeviceSharding(device)
+                there = _sharding_on(device)
                 program = jax.jit(function, in_shardings=there, compiler_options=options)
                 program.lower(*arguments)
             result = program(*arguments)  # Compiles while other threads that need it wait.
             _programs[key] = program
             return result
     return _programs[key](*arguments)
+
+
+def _sharding_on(device: Any) -> Any:
+    """JAX 0.12 warns of the second name, and the devkit's older JAX lacks the first."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 def _platform(device: Any) -> str:

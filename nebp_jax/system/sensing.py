@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nebp_jax.bp.beliefs import Observation
+from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.gaussian import Gaussian
 from nebp_jax.bp.linalg import block_diagonal, norm, oriented, squared
 from nebp_jax.system.parameters import AlongAcross, Sensor
@@ -67,7 +68,7 @@ def observe(
 def log_clutter(sensor: Sensor, score: Float[Array, " J"]) -> Float[Array, " J"]:
     """log mu_FA f_FA(z_j), less the log likelihood ratio of the measurement's score."""
     offset, slope = sensor.score_ratio.T
-    return jnp.log(sensor.clutter_density) - (offset + slope * logit(score))
+    return computed_once(jnp.log(sensor.clutter_density) - (offset + slope * logit(score)))
 
 
 def birth_belief(
