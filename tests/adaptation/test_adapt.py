@@ -47,6 +47,7 @@ def confident(model, scene):
     return nebp.confident(model, nebp.track(model, [scene])[0])
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "truth",
     [
@@ -72,6 +73,7 @@ def test_known_parameters_come_back(truth):
         np.testing.assert_allclose(ours, theirs, 0.2, err_msg=name)
 
 
+@pytest.mark.medium
 def test_each_sensor_gets_its_own_noise_and_scores():
     fine, coarse = (simulated(0, noise, frames=160) for noise in (0.2, 0.6))
     rng, boxes = np.random.default_rng(1), coarse.truth

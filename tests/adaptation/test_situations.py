@@ -31,6 +31,7 @@ def count(tracks):
     return len(set(tracks.identity))
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("speed", "turn", "rate"), [(900, 0.5, 60), (300, 1.5, 25), (5, 1.0, 30)])
 def test_a_ball_that_bounces(speed, turn, rate):
     time = np.arange(300) / rate
@@ -39,6 +40,7 @@ def test_a_ball_that_bounces(speed, turn, rate):
     assert count(adapted(scene)[1]) == 1
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("seed", "dart", "lasts"), [(0, 12, 10), (1, 30, 6), (2, 60, 15)])
 def test_animals_that_rest_and_dart(seed, dart, lasts):
     rng, frame = np.random.default_rng(seed), np.arange(600)
@@ -52,6 +54,7 @@ def test_animals_that_rest_and_dart(seed, dart, lasts):
     assert count(adapted(scene)[1]) == 3
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("seed", range(2))
 def test_the_unit_of_time_changes_no_identity(seed):
     paths, found = gliding(seed, 7, 90, 12, 0.1), []
@@ -92,6 +95,7 @@ def test_noise_in_bearing(degrees, furthest):
     assert count(tracks) == 6
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("offset", "lag"), [((3, -4), 0), ((-1.5, 0), 0.05)])
 def test_an_offset_between_sensors(caplog, offset, lag):
     rng, paths = np.random.default_rng(0), gliding(1, 4, 160, 25, 0.1)

@@ -259,6 +259,7 @@ def test_the_kernel_keeps_the_moments_and_leaves_chosen_values_alone():
     np.testing.assert_allclose(np.cov(x.T), report.covariance[0], 0.05, 0.01)
 
 
+@pytest.mark.medium
 def test_trials_under_vmap_equal_single_runs_for_a_state_of_any_length():
     z = np.random.default_rng(0).normal(0, 0.4, (3, 6, 2, 3)) + [[0], [4]]
     valid, keys = np.random.default_rng(1).random((3, 6, 2)) < 0.8, jax.random.split(KEY, 3)

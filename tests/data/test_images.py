@@ -97,6 +97,7 @@ def test_bad_results_get_one_message(filmed, change, message):
         with_images(filmed, [write_results(filmed, change)])
 
 
+@pytest.mark.medium
 def test_track_takes_the_camera_model_for_image_detections(filmed, tmp_path):
     data = {"dataroot": tmp_path, "split": "check", "detections": tmp_path / "detections.json"}
     data |= {"image_detections": write_results(filmed, {})}

@@ -164,6 +164,7 @@ def test_detections_are_not_taken_for_tracks(dataset):
         read_dataset(DataConfig(str(dataset)), results=[str(dataset / "detections.json")])
 
 
+@pytest.mark.medium
 def test_scenes_from_two_folders_keep_the_protocol(dataset, model, tmp_path):
     shutil.copytree(dataset, tmp_path / "copy")
     scenes, copies = scenes_of(dataset), scenes_of(tmp_path / "copy")

@@ -60,6 +60,7 @@ def test_each_measurement_goes_to_the_first_of_its_strongest_claimants():
         np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.medium
 def test_an_update_from_the_likeliest_measurements_is_near_that_from_all(monkeypatch):
     model, rng = MODEL.widened(True), np.random.default_rng(0)
     centers = rng.uniform(0, 10, (8, 2)) + rng.normal(0, 0.3, (4, 8, 2))

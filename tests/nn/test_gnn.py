@@ -79,7 +79,8 @@ def gnn_as_printed(weights, graph, rounds):
 def test_factored_layers_equal_the_printed_equations(scene):
     model = untrained([scene], paper_config(*SMALL_PAPER), noise=0.1)
     graph = jax.device_get(graph_at(model, scene, model.classes.index("car"), 4))
-    logits = Gnn(model.config.network.hidden_size).apply({"params": model.weights["gnn"]}, graph)
+    gnn = jax.jit(Gnn(model.config.network.hidden_size).apply)
+    logits = jax.device_get(gnn({"params": model.weights["gnn"]}, graph))
     omega, mu = gnn_as_printed(model.weights["gnn"], graph, rounds=3)
     assert len(mu) >= 4 and not graph.objects.valid.all()
     np.testing.assert_allclose(

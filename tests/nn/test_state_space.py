@@ -42,6 +42,7 @@ def test_mu_moves_the_particles_even_for_a_pair_that_screening_skipped():
     np.testing.assert_allclose(report.state[0], expected, 1e-3)
 
 
+@pytest.mark.medium
 def test_examples_pair_each_object_with_its_own_measurement_and_fit_the_papers_gnn():
     order = np.random.default_rng(0).permuted(np.tile([0, 1, 2], (5, 1)), axis=1)
     z = (

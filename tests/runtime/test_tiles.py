@@ -34,6 +34,7 @@ def test_all_lie_in_one_core_together_with_their_nearest(shape, counts):
             )
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("networks", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_crowd_in_tiles_gives_what_it_gives_whole(model, monkeypatch, networks):
     model = model if networks else nebp.plain_model(["pedestrian"])

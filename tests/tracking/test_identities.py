@@ -54,6 +54,7 @@ def group_with_a_gap(seed):
     return scene_of(rng, time, paths, seen, str(label), yaw=yaw), count
 
 
+@pytest.mark.medium
 def test_lone_objects_and_groups_keep_one_identity_each(model):
     scenes, counts = zip(*map(group_with_a_gap, range(40)), strict=True)
     assert identities(model, scenes) == list(counts)
@@ -89,6 +90,7 @@ def test_a_long_gap_ends_a_track_whether_or_not_it_has_frames(model):
     assert identities(model, scenes) == [2] * len(scenes)
 
 
+@pytest.mark.medium
 def test_existence_through_a_gap_depends_on_its_length_and_hardly_on_the_rate(model):
     existence = []
     for rate in (5, 10, 30):
@@ -169,6 +171,7 @@ def leaver_and_entrant(seed):
     )
 
 
+@pytest.mark.medium
 def test_someone_who_leaves_does_not_hand_their_identity_to_the_next_who_enters(model):
     assert identities(model, list(map(leaver_and_entrant, range(30)))) == [2] * 30
 
@@ -192,12 +195,14 @@ def one_out_and_one_in(pause, angle):
     return scene_of(np.random.default_rng(0), time, paths, seen, "pedestrian")
 
 
+@pytest.mark.medium
 def test_who_leaves_a_fixed_view_does_not_hand_on_their_identity(model):
     scenes = [one_out_and_one_in(pause, angle) for pause in (0.6, 0.8, 1) for angle in (0, 1, 4)]
     assert identities(model, scenes) == [3] * len(scenes)
     assert max(identities(model.with_parameters(view_edges=0), scenes)) == 2
 
 
+@pytest.mark.medium
 def test_the_edge_of_a_view_is_found_live_too(model, tmp_path):
     scene, tracker, found = (
         one_out_and_one_in(0.6, 1),

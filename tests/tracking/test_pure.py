@@ -77,6 +77,7 @@ each_belief = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.medium
 @each_belief
 @pytest.mark.parametrize("networks", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_the_public_stages_make_up_the_step(model, scene, belief, networks):
@@ -108,6 +109,7 @@ def test_the_stages_work_under_vmap_and_grad(model, scene, belief):
     assert by_drag[1] == pytest.approx(float(values[2] - values[0]) / 0.02, rel=0.1, abs=1e-3)
 
 
+@pytest.mark.medium
 @each_belief
 def test_ones_own_motion_stands_in_for_constant_velocity(model, scene, belief):
     model = model.with_belief(belief)

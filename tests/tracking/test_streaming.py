@@ -42,7 +42,7 @@ def test_streaming_gives_what_batch_tracking_gives(model, awkward, has_ego):
     assert set(streamed.identity) == set(batch.identity) and "van" in streamed.label
 
 
-@pytest.mark.parametrize("belief", ["gaussian", "particle"])
+@pytest.mark.parametrize("belief", ["gaussian", pytest.param("particle", marks=pytest.mark.medium)])
 def test_a_restored_tracker_goes_on_unchanged(model, awkward, tmp_path, belief):
     tracker = nebp.Tracker(model.plain().with_belief(belief), seed=3)
     feed(tracker, awkward, range(7))

@@ -90,6 +90,7 @@ def test_rows_of_nan_say_nothing(adapted):
     assert_same_boxes(confident(adapted, blank), confident(adapted.plain(), scene))
 
 
+@pytest.mark.medium
 def test_live_pure_and_restored_give_what_track_gives(adapted, tmp_path):
     scene, tracker, live = meeting(3), nebp.Tracker(adapted), []
     for number, own in enumerate(scene.detections.by_frame(len(scene))):

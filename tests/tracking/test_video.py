@@ -92,6 +92,7 @@ def test_offline_trusts_a_gap_only_between_longer_runs_of_detections(video, befo
     np.testing.assert_array_equal(tracks.frame[tracks.confident], written)
 
 
+@pytest.mark.medium
 def test_a_live_loop_over_supervisions_detections(video):
     sv, scene = pytest.importorskip("supervision"), walkers(1)
     scene = changed(scene, label=np.where(scene.truth.identity < 2, "0", "16").astype(object))
@@ -109,6 +110,7 @@ def test_a_live_loop_over_supervisions_detections(video):
     assert_same_boxes(*later, 0.5)
 
 
+@pytest.mark.medium
 def test_the_pure_functions_declare_what_track_gives(video):
     scene = walkers(2, frames=12)
     scene = changed(scene, label=np.full(60, "dancer", object))

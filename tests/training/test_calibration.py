@@ -90,6 +90,7 @@ def shaken(scene):
     return model, Trial([Fold(scenes, scenes)], {}, protocol_of([scene]), 0)
 
 
+@pytest.mark.medium
 def test_replayed_omega_tracks_as_the_networks_do_in_the_run_that_it_came_from(shaken):
     model, trial = shaken
     model = model.with_parameters(mu_weight=0)
@@ -108,6 +109,7 @@ def test_a_fold_is_tracked_by_its_own_networks(shaken):
     assert held_out.is_held_out and not trial.is_held_out and not trial.plain().is_held_out
 
 
+@pytest.mark.medium
 def test_the_report_warns_of_random_networks(shaken, tmp_path):
     model, trial = shaken
     off, gain = model.with_parameters(bias=-np.inf, mu_weight=0), calibration.Gain(0.001, 0.02)

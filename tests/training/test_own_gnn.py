@@ -69,6 +69,7 @@ def variables(batches):
     return Linear().init(jax.random.key(0), jax.tree.map(lambda rows: rows[0], batches[0].graph))
 
 
+@pytest.mark.medium
 def test_examples_hold_each_measurement_once_and_know_the_true_ones(start, scene, batches):
     given = (nebp.pad_scene(start, name, scene)[0].measurements.valid for name in start.classes)
     found = jax.tree.map(lambda *rows: np.concatenate(rows), *batches)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import nebp_jax as nebp
 from nebp_jax.metrics.protocol import protocol_of
@@ -53,6 +54,7 @@ def test_a_shared_search_walks_uphill_on_the_mean_and_ignores_noise():
     )
 
 
+@pytest.mark.medium
 def test_the_judge_scores_what_users_get(model, scene):
     protocol = protocol_of([scene])
     protocol = type(protocol)(model.classes, frame_seconds=protocol.frame_seconds)
