@@ -4,6 +4,7 @@ The `python` blocks of a page run as one program, and its `bash` blocks as one s
 install things, or need real data or other machines: of those, the flags are checked.
 """
 
+import dataclasses
 import importlib
 import os
 import re
@@ -16,13 +17,25 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.cli import command
-from tests.helpers import ONE_DEVICE, ROOT
+from nebp_jax.settings import flatten
+from nebp_jax.tracking.particle_filter import ParticleFilter
+from tests.helpers import ONE_DEVICE, ROOT, paper_config
+from tests.interface import COMMANDS
 
 PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
     return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def options_of(name):
+    return importlib.import_module(f"nebp_jax.cli.{name}").Options()
 
 
 def pages_with(language):
@@ -60,9 +73,14 @@ def test_flags_links_and_names_exist(page):
         r"python bin/(\w+)\.py([^\n&;]*)", blocks(page, "sh").replace("\\\n", "")
     ):
         arguments = shlex.split(re.sub(r"\$\w+", "0", re.sub(r" \$\w+", "", flags)), comments=True)
-        command.parse(importlib.import_module(f"nebp_jax.cli.{name}").Options(), arguments)
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / link).exists(), link
+        if name == "export_mmdet3d":
+            known = re.findall(r'"(--\w+)"', (ROOT / "bin" / f"{name}.py").read_text())
+            assert {argument.partition("=")[0] for argument in arguments} <= set(known)
+        else:
+            command.parse(options_of(name), arguments)
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+        assert (target := page.parent / link if link else page).exists(), link
+        assert not anchor or anchor in anchors_of(target), f"{link}#{anchor}"
     for path, name in re.findall(r"`(\w+(?:/\w+)+)\.py: (\w+)`", page.read_text()):
         assert hasattr(importlib.import_module(f"nebp_jax.{path.replace('/', '.')}"), name)
 
@@ -70,6 +88,43 @@ def test_flags_links_and_names_exist(page):
 def test_every_public_name_is_documented():
     text = (ROOT / "docs" / "library.md").read_text()
     assert [name for name in nebp.__all__ if not re.search(rf"`{name}\b", text)] == []
+
+
+def rows_under(heading):
+    """The cells of the table rows in one section of the page of parameters, by their names."""
+    text = (ROOT / "docs" / "parameters.md").read_text().partition(f"\n## {heading}\n")[2]
+    rows = re.findall(r"^\| `(?:--)?(\w+)` \|(.*)\|$", text.partition("\n## ")[0], re.M)
+    return {name: [cell.strip(" `") for cell in cells.split("|")] for name, cells in rows}
+
+
+def test_the_page_of_parameters_is_complete():
+    filter_fields = dataclasses.fields(nebp.StateSpace) + dataclasses.fields(ParticleFilter)
+    training = set(flatten(nebp.training_config()))
+    others = {name for own in COMMANDS for name in flatten(options_of(own))}
+    expected = {
+        "Parameters of a model": {
+            *nebp.plain_model().parameters._asdict(),
+            "detection_probability",
+        },
+        "Settings of training": training,
+        "Arguments of the state-space filter": {own.name for own in filter_fields} - {"system"},
+    }
+    for heading, names in expected.items():
+        assert set(rows := rows_under(heading)) == names, heading
+        assert all(cells[-1] for cells in rows.values()), "each needs a meaning"
+    assert others - training <= set(rows_under("Other flags")) <= others
+
+
+def test_the_page_of_parameters_has_the_values_of_the_defaults_and_of_the_paper():
+    def as_setting(name, cell):
+        flag = {"on": f"--{name}", "off": f"--no{name}"}.get(cell, f"--{name}={cell}")
+        return flatten(command.parse(nebp.training_config(), [flag]))[name]
+
+    rows = rows_under("Settings of training")
+    for column, config in enumerate([nebp.training_config(), paper_config()]):
+        assert {name: as_setting(name, own[column]) for name, own in rows.items()} == flatten(
+            config
+        )
 
 
 def run_notebook(name, monkeypatch):
