@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 
 import nebp_jax as nebp
@@ -7,6 +9,7 @@ from nebp_jax.simulation.dataset import write_dataset
 from tests.helpers import SHARED, SMALL
 
 nebp.cache_compiled_code()
+gc.set_threshold(50_000)  # Tracing makes so many objects that the usual 700 would keep it busy.
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -94,6 +94,7 @@ def walkers():
     return simulated(5, frames=100)
 
 
+@pytest.mark.medium
 def test_neither_the_unit_nor_the_scale_of_logits_matters(walkers):
     boxes = walkers.detections
     in_centimetres = changed(walkers, center=100 * boxes.center)

@@ -34,6 +34,7 @@ def tidal():
     return scene.replace(detections=boxes[shown])
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("width", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_blocks_give_what_single_scans_give(tidal, monkeypatch, width):
     monkeypatch.setattr(recordings, "_LITTLE_WORK", 0)

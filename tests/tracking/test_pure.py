@@ -180,18 +180,14 @@ def test_wrong_arguments_are_named(model, scene):
 
 
 @pytest.mark.parametrize("belief", ["gaussian", "particle"])
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_step_lowers_for_accelerators_in_full_precision(model, scene, belief, platform):
-    model = model.with_belief(belief)
-    frame, state = take(nebp.pad_scene(model, "car", scene, 8)[0], 0), nebp.init(model, 8)
-
-    def lowered(model, state, frame):
+def test_step_lowers_for_accelerators_in_full_precision(model, scene, belief):
+    def lowered(model):
+        frame, state = take(nebp.pad_scene(model, "car", scene, 8)[0], 0), nebp.init(model, 8)
         step = jax.jit(lambda *inputs: nebp.step(model, "car", jax.random.key(0), *inputs))
-        return export.export(step, platforms=[platform])(state, frame).mlir_module()
+        return export.export(step, platforms=["cuda", "tpu"])(state, frame).mlir_module()
 
-    assert "callback" not in lowered(model, state, frame)
-    plain = model.plain()
-    text = lowered(plain, nebp.init(plain, 8), take(nebp.pad_scene(plain, "car", scene, 8)[0], 0))
+    assert "callback" not in lowered(model.with_belief(belief))
+    text = lowered(model.plain().with_belief(belief))
     assert "stablehlo.while" in text
     assert all("HIGHEST" in product for product in re.findall("stablehlo.dot_general.*", text))
 
