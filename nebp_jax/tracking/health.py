@@ -132,7 +132,7 @@ def _sign(model: Model, links: Links, by_scene: Sequence[Links]) -> str:
     if _score_offset(model, links) > 1.5:
         return "their scores are on another scale, likely that of another detector"
     if (unassociated := _unassociated_share(model, links)) > 0.5:
-        return f"{unassociated:.0%} of the best joined no lasting track; {wider}"
+        return f"{unassociated:.0%} of the best-scored ones joined no lasting track; {wider}"
     if surprise > 2:
         return f"they are {surprise:.1f} times as far off their tracks as usual; {wider}"
     if (breaks := _breaks(links)) > 0.5:

@@ -151,6 +151,7 @@ def calibrate_mu(
 ) -> tuple[Model, Gain]:
     """Chooses `mu_weight` by AMOTA. That hardly sees switches, so where it is torn, they decide."""
     weights, judged = _MU_WEIGHTS[model.config.network.matching], []
+    logging.info("calibrating mu: one run over the scenes for each of the weights %s", weights)
     for weight in weights:
         judged.append(own := judge(model.with_parameters(mu_weight=weight)))
         figures = mean_amota(own.amota), own.switches.sum()

@@ -20,16 +20,20 @@ _OF_FOLDS = f"fold_*/{_CHECKPOINT}"
 
 
 def resume(folder: Path | None, trained_on: str, modules: Modules) -> Checkpoint | None:
-    """The folder's checkpoint, if it has one. It must be of the same data and settings."""
+    """The folder's checkpoint, if it has one. It must be of the same data and settings.
+
+    Only `calibrate` may differ, since that acts after all that a checkpoint holds.
+    """
     if folder is None or not (folder / _CHECKPOINT).exists():
         return None
     checkpoint = load_checkpoint(folder / _CHECKPOINT, modules)
     theirs, ours = json.loads(checkpoint.model.trained_on), json.loads(trained_on)
-    if changed := [name for name in theirs if theirs[name] != ours.get(name)]:
+    if changed := [n for n in theirs if n != "calibrate" and theirs[n] != ours.get(n)]:
         raise InputError(
-            f"{folder / _CHECKPOINT}: it is from a run with other {', '.join(changed)}; "
+            f"{folder / _CHECKPOINT}: it is from a run with other values of {', '.join(changed)}; "
             "delete it, or choose another output folder"
         )
+    checkpoint.model = dataclasses.replace(checkpoint.model, trained_on=trained_on)
     logging.info("resuming after chunk %d from %s", checkpoint.chunks, folder / _CHECKPOINT)
     return checkpoint
 

@@ -2,6 +2,7 @@
 
 import collections
 import json
+import shutil
 import signal
 import socket
 import time
@@ -70,6 +71,14 @@ def test_a_run_killed_in_mid_epoch_ends_as_an_unbroken_one(flags, unbroken, tmp_
 def test_a_checkpoint_of_other_settings_is_not_resumed(flags, unbroken):
     with pytest.raises(nebp.InputError, match="checkpoint.npz: it is from a run with other .*seed"):
         call("train", output_dir=unbroken, seed=1, **flags)
+
+
+def test_a_finished_run_is_calibrated_without_training_again(flags, unbroken, tmp_path):
+    folder = shutil.copytree(unbroken, tmp_path / "run")
+    log = finish(launch("train", output_dir=folder, calibrate=True, **flags))
+    assert "resuming after chunk" in log and "calibrating mu" in log
+    assert json.loads(nebp.load_model(folder).trained_on)["calibrate"]
+    np.testing.assert_array_equal(weights_in(folder), weights_in(unbroken))
 
 
 def test_two_processes_train_as_one_with_two_devices(flags, tmp_path):
