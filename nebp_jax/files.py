@@ -181,10 +181,12 @@ def read_archive(
 
 def check_format(path: PathLike, header: Any, kind: str, version: int) -> None:
     """Refuses a header of another kind of file, or of a later release."""
-    if not isinstance(header, dict) or not isinstance(header.get("version"), int):
-        raise InputError(f"{path}: not a nebp_jax {kind}")
-    if header.get("kind") != kind:
-        raise InputError(f"{path}: this is a {header.get('kind')}, not a {kind}")
+    fields = header if isinstance(header, dict) else {}
+    if not (fields.get("kind") and isinstance(fields.get("version"), int)):
+        cause = "its header needs a kind, and an integer as version"
+        raise InputError(f"{path}: not a nebp_jax {kind}; {cause}")
+    if header["kind"] != kind:
+        raise InputError(f"{path}: this is a {header['kind']}, not a {kind}")
     if header["version"] > version:
         raise InputError(
             f"{path}: {kind} format {header['version']} is newer than this release's "

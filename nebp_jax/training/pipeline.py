@@ -150,5 +150,6 @@ def train(
     writes = folder if jax.process_index() == 0 else None
     if writes is not None:
         save_model(writes / "model.npz", model)
+    logging.info("tracking %d scene(s) with the finished model, for the report", len(trial.scenes))
     publish(make_report(model, trial, findings), writes)
     return model
