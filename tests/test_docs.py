@@ -39,7 +39,8 @@ def options_of(name):
 
 
 def pages_with(language):
-    marks = dict.fromkeys(["library.md", "own_gnn.md", "state_space.md"], [pytest.mark.slow])
+    marks = dict.fromkeys(["own_gnn.md", "state_space.md"], [pytest.mark.slow])
+    marks["library.md"] = [pytest.mark.medium]
     pages = [page for page in PAGES if blocks(page, language)]
     cases = [pytest.param(page, id=page.name, marks=marks.get(page.name, [])) for page in pages]
     return pytest.mark.parametrize("page", cases)

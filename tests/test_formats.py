@@ -16,8 +16,11 @@ from tests.helpers import FIXTURES, assert_same_boxes
 from tests.planted import Planted
 
 V1 = FIXTURES / "version_1"
+*OLDER, NEWEST = sorted(FIXTURES.glob("version_*"))
 each_version = pytest.mark.parametrize(
-    "folder", sorted(FIXTURES.glob("version_*")), ids=lambda f: f.name
+    "folder",
+    [*(pytest.param(folder, marks=pytest.mark.medium) for folder in OLDER), NEWEST],
+    ids=lambda folder: folder.name,
 )
 
 

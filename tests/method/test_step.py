@@ -37,6 +37,7 @@ def test_a_pair_that_only_a_network_would_match_can_still_move_its_object(veloci
     np.testing.assert_allclose(likelihood.responsibility.sum(1)[:2, :2], 1, 0, 1e-6)
 
 
+@pytest.mark.medium
 def test_gradients_through_a_padded_step_are_finite():
     objects, frame = second_frame([[1, 1], [2, -1]], velocity=[[1, 0]] * 3 + [[np.nan] * 2])
 

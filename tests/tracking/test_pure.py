@@ -40,7 +40,7 @@ def as_boxes(model, report, origins):
     )
 
 
-@pytest.mark.parametrize("join", [(), ("pedestrian+car",)])
+@pytest.mark.parametrize("join", [(), pytest.param(("pedestrian+car",), marks=pytest.mark.medium)])
 def test_scan_gives_exactly_the_boxes_of_track(model, scene, join):
     model, label = model.with_join(*join), "car"
     frames, origins = nebp.pad_scene(model, label, scene, 12)
@@ -72,14 +72,12 @@ def midway(model, scene):
     return scan(model, "car", KEY, nebp.init(model, 16), take(frames, slice(6)))[0], take(frames, 6)
 
 
-each_belief = pytest.mark.parametrize(
-    "belief", ["gaussian", pytest.param("particle", marks=pytest.mark.slow)]
-)
+each_belief = pytest.mark.parametrize("belief", ["gaussian", "particle"])
 
 
 @pytest.mark.medium
 @each_belief
-@pytest.mark.parametrize("networks", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("networks", [True, False])
 def test_the_public_stages_make_up_the_step(model, scene, belief, networks):
     model = (model if networks else model.plain()).with_belief(belief)
     state, frame = midway(model, scene)
@@ -90,7 +88,7 @@ def test_the_public_stages_make_up_the_step(model, scene, belief, networks):
     chex.assert_trees_all_close(*jax.tree.map(np.nan_to_num, (ours, theirs)), atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize("belief", ["gaussian", "particle"])
 def test_the_stages_work_under_vmap_and_grad(model, scene, belief):
     model = model.with_belief(belief)
@@ -129,7 +127,7 @@ def test_ones_own_motion_stands_in_for_constant_velocity(model, scene, belief):
     np.testing.assert_allclose((faster - usual)[:, :2], frame.dt * usual[:, 2:], 0, 2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @each_belief
 def test_padding_size_does_not_matter(model, scene, belief):
     small, large = (scanned(model.with_belief(belief), scene, *size)[0] for size in ((), (33, 20)))
@@ -138,6 +136,7 @@ def test_padding_size_does_not_matter(model, scene, belief):
         np.testing.assert_allclose(ours, theirs, 0, 1e-3 if belief == "gaussian" else 0.05)
 
 
+@pytest.mark.medium
 def test_too_few_slots_are_reported(model, scene):
     assert scanned(model, scene, 1)[0].dropped.sum() > 0
     with pytest.raises(nebp.InputError, match="capacity"):
@@ -179,7 +178,7 @@ def test_wrong_arguments_are_named(model, scene):
         nebp.Boxes.of(np.zeros((3, 2)), size=np.ones((3, 2)))
 
 
-@pytest.mark.parametrize("belief", ["gaussian", "particle"])
+@pytest.mark.parametrize("belief", ["gaussian", pytest.param("particle", marks=pytest.mark.medium)])
 def test_step_lowers_for_accelerators_in_full_precision(model, scene, belief):
     def lowered(model):
         frame, state = take(nebp.pad_scene(model, "car", scene, 8)[0], 0), nebp.init(model, 8)
@@ -203,7 +202,7 @@ def test_reading_tables_does_not_import_jax():
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "False\n"
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_scan_gives_the_same_with_64_bit_numbers(model, scene):
     frames, _ = nebp.pad_scene(model, "car", scene)
 
@@ -219,7 +218,7 @@ def test_scan_gives_the_same_with_64_bit_numbers(model, scene):
         jax.config.update("jax_enable_x64", False)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_parameters_can_be_swept_and_differentiated(scene):
     model = nebp.plain_model(["car"])
     frames, _ = nebp.pad_scene(model, "car", scene, 7)
@@ -250,7 +249,7 @@ def test_detection_probability_is_that_of_the_flag(model):
         model.with_parameters(survival=[1, 1])
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_a_traced_parameter_of_an_extension_takes_effect(scene):
     model = nebp.plain_model(["car"])
     frames, _ = nebp.pad_scene(model, "car", scene, 7)

@@ -124,6 +124,7 @@ def test_a_sensor_comes_once_at_each_time_and_there_is_a_limit_to_them():
     assert len(tracker.update([[0, 0]], 1.0, sensor=3).identity) == 1
 
 
+@pytest.mark.medium
 def test_a_model_of_version_1_pools_sensors_as_it_did(caplog):
     model, scene = nebp.load_model(FIXTURES / "version_1" / "shipped.npz"), watched(0)
     unnamed = scene.replace(detections=scene.detections.replace(sensor=None), empty_scans=())

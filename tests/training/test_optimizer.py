@@ -11,7 +11,7 @@ from nebp_jax.training.batches import Roller
 from tests.helpers import paper_config, untrained
 
 
-@pytest.fixture(scope="module", params=["default", "paper"])
+@pytest.fixture(scope="module", params=[pytest.param("default", marks=pytest.mark.medium), "paper"])
 def rollout(request, scene):
     small = paper_config("--belief=gaussian", "--hidden_size=8")
     model = untrained(

@@ -80,6 +80,7 @@ def test_examples_hold_each_measurement_once_and_know_the_true_ones(start, scene
     assert is_sure.sum() > 20 and (found.graph.model_based[is_sure] > 0).mean() > 0.9
 
 
+@pytest.mark.medium
 def test_a_file_needs_the_module_again(start, variables, tmp_path):
     model, path = nebp.with_gnn(start, Linear(), variables), tmp_path / "model.npz"
     nebp.save_model(path, model)
@@ -111,6 +112,7 @@ def test_a_module_that_cannot_serve_is_refused_before_training(scene, gnn, cause
         nebp.train([scene], gnn=gnn)
 
 
+@pytest.mark.medium
 def test_weights_that_cannot_serve_are_refused(start, variables):
     with pytest.raises(nebp.InputError, match="weights hold NaN"):
         nebp.with_gnn(start, Linear(), jax.tree.map(lambda own: own * np.nan, variables))
@@ -138,6 +140,7 @@ def test_the_model_tracks_with_what_the_module_says(start, scene, variables):
     assert boxes(lambda omega: omega + 50) > 0 == boxes(lambda omega: omega - 50)
 
 
+@pytest.mark.medium
 def test_losses_refuse_a_batch_and_logits_that_would_broadcast(batches):
     example = jax.tree.map(lambda rows: rows[0], batches[0])
     with pytest.raises(ValueError, match="logits.true_detection"):

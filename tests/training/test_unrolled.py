@@ -47,7 +47,7 @@ def test_windows_hold_each_detection_once_and_beside_its_truth(start, scene, win
     )
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_the_gradient_through_bp_is_that_of_finite_differences(start, windows):
     window = take(windows, (windows.truth[..., 0] > 0).sum((1, 2)).argmax())
     learned = unrolled.unmoved(start, 0)
