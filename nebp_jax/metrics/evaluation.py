@@ -9,6 +9,7 @@ import numpy as np
 
 from nebp_jax.data.nuscenes import MAX_BOXES_PER_SAMPLE
 from nebp_jax.data.scene import Boxes, Scene, in_images
+from nebp_jax.files import InputError
 from nebp_jax.metrics import clear, hota
 from nebp_jax.metrics.gospa import gospa
 from nebp_jax.metrics.protocol import Protocol, Timeline, protocol_of, timeline
@@ -72,10 +73,21 @@ class Evaluation:
 
 
 def evaluate(
-    scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol | None = None
+    scenes: Sequence[Scene],
+    tracks: Sequence[Boxes],
+    protocol: Protocol | None = None,
+    *,
+    match_distance: float | None = None,
 ) -> Evaluation | hota.VideoEvaluation:
-    """Scores `tracks`, one table for each scene, against the scenes' truth."""
+    """Scores `tracks`, one table for each scene, against the scenes' truth.
+
+    On the ground, a box is right within `match_distance` of a true one, by default 2 m.
+    """
     protocol = protocol or protocol_of(scenes)
+    if match_distance is not None:
+        if not match_distance > 0:
+            raise InputError(f"match_distance: expected a positive number, got {match_distance}")
+        protocol = dataclasses.replace(protocol, match_distance=match_distance)
     if not in_images(scenes):
         return on_the_ground(scenes, tracks, protocol)
     by_class = hota.by_class(scenes, tracks, protocol.classes)

@@ -28,6 +28,15 @@ def line():
     return nebp.Scene("line", 500_000 * frame, list(map(str, frame)), truth=truth)
 
 
+def test_the_match_distance_decides_what_is_right_and_cuts_off_gospa(line):
+    tracks = [line.truth.replace(center=line.truth.center + [0, 3, 0])]
+    near, far = nebp.evaluate([line], tracks), nebp.evaluate([line], tracks, match_distance=5)
+    assert (near.overall["amota"], far.overall["amota"]) == (0, 1)
+    assert [found.gospa()["all"]["gospa"] for found in (near, far)] == pytest.approx([2, 3])
+    with pytest.raises(nebp.InputError, match="match_distance: expected a positive"):
+        nebp.evaluate([line], tracks, match_distance=0)
+
+
 def test_each_kind_of_error_is_blamed_for_its_own_loss(line):
     truth = line.truth
     ghost = truth.replace(
