@@ -76,7 +76,7 @@ def streaming(work: Workload) -> Table:
 
 
 def crowd(work: Workload, frames: int = 8) -> Table:
-    """Simulated points of one class, one to ten square metres."""
+    """Simulated points of one class, one in every ten square metres."""
     scenes = {count: [simulate_points(count, frames, (10 * count) ** 0.5)] for count in (400, 4000)}
     runs = {f"{n} points": functools.partial(track, work.model, own) for n, own in scenes.items()}
     seconds = in_turns(runs, work.repeats)

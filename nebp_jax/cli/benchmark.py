@@ -103,7 +103,7 @@ def run(options: Options) -> None:
     )
     with tempfile.TemporaryDirectory() as scratch:
         if not detections:
-            logging.info("the input is simulated")
+            logging.info("without --detections, the parts that read it get simulated scenes")
             write_dataset(scratch, {"check": range(32)}, SimulationConfig())
             data, detections = DataConfig(scratch), str(Path(scratch, "detections.json"))
         work = parts.Workload(
