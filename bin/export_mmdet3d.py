@@ -14,6 +14,7 @@ import contextlib
 import hashlib
 import json
 import os
+import stat
 import sys
 import uuid
 import warnings
@@ -63,7 +64,21 @@ def parse_arguments() -> argparse.Namespace:
     for path in (options.config, options.checkpoint, options.dataroot / options.version):
         if not path.exists():
             fail(f"{path}: no such file or folder")
+    check_output(options.output)
     return options
+
+
+def check_output(path: Path) -> None:
+    """Refuses an existing output that must not be replaced. A link is judged by its target."""
+    try:
+        mode = path.stat().st_mode
+    except FileNotFoundError:
+        return
+    if not stat.S_ISREG(mode):
+        fail(f"{path}: it is not a regular file; name another --output")
+    # Root has access to any file, so the permission bits are read too.
+    if not mode & 0o222 or not os.access(path, os.W_OK):
+        fail(f"{path}: it is read-only; make it writable, or name another --output")
 
 
 def fail(message: str) -> NoReturn:
@@ -346,7 +361,8 @@ def export(options: argparse.Namespace) -> None:
         if others := [name for name in common if header.get(name) != common[name]]:
             found = f"its {others[0]} is {header.get(others[0])}, not {common[others[0]]}"
             fail(f"{path}: {found}; choose another --feature_store")
-    for folder in (store, options.output.parent):
+    output = options.output.resolve()  # Replacing a link's target leaves the link in place.
+    for folder in (store, output.parent):
         folder.mkdir(parents=True, exist_ok=True)
 
     scenes = read_scenes(options.dataroot, options.version, options.split)
@@ -359,7 +375,7 @@ def export(options: argparse.Namespace) -> None:
     if lacking := sum(token not in saved for _, token in samples):
         print(f"other workers have {lacking} samples left; the last will write the submission")
     else:
-        write_submission(options.output, samples)
+        write_submission(output, samples)
         print(f"wrote {options.output} and {store}: {len(samples)} samples")
 
 

@@ -86,6 +86,7 @@ def patches(work):
         killed.kill()
     (part,) = (work / "patches").iterdir()
     (part / "patches.bin").write_bytes((part / "patches.bin").read_bytes() + b"half a sample")
+    (work / "patches.json").symlink_to("elsewhere/submission")
     return [export(work, "patches", workers=2, worker=worker) for worker in (1, 0)]
 
 
@@ -105,6 +106,13 @@ def test_a_killed_worker_goes_on_and_the_last_writes_the_submission(work, patche
     for scene in exported(work):
         rows = np.arange(len(scene.detections))
         np.testing.assert_array_equal(*(store.read(scene, rows) for store in stores))
+
+
+@pytest.mark.slow
+def test_an_output_that_is_a_link_is_written_through(work, patches):
+    assert (work / "patches.json").readlink() == Path("elsewhere/submission")
+    submission = json.loads((work / "elsewhere" / "submission").read_text())
+    assert len(submission["results"]) == 2 * FRAMES
 
 
 @pytest.mark.slow
@@ -159,6 +167,28 @@ def test_without_mmdetection3d_the_exporter_says_so(tmp_path):
     (tmp_path / "v1.0-mini").mkdir()
     process = start(tmp_path, "store", sys.executable, config=".", checkpoint=".", dataroot=".")
     assert "an environment that has mmdetection3d" in process.communicate()[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("locked.json", "it is read-only; make it writable, or name another --output"),
+        ("link.json", "it is read-only; make it writable, or name another --output"),
+        ("folder.json", "it is not a regular file; name another --output"),
+        ("loop.json", "cannot be written (Too many levels of symbolic links)"),
+    ],
+)
+def test_an_output_that_cannot_be_replaced_is_refused_before_the_work(tmp_path, name, cause):
+    for folder in ("v1.0-mini", "folder.json"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "locked.json").write_text("kept")
+    (tmp_path / "locked.json").chmod(0o444)
+    (tmp_path / "link.json").symlink_to("locked.json")
+    (tmp_path / "loop.json").symlink_to("loop.json")
+    inputs = {"config": ".", "checkpoint": ".", "dataroot": "."}
+    process = start(tmp_path, "store", sys.executable, output=name, **inputs)
+    assert process.communicate()[1] == f"error: {name}: {cause}\n"
+    assert process.returncode == 1 and (tmp_path / "locked.json").read_text() == "kept"
 
 
 def test_the_exporter_cuts_patches_as_the_package_does():
