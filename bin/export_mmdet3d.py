@@ -14,10 +14,15 @@ import contextlib
 import hashlib
 import json
 import os
+import pickle
+import re
 import stat
 import sys
+import types
 import uuid
 import warnings
+import zipfile
+from collections import OrderedDict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NoReturn
@@ -28,13 +33,31 @@ _AXES = {"PointPillarsScatter": "yx", "SparseEncoder": "yx", "BEVFusionSparseEnc
 """What the rows and the columns of a map run along, by the middle encoder that lays it out."""
 _SWEEPS = 10
 """The earlier scans that mmdetection3d offers to a pipeline with each keyframe."""
+_TENSOR_PARTS = re.compile(
+    r"collections\.OrderedDict|torch\.[A-Za-z0-9]+Storage"
+    r"|torch\._utils\._rebuild_(tensor|tensor_v2|parameter)"
+)
+"""The only classes and functions that a checkpoint may call. They make dictionaries of tensors."""
+_MOVING_SPEED = 0.2
+"""The speed in m/s above which mmdetection3d takes a box to be moving."""
+_ATTRIBUTES = {
+    "car": ("vehicle.parked", "vehicle.moving"),
+    "truck": ("vehicle.parked", "vehicle.moving"),
+    "trailer": ("vehicle.parked", "vehicle.moving"),
+    "construction_vehicle": ("vehicle.parked", "vehicle.moving"),
+    "bus": ("vehicle.stopped", "vehicle.moving"),
+    "bicycle": ("cycle.without_rider", "cycle.with_rider"),
+    "motorcycle": ("cycle.without_rider", "cycle.with_rider"),
+    "pedestrian": ("pedestrian.standing", "pedestrian.moving"),
+}
+"""The attributes that mmdetection3d gives to a box of each class, at rest and when it moves."""
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     add = parser.add_argument
-    add("--config", required=True, type=Path, help="The detector's config file.")
-    add("--checkpoint", required=True, type=Path, help="Its weights, from a source that you trust.")
+    add("--config", required=True, type=Path, help="The detector's config, which is run as Python.")
+    add("--checkpoint", required=True, type=Path, help="Its weights. Nothing else in it is loaded.")
     add("--dataroot", required=True, type=Path, help="The folder of nuScenes.")
     add("--version", default="v1.0-trainval", help="Its folder of tables (default: %(default)s).")
     add("--split", required=True, help="An official split, one of splits.json, or scenes' names.")
@@ -165,15 +188,124 @@ def lidar_pose(tables: Any, scan: dict[str, Any]) -> np.ndarray:
     return ego @ mount
 
 
+class StandIn:
+    """This class takes the place of a checkpoint's other objects, and discards their data."""
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        pass
+
+    def __call__(self, *_: Any) -> StandIn:
+        return self
+
+    __setstate__ = __setitem__ = append = extend = __call__
+
+
+class TensorUnpickler(pickle.Unpickler):
+    """This unpickler builds tensors and plain containers, and a `StandIn` for anything else."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        is_allowed = _TENSOR_PARTS.fullmatch(f"{module}.{name}")
+        return super().find_class(module, name) if is_allowed else StandIn
+
+
+def read_weights(path: Path) -> Any:
+    """Reads a checkpoint's state dict, without importing or calling the other things it names.
+
+    mmengine saves its logs beside the weights, as objects. PyTorch's own loader either unpickles
+    those or, with `weights_only`, which is the default from version 2.6, refuses the whole file.
+    """
+    import torch
+
+    if zipfile.is_zipfile(path):  # torch.load would hand TorchScript to a loader that runs it.
+        with zipfile.ZipFile(path) as archive:
+            if any(name.endswith("/constants.pkl") for name in archive.namelist()):
+                fail(f"{path}: it is a TorchScript program; give the checkpoint of the training")
+    tensor_pickle: Any = types.ModuleType("tensor_pickle")
+    tensor_pickle.Unpickler = TensorUnpickler
+    tensor_pickle.load = lambda stream, **options: TensorUnpickler(stream, **options).load()
+    checkpoint = torch.load(str(path), map_location="cpu", pickle_module=tensor_pickle)
+    saved = checkpoint.get("state_dict", checkpoint) if isinstance(checkpoint, dict) else None
+    if not isinstance(saved, dict):
+        fail(f"{path}: it holds no dictionary of weights; save the model's state_dict()")
+    weights: Any = OrderedDict(
+        (re.sub(r"^module\.", "", name), tensor)  # Training on several GPUs can add this prefix.
+        for name, tensor in saved.items()
+        if torch.is_tensor(tensor)
+    )
+    weights._metadata = getattr(saved, "_metadata", {})  # It holds the version of each layer.
+    return weights
+
+
+def sparse_layers(model: Any) -> dict[str, Any]:
+    """Returns a model's sparse convolutions by their names, be they mmcv's or spconv's."""
+    return {
+        name: layer
+        for name, layer in model.named_modules()
+        if any(base.__name__ == "SparseConvolution" for base in type(layer).__mro__)
+    }
+
+
+def keep_to_one_thread(layer: Any) -> None:
+    """Makes a layer run on one thread, and leaves the rest of its model on all of them."""
+    import torch
+
+    threads = torch.get_num_threads()
+    layer.register_forward_pre_hook(lambda *_: torch.set_num_threads(1))
+    layer.register_forward_hook(lambda *_: torch.set_num_threads(threads))
+
+
+def load_weights(model: Any, path: Path) -> list[str]:
+    """Loads a checkpoint into a model, and returns the two digests by which stores may know it.
+
+    A sparse convolution has its output channels last in mmcv, and first in spconv 2, which
+    mmdetection3d prefers if it is installed. A checkpoint in either layout is loaded. The first
+    digest is of the weights in the checkpoint's layout, so it does not depend on what is installed.
+    The second is of the other layout, which stores of earlier releases may have.
+    """
+    from mmdet3d.models.layers.spconv import IS_SPCONV2_AVAILABLE
+    from mmengine.runner import load_state_dict
+
+    our_axis, other_axis = (0, -1) if IS_SPCONV2_AVAILABLE else (-1, 0)
+    layer_names = list(sparse_layers(model))
+    kernels = {f"{name}.weight" for name in layer_names}
+    weights = {
+        name: tensor for name, tensor in model.state_dict().items() if tensor.is_floating_point()
+    }
+    # The loader only warns of weights that it does not find, and would leave them random.
+    for tensor in weights.values():
+        tensor.fill_(np.nan)
+    with blaming(path, "it cannot be loaded"):
+        saved = read_weights(path)
+        moved = {name: saved[name].movedim(other_axis, our_axis) for name in kernels & set(saved)}
+        has_other_layout = any(
+            saved[name].shape != weights[name].shape == moved[name].shape for name in moved
+        )
+        if has_other_layout:
+            saved.update(moved)
+        # Without this version, mmdetection3d would move the axes once more for spconv.
+        saved._metadata.update({name: {"version": 2} for name in layer_names})
+        load_state_dict(model, saved)
+
+    ours, other = hashlib.sha256(), hashlib.sha256()
+    for name, tensor in weights.items():
+        if tensor.isnan().any():
+            fail(f"{path}: it has no weights for {name}; is it for this config?")
+        ours.update(tensor.numpy().tobytes())
+        rearranged = tensor.movedim(our_axis, other_axis) if name in kernels else tensor
+        other.update(rearranged.numpy().tobytes())
+    digests = (other, ours) if has_other_layout else (ours, other)
+    return [digest.hexdigest()[:16] for digest in digests]
+
+
 class Detector:
     """A detector that gives the feature map of its neck beside its boxes."""
 
     def __init__(self, options: argparse.Namespace) -> None:
         import torch
         from mmdet3d.apis import init_model
+        from mmdet3d.models.layers.spconv import IS_SPCONV2_AVAILABLE
         from mmengine import Config
         from mmengine.dataset import Compose
-        from mmengine.runner import load_checkpoint
 
         # The model is built on the CPU, and moves to its device once its weights are checked.
         warnings.filterwarnings("ignore", "Don't suggest using CPU")
@@ -193,25 +325,18 @@ class Detector:
         self.neck_outputs: list[Any] = []
         neck.register_forward_hook(lambda _, __, output: self.neck_outputs.append(output))
 
-        # The loader only warns of weights that it does not find, and would leave them random.
-        weights = {n: own for n, own in self.model.state_dict().items() if own.is_floating_point()}
-        for own in weights.values():
-            own.fill_(np.nan)
-        with blaming(options.checkpoint, "it cannot be loaded"):
-            load_checkpoint(self.model, str(options.checkpoint), map_location="cpu")
-        digest = hashlib.sha256()
-        for name, own in weights.items():
-            if own.isnan().any():
-                fail(f"{options.checkpoint}: it has no weights for {name}; is it for this config?")
-            digest.update(own.numpy().tobytes())
-        self.digests = {"detector": digest.hexdigest()[:16]}
-        self.digests["config"] = hashlib.sha256(settings.encode()).hexdigest()[:16]
+        self.weight_digests = load_weights(self.model, options.checkpoint)
+        self.config_digest = hashlib.sha256(settings.encode()).hexdigest()[:16]
 
         gpu = f"cuda:{os.getenv('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
         with blaming(device := options.device or gpu, "this device cannot be used"):
             if torch.device(device).type == "cuda":
                 torch.cuda.set_device(torch.device(device).index or 0)
             self.model.to(device)
+        sparse_on_cpu = sparse_layers(self.model) if torch.device(device).type == "cpu" else {}
+        self.lacks_spconv = bool(sparse_on_cpu) and not IS_SPCONV2_AVAILABLE
+        for layer in sparse_on_cpu.values():
+            keep_to_one_thread(layer)  # On several, spconv 2.3's sums race and come out wrong.
 
     def __call__(self, sample: dict[str, Any]) -> tuple[Any, np.ndarray]:
         """The predicted instances, and the map as [rows along y, columns along x, channels]."""
@@ -219,6 +344,8 @@ class Detector:
         from mmdet3d.structures import get_box_type
         from mmengine.dataset import pseudo_collate
 
+        if self.lacks_spconv:
+            fail("on a CPU, this detector's sparse convolutions need spconv: pip install spconv")
         np.random.seed(0)  # Pipelines draw their sweeps, and a resumed export must draw the same.
         box_type, box_mode = get_box_type("LiDAR")
         with blaming(sample["lidar_points"]["lidar_path"], "the detector failed on this scan"):
@@ -249,7 +376,7 @@ def submitted(instances: Any, classes: list[str], sample: dict[str, Any]) -> lis
 
     Numbers are rounded, so that 500 boxes for each sample of the training split stay under 4 GB.
     """
-    from mmdet3d.evaluation.metrics.nuscenes_metric import NuScenesMetric, output_to_nusc_box
+    from mmdet3d.evaluation.metrics.nuscenes_metric import output_to_nusc_box
     from pyquaternion import Quaternion
 
     boxes, pose = output_to_nusc_box(instances)[0], sample["lidar2global"]
@@ -265,10 +392,16 @@ def submitted(instances: Any, classes: list[str], sample: dict[str, Any]) -> lis
             "velocity": box.velocity[:2].round(3).tolist(),
             "detection_name": classes[box.label],
             "detection_score": round(box.score, 8),
-            "attribute_name": NuScenesMetric.DefaultAttribute.get(classes[box.label], ""),
+            "attribute_name": attribute_of(classes[box.label], box.velocity),
         }
         for box in boxes
     ]
+
+
+def attribute_of(class_name: str, velocity: np.ndarray) -> str:
+    """Returns a box's attribute, from its speed over the ground. Barriers and cones have none."""
+    at_rest, moving = _ATTRIBUTES.get(class_name, ("", ""))
+    return moving if np.hypot(*velocity[:2]) > _MOVING_SPEED else at_rest
 
 
 def cut_patches(feature_map: np.ndarray, centers: np.ndarray, extent: list[float]) -> np.ndarray:
@@ -353,11 +486,16 @@ def write_submission(path: Path, samples: list[tuple[Path, str]]) -> None:
 def export(options: argparse.Namespace) -> None:
     store, detector = options.feature_store, Detector(options)
     common = {"kind": "feature store", "version": 1, "content": options.content}
-    common.update(extent=detector.extent, **detector.digests)
+    common.update(
+        extent=detector.extent, detector=detector.weight_digests[0], config=detector.config_digest
+    )
     if (store / "store.json").exists():
         fail(f"{store}: it holds a feature store already; choose another folder")
     for path in store.glob("*/store.json"):
         header = read_json(path)
+        # A store keeps the digest that it began with, since models know it by that.
+        if header.get("detector") in detector.weight_digests:
+            common["detector"] = header["detector"]
         if others := [name for name in common if header.get(name) != common[name]]:
             found = f"its {others[0]} is {header.get(others[0])}, not {common[others[0]]}"
             fail(f"{path}: {found}; choose another --feature_store")

@@ -6,9 +6,13 @@ are nuScenes's own where the real data is present, and simulated ones elsewhere.
 
 import json
 import os
+import re
 import runpy
+import shlex
+import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -58,17 +62,27 @@ def work(tmp_path_factory):
         source = folder / "simulated"
         write_dataset(source, {"all": range(2)}, nebp.SimulationConfig(frames=FRAMES), ("lidar",))
     shorten(source, folder / "data")
+    (folder / "without_spconv").mkdir()
+    (folder / "without_spconv" / "spconv.py").write_text("raise ImportError")
     script = Path(__file__).with_name("random_detector.py")
     subprocess.run([PYTHON, script, folder / "data", folder], check=True)
     return folder
 
 
-def start(work, name, python=PYTHON, **changes):
+@pytest.fixture(scope="module")
+def expected(work):
+    return dict(np.load(work / "expected.npz"))
+
+
+def start(work, name, python=PYTHON, spconv=False, **changes):
+    """Starts the exporter. Unless `spconv` is set, a module that fails to import hides spconv."""
+    environment = os.environ | ({} if spconv else {"PYTHONPATH": str(work / "without_spconv")})
     flags = {"config": "config.py", "checkpoint": "weights.pth", "dataroot": "data"}
     flags |= {"version": "v1.0-mini", "split": "short"}
     flags |= {"output": f"{name}.json", "feature_store": name}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([python, EXPORTER, *as_flags(flags | changes)], cwd=work, **pipes)
+    command = [python, EXPORTER, *as_flags(flags | changes)]
+    return subprocess.Popen(command, cwd=work, env=environment, **pipes)
 
 
 def export(work, name, **changes):
@@ -76,6 +90,18 @@ def export(work, name, **changes):
     output, errors = process.communicate()
     assert process.returncode == 0, errors
     return output
+
+
+def refusal(work, name, **changes):
+    """Runs an export that must fail, and returns the line that says why."""
+    process = start(work, name, **changes)
+    errors = process.communicate()[1]
+    assert process.returncode == 1 and "Traceback" not in errors, errors
+    return errors.splitlines()[-1]
+
+
+def digests_in(store):
+    return {json.loads(path.read_text())["detector"] for path in store.glob("*/store.json")}
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +125,7 @@ def test_a_killed_worker_goes_on_and_the_last_writes_the_submission(work, patche
     other, resumed = patches
     assert "wrote" not in other and other.count("saved sample") == FRAMES
     assert "wrote" in resumed and "saved sample 1 " not in resumed
-    export(work, "maps", content="maps")
+    export(work, "maps", content="maps", checkpoint="old_format.pth")
     assert (work / "maps.json").read_bytes() == (work / "patches.json").read_bytes()
     stores = [nebp.open_store(work / name) for name in ("patches", "maps")]
     assert [store.cell_size for store in stores] == [(0.8, 0.8)] * 2
@@ -116,8 +142,7 @@ def test_an_output_that_is_a_link_is_written_through(work, patches):
 
 
 @pytest.mark.slow
-def test_a_patch_is_centred_on_the_cell_that_made_its_box(work, patches):
-    expected = np.load(work / "expected.npz")
+def test_a_patch_is_centred_on_the_cell_that_made_its_box(work, patches, expected):
     (scene,) = (scene for scene in exported(work) if scene.tokens[0] == expected["token"])
     rows = np.flatnonzero(scene.detections.frame == 0)
     same = np.abs(scene.detections.score[rows, None] - expected["score"]) < 1e-7
@@ -129,9 +154,84 @@ def test_a_patch_is_centred_on_the_cell_that_made_its_box(work, patches):
 
 
 @pytest.mark.slow
-def test_sweeps_are_placed_as_the_packages_converter_places_them(work):
-    expected = np.load(work / "expected.npz")
+def test_sweeps_are_placed_as_the_packages_converter_places_them(expected):
     np.testing.assert_allclose(expected["our_sweep"], expected["their_sweep"], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_attributes_follow_the_speed_as_in_the_packages_submission(expected):
+    assert expected["our_attributes"].tolist() == expected["their_attributes"].tolist()
+    assert (
+        expected["our_attributes"][:4].tolist() == ["vehicle.parked"] * 2 + ["vehicle.moving"] * 2
+    )
+
+
+@pytest.mark.slow
+def test_only_the_weights_of_a_trainings_checkpoint_are_unpickled(work, patches, expected):
+    assert digests_in(work / "patches") == {expected["pillar_digest"].item()}
+    assert not (work / "unpickled").exists()
+
+
+@pytest.fixture(scope="module")
+def voxel_flags(expected):
+    return {"config": "voxels.py", "split": expected["scene"].item(), "content": "maps"}
+
+
+@pytest.fixture(scope="module")
+def voxels(work, voxel_flags):
+    """Exports one scene with spconv, from each layout into a store that is named after it."""
+    for layout in ("mmcv", "spconv"):
+        export(work, layout, spconv=True, checkpoint=f"{layout}.pth", **voxel_flags)
+
+
+def copy_half_done(source, target):
+    """Copies a store of one scene, as it was before its last sample. Returns that sample's map."""
+    (path,) = shutil.copytree(source, target).glob("*/store.json")
+    header = json.loads(path.read_text())
+    token, _ = header["samples"].popitem()
+    path.write_text(json.dumps(header | {"unfinished": True}))
+    path.with_name(f"{token}.npy").unlink()
+    return path.with_name(f"{token}.npy")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["mmcv", "spconv"])
+def test_the_voxel_backbone_gives_the_packages_map_on_a_cpu(work, voxels, expected, layout):
+    (path,) = (work / layout).glob(f"*/{expected['token']}.npy")
+    np.testing.assert_allclose(np.load(path), expected["voxel_map"], rtol=1e-3, atol=1e-3)
+    assert len(np.unique(np.load(path).reshape(32 * 32, 512), axis=0)) > 100
+    assert nebp.open_store(work / layout).cell_size == (0.6, 0.6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["mmcv", "spconv"])
+def test_a_checkpoint_has_one_digest_with_and_without_spconv(work, voxels, expected, layout):
+    digest = expected[f"{layout}_digest"].item()
+    assert digests_in(work / layout) == {digest}
+    # The refusal of another detector's store names the digest of the weights that were loaded.
+    (path,) = shutil.copytree(work / layout, work / f"foreign_{layout}").glob("*/store.json")
+    path.write_text(path.read_text().replace(digest, "foreign"))
+    flags = {"config": "voxels.py", "checkpoint": f"{layout}.pth", "content": "maps"}
+    cause = refusal(work, f"foreign_{layout}", **flags)
+    assert f"its detector is foreign, not {digest};" in cause
+
+
+@pytest.mark.slow
+def test_a_store_with_the_digest_of_the_other_layout_goes_on(work, voxels, voxel_flags, expected):
+    """With spconv, earlier releases gave a checkpoint of mmcv the digest of spconv's layout."""
+    last_map = copy_half_done(work / "spconv", work / "earlier")
+    output = export(work, "earlier", spconv=True, checkpoint="mmcv.pth", **voxel_flags)
+    assert output.count("saved sample") == 1 and "wrote" in output
+    assert digests_in(work / "earlier") == {expected["spconv_digest"].item()}
+    (in_one_run,) = (work / "spconv").glob(f"*/{last_map.name}")
+    np.testing.assert_allclose(np.load(last_map), np.load(in_one_run), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_without_spconv_the_store_is_accepted_and_a_cpu_is_refused(work, voxels, voxel_flags):
+    copy_half_done(work / "spconv", work / "moved")
+    cause = refusal(work, "moved", checkpoint="spconv.pth", device="cpu", **voxel_flags)
+    assert cause.endswith("sparse convolutions need spconv: pip install spconv")
 
 
 @pytest.mark.slow
@@ -153,14 +253,13 @@ def test_training_and_tracking_take_the_export(work, patches):
     [
         ({"checkpoint": "partial.pth"}, "partial.pth: it has no weights for pts_voxel_encoder"),
         ({"checkpoint": "config.py"}, "config.py: it cannot be loaded"),
+        ({"checkpoint": "script.pth"}, "script.pth: it is a TorchScript program"),
         ({"content": "maps"}, "store.json: its content is patches, not maps"),
         ({"workers": 2}, "--workers and --worker go together"),
     ],
 )
 def test_bad_input_gets_one_line(work, patches, changes, cause):
-    process = start(work, "patches", **changes)
-    errors = process.communicate()[1]
-    assert process.returncode == 1 and cause in errors and "Traceback" not in errors
+    assert cause in refusal(work, "patches", **changes)
 
 
 def test_without_mmdetection3d_the_exporter_says_so(tmp_path):
@@ -189,6 +288,15 @@ def test_an_output_that_cannot_be_replaced_is_refused_before_the_work(tmp_path, 
     process = start(tmp_path, "store", sys.executable, output=name, **inputs)
     assert process.communicate()[1] == f"error: {name}: {cause}\n"
     assert process.returncode == 1 and (tmp_path / "locked.json").read_text() == "kept"
+
+
+def test_the_manuals_command_zips_the_submission_for_the_server(tmp_path):
+    manual = (ROOT / "docs" / "paper.md").read_text()
+    (arguments,) = re.findall(r"^python (-m zipfile .*)", manual, re.M)
+    (tmp_path / "nebp_test.json").write_text("{}")
+    subprocess.run([sys.executable, *shlex.split(arguments)], cwd=tmp_path, check=True)
+    with zipfile.ZipFile(tmp_path / "nebp_test.zip") as archive:
+        assert archive.namelist() == ["nebp_test.json"]
 
 
 def test_the_exporter_cuts_patches_as_the_package_does():
