@@ -168,7 +168,6 @@ first, last = (
 )
 np.savez(
     folder / "expected.npz",
-    scene=tables.scene[0]["name"],
     token=first["sample_token"],
     **name_attributes(folder),
     **place_sweep(tables, last),

@@ -24,6 +24,7 @@ from tests.helpers import ROOT, SHARED, as_flags, call, scenes_of
 
 EXPORTER, PYTHON = ROOT / "bin" / "export_mmdet3d.py", os.environ.get("NEBP_TEST_MMDET3D")
 FRAMES = 3
+VOXEL_FLAGS = {"config": "voxels.py", "split": "first", "content": "maps"}
 
 
 def shorten(source, root):
@@ -43,7 +44,8 @@ def shorten(source, root):
         rows[name] = [row for row in rows[name] if row.get("sample_token", row["token"]) in kept]
         tokens = {row["token"] for row in rows[name]}
         rows[name] = [row | {"next": row["next"] * (row["next"] in tokens)} for row in rows[name]]
-    rows["splits"] = {"short": [scene["name"] for scene in rows["scene"]]}
+    names = [scene["name"] for scene in rows["scene"]]
+    rows["splits"] = {"short": names, "first": names[:1]}
     (root / "v1.0-mini").mkdir(parents=True)
     for name, content in rows.items():
         (root / "v1.0-mini" / f"{name}.json").write_text(json.dumps(content))
@@ -173,15 +175,10 @@ def test_only_the_weights_of_a_trainings_checkpoint_are_unpickled(work, patches,
 
 
 @pytest.fixture(scope="module")
-def voxel_flags(expected):
-    return {"config": "voxels.py", "split": expected["scene"].item(), "content": "maps"}
-
-
-@pytest.fixture(scope="module")
-def voxels(work, voxel_flags):
+def voxels(work):
     """Exports one scene with spconv, from each layout into a store that is named after it."""
     for layout in ("mmcv", "spconv"):
-        export(work, layout, spconv=True, checkpoint=f"{layout}.pth", **voxel_flags)
+        export(work, layout, spconv=True, checkpoint=f"{layout}.pth", **VOXEL_FLAGS)
 
 
 def copy_half_done(source, target):
@@ -211,16 +208,15 @@ def test_a_checkpoint_has_one_digest_with_and_without_spconv(work, voxels, expec
     # The refusal of another detector's store names the digest of the weights that were loaded.
     (path,) = shutil.copytree(work / layout, work / f"foreign_{layout}").glob("*/store.json")
     path.write_text(path.read_text().replace(digest, "foreign"))
-    flags = {"config": "voxels.py", "checkpoint": f"{layout}.pth", "content": "maps"}
-    cause = refusal(work, f"foreign_{layout}", **flags)
+    cause = refusal(work, f"foreign_{layout}", checkpoint=f"{layout}.pth", **VOXEL_FLAGS)
     assert f"its detector is foreign, not {digest};" in cause
 
 
 @pytest.mark.slow
-def test_a_store_with_the_digest_of_the_other_layout_goes_on(work, voxels, voxel_flags, expected):
+def test_a_store_with_the_digest_of_the_other_layout_goes_on(work, voxels, expected):
     """With spconv, earlier releases gave a checkpoint of mmcv the digest of spconv's layout."""
     last_map = copy_half_done(work / "spconv", work / "earlier")
-    output = export(work, "earlier", spconv=True, checkpoint="mmcv.pth", **voxel_flags)
+    output = export(work, "earlier", spconv=True, checkpoint="mmcv.pth", **VOXEL_FLAGS)
     assert output.count("saved sample") == 1 and "wrote" in output
     assert digests_in(work / "earlier") == {expected["spconv_digest"].item()}
     (in_one_run,) = (work / "spconv").glob(f"*/{last_map.name}")
@@ -228,9 +224,9 @@ def test_a_store_with_the_digest_of_the_other_layout_goes_on(work, voxels, voxel
 
 
 @pytest.mark.slow
-def test_without_spconv_the_store_is_accepted_and_a_cpu_is_refused(work, voxels, voxel_flags):
+def test_without_spconv_the_store_is_accepted_and_a_cpu_is_refused(work, voxels):
     copy_half_done(work / "spconv", work / "moved")
-    cause = refusal(work, "moved", checkpoint="spconv.pth", device="cpu", **voxel_flags)
+    cause = refusal(work, "moved", checkpoint="spconv.pth", device="cpu", **VOXEL_FLAGS)
     assert cause.endswith("sparse convolutions need spconv: pip install spconv")
 
 
