@@ -6,6 +6,6 @@ from pathlib import Path
 
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-    from nebp_jax.cli.track import main
+    from nebp_jax.cli import launch
 
-    main()
+    launch.track()

@@ -30,9 +30,15 @@ def as_flags(flags):
     return [f"--{name}={value}" for name, value in flags.items()]
 
 
+def module_of(name):
+    """Imports the module of a command."""
+    package = "benchmarks.cli" if name == "benchmark" else f"nebp_jax.cli.{name}"
+    return importlib.import_module(package)
+
+
 def call(name, *arguments, **flags):
     """Runs a command in this process."""
-    module = importlib.import_module(f"nebp_jax.cli.{name}")
+    module = module_of(name)
     module.run(command.parse(module.Options(), [*arguments, *as_flags(flags)]))
 
 

@@ -1,19 +1,22 @@
 """Describes the public interface as plain data.
 
-After adding to it, pin the additions: `python -m tests.interface > tests/fixtures/interface.json`.
-The difference in that file must only add.
+After changing it, pin it anew:
+
+    PYTHONPATH=bin python -m tests.interface > tests/fixtures/interface.json
+
+Whatever that removes from the file needs an upgrade step in `docs/changelog.md`.
 """
 
 import dataclasses
-import importlib
 import inspect
 import json
 
 import jax
 
 import nebp_jax as nebp
-from nebp_jax.benchmark import state_space
+from benchmarks import state_space
 from nebp_jax.cli.usage import define_flags
+from tests.helpers import module_of
 
 COMMANDS = ("benchmark", "evaluate", "experiments", "render", "simulate", "track", "train")
 
@@ -61,10 +64,10 @@ def describe_interface():
             for own in attributes[name]:
                 if inspect.isroutine(member := getattr(value, own)):
                     calls[f"{name}.{own}"] = signature(member)
-    attributes["Model.parameters"] = sorted(nebp.plain_model().parameters._asdict())
+    attributes["Model.parameters"] = sorted(nebp.plain_model().parameters.by_name())
     flags = {}
     for name in COMMANDS:
-        options = importlib.import_module(f"nebp_jax.cli.{name}").Options()
+        options = module_of(name).Options()
         flags[name] = define_flags(options).flag_values_dict()
     names = sorted(nebp.__all__)
     parts = {"names": names, "calls": calls, "tuples": tuples, "attributes": attributes}

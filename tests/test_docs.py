@@ -12,14 +12,16 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import nebp_jax as nebp
 from nebp_jax.cli import command
 from nebp_jax.settings import flatten
 from nebp_jax.tracking.particle_filter import ParticleFilter
-from tests.helpers import ONE_DEVICE, ROOT, paper_config
+from tests.helpers import ONE_DEVICE, ROOT, module_of, paper_config
 from tests.interface import COMMANDS
 
 PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -35,7 +37,7 @@ def anchors_of(page):
 
 
 def options_of(name):
-    return importlib.import_module(f"nebp_jax.cli.{name}").Options()
+    return module_of(name).Options()
 
 
 def pages_with(language):
@@ -46,12 +48,28 @@ def pages_with(language):
     return pytest.mark.parametrize("page", cases)
 
 
+def declared_last(report):
+    return report.state[-1][report.declared[-1]]
+
+
+OUTCOMES = {
+    "README.md": lambda page: (declared_last(page.report)[:, :2], [[4, 0]]),
+    "features.md": lambda _: (nebp.open_store("patches/val").cell_size, [0.6, 0.6]),
+    "library.md": lambda page: (page.real.velocity[-2:], [[4, 0], [4, 0]]),
+    "own_gnn.md": lambda page: (nebp.evaluate(page.scenes[:1], [page.tracks]).overall["recall"], 1),
+    "parameters.md": lambda page: (page.model.parameters.region, 80),
+    "state_space.md": lambda page: (page.reports.refinement.omega[-1], [1, 0]),
+}
+"""For each page, what its examples found, beside the truth of their made-up input."""
+
+
 @pages_with("python")
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(compile(blocks(page, "python"), page.name, "exec"), names)
-    assert names["nebp"] is nebp
+    found, expected = OUTCOMES[page.name](SimpleNamespace(**names))
+    np.testing.assert_allclose(found, expected, 0.1, 0.1)
 
 
 @pytest.mark.slow
@@ -104,7 +122,7 @@ def test_the_page_of_parameters_is_complete():
     others = {name for own in COMMANDS for name in flatten(options_of(own))}
     expected = {
         "Parameters of a model": {
-            *nebp.plain_model().parameters._asdict(),
+            *nebp.plain_model().parameters.by_name(),
             "detection_probability",
         },
         "Settings of training": training,

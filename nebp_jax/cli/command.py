@@ -3,7 +3,6 @@
 import gc
 import logging
 import os
-import signal
 import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
@@ -81,13 +80,12 @@ def require(options: Any, *names: str) -> None:
 
 
 def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) -> NoReturn:
-    """Runs a command as a program: bad input gets one line, and Ctrl-C a clean exit."""
+    """Runs a command as a program: bad input gets one line and a failing exit."""
     logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
     for library in ("jax", "absl", "matplotlib"):
         logging.getLogger(library).setLevel(logging.WARNING)
     gc.freeze()  # Else each of many collections would walk all that JAX has imported.
     gc.set_threshold(50_000)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with files.sparing_inputs():  # Flagfiles are inputs too.
             options = parse(defaults, sys.argv[1:])
@@ -95,10 +93,9 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
             work(options)
     except InputError as error:
         sys.exit(f"error: {error}")
+    except MemoryError:
+        sys.exit("error: there is not enough memory for this input; split it into smaller files")
     except BrokenPipeError:  # The reader of our output, such as `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
-    except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr, flush=True)
-        os._exit(130)  # Our files are closed by now; do not wait for threads that still track.
     sys.exit(0)

@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import nebp_jax as nebp
-from nebp_jax.benchmark import crossing, state_space
+from benchmarks import crossing, state_space
 from nebp_jax.bp.screening import log_likelihood_bound
 from nebp_jax.bp.skipping import map_where
 from nebp_jax.bp.trees import take
@@ -339,8 +339,10 @@ def test_wrong_arguments_are_named():
 def test_it_lowers_for_accelerators(platform):
     tracker = nebp.particle_filter(WALK, 10, 2, state_size=2)
     run = jax.jit(lambda z: tracker.step(jax.random.key(0), tracker.init(), z, np.ones(3), 1))
+    # Exporting raises if the step calls back to the host.
     text = export.export(run, platforms=[platform])(np.zeros((3, 2), np.float32)).mlir_module()
-    assert "callback" not in text
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert "stablehlo.while" in text and all("HIGHEST" in product for product in products)
 
 
 def test_skipping_rows_equals_computing_all_of_them():

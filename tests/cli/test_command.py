@@ -1,6 +1,6 @@
-import importlib
 import re
 import signal
+import subprocess
 import sys
 
 import pytest
@@ -11,7 +11,7 @@ from nebp_jax.cli import command, track
 from nebp_jax.cli.progress import progress_bar
 from nebp_jax.cli.usage import help_of
 from nebp_jax.studies.paper import VARIANTS
-from tests.helpers import launch, paper_config
+from tests.helpers import ROOT, launch, module_of, paper_config
 from tests.interface import COMMANDS
 
 
@@ -94,6 +94,26 @@ def test_ctrl_c_ends_a_command_cleanly(tmp_path):
     assert not list((tmp_path / "nebp_demo").iterdir())
 
 
+SWALLOWED = {
+    "by an import": "try:\n    interrupt()\nexcept BaseException:\n    pass\nmain = print",
+    "by a callback": "class Garbage:\n    __del__ = staticmethod(interrupt)\nmain = Garbage",
+}
+
+
+@pytest.mark.parametrize("how", SWALLOWED)
+def test_ctrl_c_is_never_swallowed(tmp_path, how):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    interrupt = "import signal\ndef interrupt():\n    signal.raise_signal(signal.SIGINT)\n"
+    (tmp_path / "careless.py").write_text(interrupt + SWALLOWED[how])
+    program = (
+        f"import sys; sys.path += [{str(ROOT)!r}]; from nebp_jax.cli import launch;"
+        "assert 'numpy' not in sys.modules; launch.start('careless')"
+    )
+    line = [sys.executable, "-c", program]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "interrupted\n")
+
+
 def test_an_interrupted_write_keeps_the_old_file(tmp_path):
     files.write_text(tmp_path / "out", "old")
     with pytest.raises(KeyboardInterrupt), files.atomic_writer(tmp_path / "out") as stream:
@@ -104,7 +124,7 @@ def test_an_interrupted_write_keeps_the_old_file(tmp_path):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_help_names_each_flag_once_and_the_needed_ones_first(name):
-    options = importlib.import_module(f"nebp_jax.cli.{name}").Options()
+    options = module_of(name).Options()
     found = re.findall(r"^  --(?:\[no\])?(\w+)", help_of(options), re.M)
     assert sorted(found) == sorted([*nebp.settings.flatten(options), "flagfile"])
     assert name != "track" or found[:2] == ["detections", "output"]

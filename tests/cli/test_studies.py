@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.benchmark import crossing, numpy_filter, stone_soup
+from benchmarks import crossing, numpy_filter, stone_soup
 from nebp_jax.cli import command, experiments
 from tests.helpers import as_flags, call, scenes_of
 from tests.video import walkers, write_sequence

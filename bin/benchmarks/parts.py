@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from nebp_jax.benchmark.clocks import in_turns, peak_memory, timed
+from benchmarks.clocks import in_turns, peak_memory, timed
 from nebp_jax.data.inputs import DataConfig, Dataset, read_dataset, write_tracks
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.evaluation import Table

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.benchmark import crossing
-from nebp_jax.benchmark.clocks import timed
-from nebp_jax.benchmark.live import is_installed
-from nebp_jax.benchmark.parts import Workload
+from benchmarks import crossing
+from benchmarks.clocks import timed
+from benchmarks.live import is_installed
+from benchmarks.parts import Workload
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.metrics.evaluation import Table, evaluate
 from nebp_jax.simulation.scenes import simulate_crowd

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.clocks import Row, in_turns
+from benchmarks.live import is_installed, streamed
+from benchmarks.parts import Workload
 from nebp_jax.adaptation.pipeline import adapt
-from nebp_jax.benchmark.clocks import Row, in_turns
-from nebp_jax.benchmark.live import is_installed, streamed
-from nebp_jax.benchmark.parts import Workload
 from nebp_jax.data.inputs import read_scenes
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.method.model_file import load_model

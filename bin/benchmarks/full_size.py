@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from nebp_jax.benchmark.clocks import time_command, time_program
-from nebp_jax.benchmark.parts import Workload
+from benchmarks.clocks import time_command, time_program
+from benchmarks.parts import Workload
 from nebp_jax.data.nuscenes.submission import write_submission
 from nebp_jax.data.nuscenes.writing import write_tables
 from nebp_jax.metrics.evaluation import Table

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.benchmark import crossing, numpy_filter, stone_soup
-from nebp_jax.benchmark.clocks import in_turns, timed
-from nebp_jax.benchmark.live import is_installed
-from nebp_jax.benchmark.parts import Workload
+from benchmarks import crossing, numpy_filter, stone_soup
+from benchmarks.clocks import in_turns, timed
+from benchmarks.live import is_installed
+from benchmarks.parts import Workload
 from nebp_jax.metrics.evaluation import Table
 from nebp_jax.tracking.particle_filter import ParticleFilter
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from nebp_jax.benchmark import (
+from benchmarks import (
     commands,
     full_size,
     live,

@@ -5,9 +5,9 @@ import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from benchmarks.clocks import in_turns
+from benchmarks.parts import Workload
 from nebp_jax.adaptation.pipeline import adapt
-from nebp_jax.benchmark.clocks import in_turns
-from nebp_jax.benchmark.parts import Workload
 from nebp_jax.data.csv_boxes import read_csv
 from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model

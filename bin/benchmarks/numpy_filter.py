@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.benchmark import crossing
-from nebp_jax.benchmark.crossing import CLUTTER, P_D, P_S, Run
+from benchmarks import crossing
+from benchmarks.crossing import CLUTTER, P_D, P_S, Run
 
 
 def _messages(miss: ndarray, pair: ndarray, xi: ndarray) -> tuple[ndarray, ndarray]:

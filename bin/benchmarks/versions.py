@@ -4,9 +4,9 @@ import functools
 import json
 from pathlib import Path
 
-from nebp_jax.benchmark.clocks import OURS, Row, time_command, time_program
-from nebp_jax.benchmark.commands import WARM, cache_of, data_flags, in_turns_with_other
-from nebp_jax.benchmark.parts import Workload
+from benchmarks.clocks import OURS, Row, time_command, time_program
+from benchmarks.commands import WARM, cache_of, data_flags, in_turns_with_other
+from benchmarks.parts import Workload
 from nebp_jax.metrics.evaluation import Table
 
 _LIVE = """

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from nebp_jax.benchmark.clocks import OURS, Row, time_command, time_program
-from nebp_jax.benchmark.parts import Workload
+from benchmarks.clocks import OURS, Row, time_command, time_program
+from benchmarks.parts import Workload
 from nebp_jax.data.csv_text import write_sheet
 from nebp_jax.data.inputs import DataConfig
 from nebp_jax.metrics.evaluation import Table

@@ -1,0 +1,54 @@
+"""Starts a command so that Ctrl-C works from the first moment. It imports nothing slow."""
+
+import functools
+import importlib
+import os
+import signal
+import sys
+import traceback
+from types import FrameType
+from typing import Any, NoReturn
+
+
+def start(module: str) -> None:
+    """Imports the named `module` and calls its `main`. Ctrl-C and SIGTERM end that cleanly."""
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # A background job ignores Ctrl-C.
+        signal.signal(signal.SIGINT, _interrupt)
+    signal.signal(signal.SIGTERM, _interrupt)
+    sys.unraisablehook = _exit_if_swallowed
+    try:
+        importlib.import_module(module).main()
+    except KeyboardInterrupt:
+        _exit_interrupted()
+
+
+def _interrupt(_: int, frame: FrameType | None) -> None:
+    """Raises `KeyboardInterrupt`, so that unfinished files are removed.
+
+    During an import it exits at once instead, since libraries catch errors there and carry on.
+    """
+    callers = (caller.f_code.co_filename for caller, _ in traceback.walk_stack(frame))
+    if "<frozen importlib._bootstrap>" in callers:
+        _exit_interrupted()
+    raise KeyboardInterrupt
+
+
+def _exit_if_swallowed(unraisable: Any) -> None:
+    """Handles errors in callbacks such as the garbage collector's, which Python only prints."""
+    if unraisable.exc_type is KeyboardInterrupt:
+        _exit_interrupted()
+    sys.__unraisablehook__(unraisable)
+
+
+def _exit_interrupted() -> NoReturn:
+    """Ends the process without waiting for threads that still track."""
+    os.write(2, b"interrupted\n")
+    os._exit(130)
+
+
+evaluate = functools.partial(start, "nebp_jax.cli.evaluate")
+experiments = functools.partial(start, "nebp_jax.cli.experiments")
+render = functools.partial(start, "nebp_jax.cli.render")
+simulate = functools.partial(start, "nebp_jax.cli.simulate")
+track = functools.partial(start, "nebp_jax.cli.track")
+train = functools.partial(start, "nebp_jax.cli.train")
