@@ -1,1 +1,1 @@
-"""Translates the files and the parameter names of earlier releases, before the step sees them."""
+"""Migrates the files that earlier releases saved, as they are read."""

@@ -1,6 +1,14 @@
 """Brings the models of earlier formats up to date.
 
-Formats 1 and 2 hold all of `names.NAMES`, and get the chain that misses objects as those did.
+Formats 1 and 2 described missed objects by the six parameters below. A model of those formats gets
+the Markov chain of `extensions/presence.py` that misses objects as they did.
+
+    detection         logit p_d, as the product with (1, log(1 + misses), usual score)
+    view_rates        how often a second an object went out of view, and came back
+    patience          about how many periods it could last unseen
+    max_misses        for how many periods a missed object was reported
+    coast_below       the usual score from which it was not
+    prune_lost_below  T_pru once it was no longer reported
 """
 
 from collections.abc import Mapping
@@ -9,14 +17,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 from scipy.special import expit
 
-from nebp_jax.compat.names import FRAME, LIVES_IN_PATIENCE, Values, hastened, with_coast
 from nebp_jax.extensions import counts
 from nebp_jax.extensions.counts import LEVELS, NEVER_HIDDEN
 from nebp_jax.extensions.neutral import NEUTRAL
+from nebp_jax.extensions.presence import never
 from nebp_jax.nn.config import NetworkConfig
 
+Values = dict[str, Any]
+"""Parameters by name, with any leading axes."""
+
+_LIVES_IN_PATIENCE = 4
+_FRAME = 0.5
+"""The seconds that a model without a period is taken to have between frames."""
 _ADDED_IN_2: Values = {
     "motion_vote": (1, 0),
     "period": 0,
@@ -52,7 +68,7 @@ def _misses(old: Values) -> counts.Misses:
     """The runs of misses that the old rules expect of a thousand objects in each bin of score."""
     (offset, per_miss, per_score), (leaving, returning) = old["detection"], old["view_rates"]
     usual = returning / (leaving + returning)
-    settling = np.exp(-(leaving + returning) * (old["period"] or FRAME))
+    settling = np.exp(-(leaving + returning) * (old["period"] or _FRAME))
     alive, visible, found = np.ones(len(LEVELS)), np.ones(len(LEVELS)), []
     for k in range(60):
         alive *= old["survival"] * np.exp((k**4 - (k + 1) ** 4) / float(old["patience"]) ** 4)
@@ -69,7 +85,7 @@ def _chain(old: Values) -> Values:
     """The parameters of presence that stand for the `old` rules of one class and sensor."""
     if not old["detection"][1] and not old["view_rates"][0]:
         chances = dict.fromkeys(("seen_detection", "hidden_detection"), old["detection"][::2])
-        lasts = np.exp(-LIVES_IN_PATIENCE / old["patience"])
+        lasts = np.exp(-_LIVES_IN_PATIENCE / old["patience"])
         return NEVER_HIDDEN | chances | {"hidden_survival": lasts}
     chain = counts.presence(_misses(old), old["period"], survival=old["survival"])
     return NEVER_HIDDEN | chain | {"view_edges": float(old["period"] > 0)}
@@ -85,14 +101,39 @@ def _with_chains(old: Values) -> Values:
     )
 
 
+def _seen_after(
+    chain: Values, misses: Float[Array, "classes bins"]
+) -> Float[Array, "classes bins"]:
+    """Returns the chance that an object is still seen after so many `misses`, by its usual score.
+
+    After k misses, the odds that it is hidden are scale (growth ** k - 1).
+    """
+    stays_seen, missed_if_seen, missed_if_hidden = (
+        never(chain[name][..., None, :], LEVELS, 1)
+        for name in ("hiding", "seen_detection", "hidden_detection")
+    )
+    growth = chain["hidden_survival"][..., None] * missed_if_hidden / missed_if_seen
+    growth = jnp.maximum(growth / stays_seen, 1.001)
+    scale = (1 - stays_seen) * growth / (growth - 1)
+    return 1 / (1 + scale * (growth**misses - 1))
+
+
+def _hastened(chain: Values, existence: Float[Array, " classes"]) -> Float[Array, " classes"]:
+    """Returns a `hidden_survival` that prunes an object when it would have reached `existence`."""
+    unfound = never(chain["hidden_detection"], 0.5, 1)
+    haste = jnp.log(chain["prune_below"]) / jnp.log(existence.clip(1e-9, 0.999))
+    return ((chain["hidden_survival"] * unfound) ** haste / unfound).clip(1e-9, 1)
+
+
 @jax.jit
 def _with_thresholds(old: Values, steady: bool) -> Values:
     # Hastened all the way, a lost object would fade too soon; not at all, it would last too long.
     halfway = jnp.sqrt(old["prune_below"] * old["prune_lost_below"])
-    old = old | {"hidden_survival": hastened(old, halfway)}
+    old = old | {"hidden_survival": _hastened(old, halfway)}
     least = 0.3 + 1.2 * steady  # A confident track was carried through one miss.
     coasts = old["coast_below"][:, None] > LEVELS
-    return with_coast(old, jnp.where(coasts, old["max_misses"][:, None] + 0.5, least))
+    misses = jnp.where(coasts, old["max_misses"][:, None] + 0.5, least)
+    return old | {"seen_above": _seen_after(old, misses)}
 
 
 def _with_places(old: Values, places: Mapping[str, int]) -> Values:

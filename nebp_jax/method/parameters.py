@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.compat import names
 from nebp_jax.extensions.presence import never
 from nebp_jax.files import InputError
 from nebp_jax.system.parameters import Groups
@@ -19,7 +18,6 @@ class Parameters(Groups):
     """The parameters of one class. `Model` stacks those of all its classes.
 
     A field goes without its group: `parameters.survival` is `parameters.motion.survival`.
-    Attributes, `_asdict` and `_replace` also take the older names of `compat/names.py`.
     """
 
     __slots__ = ()
@@ -38,18 +36,13 @@ class Parameters(Groups):
     def by_name(self) -> dict[str, Any]:
         return {name: value for group in self for name, value in group._asdict().items()}
 
-    def _asdict(self) -> dict[str, Any]:
-        return self.by_name() | names.read(self.by_name())
-
     def _replace(self, **values: Any) -> Self:
         old = self.by_name()
-        if unknown := set(values) - {*old, *names.NAMES}:
+        if unknown := set(values) - set(old):
             raise ValueError(f"{min(unknown)}: there is no such parameter")
-        return self.from_dict(names.write(old, values))
+        return self.from_dict(old | values)
 
     def __getattr__(self, name: str) -> Any:
-        if name in names.NAMES:
-            return names.read(self.by_name())[name]
         for group in self:
             if name in group._fields:
                 return getattr(group, name)

@@ -174,31 +174,41 @@ def _settled(
     objects, estimates, identity = take((objects, estimates, identity), order[:capacity])
     height, size, (cos, sin) = *objects.box[:2], objects.box.heading.T
     is_point = (cos == 0) & (sin == 0) | objects.box.in_image
-    report = Report(identity, *estimates[:5], paired, jnp.maximum(alive.sum() - capacity, 0))
-    report = report._replace(
+    omega_logit, mu_logit = _logits(refinement)
+    report = Report(
+        identity=identity,
+        state=estimates.state,
+        covariance=estimates.covariance,
+        existence=estimates.existence,
+        score=estimates.score,
+        declared=estimates.declared,
+        association=paired,
+        dropped=jnp.maximum(alive.sum() - capacity, 0),
         height=height,
         size=jnp.where(size > 0, size, jnp.nan),
         yaw=jnp.where(is_point, jnp.nan, jnp.arctan2(sin, cos + is_point)),
         label=estimates.label,
         confident=estimates.confident,
         detection=jnp.where(estimates.matched, estimates.measurement, -1),
-        corrections=_corrections(refinement),
+        omega=refinement.omega,
+        mu=refinement.mu,
+        omega_logit=omega_logit,
+        mu_logit=mu_logit,
     )
     after = State(objects, identity, state.next_identity + born[-1])
     # Under `jax_enable_x64` the step widens numbers, and a scan needs them as they were.
     return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), after, state), report
 
 
-def _corrections(refinement: Refinement) -> Float[Array, "I J 4"]:
-    """`Report.corrections`."""
-    omega, mu, gnn = refinement
-    omega_logit = mu_logit = jnp.full_like(mu, jnp.nan)
-    if gnn is not None:
-        graph, logits = gnn
-        omega_logit = jnp.where(graph.measurements.valid, logits.true_detection, jnp.nan)
-        on_edges = jnp.where(graph.reach > 0, logits.same_object, jnp.nan)
-        mu_logit = graph.gate.overlay(on_edges, mu_logit)
-    return jnp.stack(jnp.broadcast_arrays(omega, mu, omega_logit, mu_logit), -1)
+def _logits(refinement: Refinement) -> tuple[Float[Array, " J"], Float[Array, "I J"]]:
+    """Returns the GNN's omega* and mu*, with NaN where it gave none."""
+    no_pairs = jnp.full_like(refinement.mu, jnp.nan)
+    if refinement.gnn is None:
+        return jnp.full_like(refinement.omega, jnp.nan), no_pairs
+    graph, logits = refinement.gnn
+    omega_logit = jnp.where(graph.measurements.valid, logits.true_detection, jnp.nan)
+    on_edges = jnp.where(graph.reach > 0, logits.same_object, jnp.nan)
+    return omega_logit, graph.gate.overlay(on_edges, no_pairs)
 
 
 def scan(

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -18,7 +18,8 @@ from nebp_jax.tracking.live import Live
 from nebp_jax.tracking.trajectories import as_boxes, as_detected, trajectories_of
 
 
-class Tracks(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Tracks:
     """The objects that are reported just now, in the coordinates of the detections."""
 
     identity: Int[ndarray, " N"]

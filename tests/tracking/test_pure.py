@@ -27,7 +27,8 @@ def scanned(model, scene, objects=16, measurements=7):
 
 def as_boxes(model, report, origins):
     frame, _ = np.nonzero(report.declared)
-    rows = jax.tree.map(lambda leaf: leaf[report.declared], report._replace(dropped=None))
+    by_slot = report.replace(dropped=None, omega=None, omega_logit=None)
+    rows = jax.tree.map(lambda leaf: leaf[report.declared], by_slot)
     return nebp.Boxes.of(
         np.column_stack([rows.state[:, :2], rows.height]) + origins[frame],
         frame=frame,
@@ -185,7 +186,8 @@ def test_step_lowers_for_accelerators_in_full_precision(model, scene, belief):
         step = jax.jit(lambda *inputs: nebp.step(model, "car", jax.random.key(0), *inputs))
         return export.export(step, platforms=["cuda", "tpu"])(state, frame).mlir_module()
 
-    assert "callback" not in lowered(model.with_belief(belief))
+    # Exporting raises if the step calls back to the host. The barrier is a trick for CPUs.
+    assert "optimization_barrier" not in lowered(model.with_belief(belief))
     text = lowered(model.plain().with_belief(belief))
     assert "stablehlo.while" in text
     assert all("HIGHEST" in product for product in re.findall("stablehlo.dot_general.*", text))
