@@ -3,9 +3,11 @@
 import codecs
 import contextlib
 import gzip
+import io
 import json
 import logging
 import os
+import shutil
 import tempfile
 import uuid
 import zipfile
@@ -14,6 +16,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
+import bs4
 import numpy as np
 
 PathLike = str | os.PathLike[str]
@@ -21,14 +24,8 @@ PathLike = str | os.PathLike[str]
 MAX_FILE_BYTES = 4 << 30
 """Largest input, unzipped. The largest nuScenes table has a third of this."""
 
-_BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark starts like UTF-16's.
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_NAME_IT = "save it as UTF-8 or, for a CSV file, name its code page with --encoding"
+_CHUNK_BYTES = 1 << 20
+_OTHER_ARCHIVES = (".zip", ".bz2", ".xz", ".zst", ".7z")
 
 
 class InputError(ValueError):
@@ -64,58 +61,68 @@ def note_input(*paths: PathLike) -> None:
 
 
 def check_output(path: PathLike) -> None:
+    """Refuses an output that is read-only, or is one of the running command's inputs."""
     if _inputs and _inode(path) in _inputs[-1]:
         raise InputError(f"{path}: the output would overwrite this input; name another output")
+    # The mode is asked too, since the system would let root write anything.
+    if os.path.isfile(path) and not (os.access(path, os.W_OK) and os.stat(path).st_mode & 0o222):
+        raise InputError(f"{path}: it is read-only; name another output, or make it writable")
+    if Path(path).suffix.lower() in _OTHER_ARCHIVES:
+        raise InputError(f"{path}: such archives are not written; only a name in .gz compresses")
+
+
+def is_gzip_name(path: PathLike) -> bool:
+    return str(path).lower().endswith(".gz")
+
+
+def suffix_of(path: PathLike) -> str:
+    """Returns the suffix that names a file's format, in lower case: .csv for tracks.CSV.gz."""
+    return Path(str(path).lower().removesuffix(".gz")).suffix
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """Reads a text file, unzipping it and turning UTF-16, UTF-32 or marked UTF-8 into UTF-8."""
+    """Reads a file of up to `MAX_FILE_BYTES`, and unzips it if it is gzipped."""
     too_large = InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 30} GB; split it")
     note_input(path)
     try:
         if os.path.getsize(path) > MAX_FILE_BYTES:
             raise too_large
         data = Path(path).read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            with gzip.open(path) as stream:
-                data = stream.read(MAX_FILE_BYTES + 1)
+        if not data.startswith(b"\x1f\x8b"):
+            return data
+        unzipped = io.BytesIO()
+        with gzip.open(io.BytesIO(data)) as stream:
+            while unzipped.write(stream.read(_CHUNK_BYTES)):  # `read` reserves all it is asked for.
+                if unzipped.tell() > MAX_FILE_BYTES:
+                    raise too_large
+        return unzipped.getvalue()
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path}: the gzip data is cut short or damaged ({error})") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise too_large
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    if encoding is None and len(data) > 3 and data[:4].count(0) == 2:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding).encode() if encoding else data
-    except UnicodeError as error:
-        raise InputError(f"{path}: not valid {encoding} text ({error})") from None
 
 
-def read_text(path: PathLike, encoding: str = "cp1252") -> str:
-    """Reads Unicode text, or else text in the code page `encoding`."""
-    data = read_bytes(path)
-    if b"\0" in data:
+def read_text(path: PathLike, encoding: str = "cp1252", quiet: bool = False) -> str:
+    """Reads Unicode text, or else text in the code page `encoding`.
+
+    The code page gets a notice, unless `quiet`.
+    """
+    if not (data := read_bytes(path)).strip(codecs.BOM_UTF8 + codecs.BOM_UTF16):
+        return ""  # The library would take an empty text for a failure.
+    decoded = bs4.UnicodeDammit(data, user_encodings=[json.detect_encoding(data), encoding])
+    text, used = decoded.unicode_markup or "", str(decoded.original_encoding)
+    if "\0" in text:
         raise InputError(f"{path}: not a text file")
-    try:
-        return data.decode()
-    except UnicodeDecodeError as error:
-        text = data.decode(errors="replace")
-        mostly_utf8 = sum(c > "\x7f" for c in text) > 2 * text.count("\ufffd")
-        if mostly_utf8 and encoding == "cp1252":  # Another code page was named on purpose.
-            line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"{path}: line {line}: a byte there is not UTF-8; {_NAME_IT}"
-            ) from None
-    logging.warning("%s: it is not Unicode, so it is read as %s (see --encoding)", path, encoding)
-    try:
-        return data.decode(encoding)
-    except (UnicodeDecodeError, LookupError) as error:
+    if used.startswith("utf") and not decoded.contains_replacement_characters:
+        return text
+    if used != decoded.find_codec(encoding):  # The library has guessed.
         raise InputError(
-            f"{path}: neither Unicode nor {encoding} text ({error}); {_NAME_IT}"
-        ) from None
+            f"{path}: neither Unicode nor {encoding} text; save it as UTF-8 or, for a CSV file, "
+            "name its code page with --encoding"
+        )
+    if not quiet:
+        logging.warning("%s: not Unicode, so it is read as %s (see --encoding)", path, encoding)
+    return text
 
 
 def prepare_folder(folder: PathLike) -> Path:
@@ -130,23 +137,47 @@ def prepare_folder(folder: PathLike) -> Path:
 
 @contextlib.contextmanager
 def atomic_writer(path: PathLike) -> Iterator[IO[bytes]]:
-    """Yields a stream whose content appears at `path` whole, or not at all."""
-    check_output(path := Path(path))
-    partial = prepare_folder(path.parent) / f".{uuid.uuid4().hex}.partial"
+    """Yields a stream whose content appears at `path` whole, or not at all.
+
+    A symbolic link is written through, and a file that is replaced keeps its permissions.
+    A pipe or a device cannot be replaced, so it gets the content as that comes.
+    """
+    check_output(path)
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
+        if os.path.exists(path) and not os.path.isfile(path):
+            with open(path, "wb") as stream:
+                yield stream
+            return
+        prepare_folder(target.parent)
         with open(partial, "wb") as stream:
+            if target.exists():
+                shutil.copymode(target, partial)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(partial, path)
+        os.replace(partial, target)
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror})") from None
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+@contextlib.contextmanager
+def zipping_writer(path: PathLike) -> Iterator[Any]:
+    """Yields a stream as `atomic_writer` does. It is gzipped if the name ends in .gz."""
+    with atomic_writer(path) as stream:
+        if is_gzip_name(path):
+            with gzip.GzipFile("", "wb", 4, stream, mtime=0) as zipped:
+                yield zipped
+        else:
+            yield stream
 
 
 def write_text(path: PathLike, text: str) -> None:
-    with atomic_writer(path) as stream:
+    with zipping_writer(path) as stream:
         stream.write(text.encode())
 
 

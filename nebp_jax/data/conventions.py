@@ -1,13 +1,19 @@
 """The conventions for scores and velocities that hold for a whole file, whatever its format."""
 
 import logging
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from nebp_jax.data.scene import Boxes
+from nebp_jax.data.scene import NO_SCORE, Boxes
 from nebp_jax.files import InputError
+
+_OVERSHOOT = 0.05
+"""Rounding, or a detector's rescoring, may take a probability this far outside [0, 1]."""
+_STRAY_SHARE = 0.05
+"""Scores on another scale mostly lie outside [0, 1]. If fewer than this do, those are mistakes."""
 
 
 def highest_so_far(time: ndarray, values: Float[ndarray, "N *k"]) -> Float[ndarray, "N *k"]:
@@ -22,20 +28,47 @@ def _within_range_so_far(time: ndarray, score: Float[ndarray, " N"]) -> Float[nd
     return 0.01 + 0.97 * (score - low) / np.maximum(high - low, 1e-12)
 
 
-def normalize_detections(boxes: Boxes, source: object) -> Boxes:
+def _probabilities(
+    boxes: Boxes, source: object, place: Callable[[int], str]
+) -> Float[ndarray, " N"]:
+    """Returns the scores within [0, 1]. A few odd ones never change the meaning of the others."""
+    score, is_marked = boxes.score, boxes.score == -1
+    if not (outside := (score < 0) | (score > 1)).any():
+        return score
+    if not (far := ~is_marked & (np.abs(score - 0.5) > 0.5 + _OVERSHOOT)).any():
+        for rows, meaning in ((is_marked, "as no score"), (outside & ~is_marked, "as 0 or 1")):
+            if rows.any():
+                notice = "%s: the score %.10g is taken %s (%d in all)"
+                logging.warning(notice, place(rows.argmax()), score[rows][0], meaning, rows.sum())
+        return np.where(is_marked, NO_SCORE, score.clip(0, 1))
+    if far.mean() < _STRAY_SHARE or (far.mean() < 0.5 and np.ptp(score[far]) == 0):
+        raise InputError(
+            f"{place(far.argmax())}: the score {score[far][0]:.10g} is not between 0 and 1, "
+            f"unlike {(~outside).sum()} of the {len(score)} scores; correct it"
+        )
+    if boxes.in_image.any():
+        logging.warning("%s: scores lie outside [0, 1], so they are scaled to that", source)
+        return _within_range_so_far(boxes.frame, score)
+    if score.min() >= 0 and score.max() > 30:
+        raise InputError(
+            f"{source}: scores reach {score.max():g}, too high for probabilities "
+            "or logits; scale them to [0, 1]"
+        )
+    logging.warning("%s: scores lie outside [0, 1], so they are read as logits", source)
+    return np.exp(-np.logaddexp(0, -score))
+
+
+def normalize_detections(boxes: Boxes, source: object, place: Callable[[int], str]) -> Boxes:
+    """Returns a file's detections with probabilities as scores, and NaN for absent velocities.
+
+    Args:
+        boxes: All detections of the file.
+        source: The file's name, for messages.
+        place: Says where a row of `boxes` stands in the file, for messages.
+    """
     if boxes.in_image.any() and set(np.unique(boxes.score)) == {0, 1}:
         logging.warning("%s: its scores are only 0 and 1, so they are not used", source)
-    if boxes.in_image.any() and (boxes.score.min() < 0 or boxes.score.max() > 1):
-        logging.warning("%s: scores lie outside [0, 1], so they are scaled to that", source)
-        boxes = boxes.replace(score=_within_range_so_far(boxes.frame, boxes.score))
-    if len(boxes) and (boxes.score.min() < 0 or boxes.score.max() > 1):
-        if boxes.score.min() >= 0 and boxes.score.max() > 30:
-            raise InputError(
-                f"{source}: scores reach {boxes.score.max():g}, too high for probabilities "
-                "or logits; scale them to [0, 1]"
-            )
-        logging.warning("%s: scores lie outside [0, 1], so they are read as logits", source)
-        boxes = boxes.replace(score=np.exp(-np.logaddexp(0, -boxes.score)))
+    boxes = boxes.replace(score=_probabilities(boxes, source, place))
     if not np.nan_to_num(boxes.velocity).any():
         boxes = boxes.replace(velocity=np.full_like(boxes.velocity, np.nan))
     return boxes

@@ -14,11 +14,12 @@ from numpy import ndarray
 
 from nebp_jax.data.layout import ADD_A_HEADER, COVARIANCE, Layout, column_name
 from nebp_jax.data.sheet import Sheet, mapped
-from nebp_jax.files import InputError, PathLike, atomic_writer, read_text
+from nebp_jax.files import InputError, PathLike, read_text, suffix_of, zipping_writer
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MISTAKEN_FOR_VALUE = re.compile(r"[\d\s.,:/%eE-]*\d%?|true|false", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?%?")
+_NUMERIC_CELL = re.compile(r"""[\s"'+-]*\.?\d""")
 _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
 _DECIMAL_COMMA = re.compile(r"-?(?![1-9]\d{0,2},\d{3}$)\d*,\d+")
 _TEXT_MARKS = re.compile(r"""^'|^="(.*)"$""", re.DOTALL)
@@ -53,6 +54,7 @@ class CsvSheet(Sheet):
         lines = io.StringIO(read_text(path, encoding), newline="").readlines()
         start, self._delimiter, header = _find_header(path, lines, layout)
         self._lines, cells = _read_rows(path, lines, start + 1, self._delimiter, header)
+        header = layout.distinct(header, f"{path}: line {start + 1}")
         units = (
             _units(layout.spelling(header), dict(zip(header, cells[0], strict=True)))
             if len(cells)
@@ -107,13 +109,9 @@ def _find_header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int,
     for number, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
         for delimiter in ",;\t|":
             cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
-            names = [column_name(cell) for cell in cells]
             nearest = min(nearest, layout.lacking(cells), key=len)
-            if nearest:
-                continue
-            if twice := [name for name in names if name and names.count(name) > 1]:
-                raise InputError(f"{path}: line {number + 1}: two columns '{twice[0]}'")
-            return number, delimiter, list(map(_cleaned, cells))
+            if not nearest:
+                return number, delimiter, list(map(_cleaned, cells))
     if not (first := next(filter(str.strip, lines), "")):
         raise InputError(f"{path}: the file is empty")
     if not re.search(r"[^\d\s.,;|eE+-]", first):
@@ -133,18 +131,41 @@ def _read_rows(
     numbers, found, first_names = [], list[str](), list(map(column_name, header[:2]))
     # Most cells repeat, and then share both the work and the memory.
     clean, name = functools.lru_cache(4096)(_cleaned), functools.lru_cache(4096)(column_name)
+    first = start  # The index of the line on which the next row begins.
     try:
         for row in reader:
+            begun, first = first, start + reader.line_num
+            if first - begun > 1:
+                _check_quotes(path, lines[begun:first], begun + 1, delimiter, header)
             cells = list(map(clean, row))
             if not any(cells):
                 continue
             if name(cells[0]) == first_names[0] and list(map(name, cells[:2])) == first_names:
                 continue  # The header again, where files were joined.
-            numbers.append(start + reader.line_num)
+            numbers.append(first)
             found += cells if len(cells) == len(header) else _fitted(cells, header)
     except csv.Error as error:
+        _check_quotes(path, lines[first : start + reader.line_num], first + 1, delimiter, header)
         raise InputError(f"{path}: line {start + reader.line_num}: {error}") from None
     return np.array(numbers), np.array(found, object).reshape(-1, len(header))
+
+
+def _check_quotes(
+    path: PathLike, lines: list[str], number: int, delimiter: str, header: list[str]
+) -> None:
+    """Refuses a row of several `lines`, from line `number` on, that has swallowed other rows.
+
+    A quoted cell may hold line breaks. But where two of the lines are whole rows by themselves,
+    a quote has been left open by mistake.
+    """
+    columns = sum(map(bool, header))
+    split = (line.split(delimiter) for line in lines)
+    whole = (len(cells) >= columns and any(map(_NUMERIC_CELL.match, cells)) for cells in split)
+    if sum(whole) > 1:
+        raise InputError(
+            f"{path}: line {number}: a quote opens here and is not closed in this row, so the "
+            "rows below would be lost; close it, or remove it"
+        )
 
 
 def _fitted(cells: list[str], header: list[str]) -> list[str]:
@@ -178,9 +199,11 @@ def as_given(cell: str) -> str:
 
 
 def write_sheet(path: PathLike, names: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with atomic_writer(path) as stream:
+    """Writes a table with commas between its cells, or with tabs if its name says .tsv."""
+    delimiter = "\t" if suffix_of(path) == ".tsv" else ","
+    with zipping_writer(path) as stream:
         text = io.TextIOWrapper(stream, "utf-8", newline="")
-        writer = csv.writer(text, lineterminator="\n")
+        writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
         writer.writerow(names)
         writer.writerows(rows)
         text.detach()  # Flushes, and leaves the stream open.

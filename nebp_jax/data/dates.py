@@ -114,6 +114,31 @@ def microseconds_of(time: datetime.datetime) -> int:
     return (time - epoch) // datetime.timedelta(microseconds=1)
 
 
+def check_precision(name: str, seconds: Any) -> None:
+    """Refuses times that are floats of too few bits to keep their frames apart.
+
+    Seconds since 1970 in float32 come in steps of 128. They are also recognised by those steps,
+    once they have been widened again.
+    """
+    if (seconds := np.asarray(seconds)).dtype.kind != "f":
+        return
+    if not len(times := np.unique(seconds[np.abs(seconds) < LATEST_SECONDS])):
+        return
+    step = np.median(np.diff(times)) if len(times) > 1 else np.inf
+    if seconds.itemsize < 8:
+        resolution = np.spacing(np.abs(times).max())
+        is_coarse = resolution > 1 or (resolution > 1e-3 and step <= 2 * resolution)
+    else:
+        resolution = np.spacing(np.float32(times[-1]))
+        is_coarse = step == resolution >= 64 and (times == times.astype(np.float32)).all()
+    if is_coarse:
+        raise InputError(
+            f"{name}: near {times[-1]:.0f} these times come in steps of {resolution:g} s, as "
+            "float32 makes them, which merges frames; keep them in float64 from their source on, "
+            "or count from the start of the recording"
+        )
+
+
 def microseconds_of_stamp(name: str, stamp: Any) -> int:
     """Of the seconds, the duration or the date that a program gave as the argument `name`."""
     if isinstance(stamp, float) and abs(stamp) < LATEST_SECONDS:
@@ -126,6 +151,7 @@ def microseconds_of_stamp(name: str, stamp: Any) -> int:
         return microseconds_of(stamp)
     with contextlib.suppress(TypeError):
         if not np.ndim(stamp) and abs(stamp) < LATEST_SECONDS:
+            check_precision(name, stamp)
             return round(float(stamp) * 1e6)
     raise InputError(f"{name}: expected a number of seconds or a date, got {stamp}")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from nebp_jax.data.layout import Layout, column_name
+from nebp_jax.data.layout import Layout
 from nebp_jax.data.scene import unmasked
 from nebp_jax.data.sheet import Sheet, is_missing
 from nebp_jax.files import InputError
@@ -88,14 +88,13 @@ def _named_columns(source: str, table: Any) -> list[tuple[Any, Any]]:
 def sheet_of_table(source: str, table: Any, layout: Layout) -> Sheet:
     """Of a mapping of columns, or a frame, which may be lazy. A scalar fills its column."""
     named = _named_columns(source, table)
-    found = [column_name(name) for name, _ in named]
-    if lacking := layout.lacking(found):
+    header = [name for name, _ in named]
+    if lacking := layout.lacking(header):
         advice = f"; if it has another name, give columns={{'{lacking[0]}': NAME}}"
         advice *= lacking[0] not in layout.columns.values()
         raise InputError(f"{source}: it has no column '{lacking[0]}'{advice}")
-    if twice := [name for name in found if found.count(name) > 1]:
-        raise InputError(f"{source}: two columns '{twice[0]}'")
-    columns = {name: _column(values) for name, values in named}
+    header = layout.distinct(header, source)
+    columns = {name: _column(values) for name, (_, values) in zip(header, named, strict=True)}
     rows = max((len(column) for column in columns.values() if column.ndim), default=1)
     for name, column in columns.items():
         if column.ndim and len(column) != rows:

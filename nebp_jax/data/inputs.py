@@ -17,7 +17,23 @@ from nebp_jax.data.nuscenes import dataset as nuscenes
 from nebp_jax.data.nuscenes import images as nuscenes_images
 from nebp_jax.data.nuscenes.submission import read_submission, with_features, write_submission
 from nebp_jax.data.scene import Boxes, DataSet, Format, Scene, data_set_of
-from nebp_jax.files import InputError, PathLike, check_output, prepare_folder, read_bytes
+from nebp_jax.files import (
+    InputError,
+    PathLike,
+    check_output,
+    is_gzip_name,
+    prepare_folder,
+    read_bytes,
+    suffix_of,
+)
+
+_BINARY_TABLES = {
+    ".pkl": "pickle",
+    ".pickle": "pickle",
+    ".feather": "feather",
+    ".parquet": "parquet",
+}
+"""The suffixes of tables that we do not read, with the word in the name of pandas's reader."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +53,8 @@ class DataConfig:
     columns: tuple[str, ...] = ()
     """A CSV file's own names for our columns, such as time=POSITION_T,score=conf."""
     frame_rate: float = 0.0
-    """Frames a second, for files that count frames instead of giving times."""
+    """Frames a second, for files that count frames instead of giving times. If only every n-th
+    frame was kept, and those are numbered 1, 2, 3, it is the rate of the kept ones."""
     detection_features: str = ""
     """A vector for each detection: a .npy file with a row for each of the input's; for
     MOTChallenge its path in each sequence; for nuScenes and KITTI a folder of them."""
@@ -54,7 +71,17 @@ class Dataset(NamedTuple):
 
 
 def is_csv(path: PathLike) -> bool:
-    return str(path).lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt"))
+    return suffix_of(path) in (".csv", ".tsv", ".txt")
+
+
+def _refuse_binary_table(path: str) -> None:
+    """Names the way in for a table that pandas can read, but we cannot."""
+    if kind := _BINARY_TABLES.get(suffix_of(path)):
+        trust = ", if you trust the file" if kind == "pickle" else ""
+        raise InputError(
+            f"{path}: {kind} files are not read. Load it in Python, as with pandas.read_{kind}"
+            f"{trust}; then give the table to nebp_jax.from_table, or save it as a .csv file"
+        )
 
 
 def _why_unread(path: Path) -> str:
@@ -82,6 +109,7 @@ def _why_unread(path: Path) -> str:
 
 
 def format_of(config: DataConfig, path: str) -> Format:
+    _refuse_binary_table(path)
     if mot.sequences(config.dataroot or path) or (not config.dataroot and mot.is_bare_file(path)):
         return "mot"
     if not Path(path).exists():
@@ -146,6 +174,8 @@ def read_dataset(
 ) -> Dataset:
     """Scenes with `detections`, files of tracks, or both. Truth is read only if asked for."""
     first = detections or results[0]
+    for path in (config.truth, *results):
+        _refuse_binary_table(path)
     kind, split = format_of(config, first), config.split
     if is_sensor_frame(config.coordinates) and kind != "csv":
         raise InputError("coordinates: it is for CSV files; nuScenes and KITTI have their own")
@@ -168,7 +198,7 @@ def read_dataset(
         root = folders.root_of(config.dataroot, split, with_truth)
         names = folders.sequences(root, split, first)
         tracks = [kitti.read_results(root, names, folder) for folder in results]
-        scenes = kitti.read_scenes(root, names, detections, with_truth, features)
+        scenes = kitti.read_scenes(root, names, detections, with_truth, features, tracks)
         return Dataset([scene.replace(data_set=DataSet(kind, root)) for scene in scenes], tracks)
     return _read_nuscenes(config, detections, results, with_truth)
 
@@ -229,9 +259,11 @@ def prepare_output(kind: Format, path: PathLike, scenes: Sequence[Scene] = ()) -
     """Raises `InputError` now if `write_tracks` could not write there later."""
     if kind == "csv" and not is_csv(path):
         raise InputError(f"{path}: tracks from this input are written as CSV; name a .csv file")
-    if kind == "mot" and Path(path).suffix.lower() == ".txt" and len(scenes) > 1:
+    if kind == "mot" and suffix_of(path) == ".txt" and len(scenes) > 1:
         raise InputError(f"{path}: {len(scenes)} sequences need a folder, not one file")
     is_folder = kind in ("kitti", "mot") and not is_csv(path)
+    if is_folder and is_gzip_name(path):
+        raise InputError(f"{path}: these tracks are written as a folder, which cannot be gzipped")
     if not is_folder and Path(path).is_dir():
         raise InputError(f"{path}: this is a folder; name a file")
     names = [scene.name for scene in scenes]
@@ -248,7 +280,7 @@ def write_tracks(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes
         raise InputError(f"tracks: expected one table for each of {len(scenes)} scenes")
     kind, _, meta = data_set_of(scenes)
     prepare_output(kind, path, scenes)
-    if kind == "mot" and Path(path).suffix.lower() == ".txt":
+    if kind == "mot" and suffix_of(path) == ".txt":
         mot.write_boxes(Path(path), scenes[0], tracks[0])
     elif is_csv(path):
         csv_boxes.write_csv(path, scenes, tracks)

@@ -1,8 +1,10 @@
 """Which of a table's columns holds what."""
 
 import dataclasses
+import itertools
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from nebp_jax.files import InputError
@@ -85,24 +87,53 @@ class Layout:
 
     def spelling(self, header: Iterable[Any]) -> dict[str, Any]:
         """Each column as the table spells it, by the name that we know it by."""
-        given = {column_name(name): name for name in header}
-        mapped = {ours: column_name(own) for ours, own in self.columns.items()}
-        mapped = {ours: own for ours, own in mapped.items() if own in given}
-        found = {
-            f"input_{name}" if name in mapped else name: cell
-            for name, cell in given.items()
-            if name not in mapped.values()
-        } | {ours: given[own] for ours, own in mapped.items()}
+        cells = list(header)
+        given = {column_name(cell): cell for cell in cells}
+        mapped = {
+            ours: theirs if theirs in cells else given[column_name(theirs)]
+            for ours, theirs in self.columns.items()
+            if column_name(theirs) in given
+        }
+        others = ((column_name(cell), cell) for cell in cells if cell not in mapped.values())
+        found = {f"input_{name}" if name in mapped else name: cell for name, cell in others}
+        found |= mapped
         if "time" in found and "frame" in mapped:
             found["input_time"] = found.pop("time")
         if {"time", "x", "y"} <= set(found):
             return found
         has_corners = not {"x2", *_SYNONYMS["x2"].split()}.isdisjoint(found)
-        for ours, others in _SYNONYMS.items():
-            name = next((name for name in others.split() if name in found), None)
+        has_rectangle = all({side, side[0]} & set(found) for side in ("width", "height"))
+        for ours, synonyms in _SYNONYMS.items():
+            name = next((name for name in synonyms.split() if name in found), None)
+            if name in ("w", "h") and not has_rectangle:  # Beside a point, h may be the hour.
+                continue
             if name and ours not in found and ours not in (SIDES if has_corners else CORNERS):
                 found[ours] = found.pop(name)
         return found
+
+    def distinct(self, header: Sequence[Any], place: str) -> list[Any]:
+        """Returns `header`, with a number added to names that repeat, whatever their case.
+
+        Raises:
+            InputError: At `place`, if a column that is read could be one of several. `columns`
+                settles that where it spells one of them exactly.
+        """
+        chosen = [cell for cell in self.columns.values() if header.count(cell) == 1]
+        counts = Counter(column_name(cell) for cell in header if cell not in chosen)
+        for ours, cell in self.spelling(header).items():
+            if ours in _NAMES and cell not in chosen and counts[name := column_name(cell)] > 1:
+                advice = f"rename one, or choose by its exact spelling with --columns={ours}=NAME"
+                raise InputError(f"{place}: two columns '{name}'; {advice}")
+        taken, seen, names = set(map(column_name, header)), set(), []
+        for cell in header:
+            if (name := column_name(cell)) and cell not in chosen:
+                if name in seen:
+                    number = next(n for n in itertools.count(2) if f"{name}_{n}" not in taken)
+                    cell = f"{cell}_{number}"
+                    taken.add(column_name(cell))
+                seen.add(name)
+            names.append(cell)
+        return names
 
     def lacking(self, header: Collection[Any]) -> list[str]:
         """The columns without which a table with this `header` cannot be read."""

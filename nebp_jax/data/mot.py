@@ -24,14 +24,14 @@ from nebp_jax.data.scene import (
     with_a_size,
 )
 from nebp_jax.data.vectors import of_files
-from nebp_jax.files import InputError, PathLike, note_input, read_bytes, read_text, write_text
+from nebp_jax.files import InputError, PathLike, note_input, read_text, suffix_of, write_text
 
 CLASS, USUAL, TRUTH = "pedestrian", "det/det.txt", "gt/gt.txt"
 _DISTRACTORS = (2, 7, 8, 12)
 """A person on a vehicle, a static person, a distractor and a reflection. MOT20 adds class 6."""
 _FIELDS = "frame, id, left, top, width, height and perhaps score"
 _HEADER = re.compile(r"#? ?frame\w*\W+\w*id\W+(bb_)?left\W+(bb_)?top\W+(bb_)?w", re.IGNORECASE)
-_ROW_OF_NUMBERS = re.compile(rb'\s*("?[-+\d.eE]+"?[ \t,;]+){2}([^\s,;]*[ \t,;]+){3}')
+_ROW_OF_NUMBERS = re.compile(r'\s*("?[-+\d.eE]+"?[ \t,;]+){2}([^\s,;]*[ \t,;]+){3}')
 
 
 def _is_sequence(folder: Path) -> bool:
@@ -46,8 +46,9 @@ def sequences(root: PathLike) -> list[Path]:
 
 def is_bare_file(path: PathLike) -> bool:
     """One that starts with a row of numbers, where a CSV file has its header."""
-    named = str(path).lower().removesuffix(".gz").endswith(".txt") and Path(path).is_file()
-    return named and _ROW_OF_NUMBERS.match(read_bytes(path)) is not None
+    if suffix_of(path) != ".txt" or not Path(path).is_file():
+        return False
+    return _ROW_OF_NUMBERS.match(read_text(path, "latin-1", quiet=True)) is not None
 
 
 def _read_table(path: Path) -> tuple[Int[ndarray, " rows"], Float[ndarray, "rows fields"]]:
@@ -125,6 +126,8 @@ def _read_boxes(path: Path, frames: range, named: bool) -> tuple[Boxes, ndarray]
         lines = lines[boxes.detection]
     if fault := boxes.first_fault():
         raise InputError(f"{path}: line {lines[fault[0]]}: {fault[1]}")
+    if not named:
+        boxes = normalize_detections(boxes, path, lambda row: f"{path}: line {lines[row]}")
     return boxes, table
 
 
@@ -133,13 +136,24 @@ def _classes(truth: Float[ndarray, "rows fields"]) -> Float[ndarray, " rows"] | 
     return truth[:, 7] if truth.shape[1] > 7 and np.isin(truth[:, 7], range(1, 14)).all() else None
 
 
-def for_trackeval(path: Path) -> tuple[str, bool]:
-    """A file of truth, and whether it has classes. Rows of under eight fields get class 1."""
-    text, table = read_text(path), _read_table(path)[1]
+def truth_for_trackeval(path: Path) -> tuple[str, bool]:
+    """Returns a file of truth as TrackEval takes it, and whether it has classes.
+
+    Rows of under eight fields get class 1, the pedestrian.
+    """
+    table = _read_table(path)[1]
     if table.shape[1] < 8:
-        rows = np.nan_to_num(table, nan=1)
-        text = "".join(",".join(f"{value:.12g}" for value in row) + ",1\n" for row in rows)
-    return text, table.shape[1] < 8 or _classes(table) is not None
+        return _as_text(np.nan_to_num(table, nan=1), ",1"), True
+    return _as_text(table), _classes(table) is not None
+
+
+def tracks_for_trackeval(path: Path) -> str:
+    """Returns a file of tracks without its classes. TrackEval refuses any above 1."""
+    return _as_text(np.nan_to_num(_read_table(path)[1][:, :7], nan=1), ",-1,-1,-1")
+
+
+def _as_text(table: Float[ndarray, "rows fields"], ending: str = "") -> str:
+    return "".join(",".join(f"{value:.12g}" for value in row) + f"{ending}\n" for row in table)
 
 
 def _read_truth(path: Path, name: str, frames: range) -> tuple[Boxes, Boxes]:
@@ -197,7 +211,7 @@ def read_sequence(
         if with_truth and not found.has_label([CLASS]).all():
             logging.warning("%s: its classes all count as pedestrians, as the truth's", detections)
             found = found.replace(label=np.full(len(found), CLASS, object))
-        tables["detections"] = normalize_detections(found, detections)
+        tables["detections"] = found
     if with_truth:
         if folder is None:
             raise InputError(f"{detections}: it has no truth; name its sequence with --dataroot")

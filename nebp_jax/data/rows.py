@@ -2,12 +2,12 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.data.conventions import normalize_detections
@@ -19,6 +19,7 @@ from nebp_jax.data.scene import (
     NO_SCORE,
     Boxes,
     Scene,
+    check_classes,
     looks_like_degrees,
     microseconds,
     with_a_size,
@@ -43,7 +44,23 @@ class _Rows(NamedTuple):
     sensor: ndarray
     has_box: ndarray
     boxes: Boxes
-    """Of the rows that have one."""
+    """The boxes of the rows that have one."""
+    row: Int[ndarray, " rows"]
+    """The place of each row in the sheet."""
+
+    def by_scene(self, names: Sequence[str]) -> Iterator["_Rows"]:
+        """Yields the rows of each scene in `names`, which has all that occur."""
+        if len(names) == 1:  # A long recording should not be held twice.
+            yield self
+            return
+        numbers = {name: number for number, name in enumerate(names)}
+        scene = np.fromiter(map(numbers.__getitem__, self.scene), int, len(self.scene))
+        ends = np.bincount(scene, minlength=len(names)).cumsum()
+        box = np.cumsum(self.has_box) - 1
+        columns = self.scene, self.time, self.time_text, self.pose, self.sensor, self.has_box
+        for rows in np.split(np.argsort(scene, kind="stable"), ends[:-1]):
+            boxes = self.boxes[box[rows[self.has_box[rows]]]]
+            yield _Rows._make([self.sheet, *(column[rows] for column in columns), boxes, rows])
 
 
 def _check_for_boxes(sheet: Sheet, kind: str) -> None:
@@ -163,16 +180,18 @@ def _check_radians(sheet: Sheet, name: str, angle: ndarray, time: ndarray) -> No
 
 def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool, features: Any) -> _Rows:
     _check_columns(sheet, kind)
+    labels = sheet.texts("class")
+    spelling = {label.casefold(): label for label in sorted(set(labels))}
+    check_classes(sheet.source, spelling)
     (time, time_text), rectangle = _times(sheet), _rectangle(sheet, kind)
     values = _values(sheet, rectangle)
     center, size, yaw, velocity, score = np.split(values, [3, 6, 7, 9], axis=1)
     pose = np.zeros((len(sheet), 3))
     for axis, name in enumerate(POSE if in_sensor_frame else POSE[:2]):
         pose[:, axis] = sheet.numbers(name)
-    labels, ids = sheet.texts("class"), np.array(sheet.texts("id"), str)
+    ids = np.array(sheet.texts("id"), str)
     has_box = ~np.isnan(values).all(1) | (ids != "") | (np.array(labels, str) != "")
     center[np.isnan(center[:, 2]), 2] = 0
-    spelling = {label.casefold(): label for label in sorted(set(labels))}
     boxes = Boxes.of(
         center,
         sensor=sheet.texts("sensor"),
@@ -207,8 +226,10 @@ def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool, features: Any) ->
     _check_radians(sheet, "ego_yaw", pose[:, 2], time)
     if kind == "detections":
         rank = np.unique(time[has_box], return_inverse=True)[1]
-        boxes = normalize_detections(boxes.replace(frame=rank), sheet.source)
-    return _Rows(sheet, scene, time, np.array(time_text, object), pose, sensor, has_box, boxes)
+        rows, boxes = boxes.detection, boxes.replace(frame=rank)
+        boxes = normalize_detections(boxes, sheet.source, lambda box: sheet.place(rows[box]))
+    texts = np.array(time_text, object)
+    return _Rows(sheet, scene, time, texts, pose, sensor, has_box, boxes, np.arange(len(sheet)))
 
 
 def _identities(ids: ndarray) -> ndarray:
@@ -241,12 +262,13 @@ def _poses(
     return np.column_stack([np.interp(timestamps, times, v) for v in (x, y, np.unwrap(yaw))])
 
 
-def _in_fixed_frame(rows: _Rows, own: ndarray, boxes: Boxes, by_frame: ndarray) -> Boxes:
-    """By each row's own pose, or else by that of another row of its time."""
-    pose = np.where(np.isnan(rows.pose[own]).any(1)[:, None], by_frame[boxes.frame], rows.pose[own])
+def _in_fixed_frame(rows: _Rows, boxes: Boxes, by_frame: Float[ndarray, "frames 3"]) -> Boxes:
+    """Moves each box by its row's pose, or else by that of another row of its time."""
+    pose = rows.pose[rows.has_box]
+    pose = np.where(np.isnan(pose).any(1)[:, None], by_frame[boxes.frame], pose)
     if (lacking := np.isnan(pose).any(1)).any():
         cause = "the sensor's coordinates need ego_x, ego_y and ego_yaw at this time"
-        raise rows.sheet.refuse(int(np.flatnonzero(own)[lacking.argmax()]), cause)
+        raise rows.sheet.refuse(rows.row[rows.has_box][lacking.argmax()], cause)
     return moved(boxes, pose)
 
 
@@ -263,22 +285,22 @@ def _with_every_frame(scene: Scene, sheet: Sheet) -> Scene:
 
 def _with_skipped_frames(scene: Scene, detections: _Rows) -> Scene:
     """Named sensors say themselves when they have looked."""
-    sheet, own = detections.sheet, detections.scene == scene.name
-    if "time" in sheet or scene.frame_numbers is None or len(set(detections.sensor[own])) > 1:
+    sheet = detections.sheet
+    if "time" in sheet or scene.frame_numbers is None or len(set(detections.sensor)) > 1:
         return scene
-    with_rows = np.round(detections.time[own] / 1e6 * sheet.frame_rate).astype(int)
+    with_rows = np.round(detections.time / 1e6 * sheet.frame_rate).astype(int)
     return scene.replace(skipped=skipped_frames(scene.frame_numbers, with_rows, sheet.source))
 
 
 def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[Scene, list[Boxes]]:
-    """The frames are the times of all the sheets together."""
+    """Builds a scene from its rows in each sheet. Its frames are the times of all together."""
     times, texts, poses = (
-        np.concatenate([getattr(rows, column)[rows.scene == name] for rows in tables])
+        np.concatenate([getattr(rows, column) for rows in tables])
         for column in ("time", "time_text", "pose")
     )
-    own = np.unique(tables[0].time[tables[0].scene == name])
-    if len(own):  # Snap other sheets' times to those of the first, which may have more digits.
-        nearest = own[np.searchsorted((own[1:] + own[:-1]) // 2, times)]
+    exact = np.unique(tables[0].time)
+    if len(exact):  # Snap other sheets' times to those of the first, which may have more digits.
+        nearest = exact[np.searchsorted((exact[1:] + exact[:-1]) // 2, times)]
         times = np.where(np.abs(times - nearest) <= _SAME_TIME, nearest, times)
     timestamps, first = np.unique(times, return_index=True)
     tokens = texts[first].astype(str).tolist()  # Copies, so that all cells' memory can be let go.
@@ -293,23 +315,21 @@ def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[S
         posed = frames[np.isfinite(poses).all(1)]
         given[posed] = path[posed]
 
-    boxes, sizes = [], [int((rows.scene == name).sum()) for rows in tables]
-    sensor = tables[0].sensor[tables[0].scene == name]
-    empty = np.flatnonzero(~tables[0].has_box[tables[0].scene == name] & (sensor != ""))
+    boxes, sizes, sensor = [], [len(rows.time) for rows in tables], tables[0].sensor
+    empty = np.flatnonzero(~tables[0].has_box & (sensor != ""))
     empty_scans = sorted(zip(frames[empty].tolist(), sensor[empty], strict=True))
     for rows, frame in zip(tables, np.split(frames, np.cumsum(sizes)[:-1]), strict=True):
-        own = rows.scene == name
-        frame = frame[rows.has_box[own]]
+        frame = frame[rows.has_box]
         if (counts := np.bincount(frame, minlength=1)).max() > MAX_DETECTIONS_PER_FRAME:
             raise InputError(
                 f"{rows.sheet.source}: scene {name}, time {scene.tokens[int(counts.argmax())]}: "
                 f"{counts.max()} boxes; the limit is {MAX_DETECTIONS_PER_FRAME}"
             )
-        table = (rows.boxes if own.all() else rows.boxes[own[rows.has_box]]).replace(frame=frame)
+        table = rows.boxes.replace(frame=frame)
         if in_sensor_frame:
             # Truth may borrow poses, though tracks have none at times without a box.
             by_frame = given if path is None or "ego_yaw" in rows.sheet else path
-            table = _in_fixed_frame(rows, own & rows.has_box, table, by_frame)
+            table = _in_fixed_frame(rows, table, by_frame)
         # By place too, so that the order of the rows has no say in anything.
         boxes.append(table[np.lexsort((table.score, *table.center.T, table.frame))])
     return scene.replace(empty_scans=empty_scans), boxes
@@ -342,10 +362,12 @@ def scenes_of(
         logging.warning("%s: it has times, so frame_rate has no effect", tables[0].sheet.source)
 
     scenes, tracked = [], []
-    for name in sorted({name for rows in tables for name in rows.scene}):
-        scene, boxes = _scene(name, tables, in_sensor_frame)
+    scene_names = sorted({name for rows in tables for name in rows.scene})
+    by_sheet = (rows.by_scene(scene_names) for rows in tables)
+    for name, *of_scene in zip(scene_names, *by_sheet, strict=True):
+        scene, boxes = _scene(name, of_scene, in_sensor_frame)
         if detections is not None:
-            scene = _with_skipped_frames(scene, tables[0])
+            scene = _with_skipped_frames(scene, of_scene[0])
             detector = Path(str(detections.source)).name
             scene = scene.replace(detections=boxes.pop(0), detector=detector, extra=extra)
         scenes.append(scene.replace(truth=None if truth is None else boxes.pop()))

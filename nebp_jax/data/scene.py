@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -12,11 +12,14 @@ from jaxtyping import Bool, Float, Int, Shaped
 from numpy import ndarray
 
 from nebp_jax.data import vectors
-from nebp_jax.data.dates import microseconds_of_stamp
+from nebp_jax.data.dates import check_precision, microseconds_of_stamp
 from nebp_jax.data.images import Images
 from nebp_jax.files import InputError
 
 MAX_DETECTIONS_PER_FRAME = 5000
+MAX_CLASSES = 5000
+_ROUNDING = 1e-3
+"""Even in float16, rounding takes a probability no further than this beyond 1."""
 _LARGEST_SIDE, _LARGEST = 1e6, 1e12
 """Of a box in an image, and of any length. Beyond these, variances do not fit into float32."""
 NO_SCORE = 0.5
@@ -305,6 +308,7 @@ class Scene:
         if np.shape(time) != (len(boxes),) or not len(boxes):
             raise InputError(f"time: expected {len(boxes)} finite numbers, got {np.shape(time)}")
         stamps, which = np.unique(unmasked(time), return_inverse=True)
+        check_precision("time", stamps)
         times = np.array([microseconds_of_stamp("time", stamp) for stamp in stamps])
         timestamps, frame = np.unique(times[which], return_inverse=True)
         tokens = [str(number) for number in range(len(timestamps))]
@@ -359,6 +363,15 @@ def with_a_size(detections: Boxes, place: Callable[[int], str] | None) -> Boxes:
     return detections.replace(detection=rows)[~skipped]
 
 
+def check_classes(name: object, labels: Collection[str]) -> None:
+    """Refuses more than `MAX_CLASSES` distinct `labels` in the input of that `name`."""
+    if len(labels) > MAX_CLASSES:
+        raise InputError(
+            f"{name}: {len(labels)} classes; the limit is {MAX_CLASSES}. "
+            "Does the class name each object, instead of its kind?"
+        )
+
+
 def checked_scene(scene: Scene) -> Scene:
     return scene.replace(detections=checked(scene.detections, f"scene {scene.name}"))
 
@@ -370,11 +383,16 @@ def checked(detections: Boxes, name: str, quiet: bool = False) -> Boxes:
     rows = range(len(given)) if detections is given else detections.detection
     if fault := detections.first_fault():
         raise InputError(f"{name}: box {rows[fault[0]]}: {fault[1]}")
-    if np.count_nonzero(outside := (detections.score < 0) | (detections.score > 1)):
-        raise InputError(f"{name}: box {rows[outside.argmax()]}: its score is not between 0 and 1")
+    if np.count_nonzero((detections.score < 0) | (detections.score > 1)):
+        if (outside := np.abs(detections.score - 0.5) > 0.5 + _ROUNDING).any():
+            box = rows[outside.argmax()]
+            raise InputError(f"{name}: box {box}: its score is not between 0 and 1")
+        detections = detections.replace(score=detections.score.clip(0, 1))
     limit = MAX_DETECTIONS_PER_FRAME
     if len(detections) > limit and np.bincount(detections.frame).max() > limit:
         raise InputError(f"{name}: a frame has more than the limit of {limit}")
+    if len(detections) > MAX_CLASSES:
+        check_classes(name, {label.casefold() for label in set(detections.label)})
     return detections
 
 

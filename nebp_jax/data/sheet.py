@@ -17,6 +17,9 @@ from nebp_jax.data.scene import name_of
 from nebp_jax.files import InputError
 
 _BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "<na>")
+_ROUNDED_EPOCH = re.compile(r"\d(\.\d{1,7})?[eE]\+0*9")
+"""Seconds since 1970 as float32, or a spreadsheet's narrow column, prints them: 1.7000001e+09."""
+_ROUNDED = "it has too few digits to keep frames apart; save times in full, and not from float32"
 _MARKS = re.compile(r"^['=]|\"")
 
 
@@ -113,10 +116,15 @@ class Sheet:
             else:
                 cells, factor = self._plain_numbers(name), self.factors.get(name, 1)
                 known = {cell: _microseconds(cell, factor) for cell in dict.fromkeys(cells)}
+                if known and all(map(_ROUNDED_EPOCH.fullmatch, known)):
+                    raise dates.DateError(cells[0], _ROUNDED)
         except dates.DateError as error:
             cell, cause = error.args
             raise self.refuse(cells.index(cell), f"{name} '{cell}': {cause}") from None
         times = np.array([known[cell] for cell in cells], np.int64)
+        column = self.columns[self.spelling[name]]
+        seconds = column if column.dtype.kind == "f" else times / 1e6
+        dates.check_precision(f"{self.source}: {name}", seconds)
         if _are_days(times):
             raise self.refuse(
                 0, f"{name} '{cells[0]}' looks like a spreadsheet's count of days; {dates.ADVICE}"

@@ -12,7 +12,7 @@ from nebp_jax.data import mot
 from nebp_jax.data.kitti.folders import files_of
 from nebp_jax.data.kitti.text import read_rows
 from nebp_jax.data.scene import Scene, data_set_of
-from nebp_jax.files import InputError, read_bytes, read_text, write_text
+from nebp_jax.files import InputError, read_text, write_text
 
 
 def nuscenes_devkit(scenes: Sequence[Scene], results: str, split: str) -> dict[str, Any]:
@@ -28,7 +28,7 @@ def nuscenes_devkit(scenes: Sequence[Scene], results: str, split: str) -> dict[s
         raise InputError("--official needs --split")
     with tempfile.TemporaryDirectory() as scratch:
         plain = Path(scratch, "results.json")
-        plain.write_bytes(read_bytes(results))
+        write_text(plain, read_text(results))
         config = config_factory("tracking_nips_2019")
         root = data_set_of(scenes).root
         tables = root.name, str(root.parent)
@@ -92,11 +92,14 @@ def trackeval_mot(scenes: Sequence[Scene], results: str) -> dict[str, dict[str, 
     with tempfile.TemporaryDirectory() as scratch:
         benchmark = "MOT20" if scenes[0].name.startswith("MOT20") else "MOT17"
         for scene in scenes:
-            truth, has_classes = mot.for_trackeval(scene.data_set.root / scene.name / mot.TRUTH)
+            truth, has_classes = mot.truth_for_trackeval(
+                scene.data_set.root / scene.name / mot.TRUTH
+            )
             by_mot15 += [scene.name] * (not has_classes)
             write_text(Path(scratch, scene.name, mot.TRUTH), truth)
-            own = Path(results, f"{scene.name}.txt") if Path(results).is_dir() else results
-            write_text(Path(scratch, "results", f"{scene.name}.txt"), read_text(own))
+            name = f"{scene.name}.txt"
+            tracks = Path(results, name) if Path(results).is_dir() else Path(results)
+            write_text(Path(scratch, "results", name), mot.tracks_for_trackeval(tracks))
         if 0 < len(by_mot15) < len(scenes):
             raise InputError(
                 f"{by_mot15[0]}: its truth has no classes, but others have, and TrackEval takes "

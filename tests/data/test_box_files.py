@@ -58,6 +58,9 @@ def test_tables_of_one_box(read, text, columns):
         ("in.txt", "1,10,20,40,80,0.9", "add a first line that names its columns"),
         ("det.txt", "", "the file is empty"),
         ("in.json", '[{"image_id": 1, "bbox": [1, 2, 3, 4]}]', "COCO's format"),
+        ("in.pkl", "", "pandas.read_pickle.* nebp_jax.from_table"),
+        ("in.feather", "", "pandas.read_feather.* nebp_jax.from_table"),
+        ("in.parquet", "", "pandas.read_parquet.* nebp_jax.from_table"),
         ("in.xml", "<annotation/>", "this format is not read"),
     ],
 )
@@ -148,3 +151,55 @@ def test_join_takes_numbers_and_names_a_class_that_is_absent(tmp_path, caplog):
     call("track", **files, frame_rate=20, join="2+7+car")
     assert len(set(np.loadtxt(files["output"], delimiter=",")[:, 1])) == 5
     assert "no detection has the class car; the input has 2, 7" in caplog.text
+
+
+def read_labels(folder, names):
+    for name in names:
+        (folder / f"{name}.txt").write_text("2 0.5 0.25 0.2 0.1 0.8\n")
+    return nebp.read_scenes(folder, frame_rate=10)
+
+
+@pytest.mark.parametrize("video", ["", "cam1_"])
+def test_yolo_files_may_be_named_by_their_time(tmp_path, video):
+    times = 1_700_000_000 + np.arange(70) / 30
+    (scene,) = read_labels(tmp_path, [f"{video}{time:.6f}" for time in times])
+    np.testing.assert_allclose(scene.timestamps, times * 1e6, 0, 1)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"{frame:04d}-{camera}" for frame in range(20) for camera in (1, 2)],
+        [*(f"{frame:04d}" for frame in range(20)), "0001-2"],
+        [f"1200{second:02d}_{33 * frame:03d}" for second in range(3) for frame in range(30)],
+        [f"{frame / 4:.2f}" for frame in range(40)],
+    ],
+    ids=["cameras", "a copy", "milliseconds", "seconds"],
+)
+def test_yolo_names_that_would_cut_a_video_apart_are_refused(tmp_path, names):
+    with pytest.raises(nebp.InputError, match="would cut it into .* video_12.txt"):
+        read_labels(tmp_path, names)
+
+
+@pytest.mark.parametrize(("videos", "frames"), [(2, 3), (40, 12)])
+def test_numbered_videos_are_scenes(tmp_path, videos, frames):
+    names = [f"{video:04d}_{frame + 1}" for video in range(videos) for frame in range(frames)]
+    assert list(map(len, read_labels(tmp_path, names))) == [frames] * videos
+
+
+def test_other_texts_do_not_hide_a_folder_of_yolo_labels(tmp_path):
+    (tmp_path / "README.txt").write_text("Labels of the harbour video.\n")
+    (tmp_path / "classes.txt").write_text("boat\n")
+    (scene,) = read_labels(tmp_path, ["v_1", "v_2", "v_3"])
+    assert len(scene.detections) == 3
+
+
+def test_trackeval_scores_tracks_that_have_classes(tmp_path):
+    pytest.importorskip("trackeval")
+    scene = walkers(0)
+    write_sequence(tmp_path / "data/a", scene)
+    write_rows(tmp_path / "results/a.txt", scene.truth, 1, scene.truth.identity + 1, -1, -1)
+    folders = {"dataroot": tmp_path / "data", "results": tmp_path / "results"}
+    call("evaluate", official=True, output_dir=tmp_path, **folders)
+    figures = json.loads((tmp_path / "trackeval.json").read_text())["pedestrian"]
+    assert figures["HOTA"] == pytest.approx(100)

@@ -2,6 +2,7 @@ import csv
 
 import numpy as np
 import pytest
+from scipy.special import expit
 
 import nebp_jax as nebp
 from nebp_jax.data.csv_boxes import read_csv, write_csv
@@ -37,6 +38,11 @@ HARMLESS = {
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16, big end first": "\ufeff".encode("utf-16-be") + CLEAN.encode("utf-16-be"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-le"),
+    "UTF-32": CLEAN.encode("utf-32"),
+    "a remark of two lines": HEADER.replace("\n", ",remark\n")
+    + "".join(row.replace("\n", ',"slow, 3 knots\nturning"\n') for row in ROWS),
     "title": "Contacts, harbour\n\n" + CLEAN,
     "blank rows": HEADER + "\n,,,,\n".join(ROWS) + "\n",
     "header case and spaces": " Time , X ,Y, Class ,SCORE\n" + "".join(ROWS),
@@ -145,10 +151,11 @@ def test_a_row_with_only_a_time_is_an_empty_frame(read):
             "line 2: x '1,234' may have a decimal comma or a thousands",
         ),
         ('time,x,y\n0,"1,234",2\n', "line 2: x '1,234' may have a decimal comma"),
-        (
-            "time,x,y,class\n0,1,2,Bär Bär\n1,1,2,".encode() + b"\xff",
-            "line 3: a byte there .* --encoding",
-        ),
+        (b"time,x,y,class\n0,1,2,\x81\x8d\n", "neither Unicode nor cp1252 .* --encoding"),
+        ("\ufeff", "the file is empty"),
+        ("time,x,y\n1.7e+09,1,2\n1.7000001e+09,1,2\n", "line 2: time .* float32"),
+        ("time,x,y\n1700000000,1,2\n1700000128,1,2\n", "time: .* steps of 128 s"),
+        ("time,X,Y,y\n0,1,2,2020\n", "line 1: two columns 'y'; .* --columns=y=NAME"),
         ("time,x,y\n01/02/2024 10:00,1,2\n", "line 2: time .* day could come first or second"),
         ("time,x,y\n13/02/2024,1,2\n02/14/2024,1,2\n", "line 3: .* but not that of '13/02/2024'"),
         ("time,x,y\n45365.38553,1,2\n45365.38554,1,2\n", "line 2: .* count of days"),
@@ -239,3 +246,107 @@ def test_only_real_numbers_are_passed_on_without_an_apostrophe():
         ["+1-555-0100", "-1+1", "-E2", "-", "-1e"],
     )
     assert list(map(as_given, numbers + others)) == numbers + [f"'{cell}" for cell in others]
+
+
+@pytest.mark.parametrize("rows", [12, 1000, 20_000])
+@pytest.mark.parametrize("closed_by", ["", '12"', '"small one'])
+@pytest.mark.parametrize("row", ["{n},1,2,{remark}", "{remark},{n},1,2"])
+def test_a_quote_that_is_left_open_is_refused_with_its_line(read, rows, closed_by, row):
+    remarks = {4: '"big one', rows - 3: closed_by}
+    lines = [row.format(n=n, remark=remarks.get(n, "ok")) for n in range(rows)]
+    header = row.replace("1,2", "x,y").format(n="time", remark="remark")
+    with pytest.raises(nebp.InputError, match="given.csv: line 6: a quote opens here"):
+        read("\n".join([header, *lines]))
+
+
+def with_scores(scores, in_image=False):
+    place = "left,top,width,height" if in_image else "x,y,z,length"
+    return f"time,{place},score\n" + "".join(f"{n},1,2,3,4,{s}\n" for n, s in enumerate(scores))
+
+
+@pytest.mark.parametrize("in_image", [False, True])
+@pytest.mark.parametrize("others", [[0.25, 0.75], [0.25, 0.75] * 100])
+class TestOneOddScore:
+    @pytest.mark.parametrize(("odd", "meant"), [(1.0000001, 1), (1.02, 1), (-1e-9, 0), (-1, 0.5)])
+    def test_leaves_the_others_as_they_are(self, read, caplog, in_image, others, odd, meant):
+        (scene,) = read(with_scores([*others, odd], in_image))
+        assert scene.detections.score.tolist() == [*others, meant]
+        assert f"line {len(others) + 2}: the score {odd} is taken as" in caplog.text
+
+    @pytest.mark.parametrize("odd", [1.7, 85, -999])
+    def test_is_refused_if_it_has_no_meaning(self, read, in_image, others, odd):
+        with pytest.raises(nebp.InputError, match=f"line {len(others) + 2}: the score {odd} is"):
+            read(with_scores([*others, odd], in_image))
+
+
+def test_among_logits_minus_one_is_a_logit(read):
+    logits = np.array([-1, 0.5, 3, -2.5, 1.0000001])
+    np.testing.assert_allclose(read(with_scores(logits))[0].detections.score, expit(logits))
+
+
+def test_a_program_may_give_a_score_that_was_rounded_past_one():
+    assert nebp.Scene.of([0], [[0, 0]], score=1.0000001).detections.score == 1
+
+
+@pytest.mark.parametrize(("start", "frames"), [(1.7e9, 5), (1.7e9, 5000), (2e6, 100)])
+def test_times_that_float32_has_merged_are_refused(start, frames):
+    time, xy = (start + np.arange(frames) / 10).astype(np.float32), np.zeros((frames, 2))
+    with pytest.raises(nebp.InputError, match="detections: time: .* float32"):
+        nebp.from_table({"time": time, "x": 0, "y": 0})
+    with pytest.raises(nebp.InputError, match="^time: .* float32"):
+        nebp.Scene.of(time, xy)
+
+
+def test_a_live_tracker_refuses_epoch_seconds_in_float32():
+    with pytest.raises(nebp.InputError, match="^timestamp: .* float32"):
+        nebp.Tracker().update([[0, 0]], np.float32(1.7e9))
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        np.float32(np.arange(9000) / 30),
+        np.float32(3600 * np.arange(99)),
+        86400.0 * np.r_[2e4:20009],
+    ],
+)
+def test_times_that_are_precise_enough_keep_their_frames(time):
+    assert len(nebp.from_table({"time": time, "x": 0, "y": 0})[0]) == len(time)
+
+
+def test_columns_that_differ_only_in_case_are_chosen_by_their_spelling(tmp_path):
+    header, row = "Frame,X,Y,Z,y,m,d,h,m,s", [0, 1.5, 2.5, 1, 2020, 7, 2, 3, 4, 0]
+    (tmp_path / "in.csv").write_text(f"{header}\n{','.join(map(str, row))}\n")
+    options = {"frame_rate": 10, "columns": {"frame": "Frame", "x": "X", "y": "Y", "z": "Z"}}
+    (scene,) = nebp.read_scenes(tmp_path / "in.csv", **options)
+    assert scene.detections.center.tolist() == [[1.5, 2.5, 1]]
+    assert np.isnan(scene.detections.size).all()  # The hour is no height.
+    table = nebp.to_table([scene], [scene.detections])
+    assert [table[name][0] for name in ("input_y", "m", "h", "m_2")] == ["2020", "7", "3", "4"]
+    (scene,) = nebp.from_table(dict(zip(header.split(","), row, strict=True)), **options)
+    assert scene.detections.center.tolist() == [[1.5, 2.5, 1]]
+
+
+def test_interleaved_scenes_are_read_as_each_is_alone():
+    rng = np.random.default_rng(0)
+    table = {"scene": rng.integers(20, size=300), "time": rng.integers(9, size=300)}
+    table |= dict.fromkeys("xy", np.where(rng.random(300) < 0.2, np.nan, rng.random(300)))
+    scenes = nebp.from_table(table)
+    assert len(scenes) == 20
+    for scene in scenes:
+        rows = np.flatnonzero(table["scene"] == int(scene.name))
+        (alone,) = nebp.from_table({name: column[rows] for name, column in table.items()})
+        np.testing.assert_array_equal(scene.timestamps, alone.timestamps)
+        np.testing.assert_array_equal(scene.detections.center, alone.detections.center)
+        np.testing.assert_array_equal(scene.detections.detection, rows[alone.detections.detection])
+
+
+def test_too_many_classes_are_refused(read, model):
+    labels, xy = np.arange(5001), np.zeros((5001, 2))
+    with pytest.raises(nebp.InputError, match="given.csv: 5001 classes; the limit is 5000"):
+        read("time,x,y,class\n" + "".join(f"{n},0,0,{n}\n" for n in labels))
+    with pytest.raises(nebp.InputError, match="5001 classes; the limit is 5000"):
+        nebp.Scene.of(labels, xy, label=labels)
+    halves = [nebp.Scene.of(labels[n::2], xy[n::2], label=labels[n::2]) for n in (0, 1)]
+    with pytest.raises(nebp.InputError, match="5001 classes; the limit is 5000"):
+        nebp.track(model, halves)

@@ -124,3 +124,12 @@ def test_true_boxes_fall_on_real_image_boxes(shared):
             for name, found in best.items():
                 found += list(fit[(truth.label[views.box] == name) & (views.depth < 25)])
     assert np.median(best["car"]) > 0.6 and np.median(best["pedestrian"]) > 0.45
+
+
+def test_a_submission_says_whether_it_used_the_cameras(filmed, tmp_path):
+    data = {"dataroot": tmp_path, "split": "check"}
+    for images in ([], [write_results(filmed, {})]):
+        scenes = nebp.read_scenes(tmp_path / "detections.json", image_detections=images, **data)
+        nebp.write_tracks(tmp_path / "out.json", scenes, [nebp.Boxes.of([]) for _ in scenes])
+        meta = json.loads((tmp_path / "out.json").read_text())["meta"]
+        assert meta["use_camera"] == bool(images) and meta["use_lidar"]

@@ -213,3 +213,20 @@ def test_projected_real_cars_fall_on_their_image_boxes(shared):
     drawn = [line.split()[6:10] for line in path.read_text().splitlines() if " Car " in line]
     projected, _ = image_boxes(boxes[boxes.label == "car"], rig)
     assert np.median(np.abs(projected - np.array(drawn, float))) < 1
+
+
+def test_without_poses_it_tracks_in_the_cameras_frame(kitti, caplog):
+    shutil.rmtree(kitti / "oxts")
+    expected = [[30 - frame, -3, -0.85] for frame in range(10)]  # Ahead, left and up.
+    np.testing.assert_allclose(detections(kitti).center, expected, atol=1e-9)
+    assert "no oxts, so objects are tracked in the frame of the moving camera" in caplog.text
+
+    lines = (kitti / "as_labels/0000.txt").read_text().splitlines(keepends=True)
+    (kitti / "as_labels/0000.txt").write_text("".join(lines[:8]))  # The truth goes on for longer.
+    call("track", dataroot=kitti, detections=kitti / "as_labels", output=kitti / "out")
+    frame, identity, x, z = np.loadtxt(kitti / "out/0000.txt", usecols=(0, 1, 13, 15)).T
+    assert len(set(identity)) == 1 and frame[-1] == 7
+    np.testing.assert_allclose([x[-1], z[-1]], [3, 23], atol=0.2)
+    call("evaluate", dataroot=kitti, results=kitti / "out", output_dir=kitti)
+    figures = json.loads((kitti / "metrics_summary.json").read_text())["label_metrics"]
+    assert (figures["gt"]["car"], figures["tp"]["car"]) == (10, len(frame))

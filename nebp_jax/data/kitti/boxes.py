@@ -102,7 +102,7 @@ def _in_camera(
     boxes: Boxes, rig: Rig
 ) -> tuple[Float[ndarray, "boxes 3"], Float[ndarray, " boxes"]]:
     """The middle of each box's bottom, and rotation_y."""
-    inverse = np.linalg.inv(rig.camera_pose)[boxes.frame]
+    inverse = np.linalg.inv(rig.camera_pose[boxes.frame])
     bottom = transform(inverse, boxes.center) + boxes.size[:, 2:] * [0, 0.5, 0]
     forward = np.einsum("nij,jn->in", inverse[:, :3, :2], [np.cos(boxes.yaw), np.sin(boxes.yaw)])
     return bottom, np.arctan2(-forward[2], forward[0])

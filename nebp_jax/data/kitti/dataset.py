@@ -1,5 +1,6 @@
 """KITTI sequences as scenes."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,8 +9,8 @@ import numpy as np
 from nebp_jax.data.conventions import normalize_detections
 from nebp_jax.data.kitti.boxes import image_boxes, read_boxes, write_boxes
 from nebp_jax.data.kitti.folders import files_of
-from nebp_jax.data.kitti.labels import read_labels
-from nebp_jax.data.kitti.rig import read_rig
+from nebp_jax.data.kitti.labels import last_labelled_frame, read_labels
+from nebp_jax.data.kitti.rig import has_poses, read_rig
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError, PathLike, note_input
 
@@ -23,19 +24,24 @@ def read_scenes(
     detections: PathLike | None,
     with_truth: bool,
     features: PathLike = "",
+    results: Sequence[Sequence[Boxes]] = (),
 ) -> list[Scene]:
+    """Reads the sequences of these `names`.
+
+    A sequence has a frame for each pose. Without poses it ends with its last box, be that a
+    detection, a label, or a track in `results`, which has a table for each file and sequence.
+    """
+
     def mirrored(file: Path) -> Path:
         return Path(features, file.relative_to(detections or "").with_suffix(".npy"))
 
+    if not (posed := has_poses(Path(root))):
+        logging.warning(
+            "%s: it has no oxts, so objects are tracked in the frame of the moving camera", root
+        )
     scenes, tables, vectors = [], [], mirrored if features else None
-    for name in names:
-        rig = read_rig(Path(root), name)
-        frames = np.arange(len(rig.camera_pose))
-        scene = Scene(name, _PERIOD * frames, list(map(str, frames)), rig.camera_pose[:, :3, 3])
-        if with_truth:
-            truth, unscored = read_labels(Path(root, "label_02", f"{name}.txt"), rig)
-            scene = scene.replace(truth=truth, unscored=unscored)
-        scenes.append(scene)
+    for number, name in enumerate(names):
+        rig, labels = read_rig(Path(root), name), Path(root, "label_02", f"{name}.txt")
         paths = files_of(detections, name) if detections else []
         tables.append(Boxes.concatenate([read_boxes(path, rig, vectors=vectors) for path in paths]))
         if len(tables[-1]) and tables[-1].identity.min() >= 0 and tables[-1].identity.max() > 0:
@@ -43,8 +49,25 @@ def read_scenes(
                 f"{paths[0]}: it has identities, so it holds tracks, "
                 "but detections are expected here; give them the identity -1"
             )
-    everything = normalize_detections(Boxes.concatenate(tables), detections)
-    rows = np.split(np.arange(len(everything)), np.cumsum([len(table) for table in tables])[:-1])
+        if not posed:
+            last = last_labelled_frame(labels, rig) if with_truth else 0
+            for boxes in (tables[-1], *(tracks[number] for tracks in results)):
+                last = boxes.frame.max(initial=last)
+            rig = rig._replace(camera_pose=rig.camera_pose[: last + 1].copy())
+        frames = np.arange(len(rig.camera_pose))
+        scene = Scene(name, _PERIOD * frames, list(map(str, frames)), rig.camera_pose[:, :3, 3])
+        if with_truth:
+            truth, unscored = read_labels(labels, rig)
+            scene = scene.replace(truth=truth, unscored=unscored)
+        scenes.append(scene)
+    given, ends = Boxes.concatenate(tables), np.cumsum([len(table) for table in tables])
+
+    def place(row: int) -> str:
+        name = names[int(ends.searchsorted(row, "right"))]
+        return f"{detections}: sequence {name}, frame {given.frame[row]}"
+
+    everything = normalize_detections(given, detections, place)
+    rows = np.split(np.arange(len(everything)), ends[:-1])
     return [
         scene.replace(
             detections=everything[own].sorted_by_frame(), detector=Path(detections or "").name

@@ -44,7 +44,7 @@ def _read(path: Path, frames: int) -> ndarray:
 def _images(root: Path, scene: Scene, folders: Sequence[Path]) -> list[Images]:
     rig = read_rig(root, scene.name)
     paths = [path for folder in folders if (path := folder / f"{scene.name}.txt").exists()]
-    tables = [_read(path, len(scene)) for path in paths]
+    tables = [_read(path, len(rig.camera_pose)) for path in paths]
     classes = [path.resolve().parent.name for path in paths]
     label = np.repeat(np.array(classes, str), [len(table) for table in tables])
     rows = np.vstack([np.zeros((0, 6)), *tables])

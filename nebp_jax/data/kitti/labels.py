@@ -14,7 +14,14 @@ _ALIKE = {"van": "car", "person": "pedestrian", "person_sitting": "pedestrian"}
 """The benchmark does not count a track on one of these as false, so neither does training."""
 
 
+def last_labelled_frame(path: Path, rig: Rig) -> int:
+    """Returns the last frame that has any row, be that only an unlabelled region."""
+    read_boxes(path, rig)  # It refuses rows whose frame is no number.
+    return max((int(float(fields[0])) for _, fields in read_rows(path)), default=0)
+
+
 def read_labels(path: Path, rig: Rig) -> tuple[Boxes, Unscored]:
+    """Reads a file of labels. Each frame of the `rig` gets an image with its unlabelled regions."""
     truth = read_boxes(path, rig)
     regions: list[list[np.ndarray]] = [[] for _ in rig.camera_pose]
     for line, fields in read_rows(path):

@@ -13,6 +13,8 @@ from nebp_jax.data.kitti.text import numbers, read_rows
 from nebp_jax.files import InputError
 
 _EARTH_RADIUS = 6378137.0
+_MOST_FRAMES = 100_000
+"""The limit for a sequence without poses. KITTI's longest has about a thousand."""
 _SPELLINGS = {"R_rect": "R0_rect", "Tr_velo_cam": "Tr_velo_to_cam", "Tr_imu_velo": "Tr_imu_to_velo"}
 _COLUMNS = {"P2": 4, "R0_rect": 3, "Tr_velo_to_cam": 4, "Tr_imu_to_velo": 4}
 _IMAGE_SIZES = {7070: (1224, 370), 7071: (1226, 370), 7183: (1238, 374), 7189: (1241, 376)}
@@ -35,11 +37,22 @@ class Rig(NamedTuple):
         return Images.of(projection, self.image_size, rectangle, **columns)
 
 
+def has_poses(root: Path) -> bool:
+    """Tells whether the data set says where its vehicle was, in the files of `oxts`."""
+    return any((root / "oxts").glob("*.txt"))
+
+
 def read_rig(root: Path, sequence: str) -> Rig:
+    """Reads a sequence's calibration and poses.
+
+    Without poses the vehicle is taken to stand still, for as many frames as a sequence may have.
+    """
     matrices = _calibration(root / "calib" / f"{sequence}.txt")
     imu_to_camera = matrices["R0_rect"] @ matrices["Tr_velo_to_cam"] @ matrices["Tr_imu_to_velo"]
-    poses = _imu_poses(root / "oxts" / f"{sequence}.txt")
-    return Rig(poses @ np.linalg.inv(imu_to_camera), matrices["P2"][:3])
+    mount, projection = np.linalg.inv(imu_to_camera), matrices["P2"][:3]
+    if not has_poses(root):
+        return Rig(np.broadcast_to(mount, (_MOST_FRAMES, 4, 4)), projection)
+    return Rig(_imu_poses(root / "oxts" / f"{sequence}.txt") @ mount, projection)
 
 
 def _calibration(path: Path) -> dict[str, Float[ndarray, "4 4"]]:

@@ -1,6 +1,5 @@
 """Official detection and tracking submissions."""
 
-import gzip
 import logging
 import sys
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ from nebp_jax.data.json_text import read_json
 from nebp_jax.data.nuscenes import CLASSES, MAX_BOXES_PER_SAMPLE
 from nebp_jax.data.scene import MAX_DETECTIONS_PER_FRAME, Boxes, Scene
 from nebp_jax.data.vectors import of_files
-from nebp_jax.files import InputError, PathLike, atomic_writer, safe_name
+from nebp_jax.files import InputError, PathLike, safe_name, zipping_writer
 
 Kind = Literal["detections", "tracks"]
 
@@ -87,8 +86,12 @@ def read_submission(path: PathLike, kind: Kind) -> Submission:
         part = _read_samples(path, kind, samples[start : start + _SAMPLES_AT_ONCE], identities)
         parts.append(part.replace(frame=part.frame + start))
     boxes = Boxes.concatenate(parts)
+
+    def place(row: int) -> str:
+        return f"{path}: sample {samples[boxes.frame[row]][0]}, box {boxes.detection[row]}"
+
     if kind == "detections":
-        boxes = normalize_detections(boxes, path)
+        boxes = normalize_detections(boxes, path, place)
     return Submission(list(content.results), boxes, {**_DEFAULT_META, **(content.meta or {})})
 
 
@@ -202,13 +205,15 @@ def write_submission(
     meta: dict[str, Any] | None = None,
     kind: Kind = "tracks",
 ) -> None:
-    """Writes a submission with an entry for every sample, zipped if `path` ends in .gz."""
-    with atomic_writer(path) as file:
-        zipped = str(path).endswith(".gz")
-        stream = gzip.GzipFile("", "wb", 4, file, mtime=0) if zipped else file
-        stream.write(b'{"meta":%s,"results":{' % msgspec.json.encode(meta or _DEFAULT_META))
+    """Writes a submission with an entry for every sample, gzipped if `path` ends in .gz.
+
+    Tracks of scenes that have image detections are declared to use the cameras.
+    """
+    meta = meta or _DEFAULT_META
+    if kind == "tracks" and any(scene.images for scene in scenes):
+        meta = meta | {"use_camera": True}
+    with zipping_writer(path) as stream:
+        stream.write(b'{"meta":%s,"results":{' % msgspec.json.encode(meta))
         for number, (scene, boxes) in enumerate(zip(scenes, tracks, strict=True)):
             stream.write(b"," * (number > 0) + _samples(scene, boxes, kind))
         stream.write(b"}}\n")
-        if zipped:
-            stream.close()
