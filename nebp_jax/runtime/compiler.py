@@ -53,13 +53,15 @@ def _works(options: dict[str, Any]) -> bool:
 
 @functools.cache
 def compiler_options(work: str, platform: str = "") -> dict[str, Any]:
-    """Those for a kind of `work` on `platform`, by default JAX's own, that this XLA knows.
+    """Returns XLA's options for a kind of `work` on `platform`, by default JAX's own.
 
-    They apply to our own functions alone, and leave XLA_FLAGS in force.
+    Options that this XLA does not know are left out. The others apply to our own functions alone,
+    and leave XLA_FLAGS in force.
     """
-    ours = _FOR_CPU[work] if (platform or jax.default_backend()) == "cpu" else {}
+    if (platform or jax.default_backend()) != "cpu":  # JAX may then have no CPU backend at all.
+        return {}
     given = os.environ.get("XLA_FLAGS", "")
-    options = {name: value for name, value in ours.items() if name not in given}
+    options = {name: value for name, value in _FOR_CPU[work].items() if name not in given}
     if _works(options):
         return options
     return {name: value for name, value in options.items() if _works({name: value})}

@@ -27,6 +27,7 @@ from nebp_jax.runtime.lanes import (
     no_record,
 )
 from nebp_jax.runtime.single_scans import advance_one
+from nebp_jax.runtime.tables import Packed
 
 _LITTLE_WORK, _MOST_PADDED = 4000, 40
 """Measurements: of all lanes and scans, and of one."""
@@ -35,11 +36,16 @@ _ROOM_TO_SPARE = 0.9
 
 
 class Recording(NamedTuple):
-    """All that one lane will get. The fields are those of `Task`, for all of its scans."""
+    """All that one lane will get. It takes no memory for scans without a measurement."""
 
     lane: int
+    label: int
+    """The class as which the engine steps the lane."""
     headers: Float[ndarray, "scans header"]
-    measurements: Rows
+    """The header of each scan but for its class, so that all lanes of a scene share them."""
+    measurements: Packed
+    scan: Int[ndarray, " measurements"]
+    """The scan of each measurement, in rising order."""
     numbers: Int[ndarray, " measurements"]
     truth: Rows | None = None
 
@@ -49,31 +55,39 @@ class Lane:
 
     def __init__(self, engine: Engine, recording: Recording, seed: int) -> None:
         self.recording, self._seed, self.held = recording, seed, no_objects(engine)
-        self.arriving = recording.measurements.counts
-        self._true = 0 * self.arriving if recording.truth is None else recording.truth.counts
-        self._bounds = np.cumsum(np.pad([self.arriving, self._true], ((0, 0), (1, 0))), 1)
-        self._busy = np.append(np.flatnonzero(self.arriving), len(self.arriving))
-        self.scan, self.length = int(self._busy[0]), len(self.arriving)
+        busy, self.loads = np.unique(recording.scan, return_counts=True)
+        """How many measurements each scan has, for the scans that have any."""
+        self.scan, self.length = int(busy[0]), len(recording.headers)
         """The next scan that has anything to do, and how many there are."""
+        self._busy = np.append(busy, self.length)
+        self._true_bounds = np.cumsum([0, *recording.truth.counts] if recording.truth else [])
+        self._label_column = engine.packings.headers.columns.label
         self.records = [no_record(engine.packings)]
 
     def task(self, scans: int = 1) -> Task:
-        lane, headers, found, numbers, truth = self.recording
-        now, seed = slice(self.scan, self.scan + scans), (self._seed, self.scan)
-        rows, true = (slice(*ends) for ends in self._bounds[:, [now.start, now.stop]].tolist())
-        found = Rows([table[rows] for table in found.tables], found.counts[now])
-        truth = truth and Rows(take(truth.tables, true), truth.counts[now])
-        return Task(lane, self.held, seed, headers[now], found, numbers[rows], truth)
+        """Returns the lane's objects with its next `scans`, or with all that are left."""
+        lane, label, headers, measurements, scan, numbers, truth = self.recording
+        start, stop = self.scan, min(self.scan + scans, self.length)
+        headers = headers[start:stop].copy()
+        headers[:, self._label_column] = label
+        bounds = scan.searchsorted(np.arange(start, stop + 1))
+        rows = slice(bounds[0], bounds[-1])
+        found = Rows([table[rows] for table in measurements], bounds[1:] - bounds[:-1])
+        if truth:
+            true_rows = slice(self._true_bounds[start], self._true_bounds[stop])
+            truth = Rows(take(truth.tables, true_rows), truth.counts[start:stop])
+        return Task(lane, self.held, (self._seed, start), headers, found, numbers[rows], truth)
 
     def block(self, scans: int, capacity: Capacity, smaller: Capacity) -> Task:
         """Up to so many scans, as far as `capacity` holds them and `smaller` would not do."""
-        coming = self._true[self.scan :][:scans], self.arriving[self.scan :][:scans]
-        scans = int(np.append(capacity.holds(*coming), False).argmin())
         task = self.task(scans)
+        arriving = task.measurements.counts
+        coming = task.truth.counts if task.truth else 0 * arriving, arriving
+        if (scans := int(np.append(capacity.holds(*coming), False).argmin())) < len(arriving):
+            task = self.task(scans)
         could_shrink = smaller.holds(*np.divide(coming, _ROOM_TO_SPARE)[:, :scans])
-        headers = task.headers.copy()
-        headers[1:, -1] = could_shrink[1:] * (1 + int(_ROOM_TO_SPARE * smaller.objects))
-        return task._replace(headers=headers)
+        task.headers[1:, -1] = could_shrink[1:] * (1 + int(_ROOM_TO_SPARE * smaller.objects))
+        return task
 
     def move_on(self, outcome: Outcome) -> None:
         self.held, self.scan = outcome.held, self.scan + outcome.scans
@@ -87,17 +101,22 @@ Round = list[tuple[Lane, Outcome]]
 
 def scan_by_scan(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
     """Takes lanes to their ends in step with each other. It yields after each scan."""
-    loads = {load for lane in lanes for load in lane.arriving if load <= LARGEST_WHOLE.measurements}
+    loads = {load for lane in lanes for load in lane.loads if load <= LARGEST_WHOLE.measurements}
     _compile(engine, lanes, {least_to_hold(engine.model, 0, load) for load in loads if load})
-    while lanes := [lane for lane in lanes if lane.scan < lane.length]:
-        now = min(lane.scan for lane in lanes)
-        due = [lane for lane in lanes if lane.scan == now]
-        yield _moved_on(due, advance_one(engine, [lane.task() for lane in due]))
+    waiting = defaultdict(list)  # The numbers of the lanes, by their next scan.
+    for number, lane in enumerate(lanes):
+        waiting[lane.scan].append(number)
+    for now in range(max((lane.length for lane in lanes), default=0)):
+        numbers = sorted(n for n in waiting.pop(now, ()) if now < lanes[n].length)
+        if due := [lanes[number] for number in numbers]:
+            yield _moved_on(due, advance_one(engine, [lane.task() for lane in due]))
+        for number in numbers:
+            waiting[lanes[number].scan].append(number)
 
 
 def block_by_block(engine: Engine, lanes: Sequence[Lane]) -> Iterator[Round]:
     """Takes lanes to their ends. It yields after each call."""
-    loads = np.concatenate([[0], *(lane.arriving for lane in lanes)])
+    loads = np.concatenate([[0], *(lane.loads for lane in lanes)])
     # For little work, padding costs less than compiling.
     most = min(loads.max(), _MOST_PADDED) if loads.sum() < _LITTLE_WORK else 0
     lowest = least_to_hold(engine.model, most if engine.model.in_images else 3 * most // 2, most)

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Int
 from numpy import ndarray
@@ -21,6 +22,9 @@ from nebp_jax.sensors.source import MapSource, Sources
 from nebp_jax.tracking.batch import Prepared, clock_of, report
 from nebp_jax.tracking.looking import look_again
 from nebp_jax.tracking.trajectories import Trajectories, trajectories_of
+
+_LANES_PER_COUNT = 100
+"""Counting the frames that are done visits every lane, so more lanes are counted less often."""
 
 
 @dataclasses.dataclass
@@ -46,8 +50,10 @@ class Run:
         is_crowded = not self.watcher and max(map(_most_at_once, self.group)) > LARGEST_WHOLE[1]
         velocity = any(own.selection.measurements.has_velocity.any() for own in self.group)
         single_scans, share_calls = self._looks or is_crowded, self._looks or bool(self.watcher)
+        self._are_alike = not self.watcher and _are_alike(self.model)
+        model = self.model.serving(self.model.classes[:1]) if self._are_alike else self.model
         self.engine = Engine(
-            self.model, single_scans, velocity, bool(self._maps), self.watcher, share_calls
+            model, single_scans, velocity, bool(self._maps), self.watcher, share_calls
         )
         self.lanes = [self._lanes(scene) for scene in range(len(self.group))]
         """For each scene, a lane for each class that has any measurements."""
@@ -56,13 +62,18 @@ class Run:
         packings, selection, lanes = self.engine.packings, self.group[scene].selection, {}
         clock = clock_of(self.group[scene])
         zeros = np.zeros(len(clock.dt), np.int32)
-        for label in np.unique(selection.label).tolist():
-            numbers, scan, _, found = take(selection, np.flatnonzero(selection.label == label))
-            (headers,) = packings.headers.pack(Header(clock, zeros + label, zeros))
-            rows = Rows(packings.measurements.pack(found), np.bincount(scan, minlength=len(zeros)))
-            truth = self.truth[scene][label] if self.watcher else None
-            recording = Recording(label, headers, rows, numbers, truth)
-            lanes[label] = Lane(self.engine, recording, self.seed)
+        (headers,) = packings.headers.pack(Header(clock, zeros, zeros))
+        order = np.argsort(selection.label, kind="stable")
+        labels, starts = np.unique(selection.label[order], return_index=True)
+        for lane, rows in zip(labels.tolist(), np.split(order, starts)[1:], strict=True):
+            numbers, scan, _, found = take(selection, rows)
+            label = lane
+            if self._are_alike:  # To the engine, each of them is class number 0.
+                label, found = 0, found._replace(label=0 * found.label)
+            tables = packings.measurements.pack(found)
+            truth = self.truth[scene][lane] if self.watcher else None
+            recording = Recording(lane, label, headers, tables, scan, numbers, truth)
+            lanes[lane] = Lane(self.engine, recording, self.seed)
         return lanes
 
     def rounds(self) -> Iterator[Round]:
@@ -90,7 +101,21 @@ class Run:
         lanes = self.lanes[scene]  # Each is let go at once, lest a long recording be held thrice.
         packings, records = self.engine.packings, [no_record(self.engine.packings)]
         records += (joined(lanes.pop(label).records) for label in list(lanes))
-        return trajectories_of(packings, joined(records))
+        record = joined(records)
+        if self._are_alike:
+            record.snapshots[:, packings.snapshots.columns.estimates.label] = record.lane
+        return trajectories_of(packings, record)
+
+
+def _are_alike(model: Model) -> bool:
+    """Tells whether one class can stand for all, as it can for classes that were never trained.
+
+    The step then costs the same, and is compiled once, however many classes there are.
+    """
+    if model.weights is not None or model.config.join:
+        return False
+    by_class = map(np.asarray, jax.tree.leaves((model.parameters, model.sensor_parameters)))
+    return all((rows == rows[:1]).all() for rows in by_class)
 
 
 def _most_at_once(prepared: Prepared) -> int:
@@ -113,7 +138,8 @@ def follow(
     `advance` is told how many more frames are done.
     """
     run, told = Run(model, group, sources, seed), 0
-    for _ in itertools.chain(run.rounds(), [None]):
+    every = 1 + sum(map(len, run.lanes)) // _LANES_PER_COUNT
+    for _ in itertools.chain(itertools.islice(run.rounds(), 0, None, every), [None]):
         if advance:
             advance((done := run.frames_done()) - told)
             told = done

@@ -1,6 +1,7 @@
 """Tracking of recorded scenes, as users call it."""
 
 import logging
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from nebp_jax.data.scene import (
     Boxes,
     Scene,
+    check_classes,
     checked_scene,
     data_set_of,
     has_covariances,
@@ -33,8 +35,11 @@ def unseen_classes(model: Model, known: Sequence[str], labels: Iterable[str]) ->
     """The labels that are not `known`, whatever their case. Says so if they get plain BP."""
     unseen = {str(label).casefold(): str(label) for label in sorted(set(labels), key=str)}
     names = [unseen[key] for key in sorted(set(unseen) - {name.casefold() for name in known})]
+    if names:
+        check_classes("detections", [*known[len(model.classes) :], *names])
     if names and not model.in_images:
-        logging.warning("the model has not seen the class %s; using plain BP", ", ".join(names))
+        listed = textwrap.shorten(", ".join(names), 300, placeholder=f" ... ({len(names)} in all)")
+        logging.warning("the model has not seen the class %s; using plain BP", listed)
     return names
 
 

@@ -84,7 +84,7 @@ def test_rollouts_lower_for_accelerators_without_the_tricks_for_a_cpu(large, mon
     with pytest.raises(Lowered) as found:
         next(run.rounds())
     text = found.value.args[0].mlir_module()
-    assert "callback" not in text and "optimization_barrier" not in text
+    assert "stablehlo.while" in text and "optimization_barrier" not in text
 
 
 @pytest.fixture(scope="module")

@@ -11,6 +11,7 @@ from jax import export
 
 from nebp_jax import edition
 from nebp_jax.runtime import programs
+from nebp_jax.runtime.compiler import compiler_options
 
 
 def test_a_program_is_traced_once_for_each_shape_and_again_if_its_file_is_damaged(
@@ -78,6 +79,7 @@ def test_one_call_turns_the_cache_on_even_after_something_was_compiled(tmp_path)
 _SHORT_OF_MAPPINGS = """
 import mmap, sys
 import jax, numpy as np
+from nebp_jax.runtime.compiler import compiler_options
 from nebp_jax.runtime import programs
 
 def double(size):
@@ -115,3 +117,16 @@ def test_a_kept_program_suits_the_models_device_and_not_the_default_one(tmp_path
     (path,) = tmp_path.rglob("*.npz")
     assert export.deserialize(bytearray(np.load(path)["code"])).platforms == ("cpu",)
     assert result.devices() == {device} and result.tolist() == [3, 3]
+
+
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+def test_an_accelerator_needs_no_cpu_backend(monkeypatch, platform):
+    """With JAX_PLATFORMS=cuda or tpu, JAX has none. This stands in for that."""
+
+    def no_backend(*_, **__):
+        raise RuntimeError("Unknown backend cpu")
+
+    monkeypatch.setattr(jax, "local_devices", no_backend)
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    uncached = compiler_options.__wrapped__
+    assert uncached("step") == uncached("batch", platform) == {}

@@ -1,4 +1,5 @@
 import dataclasses
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from nebp_jax.method.measurements import survives_nms
 from nebp_jax.metrics.diagnosis import box_errors
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.simulation.scenes import simulate_crowd
+from nebp_jax.tracking.batch import prepare
+from nebp_jax.tracking.recorded import Run
 from tests.helpers import SMALL, assert_same_boxes
 
 
@@ -151,3 +154,33 @@ def test_nms_equals_the_greedy_loop(seed):
         if not any(label[k] == label[n] and iou_3d(boxes[[k]], boxes[[n]]) > 0.1 for k in kept):
             kept.append(n)
     assert sorted(kept) == np.flatnonzero(survives_nms(boxes, label, 0.1)).tolist()
+
+
+def test_many_unseen_classes_are_each_tracked_as_if_alone(model):
+    """Each has an object in the same place, for five frames of its own."""
+    frame = np.arange(5 * 40)
+    labels = np.array([f"kind {n // 5}" for n in frame], object)
+    scene = nebp.Scene.of(frame / 2, np.outer(frame % 5, [1, 0]), label=labels, score=0.9)
+    (tracks,) = nebp.track(model, [scene])
+    matched = tracks[tracks.detection >= 0]
+    assert matched.label.tolist() == labels[matched.detection].tolist()
+    assert len(set(matched.identity)) == 40
+    (alone,) = nebp.track(model, [scene.replace(detections=scene.detections[100:105])])
+    assert_same_boxes(tracks[tracks.label == "kind 20"], alone)
+
+
+def test_the_memory_of_a_run_does_not_grow_as_classes_times_frames():
+    def bytes_held(count):
+        labels = [f"kind {n}" for n in range(count)]
+        model = nebp.plain_model(labels)
+        scene = nebp.Scene.of(np.arange(count), np.zeros((count, 2)), label=labels)
+        prepared = prepare(model, scene, {})
+        tracemalloc.start()
+        run = Run(model, [prepared], {}, 0)
+        held = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        assert len(run.lanes[0]) == count
+        return held
+
+    bytes_held(2)  # Fills the caches.
+    assert bytes_held(800) < 5 * bytes_held(200)
