@@ -12,7 +12,7 @@ from nebp_jax.data import inputs, mot
 from nebp_jax.data.kitti import folders
 from nebp_jax.data.nuscenes import tables
 from nebp_jax.data.scene import Boxes
-from nebp_jax.files import InputError, prepare_folder, sparing_inputs
+from nebp_jax.files import InputError, check_output, prepare_folder, sparing_inputs
 from nebp_jax.viz.figures import save_png
 from nebp_jax.viz.recording import import_rerun, save_recording
 from nebp_jax.viz.scene import plot_scene, save_animation
@@ -70,6 +70,7 @@ def run(options: Options) -> None:
     if not options.radius > 0:
         raise InputError(f"radius: must be positive, not {options.radius}")
     prepare_folder(output.parent)
+    check_output(output)
     dataset = inputs.read_dataset(
         options.data, options.detections, options.results, _has_truth(options)
     )

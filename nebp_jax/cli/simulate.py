@@ -2,16 +2,19 @@
 
 import dataclasses
 import logging
+from pathlib import Path
 
 from nebp_jax.cli import command
+from nebp_jax.cli.generated import generating
 from nebp_jax.data.csv_boxes import write_given
 from nebp_jax.data.scene import Boxes
-from nebp_jax.files import InputError, prepare_folder
+from nebp_jax.files import InputError
 from nebp_jax.simulation.dataset import SENSOR_DATA, write_dataset
 from nebp_jax.simulation.scenes import simulate
 from nebp_jax.simulation.world import SimulationConfig
 
 _SCENES_PER_SEED = 10_000
+_REFUSAL = "the simulator did not write this file, and will not replace it; name another folder"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,18 +45,19 @@ def run(options: Options) -> None:
     for name in ("fit_scenes", "check_scenes", "map_channels", "map_cells"):
         if not 0 < getattr(options, name) < _SCENES_PER_SEED // 2:
             raise InputError(f"{name}: must lie between 1 and {_SCENES_PER_SEED // 2 - 1}")
-    folder, first = prepare_folder(options.output_dir), options.seed % 2**32 * _SCENES_PER_SEED
+    first = options.seed % 2**32 * _SCENES_PER_SEED
     seeds = range(first, first + options.fit_scenes + options.check_scenes)
     splits = {"fit": seeds[: options.fit_scenes], "check": seeds[options.fit_scenes :]}
     shape = options.map_channels, options.map_cells, options.map_cells
-    write_dataset(folder, splits, options.simulation, options.sensor_data, shape)
-    for split, own in splits.items():
-        scenes = [simulate(seed, options.simulation) for seed in own]
-        write_given(folder / f"{split}_detections.csv", scenes, [s.detections for s in scenes])
-        write_given(
-            folder / f"{split}_truth.csv", scenes, [s.truth or Boxes.of([]) for s in scenes]
-        )
-    logging.info("wrote %d scenes to %s", len(seeds), folder)
+    with generating(Path(options.output_dir), _REFUSAL) as folder:
+        write_dataset(folder, splits, options.simulation, options.sensor_data, shape)
+        for split in splits:
+            scenes = [simulate(seed, options.simulation) for seed in splits[split]]
+            detections = [scene.detections for scene in scenes]
+            truth = [scene.truth or Boxes.of([]) for scene in scenes]
+            write_given(folder / f"{split}_detections.csv", scenes, detections)
+            write_given(folder / f"{split}_truth.csv", scenes, truth)
+    logging.info("wrote %d scenes to %s", len(seeds), options.output_dir)
 
 
 def main() -> None:

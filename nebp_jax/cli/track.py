@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar
 
-from nebp_jax.cli import command
+from nebp_jax.cli import command, generated
 from nebp_jax.cli.progress import progress_bar, summary
 from nebp_jax.cli.sources import folders_in, open_sources
 from nebp_jax.data import inputs
@@ -28,6 +28,11 @@ from nebp_jax.tracking.scenes import (
 )
 from nebp_jax.viz.figures import save_png
 from nebp_jax.viz.scene import plot_scene
+
+_DEMO_REFUSAL = (
+    "without --detections this command runs the demo, which will not replace a file that it did "
+    "not write; add --detections, or name another --output"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,16 +138,20 @@ def _demonstrate(options: Options, model: Model, start: float) -> None:
     output = Path(options.output or "nebp_demo/tracks.csv")
     if not inputs.is_csv(output):
         raise InputError("--detections is needed; without it the demo writes a .csv file")
-    prepare_folder(output.parent)
+    folder, picture = prepare_folder(output.parent), output.with_suffix(".png")
+    if options.output:  # Whoever forgot --detections should not have to wait for the compiler.
+        digests = generated.recorded_digests(folder)
+        generated.check_replaceable([output, picture], digests, _DEMO_REFUSAL)
     logging.info("tracking a simulated scene; the first run also compiles")
     scene = simulate(options.seed % 2**32, SimulationConfig(structures=2))
     (tracks,) = _track(options, model, [scene], {})
     evaluation = evaluate([scene], [tracks])
     table = {**evaluation.by_class, "all": evaluation.overall}
     print(format_table(table, ("amota", "amotp", "recall", "mota", "ids"), "simulated"))
-    write_csv(output, [scene], _reported(options, [tracks]))
-    picture = output.with_suffix(".png")
-    save_png(picture, plot_scene(scene, tracks[tracks.confident], len(scene) // 2))
+    figure = plot_scene(scene, tracks[tracks.confident], len(scene) // 2)
+    with generated.generating(folder, _DEMO_REFUSAL) as scratch:
+        write_csv(scratch / output.name, [scene], _reported(options, [tracks]))
+        save_png(scratch / picture.name, figure)
     found = summary(len(scene), [tracks], time.monotonic() - start)
     logging.info("wrote %s and %s: %s", output, picture, found)
 
@@ -169,6 +178,8 @@ def run(options: Options) -> None:
     if options.image_detections and not model.uses_cameras:
         use = "they only give the rectangles" if kind == "kitti" else "they have no effect"
         logging.warning("image_detections: the model has no camera features, so %s", use)
+        if kind == "nuscenes":  # Else the submission would say that it used the cameras.
+            scenes = [scene.replace(images=None) for scene in scenes]
     if options.region and all(scene.ego is None for scene in scenes):
         logging.warning("region: no effect, since the input does not say where the sensor is")
     if options.seed and model.config.belief != "particle":

@@ -1,6 +1,7 @@
 """The train command."""
 
 import dataclasses
+import json
 import logging
 from pathlib import Path
 from typing import ClassVar
@@ -14,8 +15,8 @@ from nebp_jax.cli.hosts import join_hosts
 from nebp_jax.cli.sources import folders_in, open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.scene import in_images
-from nebp_jax.files import InputError, prepare_folder, sparing_inputs
-from nebp_jax.method.model_file import load_model, save_model
+from nebp_jax.files import InputError, check_output, prepare_folder, read_archive, sparing_inputs
+from nebp_jax.method.model_file import VERSION, load_model, save_model
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.pipeline import train
 
@@ -51,7 +52,22 @@ class Options:
     """A 2-D detector's boxes: COCO results for nuScenes, or folders of class folders for KITTI."""
 
 
+def _check_replaceable(path: Path) -> None:
+    """Refuses to replace any model but a shipped one that was adapted, which is quickly remade."""
+    check_output(path)
+    if not path.exists():
+        return
+    origin = read_archive(path, "model", VERSION)[0].get("trained_on", {})
+    shipped = [json.loads(load_model(video=video).trained_on)["scenes"] for video in (False, True)]
+    if "adapted_to" not in origin or origin.get("scenes") not in shipped:
+        raise InputError(
+            f"{path}: --adapt would replace this trained model; name another --output_dir. "
+            f"To adapt this model itself, use track.py --adapt --model={path.parent}"
+        )
+
+
 def _adapt(options: Options, folder: Path) -> None:
+    _check_replaceable(folder / "model.npz")
     given, defaults = settings.flatten(options.training), settings.flatten(TrainingConfig())
     changed = {name for name in given if given[name] != defaults[name]}
     changed |= {"truth"} if options.data.truth else set()

@@ -10,7 +10,7 @@ from nebp_jax.studies.task import Task
 from nebp_jax.training.calibration import TEMPERATURES
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.journal import share_checkpoint
-from nebp_jax.training.pipeline import describe
+from nebp_jax.training.provenance import describe
 
 VARIANTS = ("bp", "nebp-m", "nebp-a", "nebp-r", "nebp-nc", "nebp")
 _AT_INFERENCE = {"rejection", "matching", "calibrate"}
@@ -23,7 +23,7 @@ def _variant(task: Task, folder: Path, config: TrainingConfig, whole: TrainingCo
     if not differences or not differences <= _AT_INFERENCE:
         return task.trained(folder, config)
     task.trained(folder.with_name("nebp"), whole)
-    trained_on = describe(task.fit, config, task.sources)
+    trained_on = describe(task.fit, config, task.sources, task.protocol)
     share_checkpoint(folder.with_name("nebp"), folder, config.tracker, trained_on)
     return task.trained(folder, config)
 

@@ -1,7 +1,6 @@
 """Scenes to train on, and others to report on."""
 
 import dataclasses
-import json
 import logging
 from pathlib import Path
 
@@ -14,7 +13,8 @@ from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.scenes import track
 from nebp_jax.training.config import TrainingConfig
-from nebp_jax.training.pipeline import describe, train
+from nebp_jax.training.pipeline import train
+from nebp_jax.training.provenance import describe, differences
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,8 @@ class Task:
         """Trains in `folder`, unless that run has been finished there before."""
         if (folder / "model.npz").exists():
             model = load_model(folder)
-            if json.loads(model.trained_on) == json.loads(describe(self.fit, config, self.sources)):
+            wanted = describe(self.fit, config, self.sources, self.protocol)
+            if model.trained_on != "{}" and not differences(model.trained_on, wanted):
                 return model
         logging.info("training in %s", folder)
         return train(

@@ -1,7 +1,6 @@
 """What a run leaves in its folder besides the model: checkpoint, TensorBoard events and a plot."""
 
 import dataclasses
-import json
 import logging
 import time
 from collections.abc import Iterable, Sequence
@@ -14,6 +13,7 @@ from nebp_jax.files import InputError, prepare_folder, write_json
 from nebp_jax.method.model import TrackerConfig
 from nebp_jax.method.model_file import Modules
 from nebp_jax.training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from nebp_jax.training.provenance import differences
 
 _CHECKPOINT = "checkpoint.npz"
 _OF_FOLDS = f"fold_*/{_CHECKPOINT}"
@@ -27,8 +27,8 @@ def resume(folder: Path | None, trained_on: str, modules: Modules) -> Checkpoint
     if folder is None or not (folder / _CHECKPOINT).exists():
         return None
     checkpoint = load_checkpoint(folder / _CHECKPOINT, modules)
-    theirs, ours = json.loads(checkpoint.model.trained_on), json.loads(trained_on)
-    if changed := [n for n in theirs if n != "calibrate" and theirs[n] != ours.get(n)]:
+    changed = differences(checkpoint.model.trained_on, trained_on)
+    if changed := [name for name in changed if name != "calibrate"]:
         raise InputError(
             f"{folder / _CHECKPOINT}: it is from a run with other values of {', '.join(changed)}; "
             "delete it, or choose another output folder"

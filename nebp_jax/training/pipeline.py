@@ -1,8 +1,6 @@
 """From annotated scenes to a finished model: fit, search, train, calibrate and report."""
 
 import dataclasses
-import hashlib
-import json
 import logging
 from collections import Counter
 from collections.abc import Sequence
@@ -11,16 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from nebp_jax import settings
 from nebp_jax.data.scene import Scene, has_features, in_images
-from nebp_jax.files import InputError, PathLike, prepare_folder
+from nebp_jax.files import InputError, PathLike, check_output, prepare_folder
 from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import Modules, save_model
 from nebp_jax.method.plain import REPORT_WEAK
 from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.runtime.compiler import make_room_to_compile
-from nebp_jax.sensors.source import Sources, check_scenes, origin_of_maps
+from nebp_jax.sensors.source import Sources, check_scenes
 from nebp_jax.tracking.batch import check_sources
 from nebp_jax.tracking.scenes import report_outside
 from nebp_jax.training import journal, search
@@ -30,6 +27,7 @@ from nebp_jax.training.initialization import with_networks
 from nebp_jax.training.job import Job, for_training
 from nebp_jax.training.likeness import report_if_useless
 from nebp_jax.training.networks import first_checkpoint, train_and_calibrate
+from nebp_jax.training.provenance import describe, sources_in_use
 from nebp_jax.training.report import Findings, make_report, publish
 from nebp_jax.training.trial import Fold
 
@@ -45,29 +43,6 @@ def hold_out(scenes: Sequence[Scene], share: float) -> tuple[list[Scene], list[S
         logging.info("no drive is small enough to hold out, so the last epoch will be kept")
     training = [scene for scene in scenes if (scene.drive or scene.name) not in held]
     return training, [scene for scene in scenes if (scene.drive or scene.name) in held]
-
-
-def _sources_in_use(config: TrainingConfig, sources: Sources) -> Sources:
-    features = config.tracker.network.features if config.method == "nebp" else ()
-    return {name: source for name, source in sources.items() if name in features}
-
-
-def describe(scenes: Sequence[Scene], config: TrainingConfig, sources: Sources) -> str:
-    """`Model.trained_on`."""
-    digest = hashlib.sha256()
-    for scene in scenes:
-        for boxes in (scene.detections, scene.truth):
-            assert boxes is not None
-            digest.update(boxes.center.round(2).tobytes() + boxes.score.round(3).tobytes())
-    data: dict[str, Any] = {
-        "scenes": sorted({scene.name for scene in scenes}),
-        "detections": sorted({scene.detector for scene in scenes}),
-        "boxes": digest.hexdigest()[:16],
-        "devices": jax.device_count(),
-    }
-    if origin := origin_of_maps(_sources_in_use(config, sources)):
-        data["feature_store"] = origin
-    return json.dumps(data | settings.flatten(config))
 
 
 def _fit(job: Job, trained_on: str) -> Model:
@@ -122,11 +97,13 @@ def train(
         logging.warning("the detections' features have no effect without --features=box,vector")
     protocol = protocol or protocol_of(scenes, config.fitting.match_distance)
     folder = None if output_dir is None else prepare_folder(output_dir)
+    if folder is not None:
+        check_output(folder / "model.npz")  # Now, and not after hours of training.
     training, validation = hold_out(scenes, config.validation_share)
     training = [for_training(scene, protocol) for scene in training]
     job = Job(training, validation, config, sources or {}, protocol, folder, Modules(encoder, gnn))
-    check_scenes(_sources_in_use(config, job.sources), scenes)  # Before the long searches.
-    trained_on = describe(scenes, config, job.sources)
+    check_scenes(sources_in_use(config, job.sources), scenes)  # Before the long searches.
+    trained_on = describe(scenes, config, job.sources, protocol)
     run = journal.resume(folder, trained_on, job.modules)
     make_room_to_compile()
     logging.info(

@@ -31,7 +31,8 @@ def test_pixels_get_a_notice_and_then_their_tracks(tmp_path, caplog):
     ((tracks,),) = read_csv(tracks=[tmp_path / "adapted.csv"])[1]
     assert len(set(tracks.identity)) == 3 and len(tracks) > 170
 
-    call("train", adapt=True, epochs=9, detections=detections, output_dir=tmp_path)
+    for _ in range(2):  # It may replace the model that it has adapted itself.
+        call("train", adapt=True, epochs=9, detections=detections, output_dir=tmp_path)
     assert "epochs: no effect with --adapt" in caplog.text
     assert "does not fit" not in run("later.csv", model=tmp_path)
     assert (tmp_path / "later.csv").read_bytes() == (tmp_path / "adapted.csv").read_bytes()

@@ -7,10 +7,11 @@ from scipy.spatial.transform import Rotation
 
 import nebp_jax as nebp
 from nebp_jax.cli.sources import folders_in
+from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.tracking.batch import check_sources, prepare
 from nebp_jax.tracking.recorded import Run
 from nebp_jax.tracking.trajectories import trajectories_of
-from nebp_jax.training.pipeline import describe
+from nebp_jax.training.provenance import describe
 from tests.helpers import scenes_of, untrained
 
 
@@ -200,7 +201,8 @@ def test_the_maps_of_two_detectors_are_never_mixed(dataset, tmp_path):
         nebp.open_store(tmp_path)
     scenes, config = scenes_of(dataset), nebp.training_config(features=["bev"])
     own, other = ({"bev": nebp.open_store(tmp_path / name)} for name in "ab")
-    model = untrained(scenes, config, own).replace(trained_on=describe(scenes, config, own))
+    trained_on = describe(scenes, config, own, protocol_of(scenes))
+    model = untrained(scenes, config, own).replace(trained_on=trained_on)
     check_sources(model, scenes, own)
     with pytest.raises(nebp.InputError, match="another detector than the model's"):
         nebp.track(model, scenes, sources=other)
