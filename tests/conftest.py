@@ -44,6 +44,12 @@ def dataset(tmp_path_factory):
     return root
 
 
+@pytest.fixture
+def check(dataset):
+    """The flags that name the split `check` of that data set."""
+    return {"dataroot": dataset, "split": "check", "detections": dataset / "detections.json"}
+
+
 @pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():

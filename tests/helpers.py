@@ -1,4 +1,5 @@
 import importlib
+import json
 import os
 import subprocess
 import sys
@@ -40,6 +41,12 @@ def call(name, *arguments, **flags):
     """Runs a command in this process."""
     module = module_of(name)
     module.run(command.parse(module.Options(), [*arguments, *as_flags(flags)]))
+
+
+def amota(folder, **flags):
+    """Runs evaluate.py with its output in `folder`."""
+    call("evaluate", output_dir=folder, **flags)
+    return json.loads((folder / "metrics_summary.json").read_text())["amota"]
 
 
 def launch(name, *arguments, cwd=None, env=None, **flags):

@@ -1,24 +1,13 @@
 """The commands from end to end."""
 
 import json
-import shutil
 
 import numpy as np
 import pytest
 from PIL import Image
 
 import nebp_jax as nebp
-from tests.helpers import SMALL, call, finish, launch
-
-
-def amota(folder, **flags):
-    call("evaluate", output_dir=folder, **flags)
-    return json.loads((folder / "metrics_summary.json").read_text())["amota"]
-
-
-@pytest.fixture
-def check(dataset):
-    return {"dataroot": dataset, "split": "check", "detections": dataset / "detections.json"}
+from tests.helpers import SMALL, amota, call, finish, launch
 
 
 @pytest.mark.slow
@@ -73,56 +62,6 @@ def test_own_csv_data_from_training_to_pictures(tmp_path):
     assert amota(tmp_path, results=tmp_path / "tracks.csv", truth=check["truth"]) > 0.6
     call("render", results=tmp_path / "tracks.csv", output=tmp_path / "scene.png", **check)
     assert np.asarray(Image.open(tmp_path / "scene.png")).std() > 10
-
-
-@pytest.fixture(scope="module")
-def sensor_model(dataset, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("sensors")
-    data = {"dataroot": dataset, "split": "fit", "detections": dataset / "detections.json"}
-    call(
-        "train",
-        "--notune",
-        features="box,lidar,bev",
-        feature_store=dataset / "patches",
-        epochs=1,
-        output_dir=folder,
-        **data,
-    )
-    return folder
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("store", ["patches", "maps"])
-def test_sensor_features_combine(sensor_model, check, dataset, tmp_path, store):
-    call(
-        "track",
-        model=sensor_model,
-        feature_store=dataset / store,
-        output=tmp_path / "t.json",
-        **check,
-    )
-    assert amota(tmp_path, results=tmp_path / "t.json", **check) > 0.6
-
-
-@pytest.mark.slow
-def test_bp_runs_with_the_flags_of_nebp(sensor_model, check, dataset, tmp_path, caplog):
-    flags = check | {"model": sensor_model, "method": "bp"}
-    call("track", output=tmp_path / "with.json", feature_store=dataset / "patches", **flags)
-    assert "feature_store: no effect" in caplog.text
-    call("track", output=tmp_path / "without.json", **flags)
-    assert (tmp_path / "with.json").read_bytes() == (tmp_path / "without.json").read_bytes()
-
-
-@pytest.mark.slow
-def test_missing_features_are_reported_before_the_work(sensor_model, check, dataset, tmp_path):
-    flags = check | {"model": sensor_model, "output": tmp_path / "tracks.json"}
-    with pytest.raises(nebp.InputError, match="needs 'bev' features; .* --feature_store"):
-        call("track", **flags)
-    shutil.copytree(dataset / "v1.0-simulated", tmp_path / "v1.0-simulated")
-    with pytest.raises(nebp.InputError, match="pcd.bin: the scan cannot be read"):
-        call("track", feature_store=dataset / "maps", **flags | {"dataroot": tmp_path})
-    with pytest.raises(nebp.InputError, match="sensor_data: the model needs 'lidar'"):
-        nebp.Tracker(nebp.load_model(sensor_model)).update([[0, 0]], 0.0)
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,9 @@ def trained(form, source, folder):
     return model, json.loads((folder / "report.json").read_text()), figures
 
 
-@pytest.fixture(scope="module", params=FORMS)
+@pytest.fixture(
+    scope="module", params=[pytest.param("paper", marks=pytest.mark.essential), "default"]
+)
 def run(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
     return *trained(request.param, Planted(worth=2.5, look=2), folder), folder
