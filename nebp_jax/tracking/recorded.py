@@ -112,7 +112,7 @@ def _are_alike(model: Model) -> bool:
 
     The step then costs the same, and is compiled once, however many classes there are.
     """
-    if model.weights is not None or model.config.join:
+    if len(model.classes) == 1 or model.weights is not None or model.config.join:
         return False
     by_class = map(np.asarray, jax.tree.leaves((model.parameters, model.sensor_parameters)))
     return all((rows == rows[:1]).all() for rows in by_class)
