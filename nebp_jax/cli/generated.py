@@ -1,4 +1,4 @@
-"""Lets the demo and the simulator replace their own earlier files, but never a user's.
+"""Lets the demo, the simulator and --adapt replace their own earlier files, but never a user's.
 
 They keep the digests of what they wrote in a hidden file of their output folder.
 """
@@ -31,10 +31,14 @@ def recorded_digests(folder: Path) -> set[str]:
 
 def check_replaceable(paths: Iterable[Path], digests: set[str], refusal: str) -> None:
     """Refuses any of `paths` that holds a file whose digest is not among `digests`."""
+    foreign = []
     for path in paths:
         check_output(path)
         if path.is_dir() or (path.is_file() and _digest(path) not in digests):
-            raise InputError(f"{path}: {refusal}")
+            foreign.append(path)
+    if foreign:
+        others = f" (and {len(foreign) - 1} more)" if len(foreign) > 1 else ""
+        raise InputError(f"{foreign[0]}{others}: {refusal}")
 
 
 @contextlib.contextmanager

@@ -5,32 +5,40 @@ import importlib
 import os
 import signal
 import sys
+import threading
 import traceback
+from collections.abc import Callable
 from types import FrameType
 from typing import Any, NoReturn
 
 
 def start(module: str) -> None:
     """Imports the named `module` and calls its `main`. Ctrl-C and SIGTERM end that cleanly."""
-    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # A background job ignores Ctrl-C.
-        signal.signal(signal.SIGINT, _interrupt)
-    signal.signal(signal.SIGTERM, _interrupt)
     sys.unraisablehook = _exit_if_swallowed
+    _on_interrupt(lambda *_: _exit_interrupted())  # There is nothing to clean up yet.
+    main = importlib.import_module(module).main
     try:
-        importlib.import_module(module).main()
+        _on_interrupt(_interrupt)
+        main()
     except KeyboardInterrupt:
         _exit_interrupted()
 
 
-def _interrupt(_: int, frame: FrameType | None) -> None:
+def _on_interrupt(handler: Callable[[int, FrameType | None], None]) -> None:
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # A background job ignores Ctrl-C.
+        signal.signal(signal.SIGINT, handler)
+    signal.signal(signal.SIGTERM, handler)
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
     """Raises `KeyboardInterrupt`, so that unfinished files are removed.
 
-    During an import it exits at once instead, since libraries catch errors there and carry on.
+    During an import it tries again shortly, since libraries catch errors there and carry on.
     """
     callers = (caller.f_code.co_filename for caller, _ in traceback.walk_stack(frame))
-    if "<frozen importlib._bootstrap>" in callers:
-        _exit_interrupted()
-    raise KeyboardInterrupt
+    if "<frozen importlib._bootstrap>" not in callers:
+        raise KeyboardInterrupt
+    threading.Timer(0.05, os.kill, [os.getpid(), number]).start()
 
 
 def _exit_if_swallowed(unraisable: Any) -> None:

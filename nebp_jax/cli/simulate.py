@@ -14,7 +14,9 @@ from nebp_jax.simulation.scenes import simulate
 from nebp_jax.simulation.world import SimulationConfig
 
 _SCENES_PER_SEED = 10_000
-_REFUSAL = "the simulator did not write this file, and will not replace it; name another folder"
+_REFUSAL = (
+    "the simulator replaces only files that it is known to have written; name another --output_dir"
+)
 
 
 @dataclasses.dataclass(frozen=True)

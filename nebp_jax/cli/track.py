@@ -30,8 +30,8 @@ from nebp_jax.viz.figures import save_png
 from nebp_jax.viz.scene import plot_scene
 
 _DEMO_REFUSAL = (
-    "without --detections this command runs the demo, which will not replace a file that it did "
-    "not write; add --detections, or name another --output"
+    "without --detections this command runs the demo, which replaces only files that it is known "
+    "to have written; add --detections, or name another --output"
 )
 
 

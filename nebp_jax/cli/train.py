@@ -1,7 +1,6 @@
 """The train command."""
 
 import dataclasses
-import json
 import logging
 from pathlib import Path
 from typing import ClassVar
@@ -10,15 +9,20 @@ import jax
 
 from nebp_jax import settings
 from nebp_jax.adaptation.pipeline import adapt
-from nebp_jax.cli import command
+from nebp_jax.cli import command, generated
 from nebp_jax.cli.hosts import join_hosts
 from nebp_jax.cli.sources import folders_in, open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.scene import in_images
-from nebp_jax.files import InputError, check_output, prepare_folder, read_archive, sparing_inputs
-from nebp_jax.method.model_file import VERSION, load_model, save_model
+from nebp_jax.files import InputError, prepare_folder, sparing_inputs
+from nebp_jax.method.model_file import load_model, save_model
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.pipeline import train
+
+_ADAPT_REFUSAL = (
+    "--adapt replaces no model that was trained or changed, but only one that it is known to have "
+    "written; name another --output_dir"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,22 +56,9 @@ class Options:
     """A 2-D detector's boxes: COCO results for nuScenes, or folders of class folders for KITTI."""
 
 
-def _check_replaceable(path: Path) -> None:
-    """Refuses to replace any model but a shipped one that was adapted, which is quickly remade."""
-    check_output(path)
-    if not path.exists():
-        return
-    origin = read_archive(path, "model", VERSION)[0].get("trained_on", {})
-    shipped = [json.loads(load_model(video=video).trained_on)["scenes"] for video in (False, True)]
-    if "adapted_to" not in origin or origin.get("scenes") not in shipped:
-        raise InputError(
-            f"{path}: --adapt would replace this trained model; name another --output_dir. "
-            f"To adapt this model itself, use track.py --adapt --model={path.parent}"
-        )
-
-
 def _adapt(options: Options, folder: Path) -> None:
-    _check_replaceable(folder / "model.npz")
+    path, digests = folder / "model.npz", generated.recorded_digests(folder)
+    generated.check_replaceable([path], digests, _ADAPT_REFUSAL)
     given, defaults = settings.flatten(options.training), settings.flatten(TrainingConfig())
     changed = {name for name in given if given[name] != defaults[name]}
     changed |= {"truth"} if options.data.truth else set()
@@ -79,8 +70,9 @@ def _adapt(options: Options, folder: Path) -> None:
     model = model.plain() if given["method"] == "bp" else model
     model = model.with_belief(given["belief"]).with_join(*given["join"])
     model = adapt(scenes, model.with_parameters(region=given["region"]))
-    save_model(folder / "model.npz", model)
-    logging.info("wrote %s", folder / "model.npz")
+    with generated.generating(folder, _ADAPT_REFUSAL) as scratch:
+        save_model(scratch / path.name, model)
+    logging.info("wrote %s", path)
 
 
 @sparing_inputs()

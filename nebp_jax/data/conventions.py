@@ -12,8 +12,8 @@ from nebp_jax.files import InputError
 
 _OVERSHOOT = 0.05
 """Rounding, or a detector's rescoring, may take a probability this far outside [0, 1]."""
-_STRAY_SHARE = 0.05
-"""Scores on another scale mostly lie outside [0, 1]. If fewer than this do, those are mistakes."""
+_LEAST_OF_LOGITS, _LEAST_IN_IMAGES = 0.25, 0.01
+"""Scores on another scale have at least this share outside [0, 1]. In images it may be a tail."""
 
 
 def highest_so_far(time: ndarray, values: Float[ndarray, "N *k"]) -> Float[ndarray, "N *k"]:
@@ -31,7 +31,7 @@ def _within_range_so_far(time: ndarray, score: Float[ndarray, " N"]) -> Float[nd
 def _probabilities(
     boxes: Boxes, source: object, place: Callable[[int], str]
 ) -> Float[ndarray, " N"]:
-    """Returns the scores within [0, 1]. A few odd ones never change the meaning of the others."""
+    """Returns the scores within [0, 1]. It tells a few odd scores from another scale of all."""
     score, is_marked = boxes.score, boxes.score == -1
     if not (outside := (score < 0) | (score > 1)).any():
         return score
@@ -41,7 +41,9 @@ def _probabilities(
                 notice = "%s: the score %.10g is taken %s (%d in all)"
                 logging.warning(notice, place(rows.argmax()), score[rows][0], meaning, rows.sum())
         return np.where(is_marked, NO_SCORE, score.clip(0, 1))
-    if far.mean() < _STRAY_SHARE or (far.mean() < 0.5 and np.ptp(score[far]) == 0):
+    are_few = far.mean() < (_LEAST_IN_IMAGES if boxes.in_image.any() else _LEAST_OF_LOGITS)
+    is_placeholder = np.ptp(score[far]) == 0 and not outside.all()
+    if are_few or is_placeholder:
         raise InputError(
             f"{place(far.argmax())}: the score {score[far][0]:.10g} is not between 0 and 1, "
             f"unlike {(~outside).sum()} of the {len(score)} scores; correct it"
@@ -49,7 +51,7 @@ def _probabilities(
     if boxes.in_image.any():
         logging.warning("%s: scores lie outside [0, 1], so they are scaled to that", source)
         return _within_range_so_far(boxes.frame, score)
-    if score.min() >= 0 and score.max() > 30:
+    if score[~is_marked].min() >= 0 and score.max() > 30:
         raise InputError(
             f"{source}: scores reach {score.max():g}, too high for probabilities "
             "or logits; scale them to [0, 1]"

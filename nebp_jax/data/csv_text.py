@@ -19,7 +19,7 @@ from nebp_jax.files import InputError, PathLike, read_text, suffix_of, zipping_w
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MISTAKEN_FOR_VALUE = re.compile(r"[\d\s.,:/%eE-]*\d%?|true|false", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?%?")
-_NUMERIC_CELL = re.compile(r"""[\s"'+-]*\.?\d""")
+_NUMERIC_CELL = re.compile(r"[\s+-]*\.?\d")
 _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
 _DECIMAL_COMMA = re.compile(r"-?(?![1-9]\d{0,2},\d{3}$)\d*,\d+")
 _TEXT_MARKS = re.compile(r"""^'|^="(.*)"$""", re.DOTALL)
@@ -155,17 +155,36 @@ def _check_quotes(
 ) -> None:
     """Refuses a row of several `lines`, from line `number` on, that has swallowed other rows.
 
-    A quoted cell may hold line breaks. But where two of the lines are whole rows by themselves,
-    a quote has been left open by mistake.
+    A quoted cell may hold line breaks. But its quote must then be closed properly, and the lines
+    within it must not be rows like the first.
     """
-    columns = sum(map(bool, header))
-    split = (line.split(delimiter) for line in lines)
-    whole = (len(cells) >= columns and any(map(_NUMERIC_CELL.match, cells)) for cells in split)
-    if sum(whole) > 1:
+    if len(lines) < 2:
+        return
+    try:
+        list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+        is_open = _are_rows(lines, delimiter, len(header))
+    except csv.Error:
+        is_open = True
+    if is_open:
         raise InputError(
             f"{path}: line {number}: a quote opens here and is not closed in this row, so the "
             "rows below would be lost; close it, or remove it"
         )
+
+
+def _are_rows(lines: list[str], delimiter: str, columns: int) -> bool:
+    """Tells whether the first line is a whole row, and a later one has numbers where that has.
+
+    Indented lines do not count, since lists and arrays are printed so.
+    """
+    first = lines[0].split(delimiter)
+    others = (line.split(delimiter) for line in lines[1:] if not line.startswith("  "))
+    numeric = [place for place, cell in enumerate(first[:columns]) if _NUMERIC_CELL.match(cell)]
+    alike = (
+        len(cells) == columns and all(_NUMERIC_CELL.match(cells[place]) for place in numeric)
+        for cells in others
+    )
+    return len(first) >= columns and any(alike)
 
 
 def _fitted(cells: list[str], header: list[str]) -> list[str]:

@@ -114,6 +114,10 @@ def microseconds_of(time: datetime.datetime) -> int:
     return (time - epoch) // datetime.timedelta(microseconds=1)
 
 
+_HEAP = 10
+"""So many rows at one and the same time are likelier a merged recording than a single frame."""
+
+
 def check_precision(name: str, seconds: Any) -> None:
     """Refuses times that are floats of too few bits to keep their frames apart.
 
@@ -124,13 +128,18 @@ def check_precision(name: str, seconds: Any) -> None:
         return
     if not len(times := np.unique(seconds[np.abs(seconds) < LATEST_SECONDS])):
         return
-    step = np.median(np.diff(times)) if len(times) > 1 else np.inf
-    if seconds.itemsize < 8:
-        resolution = np.spacing(np.abs(times).max())
-        is_coarse = resolution > 1 or (resolution > 1e-3 and step <= 2 * resolution)
+    steps, narrow = (
+        np.diff(times),
+        times.astype(np.float32 if seconds.itemsize > 4 else times.dtype),
+    )
+    resolution = np.spacing(np.abs(narrow).max())  # The least step that such floats can make.
+    is_at_the_limit = resolution in steps and np.median(steps) <= 2 * resolution
+    if seconds.itemsize <= 4:
+        is_coarse = resolution > 1 or (resolution > 1e-3 and is_at_the_limit)
     else:
-        resolution = np.spacing(np.float32(times[-1]))
-        is_coarse = step == resolution >= 64 and (times == times.astype(np.float32)).all()
+        is_one_heap = len(times) == 1 and seconds.size >= _HEAP
+        is_widened_epoch = resolution >= 64 and (times == narrow).all()
+        is_coarse = is_widened_epoch and (is_at_the_limit or is_one_heap)
     if is_coarse:
         raise InputError(
             f"{name}: near {times[-1]:.0f} these times come in steps of {resolution:g} s, as "

@@ -122,7 +122,7 @@ class Layout:
         counts = Counter(column_name(cell) for cell in header if cell not in chosen)
         for ours, cell in self.spelling(header).items():
             if ours in _NAMES and cell not in chosen and counts[name := column_name(cell)] > 1:
-                advice = f"rename one, or choose by its exact spelling with --columns={ours}=NAME"
+                advice = f"rename one or, if their case differs, choose with --columns={ours}=NAME"
                 raise InputError(f"{place}: two columns '{name}'; {advice}")
         taken, seen, names = set(map(column_name, header)), set(), []
         for cell in header:

@@ -308,7 +308,7 @@ class Scene:
         if np.shape(time) != (len(boxes),) or not len(boxes):
             raise InputError(f"time: expected {len(boxes)} finite numbers, got {np.shape(time)}")
         stamps, which = np.unique(unmasked(time), return_inverse=True)
-        check_precision("time", stamps)
+        check_precision("time", stamps[which])
         times = np.array([microseconds_of_stamp("time", stamp) for stamp in stamps])
         timestamps, frame = np.unique(times[which], return_inverse=True)
         tokens = [str(number) for number in range(len(timestamps))]

@@ -15,17 +15,12 @@ _NAME = re.compile(r"(?P<video>.*?)[ _-]?(?:(?P<time>\d{9,10}\.\d+)|(?P<frame>\d
 """A file's name ends in its frame, or in its time as seconds since 1970 with a fraction."""
 _ROW = re.compile(r"\s*\d+(\.0*)?([ \t]+(-?[01](\.\d*)?|\d(\.\d*)?e-\d+)){4}(\s|$)")
 _FIELDS = "class, x and y of the centre, width, height, and perhaps a score and a track"
-_RENAME = (
-    "name the files as video_12.txt, with nothing after the frame, or read one video at a time"
-)
-_FEW_FRAMES, _LONG_STEP = 10, 30
+_RENAME = "name the files as video_12.txt, with nothing after the frame, or read one video a run"
 
 
 def _files(folder: PathLike) -> list[Path]:
-    """Returns the files of labels, without other texts such as classes.txt and README.txt."""
     folder = Path(folder, "labels") if Path(folder, "labels").is_dir() else Path(folder)
-    paths = sorted(folder.glob("[!.]*.txt"))
-    return [path for path in paths if _NAME.fullmatch(path.stem) or _starts_with_a_label(path)]
+    return sorted(folder.glob("[!.]*.txt"))
 
 
 def _starts_with_a_label(path: Path) -> bool:
@@ -81,44 +76,63 @@ class LabelSheet(Sheet):
 
 def _videos(folder: PathLike) -> tuple[dict[str, dict[float, Path]], str]:
     """Returns each video's files by their frame or time, and which of the two their names give."""
-    videos, clocks = defaultdict[str, dict[float, Path]](dict), set()
+    by_name = defaultdict(list)
     for path in _files(folder):
-        if not (name := _NAME.fullmatch(path.stem)):
-            raise InputError(f"{path}: its name must end in its frame, as video_12.txt does")
-        clocks.add("time" if name["time"] else "frame")
-        moment = float(name["time"] or name["frame"])
-        if (other := videos[name["video"]].setdefault(moment, path)) != path:
-            raise InputError(f"{path}: it is of the same frame as {other.name}")
+        name = _NAME.fullmatch(path.stem)
+        by_name[name["video"] if name else path.name].append((path, name))
+    videos, clocks = defaultdict[str, dict[float, Path]](dict), set()
+    for video, files in by_name.items():
+        if not any(_starts_with_a_label(path) for path, _ in files):
+            path, name = files[0]
+            level = logging.WARNING if name else logging.INFO  # Its name is that of a frame.
+            logging.log(level, "%s: ignoring it, as it holds no labels (%d such)", path, len(files))
+            continue
+        for path, name in files:
+            if not name:
+                raise InputError(f"{path}: its name must end in its frame, as video_12.txt does")
+            clocks.add("time" if name["time"] else "frame")
+            moment = float(name["time"] or name["frame"])
+            if (other := videos[video].setdefault(moment, path)) != path:
+                raise InputError(f"{path}: it is of the same frame as {other.name}")
     if len(clocks) > 1:
         raise InputError(f"{folder}: some names end in a time, and others in a frame; {_RENAME}")
     if len(videos) > 1:
-        _check_videos(folder, videos)
+        if doubtful := _doubtful_video(videos):
+            example = max(doubtful.values()).name
+            cause = f"names such as {example} would cut it into {len(videos)} videos"
+            raise InputError(f"{folder}: {cause}; {_RENAME}")
         logging.info("%s: by the files' names, it holds %d videos", folder, len(videos))
     return videos, clocks.pop()
 
 
-def _check_videos(folder: PathLike, videos: dict[str, dict[float, Path]]) -> None:
-    """Refuses names whose last number is likely not a frame, so that they cut one video into many.
-
-    In 0001-2.txt that number may be a copy or a camera, and in 120059_033.txt a part of a second.
-    The signs are a video that is named like a file; and among videos whose names differ only in
-    digits, many that have few frames, or long steps between frames.
-    """
+def _doubtful_video(videos: dict[str, dict[float, Path]]) -> dict[float, Path] | None:
+    """Returns the files of a video whose names seem not to end in their frame, or else None."""
     stems = {path.stem for files in videos.values() for path in files.values()}
-    alike = defaultdict(list)
+    all_are_lone = len(videos) == len(stems) > 2
+    siblings = defaultdict(list)  # Videos whose names differ only in digits.
     for video, files in videos.items():
-        alike[re.sub(r"\d+", "0", video)].append(files)
-    doubtful = [videos[video] for video in videos if video in stems]
-    for group in alike.values():
-        frames = np.median([len(files) for files in group])
-        steps = np.concatenate([np.diff(sorted(files)) for files in group])
-        is_sparse = len(steps) > 0 and np.median(steps) > _LONG_STEP
-        if len(group) > 1 and (frames < min(len(group), _FEW_FRAMES) or is_sparse):
-            doubtful += group
-    if len(videos) > 2 and len(videos) == len(stems):
-        doubtful += videos.values()
-    if doubtful:
-        example = min(doubtful[0].values()).name
-        raise InputError(
-            f"{folder}: names such as {example} would cut it into {len(videos)} videos; {_RENAME}"
-        )
+        is_a_copy = video in stems and len(files) <= 2  # As 0001-2.txt is beside 0001.txt.
+        if is_a_copy or all_are_lone:
+            return files
+        siblings[re.sub(r"\d+", "0", video)].append(files)
+    return next((group[0] for group in siblings.values() if _are_pieces(group)), None)
+
+
+def _are_pieces(videos: list[dict[float, Path]]) -> bool:
+    """Tells whether videos whose names differ only in digits are rather the pieces of one."""
+    if len(videos) < 2:
+        return False
+    stems = [path.stem for files in videos for path in files.values()]
+
+    def all_match(pattern: str) -> bool:
+        return all(re.fullmatch(pattern, stem) for stem in stems)
+
+    frames = np.median([len(files) for files in videos])
+    steps = np.concatenate([np.diff(sorted(files)) for files in videos])
+    end_in_a_camera = frames < min(len(videos) / 2, 10)  # As in frame7_2.
+    end_in_a_fraction = all_match(r"(.*\D)?\d{1,8}\.\d+")  # As in t1.25.
+    end_in_milliseconds = all_match(r".*\d[_-]\d{3}") and (steps > 1).all()  # As in t59_033.
+    are_only_numbers = all_match(r"[\d\W_]+")  # As in 12-00-59, but also Ultralytics's 0001_7.
+    are_from_ultralytics = all_match(r".*_(0|[1-9][\d.]*)")
+    are_dates = are_only_numbers and not are_from_ultralytics
+    return bool(end_in_a_camera or end_in_a_fraction or end_in_milliseconds or are_dates)

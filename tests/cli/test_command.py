@@ -96,6 +96,7 @@ def test_ctrl_c_ends_a_command_cleanly(tmp_path):
 
 SWALLOWED = {
     "by an import": "try:\n    interrupt()\nexcept BaseException:\n    pass\nmain = print",
+    "by a later import": "import time\ndef main():\n    import inner\n    time.sleep(60)",
     "by a callback": "class Garbage:\n    __del__ = staticmethod(interrupt)\nmain = Garbage",
 }
 
@@ -104,6 +105,7 @@ SWALLOWED = {
 def test_ctrl_c_is_never_swallowed(tmp_path, how):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     interrupt = "import signal\ndef interrupt():\n    signal.raise_signal(signal.SIGINT)\n"
+    (tmp_path / "inner.py").write_text(interrupt + SWALLOWED["by an import"])
     (tmp_path / "careless.py").write_text(interrupt + SWALLOWED[how])
     program = (
         f"import sys; sys.path += [{str(ROOT)!r}]; from nebp_jax.cli import launch;"

@@ -121,7 +121,7 @@ def test_the_simulator_spares_a_users_files_and_then_writes_nothing(tmp_path, na
         call("simulate", output_dir=tmp_path, **TINY)
     (tmp_path / name).write_text("mine")
     before = contents(tmp_path)
-    with pytest.raises(nebp.InputError, match=f"{name}: the simulator did not write this file"):
+    with pytest.raises(nebp.InputError, match=f"{name}: the simulator replaces only"):
         call("simulate", output_dir=tmp_path, seed=1, **TINY)
     assert contents(tmp_path) == before
 
@@ -142,6 +142,8 @@ def test_adapting_spares_a_trained_model(tmp_path, model, adapted):
     trained = model.replace(trained_on=json.dumps({"scenes": ["mine"]} | adapted))
     nebp.save_model(tmp_path / "model.npz", trained)
     before = contents(tmp_path)
-    with pytest.raises(nebp.InputError, match="--adapt would replace this trained model"):
+    with pytest.raises(
+        nebp.InputError, match="model.npz: --adapt replaces no model that was trained"
+    ):
         call("train", adapt=True, detections=tmp_path / "any.csv", output_dir=tmp_path)
     assert contents(tmp_path) == before

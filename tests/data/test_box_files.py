@@ -173,8 +173,12 @@ def test_yolo_files_may_be_named_by_their_time(tmp_path, video):
         [*(f"{frame:04d}" for frame in range(20)), "0001-2"],
         [f"1200{second:02d}_{33 * frame:03d}" for second in range(3) for frame in range(30)],
         [f"{frame / 4:.2f}" for frame in range(40)],
+        [f"t{frame / 10:.1f}" for frame in range(90)],
+        [f"img_1200{n // 60:02d}_{16 * (n % 60):03d}" for n in range(180)],
+        [f"2024-01-01_12-{n // 60:02d}-{n % 60:02d}" for n in range(180)],
+        [f"frame{frame}_{camera}" for frame in range(20) for camera in (1, 2)],
     ],
-    ids=["cameras", "a copy", "milliseconds", "seconds"],
+    ids=lambda names: names[-1],
 )
 def test_yolo_names_that_would_cut_a_video_apart_are_refused(tmp_path, names):
     with pytest.raises(nebp.InputError, match="would cut it into .* video_12.txt"):
@@ -187,9 +191,23 @@ def test_numbered_videos_are_scenes(tmp_path, videos, frames):
     assert list(map(len, read_labels(tmp_path, names))) == [frames] * videos
 
 
+@pytest.mark.parametrize(
+    ("names", "count"),
+    [
+        ([f"{video}_{n}" for video in ("video", "video_2") for n in range(1, 30)], 2),
+        ([f"cam{video}_{60 * n}" for video in (1, 2) for n in range(9)], 2),
+        ([f"cam{video}_{n:06d}" for video in (1, 2) for n in range(9)], 2),
+        ([f"clip{video}_{n}" for video in range(12) for n in range(8)], 12),
+        (["cam1_1", "cam1_2", "cam2_5"], 2),
+    ],
+)
+def test_videos_with_alike_names_are_scenes(tmp_path, names, count):
+    assert len(read_labels(tmp_path, names)) == count
+
+
 def test_other_texts_do_not_hide_a_folder_of_yolo_labels(tmp_path):
     (tmp_path / "README.txt").write_text("Labels of the harbour video.\n")
-    (tmp_path / "classes.txt").write_text("boat\n")
+    (tmp_path / "coco80.txt").write_text("boat\n")
     (scene,) = read_labels(tmp_path, ["v_1", "v_2", "v_3"])
     assert len(scene.detections) == 3
 

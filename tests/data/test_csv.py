@@ -155,6 +155,12 @@ def test_a_row_with_only_a_time_is_an_empty_frame(read):
         ("\ufeff", "the file is empty"),
         ("time,x,y\n1.7e+09,1,2\n1.7000001e+09,1,2\n", "line 2: time .* float32"),
         ("time,x,y\n1700000000,1,2\n1700000128,1,2\n", "time: .* steps of 128 s"),
+        ("time,x,y\n" + "1712345728.0,1,2\n" * 30, "time: .* steps of 128 s"),
+        ('time,class,x,y\n0,"car",0,1\n1,"ca\n2,"car",2,1\n', "line 3: a quote opens"),
+        ('time,x,y,class,note\n0,0,1,car,"oops\n1,1,1,car\n', "line 2: a quote opens"),
+        ("time,x,y,score\n0,1,2,-1\n1,1,2,15\n2,1,2,95\n", "scores reach 95"),
+        ("time,x,y,score\n" + "0,1,2,0.9\n" * 8 + "0,1,2,7\n0,1,2,9\n", "line 10: the score 7"),
+        ("time,x,y,score\n0,1,2,0.9\n" + "0,1,2,-999\n" * 3, "line 3: the score -999"),
         ("time,X,Y,y\n0,1,2,2020\n", "line 1: two columns 'y'; .* --columns=y=NAME"),
         ("time,x,y\n01/02/2024 10:00,1,2\n", "line 2: time .* day could come first or second"),
         ("time,x,y\n13/02/2024,1,2\n02/14/2024,1,2\n", "line 3: .* but not that of '13/02/2024'"),
@@ -259,6 +265,14 @@ def test_a_quote_that_is_left_open_is_refused_with_its_line(read, rows, closed_b
         read("\n".join([header, *lines]))
 
 
+@pytest.mark.parametrize(
+    "remark", ["checked\nsee frames 3, 4, 5, 6", repr(np.arange(99) / 7), "{\n  [1, 2, 3, 4]\n}"]
+)
+def test_a_quoted_cell_may_hold_lines_with_commas(read, remark):
+    (scene,) = read(f'time,x,y,remark\n0,1,2,"{remark}"\n1,1,2,ok\n')
+    assert scene.extra["remark"].tolist() == [remark, "ok"]
+
+
 def with_scores(scores, in_image=False):
     place = "left,top,width,height" if in_image else "x,y,z,length"
     return f"time,{place},score\n" + "".join(f"{n},1,2,3,4,{s}\n" for n, s in enumerate(scores))
@@ -307,6 +321,7 @@ def test_a_live_tracker_refuses_epoch_seconds_in_float32():
     [
         np.float32(np.arange(9000) / 30),
         np.float32(3600 * np.arange(99)),
+        np.float32(5e6 + np.arange(99)),
         86400.0 * np.r_[2e4:20009],
     ],
 )
