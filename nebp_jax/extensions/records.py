@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -14,9 +13,10 @@ from nebp_jax.extensions.boxes import follow_box
 from nebp_jax.extensions.presence import periods_since
 from nebp_jax.extensions.shifts import shifted
 from nebp_jax.extensions.sizes import follow_size, slide
+from nebp_jax.extensions.votes import add_vote, first_tally
 from nebp_jax.system.motion import elapsed
-from nebp_jax.system.parameters import Calibration, Groups, Sensor
-from nebp_jax.system.types import History, Measurements, Objects, Scan
+from nebp_jax.system.parameters import Calibration, Groups
+from nebp_jax.system.types import History, Objects, Scan
 
 RUNNING_GAIN = 0.2
 """The least weight of one period's detection in an object's running means."""
@@ -77,6 +77,7 @@ def record(
 
     missed = jnp.maximum(1 - assignment.detected, 0)
     score = (assignment.share * measurements.score).sum(1)
+    votes, candidates = add_vote(history, best.label, score * hit)
     history = History(
         age=history.age + passed,
         hits=history.hits + gains.periods * assignment.detected,
@@ -84,7 +85,8 @@ def record(
         score=history.score + gains.running * (score - assignment.detected * history.score),
         front=front,
         latest_score=score + gains.kept * history.latest_score,
-        votes=history.votes + score[:, None] * hit[:, None] * _one_hot(best, history),
+        votes=votes,
+        candidates=candidates,
     )
     sensors = select(hit, best.sensors, objects.sensors)
     if templates:
@@ -97,6 +99,7 @@ def first_history(scan: Scan, like: History) -> History:
     """The history of each measurement's new object."""
     score = scan.measurements.score
     one = jnp.ones_like(score)
+    votes, candidates = first_tally(scan.measurements, like.votes.shape[1])
     return History(
         age=one,
         hits=one,
@@ -104,18 +107,9 @@ def first_history(scan: Scan, like: History) -> History:
         score=score,
         front=score,
         latest_score=score,
-        votes=(score[:, None] + 1e-3) * _one_hot(scan.measurements, like),
+        votes=votes,
+        candidates=candidates,
     )
-
-
-def _one_hot(measurements: Measurements, history: History) -> Float[Array, "N classes"]:
-    return jax.nn.one_hot(measurements.label, history.votes.shape[1], dtype=history.votes.dtype)
-
-
-def log_class_fit(sensor: Sensor, history: History, found: Measurements) -> Float[Array, "I J"]:
-    """How likely each object is to be given each measurement's class, by its votes so far."""
-    share = history.votes[:, found.label] / (history.votes.sum(1, keepdims=True) + 1e-12)
-    return jnp.log(share + (1 - share) * sensor.confusion)
 
 
 def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Float[Array, " I+J"]:

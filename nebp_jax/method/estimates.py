@@ -50,7 +50,7 @@ def report(
     matched = _strongest(measurement, objects.existence * share, count)
     declared = core.declare(objects.existence, thresholds.declare_above)
     declared &= presence.may_be_seen(thresholds, objects)
-    voted = objects.history.votes.argmax(1)
+    voted = objects.history.label
     steady, threshold = model.config.steady_confidence, model.parameters_of(voted).confident_above
     judged = confidence.judge(steady, threshold, scores, objects.standing, scan, declared, matched)
     estimates = Estimates(

@@ -12,6 +12,7 @@ from nebp_jax.bp.particles import Particles
 from nebp_jax.extensions.memory import memory_size
 from nebp_jax.extensions.mixture import Mixture
 from nebp_jax.extensions.regimes import REGIMES
+from nebp_jax.extensions.votes import MAX_CANDIDATES
 from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.measurements import CONTEXT_SIZE
 from nebp_jax.method.model import Model
@@ -62,14 +63,14 @@ def _beliefs(model: Model, *rows: int) -> Gaussian | Particles:
 
 def no_objects(model: Model, count: int) -> Objects:
     remembers = switches_of(model).memory
-    widths = {"votes": [len(model.classes)]}
+    votes = _zeros(count, min(len(model.classes), MAX_CANDIDATES))
     return Objects(
         existence=_zeros(count),
         belief=Mixture(_zeros(count, REGIMES), _beliefs(model, count, REGIMES))
         if model.config.motion_mixture
         else _beliefs(model, count),
         box=_boxes(count),
-        history=History(*(_zeros(count, *widths.get(name, [])) for name in History._fields)),
+        history=History._make([*_zeros(6, count), votes, votes.astype(np.int32)]),
         memory=_zeros(
             count, memory_size(context_size(model), model.uses_cameras) if remembers else 0
         ),

@@ -32,6 +32,7 @@ from nebp_jax.extensions import (
     regimes,
     shifts,
     sizes,
+    votes,
 )
 from nebp_jax.method import neural
 from nebp_jax.method.estimates import Estimates, report
@@ -155,7 +156,7 @@ def weigh(
     if uses.sizes:
         log_others += 2 * jnp.log(measurements.box.scale)  # Clutter is counted per squared height.
         log_others += sizes.log_size_fit(parameters, predicted, scan)
-        log_others += records.log_class_fit(sensor, predicted.history, measurements)
+        log_others += votes.log_class_fit(sensor, predicted.history, measurements)
 
     # Where classes are joined, clutter and births go by each measurement's own class.
     by_measurement = model.parameters_of(measurements.label, scan.profile)

@@ -22,7 +22,7 @@ def columns(*parts: Array) -> Float[Array, "N columns"]:
 
 def class_of(history: History, classes: int) -> Float[Array, "N classes"]:
     """Each object's likeliest class, one-hot."""
-    return jax.nn.one_hot(history.votes.argmax(1), classes)
+    return jax.nn.one_hot(history.label, classes)
 
 
 def metre(box: Box) -> Float[Array, " N"]:

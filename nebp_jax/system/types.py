@@ -92,8 +92,15 @@ class History(NamedTuple):
     front: Float[Leaf, " I"]
     """Evidence that the heading points to the front."""
     latest_score: Float[Leaf, " I"]
-    votes: Float[Leaf, "I classes"]
+    votes: Float[Leaf, "I candidates"]
     """Its detections' scores, summed by class: the counts of a Dirichlet belief in its class."""
+    candidates: Int[Leaf, "I candidates"]
+    """The class that each column of `votes` counts; see `extensions/votes.py`."""
+
+    @property
+    def label(self) -> Int[Leaf, " I"]:
+        """Each object's class is the one with the most votes."""
+        return self.candidates[np.arange(len(self.votes)), self.votes.argmax(1)]
 
 
 class Confidence(NamedTuple):

@@ -13,6 +13,7 @@ from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes
+from nebp_jax.extensions.votes import with_candidates, with_votes_by_class
 from nebp_jax.method.measurements import select
 from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import PlainConfig, fallback_model
@@ -55,7 +56,7 @@ class Live:
 
     @classmethod
     def of(cls, model: Model) -> "Live":
-        """A model that pools classes is compiled with room for the votes of further ones."""
+        """A model that pools classes is compiled with room for further ones."""
         spare = map("<spare {}>".format, range(-len(model.classes) % _CLASSES))
         roomy = also_serving(model, spare) if model.pools_classes else model
         return cls(model, Engine(roomy, single_scans=True))
@@ -74,10 +75,7 @@ class Live:
         model = also_serving(self.model, names)
         if len(model.classes) <= len(self.engine.model.classes):
             return dataclasses.replace(self, model=model)
-        live, ((objects, *names_of_slots),) = Live.of(model), self.tables()
-        more = len(live.engine.model.classes) - len(self.engine.model.classes)
-        history = objects.history._replace(votes=np.pad(objects.history.votes, ((0, 0), (0, more))))
-        return live.with_tables([ObjectTable(objects._replace(history=history), *names_of_slots)])
+        return dataclasses.replace(Live.of(model), lanes=self.lanes)
 
     def widened(self) -> "Live":
         """Ready for detections with covariances of their own."""
@@ -93,7 +91,8 @@ class Live:
             held = self.lanes.get(number) or no_objects(self.engine)
             objects = self.engine.packings.objects.unpack(held.on_host()).objects
             as_given = {name: own.astype(np.float16) for name, own in objects.sensors.items()}
-            objects = objects._replace(sensors=as_given)
+            history = with_votes_by_class(objects.history, len(self.engine.model.classes))
+            objects = objects._replace(sensors=as_given, history=history)
             lane = np.full(len(held.identity), 0 if self.are_alike else number)
             by_lane.append(ObjectTable(objects, lane, held.identity))
         return by_lane if self.are_alike else [concatenate(by_lane)]
@@ -102,6 +101,7 @@ class Live:
         """Undoes `tables`."""
         packings, lanes = self.engine.packings, {}
         for first, (objects, lane, identity) in enumerate(tables):
+            objects = objects._replace(history=with_candidates(objects.history))
             codes = jax.device_get(codes_of(self.engine.model, objects, packings.encoded))
             packed = packings.objects.pack(Carried(objects, codes, None))
             for number in np.unique(lane).tolist():

@@ -39,7 +39,7 @@ def look_for(
 ) -> Float[ndarray, "objects sighting"]:
     """The sightings of `objects`, which stand relative to `origin`, `dt` seconds later."""
     state = _mean(objects.belief)
-    label = np.array(classes, object)[objects.history.votes.argmax(1)]
+    label = np.array(classes, object)[objects.history.label]
     boxes = Boxes.of(**extents(state[:, :2] + dt * state[:, 2:], objects.box, origin), label=label)
     return sightings(images, boxes, detections)
 

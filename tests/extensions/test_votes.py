@@ -1,0 +1,76 @@
+"""An object's tally of classes, against a count that has a column for every class."""
+
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import nebp_jax as nebp
+from nebp_jax.extensions import votes
+from nebp_jax.method.slots import no_objects
+from nebp_jax.system.types import History
+
+CLASSES, OBJECTS, SCANS = 5000, 4, 120
+add_vote = jax.jit(votes.add_vote)
+
+
+def tallied(labels, scores):
+    """Returns the objects' history after those detections, and the full count of their votes."""
+    first = SimpleNamespace(label=labels[0], score=scores[0])
+    history = History(*[None] * 6, *votes.first_tally(first, votes.MAX_CANDIDATES))
+    for label, score in zip(labels[1:], scores[1:], strict=True):
+        history = History(*[None] * 6, *add_vote(history, label, score))
+    count = np.zeros((OBJECTS, CLASSES))
+    np.add.at(count, (np.arange(OBJECTS), labels), scores)
+    count[np.arange(OBJECTS), labels[0]] += 1e-3
+    return jax.device_get(history), count
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_count_is_exact_for_as_many_classes_as_there_are_candidates(seed):
+    rng = np.random.default_rng(seed)
+    named = rng.choice(CLASSES, votes.MAX_CANDIDATES, replace=False)
+    labels, scores = rng.choice(named, (SCANS, OBJECTS)), rng.random((SCANS, OBJECTS))
+    labels[5::7], scores[5::7] = 0, 0  # In these scans the objects are missed.
+    history, count = tallied(labels, scores)
+
+    by_class = votes.with_votes_by_class(history, CLASSES)
+    np.testing.assert_allclose(by_class.votes, count, 1e-5)
+    share = count[:, named] / count.sum(1, keepdims=True)
+    sensor, found = SimpleNamespace(confusion=0.1), SimpleNamespace(label=named)
+    for tally in history, votes.with_candidates(by_class):
+        assert (tally.label == count.argmax(1)).all()
+        fit = np.exp(votes.log_class_fit(sensor, tally, found))
+        np.testing.assert_allclose(fit, share + 0.1 * (1 - share), 1e-4)
+
+
+def test_a_common_class_wins_though_it_comes_after_many_stray_ones():
+    rng = np.random.default_rng(0)
+    labels, scores = rng.choice(CLASSES, (SCANS, OBJECTS)), rng.uniform(0.3, 1, (SCANS, OBJECTS))
+    labels[40::2] = [7, 70, 700, 4999]
+    assert tallied(labels, scores)[0].label.tolist() == [7, 70, 700, 4999]
+
+
+def test_an_object_takes_no_more_room_when_there_are_more_classes():
+    video = nebp.load_model(video=True)
+    models = [video.serving([f"kind {n}" for n in range(count)]) for count in (50, CLASSES)]
+    few, many = (jax.tree.map(np.shape, no_objects(model, 8)) for model in models)
+    assert few == many
+
+
+@pytest.mark.medium
+def test_a_live_tracker_keeps_its_votes_while_hundreds_of_classes_turn_up(tmp_path):
+    """One box is mostly called a person. Four others get new names in every frame."""
+    corners = np.array([0, 0, 40, 100]) + np.arange(5)[:, None] * [200, 0, 200, 0]
+    tracker, seen = nebp.Tracker(nebp.load_model(video=True)), set()
+    for frame in range(60):
+        if frame == 50:
+            tracker.save(tmp_path / "tracker.npz")
+            tracker = nebp.Tracker.restore(tmp_path / "tracker.npz")
+        labels = [f"kind {frame} {box}" for box in range(5)]
+        labels[0] = labels[0] if frame > 25 else "person"
+        tracks = tracker.update(corners, frame / 30, score=0.9, label=labels)
+        leftmost = tracks.state[:, 0] < 100
+        seen |= set(zip(tracks.identity[leftmost], tracks.label[leftmost], strict=True))
+    assert [label for _, label in seen] == ["person"] and leftmost.sum() == 1
