@@ -64,7 +64,7 @@ def test_known_parameters_come_back(truth):
         "noise": (found.position_noise, truth["noise"]),
         "wander": (found.process_noise, truth["wander"]),
         "speed": (found.birth_velocity, middle),
-        "found": (expit(found.detection @ [1, 0, 0.7]), truth["found"]),
+        "found": (expit(found.seen_detection @ [1, 0.7]), truth["found"]),
         "clutter": (found.clutter_density, truth["clutter"] / 200**2),
         "births": (found.birth_density, 0.2 / 200**2),
         "scores": (found.score_ratio[1] * found.score_map[1], 2),

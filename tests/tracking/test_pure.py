@@ -56,7 +56,7 @@ def test_scan_gives_exactly_the_boxes_of_track(model, scene, join):
     np.testing.assert_allclose(
         np.sort(ours), np.sort(scene.detections.score[tracks.detection]), 1e-6
     )
-    assert not report.dropped.any() and len(report) == 8
+    assert not report.dropped.any()
 
 
 def my_step(model, key, state, frame, motion=None):

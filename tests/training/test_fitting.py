@@ -33,7 +33,7 @@ def test_fitting_recovers_a_known_model():
     scenes = [scene_of_known_model(seed) for seed in range(3)]
     found = fit_model(scenes, ["object", "absent"], config.tracker, config.fitting)
     fitted = found.parameters_of(0)
-    assert expit(fitted.detection[0]) == pytest.approx(0.8, abs=0.02)
+    assert expit(fitted.seen_detection[0]) == pytest.approx(0.8, abs=0.02)
     np.testing.assert_allclose(fitted.position_noise, 0.25, rtol=0.12)
     np.testing.assert_allclose(fitted.velocity_noise, [0.4, 0], rtol=0.05)
     assert fitted.clutter_density == pytest.approx(6 / 108**2, rel=0.05)

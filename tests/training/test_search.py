@@ -22,7 +22,8 @@ def test_each_class_finds_its_own_peak():
     found = search(start, judge, STATISTICS, gain=np.full(3, 0.01))
     for name, best in peak.items():
         np.testing.assert_allclose(factors(found, name), best, 1e-5)
-    np.testing.assert_array_equal(found.parameters.detection, start.parameters.detection)
+    for name in "seen_detection", "hidden_detection":
+        np.testing.assert_array_equal(*(getattr(m.parameters, name) for m in (found, start)))
     assert found.parameters.declare_above.tolist() == start.parameters.declare_above.tolist()
 
 
