@@ -54,7 +54,7 @@ def test_one_wrong_label_changes_no_parameter_much(offset):
     center[72] += offset
     spoiled = scene.replace(ego=None, truth=scene.truth.replace(center=center))
     clean, found = (fitted([s]).parameters.by_name() for s in (scene.replace(ego=None), spoiled))
-    for name in set(clean) - {"detection", "seen_detection"}:
+    for name in set(clean) - {"seen_detection"}:
         np.testing.assert_allclose(found[name], clean[name], 0.15, err_msg=name)
 
 
