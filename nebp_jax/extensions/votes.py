@@ -2,7 +2,9 @@
 
 An object counts the votes of a few candidate classes only, so a step costs the same however many
 classes there are. The count is exact unless its detections name more than `MAX_CANDIDATES`
-classes. Then a further class takes the place of the one with the fewest votes.
+classes. A further class then takes over the place and the votes of the weakest candidate, as in
+the Space-Saving algorithm. Were it to start from zero, two new classes could oust each other for
+ever. So no count is off by more than the object's total over `MAX_CANDIDATES`.
 """
 
 import jax.numpy as jnp
@@ -31,7 +33,7 @@ def add_vote(history: History, label: Int[Array, " I"], weight: Float[Array, " I
     is_candidate = history.candidates == label[:, None]
     column = jnp.where(is_candidate, -1, history.votes).argmin(1)
     is_chosen = (np.arange(history.votes.shape[1]) == column[:, None]) & (weight[:, None] > 0)
-    votes = jnp.where(is_chosen, is_candidate * history.votes + weight[:, None], history.votes)
+    votes = history.votes + is_chosen * weight[:, None]
     return votes, jnp.where(is_chosen, label[:, None], history.candidates)
 
 

@@ -45,11 +45,21 @@ def test_the_count_is_exact_for_as_many_classes_as_there_are_candidates(seed):
         np.testing.assert_allclose(fit, share + 0.1 * (1 - share), 1e-4)
 
 
-def test_a_common_class_wins_though_it_comes_after_many_stray_ones():
-    rng = np.random.default_rng(0)
-    labels, scores = rng.choice(CLASSES, (SCANS, OBJECTS)), rng.uniform(0.3, 1, (SCANS, OBJECTS))
-    labels[40::2] = [7, 70, 700, 4999]
-    assert tallied(labels, scores)[0].label.tolist() == [7, 70, 700, 4999]
+def test_a_common_class_wins_though_it_comes_late_and_alternates_with_another():
+    labels = np.r_[100:116, [7, 4999] * 52]
+    scores = np.r_[[0.9] * 16, [0.85, 0.6] * 52]
+    history, _ = tallied(*(np.tile(column[:, None], OBJECTS) for column in (labels, scores)))
+    assert (history.label == 7).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_more_classes_no_count_is_far_off(seed):
+    rng = np.random.default_rng(seed)
+    labels = rng.zipf(1.2, (SCANS, OBJECTS)) % CLASSES
+    history, count = tallied(labels, rng.random((SCANS, OBJECTS)))
+    assert ((count > 0).sum(1) > votes.MAX_CANDIDATES).all()
+    error = np.abs(votes.with_votes_by_class(history, CLASSES).votes - count)
+    assert (error.max(1) <= count.sum(1) / votes.MAX_CANDIDATES).all()
 
 
 def test_an_object_takes_no_more_room_when_there_are_more_classes():
