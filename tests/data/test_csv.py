@@ -225,7 +225,7 @@ def test_written_text_stays_text_and_reads_back(read, tmp_path, text):
     ],
 )
 def test_dates_that_strftime_wrote_are_read_back(read, form):
-    times = np.datetime64("2024-03-12T23:59:59") + np.array([0, 1, 45_015, 90_000])
+    times = np.datetime64("2024-03-12T23:59:59") + np.array([0, 1, 45_015, 90_000], "m8[s]")
     (scene,) = read("time;x;y\n" + "".join(f"{time.item():{form}};1;2\n" for time in times))
     np.testing.assert_array_equal(scene.timestamps, times.astype("datetime64[us]").astype(np.int64))
 
