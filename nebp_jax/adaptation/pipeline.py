@@ -13,8 +13,8 @@ from nebp_jax.adaptation.sample import sample, watch_of
 from nebp_jax.adaptation.scores import are_misleading
 from nebp_jax.adaptation.start import starting_model, without_sources
 from nebp_jax.adaptation.summary import describe
-from nebp_jax.adaptation.update import updated
-from nebp_jax.adaptation.video import as_tracked
+from nebp_jax.adaptation.update import updated, with_sharper_scores
+from nebp_jax.adaptation.video import as_tracked, with_early_reports
 from nebp_jax.data.scene import Scene, checked_scene, data_set_of, has_features, in_images
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import check_kind
@@ -93,7 +93,12 @@ def adapt(
         model = updated(start, known, links, watch)
         if has_features(pieces) and number >= _FEATURES_FROM:
             model = with_likeness(model, list(map(_sure, prepared, by_piece)))
-    model = _finished(with_confidence(model, known, paths, links, watch), known, scenes)
+    model = with_confidence(model, known, paths, links, watch)
+    if model.in_images:
+        model = with_early_reports(model, links, watch)
+    else:
+        model = with_sharper_scores(model, known, watch)
+    model = _finished(model, known, scenes)
     report_if_useless(model)
     if model.pools_classes and len(model.classes) == 1:  # That one has stood for all.
         logging.info("%s", describe(model.serving(["all"]), links, watch))

@@ -16,6 +16,8 @@ _NEAR = 2
 _SQUEEZE = 0.6
 """Scores that lie further apart than in training may be stretched, or those of a better detector.
 So they are brought together only by this power of the ratio."""
+_SHARPENING, _QUICKEST = 0.35, 5
+"""Logits grow by this power of how much quicker a sensor scans than in training, up to that."""
 
 
 def _through(given: ndarray, wanted: ndarray) -> Float[ndarray, "2"]:
@@ -56,6 +58,17 @@ def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"
     slope = np.ptp(expected) / (high - low)
     slope = max(slope, slope**_SQUEEZE)
     return np.array([expected[0] - slope * low, slope])
+
+
+def sharpened(score_map: Float[ndarray, "2"], speedup: float) -> Float[ndarray, "2"]:
+    """Gives scores a larger say, for a sensor that scans `speedup` times as often as in training.
+
+    Such a sensor repeats its false alarms, so a track that lasts proves less. Scores that are on
+    the scale of training stay as they are.
+    """
+    if (score_map == _SAME).all():
+        return score_map
+    return score_map * np.clip(speedup, 1, _QUICKEST) ** _SHARPENING
 
 
 def are_misleading(links: Links) -> bool:

@@ -10,7 +10,7 @@ from nebp_jax.adaptation import manoeuvres, noise, rates, video
 from nebp_jax.adaptation.echoes import echo
 from nebp_jax.adaptation.rows import sensors_of, with_class
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
-from nebp_jax.adaptation.scores import by_levels, mapped, raised
+from nebp_jax.adaptation.scores import by_levels, mapped, raised, sharpened
 from nebp_jax.bp.trees import take
 from nebp_jax.extensions import counts
 from nebp_jax.method.measurements import logits
@@ -155,8 +155,26 @@ def updated(start: Model, known: int, links: Links, watch: Watch) -> Model:
         own = take(start.parameters, label)._replace(score_map=sensors[0].score_map)
         start = with_class(start, label, own, sensors)
         if start.in_images:
-            own, sensors = video.estimated(start, label, links)
+            own, sensors = video.estimated(start, label, links, watch)
         else:
             own, sensors = _class(start, label, links, watch, label < known)
         model = with_class(model, label, own._replace(offset=(0, 0)), sensors)
     return model.widened()
+
+
+def with_sharper_scores(model: Model, known: int, watch: Watch) -> Model:
+    """Returns `model` with the score maps of its first `known` classes `sharpened`.
+
+    This comes after the last pass, since a further one would take more weak objects for clutter,
+    and so drift towards ever higher scores.
+    """
+    for label in range(known):
+        parameters = take(model.parameters, label)
+        speedups = parameters.period / watch.period
+        sensors = [
+            sensor._replace(score_map=sharpened(sensor.score_map, speedup))
+            for sensor, speedup in zip(sensors_of(model, label), speedups, strict=True)
+        ]
+        pooled = sharpened(parameters.score_map, speedups[watch.scans.argmax()])
+        model = with_class(model, label, parameters._replace(score_map=pooled), sensors)
+    return model

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from nebp_jax.adaptation import noise
+from nebp_jax.adaptation import noise, rates
 from nebp_jax.adaptation.rows import sensors_of
+from nebp_jax.adaptation.sample import Watch
 from nebp_jax.adaptation.scale import Scale
 from nebp_jax.adaptation.scores import mapped
 from nebp_jax.bp.trees import take
@@ -15,7 +16,7 @@ from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.picture import Picture, in_picture
 from nebp_jax.system.parameters import Sensor
-from nebp_jax.tracking.links import Links
+from nebp_jax.tracking.links import Links, score_levels
 from nebp_jax.training.video_boxes import CALM
 
 
@@ -73,10 +74,47 @@ def _with_noise(start: Sensor, links: Links, found: noise.Noise, number: int) ->
     )
 
 
-def estimated(start: Model, label: int, links: Links) -> tuple[Parameters, list[Sensor]]:
+def _haste(trained: Parameters, links: Links, watch: Watch) -> float:
+    """Tells, from 0 to 1, how far this is a weak detector in a slow video.
+
+    The trained values hold a track of middling scores back for several detections. That costs
+    little at the full rate, but at 2 Hz an object may be detected only a few times in all.
+
+    The result starts to rise where frames lie a `period` apart, and scores lie one logit below
+    those of training. It is 1 from twice those values on.
+    """
+    slowness = watch.period.min() / (trained.period or np.inf)
+    weakness = trained.score_levels[1] - score_levels(links, in_images=True)[1]
+    return float(np.nan_to_num(np.clip([slowness - 1, weakness - 1], 0, 1).prod()))
+
+
+def _with_births(trained: Parameters, links: Links, watch: Watch) -> Parameters:
+    """Raises the rate of births towards the one that the links show, as far as there is `_haste`."""
+    if not (haste := _haste(trained, links, watch)):
+        return trained
+    exposure = (watch.areas([trained.sensor]) * watch.scans) @ watch.period / trained.period
+    rise = max(rates.births(links) / exposure / trained.birth_density, 1)
+    return trained._replace(birth_density=trained.birth_density * rise**haste)
+
+
+def with_early_reports(model: Model, links: Links, watch: Watch) -> Model:
+    """Lowers the threshold for confidence by up to a half, as far as there is `_haste`.
+
+    It does so only where feature vectors tell objects apart. Without them, a track that is
+    reported so early is too often lost again, which adds switches.
+    """
+    if not model.parameters.likeness.any():
+        return model
+    haste = _haste(take(model.parameters, 0), links, watch)
+    return model.with_parameters(confident_above=model.parameters.confident_above / (1 + haste))
+
+
+def estimated(
+    start: Model, label: int, links: Links, watch: Watch
+) -> tuple[Parameters, list[Sensor]]:
     """The motion and the noise of one class, from the `links` of all.
 
-    The rates of misses, clutter and births stay as trained. Most false boxes in video are parts or
+    The rates of misses and clutter stay as trained. Most false boxes in video are parts or
     doubles of objects and make tracks of their own, so only labels can count them.
     """
     own, sensors = take(start.parameters, label), sensors_of(start, label)
@@ -86,4 +124,5 @@ def estimated(start: Model, label: int, links: Links) -> tuple[Parameters, list[
     for n in np.unique(group.profile[group.real > 0]).tolist():
         sensors[n] = _with_noise(sensors[n], take(group, group.profile == n), found, n)
     main = sensors[np.bincount(group.profile).argmax()]
-    return _with_motion(own, found)._replace(**main._asdict()), sensors
+    own = _with_births(_with_motion(own, found), group, watch)
+    return own._replace(**main._asdict()), sensors

@@ -40,6 +40,14 @@ class Seen(NamedTuple):
     scans: float = 0
 
 
+def is_absent(vectors: Float[ndarray, "N length"]) -> Bool[ndarray, " N"]:
+    """Tells which rows stand for no vector: those of NaN, and those that are all zero.
+
+    A row of up to three values may be a measurement, such as a flag, so there a zero counts.
+    """
+    return np.isnan(vectors[:, 0]) | (~vectors.any(1) & (vectors.shape[1] > 3))
+
+
 def _level(standard: Standard) -> tuple[float, float]:
     """The mean and the standard deviation that the values of one vector usually have."""
     mean = np.asarray(standard.mean)
@@ -68,10 +76,9 @@ def centred(
 ) -> tuple[Float[ndarray, "N length"], Seen]:
     """Also less what all of a scene's have in common up to each `scan`, such as its lighting.
 
-    A row of NaN becomes zeros.
+    An absent vector becomes zeros.
     """
-    vectors = _standardised(standard, vectors)
-    rows = np.flatnonzero(~np.isnan(vectors[:, 0]))
+    rows, vectors = np.flatnonzero(~is_absent(vectors)), _standardised(standard, vectors)
     found, rows = np.zeros(vectors.shape, np.float32), rows[np.argsort(scan[rows], kind="stable")]
     if not len(rows):
         return found, before

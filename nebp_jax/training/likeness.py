@@ -17,7 +17,7 @@ from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.extensions.appearance import STALE, TEMPLATE_GAIN, VECTOR
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
-from nebp_jax.method.vectors import WILD, Seen, Standard, centred
+from nebp_jax.method.vectors import WILD, Seen, Standard, centred, is_absent
 from nebp_jax.metrics.matching import match_frames
 
 _DIRECTIONS, _RIDGE = 128, 0.3
@@ -157,7 +157,7 @@ def _plain_standard(tracked: Sequence[Tracked]) -> Standard:
             f"features: some vectors have {min(lengths)} values, and some {max(lengths)}"
         )
     vectors = np.vstack([np.asarray(own.scene.detections.features, float) for own in tracked])
-    vectors = vectors[~np.isnan(vectors[:, 0])]
+    vectors = vectors[~is_absent(vectors)]
     if len(vectors):
         far = np.linalg.norm(vectors - np.median(vectors, 0), axis=1)
         vectors = vectors[far <= WILD * np.quantile(far, 0.9, method="lower")]
