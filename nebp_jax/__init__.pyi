@@ -1,3 +1,4 @@
+from .adaptation.automatic import track
 from .adaptation.pipeline import adapt
 from .bp.association import Association, Weights, associate
 from .bp.state_space import StateSpace
@@ -25,7 +26,6 @@ from .tracking.confidence import confident
 from .tracking.particle_filter import particle_filter
 from .tracking.pure import init, pad_scene, predict, refine, scan, step, update, weigh
 from .tracking.reporter import Tracks
-from .tracking.scenes import track
 from .tracking.streaming import Tracker
 from .training.batches import examples
 from .training.config import training_config

@@ -11,10 +11,10 @@ from benchmarks import crossing
 from benchmarks.clocks import timed
 from benchmarks.live import is_installed
 from benchmarks.parts import Workload
+from nebp_jax import track
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.metrics.evaluation import Table, evaluate
 from nebp_jax.simulation.scenes import simulate_crowd
-from nebp_jax.tracking.scenes import track
 
 
 def jpda(scene: Scene) -> Boxes:

@@ -12,12 +12,12 @@ import numpy as np
 from benchmarks.clocks import Row, in_turns
 from benchmarks.live import is_installed, streamed
 from benchmarks.parts import Workload
+from nebp_jax import track
 from nebp_jax.adaptation.pipeline import adapt
 from nebp_jax.data.inputs import read_scenes
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.method.model_file import load_model
 from nebp_jax.metrics.evaluation import Table
-from nebp_jax.tracking.scenes import track
 
 _FEATURES = "det/features.npy"
 

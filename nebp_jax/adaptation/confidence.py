@@ -17,18 +17,24 @@ from nebp_jax.training.scoring import confident_above
 
 _NEVER = 2.0
 """No score of plain BP is higher. It is for a class of which no box was worth reporting."""
+_FALSE_IDENTITY = 1.0
+"""The further cost of each box of a false track, where a right box counts as 1."""
 
 
 def _right(
     paths: Trajectories, detections: Int[ndarray, " N"], real: Float[ndarray, " N"]
 ) -> Float[ndarray, " boxes"]:
-    """A box is as right as its object's `detections` are `real`, until the last of them."""
+    """A box is as right as its object's `detections` are `real`, until the last of them.
+
+    A box of a track that never lasts is worse than wrong, since it also adds a false identity.
+    """
     hit, count = paths.detection >= 0, detections.max(initial=0) + 1
     track, last = paths.identity[hit], np.full(count, -1)
     np.maximum.at(last, track, paths.scan[hit])
     sums = np.bincount(track, np.bincount(detections, real, count)[paths.detection[hit]], count)
     mean = sums / np.bincount(track, minlength=count).clip(1)
-    return mean[paths.identity] * (paths.scan <= last[paths.identity])
+    right = mean[paths.identity] * (paths.scan <= last[paths.identity])
+    return right - _FALSE_IDENTITY * (mean[paths.identity] == 0)
 
 
 def _no_accident(links: Links, scans: float, extent: Float[ndarray, "2"]) -> float:

@@ -9,17 +9,26 @@ import jax
 import numpy as np
 
 from nebp_jax.adaptation.confidence import with_confidence
-from nebp_jax.adaptation.sample import sample, watch_of
+from nebp_jax.adaptation.sample import Watch, sample, watch_of
 from nebp_jax.adaptation.scores import are_misleading
 from nebp_jax.adaptation.start import starting_model, without_sources
 from nebp_jax.adaptation.summary import describe
 from nebp_jax.adaptation.update import updated, with_sharper_scores
 from nebp_jax.adaptation.video import as_tracked, with_early_reports
-from nebp_jax.data.scene import Scene, checked_scene, data_set_of, has_features, in_images
+from nebp_jax.data.scene import (
+    Scene,
+    checked_scene,
+    class_names,
+    data_set_of,
+    has_features,
+    in_images,
+    label_indices,
+)
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import check_kind
-from nebp_jax.method.model import Model
+from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.model_file import load_model
+from nebp_jax.method.region import with_region_of
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.tracking.batch import Prepared, prepare
 from nebp_jax.tracking.links import Links, joined, links_of
@@ -33,6 +42,10 @@ _BLIND = (1, 0)
 """The `score_map` that gives every detection the same fair score."""
 _FEATURES_FROM = 3
 """The pass from whose links on the meaning of feature vectors is learned."""
+_MOST_NEW_CLASSES = 20
+"""More new classes than this share one estimate, since each would cost time and have few tracks."""
+_TELLING_SLOPE = 0.5
+"""A model whose `score_ratio` rises faster than this has learned to rely on scores."""
 
 
 def _follow(model: Model, pieces: Sequence[Scene]) -> list[tuple[Prepared, Trajectories]]:
@@ -59,49 +72,91 @@ def _finished(model: Model, known: int, scenes: Sequence[Scene]) -> Model:
     return dataclasses.replace(model, bp_parameters=for_bp, trained_on=json.dumps(origin))
 
 
-def adapt(
-    scenes: Sequence[Scene], model: Model | None = None, *, new_classes: bool = True
-) -> Model:
-    """Estimates a model from the detections of `scenes`, without reading their truth.
-
-    For the classes that `model` knows, by default the shipped one, it keeps the networks and pulls
-    towards its values. Others start from the data's own scale, unless `new_classes` is off or
-    the scenes are nuScenes's.
-    """
-    model = model or load_model(video=in_images(scenes))
-    scenes = list(map(checked_scene, scenes))
-    for scene in scenes:
-        check_kind(model, scene.detections, f"scene {scene.name}")
-    if not any(scene.detections for scene in scenes):
-        raise InputError("scenes: there are no detections to adapt to")
-    names = sorted({label for scene in scenes for label in set(scene.detections.label)})
-    if model.in_images:
-        scenes = [as_tracked(model, scene) for scene in scenes]
-    pieces, new_classes = sample(scenes), new_classes and data_set_of(scenes).format != "nuscenes"
-    start, known = starting_model(jax.device_get(model), pieces, new_classes)
-    if start.in_images:
-        blind = start.with_parameters(score_map=_BLIND)
-        found = map_groups(_follow, without_sources(blind), pieces[:: _PASSES[0]])
-        start = blind if are_misleading(joined([links_of(*each) for each in found])) else start
+def _run_passes(
+    start: Model, known: int, pieces: Sequence[Scene], scenes: Sequence[Scene]
+) -> tuple[Model, Links, Watch]:
+    """Returns the estimated model, with what its last pass saw of the `pieces` of `scenes`."""
     model = start
     for number, step in enumerate(_PASSES, 1):
-        logging.info("adapting: pass %d of %d", number, len(_PASSES))
-        runnable = without_sources(model)
+        runnable = with_region_of(scenes, without_sources(model))
         prepared, paths = zip(*map_groups(_follow, runnable, pieces[::step]), strict=True)
         by_piece = list(map(links_of, prepared, paths))
         links, watch = joined(by_piece), watch_of(start, prepared, by_piece)
         model = updated(start, known, links, watch)
         if has_features(pieces) and number >= _FEATURES_FROM:
             model = with_likeness(model, list(map(_sure, prepared, by_piece)))
-    model = with_confidence(model, known, paths, links, watch)
-    if model.in_images:
-        model = with_early_reports(model, links, watch)
-    else:
-        model = with_sharper_scores(model, known, watch)
-    model = _finished(model, known, scenes)
-    report_if_useless(model)
+    return with_confidence(model, known, paths, links, watch), links, watch
+
+
+def _adapt_in_images(model: Model, scenes: Sequence[Scene]) -> Model:
+    pieces = sample([as_tracked(model, scene) for scene in scenes])
+    start, known = starting_model(model, pieces, new_classes=False)
+    blind = start.with_parameters(score_map=_BLIND)
+    found = map_groups(_follow, without_sources(blind), pieces[:: _PASSES[0]])
+    if are_misleading(joined([links_of(*each) for each in found])):
+        start = blind
+    model, links, watch = _run_passes(start, known, pieces, scenes)
+    model = _finished(with_early_reports(model, links, watch), known, scenes)
     if model.pools_classes and len(model.classes) == 1:  # That one has stood for all.
         logging.info("%s", describe(model.serving(["all"]), links, watch))
-        return model.serving(list({name.casefold(): name for name in names}.values()))
+        return model.serving(class_names(scenes))
     logging.info("%s", describe(model, links, watch))
+    return model
+
+
+def _adapt_on_the_ground(given: Model, scenes: Sequence[Scene], new_classes: bool) -> Model:
+    names = np.array(class_names(scenes), object)
+    unseen = names[label_indices(names, given.classes) < 0].tolist()
+    pooled = unseen if new_classes and len(unseen) > _MOST_NEW_CLASSES else []
+    pieces = sample([_as_first_of(pooled, scene) for scene in scenes] if pooled else scenes)
+    start, known = starting_model(given, pieces, new_classes)
+    model, links, watch = _run_passes(start, known, pieces, scenes)
+    trusts_scores = (start.parameters.score_ratio[:known, 1] > _TELLING_SLOPE).any()
+    if trusts_scores and are_misleading(links):
+        logging.warning("the scores do not tell objects from clutter, so the model is set aside")
+        start, known = starting_model(given, pieces, new_classes, set_aside=True)
+        model, links, watch = _run_passes(start, known, pieces, scenes)
+    model = _finished(with_sharper_scores(model, known, watch), known, scenes)
+    logging.info("%s", describe(model, links, watch))
+    if not pooled:
+        return model
+    logging.info("the row %s holds for all %d new classes", pooled[0], len(pooled))
+    model = also_serving(model, pooled, like=model.classes.index(pooled[0]))
+    return dataclasses.replace(model, added_classes=model.added_classes + len(pooled) - 1)
+
+
+def _as_first_of(classes: Sequence[str], scene: Scene) -> Scene:
+    """Gives all detections of those `classes` the name of the first."""
+    boxes = scene.detections
+    label = np.where(boxes.has_label(classes), classes[0], boxes.label)
+    return scene.replace(detections=boxes.replace(label=label))
+
+
+def adapt(
+    scenes: Sequence[Scene], model: Model | None = None, *, new_classes: bool = True
+) -> Model:
+    """Estimates a model from detections alone, and logs what it has found.
+
+    Args:
+        scenes: The recordings. All their frames count, and their truth is not read.
+        model: The model to start from, by default the shipped one that suits the scenes. For the
+            classes that it knows, the estimate keeps its networks and is pulled towards its values.
+        new_classes: Whether to add the classes that `model` lacks, which start from the data's own
+            scale. On nuScenes they are never added.
+
+    Returns:
+        The adapted model.
+    """
+    model = jax.device_get(model or load_model(video=in_images(scenes)))
+    scenes = list(map(checked_scene, scenes))
+    for scene in scenes:
+        check_kind(model, scene.detections, f"scene {scene.name}")
+    if not any(scene.detections for scene in scenes):
+        raise InputError("scenes: there are no detections to adapt to")
+    if model.in_images:
+        model = _adapt_in_images(model, scenes)
+    else:
+        new_classes = new_classes and data_set_of(scenes).format != "nuscenes"
+        model = _adapt_on_the_ground(model, scenes, new_classes)
+    report_if_useless(model)
     return model

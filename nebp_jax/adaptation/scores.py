@@ -41,8 +41,9 @@ def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"
     (low, high), solid = score_levels(links), is_solid(links)
     if not expected.any() or not solid.any():
         return None
-    if np.ptp(links.logit) < 1e-6:
-        return np.array([np.clip(high, expected.mean(), expected[1]), 0])
+    if np.ptp(links.logit) < 1e-6:  # Without clutter, every detection is as good as the best.
+        least = expected[1] if np.isnan(low) else expected.mean()
+        return np.array([np.clip(high, least, expected[1]), 0])
     unsure = np.array([0, 4 / len(set(links.track[solid])) ** 0.5])
     if not (np.abs([low, high] - expected) > _TOLERANCE + unsure).any():
         return _SAME
@@ -72,7 +73,7 @@ def sharpened(score_map: Float[ndarray, "2"], speedup: float) -> Float[ndarray, 
 
 
 def are_misleading(links: Links) -> bool:
-    """Whether solid objects score hardly higher than clutter. `links` were made without scores."""
+    """Tells whether solid objects score hardly higher than clutter."""
     solid, clutter = is_solid(links), links.track < 0
     if min(solid.sum(), clutter.sum()) < 20:
         return False

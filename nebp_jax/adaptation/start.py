@@ -15,21 +15,35 @@ from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch, watch_of
 from nebp_jax.adaptation.scale import Scale, scale_of
 from nebp_jax.adaptation.scores import by_quantiles
 from nebp_jax.bp.trees import take
-from nebp_jax.data.scene import Scene, has_covariances, label_indices
+from nebp_jax.data.scene import Scene, class_names, has_covariances, label_indices
 from nebp_jax.extensions import counts
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import REPORT_WEAK, PlainConfig
+from nebp_jax.method.region import region_for_new_classes
 from nebp_jax.method.scans import sensor_keys
 from nebp_jax.system.parameters import SCORE_BINS
 from nebp_jax.tracking.batch import Prepared, prepare
-from nebp_jax.tracking.health import is_other_clock, usual_interval
 from nebp_jax.tracking.links import Links, joined, links_of
 
 _FOREIGN = 6
 """Detections that are so many times noisier or faster than a model's are in another unit."""
 _SEEN_ABOVE = 1e-6
 """A new class's missed objects are reported for several periods, as weak boxes."""
+
+
+def _is_other_clock(model: Model, interval: float) -> bool:
+    """Tells whether scans that lie so far apart cannot be in the model's unit of time."""
+    period = float(np.max(model.parameters.motion.period)) or 0.5
+    return interval < period / 150 or interval > max(20 * period, 10 * model.in_images)
+
+
+def _usual_interval(links: Links) -> float:
+    """Returns the usual time between the scans of a sensor, or NaN if there are no two."""
+    order = np.lexsort((links.scan, links.sensor, links.scene))
+    looks, steps = np.diff(links.scan[order]), np.diff(links.time[order])
+    known = (looks > 0) & (steps > 0)
+    return float(np.median(steps[known] / looks[known])) if known.any() else np.nan
 
 
 def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -> Model:
@@ -73,7 +87,7 @@ def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -
 def _in_images(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -> Model:
     """With the input's clock, and with room for its speeds."""
     own, interval = take(model.parameters, label), watch.period[np.bincount(links.profile).argmax()]
-    if is_other_clock(model, interval):
+    if _is_other_clock(model, interval):
         own = video.with_clock(own, interval)
     own = video.with_room_for(own, scale, interval)
     sensors = [each._replace(scan_period=own.scan_period) for each in sensors_of(model, label)]
@@ -95,7 +109,7 @@ def _unlinked(model: Model, pieces: Sequence[Scene]) -> list[Prepared]:
 def _in_other_unit(model: Model, pieces: Sequence[Scene], labels: Int[ndarray, " N"]) -> bool:
     prepared = _unlinked(model.with_parameters(region=np.inf), pieces)
     by_piece = list(map(links_of, prepared))
-    if is_other_clock(model, usual_interval(joined(by_piece))):
+    if _is_other_clock(model, _usual_interval(joined(by_piece))):
         return True
     noise, speed, spacing = scale_of(by_piece, labels.tolist())
     own = take(model.parameters, labels)
@@ -118,9 +132,21 @@ def _with_usable_scores(model: Model, known: int, links: Links) -> Model:
     return model
 
 
-def _with_rows_for(model: Model, pieces: Sequence[Scene], new_classes: bool) -> tuple[Model, int]:
-    spelled = {str(n).casefold(): str(n) for p in pieces for n in sorted(set(p.detections.label))}
-    names = np.array([spelled[key] for key in sorted(spelled)], object)
+def _without_idle_networks(model: Model, pieces: Sequence[Scene]) -> Model:
+    """Leaves out networks that were trained on boxes, if the detections are points.
+
+    Such networks take a point for a box of no size, and so doubt it. Only training on boxes gives
+    a model different noise along and across the heading.
+    """
+    knows_boxes = np.diff(model.parameters.position_noise).any()
+    are_points = all(np.isnan(piece.detections.size).all() for piece in pieces)
+    return model.plain() if knows_boxes and are_points and not model.sensors else model
+
+
+def _with_rows_for(
+    model: Model, pieces: Sequence[Scene], new_classes: bool, set_aside: bool
+) -> tuple[Model, int]:
+    model, names = _without_idle_networks(model, pieces), np.array(class_names(pieces), object)
     if model.in_images:
         model = (
             model.serving(names.tolist()) if len(model.classes) == 1 else also_serving(model, names)
@@ -130,7 +156,7 @@ def _with_rows_for(model: Model, pieces: Sequence[Scene], new_classes: bool) -> 
     if not seen.any() and (model.in_images or not new_classes):
         classes = ", ".join(model.classes)
         raise InputError(f"scenes: no detection is of the model's classes: {classes}")
-    kept = bool(seen.any())
+    kept = bool(seen.any()) and not set_aside
     if kept and not model.in_images and _in_other_unit(model, pieces, numbers[seen]):
         logging.warning(
             "the detections' time or lengths are not in the model's units, so it is set aside"
@@ -138,14 +164,22 @@ def _with_rows_for(model: Model, pieces: Sequence[Scene], new_classes: bool) -> 
         kept = False
     new = names[np.where(seen, not kept, new_classes and not model.in_images)].tolist()
     start = with_classes(model if kept else None, new).with_belief(model.config.belief)
+    known = len(start.classes) - len(new)
+    region = np.append(start.parameters.region[:known], [region_for_new_classes(model)] * len(new))
+    start = start.with_parameters(region=region)
     sensors = {name for piece in pieces for name in set(piece.detections.sensor)}
     sensors |= {name for piece in pieces for _, name in piece.empty_scans}
-    return with_sensors(start, sensor_keys(start, sensors)), len(start.classes) - len(new)
+    return with_sensors(start, sensor_keys(start, sensors)), known
 
 
-def starting_model(model: Model, pieces: Sequence[Scene], new_classes: bool) -> tuple[Model, int]:
-    """With every class and sensor of `pieces`; and how many of its first classes were trained."""
-    start, known = _with_rows_for(model, pieces, new_classes)
+def starting_model(
+    model: Model, pieces: Sequence[Scene], new_classes: bool, set_aside: bool = False
+) -> tuple[Model, int]:
+    """Returns a model with every class and sensor of `pieces`, and how many classes were trained.
+
+    The trained classes come first. With `set_aside`, even those that `model` knows start anew.
+    """
+    start, known = _with_rows_for(model, pieces, new_classes, set_aside)
     prepared = _unlinked(start, pieces)
     by_piece = list(map(links_of, prepared))
     links, watch = joined(by_piece), watch_of(start, prepared, by_piece)

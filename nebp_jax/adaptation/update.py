@@ -10,7 +10,7 @@ from nebp_jax.adaptation import manoeuvres, noise, rates, video
 from nebp_jax.adaptation.echoes import echo
 from nebp_jax.adaptation.rows import sensors_of, with_class
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
-from nebp_jax.adaptation.scores import by_levels, mapped, raised, sharpened
+from nebp_jax.adaptation.scores import are_misleading, by_levels, mapped, raised, sharpened
 from nebp_jax.bp.trees import take
 from nebp_jax.extensions import counts
 from nebp_jax.method.measurements import logits
@@ -41,7 +41,10 @@ def _pull(found: Any, start: Any, weight: float) -> ndarray:
 
 
 def _score_maps(start: Model, links: Links, known: int) -> Float[ndarray, "classes sensors 2"]:
-    """Trained classes share a map, since rare ones do not show their scale."""
+    """Trained classes share a map, since rare ones do not show their scale.
+
+    A new class keeps its first map, unless its scores turn out to mean nothing.
+    """
     labels = range(len(start.classes))
     maps = np.array([[own.score_map for own in sensors_of(start, label)] for label in labels])
     for sensor in range(maps.shape[1]):
@@ -50,6 +53,9 @@ def _score_maps(start: Model, links: Links, known: int) -> Float[ndarray, "class
             expected = np.average(start.parameters.score_levels[own.label], 0, own.real)
             if (found := (raised if start.in_images else by_levels)(own, expected)) is not None:
                 maps[:known, sensor] = found
+        for label in labels[known:]:
+            if are_misleading(take(links, (links.label == label) & (links.profile == sensor))):
+                maps[label, sensor] = 0
     return maps
 
 

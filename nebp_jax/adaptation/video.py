@@ -89,7 +89,7 @@ def _haste(trained: Parameters, links: Links, watch: Watch) -> float:
 
 
 def _with_births(trained: Parameters, links: Links, watch: Watch) -> Parameters:
-    """Raises the rate of births towards the one that the links show, as far as there is `_haste`."""
+    """Raises the rate of births to the one that the links show, as far as there is `_haste`."""
     if not (haste := _haste(trained, links, watch)):
         return trained
     exposure = (watch.areas([trained.sensor]) * watch.scans) @ watch.period / trained.period

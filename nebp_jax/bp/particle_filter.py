@@ -23,6 +23,7 @@ from nebp_jax.bp.weighted import LOG_ZERO, Hypotheses, WeightedParticles, equall
 _NEGLIGIBLE = 1e-4
 """Screening skips a pair whose odds against a miss cannot reach this."""
 _MOST_P_D = 1 - 1e-6
+_PRUNE_BELOW = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,20 +32,32 @@ class FilterConfig:
 
     system: StateSpace
     particles: int = 1000
-    capacity: int = 16
+    capacity: int | None = None
+    """I, the number of slots for objects. Without it, the state grows as it needs to."""
     _: dataclasses.KW_ONLY
     declare_above: float = 0.5
     """T_dec: an object with more existence is declared."""
-    prune_below: float = 1e-4
-    """T_pru: an object with less existence is removed."""
+    prune_below: float | None = None
+    """T_pru: an object with less existence is removed. See `least_existence` for the default."""
     unclaimed_above: float = 0.0
     """A measurement starts a new object only if p(b_j = 0) reaches this. The paper has 0.8."""
     resample_below: float = 0.5
     """An object is resampled when its effective sample size is under this share of `particles`."""
     bandwidth: Any = None
     """h of `WeightedParticles.resampled`: one number, or one for each value of the state."""
-    screening: bool = True
-    """Whether to skip the pairs that a few trial states show to be out of the question."""
+    screening: bool = False
+    """Whether to skip the pairs that a few trial states suggest are hopeless, to save time."""
+
+    def least_existence(self, birth: Float[Array, " J"]) -> Float[Array, ""] | float:
+        """Returns T_pru for a scan whose measurements have these odds of a `birth` against clutter.
+
+        By default it is 0.0001. Where births are so rare that this would prune every new object,
+        it is a tenth of the best odds instead.
+        """
+        if self.prune_below is not None:
+            return self.prune_below
+        best = birth.max()
+        return jnp.where((best > 0) & (best < 2 * _PRUNE_BELOW), best / 10, _PRUNE_BELOW)
 
 
 Enhancer = Callable[[Array, WeightedParticles, Weights, Association], tuple[Weights, Any, Array]]
@@ -75,6 +88,23 @@ class FilterState:
     @property
     def weights(self) -> Float[Array, "I N"]:
         return self.belief.weights
+
+    def with_capacity(self, capacity: int) -> "FilterState":
+        """Returns the same objects in the same slots, followed by empty slots up to `capacity`."""
+
+        def padded(rows: Array, value: float = 0) -> Array:
+            free = jnp.full((capacity - len(rows), *rows.shape[1:]), value, rows.dtype)
+            return jnp.concatenate([rows, free])
+
+        states, log_weights = self.belief
+        even = -np.log(log_weights.shape[1])
+        return dataclasses.replace(
+            self,
+            existence=padded(self.existence),
+            belief=WeightedParticles(padded(states), padded(log_weights, even)),
+            identity=padded(self.identity, -1),
+            features=None if self.features is None else padded(self.features),
+        )
 
 
 @struct.dataclass
@@ -119,6 +149,7 @@ def advance(
     r = core.predict(state.existence, p_s)
 
     weights, p_d, hypotheses, sensor_nans = _weigh(config, keys[0], r, belief, z, valid)
+    least_existence = config.least_existence(weights.birth)
     association, refinement, neural_nans = associate(weights), None, jnp.array(0)
     if enhancer is not None:
         enhanced, refinement, neural_nans = enhancer(r, belief, weights, association)
@@ -132,7 +163,7 @@ def advance(
     r, assignment = core.update_existence(r, p_d, association)
     belief = core.update_beliefs(key, belief, hypotheses, assignment.share)
     born = core.give_birth(association, config.unclaimed_above)
-    r, born = core.prune(r, config.prune_below), core.prune(born, config.prune_below)
+    r, born = core.prune(r, least_existence), core.prune(born, least_existence)
 
     existence, source, dropped = _allot_slots(r, born)
     belief, lost = _draw_newborn(system, keys, belief, z, source)

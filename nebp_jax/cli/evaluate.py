@@ -5,13 +5,16 @@ import logging
 from pathlib import Path
 from typing import ClassVar
 
+import numpy as np
+
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, read_dataset
 from nebp_jax.data.scene import Boxes, Scene, data_set_of, in_images
 from nebp_jax.files import InputError, prepare_folder, sparing_inputs, write_json
 from nebp_jax.metrics import diagnosis, official
 from nebp_jax.metrics.bootstrap import bootstrap
-from nebp_jax.metrics.evaluation import Table, evaluate, format_table, on_the_ground
+from nebp_jax.metrics.clear import RECALLS
+from nebp_jax.metrics.evaluation import Evaluation, Table, evaluate, format_table, on_the_ground
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.viz.curves import plot_recall_curves
 
@@ -44,6 +47,26 @@ class Options:
 def _report(folder: Path, name: str, table: Table) -> None:
     print(format_table(table, title=name.replace("_", " ")), end="\n\n")
     write_json(folder / f"{name}.json", table)
+
+
+def _report_lost_recall(options: Options, evaluation: Evaluation) -> None:
+    """Says so if AMOTA misses levels of recall, and no box of the tracks is marked as weak.
+
+    A nuScenes submission has weak boxes by default, though it cannot mark them.
+    """
+    has_weak = any(not boxes.confident.all() for boxes in evaluation.tracks)
+    if has_weak or data_set_of(evaluation.scenes).format == "nuscenes":
+        return
+    curves = [evaluation.curves[name] for name, data in evaluation.data.items() if data.truth]
+    unreached = np.isnan([curve["confidence"] for curve in curves]).sum(1) if curves else [0]
+    # The highest level asks for every true box, which hardly any tracker finds.
+    if max(unreached) > 1:
+        logging.warning(
+            "%s: AMOTA loses %.3f to levels of recall that these tracks do not reach. If they are "
+            "only the confident ones, track.py --report=all may win part of that back",
+            options.results,
+            np.mean(unreached) / len(RECALLS),
+        )
 
 
 def _run_official(options: Options, scenes: list[Scene], folder: Path) -> None:
@@ -89,6 +112,7 @@ def run(options: Options) -> None:
         return _run_for_images(options, scenes, [tracks, *baselines], folder)
     evaluation = on_the_ground(scenes, tracks, protocol)
     print(format_table({**evaluation.by_class, "all": evaluation.overall}), end="\n\n")
+    _report_lost_recall(options, evaluation)
     write_json(folder / "metrics_summary.json", evaluation.summary(data_set_of(scenes).meta or {}))
     _report(folder, "gospa", evaluation.gospa())
     plot_recall_curves(folder / "recall_curves.png", evaluation.curves)

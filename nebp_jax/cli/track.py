@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar
 
+from nebp_jax.adaptation.automatic import Fallback, track_adapting
 from nebp_jax.cli import command, generated
 from nebp_jax.cli.progress import progress_bar, summary
 from nebp_jax.cli.sources import folders_in, open_sources
 from nebp_jax.data import inputs
 from nebp_jax.data.csv_boxes import write_csv
-from nebp_jax.data.scene import Boxes, Scene, in_images
+from nebp_jax.data.scene import Boxes, Scene, class_names, in_images
 from nebp_jax.files import InputError, note_input, prepare_folder, sparing_inputs
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
@@ -22,10 +23,6 @@ from nebp_jax.sensors.source import Sources
 from nebp_jax.simulation.scenes import simulate
 from nebp_jax.simulation.world import SimulationConfig
 from nebp_jax.tracking.confidence import renumbered
-from nebp_jax.tracking.scenes import (
-    report_outside,
-    track_and_judge,
-)
 from nebp_jax.viz.figures import save_png
 from nebp_jax.viz.scene import plot_scene
 
@@ -64,16 +61,22 @@ class Options:
     offline: bool = False
     """Look ahead: smooth each track, report it from its first detection, and fill its gaps."""
     report: str = ""
-    """all boxes, as AMOTA wants, or confident ones only. By default all, but for KITTI and
-    boxes in images."""
+    """confident boxes only, or all, as AMOTA wants. By default confident, but for nuScenes."""
     region: float = 0.0
-    """Half the side of the square around the ego vehicle that is tracked; 0 for the model's."""
+    """Track only the detections within so many metres of the ego vehicle, along x and y.
+
+    By default there is no such limit, unless the model has one. nuScenes has one of 54 m.
+    """
     feature_store: str = ""
     """Maps or patches, for bev features: a store, a folder of stores, or several with commas."""
     join: tuple[str, ...] = ()
     """Classes to track together, such as car+truck,bicycle+motorcycle; by default the model's."""
-    adapt: bool = False
-    """First estimate the model from these detections: for another detector, scene or unit."""
+    adapt: bool | None = None
+    """First estimate the model from these detections, using the whole file.
+
+    That is the default unless there is a --model, or the input is a nuScenes submission.
+    With --noadapt nothing is estimated, so no track depends on a later frame.
+    """
     image_detections: tuple[str, ...] = ()
     """A 2-D detector's boxes: COCO results for nuScenes, or folders of class folders for KITTI."""
     renumber: bool = False
@@ -106,7 +109,7 @@ def choose_model(options: Options, video: bool = False) -> Model:
 
 
 def _report_absent(groups: Sequence[str], scenes: Sequence[Scene]) -> None:
-    present = {str(name).casefold() for scene in scenes for name in set(scene.detections.label)}
+    present = {name.casefold() for name in class_names(scenes)}
     named = {name.strip().casefold() for name in "+".join(groups).split("+")} - {"", "*"}
     if absent := named - present:
         lists = (", ".join(sorted(names)) for names in (absent, present))
@@ -114,23 +117,22 @@ def _report_absent(groups: Sequence[str], scenes: Sequence[Scene]) -> None:
 
 
 def _track(
-    options: Options, model: Model, scenes: Sequence[Scene], sources: Sources
+    options: Options, model: Model, scenes: Sequence[Scene], sources: Sources, adapt: bool | None
 ) -> list[Boxes]:
     if options.join and model.in_images:  # Such a model takes any name, a misspelt one too.
         _report_absent(options.join, scenes)
-    if options.adapt:
-        from nebp_jax.adaptation.pipeline import adapt  # It takes long to import.
-
-        model = adapt(scenes, model)
-    how = options.seed, options.offline, options.fallback
-    remedy = "Add --adapt, to estimate a model from them"
+    is_set = options.fallback != PlainConfig() and not options.adapt
+    fallback: Fallback = options.fallback if is_set else "estimate"
+    how = options.seed, options.offline, fallback, adapt, "Add --adapt, to estimate one"
     with progress_bar() as advance:
-        return track_and_judge(model, scenes, sources, *how, advance, remedy)
+        return track_adapting(model, scenes, sources, *how, advance)
 
 
-def _reported(options: Options, tracks: Sequence[Boxes], default: str = "all") -> list[Boxes]:
+def _reported(options: Options, tracks: Sequence[Boxes], default: str) -> list[Boxes]:
     if options.renumber or (options.report or default) == "confident":
-        tracks = [boxes[boxes.confident] for boxes in tracks]
+        boxes_in_all, tracks = sum(map(len, tracks)), [boxes[boxes.confident] for boxes in tracks]
+        if boxes_in_all and not any(tracks):
+            logging.warning("no box is confident; --report=all writes %d weak ones", boxes_in_all)
     return list(map(renumbered, tracks) if options.renumber else tracks)
 
 
@@ -144,15 +146,16 @@ def _demonstrate(options: Options, model: Model, start: float) -> None:
         generated.check_replaceable([output, picture], digests, _DEMO_REFUSAL)
     logging.info("tracking a simulated scene; the first run also compiles")
     scene = simulate(options.seed % 2**32, SimulationConfig(structures=2))
-    (tracks,) = _track(options, model, [scene], {})
+    (tracks,) = _track(options, model, [scene], {}, bool(options.adapt))
     evaluation = evaluate([scene], [tracks])
     table = {**evaluation.by_class, "all": evaluation.overall}
     print(format_table(table, ("amota", "amotp", "recall", "mota", "ids"), "simulated"))
+    written = _reported(options, [tracks], "confident")
     figure = plot_scene(scene, tracks[tracks.confident], len(scene) // 2)
     with generated.generating(folder, _DEMO_REFUSAL) as scratch:
-        write_csv(scratch / output.name, [scene], _reported(options, [tracks]))
+        write_csv(scratch / output.name, [scene], written)
         save_png(scratch / picture.name, figure)
-    found = summary(len(scene), [tracks], time.monotonic() - start)
+    found = summary(len(scene), written, time.monotonic() - start)
     logging.info("wrote %s and %s: %s", output, picture, found)
 
 
@@ -184,13 +187,13 @@ def run(options: Options) -> None:
         logging.warning("region: no effect, since the input does not say where the sensor is")
     if options.seed and model.config.belief != "particle":
         logging.warning("seed: no effect, since only --belief=particle draws anything")
-    report_outside(model, scenes)
 
-    tracks = _track(options, model, scenes, sources)
-    tracks = _reported(
-        options, tracks, "confident" if kind == "kitti" or model.in_images else "all"
-    )
-    inputs.write_tracks(options.output, scenes, tracks)
+    adapt = options.adapt
+    if adapt is None and not options.model and kind != "nuscenes":
+        adapt = True
+    tracks = _track(options, model, scenes, sources, adapt)
+    tracks = _reported(options, tracks, "all" if kind == "nuscenes" else "confident")
+    inputs.write_tracks(options.output, scenes, tracks, report="all")
     found = summary(sum(map(len, scenes)), tracks, time.monotonic() - start)
     logging.info("wrote %s: %d boxes in %s", options.output, sum(map(len, tracks)), found)
 

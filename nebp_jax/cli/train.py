@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import ClassVar
 
 import jax
+import numpy as np
 
 from nebp_jax import settings
 from nebp_jax.adaptation.pipeline import adapt
@@ -69,7 +70,8 @@ def _adapt(options: Options, folder: Path) -> None:
     model = load_model(cameras=bool(options.image_detections), video=in_images(scenes))
     model = model.plain() if given["method"] == "bp" else model
     model = model.with_belief(given["belief"]).with_join(*given["join"])
-    model = adapt(scenes, model.with_parameters(region=given["region"]))
+    logging.info("estimating a model from %d frames", sum(map(len, scenes)))
+    model = adapt(scenes, model.with_parameters(region=given["region"] or np.inf))
     with generated.generating(folder, _ADAPT_REFUSAL) as scratch:
         save_model(scratch / path.name, model)
     logging.info("wrote %s", path)

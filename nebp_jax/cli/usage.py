@@ -12,6 +12,7 @@ from nebp_jax import settings
 
 _DEFINERS: dict[type, Any] = {
     bool: flags.DEFINE_boolean,
+    type(None): flags.DEFINE_boolean,  # A switch whose default depends on the input.
     int: flags.DEFINE_integer,
     float: flags.DEFINE_float,
     str: flags.DEFINE_string,
@@ -56,7 +57,9 @@ def define_flags(defaults: Any) -> flags.FlagValues:
 
 
 def _entry(name: str, default: Any, text: str) -> str:
-    if isinstance(default, bool):
+    if default is None:
+        flag = f"--[no]{name}"
+    elif isinstance(default, bool):
         flag = f"--[no]{name} (default: {'on' if default else 'off'})"
     else:
         flag = f"--{name}={','.join(default) if isinstance(default, tuple) else default}"

@@ -274,13 +274,25 @@ def prepare_output(kind: Format, path: PathLike, scenes: Sequence[Scene] = ()) -
     prepare_folder(path if is_folder else Path(path).parent)
 
 
-def write_tracks(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:
-    """Writes a table for each scene, in the format that those were read from or as `.csv`."""
+def write_tracks(
+    path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes], *, report: str = ""
+) -> None:
+    """Writes a table for each scene, in the format that those were read from or as `.csv`.
+
+    `report` is "all" or "confident". KITTI's and MOTChallenge's files cannot mark a box as weak,
+    and their benchmarks ignore scores. So by default those get only the confident boxes.
+    """
+    if report not in ("", "all", "confident"):
+        raise InputError(f"report: '{report}' is not one of all, confident")
     if len(scenes) != len(tracks):
         raise InputError(f"tracks: expected one table for each of {len(scenes)} scenes")
     kind, _, meta = data_set_of(scenes)
     prepare_output(kind, path, scenes)
-    if kind == "mot" and suffix_of(path) == ".txt":
+    is_mot_file = kind == "mot" and suffix_of(path) == ".txt"
+    lacks_marks = is_mot_file or (kind in ("kitti", "mot") and not is_csv(path))
+    if report == "confident" or (lacks_marks and not report):
+        tracks = [boxes[boxes.confident] for boxes in tracks]
+    if is_mot_file:
         mot.write_boxes(Path(path), scenes[0], tracks[0])
     elif is_csv(path):
         csv_boxes.write_csv(path, scenes, tracks)

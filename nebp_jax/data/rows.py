@@ -178,6 +178,12 @@ def _check_radians(sheet: Sheet, name: str, angle: ndarray, time: ndarray) -> No
         logging.warning("%s, as which it is read", error)
 
 
+def _confident(sheet: Sheet) -> ndarray:
+    """Tells which rows of tracks are not marked as weak. pandas writes that mark as False."""
+    marks = (cell.strip().casefold() for cell in sheet.texts("confident"))
+    return np.array([mark not in ("0", "0.0", "0,0", "false") for mark in marks], bool)
+
+
 def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool, features: Any) -> _Rows:
     _check_columns(sheet, kind)
     labels = sheet.texts("class")
@@ -213,7 +219,7 @@ def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool, features: Any) ->
         )
         boxes = boxes.replace(identity=_identities(ids)).without_empty_sizes()
     if kind == "tracks":
-        boxes = boxes.replace(existence=sheet.numbers("existence"))
+        boxes = boxes.replace(existence=sheet.numbers("existence"), confident=_confident(sheet))
     sensor, yaw, boxes = boxes.sensor, boxes.yaw, boxes if has_box.all() else boxes[has_box]
     if kind == "detections":
         boxes = with_a_size(boxes, lambda row: sheet.place(int(np.flatnonzero(has_box)[row])))

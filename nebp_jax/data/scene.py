@@ -52,7 +52,7 @@ class Boxes:
     detection: Int[ndarray, " boxes"] = None  # type: ignore[assignment]
     """The row in the user's input of a detection, or of a tracked box's detection. Else -1."""
     confident: Bool[ndarray, " boxes"] = None  # type: ignore[assignment]
-    """Whether a tracked box is taken to be real."""
+    """Whether a tracked box is taken to be real, as it is unless a tracker marks it as weak."""
     existence: Float[ndarray, " boxes"] = None  # type: ignore[assignment]
     """The probability that a tracked object exists."""
     in_image: Bool[ndarray, " boxes"] = None  # type: ignore[assignment]
@@ -177,7 +177,7 @@ _COLUMNS: dict[str, tuple[Any, type, tuple[int, ...]]] = {
     "points": (-1, np.int64, ()),
     "sensor": ("", object, ()),
     "detection": (-1, np.int64, ()),
-    "confident": (False, bool, ()),
+    "confident": (True, bool, ()),
     "existence": (np.nan, float, ()),
     "in_image": (False, bool, ()),
     "covariance": (None, float, (2, 2)),
@@ -332,6 +332,13 @@ def in_images(scenes: Sequence[Scene]) -> bool:
     """Whether their boxes lie in images, and not on the ground."""
     tables = (boxes for scene in scenes for boxes in (scene.detections, scene.truth) if boxes)
     return data_set_of(scenes).format == "mot" or any(boxes.in_image.any() for boxes in tables)
+
+
+def class_names(scenes: Sequence[Scene]) -> list[str]:
+    """Returns the classes of the detections, sorted, with one spelling for each."""
+    labels = sorted({str(label) for scene in scenes for label in set(scene.detections.label)})
+    spelled = {label.casefold(): label for label in labels}
+    return [spelled[key] for key in sorted(spelled)]
 
 
 def has_covariances(scenes: Sequence[Scene]) -> bool:

@@ -8,7 +8,7 @@ from numpy import ndarray
 from scipy.special import expit, logit
 
 from nebp_jax.data.geometry import close_pairs, iou_3d, neighbours, overlapping_pairs
-from nebp_jax.data.scene import Boxes, label_indices
+from nebp_jax.data.scene import NO_SCORE, Boxes, label_indices
 from nebp_jax.extensions.neutral import NEUTRAL
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
@@ -17,6 +17,7 @@ from nebp_jax.system.types import Box, Measurements
 
 _REACHES = (0.6, 1.5, 3.0)
 _AT_ONCE = 512
+_FAIR_SCORE = 0.7
 TWIN_IOU = 0.7
 """Boxes in an image that overlap so much are of one object. A rider and a bicycle are not."""
 CONTEXT_SIZE = 2 * len(_REACHES)
@@ -152,6 +153,19 @@ def corrected(model: Model, boxes: Boxes, label: Int[ndarray, " N"]) -> Boxes:
     return boxes
 
 
+def _with_fair_scores(model: Model, boxes: Boxes) -> Boxes:
+    """Gives `_FAIR_SCORE` to the points of each scan that came without any score.
+
+    That is only for networks that have learned from scores. They doubt a point, which lacks a size,
+    so much that at `NO_SCORE` its track would never be confident.
+    """
+    if model.weights is None or not np.count_nonzero(is_plain := boxes.score == NO_SCORE):
+        return boxes
+    is_plain &= np.isnan(boxes.size[:, 0]) & ~np.isin(boxes.frame, boxes.frame[~is_plain])
+    is_plain &= np.any(model.parameters.score_levels)
+    return boxes.replace(score=np.where(is_plain, _FAIR_SCORE, boxes.score))
+
+
 def check_kind(model: Model, boxes: Boxes, name: str) -> None:
     """Raises `InputError` unless `boxes` lie where the model expects, and have what it needs."""
     if model.in_images and not boxes.in_image.all():
@@ -181,7 +195,8 @@ def select(
     """
     given = label_indices(boxes.label, model.classes)
     label = np.append(model.leaders, -1)[given] if model.config.join else given
-    boxes, keep = corrected(model, boxes, given), survives_nms(boxes, label, model.config.nms_iou)
+    keep = survives_nms(boxes, label, model.config.nms_iou)
+    boxes = corrected(model, _with_fair_scores(model, boxes), given)
     if model.in_images and model.config.join and np.any(model.parameters.sensor.confusion < 1):
         keep &= ~_are_twins(boxes, given, label)
     center = boxes.center - origins[boxes.frame]

@@ -248,12 +248,13 @@ class Model:
         return dataclasses.replace(self, config=dataclasses.replace(self.config, belief=belief))
 
 
-def also_serving(model: Model, names: Iterable[str]) -> Model:
-    """With those of `names` that it lacks added, each to be tracked as its first class is."""
+def also_serving(model: Model, names: Iterable[str], like: int = 0) -> Model:
+    """Adds those of `names` that the model lacks, each to be tracked as class number `like` is."""
     known = {name.casefold() for name in model.classes}
     new = [*{name.casefold(): name for name in names if name.casefold() not in known}.values()]
     own = model.parameters, model.bp_parameters, model.sensor_parameters
-    parameters, for_bp, named = take(own, np.pad(np.arange(len(model.classes)), (0, len(new))))
+    rows = np.pad(np.arange(len(model.classes)), (0, len(new)), constant_values=like)
+    parameters, for_bp, named = take(own, rows)
     return dataclasses.replace(
         model,
         classes=(*model.classes, *new),

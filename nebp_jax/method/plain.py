@@ -13,6 +13,7 @@ from nebp_jax.extensions.neutral import NEUTRAL
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model, TrackerConfig, stack
 from nebp_jax.method.parameters import Parameters
+from nebp_jax.method.region import region_for_new_classes
 
 REPORT_WEAK = {"declare_above": 0.002, "prune_below": 0.002}
 """Weak tracks are reported with a low score. Lower thresholds than these mostly cost time."""
@@ -53,7 +54,10 @@ def fallback_model(beside: Model, classes: Sequence[str], config: PlainConfig) -
     """For `classes` that the model `beside` has not seen, with the same parts in use as that."""
     if beside.in_images:
         return beside.serving(classes)
-    model, values = plain_model(classes, config), dict[str, Any]()
+    model, values = (
+        plain_model(classes, config),
+        dict[str, Any](region=region_for_new_classes(beside)),
+    )
     if beside.config.motion_mixture:
         values |= counts.rare_regimes(config.speed, config.process_noise)
     if np.any(beside.parameters.motion.period):  # `config` is for each frame, up to 40 Hz.

@@ -30,6 +30,9 @@ class Evaluation:
     curves: dict[str, clear.Curves]
     by_class: dict[str, dict[str, float]]
     seconds: float
+    scenes: Sequence[Scene] = dataclasses.field(repr=False)
+    tracks: Sequence[Boxes] = dataclasses.field(repr=False)
+    """The tracks of each scene, as they were given."""
 
     @property
     def overall(self) -> dict[str, float]:
@@ -44,12 +47,16 @@ class Evaluation:
         return tracks[tracks.score >= curves["confidence"][np.nanargmax(curves["mota"])]]
 
     def gospa(self) -> Table:
-        """GOSPA at the best-MOTA threshold, cut off at the match distance."""
-        table = {
-            name: gospa(truth, self.best_tracks(name), len(frames), self.protocol.match_distance)
-            for name, (truth, _, frames) in self.data.items()
-            if len(truth)
-        }
+        """Returns GOSPA and its parts for each class, cut off at the match distance.
+
+        It scores the confident boxes as they were given: no gap is filled, and no score is read.
+        """
+        confident = [boxes[boxes.confident] for boxes in self.tracks]
+        given, table = timeline(self.scenes, confident, self.protocol, fills_gaps=False), {}
+        for name in self.protocol.classes:
+            truth, tracks, frames = given.of_class(name)
+            if truth:
+                table[name] = gospa(truth, tracks, len(frames), self.protocol.match_distance)
         return {**table, "all": combine(table)}
 
     def summary(self, meta: Mapping[str, Any]) -> dict[str, Any]:
@@ -82,6 +89,7 @@ def evaluate(
     """Scores `tracks`, one table for each scene, against the scenes' truth.
 
     On the ground, a box is right within `match_distance` of a true one, by default 2 m.
+    AMOTA ranks all boxes by their scores. GOSPA and HOTA cannot, so they take the confident ones.
     """
     protocol = protocol or protocol_of(scenes)
     if match_distance is not None:
@@ -90,7 +98,7 @@ def evaluate(
         protocol = dataclasses.replace(protocol, match_distance=match_distance)
     if not in_images(scenes):
         return on_the_ground(scenes, tracks, protocol)
-    by_class = hota.by_class(scenes, tracks, protocol.classes)
+    by_class = hota.by_class(scenes, [boxes[boxes.confident] for boxes in tracks], protocol.classes)
     return hota.VideoEvaluation(by_class, combine(by_class))
 
 
@@ -102,7 +110,7 @@ def on_the_ground(
     data = {name: everything.of_class(name) for name in protocol.classes}
     curves = {name: clear.recall_curves(data[name], protocol) for name in data}
     by_class = {name: clear.class_metrics(data[name], curves[name], protocol) for name in data}
-    return Evaluation(protocol, data, curves, by_class, time.perf_counter() - start)
+    return Evaluation(protocol, data, curves, by_class, time.perf_counter() - start, scenes, tracks)
 
 
 def combine(table: Table) -> dict[str, float]:

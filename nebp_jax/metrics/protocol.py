@@ -72,16 +72,24 @@ class Timeline(NamedTuple):
         )
 
 
-def timeline(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol) -> Timeline:
+def timeline(
+    scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol, fills_gaps: bool = True
+) -> Timeline:
+    """Returns the true and the tracked boxes that `protocol` scores, for all scenes together.
+
+    With `fills_gaps`, they are prepared as the devkit does for AMOTA: each track gets its mean
+    score, and the gaps in true and tracked paths are filled.
+    """
     truths, estimates = [], []
     for scene, boxes in zip(scenes, tracks, strict=True):
         if scene.truth is None:
             raise InputError(f"scene {scene.name}: it has no ground truth")
-        truth = _fill_gaps(_visible(scene.truth, scene, protocol), scene.timestamps)
         if protocol.as_written and scene.data_set.format == "kitti":
             boxes = kitti.in_view(scene, boxes)
-        boxes = _with_mean_scores(_visible(boxes, scene, protocol))
-        boxes = _fill_gaps(boxes, scene.timestamps)
+        truth, boxes = _visible(scene.truth, scene, protocol), _visible(boxes, scene, protocol)
+        if fills_gaps:
+            truth = _fill_gaps(truth, scene.timestamps)
+            boxes = _fill_gaps(_with_mean_scores(boxes), scene.timestamps)
         truth, boxes = scored(scene, truth, boxes, protocol.match_distance)
         truths.append(truth)
         estimates.append(boxes)

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 from pathlib import Path
 
+from nebp_jax.adaptation.automatic import track
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
@@ -11,7 +12,6 @@ from nebp_jax.metrics.bootstrap import bootstrap
 from nebp_jax.metrics.evaluation import Evaluation, evaluate, on_the_ground
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.scenes import track
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.pipeline import train
 from nebp_jax.training.provenance import describe, differences
@@ -38,7 +38,7 @@ class Task:
         )
 
     def _tracks(self, model: Model) -> list[Boxes]:
-        return track(model, self.check, sources=self.sources, fallback=None)
+        return track(model, self.check, sources=self.sources, fallback=None, adapt=False)
 
     def evaluation(self, model: Model) -> Evaluation:
         return on_the_ground(self.check, self._tracks(model), self.protocol)
@@ -52,8 +52,7 @@ class Task:
         adds the AMOTA of each class.
         """
         if model.in_images:
-            tracks = [boxes[boxes.confident] for boxes in self._tracks(model)]
-            main = evaluate(self.check, tracks, self.protocol).overall
+            main = evaluate(self.check, self._tracks(model), self.protocol).overall
             return main | (
                 {"margin": main["HOTA"] - self.figures(baseline)["HOTA"]} if baseline else {}
             )

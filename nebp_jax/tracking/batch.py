@@ -1,9 +1,11 @@
 """Makes whole scenes ready for tracking, and turns what was found into their boxes."""
 
+import dataclasses
 import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
@@ -72,6 +74,9 @@ def scene_origins(scene: Scene) -> Float[ndarray, "frames 3"]:
 
 
 def prepare(model: Model, scene: Scene, sources: Sources) -> Prepared:
+    """Returns the scans of a scene, with their measurements as the step takes them."""
+    # With an array on a device, JAX would take over NumPy's work, and compile it for each scene.
+    model = jax.device_get(dataclasses.replace(model, weights=model.weights and {}))
     scans, scan_of_box = schedule(model, scene)
     origins, boxes = scene_origins(scene)[scans.frame], scene.detections.replace(frame=scan_of_box)
     boxes, cut, _ = in_picture(model, boxes, Picture())

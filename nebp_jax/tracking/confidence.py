@@ -44,8 +44,11 @@ def renumbered(boxes: Boxes) -> Boxes:
 def confident(model: Model, tracks: Boxes, *, renumber: bool = False) -> Boxes:
     """The boxes of one scene's tracks that are about as likely right as wrong, or likelier.
 
+    A box of a class for which the model has no threshold keeps the mark that `track` gave it.
     With `renumber`, identities count 1, 2, 3 as tracks become confident.
     """
-    marks = marks_of(model, tracks)
+    thresholds = np.append(model.parameters.confident_above, model.in_images)
+    is_judged = thresholds[label_indices(tracks.label, model.classes)] > 0
+    marks = np.where(is_judged, marks_of(model, tracks), tracks.confident)
     found = tracks.replace(confident=marks)[marks]
     return renumbered(found) if renumber else found

@@ -10,7 +10,7 @@ import numpy as np
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.runtime.lanes import Record, joined
 from nebp_jax.tracking.batch import prepare
-from nebp_jax.tracking.health import diagnosis, evidence
+from nebp_jax.tracking.health import evidence, health_of
 from nebp_jax.tracking.live import Live
 from nebp_jax.tracking.trajectories import trajectories_of
 
@@ -64,7 +64,8 @@ class Monitor:
                 record = joined([scan[number] for own in updates for scan in own.records])
                 paths = trajectories_of(packings, record)
                 prepared = prepare(model.plain(), scene, {})
-                notice = diagnosis(model, [evidence(prepared, paths)], _REMEDY)
+                if (health := health_of(model, [evidence(prepared, paths)])).is_misfit:
+                    notice = health.notice(_REMEDY)
         if notice:
             logging.warning("%s", notice)
         self.updates = None if notice or is_last else updates

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from nebp_jax.bp.faults import Faults, find_faults, refuse
 from nebp_jax.bp.particle_filter import FilterConfig, FilterReport, FilterState, advance
 from nebp_jax.bp.shapes import expect
 from nebp_jax.bp.state_space import (
@@ -29,13 +30,19 @@ from nebp_jax.nn.state_space import Refine, Refined, enhancer, examples_of, feat
 from nebp_jax.runtime.compiler import compiler_options
 
 Result = tuple[FilterState, FilterReport]
+_Step = tuple[FilterState, tuple[FilterReport, Faults]]
+
+_FIRST_CAPACITY = 16
+_MOST_WEIGHTS = 2**29
+"""A state does not grow by itself beyond so many weights in a step, which take 2 GB."""
 
 
 @dataclasses.dataclass(frozen=True)
 class ParticleFilter(FilterConfig):
-    """A multi-object tracker for a `StateSpace`, with `capacity` slots of so many `particles`.
+    """A multi-object tracker for a `StateSpace`, with so many `particles` for each object.
 
     `init`, `step` and `scan` are pure functions, and work under `jit`, `vmap` and `lax.scan`.
+    Outside those, they also check the model's values, and add slots unless `capacity` is set.
     """
 
     _: dataclasses.KW_ONLY
@@ -52,8 +59,9 @@ class ParticleFilter(FilterConfig):
             if value is not None and not (isinstance(value, int | np.integer) and value > 0):
                 raise ValueError(f"{name}: must be a positive integer, not {value}")
         for name in ("declare_above", "prune_below", "unclaimed_above", "resample_below"):
-            expect(name, getattr(self, name), ())
-            expect_within(name, getattr(self, name), 0, 1)
+            if (value := getattr(self, name)) is not None:
+                expect(name, value, ())
+                expect_within(name, value, 0, 1)
         expect_within("bandwidth", self.bandwidth, 0, 1)
         if not (isinstance(self.feature_size, int | np.integer) and self.feature_size >= 0):
             raise ValueError(f"feature_size: must be a count, not {self.feature_size}")
@@ -80,17 +88,17 @@ class ParticleFilter(FilterConfig):
         particles, existence = jnp.asarray(particles, float), jnp.asarray(existence, float)
         known, _, _ = expect("particles", particles, (None, self.particles, self.state_size))
         expect("existence", existence, (known,) if existence.ndim else ())
-        if (free := self.capacity - known) < 0:
-            raise ValueError(f"particles: {known} objects exceed the capacity of {self.capacity}")
-        states = jnp.pad(particles, ((0, free), (0, 0), (0, 0)))
+        capacity = self.capacity or max(_FIRST_CAPACITY, known)
+        if known > capacity:
+            raise ValueError(f"particles: {known} objects exceed the capacity of {capacity}")
         return FilterState(
-            existence=jnp.pad(jnp.full(known, existence, float), (0, free)),
-            belief=equally_weighted(states.swapaxes(1, 2)),
-            identity=jnp.pad(jnp.arange(known), (0, free), constant_values=-1),
+            existence=jnp.full(known, existence, float),
+            belief=equally_weighted(particles.swapaxes(1, 2)),
+            identity=jnp.arange(known),
             next_identity=jnp.asarray(known, int),
             is_padded=len(sizes) > 1,
-            features=jnp.zeros((self.capacity, self.feature_size)) if self.feature_size else None,
-        )
+            features=jnp.zeros((known, self.feature_size)) if self.feature_size else None,
+        ).with_capacity(capacity)
 
     def step(
         self,
@@ -102,7 +110,7 @@ class ParticleFilter(FilterConfig):
         features: Float[Leaf, "J k"] | None = None,
     ) -> Result:
         """Takes in one scan, `dt` after the last. Rows of `z` that are not `valid` are padding."""
-        return self._call(_fitted_step, key, state, *self._checked(z, valid, dt, features, 0))
+        return self._run(_step, key, state, *self._checked(z, valid, dt, features, 0))
 
     def scan(
         self,
@@ -114,7 +122,7 @@ class ParticleFilter(FilterConfig):
         features: Float[Leaf, "T J k"] | None = None,
     ) -> Result:
         """`step` over T scans. It returns the last state, and the reports stacked."""
-        return self._call(_scan, key, state, *self._checked(z, valid, dt, features, 1))
+        return self._run(_scan, key, state, *self._checked(z, valid, dt, features, 1))
 
     def examples(
         self,
@@ -132,8 +140,8 @@ class ParticleFilter(FilterConfig):
         `truth` is the number of each measurement's true object, or -1 for a false alarm.
         """
         expect("truth", truth := jnp.asarray(truth, int), np.shape(valid))
-        _, reports = self._refining.scan(key, state, z, valid, dt, features)
-        return jax.jit(examples_of)(state, reports, truth)
+        last, reports = self._refining.scan(key, state, z, valid, dt, features)
+        return jax.jit(examples_of)(state.with_capacity(len(last.identity)), reports, truth)
 
     @functools.cached_property
     def _refining(self) -> "ParticleFilter":
@@ -155,7 +163,30 @@ class ParticleFilter(FilterConfig):
             raise ValueError(f"features: {cause}, got {list(features.shape)}")
         return [z, valid, dt, features]
 
-    def _call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+    def _run(
+        self, function: Callable[..., _Step], key: Array, state: FilterState, z: Array, *more: Array
+    ) -> Result:
+        """Calls `_step` or `_scan`. Where values can be read, it also refuses faults.
+
+        There, too, a run that has lost an object is repeated with twice the slots, unless the user
+        has set their number.
+        """
+        while True:
+            after, (report, faults) = self._call(function, key, state, z, *more)
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(report)):
+                return after, report
+            refuse(jax.device_get(faults))
+            if self.capacity or not np.any(np.asarray(report.dropped)):
+                return after, report
+            capacity = 2 * len(state.identity)
+            if capacity * z.shape[-2] * self.particles > _MOST_WEIGHTS:
+                raise ValueError(
+                    f"capacity: {capacity // 2} slots are too few, and more would take gigabytes. "
+                    "Use fewer particles or a higher prune_below, or set the capacity yourself"
+                )
+            state = state.with_capacity(capacity)
+
+    def _call(self, function: Callable[..., _Step], *arguments: Any) -> _Step:
         """`function` under `jit`. Only the outermost `jit` may have options for the compiler."""
         is_inner = isinstance(jnp.add(0, 0), jax.core.Tracer)
         if (function, is_inner) not in self._compiled:
@@ -165,7 +196,7 @@ class ParticleFilter(FilterConfig):
         return self._compiled[function, is_inner](*arguments)
 
     @functools.cached_property
-    def _compiled(self) -> dict[Any, Callable[..., Result]]:
+    def _compiled(self) -> dict[Any, Callable[..., _Step]]:
         return {}
 
 
@@ -184,12 +215,12 @@ def _scan(
     valid: Array,
     dt: Array,
     features: Array,
-) -> Result:
+) -> _Step:
     scans = jax.random.split(key, len(z)), z, valid, jnp.broadcast_to(dt, len(z)), features
-    return jax.lax.scan(lambda state, x: _fitted_step(tracker, x[0], state, *x[1:]), state, scans)
+    return jax.lax.scan(lambda state, x: _step(tracker, x[0], state, *x[1:]), state, scans)
 
 
-def _fitted_step(
+def _step(
     tracker: ParticleFilter,
     key: Array,
     state: FilterState,
@@ -197,10 +228,10 @@ def _fitted_step(
     valid: Array,
     dt: Array,
     features: Array,
-) -> Result:
+) -> _Step:
     """`advance`, for a state that `init` may have made too long, and a scan that may be empty."""
     size = checked_state_size(tracker.system, z.shape[1])
-    _, _, room = expect(
+    capacity, _, room = expect(
         "state.particles", state.particles, (tracker.capacity, tracker.particles, None)
     )
     if size > room or (size < room and not state.is_padded):
@@ -212,8 +243,8 @@ def _fitted_step(
         z, valid = jnp.zeros((1, z.shape[1])), jnp.zeros(1, bool)
         features = jnp.zeros((1, tracker.feature_size))
     belief = state.belief._replace(states=state.belief.states[:, :size])
-    held = jnp.zeros((tracker.capacity, 0)) if state.features is None else state.features
-    expect("state.features", held, (tracker.capacity, tracker.feature_size))
+    held = jnp.zeros((capacity, 0)) if state.features is None else state.features
+    expect("state.features", held, (capacity, tracker.feature_size))
     neural = None if tracker.refine is None else enhancer(tracker.refine, held, z, valid, features)
     state, report = advance(
         tracker, key, dataclasses.replace(state, belief=belief), z, valid, dt, neural
@@ -223,6 +254,7 @@ def _fitted_step(
     states = jnp.pad(state.belief.states, ((0, 0), (0, room - size), (0, 0)))
     state = dataclasses.replace(state, belief=state.belief._replace(states=states))
     if not count and (found := report.refinement):
-        found = Refined(resized(found.graph, tracker.capacity, 0), found.omega[:0], found.mu[:, :0])
+        found = Refined(resized(found.graph, capacity, 0), found.omega[:0], found.mu[:, :0])
         report = dataclasses.replace(report, refinement=found)
-    return state, dataclasses.replace(report, association=report.association[:, :count])
+    report = dataclasses.replace(report, association=report.association[:, :count])
+    return state, (report, find_faults(tracker.system, key, state, z, valid))

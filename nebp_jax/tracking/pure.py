@@ -19,6 +19,7 @@ from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.neural import Refinement
+from nebp_jax.method.region import report_outside_in
 from nebp_jax.method.scans import first_interval
 from nebp_jax.method.step import Dynamics
 from nebp_jax.runtime.tables import Runs, pad
@@ -248,6 +249,7 @@ def pad_scene(
     model = model.widened(True) if has_covariances([scene]) else model
     check_kind(model, scene.detections, f"scene {scene.name}")
     batch.check_sources(model, [scene], sources or {})
+    report_outside_in([scene], model)
     prepared = batch.prepare(model, scene, sources or {})
     leader, scans = _number(model, label), len(prepared.origins)
     selection = take(prepared.selection, prepared.selection.label == leader)

@@ -50,7 +50,7 @@ class Tracks:
 
 @dataclasses.dataclass
 class Reporter:
-    report: str = "all"
+    report: str
     renumber: bool = False
     numbers: dict[int, int] = dataclasses.field(default_factory=dict)
     """Those of the live objects that have been confident."""
@@ -60,7 +60,7 @@ class Reporter:
         if self.report not in ("all", "confident"):
             raise InputError(f"report: '{self.report}' is not one of all, confident")
         if self.renumber and self.report == "all":
-            raise InputError('renumber: only confident tracks are counted; add report="confident"')
+            raise InputError('renumber: only confident tracks are counted; leave out report="all"')
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Reporter":

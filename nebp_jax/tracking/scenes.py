@@ -1,8 +1,9 @@
-"""Tracking of recorded scenes, as users call it."""
+"""Tracks recorded scenes with the model as it is, and says what is odd about their input."""
 
 import logging
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,37 +11,51 @@ from nebp_jax.data.scene import (
     Boxes,
     Scene,
     check_classes,
-    checked_scene,
+    class_names,
     data_set_of,
     has_covariances,
-    label_indices,
     looks_like_degrees,
 )
-from nebp_jax.method.measurements import check_kind, outside_region
+from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import PlainConfig, fallback_model
+from nebp_jax.method.region import report_outside_in, with_region_of
 from nebp_jax.method.vectors import is_foreign
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.batch import check_sources, prepare, report
-from nebp_jax.tracking.health import diagnosis, evidence
+from nebp_jax.tracking.health import Health, evidence, health_of
 from nebp_jax.tracking.links import Links
 from nebp_jax.tracking.recorded import follow
 
 DEFAULT_FALLBACK = PlainConfig()
-ADAPT = "nebp_jax.adapt estimates a model from them"
+
+
+class Judged(NamedTuple):
+    """The tracks of each scene, and how well the model has fitted their detections."""
+
+    tracks: list[Boxes]
+    health: Health
 
 
 def unseen_classes(model: Model, known: Sequence[str], labels: Iterable[str]) -> list[str]:
-    """The labels that are not `known`, whatever their case. Says so if they get plain BP."""
+    """Returns the labels that are not `known`, whatever their case."""
     unseen = {str(label).casefold(): str(label) for label in sorted(set(labels), key=str)}
     names = [unseen[key] for key in sorted(set(unseen) - {name.casefold() for name in known})]
     if names:
         check_classes("detections", [*known[len(model.classes) :], *names])
-    if names and not model.in_images:
-        listed = textwrap.shorten(", ".join(names), 300, placeholder=f" ... ({len(names)} in all)")
-        logging.warning("the model has not seen the class %s; using plain BP", listed)
     return names
+
+
+def listed(names: Sequence[str]) -> str:
+    """Joins names for a message, and cuts a long list short."""
+    return textwrap.shorten(", ".join(names), 300, placeholder=f" ... ({len(names)} in all)")
+
+
+def report_unseen(model: Model, names: Sequence[str]) -> None:
+    """Says that the classes of these `names` get plain BP with values that were set by hand."""
+    if names and not model.in_images:
+        logging.warning("the model has not seen the class %s; using plain BP", listed(names))
 
 
 def report_idle_settings(fallback: PlainConfig, trained: Sequence[str]) -> None:
@@ -54,23 +69,53 @@ def report_idle_settings(fallback: PlainConfig, trained: Sequence[str]) -> None:
         )
 
 
-def track(
-    model: Model,
-    scenes: Sequence[Scene],
-    *,
-    sources: Sources | None = None,
-    seed: int = 0,
-    offline: bool = False,
-    fallback: PlainConfig | None = DEFAULT_FALLBACK,
-) -> list[Boxes]:
-    """The tracks of each scene. With `offline` they are smoothed, using later frames too.
+def _classes_in(model: Model, scenes: Sequence[Scene]) -> tuple[list[str], list[str]]:
+    """Returns the classes of the detections that the model has, and those that it has not seen."""
+    labels = class_names(scenes)
+    present = {label.casefold() for label in labels}
+    trained = [name for name in model.classes if name.casefold() in present]
+    return trained, unseen_classes(model, model.classes, labels)
 
-    Classes that the model has not seen get plain BP with `fallback`; with None, and in nuScenes,
-    they are skipped.
-    A notice is logged if the model plainly does not fit the detections.
-    """
-    report_degrees(np.concatenate([[], *(scene.detections.yaw for scene in scenes)]))
-    return track_and_judge(model, scenes, sources or {}, seed, offline, fallback)
+
+def check_input(
+    model: Model, scenes: Sequence[Scene], sources: Sources, fallback: PlainConfig | Model | None
+) -> None:
+    """Refuses scenes that `model` cannot track, and logs what it will not use of them."""
+    check_sources(model, scenes, sources)
+    for scene in scenes:
+        check_kind(model, scene.detections, f"scene {scene.name}")
+    if not model.config.multisensor and any(len(set(s.detections.sensor)) > 1 for s in scenes):
+        logging.warning("the model takes all detections of one time as one sensor's; train it anew")
+    if model.uses_cameras and not any(scene.images for scene in scenes):
+        logging.warning("the model has camera features, but no image detections were given")
+    trained, unseen = _classes_in(model, scenes)
+    if trained or not isinstance(fallback, Model):
+        any(report_features(model, scene.detections) for scene in scenes)  # One notice at most.
+    for each in _models_for(model, scenes, fallback):
+        report_outside_in(scenes, each)
+    if isinstance(fallback, PlainConfig):
+        report_idle_settings(fallback, trained)
+    if unseen and data_set_of(scenes).format == "nuscenes":
+        logging.info("not tracking the classes %s", ", ".join(unseen))
+    elif isinstance(fallback, PlainConfig):
+        report_unseen(model, unseen)
+
+
+def _models_for(
+    model: Model, scenes: Sequence[Scene], fallback: PlainConfig | Model | None
+) -> list[Model]:
+    """Returns the models that together track the scenes' classes. nuScenes takes no unseen one."""
+    trained, unseen = _classes_in(model, scenes)
+    models = [with_region_of(scenes, model)] if trained else []
+    if not (fallback and unseen) or data_set_of(scenes).format == "nuscenes":
+        return models
+    if isinstance(fallback, Model):
+        return [*models, fallback]
+    if not model.pools_classes:
+        return [*models, fallback_model(model, unseen, fallback)]
+    if trained or len(model.classes) > 1:
+        return [also_serving(model, unseen)]
+    return [model.serving(unseen)]  # For one name, that is the code which is compiled already.
 
 
 def track_and_judge(
@@ -79,40 +124,15 @@ def track_and_judge(
     sources: Sources,
     seed: int,
     offline: bool,
-    fallback: PlainConfig | None,
+    fallback: PlainConfig | Model | None,
     advance: Callable[[int, int], None] | None = None,
-    remedy: str = ADAPT,
-) -> list[Boxes]:
-    """What `track` gives. If the model does not fit, a notice ends with `remedy`.
+) -> Judged:
+    """Tracks scenes that have passed `check_input`. It estimates nothing, and logs nothing.
 
+    `fallback` is for the classes that `model` has not seen: their settings, or their own model.
     `advance` is told how many more frames are done, and of how many.
     """
-    check_sources(model, scenes, sources)
-    scenes = list(map(checked_scene, scenes))
-    for scene in scenes:
-        check_kind(model, scene.detections, f"scene {scene.name}")
-    if not model.config.multisensor and any(len(set(s.detections.sensor)) > 1 for s in scenes):
-        logging.warning("the model takes all detections of one time as one sensor's; train it anew")
-    if model.uses_cameras and not any(scene.images for scene in scenes):
-        logging.warning("the model has camera features, but no image detections were given")
-    any(report_features(model, scene.detections) for scene in scenes)  # One notice at most.
-    labels = {label for scene in scenes for label in set(scene.detections.label)}
-    present = {str(label).casefold() for label in labels}
-    trained = [name for name in model.classes if name.casefold() in present]
-    models = [model] if trained else []
-    if fallback:
-        report_idle_settings(fallback, trained)
-    if data_set_of(scenes).format == "nuscenes":  # Its benchmark takes no further classes.
-        if skipped := present - {name.casefold() for name in model.classes}:
-            logging.info("not tracking the classes %s", ", ".join(sorted(skipped)))
-    elif fallback and (unseen := unseen_classes(model, model.classes, labels)):
-        if not model.pools_classes:
-            models.append(fallback_model(model, unseen, fallback))
-        elif trained or len(model.classes) > 1:
-            models = [also_serving(model, unseen)]
-        else:  # One class fewer, and so for one name the code that is compiled already.
-            models = [model.serving(unseen)]
-
+    models = _models_for(model, scenes, fallback)
     total = len(models) * sum(map(len, scenes))
     count = (lambda frames: advance(frames, total)) if advance else None
 
@@ -120,21 +140,20 @@ def track_and_judge(
         prepared = [prepare(copy, scene, sources) for scene in group]
         found = follow(copy, prepared, sources, seed, undeclared=True, advance=count)
         return [
-            (report(copy, own, paths, offline), evidence(own, paths))
-            for own, paths in zip(prepared, found, strict=True)
+            (report(copy, scene, paths, offline), evidence(scene, paths))
+            for scene, paths in zip(prepared, found, strict=True)
         ]
 
     parts: list[list[Boxes]] = [[] for _ in scenes]
-    cause = ""
-    for own in models:
-        own = own.widened(True) if has_covariances(scenes) else own
-        results = map_groups(work, own, scenes)
+    worst = Health()
+    for each in models:
+        each = each.widened(True) if has_covariances(scenes) else each
+        results = map_groups(work, each, scenes)
         for tables, (boxes, _) in zip(parts, results, strict=True):
             tables.append(boxes)
-        cause = cause or diagnosis(own, [links for _, links in results], remedy)
-    if cause:
-        logging.warning("%s", cause)
-    return [Boxes.concatenate(tables).sorted_by_frame() for tables in parts]
+        health = health_of(each, [links for _, links in results])
+        worst = max(worst, health, key=lambda found: (found.is_misfit, found.unassociated))
+    return Judged([Boxes.concatenate(tables).sorted_by_frame() for tables in parts], worst)
 
 
 def report_features(model: Model, boxes: Boxes) -> bool:
@@ -158,15 +177,3 @@ def report_degrees(yaw: np.ndarray) -> bool:
     if (large := looks_like_degrees(yaw)).any():
         logging.warning("detections: yaw %g looks like degrees; give radians", yaw[large][0])
     return bool(large.any())
-
-
-def report_outside(model: Model, scenes: Sequence[Scene]) -> None:
-    """Says how many detections of the model's classes lie outside its region of interest."""
-    outside = 0
-    for scene in scenes:
-        if scene.ego is not None:
-            boxes = scene.detections
-            label = label_indices(boxes.label, model.classes)
-            outside += outside_region(model, boxes.center - scene.ego[boxes.frame], label).sum()
-    if outside:
-        logging.info("not tracking %d detections outside the region of interest", outside)

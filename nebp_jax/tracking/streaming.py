@@ -19,6 +19,7 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.outline import Outline, at_the_edge
 from nebp_jax.method.picture import Picture, in_picture
 from nebp_jax.method.plain import PlainConfig
+from nebp_jax.method.region import report_outside
 from nebp_jax.method.scans import SensorLog, first_interval, sensor_keys
 from nebp_jax.method.vectors import Seen, vectors_of
 from nebp_jax.runtime.lanes import Record, joined
@@ -35,6 +36,7 @@ from nebp_jax.tracking.scenes import (
     DEFAULT_FALLBACK,
     report_degrees,
     report_features,
+    report_unseen,
     unseen_classes,
 )
 from nebp_jax.tracking.trajectories import detections_of, trajectories_of
@@ -45,11 +47,11 @@ _NO_SCAN = "", 0, 0.0
 
 
 class Tracker:
-    """Gives what `track` gives, frame by frame.
+    """Tracks frame by frame, as `track` does with `adapt=False`.
 
     Without `model`, it uses the shipped one that suits its first detection.
     Classes that the model has not seen get plain BP with `fallback`; with None they are skipped.
-    `report="confident"` leaves weak tracks out, and `renumber` then counts the others 1, 2, 3.
+    It reports confident tracks, which `renumber` counts 1, 2, 3. `report="all"` adds weak ones.
     With `coordinates="sensor"`, detections and tracks are in the frame of the moving sensor.
     """
 
@@ -59,13 +61,13 @@ class Tracker:
         *,
         seed: int = 0,
         fallback: PlainConfig | None = DEFAULT_FALLBACK,
-        report: str = "all",
+        report: str = "confident",
         renumber: bool = False,
         coordinates: str = "fixed",
     ) -> None:
         self._reporter = Reporter(report, renumber)
         self._in_sensor_frame = is_sensor_frame(coordinates)
-        self._has_warned = self._has_skipped = False
+        self._has_warned = self._has_skipped = self._has_dropped = False
         self._may_choose, self._fallback, self._progress = model is None, fallback, Progress(seed)
         self._take(model or model_file.load_model())
 
@@ -148,6 +150,9 @@ class Tracker:
         if not (before.frames or len(boxes) or self._may_choose):
             self.warm_up(1)  # Else the first detection would have to wait for the compiler.
         live, by_scan = self._with_room_for(boxes.label), []
+        if now.has_ego and not self._has_dropped:
+            frame = [(boxes, now.origins)]
+            self._has_dropped = any(report_outside(each.model, frame) for each in live)
         if boxes.covariance is not None:
             live = [own.widened() for own in live]
         for scan in scans:
@@ -196,6 +201,7 @@ class Tracker:
         known = [name for live in self._live for name in live.model.classes]
         if not (self._fallback and (new := unseen_classes(self._model, known, labels))):
             return self._live
+        report_unseen(self._model, new)
         if self._model.pools_classes:
             return [self._live[0].also_serving(new)]
         seen, unseen = self._live
@@ -314,7 +320,7 @@ class Tracker:
             progress.picture = Picture(*progress.picture)
             progress.outline = Outline(*progress.outline)
             tracker._monitor, tracker._may_choose = Monitor(None), header.get("may_choose", False)
-            tracker._reporter = Reporter.from_json(header.get("reporter", vars(Reporter())))
+            tracker._reporter = Reporter.from_json(header.get("reporter", vars(Reporter("all"))))
             if header["version"] == 1 and progress.frames:
                 progress.scans, progress.last_scans = progress.frames, {"": progress.timestamp}
         except (KeyError, TypeError) as error:

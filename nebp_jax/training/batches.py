@@ -20,6 +20,7 @@ from nebp_jax.data.scene import Scene, checked
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
+from nebp_jax.method.region import report_outside_in, with_region_of
 from nebp_jax.nn.losses import Example
 from nebp_jax.runtime.capacities import Capacity, example_sizes
 from nebp_jax.runtime.groups import side_by_side, worker_count
@@ -144,6 +145,7 @@ def examples(
         check_kind(model, checked(scene.detections, f"scene {scene.name}"), f"scene {scene.name}")
         if scene.truth is None:
             raise InputError(f"scene {scene.name}: it has no ground truth")
+    report_outside_in(scenes, model := with_region_of(scenes, model))
     stacks = Roller(sources or {}, match_distance).examples(model, scenes, seed)
     rng, found = np.random.default_rng(seed), list[Example]()
     for stack in map(stacks.pop, sorted(stacks)):

@@ -36,7 +36,6 @@ class TrainingConfig:
             "hidden_size": network.hidden_size,
             "gnn_rounds": network.gnn_rounds,
             "particles": self.tracker.particles,
-            "region": self.fitting.region,
             "match_distance": self.fitting.match_distance,
             "search_frames": self.search.search_frames,
         }
@@ -45,11 +44,12 @@ class TrainingConfig:
                 raise InputError(f"{name}: must be positive, not {value}")
         counts = {
             "seed": self.seed,
+            "region": self.fitting.region,
             "unrolled_epochs": optimizer.unrolled_epochs,
             "class_search_frames": self.search.class_search_frames,
         }
         for name, value in counts.items():
-            if value < 0:
+            if not value >= 0:
                 raise InputError(f"{name}: must not be negative, but is {value}")
         if not 0 <= self.validation_share < 1:
             raise InputError(f"validation_share: must lie in [0, 1), not {self.validation_share}")

@@ -20,6 +20,7 @@ from nebp_jax.method.measurements import logits
 from nebp_jax.method.model import Model, TrackerConfig, stack
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.plain import PlainConfig, plain_parameters
+from nebp_jax.method.region import with_region_of
 from nebp_jax.tracking.links import high_level
 from nebp_jax.training import video_boxes
 from nebp_jax.training.evidence import Evidence, View, gather, views_of
@@ -37,8 +38,11 @@ _WILD = 8
 
 @dataclasses.dataclass(frozen=True)
 class FittingConfig:
-    region: float = 54.0
-    """Half the side of the square region of interest around the ego vehicle, in metres."""
+    region: float = 0.0
+    """Half the side of the square region of interest around the ego vehicle, in metres.
+
+    With 0 the model has none, except on nuScenes, whose own is 54 m.
+    """
     match_distance: float = 2.0
     """A box this near a true one, in metres, is right: the paper's T_dist."""
     score_likelihood: bool = True
@@ -242,15 +246,24 @@ def _without(offset: Float[ndarray, "2"], view: View) -> View:
     return view._replace(measurements=boxes.replace(center=boxes.center - np.append(offset, 0)))
 
 
+def _reach(scenes: Sequence[Scene]) -> float:
+    """Estimates how far from the ego vehicle the sensors see, along x or y. Strays do not count."""
+    offsets = [s.detections.center - s.ego[s.detections.frame] for s in scenes if s.ego is not None]
+    distances = np.abs(np.vstack([np.zeros((1, 3)), *offsets])[:, :2]).max(1)
+    return max(float(np.quantile(distances, 0.995, method="higher")), 1e-6)
+
+
 def fit_model(
     scenes: Sequence[Scene], classes: Sequence[str], tracker: TrackerConfig, config: FittingConfig
 ) -> Model:
     """A plain BP tracker for `classes`: from all sensors together, and from each that is named."""
-    start = plain_parameters(PlainConfig())._replace(region=config.region)
+    start = plain_parameters(PlainConfig())._replace(region=config.region or np.inf)
     video, distance = in_images(scenes), config.match_distance
     model = Model(tracker, tuple(classes), stack([start] * len(classes)), in_images=video)
-    model = model.with_join(*tracker.join)
-    views = [view for scene in scenes for view in views_of(model, scene, config.region, distance)]
+    model = with_region_of(scenes, model.with_join(*tracker.join))
+    start = start._replace(region=model.parameters.region[0])
+    reach = float(start.region) if np.isfinite(start.region) else _reach(scenes)
+    views = [view for scene in scenes for view in views_of(model, scene, reach, distance)]
     offsets = _offsets(views, classes, distance) if config.wide_measurements and not video else {}
     views = [_without(offsets.get(view.sensor, np.zeros(2)), view) for view in views]
 

@@ -44,6 +44,7 @@ def initial_model(
         raise InputError("scenes: they must have detections and ground truth")
     protocol = protocol or protocol_of(scenes, config.fitting.match_distance)
     model = fit_model(scenes, protocol.classes, config.tracker, config.fitting)
+    model = model.with_parameters(region=config.fitting.region or np.inf)
     return with_networks(model, scenes, sources or {}, config, Modules(gnn=gnn))
 
 

@@ -15,11 +15,11 @@ from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import Modules, save_model
 from nebp_jax.method.plain import REPORT_WEAK
+from nebp_jax.method.region import report_outside_in
 from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.runtime.compiler import make_room_to_compile
 from nebp_jax.sensors.source import Sources, check_scenes
 from nebp_jax.tracking.batch import check_sources
-from nebp_jax.tracking.scenes import report_outside
 from nebp_jax.training import journal, search
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model
@@ -115,7 +115,7 @@ def train(
     for scene in scenes:
         check_kind(fitted, scene.detections, f"scene {scene.name}")
     report_if_useless(fitted)
-    report_outside(fitted, scenes)
+    report_outside_in(scenes, fitted)
 
     subset = job.subset(fitted.plain(), job.training)
     plain = job.with_fitted_scores(fitted.plain(), subset)
@@ -125,8 +125,10 @@ def train(
         model, trial, findings = train_and_calibrate(job, run or first_checkpoint(fitted))
         model = dataclasses.replace(model, bp_parameters=plain.parameters)
     writes = folder if jax.process_index() == 0 else None
+    # nuScenes's own region has served in training, and must not follow the model to other data.
+    finished = model.with_parameters(region=config.fitting.region or np.inf)
     if writes is not None:
-        save_model(writes / "model.npz", model)
+        save_model(writes / "model.npz", finished)
     logging.info("tracking %d scene(s) with the finished model, for the report", len(trial.scenes))
     publish(make_report(model, trial, findings), writes)
-    return model
+    return finished

@@ -12,6 +12,7 @@ import numpy as np
 from nebp_jax import settings
 from nebp_jax.data.scene import Scene
 from nebp_jax.data.vectors import Stored
+from nebp_jax.method.region import NUSCENES_REGION
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.sensors.source import Sources, origin_of_maps
 from nebp_jax.training.config import TrainingConfig
@@ -61,8 +62,10 @@ def describe(
 
 def differences(saved: str, current: str) -> list[str]:
     """Names the entries of a `saved` description that have another value in the `current` one."""
-    now = json.loads(current)
-    return [name for name, value in json.loads(saved).items() if value != now.get(name)]
+    before, now = json.loads(saved), json.loads(current)
+    if (before.get("region"), now.get("region")) == (NUSCENES_REGION, 0):
+        before["region"] = 0  # Checkpoints of earlier releases spell the default as 54.
+    return [name for name, value in before.items() if value != now.get(name)]
 
 
 def _digest_of_places(scenes: Sequence[Scene]) -> str:

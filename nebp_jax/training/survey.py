@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
-from scipy.stats import rankdata
 
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
@@ -63,9 +62,11 @@ def survey(
 
 def area_under_roc(scores: Float[ndarray, " N"], positive: Bool[ndarray, " N"]) -> float:
     """The chance that a positive outscores a negative, with ties counting half."""
-    count, others = positive.sum(), (~positive).sum()
-    wins = rankdata(scores)[positive].sum() - count * (count + 1) / 2
-    return float(wins / (count * others)) if count and others else np.nan
+    if positive.all() or not positive.any():
+        return np.nan
+    negatives = np.sort(scores[~positive])
+    beaten = [np.searchsorted(negatives, scores[positive], side) for side in ("left", "right")]
+    return float(np.mean(beaten) / len(negatives))
 
 
 def skill(found: Survey) -> dict[str, float]:

@@ -1,0 +1,181 @@
+"""Tracks recorded scenes, and first estimates what the model lacks. This is the public `track`."""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import numpy as np
+
+from nebp_jax.data.scene import Boxes, Scene, checked_scene, class_names, data_set_of, label_indices
+from nebp_jax.files import InputError
+from nebp_jax.method.model import Model
+from nebp_jax.method.plain import PlainConfig
+from nebp_jax.sensors.source import Sources
+from nebp_jax.tracking.links import LASTING
+from nebp_jax.tracking.scenes import (
+    DEFAULT_FALLBACK,
+    Judged,
+    check_input,
+    listed,
+    report_degrees,
+    track_and_judge,
+    unseen_classes,
+)
+
+Fallback = PlainConfig | Literal["estimate"] | None
+
+_FEW = 50
+"""From fewer detections, an estimate is less sure than the usual values for metres and seconds."""
+_IF_ADAPTED = "Check their time stamps, or train a model with labels"
+
+
+def track(
+    model: Model,
+    scenes: Sequence[Scene],
+    *,
+    sources: Sources | None = None,
+    seed: int = 0,
+    offline: bool = False,
+    fallback: Fallback = "estimate",
+    adapt: bool | None = None,
+) -> list[Boxes]:
+    """Tracks recorded scenes.
+
+    Args:
+        model: The tracker's parameters and networks.
+        scenes: The recordings. Their truth is not read.
+        sources: Feature stores by name, for a model that needs them.
+        seed: The seed for particles.
+        offline: Whether to smooth the tracks, using later frames too.
+        fallback: What a class gets that the model has not seen. By default its parameters are
+            estimated from all frames. With a `PlainConfig` it gets plain BP with those values.
+            With None, and always in nuScenes, it is skipped.
+        adapt: With True, the whole model is adapted to the scenes first. With False, nothing is
+            estimated, so no track depends on a later frame. By default, a model is adapted only if
+            it plainly does not fit. A notice is logged whenever anything is estimated.
+
+    Returns:
+        The boxes of each scene. They include weak ones, which are not marked `confident`.
+    """
+    if isinstance(fallback, str) and fallback != "estimate":
+        raise InputError(f'fallback: expected a PlainConfig, None or "estimate", got "{fallback}"')
+    report_degrees(np.concatenate([[], *(scene.detections.yaw for scene in scenes)]))
+    remedy = "nebp_jax.adapt estimates a model from them"
+    return track_adapting(model, scenes, sources or {}, seed, offline, fallback, adapt, remedy)
+
+
+def track_adapting(
+    model: Model,
+    scenes: Sequence[Scene],
+    sources: Sources,
+    seed: int,
+    offline: bool,
+    fallback: Fallback,
+    adapt: bool | None,
+    remedy: str,
+    advance: Callable[[int, int], None] | None = None,
+) -> list[Boxes]:
+    """Does the work of `track`, whose arguments it takes.
+
+    If the model does not fit and may not be adapted, a notice ends with `remedy`.
+    `advance` is told how many more frames are done, and of how many.
+    """
+    scenes = list(map(checked_scene, scenes))
+    is_nuscenes = data_set_of(scenes).format == "nuscenes"
+    may_estimate = adapt or (adapt is None and not is_nuscenes)
+    new_classes = fallback == "estimate" and not is_nuscenes
+    for_unseen: PlainConfig | Model | None
+    for_unseen = DEFAULT_FALLBACK if isinstance(fallback, str) else fallback
+    adaptable = _count(scenes, None if new_classes or model.in_images else model.classes)
+
+    def run(model: Model, for_unseen: PlainConfig | Model | None) -> Judged:
+        return track_and_judge(model, scenes, sources, seed, offline, for_unseen, advance)
+
+    if is_adapted := bool(adapt and _is_enough(scenes, adaptable)):
+        logging.info(
+            "adapting to the detections, so the parameters come from the whole input, "
+            "later frames included; --noadapt turns that off"
+        )
+        model = _adapted(scenes, model, new_classes)
+    elif may_estimate and new_classes and not model.in_images:
+        for_unseen = _for_unseen_classes(model, scenes) or for_unseen
+    check_input(model, scenes, sources, for_unseen)
+    found = run(model, for_unseen)
+    is_empty = adapt and not any(boxes.confident.any() for boxes in found.tracks)
+    if (found.health.is_misfit or is_empty) and may_estimate and adaptable and not is_adapted:
+        adapted = _adapted(scenes, model, new_classes)
+        if _is_convincing(second := run(adapted, for_unseen)):
+            logging.warning(
+                "the model does not fit these detections, so they were tracked with parameters "
+                "that were estimated from all their frames"
+            )
+            return [_on_scale_of(model, adapted, boxes) for boxes in second.tracks]
+    if found.health.is_misfit:
+        logging.warning("%s", found.health.notice(_IF_ADAPTED if may_estimate else remedy))
+    return found.tracks
+
+
+def _adapted(scenes: Sequence[Scene], model: Model, new_classes: bool) -> Model:
+    from nebp_jax.adaptation.pipeline import adapt  # A run that needs none is spared this import.
+
+    return adapt(scenes, model, new_classes=new_classes)
+
+
+def _count(scenes: Sequence[Scene], classes: Sequence[str] | None) -> int:
+    """Counts the detections of those `classes`, or all detections if that is None."""
+    tables = (scene.detections for scene in scenes)
+    return sum(len(b) if classes is None else int(b.has_label(classes).sum()) for b in tables)
+
+
+def _is_enough(scenes: Sequence[Scene], detections: int) -> bool:
+    """Tells whether so many `detections` in these scenes give an estimate that can be trusted."""
+    return detections >= _FEW and max(map(len, scenes)) >= 2 * LASTING
+
+
+def _for_unseen_classes(model: Model, scenes: Sequence[Scene]) -> Model | None:
+    """Estimates a model of only the classes that `model` lacks, if there are enough detections."""
+    unseen = unseen_classes(model, model.classes, class_names(scenes))
+    if not (unseen and _is_enough(scenes, _count(scenes, unseen))):
+        return None
+    logging.warning(
+        "the model has not seen the class %s; estimating its parameters from all frames",
+        listed(unseen),
+    )
+    return _adapted([_only(unseen, scene) for scene in scenes], model.plain(), new_classes=True)
+
+
+def _only(classes: Sequence[str], scene: Scene) -> Scene:
+    """Leaves out the detections of other classes, but keeps the scans that they were part of."""
+    boxes = scene.detections
+    scans = {*scene.empty_scans, *zip(boxes.frame.tolist(), boxes.sensor, strict=True)}
+    named = sorted(scan for scan in scans if scan[1])
+    return scene.replace(detections=boxes[boxes.has_label(classes)], empty_scans=named)
+
+
+def _is_convincing(run: Judged) -> bool:
+    """Tells whether an estimated model has explained the detections well enough to be preferred.
+
+    An estimate can make a track of any few points. So its confident tracks must also bend far less
+    than all their boxes are spread, unless they are too long to be an accident.
+    """
+    if run.health.is_cramped or run.health.unassociated > 0.25:
+        return False
+    bends, spreads = [np.zeros(0)], []
+    for boxes in (boxes[boxes.confident] for boxes in run.tracks if boxes.confident.any()):
+        boxes = boxes[np.lexsort((boxes.frame, boxes.identity))]
+        is_inner = boxes.identity[2:] == boxes.identity[:-2]
+        bends.append(np.linalg.norm(np.diff(boxes.center, 2, axis=0), axis=1)[is_inner])
+        spreads.append(np.ptp(boxes.center, axis=0).max())
+    if not len(bend := np.concatenate(bends)):
+        return False
+    return len(bend) >= _FEW or np.median(bend) < max(spreads) / 10
+
+
+def _on_scale_of(model: Model, adapted: Model, tracks: Boxes) -> Boxes:
+    """Scales the scores of `adapted`, so that the thresholds of `model` mark the same boxes."""
+    given, used = (
+        np.append(each.parameters.confident_above, 0)[label_indices(tracks.label, each.classes)]
+        for each in (model, adapted)
+    )
+    factor = np.divide(given, used, out=np.ones(len(tracks)), where=(given > 0) & (used > 0))
+    return tracks.replace(score=factor * tracks.score)

@@ -1,0 +1,102 @@
+"""Finds the mistakes in a user's state-space model that show only in its values.
+
+The step cannot raise an error under `jit`. So `find_faults` runs on the device beside it, and
+`refuse` raises on the host.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from nebp_jax.bp.particle_filter import FilterState
+from nebp_jax.bp.state_space import StateSpace, as_array
+
+_PROBABILITIES = ("detection_probability", "survival_probability")
+_ROUNDING = 1e-5
+"""Rounding alone may take a probability this far outside [0, 1]."""
+_COARSEST = 0.05
+"""Neighbouring floats may lie at most this share of the measurement noise apart."""
+
+
+class Faults(NamedTuple):
+    """The worst values that one scan has shown. A field is 0 if nothing is wrong."""
+
+    probabilities: dict[str, Float[Array, ""]]
+    """For each function of `_PROBABILITIES`, its value that lies furthest outside [0, 1]."""
+    coarse_value: Float[Array, ""]
+    """The largest value of a state or a measurement that floats cannot resolve."""
+
+
+def find_faults(
+    system: StateSpace,
+    key: PRNGKeyArray,
+    state: FilterState,
+    z: Float[Array, "J m"],
+    valid: Bool[Array, " J"],
+) -> Faults:
+    """Tries the model on the live objects' particles, and on a new object for each measurement."""
+    newborn = jax.vmap(as_array(system.birth), (None, 0))(key, z)
+    size = newborn.shape[1]
+
+    def worst_probability(function: Callable[[Array], Array]) -> Array:
+        values = jax.vmap(jax.vmap(as_array(function)))(state.particles[..., :size])
+        values = jnp.where((state.existence[:, None] > 0) & (state.weights > 0), values, 0.5)
+        return _largest(values, jnp.abs(values - 0.5) > 0.5 + _ROUNDING)
+
+    def log_likelihood(pair: Float[Array, " n+m"]) -> Array:
+        return as_array(system.log_likelihood)(pair[:size], pair[size:])
+
+    pairs = jnp.hstack([newborn, z])
+    is_coarse = jax.vmap(lambda pair: _is_coarse(log_likelihood, pair))(pairs)
+    functions = {name: getattr(system, name) for name in _PROBABILITIES}
+    return Faults(
+        {name: worst_probability(f) for name, f in functions.items() if callable(f)},
+        _largest(pairs, is_coarse & valid[:, None]),
+    )
+
+
+def _is_coarse(
+    log_likelihood: Callable[[Array], Array], point: Float[Array, " k"]
+) -> Bool[Array, " k"]:
+    """Tells along which axes the likelihood is too sharp for the spacing of floats at `point`.
+
+    For Gaussian noise sigma, a second difference with the step h is (h / sigma)^2. A value that
+    is only compared, such as a class, gives the same jump for any h, and so does not count.
+    """
+    middle, spacing = log_likelihood(point), jnp.diag(jnp.spacing(point))
+
+    def curvature(floats: int) -> Array:
+        ahead, behind = (jax.vmap(log_likelihood)(point + n * spacing) for n in (floats, -floats))
+        return jnp.abs(ahead + behind - 2 * middle)
+
+    near, far = curvature(4), curvature(16)
+    least = (4 * _COARSEST) ** 2 + _ROUNDING * jnp.abs(middle)
+    return (near > least) & (far > 1.01 * near)
+
+
+def _largest(values: Float[Array, "..."], counts: Bool[Array, "..."]) -> Float[Array, ""]:
+    """Returns the value of the largest magnitude among those that count, or 0 if none does."""
+    counted = jnp.append(jnp.where(counts, values, 0), 0)
+    return counted[jnp.abs(counted).argmax()]
+
+
+def refuse(faults: Faults) -> None:
+    """Raises `ValueError` for the first fault of one scan, or of many scans that are stacked."""
+    for name, values in faults.probabilities.items():
+        if len(wrong := np.extract(values, values)):
+            raise ValueError(
+                f"{name}: the function returned {wrong[0]:g}, but a probability lies between 0 "
+                "and 1. Return a share, not a percentage; or limit it with jnp.clip"
+            )
+    if len(coarse := np.extract(faults.coarse_value, faults.coarse_value)):
+        raise ValueError(
+            f"z: near {coarse[0]:.7g}, {coarse.dtype} moves in steps of "
+            f"{abs(np.spacing(coarse[0])):.2g}, which is too coarse for the model's noise. "
+            "Subtract a nearby origin from all positions while they are still float64, "
+            "or turn on jax_enable_x64"
+        )
