@@ -53,7 +53,7 @@ def feed_video(tracker, frames, with_looks=True):
 
 @each_version
 def test_model(folder):
-    tracks = feed(nebp.Tracker(nebp.load_model(folder)), range(6), folder)
+    tracks = feed(nebp.Tracker(nebp.load_model(folder), report="all"), range(6), folder)
     np.testing.assert_allclose(tracks, expected(folder)["tracks"], 0, 1e-3)
 
 

@@ -37,6 +37,7 @@ _USUAL = {
 }
 _PARTS = _USUAL | {
     "large_files": commands.large_files,
+    "adapting": commands.adapting,
     "recordings": live.recordings,
     "video": video.video,
     "vectors": video.vectors,
@@ -59,7 +60,7 @@ class Options:
     model: str = ""
     """A model file or training folder; by default the shipped model."""
     parts: tuple[str, ...] = tuple(_USUAL)
-    """What to measure. Also: large_files, recordings, video, vectors, warm_up, classes,
+    """What to measure. Also: large_files, adapting, recordings, video, vectors, warm_up, classes,
     state_space, beliefs, training, live, and full_size, which writes 4 GB."""
     repeats: int = 3
     """Warm figures are the median of this many runs."""
@@ -86,6 +87,8 @@ def run(options: Options) -> None:
     for part, flag in (("video", "videos"), ("vectors", "vector_videos")):
         if part in options.parts and not getattr(options, flag):
             raise InputError(f"parts: '{part}' needs folders of MOTChallenge sequences in --{flag}")
+    if "adapting" in options.parts and not (options.recordings or options.videos):
+        raise InputError("parts: 'adapting' needs --recordings or --videos")
     if "training" in options.parts and not options.training:
         raise InputError("parts: 'training' needs the flags of train.py in --training")
     if options.repeats < 1:

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from benchmarks.clocks import OURS, Row, time_command, time_program
 from benchmarks.parts import Workload
 from nebp_jax.data.csv_text import write_sheet
@@ -128,7 +130,26 @@ def _points(work: Workload, count: int, frames: int, label: str) -> Run:
     x, y, _ = boxes.center.round(2).T.tolist()
     rows = zip((boxes.frame / 10).tolist(), boxes.label, boxes.score.tolist(), x, y, strict=True)
     write_sheet(path, ["time", "class", "score", "x", "y"], rows)
-    return functools.partial(_track, work, detections=path, output=work.scratch / "tracks.csv")
+    output = work.scratch / "tracks.csv"
+    return functools.partial(_track, work, detections=path, output=output, adapt=False)
+
+
+def adapting(work: Workload) -> Table:
+    """Times `track.py` on each recording and video, by default and with --noadapt."""
+    inputs = [("detections", path) for path in work.recordings]
+    inputs += [("dataroot", folder) for folder in work.videos]
+    command = functools.partial(time_command, "track", cache_of(work, OURS), OURS)
+    table = {}
+    for flag, path in inputs:
+        given = f"--{flag}={path}", f"--output={work.scratch / 'tracks.csv'}"
+        rounds = [
+            [command(*given, *more)["seconds"] for more in ([], ["--noadapt"])]
+            for _ in range(1 + work.repeats)
+        ]
+        default, online = np.median(rounds[1:], axis=0)  # The first round compiles.
+        name = "/".join(Path(path).parts[-2:])
+        table[name] = {"default s": default, "--noadapt s": online, "ratio": default / online}
+    return table
 
 
 def large_files(work: Workload) -> Table:

@@ -78,6 +78,7 @@ def streaming(work: Workload) -> Table:
 def crowd(work: Workload, frames: int = 8) -> Table:
     """Simulated points of one class, one in every ten square metres."""
     scenes = {count: [simulate_points(count, frames, (10 * count) ** 0.5)] for count in (400, 4000)}
-    runs = {f"{n} points": functools.partial(track, work.model, own) for n, own in scenes.items()}
+    online = functools.partial(track, work.model, adapt=False)
+    runs = {f"{count} points": functools.partial(online, scenes[count]) for count in scenes}
     seconds = in_turns(runs, work.repeats)
     return {name: {"seconds a frame": value / frames} for name, value in seconds.items()}

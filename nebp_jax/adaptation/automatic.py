@@ -110,9 +110,10 @@ def track_adapting(
                 "that were estimated from all their frames"
             )
             return [_on_scale_of(model, adapted, boxes) for boxes in second.tracks]
-    if found.health.is_misfit:
-        logging.warning("%s", found.health.notice(_IF_ADAPTED if may_estimate else remedy))
-    return found.tracks
+    if not found.health.is_misfit:
+        return found.tracks
+    logging.warning("%s", found.health.notice(_IF_ADAPTED if may_estimate else remedy))
+    return list(map(_doubting_short_tracks, found.tracks)) if may_estimate else found.tracks
 
 
 def _adapted(scenes: Sequence[Scene], model: Model, new_classes: bool) -> Model:
@@ -169,6 +170,13 @@ def _is_convincing(run: Judged) -> bool:
     if not len(bend := np.concatenate(bends)):
         return False
     return len(bend) >= _FEW or np.median(bend) < max(spreads) / 10
+
+
+def _doubting_short_tracks(tracks: Boxes) -> Boxes:
+    """Marks the tracks that never lasted as weak. A model that does not fit makes many of those."""
+    _, track = np.unique(tracks.identity, return_inverse=True)
+    lasts = np.bincount(track, tracks.detection >= 0)[track] >= LASTING
+    return tracks.replace(confident=tracks.confident & lasts, score=tracks.score * lasts)
 
 
 def _on_scale_of(model: Model, adapted: Model, tracks: Boxes) -> Boxes:

@@ -63,6 +63,8 @@ def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -
         "tails": counts.TAILS,
         "process_noise": (process_noise, process_noise),
         "birth_velocity": (speed, speed),
+        "height_noise": 10 * noise,
+        "climb": speed,
         "velocity_noise": (speed / 3, 0),
         "velocity_scale": speed,
         "motion_vote": (0, 0),
@@ -143,6 +145,13 @@ def _without_idle_networks(model: Model, pieces: Sequence[Scene]) -> Model:
     return model.plain() if knows_boxes and are_points and not model.sensors else model
 
 
+def _groups_among(model: Model, names: Sequence[str]) -> list[str]:
+    """Returns the groups that `model` joins, as far as they consist of classes with these names."""
+    leaders = np.append(model.leaders, -1)[label_indices(np.array(names, object), model.classes)]
+    groups = (np.array(names, object)[leaders == leader] for leader in set(leaders) - {-1})
+    return ["+".join(group) for group in groups if len(group) > 1]
+
+
 def _with_rows_for(
     model: Model, pieces: Sequence[Scene], new_classes: bool, set_aside: bool
 ) -> tuple[Model, int]:
@@ -164,6 +173,7 @@ def _with_rows_for(
         kept = False
     new = names[np.where(seen, not kept, new_classes and not model.in_images)].tolist()
     start = with_classes(model if kept else None, new).with_belief(model.config.belief)
+    start = start if kept else start.with_join(*_groups_among(model, new))
     known = len(start.classes) - len(new)
     region = np.append(start.parameters.region[:known], [region_for_new_classes(model)] * len(new))
     start = start.with_parameters(region=region)

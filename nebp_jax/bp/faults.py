@@ -74,8 +74,8 @@ def _is_coarse(
         ahead, behind = (jax.vmap(log_likelihood)(point + n * spacing) for n in (floats, -floats))
         return jnp.abs(ahead + behind - 2 * middle)
 
-    near, far = curvature(4), curvature(16)
-    least = (4 * _COARSEST) ** 2 + _ROUNDING * jnp.abs(middle)
+    near, far = curvature(16), curvature(64)
+    least = (16 * _COARSEST) ** 2 + _ROUNDING * jnp.abs(middle)
     return (near > least) & (far > 1.01 * near)
 
 

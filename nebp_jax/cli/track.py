@@ -121,9 +121,8 @@ def _track(
 ) -> list[Boxes]:
     if options.join and model.in_images:  # Such a model takes any name, a misspelt one too.
         _report_absent(options.join, scenes)
-    is_set = options.fallback != PlainConfig() and not options.adapt
-    fallback: Fallback = options.fallback if is_set else "estimate"
-    how = options.seed, options.offline, fallback, adapt, "Add --adapt, to estimate one"
+    fallback: Fallback = "estimate" if options.fallback == PlainConfig() else options.fallback
+    how = options.seed, options.offline, fallback, adapt, "To estimate one that does, give --adapt"
     with progress_bar() as advance:
         return track_adapting(model, scenes, sources, *how, advance)
 

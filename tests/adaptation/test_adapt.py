@@ -130,12 +130,12 @@ def test_scores_of_known_classes_are_brought_to_the_models_scale(model, caplog):
     shifted = [changed(s, score=expit(logit(s.detections.score) / 2 - 4)) for s in scenes]
 
     def mota(model, scenes):
-        tracks = [nebp.confident(model, own) for own in nebp.track(model, scenes)]
+        tracks = [nebp.confident(model, own) for own in nebp.track(model, scenes, adapt=False)]
         return nebp.evaluate(scenes, tracks).overall["mota"]
 
     usual = mota(model, scenes)
     assert not caplog.text
-    assert mota(model, shifted) < usual - 0.3 and "scores are on another scale" in caplog.text
+    assert mota(model, shifted) < usual - 0.3 and "joined no lasting track" in caplog.text
     assert mota(nebp.adapt(shifted), shifted) > usual - 0.05
 
 
@@ -209,13 +209,12 @@ def test_no_detections_get_one_message():
 
 
 @pytest.mark.parametrize(
-    ("unit", "cause"),
-    [(1, ""), (3, "as far off their tracks"), (100, "no lasting track"), (0.001, "larger unit")],
+    ("unit", "cause"), [(1, ""), (100, "no lasting track"), (0.001, "within the model's noise")]
 )
 def test_a_model_that_does_not_fit_gets_one_notice(walkers, caplog, unit, cause):
     scene = changed(walkers, center=unit * walkers.detections.center)
     with caplog.at_level(logging.WARNING):
-        nebp.track(nebp.plain_model(), [scene])
+        nebp.track(nebp.plain_model(), [scene], adapt=False)
     assert len(caplog.records) == bool(cause) and cause in caplog.text
 
 

@@ -67,9 +67,9 @@ def test_the_unit_of_time_changes_no_identity(seed):
 @pytest.mark.parametrize("interval", [40, 600, 1 / 1800])
 def test_a_known_class_with_another_clock(model, caplog, interval):
     scene, _ = scene_of(gliding(0, 6, 100, 6, 0.04), interval, 0.08, label="pedestrian")
-    nebp.track(model, [scene])
+    nebp.track(model, [scene], adapt=False)
     if interval > 1:  # The quick clock's scene is tracked well as it is.
-        assert len(caplog.records) == 1 and "time is likely not in seconds" in caplog.text
+        assert len(caplog.records) == 1 and "joined no lasting track" in caplog.text
     caplog.clear()
     assert count(adapted(scene)[1]) == 6 and len(caplog.records) == 1 and "set aside" in caplog.text
 
@@ -105,9 +105,6 @@ def test_an_offset_between_sensors(caplog, offset, lag):
     xy = true + np.repeat([(0, 0), offset], 320, 0) + rng.normal(0, 0.1, true.shape)
     time, sensor = np.append(frame / 10, frame / 10 + lag), np.repeat(["a", "b"], 320)
     scene = nebp.Scene.of(time, xy, sensor=sensor, score=0.8)
-    nebp.track(nebp.plain_model(config=nebp.PlainConfig(position_noise=0.15)), [scene])
-    assert len(caplog.records) == 1 and "twin track for each sensor" in caplog.text
-    caplog.clear()
     model, tracks = adapted(scene)
     assert count(tracks) == 4 and not caplog.text
     truth = nebp.Scene.of(time, true, identity=np.tile(which, 2)).detections
@@ -145,24 +142,31 @@ def test_second_detections_make_no_tracks_but_a_companion_does(share, apart):
 @pytest.mark.parametrize(("spacing", "step"), [((2.6, 0), (0, 0)), ((0, 3.5), (0.8, 0))])
 def test_cars_in_a_row_keep_the_trained_model(spacing, step):
     paths = np.outer(np.arange(8), spacing) + np.arange(60)[:, None, None] * np.array(step)
-    model, tracks = adapted(scene_of(paths, 1 / 30, 0.1, label="car")[0])
+    boxes = scene_of(paths, 1 / 30, 0.1, label="car", size=[2.4, 1.8, 1.5], yaw=0)[0]
+    model, tracks = adapted(boxes)
     assert model.weights is not None and count(tracks) == 8
+    model, tracks = adapted(scene_of(paths, 1 / 30, 0.1, label="car")[0])
+    assert len(model.classes) == 7 and model.weights is None and count(tracks) == 8
 
 
-def test_tracks_that_keep_breaking_get_a_notice(caplog):
-    x = 60 * np.abs(np.arange(300) / 30 % 2 - 1)
-    scene, _ = scene_of(np.column_stack([x, 0 * x])[:, None], 1 / 30, 0.1)
-    config = nebp.PlainConfig(position_noise=0.1, speed=50)
-    nebp.track(nebp.plain_model(config=config), [scene])
-    assert len(caplog.records) == 1 and "tracks keep breaking" in caplog.text
+@pytest.mark.parametrize(("apart", "height_noise"), [(22, 0.1), (3, 0.05), (0, 4)])
+def test_heights_part_objects_above_each_other_and_break_no_track(apart, height_noise):
+    rng, time = np.random.default_rng(0), np.repeat(np.arange(40) / 5, 2)
+    second = np.tile([0, 1], 40)
+    center = np.column_stack([2 * time, 9 * second * (not apart), 30 + apart * second])
+    scene = nebp.Scene.of(time, center + rng.normal(0, [0.1, 0.1, height_noise], (80, 3)))
+    tracks = adapted(scene)[1]
+    tracks = tracks[tracks.detection >= 0]
+    assert len(tracks) > 70
+    assert len(set(zip(tracks.identity, second[tracks.detection], strict=True))) == 2
 
 
 @pytest.mark.parametrize(
     ("interval", "unit", "cause"),
     [
         (0.1, 1, ""),
-        (100, 1, "not in seconds"),
-        pytest.param(0.1, 100, "smaller unit", marks=pytest.mark.slow),
+        (100, 1, "joined no lasting track"),
+        pytest.param(0.1, 100, "joined no lasting track", marks=pytest.mark.slow),
     ],
 )
 def test_a_live_tracker_gives_the_same_one_notice(model, caplog, interval, unit, cause):

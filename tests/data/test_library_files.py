@@ -21,8 +21,8 @@ def compare(folder, name, detections, truth=True, **data):
     expected = json.loads((folder / "metrics_summary.json").read_text())
 
     scenes = nebp.read_scenes(detections, truth=truth, **data)
-    tracks = nebp.track(nebp.load_model(), scenes)
-    nebp.write_tracks(folder / f"our_{name}", scenes, tracks)
+    tracks = nebp.track(nebp.load_model(), scenes, adapt=name != "tracks.json")
+    nebp.write_tracks(folder / f"our_{name}", scenes, tracks, report="all")
     assert content(folder / f"our_{name}") == content(folder / name)
     evaluation = nebp.evaluate(scenes, tracks)
     assert list(evaluation.by_class) == expected["cfg"]["tracking_names"]
@@ -37,6 +37,16 @@ def test_nuscenes(dataset, tmp_path):
 
 def test_kitti(kitti):  # noqa: F811
     compare(kitti, "tracks", kitti / "by_class", dataroot=kitti)
+
+
+def test_a_format_without_marks_gets_no_weak_box_by_default(kitti):  # noqa: F811
+    scenes = nebp.read_scenes(kitti / "by_class", dataroot=kitti)
+    tracks = nebp.track(nebp.load_model(), scenes, adapt=False)
+    marked = [boxes.replace(confident=boxes.frame % 2 == 0) for boxes in tracks]
+    nebp.write_tracks(kitti / "marked", scenes, marked)
+    nebp.write_tracks(kitti / "picked", scenes, [boxes[boxes.confident] for boxes in marked])
+    nebp.write_tracks(kitti / "all", scenes, marked, report="all")
+    assert content(kitti / "marked") == content(kitti / "picked") != content(kitti / "all")
 
 
 @pytest.fixture

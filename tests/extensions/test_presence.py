@@ -23,7 +23,7 @@ def chances(score, chain=CHAIN):
 @pytest.mark.parametrize("score", [0.225, 0.875])
 def test_existence_through_misses_is_that_of_the_forward_algorithm(score):
     model = nebp.plain_model().with_parameters(**CHAIN, survival=0.97, declare_above=0.01)
-    tracker = nebp.Tracker(model)
+    tracker = nebp.Tracker(model, report="all")
     for now in range(5):
         found = tracker.update([[0, 0]], now, score=score)
     (p, h, q), g = chances(score), CHAIN["hidden_survival"]

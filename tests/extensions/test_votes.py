@@ -73,7 +73,7 @@ def test_an_object_takes_no_more_room_when_there_are_more_classes():
 def test_a_live_tracker_keeps_its_votes_while_hundreds_of_classes_turn_up(tmp_path):
     """One box is mostly called a person. Four others get new names in every frame."""
     corners = np.array([0, 0, 40, 100]) + np.arange(5)[:, None] * [200, 0, 200, 0]
-    tracker, seen = nebp.Tracker(nebp.load_model(video=True)), set()
+    tracker, seen = nebp.Tracker(nebp.load_model(video=True), report="all"), set()
     for frame in range(60):
         if frame == 50:
             tracker.save(tmp_path / "tracker.npz")

@@ -86,7 +86,7 @@ def test_the_models_own_noise_as_a_covariance_changes_nothing_and_a_wide_one_is_
     assert_same_boxes(plain, given)
 
     xy[-1, 1], usual[-1] = 36, np.diag([0.25, 100])
-    scene, tracker = nebp.Scene.of(time, xy, covariance=usual), nebp.Tracker(model)
+    scene, tracker = nebp.Scene.of(time, xy, covariance=usual), nebp.Tracker(model, report="all")
     (tracks,) = nebp.track(model, [scene])
     assert tracks.detection[-1] == 23 and abs(tracks.center[-1, 1] - 30) < 1
     live = [tracker.update(xy[time == t], t, covariance=usual[time == t]) for t in np.unique(time)]

@@ -96,3 +96,17 @@ def test_area_under_roc_counts_pairs():
     scores, positive = rng.integers(5, size=40), rng.random(40) < 0.4
     margins = scores[positive, None] - scores[~positive]
     assert area_under_roc(scores, positive) == pytest.approx(np.heaviside(margins, 0.5).mean())
+
+
+def test_gospa_scores_the_confident_boxes_as_they_were_given(line):
+    def gospa(tracks, truth=line.truth):
+        scores = nebp.evaluate([line.replace(truth=truth)], [tracks], match_distance=10)
+        return scores.gospa()["all"]
+
+    ends = line.truth[np.array([0, 99])]
+    assert gospa(ends)["gospa"] == gospa(ends)["missed"] == pytest.approx(5 * 0.98)
+    assert gospa(line.truth, ends)["false"] == pytest.approx(5 * 0.98)
+    ghost = line.truth.replace(center=line.truth.center + 500, identity=line.truth.identity + 1)
+    for confident, cost in ((True, 5), (False, 0)):
+        weak = ghost.replace(score=np.full(100, 0.01), confident=np.full(100, confident))
+        assert gospa(nebp.Boxes.concatenate([line.truth, weak]).sorted_by_frame())["gospa"] == cost

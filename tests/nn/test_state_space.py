@@ -33,7 +33,9 @@ def test_omega_and_mu_enter_as_in_the_papers_equations():
 
 
 def test_mu_moves_the_particles_even_for_a_pair_that_screening_skipped():
-    tracker = dataclasses.replace(BP, refine=lambda graph: (jnp.ones(1), 1e4 * graph.reach))
+    tracker = dataclasses.replace(
+        BP, screening=True, refine=lambda graph: (jnp.ones(1), 1e4 * graph.reach)
+    )
     state = tracker.init(np.linspace(0, 1, 4000)[None, :, None])
     _, report = tracker.step(KEY, state, [[6.0]], [True], 0.0, [[0]])
     x = np.linspace(0, 1, 4000)

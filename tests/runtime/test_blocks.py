@@ -108,7 +108,7 @@ def test_the_shortcuts_of_a_large_gnn_change_nothing(large, tmp_path):
     expected = as_boxes(model, jax.device_get(report), origins)
     assert_same_boxes(nebp.track(model, [scene], sources=sources)[0], expected)
 
-    tracker, found = nebp.Tracker(model, fallback=None), []
+    tracker, found = nebp.Tracker(model, fallback=None, report="all"), []
     for frame in range(len(scene)):
         rows, now = np.flatnonzero(scene.detections.frame == frame), scene.timestamps[frame] / 1e6
         given = {"ego": scene.ego[frame], "sensor_data": {"bev": sources["bev"].read(scene, rows)}}
@@ -119,7 +119,7 @@ def test_the_shortcuts_of_a_large_gnn_change_nothing(large, tmp_path):
 
 
 def test_a_live_trackers_objects_stay_on_the_device(monkeypatch):
-    tracker, given, run = nebp.Tracker(MODEL, fallback=None), [], programs.run
+    tracker, given, run = nebp.Tracker(MODEL, fallback=None, report="all"), [], programs.run
     monkeypatch.setattr(programs, "run", lambda *own: given.append(own[4]) or run(*own))
     for now in range(4):
         tracker.update([[now, 0], [now, 9]], now, label="car")
@@ -130,7 +130,10 @@ def test_a_live_tracker_compiles_the_next_capacity_before_it_needs_it(monkeypatc
     monkeypatch.setattr(programs, "_programs", {})
     monkeypatch.setattr(ahead, "_ready_for", {})
     monkeypatch.setattr(ahead, "_peaks_left", {})
-    tracker, points = nebp.Tracker(MODEL, fallback=None), 50.0 * np.arange(60).reshape(30, 2)
+    tracker, points = (
+        nebp.Tracker(MODEL, fallback=None, report="all"),
+        50.0 * np.arange(60).reshape(30, 2),
+    )
     tracker.update(points[:15], 0, label="car")
     ahead.wait_for_the_compiler()
     compiled = set(programs._programs)
@@ -145,7 +148,10 @@ def test_after_a_warm_up_a_lasting_load_compiles_ahead_but_a_peak_does_not(monke
     monkeypatch.setattr(ahead, "_ready_for", {})
     monkeypatch.setattr(ahead, "_peaks_left", {})
     monkeypatch.setattr(ahead, "_compile", lambda _, sizes: asked.extend(sizes))
-    tracker, points = nebp.Tracker(MODEL, fallback=None), 50.0 * np.arange(20).reshape(10, 2)
+    tracker, points = (
+        nebp.Tracker(MODEL, fallback=None, report="all"),
+        50.0 * np.arange(20).reshape(10, 2),
+    )
     tracker.warm_up(8)
     monkeypatch.setattr(engine.Engine, "is_compiled", lambda *_: False)
 

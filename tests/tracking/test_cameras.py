@@ -57,7 +57,7 @@ def test_streaming_gives_what_batch_tracking_gives(model, cars, tmp_path):
     moving = cars.detections.center + np.outer(cars.detections.frame, [0.3, 0, 0])
     found = cars.detections.replace(center=moving)[cars.detections.frame != 4]
     images = [None if n == 6 else own for n, own in enumerate(cars.images)]
-    tracker, boxes = nebp.Tracker(model), []
+    tracker, boxes = nebp.Tracker(model, report="all"), []
     for n, own in enumerate(found.by_frame(FRAMES)):
         boxes.append(tracker.update(own, n / 2, ego=[0, 0], images=images[n]).boxes)
         tracker.save(tmp_path / "tracker.npz")

@@ -32,7 +32,7 @@ def test_tracks_come_back_in_the_sensors_frame(model, seen):
 
 
 def test_live_tracks_do_too(model, seen, tmp_path):
-    tracker = nebp.Tracker(model, coordinates="sensor")
+    tracker = nebp.Tracker(model, coordinates="sensor", report="all")
     for now in np.unique(seen["time"]):
         _, x, y, yaw, score, *pose = (column[seen["time"] == now] for column in seen.values())
         (*ego, ego_yaw), centers = np.array(pose)[:, 0], np.column_stack([x, y])

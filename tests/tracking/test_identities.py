@@ -94,7 +94,7 @@ def test_a_long_gap_ends_a_track_whether_or_not_it_has_frames(model):
 def test_existence_through_a_gap_depends_on_its_length_and_hardly_on_the_rate(model):
     existence = []
     for rate in (5, 10, 30):
-        tracker = nebp.Tracker(model.with_parameters(seen_above=0))
+        tracker = nebp.Tracker(model.with_parameters(seen_above=0), report="all")
         for n in range(3 * rate + 1):
             found = tracker.update([[0, 0]] * (n <= 2 * rate), n / rate, label="car", score=0.8)
         existence.append(found.existence[0])

@@ -161,7 +161,7 @@ def test_many_unseen_classes_are_each_tracked_as_if_alone(model):
     frame = np.arange(5 * 40)
     labels = np.array([f"kind {n // 5}" for n in frame], object)
     scene = nebp.Scene.of(frame / 2, np.outer(frame % 5, [1, 0]), label=labels, score=0.9)
-    (tracks,) = nebp.track(model, [scene])
+    (tracks,) = nebp.track(model, [scene], fallback=nebp.PlainConfig())
     matched = tracks[tracks.detection >= 0]
     assert matched.label.tolist() == labels[matched.detection].tolist()
     assert len(set(matched.identity)) == 40

@@ -20,7 +20,11 @@ def test_two_sensors_give_the_closed_form_kalman_result():
     time, sensor = np.array([0, 0, 0.3, 0.5, 0.5, 1.2, 1.5]), "abaabab"
     x = 3 * time + np.random.default_rng(0).normal(0, 0.3, len(time))
 
-    tracker, mean, covariance = nebp.Tracker(model), np.array([x[0], 0]), np.diag([0.2**2, 25])
+    tracker, mean, covariance = (
+        nebp.Tracker(model, report="all"),
+        np.array([x[0], 0]),
+        np.diag([0.2**2, 25]),
+    )
     tracker.update([[x[0], 0]], 0, sensor="a")
     for dt, now, z, name in zip(np.diff(time), time[1:], x[1:], sensor[1:], strict=True):
         move = np.array([[1, dt], [0, 1]])
@@ -86,7 +90,7 @@ def feed(tracker, scene, between=lambda now: None):
 @pytest.mark.parametrize("stagger", [0, 0.03])
 def test_streaming_gives_what_batch_tracking_gives(model, stagger):
     scene = watched(stagger)
-    assert_same_boxes(feed(nebp.Tracker(model), scene), nebp.track(model, [scene])[0])
+    assert_same_boxes(feed(nebp.Tracker(model, report="all"), scene), nebp.track(model, [scene])[0])
 
 
 def test_scan_gives_what_batch_tracking_gives():
@@ -100,10 +104,10 @@ def test_scan_gives_what_batch_tracking_gives():
 
 
 def test_asking_between_scans_predicts_and_changes_nothing(model):
-    scene, curious = watched(0), nebp.Tracker(model)
+    scene, curious = watched(0), nebp.Tracker(model, report="all")
     assert not len(curious.tracks_at(0.0).identity)
     asked = feed(curious, scene, lambda now: curious.tracks_at(now + 0.05))
-    assert_same_boxes(asked, feed(nebp.Tracker(model), scene), 0)
+    assert_same_boxes(asked, feed(nebp.Tracker(model, report="all"), scene), 0)
 
     now, later = curious.tracks_at(1.1), curious.tracks_at(1.6)
     assert_same_boxes(now.boxes, asked[asked.frame == 11])
@@ -115,7 +119,7 @@ def test_asking_between_scans_predicts_and_changes_nothing(model):
 
 
 def test_a_sensor_comes_once_at_each_time_and_there_is_a_limit_to_them():
-    tracker = nebp.Tracker(nebp.plain_model())
+    tracker = nebp.Tracker(nebp.plain_model(), report="all")
     tracker.update(np.zeros((16, 2)), 0.0, sensor=np.arange(16))
     with pytest.raises(nebp.InputError, match="timestamp: 0.0 is not after"):
         tracker.update([], 0.0, sensor=3)

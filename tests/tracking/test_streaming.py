@@ -37,14 +37,17 @@ def awkward(scene):
 @pytest.mark.parametrize("has_ego", [True, False])
 def test_streaming_gives_what_batch_tracking_gives(model, awkward, has_ego):
     scene = awkward if has_ego else awkward.replace(ego=None)
-    streamed, batch = boxes_of(feed(nebp.Tracker(model), scene)), nebp.track(model, [scene])[0]
+    streamed, batch = (
+        boxes_of(feed(nebp.Tracker(model, report="all"), scene)),
+        nebp.track(model, [scene], adapt=False)[0],
+    )
     assert_same_boxes(streamed, batch)
     assert set(streamed.identity) == set(batch.identity) and "van" in streamed.label
 
 
 @pytest.mark.parametrize("belief", ["gaussian", pytest.param("particle", marks=pytest.mark.medium)])
 def test_a_restored_tracker_goes_on_unchanged(model, awkward, tmp_path, belief):
-    tracker = nebp.Tracker(model.plain().with_belief(belief), seed=3)
+    tracker = nebp.Tracker(model.plain().with_belief(belief), seed=3, report="all")
     feed(tracker, awkward, range(7))
     tracker.save(tmp_path / "tracker.npz")
     restored = nebp.Tracker.restore(tmp_path / "tracker.npz")
@@ -52,7 +55,7 @@ def test_a_restored_tracker_goes_on_unchanged(model, awkward, tmp_path, belief):
 
 
 def test_a_copy_goes_its_own_way(model, awkward):
-    tracker = nebp.Tracker(model)
+    tracker = nebp.Tracker(model, report="all")
     feed(tracker, awkward, range(7))
     both = tracker, copy.deepcopy(tracker)
     assert_same_boxes(*(boxes_of(feed(own, awkward, range(7, 12))) for own in both), 0)
@@ -62,17 +65,17 @@ def test_many_unseen_classes_stay_apart_and_outlast_saving(model, tmp_path):
     scene = simulate_points(12, 6, 3, [f"kind {n}" for n in range(12)])
     boxes = scene.detections  # Classes turn up in another order than that of their names.
     scene = scene.replace(detections=boxes[(boxes.frame > 1) | (boxes.detection % 12 > 4)])
-    tracker = nebp.Tracker(model)
+    tracker = nebp.Tracker(model, report="all")
     early = feed(tracker, scene, range(3))
     tracker.save(tmp_path / "tracker.npz")
     found = boxes_of(early + feed(nebp.Tracker.restore(tmp_path / "tracker.npz"), scene, [3, 4, 5]))
-    assert_same_boxes(found, nebp.track(model, [scene])[0])
+    assert_same_boxes(found, nebp.track(model, [scene], adapt=False)[0])
     assert len(set(found.label)) == len(set(found.identity)) == 12
 
 
 def test_nothing_is_compiled_after_warming_up(model, awkward):
     jax.clear_caches()
-    tracker, events = nebp.Tracker(model), []
+    tracker, events = nebp.Tracker(model, report="all"), []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     tracker.warm_up(detections=8)
     assert any("compile" in name for name in events)
@@ -83,7 +86,11 @@ def test_nothing_is_compiled_after_warming_up(model, awkward):
 
 @pytest.mark.slow
 def test_state_stays_small_and_precise_on_a_long_journey(tmp_path):
-    rng, tracker, sizes = np.random.default_rng(0), nebp.Tracker(nebp.plain_model()), []
+    rng, tracker, sizes = (
+        np.random.default_rng(0),
+        nebp.Tracker(nebp.plain_model(), report="all"),
+        [],
+    )
     for frame in range(2000):
         target = np.array([[200.0 * frame, 0]])
         centers = np.vstack([target, target + rng.uniform(-500, 500, (2, 2))])
@@ -109,7 +116,7 @@ def test_state_stays_small_and_precise_on_a_long_journey(tmp_path):
     ],
 )
 def test_a_bad_frame_is_refused_and_leaves_the_tracker_usable(arguments, message):
-    tracker = nebp.Tracker(nebp.plain_model())
+    tracker = nebp.Tracker(nebp.plain_model(), report="all")
     tracker.update([[0, 0]], 1.0)
     with pytest.raises(nebp.InputError, match=message):
         tracker.update(**{"detections": [[1, 0]], "timestamp": 2.0} | arguments)
@@ -118,7 +125,7 @@ def test_a_bad_frame_is_refused_and_leaves_the_tracker_usable(arguments, message
 
 def test_dates_are_stamps_and_a_wrong_one_has_a_way_out():
     start, zone = datetime.datetime(2024, 3, 1, 12), datetime.timezone(datetime.timedelta(hours=1))
-    tracker = nebp.Tracker(nebp.plain_model())
+    tracker = nebp.Tracker(nebp.plain_model(), report="all")
     stamps = (
         start,
         np.datetime64("2024-03-01T12:00:01", "ns"),

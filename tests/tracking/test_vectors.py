@@ -92,7 +92,7 @@ def test_rows_of_nan_say_nothing(adapted):
 
 @pytest.mark.medium
 def test_live_pure_and_restored_give_what_track_gives(adapted, tmp_path):
-    scene, tracker, live = meeting(3), nebp.Tracker(adapted), []
+    scene, tracker, live = meeting(3), nebp.Tracker(adapted, report="all"), []
     for number, own in enumerate(scene.detections.by_frame(len(scene))):
         live.append(tracker.update(own.center, number / 5, score=0.8, features=own.features).boxes)
         if number == 70:
@@ -208,3 +208,12 @@ def test_real_features_gain_without_labels(shared, tmp_path):
         call("evaluate", dataroot=root, results=tmp_path, output_dir=tmp_path)
         figures.append(json.loads((tmp_path / "hota.json").read_text())["all"]["HOTA"])
     assert figures[1] > figures[0] + 4
+
+
+@pytest.mark.parametrize("share", [0.3, 1])
+def test_a_vector_of_zeros_counts_as_none(share):
+    scene = meeting(0)
+    absent = np.random.default_rng(0).random((len(scene.detections), 1)) < share
+    both = (np.where(absent, none, 5 + scene.detections.features) for none in (0, np.nan))
+    scenes = [with_features(scene, features) for features in both]
+    assert_same_boxes(*(confident(nebp.adapt([each]), each) for each in scenes), 0)
