@@ -21,6 +21,7 @@ _ROUNDING = 1e-5
 """Rounding alone may take a probability this far outside [0, 1]."""
 _COARSEST = 0.05
 """Neighbouring floats may lie at most this share of the measurement noise apart."""
+_DRAWS = 8
 
 
 class Faults(NamedTuple):
@@ -39,25 +40,43 @@ def find_faults(
     z: Float[Array, "J m"],
     valid: Bool[Array, " J"],
 ) -> Faults:
-    """Tries the model on the live objects' particles, and on a new object for each measurement."""
-    newborn = jax.vmap(as_array(system.birth), (None, 0))(key, z)
-    size = newborn.shape[1]
+    """Tries the model on the live objects' particles, and on new objects for each measurement."""
+    functions = {name: getattr(system, name) for name in _PROBABILITIES}
+    size = jax.eval_shape(as_array(system.birth), key, z[0]).shape[0]
 
     def worst_probability(function: Callable[[Array], Array]) -> Array:
         values = jax.vmap(jax.vmap(as_array(function)))(state.particles[..., :size])
         values = jnp.where((state.existence[:, None] > 0) & (state.weights > 0), values, 0.5)
         return _largest(values, jnp.abs(values - 0.5) > 0.5 + _ROUNDING)
 
-    def log_likelihood(pair: Float[Array, " n+m"]) -> Array:
-        return as_array(system.log_likelihood)(pair[:size], pair[size:])
-
-    pairs = jnp.hstack([newborn, z])
-    is_coarse = jax.vmap(lambda pair: _is_coarse(log_likelihood, pair))(pairs)
-    functions = {name: getattr(system, name) for name in _PROBABILITIES}
     return Faults(
         {name: worst_probability(f) for name, f in functions.items() if callable(f)},
-        _largest(pairs, is_coarse & valid[:, None]),
+        _coarse_value(system, key, z, valid),
     )
+
+
+def _coarse_value(
+    system: StateSpace, key: PRNGKeyArray, z: Float[Array, "J m"], valid: Bool[Array, " J"]
+) -> Float[Array, ""]:
+    """Computes `Faults.coarse_value`.
+
+    A likelihood may be very sharp in a few places, as that of a bearing is beside its sensor. So a
+    value counts only if it is coarse for most draws of `birth`, and for half of the measurements.
+    """
+
+    def trial(key: PRNGKeyArray, measurement: Float[Array, " m"]) -> tuple[Array, Array]:
+        newborn = as_array(system.birth)(key, measurement)
+
+        def log_likelihood(pair: Float[Array, " n+m"]) -> Array:
+            return as_array(system.log_likelihood)(*jnp.split(pair, [len(newborn)]))
+
+        pair = jnp.append(newborn, measurement)
+        return pair, _is_coarse(log_likelihood, pair)
+
+    keys = jax.random.split(key, _DRAWS)
+    pairs, votes = jax.vmap(jax.vmap(trial, (None, 0)), (0, None))(keys, z)
+    is_coarse = (votes.mean(0) >= 0.75) & valid[:, None]
+    return _largest(pairs[0], is_coarse & (2 * is_coarse.sum(0) >= valid.sum()))
 
 
 def _is_coarse(

@@ -75,3 +75,21 @@ def test_a_function_whose_value_is_no_probability_is_refused(name):
     assert tracker.scan(KEY, tracker.init(), GRID[:, :2], VALID[:, :2], 1.0)[1].declared.any()
     with pytest.raises(ValueError, match=f"^{name}: the function returned 90, .* percentage"):
         tracker.scan(KEY, tracker.init(), GRID[:, -2:], VALID[:, :2], 1.0)
+
+
+def test_a_bearing_from_right_beside_its_sensor_is_no_fault():
+    def log_likelihood(x, z):  # The sensor stands at (0, 5000), and z is a range and a bearing.
+        offset = x - jnp.array([0, 5000])
+        found = jnp.array([jnp.hypot(*offset), jnp.arctan2(offset[1], offset[0])])
+        return norm.logpdf(z, found, jnp.array([25, 0.009])).sum()
+
+    def birth(key, z):
+        distance, bearing = z + jax.random.normal(key, (2,)) * jnp.array([25, 0.009])
+        return jnp.array([0, 5000]) + abs(distance) * jnp.array(
+            [jnp.cos(bearing), jnp.sin(bearing)]
+        )
+
+    z = np.column_stack([np.ones(50), np.linspace(-3, 3, 50)])[:, None]
+    tracker = filter_of(16, log_likelihood=log_likelihood, birth=birth)
+    _, reports = tracker.scan(KEY, tracker.init(), z, np.ones((50, 1), bool), 1.0)
+    assert reports.existence.any()
