@@ -18,11 +18,12 @@ from nebp_jax.tracking.particle_filter import ParticleFilter
 
 PARTICLES = 1000
 OURS = ParticleFilter(crossing.system(), PARTICLES, capacity=12)
+SCREENED = ParticleFilter(crossing.system(), PARTICLES, capacity=12, screening=True)
 _empty = functools.cache(OURS.init)
 
 
-def track(run: crossing.Run) -> list[Float[ndarray, "declared 2"]]:
-    _, report = jax.device_get(OURS.scan(jax.random.key(0), _empty(), *run[:3]))
+def track(run: crossing.Run, tracker: ParticleFilter = OURS) -> list[Float[ndarray, "declared 2"]]:
+    _, report = jax.device_get(tracker.scan(jax.random.key(0), _empty(), *run[:3]))
     return [state[own, :2] for state, own in zip(report.state, report.declared, strict=True)]
 
 
@@ -34,6 +35,7 @@ def compare(work: Workload) -> Table:
     )
     filters: dict[str, Callable] = {
         "nebp_jax": track,
+        "with screening": functools.partial(track, tracker=SCREENED),
         "NumPy": functools.partial(numpy_filter.track, count=PARTICLES),
     }
     found: dict[str, list] = {}
