@@ -6,11 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from nebp_jax.data.scene import Boxes, Scene, checked_scene, class_names, data_set_of, label_indices
+from nebp_jax.data.scene import Boxes, Scene, checked_scene, class_names, data_set_of
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.sensors.source import Sources
+from nebp_jax.tracking.confidence import thresholds_of
+from nebp_jax.tracking.health import are_mostly_single
 from nebp_jax.tracking.links import LASTING
 from nebp_jax.tracking.scenes import (
     DEFAULT_FALLBACK,
@@ -26,7 +28,7 @@ Fallback = PlainConfig | Literal["estimate"] | None
 
 _FEW = 50
 """From fewer detections, an estimate is less sure than the usual values for metres and seconds."""
-_IF_ADAPTED = "Check their time stamps, or train a model with labels"
+_IF_ADAPTED = "Check their time stamps and any values that you have set, or train with labels"
 
 
 def track(
@@ -57,11 +59,12 @@ def track(
     Returns:
         The boxes of each scene. They include weak ones, which are not marked `confident`.
     """
-    if isinstance(fallback, str) and fallback != "estimate":
-        raise InputError(f'fallback: expected a PlainConfig, None or "estimate", got "{fallback}"')
+    if not (fallback is None or fallback == "estimate" or isinstance(fallback, PlainConfig)):
+        raise InputError(f'fallback: expected a PlainConfig, None or "estimate", got {fallback!r}')
     report_degrees(np.concatenate([[], *(scene.detections.yaw for scene in scenes)]))
-    remedy = "nebp_jax.adapt estimates a model from them"
-    return track_adapting(model, scenes, sources or {}, seed, offline, fallback, adapt, remedy)
+    how = seed, offline, fallback, adapt, "To estimate one that does, call nebp_jax.adapt"
+    tracks, used = track_adapting(model, scenes, sources or {}, *how)
+    return tracks if used is model else [_on_scale_of(model, used, boxes) for boxes in tracks]
 
 
 def track_adapting(
@@ -74,8 +77,8 @@ def track_adapting(
     adapt: bool | None,
     remedy: str,
     advance: Callable[[int, int], None] | None = None,
-) -> list[Boxes]:
-    """Does the work of `track`, whose arguments it takes.
+) -> tuple[list[Boxes], Model]:
+    """Does the work of `track`, whose arguments it takes. It also returns the model that it used.
 
     If the model does not fit and may not be adapted, a notice ends with `remedy`.
     `advance` is told how many more frames are done, and of how many.
@@ -101,19 +104,23 @@ def track_adapting(
         for_unseen = _for_unseen_classes(model, scenes) or for_unseen
     check_input(model, scenes, sources, for_unseen)
     found = run(model, for_unseen)
-    is_empty = adapt and not any(boxes.confident.any() for boxes in found.tracks)
-    if (found.health.is_misfit or is_empty) and may_estimate and adaptable and not is_adapted:
+    is_empty = not any(boxes.confident.any() for boxes in found.tracks)
+    is_doubtful = found.health.is_misfit or (adapt and is_empty)
+    if is_doubtful and may_estimate and adaptable and not is_adapted:
         adapted = _adapted(scenes, model, new_classes)
         if _is_convincing(second := run(adapted, for_unseen)):
             logging.warning(
-                "the model does not fit these detections, so they were tracked with parameters "
-                "that were estimated from all their frames"
+                "the model does not fit these detections, so they were tracked again with "
+                "parameters that were estimated from all their frames"
             )
-            return [_on_scale_of(model, adapted, boxes) for boxes in second.tracks]
-    if not found.health.is_misfit:
-        return found.tracks
-    logging.warning("%s", found.health.notice(_IF_ADAPTED if may_estimate else remedy))
-    return list(map(_doubting_short_tracks, found.tracks)) if may_estimate else found.tracks
+            return second.tracks, adapted
+    if found.health.is_misfit:
+        logging.warning("%s", found.health.notice(_IF_ADAPTED if may_estimate else remedy))
+    elif is_empty and any(found.tracks):
+        logging.warning("no box is confident: the tracks are too short, or their scores too low")
+    if may_estimate and (found.health.is_misfit or (adapt and not is_adapted)):
+        return list(map(_doubting_single_detections, scenes, found.tracks)), model
+    return found.tracks, model
 
 
 def _adapted(scenes: Sequence[Scene], model: Model, new_classes: bool) -> Model:
@@ -142,7 +149,7 @@ def _for_unseen_classes(model: Model, scenes: Sequence[Scene]) -> Model | None:
         "the model has not seen the class %s; estimating its parameters from all frames",
         listed(unseen),
     )
-    return _adapted([_only(unseen, scene) for scene in scenes], model.plain(), new_classes=True)
+    return _adapted([_only(unseen, scene) for scene in scenes], model, new_classes=True)
 
 
 def _only(classes: Sequence[str], scene: Scene) -> Scene:
@@ -156,8 +163,8 @@ def _only(classes: Sequence[str], scene: Scene) -> Scene:
 def _is_convincing(run: Judged) -> bool:
     """Tells whether an estimated model has explained the detections well enough to be preferred.
 
-    An estimate can make a track of any few points. So its confident tracks must also bend far less
-    than all their boxes are spread, unless they are too long to be an accident.
+    An estimate can make a track of any few points, by taking the noise to be huge. So in a short
+    input, the confident tracks must also be nearly straight, compared with the extent of the scene.
     """
     if run.health.is_cramped or run.health.unassociated > 0.25:
         return False
@@ -172,18 +179,22 @@ def _is_convincing(run: Judged) -> bool:
     return len(bend) >= _FEW or np.median(bend) < max(spreads) / 10
 
 
-def _doubting_short_tracks(tracks: Boxes) -> Boxes:
-    """Marks the tracks that never lasted as weak. A model that does not fit makes many of those."""
+def _doubting_single_detections(scene: Scene, tracks: Boxes) -> Boxes:
+    """Gives a score of 0 to tracks of one detection, in each class whose tracks are mostly such.
+
+    That is what a model makes of clutter that it does not expect, or of objects that it loses.
+    """
     _, track = np.unique(tracks.identity, return_inverse=True)
-    lasts = np.bincount(track, tracks.detection >= 0)[track] >= LASTING
-    return tracks.replace(confident=tracks.confident & lasts, score=tracks.score * lasts)
+    detections, is_kept = np.bincount(track, tracks.detection >= 0), np.ones(len(tracks), bool)
+    for label in set(tracks.label) if len(scene) >= LASTING else ():
+        rows = tracks.label == label
+        if are_mostly_single(detections[np.unique(track[rows & tracks.confident])]):
+            is_kept[rows] = detections[track[rows]] > 1
+    return tracks.replace(confident=tracks.confident & is_kept, score=tracks.score * is_kept)
 
 
 def _on_scale_of(model: Model, adapted: Model, tracks: Boxes) -> Boxes:
     """Scales the scores of `adapted`, so that the thresholds of `model` mark the same boxes."""
-    given, used = (
-        np.append(each.parameters.confident_above, 0)[label_indices(tracks.label, each.classes)]
-        for each in (model, adapted)
-    )
+    given, used = thresholds_of(model, tracks), thresholds_of(adapted, tracks)
     factor = np.divide(given, used, out=np.ones(len(tracks)), where=(given > 0) & (used > 0))
     return tracks.replace(score=factor * tracks.score)

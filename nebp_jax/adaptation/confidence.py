@@ -11,6 +11,7 @@ from nebp_jax.adaptation.rates import credit
 from nebp_jax.adaptation.sample import Watch
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
+from nebp_jax.tracking.health import are_mostly_single
 from nebp_jax.tracking.links import Links, residuals
 from nebp_jax.tracking.trajectories import Trajectories
 from nebp_jax.training.scoring import confident_above
@@ -49,10 +50,24 @@ def _no_accident(links: Links, scans: float, extent: Float[ndarray, "2"]) -> flo
     return float(np.exp(-density * np.pi * radius**2))
 
 
+def _are_mostly_short(by_piece: Sequence[Trajectories], label: int) -> bool:
+    """Tells whether most confident tracks of a class, and more than a few, had one detection."""
+    hits = []
+    for paths in by_piece:
+        confident = paths.identity[paths.estimates.confident & (paths.estimates.label == label)]
+        detections = np.bincount(paths.identity, paths.detection >= 0)
+        hits += detections[np.unique(confident)].tolist()
+    return are_mostly_single(np.array(hits))
+
+
 def with_confidence(
     model: Model, known: int, by_piece: Sequence[Trajectories], links: Links, watch: Watch
 ) -> Model:
-    """The first `known` classes keep theirs: their scores are on the scale of training now."""
+    """Returns `model` with the threshold for confident boxes of each new class.
+
+    The first `known` classes keep theirs, since their scores are on the scale of training now. But
+    if most confident tracks of such a class had a single detection, it gets the higher of the two.
+    """
     real = np.zeros(len(links.real))
     for label, sensor in set(zip(links.label.tolist(), links.profile.tolist(), strict=True)):
         rows = (links.label == label) & (links.profile == sensor)
@@ -72,10 +87,16 @@ def with_confidence(
         )
     labels, score, right = np.hstack(tables)
     thresholds = np.array(model.parameters.confident_above)
-    for label in range(known, len(thresholds)):
+    for label in range(len(thresholds)):
+        if label < known and not _are_mostly_short(by_piece, label):
+            continue
         rows = labels == label
         cut = confident_above(model, score[rows], right[rows]) if rows.any() else _NEVER
-        thresholds[label] = cut if (score[rows] >= cut).any() else _NEVER
+        is_reached = (score[rows] >= cut).any()
+        if label >= known:
+            thresholds[label] = cut if is_reached else _NEVER
+        elif is_reached:
+            thresholds[label] = max(cut, thresholds[label])
     return dataclasses.replace(
         model, parameters=model.parameters._replace(confident_above=thresholds)
     )

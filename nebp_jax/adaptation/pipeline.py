@@ -31,6 +31,7 @@ from nebp_jax.method.model_file import load_model
 from nebp_jax.method.region import with_region_of
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.tracking.batch import Prepared, prepare
+from nebp_jax.tracking.health import health_of
 from nebp_jax.tracking.links import Links, joined, links_of
 from nebp_jax.tracking.recorded import follow
 from nebp_jax.tracking.trajectories import Trajectories
@@ -44,6 +45,9 @@ _FEATURES_FROM = 3
 """The pass from whose links on the meaning of feature vectors is learned."""
 _MOST_NEW_CLASSES = 20
 """More new classes than this share one estimate, since each would cost time and have few tracks."""
+_MOST_UNASSOCIATED = 0.25
+"""If a larger share of the best detections joins no track, a start from nothing may do better."""
+_LOST = "the objects do not move as in training"
 _TELLING_SLOPE = 0.5
 """A model whose `score_ratio` rises faster than this has learned to rely on scores."""
 
@@ -111,11 +115,16 @@ def _adapt_on_the_ground(given: Model, scenes: Sequence[Scene], new_classes: boo
     pieces = sample([_as_first_of(pooled, scene) for scene in scenes] if pooled else scenes)
     start, known = starting_model(given, pieces, new_classes)
     model, links, watch = _run_passes(start, known, pieces, scenes)
-    trusts_scores = (start.parameters.score_ratio[:known, 1] > _TELLING_SLOPE).any()
-    if trusts_scores and are_misleading(links):
-        logging.warning("the scores do not tell objects from clutter, so the model is set aside")
-        start, known = starting_model(given, pieces, new_classes, set_aside=True)
-        model, links, watch = _run_passes(start, known, pieces, scenes)
+    relies_on_scores = (start.parameters.score_ratio[:known, 1] > _TELLING_SLOPE).any()
+    are_useless = relies_on_scores and are_misleading(links)
+    unassociated = health_of(model, [links]).unassociated
+    if are_useless or (known and unassociated > _MOST_UNASSOCIATED):
+        fresh, _ = starting_model(given, pieces, new_classes, set_aside=True)
+        fresh, fresh_links, _ = second = _run_passes(fresh, 0, pieces, scenes)
+        if are_useless or health_of(fresh, [fresh_links]).unassociated < unassociated / 3:
+            cause = "the scores do not tell objects from clutter" if are_useless else _LOST
+            logging.warning("%s, so the model is set aside", cause)
+            (model, links, watch), known = second, 0
     model = _finished(with_sharper_scores(model, known, watch), known, scenes)
     logging.info("%s", describe(model, links, watch))
     if not pooled:

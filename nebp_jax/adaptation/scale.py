@@ -62,7 +62,18 @@ def scale_of(by_piece: Sequence[Links], labels: Sequence[int]) -> Scale:
     residual, speed, spacing = np.concatenate(found).T
     if not np.isfinite(residual).any():
         return Scale(np.nan, np.nan, np.nan)
-    # Clutter has larger residuals than objects, so go by the smaller ones.
-    noise = float(np.nanquantile(residual, 0.3))
-    usual = float(np.sqrt(np.mean(speed[residual <= noise] ** 2)))
-    return Scale(noise, usual, np.nanmedian(spacing) if np.isfinite(spacing).any() else np.nan)
+    usual_spacing = np.nanmedian(spacing) if np.isfinite(spacing).any() else np.nan
+    noise = _noise(np.sort(residual[np.isfinite(residual)]), usual_spacing)
+    return Scale(noise, float(np.sqrt(np.mean(speed[residual <= noise] ** 2))), usual_spacing)
+
+
+def _noise(residuals: Float[ndarray, " N"], spacing: float) -> float:
+    """Picks a typical residual of objects from sorted `residuals`. Those of clutter are larger.
+
+    Where objects are often missed, most lines of three are accidents, whose residuals are not far
+    below the `spacing`. A few that are far smaller than those then belong to the objects.
+    """
+    usual = float(np.quantile(residuals, 0.3))
+    smallest = residuals[(residuals > 0) & (residuals < usual / 10)]
+    are_objects = usual > spacing / 20 and len(smallest) >= max(4, len(residuals) / 30)
+    return float(np.quantile(smallest, 0.7)) if are_objects else usual

@@ -45,7 +45,8 @@ def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"
         least = expected[1] if np.isnan(low) else expected.mean()
         return np.array([np.clip(high, least, expected[1]), 0])
     unsure = np.array([0, 4 / len(set(links.track[solid])) ** 0.5])
-    if not (np.abs([low, high] - expected) > _TOLERANCE + unsure).any():
+    are_too_weak = high < expected.mean()  # However few objects show it, none would be confident.
+    if not (are_too_weak or (np.abs([low, high] - expected) > _TOLERANCE + unsure).any()):
         return _SAME
     if links.logit.min() > expected[0] and abs(high - expected[1]) < _TOLERANCE[1]:
         return _SAME  # The weakest detections were only left out of the file.

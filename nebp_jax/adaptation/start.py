@@ -155,6 +155,7 @@ def _groups_among(model: Model, names: Sequence[str]) -> list[str]:
 def _with_rows_for(
     model: Model, pieces: Sequence[Scene], new_classes: bool, set_aside: bool
 ) -> tuple[Model, int]:
+    new_region = region_for_new_classes(model)
     model, names = _without_idle_networks(model, pieces), np.array(class_names(pieces), object)
     if model.in_images:
         model = (
@@ -175,7 +176,7 @@ def _with_rows_for(
     start = with_classes(model if kept else None, new).with_belief(model.config.belief)
     start = start if kept else start.with_join(*_groups_among(model, new))
     known = len(start.classes) - len(new)
-    region = np.append(start.parameters.region[:known], [region_for_new_classes(model)] * len(new))
+    region = np.append(start.parameters.region[:known], [new_region] * len(new))
     start = start.with_parameters(region=region)
     sensors = {name for piece in pieces for name in set(piece.detections.sensor)}
     sensors |= {name for piece in pieces for _, name in piece.empty_scans}

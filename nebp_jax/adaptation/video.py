@@ -44,8 +44,11 @@ def with_clock(own: Parameters, interval: float) -> Parameters:
 
 
 def with_room_for(own: Parameters, scale: Scale, interval: float) -> Parameters:
-    """A first guess for objects that are too fast for the model to find any track of them."""
-    if not scale.speed > own.fast_velocity[0]:
+    """A first guess for objects that are too fast for the model to find any track of them.
+
+    Lines that bend by a good part of the spacing between boxes are accidents of clutter.
+    """
+    if not scale.speed > own.fast_velocity[0] or scale.noise > scale.spacing / 4:
         return own
     agility = np.maximum(own.agile_noise, scale.noise / interval**1.5)
     return own._replace(fast_velocity=np.full(2, scale.speed), agile_noise=agility)
@@ -124,5 +127,5 @@ def estimated(
     for n in np.unique(group.profile[group.real > 0]).tolist():
         sensors[n] = _with_noise(sensors[n], take(group, group.profile == n), found, n)
     main = sensors[np.bincount(group.profile).argmax()]
-    own = _with_births(_with_motion(own, found), group, watch)
-    return own._replace(**main._asdict()), sensors
+    parameters = _with_births(_with_motion(own, found), group, watch)
+    return parameters._replace(**main._asdict()), sensors

@@ -86,6 +86,7 @@ def _is_coarse(
 
     For Gaussian noise sigma, a second difference with the step h is (h / sigma)^2. A value that
     is only compared, such as a class, gives the same jump for any h, and so does not count.
+    Nor does a small whole number, which floats hold exactly.
     """
     middle, spacing = log_likelihood(point), jnp.diag(jnp.spacing(point))
 
@@ -95,7 +96,8 @@ def _is_coarse(
 
     near, far = curvature(16), curvature(64)
     least = (16 * _COARSEST) ** 2 + _ROUNDING * jnp.abs(middle)
-    return (near > least) & (far > 1.01 * near)
+    is_code = (point == point.round()) & (jnp.abs(point) < 2**16)
+    return (near > least) & (far > 1.01 * near) & ~is_code
 
 
 def _largest(values: Float[Array, "..."], counts: Bool[Array, "..."]) -> Float[Array, ""]:

@@ -61,7 +61,7 @@ class Options:
     offline: bool = False
     """Look ahead: smooth each track, report it from its first detection, and fill its gaps."""
     report: str = ""
-    """confident boxes only, or all, as AMOTA wants. By default confident, but for nuScenes."""
+    """Which boxes to write: confident, or all. The default is confident, except on nuScenes."""
     region: float = 0.0
     """Track only the detections within so many metres of the ego vehicle, along x and y.
 
@@ -124,14 +124,12 @@ def _track(
     fallback: Fallback = "estimate" if options.fallback == PlainConfig() else options.fallback
     how = options.seed, options.offline, fallback, adapt, "To estimate one that does, give --adapt"
     with progress_bar() as advance:
-        return track_adapting(model, scenes, sources, *how, advance)
+        return track_adapting(model, scenes, sources, *how, advance)[0]
 
 
 def _reported(options: Options, tracks: Sequence[Boxes], default: str) -> list[Boxes]:
     if options.renumber or (options.report or default) == "confident":
-        boxes_in_all, tracks = sum(map(len, tracks)), [boxes[boxes.confident] for boxes in tracks]
-        if boxes_in_all and not any(tracks):
-            logging.warning("no box is confident; --report=all writes %d weak ones", boxes_in_all)
+        tracks = [boxes[boxes.confident] for boxes in tracks]
     return list(map(renumbered, tracks) if options.renumber else tracks)
 
 

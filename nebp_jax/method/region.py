@@ -3,6 +3,7 @@
 A model has none unless its user sets one. nuScenes has its own, which holds on that data set alone.
 """
 
+import json
 import logging
 from collections.abc import Iterable, Sequence
 
@@ -29,10 +30,11 @@ def with_region_of(scenes: Sequence[Scene], model: Model) -> Model:
 def region_for_new_classes(model: Model) -> float:
     """Returns the region that the user has set, which also holds for classes that `model` lacks.
 
-    Files of earlier releases have nuScenes's region without anyone having asked for it.
+    Earlier releases trained every model with nuScenes's region, so that one was not the user's.
     """
     region = float(np.max(model.parameters.region))
-    return np.inf if region == NUSCENES_REGION else region
+    is_from_training = region == json.loads(model.trained_on).get("region")
+    return np.inf if is_from_training and region == NUSCENES_REGION else region
 
 
 def report_outside(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.data.scene import Boxes, label_indices
@@ -11,13 +11,18 @@ from nebp_jax.extensions.confidence import is_confident
 from nebp_jax.method.model import Model
 
 
-def marks_of(model: Model, tracks: Boxes) -> Bool[ndarray, " N"]:
-    """Which boxes are confident. If none names its detection, all count as detected."""
+def thresholds_of(model: Model, tracks: Boxes) -> Float[ndarray, " N"]:
+    """Returns each box's `confident_above`, or minus infinity if the model lacks its class."""
     known = np.asarray(model.parameters.thresholds.confident_above)
     thresholds = np.append(known, known[0] if model.in_images else np.float32(-np.inf))
+    return thresholds[label_indices(tracks.label, model.classes)]
+
+
+def marks_of(model: Model, tracks: Boxes) -> Bool[ndarray, " N"]:
+    """Which boxes are confident. If none names its detection, all count as detected."""
     order = np.lexsort((tracks.frame, tracks.identity))
     boxes, steady = tracks[order], model.config.steady_confidence
-    threshold = thresholds[label_indices(boxes.label, model.classes)]
+    threshold = thresholds_of(model, boxes)
     enters, stays = (
         is_confident(steady, threshold, boxes.score.astype(np.float32), held)
         for held in (False, True)
@@ -47,8 +52,6 @@ def confident(model: Model, tracks: Boxes, *, renumber: bool = False) -> Boxes:
     A box of a class for which the model has no threshold keeps the mark that `track` gave it.
     With `renumber`, identities count 1, 2, 3 as tracks become confident.
     """
-    thresholds = np.append(model.parameters.confident_above, model.in_images)
-    is_judged = thresholds[label_indices(tracks.label, model.classes)] > 0
-    marks = np.where(is_judged, marks_of(model, tracks), tracks.confident)
+    marks = np.where(thresholds_of(model, tracks) > 0, marks_of(model, tracks), tracks.confident)
     found = tracks.replace(confident=marks)[marks]
     return renumbered(found) if renumber else found

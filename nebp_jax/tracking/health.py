@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
@@ -30,21 +32,28 @@ class Health(NamedTuple):
         return self.unassociated > 0.5 or self.is_cramped
 
     def notice(self, remedy: str) -> str:
-        """Returns the warning for a misfit. It ends with `remedy`, if there is one."""
+        """Returns the warning for a misfit. It ends with `remedy`."""
         if self.is_cramped:
-            finding = "all detections lie within the model's noise, so it cannot tell objects apart"
+            finding = "the model does not fit these detections, which all lie within its noise"
         else:
             finding = (
-                f"{self.unassociated:.0%} of the best-scored detections joined no lasting track"
+                f"{self.unassociated:.0%} of the best-scored detections joined no lasting track. "
+                "Unless they are false alarms, the model does not fit them"
             )
-        return f"{finding}. Unless they are false alarms, the model does not fit them. {remedy}"
+        return f"{finding}. {remedy}"
+
+
+def are_mostly_single(detections: Float[ndarray, " tracks"]) -> bool:
+    """Tells whether most tracks, and more than a few, have only one of the `detections`."""
+    return bool((detections <= 1).sum() >= max(_ENOUGH, 0.6 * len(detections)))
 
 
 def _unassociated_share(model: Model, links: Links) -> float:
     """Computes `Health.unassociated`, from the best quarter of each sensor's detections.
 
-    In an empty street even those are false, so a score that is weak for the model does not count.
-    If all scores are far weaker, they may be on another scale, and so they do count.
+    A scene without objects has only false alarms, which rightly join no track. So a detection is
+    left out if the model finds its score weak. The exception is a run in which every score is very
+    weak, since the detector may then use another scale.
     """
     levels = np.asarray(model.parameters.score_levels)[links.label]
     offset, slope = np.asarray(model.parameters.score_map)[links.label].T
@@ -54,7 +63,8 @@ def _unassociated_share(model: Model, links: Links) -> float:
     for sensor in np.unique(links.sensor):
         rows = (links.sensor == sensor) & (links.scan + links.scans_left + 1 >= LASTING)
         if rows.any():
-            best = rows & counts & (links.logit >= np.quantile(links.logit[rows], 0.75))
+            least = np.sort(links.logit[rows])[-max(_ENOUGH, rows.sum() // 4) :][0]
+            best = rows & counts & (links.logit >= least)
             shares.append((links.track[best] < 0).sum() / max(best.sum(), _ENOUGH))
     return float(max(shares))
 

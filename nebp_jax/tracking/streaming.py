@@ -65,6 +65,8 @@ class Tracker:
         renumber: bool = False,
         coordinates: str = "fixed",
     ) -> None:
+        if not (fallback is None or isinstance(fallback, PlainConfig)):
+            raise InputError("fallback: a Tracker estimates nothing; give a PlainConfig, or None")
         self._reporter = Reporter(report, renumber)
         self._in_sensor_frame = is_sensor_frame(coordinates)
         self._has_warned = self._has_skipped = self._has_dropped = False

@@ -209,7 +209,7 @@ def test_no_detections_get_one_message():
 
 
 @pytest.mark.parametrize(
-    ("unit", "cause"), [(1, ""), (100, "no lasting track"), (0.001, "within the model's noise")]
+    ("unit", "cause"), [(1, ""), (100, "no lasting track"), (0.001, "within its noise")]
 )
 def test_a_model_that_does_not_fit_gets_one_notice(walkers, caplog, unit, cause):
     scene = changed(walkers, center=unit * walkers.detections.center)

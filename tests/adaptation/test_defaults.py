@@ -84,6 +84,8 @@ def test_unseen_classes_are_estimated_unless_their_values_are_given(model, caplo
         assert set(confident(model, scene, **options).label) == {"car"}
     with pytest.raises(nebp.InputError, match="fallback: expected"):
         nebp.track(model, [scene], fallback="plain")
+    with pytest.raises(nebp.InputError, match="fallback: a Tracker estimates nothing"):
+        nebp.Tracker(model, fallback="estimate")
 
 
 def test_flags_for_unseen_classes_are_not_overruled(tmp_path):
@@ -122,6 +124,54 @@ def test_scores_that_say_nothing_make_no_false_tracks_and_hide_no_true_ones(mode
     tracks = confident(model, changed(scene, score=score), adapt=True)
     assert count(tracks) == pytest.approx(count(scene.truth), rel=0.2)
     assert len(tracks) == pytest.approx(len(scene.truth), rel=0.2)
+
+
+def with_clutter(scene, rate, found=1.0, seed=0, scores=(0.5, 0.5)):
+    """Misses some detections, and adds copies of the first one at random places and times."""
+    rng, boxes = np.random.default_rng(seed), scene.detections
+    false = boxes[np.zeros(rate * len(scene), int)]
+    places = rng.uniform([0, -40, 0], [boxes.center[:, 0].max(), 60, 0], (len(false), 3))
+    frames, score = rng.integers(len(scene), size=len(false)), rng.uniform(*scores, len(false))
+    false = false.replace(center=places, frame=frames, score=score)
+    both = nebp.Boxes.concatenate([boxes[rng.random(len(boxes)) < found], false]).sorted_by_frame()
+    return scene.replace(detections=both.replace(detection=np.arange(len(both))))
+
+
+@pytest.mark.parametrize("found", [0.45, 0.6])
+def test_objects_that_are_often_missed(model, found):
+    scene = with_clutter(lanes(3, 80), 1, found)
+    tracks = confident(model, scene)
+    assert 3 <= count(tracks) <= 4 and (tracks.detection >= 0).sum() > 0.85 * found * 240
+
+
+@pytest.mark.parametrize("speed", [22, 30])
+def test_known_objects_that_are_too_fast_for_the_model(model, speed):
+    rng, time = np.random.default_rng(0), np.repeat(np.arange(30.0), 3)
+    xy = np.column_stack([speed * time, np.tile([0, 100, 200], 30)]) + rng.normal(0, 0.1, (90, 2))
+    tracks = confident(model, nebp.Scene.of(time, xy, label="car", score=0.8), adapt=True)
+    assert count(tracks) == 3 and len(tracks) > 80
+
+
+@pytest.mark.parametrize("level", [0.1, 0.2, 0.3])
+def test_a_few_objects_with_low_scores_become_confident(model, level):
+    score = level * np.random.default_rng(0).uniform(0.8, 1.2, 90)
+    (tracks,) = nebp.track(model, [lanes(3, 30, label="car", score=score)], adapt=True)
+    assert count(tracks[tracks.confident]) == 3 and tracks.confident.sum() > 80
+    assert_same_boxes(nebp.confident(model, tracks), tracks[tracks.confident], 0)
+
+
+def test_single_false_alarms_do_not_become_confident_tracks(model):
+    score = np.random.default_rng(0).normal(0.5, 0.05, 90)
+    boxes = lanes(3, 30, label="car", score=score, size=[4.5, 1.9, 1.6], yaw=0)
+    assert count(confident(model, with_clutter(boxes, 5, scores=(0.1, 0.5)), adapt=True)) == 3
+    short = with_clutter(lanes(2, 10, label="car"), 2)
+    assert 2 <= count(confident(model, short, adapt=True)) <= 4
+
+
+def test_random_boxes_in_images_become_no_track():
+    corner = np.random.default_rng(0).uniform(0, [1800, 900], (180, 2))
+    scene = nebp.Scene.of(np.arange(180) // 3 / 30, np.hstack([corner, corner + [50, 120]]))
+    assert len(confident(nebp.load_model(video=True), scene, adapt=True)) < 5
 
 
 def test_a_live_tracker_reports_confident_tracks_even_of_points_without_scores(model):
@@ -171,10 +221,10 @@ def test_no_detection_is_too_far_unless_the_user_sets_a_region(model, caplog, di
     assert [record.levelno for record in caplog.records] == [logging.WARNING] * 3
 
 
-@pytest.mark.parametrize("frames", [10, 60])
-def test_a_region_also_holds_for_unseen_classes(tmp_path, frames):
+@pytest.mark.parametrize(("frames", "region"), [(10, 50), (10, 54), (60, 54)])
+def test_a_region_also_holds_for_unseen_classes(tmp_path, frames, region):
     scene = far_away(60, "ship", frames)
-    assert written(tmp_path, scene) and not written(tmp_path, scene, region=50)
+    assert written(tmp_path, scene) and not written(tmp_path, scene, region=region)
 
 
 def test_nuscenes_keeps_the_papers_region(model):
