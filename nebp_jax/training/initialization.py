@@ -23,6 +23,7 @@ from nebp_jax.system.types import Scan
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model
 from nebp_jax.training.likeness import by_truth, with_likeness
+from nebp_jax.training.matching_scale import with_match_distance
 
 _PATCHES = 5000
 
@@ -42,6 +43,7 @@ def initial_model(
     config = config or TrainingConfig()
     if not any(scene.detections for scene in scenes) or any(s.truth is None for s in scenes):
         raise InputError("scenes: they must have detections and ground truth")
+    config = config if protocol else with_match_distance(config, scenes)
     protocol = protocol or protocol_of(scenes, config.fitting.match_distance)
     model = fit_model(scenes, protocol.classes, config.tracker, config.fitting)
     model = model.with_parameters(region=config.fitting.region or np.inf)

@@ -26,6 +26,7 @@ from nebp_jax.training.fitting import fit_model
 from nebp_jax.training.initialization import with_networks
 from nebp_jax.training.job import Job, for_training
 from nebp_jax.training.likeness import report_if_useless
+from nebp_jax.training.matching_scale import with_match_distance
 from nebp_jax.training.networks import first_checkpoint, train_and_calibrate
 from nebp_jax.training.provenance import describe, sources_in_use
 from nebp_jax.training.report import Findings, make_report, publish
@@ -95,6 +96,7 @@ def train(
         raise InputError("gnn: it is for method='nebp', and takes the place of any encoder too")
     if "vector" not in config.tracker.network.features and has_features(scenes):
         logging.warning("the detections' features have no effect without --features=box,vector")
+    config = config if protocol else with_match_distance(config, scenes)
     protocol = protocol or protocol_of(scenes, config.fitting.match_distance)
     folder = None if output_dir is None else prepare_folder(output_dir)
     if folder is not None:

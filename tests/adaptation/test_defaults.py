@@ -239,3 +239,13 @@ def test_training_sets_no_region_of_its_own():
     model = nebp.train([scene], nebp.training_config(method="bp", tune=False))
     tracks = confident(model, scene, adapt=False)
     assert count(tracks) == 3 and tracks.center[:, 0].max() > 190
+
+
+def test_training_in_another_unit_finds_its_match_distance(caplog):
+    scene = lanes(3, 40, 100, score=0.9)
+    center = 100 * np.column_stack([np.arange(120) // 3 * 5, np.arange(120) % 3 * 10])
+    truth = nebp.Boxes.of(center, frame=np.arange(120) // 3, identity=np.arange(120) % 3)
+    model = nebp.train([scene.replace(truth=truth)], nebp.training_config(method="bp", tune=False))
+    assert "match_distance: taking" in caplog.text
+    np.testing.assert_allclose(model.parameters.position_noise, 10, 0.3)
+    assert count(confident(model, scene, adapt=False)) == 3
