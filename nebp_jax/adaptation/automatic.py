@@ -105,7 +105,8 @@ def track_adapting(
     check_input(model, scenes, sources, for_unseen)
     found = run(model, for_unseen)
     is_empty = not any(boxes.confident.any() for boxes in found.tracks)
-    is_doubtful = found.health.is_misfit or (adapt and is_empty)
+    is_misfit = found.health.is_misfit if adapt else found.health.is_gross_misfit
+    is_doubtful = is_misfit or (adapt and is_empty)
     if is_doubtful and may_estimate and adaptable and not is_adapted:
         adapted = _adapted(scenes, model, new_classes)
         if _is_convincing(second := run(adapted, for_unseen)):
@@ -115,10 +116,12 @@ def track_adapting(
             )
             return second.tracks, adapted
     if found.health.is_misfit:
-        logging.warning("%s", found.health.notice(_IF_ADAPTED if may_estimate else remedy))
+        logging.warning(
+            "%s", found.health.notice(_IF_ADAPTED if may_estimate and is_misfit else remedy)
+        )
     elif is_empty and any(found.tracks):
         logging.warning("no box is confident: the tracks are too short, or their scores too low")
-    if may_estimate and (found.health.is_misfit or (adapt and not is_adapted)):
+    if may_estimate and (is_misfit or (adapt and not is_adapted)):
         return list(map(_doubting_single_detections, scenes, found.tracks)), model
     return found.tracks, model
 

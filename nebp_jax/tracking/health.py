@@ -31,6 +31,11 @@ class Health(NamedTuple):
     def is_misfit(self) -> bool:
         return self.unassociated > 0.5 or self.is_cramped
 
+    @property
+    def is_gross_misfit(self) -> bool:
+        """Whether the misfit is so plain that a model of the user's choice should give way."""
+        return self.unassociated > 0.8 or self.is_cramped
+
     def notice(self, remedy: str) -> str:
         """Returns the warning for a misfit. It ends with `remedy`."""
         if self.is_cramped:

@@ -85,7 +85,9 @@ def test_folds_keep_drives_apart(scene):
 @pytest.fixture(scope="module")
 def shaken(scene):
     """A model with random networks, and a trial on its one scene."""
-    model = untrained([scene], paper_config("--belief=gaussian", "--hidden_size=8"), noise=0.1)
+    model = untrained(
+        [scene], paper_config("--belief=gaussian", "--hidden_size=8", "--region=54"), noise=0.1
+    )
     scenes = [prepare(model, scene, {})]
     return model, Trial([Fold(scenes, scenes)], {}, protocol_of([scene]), 0)
 
