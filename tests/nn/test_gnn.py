@@ -93,7 +93,7 @@ def test_nebp_with_omega_one_and_mu_zero_is_bp(scene):
     model = untrained([scene], paper_config(*SMALL_PAPER))  # Untrained, mu* is -3.
     neutral = model.with_parameters(bias=-np.inf)
     assert_same_boxes(nebp.track(neutral, [scene])[0], nebp.track(model.plain(), [scene])[0], 5e-3)
-    assert not nebp.track(model.with_parameters(bias=np.inf), [scene])[0]
+    assert not nebp.track(model.with_parameters(bias=np.inf), [scene], adapt=False)[0]
 
 
 def test_an_added_mu_obeys_its_weight():
