@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 SMALL_PAPER = "--belief=gaussian --hidden_size=16 --batch_size=16 --learning_rate=3e-3 --epochs=8"
 FORMS = {
-    "paper": lambda: paper_config("--features=bev", *SMALL_PAPER.split()),
+    "paper": lambda: paper_config("--features=bev", "--region=54", *SMALL_PAPER.split()),
     "default": lambda: nebp.training_config(features=("bev",), epochs=16, validation_share=0),
 }
 
