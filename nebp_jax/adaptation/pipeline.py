@@ -47,7 +47,6 @@ _MOST_NEW_CLASSES = 20
 """More new classes than this share one estimate, since each would cost time and have few tracks."""
 _MOST_UNASSOCIATED = 0.25
 """If a larger share of the best detections joins no track, a start from nothing may do better."""
-_LOST = "the objects do not move as in training"
 _TELLING_SLOPE = 0.5
 """A model whose `score_ratio` rises faster than this has learned to rely on scores."""
 
@@ -122,7 +121,11 @@ def _adapt_on_the_ground(given: Model, scenes: Sequence[Scene], new_classes: boo
         fresh, _ = starting_model(given, pieces, new_classes, set_aside=True)
         fresh, fresh_links, _ = second = _run_passes(fresh, 0, pieces, scenes)
         if are_useless or health_of(fresh, [fresh_links]).unassociated < unassociated / 3:
-            cause = "the scores do not tell objects from clutter" if are_useless else _LOST
+            cause = (
+                "the scores do not tell objects from clutter"
+                if are_useless
+                else "the objects do not move as in training"
+            )
             logging.warning("%s, so the model is set aside", cause)
             (model, links, watch), known = second, 0
     model = _finished(with_sharper_scores(model, known, watch), known, scenes)

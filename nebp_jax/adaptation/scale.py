@@ -63,12 +63,12 @@ def scale_of(by_piece: Sequence[Links], labels: Sequence[int]) -> Scale:
     if not np.isfinite(residual).any():
         return Scale(np.nan, np.nan, np.nan)
     usual_spacing = np.nanmedian(spacing) if np.isfinite(spacing).any() else np.nan
-    noise = _noise(np.sort(residual[np.isfinite(residual)]), usual_spacing)
+    noise = _noise(residual[np.isfinite(residual)], usual_spacing)
     return Scale(noise, float(np.sqrt(np.mean(speed[residual <= noise] ** 2))), usual_spacing)
 
 
 def _noise(residuals: Float[ndarray, " N"], spacing: float) -> float:
-    """Picks a typical residual of objects from sorted `residuals`. Those of clutter are larger.
+    """Picks a typical residual of objects from all `residuals`. Those of clutter are larger.
 
     Where objects are often missed, most lines of three are accidents, whose residuals are not far
     below the `spacing`. A few that are far smaller than those then belong to the objects.

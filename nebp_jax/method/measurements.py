@@ -159,11 +159,12 @@ def _with_fair_scores(model: Model, boxes: Boxes) -> Boxes:
     That is only for networks that have learned from scores. They doubt a point, which lacks a size,
     so much that at `NO_SCORE` its track would never be confident.
     """
-    if model.weights is None or not np.count_nonzero(is_plain := boxes.score == NO_SCORE):
+    if model.weights is None or not np.count_nonzero(lacks_score := boxes.score == NO_SCORE):
         return boxes
-    is_plain &= np.isnan(boxes.size[:, 0]) & ~np.isin(boxes.frame, boxes.frame[~is_plain])
-    is_plain &= np.any(model.parameters.score_levels)
-    return boxes.replace(score=np.where(is_plain, _FAIR_SCORE, boxes.score))
+    is_in_scored_scan = np.isin(boxes.frame, boxes.frame[~lacks_score])
+    is_point, knows_scores = np.isnan(boxes.size[:, 0]), np.any(model.parameters.score_levels)
+    is_raised = is_point & ~is_in_scored_scan & knows_scores
+    return boxes.replace(score=np.where(is_raised, _FAIR_SCORE, boxes.score))
 
 
 def check_kind(model: Model, boxes: Boxes, name: str) -> None:

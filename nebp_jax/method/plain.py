@@ -54,10 +54,8 @@ def fallback_model(beside: Model, classes: Sequence[str], config: PlainConfig) -
     """For `classes` that the model `beside` has not seen, with the same parts in use as that."""
     if beside.in_images:
         return beside.serving(classes)
-    model, values = (
-        plain_model(classes, config),
-        dict[str, Any](region=region_for_new_classes(beside)),
-    )
+    model = plain_model(classes, config)
+    values: dict[str, Any] = {"region": region_for_new_classes(beside)}
     if beside.config.motion_mixture:
         values |= counts.rare_regimes(config.speed, config.process_noise)
     if np.any(beside.parameters.motion.period):  # `config` is for each frame, up to 40 Hz.
