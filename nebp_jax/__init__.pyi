@@ -7,6 +7,8 @@ from .data.inputs import read_scenes, write_tracks
 from .data.scene import Boxes, Scene
 from .data.tables import from_table, to_table
 from .files import InputError
+from .live.tracker import Tracker
+from .live.tracks import Tracks
 from .method.model import Model
 from .method.model_file import load_model, save_model
 from .method.own_gnn import with_gnn
@@ -25,8 +27,6 @@ from .simulation.world import SimulationConfig
 from .tracking.confidence import confident
 from .tracking.particle_filter import particle_filter
 from .tracking.pure import init, pad_scene, predict, refine, scan, step, update, weigh
-from .tracking.reporter import Tracks
-from .tracking.streaming import Tracker
 from .training.batches import examples
 from .training.config import training_config
 from .training.initialization import initial_model

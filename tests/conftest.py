@@ -3,8 +3,8 @@ import gc
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.runtime.ahead import wait_for_the_compiler
 from nebp_jax.runtime.compiler import make_room_to_compile
+from nebp_jax.runtime.engine import wait_for_the_compiler
 from nebp_jax.simulation.dataset import write_dataset
 from tests.helpers import SHARED, SMALL
 

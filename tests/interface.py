@@ -62,7 +62,7 @@ def describe_interface():
             ours = [kind for kind in value.__mro__ if kind.__module__.startswith("nebp_jax")]
             attributes[name] = sorted({own for kind in ours for own in vars(kind) if own[0] != "_"})
             for own in attributes[name]:
-                if inspect.isroutine(member := getattr(value, own)):
+                if callable(member := getattr(value, own)) and inspect.isroutine(member):
                     calls[f"{name}.{own}"] = signature(member)
     attributes["Model.parameters"] = sorted(nebp.plain_model().parameters.by_name())
     flags = {}

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 
 from nebp_jax.files import InputError
-from nebp_jax.runtime.ahead import wait_for_the_compiler
+from nebp_jax.runtime.engine import wait_for_the_compiler
 
 Result = TypeVar("Result")
 Row = dict[str, float]

@@ -126,6 +126,12 @@ def track_adapting(
     return found.tracks, model
 
 
+def convincing_estimate(model: Model, scenes: Sequence[Scene], new_classes: bool) -> Model | None:
+    """Returns `model` adapted to the scenes, or None if that does not explain them well either."""
+    adapted = _adapted(scenes, model, new_classes)
+    return adapted if _is_convincing(track_and_judge(adapted, scenes, {}, 0, False, None)) else None
+
+
 def _adapted(scenes: Sequence[Scene], model: Model, new_classes: bool) -> Model:
     from nebp_jax.adaptation.pipeline import adapt  # A run that needs none is spared this import.
 

@@ -11,9 +11,9 @@ from nebp_jax.adaptation.rates import credit
 from nebp_jax.adaptation.sample import Watch
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
+from nebp_jax.runtime.step import Trajectories
 from nebp_jax.tracking.health import are_mostly_single
 from nebp_jax.tracking.links import Links, residuals
-from nebp_jax.tracking.trajectories import Trajectories
 from nebp_jax.training.scoring import confident_above
 
 _NEVER = 2.0

@@ -30,11 +30,11 @@ from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.model_file import load_model
 from nebp_jax.method.region import with_region_of
 from nebp_jax.runtime.groups import map_groups
-from nebp_jax.tracking.batch import Prepared, prepare
+from nebp_jax.runtime.step import Trajectories
 from nebp_jax.tracking.health import health_of
 from nebp_jax.tracking.links import Links, joined, links_of
+from nebp_jax.tracking.preparation import Prepared, prepare
 from nebp_jax.tracking.recorded import follow
-from nebp_jax.tracking.trajectories import Trajectories
 from nebp_jax.training.likeness import Tracked, report_if_useless, with_likeness
 
 _PASSES = (3, 2, 1, 1)

@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
 from nebp_jax.system.parameters import Sensor
-from nebp_jax.tracking.batch import Prepared
 from nebp_jax.tracking.links import Links
+from nebp_jax.tracking.preparation import Prepared
 
 _SHORTEST, _LONGEST = 25, 80
 """Frames in a piece."""

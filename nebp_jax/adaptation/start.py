@@ -23,8 +23,8 @@ from nebp_jax.method.plain import REPORT_WEAK, PlainConfig
 from nebp_jax.method.region import region_for_new_classes
 from nebp_jax.method.scans import sensor_keys
 from nebp_jax.system.parameters import SCORE_BINS
-from nebp_jax.tracking.batch import Prepared, prepare
 from nebp_jax.tracking.links import Links, joined, links_of
+from nebp_jax.tracking.preparation import Prepared, prepare
 
 _FOREIGN = 6
 """Detections that are so many times noisier or faster than a model's are in another unit."""

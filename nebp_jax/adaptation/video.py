@@ -11,10 +11,10 @@ from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Scene
 from nebp_jax.extensions.counts import LONGEST_SCAN
 from nebp_jax.extensions.own_noise import blur
-from nebp_jax.method.measurements import select
+from nebp_jax.method.measurements import Preprocessor
 from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.parameters import Parameters
-from nebp_jax.method.picture import Picture, in_picture
+from nebp_jax.method.view import EdgeFinder, View
 from nebp_jax.system.parameters import Sensor
 from nebp_jax.tracking.links import Links, score_levels
 from nebp_jax.training.video_boxes import CALM
@@ -23,10 +23,10 @@ from nebp_jax.training.video_boxes import CALM
 def as_tracked(model: Model, scene: Scene) -> Scene:
     """Takes away useless scores. If `model` pools all classes, it also drops twins and classes."""
     unscaled = model.with_parameters(score_levels=0)  # Low scores are for adapting to map.
-    boxes, cut, _ = in_picture(unscaled, scene.detections, Picture())
+    boxes, cut, _ = EdgeFinder(unscaled)(scene.detections, scene.timestamps / 1e6, False, View())
     if model.pools_classes and len(model.classes) == 1:
-        origins = np.zeros((len(scene), 3))
-        rows = select(also_serving(model, set(boxes.label)), boxes, origins, False, cut).rows
+        preprocessor = Preprocessor(also_serving(model, set(boxes.label)))
+        rows, _, _ = preprocessor.select(boxes, np.zeros(3), False, cut, np.arange(len(boxes)))
         boxes = boxes[rows].replace(label=np.full(len(rows), model.classes[0], object))
     return scene.replace(detections=boxes)
 

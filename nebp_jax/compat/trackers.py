@@ -1,4 +1,4 @@
-"""Brings the objects of a `Tracker` that was saved in an earlier format up to date."""
+"""Brings a `Tracker` that was saved in an earlier format up to date."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +7,32 @@ import numpy as np
 from numpy import ndarray
 
 from nebp_jax.system.types import MAX_SENSORS
+
+_NONE = [-1e30] * 16
+_BEFORE_ITS_VERSION = {
+    "scans": 0,
+    "last_scans": {},
+    "yaw": 0.0,
+    "vectors": [0.0, 0, 0],
+    "picture": [*_NONE[:4], 0.0, 0.0],
+    "outline": [_NONE, [_NONE, _NONE]],
+}
+"""What a tracker's progress lacked before the version that brought it."""
+
+
+def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
+    """Before version 8 a tracker kept no past updates, and had its state's fields in `progress`."""
+    if header["version"] >= 8:
+        return header
+    state = _BEFORE_ITS_VERSION | header["progress"]
+    if header["version"] == 1 and state["frames"]:
+        state |= {"scans": state["frames"], "last_scans": {"": state["timestamp"]}}
+    state["view"] = [state.pop("picture"), *state.pop("outline")]
+    added = {name: state.pop(name) for name in ("seed", "detections")}
+    added |= dict.fromkeys(("has_covariances", "has_velocities", "is_whole", "may_choose"), False)
+    added |= {"max_delay": 1.0, "updates": [], "coordinates": "fixed"}
+    added["reporter"] = {"report": "all", "renumber": False, "numbers": {}, "given": 0}
+    return added | header | {"state": state}
 
 
 def upgraded_table(

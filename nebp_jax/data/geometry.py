@@ -1,13 +1,18 @@
 """Rotations, box overlap and neighbour search on the host."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Complex, Float, Int
 from numpy import ndarray
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from nebp_jax.data.scene import Boxes
 
 _CROWDED_FRAME, _NEAREST = 1000, 32
+_FEW = 150
+"""For so few boxes, all their distances are quicker than a search tree."""
 _UNIT_CORNERS = np.array([[1 + 1j], [-1 + 1j], [-1 - 1j], [1 - 1j]]) / 2
 
 
@@ -69,7 +74,15 @@ def _shared_area(polygons: Complex[ndarray, "2 4 n"]) -> Float[ndarray, " n"]:
     return (inside * (polygons.conj() * edge).imag).sum((0, 1)) / 2
 
 
-def iou_3d(first: Boxes, second: Boxes) -> Float[ndarray, " boxes"]:
+class Solids(NamedTuple):
+    """The columns of `Boxes` that overlap depends on."""
+
+    center: Float[ndarray, "boxes 3"]
+    size: Float[ndarray, "boxes 3"]
+    yaw: Float[ndarray, " boxes"]
+
+
+def iou_3d(first: Boxes | Solids, second: Boxes | Solids) -> Float[ndarray, " boxes"]:
     """Intersection over union of upright boxes, row by row."""
     offset = second.center - first.center
     a = _corners(0 * offset, first.size, first.yaw)
@@ -90,7 +103,11 @@ def _tree(center: ndarray, frame: ndarray, radius: float) -> cKDTree:
 def close_pairs(
     center: Float[ndarray, "N 3"], frame: Int[ndarray, " N"], radius: float
 ) -> Int[ndarray, "2 pairs"]:
-    """Each pair of rows of one frame that lie within `radius` on the ground, once."""
+    """Each pair of rows of one frame that lie within `radius` on the ground, lower row first."""
+    if len(frame) <= _FEW:
+        squared = cdist(center[:, :2], center[:, :2], "sqeuclidean")
+        i, j = np.divmod(np.flatnonzero(squared <= radius**2), max(len(frame), 1))
+        return np.array([i, j]).compress((i < j) & (frame[i] == frame[j]), 1)
     return _tree(center, frame, radius).query_pairs(radius, output_type="ndarray").T
 
 
@@ -98,6 +115,9 @@ def neighbours(
     center: Float[ndarray, "N 3"], frame: Int[ndarray, " N"], radius: float
 ) -> Int[ndarray, "2 pairs"]:
     """`close_pairs`, both ways round. In a crowded frame each row gets only its nearest."""
+    if len(frame) <= _CROWDED_FRAME:
+        pairs = close_pairs(center, frame, radius)
+        return np.concatenate([pairs, pairs[::-1]], 1)
     crowded = np.bincount(frame)[frame] > _CROWDED_FRAME
     rows = np.flatnonzero(~crowded)
     pairs = rows[close_pairs(center[rows], frame[rows], radius)]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
@@ -22,6 +23,9 @@ _ROUNDING = 1e-3
 """Even in float16, rounding takes a probability no further than this beyond 1."""
 _LARGEST_SIDE, _LARGEST = 1e6, 1e12
 """Of a box in an image, and of any length. Beyond these, variances do not fit into float32."""
+_LEAST = np.array([0, *[-_LARGEST] * 3, *[1 / _LARGEST_SIDE] * 3, -4 * np.pi, -_LARGEST, -_LARGEST])
+_MOST = np.array([1, *[_LARGEST] * 3, *[_LARGEST_SIDE] * 3, 4 * np.pi, _LARGEST, _LARGEST])
+"""The bounds of an ordinary score, centre, size, yaw and velocity."""
 NO_SCORE = 0.5
 """The score of a detection that has none."""
 
@@ -403,6 +407,36 @@ def checked(detections: Boxes, name: str, quiet: bool = False) -> Boxes:
     return detections
 
 
+def copy_of_frame(detections: Boxes) -> tuple[Boxes, bool]:
+    """Copies a live frame, whose arrays its user may fill anew, and numbers its rows.
+
+    It also tells whether all values are ordinary, so that `checked` would have nothing to say.
+    That takes a fraction of its time, since all numbers are tested as one array.
+    """
+    given, count = detections, len(detections.frame)
+    columns = given.score[:, None], given.center, given.size, given.yaw[:, None], given.velocity
+    table = np.concatenate(columns, 1, dtype=float)
+    required = table[:, : 6 if np.count_nonzero(given.in_image) else 4]
+    faults = np.count_nonzero((table < _LEAST) | (table > _MOST)) + np.count_nonzero(
+        np.isnan(required)
+    )
+    copied = given.replace(
+        frame=np.zeros(count, np.int64),
+        detection=np.arange(count),
+        score=table[:, 0],
+        center=table[:, 1:4],
+        size=table[:, 4:7],
+        yaw=table[:, 7],
+        velocity=table[:, 8:],
+        label=given.label.copy(),
+        sensor=given.sensor.copy(),
+        in_image=given.in_image.copy(),
+        covariance=None if given.covariance is None else np.array(given.covariance),
+        features=None if given.features is None else np.array(given.features),
+    )
+    return copied, not faults and given.covariance is None and count <= MAX_DETECTIONS_PER_FRAME
+
+
 def looks_like_degrees(yaw: Float[ndarray, " N"]) -> Bool[ndarray, " N"]:
     """Beyond two turns in radians, where none is beyond one turn in degrees."""
     large = np.abs(yaw) > 4 * np.pi
@@ -411,6 +445,11 @@ def looks_like_degrees(yaw: Float[ndarray, " N"]) -> Bool[ndarray, " N"]:
 
 def label_indices(labels: ndarray, classes: Sequence[str]) -> Int[ndarray, " boxes"]:
     """The place of each label in `classes`, ignoring case; -1 where it has none."""
-    places = {name.casefold(): place for place, name in enumerate(classes)}
-    lookup = {label: places.get(str(label).casefold(), -1) for label in set(labels)}
-    return np.fromiter(map(lookup.__getitem__, labels), np.int64, len(labels))
+    places, names = _places(tuple(classes)), labels.tolist()
+    lookup = {name: places.get(str(name).casefold(), -1) for name in set(names)}
+    return np.fromiter(map(lookup.__getitem__, names), np.int64, len(names))
+
+
+@functools.lru_cache(16)
+def _places(classes: tuple[str, ...]) -> dict[str, int]:
+    return {name.casefold(): place for place, name in enumerate(classes)}

@@ -1,26 +1,29 @@
 """Turns a detector's boxes into measurements: NMS, the region of interest, and context."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 from scipy.special import expit, logit
 
-from nebp_jax.data.geometry import close_pairs, iou_3d, neighbours, overlapping_pairs
+from nebp_jax.data.geometry import Solids, close_pairs, iou_3d, neighbours, overlapping_pairs
 from nebp_jax.data.scene import NO_SCORE, Boxes, label_indices
 from nebp_jax.extensions.neutral import NEUTRAL
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
 from nebp_jax.method.scans import profiles, sensor_keys
-from nebp_jax.system.types import Box, Measurements
+from nebp_jax.method.slots import measurement_packing
+from nebp_jax.method.tables import to_digits
+from nebp_jax.system.types import CONTEXT_SIZE, Measurements
 
 _REACHES = (0.6, 1.5, 3.0)
 _AT_ONCE = 512
 _FAIR_SCORE = 0.7
 TWIN_IOU = 0.7
 """Boxes in an image that overlap so much are of one object. A rider and a bicycle are not."""
-CONTEXT_SIZE = 2 * len(_REACHES)
 
 
 class Selection(NamedTuple):
@@ -64,12 +67,18 @@ def _survives(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool
     i, j = rows[close_pairs(boxes.center[rows] / unit[label[rows], None], layer, 1.0)]
     touching = np.hypot(*(boxes.center[i] - boxes.center[j]).T[:2]) < radius[i] + radius[j]
     i, j = i[touching], j[touching]
-    overlapping = iou_3d(boxes[i], boxes[j]) > threshold
+    if not len(i):
+        return kept
+    pair = (Solids(boxes.center[n], boxes.size[n], boxes.yaw[n]) for n in (i, j))
+    overlapping = iou_3d(*pair) > threshold
     i, j = i[overlapping], j[overlapping]
 
     # Place breaks ties of score, so that the order of the file does not matter.
-    rank = np.argsort(np.lexsort((*boxes.center.T, -boxes.score))) if len(i) else i
-    strong, weak = np.where(rank[i] < rank[j], (i, j), (j, i))
+    ahead = np.column_stack(
+        [boxes.score[i] - boxes.score[j], (boxes.center[j] - boxes.center[i])[:, ::-1]]
+    )
+    is_stronger = ahead[np.arange(len(i)), (ahead != 0).argmax(1)] >= 0
+    strong, weak = np.where(is_stronger, i, j), np.where(is_stronger, j, i)
     while True:  # A suppressed box suppresses nothing; each pass settles one more link of a chain.
         settled = np.ones(len(boxes), bool)
         settled[weak[kept[strong]]] = False
@@ -84,11 +93,10 @@ def _are_twins(boxes: Boxes, given: ndarray, lane: ndarray) -> Bool[ndarray, " N
     Most detectors suppress overlaps only within each class.
     """
     twins = np.zeros(len(boxes), bool)
-    if len(set(given.tolist())) > 1:
-        i, j, _ = overlapping_pairs(boxes, boxes, TWIN_IOU)
-        a, b = boxes.score[i], boxes.score[j]
-        is_weaker = (a < b) | (a == b) & (boxes.label[i] > boxes.label[j])
-        twins[i[is_weaker & (given[i] != given[j]) & (lane[i] == lane[j])]] = True
+    i, j, _ = overlapping_pairs(boxes, boxes, TWIN_IOU)
+    a, b = boxes.score[i], boxes.score[j]
+    is_weaker = (a < b) | (a == b) & (boxes.label[i] > boxes.label[j])
+    twins[i[is_weaker & (given[i] != given[j]) & (lane[i] == lane[j])]] = True
     return twins
 
 
@@ -104,20 +112,18 @@ def _overlaps(boxes: Boxes) -> tuple[ndarray, ndarray, list[ndarray]]:
     return own, other, [(own != other) * iou**power for power in (2, 1, 0.5)]
 
 
-def context(boxes: Boxes, rows: Int[ndarray, " N"]) -> Float[ndarray, "N context"]:
+def context(boxes: Boxes) -> Float[ndarray, "N context"]:
     """The best score of another detection at three distances: of the same class, then of others.
 
     Detectors often see one thing twice, or as several classes.
     """
-    table = np.zeros((len(_REACHES), 2 * len(rows)), np.float32)
-    slot = np.full(len(boxes), -1)
-    slot[rows] = np.arange(len(rows))
-    own, other, closeness = _overlaps(boxes) if boxes.in_image.any() else _closeness(boxes)
-    label, wanted = label_indices(boxes.label, list(set(boxes.label))), slot[own] >= 0
-    cell, score = 2 * slot[own] + (label[own] != label[other]), boxes.score[other]
+    table = np.zeros((len(_REACHES), 2 * len(boxes)), np.float32)
+    row, other, closeness = _overlaps(boxes) if boxes.in_image.any() else _closeness(boxes)
+    label = label_indices(boxes.label, sorted(set(boxes.label.tolist())))
+    cell, score = 2 * row + (label[row] != label[other]), 3 * boxes.score[other]
     for best, close in zip(table, closeness, strict=True):
-        np.maximum.at(best, cell[wanted], (3 * score * close).astype(np.float32)[wanted])
-    return table.reshape(len(_REACHES), len(rows), 2).transpose(1, 2, 0).reshape(-1, CONTEXT_SIZE)
+        np.maximum.at(best, cell, (score * close).astype(np.float32))
+    return table.reshape(len(_REACHES), len(boxes), 2).transpose(1, 2, 0).reshape(-1, CONTEXT_SIZE)
 
 
 def outside_region(
@@ -132,39 +138,12 @@ def logits(scores: Float[ndarray, " N"]) -> Float[ndarray, " N"]:
     return logit(np.clip(scores, 1e-15, 1 - 1e-15))
 
 
-def _of_each(model: Model, name: str, boxes: Boxes, label: Int[ndarray, " N"]) -> ndarray | None:
-    """A field of `Sensor` for each box's class and sensor; None if it is neutral for all."""
-    values = np.asarray(getattr(model.parameters.sensor, name))
-    if model.sensor_parameters is None:
-        return values[label] if np.count_nonzero(values != NEUTRAL[name]) else None
-    values = np.concatenate([getattr(model.sensor_parameters, name), values[:, None]], 1)
-    if (values == NEUTRAL[name]).all():
-        return None
-    return values[label, profiles(model, sensor_keys(model, boxes.sensor))]
-
-
-def corrected(model: Model, boxes: Boxes, label: Int[ndarray, " N"]) -> Boxes:
-    """With scores on the model's scale, and without the `offset` of each one's sensor."""
-    if (maps := _of_each(model, "score_map", boxes, label)) is not None:
-        mapped = expit(maps[:, 0] + maps[:, 1] * logits(boxes.score))
-        boxes = boxes.replace(score=np.where(label < 0, boxes.score, mapped))
-    if (offsets := _of_each(model, "offset", boxes, label)) is not None:
-        boxes = boxes.replace(center=boxes.center - offsets @ np.eye(2, 3))
-    return boxes
-
-
-def _with_fair_scores(model: Model, boxes: Boxes) -> Boxes:
-    """Gives `_FAIR_SCORE` to the points of each scan that came without any score.
-
-    That is only for networks that have learned from scores. They doubt a point, which lacks a size,
-    so much that at `NO_SCORE` its track would never be confident.
-    """
-    if model.weights is None or not np.count_nonzero(lacks_score := boxes.score == NO_SCORE):
-        return boxes
-    is_in_scored_scan = np.isin(boxes.frame, boxes.frame[~lacks_score])
-    is_point, knows_scores = np.isnan(boxes.size[:, 0]), np.any(model.parameters.score_levels)
-    is_raised = is_point & ~is_in_scored_scan & knows_scores
-    return boxes.replace(score=np.where(is_raised, _FAIR_SCORE, boxes.score))
+def _by_sensor(model: Model, name: str) -> Float[ndarray, "classes sensors+1 2"] | None:
+    """Returns a field of `Sensor`, last for unnamed sensors; or None if it is neutral for all."""
+    values = np.asarray(getattr(model.parameters.sensor, name))[:, None]
+    if model.sensor_parameters is not None:
+        values = np.concatenate([getattr(model.sensor_parameters, name), values], 1)
+    return None if (values == NEUTRAL[name]).all() else values
 
 
 def check_kind(model: Model, boxes: Boxes, name: str) -> None:
@@ -183,55 +162,113 @@ def check_kind(model: Model, boxes: Boxes, name: str) -> None:
             raise InputError(f"{name}: {cause}")
 
 
-def select(
-    model: Model,
-    boxes: Boxes,
-    origins: Float[ndarray, "scans 3"],
-    has_ego: bool,
-    cut: Float[ndarray, "boxes 2"],
-) -> Selection:
-    """The measurements of a scene, relative to each scan's origin. `sensors` is left empty.
+class Preprocessor:
+    """Turns detections into the measurements of one model, for a whole scene or a single scan.
 
-    `boxes.frame` numbers scans here, so that no sensor suppresses another's detections.
+    It works out once what depends on the model alone, since a live scan's cost lies in the number
+    of calls to NumPy.
     """
-    given = label_indices(boxes.label, model.classes)
-    label = np.append(model.leaders, -1)[given] if model.config.join else given
-    keep = survives_nms(boxes, label, model.config.nms_iou)
-    boxes = corrected(model, _with_fair_scores(model, boxes), given)
-    if model.in_images and model.config.join and np.any(model.parameters.sensor.confusion < 1):
-        keep &= ~_are_twins(boxes, given, label)
-    center = boxes.center - origins[boxes.frame]
-    if has_ego:
-        keep &= ~outside_region(model, center, label)
-    (rows,) = (keep & (label >= 0)).nonzero()
-    rows = rows[np.lexsort((label[rows], boxes.frame[rows]))]
-    in_image, velocity, yaw = boxes.in_image[rows], boxes.velocity[rows], boxes.yaw[rows, None]
-    has_velocity = np.isfinite(velocity[:, 0] + velocity[:, 1]) & ~in_image
-    velocity[~has_velocity], yaw[in_image] = 0, 0
-    weighs_heights = np.isfinite(model.parameters.sensor.height_noise).any()
-    has_height = (boxes.center[rows, 2] != 0) & weighs_heights
 
-    # One table for all that may be unknown, since a live scan's cost lies in the number of arrays.
-    center = center[rows]
-    columns = center[:, :2], velocity, center[:, 2:], boxes.size[rows], np.cos(yaw), np.sin(yaw)
-    table, covariance = _known(np.concatenate([*columns, cut[rows]], 1)), None
-    if model.wide:
-        own = boxes.covariance
-        covariance = np.zeros((len(rows), 2, 2), np.float32) if own is None else _known(own[rows])
-    measurements = Measurements(
-        valid=np.ones(len(rows), bool),
-        value=table[:, :4],
-        has_velocity=has_velocity,
-        score=boxes.score[rows].astype(np.float32),
-        box=Box(table[:, 4], table[:, 5:8], table[:, 8:10], has_height, in_image, table[:, 10:]),
-        context=context(boxes, rows) if model.uses_context else table[:, :0],
-        sensors={},
-        label=given[rows].astype(np.int32),
-        covariance=covariance,
-    )
-    return Selection(rows, boxes.frame[rows], label[rows], measurements)
+    def __init__(self, model: Model) -> None:
+        # With an array on a device, JAX would take over NumPy's work, and compile it each time.
+        self.model = model = jax.device_get(
+            dataclasses.replace(model, weights=model.weights and {})
+        )
+        self.packing, parameters = measurement_packing(model), model.parameters
+        self._lanes = np.append(model.leaders, -1)
+        self._score_maps = _by_sensor(model, "score_map")
+        self._offsets = _by_sensor(model, "offset")
+        self._weighs_heights = bool(np.isfinite(parameters.height_noise).any())
+        self.has_region = bool(np.isfinite(parameters.region).any())
+        self._doubts_points = model.weights is not None and bool(parameters.score_levels.any())
+        may_confuse = bool(model.config.join) and bool((parameters.confusion < 1).any())
+        self._has_twins = model.in_images and may_confuse
+
+    def corrected(self, boxes: Boxes, label: Int[ndarray, " N"]) -> Boxes:
+        """Brings scores to the model's scale, and takes off the `offset` of each box's sensor."""
+        profile: Any = -1
+        if self.model.sensor_names:
+            profile = profiles(self.model, sensor_keys(self.model, boxes.sensor))
+        if self._score_maps is not None:
+            offset, slope = self._score_maps[label, profile].T
+            mapped = expit(offset + slope * logits(boxes.score))
+            boxes = boxes.replace(score=np.where(label < 0, boxes.score, mapped))
+        if self._offsets is not None:
+            boxes = boxes.replace(
+                center=boxes.center - self._offsets[label, profile] @ np.eye(2, 3)
+            )
+        return boxes
+
+    def select(
+        self,
+        boxes: Boxes,
+        origin: Float[Any, "#boxes 3"],
+        has_ego: bool,
+        cut: Float[ndarray, "boxes 2"] | float,
+        numbers: Int[ndarray, " boxes"],
+    ) -> tuple[Int[ndarray, " N"], Int[ndarray, " N"], Float[ndarray, "N columns"]]:
+        """Chooses the detections that become measurements, and packs those.
+
+        Args:
+            boxes: The detections. Their `frame` numbers scans, so that no sensor suppresses
+                another's detections.
+            origin: The origin of each box's scan.
+            has_ego: Whether the origin is the ego vehicle, around which the region lies.
+            cut: `Box.cut` of each box.
+            numbers: The number of each detection, which an object that it starts will bear.
+
+        Returns:
+            The rows of the chosen boxes, sorted by scan and lane; their lanes; and their table.
+        """
+        model, (columns, digits) = self.model, self.packing.columns
+        label = label_indices(boxes.label, model.classes)
+        lane = self._lanes[label]
+        keep = lane >= 0
+        if not model.in_images:
+            keep &= survives_nms(boxes, lane, model.config.nms_iou)
+        boxes = self.corrected(_with_fair_scores(boxes) if self._doubts_points else boxes, label)
+        if self._has_twins and len(set(label.tolist())) > 1:
+            keep &= ~_are_twins(boxes, label, lane)
+        center = boxes.center - origin
+        if has_ego and self.has_region:
+            keep &= ~outside_region(model, center, lane)
+
+        table = np.zeros((len(label), self.packing.width), np.float32)
+        x = columns.value.start
+        table[:, x : x + 2], table[:, columns.box.height] = center[:, :2], center[:, 2]
+        table[:, columns.valid], table[:, columns.label] = 1, label
+        table[:, columns.score], table[:, columns.box.cut] = boxes.score, cut
+        table[:, columns.box.size] = boxes.size
+        table[:, digits.start], table[:, digits.start + 1] = to_digits(numbers)
+        heading = table[:, columns.box.heading]
+        if model.in_images:
+            heading[:, 0] = table[:, columns.box.in_image] = 1
+        else:
+            heading[:, 0], heading[:, 1] = np.cos(boxes.yaw), np.sin(boxes.yaw)
+            has_velocity = np.isfinite(boxes.velocity[:, 0] + boxes.velocity[:, 1])
+            table[:, columns.has_velocity] = has_velocity
+            np.copyto(table[:, x + 2 : x + 4], boxes.velocity, where=has_velocity[:, None])
+        if self._weighs_heights:
+            table[:, columns.box.has_height] = boxes.center[:, 2] != 0
+        if model.wide and boxes.covariance is not None:
+            table[:, columns.covariance] = boxes.covariance.reshape(-1, 4)
+        if model.uses_context:
+            table[:, columns.context] = context(boxes)
+        table[np.isnan(table)] = 0
+
+        rows = np.lexsort((lane, boxes.frame))
+        rows = rows[keep[rows]]
+        return rows, lane[rows], table.take(rows, 0)
 
 
-def _known(values: ndarray) -> ndarray:
-    """In float32, with 0 for NaN."""
-    return np.where(np.isnan(values), 0, values).astype(np.float32)
+def _with_fair_scores(boxes: Boxes) -> Boxes:
+    """Gives `_FAIR_SCORE` to the points of each scan that came without any score.
+
+    That is only for networks that have learned from scores. They doubt a point, which lacks a size,
+    so much that at `NO_SCORE` its track would never be confident.
+    """
+    if not np.count_nonzero(lacks_score := boxes.score == NO_SCORE):
+        return boxes
+    has_scores = np.bincount(boxes.frame, ~lacks_score) > 0
+    is_raised = np.isnan(boxes.size[:, 0]) & ~has_scores[boxes.frame]
+    return boxes.replace(score=np.where(is_raised, _FAIR_SCORE, boxes.score))

@@ -120,6 +120,14 @@ class Model:
         return gnn.clone(usual_neighbours=1) if network.relative_geometry else gnn
 
     @property
+    def corrects(self) -> bool:
+        """Whether omega or mu is on for any class. It reads the values, so it is for the host."""
+        network, calibration = self.config.network, self.parameters.calibration
+        rejects = network.rejection and (np.asarray(calibration.bias) > -np.inf).any()
+        matches = network.matching != "off" and np.any(np.asarray(calibration.mu_weight))
+        return self.weights is not None and bool(rejects or matches)
+
+    @property
     def uses_context(self) -> bool:
         return self.weights is not None and self.config.network.context
 
@@ -155,7 +163,11 @@ class Model:
         return leaders
 
     def parameters_of(self, label: Array | int, profile: Array | int = -1) -> Parameters:
-        """The parameters of class number `label`, with the sensor of that `Scan.profile`."""
+        """The parameters of class number `label`, with the sensor of that `Scan.profile`.
+
+        In video, the last class also serves all higher numbers.
+        """
+        label = jnp.minimum(label, len(self.classes) - 1) if self.in_images else label
         found = jax.tree.map(lambda rows: jnp.asarray(rows)[label], self.parameters)
         if self.sensor_parameters is None:
             return found

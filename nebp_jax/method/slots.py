@@ -14,10 +14,19 @@ from nebp_jax.extensions.mixture import Mixture
 from nebp_jax.extensions.regimes import REGIMES
 from nebp_jax.extensions.votes import MAX_CANDIDATES
 from nebp_jax.method.estimates import Estimates
-from nebp_jax.method.measurements import CONTEXT_SIZE
 from nebp_jax.method.model import Model
 from nebp_jax.method.switches import switches_of
-from nebp_jax.system.types import MAX_SENSORS, Box, Confidence, History, Measurements, Objects, Scan
+from nebp_jax.method.tables import Packing
+from nebp_jax.system.types import (
+    CONTEXT_SIZE,
+    MAX_SENSORS,
+    Box,
+    Confidence,
+    History,
+    Measurements,
+    Objects,
+    Scan,
+)
 
 
 class Holders(NamedTuple):
@@ -93,6 +102,14 @@ def no_measurements(model: Model, count: int) -> Measurements:
         covariance=_zeros(count, 2, 2) if model.wide else None,
         sensors=_sensors(model, count),
     )
+
+
+def measurement_packing(model: Model) -> Packing[tuple[Measurements, Int[np.ndarray, "N 2"]]]:
+    """Lays out measurements, each with the number of its detection in digits, as one table.
+
+    The data of the model's sensors follow that table, in the order of their names.
+    """
+    return Packing((no_measurements(model, 0), np.zeros((0, 2), np.int32)))
 
 
 def no_estimates() -> Estimates:

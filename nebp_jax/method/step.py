@@ -81,10 +81,12 @@ def advance(
     previous: Objects,
     scan: Scan,
     any_velocity: bool = True,
+    corrects: bool = True,
 ) -> tuple[Objects, Estimates, Intermediates]:
     """Takes I objects to I + J: the legacy ones, then a new one for each measurement.
 
     A caller who knows that no measurement has a velocity saves time with `any_velocity=False`.
+    One who knows that omega and mu are off spares the second run of BP with `corrects=False`.
     """
     predicted = predict(model, label, previous, scan)
     weights, fit = weigh(model, label, predicted, scan, any_velocity)
@@ -92,7 +94,7 @@ def advance(
     omega, mu, gnn = neural.refine(
         model, label, previous, predicted, scan, weights, fit.rare, first
     )
-    last = first if gnn is None else associate(enhance(weights, omega, mu))
+    last = associate(enhance(weights, omega, mu)) if gnn is not None and corrects else first
     objects, estimates, summary = update(model, label, key, predicted, scan, fit, last, gnn)
     return objects, estimates, Intermediates(first.paired, last.paired, omega, mu, gnn, summary)
 

@@ -33,12 +33,8 @@ _GRAPHS = (8, 8), (16, 8), (8, 24), (16, 16), (24, 16), (32, 24), (48, 32), (64,
 """Finer sizes, for a GNN that costs far more than the rest of the step. The cheapest come first."""
 _LARGE_NETWORK = 64
 """The hidden size from which a GNN over all pairs is worth compiling at each of those sizes."""
-_SLOTS_PER_BLOCK = 2048
-"""Scans times objects. More would only be padding for a lane whose load changes."""
-_MOST_SCANS = 128
-_PAIRS_PER_CALL = 65536
-"""Enough to be worth a call on an accelerator."""
-_FEW_LANES, _MORE_LANES = 8, 16
+_LEAST_LIVE = Capacity(16, 16)
+"""Live, most lanes are this small. On recorded scenes it would not repay its time to compile."""
 
 
 def capacities(model: Model) -> Iterator[Capacity]:
@@ -57,6 +53,12 @@ def up_to(model: Model, objects: int, measurements: int) -> Iterator[Capacity]:
         yield capacity
         if capacity.holds(objects, measurements):
             return
+
+
+def live_capacities(model: Model) -> list[Capacity]:
+    """Returns those of a live tracker, up to the largest that needs no tiles."""
+    usual = list(up_to(model, *LARGEST_WHOLE))
+    return [_LEAST_LIVE, *usual] if usual[0] > _LEAST_LIVE and not is_trimmed(model) else usual
 
 
 def least_to_hold(model: Model, objects: int, measurements: int) -> Capacity:
@@ -86,17 +88,3 @@ def example_sizes(model: Model) -> Iterator[Capacity]:
     finer = [Capacity(*size) for size in _GRAPHS if is_trimmed(model)]
     yield from finer
     yield from (own for own in capacities(model) if not (finer and finer[-1].holds(*own)))
-
-
-def scans_per_call(capacity: Capacity) -> int:
-    return min(max(_SLOTS_PER_BLOCK // capacity.objects, 1), _MOST_SCANS)
-
-
-def lanes_per_call(capacity: Capacity, platform: str, scans: int, share_calls: bool) -> int:
-    """A CPU runs lanes in turn, so there only tiny ones share a call without `share_calls`."""
-    if capacity == TINY:
-        return _MORE_LANES
-    fitting = max(_PAIRS_PER_CALL // (capacity.objects * capacity.measurements), 1)
-    if platform == "cpu":
-        return min(fitting, _MORE_LANES if scans == 1 else _FEW_LANES) if share_calls else 1
-    return min(fitting, _FEW_LANES if scans == 1 else _FEW_LANES**2)

@@ -20,6 +20,7 @@ _ONE_THREAD = {
     "xla_disable_hlo_passes": f"{_KEEP_BARRIERS},{_KEEP_LOOPS_WHOLE},{_KEEP_SUMS_WHOLE}",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 """Waking another thread takes longer than a small operation does."""
 _QUICK_TO_COMPILE = {

@@ -1,43 +1,236 @@
-"""A model's compiled program, which takes a few lanes through a block of scans."""
+"""A model's compiled programs: one for each capacity, on the device that holds the model."""
 
-import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any
+import threading
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
 from nebp_jax.bp.cpu import tracing_for
-from nebp_jax.bp.trees import Leaf, take
+from nebp_jax.bp.trees import Leaf
 from nebp_jax.method.model import Model
+from nebp_jax.method.tables import Packed, Packing
 from nebp_jax.method.vectors import Standard
 from nebp_jax.runtime import programs
-from nebp_jax.runtime.blocks import Block, Progress, Watcher, run_block
-from nebp_jax.runtime.capacities import TINY, Capacity, lanes_per_call, scans_per_call
-from nebp_jax.runtime.packings import Packings
+from nebp_jax.runtime.capacities import (
+    LARGEST_WHOLE,
+    TILE,
+    TINY,
+    Capacity,
+    is_trimmed,
+    least_to_hold,
+    live_capacities,
+    up_to,
+)
+from nebp_jax.runtime.groups import side_by_side
 from nebp_jax.runtime.shortcuts import encoded_once
-from nebp_jax.runtime.tables import Packing
+from nebp_jax.runtime.step import NEVER, Frame, Options, Outcome, Packings, Watcher, run, step
 
+Mode = Literal["live", "scans", "chunks"]
+"""A call takes one scan of a live tracker, one recorded scan, or many recorded scans."""
+
+TRUTH_COLUMNS = 6
+_SLOTS_PER_CHUNK, _MOST_SCANS = 2048, 128
+"""A chunk has about so many scans times objects. More would be padding when the load changes."""
+_PAIRS_PER_CALL = 65536
+"""So many pairs are worth a call on an accelerator."""
+_NUMBERS_PER_CALL = 80_000
+"""On a CPU, room for more states than this would cost more than a second call does."""
+_FEW_LANES, _TINY_LANES, _MANY_LANES = 8, 16, 64
+_HEADROOM, _SPARE = 2, 16
+"""A live tracker compiles ahead for so many times its present load, and so many more."""
+_PEAKS = 8
+"""So many scans may exceed the load of a warm-up before that counts as growth."""
+_THREAD_NAME = "nebp_jax compiler"
+_in_turn = threading.Lock()
+"""One program is compiled ahead at a time, which leaves the other cores to the tracker."""
+
+
+class Shape(NamedTuple):
+    """How much one call takes."""
+
+    lanes: int
+    width: int
+    """How many of the lanes share a `vmap`."""
+    scans: int
+
+
+def call_shape(engine: "Engine", capacity: Capacity) -> Shape:
+    """An accelerator takes all lanes of a call at once. A CPU gains by that only for tiny ones."""
+    in_chunks = engine.mode == "chunks"
+    scans = int(np.clip(_SLOTS_PER_CHUNK // capacity.objects, 2, _MOST_SCANS)) if in_chunks else 1
+    if capacity == TINY:
+        return Shape(_TINY_LANES, _TINY_LANES, scans)
+    fitting = max(_PAIRS_PER_CALL // (capacity.objects * capacity.measurements), 1)
+    most = _FEW_LANES if engine.has_many_lanes or capacity == TILE else 1
+    if engine.device.platform != "cpu":
+        lanes = min(fitting, _MANY_LANES if in_chunks else most)
+        return Shape(lanes, lanes, scans)
+    if in_chunks:  # Calls are long there. Only rollouts have so many that sharing them pays.
+        return Shape(min(fitting, _FEW_LANES) if engine.options.watcher else 1, 1, scans)
+    numbers = sum(table.size for table in engine.packings.states.zeros(1)) * sum(capacity)
+    return Shape(int(np.clip(_NUMBERS_PER_CALL // numbers, 1, most)), 1, scans)
+
+
+@dataclasses.dataclass
+class _Readiness:
+    """What has been compiled for the live trackers of one design."""
+
+    load: Capacity = Capacity(-1, -1)
+    """The largest load that they have seen, or were warmed up for."""
+    peaks_left: int = 0
+    takes_velocities: bool = False
+    """Whether they were warmed up. Otherwise each waits for its own first velocity."""
+
+
+_readiness: dict[Hashable, _Readiness] = {}
 _modules: dict[int, Any] = {}
 """The users' own, by their `id`. They are kept, so that no other module gets the same."""
-_warm_for_velocities: set[str] = set()
-"""The designs that were warmed up. Any other engine waits for its own first velocity."""
 
 
-def _device_of(model: Model) -> Any:
-    """The device that holds the model; or if none does, the one that JAX would use."""
-    leaf = jax.tree.leaves(model.parameters)[0]
-    if not getattr(leaf, "committed", False):
-        leaf = jax.device_put(np.zeros(()))
-    return min(leaf.devices(), key=lambda device: device.id)
+class Engine:
+    """Runs the step of one model.
+
+    Args:
+        model: The model. If it has one class, that serves lanes of any number.
+        mode: What one call takes.
+        has_many_lanes: Whether a scan may have more than one lane.
+        any_velocity: Whether any measurement has a velocity.
+        new_patches: Whether the host renews the objects' patches after every scan.
+        watcher: What looks at each step on the device.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        mode: Mode,
+        has_many_lanes: bool | np.bool_,
+        any_velocity: bool = False,
+        new_patches: bool = False,
+        watcher: Watcher | None = None,
+    ) -> None:
+        self.model, self.mode, self.has_many_lanes = model, mode, bool(has_many_lanes)
+        self.device = programs.device_for(model.parameters)
+        encoded = () if new_patches else tuple(encoded_once(model))
+        self.options = Options(any_velocity, bool(watcher) or model.corrects, encoded, watcher)
+        self.packings = Packings(model, self.options)
+        leaves, self._rebuild, design = _without_names(model)
+        self._leaves = jax.device_put(leaves, self.device)
+        self._design = f"{design} {self.options[1:]}"
+        self._ready = _Readiness()
+        if mode == "live":
+            key = self._design, self.has_many_lanes, self.device
+            self._ready = _readiness.setdefault(key, self._ready)
+        ladder = live_capacities(model) if mode == "live" else up_to(model, *LARGEST_WHOLE)
+        self._ladder = list(ladder)
+        self.shape = functools.cache(functools.partial(call_shape, self))
+
+    def capacity_for(self, objects: int, measurements: int) -> Capacity:
+        """Returns the least capacity that holds such a lane."""
+        for capacity in self._ladder:
+            if objects <= capacity.objects and measurements <= capacity.measurements:
+                return capacity
+        return least_to_hold(self.model, objects, measurements)
+
+    def blank(self, capacity: Capacity) -> tuple[Packed, Frame]:
+        """Returns the states and frames of a call in which all lanes are idle, to be filled in."""
+        lanes, _, scans = self.shape(capacity)
+        header = np.zeros((lanes, scans, self.packings.headers.width), np.float32)
+        header[..., -1] = NEVER
+        measurements = self.packings.measurements.zeros(lanes, scans, capacity.measurements)
+        truth = None
+        if self.options.watcher:
+            truth = np.zeros((lanes, scans, capacity.objects, TRUTH_COLUMNS), np.float32)
+        rows = capacity.objects if scans == 1 else sum(capacity)
+        return self.packings.states.zeros(lanes, rows), Frame(header, measurements, truth)
+
+    def __call__(self, capacity: Capacity, states: Packed, frames: Frame) -> tuple[Packed, Outcome]:
+        """Calls `run`, compiled. What it returns is on the device."""
+        signature = any_velocity, *_ = self._signature(capacity)
+
+        def program(leaves: list[Leaf], states: Packed, *frames: Any) -> list[Any]:
+            options = self.options._replace(any_velocity=any_velocity)
+            one_step = functools.partial(step, self._rebuild(leaves), options, self.packings)
+            width = self.shape(capacity).width
+            with tracing_for(self.device.platform):
+                states, outcomes = run(one_step, capacity.objects, width, states, Frame(*frames))
+            return [states, *outcomes]
+
+        states, *outcomes = programs.run(
+            program, signature, self.device, self._leaves, states, *frames
+        )
+        return states, Outcome(*outcomes)
+
+    def _signature(self, capacity: Capacity) -> tuple[bool, str, Capacity, Shape]:
+        """Returns what tells the program for this capacity from all others."""
+        any_velocity = self.options.any_velocity or self._ready.takes_velocities
+        return any_velocity, self._design, capacity, self.shape(capacity)
+
+    def is_compiled(self, capacity: Capacity) -> bool:
+        return programs.has_run(self._signature(capacity), self.device)
+
+    def compile(self, capacities: Iterable[Capacity]) -> None:
+        """Compiles those capacities side by side, which is quicker than in turn as they come."""
+        side_by_side(self._run_blank, [size for size in capacities if not self.is_compiled(size)])
+
+    def _run_blank(self, capacity: Capacity) -> None:
+        jax.block_until_ready(self(capacity, *self.blank(capacity)))
+
+    def warm_up(self, detections: int, has_tiny_lanes: bool) -> None:
+        """Compiles all that a live tracker needs for so many `detections` in a lane."""
+        load = Capacity(3 * detections, detections)
+        self._ready.takes_velocities = not self.model.in_images  # There no velocity counts.
+        tiny = [TINY] if has_tiny_lanes and not is_trimmed(self.model) else []
+        side_by_side(self._run_blank, [*tiny, *self._capacities_up_to(*load)])
+        self._ready.load = Capacity(*map(max, self._ready.load, load))
+        self._ready.peaks_left = _PEAKS
+
+    def compile_ahead(self, objects: int, measurements: int) -> None:
+        """Starts to compile, in the background, for a load well above this one.
+
+        That never decides at which capacity a scan runs, so no result depends on its timing.
+        """
+        ready = self._ready
+        if ready.load.holds(objects, measurements):
+            return
+        if ready.peaks_left:  # Compiling slows the updates, which a rare peak is not worth.
+            ready.peaks_left -= 1
+            return
+        ready.load = Capacity(*map(max, ready.load, (objects, measurements)))
+        coming = self._capacities_up_to(
+            _HEADROOM * objects + _SPARE, _HEADROOM * measurements + _SPARE
+        )
+        if new := [capacity for capacity in coming if not self.is_compiled(capacity)]:
+            threading.Thread(target=self._compile_in_turn, args=[new], name=_THREAD_NAME).start()
+
+    def _compile_in_turn(self, capacities: Sequence[Capacity]) -> None:
+        with _in_turn:
+            for capacity in capacities:
+                # Once the main thread has ended, Python waits only for this one.
+                if threading.main_thread().is_alive() and not self.is_compiled(capacity):
+                    self._run_blank(capacity)
+
+    def _capacities_up_to(self, objects: int, measurements: int) -> list[Capacity]:
+        if not LARGEST_WHOLE.holds(objects, measurements):
+            whole = map(min, (objects, measurements), LARGEST_WHOLE)
+            return [*self._capacities_up_to(*whole), TILE]
+        return self._ladder[: self._ladder.index(self.capacity_for(objects, measurements)) + 1]
 
 
-def _nameless(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], str]:
-    """A few arrays, what makes a model of those, and its signature.
+def wait_for_the_compiler() -> None:
+    """Waits until no live tracker compiles in the background any more."""
+    for thread in threading.enumerate():
+        if thread.name == _THREAD_NAME:
+            thread.join()
 
-    Models that differ only in names or values have one signature, and share their compiled code.
+
+def _without_names(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], str]:
+    """Splits a model into its arrays, a function that rebuilds it from them, and its design.
+
+    Models that differ only in names or values have one design, and share their compiled code.
     """
     values = jax.device_get((model.parameters, model.sensor_parameters))
     packing = Packing(values)
@@ -51,7 +244,7 @@ def _nameless(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], 
         standard=model.standard and Standard(*[np.zeros((), np.float32)] * 4),  # For the host.
     )
     shapes = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(rest)]
-    leaves, structure = jax.tree.flatten((packing.pack(values), model.weights))
+    leaves, structure = jax.tree.flatten((packing.pack(values), jax.device_get(model.weights)))
 
     def rebuild(leaves: list[Leaf]) -> Model:
         packed, weights = jax.tree.unflatten(structure, leaves)
@@ -60,79 +253,8 @@ def _nameless(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], 
             rest, parameters=parameters, sensor_parameters=named, weights=weights
         )
 
-    signature = f"{jax.tree.structure(rest)} {shapes}"
+    design = f"{jax.tree.structure(rest)} {shapes}"
     for module in filter(None, (model.encoder, model.own_gnn)):  # Two that print alike may differ.
         _modules[id(module)] = module
-        signature += f" {id(module)} {programs.NOT_KEPT}"
-    return leaves, rebuild, signature
-
-
-class Engine:
-    """Runs blocks on the device that holds `model`.
-
-    With `single_scans`, each block has one scan. `any_velocity` is as for `advance`.
-    With `new_patches`, the host renews the objects' sensor data after every scan.
-    With `share_calls`, several lanes go into one call even on a CPU.
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        single_scans: bool,
-        any_velocity: bool = False,
-        new_patches: bool = False,
-        watcher: Watcher | None = None,
-        share_calls: bool = False,
-    ) -> None:
-        self.model, self.watcher, self.device = model, watcher, _device_of(model)
-        self.single_scans, self.any_velocity = single_scans, any_velocity
-        self.share_calls = share_calls
-        encoded = [] if new_patches else encoded_once(model)
-        self.packings = Packings(model, encoded, tagged=watcher is not None)
-        leaves, self._rebuild, self._signature = _nameless(model)
-        self._leaves = jax.device_put(leaves, self.device)
-        self._variant = f"{single_scans} {encoded} {watcher}"
-
-    def __deepcopy__(self, _: Any) -> "Engine":
-        """A device cannot be copied, and nothing that an engine refers to ever changes."""
-        return copy.copy(self)
-
-    def expect_velocities(self) -> None:
-        """From now on, all live trackers of this design use the code that can take velocities."""
-        if not self.model.in_images:  # There no velocity counts.
-            _warm_for_velocities.add(self._signature)
-
-    def shape(self, capacity: Capacity) -> tuple[int, int]:
-        """How many lanes one call takes, and how many scans of each."""
-        scans = 1 if self.single_scans else scans_per_call(capacity)
-        return lanes_per_call(capacity, self.device.platform, scans, self.share_calls), scans
-
-    def signature(self, capacity: Capacity) -> tuple[Hashable, ...]:
-        """What tells the program for this capacity from all others."""
-        is_warm = self.single_scans and self._signature in _warm_for_velocities
-        shape = tuple(capacity), self.shape(capacity)
-        return self.any_velocity or is_warm, self._signature, self._variant, shape
-
-    def is_compiled(self, capacity: Capacity) -> bool:
-        return programs.has_run(self.signature(capacity), self.device)
-
-    def __call__(self, capacity: Capacity, blocks: Block) -> Progress:
-        """Both have a leading axis over lanes."""
-        signature = self.signature(capacity)
-
-        def program(leaves: list[Leaf], *arrays: Any) -> list[Any]:
-            given = self._rebuild(leaves), self.packings, bool(signature[0]), self.watcher
-            in_turn = self.device.platform == "cpu" and capacity != TINY
-            with tracing_for(self.device.platform):
-                return list(_each(functools.partial(run_block, *given), Block(*arrays), in_turn))
-
-        return Progress(*programs.run(program, signature, self.device, self._leaves, *blocks))
-
-
-def _each(function: Callable[..., Progress], blocks: Block, in_turn: bool) -> Progress:
-    """`vmap`. A CPU gains nothing by that, and a loop under it copies all that it carries."""
-    if len(blocks.headers) == 1:
-        return take(function(take(blocks, 0)), None)
-    if in_turn:
-        return jax.lax.map(functools.partial(function, skip_spare=True), blocks)
-    return jax.vmap(function)(blocks)
+        design += f" {id(module)} {programs.NOT_KEPT}"
+    return leaves, rebuild, design

@@ -6,6 +6,7 @@ StableHLO beside it.
 """
 
 import contextlib
+import functools
 import hashlib
 import threading
 from collections.abc import Callable, Hashable
@@ -16,6 +17,7 @@ import flax
 import jax
 import numpy as np
 from jax import export
+from jaxlib import xla_client
 
 from nebp_jax import edition, files
 from nebp_jax.runtime.compiler import compiler_options, make_room_to_compile
@@ -30,6 +32,7 @@ NOT_KEPT = "<of this process>"
 """A program with this in its signature holds code of the user's, so it stays off the disk."""
 _programs: dict[Hashable, Callable[..., Any]] = {}
 _locks: dict[Hashable, threading.Lock] = {}
+_choosing = threading.Lock()
 _tracing = threading.Lock()
 """Python traces on one core anyway. In turns, one program compiles while the next is traced."""
 
@@ -53,6 +56,27 @@ def _load_or_trace(path: Path, function: Callable[..., Any], platform: str, argu
     with contextlib.suppress(files.InputError):
         files.write_archive(path, "program", 1, {}, {"code": np.frombuffer(code, np.uint8)})
     return export.deserialize(code)
+
+
+def device_for(arrays: Any) -> Any:
+    """Returns the device that holds a tree of `arrays`, or else the one that JAX would use."""
+    leaf = jax.tree.leaves(arrays)[0]
+    if not getattr(leaf, "committed", False):
+        leaf = jax.device_put(np.zeros(()))
+    device = min(leaf.devices(), key=lambda device: device.id)
+    with _choosing:
+        return _cpu_in_this_thread() if device.platform == "cpu" else device
+
+
+@functools.cache
+def _cpu_in_this_thread() -> Any:
+    """Returns a CPU device of our own, which runs a program in the thread that calls it.
+
+    JAX's own device hands each call to another thread. Waking that thread and waiting for it takes
+    as long as a small step. JAX can turn this off only for the whole process, which is the user's.
+    """
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return client.local_devices()[0]
 
 
 def has_run(signature: Hashable, device: Any) -> bool:

@@ -65,10 +65,11 @@ def codes_after(held: Codes, arriving: Codes, estimates: Estimates) -> Codes:
     return select(best >= 0, take(arriving, best), join(held, arriving))
 
 
-def with_shortcuts(model: Model) -> Callable[[Codes, Codes], Model]:
-    """Gives the model for a step, from the codes of that step's objects and measurements."""
+def with_shortcuts(model: Model, of_objects: Codes, of_measurements: Codes) -> Model:
+    """Returns the model for one step, given the codes of that step's objects and measurements."""
     derived = {"derived": {"folded": fold((model.weights or {})["gnn"])}} if _is_ours(model) else {}
-    return lambda *codes: dataclasses.replace(model, own_gnn=_QuickGnn(model, derived, *codes))
+    quick = _QuickGnn(model, derived, of_objects, of_measurements)
+    return dataclasses.replace(model, own_gnn=quick)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

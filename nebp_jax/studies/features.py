@@ -7,10 +7,10 @@ import numpy as np
 
 from nebp_jax import settings
 from nebp_jax.method.model import Model
+from nebp_jax.method.tables import concatenate
 from nebp_jax.metrics.evaluation import Table
-from nebp_jax.runtime.tables import concatenate
 from nebp_jax.studies.task import Task
-from nebp_jax.tracking.batch import prepare
+from nebp_jax.tracking.preparation import prepare
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.survey import skill, survey
 

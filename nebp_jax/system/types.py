@@ -15,6 +15,7 @@ from nebp_jax.bp.trees import Leaf
 Scalar = Float[Leaf, ""]
 
 MAX_SENSORS = 16
+CONTEXT_SIZE = 6
 FIRST_INTERVAL = 2.0
 """The seconds that a sensor's first scan is taken to stand for."""
 
@@ -60,6 +61,17 @@ class Measurements(NamedTuple):
     """The number of the class that the detector gave."""
     covariance: Float[Leaf, "J 2 2"] | None = None
     """The user's own R, or zeros where none was given. Only a `wide` model has this field."""
+
+
+class Clock(NamedTuple):
+    """What each of several scans has besides its measurements. The fields are those of `Scan`."""
+
+    dt: Float[Leaf, " N"]
+    ego_shift: Float[Leaf, "N 3"]
+    has_ego: Bool[Leaf, " N"]
+    sensor: Int[Leaf, " N"]
+    profile: Int[Leaf, " N"]
+    since: Float[Leaf, " N"]
 
 
 class Scan(NamedTuple):

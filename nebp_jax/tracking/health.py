@@ -9,9 +9,9 @@ from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
-from nebp_jax.tracking.batch import Prepared
+from nebp_jax.runtime.step import Trajectories
 from nebp_jax.tracking.links import LASTING, Links, joined, links_of
-from nebp_jax.tracking.trajectories import Trajectories
+from nebp_jax.tracking.preparation import Prepared
 
 _MOST, _MOST_OF_A_SCENE = 20_000, 100_000
 """More detections than these would only cost time and memory."""

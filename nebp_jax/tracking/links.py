@@ -9,10 +9,10 @@ from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.method.measurements import logits
-from nebp_jax.runtime.tables import concatenate
+from nebp_jax.method.tables import concatenate
+from nebp_jax.runtime.step import Trajectories
 from nebp_jax.system.types import MAX_SENSORS
-from nebp_jax.tracking.batch import Prepared
-from nebp_jax.tracking.trajectories import Trajectories
+from nebp_jax.tracking.preparation import Prepared
 
 LASTING = 3
 """An object with fewer detections may well be clutter that happened to line up."""

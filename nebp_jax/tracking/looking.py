@@ -1,6 +1,6 @@
 """Gives objects new sensor data between scans, from cameras and whole maps on the host."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,15 @@ from nebp_jax.bp.particles import Particles
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes
 from nebp_jax.extensions.mixture import Mixture
+from nebp_jax.method.model import Model
+from nebp_jax.method.tables import concatenate
+from nebp_jax.runtime.driver import States
 from nebp_jax.runtime.engine import Engine
-from nebp_jax.runtime.lanes import Held
-from nebp_jax.runtime.recordings import Lane
-from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.camera import detections_at, sightings
 from nebp_jax.sensors.source import MapSource
 from nebp_jax.system.types import Objects
-from nebp_jax.tracking.batch import Prepared
-from nebp_jax.tracking.trajectories import extents
+from nebp_jax.tracking.boxes import extents
+from nebp_jax.tracking.preparation import Prepared
 
 
 def _mean(belief: Any) -> Float[ndarray, "*objects 4"]:
@@ -30,58 +30,46 @@ def _mean(belief: Any) -> Float[ndarray, "*objects 4"]:
 
 
 def look_for(
-    classes: Sequence[str],
-    objects: Objects,
-    origin: Float[ndarray, "3"],
+    model: Model,
+    origin: Float[Any, "3"],
     dt: float,
-    images: Images,
+    images: Images | None,
     detections: Boxes,
-) -> Float[ndarray, "objects sighting"]:
-    """The sightings of `objects`, which stand relative to `origin`, `dt` seconds later."""
+    objects: Objects,
+) -> dict[str, ndarray]:
+    """Returns the sightings of `objects`, which stand relative to `origin`, `dt` seconds later."""
     state = _mean(objects.belief)
-    label = np.array(classes, object)[objects.history.label]
+    label = np.array(model.classes, object)[objects.history.label]
     boxes = Boxes.of(**extents(state[:, :2] + dt * state[:, 2:], objects.box, origin), label=label)
-    return sightings(images, boxes, detections)
-
-
-def renewed(
-    engine: Engine, lanes: Sequence[Held], look: Callable[[Objects], Mapping[str, ndarray]]
-) -> list[Held]:
-    """`lanes` with the sensor data that `look` gives for all of their objects at once."""
-    packing = engine.packings.objects
-    carried = packing.unpack(concatenate([held.on_host() for held in lanes]))
-    objects = carried.objects._replace(sensors={**carried.objects.sensors, **look(carried.objects)})
-    tables = packing.pack(carried._replace(objects=objects))
-    ends = np.cumsum([0, *(len(held.identity) for held in lanes)])
-    return [
-        Held([table[start:stop] for table in tables], held.identity)
-        for held, start, stop in zip(lanes, ends[:-1], ends[1:], strict=True)
-    ]
+    return {"camera": sightings(images or Images.of(), boxes, detections)}
 
 
 def look_again(
-    engine: Engine, maps: Mapping[str, MapSource], prepared: Prepared, lanes: Sequence[Lane]
-) -> None:
-    """Renews the sensor data of the objects in `lanes`, which have just had the same scan.
+    model: Model, maps: Mapping[str, MapSource], prepared: Prepared, coming: int, objects: Objects
+) -> dict[str, ndarray]:
+    """Returns new sensor data for the `objects` of a recorded scene, before the `coming` scan.
 
     As in the paper, an object gets the patch of each of `maps` at its own estimate. The cameras
     look for it where the coming scan will expect it.
     """
     scene, scans, origins, _ = prepared
-    coming = lanes[0].scan  # The number of their next scan.
-    if coming == len(origins):
-        return
     origin, last, frame = origins[coming - 1], scans.frame[coming - 1], scans.frame[coming]
-
-    def look(objects: Objects) -> dict[str, ndarray]:
-        centers = np.column_stack([_mean(objects.belief)[:, :2], objects.box.height]) + origin
-        data = {name: source.read_at(scene, last, centers) for name, source in maps.items()}
-        if engine.model.uses_cameras:
-            dt = (scene.timestamps[frame] - scene.timestamps[last]) / 1e6
-            images = scene.images[frame] if scene.images else Images.of()
-            classes, detections = engine.model.classes, detections_at(scene, frame)
-            data["camera"] = look_for(classes, objects, origin, dt, images, detections)
+    centers = np.column_stack([_mean(objects.belief)[:, :2], objects.box.height]) + origin
+    data = {name: source.read_at(scene, last, centers) for name, source in maps.items()}
+    if not model.uses_cameras:
         return data
+    dt = (scene.timestamps[frame] - scene.timestamps[last]) / 1e6
+    images = scene.images[frame] if scene.images else None
+    return data | look_for(model, origin, dt, images, detections_at(scene, frame), objects)
 
-    for lane, held in zip(lanes, renewed(engine, [lane.held for lane in lanes], look), strict=True):
-        lane.held = held
+
+def with_new_data(
+    engine: Engine, states: States, look: Callable[[Objects], Mapping[str, ndarray]]
+) -> States:
+    """Returns `states` with the sensor data that `look` gives for all their objects at once."""
+    state = engine.packings.states.unpack(concatenate(list(states.values())))
+    objects = state.objects._replace(sensors={**state.objects.sensors, **look(state.objects)})
+    packed = engine.packings.states.pack(state._replace(objects=objects))
+    bounds = np.cumsum([0, *(len(tables[0]) for tables in states.values())]).tolist()
+    rows = map(slice, bounds, bounds[1:])
+    return {lane: [table[own] for table in packed] for lane, own in zip(states, rows, strict=True)}

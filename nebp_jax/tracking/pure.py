@@ -22,10 +22,10 @@ from nebp_jax.method.neural import Refinement
 from nebp_jax.method.region import report_outside_in
 from nebp_jax.method.scans import first_interval
 from nebp_jax.method.step import Dynamics
-from nebp_jax.runtime.tables import Runs, pad
+from nebp_jax.method.tables import Runs, pad
 from nebp_jax.sensors.source import Sources
 from nebp_jax.system.types import Measurements, Objects, Scalar, Scan
-from nebp_jax.tracking import batch
+from nebp_jax.tracking.preparation import check_sources, clock_of, prepare
 from nebp_jax.tracking.report import Report
 
 Label = str | int | Array
@@ -248,9 +248,9 @@ def pad_scene(
         scene = scene.replace(detections=own)
     model = model.widened(True) if has_covariances([scene]) else model
     check_kind(model, scene.detections, f"scene {scene.name}")
-    batch.check_sources(model, [scene], sources or {})
+    check_sources(model, [scene], sources or {})
     report_outside_in([scene], model)
-    prepared = batch.prepare(model, scene, sources or {})
+    prepared = prepare(model, scene, sources or {})
     leader, scans = _number(model, label), len(prepared.origins)
     selection = take(prepared.selection, prepared.selection.label == leader)
     counts = np.bincount(selection.scan, minlength=scans)
@@ -258,6 +258,6 @@ def pad_scene(
         raise InputError(f"capacity: a frame has {counts.max()} measurements, more than {capacity}")
     shape = scans, capacity or max(counts.max(), 1)
     rows = Runs(counts).padded(np.arange(scans), shape)
-    padded = Scan(pad(selection.measurements, rows), *batch.clock_of(prepared))
+    padded = Scan(pad(selection.measurements, rows), *clock_of(prepared))
     named = model.config.multisensor and (any(scene.detections.sensor) or scene.empty_scans)
     return padded if named else Frame(*padded[:4]), prepared.origins

@@ -1,110 +1,123 @@
-"""Takes whole scenes apart into lanes, runs those, and joins what they have found."""
+"""Runs the step over prepared scenes, and turns what it has found into their boxes."""
 
-import dataclasses
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes
 from nebp_jax.method.model import Model
-from nebp_jax.runtime.blocks import Watcher
+from nebp_jax.method.tables import Packed, Rows, to_digits
 from nebp_jax.runtime.capacities import LARGEST_WHOLE
+from nebp_jax.runtime.driver import Recording, Result, States, advance_chunks, advance_scan
 from nebp_jax.runtime.engine import Engine
-from nebp_jax.runtime.lanes import Rows, joined, no_record
-from nebp_jax.runtime.packings import Header
-from nebp_jax.runtime.recordings import Lane, Recording, Round, block_by_block, scan_by_scan
+from nebp_jax.runtime.step import Header, Trajectories, Watcher
 from nebp_jax.sensors.source import MapSource, Sources
-from nebp_jax.tracking.batch import Prepared, clock_of, report
-from nebp_jax.tracking.looking import look_again
-from nebp_jax.tracking.trajectories import Trajectories, trajectories_of
+from nebp_jax.tracking.boxes import as_boxes, as_detected, detections_of
+from nebp_jax.tracking.confidence import marks_of
+from nebp_jax.tracking.looking import look_again, with_new_data
+from nebp_jax.tracking.preparation import Prepared, clock_of
+from nebp_jax.tracking.smoothing import smooth, with_sizes_between
 
-_LANES_PER_COUNT = 100
-"""Counting the frames that are done visits every lane, so more lanes are counted less often."""
 
-
-@dataclasses.dataclass
 class Run:
-    """A group of scenes on its way through time.
+    """Takes a group of scenes through time.
 
-    A `watcher` needs the `truth` of each scene and class.
+    A lane mostly runs a chunk of scans to a call. It goes scan by scan if the host must see its
+    objects in between: to cut a crowd into tiles, or to look for them in cameras and whole maps.
+
+    Args:
+        model: The model, on the device that is to run it.
+        group: The scenes.
+        sources: The feature stores that the model needs.
+        seed: The seed for particles.
+        watcher: What looks at each step on the device.
+        truth: For a watcher, the true objects of each scene and class.
     """
 
-    model: Model
-    group: Sequence[Prepared]
-    sources: Sources
-    seed: int
-    watcher: Watcher | None = None
-    truth: Sequence[Sequence[Rows]] = ()
-
-    def __post_init__(self) -> None:
-        given: dict[str, object] = {name: self.sources.get(name) for name, _ in self.model.sensors}
-        self._maps: dict[str, MapSource] = {
-            name: own for name, own in given.items() if isinstance(own, MapSource)
-        }
-        self._looks = bool(self._maps) or self.model.uses_cameras
-        is_crowded = not self.watcher and max(map(_most_at_once, self.group)) > LARGEST_WHOLE[1]
-        velocity = any(own.selection.measurements.has_velocity.any() for own in self.group)
-        single_scans, share_calls = self._looks or is_crowded, self._looks or bool(self.watcher)
-        self._are_alike = not self.watcher and _are_alike(self.model)
-        model = self.model.serving(self.model.classes[:1]) if self._are_alike else self.model
+    def __init__(
+        self,
+        model: Model,
+        group: Sequence[Prepared],
+        sources: Sources,
+        seed: int,
+        watcher: Watcher | None = None,
+        truth: Sequence[Sequence[Rows]] = (),
+    ) -> None:
+        self.model, self._group, self._seed, self._truth = model, group, seed, truth
+        needed: dict[str, object] = {name: sources.get(name) for name, _ in model.sensors}
+        self._maps = {name: maps for name, maps in needed.items() if isinstance(maps, MapSource)}
+        self._looks = bool(self._maps) or model.uses_cameras
+        self._loads = np.unique(np.concatenate(list(map(_loads_of, group))))
+        is_crowded = not watcher and self._loads.max(initial=0) > LARGEST_WHOLE.measurements
         self.engine = Engine(
-            model, single_scans, velocity, bool(self._maps), self.watcher, share_calls
+            model.serving(model.classes[:1]) if not watcher and _are_alike(model) else model,
+            mode="scans" if self._looks or is_crowded else "chunks",
+            has_many_lanes=model.leaders.any(),
+            any_velocity=any(scene.selection.measurements.has_velocity.any() for scene in group),
+            new_patches=bool(self._maps),
+            watcher=watcher,
         )
-        self.lanes = [self._lanes(scene) for scene in range(len(self.group))]
-        """For each scene, a lane for each class that has any measurements."""
 
-    def _lanes(self, scene: int) -> dict[int, Lane]:
-        packings, selection, lanes = self.engine.packings, self.group[scene].selection, {}
-        clock = clock_of(self.group[scene])
-        zeros = np.zeros(len(clock.dt), np.int32)
-        (headers,) = packings.headers.pack(Header(clock, zeros, zeros))
-        order = np.argsort(selection.label, kind="stable")
-        labels, starts = np.unique(selection.label[order], return_index=True)
-        for lane, rows in zip(labels.tolist(), np.split(order, starts)[1:], strict=True):
-            numbers, scan, _, found = take(selection, rows)
-            label = lane
-            if self._are_alike:  # To the engine, each of them is class number 0.
-                label, found = 0, found._replace(label=0 * found.label)
-            tables = packings.measurements.pack(found)
-            truth = self.truth[scene][lane] if self.watcher else None
-            recording = Recording(lane, label, headers, tables, scan, numbers, truth)
-            lanes[lane] = Lane(self.engine, recording, self.seed)
-        return lanes
+    def __iter__(self) -> Iterator[tuple[int, Result]]:
+        """Yields results as they come, each with its scene's number. A lane's come in order."""
+        if self.engine.mode == "chunks":
+            scene_of = {lane: n for n in range(len(self._group)) for lane in self._recordings(n)}
+            for recording, result in advance_chunks(self.engine, list(scene_of)):
+                yield scene_of[recording], result
+            return
+        whole = self._loads[self._loads <= LARGEST_WHOLE.measurements]
+        self.engine.compile({self.engine.capacity_for(0, load) for load in whole})
+        for number in range(len(self._group)):
+            yield from ((number, result) for result in self._scan_by_scan(number))
 
-    def rounds(self) -> Iterator[Round]:
-        """Runs all lanes to their ends, and yields the outcomes as they come."""
-        lanes = [lane for own in self.lanes for lane in own.values()]
-        run = scan_by_scan if self.engine.single_scans else block_by_block
-        for done in run(self.engine, lanes):
-            if self._looks:
-                moved = {lane for lane, _ in done if len(lane.held.identity)}
-                for prepared, own in zip(self.group, self.lanes, strict=True):
-                    if due := [lane for lane in own.values() if lane in moved]:
-                        look_again(self.engine, self._maps, prepared, due)
-            yield done
+    def by_scene(self, keep: Callable[[Result], object]) -> list[list]:
+        """Runs to the end. Returns what to `keep` of each scene's results, lane after lane."""
+        kept: list[dict[int, list]] = [defaultdict(list) for _ in self._group]
+        for number, result in self:
+            kept[number][result.lane].append(keep(result))
+        return [[part for lane in sorted(lanes) for part in lanes[lane]] for lanes in kept]
 
-    def frames_done(self) -> int:
-        done = 0
-        for prepared, lanes in zip(self.group, self.lanes, strict=True):
-            frames = prepared.scans.frame
-            scan = min((lane.scan for lane in lanes.values()), default=len(frames))
-            done += int(frames[scan]) if scan < len(frames) else len(prepared.scene)
-        return done
+    def _packed(self, number: int) -> tuple[ndarray, Packed]:
+        """Returns a scene's headers and its measurements, packed."""
+        prepared, packings = self._group[number], self.engine.packings
+        scans, (rows, _, _, found) = np.arange(len(prepared.origins)), prepared.selection
+        seeds = np.full(len(scans), self._seed % 2**32)
+        seed, scan, numbers = (np.column_stack(to_digits(each)) for each in (seeds, scans, rows))
+        (headers,) = packings.headers.pack(
+            Header(clock_of(prepared), seed, scan, 0 * scans, 0 * scans)
+        )
+        return headers, packings.measurements.pack((found, numbers))
 
-    def trajectories(self, scene: int) -> Trajectories:
-        """All objects of a scene that has ended, lane after lane."""
-        lanes = self.lanes[scene]  # Each is let go at once, lest a long recording be held thrice.
-        packings, records = self.engine.packings, [no_record(self.engine.packings)]
-        records += (joined(lanes.pop(label).records) for label in list(lanes))
-        record = joined(records)
-        if self._are_alike:
-            record.snapshots[:, packings.snapshots.columns.estimates.label] = record.lane
-        return trajectories_of(packings, record)
+    def _recordings(self, number: int) -> Iterator[Recording]:
+        (headers, tables), (_, scan, lanes, _) = self._packed(number), self._group[number].selection
+        order = np.argsort(lanes, kind="stable")
+        present, starts = np.unique(lanes[order], return_index=True)
+        for lane, rows in zip(present.tolist(), np.split(order, starts)[1:], strict=True):
+            truth = self._truth[number][lane] if self._truth else None
+            yield Recording(lane, headers, scan[rows], take(tables, rows), truth)
+
+    def _scan_by_scan(self, number: int) -> Iterator[Result]:
+        prepared, (headers, tables) = self._group[number], self._packed(number)
+        bounds = prepared.selection.scan.searchsorted(np.arange(len(headers) + 1))
+        states: States = {}
+        for now, rows in enumerate(map(slice, bounds, bounds[1:])):
+            if self._looks and states:
+                look = functools.partial(look_again, self.model, self._maps, prepared, now)
+                states = with_new_data(self.engine, states, look)
+            truth: Mapping[int, ndarray] = {
+                lane: table[slice(*scan.searchsorted([now, now + 1]))]
+                for lane, (table, scan) in enumerate(self._truth[number] if self._truth else ())
+            }
+            lanes, found = prepared.selection.label[rows].tolist(), take(tables, rows)
+            states, results = advance_scan(
+                self.engine, states, headers[now, :-2].tolist(), lanes, found, truth
+            )
+            yield from results
 
 
 def _are_alike(model: Model) -> bool:
@@ -118,11 +131,10 @@ def _are_alike(model: Model) -> bool:
     return all((rows == rows[:1]).all() for rows in by_class)
 
 
-def _most_at_once(prepared: Prepared) -> int:
-    """The most measurements that a lane gets in one scan."""
-    _, scan, label, _ = prepared.selection
-    cells: Int[ndarray, " N"] = label * len(prepared.origins) + scan
-    return np.unique(cells, return_counts=True)[1].max(initial=0)
+def _loads_of(prepared: Prepared) -> ndarray:
+    """Counts the measurements of each lane and scan that has any."""
+    _, scan, lane, _ = prepared.selection
+    return np.unique(lane * len(prepared.origins) + scan, return_counts=True)[1]
 
 
 def follow(
@@ -133,26 +145,48 @@ def follow(
     undeclared: bool = False,
     advance: Callable[[int], None] | None = None,
 ) -> list[Trajectories]:
-    """The declared objects of each scene, or with `undeclared` all that live.
+    """Returns the declared objects of each scene, or with `undeclared` all that live.
 
-    `advance` is told how many more frames are done.
+    `advance` is told how many more frames are done, as judged by the measurements that are.
     """
-    run, told = Run(model, group, sources, seed), 0
-    every = 1 + sum(map(len, run.lanes)) // _LANES_PER_COUNT
-    for _ in itertools.chain(itertools.islice(run.rounds(), 0, None, every), [None]):
-        if advance:
-            advance((done := run.frames_done()) - told)
-            told = done
-    found = []
-    for paths in map(run.trajectories, range(len(group))):
+    run, done = Run(model, group, sources, seed), 0
+    frames = sum(len(prepared.scene) for prepared in group)
+    total = sum(len(prepared.selection.rows) for prepared in group)
+
+    def count(result: Result) -> ndarray:
+        nonlocal done
+        before, done = done, done + result.measurements
+        if advance and (more := frames * done // total - frames * before // total):
+            advance(more)
+        return result.tracks
+
+    found, by_scene = [], run.by_scene(count)
+    if advance and not total:
+        advance(frames)
+    while by_scene:  # Each scene's tables are let go at once, lest a long recording be held thrice.
+        paths = run.engine.packings.trajectories(by_scene.pop(0))
         order = np.lexsort((paths.identity, paths.lane, paths.scan))
         found.append(take(paths, order if undeclared else order[paths.estimates.declared[order]]))
     return found
 
 
+def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool = False) -> Boxes:
+    """Returns the boxes at the end of each frame, from the `paths` of all live objects."""
+    scene, scans, origins, _ = prepared
+    if offline:
+        paths = smooth(model, paths, scene.timestamps[scans.frame], origins, scans.ends_frame)
+    given, frame = scene.detections.detection, scans.frame[paths.scan]
+    rows = np.append(np.where(given < 0, np.arange(len(given)), given), -1)
+    shown = scans.ends_frame[paths.scan] & (paths.estimates.declared | offline)
+    matched, origin = detections_of(paths, frame)[shown], origins[paths.scan[shown]]
+    boxes = as_boxes(model.classes, take(paths, shown), origin, frame[shown], rows[matched])
+    boxes = as_detected(boxes, scene.detections, matched)
+    return with_sizes_between(boxes).replace(confident=marks_of(model, boxes)) if offline else boxes
+
+
 def track_prepared(
     model: Model, group: Sequence[Prepared], sources: Sources, seed: int
 ) -> list[Boxes]:
-    """What `track` gives for the classes of `model`."""
+    """Returns what `track` gives for the classes of `model`."""
     found = follow(model, group, sources, seed, undeclared=True)
-    return [report(model, own, paths) for own, paths in zip(group, found, strict=True)]
+    return [report(model, scene, paths) for scene, paths in zip(group, found, strict=True)]

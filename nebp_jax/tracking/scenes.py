@@ -23,10 +23,10 @@ from nebp_jax.method.region import report_outside_in, with_region_of
 from nebp_jax.method.vectors import is_foreign
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import check_sources, prepare, report
 from nebp_jax.tracking.health import Health, evidence, health_of
 from nebp_jax.tracking.links import Links
-from nebp_jax.tracking.recorded import follow
+from nebp_jax.tracking.preparation import check_sources, prepare
+from nebp_jax.tracking.recorded import follow, report
 
 DEFAULT_FALLBACK = PlainConfig()
 

@@ -11,10 +11,10 @@ from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes
 from nebp_jax.extensions.regimes import accelerations, fadings
 from nebp_jax.method.model import Model
-from nebp_jax.runtime.tables import concatenate, pad
+from nebp_jax.method.tables import concatenate, pad
+from nebp_jax.runtime.step import Trajectories
 from nebp_jax.system.motion import process_noise, transition_matrix
 from nebp_jax.system.parameters import Motion
-from nebp_jax.tracking.trajectories import Trajectories
 
 _BLOCK = 2048
 

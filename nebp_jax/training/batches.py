@@ -21,13 +21,12 @@ from nebp_jax.files import InputError
 from nebp_jax.method.measurements import check_kind
 from nebp_jax.method.model import Model
 from nebp_jax.method.region import report_outside_in, with_region_of
+from nebp_jax.method.tables import Rows, concatenate, pad
 from nebp_jax.nn.losses import Example
 from nebp_jax.runtime.capacities import Capacity, example_sizes
 from nebp_jax.runtime.groups import side_by_side, worker_count
-from nebp_jax.runtime.lanes import Rows
-from nebp_jax.runtime.tables import concatenate, pad
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import check_sources, prepare
+from nebp_jax.tracking.preparation import check_sources, prepare
 from nebp_jax.training.labels import match_truth
 from nebp_jax.training.rollouts import Examples, collect, merged, no_examples, rollout
 

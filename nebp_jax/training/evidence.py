@@ -12,7 +12,7 @@ from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.method.model import Model
 from nebp_jax.method.scans import sensor_keys
 from nebp_jax.metrics.matching import match_frames
-from nebp_jax.tracking.batch import prepare
+from nebp_jax.tracking.preparation import prepare
 
 
 class View(NamedTuple):

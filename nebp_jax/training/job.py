@@ -13,7 +13,7 @@ from nebp_jax.metrics.hota import without_distractors
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.metrics.unscored import judgeable
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared
+from nebp_jax.tracking.preparation import Prepared
 from nebp_jax.training import search
 from nebp_jax.training.augmentation import with_absent_cameras
 from nebp_jax.training.config import TrainingConfig

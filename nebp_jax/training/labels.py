@@ -14,10 +14,10 @@ from nebp_jax.bp.trees import Leaf
 from nebp_jax.data.geometry import close_pairs_between
 from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.method.model import Model
+from nebp_jax.method.tables import Rows
 from nebp_jax.metrics.matching import best_pairs, match_frames
-from nebp_jax.runtime.lanes import Rows
 from nebp_jax.system.types import Box
-from nebp_jax.tracking.batch import Prepared
+from nebp_jax.tracking.preparation import Prepared
 
 
 class Truth(NamedTuple):
@@ -66,10 +66,7 @@ def match_truth(model: Model, prepared: Prepared, distance: float) -> list[Rows]
     slot[i] = j - np.searchsorted(cell, cell[j])
     table = np.column_stack([truth.identity, slot, truth.center[:, :2], truth.size[:, :2]])
     table, (scan, label) = np.nan_to_num(table).astype(np.float32), np.divmod(truth.frame, classes)
-    return [
-        Rows([table[label == n]], np.bincount(scan[label == n], minlength=len(prepared.origins)))
-        for n in range(classes)
-    ]
+    return [Rows(table[label == n], scan[label == n]) for n in range(classes)]
 
 
 def label_objects(truth: Boxes, objects: Boxes, distance: float) -> Bool[ndarray, " N"]:

@@ -19,7 +19,7 @@ from nebp_jax.method.region import report_outside_in
 from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.runtime.compiler import make_room_to_compile
 from nebp_jax.sensors.source import Sources, check_scenes
-from nebp_jax.tracking.batch import check_sources
+from nebp_jax.tracking.preparation import check_sources
 from nebp_jax.training import journal, search
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model

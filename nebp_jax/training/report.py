@@ -12,8 +12,8 @@ from scipy.special import expit
 from nebp_jax.bp.trees import take
 from nebp_jax.files import write_json, write_text
 from nebp_jax.method.model import Model
+from nebp_jax.method.tables import concatenate
 from nebp_jax.metrics.evaluation import Table, combine, format_table
-from nebp_jax.runtime.tables import concatenate
 from nebp_jax.training.calibration import Gain
 from nebp_jax.training.search import WORTHWHILE
 from nebp_jax.training.survey import Survey, skill

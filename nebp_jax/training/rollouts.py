@@ -9,14 +9,13 @@ import numpy as np
 from nebp_jax.bp.trees import take, with_slots
 from nebp_jax.method.model import Model
 from nebp_jax.method.own_gnn import empty_graph
+from nebp_jax.method.tables import Rows, concatenate
 from nebp_jax.nn.graph import resized
 from nebp_jax.nn.losses import Example
 from nebp_jax.runtime.capacities import Capacity, example_sizes, is_trimmed
 from nebp_jax.runtime.groups import release_memory
-from nebp_jax.runtime.lanes import Rows
-from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared
+from nebp_jax.tracking.preparation import Prepared
 from nebp_jax.tracking.recorded import Run
 from nebp_jax.training.labels import match_truth
 from nebp_jax.training.teacher import Teacher, compact
@@ -41,10 +40,9 @@ def rollout(
 def collect(run: Run) -> Examples:
     """An example for each class and scan that has any measurement."""
     examples = defaultdict(list)
-    for done in run.rounds():
-        for _, outcome in done:
-            for size, stack in _by_size(run.model, outcome.notes.example):
-                examples[size].append(stack)
+    for _, result in run:
+        for size, stack in _by_size(run.model, result.notes.example):
+            examples[size].append(stack)
     return examples
 
 

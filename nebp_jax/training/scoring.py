@@ -6,8 +6,6 @@ track's mean log odds be those of its boxes being right.
 
 import dataclasses
 import functools
-import itertools
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -24,14 +22,14 @@ from nebp_jax.bp.trees import take
 from nebp_jax.extensions.confidence import ENTER
 from nebp_jax.extensions.memory import Scorer, as_score
 from nebp_jax.method.model import Model
+from nebp_jax.method.tables import concatenate
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.nn.layers import forward
 from nebp_jax.runtime.groups import map_groups
-from nebp_jax.runtime.tables import concatenate
+from nebp_jax.runtime.step import Trajectories
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared
+from nebp_jax.tracking.preparation import Prepared
 from nebp_jax.tracking.recorded import follow
-from nebp_jax.tracking.trajectories import Trajectories
 from nebp_jax.training import labels
 from nebp_jax.training.rollouts import rollout
 
@@ -59,13 +57,11 @@ def _recorded(
     if "scorer" not in (model.weights or {}):
         yield from ((paths, None) for paths in follow(model, group, sources, seed=0))
         return
-    run, seen = rollout(model, group, sources, 0, distance), defaultdict(list)
-    for lane, (*_, notes) in itertools.chain.from_iterable(run.rounds()):
-        seen[lane].append(notes.summary[notes.alive])
+    run = rollout(model, group, sources, 0, distance)
     none = np.zeros((0, len((model.weights or {})["scorer"]["centre"])), np.float32)
-    for scene, lanes in enumerate(run.lanes):
-        summary = np.concatenate([none, *(part for lane in lanes.values() for part in seen[lane])])
-        yield run.trajectories(scene), summary
+    for parts in run.by_scene(lambda found: (found.tracks, found.notes.summary[found.notes.alive])):
+        paths = run.engine.packings.trajectories([tracks for tracks, _ in parts])
+        yield paths, np.concatenate([none, *(summary for _, summary in parts)])
 
 
 def _report(

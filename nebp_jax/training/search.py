@@ -19,7 +19,7 @@ from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources
 from nebp_jax.system.parameters import SCORE_BINS
-from nebp_jax.tracking.batch import Prepared, prepare
+from nebp_jax.tracking.preparation import Prepared, prepare
 from nebp_jax.tracking.recorded import track_prepared
 
 _LADDERS: dict[str, Any] = {

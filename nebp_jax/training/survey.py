@@ -1,8 +1,6 @@
 """Runs trained networks over labelled scenes, and keeps what they said of each detection."""
 
 import functools
-import itertools
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,10 +10,11 @@ from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
+from nebp_jax.method.tables import concatenate
+from nebp_jax.runtime.driver import Result
 from nebp_jax.runtime.groups import map_groups
-from nebp_jax.runtime.tables import concatenate
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared
+from nebp_jax.tracking.preparation import Prepared
 from nebp_jax.training.rollouts import rollout
 from nebp_jax.training.teacher import Verdicts
 
@@ -39,12 +38,13 @@ class Survey(NamedTuple):
 def _of_group(
     model: Model, group: Sequence[Prepared], sources: Sources, distance: float
 ) -> list[Survey]:
-    run, found, surveys = rollout(model, group, sources, 0, distance), defaultdict(list), []
-    for lane, (*_, notes) in itertools.chain.from_iterable(run.rounds()):
-        found[lane].append(take(notes.verdicts, notes.example.graph.measurements.valid))
+    def verdicts_of(result: Result) -> Verdicts:
+        return take(result.notes.verdicts, result.notes.example.graph.measurements.valid)
+
+    found, surveys = rollout(model, group, sources, 0, distance).by_scene(verdicts_of), []
     none = Verdicts(np.zeros(0, np.float32), *np.zeros((4, 0), bool))
-    for (*_, selection), lanes in zip(group, run.lanes, strict=True):
-        by_lane = concatenate([none, *(part for lane in lanes.values() for part in found[lane])])
+    for (*_, selection), parts in zip(group, found, strict=True):
+        by_lane = concatenate([none, *parts])
         verdicts = take(by_lane, np.argsort(np.argsort(selection.label, kind="stable")))
         surveys.append(
             Survey(selection.measurements.label, selection.measurements.score, *verdicts)

@@ -13,7 +13,7 @@ from nebp_jax.method.model import Model
 from nebp_jax.nn import labels
 from nebp_jax.nn.gnn import Graph, Nodes
 from nebp_jax.nn.losses import Example
-from nebp_jax.runtime.blocks import Step
+from nebp_jax.runtime.step import Observed
 from nebp_jax.system.types import Box, Objects
 from nebp_jax.training.labels import Truth
 
@@ -91,7 +91,7 @@ class Teacher:
     distance: float
 
     def __call__(
-        self, model: Model, step: Step, tags: Int[Array, "I 2"], table: Float[Array, "G 6"]
+        self, model: Model, step: Observed, tags: Int[Array, "I 2"], table: Float[Array, "G 6"]
     ) -> tuple[Int[Array, "I+J 2"], Notes]:
         previous, (found, *_), objects, estimates, intermediates = step
         assert intermediates.gnn is not None

@@ -17,7 +17,7 @@ from nebp_jax.method.switches import REPLAYED
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.runtime.groups import release_memory
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.batch import Prepared
+from nebp_jax.tracking.preparation import Prepared
 from nebp_jax.training import search
 from nebp_jax.training.scoring import fit_scores
 from nebp_jax.training.search import Figures

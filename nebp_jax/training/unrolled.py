@@ -26,11 +26,11 @@ from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.model import Model
 from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.step import advance
+from nebp_jax.method.tables import Runs, concatenate, pad
 from nebp_jax.nn import labels
-from nebp_jax.runtime.tables import Runs, concatenate, pad
 from nebp_jax.sensors.source import Sources
 from nebp_jax.system.types import Objects, Scan
-from nebp_jax.tracking.batch import Prepared, clock_of, prepare
+from nebp_jax.tracking.preparation import Prepared, clock_of, prepare
 from nebp_jax.training import batches, loop, optimizer
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.labels import Truth, match_truth
@@ -75,9 +75,9 @@ def cut_windows(model: Model, prepared: Prepared, distance: float) -> Window:
     """Those in which something true is detected, stacked."""
     (_, scan, lane, found), clock = prepared.selection, clock_of(prepared)
     classes, scans = len(model.classes), len(clock.dt)
-    tables, counts = zip(*match_truth(model, prepared, distance), strict=True)
-    truth = np.concatenate([table for (table,) in tables])
-    true_cell = np.repeat(np.arange(scans * classes).reshape(scans, classes).T, np.ravel(counts))
+    by_class = match_truth(model, prepared, distance)
+    truth = np.concatenate([rows.table for rows in by_class])
+    true_cell = np.concatenate([rows.scan * classes + n for n, rows in enumerate(by_class)])
 
     def best(cell: ndarray, merit: ndarray, count: int) -> Int[ndarray, "cells count"]:
         """The rows of each cell that have the most merit."""

@@ -84,7 +84,7 @@ def test_unseen_classes_are_estimated_unless_their_values_are_given(model, caplo
         assert set(confident(model, scene, **options).label) == {"car"}
     with pytest.raises(nebp.InputError, match="fallback: expected"):
         nebp.track(model, [scene], fallback="plain")
-    with pytest.raises(nebp.InputError, match="fallback: a Tracker estimates nothing"):
+    with pytest.raises(nebp.InputError, match="fallback: expected a PlainConfig or None"):
         nebp.Tracker(model, fallback="estimate")
 
 

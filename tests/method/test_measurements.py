@@ -33,4 +33,4 @@ def test_context_is_the_best_neighbour_in_small_frames_and_in_crowds(count):
     squared = ((boxes.center[:, None] - boxes.center) ** 2).sum(2)
     others = (boxes.frame[:, None] == boxes.frame) & ~np.eye(count, dtype=bool)
     expected = (3 * boxes.score * np.maximum(1 - squared / 36, 0) ** 2 * others).max(1)
-    np.testing.assert_allclose(context(boxes, np.arange(count))[:, 2], expected, 0, 1e-6)
+    np.testing.assert_allclose(context(boxes)[:, 2], expected, 0, 1e-6)

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import nebp_jax as nebp
-from nebp_jax.runtime import single_scans
+from nebp_jax.runtime import driver
 from nebp_jax.runtime.capacities import Capacity
 from nebp_jax.runtime.tiles import tiles
 from nebp_jax.simulation.scenes import simulate_points
@@ -42,7 +42,7 @@ def test_a_crowd_in_tiles_gives_what_it_gives_whole(model, monkeypatch, networks
     seen = np.random.default_rng(0).random(2500) < 0.95
     scene = scene.replace(detections=scene.detections[seen])
     found = nebp.track(model, [scene])[0]
-    monkeypatch.setattr(single_scans, "LARGEST_WHOLE", Capacity(10_000, 10_000))
+    monkeypatch.setattr(driver, "LARGEST_WHOLE", Capacity(10_000, 10_000))
     expected = nebp.track(model, [scene])[0]
     assert len(found) > 1500
     np.testing.assert_array_equal(found.frame, expected.frame)

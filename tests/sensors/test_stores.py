@@ -8,9 +8,8 @@ from scipy.spatial.transform import Rotation
 import nebp_jax as nebp
 from nebp_jax.cli.sources import folders_in
 from nebp_jax.metrics.protocol import protocol_of
-from nebp_jax.tracking.batch import check_sources, prepare
-from nebp_jax.tracking.recorded import Run
-from nebp_jax.tracking.trajectories import trajectories_of
+from nebp_jax.tracking import recorded
+from nebp_jax.tracking.preparation import check_sources, prepare
 from nebp_jax.training.provenance import describe
 from tests.helpers import scenes_of, untrained
 
@@ -84,18 +83,24 @@ def test_patch_and_map_stores_agree_whatever_the_order(dataset):
 
 
 @pytest.mark.medium
-def test_with_whole_maps_an_object_carries_the_patch_at_its_own_estimate(dataset):
+def test_with_whole_maps_an_object_carries_the_patch_at_its_own_estimate(dataset, monkeypatch):
     scene, store = scenes_of(dataset)[0], nebp.open_store(dataset / "maps")
     model = untrained([scene], nebp.training_config(features=["bev"]), {"bev": store})
-    run = Run(model, [prepare(model, scene, {"bev": store})], {"bev": store}, 0)
-    packings, missed = run.engine.packings, 0
-    for frame, done in zip(range(len(scene) - 1), run.rounds(), strict=False):
-        for lane, outcome in done:
-            paths = trajectories_of(packings, outcome.record)
-            centers = scene.ego[frame] + np.pad(paths.estimates.state[:, :2], ((0, 0), (0, 1)))
-            patches = packings.objects.unpack(lane.held.on_host()).objects.sensors["bev"]
-            np.testing.assert_array_equal(patches, store.read_at(scene, frame, centers))
-            missed += (paths.detection < 0).sum()
+    given, advance_scan = [], recorded.advance_scan
+
+    def noted(engine, states, *scan):
+        given.append([engine.packings.states.unpack(lane).objects for lane in states.values()])
+        return advance_scan(engine, states, *scan)
+
+    monkeypatch.setattr(recorded, "advance_scan", noted)
+    sources, missed = {"bev": store}, 0
+    (paths,) = recorded.follow(model, [prepare(model, scene, sources)], sources, 0, True)
+    for frame, lanes in enumerate(given[1:]):
+        rows = paths.scan == frame
+        centers = scene.ego[frame] + np.pad(paths.estimates.state[rows, :2], ((0, 0), (0, 1)))
+        patches = np.concatenate([objects.sensors["bev"] for objects in lanes])
+        np.testing.assert_array_equal(patches, store.read_at(scene, frame, centers))
+        missed += (paths.detection[rows] < 0).sum()
     assert missed
 
 

@@ -4,7 +4,7 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.training.scoring import confident_above
 from tests.helpers import assert_same_boxes
-from tests.tracking.test_streaming import boxes_of, feed
+from tests.live.test_tracker import boxes_of, feed
 
 
 def test_a_dip_keeps_a_track_confident_but_makes_none_so(model):

@@ -10,7 +10,7 @@ from nebp_jax.method.measurements import survives_nms
 from nebp_jax.metrics.diagnosis import box_errors
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.simulation.scenes import simulate_crowd
-from nebp_jax.tracking.batch import prepare
+from nebp_jax.tracking.preparation import prepare
 from nebp_jax.tracking.recorded import Run
 from tests.helpers import SMALL, assert_same_boxes
 
@@ -176,10 +176,10 @@ def test_the_memory_of_a_run_does_not_grow_as_classes_times_frames():
         scene = nebp.Scene.of(np.arange(count), np.zeros((count, 2)), label=labels)
         prepared = prepare(model, scene, {})
         tracemalloc.start()
-        run = Run(model, [prepared], {}, 0)
+        recordings = list(Run(model, [prepared], {}, 0)._recordings(0))
         held = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
-        assert len(run.lanes[0]) == count
+        assert len(recordings) == count
         return held
 
     bytes_held(2)  # Fills the caches.

@@ -6,7 +6,7 @@ from scipy.special import expit
 
 import nebp_jax as nebp
 from nebp_jax.metrics.protocol import protocol_of
-from nebp_jax.tracking.batch import prepare
+from nebp_jax.tracking.preparation import prepare
 from nebp_jax.training import calibration
 from nebp_jax.training.report import Findings, make_report, publish
 from nebp_jax.training.search import Figures

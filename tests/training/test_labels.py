@@ -6,7 +6,7 @@ from nebp_jax import Boxes
 from nebp_jax.data.geometry import close_pairs_between
 from nebp_jax.nn import labels
 from nebp_jax.system.types import Box
-from nebp_jax.tracking.batch import prepare
+from nebp_jax.tracking.preparation import prepare
 from nebp_jax.training.labels import Truth, label_objects, match_truth
 from nebp_jax.training.teacher import identities_of, near_truth
 
@@ -22,7 +22,7 @@ def measured(xs, label="car"):
     """The identities of detections at `xs`, where the true ones count from 1."""
     model = nebp.plain_model(["van", "car"])
     scene = nebp.Scene.of(np.zeros(len(xs)), [[x, 0] for x in xs], label=label).replace(truth=TRUTH)
-    (table,), _ = match_truth(model, prepare(model, scene, {}), 2.0)[1]
+    table, _ = match_truth(model, prepare(model, scene, {}), 2.0)[1]
     return identities_of(Truth(*table.T), len(xs)).tolist()
 
 

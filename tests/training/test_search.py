@@ -3,7 +3,7 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.metrics.protocol import protocol_of
-from nebp_jax.tracking.batch import prepare
+from nebp_jax.tracking.preparation import prepare
 from nebp_jax.training.scoring import fit_scores
 from nebp_jax.training.search import STATISTICS, search
 from nebp_jax.training.trial import Fold, Trial

@@ -7,7 +7,7 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.bp.trees import take
 from nebp_jax.method.estimates import Estimates
-from nebp_jax.tracking.batch import prepare
+from nebp_jax.tracking.preparation import prepare
 from nebp_jax.training import unrolled
 from nebp_jax.training.checkpoint import load_checkpoint
 from nebp_jax.training.labels import Truth

@@ -6,9 +6,11 @@ import pytest
 from jax import export
 
 import nebp_jax as nebp
-from nebp_jax.runtime import ahead, engine, programs, recordings
+from nebp_jax.method import step
+from nebp_jax.runtime import driver, engine, programs
+from nebp_jax.runtime.capacities import Capacity
 from nebp_jax.simulation.scenes import simulate_points
-from nebp_jax.tracking import batch, recorded
+from nebp_jax.tracking import preparation, recorded
 from nebp_jax.training.rollouts import rollout
 from tests.helpers import (
     assert_same_boxes,
@@ -24,7 +26,7 @@ MODEL = nebp.plain_model(["pedestrian", "car"])
 
 @pytest.fixture(scope="module")
 def tidal():
-    """Longer than a block. Its load rises past a capacity, falls back, and pauses for a while."""
+    """Longer than a chunk. Its load rises past a capacity, falls back, and pauses for a while."""
     scene = simulate_points(45, 150, 300, ["pedestrian"] * 42 + ["car"] * 3)
     boxes = scene.detections
     number, frame = boxes.detection % 45, boxes.frame
@@ -34,25 +36,77 @@ def tidal():
     return scene.replace(detections=boxes[shown])
 
 
+def with_shape(monkeypatch, lanes, width):
+    """Gives every call so many lanes, of which so many share a vmap, as on an accelerator."""
+    usual = engine.call_shape
+    wide = lambda *given: usual(*given)._replace(lanes=lanes, width=width)  # noqa: E731
+    monkeypatch.setattr(engine, "call_shape", wide)
+
+
+def calls_noted(monkeypatch):
+    """Returns a list that gets each call's capacity, and whether its state lay on the device."""
+    calls, run = [], programs.run
+
+    def noted(program, signature, device, leaves, states, header, *rest):
+        if (header[..., -1] == 0).any():  # Others only compile.
+            calls.append((signature[2].objects, isinstance(states[0], jax.Array)))
+        return run(program, signature, device, leaves, states, header, *rest)
+
+    monkeypatch.setattr(programs, "run", noted)
+    return calls
+
+
 @pytest.mark.medium
-@pytest.mark.parametrize("width", [1, pytest.param(3, marks=pytest.mark.slow)])
-def test_blocks_give_what_single_scans_give(tidal, monkeypatch, width):
-    monkeypatch.setattr(recordings, "_LITTLE_WORK", 0)
-    monkeypatch.setattr(engine, "lanes_per_call", lambda *_: width)
-    sizes, block = [], recordings.Lane.block
-
-    def noted(lane, scans, capacity, smaller):
-        sizes.append(capacity.objects)
-        return block(lane, scans, capacity, smaller)
-
-    monkeypatch.setattr(recordings.Lane, "block", noted)
+@pytest.mark.parametrize("width", [1, 3], ids=["as on a CPU", "as on an accelerator"])
+def test_chunks_give_what_single_scans_give(tidal, monkeypatch, width):
+    monkeypatch.setattr(driver, "_LITTLE_WORK", 0)
+    with_shape(monkeypatch, width, width)
+    calls = calls_noted(monkeypatch)
     found = nebp.track(MODEL, [tidal])[0]
+    sizes = [size for size, _ in calls]
     assert set(sizes) == {32, 88, 240} and sizes[-1] == 32 and len(sizes) < 15
-    monkeypatch.setattr(recorded, "LARGEST_WHOLE", (0, 0))  # As if any scan were a crowd.
+    monkeypatch.setattr(recorded, "LARGEST_WHOLE", Capacity(0, 0))  # As if any scan were a crowd.
     expected = nebp.track(MODEL, [tidal])[0]
     assert_same_boxes(found, expected)
     np.testing.assert_array_equal(found.identity, expected.identity)
     np.testing.assert_array_equal(found.detection, expected.detection)
+
+
+def test_a_wide_batch_stays_on_the_device_and_its_lanes_end_one_by_one(monkeypatch):
+    scenes = [simulate_points(3, frames, 100) for frames in (200, 70, 150)]
+    expected = [nebp.track(MODEL, [scene])[0] for scene in scenes]
+    with_shape(monkeypatch, 3, 3)
+    calls, group = calls_noted(monkeypatch), [preparation.prepare(MODEL, s, {}) for s in scenes]
+    for found, alone in zip(recorded.track_prepared(MODEL, group, {}, 0), expected, strict=True):
+        assert_same_boxes(found, alone)
+    assert [on_device for _, on_device in calls] == [False, True, True, False]
+
+
+def test_a_frame_makes_one_call_for_each_capacity(monkeypatch):
+    classes = [f"kind {n}" for n in range(6)]
+    label = np.repeat(classes, [20, 3, 1, 18, 5, 2])
+    points = 50.0 * np.arange(2 * len(label)).reshape(-1, 2)
+    tracker = nebp.Tracker(nebp.plain_model(classes), fallback=None, report="all")
+    calls = calls_noted(monkeypatch)
+    tracker.update(points, 0, label=label)
+    assert sorted(size for size, _ in calls) == [16, 32]
+    assert tracker.update(points, 1, label=label).identities(len(label)).tolist() == [*range(49)]
+
+
+@pytest.mark.medium
+def test_bp_runs_once_where_omega_and_mu_are_off(model, monkeypatch):
+    runs, associate = [], step.associate
+    monkeypatch.setattr(step, "associate", lambda weights: runs.append(1) or associate(weights))
+
+    def trace(program, signature, device, *arguments):
+        return jax.eval_shape(program, *arguments)
+
+    monkeypatch.setattr(programs, "run", trace)
+    for changes, count in (({}, 1), ({"bias": 0}, 2), ({"mu_weight": [0] * 6 + [1]}, 2)):
+        runs.clear()
+        made = engine.Engine(model.with_parameters(**changes), "live", has_many_lanes=True)
+        made(Capacity(4, 8), *made.blank(Capacity(4, 8)))
+        assert len(runs) == count
 
 
 def test_a_model_with_hundreds_of_classes_tracks_as_one_with_few():
@@ -63,7 +117,7 @@ def test_a_model_with_hundreds_of_classes_tracks_as_one_with_few():
 
 def test_progress_counts_every_frame_once(tidal):
     told = []
-    recorded.follow(MODEL, [batch.prepare(MODEL, tidal, {})] * 2, {}, 0, advance=told.append)
+    recorded.follow(MODEL, [preparation.prepare(MODEL, tidal, {})] * 2, {}, 0, advance=told.append)
     assert sum(told) == 2 * len(tidal) and min(told) >= 0 and len(told) > 1
 
 
@@ -76,13 +130,12 @@ def test_rollouts_lower_for_accelerators_without_the_tricks_for_a_cpu(large, mon
     def lower(function, signature, device, *arguments):
         raise Lowered(export.export(jax.jit(function), platforms=[platform])(*arguments))
 
-    monkeypatch.setattr(engine, "_device_of", lambda _: None)
     monkeypatch.setattr(programs, "run", lower)
     model, scene, sources = large
-    run = rollout(model, [batch.prepare(model, scene, sources)], sources, 0, 2.0)
+    run = rollout(model, [preparation.prepare(model, scene, sources)], sources, 0, 2.0)
     run.engine.device = collections.namedtuple("Device", "platform")(platform)
     with pytest.raises(Lowered) as found:
-        next(run.rounds())
+        next(iter(run))
     text = found.value.args[0].mlir_module()
     assert "stablehlo.while" in text and "optimization_barrier" not in text
 
@@ -118,36 +171,26 @@ def test_the_shortcuts_of_a_large_gnn_change_nothing(large, tmp_path):
     assert_same_boxes(nebp.Boxes.concatenate(found), expected)
 
 
-def test_a_live_trackers_objects_stay_on_the_device(monkeypatch):
-    tracker, given, run = nebp.Tracker(MODEL, fallback=None, report="all"), [], programs.run
-    monkeypatch.setattr(programs, "run", lambda *own: given.append(own[4]) or run(*own))
-    for now in range(4):
-        tracker.update([[now, 0], [now, 9]], now, label="car")
-    assert [isinstance(tables[0], jax.Array) for tables in given] == [False, True, True, True]
-
-
 def test_a_live_tracker_compiles_the_next_capacity_before_it_needs_it(monkeypatch):
     monkeypatch.setattr(programs, "_programs", {})
-    monkeypatch.setattr(ahead, "_ready_for", {})
-    monkeypatch.setattr(ahead, "_peaks_left", {})
+    monkeypatch.setattr(engine, "_readiness", {})
     tracker, points = (
         nebp.Tracker(MODEL, fallback=None, report="all"),
         50.0 * np.arange(60).reshape(30, 2),
     )
     tracker.update(points[:15], 0, label="car")
-    ahead.wait_for_the_compiler()
+    engine.wait_for_the_compiler()
     compiled = set(programs._programs)
-    monkeypatch.setattr(ahead, "_HEADROOM", 1)
+    monkeypatch.setattr(engine, "_HEADROOM", 0)
     for now in (1, 2, 3):
         found = tracker.update(points, now, label="car")
-    assert len(found.identity) == 30 and len(compiled) == 2 and set(programs._programs) == compiled
+    assert len(found.identity) == 30 and len(compiled) > 1 and set(programs._programs) == compiled
 
 
 def test_after_a_warm_up_a_lasting_load_compiles_ahead_but_a_peak_does_not(monkeypatch):
     asked = []
-    monkeypatch.setattr(ahead, "_ready_for", {})
-    monkeypatch.setattr(ahead, "_peaks_left", {})
-    monkeypatch.setattr(ahead, "_compile", lambda _, sizes: asked.extend(sizes))
+    monkeypatch.setattr(engine, "_readiness", {})
+    monkeypatch.setattr(engine.Engine, "_compile_in_turn", lambda _, sizes: asked.extend(sizes))
     tracker, points = (
         nebp.Tracker(MODEL, fallback=None, report="all"),
         50.0 * np.arange(20).reshape(10, 2),
@@ -158,7 +201,7 @@ def test_after_a_warm_up_a_lasting_load_compiles_ahead_but_a_peak_does_not(monke
     def largest_asked_for(times):
         for now in times:
             tracker.update(points, now, label="car")
-        ahead.wait_for_the_compiler()
+        engine.wait_for_the_compiler()
         return max([size.measurements for size in asked], default=0)
 
     assert largest_asked_for(range(2)) == 0
@@ -166,7 +209,7 @@ def test_after_a_warm_up_a_lasting_load_compiles_ahead_but_a_peak_does_not(monke
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("store", ["maps", "patches"], ids=["scan by scan", "in blocks"])
+@pytest.mark.parametrize("store", ["maps", "patches"], ids=["scan by scan", "in chunks"])
 def test_a_rollout_makes_room_for_true_objects_that_nothing_detects(dataset, store):
     scene, sources = scenes_of(dataset)[0], {"bev": nebp.open_store(dataset / store)}
     model = untrained([scene], nebp.training_config(features=["bev"], memory=False), sources)

@@ -1,22 +1,42 @@
-"""Trees of arrays that share their rows."""
+"""Trees of arrays that share their rows: how they are joined, padded, and packed into tables."""
 
 import functools
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, Generic, TypeAlias
+from typing import Any, Generic, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import Leaf, Tree
 
 Packed: TypeAlias = list[Leaf]
-"""A float32 table [rows, columns], and the leaves that were too bulky to go into it."""
+"""A float32 table [rows, columns], and the leaves that stay apart: large ones, and sensor data."""
 
+BASE = 2**24
+"""Float32 holds every whole number up to this one."""
 _BULKY = 256
+_PLACES = np.array([BASE, 1])
+
+
+def to_digits(numbers: Any) -> tuple[Any, Any]:
+    """Splits whole numbers into a high and a low digit, each of which fits into float32."""
+    return divmod(numbers, BASE)
+
+
+def from_digits(digits: Float[ndarray, "N 2"]) -> Int[ndarray, " N"]:
+    """Undoes `to_digits`, for a column of each digit."""
+    return digits.astype(np.int64) @ _PLACES
+
+
+class Rows(NamedTuple):
+    """A table whose rows are sorted by scan."""
+
+    table: Float[ndarray, "N columns"]
+    scan: Int[ndarray, " N"]
 
 
 def concatenate(trees: Sequence[Tree]) -> Tree:
@@ -57,16 +77,18 @@ class Packing(Generic[Tree]):
     """Lays the leaves of trees like `pattern` side by side, on the host or under `jit`.
 
     Gathering a leaf, or handing it to a device, costs far more than its few bytes do. Integers
-    pass through float32, so they must be below 2**24.
+    pass through float32, so they must be below `BASE`, or be split `to_digits`.
     """
 
     def __init__(self, pattern: Tree) -> None:
         self._patterns, self._structure = jax.tree.flatten(pattern)
         self._columns: list[int | slice | None] = []
+        self._apart: list[tuple[tuple[int, ...], Any]] = []
         self.width = 0
         for leaf in self._patterns:
-            if (width := math.prod(leaf.shape[1:])) >= _BULKY:
+            if (width := math.prod(leaf.shape[1:])) >= _BULKY or leaf.dtype == np.float16:
                 self._columns.append(None)
+                self._apart.append((leaf.shape[1:], leaf.dtype))
                 continue
             start, self.width = self.width, self.width + width
             self._columns.append(start if leaf.ndim == 1 else slice(start, self.width))
@@ -77,10 +99,7 @@ class Packing(Generic[Tree]):
         return jax.tree.unflatten(self._structure, self._columns)
 
     def zeros(self, *rows: int) -> Packed:
-        bulky = [
-            like for like, own in zip(self._patterns, self._columns, strict=True) if own is None
-        ]
-        others = (np.zeros(rows + like.shape[1:], like.dtype) for like in bulky)
+        others = [np.zeros(rows + shape, dtype) for shape, dtype in self._apart]
         return [np.zeros((*rows, self.width), np.float32), *others]
 
     def pack(self, tree: Tree, xp: ModuleType = np) -> Packed:

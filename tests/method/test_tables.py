@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nebp_jax.runtime.tables import Packing, pad
+from nebp_jax.method.tables import Packing, pad
 
 
 @pytest.mark.parametrize("rows", [0, 1, 5])
@@ -20,7 +20,7 @@ def test_packing_gives_back_every_value_and_type(rows, xp):
     }
     packing = Packing(jax.tree.map(lambda leaf: leaf[:0], tree))
     packed = packing.pack(tree, xp)
-    assert [table.shape for table in packed] == [(rows, 36), (rows, 3, 3, 64)]
+    assert [table.shape for table in packed] == [(rows, 18), (rows, 3, 3, 64), (rows, 3, 3, 2)]
     for name, leaf in packing.unpack(packed).items():
         np.testing.assert_array_equal(leaf, tree[name], strict=True)
 

@@ -1,36 +1,14 @@
-"""The record of objects through time, and its boxes in the fixed frame."""
+"""Turns what the step reports into boxes in the fixed frame."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.data.scene import Boxes
-from nebp_jax.method.estimates import Estimates
-from nebp_jax.runtime.lanes import Record
-from nebp_jax.runtime.packings import Packings
+from nebp_jax.runtime.step import Trajectories
 from nebp_jax.system.types import Box
-
-
-class Trajectories(NamedTuple):
-    """One row for each object and scan."""
-
-    scan: Int[ndarray, " N"]
-    lane: Int[ndarray, " N"]
-    identity: Int[ndarray, " N"]
-    estimates: Estimates
-    box: Box
-    regimes: Float[ndarray, "N regimes"]
-    shift: Float[ndarray, "N 2"]
-    detection: Int[ndarray, " N"]
-    """The number of its most probable measurement, or -1."""
-
-
-def trajectories_of(packings: Packings, record: Record) -> Trajectories:
-    scan, lane, identity, detection, snapshots = record
-    return Trajectories(scan, lane, identity, *packings.snapshots.unpack([snapshots]), detection)
 
 
 def detections_of(paths: Trajectories, frame: Int[ndarray, " N"]) -> Int[ndarray, " N"]:

@@ -1,0 +1,207 @@
+"""What a live tracker knows, and the pure function that takes it through one update.
+
+    state, scans = advance(filters, state, update)
+
+A state is never changed, so a late scan can start again from an earlier one.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from nebp_jax.data.images import Images
+from nebp_jax.data.scene import Boxes
+from nebp_jax.extensions.votes import MAX_CANDIDATES
+from nebp_jax.files import InputError
+from nebp_jax.method.measurements import Preprocessor
+from nebp_jax.method.model import Model, also_serving
+from nebp_jax.method.plain import PlainConfig, fallback_model
+from nebp_jax.method.scans import SensorLog, first_interval, profiles
+from nebp_jax.method.tables import from_digits, to_digits
+from nebp_jax.method.vectors import Seen, vectors_of
+from nebp_jax.method.view import EdgeFinder, View
+from nebp_jax.runtime.driver import MANY_LANES, States, advance_scan
+from nebp_jax.runtime.engine import Engine
+from nebp_jax.tracking.looking import look_for, with_new_data
+from nebp_jax.tracking.scenes import report_unseen, unseen_classes
+
+Table = Float[ndarray, "N tracks"]
+"""Packed `Trajectories`, with a row for each live object after one scan."""
+
+_NOWHERE = 0.0, 0.0, 0.0
+_NO_SCAN = "", 0, 0.0
+"""The name, number and `Scan.since` of a step in which time only passes."""
+_FAR = 1e4
+"""So far from the origin, float32 begins to blur positions."""
+
+
+class Update(NamedTuple):
+    """One call of `Tracker.update`: checked, copied, and in the fixed frame."""
+
+    timestamp: int
+    """In microseconds."""
+    sensors: Sequence[str]
+    """The sensors that have scanned, sorted. With none, time only passes."""
+    boxes: Boxes
+    """Their `frame` is 0, and their `detection` is the row that the user gave."""
+    first: int
+    """The number of the first box. Detections are numbered in the order of their arrival."""
+    ego: Sequence[float] | None
+    yaw: float
+    """The sensor's heading, if the user works in its frame."""
+    data: Mapping[str, ndarray]
+    """The boxes' sensor data."""
+    images: Images | None
+
+
+class State(NamedTuple):
+    """All that the updates so far have left. Time and origin stay on the host, in 64 bits."""
+
+    objects: tuple[States, ...] = ({}, {})
+    """Those of the model's own classes, and those of the fallback."""
+    frames: int = 0
+    scans: int = 0
+    timestamp: int = 0
+    origin: Sequence[float] | None = None
+    has_ego: bool = False
+    yaw: float = 0.0
+    last_scans: Mapping[str, int] = {}
+    """As `SensorLog.last`."""
+    view: View = View()
+    vectors: Seen = Seen()
+
+
+@dataclasses.dataclass
+class Filters:
+    """The filter of a model's own classes, and once it is needed, that of all other classes.
+
+    Each filter is a `Preprocessor` and an `Engine`. Classes are numbered through both, and keep
+    their numbers when more turn up. So the filters serve every earlier state too.
+    """
+
+    model: Model
+    fallback: PlainConfig | None
+    seed: int
+    unseen: tuple[str, ...] = ()
+    """The classes that have turned up, and that the model lacks."""
+    has_covariances: bool = False
+    has_velocities: bool = False
+    """Whether any detection has had one of these. The step is quicker without them."""
+    labels: frozenset[str] = frozenset()
+    """Labels that are known to need no new class."""
+    engines: tuple[Engine, ...] = ()
+    """Those that are at hand. Their compiled code is the same however many classes turn up."""
+
+    def __post_init__(self) -> None:
+        self.classes, self.find_edges = self.model.classes + self.unseen, EdgeFinder(self.model)
+        self.engines = self.engines or (self._engine(is_fallback=False),)
+        models = [self.model.widened(True) if self.has_covariances else self.model]
+        if self.unseen and self.model.pools_classes:
+            models = [also_serving(models[0], self.unseen)]
+        elif self.unseen:
+            self.engines += () if self.engines[1:] else (self._engine(is_fallback=True),)
+            models.append(self.engines[1].model.serving(self.unseen))
+        self.preprocessors = list(map(Preprocessor, models))
+
+    def _engine(self, is_fallback: bool) -> Engine:
+        model = self.model
+        if is_fallback:
+            model = fallback_model(model, [""], self.fallback or PlainConfig())
+        elif model.pools_classes:  # The last spare class serves all that turn up.
+            spare = range(max(MAX_CANDIDATES - len(model.classes), 1))
+            model = also_serving(model, map("<spare {}>".format, spare))
+        model = model.widened(True) if self.has_covariances else model
+        return Engine(model, "live", is_fallback or model.leaders.any(), self.has_velocities)
+
+    def ready_for(self, boxes: Boxes) -> "Filters":
+        """Returns filters for any class, covariance or velocity that `boxes` bring anew."""
+        changes: dict[str, Any] = {}
+        if self.fallback and not self.labels.issuperset(boxes.label):
+            report_unseen(self.model, new := unseen_classes(self.model, self.classes, boxes.label))
+            changes |= {"unseen": (*self.unseen, *new), "labels": self.labels.union(boxes.label)}
+        if boxes.covariance is not None and not self.has_covariances:
+            changes |= {"has_covariances": True, "engines": ()}
+        if not (self.has_velocities or self.model.in_images) and np.isfinite(boxes.velocity).any():
+            changes |= {"has_velocities": True, "engines": ()}
+        return dataclasses.replace(self, **changes) if changes else self
+
+    def warm_up(self, detections: int) -> None:
+        """Compiles both filters for so many `detections` of one class."""
+        self.engines[0].warm_up(detections, len(set(self.model.leaders)) >= MANY_LANES)
+        if self.fallback and not self.model.pools_classes:
+            self._engine(is_fallback=True).warm_up(detections, has_tiny_lanes=True)
+
+    def identities(self, state: State) -> set[int]:
+        """Returns those of all objects that live in `state`."""
+        return {
+            identity
+            for engine, lanes in zip(self.engines, state.objects, strict=False)
+            for table, *_ in lanes.values()
+            for identity in from_digits(table[:, engine.packings.states.columns.identity]).tolist()
+        }
+
+
+def advance(filters: Filters, state: State, update: Update) -> tuple[State, list[Table]]:
+    """Returns the state after `update`, and the tracks after each of its scans."""
+    model, boxes, now, has_ego = filters.model, update.boxes, update.timestamp, bool(update.ego)
+    if state.frames and has_ego != state.has_ego:
+        raise InputError("ego: give it in every frame or in none")
+    origin = update.ego or _origin_near(boxes, state.origin)
+    dt = (now - state.timestamp) / 1e6 if state.frames else 0.0
+    shift = tuple(map(operator.sub, origin or _NOWHERE, state.origin or origin or _NOWHERE))
+    log = SensorLog(dict(state.last_scans), first_interval(filters.preprocessors[0].model))
+    scans = [(name, *log.scan(name, now)) for name in update.sensors] or [_NO_SCAN]
+
+    objects, view, vectors, tables = list(state.objects), state.view, state.vectors, []
+    previous_origin, seed = state.origin or _NOWHERE, to_digits(filters.seed % 2**32)
+    for count, (name, sensor, since) in enumerate(scans, state.scans):
+        if model.uses_cameras and objects[0]:
+            look = functools.partial(look_for, model, previous_origin, dt, update.images, boxes)
+            objects[0] = with_new_data(filters.engines[0], objects[0], look)
+        found, numbers, data = boxes, np.arange(len(boxes.frame)), update.data
+        if len(scans) > 1:
+            numbers = numbers[[own.casefold() == name for own in boxes.sensor]]
+            found, data = boxes[numbers], {source: data[source][numbers] for source in data}
+        if model.standard is not None:
+            standardised, vectors = vectors_of(model.standard, found, vectors)
+            data = {**data, "vector": standardised}
+        found, cut, view = filters.find_edges(found, [now / 1e6], has_ego, view)
+
+        tracks, first_lane = list[Table](), 0
+        for n, (preprocessor, engine) in enumerate(
+            zip(filters.preprocessors, filters.engines, strict=True)
+        ):
+            own = preprocessor.model
+            rows, lanes, table = preprocessor.select(
+                found, origin or _NOWHERE, has_ego, cut, update.first + numbers
+            )
+            measurements = [table, *(data[source][rows] for source, _ in sorted(own.sensors))]
+            profile = profiles(own, [name])[0] if own.sensor_names else -1
+            header = dt, *shift, has_ego, sensor, profile, since, *seed, *to_digits(count)
+            numbered = [first_lane + lane for lane in lanes.tolist()]
+            objects[n], results = advance_scan(engine, objects[n], header, numbered, measurements)
+            tracks += (result.tracks for result in results)
+            first_lane = len(own.classes)
+        tracks = tracks or filters.engines[0].packings.tracks.zeros(0)
+        tables.append(tracks[0] if len(tracks) == 1 else np.concatenate(tracks))
+        dt, shift, previous_origin = 0.0, _NOWHERE, origin or _NOWHERE
+
+    frames = state.frames + (not state.frames or now > state.timestamp)
+    counts = frames, state.scans + len(scans), now
+    return State(
+        tuple(objects), *counts, origin, has_ego, update.yaw, log.last, view, vectors
+    ), tables
+
+
+def _origin_near(boxes: Boxes, origin: Sequence[float] | None) -> Sequence[float] | None:
+    """Keeps the origin, unless there is none yet or all `boxes` lie far from it."""
+    for center in boxes.center if origin else ():
+        if max(map(abs, map(operator.sub, center.tolist(), origin or ()))) <= _FAR:
+            return origin
+    return boxes.center[0].tolist() if len(boxes) else origin

@@ -1,0 +1,210 @@
+"""The file of a saved `Tracker`: its model, its state, and the updates that it may replay."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+from numpy import ndarray
+
+from nebp_jax.bp.trees import take
+from nebp_jax.compat.trackers import upgraded_header, upgraded_table
+from nebp_jax.data.images import Images
+from nebp_jax.data.scene import Boxes
+from nebp_jax.extensions.votes import with_candidates, with_votes_by_class
+from nebp_jax.files import InputError, PathLike, read_archive, write_archive
+from nebp_jax.live.history import History, replay
+from nebp_jax.live.state import Filters, State, Update
+from nebp_jax.live.tracks import Reporter
+from nebp_jax.method import model_file
+from nebp_jax.method.plain import PlainConfig
+from nebp_jax.method.tables import concatenate, from_digits, to_digits
+from nebp_jax.method.vectors import Seen
+from nebp_jax.method.view import View
+from nebp_jax.runtime import step
+from nebp_jax.runtime.shortcuts import codes_of
+from nebp_jax.system.types import Objects
+
+VERSION = 8
+
+Arrays = dict[str, ndarray]
+
+
+class Saved(NamedTuple):
+    filters: Filters
+    history: History
+    reporter: Reporter
+    may_choose: bool
+    in_sensor_frame: bool
+
+
+class ObjectTable(NamedTuple):
+    """Live objects, sorted by lane. A file has one table, and one more for each unseen class."""
+
+    objects: Objects
+    lane: Int[ndarray, " N"]
+    identity: Int[ndarray, " N"]
+
+
+def write_tracker(path: PathLike, saved: Saved) -> None:
+    """Writes one file, atomically. A tracker that may still adapt needs all its updates."""
+    filters, history = saved.filters, saved.history
+    is_whole = saved.may_choose and history.early is not None
+    entries = history.entries if is_whole else history.recent
+    start = State() if is_whole else entries[0].before if entries else history.state
+    model, arrays = model_file.pack(filters.model)
+    updates, of_updates = _pack_updates([entry.update for entry in entries])
+    header = {
+        "model": model,
+        "fallback": filters.fallback and vars(filters.fallback),
+        **{
+            name: getattr(filters, name)
+            for name in ("seed", "unseen", "has_covariances", "has_velocities")
+        },
+        "max_delay": history.max_delay,
+        "detections": history.detections,
+        "updates": updates,
+        "is_whole": is_whole,
+        "reporter": vars(saved.reporter),
+        "may_choose": saved.may_choose,
+        "coordinates": "sensor" if saved.in_sensor_frame else "fixed",
+    }
+    for name, state in (("state", history.state), ("start", start)):
+        in_order = list(state.last_scans.items())
+        header[name] = _as_lists(state._asdict() | {"objects": None, "last_scans": in_order})
+        tables = _tables(filters, state)
+        arrays |= zip(_names(name, tables), jax.tree.leaves(tables), strict=True)
+    write_archive(path, "tracker", VERSION, header, arrays | of_updates)
+
+
+def read_tracker(path: PathLike, modules: model_file.Modules) -> Saved:
+    """Reads a file of any version. It runs the saved updates again, for the states between them."""
+    header, arrays = read_archive(path, "tracker", VERSION)
+    try:
+        header = upgraded_header(header)
+        model = model_file.unpack(path, header["version"], header["model"], arrays, None, modules)
+        fallback = header["fallback"] and PlainConfig(**header["fallback"])
+        kinds = header["has_covariances"], header["has_velocities"]
+        filters = Filters(model, fallback, header["seed"], tuple(header["unseen"]), *kinds)
+        history = History(header["max_delay"])
+        history.state, history.detections = (
+            _state(filters, header, "state", arrays),
+            header["detections"],
+        )
+        history.early = [] if header["is_whole"] else None
+        if header["updates"]:
+            start = _state(filters, header, "start", arrays)
+            history.recent = replay(filters, start, _unpack_updates(header["updates"], arrays))[1]
+            history.expire()
+        reporter = Reporter.from_json(header["reporter"])
+        return Saved(
+            filters, history, reporter, header["may_choose"], header["coordinates"] == "sensor"
+        )
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path}: the tracker in it is incomplete ({error})") from None
+
+
+def _as_lists(tree: Any) -> Any:
+    """Makes plain lists of arrays, for JSON."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), tree)
+
+
+def _names(prefix: str, tables: Sequence[ObjectTable]) -> list[str]:
+    paths = [path for path, _ in jax.tree.leaves_with_path(tables)]
+    return [f"{prefix}/" + jax.tree_util.keystr(path, simple=True, separator="/") for path in paths]
+
+
+def _tables(filters: Filters, state: State) -> list[ObjectTable]:
+    """Unpacks the objects of a state. Their patches go back to float16, without their codes."""
+
+    def table_of(number: int, lanes: Sequence[int], first: int) -> ObjectTable:
+        engine, states = filters.engines[number], state.objects[number]
+        packed = [states.get(lane) or engine.packings.states.zeros(0) for lane in lanes]
+        objects, identity, *_ = engine.packings.states.unpack(concatenate(packed))
+        classes = (
+            1
+            if number
+            else max(len(engine.model.classes), len(filters.preprocessors[0].model.classes))
+        )
+        sensors = {name: data.astype(np.float16) for name, data in objects.sensors.items()}
+        objects = objects._replace(
+            sensors=sensors, history=with_votes_by_class(objects.history, classes)
+        )
+        lane = np.repeat(np.subtract(lanes, first), [len(tables[0]) for tables in packed])
+        return ObjectTable(objects, lane, from_digits(identity))
+
+    known = len(filters.model.classes)
+    unseen = range(known, len(filters.classes)) if filters.engines[1:] else ()
+    return [table_of(0, range(known), 0), *(table_of(1, [lane], lane) for lane in unseen)]
+
+
+def _state(filters: Filters, header: Mapping[str, Any], name: str, arrays: Arrays) -> State:
+    """Reads the state of that `name`."""
+    like, objects = _tables(filters, State()), (dict[int, Any](), dict[int, Any]())
+    for number, table in enumerate(like):
+        arrays = upgraded_table(
+            header, f"{name}/{number}", table.objects.history.votes.shape[1], arrays
+        )
+    tables = jax.tree.unflatten(
+        jax.tree.structure(like), [arrays[key] for key in _names(name, like)]
+    )
+    for number, (found, lanes, identity) in enumerate(tables):
+        engine, first = (
+            filters.engines[number > 0],
+            number and len(filters.model.classes) + number - 1,
+        )
+        found = found._replace(history=with_candidates(found.history))
+        codes = jax.device_get(codes_of(engine.model, found, engine.options.encoded))
+        packed = engine.packings.states.pack(
+            step.State(found, np.column_stack(to_digits(identity)), codes, None)
+        )
+        for lane in np.unique(lanes).tolist():
+            objects[number > 0][first + lane] = take(packed, lanes == lane)
+    fields = header[name]
+    view, (total, *counts) = View(*map(np.array, fields["view"])), fields["vectors"]
+    last_scans = dict(fields["last_scans"])
+    return State(
+        **fields
+        | {
+            "objects": objects,
+            "last_scans": last_scans,
+            "view": view,
+            "vectors": Seen(np.array(total), *counts),
+        }
+    )
+
+
+def _pack_updates(updates: Sequence[Update]) -> tuple[list[dict[str, Any]], Arrays]:
+    """Returns a header for each update, and arrays with the rows of all."""
+    headers = [
+        update._asdict()
+        | {
+            "boxes": len(update.boxes),
+            "data": sorted(update.data),
+            "images": update.images and _as_lists(vars(update.images)),
+        }
+        for update in updates
+    ]
+    columns = vars(Boxes.concatenate([update.boxes for update in updates]))
+    arrays = {
+        f"boxes/{name}": column.astype(str) if column.dtype == object else column
+        for name, column in columns.items()
+        if column is not None
+    }
+    data = concatenate([update.data for update in updates] or [{}])
+    return headers, arrays | {f"data/{name}": rows for name, rows in data.items()}
+
+
+def _unpack_updates(headers: Sequence[Mapping[str, Any]], arrays: Arrays) -> list[Update]:
+    """Undoes `_pack_updates`."""
+    columns = {
+        key[len("boxes/") :]: column for key, column in arrays.items() if key.startswith("boxes/")
+    }
+    boxes = Boxes(**columns | {name: columns[name].astype(object) for name in ("label", "sensor")})
+    bounds, updates = np.cumsum([0, *(fields["boxes"] for fields in headers)]), []
+    for fields, rows in zip(headers, map(slice, bounds, bounds[1:]), strict=True):
+        data = {name: arrays[f"data/{name}"][rows] for name in fields["data"]}
+        images = fields["images"] and Images.of(**fields["images"])
+        updates.append(Update(**{**fields, "boxes": boxes[rows], "data": data, "images": images}))
+    return updates

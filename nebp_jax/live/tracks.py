@@ -1,0 +1,200 @@
+"""What a live tracker tells its user: which tracks, under which numbers, in which coordinates."""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+from numpy import ndarray
+
+from nebp_jax.data import coordinates
+from nebp_jax.data.scene import Boxes
+from nebp_jax.files import InputError
+from nebp_jax.live.state import Table, Update
+from nebp_jax.method.tables import from_digits
+from nebp_jax.runtime.step import Packings
+from nebp_jax.tracking.boxes import as_boxes, as_detected
+
+
+def identities_in(packings: Packings, table: Table) -> Int[ndarray, " N"]:
+    return from_digits(table[:, packings.tracks.columns.identity])
+
+
+def matches_in(packings: Packings, tables: Sequence[Table]) -> list[list[int]]:
+    """Lists the identity and the detection of each match in `tables`, in the order of the scans."""
+    columns, rows = packings.tracks.columns, np.concatenate(tables)
+    rows = rows[rows[:, columns.estimates.matched] > 0]
+    identity, detection = (
+        from_digits(rows[:, columns.identity]),
+        from_digits(rows[:, columns.detection]),
+    )
+    return np.array([identity, detection]).T.tolist()
+
+
+class Setting(NamedTuple):
+    """What it takes to read a table of tracks in the user's terms."""
+
+    packings: Packings
+    classes: Sequence[str]
+    origin: Sequence[float]
+    frame: int
+    yaw: float | None
+    """The sensor's heading, if tracks are wanted in its frame."""
+    update: Update
+    scans: Sequence[Table]
+    """The tracks after each scan of that update."""
+    is_late: bool
+
+
+class Tracks:
+    """The objects that are reported just now, in the coordinates of the detections.
+
+    Each attribute has a row for each track. All but `identity` are built when they are first read.
+    """
+
+    def __init__(self, identity: Int[ndarray, " N"], table: Table, setting: Setting) -> None:
+        self.identity, self._table, self._setting = identity, table, setting
+
+    def __repr__(self) -> str:
+        return f"Tracks(identity={self.identity!r}, label={self.label!r}, state={self.state!r})"
+
+    def identities(self, detections: int) -> Int[ndarray, " detections"]:
+        """Returns the identity of each of this update's so many `detections`, or -1."""
+        found = np.full(detections + 1, -1)
+        found[self.detection] = self.identity
+        return found[:-1]
+
+    @functools.cached_property
+    def detection(self) -> Int[ndarray, " N"]:
+        """Each track's row among the detections of this update, or -1."""
+        return np.append(self._setting.update.boxes.detection, -1)[self._matched_rows]
+
+    @functools.cached_property
+    def boxes(self) -> Boxes:
+        """The tracks as whole boxes."""
+        packings, classes, origin, frame, _, update, _, is_late = self._setting
+        paths = packings.trajectories([self._table])._replace(identity=self.identity)
+        boxes = as_boxes(classes, paths, np.array(origin), frame, self.detection)
+        boxes = boxes if is_late else as_detected(boxes, update.boxes, self._matched_rows)
+        return boxes if self._to_sensor is None else coordinates.moved(boxes, self._to_sensor)
+
+    @functools.cached_property
+    def state(self) -> Float[ndarray, "N 4"]:
+        """x, y, vx and vy."""
+        return np.concatenate([self.boxes.center[:, :2], self.boxes.velocity], 1)
+
+    @functools.cached_property
+    def covariance(self) -> Float[ndarray, "N 4 4"]:
+        """The covariance of `state`."""
+        columns = self._setting.packings.tracks.columns.estimates.covariance
+        covariance = self._table[:, columns].reshape(-1, 4, 4)
+        if self._to_sensor is None:
+            return covariance
+        turn = np.kron(np.eye(2), coordinates.matrix(self._to_sensor)[:2, :2])
+        return turn @ covariance @ turn.T
+
+    @property
+    def label(self) -> Shaped[ndarray, " N"]:
+        return self.boxes.label
+
+    @property
+    def existence(self) -> Float[ndarray, " N"]:
+        return self.boxes.existence.astype(np.float32)
+
+    @property
+    def score(self) -> Float[ndarray, " N"]:
+        return self.boxes.score
+
+    @property
+    def confident(self) -> Bool[ndarray, " N"]:
+        return self.boxes.confident
+
+    @functools.cached_property
+    def _matched_rows(self) -> Int[ndarray, " N"]:
+        """Each track's last match among the update's boxes, or -1."""
+        packings, first = self._setting.packings, self._setting.update.first
+        rows = {name: number - first for name, number in matches_in(packings, self._setting.scans)}
+        return np.array(
+            [rows.get(n, -1) for n in identities_in(packings, self._table).tolist()], int
+        )
+
+    @property
+    def _to_sensor(self) -> Float[ndarray, "3"] | None:
+        origin, yaw = self._setting.origin, self._setting.yaw
+        return None if yaw is None else coordinates.inverse(np.array([*origin[:2], yaw]))
+
+
+@dataclasses.dataclass
+class Reporter:
+    """Chooses the tracks that the user sees, and the identities under which they are shown."""
+
+    report: str
+    renumber: bool = False
+    numbers: dict[int, int] = dataclasses.field(default_factory=dict)
+    """The identity that is shown for an object, where that is not its first detection's number."""
+    given: int = 0
+    """How many numbers `renumber` has given."""
+
+    def __post_init__(self) -> None:
+        if self.report not in ("all", "confident"):
+            raise InputError(f"report: '{self.report}' is not one of all, confident")
+        if self.renumber and self.report == "all":
+            raise InputError('renumber: only confident tracks are counted; leave out report="all"')
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Reporter":
+        """Undoes `vars`. JSON has made the keys of its numbers text."""
+        numbers = {int(key): value for key, value in fields["numbers"].items()}
+        return cls(fields["report"], fields["renumber"], numbers, fields["given"])
+
+    def shown(self, packings: Packings, table: Table) -> Table:
+        """Returns the rows of `table` that are reported."""
+        columns = packings.tracks.columns.estimates
+        return table.compress(
+            table[:, columns.declared if self.report == "all" else columns.confident], 0
+        )
+
+    def tracks(self, table: Table, setting: Setting) -> Tracks:
+        """Reports the objects of `table`, and numbers those that have just become confident."""
+        table = self.shown(setting.packings, table)
+        identity = identities_in(setting.packings, table)
+        if self.renumber or self.numbers:
+            names = identity.tolist()
+            for name in sorted(set(names) - self.numbers.keys()) if self.renumber else ():
+                self.numbers[name] = self.given = self.given + 1
+            identity = np.array([self.numbers.get(name, name) for name in names], np.int64)
+        return Tracks(identity, table, setting)
+
+    def carry_over(
+        self, packings: Packings, before: Sequence[Table], after: Sequence[Table]
+    ) -> None:
+        """Keeps the user's identities through a replay, given each scan's tracks in both runs.
+
+        In a replay an object may start from an earlier detection, and so get another number. It is
+        then shown as the track that has gone, if the two share a detection.
+        """
+        was_alive, is_alive = (
+            set(identities_in(packings, run[-1]).tolist()) for run in (before, after)
+        )
+        was_shown, is_shown = (
+            set(identities_in(packings, self.shown(packings, run[-1])).tolist())
+            for run in (before, after)
+        )
+        gone, come = was_shown - is_shown, is_alive - was_alive
+        owners = {detection: name for name, detection in matches_in(packings, before)}
+        for new, detection in reversed(matches_in(packings, after)):
+            if new in come and (old := owners.get(detection, -1)) in gone:
+                come.remove(new)
+                gone.remove(old)
+                displaced, self.numbers[new] = (
+                    self.numbers.get(new, new),
+                    self.numbers.pop(old, old),
+                )
+                if not self.renumber:  # The old object may live on, or come back in another replay.
+                    self.numbers[old] = displaced
+
+    def forget_all_but(self, alive: Collection[int], since: int) -> None:
+        """Keeps the numbers of the `alive` objects, and of those born from detection `since` on."""
+        self.numbers = {n: shown for n, shown in self.numbers.items() if n >= since or n in alive}

@@ -1,0 +1,307 @@
+"""The compiled step: `state, tracks = step(model, state, frame)`, and its scan over time.
+
+A lane is one class of one scene, or one group of joined classes. `step` takes one lane through one
+scan. `run` maps it over several lanes and scans it over time. Live updates, recorded scenes and
+training's rollouts all call `run`, on every kind of device. They differ only in its shapes.
+
+What goes in and comes out is packed into a few tables, because handing an array to a device costs
+far more than its few bytes do.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from nebp_jax.bp.cpu import computed_once
+from nebp_jax.bp.trees import Leaf, join, select, take
+from nebp_jax.extensions.mixture import Mixture
+from nebp_jax.method import slots
+from nebp_jax.method.estimates import Estimates
+from nebp_jax.method.model import Model
+from nebp_jax.method.step import Intermediates, advance
+from nebp_jax.method.tables import BASE, Packed, Packing, from_digits
+from nebp_jax.runtime.shortcuts import Codes, codes_after, new_codes, with_shortcuts
+from nebp_jax.system.types import Box, Clock, Measurements, Objects, Scan
+
+Side = TypeVar("Side", Objects, Measurements)
+
+NEVER = BASE
+"""The `Header.least` of a scan that is only padding."""
+
+
+class State(NamedTuple):
+    """What a lane takes from one scan to the next. Its live objects come first, oldest first."""
+
+    objects: Objects
+    identity: Int[Leaf, "N 2"]
+    """The number of the detection that started each object, as `to_digits` gives it."""
+    codes: Codes
+    """The encoded patches; see `shortcuts.py`."""
+    tags: Int[Leaf, "N 2"] | None
+    """Whatever a `Watcher` has attached to each object."""
+
+
+class Header(NamedTuple):
+    """What a lane is told of a scan, besides its measurements."""
+
+    clock: Clock
+    seed: Int[Leaf, "N 2"]
+    scan: Int[Leaf, "N 2"]
+    """The user's seed and the number of the scan, in digits. They give the particles' key."""
+    lane: Int[Leaf, " N"]
+    """The lane's class. A model of one class serves lanes of any number."""
+    least: Int[Leaf, " N"]
+    """The lane stops before this scan if it has fewer objects, to move to a smaller capacity."""
+
+
+class Frame(NamedTuple):
+    """One scan of one lane, packed. Its padding is zero."""
+
+    header: Float[Leaf, " header"]
+    measurements: Packed
+    """J rows, each with a measurement and the number of its detection."""
+    truth: Float[Leaf, "I truth"] | None
+    """The true objects. Only a `Watcher` reads them."""
+
+
+class Trajectories(NamedTuple):
+    """What the step reports, with a row for each live object and scan."""
+
+    scan: Int[Leaf, " N"]
+    lane: Int[Leaf, " N"]
+    identity: Int[Leaf, " N"]
+    estimates: Estimates
+    box: Box
+    regimes: Float[Leaf, "N regimes"]
+    shift: Float[Leaf, "N 2"]
+    detection: Int[Leaf, " N"]
+    """The number of the object's most probable detection in this scan, or -1."""
+
+
+class Outcome(NamedTuple):
+    """What became of one scan of one lane."""
+
+    count: Int[Leaf, ""]
+    """How many objects live on, or -1 if the scan was not run. More than I need more slots."""
+    tracks: Float[Leaf, "I+J tracks"]
+    """Packed `Trajectories`, of which the first `count` rows are in use."""
+    notes: Any
+    """Those of the `Watcher`, if there is one."""
+
+
+class Observed(NamedTuple):
+    """What one step took, and what it gave."""
+
+    previous: Objects
+    scan: Scan
+    objects: Objects
+    estimates: Estimates
+    intermediates: Intermediates
+
+
+class Watcher(Protocol):
+    """Looks at each step on the device, as training does. Its `repr` must tell it from others."""
+
+    def __call__(
+        self, model: Model, step: Observed, tags: Int[Array, "I 2"], truth: Float[Array, "I n"], /
+    ) -> tuple[Int[Array, "I+J 2"], Any]:
+        """Returns the `tags` that the objects carry to the next scan, and notes for the host."""
+
+
+class Options(NamedTuple):
+    """What is settled before the step is compiled, besides the model's design and the shapes."""
+
+    any_velocity: bool
+    corrects: bool
+    """These two are as for `advance`."""
+    encoded: tuple[str, ...]
+    """The sources whose codes the objects keep."""
+    watcher: Watcher | None
+
+
+class Packings:
+    """How a model's headers, measurements, states and tracks are laid out in tables."""
+
+    def __init__(self, model: Model, options: Options) -> None:
+        objects, scan = slots.no_input(model, 0, 0)
+        none, digits = np.zeros(0, np.int32), np.zeros((0, 2), np.int32)
+        no_codes = np.zeros((0, model.config.network.hidden_size), np.float32)
+        codes, tags = dict.fromkeys(options.encoded, no_codes), digits if options.watcher else None
+        clock = Clock(*(leaf[None] for leaf in scan[1:]))
+        self.headers = Packing(Header(clock, digits, digits, none, none))
+        self.measurements = slots.measurement_packing(model)
+        self.states = Packing(State(_in_float32(objects, options.encoded), digits, codes, tags))
+        self.tracks = Packing(_reported(objects, slots.no_estimates(), 0, 0, digits, digits, np))
+
+    def trajectories(self, tables: Sequence[Float[np.ndarray, "N tracks"]]) -> Trajectories:
+        """Joins and unpacks tables of tracks, on the host."""
+        paths = self.tracks.unpack([np.concatenate([*self.tracks.zeros(0), *tables])])
+        return paths._replace(
+            scan=paths.scan.astype(np.int64),
+            identity=from_digits(paths.identity),
+            detection=from_digits(paths.detection),
+        )
+
+
+def step(
+    model: Model, options: Options, packings: Packings, state: Packed, frame: Frame
+) -> tuple[Packed, Outcome]:
+    """Takes one lane through one scan.
+
+    The state comes back with I + J rows, so every object finds a slot. If more than I of them live,
+    the next scan needs a larger capacity.
+    """
+    previous, identity, codes, tags = packings.states.unpack(state)
+    clock, seed, scan_number, lane, _ = take(packings.headers.unpack([frame.header[None]]), 0)
+    found, numbers = packings.measurements.unpack(frame.measurements)
+    found, label = _in_float32(found, options.encoded), lane
+    if len(model.classes) == 1:
+        found, label = found._replace(label=jnp.zeros_like(found.label)), 0
+    found = found._replace(sensors=jax.tree.map(computed_once, found.sensors))
+    previous, scan = _on_the_ground(model, previous), Scan(_on_the_ground(model, found), *clock)
+
+    key = jax.random.fold_in(jax.random.key(_unsigned(seed)), _unsigned(scan_number))
+    arriving = new_codes(model, scan.measurements, options.encoded)
+    quick = with_shortcuts(model, codes, arriving)
+    objects, estimates, intermediates = advance(
+        quick, label, key, previous, scan, options.any_velocity, options.corrects
+    )
+    notes = None
+    if options.watcher is not None:
+        assert tags is not None and frame.truth is not None
+        observed = Observed(previous, scan, objects, estimates, intermediates)
+        tags, notes = options.watcher(model, observed, tags, frame.truth)
+
+    # A legacy object keeps its identity, and a new one takes the number of its detection.
+    identity = join(identity, numbers)
+    detection = jnp.vstack([numbers, np.array([0, -1], np.int32)])[estimates.measurement]
+    after = State(objects, identity, codes_after(codes, arriving, estimates), tags)
+    estimates = estimates._replace(label=estimates.label + lane - label)
+    tracks = _reported(objects, estimates, scan_number[1], lane, identity, detection, jnp)
+
+    alive = objects.existence > 0
+    order = jnp.argsort(~alive, stable=True)
+    packed = take(packings.states.pack(after, jnp), order)
+    packed = select(alive[order], packed, jax.tree.map(jnp.zeros_like, packed))
+    return packed, Outcome(
+        alive.sum(dtype=np.int32), packings.tracks.pack(tracks, jnp)[0][order], notes
+    )
+
+
+def run(
+    one_step: Callable[[Packed, Frame], tuple[Packed, Outcome]],
+    capacity: int,
+    width: int,
+    states: Packed,
+    frames: Frame,
+) -> tuple[Packed, Outcome]:
+    """Takes lanes through their next scans. A lane stops when it needs another capacity.
+
+    Args:
+        one_step: `step`, with its model.
+        capacity: I, the most objects that a scan may start with.
+        width: How many lanes share a `vmap`. Such batches take turns, and an idle one is skipped.
+        states: The lanes' states, with a leading axis over lanes.
+        frames: Their scans, with leading axes over lanes and scans.
+
+    Returns:
+        The states after each lane's last scan, and an outcome for each lane and scan.
+    """
+    lanes, scans = frames.header.shape[:2]
+    traced_once = jax.jit(_over_rows(jax.vmap, width, one_step))
+
+    def if_going(state: Packed, frame: Frame, going: Bool[Array, " width"]) -> Any:
+        before = take(state, np.s_[:, :capacity])
+        if lanes == width and scans == 1:  # The host makes no call in which all lanes are idle.
+            return traced_once(before, frame)
+
+        def take_step() -> tuple[Packed, Outcome]:
+            after, outcome = traced_once(before, frame)
+            return select(going, after, state) if scans > 1 and width > 1 else after, outcome
+
+        def skip() -> tuple[Packed, Outcome]:
+            shapes = traced_once.eval_shape(before, frame)
+            after, outcome = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+            return state if scans > 1 else after, outcome
+
+        return jax.lax.cond(going.any(), take_step, skip)
+
+    def one_scan(carry: tuple[Packed, Array], frame: Frame) -> Any:
+        state, count = carry
+        going = (count >= frame.header[:, -1]) & (count <= capacity)
+        state, outcome = if_going(state, frame, going)
+        outcome = outcome._replace(count=jnp.where(going, outcome.count, -1))
+        return (state, outcome.count), outcome
+
+    def one_batch(state: Packed, frames: Frame) -> tuple[Packed, Outcome]:
+        start = state, jnp.zeros(width, np.int32)
+        if scans == 1:
+            (state, _), outcome = one_scan(start, take(frames, np.s_[:, 0]))
+            return state, take(outcome, np.s_[:, None])
+        (state, _), outcomes = jax.lax.scan(one_scan, start, _swapped(frames))
+        return state, _swapped(outcomes)
+
+    def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *arguments: jax.lax.map(lambda row: function(*row), arguments)
+
+    batches = jax.tree.map(
+        lambda x: x.reshape(lanes // width, width, *x.shape[1:]), (states, frames)
+    )
+    results = _over_rows(in_turn, lanes // width, one_batch)(*batches)
+    return jax.tree.map(
+        functools.partial(jax.lax.collapse, start_dimension=0, stop_dimension=2), results
+    )
+
+
+def _over_rows(mapping: Callable[..., Any], rows: int, function: Callable[..., Any]) -> Any:
+    """Returns `mapping(function)`. A single row is passed as it is, which is faster."""
+    if rows > 1:
+        return mapping(function)
+    return lambda *arguments: take(function(*take(arguments, 0)), None)
+
+
+def _swapped(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)
+
+
+def _unsigned(digits: Int[Array, "2"]) -> Array:
+    high, low = digits.astype(np.uint32)
+    return high * np.uint32(BASE) + low
+
+
+def _reported(
+    objects: Objects,
+    estimates: Estimates,
+    scan: Any,
+    lane: Any,
+    identity: Leaf,
+    detection: Leaf,
+    xp: Any,
+) -> Trajectories:
+    """Gathers what is reported of `objects`. `xp` is `numpy` or `jax.numpy`."""
+    count = len(objects.existence)
+    is_mixture = isinstance(objects.belief, Mixture)
+    regimes = objects.belief.weights if is_mixture else np.ones((count, 1), np.float32)
+    scan, lane = xp.full(count, scan, np.int32), xp.full(count, lane, np.int32)
+    return Trajectories(
+        scan, lane, identity, estimates, objects.box, regimes, objects.shift, detection
+    )
+
+
+def _on_the_ground(model: Model, side: Side) -> Side:
+    """Tells the compiler if no box is in an image, so that it can drop what is there for those."""
+    if model.in_images:
+        return side
+    return side._replace(box=side.box._replace(in_image=jnp.zeros_like(side.box.in_image)))
+
+
+def _in_float32(side: Side, sources: Sequence[str]) -> Side:
+    """Widens the patches of `sources`. A CPU would convert float16 again for each use."""
+    wide = {name: side.sensors[name].astype(np.float32) for name in sources}
+    return side._replace(sensors=side.sensors | wide)
