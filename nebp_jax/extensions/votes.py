@@ -39,8 +39,8 @@ def add_vote(history: History, label: Int[Array, " I"], weight: Float[Array, " I
 
 def log_class_fit(sensor: Sensor, history: History, found: Measurements) -> Float[Array, "I J"]:
     """Returns how likely each object is to be given each measurement's class, by its votes."""
-    is_candidate = history.candidates[:, :, None] == found.label
-    votes = (is_candidate * history.votes[:, :, None]).sum(1)
+    columns = zip(history.candidates.T[..., None], history.votes.T[..., None], strict=True)
+    votes = sum(jnp.where(candidate == found.label, count, 0) for candidate, count in columns)
     share = votes / (history.votes.sum(1, keepdims=True) + 1e-12)
     return jnp.log(share + (1 - share) * sensor.confusion)
 

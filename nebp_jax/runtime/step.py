@@ -186,7 +186,8 @@ def step(
     tracks = _reported(objects, estimates, scan_number[1], lane, identity, detection, jnp)
 
     alive = objects.existence > 0
-    order = jnp.argsort(~alive, stable=True)
+    rows = len(alive)
+    order = jnp.sort(jnp.arange(rows) + rows * ~alive, stable=False) % rows  # The live ones move up.
     packed = take(packings.states.pack(after, jnp), order)
     packed = select(alive[order], packed, jax.tree.map(jnp.zeros_like, packed))
     return packed, Outcome(
