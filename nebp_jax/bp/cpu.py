@@ -10,11 +10,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 _platform = contextvars.ContextVar("platform", default="")
+_in_one_kernel = contextvars.ContextVar("in_one_kernel", default=False)
 
 
 @contextlib.contextmanager
@@ -36,7 +39,24 @@ def faster_on_cpu(fast: Callable[..., Any], plain: Callable[..., Any], *arrays: 
 
 def computed_once(array: Array) -> Array:
     """`array` itself. On a CPU it is stored, where XLA would compute it anew for each use."""
+    if _in_one_kernel.get():  # It can hold no barrier, but XLA never repeats a division either.
+        return array / jnp.clip(array, 1, 1) if jnp.issubdtype(array.dtype, jnp.floating) else array
     return _once.bind(array)
+
+
+def as_one_kernel(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Returns `function(*arrays)`, and has XLA compile it for a CPU as one piece of code.
+
+    XLA otherwise makes a task of each of its hundreds of small operations, and deals those out to
+    threads. `function` must not sort, and takes twice as long to compile.
+    """
+    token = _in_one_kernel.set(True)
+    try:
+        (first, *rest), structure = jax.tree.flatten(jax.jit(functools.partial(function))(*arrays))
+    finally:
+        _in_one_kernel.reset(token)
+    marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(structure, [marked, *rest])
 
 
 # The step has hundreds of these, and `faster_on_cpu` would take seconds to trace them all.

@@ -117,7 +117,8 @@ class Filters:
             spare = range(max(MAX_CANDIDATES - len(model.classes), 1))
             model = also_serving(model, map("<spare {}>".format, spare))
         model = model.widened(True) if self.has_covariances else model
-        return Engine(model, "live", is_fallback or model.leaders.any(), self.has_velocities)
+        has_many_lanes = is_fallback or model.leaders.any()
+        return Engine(model, "live", has_many_lanes, self.has_velocities, is_urgent=not is_fallback)
 
     def ready_for(self, boxes: Boxes) -> "Filters":
         """Returns filters for any class, covariance or velocity that `boxes` bring anew."""

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from nebp_jax.bp.cpu import tracing_for
+from nebp_jax.bp.cpu import as_one_kernel, tracing_for
 from nebp_jax.bp.trees import Leaf
 from nebp_jax.method.model import Model
 from nebp_jax.method.tables import Packed, Packing
@@ -40,6 +40,8 @@ _PAIRS_PER_CALL = 65536
 _NUMBERS_PER_CALL = 80_000
 """On a CPU, room for more states than this would cost more than a second call does."""
 _FEW_LANES, _TINY_LANES, _MANY_LANES = 8, 16, 64
+_LARGEST_KERNEL = 48
+"""Up to so many objects, a live step on a CPU gains by being one kernel; see `as_one_kernel`."""
 _HEADROOM, _SPARE = 2, 16
 """A live tracker compiles ahead for so many times its present load, and so many more."""
 _PEAKS = 8
@@ -101,6 +103,7 @@ class Engine:
         any_velocity: Whether any measurement has a velocity.
         new_patches: Whether the host renews the objects' patches after every scan.
         watcher: What looks at each step on the device.
+        is_urgent: Whether quicker steps of small lanes are worth some more seconds of compiling.
     """
 
     def __init__(
@@ -111,6 +114,7 @@ class Engine:
         any_velocity: bool = False,
         new_patches: bool = False,
         watcher: Watcher | None = None,
+        is_urgent: bool = False,
     ) -> None:
         self.model, self.mode, self.has_many_lanes = model, mode, bool(has_many_lanes)
         self.device = programs.device_for(model.parameters)
@@ -119,12 +123,14 @@ class Engine:
         self.packings = Packings(model, self.options)
         leaves, self._rebuild, design = _without_names(model)
         self._leaves = jax.device_put(leaves, self.device)
-        self._design = f"{design} {self.options[1:]}"
+        is_small = is_urgent and self.device.platform == "cpu" and _is_light(model)
+        self._largest_kernel = _LARGEST_KERNEL if is_small else 0
+        self._design = f"{design} {self.options[1:]} {self._largest_kernel}"
         self._ready = _Readiness()
         if mode == "live":
             key = self._design, self.has_many_lanes, self.device
             self._ready = _readiness.setdefault(key, self._ready)
-        ladder = live_capacities(model) if mode == "live" else up_to(model, *LARGEST_WHOLE)
+        ladder = live_capacities(model) if is_urgent else up_to(model, *LARGEST_WHOLE)
         self._ladder = list(ladder)
         self.shape = functools.cache(functools.partial(call_shape, self))
 
@@ -159,9 +165,10 @@ class Engine:
                 states, outcomes = run(one_step, capacity.objects, width, states, Frame(*frames))
             return [states, *outcomes]
 
-        states, *outcomes = programs.run(
-            program, signature, self.device, self._leaves, states, *frames
-        )
+        arguments = signature, self.device, self._leaves, states, *frames
+        if capacity.objects <= self._largest_kernel and capacity != TINY:
+            program = functools.partial(as_one_kernel, program)
+        states, *outcomes = programs.run(program, *arguments)
         return states, Outcome(*outcomes)
 
     def _signature(self, capacity: Capacity) -> tuple[bool, str, Capacity, Shape]:
@@ -225,6 +232,12 @@ def wait_for_the_compiler() -> None:
     for thread in threading.enumerate():
         if thread.name == _THREAD_NAME:
             thread.join()
+
+
+def _is_light(model: Model) -> bool:
+    """Tells whether the step is all small operations: no particles, patches or user's modules."""
+    is_ours = model.own_gnn is None and model.encoder is None and not is_trimmed(model)
+    return is_ours and model.config.belief == "gaussian" and set(dict(model.sensors)) <= {"camera"}
 
 
 def _without_names(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], str]:

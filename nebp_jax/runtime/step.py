@@ -186,13 +186,11 @@ def step(
     tracks = _reported(objects, estimates, scan_number[1], lane, identity, detection, jnp)
 
     alive = objects.existence > 0
-    rows = len(alive)
-    order = jnp.sort(jnp.arange(rows) + rows * ~alive, stable=False) % rows  # The live ones move up.
+    rows, count = jnp.arange(len(alive)), alive.sum(dtype=np.int32)
+    order = (jnp.cumsum(alive)[:-1] <= rows[:, None]).sum(1)  # The live ones move up, in order.
     packed = take(packings.states.pack(after, jnp), order)
-    packed = select(alive[order], packed, jax.tree.map(jnp.zeros_like, packed))
-    return packed, Outcome(
-        alive.sum(dtype=np.int32), packings.tracks.pack(tracks, jnp)[0][order], notes
-    )
+    packed = select(rows < count, packed, jax.tree.map(jnp.zeros_like, packed))
+    return packed, Outcome(count, packings.tracks.pack(tracks, jnp)[0][order], notes)
 
 
 def run(
