@@ -17,20 +17,17 @@ from .metrics.evaluation import evaluate
 from .nn.enhancement import enhance
 from .nn.gnn import Gnn, Graph, Logits
 from .nn.losses import Example, losses
-from .runtime.disk_cache import cache_compiled_code
-from .sensors.grid import cut_patches
+from .runtime.programs import cache_compiled_code
 from .sensors.lidar import crop_points
-from .sensors.store_writers import write_map_store, write_patch_store
-from .sensors.stores import open_store
-from .simulation.scenes import simulate
-from .simulation.world import SimulationConfig
-from .tracking.confidence import confident
+from .sensors.stores import cut_patches, open_store, write_map_store, write_patch_store
+from .simulation import SimulationConfig, simulate
+from .tracking.boxes import confident
 from .tracking.particle_filter import particle_filter
 from .tracking.pure import init, pad_scene, predict, refine, scan, step, update, weigh
-from .training.batches import examples
 from .training.config import training_config
 from .training.initialization import initial_model
 from .training.pipeline import train
+from .training.rollouts import examples
 from .viz.scene import plot_scene
 
 __all__ = [

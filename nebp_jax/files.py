@@ -7,6 +7,7 @@ import io
 import json
 import logging
 import os
+import re
 import shutil
 import tempfile
 import uuid
@@ -17,6 +18,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import bs4
+import msgspec
 import numpy as np
 
 PathLike = str | os.PathLike[str]
@@ -237,3 +239,23 @@ def cache_folder(name: str) -> Path | None:
 def safe_name(name: str) -> str:
     """`name` as one path component. Other characters are escaped, so names stay distinct."""
     return "".join(c if c.isalnum() or c in "-_" else f"%{ord(c):02X}" for c in name) or "scene"
+
+
+# Fast, typed JSON decoding with messages for people.
+
+_NOT_A_NUMBER = re.compile(rb"(?:NaN|-?Infinity)(?=\s*[,\]}])")
+
+
+def read_json(path: PathLike, schema: Any, expected: str) -> Any:
+    """Decodes a file into `schema`, which `expected` puts in words. NaN is read as null."""
+    data = read_bytes(path)
+    try:
+        if (encoding := json.detect_encoding(data)) != "utf-8":  # msgspec takes no other.
+            data = data.decode(encoding).encode()
+        if b"NaN" in data or b"Infinity" in data:
+            data = _NOT_A_NUMBER.sub(b"null", data)
+        return msgspec.json.decode(data, type=schema, strict=False)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{path}: not {expected} ({error})") from None
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON, or cut short ({error})") from None

@@ -3,9 +3,9 @@ import gc
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.runtime.compiler import make_room_to_compile
 from nebp_jax.runtime.engine import wait_for_the_compiler
-from nebp_jax.simulation.dataset import write_dataset
+from nebp_jax.runtime.programs import make_room_to_compile
+from nebp_jax.simulation import write_dataset
 from tests.helpers import SHARED, SMALL
 
 nebp.cache_compiled_code()

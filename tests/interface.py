@@ -15,7 +15,7 @@ import jax
 
 import nebp_jax as nebp
 from benchmarks import state_space
-from nebp_jax.cli.usage import define_flags
+from nebp_jax.cli.command import define_flags
 from tests.helpers import module_of
 
 COMMANDS = ("benchmark", "evaluate", "experiments", "render", "simulate", "track", "train")

@@ -25,8 +25,7 @@ from nebp_jax.files import InputError
 from nebp_jax.method.model_file import SHIPPED, load_model
 from nebp_jax.metrics.evaluation import format_table
 from nebp_jax.runtime.groups import worker_count
-from nebp_jax.simulation.dataset import write_dataset
-from nebp_jax.simulation.world import SimulationConfig
+from nebp_jax.simulation import SimulationConfig, write_dataset
 
 _USUAL = {
     "stages": parts.stages,

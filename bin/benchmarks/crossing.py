@@ -16,7 +16,7 @@ from numpy import ndarray
 from nebp_jax.bp.state_space import StateSpace
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError
-from nebp_jax.metrics.gospa import gospa
+from nebp_jax.metrics.matching import gospa
 
 STEPS, PADDED = 200, 24
 SENSORS = np.array([[0.0, 5000], [0, -5000]])

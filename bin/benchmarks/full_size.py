@@ -5,10 +5,9 @@ from pathlib import Path
 from benchmarks.clocks import time_command, time_program
 from benchmarks.parts import Workload
 from nebp_jax.data.nuscenes.submission import write_submission
-from nebp_jax.data.nuscenes.writing import write_tables
+from nebp_jax.data.nuscenes.tables import write_tables
 from nebp_jax.metrics.evaluation import Table
-from nebp_jax.simulation.scenes import simulate
-from nebp_jax.simulation.world import SimulationConfig
+from nebp_jax.simulation import SimulationConfig, simulate
 
 _SWEEPS = 2_600_000
 _SWEEP_ROWS = {

@@ -14,7 +14,7 @@ from benchmarks.parts import Workload
 from nebp_jax import track
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.metrics.evaluation import Table, evaluate
-from nebp_jax.simulation.scenes import simulate_crowd
+from nebp_jax.simulation import simulate_crowd
 
 
 def jpda(scene: Scene) -> Boxes:

@@ -11,7 +11,7 @@ from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.confidence import thresholds_of
+from nebp_jax.tracking.boxes import thresholds_of
 from nebp_jax.tracking.health import are_mostly_single
 from nebp_jax.tracking.links import LASTING
 from nebp_jax.tracking.scenes import (

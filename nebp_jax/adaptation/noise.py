@@ -1,7 +1,4 @@
-"""The maximisation step for noise and speeds, from one class's links.
-
-No constant here has a length or a time, so the units of the input do not matter.
-"""
+"""The maximisation step for noise and motion, from one class's links."""
 
 import itertools
 from collections.abc import Sequence
@@ -14,8 +11,12 @@ from scipy.spatial import KDTree
 
 from nebp_jax.bp.trees import take
 from nebp_jax.data.geometry import rotate
-from nebp_jax.method.spreads import CLEARLY, fit_axes
-from nebp_jax.tracking.links import Links, residuals
+from nebp_jax.extensions.counts import CLEARLY, fit_axes
+from nebp_jax.tracking.links import Links, Residuals, residuals
+
+# The maximisation step for noise and speeds, from one class's links.
+#
+# No constant here has a length or a time, so the units of the input do not matter.
 
 _STRIDES = (1, 2, 4, 8)
 """A detector's errors drift, so noise that is fitted to adjacent scans alone predicts badly."""
@@ -133,3 +134,90 @@ def height(links: Links) -> float:
     """Wide, as in training."""
     same = (np.diff(links.track) == 0) & (links.track[1:] >= 0)
     return 2 * float(np.quantile(np.abs(np.append(np.diff(links.center[:, 2])[same], 0)), 0.95))
+
+
+# The maximisation step for what is out of the ordinary: manoeuvres, and shifts of whole scans.
+
+_WITNESSES = 4
+_UNHEARD_OF = 6**2
+"""A square of so many variances is no noise, however heavy its tails."""
+_ENOUGH = 4
+"""The fewest residuals from which anything is estimated."""
+
+
+def _common(links: Links, found: Residuals) -> Float[ndarray, "N 2"]:
+    """For each residual, the median of its scan's; or zero, if that has few."""
+    middle = found.rows[1]
+    keys = np.column_stack([links.scene[middle], links.sensor[middle], links.scan[middle]])
+    _, scan, counts = np.unique(keys, return_inverse=True, return_counts=True, axis=0)
+    scan, place = scan.ravel(), np.cumsum(counts) - counts
+    ordered = np.column_stack([own[np.lexsort((own, scan))] for own in found.offset.T])
+    median = (ordered[place + counts // 2] + ordered[place + (counts - 1) // 2]) / 2
+    return (median * (counts >= _WITNESSES)[:, None])[scan]
+
+
+def pan(links: Links, interval: float) -> float:
+    """`Motion.pan`, from how much the residuals of different objects in one scan have in common."""
+    found = residuals(links)
+    middle, sizes = found.rows[1], np.linalg.norm(found.offset, axis=1, keepdims=True)
+    if not sizes.any():
+        return 0.0
+    offset = found.offset * np.minimum(1, 4 * np.median(sizes) / (sizes + 1e-300))
+    order = np.lexsort((links.scan[middle], links.sensor[middle], links.scene[middle]))
+    keys = np.column_stack([links.scene, links.sensor, links.scan])[middle[order]]
+    products = (offset[order][1:] * offset[order][:-1])[~np.diff(keys, axis=0).any(1)]
+    shared = products.mean() - 2 * products.std() / products.size**0.5 if len(products) else 0
+    return float(np.sqrt(2 * max(shared, 0) / interval))
+
+
+def rare_regimes(links: Links, noise: Noise, interval: float) -> dict[str, Any]:
+    """The agile regime, from the residuals that steady motion cannot explain, if there are any."""
+    rows, offset, shares, wander, velocity = found = residuals(links)
+    if len(wander) < _ENOUGH:
+        return {}
+    sensor, squares = links.profile[rows[1]], ((offset - _common(links, found)) ** 2).mean(1)
+    ranges = np.nan_to_num((links.sight[rows[1]] ** 2).sum(1))
+    measured = (noise.position**2).max(1)[sensor] + noise.bearing[sensor] ** 2 * ranges
+    measured += noise.disagreement[:2].max() ** 2
+    wild = squares > _UNHEARD_OF * (shares.sum(0) * measured + wander * noise.process.max() ** 2)
+    # An outlier takes its track one way and then back, whereas a manoeuvre changes its course.
+    course = np.diff(velocity, axis=0, prepend=velocity[:1], append=velocity[-1:])
+    turn = ((course[1:] + course[:-1]) ** 2).mean(1) * np.ptp(links.time[rows], axis=0) ** 2
+    wild &= (turn > 4 * squares) & (np.ptp(links.scan[rows], axis=0) <= _ENOUGH)
+    if wild.sum() < _ENOUGH:
+        return {}
+    starts = (wild & ~np.roll(wild, 1)).sum()
+    agility = np.sqrt(np.mean(squares[wild] / wander[wild]))
+    return {
+        "agile_noise": np.full(2, agility),
+        "fast_velocity": np.full(2, np.sqrt(np.mean(velocity[wild] ** 2))),
+        "manoeuvre_rates": np.array([starts / len(wild), starts / wild.sum() / 2]) / interval,
+    }
+
+
+# How often, and how far off, a sensor reports an object a second time.
+
+_LEAST = 0.04
+"""A companion who is missed twice in a row now and then makes fewer echoes than this."""
+
+
+def echo(links: Links, noise: float) -> Float[ndarray, "2"]:
+    """`Sensor.echo`, for the one sensor and class in `links`.
+
+    An echo is a near neighbour that the object's previous and next scans lack. A companion stays.
+    """
+    rows = np.flatnonzero((links.track[2:] == links.track[:-2]) & (links.track[2:] >= 0)) + 1
+    if len(rows) < 50 or np.isfinite(links.yaw).all():  # Whole boxes have NMS for that.
+        return np.zeros(2)
+    xy, scan = links.center[:, :2], links.scan + (links.scan.max() + 1) * links.scene
+    places = np.column_stack([xy, (4 * np.ptp(xy) + 1) * scan])
+    apart = KDTree(places).query(places, 2)[0][:, 1]
+    alone = np.minimum(apart[rows - 1], apart[rows + 1]) > 3 * apart[rows]
+    echoes = apart[rows][alone & (apart[rows] < 20 * noise)]
+    if len(echoes) < max(_LEAST * len(rows), 10):
+        return np.zeros(2)
+    # Clutter gets commoner with the distance, and echoes rarer.
+    spread = np.median(echoes) / 1.177 + noise / 10
+    if (np.abs(apart[rows][alone] / spread - 4) < 1).sum() > len(echoes) / 2:
+        return np.zeros(2)
+    return np.array([(apart[rows] < 2 * spread).mean(), spread])

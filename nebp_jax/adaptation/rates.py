@@ -1,16 +1,22 @@
-"""The maximisation step for detection, clutter and births, from one class's links."""
+"""The maximisation step for detection, clutter, births and confidence, from one class's links."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy import ndarray
 from scipy.special import expit
 
-from nebp_jax.adaptation.sample import SCANS_A_SECOND
+from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
 from nebp_jax.bp.trees import take
 from nebp_jax.extensions import counts
-from nebp_jax.tracking.links import LASTING, Links
+from nebp_jax.method.model import Model
+from nebp_jax.runtime.step import Trajectories
+from nebp_jax.tracking.health import are_mostly_single
+from nebp_jax.tracking.links import LASTING, Links, residuals
+from nebp_jax.training.scoring import confident_above
 
 
 def presence(
@@ -53,3 +59,91 @@ def births(links: Links) -> float:
     shows = np.minimum(first.scan, first.scans_left) >= LASTING
     scans = (first.scan + first.scans_left + 1)[shows]
     return float(first.real[shows] @ (scans / (scans - 2 * LASTING)))
+
+
+# Sets `confident_above` for new classes, from how their tracks turned out.
+
+_NEVER = 2.0
+"""No score of plain BP is higher. It is for a class of which no box was worth reporting."""
+_FALSE_IDENTITY = 1.0
+"""The further cost of each box of a false track, where a right box counts as 1."""
+
+
+def _right(
+    paths: Trajectories, detections: Int[ndarray, " N"], real: Float[ndarray, " N"]
+) -> Float[ndarray, " boxes"]:
+    """A box is as right as its object's `detections` are `real`, until the last of them.
+
+    A box of a track that never lasts is worse than wrong, since it also adds a false identity.
+    """
+    hit, count = paths.detection >= 0, detections.max(initial=0) + 1
+    track, last = paths.identity[hit], np.full(count, -1)
+    np.maximum.at(last, track, paths.scan[hit])
+    sums = np.bincount(track, np.bincount(detections, real, count)[paths.detection[hit]], count)
+    mean = sums / np.bincount(track, minlength=count).clip(1)
+    right = mean[paths.identity] * (paths.scan <= last[paths.identity])
+    return right - _FALSE_IDENTITY * (mean[paths.identity] == 0)
+
+
+def _no_accident(links: Links, scans: float, extent: Float[ndarray, "2"]) -> float:
+    """The chance that no clutter lies as near a track as its own detections do.
+
+    Where that is low, tracks are found in clutter alone.
+    """
+    if not len(offsets := residuals(links).offset):
+        return 1.0
+    radius = 2 * np.median(np.linalg.norm(offsets, axis=1))
+    density = (1 - links.real).sum() / scans / np.maximum(extent, 2 * radius + 1e-15).prod()
+    return float(np.exp(-density * np.pi * radius**2))
+
+
+def _are_mostly_short(by_piece: Sequence[Trajectories], label: int) -> bool:
+    """Tells whether most confident tracks of a class, and more than a few, had one detection."""
+    hits = []
+    for paths in by_piece:
+        confident = paths.identity[paths.estimates.confident & (paths.estimates.label == label)]
+        detections = np.bincount(paths.identity, paths.detection >= 0)
+        hits += detections[np.unique(confident)].tolist()
+    return are_mostly_single(np.array(hits))
+
+
+def with_confidence(
+    model: Model, known: int, by_piece: Sequence[Trajectories], links: Links, watch: Watch
+) -> Model:
+    """Returns `model` with the threshold for confident boxes of each new class.
+
+    The first `known` classes keep theirs, since their scores are on the scale of training now. But
+    if most confident tracks of such a class had a single detection, it gets the higher of the two.
+    """
+    real = np.zeros(len(links.real))
+    for label, sensor in set(zip(links.label.tolist(), links.profile.tolist(), strict=True)):
+        rows = (links.label == label) & (links.profile == sensor)
+        own = take(links, rows)
+        real[rows] = (
+            own.real * credit(own) * _no_accident(own, watch.scans[sensor], watch.extent[sensor])
+        )
+    tables = []
+    for number, paths in enumerate(by_piece):
+        rows = links.scene == number
+        tables.append(
+            (
+                paths.estimates.label,
+                paths.estimates.score,
+                _right(paths, links.row[rows], real[rows]),
+            )
+        )
+    labels, score, right = np.hstack(tables)
+    thresholds = np.array(model.parameters.confident_above)
+    for label in range(len(thresholds)):
+        if label < known and not _are_mostly_short(by_piece, label):
+            continue
+        rows = labels == label
+        cut = confident_above(model, score[rows], right[rows]) if rows.any() else _NEVER
+        is_reached = (score[rows] >= cut).any()
+        if label >= known:
+            thresholds[label] = cut if is_reached else _NEVER
+        elif is_reached:
+            thresholds[label] = max(cut, thresholds[label])
+    return dataclasses.replace(
+        model, parameters=model.parameters._replace(confident_above=thresholds)
+    )

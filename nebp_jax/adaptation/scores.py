@@ -6,7 +6,7 @@ from numpy import ndarray
 from scipy.special import expit, logit
 
 from nebp_jax.tracking.links import Links, is_solid, score_levels
-from nebp_jax.training.survey import area_under_roc
+from nebp_jax.training.trial import area_under_roc
 
 _SAME = np.array([0.0, 1.0])
 _TOLERANCE = np.array([0.4, 0.5])

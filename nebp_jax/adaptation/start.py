@@ -9,18 +9,23 @@ import numpy as np
 from jaxtyping import Int
 from numpy import ndarray
 
-from nebp_jax.adaptation import video
-from nebp_jax.adaptation.rows import sensors_of, with_class, with_classes, with_sensors
-from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch, watch_of
-from nebp_jax.adaptation.scale import Scale, scale_of
+from nebp_jax.adaptation.sample import SCANS_A_SECOND, Scale, Watch, scale_of, watch_of
 from nebp_jax.adaptation.scores import by_quantiles
+from nebp_jax.adaptation.update import (
+    sensors_of,
+    with_class,
+    with_classes,
+    with_clock,
+    with_room_for,
+    with_sensors,
+)
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Scene, class_names, has_covariances, label_indices
 from nebp_jax.extensions import counts
 from nebp_jax.files import InputError
+from nebp_jax.method.measurements import region_for_new_classes
 from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import REPORT_WEAK, PlainConfig
-from nebp_jax.method.region import region_for_new_classes
 from nebp_jax.method.scans import sensor_keys
 from nebp_jax.system.parameters import SCORE_BINS
 from nebp_jax.tracking.links import Links, joined, links_of
@@ -90,8 +95,8 @@ def _in_images(model: Model, label: int, links: Links, scale: Scale, watch: Watc
     """With the input's clock, and with room for its speeds."""
     own, interval = take(model.parameters, label), watch.period[np.bincount(links.profile).argmax()]
     if _is_other_clock(model, interval):
-        own = video.with_clock(own, interval)
-    own = video.with_room_for(own, scale, interval)
+        own = with_clock(own, interval)
+    own = with_room_for(own, scale, interval)
     sensors = [each._replace(scan_period=own.scan_period) for each in sensors_of(model, label)]
     return with_class(model, label, own, sensors)
 

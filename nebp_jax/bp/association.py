@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from nebp_jax.bp.gating import best_pairs
 from nebp_jax.bp.linalg import total
-from nebp_jax.bp.shapes import expect
-from nebp_jax.bp.sparse import best_pairs
+from nebp_jax.bp.trees import expect
 
 TOLERANCE = 1e-3
 """BP has converged when no probability has more than about this much left to go."""

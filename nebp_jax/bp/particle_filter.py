@@ -1,4 +1,4 @@
-"""The paper's filter for any state-space model: `core.py`, with the beliefs of `weighted.py`."""
+"""The paper's filter for any state-space model: `core.py`, with the beliefs of `particles.py`."""
 
 import dataclasses
 import functools
@@ -14,11 +14,10 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp import core
 from nebp_jax.bp.association import Association, Weights, associate
-from nebp_jax.bp.screening import log_likelihood_bound
-from nebp_jax.bp.skipping import map_where
-from nebp_jax.bp.state_space import StateSpace, as_array
+from nebp_jax.bp.cpu import map_where
+from nebp_jax.bp.particles import LOG_ZERO, Hypotheses, WeightedParticles, equally_weighted
+from nebp_jax.bp.state_space import StateSpace, as_array, log_likelihood_bound
 from nebp_jax.bp.trees import take
-from nebp_jax.bp.weighted import LOG_ZERO, Hypotheses, WeightedParticles, equally_weighted
 
 _NEGLIGIBLE = 1e-4
 """Screening skips a pair whose odds against a miss cannot reach this."""

@@ -1,7 +1,9 @@
-"""Trees of arrays that have one row for each object or measurement."""
+"""Trees of arrays that have one row for each object or measurement, and checks of their shapes."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,3 +42,26 @@ def with_slots(tree: Tree, axis: int, *sizes: int) -> Tree:
         return pad(leaf, [(0, new - old) for new, old in zip(shape, leaf.shape, strict=True)])
 
     return jax.tree.map(fit, tree)
+
+
+# Shape checks whose message names the argument.
+
+
+def expect(name: str, array: Any, shape: Sequence[int | None]) -> tuple[int, ...]:
+    """Returns the shape of `array`, which must fit `shape`, where None stands for any size."""
+    found = np.shape(array)
+    try:
+        chex.assert_shape(array, shape)
+    except AssertionError:
+        wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        raise ValueError(f"{name}: expected shape [{wanted}], got {list(found)}") from None
+    return found
+
+
+def expect_like(name: str, tree: Any, pattern: Any) -> None:
+    """Checks that each array of `tree` has the shape of its counterpart in `pattern`."""
+    if str(jax.tree.structure(tree)) != str(jax.tree.structure(pattern)):
+        raise ValueError(f"{name}: it was not made for this model")
+    expected = jax.tree.leaves_with_path(pattern)
+    for (path, wanted), array in zip(expected, jax.tree.leaves(tree), strict=True):
+        expect(name + jax.tree_util.keystr(path), array, wanted.shape)

@@ -1,19 +1,29 @@
-"""What all commands share: parsing, flagfiles, logging and errors."""
+"""What the commands share: flags and their help, logging, errors, sources and output folders."""
 
+import ast
+import contextlib
 import gc
+import hashlib
+import inspect
+import itertools
 import logging
 import os
+import shutil
 import sys
-from collections.abc import Callable, Collection, Iterator, Sequence
+import tempfile
+import textwrap
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from absl import flags
 
 from nebp_jax import files, settings
-from nebp_jax.cli.usage import define_flags, help_of
-from nebp_jax.files import InputError
-from nebp_jax.runtime.disk_cache import cache_compiled_code
+from nebp_jax.files import InputError, atomic_writer, check_output, prepare_folder, write_text
+from nebp_jax.runtime.programs import cache_compiled_code
+from nebp_jax.sensors.lidar import LidarSource
+from nebp_jax.sensors.source import Source
+from nebp_jax.sensors.stores import open_store
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = next(
@@ -99,3 +109,156 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
     sys.exit(0)
+
+
+# Flags from dataclasses of settings, and their help.
+
+_DEFINERS: dict[type, Any] = {
+    bool: flags.DEFINE_boolean,
+    type(None): flags.DEFINE_boolean,  # A switch whose default depends on the input.
+    int: flags.DEFINE_integer,
+    float: flags.DEFINE_float,
+    str: flags.DEFINE_string,
+    tuple: flags.DEFINE_list,
+}
+_TOPICS = {
+    "Options": "Options",
+    "DataConfig": "The data",
+    "PlainConfig": "Classes that the model has not seen",
+    "TrainingConfig": "Training",
+    "TrackerConfig": "The tracker",
+    "NetworkConfig": "The networks",
+    "FittingConfig": "The statistical model",
+    "OptimizerConfig": "The optimiser",
+    "SearchConfig": "Searches",
+    "SimulationConfig": "The simulated world",
+}
+"""That of each dataclass's flags, unless the command's own `TOPICS` place them elsewhere."""
+_INDENT, _WIDTH = 6 * " ", 100
+
+
+def _field_docs(owner: type) -> dict[str, str]:
+    """The string under each field of a dataclass."""
+    definition = ast.parse(inspect.getsource(owner)).body[0]
+    assert isinstance(definition, ast.ClassDef)
+    return {
+        ast.unparse(field.target): ast.literal_eval(text.value)
+        for field, text in itertools.pairwise(definition.body)
+        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
+    }
+
+
+def define_flags(defaults: Any) -> flags.FlagValues:
+    """A flag for each setting, with the setting's docstring as its help."""
+    values, fields = flags.FlagValues(), list(settings.leaves(defaults))
+    docs = {owner: _field_docs(owner) for owner in {owner for owner, _, _ in fields}}
+    for owner, name, default in fields:
+        define = _DEFINERS[type(default)]
+        default = list(default) if isinstance(default, tuple) else default
+        define(name, default, docs[owner][name], flag_values=values, module_name="flags")
+    return values
+
+
+def _entry(name: str, default: Any, text: str) -> str:
+    if default is None:
+        flag = f"--[no]{name}"
+    elif isinstance(default, bool):
+        flag = f"--[no]{name} (default: {'on' if default else 'off'})"
+    else:
+        flag = f"--{name}={','.join(default) if isinstance(default, tuple) else default}"
+    text = textwrap.fill(
+        " ".join(text.split()), _WIDTH, initial_indent=_INDENT, subsequent_indent=_INDENT
+    )
+    return f"  {flag}\n{text}"
+
+
+def help_of(defaults: Any) -> str:
+    """By topic, with defaults. Those of the command's `TOPICS` come first, in their order."""
+    values, fields = define_flags(defaults), list(settings.leaves(defaults))
+    topics = {topic: list(names) for topic, names in getattr(defaults, "TOPICS", {}).items()}
+    placed = {name for names in topics.values() for name in names}
+    for owner, name, _ in fields:
+        if name not in placed:
+            topics.setdefault(_TOPICS[owner.__name__], []).append(name)
+    entries = {name: _entry(name, default, values[name].help) for _, name, default in fields}
+    entries["flagfile"] = _entry(
+        "flagfile", "", "Read flags from a file. Later flags override them."
+    )
+    topics["Flags from a file"] = ["flagfile"]
+    parts = [
+        "\n".join([f"{topic}:", *map(entries.__getitem__, names)])
+        for topic, names in topics.items()
+    ]
+    return "\n\n".join([inspect.getdoc(defaults) or "", *parts])
+
+
+# Opens the sources of shape data that a command needs.
+
+
+def folders_in(flag: str) -> list[str]:
+    """The folders that a flag lists with commas. One folder may have a comma in its name."""
+    return [flag] if flag and Path(flag).is_dir() else [own for own in flag.split(",") if own]
+
+
+def open_sources(features: Collection[str], stores: Sequence[str]) -> dict[str, Source]:
+    sources: dict[str, Source] = {"lidar": LidarSource()} if "lidar" in features else {}
+    if "bev" in features:
+        if not stores:
+            raise InputError(
+                "the model needs 'bev' features; name their folder with --feature_store"
+            )
+        sources["bev"] = open_store(stores)
+    elif stores:
+        raise InputError(f"{stores[0]}: a feature store is of use only with 'bev' features")
+    return sources
+
+
+# Lets the demo, the simulator and --adapt replace their own earlier files, but never a user's.
+#
+# They keep the digests of what they wrote in a hidden file of their output folder.
+
+_RECORD = ".nebp_jax_generated"
+
+
+def _digest(path: Path) -> str:
+    try:
+        with open(path, "rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror})") from None
+
+
+def recorded_digests(folder: Path) -> set[str]:
+    """Returns the digests of all files that were ever generated in `folder`."""
+    record = folder / _RECORD
+    return set(record.read_text("latin-1").split()) if record.is_file() else set()
+
+
+def check_replaceable(paths: Iterable[Path], digests: set[str], refusal: str) -> None:
+    """Refuses any of `paths` that holds a file whose digest is not among `digests`."""
+    foreign = []
+    for path in paths:
+        check_output(path)
+        if path.is_dir() or (path.is_file() and _digest(path) not in digests):
+            foreign.append(path)
+    if foreign:
+        others = f" (and {len(foreign) - 1} more)" if len(foreign) > 1 else ""
+        raise InputError(f"{foreign[0]}{others}: {refusal}")
+
+
+@contextlib.contextmanager
+def generating(folder: Path, refusal: str) -> Iterator[Path]:
+    """Yields an empty folder, whose files go to `folder` afterwards.
+
+    If any of them would replace a user's file, none goes, and the error ends with `refusal`.
+    """
+    with tempfile.TemporaryDirectory(".partial", ".", prepare_folder(folder)) as scratch:
+        yield Path(scratch)
+        staged = sorted(path for path in Path(scratch).rglob("*") if path.is_file())
+        targets = [folder / path.relative_to(scratch) for path in staged]
+        digests = recorded_digests(folder) | set(map(_digest, staged))
+        check_replaceable(targets, digests, refusal)
+        write_text(folder / _RECORD, "\n".join(sorted(digests)) + "\n")
+        for path, target in zip(staged, targets, strict=True):
+            with open(path, "rb") as source, atomic_writer(target) as stream:
+                shutil.copyfileobj(source, stream)

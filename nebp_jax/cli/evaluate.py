@@ -12,11 +12,11 @@ from nebp_jax.data.inputs import DataConfig, read_dataset
 from nebp_jax.data.scene import Boxes, Scene, data_set_of, in_images
 from nebp_jax.files import InputError, prepare_folder, sparing_inputs, write_json
 from nebp_jax.metrics import diagnosis, official
-from nebp_jax.metrics.bootstrap import bootstrap
 from nebp_jax.metrics.clear import RECALLS
+from nebp_jax.metrics.diagnosis import bootstrap
 from nebp_jax.metrics.evaluation import Evaluation, Table, evaluate, format_table, on_the_ground
 from nebp_jax.metrics.protocol import protocol_of
-from nebp_jax.viz.curves import plot_recall_curves
+from nebp_jax.viz.figures import plot_recall_curves
 
 
 @dataclasses.dataclass(frozen=True)

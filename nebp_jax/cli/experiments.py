@@ -7,15 +7,20 @@ from typing import ClassVar
 
 from nebp_jax import settings
 from nebp_jax.cli import command
-from nebp_jax.cli.sources import folders_in, open_sources
+from nebp_jax.cli.command import folders_in, open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.scene import Scene, in_images
 from nebp_jax.files import InputError, prepare_folder, safe_name, sparing_inputs, write_json
 from nebp_jax.metrics.evaluation import format_table
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.sensors.source import check_scenes
-from nebp_jax.studies import features, paper, pieces
-from nebp_jax.studies.task import Task
+from nebp_jax.studies import (
+    VARIANTS,
+    Task,
+    features_experiments,
+    paper_experiments,
+    pieces_experiments,
+)
 from nebp_jax.training.config import TrainingConfig
 
 
@@ -116,13 +121,15 @@ def run(options: Options) -> None:
     folder = prepare_folder(options.output_dir)
     if options.study == "paper":
         ablations = command.CONFIGS / "ablations"
-        configs = {name: _config(options, ablations / f"{name}.cfg") for name in paper.VARIANTS}
-        tables = paper.experiments(_tasks(options, configs["nebp"]), configs, folder)
-    elif study := {"features": features, "pieces": pieces}.get(options.study):
+        configs = {name: _config(options, ablations / f"{name}.cfg") for name in VARIANTS}
+        tables = paper_experiments(_tasks(options, configs["nebp"]), configs, folder)
+    elif study := {"features": features_experiments, "pieces": pieces_experiments}.get(
+        options.study
+    ):
         config = _config(options, command.CONFIGS / "default.cfg")
         if len(options.detections) > 1:
             raise InputError(f"the study '{options.study}' takes one file of detections")
-        tables = study.experiments(_tasks(options, config)[0], config, folder)
+        tables = study(_tasks(options, config)[0], config, folder)
     else:
         raise InputError(f"study: '{options.study}' is not one of paper, features, pieces")
     for name, table in tables:

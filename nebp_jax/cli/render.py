@@ -9,7 +9,7 @@ import numpy as np
 
 from nebp_jax.cli import command
 from nebp_jax.data import inputs, mot
-from nebp_jax.data.kitti import folders
+from nebp_jax.data.kitti.dataset import root_of
 from nebp_jax.data.nuscenes import tables
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError, check_output, prepare_folder, sparing_inputs
@@ -45,7 +45,7 @@ def _has_truth(options: Options) -> bool:
     data = options.data
     kind = inputs.format_of(data, options.detections or options.results[0])
     if kind == "kitti":
-        return (folders.root_of(data.dataroot, data.split) / "label_02").is_dir()
+        return (root_of(data.dataroot, data.split) / "label_02").is_dir()
     if kind == "mot":
         own = mot.sequences(data.dataroot)
         return bool(own) and all((folder / mot.TRUTH).exists() for folder in own)

@@ -5,13 +5,11 @@ import logging
 from pathlib import Path
 
 from nebp_jax.cli import command
-from nebp_jax.cli.generated import generating
-from nebp_jax.data.csv_boxes import write_given
+from nebp_jax.cli.command import generating
+from nebp_jax.data.csv_files import write_given
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError
-from nebp_jax.simulation.dataset import SENSOR_DATA, write_dataset
-from nebp_jax.simulation.scenes import simulate
-from nebp_jax.simulation.world import SimulationConfig
+from nebp_jax.simulation import SENSOR_DATA, SimulationConfig, simulate, write_dataset
 
 _SCENES_PER_SEED = 10_000
 _REFUSAL = (

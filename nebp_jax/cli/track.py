@@ -1,18 +1,23 @@
 """The track command."""
 
+import contextlib
 import dataclasses
 import logging
+import threading
 import time
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import ClassVar
 
+from tqdm import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
+
 from nebp_jax.adaptation.automatic import Fallback, track_adapting
-from nebp_jax.cli import command, generated
-from nebp_jax.cli.progress import progress_bar, summary
-from nebp_jax.cli.sources import folders_in, open_sources
+from nebp_jax.cli import command
+from nebp_jax.cli.command import folders_in, open_sources
 from nebp_jax.data import inputs
-from nebp_jax.data.csv_boxes import write_csv
+from nebp_jax.data.csv_files import write_csv
 from nebp_jax.data.scene import Boxes, Scene, class_names, in_images
 from nebp_jax.files import InputError, note_input, prepare_folder, sparing_inputs
 from nebp_jax.method.model import Model
@@ -20,9 +25,8 @@ from nebp_jax.method.model_file import load_model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.metrics.evaluation import evaluate, format_table
 from nebp_jax.sensors.source import Sources
-from nebp_jax.simulation.scenes import simulate
-from nebp_jax.simulation.world import SimulationConfig
-from nebp_jax.tracking.confidence import renumbered
+from nebp_jax.simulation import SimulationConfig, simulate
+from nebp_jax.tracking.boxes import renumbered
 from nebp_jax.viz.figures import save_png
 from nebp_jax.viz.scene import plot_scene
 
@@ -139,8 +143,8 @@ def _demonstrate(options: Options, model: Model, start: float) -> None:
         raise InputError("--detections is needed; without it the demo writes a .csv file")
     folder, picture = prepare_folder(output.parent), output.with_suffix(".png")
     if options.output:  # Whoever forgot --detections should not have to wait for the compiler.
-        digests = generated.recorded_digests(folder)
-        generated.check_replaceable([output, picture], digests, _DEMO_REFUSAL)
+        digests = command.recorded_digests(folder)
+        command.check_replaceable([output, picture], digests, _DEMO_REFUSAL)
     logging.info("tracking a simulated scene; the first run also compiles")
     scene = simulate(options.seed % 2**32, SimulationConfig(structures=2))
     (tracks,) = _track(options, model, [scene], {}, bool(options.adapt))
@@ -149,7 +153,7 @@ def _demonstrate(options: Options, model: Model, start: float) -> None:
     print(format_table(table, ("amota", "amotp", "recall", "mota", "ids"), "simulated"))
     written = _reported(options, [tracks], "confident")
     figure = plot_scene(scene, tracks[tracks.confident], len(scene) // 2)
-    with generated.generating(folder, _DEMO_REFUSAL) as scratch:
+    with command.generating(folder, _DEMO_REFUSAL) as scratch:
         write_csv(scratch / output.name, [scene], written)
         save_png(scratch / picture.name, figure)
     found = summary(len(scene), written, time.monotonic() - start)
@@ -197,3 +201,42 @@ def run(options: Options) -> None:
 
 def main() -> None:
     command.run(run, Options())
+
+
+# What `track` tells its user while it works, and when it is done.
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    """Yields `advance(frames, total)`. Only a terminal gets the bar, whose clock always runs."""
+    done, lock = threading.Event(), threading.Lock()
+    bar = tqdm(desc="compiling", unit=" frames", leave=False, disable=None)
+    with bar, contextlib.nullcontext() if bar.disable else logging_redirect_tqdm():
+
+        def advance(frames: int, total: int) -> None:
+            with lock:
+                bar.desc, bar.total = "tracking", total
+                bar.update(frames)
+
+        def tick() -> None:
+            while not done.wait(1):
+                bar.refresh()
+
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            yield advance
+        finally:
+            done.set()
+            clock.join()
+
+
+def summary(frames: int, tracks: Sequence[Boxes], seconds: float) -> str:
+    classes: Counter[str] = Counter()
+    for boxes in tracks:
+        own = boxes[boxes.confident]
+        classes.update(dict(zip(own.identity.tolist(), own.label, strict=True)).values())
+    named = {name: f"of class {name}" if str(name).isdecimal() else name for name in classes}
+    each = ", ".join(f"{count} {named[name]}" for name, count in sorted(classes.items()))
+    found = f"{classes.total()} confident tracks" + (f" ({each})" if each else "")
+    return f"{frames} frames, {found}, in {seconds:.1f} s"

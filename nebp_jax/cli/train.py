@@ -2,17 +2,18 @@
 
 import dataclasses
 import logging
+import os
 from pathlib import Path
 from typing import ClassVar
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
 from nebp_jax import settings
 from nebp_jax.adaptation.pipeline import adapt
-from nebp_jax.cli import command, generated
-from nebp_jax.cli.hosts import join_hosts
-from nebp_jax.cli.sources import folders_in, open_sources
+from nebp_jax.cli import command
+from nebp_jax.cli.command import folders_in, open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.scene import in_images
 from nebp_jax.files import InputError, prepare_folder, sparing_inputs
@@ -58,8 +59,8 @@ class Options:
 
 
 def _adapt(options: Options, folder: Path) -> None:
-    path, digests = folder / "model.npz", generated.recorded_digests(folder)
-    generated.check_replaceable([path], digests, _ADAPT_REFUSAL)
+    path, digests = folder / "model.npz", command.recorded_digests(folder)
+    command.check_replaceable([path], digests, _ADAPT_REFUSAL)
     given, defaults = settings.flatten(options.training), settings.flatten(TrainingConfig())
     changed = {name for name in given if given[name] != defaults[name]}
     changed |= {"truth"} if options.data.truth else set()
@@ -72,7 +73,7 @@ def _adapt(options: Options, folder: Path) -> None:
     model = model.with_belief(given["belief"]).with_join(*given["join"])
     logging.info("estimating a model from %d frames", sum(map(len, scenes)))
     model = adapt(scenes, model.with_parameters(region=given["region"] or np.inf))
-    with generated.generating(folder, _ADAPT_REFUSAL) as scratch:
+    with command.generating(folder, _ADAPT_REFUSAL) as scratch:
         save_model(scratch / path.name, model)
     logging.info("wrote %s", path)
 
@@ -100,3 +101,45 @@ def run(options: Options) -> None:
 
 def main() -> None:
     command.run(run, Options())
+
+
+# Joins the processes of a training run on several hosts.
+
+_VISIBLE = ("jax_cuda_visible_devices", "jax_rocm_visible_devices")
+
+
+def _shares_its_host() -> bool:
+    """Whether Slurm or Open MPI has started more processes than there are hosts."""
+    env = os.environ
+    if "OMPI_COMM_WORLD_LOCAL_SIZE" in env:
+        return int(env["OMPI_COMM_WORLD_LOCAL_SIZE"]) > 1
+    hosts = env.get("SLURM_STEP_NUM_NODES") or env.get("SLURM_JOB_NUM_NODES")
+    return bool(hosts) and int(env.get("SLURM_NTASKS", 0)) > int(hosts or 0)
+
+
+def _initialize(*address: str | int) -> None:
+    """Under those launchers JAX keeps one device a process. One that has its host needs all."""
+    before = {name: jax.config.values[name] for name in _VISIBLE}
+    jax.distributed.initialize(*address)  # type: ignore[arg-type]
+    if not _shares_its_host() and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        for name, value in before.items():
+            jax.config.update(name, value)
+
+
+def join_hosts(coordinator: str, hosts: int, host_index: int) -> None:
+    if coordinator == "auto":
+        try:
+            _initialize()
+        except ValueError:
+            raise InputError(
+                "coordinator: 'auto' found no TPU pod, Slurm or Open MPI; give host:port with "
+                "--hosts and --host_index, or leave it out for one host"
+            ) from None
+    elif coordinator or hosts > 1:
+        if ":" not in coordinator or not 0 <= host_index < hosts:
+            raise InputError(
+                "several hosts need --coordinator=host:port and 0 <= host_index < hosts"
+            )
+        _initialize(coordinator, hosts, host_index)
+    if jax.process_count() > 1:  # The first exchange times out soon, so have it before compiling.
+        multihost_utils.process_allgather(0)

@@ -1,13 +1,13 @@
-"""The conventions for scores and velocities that hold for a whole file, whatever its format."""
+"""What holds for a whole file, whatever its format: its scores, its velocities and its frames."""
 
 import logging
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
-from nebp_jax.data.scene import NO_SCORE, Boxes
+from nebp_jax.data.scene import NO_SCORE, Boxes, Scene
 from nebp_jax.files import InputError
 
 _OVERSHOOT = 0.05
@@ -74,3 +74,63 @@ def normalize_detections(boxes: Boxes, source: object, place: Callable[[int], st
     if not np.nan_to_num(boxes.velocity).any():
         boxes = boxes.replace(velocity=np.full_like(boxes.velocity, np.nan))
     return boxes
+
+
+# The frames of an input that counts them, where a frame without a row is empty or was skipped.
+
+MAX_FRAMES = 5_000_000
+_LONGEST_GAP = 1000
+"""After so many empty frames no object is left, so further ones would only cost time."""
+_FEWEST_STEPS = 5
+
+
+def every_frame(given: Int[ndarray, " N"]) -> Int[ndarray, " frames"]:
+    """The `given` numbers and those between them, but for the inside of very long gaps."""
+    given = np.unique(given)
+    lengths = np.minimum(np.diff(given, append=given[-1] + 1), _LONGEST_GAP)
+    after = np.repeat(given - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+    return np.union1d(after, given[1:] - 1)
+
+
+def skipped_frames(
+    numbers: Int[ndarray, " frames"], with_rows: Int[ndarray, " N"], source: object
+) -> Bool[ndarray, " frames"] | None:
+    """Which frames the detector left out, if nearly all its rows come in steps of n > 1."""
+    with_rows = np.unique(with_rows)
+    if len(steps := np.diff(with_rows)) < _FEWEST_STEPS:
+        return None
+    values, counts = np.unique(steps, return_counts=True)
+    step = values[counts.argmax()]
+    if step == 1 or np.mean(steps % step == 0) < 0.9:
+        return None
+    logging.warning(
+        "%s: its frames come in steps of %d, so the detector is taken to have skipped the others, "
+        "and tracks are predicted there",
+        source,
+        step,
+    )
+    latest = with_rows[(np.searchsorted(with_rows, numbers, "right") - 1).clip(0)]
+    return (numbers - latest) % step != 0
+
+
+# Velocity and acceleration of true objects, from their positions.
+
+
+def kinematics(scene: Scene, truth: Boxes) -> tuple[Boxes, Float[ndarray, "truth 2"]]:
+    """True boxes sorted by track with velocities from differences, and their accelerations.
+
+    Those are scaled to the change of velocity within a second, if acceleration is white noise.
+    """
+    truth = truth[np.lexsort((truth.frame, truth.identity))]
+    dt = np.diff((scene.timestamps[truth.frame] - scene.timestamps[0]) / 1e6)
+    dt = np.where(np.diff(truth.identity) == 0, dt, np.nan)[:, None]
+    steps = np.pad(
+        np.diff(truth.center[:, :2], axis=0) / dt, ((1, 1), (0, 0)), constant_values=np.nan
+    )
+    dt = np.pad(dt, ((1, 1), (0, 0)), constant_values=np.nan)
+    before, after = steps[: len(truth)], steps[1 : len(truth) + 1]
+    velocity = np.where(
+        np.isnan(before), after, np.where(np.isnan(after), before, (before + after) / 2)
+    )
+    span = dt[: len(truth)] + dt[1 : len(truth) + 1]
+    return truth.replace(velocity=velocity), (after - before) / np.sqrt(span / 3)

@@ -1,5 +1,6 @@
-"""Rotations, box overlap and neighbour search on the host."""
+"""Geometry on the host: rotations, overlap, neighbours, moving frames and cameras."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,9 @@ from numpy import ndarray
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
+from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes
+from nebp_jax.files import InputError
 
 _CROWDED_FRAME, _NEAREST = 1000, 32
 _FEW = 150
@@ -159,3 +162,100 @@ def close_pairs_between(
     pairs = pairs[pairs["v"] < radius]
     pairs = pairs[np.lexsort((pairs["j"], pairs["i"]))]
     return pairs["i"], pairs["j"], pairs["v"]
+
+
+# Between the fixed frame and that of a moving sensor, which has x ahead and y to the left.
+#
+# A pose is the sensor's x, y and yaw in the fixed frame. Heights stay as they are, and velocities
+# are over the ground in both frames.
+
+
+def is_sensor_frame(coordinates: str) -> bool:
+    if coordinates not in ("fixed", "sensor"):
+        raise InputError(f"coordinates: '{coordinates}' is not one of fixed, sensor")
+    return coordinates == "sensor"
+
+
+def inverse(pose: Float[ndarray, "*n 3"]) -> Float[ndarray, "*n 3"]:
+    return -np.concatenate([rotate(pose[..., :2], -pose[..., 2]), pose[..., 2:]], -1)
+
+
+def moved(boxes: Boxes, pose: Float[ndarray, "*boxes 3"]) -> Boxes:
+    """From the frame that has this `pose` to the frame in which it has it."""
+    place = rotate(boxes.center[:, :2], pose[..., 2]) + pose[..., :2]
+    if boxes.covariance is not None:
+        turn = np.asarray(pose[..., 2])[..., None]
+        half = rotate(boxes.covariance, turn).swapaxes(1, 2)
+        boxes = boxes.replace(covariance=rotate(half, turn))
+    return boxes.replace(
+        center=np.column_stack([place, boxes.center[:, 2]]),
+        yaw=wrap_angle(boxes.yaw + pose[..., 2]),
+        velocity=rotate(boxes.velocity, pose[..., 2]),
+    )
+
+
+def matrix(pose: Float[ndarray, "3"]) -> Float[ndarray, "4 4"]:
+    whole = np.eye(4)
+    whole[:2, :2], whole[:2, 3] = rotate(np.eye(2), pose[2]).T, pose[:2]
+    return whole
+
+
+# Boxes as cameras see them.
+
+_CORNERS = np.array(list(itertools.product([-0.5, 0.5], repeat=3)))
+_LEAST_DEPTH = 0.1
+"""Metres. A corner that is nearer, or behind the camera, is taken to be at this depth."""
+
+
+class Views(NamedTuple):
+    """One row for each box in each image that shows some of it."""
+
+    box: Int[ndarray, " views"]
+    camera: Int[ndarray, " views"]
+    rectangle: Float[ndarray, "views 4"]
+    """Left, top, right and bottom, cut to the image."""
+    share: Float[ndarray, " views"]
+    """Of the whole rectangle, that lies in the image."""
+    depth: Float[ndarray, " views"]
+
+
+def area(rectangle: Float[ndarray, "*n 4"]) -> Float[ndarray, " *n"]:
+    return (rectangle[..., 2] - rectangle[..., 0]) * (rectangle[..., 3] - rectangle[..., 1])
+
+
+def shared_area(a: Float[ndarray, "N 4"], b: Float[ndarray, "M 4"]) -> Float[ndarray, "N M"]:
+    def overlap(low: int, high: int) -> ndarray:
+        length = np.minimum.outer(a[:, high], b[:, high]) - np.maximum.outer(a[:, low], b[:, low])
+        return np.maximum(length, 0)
+
+    return overlap(0, 2) * overlap(1, 3)
+
+
+def iou(a: Float[ndarray, "N 4"], b: Float[ndarray, "M 4"]) -> Float[ndarray, "N M"]:
+    shared = shared_area(a, b)
+    return shared / np.maximum(area(a)[:, None] + area(b) - shared, 1e-9)
+
+
+def _corner_offsets(boxes: Boxes) -> Float[ndarray, "8 3 boxes"]:
+    x, y, z = _CORNERS.T[..., None] * np.nan_to_num(boxes.size, nan=1.0).T[:, None]
+    turned = (x + 1j * y) * np.exp(1j * np.nan_to_num(boxes.yaw))
+    return np.stack([turned.real, turned.imag, z], 1)
+
+
+def project(images: Images, boxes: Boxes) -> Views:
+    """Of one frame. A point counts as a cube of one metre."""
+    matrix, shift = images.projection[..., :3], images.projection[..., 3]
+    centers = matrix @ boxes.center.T + shift[..., None]
+    camera, box = np.nonzero(centers[:, 2] > _LEAST_DEPTH)
+    corners = centers + matrix @ _corner_offsets(boxes)[:, None]  # [8, cameras, 3, boxes]
+    pixels = corners[:, :, :2] / np.maximum(corners[:, :, 2:], _LEAST_DEPTH)
+    whole = np.hstack([pixels.min(0), pixels.max(0)])[camera, :, box]
+    seen = whole.clip(0, np.tile(images.size, 2)[camera])
+    views = box, camera, seen, area(seen) / area(whole), centers[camera, 2, box]
+    shown = np.flatnonzero(area(seen) > 0)
+    return Views(*(column[shown] for column in views))
+
+
+def overlaps(images: Images, views: Views) -> Float[ndarray, "views boxes"]:
+    """Intersection over union with each of the 2-D detector's boxes."""
+    return iou(views.rectangle, images.rectangle) * (views.camera[:, None] == images.camera)

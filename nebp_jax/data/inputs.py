@@ -7,16 +7,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nebp_jax.data import csv_boxes, mot, yolo
-from nebp_jax.data.coordinates import is_sensor_frame
+from nebp_jax.data import mot, yolo
+from nebp_jax.data.csv_files import read_csv, write_csv
+from nebp_jax.data.geometry import is_sensor_frame
 from nebp_jax.data.kitti import dataset as kitti
-from nebp_jax.data.kitti import folders
-from nebp_jax.data.kitti import images as kitti_images
-from nebp_jax.data.layout import Layout
 from nebp_jax.data.nuscenes import dataset as nuscenes
-from nebp_jax.data.nuscenes import images as nuscenes_images
 from nebp_jax.data.nuscenes.submission import read_submission, with_features, write_submission
 from nebp_jax.data.scene import Boxes, DataSet, Format, Scene, data_set_of
+from nebp_jax.data.sheet import Layout
 from nebp_jax.files import (
     InputError,
     PathLike,
@@ -114,7 +112,7 @@ def format_of(config: DataConfig, path: str) -> Format:
         return "mot"
     if not Path(path).exists():
         raise InputError(f"{path}: there is no such file or folder")
-    if is_csv(path) and not folders.is_kitti(config.dataroot):
+    if is_csv(path) and not kitti.is_kitti(config.dataroot):
         return "csv"
     if not config.dataroot:
         if not (Path(path).is_dir() and yolo.is_folder(path)):
@@ -122,7 +120,7 @@ def format_of(config: DataConfig, path: str) -> Format:
         return "csv"
     if not Path(config.dataroot).is_dir():
         raise InputError(f"{config.dataroot}: there is no such folder")
-    return "kitti" if folders.is_kitti(config.dataroot) else "nuscenes"
+    return "kitti" if kitti.is_kitti(config.dataroot) else "nuscenes"
 
 
 def read_scenes(
@@ -193,10 +191,10 @@ def read_dataset(
             raise InputError(f"{first}: its ground truth is needed; give a CSV file with --truth")
         truth = config.truth if with_truth else None
         how = config.encoding, config.coordinates, layout, features or None
-        return Dataset(*csv_boxes.read_csv(detections, truth, results, *how))
+        return Dataset(*read_csv(detections, truth, results, *how))
     if kind == "kitti":
-        root = folders.root_of(config.dataroot, split, with_truth)
-        names = folders.sequences(root, split, first)
+        root = kitti.root_of(config.dataroot, split, with_truth)
+        names = kitti.sequences(root, split, first)
         tracks = [kitti.read_results(root, names, folder) for folder in results]
         scenes = kitti.read_scenes(root, names, detections, with_truth, features, tracks)
         return Dataset([scene.replace(data_set=DataSet(kind, root)) for scene in scenes], tracks)
@@ -295,7 +293,7 @@ def write_tracks(
     if is_mot_file:
         mot.write_boxes(Path(path), scenes[0], tracks[0])
     elif is_csv(path):
-        csv_boxes.write_csv(path, scenes, tracks)
+        write_csv(path, scenes, tracks)
     elif kind == "mot":
         for scene, boxes in zip(scenes, tracks, strict=True):
             mot.write_boxes(Path(path, f"{scene.name}.txt"), scene, boxes)

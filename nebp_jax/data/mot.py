@@ -10,9 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.data.conventions import normalize_detections
-from nebp_jax.data.frame_numbers import MAX_FRAMES, every_frame, skipped_frames
-from nebp_jax.data.layout import ADD_A_HEADER
+from nebp_jax.data.conventions import MAX_FRAMES, every_frame, normalize_detections, skipped_frames
 from nebp_jax.data.scene import (
     NO_SCORE,
     Boxes,
@@ -23,6 +21,7 @@ from nebp_jax.data.scene import (
     name_of,
     with_a_size,
 )
+from nebp_jax.data.sheet import ADD_A_HEADER
 from nebp_jax.data.vectors import of_files
 from nebp_jax.files import InputError, PathLike, note_input, read_text, suffix_of, write_text
 

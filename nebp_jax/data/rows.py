@@ -10,10 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from nebp_jax.data.conventions import normalize_detections
-from nebp_jax.data.coordinates import moved
-from nebp_jax.data.frame_numbers import MAX_FRAMES, every_frame, skipped_frames
-from nebp_jax.data.layout import BOX, CENTRED, CORNERS, COVARIANCE, POSE, rectangle_of
+from nebp_jax.data.conventions import MAX_FRAMES, every_frame, normalize_detections, skipped_frames
+from nebp_jax.data.geometry import moved
 from nebp_jax.data.scene import (
     MAX_DETECTIONS_PER_FRAME,
     NO_SCORE,
@@ -24,7 +22,7 @@ from nebp_jax.data.scene import (
     microseconds,
     with_a_size,
 )
-from nebp_jax.data.sheet import Sheet
+from nebp_jax.data.sheet import BOX, CENTRED, CORNERS, COVARIANCE, POSE, Sheet, rectangle_of
 from nebp_jax.files import InputError
 
 OF_TRACKS = ("confident", "detection", "existence")

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nebp_jax.data.layout import CENTRED, Layout
-from nebp_jax.data.sheet import Sheet
+from nebp_jax.data.sheet import CENTRED, Layout, Sheet
 from nebp_jax.files import InputError, PathLike, read_text
 
 _NAME = re.compile(r"(?P<video>.*?)[ _-]?(?:(?P<time>\d{9,10}\.\d+)|(?P<frame>\d+))")

@@ -2,5 +2,5 @@
 
 An extension is a few plain functions that compute the inputs of `bp` and `nn`, or keep records of
 their results.
-`method/switches.py` says which ones a model uses, and `method/step.py` calls them.
+`method/model.py` says which ones a model uses, and `method/step.py` calls them.
 """

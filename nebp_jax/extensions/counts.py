@@ -4,6 +4,7 @@ Training counts against the truth, adapting against the tracker's own links, and
 nothing to count. Every value is pulled towards a usual one, so that few counts give sane ones.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,3 +166,78 @@ def rare_regimes(
         "rare_shares": (0.015, 0.002),
         "rare_floor": 1,
     }
+
+
+# Variances from errors: training's are from the truth, and adapting's from the tracks.
+
+WILD = 3.5**2
+"""A square of so many variances is a manoeuvre or a wrong link."""
+CLEARLY = 1.0
+"""By so much must `misfit` fall, for each error, before noise goes by range and bearing."""
+WEAK_NOISES = (0, 1, 2, 4, 8, 16)
+
+
+def likeliest_growth(
+    squares: Float[ndarray, " N"], drivers: Float[ndarray, " N"], choices: Sequence[float]
+) -> float:
+    """The g for normal errors whose deviation is in proportion to 1 + g * driver."""
+    if (known := np.isfinite(squares + drivers)).sum() < 50:
+        return 0.0
+    scale = (1 + np.outer(choices, drivers[known])) ** 2
+    misfit = np.log((squares[known] / scale).mean(1) + 1e-30) + np.log(scale).mean(1)
+    return float(choices[misfit.argmin()])
+
+
+def variances(
+    design: Float[ndarray, "N k"], squares: Float[ndarray, " N"], weights: Float[ndarray, " N"]
+) -> Float[ndarray, " k"]:
+    """The likeliest v >= 0 for errors of variance `design @ v`, by reweighted least squares."""
+    from scipy.optimize import nnls  # It takes long to import, and tracking can do without.
+
+    found = np.median(squares) / np.maximum(design.mean(0), 1e-300) * design.any(0)
+    for _ in range(8):
+        variance = design @ found + 1e-6 * np.median(squares) + 1e-12 * squares.mean() + 1e-300
+        root = np.sqrt(weights * (squares < WILD * variance))
+        scaled = design * (root / variance)[:, None]
+        size = np.linalg.norm(scaled, axis=0) + 1e-300
+        moments = (scaled / size).T @ np.column_stack([scaled / size, root * squares / variance])
+        found = nnls(moments[:, :-1], moments[:, -1], maxiter=1000)[0] / size
+    return found
+
+
+def fit_axes(
+    design: Float[ndarray, "N k"], errors: Float[ndarray, "N 2"], weights: Float[ndarray, " N"]
+) -> tuple[float, Float[ndarray, "k 2"]]:
+    """The mean misfit, which is twice a negative log likelihood; and each axis's `variances`."""
+    found = np.zeros((design.shape[1], 2))
+    for axis in np.flatnonzero(errors.any(0)):
+        found[:, axis] = variances(design, errors[:, axis] ** 2, weights)
+    expected = design @ found + 1e-300
+    misfit = np.log(expected) + np.minimum(errors**2 / expected, WILD)
+    return float(np.average(misfit.sum(1), weights=weights + 1e-12)), found
+
+
+# The parameter values with which the extensions leave the paper's model as it is.
+
+NEUTRAL: dict[str, Any] = {
+    **dict.fromkeys(("period", "scan_period", "climb", "process_noise_growth", "rare_floor"), 0),
+    **dict.fromkeys(("agile_noise", "fast_velocity", "manoeuvre_rates", "rare_shares"), (0, 0)),
+    **dict.fromkeys(
+        ("score_ratio", "score_levels", "size_drift", "size_noise", "offset", "echo"), (0, 0)
+    ),
+    **dict.fromkeys(("fading", "pan", "bearing_noise", "tails", "weak_noise"), 0),
+    "size_spread": 1,
+    "edge_margin": 0,
+    "confusion": 1,
+    "likeness": np.zeros((2, 4)),
+    "returns": 0,
+    "recall": 0,
+    "mu_weight": 1,
+    **NEVER_HIDDEN,
+    "box_gains": (1, 1, 1),
+    "heading_memory": 0,
+    "motion_vote": (1, 0),
+    "height_noise": np.inf,
+    "score_map": (0, 1),
+    "confident_above": 0,
+}

@@ -11,9 +11,8 @@ from nebp_jax.bp.gating import Gate
 from nebp_jax.extensions.records import RUNNING_GAIN, Gains
 from nebp_jax.extensions.relative import pair_features, relative_motion, seen_from_ego
 from nebp_jax.nn import sightings
-from nebp_jax.nn.config import NetworkConfig
 from nebp_jax.nn.features import box_features, class_of, columns, metre
-from nebp_jax.nn.gnn import Logits
+from nebp_jax.nn.gnn import Logits, NetworkConfig
 from nebp_jax.system.sensing import logit
 from nebp_jax.system.types import Box, History, Objects, Scan
 

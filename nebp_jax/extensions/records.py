@@ -1,22 +1,21 @@
-"""What an object keeps of its detections besides its belief: box, history and class."""
+"""What an object keeps of its detections besides its belief: box, history, class and confidence."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from nebp_jax.bp.core import Assignment
-from nebp_jax.bp.trees import select, take
+from nebp_jax.bp.trees import Leaf, select, take
 from nebp_jax.extensions.appearance import TEMPLATE_GAIN, VECTOR, follow_template
-from nebp_jax.extensions.boxes import follow_box
+from nebp_jax.extensions.extent import follow_box, follow_size, slide
 from nebp_jax.extensions.presence import periods_since
 from nebp_jax.extensions.shifts import shifted
-from nebp_jax.extensions.sizes import follow_size, slide
-from nebp_jax.extensions.votes import add_vote, first_tally
 from nebp_jax.system.motion import elapsed
-from nebp_jax.system.parameters import Calibration, Groups
-from nebp_jax.system.types import History, Objects, Scan
+from nebp_jax.system.parameters import Calibration, Groups, Sensor
+from nebp_jax.system.types import Confidence, History, Measurements, Objects, Scan
 
 RUNNING_GAIN = 0.2
 """The least weight of one period's detection in an object's running means."""
@@ -61,7 +60,7 @@ def record(
 ) -> Objects:
     """Brings the box, the history and the sensor data of each updated object up to date.
 
-    With `sizes`, boxes in images follow `sizes.py`. With `templates`, feature vectors are averaged.
+    With `sizes`, boxes in images follow `extent.py`. With `templates`, feature vectors are averaged.
     """
     history, measurements, hit = objects.history, scan.measurements, assignment.best >= 0
     gains, passed = gains_of(parameters, history, scan, assignment), _watched(parameters, scan)
@@ -122,3 +121,87 @@ def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Floa
     is_weighed = (jnp.arange(len(history.age)) < legacy) | objects.box.in_image
     latest = history.latest_score * jnp.where(is_weighed, objects.existence, 1)
     return latest + objects.existence * (for_existence + for_usual * history.score)
+
+
+# An object's class, for which its detections vote with their scores.
+#
+# An object counts the votes of a few candidate classes only, so a step costs the same however
+# many classes there are. The count is exact unless its detections name more than `MAX_CANDIDATES`
+# classes. A further class then takes over the place and the votes of the weakest candidate, as in
+# the Space-Saving algorithm. Were it to start from zero, two new classes could oust each other
+# for ever. So no count is off by more than the object's total over `MAX_CANDIDATES`.
+
+MAX_CANDIDATES = 16
+
+Tally = tuple[Float[Array, "N candidates"], Int[Array, "N candidates"]]
+"""A tally is a pair of `History.votes` and `History.candidates`."""
+
+
+def first_tally(measurements: Measurements, width: int) -> Tally:
+    """Starts a tally of `width` candidates for each measurement's new object."""
+    label, columns = measurements.label[:, None], np.arange(width, dtype=np.int32)
+    is_chosen = columns == label % width
+    return is_chosen * (measurements.score[:, None] + 1e-3), jnp.where(is_chosen, label, columns)
+
+
+def add_vote(history: History, label: Int[Array, " I"], weight: Float[Array, " I"]) -> Tally:
+    """Adds `weight` to each object's votes for the class `label`. A weight of 0 changes nothing."""
+    is_candidate = history.candidates == label[:, None]
+    column = jnp.where(is_candidate, -1, history.votes).argmin(1)
+    is_chosen = (np.arange(history.votes.shape[1]) == column[:, None]) & (weight[:, None] > 0)
+    votes = history.votes + is_chosen * weight[:, None]
+    return votes, jnp.where(is_chosen, label[:, None], history.candidates)
+
+
+def log_class_fit(sensor: Sensor, history: History, found: Measurements) -> Float[Array, "I J"]:
+    """Returns how likely each object is to be given each measurement's class, by its votes."""
+    columns = zip(history.candidates.T[..., None], history.votes.T[..., None], strict=True)
+    votes = sum(jnp.where(candidate == found.label, count, 0) for candidate, count in columns)
+    share = votes / (history.votes.sum(1, keepdims=True) + 1e-12)
+    return jnp.log(share + (1 - share) * sensor.confusion)
+
+
+def with_votes_by_class(history: History, classes: int) -> History:
+    """Gives the votes a column for each class, and no candidates. Files hold them in this form."""
+    votes = np.zeros((len(history.votes), classes), np.float32)
+    np.put_along_axis(votes, np.asarray(history.candidates), history.votes, 1)
+    return history._replace(votes=votes, candidates=None)
+
+
+def with_candidates(history: History) -> History:
+    """Undoes `with_votes_by_class`."""
+    strongest = np.argsort(-history.votes, kind="stable")[:, :MAX_CANDIDATES]
+    candidates = np.sort(strongest).astype(np.int32)
+    votes = np.take_along_axis(np.asarray(history.votes), candidates, 1)
+    return history._replace(votes=votes, candidates=candidates)
+
+
+# Which reported objects are taken to be real.
+
+ENTER, _STAY = 1.05, 0.7
+"""A track turns confident at the first share of `confident_above`, and stays so to the second."""
+
+
+def is_confident(steady: bool, threshold: Leaf, score: Leaf, held: Leaf) -> Leaf:
+    """Whether a `score` is confident, on the host or under `jit`. `steady` adds hysteresis."""
+    if not steady:
+        return score >= threshold
+    return (score >= ENTER * threshold) | (held & (score >= _STAY * threshold))
+
+
+def judge(
+    steady: bool,
+    threshold: Array,
+    score: Array,
+    before: Confidence,
+    scan: Scan,
+    declared: Bool[Array, " N"],
+    matched: Bool[Array, " N"],
+) -> Confidence:
+    """Each object's confidence after a scan. If time passed without one, it stays as it was."""
+    new_frame = scan.dt > 0
+    held = jnp.where(new_frame, before.confident & before.detected, before.held)
+    passes = jnp.where(
+        scan.since > 0, is_confident(steady, threshold, score, held), before.confident
+    )
+    return Confidence(held, matched | (before.detected & ~new_frame), declared & passes)

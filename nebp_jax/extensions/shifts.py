@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float
 
 from nebp_jax.bp.beliefs import Belief
 from nebp_jax.bp.gating import best_columns
+from nebp_jax.extensions.extent import log_size_fit, slide
 from nebp_jax.extensions.presence import detection_probability
-from nebp_jax.extensions.sizes import log_size_fit, slide
 from nebp_jax.system.parameters import Groups
 from nebp_jax.system.types import Objects, Scan
 

@@ -17,7 +17,7 @@ from numpy import ndarray
 
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes
-from nebp_jax.extensions.votes import MAX_CANDIDATES
+from nebp_jax.extensions.records import MAX_CANDIDATES
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import Preprocessor
 from nebp_jax.method.model import Model, also_serving

@@ -13,8 +13,8 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.adaptation.automatic import convincing_estimate
-from nebp_jax.data.coordinates import inverse, is_sensor_frame, matrix, moved
 from nebp_jax.data.dates import microseconds_of_stamp
+from nebp_jax.data.geometry import inverse, is_sensor_frame, matrix, moved
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes, checked, copy_of_frame
 from nebp_jax.files import InputError, PathLike
@@ -22,11 +22,10 @@ from nebp_jax.live.history import History, tables_of, too_early
 from nebp_jax.live.state import Filters, Table, Update, advance
 from nebp_jax.live.tracker_file import Saved, read_tracker, write_tracker
 from nebp_jax.live.tracks import Reporter, Setting, Tracks
-from nebp_jax.method.measurements import check_kind
+from nebp_jax.method.measurements import check_kind, report_outside
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import Modules, load_model
 from nebp_jax.method.plain import PlainConfig
-from nebp_jax.method.region import report_outside
 from nebp_jax.method.scans import sensor_keys
 from nebp_jax.sensors.camera import sightings
 from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, report_degrees, report_features

@@ -9,10 +9,10 @@ from jaxtyping import Int
 from numpy import ndarray
 
 from nebp_jax.bp.trees import take
-from nebp_jax.compat.trackers import upgraded_header, upgraded_table
+from nebp_jax.compat import upgraded_header, upgraded_table
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes
-from nebp_jax.extensions.votes import with_candidates, with_votes_by_class
+from nebp_jax.extensions.records import with_candidates, with_votes_by_class
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
 from nebp_jax.live.history import History, replay
 from nebp_jax.live.state import Filters, State, Update

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from numpy import ndarray
 
-from nebp_jax.data import coordinates
+from nebp_jax.data.geometry import inverse, matrix, moved
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError
 from nebp_jax.live.state import Table, Update
@@ -78,7 +78,7 @@ class Tracks:
         paths = packings.trajectories([self._table])._replace(identity=self.identity)
         boxes = as_boxes(classes, paths, np.array(origin), frame, self.detection)
         boxes = boxes if is_late else as_detected(boxes, update.boxes, self._matched_rows)
-        return boxes if self._to_sensor is None else coordinates.moved(boxes, self._to_sensor)
+        return boxes if self._to_sensor is None else moved(boxes, self._to_sensor)
 
     @functools.cached_property
     def state(self) -> Float[ndarray, "N 4"]:
@@ -92,7 +92,7 @@ class Tracks:
         covariance = self._table[:, columns].reshape(-1, 4, 4)
         if self._to_sensor is None:
             return covariance
-        turn = np.kron(np.eye(2), coordinates.matrix(self._to_sensor)[:2, :2])
+        turn = np.kron(np.eye(2), matrix(self._to_sensor)[:2, :2])
         return turn @ covariance @ turn.T
 
     @property
@@ -123,7 +123,7 @@ class Tracks:
     @property
     def _to_sensor(self) -> Float[ndarray, "3"] | None:
         origin, yaw = self._setting.origin, self._setting.yaw
-        return None if yaw is None else coordinates.inverse(np.array([*origin[:2], yaw]))
+        return None if yaw is None else inverse(np.array([*origin[:2], yaw]))
 
 
 @dataclasses.dataclass

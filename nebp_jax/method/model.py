@@ -1,8 +1,8 @@
 """Everything that a tracker knows."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,65 @@ from jaxtyping import Int
 
 from nebp_jax.bp.trees import Leaf, Tree, take
 from nebp_jax.data.scene import label_indices
+from nebp_jax.extensions.appearance import VECTOR
+from nebp_jax.extensions.presence import never
 from nebp_jax.files import InputError
-from nebp_jax.method.parameters import Parameters, with_detection_probability
 from nebp_jax.method.vectors import Standard
-from nebp_jax.nn.config import NetworkConfig
-from nebp_jax.nn.encoders import ENCODERS
-from nebp_jax.nn.gnn import Gnn
-from nebp_jax.system.parameters import Sensor
+from nebp_jax.nn.features import ENCODERS
+from nebp_jax.nn.gnn import Gnn, NetworkConfig
+from nebp_jax.system.parameters import Groups, Sensor
+
+
+class Parameters(Groups):
+    """The parameters of one class. `Model` stacks those of all its classes.
+
+    A field goes without its group: `parameters.survival` is `parameters.motion.survival`.
+    """
+
+    __slots__ = ()
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """Undoes `by_name`."""
+        groups = Groups.__annotations__.values()
+        return cls(*(group(*(values[name] for name in group._fields)) for group in groups))
+
+    @property
+    def detection_probability(self) -> Leaf:
+        """p_d of an object that is not hidden, and whose usual score is 0.5."""
+        return 1 - never(self.sensor.seen_detection, 0.5, 1)
+
+    def by_name(self) -> dict[str, Any]:
+        return {name: value for group in self for name, value in group._asdict().items()}
+
+    def _replace(self, **values: Any) -> Self:
+        old = self.by_name()
+        if unknown := set(values) - set(old):
+            raise ValueError(f"{min(unknown)}: there is no such parameter")
+        return self.from_dict(old | values)
+
+    def __getattr__(self, name: str) -> Any:
+        for group in self:
+            if name in group._fields:
+                return getattr(group, name)
+        raise AttributeError(f"{name}: there is no such parameter")
+
+
+def with_detection_probability(parameters: Parameters, p_d: Leaf) -> Parameters:
+    """With this p_d, at any score, for objects that are not hidden.
+
+    In a class whose hidden objects are found just as often, as in the paper, they get it too.
+    """
+    if not isinstance(p_d, jax.core.Tracer) and not np.all((p_d > 0) & (p_d < 1)):
+        raise InputError(f"detection_probability: must lie between 0 and 1, and be neither: {p_d}")
+    seen, hidden = parameters.sensor.seen_detection, parameters.sensor.hidden_detection
+    xp = jnp if any(isinstance(own, Array) for own in (p_d, seen, hidden)) else np
+    new = xp.stack([xp.log(p_d / (1 - p_d)), 0 * p_d], -1)
+    hidden = xp.where((hidden == seen).all(-1, keepdims=True), new, hidden)
+    return parameters._replace(seen_detection=new, hidden_detection=hidden)
+
+
+# Everything that a tracker knows.
 
 ALL = "*"
 """As `join`: all classes, and in images also any that the model comes to serve."""
@@ -288,3 +340,61 @@ def stack(rows: Sequence[Tree]) -> Tree:
         return not hasattr(node, "_fields")
 
     return jax.tree.map(lambda *column: np.array(column, np.float32), *rows, is_leaf=is_value)
+
+
+# Decides from a model which extensions its step uses.
+
+REPLAYED = "omega*"
+"""Calibration gives plain BP a source of this name: each detection's omega* from an earlier run."""
+
+
+class Switches(NamedTuple):
+    """The extensions that are compiled into the step only if a model needs them.
+
+    Presence, height, box filtering, records and confidence are always there. They cost little, and
+    `extensions/counts.py` has the parameters with which they change nothing.
+    """
+
+    regimes: bool
+    """An object switches between steady and agile motion."""
+    own_noise: bool
+    """Each measurement has its own R: the user's, or by its range, its size or its score."""
+    heavy_tails: bool
+    """Innovations are weighed by Student's t."""
+    shifts: bool
+    """A whole scan may shift, as when a camera pans."""
+    echoes: bool
+    """Clutter is denser around each stronger detection."""
+    sizes: bool
+    """The width and height of a box in an image are measured too."""
+    templates: bool
+    """Objects keep the mean of their feature vectors, and are remembered by it."""
+    appearance: bool
+    """Those vectors also enter beta. In the paper they reach it only through the GNN."""
+    cameras: bool
+    """An object that a camera sees is not hidden."""
+    learned_noise: bool
+    """A network scales each detection's R in the update. `own_noise` takes its place."""
+    memory: bool
+    """Objects keep running means, from which a network gives the track score."""
+    replay: bool
+    """Each detection brings its omega* from an earlier run, for calibration."""
+
+
+def switches_of(model: Model) -> Switches:
+    # Parameters may be traced, so `wide` records whether any of the costly extensions has a use.
+    networks, sources = model.weights or {}, dict(model.sensors)
+    return Switches(
+        regimes=model.config.motion_mixture,
+        own_noise=model.wide,
+        heavy_tails=model.wide,
+        shifts=model.wide,
+        echoes=model.wide,
+        sizes=model.wide and model.in_images,
+        templates=VECTOR in sources,
+        appearance=model.weighs_looks,
+        cameras=model.uses_cameras,
+        learned_noise="noise" in networks and not model.wide,
+        memory=model.weights is not None and model.config.network.memory,
+        replay=REPLAYED in sources,
+    )

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from flax import traverse_util
 
-from nebp_jax.compat.models import upgraded
+from nebp_jax.compat import upgraded
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
-from nebp_jax.method.model import Model, TrackerConfig
+from nebp_jax.method.model import Model, Parameters, TrackerConfig
 from nebp_jax.method.own_gnn import check_gnn
-from nebp_jax.method.parameters import Parameters
 from nebp_jax.method.vectors import Standard
-from nebp_jax.nn.config import NetworkConfig
+from nebp_jax.nn.gnn import NetworkConfig
 from nebp_jax.system.parameters import Sensor
 
 VERSION = 7

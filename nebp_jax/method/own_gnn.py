@@ -14,8 +14,8 @@ from jax import Array
 
 from nebp_jax.bp.association import Weights, associate
 from nebp_jax.files import InputError
-from nebp_jax.method.graph import graph_of
 from nebp_jax.method.model import Model
+from nebp_jax.method.neural import graph_of
 from nebp_jax.method.slots import no_input
 from nebp_jax.nn.gnn import Graph, Logits
 

@@ -9,11 +9,10 @@ from scipy.special import logit
 
 from nebp_jax.data.scene import name_of
 from nebp_jax.extensions import counts
-from nebp_jax.extensions.neutral import NEUTRAL
+from nebp_jax.extensions.counts import NEUTRAL
 from nebp_jax.files import InputError
-from nebp_jax.method.model import Model, TrackerConfig, stack
-from nebp_jax.method.parameters import Parameters
-from nebp_jax.method.region import region_for_new_classes
+from nebp_jax.method.measurements import region_for_new_classes
+from nebp_jax.method.model import Model, Parameters, TrackerConfig, stack
 
 REPORT_WEAK = {"declare_above": 0.002, "prune_below": 0.002}
 """Weak tracks are reported with a low score. Lower thresholds than these mostly cost time."""

@@ -7,15 +7,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from nebp_jax.bp.gaussian import Gaussian
+from nebp_jax.bp.beliefs import Gaussian
 from nebp_jax.bp.particles import Particles
 from nebp_jax.extensions.memory import memory_size
-from nebp_jax.extensions.mixture import Mixture
-from nebp_jax.extensions.regimes import REGIMES
-from nebp_jax.extensions.votes import MAX_CANDIDATES
-from nebp_jax.method.estimates import Estimates
-from nebp_jax.method.model import Model
-from nebp_jax.method.switches import switches_of
+from nebp_jax.extensions.records import MAX_CANDIDATES
+from nebp_jax.extensions.regimes import REGIMES, Mixture
+from nebp_jax.method.model import Model, switches_of
+from nebp_jax.method.step import Estimates
 from nebp_jax.method.tables import Packing
 from nebp_jax.system.types import (
     CONTEXT_SIZE,

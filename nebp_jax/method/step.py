@@ -13,36 +13,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp import core
 from nebp_jax.bp.association import Association, Weights, associate
 from nebp_jax.bp.beliefs import Belief, Likelihood, Transition, likelihood_of
+from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.linalg import norm
 from nebp_jax.bp.particles import Particles
 from nebp_jax.bp.trees import Leaf, join
-from nebp_jax.extensions import (
-    appearance,
-    echoes,
-    height,
-    learned_noise,
-    own_noise,
-    presence,
-    records,
-    regimes,
-    shifts,
-    sizes,
-    votes,
-)
+from nebp_jax.extensions import appearance, extent, own_noise, presence, records, regimes, shifts
+from nebp_jax.extensions.records import judge
 from nebp_jax.method import neural
-from nebp_jax.method.estimates import Estimates, report
-from nebp_jax.method.model import Model
+from nebp_jax.method.model import Model, Switches, switches_of
 from nebp_jax.method.neural import GnnPass
-from nebp_jax.method.switches import Switches, switches_of
 from nebp_jax.nn.enhancement import enhance
 from nebp_jax.nn.sightings import is_seen
 from nebp_jax.system import motion, sensing
-from nebp_jax.system.parameters import AlongAcross, Groups
+from nebp_jax.system.parameters import AlongAcross, Groups, Thresholds
 from nebp_jax.system.types import Box, Confidence, History, Measurements, Objects, Scan
 
 Dynamics = Callable[[Float[Array, "4"], Float[Array, ""]], Float[Array, "4"]]
@@ -58,6 +46,25 @@ class Fit(NamedTuple):
     """The probability, given the pair, that the object is not steady, or is returning."""
     returning: Float[Array, "I J"] | float
     """The probability, given the pair, that the object was away and turns up anew."""
+
+
+class Estimates(NamedTuple):
+    """All that is reported of objects, besides their boxes."""
+
+    state: Float[Leaf, "N 4"]
+    covariance: Float[Leaf, "N 4 4"]
+    existence: Float[Leaf, " N"]
+    score: Float[Leaf, " N"]
+    declared: Bool[Leaf, " N"]
+    confident: Bool[Leaf, " N"]
+    label: Int[Leaf, " N"]
+    """The likeliest class."""
+    measurement: Int[Leaf, " N"]
+    """The most probable measurement of this scan, or -1."""
+    share: Float[Leaf, " N"]
+    """The probability that it is this object's, if the object exists."""
+    matched: Bool[Leaf, " N"]
+    """Whether that measurement is likelier this object's than any other's."""
 
 
 class Intermediates(NamedTuple):
@@ -145,26 +152,26 @@ def weigh(
             R = jax.vmap(own_noise.position_noise, (None, 0, None), 2)(sensor, measurements, R)
         measured = measurements
         if uses.sizes:
-            R += sizes.centre_noise(sensor, measurements.box, box)
-            measured = sizes.without_slides(box, measurements)
+            R += extent.centre_noise(sensor, measurements.box, box)
+            measured = extent.without_slides(box, measurements)
         observations = sensing.observe(sensor, measured, R, outliers, belief.mean[2:])
         if uses.heavy_tails:
             observations = [own._replace(tails=sensor.tails) for own in observations]
         return likelihood_of(belief, observations)
 
     likelihood = jax.vmap(evaluate)(predicted.belief, predicted.box)
-    log_others = jnp.log(height.fit(parameters.motion, sensor, predicted, scan))
+    log_others = jnp.log(extent.height_fit(parameters.motion, sensor, predicted, scan))
     log_others += presence.log_still_inside(parameters, predicted, scan)
     if uses.sizes:
         log_others += 2 * jnp.log(measurements.box.scale)  # Clutter is counted per squared height.
-        log_others += sizes.log_size_fit(parameters, predicted, scan)
-        log_others += votes.log_class_fit(sensor, predicted.history, measurements)
+        log_others += extent.log_size_fit(parameters, predicted, scan)
+        log_others += records.log_class_fit(sensor, predicted.history, measurements)
 
     # Where classes are joined, clutter and births go by each measurement's own class.
     by_measurement = model.parameters_of(measurements.label, scan.profile)
     log_clutter = sensing.log_clutter(by_measurement.sensor, measurements.score)
     if uses.echoes:
-        log_clutter = jnp.logaddexp(log_clutter, echoes.log_density(sensor, measurements))
+        log_clutter = jnp.logaddexp(log_clutter, own_noise.log_echo_density(sensor, measurements))
     log_clutter += jnp.log(presence.scan_fraction(sensor, scan) + 1e-9)
     birth_rate = by_measurement.birth.birth_density * presence.birth_periods(parameters, scan)
 
@@ -205,7 +212,7 @@ def update(
     if uses.own_noise:
         likelihood, share = jax.vmap(own_noise.likeliest)(likelihood, share)
     if (noise := neural.detection_noise(model, label, scan, gnn)) is not None:
-        likelihood = learned_noise.for_update(predicted, likelihood, share, noise)
+        likelihood = own_noise.for_update(predicted, likelihood, share, noise)
     belief = core.update_beliefs(key, predicted.belief, likelihood, share)
 
     seen = presence.after_scan(parameters, predicted, scan, assignment.detected)
@@ -270,3 +277,49 @@ def _prune(uses: Switches, parameters: Groups, objects: Objects, scan: Scan) -> 
         r = jnp.maximum(r, appearance.least_existence(parameters, objects))
     inside = (jnp.abs(objects.belief.mean[:, :2]) <= thresholds.region).all(1) | ~scan.has_ego
     return objects._replace(existence=core.prune(inside * r, thresholds.prune_below))
+
+
+# What the step reports of its objects: estimates, and who is declared, confident and matched.
+
+
+def report(
+    model: Model,
+    thresholds: Thresholds,
+    objects: Objects,
+    scan: Scan,
+    assignment: Assignment,
+    scores: Float[Array, " I+J"],
+) -> tuple[Objects, Estimates]:
+    """The estimates of legacy and new `objects`; and those objects with their confidence noted."""
+    count = len(scan.measurements.valid)
+    measurement = jnp.concatenate([assignment.best, jnp.arange(count)])
+    share = jnp.concatenate([assignment.share.max(1), jnp.ones(count, assignment.share.dtype)])
+    matched = _strongest(measurement, objects.existence * share, count)
+    declared = core.declare(objects.existence, thresholds.declare_above)
+    declared &= presence.may_be_seen(thresholds, objects)
+    voted = objects.history.label
+    steady, threshold = model.config.steady_confidence, model.parameters_of(voted).confident_above
+    judged = judge(steady, threshold, scores, objects.standing, scan, declared, matched)
+    estimates = Estimates(
+        state=objects.belief.mean,
+        covariance=objects.belief.covariance,
+        existence=objects.existence,
+        score=scores,
+        declared=declared,
+        confident=judged.confident,
+        label=voted,
+        measurement=measurement,
+        share=share,
+        matched=matched,
+    )
+    return objects._replace(standing=judged), estimates
+
+
+def _strongest(
+    measurement: Int[Array, " N"], claim: Float[Array, " N"], count: int
+) -> Bool[Array, " N"]:
+    """Which objects have the strongest `claim` to their measurement, of which there are `count`."""
+    number = jnp.arange(len(claim))
+    is_best = claim == jax.ops.segment_max(claim, measurement, count)[measurement]
+    owner = jax.ops.segment_min(jnp.where(is_best, number, len(claim)), measurement, count)
+    return (measurement >= 0) & (claim > 0) & (owner[measurement] == number)

@@ -3,7 +3,7 @@
 Users seldom say, and no result may depend on a later frame. So a video's picture is taken to be the
 rectangle around all boxes up to now, and a fixed sensor's view the polygon around all detections.
 A side of that polygon counts as an edge once it has stood still for a while. Until then, an object
-may merely be the first to go that far. `extensions/sizes.py` and `presence.py` use the result.
+may merely be the first to go that far. The extensions use the result.
 """
 
 from typing import Any, NamedTuple

@@ -11,7 +11,7 @@ from nebp_jax.data.nuscenes import MAX_BOXES_PER_SAMPLE
 from nebp_jax.data.scene import Boxes, Scene, in_images
 from nebp_jax.files import InputError
 from nebp_jax.metrics import clear, hota
-from nebp_jax.metrics.gospa import gospa
+from nebp_jax.metrics.matching import gospa
 from nebp_jax.metrics.protocol import Protocol, Timeline, protocol_of, timeline
 
 _TOTALS = ("mt", "ml", "tp", "fp", "fn", "ids", "frag")

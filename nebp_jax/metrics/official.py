@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from nebp_jax.data import mot
-from nebp_jax.data.kitti.folders import files_of
-from nebp_jax.data.kitti.text import read_rows
+from nebp_jax.data.kitti.boxes import read_rows
+from nebp_jax.data.kitti.dataset import files_of
 from nebp_jax.data.scene import Scene, data_set_of
 from nebp_jax.files import InputError, read_text, write_text
 

@@ -1,15 +1,23 @@
-"""The inputs of g_motion and g_shape for a box (the paper's "Feature Extraction").
+"""The paper's "Feature Extraction": the inputs of g_motion and g_shape, and their encoders."""
 
-All are scaled to the order of one.
-"""
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from numpy import ndarray
 
-from nebp_jax.system.types import Box, History, Scan
+from nebp_jax.bp.trees import Leaf
+from nebp_jax.nn import sightings
+from nebp_jax.system.types import Box, History, Measurements, Objects, Scan
+
+# The inputs of g_motion and g_shape for a box (the paper's "Feature Extraction").
+#
+# All are scaled to the order of one.
 
 _TYPICAL_POSITION = (25.0, 0.0)
 """Where an object is taken to be when nobody knows where the sensor is."""
@@ -49,3 +57,123 @@ def box_features(box: Box, scan: Scan) -> Float[Array, "N 6"]:
     """Size, height above the ego vehicle, and heading."""
     size = log_size(box) - jnp.log(metre(box))[:, None]
     return columns(size - 0.5, jnp.tanh(box.height / 3) * scan.has_ego, box.heading)
+
+
+# Brings the patches of a detector's feature maps to a standard, before the networks see them.
+#
+# A detector's channels are rectified and of very different sizes. Taken as they are, they give
+# large first logits, and all patches have a cosine near 1.
+
+Side = TypeVar("Side", Objects, Measurements)
+PatchStandard = dict[str, Float[Leaf, " channels"]]
+"""Each channel's "mean" and "spread". A model keeps it in `weights["patches"]`."""
+
+_QUIET = 0.1
+"""No channel's spread counts as less than this share of the median one.
+
+Otherwise a channel that hardly ever fires would give huge values when it does.
+"""
+
+
+def standard_of(patches: Float[ndarray, "N 3 3 channels"]) -> PatchStandard:
+    cells = patches.reshape(-1, patches.shape[-1]).astype(np.float32)
+    mean, spread = cells.mean(0, np.float64), cells.std(0, np.float64)
+    least = _QUIET * np.median(spread[spread > 0]) if spread.any() else 1
+    spread = np.maximum(spread, least)
+    return {"mean": np.float32(mean), "spread": np.float32(spread)}
+
+
+def standardized(side: Side, standard: PatchStandard) -> Side:
+    """Objects or measurements whose patches have mean 0 and spread 1 in each channel."""
+    scaled = (side.sensors["bev"].astype(float) - standard["mean"]) / standard["spread"]
+    return side._replace(sensors=side.sensors | {"bev": scaled})
+
+
+# Building blocks.
+
+
+class Mlp(nn.Module):
+    """One hidden layer with a leaky ReLU, like every small network of the paper."""
+
+    hidden: int
+    outputs: int
+
+    @nn.compact
+    def __call__(self, inputs: Float[Array, "*n inputs"]) -> Float[Array, "*n outputs"]:
+        hidden = nn.leaky_relu(nn.Dense(self.hidden, name="Dense_1")(inputs))
+        return nn.Dense(self.outputs, name="Dense_0")(hidden)  # As model files name the layers.
+
+
+def forward(network: nn.Module, weights: Any, inputs: Any) -> Any:
+    return network.apply({"params": weights}, inputs)
+
+
+# g_shape (the paper's "Feature Extraction"): one encoder for each source of shape data.
+
+
+class BoxEncoder(nn.Module):
+    size: int
+
+    @nn.compact
+    def __call__(self, box: Float[Array, "N inputs"]) -> Float[Array, "N size"]:
+        return Mlp(self.size, self.size)(box)
+
+
+class PatchEncoder(nn.Module):
+    """Two convolutions and an MLP on a patch of a detector's feature map, as in the paper."""
+
+    size: int
+
+    @nn.compact
+    def __call__(self, patch: Float[Array, "N 3 3 channels"]) -> Float[Array, "N size"]:
+        hidden = patch.astype(float)
+        for _ in range(2):
+            # A 2 x 2 convolution as a product over its four taps, which CPUs do far faster.
+            taps = [hidden[:, :-1, :-1], hidden[:, :-1, 1:], hidden[:, 1:, :-1], hidden[:, 1:, 1:]]
+            hidden = nn.leaky_relu(nn.Dense(self.size)(jnp.concatenate(taps, -1)))
+        return Mlp(self.size, self.size)(hidden[:, 0, 0])
+
+
+class PointEncoder(nn.Module):
+    """VoxelNet's feature encoding, with the surroundings of a box as the one voxel."""
+
+    size: int
+
+    @nn.compact
+    def __call__(self, points: Float[Array, "N points channels"]) -> Float[Array, "N size"]:
+        """The last channel is positive for a point, and zero for padding."""
+        points = points.astype(float)
+        present = points[..., -1:] > 0
+        count = jnp.maximum(present.sum(1), 1)
+        local = nn.relu(nn.Dense(32)(points)) * present
+        whole = nn.Dense(32)(local.sum(1) / count)[:, None]
+        local = nn.relu(nn.Dense(32)(local) + whole) * present
+        pooled = jnp.concatenate([local.max(1), local.sum(1) / count], -1)
+        return Mlp(self.size, self.size)(pooled)
+
+
+class CameraEncoder(nn.Module):
+    size: int
+
+    @nn.compact
+    def __call__(self, sighting: Float[Array, "N sighting"]) -> Float[Array, "N size"]:
+        return Mlp(self.size, self.size)(sightings.features(sighting))
+
+
+class VectorEncoder(nn.Module):
+    """An MLP on a feature vector. It scales that down, which slows overfitting."""
+
+    size: int
+
+    @nn.compact
+    def __call__(self, vector: Float[Array, "N length"]) -> Float[Array, "N size"]:
+        return Mlp(self.size, self.size)(vector.astype(float) / vector.shape[1] ** 0.5)
+
+
+ENCODERS: dict[str, Callable[..., nn.Module]] = {
+    "box": BoxEncoder,
+    "bev": PatchEncoder,
+    "lidar": PointEncoder,
+    "camera": CameraEncoder,
+    "vector": VectorEncoder,
+}

@@ -1,5 +1,6 @@
 """The bipartite GNN of the paper's "Statement of the NEBP for MOT Algorithm"."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,8 +11,34 @@ from jaxtyping import Bool, Float
 
 from nebp_jax.bp.gating import Gate
 from nebp_jax.bp.trees import Leaf, join
-from nebp_jax.nn.encoders import ENCODERS, BoxEncoder
-from nebp_jax.nn.layers import Mlp
+from nebp_jax.nn.features import ENCODERS, BoxEncoder, Mlp
+
+
+@dataclasses.dataclass(frozen=True)
+class NetworkConfig:
+    features: tuple[str, ...] = ("box",)
+    """Sources of shape features: any of box, vector, camera, lidar and bev; or none."""
+    hidden_size: int = 16
+    """Width of every hidden layer, message, motion feature and shape feature."""
+    gnn_rounds: int = 1
+    """Rounds of GNN message passing, the paper's P."""
+    neighbours: int = 4
+    """Each object has edges to this many of its likeliest measurements; 0 for all."""
+    rejection: bool = True
+    """Reject false alarms with omega."""
+    matching: str = "odds"
+    """How mu enters association: add (the paper), odds (it scales the pair's odds) or off."""
+    relative_geometry: bool = True
+    """Edges see how a box differs from an object, and nodes see nothing that depends on north."""
+    context: bool = True
+    """Measurements see the scores of the other detections around them."""
+    memory: bool = True
+    """Objects remember their measurements, and a network gives the track score from that."""
+    pair_cues: bool = True
+    """Edges see whether the two fall on one image box, and the cosine of vectors or patches."""
+
+
+# The bipartite GNN of the paper's "Statement of the NEBP for MOT Algorithm".
 
 ENCODED = "encoded "
 """A shape whose name starts so holds what the encoder of that source gives for it."""
@@ -46,7 +73,7 @@ class Graph(NamedTuple):
     """The weight of each edge in the sums over neighbours; zero for padding."""
     slack: Float[Leaf, "I K"] = None
     model_based: Float[Leaf, "I K"] = None
-    """These two are for `extensions/odds.py`: a little probability, and BP's log odds with it."""
+    """For `extensions/relative.py`: a little probability, and BP's log odds with it."""
 
 
 class Logits(NamedTuple):

@@ -1,15 +1,67 @@
-"""The paper's losses ("Loss Function and Training"), for one class at one time step."""
+"""The paper's "Loss Function and Training": the pseudo ground truth, and the losses."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from nebp_jax.bp.shapes import expect
-from nebp_jax.bp.trees import Leaf
+from nebp_jax.bp.trees import Leaf, expect
 from nebp_jax.nn.gnn import Graph, Logits
+
+# Pseudo ground truth (the paper's "Loss Function and Training"): who stands for which true
+# object.
+#
+# An identity is the number of a true object, counted from 1. A measurement or a potential object
+# that stands for none has 0. `held` are those of the legacy objects, and `measured` of the
+# measurements.
+
+
+def first_of_each(group: Int[Array, " N"], priority: Float[Array, " N"]) -> Bool[Array, " N"]:
+    """In each group, the one with the highest priority; of equals, the earliest."""
+    is_earlier = jnp.tri(len(group), k=-1, dtype=bool)
+    beats = (priority > priority[:, None]) | (priority == priority[:, None]) & is_earlier
+    return ~((group == group[:, None]) & beats).any(1)
+
+
+def same_object(
+    held: Int[Array, " I"], priority: Float[Array, " I"], measured: Int[Array, " J"]
+) -> Bool[Array, "I J"]:
+    """mu^gt. Of the objects that hold one identity, only that with the highest priority counts."""
+    claims = (held > 0) & first_of_each(held, priority)
+    return claims[:, None] & (held[:, None] == measured)
+
+
+def is_settled(same: Bool[Array, "I J"]) -> Bool[Array, "I J"]:
+    """The pairs of which the object or the measurement has its true partner at hand."""
+    return same.any(0) | same.any(1, keepdims=True)
+
+
+def pass_on_identities(
+    held: Int[Array, " I"], measured: Int[Array, " J"], is_near: Bool[Array, " I"]
+) -> Int[Array, " I+J"]:
+    """The paper's rules for the identities of legacy and new objects after a scan.
+
+    A legacy object keeps its identity while it `is_near` that true object. A new one gets its
+    measurement's, unless a legacy object still holds it.
+    """
+    kept = held * is_near
+    return jnp.concatenate([kept, measured * ~jnp.isin(measured, kept)])
+
+
+def follow_identities(
+    held: Int[Array, " N"], measured: Int[Array, " J"], best: Int[Array, " N"]
+) -> Int[Array, " N"]:
+    """Instead of those rules: an object is whatever it last measured, however long ago.
+
+    `best` is each object's most probable measurement, or -1.
+    """
+    latest = jnp.append(measured, 0)[best]
+    return jnp.where(latest > 0, latest, held)
+
+
+# The paper's losses ("Loss Function and Training"), for one class at one time step.
 
 
 class Example(NamedTuple):

@@ -11,13 +11,11 @@ from jaxtyping import Bool, Float, Int
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.gating import Gate
 from nebp_jax.bp.particle_filter import Enhancer, FilterReport, FilterState
-from nebp_jax.bp.shapes import expect
-from nebp_jax.bp.weighted import WeightedParticles
-from nebp_jax.nn import labels
-from nebp_jax.nn.enhancement import enhance
+from nebp_jax.bp.particles import WeightedParticles
+from nebp_jax.bp.trees import expect
+from nebp_jax.nn.enhancement import Features, build_graph, enhance
 from nebp_jax.nn.gnn import Graph, Logits
-from nebp_jax.nn.graph import Features, build_graph
-from nebp_jax.nn.losses import Example
+from nebp_jax.nn.losses import Example, follow_identities, same_object
 
 Refine = Callable[[Graph], Any]
 """Gives omega [J] and mu [I, J]; or `Logits`, of which the paper's equations make those."""
@@ -86,9 +84,9 @@ def examples_of(start: FilterState, reports: FilterReport, truth: Int[Array, "T 
         (held, existence, identity), (report, measured) = before, now
         graph = report.refinement.graph
         measured *= graph.measurements.valid
-        same = labels.same_object(held * graph.objects.valid, existence, measured)
+        same = same_object(held * graph.objects.valid, existence, measured)
         held *= report.identity == identity  # A new object inherits nothing from its slot.
-        held = labels.follow_identities(held, measured, report.detection)
+        held = follow_identities(held, measured, report.detection)
         return (held, report.existence, report.identity), Example(graph, measured > 0, 1.0 * same)
 
     first = jnp.zeros(len(start.identity), truth.dtype), start.existence, start.identity

@@ -15,11 +15,18 @@ from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.method.tables import Packed, Rows, concatenate, from_digits
-from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, Capacity, is_trimmed, up_to
+from nebp_jax.runtime.capacities import (
+    LARGEST_WHOLE,
+    TILE,
+    TINY,
+    Capacity,
+    is_trimmed,
+    tiles,
+    up_to,
+)
 from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.groups import side_by_side, worker_count
 from nebp_jax.runtime.step import Frame
-from nebp_jax.runtime.tiles import tiles
 
 MANY_LANES = 8
 """From so many tiny lanes on, those of a live tracker are stepped together."""

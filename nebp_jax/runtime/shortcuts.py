@@ -16,13 +16,11 @@ from jaxtyping import Bool, Float, Int
 
 from nebp_jax.bp.cpu import faster_on_cpu
 from nebp_jax.bp.trees import Leaf, Tree, join, select, take, with_slots
-from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.model import Model
-from nebp_jax.nn.encoders import ENCODERS
+from nebp_jax.method.step import Estimates
+from nebp_jax.nn.enhancement import resized
+from nebp_jax.nn.features import ENCODERS, Side, forward, standardized
 from nebp_jax.nn.gnn import ENCODED, Graph, Logits, fold
-from nebp_jax.nn.graph import resized
-from nebp_jax.nn.layers import forward
-from nebp_jax.nn.patches import Side, standardized
 from nebp_jax.runtime.capacities import Capacity, graph_sizes, is_trimmed
 from nebp_jax.system.types import Measurements
 

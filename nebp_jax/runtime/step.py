@@ -20,11 +20,10 @@ from jaxtyping import Bool, Float, Int
 
 from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.trees import Leaf, join, select, take
-from nebp_jax.extensions.mixture import Mixture
+from nebp_jax.extensions.regimes import Mixture
 from nebp_jax.method import slots
-from nebp_jax.method.estimates import Estimates
 from nebp_jax.method.model import Model
-from nebp_jax.method.step import Intermediates, advance
+from nebp_jax.method.step import Estimates, Intermediates, advance
 from nebp_jax.method.tables import BASE, Packed, Packing, from_digits
 from nebp_jax.runtime.shortcuts import Codes, codes_after, new_codes, with_shortcuts
 from nebp_jax.system.types import Box, Clock, Measurements, Objects, Scan

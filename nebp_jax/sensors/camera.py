@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
+from nebp_jax.data.geometry import Views, area, overlaps, project, shared_area
 from nebp_jax.data.images import Images
-from nebp_jax.data.projection import Views, area, overlaps, project, shared_area
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
 from nebp_jax.nn.sightings import Sighting

@@ -1,12 +1,11 @@
-"""Reads folders of a detector's features: whole maps, or only the patches at its detections.
+"""Folders of a detector's features: whole maps, or only the patches at its detections."""
 
-A folder with a `store.json` is a *part*, and any number of parts are read as one store. Arrays are
-float16, and are read memory-mapped.
-"""
-
+import contextlib
+import json
 import logging
 import os
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,10 +15,59 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax import files
-from nebp_jax.data.json_text import read_json
+from nebp_jax.data.geometry import transform
 from nebp_jax.data.scene import Scene
-from nebp_jax.files import InputError, PathLike
-from nebp_jax.sensors.grid import Extent, cut_patches, to_sensor
+from nebp_jax.files import InputError, PathLike, read_json
+
+Extent = tuple[float, float, float, float]
+"""The least x and y, then the greatest x and y, that a map covers in the sensor's frame."""
+
+CENTERPOINT_EXTENT: Extent = (-54.0, -54.0, 54.0, 54.0)
+
+
+def to_sensor(sensor_pose: Float[ndarray, "4 4"], centers: Float[ndarray, "N 3"]) -> ndarray:
+    return transform(np.linalg.inv(sensor_pose), centers)
+
+
+def with_rows_along_y(
+    feature_map: Float[ndarray, "channels _ _"], axes: str, name: str = "feature_map"
+) -> Float[ndarray, "channels rows columns"]:
+    """`axes` names what the map's rows and columns run along: "yx" or "xy"."""
+    if axes not in ("yx", "xy"):
+        raise InputError(f"axes: '{axes}' is not one of yx, xy")
+    if (feature_map := np.asarray(feature_map)).ndim != 3:
+        shape = list(feature_map.shape)
+        raise InputError(f"{name}: expected shape [channels, rows, columns], got {shape}")
+    return feature_map if axes == "yx" else feature_map.swapaxes(1, 2)
+
+
+def cut_patches(
+    feature_map: Float[ndarray, "channels rows columns"],
+    centers: Float[ndarray, "N 2"],
+    extent: Extent = CENTERPOINT_EXTENT,
+    axes: str = "yx",
+) -> Float[ndarray, "N 3 3 channels"]:
+    """The cells at and around `centers`, which are in the sensor's frame. Zeros off the map.
+
+    `axes` is as for `with_rows_along_y`.
+    """
+    feature_map, centers = with_rows_along_y(feature_map, axes), np.asarray(centers, float)
+    if centers.ndim != 2 or centers.shape[1] < 2:
+        raise InputError(f"centers: expected shape [boxes, 2], got {list(centers.shape)}")
+    cells = np.array(feature_map.shape[:0:-1])
+    share = (centers[:, :2] - extent[:2]) / np.subtract(extent[2:], extent[:2])
+    cell = np.floor(share.clip(-1, 2) * cells).astype(int)[:, :, None] + [-1, 0, 1]
+    on_map = (cell >= 0) & (cell < cells[:, None])
+    column, row = (cell * on_map).swapaxes(0, 1)
+    patches = feature_map.transpose(1, 2, 0)[row[:, :, None], column[:, None]]
+    inside = on_map[:, 1, :, None, None] & on_map[:, 0, None, :, None]
+    return np.where(inside, patches, 0).astype(np.float16)
+
+
+# Reads folders of a detector's features: whole maps, or only the patches at its detections.
+#
+# A folder with a `store.json` is a *part*, and any number of parts are read as one store. Arrays
+# are float16, and are read memory-mapped.
 
 VERSION = 1
 KIND = "feature store"
@@ -230,3 +278,120 @@ def _mapped(path: Path, dtype: str, shape: tuple[int, ...]) -> ndarray:
         return np.memmap(path, dtype, "r", shape=shape) if shape[0] else np.zeros(shape, dtype)
     except (OSError, ValueError):
         raise InputError(f"{path}: missing or cut short") from None
+
+
+# Writes the feature stores that `stores.py` reads.
+
+_UNSTATED: Extent = (*CENTERPOINT_EXTENT,)
+"""A copy, so that it can be told from the same numbers given on purpose."""
+_SAVE_EVERY = 10
+"""Seconds. A writer that is killed outright loses no more work than this."""
+_LARGEST = float(np.finfo(np.float16).max)
+
+
+@contextlib.contextmanager
+def write_map_store(
+    folder: PathLike, extent: Extent = _UNSTATED, axes: str = "yx"
+) -> Iterator[Callable[[str, ndarray], None]]:
+    """Yields `add(sample_token, feature_map)`, for maps [channels, rows, columns].
+
+    `axes` names what rows and columns run along: "yx" or "xy". After an exception the store holds
+    the samples that were added, and the next writer in its folder goes on from there.
+    """
+    with _Writer(folder, "maps", extent, axes) as writer:
+
+        def add(token: str, feature_map: ndarray) -> None:
+            feature_map = writer.begin_sample(token, feature_map)
+            with files.atomic_writer(map_path(Path(folder), token)) as stream:
+                # Channels last, so that a patch is three short reads.
+                np.save(stream, np.ascontiguousarray(np.moveaxis(feature_map, 0, -1), np.float16))
+
+        yield add
+
+
+@contextlib.contextmanager
+def write_patch_store(
+    folder: PathLike, extent: Extent = _UNSTATED, axes: str = "yx"
+) -> Iterator[Callable[[str, ndarray, ndarray], None]]:
+    """Yields `add(sample_token, feature_map, centers)`, for centres in the sensor's frame.
+
+    It keeps only the patch at each centre, and is otherwise like `write_map_store`.
+    """
+    with _Writer(folder, "patches", extent, axes) as writer:
+        header = writer.header
+        header.setdefault("rows", 0)
+        header.setdefault("samples", {})
+
+        def add(token: str, feature_map: ndarray, centers: ndarray) -> None:
+            patches = cut_patches(writer.begin_sample(token, feature_map), centers, extent)
+            start = header["rows"]
+            _write_rows(Path(folder, "patches.bin"), start, patches.astype("<f2"))
+            _write_rows(Path(folder, "centers.bin"), start, np.asarray(centers, "<f4")[:, :2])
+            header["rows"] += len(patches)
+            header["samples"][token] = [start, header["rows"]]
+
+        yield add
+
+
+class _Writer:
+    """Keeps the header of a new or unfinished store, and saves it however the writing ends."""
+
+    def __init__(self, folder: PathLike, content: str, extent: Extent, axes: str) -> None:
+        if len(extent) != 4 or not (extent[0] < extent[2] and extent[1] < extent[3]):
+            raise InputError(
+                f"extent: expected (least x, least y, greatest x, greatest y): {extent}"
+            )
+        if extent is _UNSTATED:
+            logging.warning(
+                "%s: no extent was given, so the maps are taken to reach 54 m; many reach 51.2 m",
+                folder,
+            )
+        self.folder, self._axes, self._saved_at = files.prepare_folder(folder), axes, time.time()
+        self.header: dict[str, Any] = {"kind": KIND, "version": VERSION, "content": content}
+        self.header |= {"extent": list(map(float, extent)), "unfinished": True}
+        if (self.folder / "store.json").exists():
+            saved = read_header(self.folder)
+            if any(saved.get(name) != value for name, value in self.header.items()):
+                raise InputError(
+                    f"{folder}: it holds a feature store already; delete it or choose another"
+                )
+            self.header = saved
+
+    def __enter__(self) -> "_Writer":
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        self.header["unfinished"] = error is not None
+        self._save()
+
+    def _save(self) -> None:
+        self._saved_at = time.time()
+        if "shape" in self.header:  # Otherwise there is no sample yet.
+            files.write_text(self.folder / "store.json", json.dumps(self.header))
+
+    def begin_sample(self, token: str, feature_map: ndarray) -> ndarray:
+        """The map with its rows along y, as stores have them. The first one sets their shape."""
+        if time.time() - self._saved_at > _SAVE_EVERY:
+            self._save()
+        name = f"feature_map of sample {token}"
+        feature_map = with_rows_along_y(feature_map, self._axes, name)
+        if max(float(feature_map.max()), -float(feature_map.min())) > _LARGEST:
+            raise InputError(f"{name}: it has values beyond float16's {_LARGEST:g}; scale it down")
+        if self.header.setdefault("shape", shape := list(feature_map.shape)) != shape:
+            raise InputError(f"{name}: expected shape {self.header['shape']}, got {shape}")
+        return feature_map
+
+
+def _write_rows(path: Path, start: int, rows: ndarray) -> None:
+    """Replaces all that follows row `start`. Readers see no row before the header counts it."""
+    offset = start * rows.itemsize * int(np.prod(rows.shape[1:]))
+    try:
+        with open(path, "ab") as stream:
+            if stream.tell() < offset:
+                raise InputError(f"{path}: missing or cut short; delete the store")
+            stream.truncate(offset)
+            stream.write(rows.tobytes())
+            stream.flush()
+            os.fsync(stream.fileno())
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror})") from None

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nebp_jax.bp.beliefs import Observation
+from nebp_jax.bp.beliefs import Gaussian, Observation
 from nebp_jax.bp.cpu import computed_once
-from nebp_jax.bp.gaussian import Gaussian
 from nebp_jax.bp.linalg import block_diagonal, norm, oriented, squared
 from nebp_jax.system.parameters import AlongAcross, Sensor
 from nebp_jax.system.types import Measurements

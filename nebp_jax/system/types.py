@@ -107,7 +107,7 @@ class History(NamedTuple):
     votes: Float[Leaf, "I candidates"]
     """Its detections' scores, summed by class: the counts of a Dirichlet belief in its class."""
     candidates: Int[Leaf, "I candidates"]
-    """The class that each column of `votes` counts; see `extensions/votes.py`."""
+    """The class that each column of `votes` counts; see `extensions/records.py`."""
 
     @property
     def label(self) -> Int[Leaf, " I"]:
@@ -116,7 +116,7 @@ class History(NamedTuple):
 
 
 class Confidence(NamedTuple):
-    """What `extensions/confidence.py` remembers of each object."""
+    """What `extensions/records.py` remembers of each object."""
 
     held: Bool[Leaf, " I"]
     """Whether the object was confident, and detected, in the frame before this one."""

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from nebp_jax.bp.trees import take
 from nebp_jax.method.measurements import logits
@@ -151,3 +154,105 @@ def score_levels(links: Links, in_images: bool = False) -> tuple[float, float]:
     enough = len(unassociated) >= max(20, len(links.logit) / 50)
     low = float(np.median(unassociated)) if enough else np.nan
     return low, high_level(solid, in_images)
+
+
+# Where a track ended only to go on under another name, as in a manoeuvre that it cannot follow.
+
+_COINCIDENCE = 0.02
+"""The most chance that some unrelated detection would lie as near."""
+
+
+def _continued(links: Links, ends: ndarray, starts: ndarray) -> Int[ndarray, "2 N"]:
+    """Of one scene and class: which of the rows `ends` go on in which of `starts`."""
+    xy, scans = links.center[:, :2], len(np.unique(links.time[np.append(ends, starts)]))
+    scans, sides = max(scans, (links.scan + links.scans_left).max()), np.ptp(xy, axis=0)
+    density = len(starts) / scans / (np.maximum(sides, sides.max() / 10).prod() + 1e-300)
+    layer, apart = links.scan + (links.scan.max() + LASTING + 1) * links.sensor, 4 * sides.max() + 1
+    found = [np.zeros((2, 0), int)]
+    for gap in range(1, LASTING + 1):
+        if not (len(ends) and len(starts)):
+            break
+        before = np.column_stack([xy[ends], apart * (layer[ends] + gap)])
+        after = np.column_stack([xy[starts], apart * layer[starts]])
+        (distance, nearest), back = KDTree(after).query(before), KDTree(before).query(after)[1]
+        sure = (back[nearest] == np.arange(len(ends))) & (distance < apart / 2)
+        sure &= density * gap * np.pi * distance**2 < _COINCIDENCE
+        found.append(np.array([ends[sure], starts[nearest[sure]]]))
+        ends, starts = ends[~sure], np.delete(starts, nearest[sure])
+    return np.hstack(found)
+
+
+def mended(links: Links) -> Links:
+    """Joins tracks and lone detections that follow each other too closely for chance."""
+    goes_on = (np.diff(links.track) == 0) & (links.track[1:] >= 0)
+    ends, starts = ~np.append(goes_on, False), ~np.append(False, goes_on)
+    pairs = [np.flatnonzero(goes_on) + np.array([[0], [1]])]
+    for scene, label in set(zip(links.scene.tolist(), links.label.tolist(), strict=True)):
+        rows = np.flatnonzero((links.scene == scene) & (links.label == label))
+        loose = (np.flatnonzero(own[rows]) for own in (ends, starts))
+        pairs.append(rows[_continued(take(links, rows), *loose)])
+    first, second = np.hstack(pairs)
+    graph = coo_array((np.ones(len(first)), (first, second)), (len(links.track),) * 2)
+    chain = connected_components(graph, directed=False)[1]
+    lasts = (np.bincount(chain, links.track >= 0) > 0) | (np.bincount(chain) >= 2 * LASTING)
+    track, real = np.where(lasts[chain], chain, -1), np.where(links.track < 0, 1, links.real)
+    joined = links._replace(track=track, real=real * lasts[chain])
+    return take(joined, np.lexsort((links.time, track)))
+
+
+# A constant offset between sensors, which gives an object a twin track for each.
+
+_PROBES, _NEAREST, _ENOUGH = 300, 3, 20
+
+
+class Offset(NamedTuple):
+    by: Float[ndarray, "2"]
+    twins: float
+    """The share of the agreeing detections that joined another track than the reference's did."""
+
+
+def _noise(links: Links) -> float:
+    offset = residuals(links).offset
+    return float(np.median(np.linalg.norm(offset, axis=1))) / 1.44 if len(offset) else np.nan
+
+
+def offset_from(reference: Links, other: Links) -> Offset | None:
+    """What the one sensor in `other` adds to positions, if most of its objects agree on that."""
+    reference, other = (take(own, own.track >= 0) for own in (reference, other))
+    noise = np.hypot(_noise(reference), _noise(other))
+    steps = (np.diff(reference.track) == 0) & (np.diff(reference.scan) <= LASTING)
+    a, b = (take(reference, np.flatnonzero(steps) + n) for n in range(2))
+    probes, differences, apart = take(other, slice(0, None, len(other.row) // _PROBES + 1)), [], []
+    for n in range(len(probes.row)):
+        now = np.flatnonzero((a.time <= probes.time[n]) & (probes.time[n] < b.time))
+        now = now[(a.scene[now] == probes.scene[n]) & (a.label[now] == probes.label[n])]
+        share = ((probes.time[n] - a.time[now]) / (b.time[now] - a.time[now]))[:, None]
+        found = (probes.center[n] - (1 - share) * a.center[now] - share * b.center[now])[:, :2]
+        nearest = np.argsort(np.hypot(*found.T))[:_NEAREST]
+        differences += list(found[nearest])
+        apart += [(n, probes.track[n], probes.track[n] != own) for own in a.track[now][nearest]]
+    if len(differences) < _ENOUGH or not np.isfinite(noise):
+        return None
+    found, (probe, track, is_twin) = np.array(differences), np.array(apart).T
+    near = np.linalg.norm(found[:, None] - found, axis=2) <= 3 * noise + 1e-6 * np.ptp(found)
+    # Objects in a row agree on several offsets. Then the least is the likeliest.
+    good = np.flatnonzero(near.sum(1) >= 0.8 * near.sum(1).max())
+    agree = near[good[np.hypot(*found[good].T).argmin()]]
+    for _ in range(5):
+        by = np.median(found[agree], 0)
+        agree = np.hypot(*(found - by).T) <= 3 * noise + 1e-6 * np.ptp(found)
+    is_common = len(set(probe[agree])) > max(len(set(probe)) / 2, _ENOUGH)
+    # One object for each sensor may be two that keep their distance.
+    is_told = len(set(track[agree])) > 1 or not is_twin[agree].all()
+    clear = is_common and is_told and np.hypot(*by) > 1.5 * noise
+    return Offset(by, float(is_twin[agree].mean())) if clear else None
+
+
+def offsets(links: Links, sensor: ndarray) -> dict[int, Offset]:
+    """Those that are clear, from the sensor with the most linked detections."""
+    if len(numbers := np.unique(sensor)) < 2:
+        return {}
+    first = np.bincount(sensor, links.track >= 0).argmax()
+    reference, others = take(links, sensor == first), set(numbers.tolist()) - {first}
+    found = {number: offset_from(reference, take(links, sensor == number)) for number in others}
+    return {number: own for number, own in found.items() if own}

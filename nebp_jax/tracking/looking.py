@@ -10,7 +10,7 @@ from numpy import ndarray
 from nebp_jax.bp.particles import Particles
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes
-from nebp_jax.extensions.mixture import Mixture
+from nebp_jax.extensions.regimes import Mixture
 from nebp_jax.method.model import Model
 from nebp_jax.method.tables import concatenate
 from nebp_jax.runtime.driver import States

@@ -15,19 +15,18 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.faults import Faults, find_faults, refuse
 from nebp_jax.bp.particle_filter import FilterConfig, FilterReport, FilterState, advance
-from nebp_jax.bp.shapes import expect
+from nebp_jax.bp.particles import equally_weighted
 from nebp_jax.bp.state_space import (
     checked_state_size,
     expect_within,
     possible_state_sizes,
 )
-from nebp_jax.bp.trees import Leaf
-from nebp_jax.bp.weighted import equally_weighted
+from nebp_jax.bp.trees import Leaf, expect
+from nebp_jax.nn.enhancement import resized
 from nebp_jax.nn.gnn import Graph
-from nebp_jax.nn.graph import resized
 from nebp_jax.nn.losses import Example
 from nebp_jax.nn.state_space import Refine, Refined, enhancer, examples_of, features_after
-from nebp_jax.runtime.compiler import compiler_options
+from nebp_jax.runtime.programs import compiler_options
 
 Result = tuple[FilterState, FilterReport]
 _Step = tuple[FilterState, tuple[FilterReport, Faults]]

@@ -5,28 +5,71 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import struct
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.association import Association, Weights
-from nebp_jax.bp.shapes import expect, expect_like
-from nebp_jax.bp.trees import Leaf, take
+from nebp_jax.bp.trees import Leaf, expect, expect_like, take
 from nebp_jax.data.scene import Boxes, Scene, checked_scene, has_covariances, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method import neural, slots
 from nebp_jax.method import step as stages
-from nebp_jax.method.estimates import Estimates
-from nebp_jax.method.measurements import check_kind
+from nebp_jax.method.measurements import check_kind, report_outside_in
 from nebp_jax.method.model import Model
 from nebp_jax.method.neural import Refinement
-from nebp_jax.method.region import report_outside_in
 from nebp_jax.method.scans import first_interval
-from nebp_jax.method.step import Dynamics
+from nebp_jax.method.step import Dynamics, Estimates
 from nebp_jax.method.tables import Runs, pad
 from nebp_jax.sensors.source import Sources
 from nebp_jax.system.types import Measurements, Objects, Scalar, Scan
 from nebp_jax.tracking.preparation import check_sources, clock_of, prepare
-from nebp_jax.tracking.report import Report
+
+
+@struct.dataclass
+class Report:
+    """What one step found, for I slots of objects and J of measurements.
+
+    Positions are relative to the frame's origin. The arrays of shape [I, J] have a row for each
+    slot of the state that went into the step. All others describe the state that came out.
+    """
+
+    identity: Int[Leaf, " I"]
+    """A number that stays with the object, or -1 in an empty slot."""
+    state: Float[Leaf, "I 4"]
+    """The estimated x, y, vx and vy."""
+    covariance: Float[Leaf, "I 4 4"]
+    existence: Float[Leaf, " I"]
+    score: Float[Leaf, " I"]
+    declared: Bool[Leaf, " I"]
+    """Whether the object is reported as a track."""
+    association: Float[Leaf, "I J"]
+    """p(a_i = j), the probability that object i made measurement j."""
+    dropped: Int[Leaf, ""]
+    """How many objects, the least probable, found no slot. If any did, start with more slots."""
+    height: Float[Leaf, " I"]
+    """The z of the box's centre."""
+    size: Float[Leaf, "I 3"]
+    """The box's length, width and height, or NaN for a point."""
+    yaw: Float[Leaf, " I"]
+    """The box's heading in radians, or NaN for a point."""
+    label: Int[Leaf, " I"]
+    """The place of the likeliest class in `model.classes`."""
+    confident: Bool[Leaf, " I"]
+    """Whether the track is at least about as likely right as wrong."""
+    detection: Int[Leaf, " I"]
+    """The slot of the matched measurement in this frame, or -1."""
+    omega: Float[Leaf, " J"]
+    """The factor of each measurement's weights, after calibration: 1 where it is off."""
+    mu: Float[Leaf, "I J"]
+    """What was added to each pair's weight: 0 where it is off."""
+    omega_logit: Float[Leaf, " J"]
+    """omega*, the GNN's log odds that a measurement is true. NaN where it gave none."""
+    mu_logit: Float[Leaf, "I J"]
+    """mu*, the GNN's log odds that a pair is one object. NaN where its graph has no edge."""
+
+
+# One class with a fixed number of slots: stages and step, for one's own `jit` and `vmap`.
 
 Label = str | int | Array
 

@@ -17,8 +17,7 @@ from nebp_jax.runtime.driver import Recording, Result, States, advance_chunks, a
 from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.step import Header, Trajectories, Watcher
 from nebp_jax.sensors.source import MapSource, Sources
-from nebp_jax.tracking.boxes import as_boxes, as_detected, detections_of
-from nebp_jax.tracking.confidence import marks_of
+from nebp_jax.tracking.boxes import as_boxes, as_detected, detections_of, marks_of
 from nebp_jax.tracking.looking import look_again, with_new_data
 from nebp_jax.tracking.preparation import Prepared, clock_of
 from nebp_jax.tracking.smoothing import smooth, with_sizes_between

@@ -16,10 +16,9 @@ from nebp_jax.data.scene import (
     has_covariances,
     looks_like_degrees,
 )
-from nebp_jax.method.measurements import check_kind
+from nebp_jax.method.measurements import check_kind, report_outside_in, with_region_of
 from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import PlainConfig, fallback_model
-from nebp_jax.method.region import report_outside_in, with_region_of
 from nebp_jax.method.vectors import is_foreign
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.sensors.source import Sources

@@ -15,15 +15,11 @@ from scipy.special import logit
 from nebp_jax.data.geometry import rotate
 from nebp_jax.data.scene import Boxes, Scene, has_covariances, in_images
 from nebp_jax.extensions import counts
-from nebp_jax.method import spreads
-from nebp_jax.method.measurements import logits
-from nebp_jax.method.model import Model, TrackerConfig, stack
-from nebp_jax.method.parameters import Parameters
+from nebp_jax.method.measurements import logits, with_region_of
+from nebp_jax.method.model import Model, Parameters, TrackerConfig, stack
 from nebp_jax.method.plain import PlainConfig, plain_parameters
-from nebp_jax.method.region import with_region_of
 from nebp_jax.tracking.links import high_level
-from nebp_jax.training import video_boxes
-from nebp_jax.training.evidence import Evidence, View, gather, views_of
+from nebp_jax.training.evidence import Evidence, View, fit, gather, views_of
 
 _IMAGINED = 5
 _LONG = 4.5
@@ -85,7 +81,7 @@ def _spread(
 
 def _growth(errors: Float[ndarray, "N 2"], drivers: Float[ndarray, " N"]) -> float:
     choices = 0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 4
-    return spreads.likeliest_growth((errors**2).sum(1) + 1e-6, drivers, choices)
+    return counts.likeliest_growth((errors**2).sum(1) + 1e-6, drivers, choices)
 
 
 def _noise(evidence: Evidence, config: FittingConfig, mixed: bool) -> dict[str, Any]:
@@ -126,11 +122,11 @@ def _polar(evidence: Evidence) -> dict[str, Any]:
         return {}
     errors = (measurements.center[match[match >= 0]] - found.center)[:, :2]
     ones = np.ones(len(found))
-    even, _ = spreads.fit_axes(ones[:, None], rotate(errors, -np.nan_to_num(found.yaw)), ones)
+    even, _ = counts.fit_axes(ones[:, None], rotate(errors, -np.nan_to_num(found.yaw)), ones)
     errors, design = rotate(errors, -np.arctan2(*sight.T[::-1])), np.column_stack([ones, ones])
     design[:, 1] = (sight**2).sum(1)
-    misfit, ((_, across), (_, bearing)) = spreads.fit_axes(design, errors, ones)
-    if misfit > even - spreads.CLEARLY or not bearing:
+    misfit, ((_, across), (_, bearing)) = counts.fit_axes(design, errors, ones)
+    if misfit > even - counts.CLEARLY or not bearing:
         return {}
     along = _spread(_tame(errors, 0.3)[:, [0, 0]], None, 0.3)[0]
     return {"position_noise": (along, max(across**0.5, along / 10)), "bearing_noise": bearing**0.5}
@@ -216,9 +212,7 @@ def _fit_class(
     fitted = _rates(evidence, config, clock["period"]) | (clock if config.time_in_seconds else {})
     mixed, wide = model.config.motion_mixture, config.wide_measurements
     if model.in_images:
-        return start._replace(
-            **fitted, **video_boxes.fit(evidence, mixed, wide), motion_vote=(0, 0)
-        )
+        return start._replace(**fitted, **fit(evidence, mixed, wide), motion_vote=(0, 0))
     fitted |= _noise(evidence, config, mixed) | (_polar(evidence) if wide else {})
     if config.filter_boxes:
         fitted |= {

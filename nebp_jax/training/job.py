@@ -1,6 +1,7 @@
 """The scenes and settings of one training run, which all its stages work with."""
 
 import dataclasses
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,12 +11,10 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import Modules
 from nebp_jax.metrics.hota import without_distractors
-from nebp_jax.metrics.protocol import Protocol
-from nebp_jax.metrics.unscored import judgeable
+from nebp_jax.metrics.protocol import Protocol, judgeable
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.preparation import Prepared
 from nebp_jax.training import search
-from nebp_jax.training.augmentation import with_absent_cameras
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.scoring import fit_scores
 from nebp_jax.training.trial import Fold, Trial
@@ -66,3 +65,19 @@ class Job:
         judge = self.trial(Fold(subset, subset))
         found = search.search(model.with_belief("gaussian"), judge, names, gains)
         return found.with_belief(model.config.belief)
+
+
+# Makes training scenes show what users' scenes will.
+
+_ABSENT, _FRAMES = 0.1, 20
+
+
+def with_absent_cameras(scene: Scene) -> Scene:
+    """Now and then a camera is out for a while. Else the networks would never do without one."""
+    if scene.images is None:
+        return scene
+    rng = np.random.default_rng(zlib.crc32(scene.name.encode()))
+    most = max(len(images.size) for images in scene.images)
+    present = np.repeat(rng.random((len(scene) // _FRAMES + 1, most)) >= _ABSENT, _FRAMES, 0)
+    frames = zip(scene.images, present, strict=False)
+    return scene.replace(images=[own.of_cameras(kept[: len(own.size)]) for own, kept in frames])

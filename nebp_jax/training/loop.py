@@ -13,9 +13,10 @@ from nebp_jax.method.model import Model
 from nebp_jax.nn.losses import Losses
 from nebp_jax.runtime.groups import in_background
 from nebp_jax.sensors.source import Sources
-from nebp_jax.training import batches, optimizer
-from nebp_jax.training.checkpoint import Checkpoint
+from nebp_jax.training import optimizer
 from nebp_jax.training.config import TrainingConfig
+from nebp_jax.training.journal import Checkpoint
+from nebp_jax.training.rollouts import POINTS_PER_CHUNK, Call, Roller, Stacks, deal
 from nebp_jax.training.search import Judge, mean_amota
 
 
@@ -52,15 +53,15 @@ def train_chunks(
     """
     settings, devices, run = config.optimizer, jax.local_device_count(), start
     update = optimizer.make_update(model, settings)
-    roller = batches.Roller(sources, config.fitting.match_distance)
+    roller = Roller(sources, config.fitting.match_distance)
     # As many scenes as half a chunk, which keeps their losses cheap.
     few = validation.scenes[: -(-len(chunks[0]) // 2)] if validation else []
 
-    def roll_out(weights: Any, scenes: Sequence[Scene], number: int) -> list[batches.Stacks]:
+    def roll_out(weights: Any, scenes: Sequence[Scene], number: int) -> list[Stacks]:
         current = optimizer.with_weights(model, weights)
         return roller.by_device(current, scenes, config.seed + number)
 
-    def descend(state: Any, calls: Sequence[batches.Call], first: float, pace: float) -> Any:
+    def descend(state: Any, calls: Sequence[Call], first: float, pace: float) -> Any:
         """The state after `calls`, and the mean losses. Each step takes the run `pace` further."""
         descent, steps = optimizer.Descent(state, np.zeros((devices, 2), np.float32)), 0
         for call in calls:
@@ -72,16 +73,16 @@ def train_chunks(
         means = optimizer.first_replica(descent.losses) / max(steps, 1)
         return descent.state, dict(zip(Losses._fields, means.tolist(), strict=True))
 
-    def start_rollout(weights: Any, number: int) -> Future[list[batches.Stacks]]:
+    def start_rollout(weights: Any, number: int) -> Future[list[Stacks]]:
         scenes = chunks[number] if number < len(chunks) else []
         return in_background(roll_out, weights, scenes, number)
 
     coming = start_rollout(run.rollout_weights, run.chunks)
     for number in range(start.chunks, len(chunks)):
-        calls = batches.deal(model, coming.result(), settings.batch_size, (config.seed, number))
+        calls = deal(model, coming.result(), settings.batch_size, (config.seed, number))
         coming = start_rollout(run.state.weights, number + 1)
         state, steps = optimizer.replicate(run.state, devices), sum(call.steps for call in calls)
-        points, done = int(np.clip(len(calls), 1, batches.POINTS_PER_CHUNK)), 0
+        points, done = int(np.clip(len(calls), 1, POINTS_PER_CHUNK)), 0
         for point in range(points):
             part = calls[point * len(calls) // points : (point + 1) * len(calls) // points]
             pace = 1 / (len(chunks) * max(steps, 1))
@@ -100,7 +101,7 @@ def train_chunks(
             run.best_weights = run.state.weights
         else:  # Beyond the end of the run the update only measures, so nothing more is compiled.
             held_out = roll_out(run.state.weights, few, 0)
-            calls = batches.deal(model, held_out, settings.batch_size, (config.seed, 0))
+            calls = deal(model, held_out, settings.batch_size, (config.seed, 0))
             _, means = descend(state, calls, 2, 0)
             figures |= {f"validation_{name}": mean for name, mean in means.items()}
             if figures["epoch"].is_integer():

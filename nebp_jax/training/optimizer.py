@@ -15,9 +15,9 @@ from jaxtyping import Float, Int
 
 from nebp_jax.bp.trees import Leaf, Tree, take
 from nebp_jax.method.model import Model
-from nebp_jax.nn.layers import forward
+from nebp_jax.nn.features import forward
 from nebp_jax.nn.losses import Example, losses
-from nebp_jax.runtime.compiler import compiler_options
+from nebp_jax.runtime.programs import compiler_options
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,10 +14,8 @@ from nebp_jax.files import write_json, write_text
 from nebp_jax.method.model import Model
 from nebp_jax.method.tables import concatenate
 from nebp_jax.metrics.evaluation import Table, combine, format_table
-from nebp_jax.training.calibration import Gain
-from nebp_jax.training.search import WORTHWHILE
-from nebp_jax.training.survey import Survey, skill
-from nebp_jax.training.trial import Trial
+from nebp_jax.training.search import WORTHWHILE, Gain
+from nebp_jax.training.trial import Survey, Trial, skill
 
 _LEGEND = """\
 AUC: the chance that a true detection outranks a false one, by omega* or by the detector's score.
@@ -131,7 +129,7 @@ def publish(report: TrainingReport, folder: Path | None) -> None:
         logging.warning("warning: %s", warning)
     if folder is None:
         return
-    from nebp_jax.viz.curves import plot_report  # Matplotlib takes a while to import.
+    from nebp_jax.viz.figures import plot_report  # Matplotlib takes a while to import.
 
     parts += [f"Warning: {warning}" for warning in report.warnings]
     write_text(folder / "report.md", "\n\n".join(parts) + "\n")

@@ -19,19 +19,19 @@ from numpy import ndarray
 from scipy.special import softmax
 
 from nebp_jax.bp.trees import take
-from nebp_jax.extensions.confidence import ENTER
 from nebp_jax.extensions.memory import Scorer, as_score
+from nebp_jax.extensions.records import ENTER
 from nebp_jax.method.model import Model
 from nebp_jax.method.tables import concatenate
 from nebp_jax.metrics.protocol import Protocol
-from nebp_jax.nn.layers import forward
+from nebp_jax.nn.features import forward
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.runtime.step import Trajectories
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.preparation import Prepared
 from nebp_jax.tracking.recorded import follow
-from nebp_jax.training import labels
 from nebp_jax.training.rollouts import rollout
+from nebp_jax.training.teacher import label_objects, placed, truth_by_cell
 
 _STEPS = 200
 _PENALTY = 6e-4
@@ -75,10 +75,8 @@ def _report(
         near = np.hypot(*estimates.state[:, :2].T) < ranges[lane]
         rows = np.flatnonzero(estimates.declared & near & own.scans.ends_frame[paths.scan])
         cell = paths.scan * len(ranges) + lane
-        boxes = labels.placed(estimates.state, paths.box, cell, score=estimates.score)[rows]
-        right = labels.label_objects(
-            labels.truth_by_cell(model, own), boxes, protocol.match_distance
-        )
+        boxes = placed(estimates.state, paths.box, cell, score=estimates.score)[rows]
+        right = label_objects(truth_by_cell(model, own), boxes, protocol.match_distance)
         columns = take((summary, estimates.score, estimates.label), rows)
         reports.append(Reports(*columns, right, paths.identity[rows]))
     return reports

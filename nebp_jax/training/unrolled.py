@@ -20,21 +20,19 @@ from numpy import ndarray
 from nebp_jax.bp.linalg import norm
 from nebp_jax.bp.trees import Leaf, take
 from nebp_jax.data.scene import Scene
-from nebp_jax.extensions.learned_noise import NoiseNetwork, noise_inputs
+from nebp_jax.extensions.own_noise import NoiseNetwork, noise_inputs
 from nebp_jax.method import slots
-from nebp_jax.method.estimates import Estimates
-from nebp_jax.method.model import Model
-from nebp_jax.method.parameters import Parameters
-from nebp_jax.method.step import advance
+from nebp_jax.method.model import Model, Parameters
+from nebp_jax.method.step import Estimates, advance
 from nebp_jax.method.tables import Runs, concatenate, pad
-from nebp_jax.nn import labels
+from nebp_jax.nn.losses import first_of_each, follow_identities, is_settled, same_object
 from nebp_jax.sensors.source import Sources
 from nebp_jax.system.types import Objects, Scan
 from nebp_jax.tracking.preparation import Prepared, clock_of, prepare
-from nebp_jax.training import batches, loop, optimizer
+from nebp_jax.training import loop, optimizer
 from nebp_jax.training.config import TrainingConfig
-from nebp_jax.training.labels import Truth, match_truth
-from nebp_jax.training.teacher import identities_of, priority_of
+from nebp_jax.training.rollouts import device_numbers
+from nebp_jax.training.teacher import Truth, identities_of, match_truth, priority_of
 
 STEPS, _OBJECTS, _MEASUREMENTS = 8, 32, 24
 """A window that holds more keeps its likeliest objects and its best measurements."""
@@ -113,15 +111,15 @@ def existence_and_state(
     apart = norm(estimates.state[:, None, :2] - jnp.column_stack([truth.x, truth.y])) / distance
     apart = jnp.where(truth.identity > 0, apart, 9)
     nearest, apart, r = apart.argmin(1), apart.min(1), estimates.existence
-    right = (apart < 1) & (r > 0) & labels.first_of_each(nearest, r * (apart < 1))
+    right = (apart < 1) & (r > 0) & first_of_each(nearest, r * (apart < 1))
     weight = jnp.where(right, 1, _FALSE_WEIGHT) * (r > 0)
     return weight @ _surprise(r, right), (right * jax.lax.stop_gradient(r)) @ apart
 
 
 def _association(paired: Array, objects: Objects, held: Array, measured: Array) -> Float[Array, ""]:
     """Over the pairs that the truth settles: one of the two has its true partner at hand."""
-    same = labels.same_object(held, priority_of(objects), measured)
-    return (labels.is_settled(same) * (_surprise(paired, same) + jnp.log(1 + _FLOOR))).sum()
+    same = same_object(held, priority_of(objects), measured)
+    return (is_settled(same) * (_surprise(paired, same) + jnp.log(1 + _FLOOR))).sum()
 
 
 def window_losses(model: Model, distance: float, window: Window) -> Float[Array, "4"]:
@@ -142,7 +140,7 @@ def window_losses(model: Model, distance: float, window: Window) -> Float[Array,
         losses = jnp.stack([existence, pairs, state, (omega * scan.measurements.valid).sum()])
 
         held, _, order = slots.holders(jax.lax.stop_gradient(estimates), held, measured)
-        held = labels.follow_identities(held, measured, estimates.measurement) * (held >= 0)
+        held = follow_identities(held, measured, estimates.measurement) * (held >= 0)
         moving = {"existence": objects.existence, "belief": objects.belief}
         objects = jax.lax.stop_gradient(objects)._replace(**moving)
         return take((objects, held), order[:_OBJECTS]), losses
@@ -210,7 +208,7 @@ def train_unrolled(
         order = np.random.default_rng([config.seed, number]).permutation(count)
         order = np.resize(order, (-(-count // np.prod(shape)), *shape))  # Filled up with repeats.
         state, losses = optimizer.replicate(state, devices), []
-        for step, rows in enumerate(order[:, batches.device_numbers()]):
+        for step, rows in enumerate(order[:, device_numbers()]):
             progress = np.full(devices, (number + step / len(order)) / len(chunks), np.float32)
             state, parts = update(state, copies, take(windows, rows), progress)
             losses.append(optimizer.first_replica(parts))

@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from nebp_jax.bp.beliefs import Likelihood, Observation, Transition
+from nebp_jax.bp.beliefs import Gaussian, Likelihood, Observation, Transition
 from nebp_jax.bp.gating import best_of_each
-from nebp_jax.bp.gaussian import Gaussian
-from nebp_jax.bp.particles import Particles
-from nebp_jax.bp.resampling import systematic
+from nebp_jax.bp.particles import Particles, systematic
 from nebp_jax.system.motion import process_noise
 
 MEAN = np.array([1.0, -2.0, 0.5, 1.0])

@@ -13,8 +13,8 @@ from scipy import stats
 
 import nebp_jax as nebp
 from benchmarks import crossing, state_space
-from nebp_jax.bp.screening import log_likelihood_bound
-from nebp_jax.bp.skipping import map_where
+from nebp_jax.bp.cpu import map_where
+from nebp_jax.bp.state_space import log_likelihood_bound
 from nebp_jax.bp.trees import take
 
 KEY, COUNT = jax.random.key(0), 20_000

@@ -8,9 +8,9 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax import files, settings
 from nebp_jax.cli import command, track
-from nebp_jax.cli.progress import progress_bar
-from nebp_jax.cli.usage import help_of
-from nebp_jax.studies.paper import VARIANTS
+from nebp_jax.cli.command import help_of
+from nebp_jax.cli.track import progress_bar
+from nebp_jax.studies import VARIANTS
 from tests.helpers import ROOT, launch, module_of, paper_config
 from tests.interface import COMMANDS
 

@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from nebp_jax.cli.hosts import join_hosts
+from nebp_jax.cli.train import join_hosts
 from nebp_jax.files import InputError
 
 

@@ -5,8 +5,7 @@ import pytest
 from scipy.special import expit
 
 import nebp_jax as nebp
-from nebp_jax.data.csv_boxes import read_csv, write_csv
-from nebp_jax.data.csv_text import as_given
+from nebp_jax.data.csv_files import as_given, read_csv, write_csv
 
 CLEAN = """\
 time,x,y,class,score

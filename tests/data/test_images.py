@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
+from nebp_jax.data.geometry import overlaps, project
 from nebp_jax.data.inputs import with_images
-from nebp_jax.data.projection import overlaps, project
 from tests.helpers import AHEAD, call
 
 SIZE = 1600, 900

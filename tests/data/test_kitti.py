@@ -6,8 +6,7 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.data.inputs import DataConfig, read_dataset
-from nebp_jax.data.kitti.boxes import image_boxes, read_boxes
-from nebp_jax.data.kitti.rig import read_rig
+from nebp_jax.data.kitti.boxes import image_boxes, read_boxes, read_rig
 from tests.helpers import assert_same_boxes, call
 
 CALIBRATION = """\

@@ -5,7 +5,7 @@ import json
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.data.csv_boxes import write_given
+from nebp_jax.data.csv_files import write_given
 from tests.data.test_kitti import kitti  # noqa: F401 - It is a fixture.
 from tests.helpers import call
 

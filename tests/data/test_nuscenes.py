@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import nebp_jax as nebp
 from nebp_jax.data.inputs import DataConfig, read_dataset
-from nebp_jax.data.nuscenes.splits import split_scenes
+from nebp_jax.data.nuscenes.dataset import split_scenes
 from nebp_jax.data.nuscenes.submission import write_submission
 from tests.helpers import SMALL, assert_same_boxes, scenes_of
 

@@ -19,7 +19,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.simulation.dataset import write_dataset
+from nebp_jax.simulation import write_dataset
 from tests.helpers import ROOT, SHARED, as_flags, call, scenes_of
 
 EXPORTER, PYTHON = ROOT / "bin" / "export_mmdet3d.py", os.environ.get("NEBP_TEST_MMDET3D")

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from nebp_jax.bp.beliefs import Observation, Transition, likelihood_of
-from nebp_jax.bp.gaussian import Gaussian
+from nebp_jax.bp.beliefs import Gaussian, Observation, Transition, likelihood_of
 from nebp_jax.bp.particles import Particles
-from nebp_jax.extensions.mixture import Mixture
+from nebp_jax.extensions.regimes import Mixture
 
 MOVE, SEEN, NOISE = np.eye(4) + 0.5 * np.eye(4, k=2), np.eye(2, 4), 0.2 * np.eye(2)
 PROCESS_NOISES = np.array([0.05 * np.eye(4), np.eye(4)])

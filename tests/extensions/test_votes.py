@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.extensions import votes
+from nebp_jax.extensions import records
 from nebp_jax.method.slots import no_objects
 from nebp_jax.system.types import History
 
 CLASSES, OBJECTS, SCANS = 5000, 4, 120
-add_vote = jax.jit(votes.add_vote)
+add_vote = jax.jit(records.add_vote)
 
 
 def tallied(labels, scores):
     """Returns the objects' history after those detections, and the full count of their votes."""
     first = SimpleNamespace(label=labels[0], score=scores[0])
-    history = History(*[None] * 6, *votes.first_tally(first, votes.MAX_CANDIDATES))
+    history = History(*[None] * 6, *records.first_tally(first, records.MAX_CANDIDATES))
     for label, score in zip(labels[1:], scores[1:], strict=True):
         history = History(*[None] * 6, *add_vote(history, label, score))
     count = np.zeros((OBJECTS, CLASSES))
@@ -30,18 +30,18 @@ def tallied(labels, scores):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_count_is_exact_for_as_many_classes_as_there_are_candidates(seed):
     rng = np.random.default_rng(seed)
-    named = rng.choice(CLASSES, votes.MAX_CANDIDATES, replace=False)
+    named = rng.choice(CLASSES, records.MAX_CANDIDATES, replace=False)
     labels, scores = rng.choice(named, (SCANS, OBJECTS)), rng.random((SCANS, OBJECTS))
     labels[5::7], scores[5::7] = 0, 0  # In these scans the objects are missed.
     history, count = tallied(labels, scores)
 
-    by_class = votes.with_votes_by_class(history, CLASSES)
+    by_class = records.with_votes_by_class(history, CLASSES)
     np.testing.assert_allclose(by_class.votes, count, 1e-5)
     share = count[:, named] / count.sum(1, keepdims=True)
     sensor, found = SimpleNamespace(confusion=0.1), SimpleNamespace(label=named)
-    for tally in history, votes.with_candidates(by_class):
+    for tally in history, records.with_candidates(by_class):
         assert (tally.label == count.argmax(1)).all()
-        fit = np.exp(votes.log_class_fit(sensor, tally, found))
+        fit = np.exp(records.log_class_fit(sensor, tally, found))
         np.testing.assert_allclose(fit, share + 0.1 * (1 - share), 1e-4)
 
 
@@ -57,9 +57,9 @@ def test_with_more_classes_no_count_is_far_off(seed):
     rng = np.random.default_rng(seed)
     labels = rng.zipf(1.2, (SCANS, OBJECTS)) % CLASSES
     history, count = tallied(labels, rng.random((SCANS, OBJECTS)))
-    assert ((count > 0).sum(1) > votes.MAX_CANDIDATES).all()
-    error = np.abs(votes.with_votes_by_class(history, CLASSES).votes - count)
-    assert (error.max(1) <= count.sum(1) / votes.MAX_CANDIDATES).all()
+    assert ((count > 0).sum(1) > records.MAX_CANDIDATES).all()
+    error = np.abs(records.with_votes_by_class(history, CLASSES).votes - count)
+    assert (error.max(1) <= count.sum(1) / records.MAX_CANDIDATES).all()
 
 
 def test_an_object_takes_no_more_room_when_there_are_more_classes():

@@ -6,8 +6,7 @@ import pytest
 from scipy import stats
 
 import nebp_jax as nebp
-from nebp_jax.bp.beliefs import Observation, likelihood_of
-from nebp_jax.bp.gaussian import Gaussian
+from nebp_jax.bp.beliefs import Gaussian, Observation, likelihood_of
 from nebp_jax.bp.linalg import log_residual
 from nebp_jax.bp.particles import Particles
 from nebp_jax.system.motion import transition_matrix

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.simulation.scenes import simulate_points
+from nebp_jax.simulation import simulate_points
 from tests.helpers import assert_same_boxes
 
 

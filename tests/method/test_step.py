@@ -5,8 +5,7 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.bp.trees import take
 from nebp_jax.extensions import own_noise
-from nebp_jax.method.estimates import _strongest
-from nebp_jax.method.step import advance, weigh
+from nebp_jax.method.step import _strongest, advance, weigh
 
 KEY = jax.random.key(0)
 MODEL = nebp.plain_model()

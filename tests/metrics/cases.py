@@ -5,7 +5,7 @@ import numpy as np
 import nebp_jax as nebp
 from nebp_jax.data.geometry import pose_matrix, yaw_quaternion
 from nebp_jax.data.nuscenes.submission import write_submission
-from nebp_jax.data.nuscenes.writing import write_tables
+from nebp_jax.data.nuscenes.tables import write_tables
 from nebp_jax.data.scene import Racks
 
 

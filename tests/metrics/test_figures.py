@@ -5,9 +5,9 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.metrics import diagnosis
-from nebp_jax.metrics.bootstrap import bootstrap, figures_of_draws
-from nebp_jax.metrics.gospa import gospa
-from nebp_jax.training.survey import area_under_roc
+from nebp_jax.metrics.diagnosis import bootstrap, figures_of_draws
+from nebp_jax.metrics.matching import gospa
+from nebp_jax.training.trial import area_under_roc
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -11,7 +11,7 @@ from jax import export
 
 from nebp_jax import edition
 from nebp_jax.runtime import programs
-from nebp_jax.runtime.compiler import compiler_options
+from nebp_jax.runtime.programs import compiler_options
 
 
 def test_a_program_is_traced_once_for_each_shape_and_again_if_its_file_is_damaged(
@@ -79,7 +79,7 @@ def test_one_call_turns_the_cache_on_even_after_something_was_compiled(tmp_path)
 _SHORT_OF_MAPPINGS = """
 import mmap, sys
 import jax, numpy as np
-from nebp_jax.runtime.compiler import compiler_options
+from nebp_jax.runtime.programs import compiler_options
 from nebp_jax.runtime import programs
 
 def double(size):

@@ -4,9 +4,8 @@ from scipy.spatial.distance import cdist
 
 import nebp_jax as nebp
 from nebp_jax.runtime import driver
-from nebp_jax.runtime.capacities import Capacity
-from nebp_jax.runtime.tiles import tiles
-from nebp_jax.simulation.scenes import simulate_points
+from nebp_jax.runtime.capacities import Capacity, tiles
+from nebp_jax.simulation import simulate_points
 
 SHAPES = {
     "even": lambda rng, n: rng.uniform(0, 100, (n, 2)),

@@ -6,11 +6,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import nebp_jax as nebp
-from nebp_jax.cli.sources import folders_in
+from nebp_jax.cli.command import folders_in
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.tracking import recorded
 from nebp_jax.tracking.preparation import check_sources, prepare
-from nebp_jax.training.provenance import describe
+from nebp_jax.training.journal import describe
 from tests.helpers import scenes_of, untrained
 
 
@@ -182,7 +182,7 @@ def test_parts_of_different_kinds_are_refused(tmp_path):
 
 
 def test_a_writer_that_is_killed_outright_keeps_most_samples(tmp_path, monkeypatch):
-    monkeypatch.setattr("nebp_jax.sensors.store_writers._SAVE_EVERY", -1)
+    monkeypatch.setattr("nebp_jax.sensors.stores._SAVE_EVERY", -1)
     with nebp.write_patch_store(tmp_path, EXTENT) as add:
         for token in "012":
             add(token, np.full((2, 8, 8), int(token)), [[1, 1]])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.data.projection import project
+from nebp_jax.data.geometry import project
 from tests.helpers import AHEAD, assert_same_boxes
 
 FRAMES = 10

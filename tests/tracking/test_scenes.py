@@ -9,7 +9,7 @@ from nebp_jax.data.geometry import iou_3d
 from nebp_jax.method.measurements import survives_nms
 from nebp_jax.metrics.diagnosis import box_errors
 from nebp_jax.metrics.protocol import protocol_of
-from nebp_jax.simulation.scenes import simulate_crowd
+from nebp_jax.simulation import simulate_crowd
 from nebp_jax.tracking.preparation import prepare
 from nebp_jax.tracking.recorded import Run
 from tests.helpers import SMALL, assert_same_boxes

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.data.csv_boxes import read_csv, write_csv
+from nebp_jax.data.csv_files import read_csv, write_csv
 from nebp_jax.method.model import stack
 from tests.helpers import FIXTURES, assert_same_boxes
 

@@ -7,7 +7,7 @@ from scipy.special import expit
 import nebp_jax as nebp
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.tracking.preparation import prepare
-from nebp_jax.training import calibration
+from nebp_jax.training import search
 from nebp_jax.training.report import Findings, make_report, publish
 from nebp_jax.training.search import Figures
 from nebp_jax.training.trial import Fold, Trial, split_by_drive
@@ -23,8 +23,8 @@ def rejection_of(model):
 
 
 def calibrated(judge, by_class, real_judge=None):
-    screened = calibration.screen(START, judge)
-    return calibration.calibrate_omega(START, real_judge or judge, screened, ERRORS, by_class)
+    screened = search.screen(START, judge)
+    return search.calibrate_omega(START, real_judge or judge, screened, ERRORS, by_class)
 
 
 def ridge(model):
@@ -58,13 +58,13 @@ def test_luck_seldom_turns_anything_on(tried):
     rng, errors = np.random.default_rng(0), np.full(7, 0.02)
     changes = rng.normal(0, errors, (300, tried + 1, 7)) - 0.01  # Each does a little harm.
     changes[:, 0] = 0
-    on = [calibration.choose(own, errors, tried, False)[0].any() for own in changes]
+    on = [search.choose(own, errors, tried, False)[0].any() for own in changes]
     assert np.mean(on) < 0.05 < np.mean(changes.mean(2).max(1) > 0.003)
 
 
 def test_a_class_without_truth_follows_the_others():
     figures = np.array([[0.5, 0.5, np.nan], [0.6, 0.6, np.nan]])
-    assert calibration.choose(figures, ERRORS, 1, True)[0].tolist() == [1, 1, 1]
+    assert search.choose(figures, ERRORS, 1, True)[0].tolist() == [1, 1, 1]
 
 
 @pytest.mark.parametrize(("by_class", "expected"), [(True, [0.5, 0, 0]), (False, [0.5] * 3)])
@@ -73,7 +73,7 @@ def test_mu_is_taken_where_it_clearly_saves_switches_and_costs_nothing(by_class,
         on = model.parameters.mu_weight == 0.5
         return Figures(0.7 + on * [0.002, 0.001, -0.001], 80 - on * [50, 5, 50])
 
-    model, gain = calibration.calibrate_mu(START, judge, ERRORS, by_class)
+    model, gain = search.calibrate_mu(START, judge, ERRORS, by_class)
     assert model.parameters.mu_weight.tolist() == expected and gain.found < gain.needed
 
 
@@ -114,7 +114,7 @@ def test_a_fold_is_tracked_by_its_own_networks(shaken):
 @pytest.mark.medium
 def test_the_report_warns_of_random_networks(shaken, tmp_path):
     model, trial = shaken
-    off, gain = model.with_parameters(bias=-np.inf, mu_weight=0), calibration.Gain(0.001, 0.02)
+    off, gain = model.with_parameters(bias=-np.inf, mu_weight=0), search.Gain(0.001, 0.02)
     report = make_report(off, trial, Findings(trial.surveys(off), {"omega": gain, "mu": gain}))
     text = " ".join(report.warnings)
     assert "omega is off" in text and "mu is off" in text and text.count("+0.0010") == 2

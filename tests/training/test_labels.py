@@ -4,11 +4,10 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax import Boxes
 from nebp_jax.data.geometry import close_pairs_between
-from nebp_jax.nn import labels
+from nebp_jax.nn import losses
 from nebp_jax.system.types import Box
 from nebp_jax.tracking.preparation import prepare
-from nebp_jax.training.labels import Truth, label_objects, match_truth
-from nebp_jax.training.teacher import identities_of, near_truth
+from nebp_jax.training.teacher import Truth, identities_of, label_objects, match_truth, near_truth
 
 
 def on_a_line(xs, **columns):
@@ -50,20 +49,20 @@ def test_nearness_on_the_device_is_that_of_the_metrics(in_image):
 
 
 def test_legacy_objects_keep_identities_while_near_and_new_ones_take_the_free_ones():
-    found = labels.pass_on_identities(
+    found = losses.pass_on_identities(
         np.array([7, 8]), np.array([7, 8, 0]), np.array([True, False])
     )
     assert found.tolist() == [7, 0, 0, 8, 0]
 
 
 def test_an_object_is_whatever_it_last_measured():
-    found = labels.follow_identities(np.array([4, 5, 6]), np.array([9, 0]), np.array([0, 1, -1]))
+    found = losses.follow_identities(np.array([4, 5, 6]), np.array([9, 0]), np.array([0, 1, -1]))
     assert found.tolist() == [9, 5, 6]
 
 
 def test_only_the_best_of_two_holders_claims_an_identity():
     held, priority = np.array([4, 4, 0, 5, 5]), np.array([0.2, 0.9, 1.0, 0.1, 0.1])
-    same = labels.same_object(held, priority, np.array([5, 0, 4]))
+    same = losses.same_object(held, priority, np.array([5, 0, 4]))
     assert np.argwhere(same).tolist() == [[1, 2], [3, 0]]
 
 

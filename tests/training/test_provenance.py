@@ -10,8 +10,7 @@ import nebp_jax as nebp
 from nebp_jax.method.model_file import NO_MODULES
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.training import journal
-from nebp_jax.training.checkpoint import load_checkpoint, save_checkpoint
-from nebp_jax.training.provenance import describe, differences
+from nebp_jax.training.journal import describe, differences, load_checkpoint, save_checkpoint
 from tests.helpers import AHEAD, FIXTURES, SMALL
 from tests.planted import Planted
 

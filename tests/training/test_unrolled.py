@@ -6,11 +6,11 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.bp.trees import take
-from nebp_jax.method.estimates import Estimates
+from nebp_jax.method.step import Estimates
 from nebp_jax.tracking.preparation import prepare
 from nebp_jax.training import unrolled
-from nebp_jax.training.checkpoint import load_checkpoint
-from nebp_jax.training.labels import Truth
+from nebp_jax.training.journal import load_checkpoint
+from nebp_jax.training.teacher import Truth
 from nebp_jax.training.unrolled import STEPS, cut_windows, existence_and_state, window_losses
 from tests.helpers import SMALL, untrained
 

@@ -11,11 +11,10 @@ import numpy as np
 
 from nebp_jax.data.conventions import normalize_detections
 from nebp_jax.data.geometry import quaternion_yaw, yaw_quaternion
-from nebp_jax.data.json_text import read_json
 from nebp_jax.data.nuscenes import CLASSES, MAX_BOXES_PER_SAMPLE
 from nebp_jax.data.scene import MAX_DETECTIONS_PER_FRAME, Boxes, Scene
 from nebp_jax.data.vectors import of_files
-from nebp_jax.files import InputError, PathLike, safe_name, zipping_writer
+from nebp_jax.files import InputError, PathLike, read_json, safe_name, zipping_writer
 
 Kind = Literal["detections", "tracks"]
 

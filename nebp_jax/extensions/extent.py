@@ -1,19 +1,79 @@
-"""The width and height of a box in an image: their logarithms wander, and are measured with noise.
-
-The Kalman filter for that is taken in its steady state, so an object needs no variance of its own.
-Where the edge of the picture cuts a box off, its other side shows how the object moves.
-"""
+"""An object's height, size and heading: how they are followed, and what they say of a pair."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nebp_jax.bp.linalg import log_bell
+from nebp_jax.bp.linalg import log_bell, norm
 from nebp_jax.extensions.own_noise import blur
 from nebp_jax.system.motion import unseen_for
-from nebp_jax.system.parameters import Groups, Sensor
-from nebp_jax.system.types import Box, Measurements, Objects, Scan
+from nebp_jax.system.parameters import Groups, Motion, Sensor
+from nebp_jax.system.types import Box, History, Measurements, Objects, Scan
+
+
+def follow_box(
+    motion: Motion,
+    box: Box,
+    history: History,
+    velocity: Float[Array, "I 2"],
+    measured: Box,
+    score: Float[Array, " I"],
+    periods: Float[Array, " I"],
+) -> tuple[Box, Float[Array, " I"]]:
+    """Moves boxes towards measurements that stand for so many `periods`.
+
+    Also returns the new `History.front`.
+    """
+    # A running mean weighted by score, until its gain has sunk to the least one.
+    share = periods * score / (periods * score + history.hits * history.score + 1e-6)
+    least = 1 - (1 - motion.box_gains[:, None]) ** periods
+    height_gain, size_gain, heading_gain = jnp.maximum(least, share)
+
+    # Detectors confuse front and back. So filter the axis, and vote on its direction apart.
+    agreement = jnp.where((box.heading * measured.heading).sum(1) < 0, -1.0, 1.0)
+    axis = box.heading + heading_gain[:, None] * (
+        agreement[:, None] * measured.heading - box.heading
+    )
+    forward = jnp.tanh(((velocity * axis).sum(1) / 2) ** 3)
+    forward *= motion.motion_vote[0] + motion.motion_vote[1] * score
+    front = motion.heading_memory**periods * (history.front + forward) + agreement * score
+    heading = jnp.where(front[:, None] < 0, -axis, axis) / norm(axis)[:, None]
+
+    both_sized = (box.size > 0) & (measured.size > 0)
+    size = box.size + size_gain[:, None] * (measured.size - box.size)
+    size = jnp.where(both_sized, size, jnp.maximum(box.size, measured.size))
+    height_gain = jnp.where(box.has_height == measured.has_height, height_gain, measured.has_height)
+    height = box.height + height_gain * (measured.height - box.height)
+    has_height = box.has_height | measured.has_height
+    return Box(height, size, heading, has_height, box.in_image, measured.cut), jnp.abs(front)
+
+
+# Height as evidence. It keeps apart objects that are above each other.
+
+_SLOPE = 0.05
+"""The usual gradient of the ground."""
+
+
+def height_fit(motion: Motion, sensor: Sensor, objects: Objects, scan: Scan) -> Float[Array, "I J"]:
+    """A factor of the likelihood: Student's t of the difference in height, scaled to peak at 1.
+
+    It widens with the seconds for which an object has been missed, and as it may have moved.
+    """
+    own, velocity, P = objects.box, objects.belief.mean[:, 2:], objects.belief.covariance
+    measured, unseen = scan.measurements.box, unseen_for(motion, objects, scan)
+    drift = unseen * (motion.climb + _SLOPE * norm(velocity))
+    variance = drift**2 + _SLOPE**2 * (P[:, 0, 0] + P[:, 1, 1])
+    precision = 1 / sensor.height_noise
+    precision = own.has_height * precision**2 / (1 + variance * precision**2)
+    difference = measured.has_height * (measured.height - own.height[:, None])
+    return 1 / (1 + precision[:, None] * difference**2 / 3) ** 2
+
+
+# The width and height of a box in an image: their logarithms wander, and are measured with noise.
+#
+# The Kalman filter for that is taken in its steady state, so an object needs no variance of its
+# own. Where the edge of the picture cuts a box off, its other side shows how the object moves.
 
 
 def _is_evidence(sensor: Sensor, box: Box) -> Bool[Array, " *n"]:

@@ -1,1 +1,0 @@
-"""Migrates the files that earlier releases saved, as they are read."""

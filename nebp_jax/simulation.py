@@ -1,0 +1,319 @@
+"""Simulated scenes: a world, what its sensors and a detector make of it, and its data set."""
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy import ndarray
+from scipy.special import expit
+
+from nebp_jax.data.geometry import pose_matrix, rotate, wrap_angle, yaw_quaternion
+from nebp_jax.data.nuscenes.submission import write_submission
+from nebp_jax.data.nuscenes.tables import scan_name, write_tables
+from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.files import InputError, PathLike, atomic_writer
+from nebp_jax.sensors.stores import (
+    CENTERPOINT_EXTENT,
+    to_sensor,
+    write_map_store,
+    write_patch_store,
+)
+
+CLASSES = ("bicycle", "car", "pedestrian", "truck")
+_SHARES = (0.12, 0.42, 0.32, 0.14)
+_SIZES = np.array([[1.8, 0.6, 1.3], [4.6, 1.9, 1.7], [0.7, 0.7, 1.75], [7.0, 2.5, 2.9]])
+_SPEEDS = np.array([4.0, 7.0, 1.3, 5.0])
+_AGILITY = np.array([0.35, 0.2, 0.6, 0.12])
+"""The usual rate of turn, in radians a second."""
+TRAITS = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class SimulationConfig:
+    frames: int = 40
+    """Frames in a scene."""
+    frame_seconds: float = 0.5
+    """The time between frames, but for some jitter."""
+    objects: int = 40
+    """Objects in a scene, of which some are in view at any time."""
+    structures: int = 16
+    """Static things, such as hedges and poles, that the detector keeps taking for objects."""
+    clutter: float = 5.0
+    """Passing false alarms a frame, on average."""
+    velocity: bool = True
+    """Whether the detector measures velocity."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not value >= 0 or (value == 0 and name in ("frames", "frame_seconds", "objects")):
+                raise InputError(f"{name}: {value} is too small")
+
+
+class World(NamedTuple):
+    """Objects, followed by structures."""
+
+    seconds: Float[ndarray, " frames"]
+    ego: Float[ndarray, "frames 3"]
+    ego_yaw: Float[ndarray, " frames"]
+    real: Bool[ndarray, " things"]
+    label: Int[ndarray, " things"]
+    size: Float[ndarray, "things 3"]
+    appearance: Float[ndarray, "things traits"]
+    """Numbers in (-1, 1) that give each thing a shape and a brightness of its own."""
+    center: Float[ndarray, "frames things 3"]
+    yaw: Float[ndarray, "frames things"]
+    velocity: Float[ndarray, "frames things 2"]
+
+
+def _drive(
+    rng: np.random.Generator, seconds: ndarray, speed: ndarray, agility: ndarray
+) -> tuple[ndarray, ndarray, ndarray]:
+    """Paths from the origin whose turns and changes of speed each last a few seconds."""
+    steps = np.diff(seconds, prepend=seconds[0])[:, None]
+    shape = (len(seconds), len(speed))
+    begun = np.cumsum(rng.random(shape) < steps / 3, axis=0).astype(int)
+    turn, push = np.take_along_axis(rng.normal(size=(2, *shape)), begun[None], 1)
+    yaw = rng.uniform(-np.pi, np.pi, len(speed)) + np.cumsum(agility * turn * steps, 0) * (
+        speed > 0
+    )
+    pace = speed * (1 + np.cumsum(0.1 * push * steps, 0)).clip(0, 1.8)
+    velocity = pace[..., None] * np.stack([np.cos(yaw), np.sin(yaw)], -1)
+    mean_velocity = (velocity + np.roll(velocity, 1, 0)) / 2
+    return np.cumsum(mean_velocity * steps[..., None], 0), yaw, velocity
+
+
+def make_world(rng: np.random.Generator, config: SimulationConfig) -> World:
+    frames, count = config.frames, config.objects + config.structures
+    seconds = config.frame_seconds * (np.arange(frames) + rng.uniform(-0.05, 0.05, frames))
+    ego, ego_yaw, _ = (
+        part[:, 0] for part in _drive(rng, seconds, np.array([4.0]), np.array([0.08]))
+    )
+    ego = ego + rng.uniform(300, 1500, 2)
+
+    real = np.arange(count) < config.objects
+    label = rng.choice(len(CLASSES), count, p=_SHARES)
+    moving = real & (rng.random(count) < 0.65)
+    when, where = rng.integers(frames, size=count), rng.uniform(-38, 38, (count, 2))
+    first, second = np.arange(config.objects // 4 * 2).reshape(-1, 2).T  # These pairs cross.
+    label[second], when[second], moving[second] = label[first], when[first], True
+    where[second] = where[first] + rng.normal(size=(len(first), 2)) * _SIZES[label[first], 1:2]
+
+    speed = _SPEEDS[label] * rng.uniform(0.5, 1.3, count) * moving
+    path, yaw, velocity = _drive(rng, seconds, speed, _AGILITY[label])
+    path += ego[when] + where - path[when, np.arange(count)]
+    size = _SIZES[label] * np.exp(rng.normal(0, 0.08, (count, 3)))
+    center = np.dstack([path, np.tile(size[:, 2] / 2, (frames, 1))])
+    appearance = rng.uniform(-1, 1, (count, TRAITS))
+    ego = np.pad(ego, ((0, 0), (0, 1)))
+    return World(seconds, ego, ego_yaw, real, label, size, appearance, center, yaw, velocity)
+
+
+# Simulated scenes: the truth in view, and what a detector makes of it.
+
+SENSOR_HEIGHT = 1.8
+VIEW = 52.0
+_EPOCH = 1_600_000_000_000_000
+
+
+def in_view(world: World) -> Boxes:
+    """Objects and structures, with their row of `world` as identity."""
+    frame, thing = np.nonzero(np.linalg.norm(world.center - world.ego[:, None], axis=2) < VIEW)
+    return Boxes.of(
+        world.center[frame, thing],
+        frame=frame,
+        label=np.array(CLASSES, object)[world.label[thing]],
+        size=world.size[thing],
+        yaw=wrap_angle(world.yaw[frame, thing]),
+        velocity=world.velocity[frame, thing],
+        identity=thing,
+    )
+
+
+def _detect(rng: np.random.Generator, world: World, config: SimulationConfig) -> Boxes:
+    things = in_view(world)
+    far = np.linalg.norm(things.center - world.ego[things.frame], axis=1) / VIEW
+    # Structures score almost as objects do, so that only their shapes give them away.
+    usual = np.where(world.real, 1.2, 0.8) + rng.normal(0, 0.6, len(world.real))
+    log_odds = usual[things.identity] - 1.5 * far + rng.normal(0, 0.6, len(things))
+    found = things.replace(score=expit(log_odds))[rng.random(len(things)) < 0.97 - 0.25 * far**2]
+
+    count = rng.poisson(config.clutter * config.frames) if things else 0
+    frame = rng.integers(config.frames, size=count)
+    like = things[rng.integers(len(things) or 1, size=count)]
+    place = world.ego[frame, :2] + rng.uniform(-VIEW, VIEW, (count, 2))
+    passing = like.replace(
+        frame=frame,
+        center=np.column_stack([place, like.center[:, 2]]),
+        velocity=np.zeros((count, 2)),
+        score=expit(rng.normal(-1.5, 0.6, count)),
+    )
+
+    boxes = Boxes.concatenate([found, passing])
+    count, speed = len(boxes), np.linalg.norm(boxes.velocity, axis=1, keepdims=True)
+    velocity = boxes.velocity + rng.normal(size=(count, 2)) * (0.3 + 0.08 * speed)
+    return boxes.replace(
+        center=boxes.center + rng.normal(size=(count, 3)) * [0.22, 0.22, 0.08],
+        size=boxes.size * np.exp(rng.normal(0, 0.06, (count, 3))),
+        yaw=wrap_angle(boxes.yaw + rng.normal(0, 0.08, count) + np.pi * (rng.random(count) < 0.05)),
+        velocity=velocity if config.velocity else np.full((count, 2), np.nan),
+        identity=np.full(count, -1),
+    )[np.lexsort((rng.random(count), boxes.frame))]
+
+
+def simulate_world(seed: int, config: SimulationConfig) -> tuple[Scene, World]:
+    rng = np.random.default_rng(seed)
+    world = make_world(rng, config)
+    things = in_view(world)
+    scene = Scene(
+        name=f"simulated-{seed:06d}",
+        timestamps=_EPOCH + (world.seconds * 1e6).astype(np.int64),
+        tokens=[f"simulated-{seed:06d}-{frame:04d}" for frame in range(config.frames)],
+        ego=world.ego,
+        detections=_detect(rng, world, config),
+        truth=things[world.real[things.identity]],
+        detector="simulator",
+        sensor_pose=pose_matrix(world.ego + [0, 0, SENSOR_HEIGHT], yaw_quaternion(world.ego_yaw)),
+    )
+    return scene, world
+
+
+def simulate(seed: int = 0, config: SimulationConfig | None = None) -> Scene:
+    """A driving scene with detections and truth. The same seed gives the same scene."""
+    return simulate_world(seed, config or SimulationConfig())[0]
+
+
+def simulate_points(count: int, frames: int, side: float, label: object = "pedestrian") -> Scene:
+    """Points that wander about on a square, seen at 10 Hz. `label` may be one for each."""
+    rng, time = np.random.default_rng(0), np.arange(frames) / 10
+    start, velocity = rng.uniform(0, side, (count, 2)), rng.normal(0, 1, (count, 2))
+    center = start + 10 * np.sin(velocity * time[:, None, None] / 10)
+    center += rng.normal(0, 0.1, center.shape)
+    labels = np.tile(np.broadcast_to(np.array(label, object), count), frames)
+    return Scene.of(np.repeat(time, count), center.reshape(-1, 2), label=labels, score=0.8)
+
+
+def simulate_crowd(count: int, frames: int, seed: int = 0, spacing: float = 3.0) -> Scene:
+    """`count` pedestrians about `spacing` metres apart, all of them detected in every frame."""
+    rng = np.random.default_rng(seed)
+    side = int(np.ceil(count**0.5))
+    start = spacing * (
+        np.column_stack(np.divmod(np.arange(count), side)) + rng.random((count, 2)) / 2
+    )
+    frame, walker = np.divmod(np.arange(frames * count), count)
+    yaw = rng.normal(0, 0.3, count)[walker]
+    velocity = 1.2 * np.column_stack([np.cos(yaw), np.sin(yaw)])
+    center = start[walker] + 0.5 * frame[:, None] * velocity
+    box = {"frame": frame, "label": "pedestrian", "size": [0.7, 0.7, 1.75], "yaw": yaw}
+    return Scene(
+        name=f"crowd-{count}",
+        timestamps=_EPOCH + 500_000 * np.arange(frames),
+        tokens=[f"crowd-{count}-{number}" for number in range(frames)],
+        detections=Boxes.of(center + rng.normal(0, 0.1, center.shape), score=0.8, **box),
+        truth=Boxes.of(center, identity=walker, velocity=velocity, **box),
+    )
+
+
+# Point clouds and feature maps of a simulated world, in the sensor's frame.
+
+_GROUND_POINTS = 2000
+
+
+def point_cloud(
+    rng: np.random.Generator, world: World, things: Boxes, sensor_pose: Float[ndarray, "4 4"]
+) -> Float[ndarray, "points 5"]:
+    """As in a `.pcd.bin` file. Objects are tapered shells; structures are shapeless."""
+    distance = np.linalg.norm(things.center - sensor_pose[:3, 3], axis=1)
+    counts = rng.poisson(8 + 400 * things.size[:, 0] * things.size[:, 2] / (distance + 5) ** 1.5)
+    owner = things[np.repeat(np.arange(len(things)), counts)]
+    appearance, real = world.appearance[owner.identity], world.real[owner.identity]
+
+    local = rng.uniform(-1, 1, (len(owner), 3))
+    shell = local[:, :2] / np.abs(local[:, :2]).max(1, keepdims=True)
+    taper = 1 - (local[:, 2:] + 1) * 0.12 * (1 + appearance[:, :2])
+    local[:, :2] = np.where(real[:, None], 0.95 * shell * taper, rng.normal(0, 0.55, shell.shape))
+    local *= owner.size / 2
+    points = owner.center + np.column_stack([rotate(local[:, :2], owner.yaw), local[:, 2]])
+    brightness = 40 + 25 * np.where(local[:, 2] > 0, appearance[:, 2], appearance[:, 3])
+
+    ground = (sensor_pose[:3, 3] + rng.uniform(-VIEW, VIEW, (_GROUND_POINTS, 3))) * [1, 1, 0]
+    points = np.concatenate([points, ground])
+    brightness = np.append(brightness, np.full(_GROUND_POINTS, 10))
+    points = to_sensor(sensor_pose, points + rng.normal(0, 0.02, points.shape))
+    brightness = (brightness + rng.normal(0, 5, len(points))).clip(0, 255)
+    return np.column_stack([points, brightness, np.zeros(len(points))]).astype("<f4")
+
+
+def feature_map(
+    rng: np.random.Generator,
+    world: World,
+    things: Boxes,
+    sensor_pose: Float[ndarray, "4 4"],
+    shape: tuple[int, int, int],
+) -> Float[ndarray, "channels rows columns"]:
+    """A blob for each thing, whose channels mix its traits with whether it is real, in noise."""
+    channels, rows, columns = shape
+    mixing = np.random.default_rng(0).normal(size=(TRAITS + 2, channels)) / 2
+    real = world.real[things.identity]
+    code = np.column_stack([world.appearance[things.identity], real, ~real]) @ mixing
+
+    def blobs(
+        places: ndarray, low: float, high: float, cells: int
+    ) -> Float[ndarray, "things cells"]:
+        middles = low + (np.arange(cells) + 0.5) * (high - low) / cells
+        return np.exp(-0.5 * ((middles - places[:, None]) / 0.8) ** 2)
+
+    x, y, _ = to_sensor(sensor_pose, things.center).T
+    along_x = blobs(x, *CENTERPOINT_EXTENT[0::2], columns)
+    along_y = blobs(y, *CENTERPOINT_EXTENT[1::2], rows)
+    signal = (code.T[:, None] * along_y.T).astype(np.float32) @ along_x.astype(np.float32)
+    return signal + rng.random(shape, np.float32) - 0.5
+
+
+# Writes simulated scenes as a nuScenes data set, so that the real readers can be used on them.
+
+VERSION = "v1.0-simulated"
+SENSOR_DATA = ("lidar", "maps", "patches")
+
+
+def write_dataset(
+    folder: PathLike,
+    splits: Mapping[str, Sequence[int]],
+    config: SimulationConfig,
+    sensor_data: Sequence[str] = (),
+    map_shape: tuple[int, int, int] = (8, 128, 128),
+) -> None:
+    """Writes tables, `detections.json` and any of `SENSOR_DATA`, for a scene of each seed."""
+    root, scenes = Path(folder), {}
+    with contextlib.ExitStack() as stack:
+        if "maps" in sensor_data:
+            add_map = stack.enter_context(write_map_store(root / "maps", CENTERPOINT_EXTENT))
+        if "patches" in sensor_data:
+            add_patches = stack.enter_context(
+                write_patch_store(root / "patches", CENTERPOINT_EXTENT)
+            )
+        for seed in sorted({seed for seeds in splits.values() for seed in seeds}):
+            scene, world = simulate_world(seed, config)
+            scenes[seed] = scene
+            assert scene.sensor_pose is not None
+            detections = scene.detections.by_frame(len(scene))
+            for frame, things in enumerate(in_view(world).by_frame(len(scene))):
+                token, pose = scene.tokens[frame], scene.sensor_pose[frame]
+                for_points, for_map = np.random.default_rng([seed, frame]).spawn(2)
+                if "lidar" in sensor_data:
+                    with atomic_writer(root / scan_name(token)) as stream:
+                        stream.write(point_cloud(for_points, world, things, pose).tobytes())
+                if {"maps", "patches"} & set(sensor_data):
+                    features = feature_map(for_map, world, things, pose, map_shape)
+                if "maps" in sensor_data:
+                    add_map(token, features)
+                if "patches" in sensor_data:
+                    add_patches(token, features, to_sensor(pose, detections[frame].center))
+    names = {split: [scenes[seed].name for seed in seeds] for split, seeds in splits.items()}
+    everything = list(scenes.values())
+    write_tables(root, VERSION, everything, names)
+    detected = [scene.detections for scene in everything]
+    write_submission(root / "detections.json", everything, detected, kind="detections")

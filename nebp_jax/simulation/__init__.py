@@ -1,1 +1,0 @@
-"""Driving scenes with known truth, a flawed detector, and the sensor data to match."""

@@ -1,0 +1,186 @@
+"""The experiments that measure the accuracy figures in the docs."""
+
+import dataclasses
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nebp_jax import settings
+from nebp_jax.adaptation.automatic import track
+from nebp_jax.data.scene import Boxes, Scene
+from nebp_jax.files import InputError
+from nebp_jax.method.model import Model
+from nebp_jax.method.model_file import load_model
+from nebp_jax.method.tables import concatenate
+from nebp_jax.metrics.diagnosis import bootstrap
+from nebp_jax.metrics.evaluation import Evaluation, Table, evaluate, on_the_ground
+from nebp_jax.metrics.protocol import Protocol
+from nebp_jax.sensors.source import Sources
+from nebp_jax.tracking.preparation import prepare
+from nebp_jax.training.config import TrainingConfig
+from nebp_jax.training.journal import describe, differences, share_checkpoint
+from nebp_jax.training.pipeline import train
+from nebp_jax.training.search import TEMPERATURES
+from nebp_jax.training.trial import skill, split_by_drive, survey
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    name: str
+    fit: list[Scene]
+    check: list[Scene]
+    protocol: Protocol
+    sources: Sources
+
+    def trained(self, folder: Path, config: TrainingConfig) -> Model:
+        """Trains in `folder`, unless that run has been finished there before."""
+        if (folder / "model.npz").exists():
+            model = load_model(folder)
+            wanted = describe(self.fit, config, self.sources, self.protocol)
+            if model.trained_on != "{}" and not differences(model.trained_on, wanted):
+                return model
+        logging.info("training in %s", folder)
+        return train(
+            self.fit, config, sources=self.sources, protocol=self.protocol, output_dir=folder
+        )
+
+    def _tracks(self, model: Model) -> list[Boxes]:
+        return track(model, self.check, sources=self.sources, fallback=None, adapt=False)
+
+    def evaluation(self, model: Model) -> Evaluation:
+        return on_the_ground(self.check, self._tracks(model), self.protocol)
+
+    def figures(
+        self, model: Model, baseline: Model | None = None, by_class: bool = False
+    ) -> dict[str, float]:
+        """A row of a table: HOTA's figures for video, and otherwise AMOTA's and GOSPA's.
+
+        A `baseline` adds the margin over it, which on the ground has a 95 % interval. `by_class`
+        adds the AMOTA of each class.
+        """
+        if model.in_images:
+            main = evaluate(self.check, self._tracks(model), self.protocol).overall
+            return main | (
+                {"margin": main["HOTA"] - self.figures(baseline)["HOTA"]} if baseline else {}
+            )
+        evaluation = self.evaluation(model)
+        main = {name: evaluation.overall[name] for name in ("amota", "amotp", "ids", "frag")}
+        if baseline is not None:
+            other = self.evaluation(baseline)
+            main["margin"] = main["amota"] - other.overall["amota"]
+            intervals = bootstrap(evaluation, len(self.check), 1000, other)
+            main |= {end: row["amota"] for end, row in intervals.items()}
+        main |= evaluation.gospa()["all"]
+        if by_class:
+            main |= {name: row["amota"] for name, row in evaluation.by_class.items()}
+        return main
+
+
+# The paper's experiments ("Numerical Results"): ablations, temperatures and detectors.
+
+VARIANTS = ("bp", "nebp-m", "nebp-a", "nebp-r", "nebp-nc", "nebp")
+_AT_INFERENCE = {"rejection", "matching", "calibrate"}
+
+
+def _variant(task: Task, folder: Path, config: TrainingConfig, whole: TrainingConfig) -> Model:
+    """As in the paper, a variant that only turns an output of the GNN off shares NEBP's weights."""
+    ours, theirs = settings.flatten(config), settings.flatten(whole)
+    differences = {name for name in ours if ours[name] != theirs[name]}
+    if not differences or not differences <= _AT_INFERENCE:
+        return task.trained(folder, config)
+    task.trained(folder.with_name("nebp"), whole)
+    trained_on = describe(task.fit, config, task.sources, task.protocol)
+    share_checkpoint(folder.with_name("nebp"), folder, config.tracker, trained_on)
+    return task.trained(folder, config)
+
+
+def paper_experiments(
+    tasks: Sequence[Task], configs: Mapping[str, TrainingConfig], folder: Path
+) -> Iterator[tuple[str, Table]]:
+    """Ablations and temperatures for the first detector; BP and NEBP for all."""
+    first, own = tasks[0], folder / tasks[0].name
+    models = {name: _variant(first, own / name, configs[name], configs["nebp"]) for name in configs}
+    ablations = {name: first.figures(model, models["bp"]) for name, model in models.items()}
+    yield "ablations", ablations
+
+    variants = {f"T = {t:g}": models["nebp"].with_parameters(temperature=t) for t in TEMPERATURES}
+    temperatures = {name: first.figures(own, by_class=True) for name, own in variants.items()}
+    yield "temperatures", temperatures
+
+    detectors = {f"{first.name}, {name}": ablations[name] for name in ("bp", "nebp")}
+    for task in tasks[1:]:
+        pair = {n: task.trained(folder / task.name / n, configs[n]) for n in ("bp", "nebp")}
+        detectors |= {
+            f"{task.name}, {n}": task.figures(model, pair["bp"]) for n, model in pair.items()
+        }
+    yield "detectors", detectors
+
+
+# What each departure from the paper gains, by cross-validation over the training drives.
+
+_PIECES: dict[str, dict[str, Any]] = {
+    "score_likelihood": {"score_likelihood": False},
+    "oriented_noise": {"oriented_noise": False},
+    "adaptive_detection": {"adaptive_detection": False},
+    "filter_boxes": {"filter_boxes": False},
+    "tune": {"tune": False},
+    "networks": {"method": "bp"},
+}
+"""In the order in which they are added, each with the settings that leave it out."""
+
+
+def cross_validate(task: Task, folder: Path, config: TrainingConfig) -> dict[str, float]:
+    """Each fold is scored alone, since the scores of two models do not share a scale.
+
+    A class's figures are then averaged over the folds, weighted by its true boxes in each.
+    """
+    folds, tables = split_by_drive(task.fit, 2), []
+    if not all(folds):
+        raise InputError("cross-validation needs training scenes from two drives or more")
+    for number in range(2):
+        own = dataclasses.replace(task, fit=folds[number], check=folds[1 - number])
+        rows = own.evaluation(own.trained(folder / str(number), config)).by_class.values()
+        tables.append([[row[name] for name in ("gt", "amota", "amotp", "ids")] for row in rows])
+    weight, amota, amotp, ids = np.nan_to_num(tables).transpose(2, 0, 1)
+    weight = weight / np.maximum(weight.sum(0), 1) / weight.any(0).sum()
+    return {"amota": (weight * amota).sum(), "amotp": (weight * amotp).sum(), "ids": ids.sum()}
+
+
+def pieces_experiments(
+    task: Task, config: TrainingConfig, folder: Path
+) -> Iterator[tuple[str, Table]]:
+    table = {}
+    for count, name in enumerate(["plain BP", *(f"+ {piece}" for piece in _PIECES)]):
+        left_out = {k: v for piece in list(_PIECES.values())[count:] for k, v in piece.items()}
+        table[name] = cross_validate(task, folder / str(count), settings.override(config, left_out))
+    yield "pieces", table
+
+
+# What each source of shape features is worth.
+
+
+def separation(task: Task, model: Model) -> dict[str, float]:
+    """How well omega, and the detection score alone, tell true detections from false ones."""
+    distance, surveys = task.protocol.match_distance, []
+    for scene in task.check:
+        surveys += survey(model, [prepare(model, scene, task.sources)], task.sources, distance)
+    found = skill(concatenate(surveys))
+    return {name: found[name] for name in ("omega AUC", "score AUC")}
+
+
+def features_experiments(
+    task: Task, config: TrainingConfig, folder: Path
+) -> Iterator[tuple[str, Table]]:
+    """BP, NEBP with motion alone, and NEBP with each of the configured sources alone."""
+    table = {}
+    for name in ("motion", *config.tracker.network.features):
+        own = settings.override(config, {"features": () if name == "motion" else (name,)})
+        model = task.trained(folder / name, own)
+        if name == "motion":
+            unknown = {"omega AUC": np.nan, "score AUC": np.nan}
+            table["bp"] = {"amota": task.evaluation(model.plain()).overall["amota"], **unknown}
+        table[name] = {"amota": task.evaluation(model).overall["amota"], **separation(task, model)}
+    yield "features", table

@@ -1,1 +1,0 @@
-"""The experiments whose figures stand in the docs."""
