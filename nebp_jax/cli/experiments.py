@@ -123,12 +123,11 @@ def run(options: Options) -> None:
         ablations = command.CONFIGS / "ablations"
         configs = {name: _config(options, ablations / f"{name}.cfg") for name in VARIANTS}
         tables = paper_experiments(_tasks(options, configs["nebp"]), configs, folder)
-    elif study := {"features": features_experiments, "pieces": pieces_experiments}.get(
-        options.study
-    ):
+    elif options.study in ("features", "pieces"):
         config = _config(options, command.CONFIGS / "default.cfg")
         if len(options.detections) > 1:
             raise InputError(f"the study '{options.study}' takes one file of detections")
+        study = features_experiments if options.study == "features" else pieces_experiments
         tables = study(_tasks(options, config)[0], config, folder)
     else:
         raise InputError(f"study: '{options.study}' is not one of paper, features, pieces")

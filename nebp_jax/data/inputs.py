@@ -210,7 +210,7 @@ def with_images(scenes: list[Scene], paths: Sequence[str]) -> list[Scene]:
         raise InputError(
             f"{paths[0]}: {kind.upper()} input has no cameras; nuScenes and KITTI have"
         )
-    reader = kitti_images if kind == "kitti" else nuscenes_images
+    reader = kitti if kind == "kitti" else nuscenes
     scenes = reader.with_images(root, scenes, paths)
     for number, scene in enumerate(scenes):
         if not any(len(images.score) for images in scene.images):

@@ -60,7 +60,7 @@ def record(
 ) -> Objects:
     """Brings the box, the history and the sensor data of each updated object up to date.
 
-    With `sizes`, boxes in images follow `extent.py`. With `templates`, feature vectors are averaged.
+    With `sizes`, boxes in images follow `extent.py`. With `templates`, vectors are averaged.
     """
     history, measurements, hit = objects.history, scan.measurements, assignment.best >= 0
     gains, passed = gains_of(parameters, history, scan, assignment), _watched(parameters, scan)
