@@ -141,8 +141,7 @@ def _covariance(x: Array, L: Array) -> Array:
 
 # A belief of weighted particles, for any model: the bootstrap filter, with regularisation.
 #
-# All of it is for one object. Particles lie side by side as columns. `particles.py` has the
-# belief of the tracker for boxes, which needs a linear model.
+# All of it is for one object. Particles lie side by side as columns.
 
 LOG_ZERO = -1e30
 """This stands for minus infinity, whose differences would be NaN."""

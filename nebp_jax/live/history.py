@@ -9,7 +9,8 @@ import numpy as np
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
-from nebp_jax.live.state import Filters, State, Table, Update, advance
+from nebp_jax.live.state import Filters, State, Update, advance
+from nebp_jax.runtime.step import Table, trajectories_of
 from nebp_jax.tracking.health import Health, evidence, health_of
 from nebp_jax.tracking.preparation import prepare
 
@@ -17,6 +18,7 @@ _CHECKS = (25, 100, 400)
 """After so many updates, the model's fit is checked."""
 _MOST = 20_000
 """With so many detections, the last check comes early."""
+_FORGOTTEN = State()
 
 
 class Entry(NamedTuple):
@@ -85,16 +87,13 @@ class History:
 
     def expire(self) -> None:
         """Lets go of the states that no scan can go back to any more."""
-        while (
-            self.recent
-            and (self.state.timestamp - self.recent[0].update.timestamp) / 1e6 > self.max_delay
-        ):
+        now = self.state.timestamp
+        while self.recent and (now - self.recent[0].update.timestamp) / 1e6 > self.max_delay:
             update, _, scans = self.recent.pop(0)
             if self.early is not None:
-                if update.data or update.images or update.boxes.features is not None:
-                    update = update._replace(
-                        boxes=update.boxes.replace(features=None), data={}, images=None
-                    )
+                if update.data or update.boxes.features is not None:  # These may be large.
+                    bare = update.boxes.replace(features=None)
+                    update = update._replace(boxes=bare, data={}, images=None)
                 self.early.append(Entry(update, _FORGOTTEN, scans))
 
     def start_over(self, filters: Filters) -> None:
@@ -109,27 +108,23 @@ class History:
 
     @property
     def is_due_for_a_check(self) -> bool:
-        return self.early is not None and (
-            len(self.early) + len(self.recent) in _CHECKS or self.has_seen_enough
-        )
+        if self.early is None:
+            return False
+        return len(self.early) + len(self.recent) in _CHECKS or self.detections > _MOST
 
     @property
     def has_seen_enough(self) -> bool:
-        return len(self.early or ()) + len(self.recent) >= _CHECKS[-1] or self.detections > _MOST
+        return len(self.entries) >= _CHECKS[-1] or self.detections > _MOST
 
     def as_scene(self) -> Scene:
         """Returns all updates as one recording. Its boxes' `detection` is their number."""
         updates = [entry.update for entry in self.entries]
         timestamps, first, frames = np.unique([update.timestamp for update in updates], True, True)
         counts = [len(update.boxes) for update in updates]
-        offsets = np.repeat(
-            [update.first for update in updates] - np.cumsum(counts) + counts, counts
-        )
-        boxes = Boxes.concatenate([update.boxes for update in updates]).replace(
-            frame=np.repeat(frames, counts),
-            detection=offsets + np.arange(len(offsets)),
-            features=None,
-        )
+        skipped = np.subtract([update.first for update in updates], np.cumsum(counts) - counts)
+        numbers = np.repeat(skipped, counts) + np.arange(sum(counts))
+        boxes = Boxes.concatenate([update.boxes for update in updates])
+        boxes = boxes.replace(frame=np.repeat(frames, counts), detection=numbers, features=None)
         scans = zip(frames.tolist(), (update.sensors for update in updates), strict=True)
         named = [(frame, name) for frame, sensors in scans for name in sensors if name]
         ego = np.array([updates[n].ego for n in first]) if self.state.has_ego else None
@@ -137,17 +132,14 @@ class History:
 
     def health(self, filters: Filters, scene: Scene) -> Health:
         """Judges the run so far, given `as_scene`, as that of a recording is judged."""
-        paths = filters.engines[0].packings.trajectories(tables_of(self.entries))
+        paths = trajectories_of(tables_of(self.entries))
         rows = np.append(np.argsort(scene.detections.detection), -1)
         paths, health = paths._replace(detection=rows[paths.detection]), Health()
         for number, model in enumerate(each.model for each in filters.preprocessors):
             if not health.is_misfit and scene.detections.has_label(model.classes).any():
-                own = take(paths, (paths.lane >= len(filters.model.classes)) == bool(number))
-                health = health_of(model, [evidence(prepare(model.plain(), scene, {}), own)])
+                found = take(paths, (paths.lane >= len(filters.model.classes)) == bool(number))
+                health = health_of(model, [evidence(prepare(model.plain(), scene, {}), found)])
         return health
-
-
-_FORGOTTEN = State()
 
 
 def too_early(timestamp: int, state: State) -> InputError:

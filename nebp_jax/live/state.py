@@ -12,9 +12,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from numpy import ndarray
 
+from nebp_jax.bp.trees import take
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes
 from nebp_jax.extensions.records import MAX_CANDIDATES
@@ -28,11 +28,9 @@ from nebp_jax.method.vectors import Seen, vectors_of
 from nebp_jax.method.view import EdgeFinder, View
 from nebp_jax.runtime.driver import MANY_LANES, States, advance_scan
 from nebp_jax.runtime.engine import Engine
+from nebp_jax.runtime.step import TRACKS, Table
 from nebp_jax.tracking.looking import look_for, with_new_data
 from nebp_jax.tracking.scenes import report_unseen, unseen_classes
-
-Table = Float[ndarray, "N tracks"]
-"""Packed `Trajectories`, with a row for each live object after one scan."""
 
 _NOWHERE = 0.0, 0.0, 0.0
 _NO_SCAN = "", 0, 0.0
@@ -150,54 +148,60 @@ class Filters:
 
 def advance(filters: Filters, state: State, update: Update) -> tuple[State, list[Table]]:
     """Returns the state after `update`, and the tracks after each of its scans."""
-    model, boxes, now, has_ego = filters.model, update.boxes, update.timestamp, bool(update.ego)
-    if state.frames and has_ego != state.has_ego:
+    if state.frames and bool(update.ego) != state.has_ego:
         raise InputError("ego: give it in every frame or in none")
-    origin = update.ego or _origin_near(boxes, state.origin)
-    dt = (now - state.timestamp) / 1e6 if state.frames else 0.0
-    shift = tuple(map(operator.sub, origin or _NOWHERE, state.origin or origin or _NOWHERE))
     log = SensorLog(dict(state.last_scans), first_interval(filters.preprocessors[0].model))
-    scans = [(name, *log.scan(name, now)) for name in update.sensors] or [_NO_SCAN]
+    scans = [(name, *log.scan(name, update.timestamp)) for name in update.sensors] or [_NO_SCAN]
+    origin, tables = update.ego or _origin_near(update.boxes, state.origin), []
+    for scan in scans:
+        state, table = _advance_scan(filters, state, update, origin, scan, log.last)
+        tables.append(table)
+    return state, tables
 
-    objects, view, vectors, tables = list(state.objects), state.view, state.vectors, []
-    previous_origin, seed = state.origin or _NOWHERE, to_digits(filters.seed % 2**32)
-    for count, (name, sensor, since) in enumerate(scans, state.scans):
-        if model.uses_cameras and objects[0]:
-            look = functools.partial(look_for, model, previous_origin, dt, update.images, boxes)
-            objects[0] = with_new_data(filters.engines[0], objects[0], look)
-        found, numbers, data = boxes, np.arange(len(boxes.frame)), update.data
-        if len(scans) > 1:
-            numbers = numbers[[own.casefold() == name for own in boxes.sensor]]
-            found, data = boxes[numbers], {source: data[source][numbers] for source in data}
-        if model.standard is not None:
-            standardised, vectors = vectors_of(model.standard, found, vectors)
-            data = {**data, "vector": standardised}
-        found, cut, view = filters.find_edges(found, [now / 1e6], has_ego, view)
 
-        tracks, first_lane = list[Table](), 0
-        for n, (preprocessor, engine) in enumerate(
-            zip(filters.preprocessors, filters.engines, strict=True)
-        ):
-            own = preprocessor.model
-            rows, lanes, table = preprocessor.select(
-                found, origin or _NOWHERE, has_ego, cut, update.first + numbers
-            )
-            measurements = [table, *(data[source][rows] for source, _ in sorted(own.sensors))]
-            profile = profiles(own, [name])[0] if own.sensor_names else -1
-            header = dt, *shift, has_ego, sensor, profile, since, *seed, *to_digits(count)
-            numbered = [first_lane + lane for lane in lanes.tolist()]
-            objects[n], results = advance_scan(engine, objects[n], header, numbered, measurements)
-            tracks += (result.tracks for result in results)
-            first_lane = len(own.classes)
-        tracks = tracks or filters.engines[0].packings.tracks.zeros(0)
-        tables.append(tracks[0] if len(tracks) == 1 else np.concatenate(tracks))
-        dt, shift, previous_origin = 0.0, _NOWHERE, origin or _NOWHERE
+def _advance_scan(
+    filters: Filters,
+    state: State,
+    update: Update,
+    origin: Sequence[float] | None,
+    scan: tuple[str, int, float],
+    last_scans: Mapping[str, int],
+) -> tuple[State, Table]:
+    """Runs one sensor's part of `update`. The `scan` is its name, its number, and `Scan.since`."""
+    model, (name, sensor, since), now = filters.model, scan, update.timestamp
+    dt, has_ego = (now - state.timestamp) / 1e6 if state.frames else 0.0, bool(update.ego)
+    here, before = origin or _NOWHERE, state.origin or origin or _NOWHERE
+    objects, vectors = list(state.objects), state.vectors
+    if model.uses_cameras and objects[0]:
+        look = functools.partial(look_for, model, before, dt, update.images, update.boxes)
+        objects[0] = with_new_data(filters.engines[0], objects[0], look)
 
-    frames = state.frames + (not state.frames or now > state.timestamp)
-    counts = frames, state.scans + len(scans), now
-    return State(
-        tuple(objects), *counts, origin, has_ego, update.yaw, log.last, view, vectors
-    ), tables
+    boxes, data, rows = update.boxes, update.data, np.arange(len(update.boxes))
+    if len(update.sensors) > 1:
+        rows = rows[[given.casefold() == name for given in boxes.sensor]]
+        boxes, data = boxes[rows], take(data, rows)
+    if model.standard is not None:
+        standardised, vectors = vectors_of(model.standard, boxes, vectors)
+        data = {**data, "vector": standardised}
+    boxes, cut, view = filters.find_edges(boxes, [now / 1e6], has_ego, state.view)
+
+    tracks, first_lane, numbers = list[Table](), 0, update.first + rows
+    clock = dt, *map(operator.sub, here, before), has_ego, sensor
+    key = *to_digits(filters.seed % 2**32), *to_digits(state.scans)
+    for n, preprocessor in enumerate(filters.preprocessors):
+        model = preprocessor.model
+        chosen, lanes, table = preprocessor.select(boxes, here, has_ego, cut, numbers)
+        measurements = [table, *(data[source][chosen] for source, _ in sorted(model.sensors))]
+        header = *clock, profiles(model, [name])[0] if model.sensor_names else -1, since, *key
+        scanned = header, [first_lane + lane for lane in lanes.tolist()], measurements
+        objects[n], results = advance_scan(filters.engines[n], objects[n], *scanned)
+        tracks += (result.tracks for result in results)
+        first_lane = len(model.classes)
+
+    frames = state.frames + (dt > 0 or not state.frames)
+    seen = now, origin, has_ego, update.yaw, last_scans, view, vectors
+    after = State(tuple(objects), frames, state.scans + 1, *seen)
+    return after, tracks[0] if len(tracks) == 1 else np.concatenate(tracks + TRACKS.zeros(0))
 
 
 def _origin_near(boxes: Boxes, origin: Sequence[float] | None) -> Sequence[float] | None:

@@ -5,7 +5,7 @@ import dataclasses
 import datetime
 import logging
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,21 +16,25 @@ from nebp_jax.adaptation.automatic import convincing_estimate
 from nebp_jax.data.dates import microseconds_of_stamp
 from nebp_jax.data.geometry import inverse, is_sensor_frame, matrix, moved
 from nebp_jax.data.images import Images
-from nebp_jax.data.scene import Boxes, checked, copy_of_frame
+from nebp_jax.data.scene import Boxes, Scene, checked, copy_of_frame
 from nebp_jax.files import InputError, PathLike
 from nebp_jax.live.history import History, tables_of, too_early
-from nebp_jax.live.state import Filters, Table, Update, advance
+from nebp_jax.live.state import Filters, State, Update, advance
 from nebp_jax.live.tracker_file import Saved, read_tracker, write_tracker
-from nebp_jax.live.tracks import Reporter, Setting, Tracks
+from nebp_jax.live.tracks import Context, Reporter, Tracks
 from nebp_jax.method.measurements import check_kind, report_outside
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import Modules, load_model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.method.scans import sensor_keys
+from nebp_jax.runtime.step import Table
 from nebp_jax.sensors.camera import sightings
 from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, report_degrees, report_features
 
 Stamp = float | datetime.datetime | np.datetime64
+
+_REMEDY = "nebp_jax.adapt estimates a model from a recording of them"
+_PAUSE = "the model does not fit, so the tracker pauses once to adapt it to the %d frames so far"
 
 
 class Tracker:
@@ -63,9 +67,7 @@ class Tracker:
         if not (fallback is None or isinstance(fallback, PlainConfig)):
             raise InputError("fallback: expected a PlainConfig or None")
         if not (isinstance(max_delay, int | float | np.number) and 0 <= max_delay < np.inf):
-            raise InputError(
-                f"max_delay: expected a finite number of seconds from 0 on, got {max_delay!r}"
-            )
+            raise InputError(f"max_delay: expected a finite number from 0 on, got {max_delay!r}")
         self._reporter = Reporter(report, renumber)
         self._in_sensor_frame, self._may_choose = is_sensor_frame(coordinates), model is None
         self._filters = Filters(model or load_model(), fallback, seed)
@@ -102,13 +104,12 @@ class Tracker:
         with self._lock:
             boxes, given = self._checked_boxes(detections, columns)
             filters, history = self._filters_for(boxes), self._history
+            boxes = self._without_idle_features(filters.model, boxes)
             data = _checked_data(filters.model, sensor_data or {}, given, boxes, images)
             ego, yaw = self._checked_pose(ego, ego_yaw)
-            images = copy.deepcopy(images) if images else None
+            images = images and copy.deepcopy(images)
             if self._in_sensor_frame:
-                pose = np.array([*ego[:2], yaw])
-                boxes, back = moved(boxes, pose), matrix(inverse(pose))
-                images = images and dataclasses.replace(images, projection=images.projection @ back)
+                boxes, images = _in_fixed_frame(boxes, images, np.array([*ego[:2], yaw]))
             now = microseconds_of_stamp("timestamp", timestamp)
             sensors = self._scanning(boxes, columns.get("sensor"))
             update = Update(now, sensors, boxes, history.detections, ego, yaw, data, images)
@@ -119,14 +120,13 @@ class Tracker:
             undone, entries = history.insert(filters, update)
             self._filters = filters
             if undone:
-                packings = filters.engines[0].packings
-                self._reporter.carry_over(packings, tables_of(undone), tables_of(entries))
-            if history.is_due_for_a_check and self._check_fit():
-                entries = [entry for entry in history.entries if entry.update is update]
-                entries += history.recent[-1:]
-            self._report_once(update)
+                self._reporter.carry_over(tables_of(undone), tables_of(entries))
+            if history.is_due_for_a_check:
+                self._check_fit()
+                entries = history.recent[-len(entries) :]
+            self._report_outside(update)
             self._forget_old_numbers()
-            return self._tracks(entries[-1].scans[-1], update, entries[0].scans, bool(undone))
+            return self._tracks(entries[-1].scans[-1], update, entries[0].scans)
 
     def tracks_at(self, timestamp: Stamp) -> Tracks:
         """Predicts the tracks for a time at or after the latest frame. It changes nothing.
@@ -142,7 +142,7 @@ class Tracker:
             ego = state.origin if state.has_ego else None
             update = Update(now, [], Boxes.of([]), 0, ego, state.yaw, data, None)
             scans = advance(self._filters, state, update)[1]
-            return self._tracks(scans[-1], update, scans, is_late=False)
+            return self._tracks(scans[-1], update, scans)
 
     def warm_up(self, detections: int = 80) -> None:
         """Compiles all that is needed for so many detections of one class in a frame.
@@ -151,17 +151,15 @@ class Tracker:
         """
         self._filters.warm_up(detections)
         if self._may_choose and not self._history.detections:
-            self._with_model(load_model(video=not self._filters.model.in_images)).warm_up(
-                detections
-            )
+            other = load_model(video=not self._filters.model.in_images)
+            self._with_model(other).warm_up(detections)
 
     def reset(self) -> None:
         """Forgets the objects, the time, and any model that it chose. What is compiled stays so."""
         with self._lock:
             model = self._filters.model
-            self._filters = self._with_model(
-                load_model(video=model.in_images) if self._may_choose else model
-            )
+            model = load_model(video=model.in_images) if self._may_choose else model
+            self._filters = self._with_model(model)
             self._reporter = Reporter(self._reporter.report, self._reporter.renumber)
             self._history = History(self._history.max_delay)
 
@@ -239,49 +237,44 @@ class Tracker:
         With several sensors and no name, it belongs to none.
         """
         if boxes or (name is not None and not np.ndim(name)):
-            return sorted(
-                set(sensor_keys(self._filters.model, set(boxes.sensor.tolist()) or [name]))
-            )
+            names = set(boxes.sensor.tolist()) or [name]
+            return sorted(set(sensor_keys(self._filters.model, names)))
         known = list(self._history.state.last_scans) or [""]
         return known if len(known) == 1 else []
 
-    def _report_once(self, update: Update) -> None:
-        """Says what the model does not use of an update, the first time that happens."""
-        self._has_warned = self._has_warned or report_features(self._filters.model, update.boxes)
+    def _without_idle_features(self, model: Model, boxes: Boxes) -> Boxes:
+        """Drops feature vectors that `model` does not use. It says once what is wrong with them."""
+        self._has_warned = self._has_warned or report_features(model, boxes)
+        is_idle = boxes.features is not None and model.standard is None
+        return boxes.replace(features=None) if is_idle else boxes
+
+    def _report_outside(self, update: Update) -> None:
+        """Says so the first time that a detection lies outside the region of interest."""
         if update.ego and not self._has_dropped:
             frame = [(update.boxes, np.array([update.ego]))]
             bounded = (each.model for each in self._filters.preprocessors if each.has_region)
             self._has_dropped = any(report_outside(model, frame) for model in bounded)
 
-    def _check_fit(self) -> bool:
-        """Warns of a misfit, or adapts a shipped model to mend it. Returns whether it adapted."""
-        history, filters = self._history, self._filters
-        health = history.health(filters, scene := history.as_scene())
-        adapted = None
-        if health.is_misfit and self._may_choose and filters.fallback in (None, DEFAULT_FALLBACK):
-            logging.warning(
-                "the shipped model does not fit these detections, so the tracker pauses once, "
-                "to adapt to the %d frames so far",
-                len(scene),
-            )
-            adapted = convincing_estimate(
-                filters.model, [scene], new_classes=bool(filters.fallback)
-            )
-        if adapted is not None:
-            before, self._filters = (
-                tables_of(history.entries),
-                self._with_model(adapted).ready_for(scene.detections),
-            )
-            history.start_over(self._filters)
-            packings = self._filters.engines[0].packings
-            self._reporter.carry_over(packings, before, tables_of(history.entries))
-        elif health.is_misfit:
-            logging.warning(
-                "%s", health.notice("nebp_jax.adapt estimates a model from a recording of them")
-            )
+    def _check_fit(self) -> None:
+        """Warns of a model that does not fit, unless it is a shipped one that can be adapted."""
+        history = self._history
+        health = history.health(self._filters, scene := history.as_scene())
+        may_adapt = self._may_choose and self._filters.fallback in (None, DEFAULT_FALLBACK)
+        if health.is_misfit and not (may_adapt and self._adapt(scene)):
+            logging.warning("%s", health.notice(_REMEDY))
         if health.is_misfit or history.has_seen_enough:
             history.early = None
-        return adapted is not None
+
+    def _adapt(self, scene: Scene) -> bool:
+        """Runs all updates again with a model that is adapted to them, if one fits them well."""
+        logging.warning(_PAUSE, len(scene))
+        model = convincing_estimate(self._filters.model, [scene], bool(self._filters.fallback))
+        if model is not None:
+            before = tables_of(self._history.entries)
+            self._filters = self._with_model(model).ready_for(scene.detections)
+            self._history.start_over(self._filters)
+            self._reporter.carry_over(before, tables_of(self._history.entries))
+        return model is not None
 
     def _forget_old_numbers(self) -> None:
         """Now and then, drops the shown identities of objects that no replay can bring back."""
@@ -291,14 +284,19 @@ class Tracker:
             self._reporter.forget_all_but(alive, min(entry.update.first for entry in recent))
             self._numbers_kept = len(self._reporter.numbers)
 
-    def _tracks(self, table: Table, update: Update, scans: Any, is_late: bool) -> Tracks:
-        state, filters = self._history.state, self._filters
-        yaw = state.yaw if self._in_sensor_frame else None
-        where = state.origin or (0.0, 0.0, 0.0), state.frames - 1, yaw
-        setting = Setting(
-            filters.engines[0].packings, filters.classes, *where, update, scans, is_late
-        )
-        return self._reporter.tracks(table, setting)
+    def _tracks(self, table: Table, update: Update, scans: Sequence[Table]) -> Tracks:
+        state = State((), *self._history.state[1:])
+        context = Context(self._filters.classes, self._in_sensor_frame, state, update, scans)
+        return self._reporter.tracks(table, context)
+
+
+def _in_fixed_frame(
+    boxes: Boxes, images: Images | None, pose: Float[ndarray, "3"]
+) -> tuple[Boxes, Images | None]:
+    """Moves what a sensor with this `pose` has seen out of its own frame."""
+    if images is not None:
+        images = dataclasses.replace(images, projection=images.projection @ matrix(inverse(pose)))
+    return moved(boxes, pose), images
 
 
 def _checked_data(
@@ -313,9 +311,7 @@ def _checked_data(
         raise InputError("images: the model has no camera features; use load_model(cameras=True)")
     found = {}
     for name, shape in model.from_sources:
-        if np.shape(data.get(name, ())) != (len(given), *shape):
-            raise InputError(
-                f"sensor_data: the model needs '{name}' of shape {(len(given), *shape)}"
-            )
+        if np.shape(data.get(name, ())) != (needed := (len(given), *shape)):
+            raise InputError(f"sensor_data: the model needs '{name}' of shape {needed}")
         found[name] = np.asarray(data[name], np.float16)[boxes.detection]
     return found

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from flax import traverse_util
 from jaxtyping import Int
 from numpy import ndarray
 
@@ -19,14 +20,17 @@ from nebp_jax.live.state import Filters, State, Update
 from nebp_jax.live.tracks import Reporter
 from nebp_jax.method import model_file
 from nebp_jax.method.plain import PlainConfig
-from nebp_jax.method.tables import concatenate, from_digits, to_digits
+from nebp_jax.method.tables import Packed, concatenate, from_digits, to_digits
 from nebp_jax.method.vectors import Seen
 from nebp_jax.method.view import View
 from nebp_jax.runtime import step
+from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.shortcuts import codes_of
 from nebp_jax.system.types import Objects
 
 VERSION = 8
+
+_OF_FILTERS = "seed", "unseen", "has_covariances", "has_velocities"
 
 Arrays = dict[str, ndarray]
 
@@ -58,10 +62,7 @@ def write_tracker(path: PathLike, saved: Saved) -> None:
     header = {
         "model": model,
         "fallback": filters.fallback and vars(filters.fallback),
-        **{
-            name: getattr(filters, name)
-            for name in ("seed", "unseen", "has_covariances", "has_velocities")
-        },
+        **{name: getattr(filters, name) for name in _OF_FILTERS},
         "max_delay": history.max_delay,
         "detections": history.detections,
         "updates": updates,
@@ -85,22 +86,19 @@ def read_tracker(path: PathLike, modules: model_file.Modules) -> Saved:
         header = upgraded_header(header)
         model = model_file.unpack(path, header["version"], header["model"], arrays, None, modules)
         fallback = header["fallback"] and PlainConfig(**header["fallback"])
-        kinds = header["has_covariances"], header["has_velocities"]
-        filters = Filters(model, fallback, header["seed"], tuple(header["unseen"]), *kinds)
+        seed, unseen, has_covariances, has_velocities = (header[name] for name in _OF_FILTERS)
+        filters = Filters(model, fallback, seed, tuple(unseen), has_covariances, has_velocities)
         history = History(header["max_delay"])
-        history.state, history.detections = (
-            _state(filters, header, "state", arrays),
-            header["detections"],
-        )
+        history.state = _state(filters, header, "state", arrays)
+        history.detections = header["detections"]
         history.early = [] if header["is_whole"] else None
         if header["updates"]:
             start = _state(filters, header, "start", arrays)
             history.recent = replay(filters, start, _unpack_updates(header["updates"], arrays))[1]
             history.expire()
         reporter = Reporter.from_json(header["reporter"])
-        return Saved(
-            filters, history, reporter, header["may_choose"], header["coordinates"] == "sensor"
-        )
+        in_sensor_frame = header["coordinates"] == "sensor"
+        return Saved(filters, history, reporter, header["may_choose"], in_sensor_frame)
     except (KeyError, TypeError) as error:
         raise InputError(f"{path}: the tracker in it is incomplete ({error})") from None
 
@@ -122,85 +120,62 @@ def _tables(filters: Filters, state: State) -> list[ObjectTable]:
         engine, states = filters.engines[number], state.objects[number]
         packed = [states.get(lane) or engine.packings.states.zeros(0) for lane in lanes]
         objects, identity, *_ = engine.packings.states.unpack(concatenate(packed))
-        classes = (
-            1
-            if number
-            else max(len(engine.model.classes), len(filters.preprocessors[0].model.classes))
-        )
+        classes = 1 if number else max(len(engine.model.classes), len(filters.classes) * is_pooled)
+        history = with_votes_by_class(objects.history, classes)
         sensors = {name: data.astype(np.float16) for name, data in objects.sensors.items()}
-        objects = objects._replace(
-            sensors=sensors, history=with_votes_by_class(objects.history, classes)
-        )
+        objects = objects._replace(sensors=sensors, history=history)
         lane = np.repeat(np.subtract(lanes, first), [len(tables[0]) for tables in packed])
         return ObjectTable(objects, lane, from_digits(identity))
 
-    known = len(filters.model.classes)
-    unseen = range(known, len(filters.classes)) if filters.engines[1:] else ()
+    known, is_pooled = len(filters.model.classes), filters.model.pools_classes
+    unseen = () if is_pooled else range(known, len(filters.classes))
     return [table_of(0, range(known), 0), *(table_of(1, [lane], lane) for lane in unseen)]
 
 
 def _state(filters: Filters, header: Mapping[str, Any], name: str, arrays: Arrays) -> State:
     """Reads the state of that `name`."""
-    like, objects = _tables(filters, State()), (dict[int, Any](), dict[int, Any]())
+    like = _tables(filters, State())
     for number, table in enumerate(like):
-        arrays = upgraded_table(
-            header, f"{name}/{number}", table.objects.history.votes.shape[1], arrays
-        )
-    tables = jax.tree.unflatten(
-        jax.tree.structure(like), [arrays[key] for key in _names(name, like)]
-    )
-    for number, (found, lanes, identity) in enumerate(tables):
-        engine, first = (
-            filters.engines[number > 0],
-            number and len(filters.model.classes) + number - 1,
-        )
-        found = found._replace(history=with_candidates(found.history))
-        codes = jax.device_get(codes_of(engine.model, found, engine.options.encoded))
-        packed = engine.packings.states.pack(
-            step.State(found, np.column_stack(to_digits(identity)), codes, None)
-        )
-        for lane in np.unique(lanes).tolist():
-            objects[number > 0][first + lane] = take(packed, lanes == lane)
-    fields = header[name]
+        classes = table.objects.history.votes.shape[1]
+        arrays = upgraded_table(header, f"{name}/{number}", classes, arrays)
+    leaves = [arrays[key] for key in _names(name, like)]
+    known, *unseen = jax.tree.unflatten(jax.tree.structure(like), leaves)
+    of_fallback: dict[int, Packed] = {}
+    for lane, table in enumerate(unseen, len(filters.model.classes)):
+        of_fallback |= _packed(filters.engines[1], table._replace(lane=lane + table.lane))
+
+    fields, objects = header[name], (_packed(filters.engines[0], known), of_fallback)
     view, (total, *counts) = View(*map(np.array, fields["view"])), fields["vectors"]
-    last_scans = dict(fields["last_scans"])
-    return State(
-        **fields
-        | {
-            "objects": objects,
-            "last_scans": last_scans,
-            "view": view,
-            "vectors": Seen(np.array(total), *counts),
-        }
-    )
+    state = State(**fields)._replace(objects=objects, last_scans=dict(fields["last_scans"]))
+    return state._replace(view=view, vectors=Seen(np.array(total), *counts))
+
+
+def _packed(engine: Engine, table: ObjectTable) -> dict[int, Packed]:
+    """Packs the objects of each lane as the step takes them."""
+    objects = table.objects._replace(history=with_candidates(table.objects.history))
+    codes = jax.device_get(codes_of(engine.model, objects, engine.options.encoded))
+    identity = np.column_stack(to_digits(table.identity))
+    packed = engine.packings.states.pack(step.State(objects, identity, codes, None))
+    return {lane: take(packed, table.lane == lane) for lane in np.unique(table.lane).tolist()}
 
 
 def _pack_updates(updates: Sequence[Update]) -> tuple[list[dict[str, Any]], Arrays]:
     """Returns a header for each update, and arrays with the rows of all."""
-    headers = [
-        update._asdict()
-        | {
-            "boxes": len(update.boxes),
-            "data": sorted(update.data),
-            "images": update.images and _as_lists(vars(update.images)),
-        }
-        for update in updates
-    ]
-    columns = vars(Boxes.concatenate([update.boxes for update in updates]))
-    arrays = {
-        f"boxes/{name}": column.astype(str) if column.dtype == object else column
-        for name, column in columns.items()
-        if column is not None
-    }
+    headers = []
+    for update in updates:
+        images = update.images and _as_lists(vars(update.images))
+        plain = {"boxes": len(update.boxes), "data": sorted(update.data), "images": images}
+        headers.append(update._asdict() | plain)
+    boxes = Boxes.concatenate([update.boxes for update in updates])
+    columns = vars(boxes) | {"label": boxes.label.astype(str), "sensor": boxes.sensor.astype(str)}
+    arrays = {f"boxes/{name}": column for name, column in columns.items() if column is not None}
     data = concatenate([update.data for update in updates] or [{}])
     return headers, arrays | {f"data/{name}": rows for name, rows in data.items()}
 
 
 def _unpack_updates(headers: Sequence[Mapping[str, Any]], arrays: Arrays) -> list[Update]:
     """Undoes `_pack_updates`."""
-    columns = {
-        key[len("boxes/") :]: column for key, column in arrays.items() if key.startswith("boxes/")
-    }
+    columns = traverse_util.unflatten_dict(arrays, sep="/")["boxes"]
     boxes = Boxes(**columns | {name: columns[name].astype(object) for name in ("label", "sensor")})
     bounds, updates = np.cumsum([0, *(fields["boxes"] for fields in headers)]), []
     for fields, rows in zip(headers, map(slice, bounds, bounds[1:]), strict=True):

@@ -12,40 +12,32 @@ from numpy import ndarray
 from nebp_jax.data.geometry import inverse, matrix, moved
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError
-from nebp_jax.live.state import Table, Update
+from nebp_jax.live.state import State, Update
 from nebp_jax.method.tables import from_digits
-from nebp_jax.runtime.step import Packings
+from nebp_jax.runtime.step import TRACKS, Table, identities_in, trajectories_of
 from nebp_jax.tracking.boxes import as_boxes, as_detected
 
-
-def identities_in(packings: Packings, table: Table) -> Int[ndarray, " N"]:
-    return from_digits(table[:, packings.tracks.columns.identity])
+_ESTIMATES = TRACKS.columns.estimates
 
 
-def matches_in(packings: Packings, tables: Sequence[Table]) -> list[list[int]]:
+def _matches_in(tables: Sequence[Table]) -> list[tuple[int, int]]:
     """Lists the identity and the detection of each match in `tables`, in the order of the scans."""
-    columns, rows = packings.tracks.columns, np.concatenate(tables)
-    rows = rows[rows[:, columns.estimates.matched] > 0]
-    identity, detection = (
-        from_digits(rows[:, columns.identity]),
-        from_digits(rows[:, columns.detection]),
-    )
-    return np.array([identity, detection]).T.tolist()
+    rows = np.concatenate(tables)
+    rows = rows.compress(rows[:, _ESTIMATES.matched], 0)
+    detections = from_digits(rows[:, TRACKS.columns.detection])
+    return list(zip(identities_in(rows).tolist(), detections.tolist(), strict=True))
 
 
-class Setting(NamedTuple):
+class Context(NamedTuple):
     """What it takes to read a table of tracks in the user's terms."""
 
-    packings: Packings
     classes: Sequence[str]
-    origin: Sequence[float]
-    frame: int
-    yaw: float | None
-    """The sensor's heading, if tracks are wanted in its frame."""
+    in_sensor_frame: bool
+    state: State
+    """The latest state, for its time and place. Its objects are left out."""
     update: Update
     scans: Sequence[Table]
     """The tracks after each scan of that update."""
-    is_late: bool
 
 
 class Tracks:
@@ -54,8 +46,8 @@ class Tracks:
     Each attribute has a row for each track. All but `identity` are built when they are first read.
     """
 
-    def __init__(self, identity: Int[ndarray, " N"], table: Table, setting: Setting) -> None:
-        self.identity, self._table, self._setting = identity, table, setting
+    def __init__(self, identity: Int[ndarray, " N"], table: Table, context: Context) -> None:
+        self.identity, self._table, self._context = identity, table, context
 
     def __repr__(self) -> str:
         return f"Tracks(identity={self.identity!r}, label={self.label!r}, state={self.state!r})"
@@ -69,15 +61,17 @@ class Tracks:
     @functools.cached_property
     def detection(self) -> Int[ndarray, " N"]:
         """Each track's row among the detections of this update, or -1."""
-        return np.append(self._setting.update.boxes.detection, -1)[self._matched_rows]
+        return np.append(self._context.update.boxes.detection, -1)[self._matched_rows]
 
     @functools.cached_property
     def boxes(self) -> Boxes:
         """The tracks as whole boxes."""
-        packings, classes, origin, frame, _, update, _, is_late = self._setting
-        paths = packings.trajectories([self._table])._replace(identity=self.identity)
-        boxes = as_boxes(classes, paths, np.array(origin), frame, self.detection)
-        boxes = boxes if is_late else as_detected(boxes, update.boxes, self._matched_rows)
+        classes, _, state, update, _ = self._context
+        paths = trajectories_of([self._table])._replace(identity=self.identity)
+        origin = np.array(state.origin or [0.0] * 3)
+        boxes = as_boxes(classes, paths, origin, state.frames - 1, self.detection)
+        if update.timestamp >= state.timestamp:  # The boxes of a late scan are out of date.
+            boxes = as_detected(boxes, update.boxes, self._matched_rows)
         return boxes if self._to_sensor is None else moved(boxes, self._to_sensor)
 
     @functools.cached_property
@@ -88,8 +82,7 @@ class Tracks:
     @functools.cached_property
     def covariance(self) -> Float[ndarray, "N 4 4"]:
         """The covariance of `state`."""
-        columns = self._setting.packings.tracks.columns.estimates.covariance
-        covariance = self._table[:, columns].reshape(-1, 4, 4)
+        covariance = self._table[:, _ESTIMATES.covariance].reshape(-1, 4, 4)
         if self._to_sensor is None:
             return covariance
         turn = np.kron(np.eye(2), matrix(self._to_sensor)[:2, :2])
@@ -114,16 +107,15 @@ class Tracks:
     @functools.cached_property
     def _matched_rows(self) -> Int[ndarray, " N"]:
         """Each track's last match among the update's boxes, or -1."""
-        packings, first = self._setting.packings, self._setting.update.first
-        rows = {name: number - first for name, number in matches_in(packings, self._setting.scans)}
-        return np.array(
-            [rows.get(n, -1) for n in identities_in(packings, self._table).tolist()], int
-        )
+        first, identities = self._context.update.first, identities_in(self._table).tolist()
+        rows = {name: number - first for name, number in _matches_in(self._context.scans)}
+        return np.array([rows.get(name, -1) for name in identities], int)
 
     @property
     def _to_sensor(self) -> Float[ndarray, "3"] | None:
-        origin, yaw = self._setting.origin, self._setting.yaw
-        return None if yaw is None else inverse(np.array([*origin[:2], yaw]))
+        _, in_sensor_frame, state, *_ = self._context
+        x, y, _ = state.origin or [0.0] * 3
+        return inverse(np.array([x, y, state.yaw])) if in_sensor_frame else None
 
 
 @dataclasses.dataclass
@@ -149,49 +141,37 @@ class Reporter:
         numbers = {int(key): value for key, value in fields["numbers"].items()}
         return cls(fields["report"], fields["renumber"], numbers, fields["given"])
 
-    def shown(self, packings: Packings, table: Table) -> Table:
+    def _shown(self, table: Table) -> Table:
         """Returns the rows of `table` that are reported."""
-        columns = packings.tracks.columns.estimates
-        return table.compress(
-            table[:, columns.declared if self.report == "all" else columns.confident], 0
-        )
+        column = _ESTIMATES.declared if self.report == "all" else _ESTIMATES.confident
+        return table.compress(table[:, column], 0)
 
-    def tracks(self, table: Table, setting: Setting) -> Tracks:
+    def tracks(self, table: Table, context: Context) -> Tracks:
         """Reports the objects of `table`, and numbers those that have just become confident."""
-        table = self.shown(setting.packings, table)
-        identity = identities_in(setting.packings, table)
+        identity = identities_in(table := self._shown(table))
         if self.renumber or self.numbers:
             names = identity.tolist()
             for name in sorted(set(names) - self.numbers.keys()) if self.renumber else ():
                 self.numbers[name] = self.given = self.given + 1
             identity = np.array([self.numbers.get(name, name) for name in names], np.int64)
-        return Tracks(identity, table, setting)
+        return Tracks(identity, table, context)
 
-    def carry_over(
-        self, packings: Packings, before: Sequence[Table], after: Sequence[Table]
-    ) -> None:
+    def carry_over(self, before: Sequence[Table], after: Sequence[Table]) -> None:
         """Keeps the user's identities through a replay, given each scan's tracks in both runs.
 
         In a replay an object may start from an earlier detection, and so get another number. It is
         then shown as the track that has gone, if the two share a detection.
         """
-        was_alive, is_alive = (
-            set(identities_in(packings, run[-1]).tolist()) for run in (before, after)
-        )
-        was_shown, is_shown = (
-            set(identities_in(packings, self.shown(packings, run[-1])).tolist())
-            for run in (before, after)
-        )
-        gone, come = was_shown - is_shown, is_alive - was_alive
-        owners = {detection: name for name, detection in matches_in(packings, before)}
-        for new, detection in reversed(matches_in(packings, after)):
+        was_shown, is_shown = (identities_in(self._shown(run[-1])) for run in (before, after))
+        gone = set(np.setdiff1d(was_shown, is_shown).tolist())
+        come = set(np.setdiff1d(identities_in(after[-1]), identities_in(before[-1])).tolist())
+        owners = {detection: name for name, detection in _matches_in(before)}
+        for new, detection in reversed(_matches_in(after)):
             if new in come and (old := owners.get(detection, -1)) in gone:
                 come.remove(new)
                 gone.remove(old)
-                displaced, self.numbers[new] = (
-                    self.numbers.get(new, new),
-                    self.numbers.pop(old, old),
-                )
+                displaced = self.numbers.get(new, new)
+                self.numbers[new] = self.numbers.pop(old, old)
                 if not self.renumber:  # The old object may live on, or come back in another replay.
                     self.numbers[old] = displaced
 

@@ -53,7 +53,7 @@ def _zeros(*shape: int) -> np.ndarray:
     return np.zeros(shape, np.float32)
 
 
-def _boxes(count: int) -> Box:
+def no_boxes(count: int) -> Box:
     no = np.zeros(count, bool)
     return Box(_zeros(count), _zeros(count, 3), _zeros(count, 2), no, no, _zeros(count, 2))
 
@@ -76,7 +76,7 @@ def no_objects(model: Model, count: int) -> Objects:
         belief=Mixture(_zeros(count, REGIMES), _beliefs(model, count, REGIMES))
         if model.config.motion_mixture
         else _beliefs(model, count),
-        box=_boxes(count),
+        box=no_boxes(count),
         history=History._make([*_zeros(6, count), votes, votes.astype(np.int32)]),
         memory=_zeros(
             count, memory_size(context_size(model), model.uses_cameras) if remembers else 0
@@ -94,7 +94,7 @@ def no_measurements(model: Model, count: int) -> Measurements:
         value=_zeros(count, 4),
         has_velocity=np.zeros(count, bool),
         score=_zeros(count),
-        box=_boxes(count),
+        box=no_boxes(count),
         context=_zeros(count, context_size(model)),
         label=np.zeros(count, np.int32),
         covariance=_zeros(count, 2, 2) if model.wide else None,

@@ -60,10 +60,11 @@ def up_to(model: Model, objects: int, measurements: int) -> Iterator[Capacity]:
             return
 
 
-def live_capacities(model: Model) -> list[Capacity]:
-    """Returns those of a live tracker, up to the largest that needs no tiles."""
+def ladder(model: Model, is_urgent: bool) -> list[Capacity]:
+    """Returns the capacities that need no tiles. An urgent, live tracker gets a smaller one too."""
     usual = list(up_to(model, *LARGEST_WHOLE))
-    return [_LEAST_LIVE, *usual] if usual[0] > _LEAST_LIVE and not is_trimmed(model) else usual
+    is_finer = is_urgent and usual[0] > _LEAST_LIVE and not is_trimmed(model)
+    return [_LEAST_LIVE, *usual] if is_finer else usual
 
 
 def least_to_hold(model: Model, objects: int, measurements: int) -> Capacity:

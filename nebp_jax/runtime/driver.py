@@ -4,8 +4,9 @@
 are all known to their ends. Either way, a lane runs at the least capacity that holds it.
 """
 
+import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,18 +16,11 @@ from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.method.tables import Packed, Rows, concatenate, from_digits
-from nebp_jax.runtime.capacities import (
-    LARGEST_WHOLE,
-    TILE,
-    TINY,
-    Capacity,
-    is_trimmed,
-    tiles,
-    up_to,
-)
+from nebp_jax.runtime import capacities
+from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, Capacity
 from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.groups import side_by_side, worker_count
-from nebp_jax.runtime.step import Frame
+from nebp_jax.runtime.step import Frame, Table, identities_in
 
 MANY_LANES = 8
 """From so many tiny lanes on, those of a live tracker are stepped together."""
@@ -37,6 +31,8 @@ _ROOM_TO_SPARE = 0.9
 
 States = Mapping[int, Packed]
 """The packed live objects of each lane that has any, on the host."""
+Sizes = tuple[Capacity, Capacity]
+"""The capacity for a recorded lane, and the one below it."""
 
 
 class _Task(NamedTuple):
@@ -45,7 +41,7 @@ class _Task(NamedTuple):
     lane: int
     state: Packed
     measurements: Packed
-    truth: Float[ndarray, "G truth"] | None
+    truth: Float[ndarray, "G truth"] | None = None
 
 
 class Result(NamedTuple):
@@ -54,10 +50,11 @@ class Result(NamedTuple):
     lane: int
     measurements: int
     """How many those scans had."""
-    tracks: Float[ndarray, "N tracks"]
-    """Packed `Trajectories`."""
+    tracks: Table
     notes: Any
     """Those of the engine's watcher, with a row for each scan."""
+    state: Packed | None = None
+    """The lane's live objects after a single scan."""
 
 
 def advance_scan(
@@ -104,9 +101,9 @@ def advance_scan(
     if engine.mode == "live" and loads:
         engine.compile_ahead(*map(max, zip(*loads, strict=True)))
 
-    done.sort(key=lambda pair: pair[1].lane)
-    after = {result.lane: state for state, result in done if len(result.tracks)}
-    return after, [result for _, result in done]
+    done.sort(key=lambda result: result.lane)
+    alive = {result.lane: result.state for result in done if result.state and len(result.tracks)}
+    return alive, done
 
 
 def _capacities(engine: Engine, loads: Sequence[tuple[int, int]]) -> list[Capacity]:
@@ -115,7 +112,7 @@ def _capacities(engine: Engine, loads: Sequence[tuple[int, int]]) -> list[Capaci
         engine.capacity_for(*load) if LARGEST_WHOLE.holds(*load) or engine.options.watcher else TILE
         for load in loads
     ]
-    if engine.mode == "live" and len(loads) >= MANY_LANES and not is_trimmed(engine.model):
+    if len(loads) >= MANY_LANES and engine.has_tiny_capacity:
         tiny = [number for number, load in enumerate(loads) if TINY.holds(*load)]
         for number in tiny if len(tiny) >= MANY_LANES else ():
             chosen[number] = TINY
@@ -124,9 +121,9 @@ def _capacities(engine: Engine, loads: Sequence[tuple[int, int]]) -> list[Capaci
 
 def _call(
     engine: Engine, capacity: Capacity, header: Sequence[float], tasks: Sequence[_Task]
-) -> list[tuple[Packed, Result]]:
-    """Pads the tasks, steps them in one call, and returns the state and the result of each."""
-    states, frames = engine.blank(capacity)
+) -> list[Result]:
+    """Pads the tasks, steps them in one call, and returns the result of each."""
+    states, frames = engine.blank_states(capacity), engine.blank_frames(capacity)
     for line, task in enumerate(tasks):
         frames.header[line, 0] = *header, task.lane, 0
         for padded, table in zip(states, task.state, strict=True):
@@ -137,24 +134,16 @@ def _call(
             frames.truth[line, 0, : len(task.truth)] = task.truth
 
     states, (counts, tracks, notes) = engine(capacity, states, frames)
-    states, tracks, notes = (
-        list(map(np.asarray, states)),
-        np.asarray(tracks),
-        notes and jax.device_get(notes),
-    )
-    done = []
+    states, tracks, done = list(map(np.asarray, states)), np.asarray(tracks), []
+    notes = notes and jax.device_get(notes)
     for line, (task, (count,)) in enumerate(zip(tasks, np.asarray(counts).tolist(), strict=False)):
-        result = Result(
-            task.lane,
-            len(task.measurements[0]),
-            tracks[line, 0, :count].copy(),
-            notes and take(notes, line),
-        )
-        done.append(([table[line, :count] for table in states], result))
+        state, found = [table[line, :count] for table in states], tracks[line, 0, :count].copy()
+        noted = notes and take(notes, line)
+        done.append(Result(task.lane, len(task.measurements[0]), found, noted, state))
     return done
 
 
-def _in_tiles(engine: Engine, header: Sequence[float], crowd: _Task) -> tuple[Packed, Result]:
+def _in_tiles(engine: Engine, header: Sequence[float], crowd: _Task) -> Result:
     """Steps a crowded lane as overlapping tiles, and keeps of each tile what lies in its core."""
     packings, model = engine.packings, engine.model
     clock = packings.headers.unpack([np.array([[*header, 0, 0]], np.float32)]).clock
@@ -163,27 +152,24 @@ def _in_tiles(engine: Engine, header: Sequence[float], crowd: _Task) -> tuple[Pa
     mean = np.asarray(objects.belief.mean)
     predicted = mean[:, :2] + clock.dt * mean[:, 2:] - clock.ego_shift[:, :2]
     noise = np.asarray(model.parameters.position_noise)[min(crowd.lane, len(model.classes) - 1)]
+    tiles = capacities.tiles(predicted, found.value[:, :2], noise.mean())
 
     names, parts, cores = from_digits(np.vstack([identity, numbers])), [], []
-    for held, offered, core in zip(
-        *tiles(predicted, found.value[:, :2], noise.mean()), strict=True
-    ):
+    for held, offered, core in zip(*tiles, strict=True):
         cores.append(names[np.concatenate([held, len(mean) + offered])[core]])
-        state = take(crowd.state, held[held >= 0])
-        parts.append(
-            _Task(crowd.lane, state, take(crowd.measurements, offered[offered >= 0]), None)
-        )
+        held, offered = held[held >= 0], offered[offered >= 0]
+        parts.append(_Task(crowd.lane, take(crowd.state, held), take(crowd.measurements, offered)))
     count = engine.shape(TILE).lanes
     calls = [parts[first : first + count] for first in range(0, len(parts), count)]
     done = side_by_side(lambda tasks: _call(engine, TILE, header, tasks), calls, worker_count())
 
-    kept = []
-    for (state, result), core in zip((pair for call in done for pair in call), cores, strict=True):
-        names = from_digits(result.tracks[:, packings.tracks.columns.identity])
-        kept.append(take((state, result.tracks, names), np.isin(names, core)))
-    state, tracks, names = concatenate(kept)
-    state, tracks = take((state, tracks), np.argsort(names))
-    return state, Result(crowd.lane, len(numbers), tracks, None)
+    kept = [
+        take((result.state, result.tracks), np.isin(identities_in(result.tracks), core))
+        for result, core in zip(itertools.chain(*done), cores, strict=True)
+    ]
+    state, tracks = concatenate(kept)
+    state, tracks = take((state, tracks), np.argsort(identities_in(tracks)))
+    return Result(crowd.lane, len(numbers), tracks, None, state)
 
 
 class Recording:
@@ -219,7 +205,13 @@ class Recording:
     def has_ended(self) -> bool:
         return self.now >= len(self._headers)
 
-    def loads(self, scans: int) -> Int[ndarray, "2 scans"]:
+    @property
+    def load(self) -> tuple[int, int]:
+        """The slots that its next scan needs. True objects get as many as potential ones."""
+        true, arriving = self._loads(1)[:, 0].tolist()
+        return max(self.objects, true), arriving
+
+    def _loads(self, scans: int) -> Int[ndarray, "2 scans"]:
         """Counts the true objects and the measurements in each of the next so many scans."""
         bounds = np.arange(self.now, min(self.now + scans, len(self._headers)) + 1)
         arriving = np.diff(self.scan.searchsorted(bounds))
@@ -231,7 +223,7 @@ class Recording:
 
         Their headers tell the lane to stop where the `smaller` capacity would do.
         """
-        loads = self.loads(len(frames.header))
+        loads = self._loads(len(frames.header))
         scans = int(np.append(capacity.holds(*loads), False).argmin())
         could_shrink = smaller.holds(*loads[:, 1:scans] / _ROOM_TO_SPARE)
         frames.header[:scans] = self._headers[self.now : self.now + scans]
@@ -269,52 +261,48 @@ def advance_chunks(
     most = min(loads.max(), _MOST_PADDED) if loads.sum() < _LITTLE_WORK else 0
     lowest = engine.capacity_for(most if engine.model.in_images else 3 * most // 2, most)
 
-    def last_two(objects: int, measurements: int) -> tuple[Capacity, Capacity]:
-        """Returns the capacity for such a load, and the one below it."""
-        ladder = up_to(engine.model, max(objects, lowest.objects), measurements)
+    def sizes_for(objects: int, measurements: int) -> Sizes:
+        ladder = capacities.up_to(engine.model, max(objects, lowest.objects), measurements)
         *_, smaller, capacity = Capacity(-1, -1), *(size for size in ladder if size >= lowest)
         return capacity, smaller
 
-    def needed(recording: Recording) -> tuple[Capacity, Capacity] | None:
-        if recording.has_ended:
-            return None
-        true, arriving = recording.loads(1)[:, 0].tolist()
-        return last_two(max(recording.objects, true), arriving)
-
-    def advance_batch(sizes: tuple[Capacity, Capacity], batch: Sequence[Recording]) -> Any:
-        capacity, staying = sizes[0], dict(enumerate(batch))
-        states, frames = engine.blank(capacity)
-        for line, recording in staying.items():
-            for padded, table in zip(states, recording.state, strict=False):
-                padded[line, : len(table)] = table
-        while staying:
-            for line, recording in staying.items():
-                recording.fill(take(frames, line), *sizes)
-            states, outcomes = engine(capacity, states, frames)
-            counts, tracks, notes = jax.device_get(outcomes)
-            for line, recording in staying.items():
-                scans = int((counts[line] >= 0).sum())
-                used = recording.move_on(scans, int(counts[line, scans - 1]))
-                rows = tracks[line][np.arange(sum(capacity)) < counts[line, :, None]]
-                yield (
-                    recording,
-                    Result(recording.lane, used, rows, take(notes, np.s_[line, :scans])),
-                )
-            leaving = [line for line, recording in staying.items() if needed(recording) != sizes]
-            for line in leaving if 2 * (len(staying) - len(leaving)) >= len(batch) else [*staying]:
-                recording = staying.pop(line)
-                rows = 0 if recording.has_ended else recording.objects
-                recording.state = [
-                    np.asarray(table)[line, :rows].copy() for table in states if rows
-                ]
-            frames = engine.blank(capacity)[1] if staying else frames
-
-    engine.compile({last_two(0, load)[0] for load in np.unique(loads)[1:]})
+    engine.compile({sizes_for(0, load)[0] for load in np.unique(loads)[1:]})
     while recordings := [recording for recording in recordings if not recording.has_ended]:
         waiting = defaultdict(list)
         for recording in recordings:
-            waiting[needed(recording)].append(recording)
+            waiting[sizes_for(*recording.load)].append(recording)
         for sizes, alike in waiting.items():
-            assert sizes is not None
             for first in range(0, len(alike), count := engine.shape(sizes[0]).lanes):
-                yield from advance_batch(sizes, alike[first : first + count])
+                yield from _advance_batch(engine, alike[first : first + count], sizes_for)
+
+
+def _advance_batch(
+    engine: Engine, batch: Sequence[Recording], sizes_for: Callable[[int, int], Sizes]
+) -> Iterator[tuple[Recording, Result]]:
+    """Runs chunk after chunk, while at least half of the lanes stay at their capacity."""
+    sizes = capacity, _ = sizes_for(*batch[0].load)
+    states, staying = engine.blank_states(capacity), dict(enumerate(batch))
+    for line, recording in staying.items():
+        for padded, table in zip(states, recording.state, strict=False):
+            padded[line, : len(table)] = table
+    while staying:
+        frames = engine.blank_frames(capacity)
+        for line, recording in staying.items():
+            recording.fill(take(frames, line), *sizes)
+        states, outcomes = engine(capacity, states, frames)
+        counts, tracks, notes = jax.device_get(outcomes)
+
+        leaving = []
+        for line, recording in staying.items():
+            scans = int((counts[line] >= 0).sum())
+            used = recording.move_on(scans, int(counts[line, scans - 1]))
+            found = tracks[line][np.arange(sum(capacity)) < counts[line, :, None]]
+            yield recording, Result(recording.lane, used, found, take(notes, np.s_[line, :scans]))
+            if recording.has_ended or sizes_for(*recording.load) != sizes:
+                leaving.append(line)
+        is_thin = 2 * (len(staying) - len(leaving)) < len(batch)
+        for line in list(staying) if is_thin else leaving:
+            recording = staying.pop(line)
+            needed = () if recording.has_ended else states
+            rows = np.s_[line, : recording.objects]
+            recording.state = [np.asarray(table)[rows].copy() for table in needed]

@@ -14,17 +14,8 @@ from nebp_jax.bp.trees import Leaf
 from nebp_jax.method.model import Model
 from nebp_jax.method.tables import Packed, Packing
 from nebp_jax.method.vectors import Standard
-from nebp_jax.runtime import programs
-from nebp_jax.runtime.capacities import (
-    LARGEST_WHOLE,
-    TILE,
-    TINY,
-    Capacity,
-    is_trimmed,
-    least_to_hold,
-    live_capacities,
-    up_to,
-)
+from nebp_jax.runtime import capacities, programs
+from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, Capacity
 from nebp_jax.runtime.groups import side_by_side
 from nebp_jax.runtime.shortcuts import encoded_once
 from nebp_jax.runtime.step import NEVER, Frame, Options, Outcome, Packings, Watcher, run, step
@@ -126,12 +117,12 @@ class Engine:
         is_small = is_urgent and self.device.platform == "cpu" and _is_light(model)
         self._largest_kernel = _LARGEST_KERNEL if is_small else 0
         self._design = f"{design} {self.options[1:]} {self._largest_kernel}"
+        self.has_tiny_capacity = mode == "live" and not capacities.is_trimmed(model)
         self._ready = _Readiness()
         if mode == "live":
             key = self._design, self.has_many_lanes, self.device
             self._ready = _readiness.setdefault(key, self._ready)
-        ladder = live_capacities(model) if is_urgent else up_to(model, *LARGEST_WHOLE)
-        self._ladder = list(ladder)
+        self._ladder = capacities.ladder(model, is_urgent)
         self.shape = functools.cache(functools.partial(call_shape, self))
 
     def capacity_for(self, objects: int, measurements: int) -> Capacity:
@@ -139,10 +130,15 @@ class Engine:
         for capacity in self._ladder:
             if objects <= capacity.objects and measurements <= capacity.measurements:
                 return capacity
-        return least_to_hold(self.model, objects, measurements)
+        return capacities.least_to_hold(self.model, objects, measurements)
 
-    def blank(self, capacity: Capacity) -> tuple[Packed, Frame]:
-        """Returns the states and frames of a call in which all lanes are idle, to be filled in."""
+    def blank_states(self, capacity: Capacity) -> Packed:
+        """Returns a call's states without any object. Those of chunks come back as they go in."""
+        rows = sum(capacity) if self.mode == "chunks" else capacity.objects
+        return self.packings.states.zeros(self.shape(capacity).lanes, rows)
+
+    def blank_frames(self, capacity: Capacity) -> Frame:
+        """Returns the frames of a call in which all lanes are idle, to be filled in."""
         lanes, _, scans = self.shape(capacity)
         header = np.zeros((lanes, scans, self.packings.headers.width), np.float32)
         header[..., -1] = NEVER
@@ -150,8 +146,7 @@ class Engine:
         truth = None
         if self.options.watcher:
             truth = np.zeros((lanes, scans, capacity.objects, TRUTH_COLUMNS), np.float32)
-        rows = capacity.objects if scans == 1 else sum(capacity)
-        return self.packings.states.zeros(lanes, rows), Frame(header, measurements, truth)
+        return Frame(header, measurements, truth)
 
     def __call__(self, capacity: Capacity, states: Packed, frames: Frame) -> tuple[Packed, Outcome]:
         """Calls `run`, compiled. What it returns is on the device."""
@@ -179,18 +174,19 @@ class Engine:
     def is_compiled(self, capacity: Capacity) -> bool:
         return programs.has_run(self._signature(capacity), self.device)
 
-    def compile(self, capacities: Iterable[Capacity]) -> None:
+    def compile(self, sizes: Iterable[Capacity]) -> None:
         """Compiles those capacities side by side, which is quicker than in turn as they come."""
-        side_by_side(self._run_blank, [size for size in capacities if not self.is_compiled(size)])
+        side_by_side(self._run_blank, [size for size in sizes if not self.is_compiled(size)])
 
     def _run_blank(self, capacity: Capacity) -> None:
-        jax.block_until_ready(self(capacity, *self.blank(capacity)))
+        blanks = self.blank_states(capacity), self.blank_frames(capacity)
+        jax.block_until_ready(self(capacity, *blanks))
 
     def warm_up(self, detections: int, has_tiny_lanes: bool) -> None:
         """Compiles all that a live tracker needs for so many `detections` in a lane."""
         load = Capacity(3 * detections, detections)
         self._ready.takes_velocities = not self.model.in_images  # There no velocity counts.
-        tiny = [TINY] if has_tiny_lanes and not is_trimmed(self.model) else []
+        tiny = [TINY] if has_tiny_lanes and self.has_tiny_capacity else []
         side_by_side(self._run_blank, [*tiny, *self._capacities_up_to(*load)])
         self._ready.load = Capacity(*map(max, self._ready.load, load))
         self._ready.peaks_left = _PEAKS
@@ -207,15 +203,13 @@ class Engine:
             ready.peaks_left -= 1
             return
         ready.load = Capacity(*map(max, ready.load, (objects, measurements)))
-        coming = self._capacities_up_to(
-            _HEADROOM * objects + _SPARE, _HEADROOM * measurements + _SPARE
-        )
+        coming = self._capacities_up_to(*(_HEADROOM * n + _SPARE for n in (objects, measurements)))
         if new := [capacity for capacity in coming if not self.is_compiled(capacity)]:
             threading.Thread(target=self._compile_in_turn, args=[new], name=_THREAD_NAME).start()
 
-    def _compile_in_turn(self, capacities: Sequence[Capacity]) -> None:
+    def _compile_in_turn(self, sizes: Sequence[Capacity]) -> None:
         with _in_turn:
-            for capacity in capacities:
+            for capacity in sizes:
                 # Once the main thread has ended, Python waits only for this one.
                 if threading.main_thread().is_alive() and not self.is_compiled(capacity):
                     self._run_blank(capacity)
@@ -236,7 +230,8 @@ def wait_for_the_compiler() -> None:
 
 def _is_light(model: Model) -> bool:
     """Tells whether the step is all small operations: no particles, patches or user's modules."""
-    is_ours = model.own_gnn is None and model.encoder is None and not is_trimmed(model)
+    is_large = capacities.is_trimmed(model)
+    is_ours = model.own_gnn is None and model.encoder is None and not is_large
     return is_ours and model.config.belief == "gaussian" and set(dict(model.sensors)) <= {"camera"}
 
 

@@ -8,7 +8,6 @@ What goes in and comes out is packed into a few tables, because handing an array
 far more than its few bytes do.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -16,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.trees import Leaf, join, select, take
-from nebp_jax.extensions.regimes import Mixture
+from nebp_jax.extensions.regimes import REGIMES, Mixture
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.method.step import Estimates, Intermediates, advance
@@ -29,6 +28,8 @@ from nebp_jax.runtime.shortcuts import Codes, codes_after, new_codes, with_short
 from nebp_jax.system.types import Box, Clock, Measurements, Objects, Scan
 
 Side = TypeVar("Side", Objects, Measurements)
+Table = Float[np.ndarray, "N tracks"]
+"""Packed `Trajectories`."""
 
 NEVER = BASE
 """The `Header.least` of a scan that is only padding."""
@@ -94,6 +95,9 @@ class Outcome(NamedTuple):
     """Those of the `Watcher`, if there is one."""
 
 
+Step = Callable[[Packed, Frame], tuple[Packed, Outcome]]
+
+
 class Observed(NamedTuple):
     """What one step took, and what it gave."""
 
@@ -125,7 +129,7 @@ class Options(NamedTuple):
 
 
 class Packings:
-    """How a model's headers, measurements, states and tracks are laid out in tables."""
+    """How a model's headers, measurements and states are laid out in tables."""
 
     def __init__(self, model: Model, options: Options) -> None:
         objects, scan = slots.no_input(model, 0, 0)
@@ -136,16 +140,29 @@ class Packings:
         self.headers = Packing(Header(clock, digits, digits, none, none))
         self.measurements = slots.measurement_packing(model)
         self.states = Packing(State(_in_float32(objects, options.encoded), digits, codes, tags))
-        self.tracks = Packing(_reported(objects, slots.no_estimates(), 0, 0, digits, digits, np))
 
-    def trajectories(self, tables: Sequence[Float[np.ndarray, "N tracks"]]) -> Trajectories:
-        """Joins and unpacks tables of tracks, on the host."""
-        paths = self.tracks.unpack([np.concatenate([*self.tracks.zeros(0), *tables])])
-        return paths._replace(
-            scan=paths.scan.astype(np.int64),
-            identity=from_digits(paths.identity),
-            detection=from_digits(paths.detection),
-        )
+
+def _track_packing() -> Packing[Trajectories]:
+    none, digits = np.zeros(0, np.int32), np.zeros((0, 2), np.int32)
+    regimes, shift = np.zeros((0, REGIMES), np.float32), np.zeros((0, 2), np.float32)
+    estimates, box = slots.no_estimates(), slots.no_boxes(0)
+    return Packing(Trajectories(none, none, digits, estimates, box, regimes, shift, digits))
+
+
+TRACKS = _track_packing()
+"""How tracks are laid out in a table. That is the same for every model."""
+
+
+def trajectories_of(tables: Sequence[Table]) -> Trajectories:
+    """Joins and unpacks tables of tracks, on the host."""
+    paths = TRACKS.unpack([np.concatenate([*TRACKS.zeros(0), *tables])])
+    identity, detection = from_digits(paths.identity), from_digits(paths.detection)
+    return paths._replace(scan=paths.scan.astype(np.int64), identity=identity, detection=detection)
+
+
+def identities_in(table: Table) -> Int[np.ndarray, " N"]:
+    """Reads one column of `trajectories_of`, in a fraction of its time."""
+    return from_digits(table[:, TRACKS.columns.identity])
 
 
 def step(
@@ -181,115 +198,98 @@ def step(
     identity = join(identity, numbers)
     detection = jnp.vstack([numbers, np.array([0, -1], np.int32)])[estimates.measurement]
     after = State(objects, identity, codes_after(codes, arriving, estimates), tags)
-    estimates = estimates._replace(label=estimates.label + lane - label)
-    tracks = _reported(objects, estimates, scan_number[1], lane, identity, detection, jnp)
 
-    alive = objects.existence > 0
-    rows, count = jnp.arange(len(alive)), alive.sum(dtype=np.int32)
-    order = (jnp.cumsum(alive)[:-1] <= rows[:, None]).sum(1)  # The live ones move up, in order.
-    packed = take(packings.states.pack(after, jnp), order)
+    rows, steady = jnp.arange(len(identity)), np.eye(REGIMES)[[0] * len(identity)]
+    regimes = objects.belief.weights if isinstance(objects.belief, Mixture) else steady
+    estimates = estimates._replace(label=estimates.label + lane - label)
+    scans, lanes = jnp.full_like(rows, scan_number[1]), jnp.full_like(rows, lane)
+    box, shift = objects.box, objects.shift
+    tracks = Trajectories(scans, lanes, identity, estimates, box, regimes, shift, detection)
+
+    # The live objects move up, in their order.
+    alive_so_far = jnp.cumsum(objects.existence > 0, dtype=np.int32)
+    order, count = (alive_so_far[:-1] <= rows[:, None]).sum(1), alive_so_far[-1]
+    packed, (table,) = take((packings.states.pack(after, jnp), TRACKS.pack(tracks, jnp)), order)
     packed = select(rows < count, packed, jax.tree.map(jnp.zeros_like, packed))
-    return packed, Outcome(count, packings.tracks.pack(tracks, jnp)[0][order], notes)
+    return packed, Outcome(count, table, notes)
 
 
 def run(
-    one_step: Callable[[Packed, Frame], tuple[Packed, Outcome]],
-    capacity: int,
-    width: int,
-    states: Packed,
-    frames: Frame,
+    one_step: Step, capacity: int, width: int, states: Packed, frames: Frame
 ) -> tuple[Packed, Outcome]:
-    """Takes lanes through their next scans. A lane stops when it needs another capacity.
+    """Takes lanes through their next scans.
 
     Args:
         one_step: `step`, with its model.
         capacity: I, the most objects that a scan may start with.
-        width: How many lanes share a `vmap`. Such batches take turns, and an idle one is skipped.
+        width: How many lanes form a batch, which shares a `vmap`. Batches take turns.
         states: The lanes' states, with a leading axis over lanes.
         frames: Their scans, with leading axes over lanes and scans.
 
     Returns:
         The states after each lane's last scan, and an outcome for each lane and scan.
     """
-    lanes, scans = frames.header.shape[:2]
-    traced_once = jax.jit(_over_rows(jax.vmap, width, one_step))
+    batched_step = jax.jit(jax.vmap(one_step) if width > 1 else _on_first_row(one_step))
+    if frames.header.shape[:2] == (width, 1):  # One batch has one scan, so nothing can be skipped.
+        states, outcome = batched_step(states, take(frames, np.s_[:, 0]))
+        return states, take(outcome, np.s_[:, None])
 
-    def if_going(state: Packed, frame: Frame, going: Bool[Array, " width"]) -> Any:
-        before = take(state, np.s_[:, :capacity])
-        if lanes == width and scans == 1:  # The host makes no call in which all lanes are idle.
-            return traced_once(before, frame)
+    def over_time(batch: tuple[Packed, Frame]) -> tuple[Packed, Outcome]:
+        return _over_time(batched_step, capacity, *batch)
 
-        def take_step() -> tuple[Packed, Outcome]:
-            after, outcome = traced_once(before, frame)
-            return select(going, after, state) if scans > 1 and width > 1 else after, outcome
+    if (turns := len(frames.header) // width) == 1:
+        return over_time((states, frames))
+    batches = jax.tree.map(lambda x: x.reshape(turns, width, *x.shape[1:]), (states, frames))
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(over_time, batches))
 
-        def skip() -> tuple[Packed, Outcome]:
-            shapes = traced_once.eval_shape(before, frame)
-            after, outcome = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-            return state if scans > 1 else after, outcome
 
-        return jax.lax.cond(going.any(), take_step, skip)
+def _over_time(
+    batched_step: Any, capacity: int, states: Packed, frames: Frame
+) -> tuple[Packed, Outcome]:
+    """Scans a batch over time. A lane stops when it needs another capacity, or has no more scans.
+
+    Once all have stopped, the remaining steps are skipped. That choice lies outside the `vmap`.
+    """
+    width, scans = frames.header.shape[:2]
 
     def one_scan(carry: tuple[Packed, Array], frame: Frame) -> Any:
-        state, count = carry
+        states, count = carry
         going = (count >= frame.header[:, -1]) & (count <= capacity)
-        state, outcome = if_going(state, frame, going)
-        outcome = outcome._replace(count=jnp.where(going, outcome.count, -1))
-        return (state, outcome.count), outcome
+        inputs = take(states, np.s_[:, :capacity]), frame
 
-    def one_batch(state: Packed, frames: Frame) -> tuple[Packed, Outcome]:
-        start = state, jnp.zeros(width, np.int32)
-        if scans == 1:
-            (state, _), outcome = one_scan(start, take(frames, np.s_[:, 0]))
-            return state, take(outcome, np.s_[:, None])
-        (state, _), outcomes = jax.lax.scan(one_scan, start, _swapped(frames))
-        return state, _swapped(outcomes)
+        def take_step() -> tuple[Packed, Outcome]:
+            after, outcome = batched_step(*inputs)
+            return select(going, after, states) if scans > 1 and width > 1 else after, outcome
 
-    def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *arguments: jax.lax.map(lambda row: function(*row), arguments)
+        def skip() -> tuple[Packed, Outcome]:
+            shapes = batched_step.eval_shape(*inputs)
+            blank, outcome = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+            return states if scans > 1 else blank, outcome
 
-    batches = jax.tree.map(
-        lambda x: x.reshape(lanes // width, width, *x.shape[1:]), (states, frames)
-    )
-    results = _over_rows(in_turn, lanes // width, one_batch)(*batches)
-    return jax.tree.map(
-        functools.partial(jax.lax.collapse, start_dimension=0, stop_dimension=2), results
-    )
+        after, outcome = jax.lax.cond(going.any(), take_step, skip)
+        count = jnp.where(going, outcome.count, -1)
+        return (after, count), outcome._replace(count=count)
+
+    start, frames = (states, jnp.zeros(width, np.int32)), jax.tree.map(_swapped, frames)
+    if scans == 1:  # Its states come in with I rows and leave with I + J, which no scan allows.
+        (states, _), outcome = one_scan(start, take(frames, 0))
+        return states, take(outcome, np.s_[:, None])
+    (states, _), outcomes = jax.lax.scan(one_scan, start, frames)
+    return states, jax.tree.map(_swapped, outcomes)
 
 
-def _over_rows(mapping: Callable[..., Any], rows: int, function: Callable[..., Any]) -> Any:
-    """Returns `mapping(function)`. A single row is passed as it is, which is faster."""
-    if rows > 1:
-        return mapping(function)
+def _on_first_row(function: Step) -> Step:
+    """Does what `vmap` does for a single row, and is faster."""
     return lambda *arguments: take(function(*take(arguments, 0)), None)
 
 
-def _swapped(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)
+def _swapped(leaf: Array) -> Array:
+    return leaf.swapaxes(0, 1)
 
 
 def _unsigned(digits: Int[Array, "2"]) -> Array:
     high, low = digits.astype(np.uint32)
     return high * np.uint32(BASE) + low
-
-
-def _reported(
-    objects: Objects,
-    estimates: Estimates,
-    scan: Any,
-    lane: Any,
-    identity: Leaf,
-    detection: Leaf,
-    xp: Any,
-) -> Trajectories:
-    """Gathers what is reported of `objects`. `xp` is `numpy` or `jax.numpy`."""
-    count = len(objects.existence)
-    is_mixture = isinstance(objects.belief, Mixture)
-    regimes = objects.belief.weights if is_mixture else np.ones((count, 1), np.float32)
-    scan, lane = xp.full(count, scan, np.int32), xp.full(count, lane, np.int32)
-    return Trajectories(
-        scan, lane, identity, estimates, objects.box, regimes, objects.shift, detection
-    )
 
 
 def _on_the_ground(model: Model, side: Side) -> Side:

@@ -15,7 +15,7 @@ from nebp_jax.method.tables import Packed, Rows, to_digits
 from nebp_jax.runtime.capacities import LARGEST_WHOLE
 from nebp_jax.runtime.driver import Recording, Result, States, advance_chunks, advance_scan
 from nebp_jax.runtime.engine import Engine
-from nebp_jax.runtime.step import Header, Trajectories, Watcher
+from nebp_jax.runtime.step import Header, Trajectories, Watcher, trajectories_of
 from nebp_jax.sensors.source import MapSource, Sources
 from nebp_jax.tracking.boxes import as_boxes, as_detected, detections_of, marks_of
 from nebp_jax.tracking.looking import look_again, with_new_data
@@ -163,7 +163,7 @@ def follow(
     if advance and not total:
         advance(frames)
     while by_scene:  # Each scene's tables are let go at once, lest a long recording be held thrice.
-        paths = run.engine.packings.trajectories(by_scene.pop(0))
+        paths = trajectories_of(by_scene.pop(0))
         order = np.lexsort((paths.identity, paths.lane, paths.scan))
         found.append(take(paths, order if undeclared else order[paths.estimates.declared[order]]))
     return found

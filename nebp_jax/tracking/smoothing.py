@@ -132,12 +132,8 @@ def _smooth_states(
     box = take(paths.box, rows)
     transition, noise = _transitions(motion, dt, filtered[rows, 2:], box.heading, box.scale)
     regimes = paths.regimes[rows + 1]  # What the object did is known only afterwards.
-    transition, noise = (
-        np.einsum(
-            "nr,nrij->nij", regimes / regimes.sum(1, float)[:, None], each[:, : regimes.shape[1]]
-        )
-        for each in (transition, noise)
-    )
+    regimes = regimes / regimes.sum(1, float)[:, None]
+    transition, noise = (np.einsum("nr,nrij->nij", regimes, each) for each in (transition, noise))
     cross = transition @ covariance[rows]
     predicted = cross @ transition.swapaxes(1, 2) + noise
     gain = np.linalg.solve(predicted, cross).swapaxes(1, 2)

@@ -26,7 +26,7 @@ from nebp_jax.method.tables import concatenate
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.nn.features import forward
 from nebp_jax.runtime.groups import map_groups
-from nebp_jax.runtime.step import Trajectories
+from nebp_jax.runtime.step import Trajectories, trajectories_of
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.preparation import Prepared
 from nebp_jax.tracking.recorded import follow
@@ -60,7 +60,7 @@ def _recorded(
     run = rollout(model, group, sources, 0, distance)
     none = np.zeros((0, len((model.weights or {})["scorer"]["centre"])), np.float32)
     for parts in run.by_scene(lambda found: (found.tracks, found.notes.summary[found.notes.alive])):
-        paths = run.engine.packings.trajectories([tracks for tracks, _ in parts])
+        paths = trajectories_of([tracks for tracks, _ in parts])
         yield paths, np.concatenate([none, *(summary for _, summary in parts)])
 
 

@@ -105,7 +105,7 @@ def test_bp_runs_once_where_omega_and_mu_are_off(model, monkeypatch):
     for changes, count in (({}, 1), ({"bias": 0}, 2), ({"mu_weight": [0] * 6 + [1]}, 2)):
         runs.clear()
         made = engine.Engine(model.with_parameters(**changes), "live", has_many_lanes=True)
-        made(Capacity(4, 8), *made.blank(Capacity(4, 8)))
+        made.compile([Capacity(4, 8)])
         assert len(runs) == count
 
 
