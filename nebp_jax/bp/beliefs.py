@@ -1,4 +1,4 @@
-"""The interface of a belief under a linear model, and the matrices that it takes.
+"""The interface of a belief under a linear model, the matrices that it takes, and the Gaussian.
 
 All of it is for one object; callers `vmap` over objects. A state has n values, and a measurement m.
 Sets of vectors lie side by side as columns, so that a matrix applies to all at once.

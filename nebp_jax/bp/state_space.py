@@ -1,4 +1,4 @@
-"""A user's own model of objects, sensor and clutter, and the checks of its shapes."""
+"""A user's own model of objects, sensor and clutter: its checks, and bounds on its likelihood."""
 
 import dataclasses
 from collections.abc import Callable

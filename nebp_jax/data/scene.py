@@ -417,9 +417,8 @@ def copy_of_frame(detections: Boxes) -> tuple[Boxes, bool]:
     columns = given.score[:, None], given.center, given.size, given.yaw[:, None], given.velocity
     table = np.concatenate(columns, 1, dtype=float)
     required = table[:, : 6 if np.count_nonzero(given.in_image) else 4]
-    faults = np.count_nonzero((table < _LEAST) | (table > _MOST)) + np.count_nonzero(
-        np.isnan(required)
-    )
+    is_odd = (table < _LEAST) | (table > _MOST)
+    faults = np.count_nonzero(is_odd) + np.count_nonzero(np.isnan(required))
     copied = given.replace(
         frame=np.zeros(count, np.int64),
         detection=np.arange(count),

@@ -1,4 +1,4 @@
-"""What the paper lacks, with a file for each idea.
+"""What the paper lacks, with a file for each subject.
 
 An extension is a few plain functions that compute the inputs of `bp` and `nn`, or keep records of
 their results.

@@ -1,4 +1,4 @@
-"""Estimates the parameters of presence, clutter and regimes from what was counted of a class.
+"""Estimates a class's parameters from its counts and errors, and has their neutral values.
 
 Training counts against the truth, adapting against the tracker's own links, and the fallback has
 nothing to count. Every value is pulled towards a usual one, so that few counts give sane ones.

@@ -1,4 +1,4 @@
-"""The relative graph: the GNN sees how boxes differ, and nothing that depends on where north is."""
+"""Extends the GNN's graph: it sees how boxes differ, and corrects BP's odds of each pair."""
 
 import jax.numpy as jnp
 from jax import Array

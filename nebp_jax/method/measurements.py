@@ -18,9 +18,9 @@ from nebp_jax.extensions.counts import NEUTRAL
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
 from nebp_jax.method.scans import profiles, sensor_keys
-from nebp_jax.method.slots import measurement_packing
+from nebp_jax.method.slots import CONTEXT_SIZE, measurement_packing
 from nebp_jax.method.tables import to_digits
-from nebp_jax.system.types import CONTEXT_SIZE, Measurements
+from nebp_jax.system.types import Measurements
 
 _REACHES = (0.6, 1.5, 3.0)
 _AT_ONCE = 512
@@ -77,9 +77,8 @@ def _survives(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool
     i, j = i[overlapping], j[overlapping]
 
     # Place breaks ties of score, so that the order of the file does not matter.
-    ahead = np.column_stack(
-        [boxes.score[i] - boxes.score[j], (boxes.center[j] - boxes.center[i])[:, ::-1]]
-    )
+    merits = np.column_stack([boxes.score, -boxes.center[:, ::-1]])
+    ahead = merits[i] - merits[j]
     is_stronger = ahead[np.arange(len(i)), (ahead != 0).argmax(1)] >= 0
     strong, weak = np.where(is_stronger, i, j), np.where(is_stronger, j, i)
     while True:  # A suppressed box suppresses nothing; each pass settles one more link of a chain.
@@ -174,9 +173,8 @@ class Preprocessor:
 
     def __init__(self, model: Model) -> None:
         # With an array on a device, JAX would take over NumPy's work, and compile it each time.
-        self.model = model = jax.device_get(
-            dataclasses.replace(model, weights=model.weights and {})
-        )
+        bare = dataclasses.replace(model, weights=model.weights and {})
+        self.model = model = jax.device_get(bare)
         self.packing, parameters = measurement_packing(model), model.parameters
         self._lanes = np.append(model.leaders, -1)
         self._score_maps = _by_sensor(model, "score_map")
@@ -197,9 +195,8 @@ class Preprocessor:
             mapped = expit(offset + slope * logits(boxes.score))
             boxes = boxes.replace(score=np.where(label < 0, boxes.score, mapped))
         if self._offsets is not None:
-            boxes = boxes.replace(
-                center=boxes.center - self._offsets[label, profile] @ np.eye(2, 3)
-            )
+            offsets = self._offsets[label, profile] @ np.eye(2, 3)
+            boxes = boxes.replace(center=boxes.center - offsets)
         return boxes
 
     def select(

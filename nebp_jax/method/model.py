@@ -1,4 +1,4 @@
-"""Everything that a tracker knows."""
+"""Everything that a tracker knows: its parameters, its model, and the extensions that it uses."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -70,8 +70,6 @@ def with_detection_probability(parameters: Parameters, p_d: Leaf) -> Parameters:
     hidden = xp.where((hidden == seen).all(-1, keepdims=True), new, hidden)
     return parameters._replace(seen_detection=new, hidden_detection=hidden)
 
-
-# Everything that a tracker knows.
 
 ALL = "*"
 """As `join`: all classes, and in images also any that the model comes to serve."""

@@ -20,15 +20,9 @@ from nebp_jax.extensions.presence import scan_fraction
 from nebp_jax.extensions.records import gains_of, track_score
 from nebp_jax.extensions.relative import odds_mu
 from nebp_jax.method.model import REPLAYED, Model, switches_of
+from nebp_jax.nn import features
 from nebp_jax.nn.enhancement import Features, added_mu, build_graph, calibrated, enhance, omega_of
-from nebp_jax.nn.features import (
-    box_features,
-    class_of,
-    columns,
-    forward,
-    motion_features,
-    standardized,
-)
+from nebp_jax.nn.features import columns, forward, standardized
 from nebp_jax.nn.gnn import Graph, Logits, NetworkConfig
 from nebp_jax.nn.sightings import same_match
 from nebp_jax.system.parameters import Calibration
@@ -185,11 +179,11 @@ def _features(
     config, found = model.config.network, scan.measurements
 
     def describe(side: Objects | Measurements, valid: Array, x: Array, *more: Array) -> Features:
-        motion, box = motion_features(x, side.box, scan), side.box
+        motion, box = features.motion_features(x, side.box, scan), side.box
         if config.relative_geometry:
             motion = relative.relative_motion(x, box, scan)
             box = relative.seen_from_ego(x, box, scan)
-        shapes = {"box": box_features(box, scan), **side.sensors}
+        shapes = {"box": features.box_features(box, scan), **side.sensors}
         return Features(valid, columns(motion, *more), {n: shapes[n] for n in config.features})
 
     of_objects, of_found = columns(previous.existence), columns(found.score)
@@ -206,7 +200,7 @@ def _features(
     x, z = previous.belief.mean, found.value * jnp.where(jnp.arange(4) < 2, 1, model.knows_velocity)
     alive, classes = previous.existence > 0, model.told_classes
     return (
-        describe(previous, alive, x, class_of(previous.history, classes), of_objects),
+        describe(previous, alive, x, features.class_of(previous.history, classes), of_objects),
         describe(found, found.valid, z, jax.nn.one_hot(found.label, classes), of_found),
     )
 

@@ -1,7 +1,5 @@
 """Slots: empty ones of the shapes that a model works with, and who holds them after a step."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,34 +13,21 @@ from nebp_jax.extensions.regimes import REGIMES, Mixture
 from nebp_jax.method.model import Model, switches_of
 from nebp_jax.method.step import Estimates
 from nebp_jax.method.tables import Packing
-from nebp_jax.system.types import (
-    CONTEXT_SIZE,
-    MAX_SENSORS,
-    Box,
-    Confidence,
-    History,
-    Measurements,
-    Objects,
-    Scan,
-)
+from nebp_jax.system.types import MAX_SENSORS, Box, Confidence, History, Measurements, Objects, Scan
+
+CONTEXT_SIZE = 6
+"""How many values a measurement has as its context, if the model uses that."""
 
 
-class Holders(NamedTuple):
-    """Who holds each of the I + J slots that a step returns."""
+def holders(
+    estimates: Estimates, held: Int[Array, " I"], arriving: Int[Array, " J"]
+) -> tuple[Int[Array, " I+J"], Int[Array, " I+J"]]:
+    """Returns each slot's name after a step, or -1; and the slots by falling existence.
 
-    identity: Int[Array, " I+J"]
-    """-1 for an empty slot."""
-    detection: Int[Array, " I+J"]
-    """The name of its most probable measurement, or -1."""
-    order: Int[Array, " I+J"]
-    """The slots by falling existence. Whoever has less room keeps the first."""
-
-
-def holders(estimates: Estimates, held: Int[Array, " I"], arriving: Int[Array, " J"]) -> Holders:
-    """A legacy object keeps the name that it `held`, and a new one takes its measurement's."""
-    identity = jnp.where(estimates.existence > 0, jnp.concatenate([held, arriving]), -1)
-    detection = jnp.append(arriving, -1)[estimates.measurement]
-    return Holders(identity, detection, jnp.argsort(-estimates.existence))
+    A legacy object keeps the name that it `held`, and a new one takes its measurement's.
+    """
+    names = jnp.where(estimates.existence > 0, jnp.concatenate([held, arriving]), -1)
+    return names, jnp.argsort(-estimates.existence)
 
 
 def context_size(model: Model) -> int:

@@ -99,9 +99,8 @@ class EdgeFinder:
         passed_at = np.maximum.accumulate(passed_at)
         is_edge = time[:, None] - np.minimum(passed_at[:, 0], passed_at[:, 1]) > self._patience
 
-        outward = (
-            is_edge[scan] * np.maximum(1 - (reaches[1 + scan] - along) / width, 0)
-        ) @ _NORMALS
+        nearness = np.maximum(1 - (reaches[1 + scan] - along) / width, 0)
+        outward = (is_edge[scan] * nearness) @ _NORMALS
         outward /= np.maximum(np.hypot(outward[:, :1], outward[:, 1:]), 1)
         # A detection well beyond the earlier outline shows that this had no edge there.
         is_within = (along - reaches[scan]).max(1, keepdims=True) < width / 2

@@ -1,4 +1,4 @@
-"""The few padded sizes for which the step is compiled. Each costs seconds to compile."""
+"""The few padded sizes for which the step is compiled, and the tiles of a crowd beyond them."""
 
 import itertools
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Keeps traced programs on disk.
+"""Compiles programs, and keeps them: in this process, and on disk.
 
 JAX's own cache spares compiling, but not the tracing and lowering that lead to its key. For the
 step those take longer than tracking a whole split. So where that cache is on, we keep the

@@ -15,7 +15,6 @@ from nebp_jax.bp.trees import Leaf
 Scalar = Float[Leaf, ""]
 
 MAX_SENSORS = 16
-CONTEXT_SIZE = 6
 FIRST_INTERVAL = 2.0
 """The seconds that a sensor's first scan is taken to stand for."""
 

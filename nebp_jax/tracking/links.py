@@ -1,4 +1,4 @@
-"""What a run says of each measurement: which object it joined, and how surely."""
+"""What a run says of its measurements: the objects that they joined, breaks, and sensor offsets."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -16,11 +16,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from nebp_jax.bp.faults import Faults, find_faults, refuse
 from nebp_jax.bp.particle_filter import FilterConfig, FilterReport, FilterState, advance
 from nebp_jax.bp.particles import equally_weighted
-from nebp_jax.bp.state_space import (
-    checked_state_size,
-    expect_within,
-    possible_state_sizes,
-)
+from nebp_jax.bp.state_space import checked_state_size, expect_within, possible_state_sizes
 from nebp_jax.bp.trees import Leaf, expect
 from nebp_jax.nn.enhancement import resized
 from nebp_jax.nn.gnn import Graph

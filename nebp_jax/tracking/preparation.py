@@ -56,9 +56,7 @@ def scene_origins(scene: Scene) -> Float[ndarray, "frames 3"]:
     """The ego vehicle's path or, failing that, the first detection."""
     if scene.ego is not None:
         return scene.ego
-    return np.tile(
-        scene.detections.center[0] if scene.detections else 0.0, (len(scene), 1)
-    ) + np.zeros(3)
+    return np.full((len(scene), 3), scene.detections.center[0] if scene.detections else 0.0)
 
 
 def prepare(model: Model, scene: Scene, sources: Sources) -> Prepared:

@@ -69,8 +69,6 @@ class Report:
     """mu*, the GNN's log odds that a pair is one object. NaN where its graph has no edge."""
 
 
-# One class with a fixed number of slots: stages and step, for one's own `jit` and `vmap`.
-
 Label = str | int | Array
 
 
@@ -98,9 +96,8 @@ def init(model: Model, capacity: int = 128) -> State:
 def _number(model: Model, label: Label) -> int | Array:
     """That of the class that `label` is tracked as."""
     if isinstance(label, str):
-        if (
-            number := int(label_indices(np.array([label]), model.classes)[0])
-        ) < 0 and not model.in_images:
+        number = int(label_indices(np.array([label]), model.classes)[0])
+        if number < 0 and not model.in_images:
             raise InputError(f"label: '{label}' is not one of {', '.join(model.classes)}")
         label = max(number, 0)
     if not isinstance(label, int):
@@ -214,7 +211,7 @@ def _settled(
     """Takes I + J slots back to the I of `state`."""
     capacity, alive = len(state.identity), objects.existence > 0
     born = jnp.cumsum(alive[capacity:])
-    identity, _, order = slots.holders(estimates, state.identity, state.next_identity + born - 1)
+    identity, order = slots.holders(estimates, state.identity, state.next_identity + born - 1)
     objects, estimates, identity = take((objects, estimates, identity), order[:capacity])
     height, size, (cos, sin) = *objects.box[:2], objects.box.heading.T
     is_point = (cos == 0) & (sin == 0) | objects.box.in_image

@@ -87,10 +87,8 @@ class Run:
         scans, (rows, _, _, found) = np.arange(len(prepared.origins)), prepared.selection
         seeds = np.full(len(scans), self._seed % 2**32)
         seed, scan, numbers = (np.column_stack(to_digits(each)) for each in (seeds, scans, rows))
-        (headers,) = packings.headers.pack(
-            Header(clock_of(prepared), seed, scan, 0 * scans, 0 * scans)
-        )
-        return headers, packings.measurements.pack((found, numbers))
+        header = Header(clock_of(prepared), seed, scan, lane=0 * scans, least=0 * scans)
+        return packings.headers.pack(header)[0], packings.measurements.pack((found, numbers))
 
     def _recordings(self, number: int) -> Iterator[Recording]:
         (headers, tables), (_, scan, lanes, _) = self._packed(number), self._group[number].selection
@@ -113,9 +111,8 @@ class Run:
                 for lane, (table, scan) in enumerate(self._truth[number] if self._truth else ())
             }
             lanes, found = prepared.selection.label[rows].tolist(), take(tables, rows)
-            states, results = advance_scan(
-                self.engine, states, headers[now, :-2].tolist(), lanes, found, truth
-            )
+            header = headers[now, :-2].tolist()
+            states, results = advance_scan(self.engine, states, header, lanes, found, truth)
             yield from results
 
 

@@ -139,7 +139,7 @@ def window_losses(model: Model, distance: float, window: Window) -> Float[Array,
         omega = optax.sigmoid_binary_cross_entropy(gnn.logits.true_detection, measured > 0)
         losses = jnp.stack([existence, pairs, state, (omega * scan.measurements.valid).sum()])
 
-        held, _, order = slots.holders(jax.lax.stop_gradient(estimates), held, measured)
+        held, order = slots.holders(jax.lax.stop_gradient(estimates), held, measured)
         held = follow_identities(held, measured, estimates.measurement) * (held >= 0)
         moving = {"existence": objects.existence, "belief": objects.belief}
         objects = jax.lax.stop_gradient(objects)._replace(**moving)
