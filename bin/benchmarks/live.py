@@ -25,13 +25,14 @@ def is_installed(package: str, peer: str, command: str) -> bool:
 
 
 def streamed(model: Model, scenes: Sequence[Scene]) -> Callable[[], None]:
+    """Returns a run that gets each detection's identity from a new `Tracker` for each scene."""
     frames = [scene.detections.by_frame(len(scene)) for scene in scenes]
 
     def run() -> None:
         for scene, tables in zip(scenes, frames, strict=True):
             tracker = Tracker(model)
             for time, boxes in zip(scene.timestamps / 1e6, tables, strict=True):
-                tracker.update(boxes, time)
+                tracker.update(boxes, time).identities(len(boxes))
 
     return run
 
