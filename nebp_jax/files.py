@@ -1,4 +1,8 @@
-"""The one place that opens files: decoding, atomic writing, archives and the cache folder."""
+"""The one place that opens files.
+
+It keeps a command from overwriting its inputs, reads bytes, text and JSON with messages for people,
+writes atomically, and stores arrays in archives that name their kind and version.
+"""
 
 import codecs
 import contextlib
@@ -28,11 +32,23 @@ MAX_FILE_BYTES = 4 << 30
 
 _CHUNK_BYTES = 1 << 20
 _OTHER_ARCHIVES = (".zip", ".bz2", ".xz", ".zst", ".7z")
+_NOT_A_NUMBER = re.compile(rb"(?:NaN|-?Infinity)(?=\s*[,\]}])")
 
 
 class InputError(ValueError):
     """Something that the user can mend. The message names the file, the place and the cause."""
 
+
+@contextlib.contextmanager
+def refusing_os_errors(path: PathLike, failure: str) -> Iterator[None]:
+    """Turns an `OSError` into an `InputError` that names `path`, the `failure` and its cause."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: {failure} ({error.strerror})") from None
+
+
+# Sparing a command's inputs.
 
 _inputs: list[set[tuple[int, int]]] = []
 """For each command that is running, the device and inode of each of its input files."""
@@ -73,6 +89,9 @@ def check_output(path: PathLike) -> None:
         raise InputError(f"{path}: such archives are not written; only a name in .gz compresses")
 
 
+# Names of files.
+
+
 def is_gzip_name(path: PathLike) -> bool:
     return str(path).lower().endswith(".gz")
 
@@ -82,26 +101,33 @@ def suffix_of(path: PathLike) -> str:
     return Path(str(path).lower().removesuffix(".gz")).suffix
 
 
+def safe_name(name: str) -> str:
+    """`name` as one path component. Other characters are escaped, so names stay distinct."""
+    return "".join(c if c.isalnum() or c in "-_" else f"%{ord(c):02X}" for c in name) or "scene"
+
+
+# Reading.
+
+
 def read_bytes(path: PathLike) -> bytes:
     """Reads a file of up to `MAX_FILE_BYTES`, and unzips it if it is gzipped."""
     too_large = InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 30} GB; split it")
     note_input(path)
-    try:
+    with refusing_os_errors(path, "cannot be read"):
         if os.path.getsize(path) > MAX_FILE_BYTES:
             raise too_large
         data = Path(path).read_bytes()
-        if not data.startswith(b"\x1f\x8b"):
-            return data
-        unzipped = io.BytesIO()
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    unzipped = io.BytesIO()
+    try:
         with gzip.open(io.BytesIO(data)) as stream:
             while unzipped.write(stream.read(_CHUNK_BYTES)):  # `read` reserves all it is asked for.
                 if unzipped.tell() > MAX_FILE_BYTES:
                     raise too_large
-        return unzipped.getvalue()
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path}: the gzip data is cut short or damaged ({error})") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror})") from None
+    return unzipped.getvalue()
 
 
 def read_text(path: PathLike, encoding: str = "cp1252", quiet: bool = False) -> str:
@@ -127,14 +153,39 @@ def read_text(path: PathLike, encoding: str = "cp1252", quiet: bool = False) -> 
     return text
 
 
+def read_json(path: PathLike, schema: Any, expected: str) -> Any:
+    """Decodes a file into `schema`, which `expected` puts in words. NaN is read as null."""
+    data = read_bytes(path)
+    try:
+        if (encoding := json.detect_encoding(data)) != "utf-8":  # msgspec takes no other.
+            data = data.decode(encoding).encode()
+        if b"NaN" in data or b"Infinity" in data:
+            data = _NOT_A_NUMBER.sub(b"null", data)
+        return msgspec.json.decode(data, type=schema, strict=False)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{path}: not {expected} ({error})") from None
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON, or cut short ({error})") from None
+
+
+# Writing.
+
+
 def prepare_folder(folder: PathLike) -> Path:
     """Makes an output folder and proves that it can be written."""
-    try:
+    with refusing_os_errors(folder, "cannot write in this folder"):
         os.makedirs(folder, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write in this folder ({error.strerror})") from None
     return Path(folder)
+
+
+def cache_folder(name: str) -> Path | None:
+    """A writable folder in the user's cache, or None when there is none."""
+    root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    try:
+        return prepare_folder(Path(root, "nebp_jax", name))
+    except InputError:
+        return None
 
 
 @contextlib.contextmanager
@@ -187,6 +238,9 @@ def write_json(path: PathLike, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2) + "\n")
 
 
+# Archives of arrays.
+
+
 def write_archive(
     path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
@@ -220,42 +274,6 @@ def check_format(path: PathLike, header: Any, kind: str, version: int) -> None:
         raise InputError(f"{path}: not a nebp_jax {kind}; {cause}")
     if header["kind"] != kind:
         raise InputError(f"{path}: this is a {header['kind']}, not a {kind}")
-    if header["version"] > version:
-        raise InputError(
-            f"{path}: {kind} format {header['version']} is newer than this release's "
-            f"({version}); upgrade nebp_jax"
-        )
-
-
-def cache_folder(name: str) -> Path | None:
-    """A writable folder in the user's cache, or None when there is none."""
-    root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    try:
-        return prepare_folder(Path(root, "nebp_jax", name))
-    except InputError:
-        return None
-
-
-def safe_name(name: str) -> str:
-    """`name` as one path component. Other characters are escaped, so names stay distinct."""
-    return "".join(c if c.isalnum() or c in "-_" else f"%{ord(c):02X}" for c in name) or "scene"
-
-
-# Fast, typed JSON decoding with messages for people.
-
-_NOT_A_NUMBER = re.compile(rb"(?:NaN|-?Infinity)(?=\s*[,\]}])")
-
-
-def read_json(path: PathLike, schema: Any, expected: str) -> Any:
-    """Decodes a file into `schema`, which `expected` puts in words. NaN is read as null."""
-    data = read_bytes(path)
-    try:
-        if (encoding := json.detect_encoding(data)) != "utf-8":  # msgspec takes no other.
-            data = data.decode(encoding).encode()
-        if b"NaN" in data or b"Infinity" in data:
-            data = _NOT_A_NUMBER.sub(b"null", data)
-        return msgspec.json.decode(data, type=schema, strict=False)
-    except msgspec.ValidationError as error:
-        raise InputError(f"{path}: not {expected} ({error})") from None
-    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON, or cut short ({error})") from None
+    if (found := header["version"]) > version:
+        cause = f"{kind} format {found} is newer than this release's ({version})"
+        raise InputError(f"{path}: {cause}; upgrade nebp_jax")
