@@ -102,6 +102,6 @@ class CameraSource:
     def read(self, scene: Scene, rows: Int[ndarray, " N"]) -> Float[ndarray, "N sighting"]:
         table, frames = np.zeros((len(rows), *self.shape), np.float16), scene.detections.frame[rows]
         for frame, images in enumerate(scene.images or ()):
-            own = np.flatnonzero(frames == frame)
-            table[own] = sightings(images, scene.detections[rows[own]], detections_at(scene, frame))
+            now = frames == frame
+            table[now] = sightings(images, scene.detections[rows[now]], detections_at(scene, frame))
         return table

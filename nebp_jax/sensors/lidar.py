@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from nebp_jax.data.geometry import rotate, transform
 from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.files import InputError, note_input
+from nebp_jax.files import InputError, note_input, refusing_os_errors
 
 POINTS = 48
 MARGIN = 0.5
@@ -19,10 +19,8 @@ _POINT_BYTES = 20  # Five float32 values: x, y, z, intensity from 0 to 255, and 
 
 
 def check_scan(path: Path) -> None:
-    try:
+    with refusing_os_errors(path, "the scan cannot be read"):
         size = os.path.getsize(path)
-    except OSError as error:
-        raise InputError(f"{path}: the scan cannot be read ({error.strerror})") from None
     if size % _POINT_BYTES or not size:
         raise InputError(f"{path}: the scan is cut short: {size} bytes are no whole points")
 
@@ -44,7 +42,7 @@ def points_in_boxes(
     half = np.nan_to_num(boxes.size, nan=1.0) / 2 + margin
     tree = cKDTree(points[:, :2], balanced_tree=False, compact_nodes=False)
     near = tree.query_ball_point(boxes.center[:, :2], np.hypot(half[:, 0], half[:, 1]))
-    box = np.repeat(np.arange(len(boxes)), [len(own) for own in near])
+    box = np.repeat(np.arange(len(boxes)), [len(found) for found in near])
     point = np.concatenate([[], *near]).astype(int)
     local = points[point] - boxes.center[box]
     local[:, :2] = rotate(local[:, :2], -np.nan_to_num(boxes.yaw)[box])
@@ -71,21 +69,20 @@ class LidarSource:
         data = np.zeros((len(rows), *self.shape), np.float16)
         boxes = scene.detections[rows]
         for frame in np.unique(boxes.frame):
-            own = boxes.frame == frame
-            data[own] = crop_points(read_scan(scene, frame), boxes[own])
+            in_frame = boxes.frame == frame
+            data[in_frame] = crop_points(read_scan(scene, frame), boxes[in_frame])
         return data
 
 
 def crop_points(scan: Float[ndarray, "points 4"], boxes: Boxes) -> Float[ndarray, "boxes points 7"]:
-    """`lidar` data, from x, y, z in the boxes' own frame and intensity from 0 to 1."""
+    """Returns `lidar` data from x, y, z in the boxes' own frame and intensity from 0 to 1."""
     box, point, local = points_in_boxes(scan[:, :3], boxes, MARGIN)
     counts = np.bincount(box, minlength=len(boxes))
     relative = local / (np.nan_to_num(boxes.size, nan=1.0) / 2)[box]
     inside = (np.abs(relative) <= 1).all(1)
     amount = np.log1p(counts[box]) / 4
-    values = np.column_stack(
-        [relative.clip(-3, 3), local[:, 2], 4 * scan[point, 3], inside, amount]
-    )
+    height, intensity = local[:, 2], 4 * scan[point, 3]
+    values = np.column_stack([relative.clip(-3, 3), height, intensity, inside, amount])
     slot = np.arange(POINTS)
     rank = slot * np.maximum(counts, POINTS)[:, None] // POINTS
     rows = np.where(slot < counts[:, None], (np.cumsum(counts) - counts)[:, None] + rank, -1)

@@ -1,4 +1,9 @@
-"""Folders of a detector's features: whole maps, or only the patches at its detections."""
+"""Folders of a detector's features: whole maps, or only the patches at its detections.
+
+It cuts patches from maps, and reads and writes such stores. A folder with a `store.json` is a
+*part*, and any number of parts are read as one store. Arrays are float16, and are read
+memory-mapped.
+"""
 
 import contextlib
 import json
@@ -23,6 +28,19 @@ Extent = tuple[float, float, float, float]
 """The least x and y, then the greatest x and y, that a map covers in the sensor's frame."""
 
 CENTERPOINT_EXTENT: Extent = (-54.0, -54.0, 54.0, 54.0)
+_UNSTATED: Extent = (*CENTERPOINT_EXTENT,)
+"""A copy, so that it can be told from the same numbers given on purpose."""
+
+VERSION = 1
+KIND = "feature store"
+_SAME_PLACE = 0.1
+"""Metres within which a stored centre is a detection's."""
+_SAVE_EVERY = 10
+"""Seconds. A writer that is killed outright loses no more work than this."""
+_LARGEST = float(np.finfo(np.float16).max)
+
+
+# Cutting patches from a map.
 
 
 def to_sensor(sensor_pose: Float[ndarray, "4 4"], centers: Float[ndarray, "N 3"]) -> ndarray:
@@ -64,15 +82,7 @@ def cut_patches(
     return np.where(inside, patches, 0).astype(np.float16)
 
 
-# Reads folders of a detector's features: whole maps, or only the patches at its detections.
-#
-# A folder with a `store.json` is a *part*, and any number of parts are read as one store. Arrays
-# are float16, and are read memory-mapped.
-
-VERSION = 1
-KIND = "feature store"
-_SAME_PLACE = 0.1
-"""Metres within which a stored centre is a detection's."""
+# Reading stores.
 
 
 class _Part(msgspec.Struct):
@@ -130,8 +140,8 @@ class MapStore(_Store):
     def read(self, scene: Scene, rows: Int[ndarray, " N"]) -> Float[ndarray, "N 3 3 channels"]:
         boxes, data = scene.detections[rows], np.zeros((len(rows), *self.shape), np.float16)
         for frame in np.unique(boxes.frame):
-            own = boxes.frame == frame
-            data[own] = self.read_at(scene, frame, boxes.center[own])
+            in_frame = boxes.frame == frame
+            data[in_frame] = self.read_at(scene, frame, boxes.center[in_frame])
         return data
 
     def read_at(self, scene: Scene, frame: int, centers: Float[ndarray, "N 3"]) -> ndarray:
@@ -174,11 +184,8 @@ class PatchStore(_Store):
                 self._spans.setdefault(token, []).append((first + start, first + stop))
         self._centers = np.concatenate(centers)
         if repeats := sum(len(spans) > 1 for spans in self._spans.values()):
-            logging.warning(
-                "%s: %d samples are in several parts; each detection gets the nearest patch",
-                name,
-                repeats,
-            )
+            notice = "%s: %d samples are in several parts; each detection gets the nearest patch"
+            logging.warning(notice, name, repeats)
 
     def check(self, scene: Scene) -> None:
         self._find(scene)
@@ -187,8 +194,8 @@ class PatchStore(_Store):
         found, data = self._find(scene)[rows], np.zeros((len(rows), *self.shape), np.float16)
         part, folders = np.searchsorted(self._starts, found, "right") - 1, list(self._parts)
         for number in np.unique(part):
-            own = part == number
-            data[own] = self._patches(folders[number])[found[own] - self._starts[number]]
+            in_part = part == number
+            data[in_part] = self._patches(folders[number])[found[in_part] - self._starts[number]]
         return data
 
     def _patches(self, folder: Path) -> Float[ndarray, "rows 3 3 channels"]:
@@ -220,19 +227,19 @@ def open_store(folder: PathLike | Sequence[PathLike], *more: PathLike) -> MapSto
     Each is a store, or holds stores one or two levels down. All must be of the same kind of maps.
     """
     listed = [folder] if isinstance(folder, str | os.PathLike) else folder
-    given = [Path(own) for own in (*listed, *more)]
-    folders = {own.resolve(): own for top in given for own in _folders_of_parts(top)}
-    if not (parts := {own: _read_part(own) for own in folders.values()}):
+    given = [Path(path) for path in (*listed, *more)]
+    folders = {path.resolve(): path for top in given for path in _folders_of_parts(top)}
+    if not (parts := {path: _read_part(path) for path in folders.values()}):
         raise InputError("open_store: no folder was given")
     first_folder, first = next(iter(parts.items()))
-    for own, part in parts.items():
+    for path, part in parts.items():
         for name in ("content", "extent", "shape"):
             if getattr(part, name) != getattr(first, name):
                 raise InputError(
-                    f"{own}: its {name} is {getattr(part, name)}, but that of {first_folder} is "
+                    f"{path}: its {name} is {getattr(part, name)}, but that of {first_folder} is "
                     f"{getattr(first, name)}, so they cannot be read as one store"
                 )
-    if len(detectors := {part.detector: own for own, part in parts.items() if part.detector}) > 1:
+    if len(detectors := {part.detector: path for path, part in parts.items() if part.detector}) > 1:
         one, other, *_ = detectors.values()
         raise InputError(f"{one}: it is from another detector than {other}; name only one of them")
     return (MapStore if first.content == "maps" else PatchStore)(",".join(map(str, given)), parts)
@@ -257,9 +264,8 @@ def _read_part(folder: Path) -> _Part:
     try:
         return msgspec.convert(read_header(folder), _Part)
     except msgspec.ValidationError as error:
-        raise InputError(
-            f"{folder / 'store.json'}: the store is empty, or its header is damaged ({error})"
-        ) from None
+        cause = f"the store is empty, or its header is damaged ({error})"
+        raise InputError(f"{folder / 'store.json'}: {cause}") from None
 
 
 def map_path(folder: Path, token: str) -> Path:
@@ -280,13 +286,7 @@ def _mapped(path: Path, dtype: str, shape: tuple[int, ...]) -> ndarray:
         raise InputError(f"{path}: missing or cut short") from None
 
 
-# Writes the feature stores that `stores.py` reads.
-
-_UNSTATED: Extent = (*CENTERPOINT_EXTENT,)
-"""A copy, so that it can be told from the same numbers given on purpose."""
-_SAVE_EVERY = 10
-"""Seconds. A writer that is killed outright loses no more work than this."""
-_LARGEST = float(np.finfo(np.float16).max)
+# Writing stores.
 
 
 @contextlib.contextmanager
@@ -338,23 +338,19 @@ class _Writer:
 
     def __init__(self, folder: PathLike, content: str, extent: Extent, axes: str) -> None:
         if len(extent) != 4 or not (extent[0] < extent[2] and extent[1] < extent[3]):
-            raise InputError(
-                f"extent: expected (least x, least y, greatest x, greatest y): {extent}"
-            )
+            expected = "(least x, least y, greatest x, greatest y)"
+            raise InputError(f"extent: expected {expected}: {extent}")
         if extent is _UNSTATED:
-            logging.warning(
-                "%s: no extent was given, so the maps are taken to reach 54 m; many reach 51.2 m",
-                folder,
-            )
+            guess = "the maps are taken to reach 54 m; many reach 51.2 m"
+            logging.warning("%s: no extent was given, so %s", folder, guess)
         self.folder, self._axes, self._saved_at = files.prepare_folder(folder), axes, time.time()
         self.header: dict[str, Any] = {"kind": KIND, "version": VERSION, "content": content}
         self.header |= {"extent": list(map(float, extent)), "unfinished": True}
         if (self.folder / "store.json").exists():
             saved = read_header(self.folder)
             if any(saved.get(name) != value for name, value in self.header.items()):
-                raise InputError(
-                    f"{folder}: it holds a feature store already; delete it or choose another"
-                )
+                advice = "delete it or choose another"
+                raise InputError(f"{folder}: it holds a feature store already; {advice}")
             self.header = saved
 
     def __enter__(self) -> "_Writer":
@@ -385,13 +381,10 @@ class _Writer:
 def _write_rows(path: Path, start: int, rows: ndarray) -> None:
     """Replaces all that follows row `start`. Readers see no row before the header counts it."""
     offset = start * rows.itemsize * int(np.prod(rows.shape[1:]))
-    try:
-        with open(path, "ab") as stream:
-            if stream.tell() < offset:
-                raise InputError(f"{path}: missing or cut short; delete the store")
-            stream.truncate(offset)
-            stream.write(rows.tobytes())
-            stream.flush()
-            os.fsync(stream.fileno())
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+    with files.refusing_os_errors(path, "cannot be written"), open(path, "ab") as stream:
+        if stream.tell() < offset:
+            raise InputError(f"{path}: missing or cut short; delete the store")
+        stream.truncate(offset)
+        stream.write(rows.tobytes())
+        stream.flush()
+        os.fsync(stream.fileno())
