@@ -1,4 +1,8 @@
-"""Files of boxes in the camera frame, read into and written from the fixed frame."""
+"""KITTI's text files of calibration, poses and boxes.
+
+A `Rig` says where the camera is in each frame. With it, boxes are read from the camera's frame into
+the fixed frame, and results are written back with the rectangles that the benchmark scores.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -15,6 +19,19 @@ from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes
 from nebp_jax.data.vectors import of_files
 from nebp_jax.files import InputError, read_text, write_text
+
+_EARTH_RADIUS = 6378137.0
+_MOST_FRAMES = 100_000
+"""The limit for a sequence without poses. KITTI's longest has about a thousand."""
+_SPELLINGS = {"R_rect": "R0_rect", "Tr_velo_cam": "Tr_velo_to_cam", "Tr_imu_velo": "Tr_imu_to_velo"}
+_COLUMNS = {"P2": 4, "R0_rect": 3, "Tr_velo_to_cam": 4, "Tr_imu_to_velo": 4}
+_IMAGE_SIZES = {7070: (1224, 370), 7071: (1226, 370), 7183: (1238, 374), 7189: (1241, 376)}
+"""Calibration files lack the size, but each day of recording has its own focal length (x 10)."""
+_NUMBERED = {1: "pedestrian", 2: "car", 3: "cyclist"}
+_LEAST_IN_IMAGE = 0.3
+_PEDESTRIAN_WIDTH = 0.82
+"""Of the projected box. People do not fill its corners, and the labels are drawn tight."""
+_LEAST_IOU = 0.3
 
 
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:
@@ -37,14 +54,6 @@ def numbers(path: Path, line: int, fields: list[str], count: int) -> Float[ndarr
 
 
 # Where the camera is in each frame, and what it sees.
-
-_EARTH_RADIUS = 6378137.0
-_MOST_FRAMES = 100_000
-"""The limit for a sequence without poses. KITTI's longest has about a thousand."""
-_SPELLINGS = {"R_rect": "R0_rect", "Tr_velo_cam": "Tr_velo_to_cam", "Tr_imu_velo": "Tr_imu_to_velo"}
-_COLUMNS = {"P2": 4, "R0_rect": 3, "Tr_velo_to_cam": 4, "Tr_imu_to_velo": 4}
-_IMAGE_SIZES = {7070: (1224, 370), 7071: (1226, 370), 7183: (1238, 374), 7189: (1241, 376)}
-"""Calibration files lack the size, but each day of recording has its own focal length (x 10)."""
 
 
 class Rig(NamedTuple):
@@ -111,10 +120,7 @@ def _imu_poses(path: Path) -> Float[ndarray, "frames 4 4"]:
     return poses
 
 
-# Files of boxes in the camera frame, read into and written from the fixed frame.
-
-_NUMBERED = {1: "pedestrian", 2: "car", 3: "cyclist"}
-_LEAST_IN_IMAGE = 0.3
+# Reading boxes.
 
 
 def _is_number(field: str) -> bool:
@@ -195,10 +201,11 @@ def read_boxes(
     return boxes.sorted_by_frame()
 
 
-def _in_camera(
-    boxes: Boxes, rig: Rig
-) -> tuple[Float[ndarray, "boxes 3"], Float[ndarray, " boxes"]]:
-    """The middle of each box's bottom, and rotation_y."""
+# Writing results. KITTI scores only the rectangle that a result gives each box.
+
+
+def _in_camera(boxes: Boxes, rig: Rig) -> tuple[Float[ndarray, "N 3"], Float[ndarray, " N"]]:
+    """Returns the middle of each box's bottom in the camera's frame, and its rotation_y."""
     inverse = np.linalg.inv(rig.camera_pose[boxes.frame])
     bottom = transform(inverse, boxes.center) + boxes.size[:, 2:] * [0, 0.5, 0]
     forward = np.einsum("nij,jn->in", inverse[:, :3, :2], [np.cos(boxes.yaw), np.sin(boxes.yaw)])
@@ -226,19 +233,11 @@ def write_boxes(path: Path, tracks: Boxes, rig: Rig, images: Sequence[Images] = 
     bottom, turn = _in_camera(tracks, rig)
     alpha = wrap_angle(turn - np.arctan2(bottom[:, 0], bottom[:, 2]))
     values = np.column_stack([alpha, rectangle, tracks.size[:, ::-1], bottom, turn, tracks.score])
-    lines = [
-        f"{tracks.frame[n]} {tracks.identity[n]} {tracks.label[n].capitalize()} 0 0 "
-        + " ".join(f"{value:.6f}" for value in values[n])
-        for n in np.flatnonzero(visible)
-    ]
-    write_text(path, "".join(f"{line}\n" for line in lines))
-
-
-# The rectangle that a result gives each box. KITTI scores nothing else.
-
-_PEDESTRIAN_WIDTH = 0.82
-"""Of the projected box. People do not fill its corners, and the labels are drawn tight."""
-_LEAST_IOU = 0.3
+    lines = []
+    for n in np.flatnonzero(visible):
+        start = f"{tracks.frame[n]} {tracks.identity[n]} {tracks.label[n].capitalize()} 0 0"
+        lines.append(start + "".join(f" {value:.6f}" for value in values[n]) + "\n")
+    write_text(path, "".join(lines))
 
 
 def outlines(
@@ -251,10 +250,10 @@ def outlines(
     for frame, found in enumerate(images):
         from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
 
-        own = np.flatnonzero(tracks.frame == frame)
-        same = np.char.lower(tracks.label[own].astype(str))[:, None] == found.label
-        fit = iou(rectangle[own], found.rectangle) * same
+        rows = np.flatnonzero(tracks.frame == frame)
+        same = np.char.lower(tracks.label[rows].astype(str))[:, None] == found.label
+        fit = iou(rectangle[rows], found.rectangle) * same
         i, j = linear_sum_assignment(fit * (fit > _LEAST_IOU), maximize=True)
         good = fit[i, j] > _LEAST_IOU
-        rectangle[own[i[good]]] = found.rectangle[j[good]]
+        rectangle[rows[i[good]]] = found.rectangle[j[good]]
     return rectangle

@@ -1,4 +1,8 @@
-"""KITTI sequences as scenes."""
+"""KITTI sequences as scenes.
+
+It finds the data set's folder and each sequence's files, and joins detections, labels and a 2-D
+detector's boxes into scenes. Results are read and written with a file for each sequence.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -9,21 +13,21 @@ from numpy import ndarray
 
 from nebp_jax.data.conventions import normalize_detections
 from nebp_jax.data.images import Images
-from nebp_jax.data.kitti.boxes import (
-    Rig,
-    has_poses,
-    image_boxes,
-    numbers,
-    read_boxes,
-    read_rig,
-    read_rows,
-    write_boxes,
-)
+from nebp_jax.data.kitti import boxes as box_files
+from nebp_jax.data.kitti.boxes import Rig, numbers, read_boxes, read_rig, read_rows
 from nebp_jax.data.scene import Boxes, Scene, Unscored
 from nebp_jax.files import InputError, PathLike, note_input
 
 _PERIOD = 100_000
 """Microseconds."""
+_VALIDATION = (1, 6, 8, 10, 12, 13, 14, 15, 16, 18, 19)
+_SPLITS = {"val": _VALIDATION, "train": [n for n in range(21) if n not in _VALIDATION]}
+_PARTS = {"train": "training", "val": "training", "test": "testing"}
+_ALIKE = {"van": "car", "person": "pedestrian", "person_sitting": "pedestrian"}
+"""The benchmark does not count a track on one of these as false, so neither does training."""
+
+
+# Scenes and results.
 
 
 def read_scenes(
@@ -43,10 +47,9 @@ def read_scenes(
     def mirrored(file: Path) -> Path:
         return Path(features, file.relative_to(detections or "").with_suffix(".npy"))
 
-    if not (posed := has_poses(Path(root))):
-        logging.warning(
-            "%s: it has no oxts, so objects are tracked in the frame of the moving camera", root
-        )
+    if not (posed := box_files.has_poses(Path(root))):
+        notice = "%s: it has no oxts, so objects are tracked in the frame of the moving camera"
+        logging.warning(notice, root)
     scenes, tables, vectors = [], [], mirrored if features else None
     for number, name in enumerate(names):
         rig, labels = read_rig(Path(root), name), Path(root, "label_02", f"{name}.txt")
@@ -75,12 +78,10 @@ def read_scenes(
         return f"{detections}: sequence {name}, frame {given.frame[row]}"
 
     everything = normalize_detections(given, detections, place)
-    rows = np.split(np.arange(len(everything)), ends[:-1])
+    rows, detector = np.split(np.arange(len(everything)), ends[:-1]), Path(detections or "").name
     return [
-        scene.replace(
-            detections=everything[own].sorted_by_frame(), detector=Path(detections or "").name
-        )
-        for scene, own in zip(scenes, rows, strict=True)
+        scene.replace(detections=everything[of_scene].sorted_by_frame(), detector=detector)
+        for scene, of_scene in zip(scenes, rows, strict=True)
     ]
 
 
@@ -101,21 +102,17 @@ def read_results(root: PathLike, names: Sequence[str], folder: PathLike) -> list
 def in_view(scene: Scene, tracks: Boxes) -> Boxes:
     """The boxes that `write_results` writes."""
     numbered = tracks.replace(frame=scene.timestamps[tracks.frame] // _PERIOD)
-    return tracks[image_boxes(numbered, read_rig(scene.data_set.root, scene.name))[1]]
+    return tracks[box_files.image_boxes(numbered, read_rig(scene.data_set.root, scene.name))[1]]
 
 
 def write_results(folder: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:
     for scene, boxes in zip(scenes, tracks, strict=True):
         note_input((root := scene.data_set.root) / "label_02" / f"{scene.name}.txt")
         path, rig = Path(folder, f"{scene.name}.txt"), read_rig(root, scene.name)
-        write_boxes(path, boxes, rig, scene.images or ())
+        box_files.write_boxes(path, boxes, rig, scene.images or ())
 
 
-# Finds KITTI's folder, and the files of each sequence.
-
-_VALIDATION = (1, 6, 8, 10, 12, 13, 14, 15, 16, 18, 19)
-_SPLITS = {"val": _VALIDATION, "train": [n for n in range(21) if n not in _VALIDATION]}
-_PARTS = {"train": "training", "val": "training", "test": "testing"}
+# Finding KITTI's folder, and the files of each sequence.
 
 
 def is_kitti(dataroot: str) -> bool:
@@ -171,9 +168,6 @@ def sequences(root: Path, split: str, folder: PathLike) -> list[str]:
 
 # The truth of a sequence, and what the benchmark does not score.
 
-_ALIKE = {"van": "car", "person": "pedestrian", "person_sitting": "pedestrian"}
-"""The benchmark does not count a track on one of these as false, so neither does training."""
-
 
 def last_labelled_frame(path: Path, rig: Rig) -> int:
     """Returns the last frame that has any row, be that only an unlabelled region."""
@@ -192,8 +186,8 @@ def read_labels(path: Path, rig: Rig) -> tuple[Boxes, Unscored]:
                 raise InputError(f"{path}: line {line}: expected left, top, right and bottom")
             regions[int(float(fields[0]))].append(rectangle)
     images = [
-        rig.image(frame, np.array(own), label="dontcare", classes=["dontcare"])
-        for frame, own in enumerate(regions)
+        rig.image(frame, np.array(rectangles), label="dontcare", classes=["dontcare"])
+        for frame, rectangles in enumerate(regions)
     ]
     unscored = Unscored(np.unique(truth.identity[truth.has_label(list(_ALIKE))]), images)
     return truth.replace(label=np.array([_ALIKE.get(n, n) for n in truth.label], object)), unscored
@@ -213,19 +207,18 @@ def _class_folders(paths: Sequence[str]) -> list[Path]:
     return folders
 
 
-def _read(path: Path, frames: int) -> ndarray:
-    """Rows of frame, left, top, right, bottom and probability."""
+def _read_image_boxes(path: Path, frames: int) -> ndarray:
+    """Reads rows of frame, left, top, right, bottom and probability."""
     rows = []
     for line, fields in read_rows(path):
         frame, left, top, right, bottom, score = values = numbers(path, line, fields, 6)
+        place = f"{path}: line {line}"
         if frame % 1 or not 0 <= frame < frames:
-            raise InputError(f"{path}: line {line}: the sequence has no frame {fields[0]}")
+            raise InputError(f"{place}: the sequence has no frame {fields[0]}")
         if right < left or bottom < top:
-            raise InputError(
-                f"{path}: line {line}: expected frame, left, top, right, bottom, score"
-            )
+            raise InputError(f"{place}: expected frame, left, top, right, bottom, score")
         if not 0 <= score <= 1:
-            raise InputError(f"{path}: line {line}: its score is not between 0 and 1")
+            raise InputError(f"{place}: its score is not between 0 and 1")
         rows.append(values)
     return np.reshape(rows, (-1, 6))
 
@@ -233,16 +226,14 @@ def _read(path: Path, frames: int) -> ndarray:
 def _images(root: Path, scene: Scene, folders: Sequence[Path]) -> list[Images]:
     rig = read_rig(root, scene.name)
     paths = [path for folder in folders if (path := folder / f"{scene.name}.txt").exists()]
-    tables = [_read(path, len(rig.camera_pose)) for path in paths]
+    tables = [_read_image_boxes(path, len(rig.camera_pose)) for path in paths]
     classes = [path.resolve().parent.name for path in paths]
     label = np.repeat(np.array(classes, str), [len(table) for table in tables])
     rows = np.vstack([np.zeros((0, 6)), *tables])
 
     def of_frame(frame: int) -> Images:
-        own = rows[:, 0] == frame
-        return rig.image(
-            frame, rows[own, 1:5], label=label[own], score=rows[own, 5], classes=classes
-        )
+        found, names = rows[rows[:, 0] == frame], label[rows[:, 0] == frame]
+        return rig.image(frame, found[:, 1:5], label=names, score=found[:, 5], classes=classes)
 
     return list(map(of_frame, range(len(scene))))
 
@@ -250,6 +241,6 @@ def _images(root: Path, scene: Scene, folders: Sequence[Path]) -> list[Images]:
 def with_images(root: Path, scenes: Sequence[Scene], paths: Sequence[str]) -> list[Scene]:
     folders = _class_folders(paths)
     scenes = [scene.replace(images=_images(root, scene, folders)) for scene in scenes]
-    if not any(len(own.score) for scene in scenes for own in scene.images or ()):
+    if not any(len(images.score) for scene in scenes for images in scene.images or ()):
         raise InputError(f"{', '.join(paths)}: it has no box for any sequence that is tracked")
     return scenes

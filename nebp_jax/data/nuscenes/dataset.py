@@ -1,4 +1,7 @@
-"""Joins the tables, a split and a submission into scenes."""
+"""Joins nuScenes's tables, a split and a submission into scenes.
+
+It also knows the scenes of the official splits, and adds a 2-D detector's boxes to the cameras.
+"""
 
 import logging
 import re
@@ -15,6 +18,41 @@ from nebp_jax.data.nuscenes import tables
 from nebp_jax.data.nuscenes.submission import Submission
 from nebp_jax.data.scene import Boxes, Racks, Scene
 from nebp_jax.files import InputError, PathLike, read_json
+
+_OFFICIAL = {  # Scene numbers, as published with the data set.
+    "train_detect": """
+        1-2 41-76 161-168 170-176 190-196 199-200 202-204 206-214 254-264 283-306 315-318 321
+        323-324 347-375 382 420-439 457-459 461-465 467-469 471-472 474-480 566 568 570-578 580
+        582-583 665-679 681 683-689 739-741 744 746-747 749-752 757-765 767-769 868-873 875-878
+        880 882-903 945 947 949 952-953 955-961 975-984 988-991 1011-1025 1074-1102 1104-1105""",
+    "train_track": """
+        4-11 19-34 120-135 138-139 149-152 154-155 157-160 177-185 187-188 218-220 222 224-253 328
+        376-381 383-386 388-403 405-408 410-419 440-456 499-502 504-515 517-518 525-539 541-546
+        584-600 639-664 695-698 700-701 703-719 726-728 730-731 733-738 786-787 789-792 803-806
+        808-813 815-817 819-822 847-856 858 860-866 992 994-1010 1044-1058 1106-1110""",
+    "val": """
+        3 12-18 35-36 38-39 92-110 221 268-278 329-332 344-346 519-524 552-565 625-627 629-630
+        632-638 770-771 775 777-778 780-784 794-800 802 904-917 919-931 962-963 966-969 971-972
+        1059-1073""",
+    "test": """
+        77-91 111-119 140 142-148 265-266 279-282 307-314 333-343 481-498 547-551 601-604 606-624
+        827-831 833-842 844-846 932-933 935-943 1026-1043""",
+    "mini_train": "61 553 655 757 796 1077 1094 1100",
+    "mini_val": "103 916",
+}
+_OFFICIAL["train"] = _OFFICIAL["train_detect"] + _OFFICIAL["train_track"]
+
+
+class _Result(msgspec.Struct, gc=False):
+    """One box in a file of COCO results."""
+
+    image_id: str | int
+    category_id: int
+    bbox: tuple[float, float, float, float]
+    score: float
+
+
+# Scenes.
 
 
 def read_scenes(
@@ -88,10 +126,8 @@ def _scene_names(
             f"this version, such as {absent[0]}"
         )
     if not covered.intersection(names):
-        raise InputError(
-            f"{source}: none of its samples is in split '{split}'; it covers other scenes, "
-            f"such as {min(covered)}"
-        )
+        covers = f"it covers other scenes, such as {min(covered)}"
+        raise InputError(f"{source}: none of its samples is in split '{split}'; {covers}")
     return names
 
 
@@ -109,35 +145,11 @@ def _annotated(scene: Scene, annotations: tables.Columns, first_sample: int) -> 
     )
     rack = boxes.label == tables.RACK
     poses = pose_matrix(boxes.center[rack], rows["rotation"][rack])
-    return scene.replace(
-        truth=boxes[~rack], racks=Racks(boxes.frame[rack], poses, boxes.size[rack])
-    )
+    racks = Racks(boxes.frame[rack], poses, boxes.size[rack])
+    return scene.replace(truth=boxes[~rack], racks=racks)
 
 
 # Which scenes belong to a split.
-
-_OFFICIAL = {  # Scene numbers, as published with the data set.
-    "train_detect": """
-        1-2 41-76 161-168 170-176 190-196 199-200 202-204 206-214 254-264 283-306 315-318 321
-        323-324 347-375 382 420-439 457-459 461-465 467-469 471-472 474-480 566 568 570-578 580
-        582-583 665-679 681 683-689 739-741 744 746-747 749-752 757-765 767-769 868-873 875-878
-        880 882-903 945 947 949 952-953 955-961 975-984 988-991 1011-1025 1074-1102 1104-1105""",
-    "train_track": """
-        4-11 19-34 120-135 138-139 149-152 154-155 157-160 177-185 187-188 218-220 222 224-253 328
-        376-381 383-386 388-403 405-408 410-419 440-456 499-502 504-515 517-518 525-539 541-546
-        584-600 639-664 695-698 700-701 703-719 726-728 730-731 733-738 786-787 789-792 803-806
-        808-813 815-817 819-822 847-856 858 860-866 992 994-1010 1044-1058 1106-1110""",
-    "val": """
-        3 12-18 35-36 38-39 92-110 221 268-278 329-332 344-346 519-524 552-565 625-627 629-630
-        632-638 770-771 775 777-778 780-784 794-800 802 904-917 919-931 962-963 966-969 971-972
-        1059-1073""",
-    "test": """
-        77-91 111-119 140 142-148 265-266 279-282 307-314 333-343 481-498 547-551 601-604 606-624
-        827-831 833-842 844-846 932-933 935-943 1026-1043""",
-    "mini_train": "61 553 655 757 796 1077 1094 1100",
-    "mini_val": "103 916",
-}
-_OFFICIAL["train"] = _OFFICIAL["train_detect"] + _OFFICIAL["train_track"]
 
 
 def split_scenes(folder: Path, split: str) -> list[str]:
@@ -158,20 +170,13 @@ def split_scenes(folder: Path, split: str) -> list[str]:
 # A 2-D detector's boxes, as COCO results, in the keyframes' images.
 
 
-class _Result(msgspec.Struct, gc=False):
-    image_id: str | int
-    category_id: int
-    bbox: tuple[float, float, float, float]
-    score: float
-
-
 def _read(path: str, row_of: dict[str | int, int], wanted: ndarray) -> list[ndarray]:
-    """The image, category, rectangle and score of each box in a `wanted` image."""
+    """Reads the image, category, rectangle and score of each box in a `wanted` image."""
     results = read_json(path, list[_Result], "a list of COCO results")
-    image = np.array([row_of.get(own.image_id, -1) for own in results], int)
-    category = np.array([own.category_id for own in results], int)
-    corner, size = np.array([own.bbox for own in results]).reshape(-1, 2, 2).swapaxes(0, 1)
-    score = np.array([own.score for own in results])
+    image = np.array([row_of.get(box.image_id, -1) for box in results], int)
+    category = np.array([box.category_id for box in results], int)
+    corner, size = np.array([box.bbox for box in results]).reshape(-1, 2, 2).swapaxes(0, 1)
+    score = np.array([box.score for box in results])
     faults = {
         "COCO's category_id counts from 1, for person": category < 1,
         "its bbox is not left, top, width and height": ~(size >= 0).all(1),
@@ -220,9 +225,9 @@ def with_images(folder: Path, scenes: Sequence[Scene], paths: Sequence[str]) -> 
 
     def of_sample(token: str) -> Images:
         first, last = (np.searchsorted(table["sample"], token, side) for side in ("left", "right"))
-        own = order[slice(*np.searchsorted(image, [first, last], sorter=order))]
+        rows = order[slice(*np.searchsorted(image, [first, last], sorter=order))]
         cameras = table["projection"][first:last], table["size"][first:last]
-        boxes = image[own] - first, rectangle[own], np.array(classes)[category[own]], score[own]
+        boxes = image[rows] - first, rectangle[rows], np.array(classes)[category[rows]], score[rows]
         return Images(*cameras, *boxes, classes).of_cameras(searched[first:last])
 
     return [scene.replace(images=list(map(of_sample, scene.tokens))) for scene in scenes]

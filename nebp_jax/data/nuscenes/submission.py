@@ -18,13 +18,8 @@ from nebp_jax.files import InputError, PathLike, read_json, safe_name, zipping_w
 
 Kind = Literal["detections", "tracks"]
 
-_DEFAULT_META = {
-    "use_camera": False,
-    "use_lidar": True,
-    "use_radar": False,
-    "use_map": False,
-    "use_external": False,
-}
+_INPUTS = ("use_camera", "use_lidar", "use_radar", "use_map", "use_external")
+_DEFAULT_META = dict.fromkeys(_INPUTS, False) | {"use_lidar": True}
 _SAMPLES_AT_ONCE = 256  # Bounds the Python objects that are alive while a file is read.
 
 
@@ -74,6 +69,9 @@ class _DetectedBox(_WrittenBox, gc=False):
 
 
 _decode_boxes = msgspec.json.Decoder(list[_Box], strict=False).decode
+
+
+# Reading.
 
 
 def read_submission(path: PathLike, kind: Kind) -> Submission:
@@ -165,6 +163,9 @@ def with_features(submission: Submission, folder: PathLike) -> Submission:
     paths = [Path(folder, f"{safe_name(token)}.npy") for token in submission.tokens]
     features = of_files(paths, np.bincount(submission.boxes.frame, minlength=len(paths)).tolist())
     return submission._replace(boxes=submission.boxes.replace(features=features))
+
+
+# Writing.
 
 
 def submittable(tracks: Boxes) -> Boxes:

@@ -17,6 +17,7 @@ from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError, atomic_writer, read_json, write_text
 
 Columns = dict[str, ndarray]
+Tables = dict[str, list[dict[str, Any]]]
 
 RACK = "static_object.bicycle_rack"
 CATEGORIES = {
@@ -34,6 +35,7 @@ CATEGORIES = {
     RACK: RACK,
 }
 """The categories that we keep, and their tracking classes."""
+_CATEGORY_OF = {name: category for category, name in reversed(CATEGORIES.items())}
 
 _CACHE_VERSION = 1
 _Vector = tuple[float, float, float]
@@ -41,6 +43,9 @@ _Quaternion = tuple[float, float, float, float]
 _POSE = {"token": str, "translation": _Vector, "rotation": _Quaternion}
 _LINKS = dict.fromkeys(["sample_token", "ego_pose_token", "calibrated_sensor_token"], str)
 _DATA = {"is_key_frame": bool, **_LINKS}
+
+
+# Reading the columns that we use, through a cache.
 
 
 def keyframes(folder: Path) -> Columns:
@@ -172,11 +177,7 @@ def _read_annotations(folder: Path) -> Columns:
     }
 
 
-# Writes scenes as nuScenes tables, which the devkit loads too.
-
-Tables = dict[str, list[dict[str, Any]]]
-
-_CATEGORY_OF = {name: category for category, name in reversed(CATEGORIES.items())}
+# Writing scenes as nuScenes tables, which the devkit loads too.
 
 
 def scan_name(token: str) -> str:
@@ -186,11 +187,9 @@ def scan_name(token: str) -> str:
 def write_tables(
     root: Path, version: str, scenes: Sequence[Scene], splits: Mapping[str, Sequence[str]]
 ) -> None:
-    """The scenes need an ego path, and level sensor poses a fixed height above it."""
-    tables: Tables = {
-        name: [] for name in ("attribute", "visibility", "instance", "sample_annotation")
-    }
-    tables = defaultdict(list, tables)
+    """Writes scenes that have an ego path, and level sensor poses a fixed height above it."""
+    may_be_empty = ("attribute", "visibility", "instance", "sample_annotation")
+    tables: Tables = defaultdict(list, {name: [] for name in may_be_empty})
     tables["category"] = [{"token": name, "name": name, "description": ""} for name in CATEGORIES]
     tables["sensor"] = [{"token": "lidar", "channel": "LIDAR_TOP", "modality": "lidar"}]
     for scene in scenes:
@@ -217,44 +216,34 @@ def _yaws(poses: np.ndarray) -> np.ndarray:
 def _add_frames(tables: Tables, scene: Scene) -> None:
     assert scene.ego is not None and scene.sensor_pose is not None
     name, tokens = scene.name, scene.tokens
-    tables["scene"].append(
-        {"token": name, "name": name, "log_token": scene.drive or name, "nbr_samples": len(scene)}
-        | {"first_sample_token": tokens[0], "last_sample_token": tokens[-1]}
-    )
+    about = {"token": name, "name": name, "log_token": scene.drive or name}
+    ends = {"first_sample_token": tokens[0], "last_sample_token": tokens[-1]}
+    tables["scene"].append(about | {"nbr_samples": len(scene)} | ends)
     mount = {"translation": [0, 0, float(scene.sensor_pose[0, 2, 3] - scene.ego[0, 2])]}
     mount |= {"rotation": [1, 0, 0, 0], "camera_intrinsic": []}
     tables["calibrated_sensor"].append({"token": name, "sensor_token": "lidar", **mount})
-    frames = [
-        {"token": token, "timestamp": time}
-        for token, time in zip(tokens, scene.timestamps.tolist(), strict=True)
-    ]
+    times = zip(tokens, scene.timestamps.tolist(), strict=True)
+    frames = [{"token": token, "timestamp": time} for token, time in times]
     tables["sample"] += _linked([frame | {"scene_token": name} for frame in frames])
     rotations = yaw_quaternion(_yaws(scene.sensor_pose)).tolist()
     for frame, place, rotation in zip(_linked(frames), scene.ego.tolist(), rotations, strict=True):
         token = frame["token"]
         tables["ego_pose"].append(frame | {"translation": place, "rotation": rotation})
         links = {"sample_token": token, "ego_pose_token": token, "calibrated_sensor_token": name}
-        tables["sample_data"].append(
-            frame
-            | links
-            | {"is_key_frame": True, "filename": scan_name(token), "width": 0, "height": 0}
-        )
+        scan = {"is_key_frame": True, "filename": scan_name(token), "width": 0, "height": 0}
+        tables["sample_data"].append(frame | links | scan)
 
 
 def _add_annotations(tables: Tables, scene: Scene) -> None:
     boxes = scene.truth or Boxes.of([])
     if scene.racks is not None:
         frame, pose, size = scene.racks
-        identity = -1 - np.arange(len(frame))
-        racks = Boxes.of(
-            pose[:, :3, 3], frame=frame, label=RACK, size=size, yaw=_yaws(pose), identity=identity
-        )
-        boxes = Boxes.concatenate([boxes, racks])
+        racks = Boxes.of(pose[:, :3, 3], frame=frame, label=RACK, size=size, yaw=_yaws(pose))
+        boxes = Boxes.concatenate([boxes, racks.replace(identity=-1 - np.arange(len(racks)))])
     for identity in np.unique(boxes.identity):
         track, instance = boxes[boxes.identity == identity], f"{scene.name}-{identity}"
-        tables["instance"].append(
-            {"token": instance, "category_token": _CATEGORY_OF[track.label[0]]}
-        )
+        category = _CATEGORY_OF[track.label[0]]
+        tables["instance"].append({"token": instance, "category_token": category})
         rows = [
             {
                 "token": f"{instance}-{frame}",
