@@ -1,4 +1,8 @@
-"""What holds for a whole file, whatever its format: its scores, its velocities and its frames."""
+"""What holds for a whole file, whatever its format.
+
+Scores become probabilities, frames without a row are filled in or found to have been skipped, and
+true objects get velocities from their positions.
+"""
 
 import logging
 from collections.abc import Callable
@@ -14,6 +18,13 @@ _OVERSHOOT = 0.05
 """Rounding, or a detector's rescoring, may take a probability this far outside [0, 1]."""
 _LEAST_OF_LOGITS, _LEAST_IN_IMAGES = 0.25, 0.01
 """Scores on another scale have at least this share outside [0, 1]. In images it may be a tail."""
+MAX_FRAMES = 5_000_000
+_LONGEST_GAP = 1000
+"""After so many empty frames no object is left, so further ones would only cost time."""
+_FEWEST_STEPS = 5
+
+
+# The scores and velocities of detections.
 
 
 def highest_so_far(time: ndarray, values: Float[ndarray, "N *k"]) -> Float[ndarray, "N *k"]:
@@ -52,10 +63,8 @@ def _probabilities(
         logging.warning("%s: scores lie outside [0, 1], so they are scaled to that", source)
         return _within_range_so_far(boxes.frame, score)
     if score[~is_marked].min() >= 0 and score.max() > 30:
-        raise InputError(
-            f"{source}: scores reach {score.max():g}, too high for probabilities "
-            "or logits; scale them to [0, 1]"
-        )
+        cause = f"scores reach {score.max():g}, too high for probabilities or logits"
+        raise InputError(f"{source}: {cause}; scale them to [0, 1]")
     logging.warning("%s: scores lie outside [0, 1], so they are read as logits", source)
     return np.exp(-np.logaddexp(0, -score))
 
@@ -78,11 +87,6 @@ def normalize_detections(boxes: Boxes, source: object, place: Callable[[int], st
 
 # The frames of an input that counts them, where a frame without a row is empty or was skipped.
 
-MAX_FRAMES = 5_000_000
-_LONGEST_GAP = 1000
-"""After so many empty frames no object is left, so further ones would only cost time."""
-_FEWEST_STEPS = 5
-
 
 def every_frame(given: Int[ndarray, " N"]) -> Int[ndarray, " frames"]:
     """The `given` numbers and those between them, but for the inside of very long gaps."""
@@ -95,7 +99,7 @@ def every_frame(given: Int[ndarray, " N"]) -> Int[ndarray, " frames"]:
 def skipped_frames(
     numbers: Int[ndarray, " frames"], with_rows: Int[ndarray, " N"], source: object
 ) -> Bool[ndarray, " frames"] | None:
-    """Which frames the detector left out, if nearly all its rows come in steps of n > 1."""
+    """Tells which frames the detector left out, if nearly all its rows come in steps of n > 1."""
     with_rows = np.unique(with_rows)
     if len(steps := np.diff(with_rows)) < _FEWEST_STEPS:
         return None
@@ -103,12 +107,8 @@ def skipped_frames(
     step = values[counts.argmax()]
     if step == 1 or np.mean(steps % step == 0) < 0.9:
         return None
-    logging.warning(
-        "%s: its frames come in steps of %d, so the detector is taken to have skipped the others, "
-        "and tracks are predicted there",
-        source,
-        step,
-    )
+    inference = "the detector is taken to have skipped the others, and tracks are predicted there"
+    logging.warning("%s: its frames come in steps of %d, so %s", source, step, inference)
     latest = with_rows[(np.searchsorted(with_rows, numbers, "right") - 1).clip(0)]
     return (numbers - latest) % step != 0
 
@@ -117,20 +117,17 @@ def skipped_frames(
 
 
 def kinematics(scene: Scene, truth: Boxes) -> tuple[Boxes, Float[ndarray, "truth 2"]]:
-    """True boxes sorted by track with velocities from differences, and their accelerations.
+    """Returns true boxes sorted by track, with velocities from differences, and accelerations.
 
     Those are scaled to the change of velocity within a second, if acceleration is white noise.
     """
     truth = truth[np.lexsort((truth.frame, truth.identity))]
     dt = np.diff((scene.timestamps[truth.frame] - scene.timestamps[0]) / 1e6)
     dt = np.where(np.diff(truth.identity) == 0, dt, np.nan)[:, None]
-    steps = np.pad(
-        np.diff(truth.center[:, :2], axis=0) / dt, ((1, 1), (0, 0)), constant_values=np.nan
-    )
-    dt = np.pad(dt, ((1, 1), (0, 0)), constant_values=np.nan)
+    steps = np.diff(truth.center[:, :2], axis=0) / dt
+    steps, dt = (np.pad(rows, ((1, 1), (0, 0)), constant_values=np.nan) for rows in (steps, dt))
     before, after = steps[: len(truth)], steps[1 : len(truth) + 1]
-    velocity = np.where(
-        np.isnan(before), after, np.where(np.isnan(after), before, (before + after) / 2)
-    )
+    central = (before + after) / 2
+    velocity = np.where(np.isnan(before), after, np.where(np.isnan(after), before, central))
     span = dt[: len(truth)] + dt[1 : len(truth) + 1]
     return truth.replace(velocity=velocity), (after - before) / np.sqrt(span / 3)

@@ -1,4 +1,8 @@
-"""Detections, truth and tracks as CSV files."""
+"""Detections, truth and tracks as CSV files, as people and spreadsheets really save them.
+
+Reading finds the header and the delimiter, converts units, and refuses rows that a stray quote
+would swallow. Writing marks the text that a spreadsheet would run or turn into another value.
+"""
 
 import csv
 import functools
@@ -6,119 +10,24 @@ import io
 import logging
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Int, Shaped
 from numpy import ndarray
 
+from nebp_jax.data import sheet
 from nebp_jax.data.geometry import is_sensor_frame
 from nebp_jax.data.rows import scenes_of
 from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.data.sheet import (
-    ADD_A_HEADER,
-    BOX,
-    CORNERS,
-    COVARIANCE,
-    POSE,
-    Layout,
-    Sheet,
-    column_name,
-    mapped,
-)
+from nebp_jax.data.sheet import BOX, CORNERS, COVARIANCE, POSE, Layout, Sheet, column_name, mapped
 from nebp_jax.data.tables import Columns, box_columns, track_columns
 from nebp_jax.data.yolo import LabelSheet
 from nebp_jax.files import InputError, PathLike, read_text, suffix_of, zipping_writer
 
 _ROWS_AT_ONCE = 10_000
 """As cells, rows take ten times the memory."""
-
-
-def read_csv(
-    detections: PathLike | None = None,
-    truth: PathLike | None = None,
-    tracks: Sequence[PathLike] = (),
-    encoding: str = "cp1252",
-    coordinates: str = "fixed",
-    layout: Layout | None = None,
-    features: PathLike | None = None,
-) -> tuple[list[Scene], list[list[Boxes]]]:
-    """The scenes of some files, and each file of `tracks` as one table for each scene.
-
-    `encoding` is the code page of files that are not Unicode.
-    """
-    layout = layout or Layout()
-
-    def read(path: PathLike, layout: Layout) -> Sheet:
-        if path is detections and Path(path).is_dir():
-            return LabelSheet(path, layout)
-        sheet = CsvSheet(path, layout, encoding)
-        sheet.report_units(("time", *BOX, *POSE, *COVARIANCE))
-        return sheet
-
-    found = read(detections, layout) if detections else None
-    true = read(truth, layout.lenient()) if truth else None
-    ours = [read(path, layout.lenient()) for path in tracks]
-    return scenes_of(found, true, ours, is_sensor_frame(coordinates), features)
-
-
-def write_csv(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:
-    """Writes tracks, or boxes without identities as detections."""
-    if any((boxes.identity < 0).any() for boxes in tracks):
-        return write_given(path, scenes, tracks)
-    _write(path, _box_columns(scenes, tracks) | track_columns(scenes, tracks))
-
-
-def write_given(path: PathLike, scenes: Sequence[Scene], tables: Sequence[Boxes]) -> None:
-    """Writes truth; or detections, which have no identities and get no `id` column."""
-    columns, boxes = _box_columns(scenes, tables), Boxes.concatenate(tables)
-    if (boxes.identity < 0).any():
-        del columns["id"]
-    if boxes.in_image.any():
-        columns = {name: own for name, own in columns.items() if name not in BOX[:-1]}
-        columns |= dict(zip(CORNERS, boxes.corners.T, strict=True))
-    _write(path, columns | ({"sensor": boxes.sensor.astype(str)} if any(boxes.sensor) else {}))
-
-
-def _box_columns(scenes: Sequence[Scene], tables: Sequence[Boxes]) -> Columns:
-    """With times as the input spelled them, if that was a CSV file."""
-    times = []
-    for scene, boxes in zip(scenes, tables, strict=True):
-        seconds = [f"{time / 1e6:.6f}" for time in scene.timestamps]
-        times.append(
-            np.array(scene.tokens if scene.tokens_are_times else seconds, object)[boxes.frame]
-        )
-    return box_columns(scenes, tables, times)
-
-
-def _cells(column: ndarray) -> Sequence[object]:
-    """Our own text comes as an array of strings, and the user's as one of objects."""
-    match column.dtype.kind:
-        case "f":
-            return _blanked(column.round(6), np.isnan(column))
-        case "b" | "i":
-            return _blanked(column.astype(int), column < 0)
-        case "U":
-            return mapped(as_text, column.tolist())
-    return mapped(as_given, ["" if cell is None else str(cell) for cell in column])
-
-
-def _blanked(column: ndarray, blank: ndarray) -> list[object]:
-    cells = np.full(len(column), "", object)
-    cells[~blank] = column[~blank]
-    return cells.tolist()
-
-
-def _write(path: PathLike, columns: Columns) -> None:
-    names = [as_given(str(name)) for name in columns]
-    starts = range(0, len(columns["time"]), _ROWS_AT_ONCE)
-    parts = ([_cells(own[n : n + _ROWS_AT_ONCE]) for own in columns.values()] for n in starts)
-    write_sheet(path, names, (row for part in parts for row in zip(*part, strict=True)))
-
-
-# Reads and writes CSV files as people and spreadsheets really save them.
-
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MISTAKEN_FOR_VALUE = re.compile(r"[\d\s.,:/%eE-]*\d%?|true|false", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?%?")
@@ -143,26 +52,49 @@ _UNITS = {
     math.pi / 180: "deg degree degrees °",
 }
 _FACTORS = {unit: factor for factor, units in _UNITS.items() for unit in units.split()}
-_FACTORS |= {
-    unit + power: _FACTORS[unit] ** 2
-    for unit in ("m", "mm", "cm", "km", "ft", "px")
-    for power in ("2", "^2", "²")
-}
+_LENGTHS, _SQUARED = ("m", "mm", "cm", "km", "ft", "px"), ("2", "^2", "²")
+_FACTORS |= {unit + power: _FACTORS[unit] ** 2 for unit in _LENGTHS for power in _SQUARED}
+
+
+# Reading.
+
+
+def read_csv(
+    detections: PathLike | None = None,
+    truth: PathLike | None = None,
+    tracks: Sequence[PathLike] = (),
+    encoding: str = "cp1252",
+    coordinates: str = "fixed",
+    layout: Layout | None = None,
+    features: PathLike | None = None,
+) -> tuple[list[Scene], list[list[Boxes]]]:
+    """Returns the scenes of some files, and each file of `tracks` as one table for each scene.
+
+    `encoding` is the code page of files that are not Unicode.
+    """
+    layout = layout or Layout()
+
+    def read(path: PathLike, layout: Layout) -> Sheet:
+        if path is detections and Path(path).is_dir():
+            return LabelSheet(path, layout)
+        return CsvSheet(path, layout, encoding)
+
+    found = read(detections, layout) if detections else None
+    true = read(truth, layout.lenient()) if truth else None
+    ours = [read(path, layout.lenient()) for path in tracks]
+    return scenes_of(found, true, ours, is_sensor_frame(coordinates), features)
 
 
 class CsvSheet(Sheet):
     """The cells below a header that has all that `layout` needs."""
 
-    def __init__(self, path: PathLike, layout: Layout, encoding: str = "cp1252") -> None:
+    def __init__(self, path: PathLike, layout: Layout, encoding: str) -> None:
         lines = io.StringIO(read_text(path, encoding), newline="").readlines()
         start, self._delimiter, header = _find_header(path, lines, layout)
         self._lines, cells = _read_rows(path, lines, start + 1, self._delimiter, header)
         header = layout.distinct(header, f"{path}: line {start + 1}")
-        units = (
-            _units(layout.spelling(header), dict(zip(header, cells[0], strict=True)))
-            if len(cells)
-            else {}
-        )
+        first_row = dict(zip(header, cells[0], strict=True)) if len(cells) else {}
+        units = _units(layout.spelling(header), first_row) if first_row else {}
         if units:
             self._lines, cells = self._lines[1:], cells[1:]
         columns = {name: cells[:, place] for place, name in enumerate(header) if name}
@@ -172,23 +104,19 @@ class CsvSheet(Sheet):
                 units[name] = f"{units[axis]}²"
             elif f"{units.get(name)}²" in _FACTORS:
                 raise InputError(f"{path}: {name} is a variance, and cannot be in {units[name]}")
-        self._units = units
-        self.factors = {
-            name: f for name, unit in units.items() if (f := _FACTORS.get(unit, 1)) != 1
-        }
+        factors = {name: _FACTORS.get(unit, 1) for name, unit in units.items()}
+        self.factors = {name: factor for name, factor in factors.items() if factor != 1}
+        self._report_units(units)
 
-    def report_units(self, used: Collection[str]) -> None:
-        for name, unit in self._units.items():
+    def _report_units(self, units: Mapping[str, str]) -> None:
+        """Warns of the units that are unknown or get converted, in the columns that are read."""
+        used = ("time", *BOX, *POSE, *COVARIANCE)
+        for name, unit in units.items():
             if name in used and name != "time" and unit not in (*_FACTORS, "", "-"):
                 logging.warning("%s: %s is taken as it is, not in '%s'", self.source, name, unit)
-        if converted := [
-            f"{name} from {self._units[name]}" for name in self.factors if name in used
-        ]:
-            logging.warning(
-                "%s: converting %s; tracks are in metres, seconds and radians",
-                self.source,
-                ", ".join(converted),
-            )
+        if converted := [f"{name} from {units[name]}" for name in self.factors if name in used]:
+            notice = "%s: converting %s; tracks are in metres, seconds and radians"
+            logging.warning(notice, self.source, ", ".join(converted))
 
     def place(self, row: int) -> str:
         return f"{self.source}: line {self._lines[row]}"
@@ -218,7 +146,7 @@ def _find_header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int,
     if not (first := next(filter(str.strip, lines), "")):
         raise InputError(f"{path}: the file is empty")
     if not re.search(r"[^\d\s.,;|eE+-]", first):
-        raise InputError(f"{path}: it has no header; {ADD_A_HEADER}")
+        raise InputError(f"{path}: it has no header; {sheet.ADD_A_HEADER}")
     advice = ",".join(f"{name}=NAME" for name in nearest if name not in layout.columns.values())
     raise InputError(
         f"{path}: no header with the columns time, x, y; missing: {', '.join(sorted(nearest))}"
@@ -306,6 +234,59 @@ def _units(spelling: Mapping[str, str], row: Mapping[str, str]) -> dict[str, str
     known = any(unit in _FACTORS or unit == "-" for unit in units.values())
     places = (units.get(name, "") for name in ("time", "frame", "x", "y", "x1", "left", "cx"))
     return units if known and not re.search(r"\d", "".join(places)) else {}
+
+
+# Writing.
+
+
+def write_csv(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:
+    """Writes tracks, or boxes without identities as detections."""
+    if any((boxes.identity < 0).any() for boxes in tracks):
+        return write_given(path, scenes, tracks)
+    _write(path, _box_columns(scenes, tracks) | track_columns(scenes, tracks))
+
+
+def write_given(path: PathLike, scenes: Sequence[Scene], tables: Sequence[Boxes]) -> None:
+    """Writes truth; or detections, which have no identities and get no `id` column."""
+    columns, boxes = _box_columns(scenes, tables), Boxes.concatenate(tables)
+    if (boxes.identity < 0).any():
+        del columns["id"]
+    if boxes.in_image.any():
+        columns = {name: cells for name, cells in columns.items() if name not in BOX[:-1]}
+        columns |= dict(zip(CORNERS, boxes.corners.T, strict=True))
+    _write(path, columns | ({"sensor": boxes.sensor.astype(str)} if any(boxes.sensor) else {}))
+
+
+def _box_columns(scenes: Sequence[Scene], tables: Sequence[Boxes]) -> Columns:
+    """Returns `box_columns`, with times as the input spelled them if that was a CSV file."""
+    times = []
+    for scene, boxes in zip(scenes, tables, strict=True):
+        seconds = [f"{time / 1e6:.6f}" for time in scene.timestamps]
+        spelled = scene.tokens if scene.tokens_are_times else seconds
+        times.append(np.array(spelled, object)[boxes.frame])
+    return box_columns(scenes, tables, times)
+
+
+def _cells(column: ndarray) -> Sequence[object]:
+    """Returns a column's cells, which are blank for NaN, None and negative integers.
+
+    Our own text comes as an array of strings, and the user's as one of objects.
+    """
+    match column.dtype.kind:
+        case "f":
+            return np.where(np.isnan(column), "", column.round(6).astype(object)).tolist()
+        case "b" | "i":
+            return np.where(column < 0, "", column.astype(int).astype(object)).tolist()
+        case "U":
+            return mapped(as_text, column.tolist())
+    return mapped(as_given, ["" if cell is None else str(cell) for cell in column])
+
+
+def _write(path: PathLike, columns: Columns) -> None:
+    names = [as_given(str(name)) for name in columns]
+    starts = range(0, len(columns["time"]), _ROWS_AT_ONCE)
+    parts = ([_cells(cells[n : n + _ROWS_AT_ONCE]) for cells in columns.values()] for n in starts)
+    write_sheet(path, names, (row for part in parts for row in zip(*part, strict=True)))
 
 
 def as_text(text: str) -> str:

@@ -1,4 +1,8 @@
-"""Reads a column of dates by strict formats, with one order of day and month for all cells."""
+"""Times as people and programs give them.
+
+A column of dates is read by strict formats, with one order of day and month for all cells. A single
+time may be seconds, a duration or a date. Floats that are too coarse for their frames are refused.
+"""
 
 import contextlib
 import datetime
@@ -42,6 +46,8 @@ _LOOKS_LIKE_ONE = re.compile(
     r"\d+([./-]) ?\d\d?\1 ?\d|\d:\d\d|\d.*[a-z]{3}|[a-z]{3}.*\d|\d{8}[T_ ]\d", re.I
 )
 ADVICE = "give all times as seconds, or all as 2024-01-31T12:00:00"
+_HEAP = 10
+"""So many rows at one and the same time are likelier a merged recording than a single frame."""
 
 Parts = Mapping[str, str | None]
 
@@ -50,17 +56,20 @@ class DateError(Exception):
     """Its arguments are the cell and the cause."""
 
 
+# Columns of dates.
+
+
 def looks_like_a_date(cell: str) -> bool:
     return _LOOKS_LIKE_ONE.search(cell) is not None
 
 
 def _split(cells: Sequence[str]) -> dict[str, Parts]:
-    """By the format of the cells before; or where that fails, by the only one that fits."""
+    """Splits each date by the format of the one before, or else by the only one that fits."""
     found, formats = dict[str, Parts](), _FORMATS[:0]
     for cell in cells:
         text = " ".join(cell.lower().split())
         for choices in (formats, _FORMATS):
-            if matches := [match for own in choices if (match := re.fullmatch(own, text))]:
+            if matches := [match for form in choices if (match := re.fullmatch(form, text))]:
                 break
         if len(matches) != 1:
             raise DateError(cell, "it could be read in two ways; " * bool(matches) + ADVICE)
@@ -69,17 +78,16 @@ def _split(cells: Sequence[str]) -> dict[str, Parts]:
 
 
 def _day_comes_first(cells: Mapping[str, Parts]) -> bool:
-    """Any number over 12 settles it for the whole column."""
-    numbers = {
-        cell: (int(own["first"] or 0), int(own["second"] or 0)) for cell, own in cells.items()
-    }
-    day_first, month_first = ([c for c, own in numbers.items() if own[n] > 12] for n in range(2))
+    """Tells whether the day precedes the month. Any number over 12 settles it for all cells."""
+    day_first = [cell for cell, parts in cells.items() if int(parts["first"] or 0) > 12]
+    month_first = [cell for cell, parts in cells.items() if int(parts["second"] or 0) > 12]
     if day_first and month_first:
         raise DateError(month_first[0], f"its month comes first, but not that of '{day_first[0]}'")
     for cell, parts in cells.items():
         if len(parts["year"] or "") == 2 and parts["mark"] != "." and not month_first:
             raise DateError(cell, f"its year could come first or last; {ADVICE}")
-        if len(set(numbers[cell])) > 1 and not (day_first or month_first):
+        can_be_swapped = int(parts["first"] or 0) != int(parts["second"] or 0)
+        if can_be_swapped and not (day_first or month_first):
             raise DateError(cell, f"its day could come first or second; {ADVICE}")
     return bool(day_first)
 
@@ -99,7 +107,7 @@ def _date(parts: Parts, day_first: bool) -> datetime.datetime:
     if len(parts["year"] or "") == 2:
         year += 1900 if year > 68 else 2000
     if name := parts.get("name"):
-        month = 1 + [own.startswith(name) for own in _MONTHS.split()].index(True)
+        month = 1 + [full.startswith(name) for full in _MONTHS.split()].index(True)
     if "first" in parts:
         day, month = (number("first"), number("second"))[:: 1 if day_first else -1]
     if parts["half"] and hour <= 12:
@@ -108,14 +116,26 @@ def _date(parts: Parts, day_first: bool) -> datetime.datetime:
     return datetime.datetime(year, month, day, *clock, tzinfo=_zone(parts))
 
 
+def read_dates(cells: Sequence[str]) -> dict[str, datetime.datetime]:
+    split, found = _split(cells), {}
+    day_first = _day_comes_first({cell: parts for cell, parts in split.items() if "first" in parts})
+    for cell, parts in split.items():
+        if parts["sign"] == "-" and not parts["zone"] and parts["colon"] in ("-", "_", "."):
+            raise DateError(cell, f"its end could be a zone or part of a second; {ADVICE}")
+        try:
+            found[cell] = _date(parts, day_first)
+        except ValueError:
+            raise DateError(cell, f"there is no such date; {ADVICE}") from None
+    return found
+
+
+# Single times, and the precision of floats.
+
+
 def microseconds_of(time: datetime.datetime) -> int:
     """Since 1970. A time without a zone is taken as UTC."""
     epoch = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC if time.tzinfo else None)
     return (time - epoch) // datetime.timedelta(microseconds=1)
-
-
-_HEAP = 10
-"""So many rows at one and the same time are likelier a merged recording than a single frame."""
 
 
 def check_precision(name: str, seconds: Any) -> None:
@@ -128,10 +148,8 @@ def check_precision(name: str, seconds: Any) -> None:
         return
     if not len(times := np.unique(seconds[np.abs(seconds) < LATEST_SECONDS])):
         return
-    steps, narrow = (
-        np.diff(times),
-        times.astype(np.float32 if seconds.itemsize > 4 else times.dtype),
-    )
+    steps = np.diff(times)
+    narrow = times.astype(np.float32 if seconds.itemsize > 4 else times.dtype)
     resolution = np.spacing(np.abs(narrow).max())  # The least step that such floats can make.
     is_at_the_limit = resolution in steps and np.median(steps) <= 2 * resolution
     if seconds.itemsize <= 4:
@@ -163,16 +181,3 @@ def microseconds_of_stamp(name: str, stamp: Any) -> int:
             check_precision(name, stamp)
             return round(float(stamp) * 1e6)
     raise InputError(f"{name}: expected a number of seconds or a date, got {stamp}")
-
-
-def read_dates(cells: Sequence[str]) -> dict[str, datetime.datetime]:
-    split, found = _split(cells), {}
-    day_first = _day_comes_first({cell: own for cell, own in split.items() if "first" in own})
-    for cell, parts in split.items():
-        if parts["sign"] == "-" and not parts["zone"] and parts["colon"] in ("-", "_", "."):
-            raise DateError(cell, f"its end could be a zone or part of a second; {ADVICE}")
-        try:
-            found[cell] = _date(parts, day_first)
-        except ValueError:
-            raise DateError(cell, f"there is no such date; {ADVICE}") from None
-    return found

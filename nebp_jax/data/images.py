@@ -53,12 +53,11 @@ class Images:
         label = np.where(label == "person", "pedestrian", label)
         classes = tuple("pedestrian" if name == "person" else name for name in classes)
         depth = np.linalg.norm(projection[:, 2, :3], axis=1)
+        is_inverted = (rectangle[:, 2:] < rectangle[:, :2]).any(1)
         faults = {
             "projection: camera {}: it gives no depth": depth == 0,
             "size: camera {}: it is not positive": (size <= 0).any(1),
-            "rectangle: box {}: expected left, top, right and bottom": (
-                rectangle[:, 2:] < rectangle[:, :2]
-            ).any(1),
+            "rectangle: box {}: expected left, top, right and bottom": is_inverted,
             "score: box {}: it is not between 0 and 1": (score < 0) | (score > 1),
             "camera: box {}: there is no such camera": (camera < 0) | (camera >= len(size)),
             "label: box {}: it is not one of `classes`": ~np.isin(label, classes),
@@ -66,15 +65,14 @@ class Images:
         for message, rows in faults.items():
             if rows.any():
                 raise InputError(message.format(rows.argmax()))
-        return cls(
-            projection / depth[:, None, None], size, camera, rectangle, label, score, classes
-        )
+        projection = projection / depth[:, None, None]
+        return cls(projection, size, camera, rectangle, label, score, classes)
 
     def of_cameras(self, kept: ndarray) -> "Images":
-        """With only those cameras for which `kept` is true."""
-        own = kept[self.camera]
-        columns = self.rectangle[own], self.label[own], self.score[own]
-        camera = (np.cumsum(kept) - 1)[self.camera[own]]
+        """Returns the images of those cameras for which `kept` is true."""
+        shown = kept[self.camera]
+        columns = self.rectangle[shown], self.label[shown], self.score[shown]
+        camera = (np.cumsum(kept) - 1)[self.camera[shown]]
         return Images(self.projection[kept], self.size[kept], camera, *columns, self.classes)
 
 

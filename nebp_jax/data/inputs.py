@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from nebp_jax import files
 from nebp_jax.data import mot, yolo
 from nebp_jax.data.csv_files import read_csv, write_csv
 from nebp_jax.data.geometry import is_sensor_frame
@@ -15,22 +16,9 @@ from nebp_jax.data.nuscenes import dataset as nuscenes
 from nebp_jax.data.nuscenes.submission import read_submission, with_features, write_submission
 from nebp_jax.data.scene import Boxes, DataSet, Format, Scene, data_set_of
 from nebp_jax.data.sheet import Layout
-from nebp_jax.files import (
-    InputError,
-    PathLike,
-    check_output,
-    is_gzip_name,
-    prepare_folder,
-    read_bytes,
-    suffix_of,
-)
+from nebp_jax.files import InputError, PathLike, suffix_of
 
-_BINARY_TABLES = {
-    ".pkl": "pickle",
-    ".pickle": "pickle",
-    ".feather": "feather",
-    ".parquet": "parquet",
-}
+_BINARY_TABLES = {"pkl": "pickle", "pickle": "pickle", "feather": "feather", "parquet": "parquet"}
 """The suffixes of tables that we do not read, with the word in the name of pandas's reader."""
 
 
@@ -68,13 +56,16 @@ class Dataset(NamedTuple):
     """For each file of tracks, a table for each scene."""
 
 
+# Telling the formats apart.
+
+
 def is_csv(path: PathLike) -> bool:
     return suffix_of(path) in (".csv", ".tsv", ".txt")
 
 
 def _refuse_binary_table(path: str) -> None:
     """Names the way in for a table that pandas can read, but we cannot."""
-    if kind := _BINARY_TABLES.get(suffix_of(path)):
+    if kind := _BINARY_TABLES.get(suffix_of(path).removeprefix(".")):
         trust = ", if you trust the file" if kind == "pickle" else ""
         raise InputError(
             f"{path}: {kind} files are not read. Load it in Python, as with pandas.read_{kind}"
@@ -91,7 +82,7 @@ def _why_unread(path: Path) -> str:
             "this folder holds neither sequences nor YOLO labels, whose rows are a class and four "
             "shares of the image; KITTI's files, and a file for each sequence, need --dataroot"
         )
-    if not (data := read_bytes(path).strip()):
+    if not (data := files.read_bytes(path).strip()):
         return "the file is empty"
     if data[:1] == b"{" and b'"results"' in data:
         return "a nuScenes submission needs --dataroot, the folder of its tables"
@@ -123,6 +114,9 @@ def format_of(config: DataConfig, path: str) -> Format:
     return "kitti" if kitti.is_kitti(config.dataroot) else "nuscenes"
 
 
+# Reading.
+
+
 def read_scenes(
     detections: PathLike = "",
     *,
@@ -143,28 +137,17 @@ def read_scenes(
     """
     file = "" if isinstance(truth, bool) else str(truth)
     names = tuple(map("=".join, Layout.of(columns, frame_rate).columns.items()))
-    config = DataConfig(
-        str(dataroot),
-        version,
-        split,
-        file,
-        encoding,
-        coordinates,
-        names,
-        frame_rate,
-        str(detection_features),
-    )
+    csv_options = file, encoding, coordinates, names, frame_rate
+    config = DataConfig(str(dataroot), version, split, *csv_options, str(detection_features))
     if not (detections := config.or_usual(str(detections))):
         raise InputError("detections: name them, or as dataroot a folder of MOTChallenge sequences")
     if file and format_of(config, detections) != "csv":
-        raise InputError(
-            f"{file}: nuScenes and KITTI have their own truth, as sequences do; give truth=True"
-        )
-    paths = (
-        [image_detections] if isinstance(image_detections, str | os.PathLike) else image_detections
-    )
+        cause = "nuScenes and KITTI have their own truth, as sequences do"
+        raise InputError(f"{file}: {cause}; give truth=True")
+    if isinstance(image_detections, str | os.PathLike):
+        image_detections = [image_detections]
     scenes = read_dataset(config, str(detections), with_truth=bool(truth)).scenes
-    return with_images(scenes, list(map(str, paths)))
+    return with_images(scenes, list(map(str, image_detections)))
 
 
 def read_dataset(
@@ -184,8 +167,8 @@ def read_dataset(
     if kind == "mot":
         if not config.dataroot and mot.sequences(detections):
             config, detections = dataclasses.replace(config, dataroot=detections), mot.USUAL
-        files = config.dataroot, split, detections, results
-        return Dataset(*mot.read_scenes(*files, with_truth, config.frame_rate, features))
+        paths = config.dataroot, split, detections, results
+        return Dataset(*mot.read_scenes(*paths, with_truth, config.frame_rate, features))
     if kind == "csv":
         if with_truth and not config.truth:
             raise InputError(f"{first}: its ground truth is needed; give a CSV file with --truth")
@@ -202,21 +185,19 @@ def read_dataset(
 
 
 def with_images(scenes: list[Scene], paths: Sequence[str]) -> list[Scene]:
-    """With a 2-D detector's boxes from `paths`, if there are any."""
+    """Returns the scenes with a 2-D detector's boxes from `paths`, if there are any."""
     if not paths:
         return scenes
     kind, root, _ = data_set_of(scenes)
     if kind in ("csv", "mot"):
-        raise InputError(
-            f"{paths[0]}: {kind.upper()} input has no cameras; nuScenes and KITTI have"
-        )
+        cause = f"{kind.upper()} input has no cameras; nuScenes and KITTI have"
+        raise InputError(f"{paths[0]}: {cause}")
     reader = kitti if kind == "kitti" else nuscenes
     scenes = reader.with_images(root, scenes, paths)
     for number, scene in enumerate(scenes):
         if not any(len(images.score) for images in scene.images):
-            logging.warning(
-                "%s: no box is in %s, so its cameras count as absent", paths[0], scene.name
-            )
+            notice = "%s: no box is in %s, so its cameras count as absent"
+            logging.warning(notice, paths[0], scene.name)
             scenes[number] = scene.replace(images=None)
     return scenes
 
@@ -242,8 +223,8 @@ def _read_nuscenes(
         read.append(nuscenes.read_scenes(config.dataroot, version, split, submission, path, truth))
         metas.append(submission.meta)
     scenes, tracks = read[0], []
-    for path, own in zip(results, read[bool(detections) :], strict=True):
-        boxes = {scene.name: scene.detections for scene in own}
+    for path, of_file in zip(results, read[bool(detections) :], strict=True):
+        boxes = {scene.name: scene.detections for scene in of_file}
         if lacking := [scene.name for scene in scenes if scene.name not in boxes]:
             logging.warning("%s: it lacks %d scenes, such as %s", path, len(lacking), lacking[0])
         tracks.append([boxes.get(scene.name, Boxes.of([])) for scene in scenes])
@@ -253,6 +234,9 @@ def _read_nuscenes(
     return Dataset([scene.replace(data_set=data_set) for scene in scenes], tracks)
 
 
+# Writing.
+
+
 def prepare_output(kind: Format, path: PathLike, scenes: Sequence[Scene] = ()) -> None:
     """Raises `InputError` now if `write_tracks` could not write there later."""
     if kind == "csv" and not is_csv(path):
@@ -260,7 +244,7 @@ def prepare_output(kind: Format, path: PathLike, scenes: Sequence[Scene] = ()) -
     if kind == "mot" and suffix_of(path) == ".txt" and len(scenes) > 1:
         raise InputError(f"{path}: {len(scenes)} sequences need a folder, not one file")
     is_folder = kind in ("kitti", "mot") and not is_csv(path)
-    if is_folder and is_gzip_name(path):
+    if is_folder and files.is_gzip_name(path):
         raise InputError(f"{path}: these tracks are written as a folder, which cannot be gzipped")
     if not is_folder and Path(path).is_dir():
         raise InputError(f"{path}: this is a folder; name a file")
@@ -268,8 +252,8 @@ def prepare_output(kind: Format, path: PathLike, scenes: Sequence[Scene] = ()) -
     if is_folder and len(set(names)) < len(names):
         raise InputError(f"{path}: two scenes are named {max(names, key=names.count)}")
     for file in [path, *(Path(path, f"{scene.name}.txt") for scene in scenes)]:
-        check_output(file)
-    prepare_folder(path if is_folder else Path(path).parent)
+        files.check_output(file)
+    files.prepare_folder(path if is_folder else Path(path).parent)
 
 
 def write_tracks(

@@ -1,4 +1,8 @@
-"""MOTChallenge's folders, and its files of boxes in images."""
+"""MOTChallenge's folders, and its files of boxes in images.
+
+A sequence is a folder with detections, truth, pictures and a `seqinfo.ini`, and becomes one scene.
+A bare file of detections or tracks is read as a sequence too.
+"""
 
 import configparser
 import logging
@@ -10,17 +14,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
+from nebp_jax import data
 from nebp_jax.data.conventions import MAX_FRAMES, every_frame, normalize_detections, skipped_frames
-from nebp_jax.data.scene import (
-    NO_SCORE,
-    Boxes,
-    DataSet,
-    Scene,
-    Video,
-    microseconds,
-    name_of,
-    with_a_size,
-)
+from nebp_jax.data.scene import NO_SCORE, Boxes, DataSet, Scene, Video, microseconds, name_of
 from nebp_jax.data.sheet import ADD_A_HEADER
 from nebp_jax.data.vectors import of_files
 from nebp_jax.files import InputError, PathLike, note_input, read_text, suffix_of, write_text
@@ -31,6 +27,9 @@ _DISTRACTORS = (2, 7, 8, 12)
 _FIELDS = "frame, id, left, top, width, height and perhaps score"
 _HEADER = re.compile(r"#? ?frame\w*\W+\w*id\W+(bb_)?left\W+(bb_)?top\W+(bb_)?w", re.IGNORECASE)
 _ROW_OF_NUMBERS = re.compile(r'\s*("?[-+\d.eE]+"?[ \t,;]+){2}([^\s,;]*[ \t,;]+){3}')
+
+
+# Finding the input.
 
 
 def _is_sequence(folder: Path) -> bool:
@@ -48,6 +47,9 @@ def is_bare_file(path: PathLike) -> bool:
     if suffix_of(path) != ".txt" or not Path(path).is_file():
         return False
     return _ROW_OF_NUMBERS.match(read_text(path, "latin-1", quiet=True)) is not None
+
+
+# Reading one file of boxes.
 
 
 def _read_table(path: Path) -> tuple[Int[ndarray, " rows"], Float[ndarray, "rows fields"]]:
@@ -95,18 +97,20 @@ def _labels(detections: Float[ndarray, "rows fields"]) -> str | list[str]:
 
 
 def _read_boxes(path: Path, frames: range, named: bool) -> tuple[Boxes, ndarray]:
-    """With the frames as the file numbers them; and the table. Truth and tracks are `named`."""
+    """Returns a file's boxes, with their frames as it numbers them, and its table of numbers.
+
+    Truth and tracks are `named`, which means that their boxes have identities.
+    """
     lines, table = _read_table(path)
     if not named:
         _check_layout(path, table)
     frame, identity, score = table[:, 0], table[:, 1] if named else 0 * table[:, 1] - 1, table[:, 6]
     repeated = ~np.isin(np.arange(len(table)), np.unique(table[:, :2], True, axis=0)[1])
+    is_outside = (frame % 1 != 0) | (frame < frames[0]) | (frame > frames[-1])
+    is_nameless = named & ~(identity >= 0) | (identity % 1 != 0)
     faults = {
-        f"its frame is not one of {frames[0]} to {frames[-1]}": (frame % 1 != 0)
-        | (frame < frames[0])
-        | (frame > frames[-1]),
-        "it has no identity, as tracks and truth must": named & ~(identity >= 0)
-        | (identity % 1 != 0),
+        f"its frame is not one of {frames[0]} to {frames[-1]}": is_outside,
+        "it has no identity, as tracks and truth must": is_nameless,
         "its id occurs twice in this frame": named & repeated,
     }
     for cause, rows in faults.items():
@@ -121,7 +125,7 @@ def _read_boxes(path: Path, frames: range, named: bool) -> tuple[Boxes, ndarray]
         detection=-1 if named else np.arange(len(table)),
     )
     if not named:
-        boxes = with_a_size(boxes, lambda row: f"{path}: line {lines[row]}")
+        boxes = data.scene.with_a_size(boxes, lambda row: f"{path}: line {lines[row]}")
         lines = lines[boxes.detection]
     if fault := boxes.first_fault():
         raise InputError(f"{path}: line {lines[fault[0]]}: {fault[1]}")
@@ -135,26 +139,6 @@ def _classes(truth: Float[ndarray, "rows fields"]) -> Float[ndarray, " rows"] | 
     return truth[:, 7] if truth.shape[1] > 7 and np.isin(truth[:, 7], range(1, 14)).all() else None
 
 
-def truth_for_trackeval(path: Path) -> tuple[str, bool]:
-    """Returns a file of truth as TrackEval takes it, and whether it has classes.
-
-    Rows of under eight fields get class 1, the pedestrian.
-    """
-    table = _read_table(path)[1]
-    if table.shape[1] < 8:
-        return _as_text(np.nan_to_num(table, nan=1), ",1"), True
-    return _as_text(table), _classes(table) is not None
-
-
-def tracks_for_trackeval(path: Path) -> str:
-    """Returns a file of tracks without its classes. TrackEval refuses any above 1."""
-    return _as_text(np.nan_to_num(_read_table(path)[1][:, :7], nan=1), ",-1,-1,-1")
-
-
-def _as_text(table: Float[ndarray, "rows fields"], ending: str = "") -> str:
-    return "".join(",".join(f"{value:.12g}" for value in row) + f"{ending}\n" for row in table)
-
-
 def _read_truth(path: Path, name: str, frames: range) -> tuple[Boxes, Boxes]:
     """What has to be found, and the other labelled boxes, as TrackEval tells them apart."""
     boxes, table = _read_boxes(path, frames, named=True)
@@ -163,6 +147,9 @@ def _read_truth(path: Path, name: str, frames: range) -> tuple[Boxes, Boxes]:
     needed = (kind == 1) & (table[:, 6] != 0)
     others = boxes.replace(label=np.where(distracts, "distractor", "other").astype(object))
     return boxes[needed], others[~needed]
+
+
+# Reading sequences as scenes.
 
 
 def _read_info(folder: Path | None) -> dict[str, str]:
@@ -197,7 +184,7 @@ def read_sequence(
     frame_rate: float,
     features: Path | None,
 ) -> tuple[Scene, list[Boxes]]:
-    """A scene, and the tracks in each of `results`. Only a sequence's `folder` has truth."""
+    """Reads a scene, and the tracks in each of `results`. Only a sequence's `folder` has truth."""
     info = _read_info(folder)
     if not (frame_rate := frame_rate or float(info.get("framerate", 0))):
         raise InputError(f"{detections or folder}: no seqinfo.ini gives its rate; add --frame_rate")
@@ -228,7 +215,7 @@ def read_sequence(
     size = float(info.get("imwidth", 0)), float(info.get("imheight", 0))
     images, suffix = Path(folder or "", info.get("imdir", "img1")), info.get("imext", ".jpg")
     pictures = sorted(images.glob(f"[!.]*{suffix}")) if folder else []
-    note_input(*pictures, *(folder / own for own in (USUAL, TRUTH) if folder))
+    note_input(*pictures, *(folder / file for file in (USUAL, TRUTH) if folder))
     if pictures and len(pictures) != (count := numbers[-1] + 1 - numbers[0]):
         logging.info("%s: %d pictures do not fit %d frames", images, len(pictures), count)
         pictures = []
@@ -267,7 +254,7 @@ def read_scenes(
     frame_rate: float,
     features: str = "",
 ) -> tuple[list[Scene], list[list[Boxes]]]:
-    """The sequences under `root` that `split` names, or all; or without it, one bare file."""
+    """Reads the sequences under `root` that `split` names, or all. Without `root`, reads a file."""
     if not root:
         file = Path(detections or results[0]).resolve()
         home = file.parents[1] if file.parent.name == "det" else None
@@ -282,15 +269,17 @@ def read_scenes(
         raise InputError(f"split: {root} has no sequence '{lacking[0]}'")
     scenes, tracked = [], []
     for name in names:
-        given = [_file_of(path, folders[name], len(names)) for path in (detections, *results)]
-        own = given[0] if detections else None
-        vectors = _file_of(features, folders[name], len(names), ".npy") if features else None
-        scene, tracks = read_sequence(
-            folders[name], name, own, given[1:], with_truth, frame_rate, vectors
-        )
+        folder, count = folders[name], len(names)
+        found, *of_tracks = [_file_of(path, folder, count) for path in (detections, *results)]
+        files = found if detections else None, of_tracks
+        vectors = _file_of(features, folder, count, ".npy") if features else None
+        scene, tracks = read_sequence(folder, name, *files, with_truth, frame_rate, vectors)
         scenes.append(scene)
         tracked.append(tracks)
     return scenes, [list(result) for result in zip(*tracked, strict=True)]
+
+
+# Writing tracks, and the files that TrackEval takes.
 
 
 def write_boxes(path: Path, scene: Scene, boxes: Boxes) -> None:
@@ -303,3 +292,23 @@ def write_boxes(path: Path, scene: Scene, boxes: Boxes) -> None:
         for frame, identity, (x, y, w, h), score, kind in zip(*columns, strict=True)
     ]
     write_text(path, "".join(lines))
+
+
+def truth_for_trackeval(path: Path) -> tuple[str, bool]:
+    """Returns a file of truth as TrackEval takes it, and whether it has classes.
+
+    Rows of under eight fields get class 1, the pedestrian.
+    """
+    table = _read_table(path)[1]
+    if table.shape[1] < 8:
+        return _as_text(np.nan_to_num(table, nan=1), ",1"), True
+    return _as_text(table), _classes(table) is not None
+
+
+def tracks_for_trackeval(path: Path) -> str:
+    """Returns a file of tracks without its classes. TrackEval refuses any above 1."""
+    return _as_text(np.nan_to_num(_read_table(path)[1][:, :7], nan=1), ",-1,-1,-1")
+
+
+def _as_text(table: Float[ndarray, "rows fields"], ending: str = "") -> str:
+    return "".join(",".join(f"{value:.12g}" for value in row) + f"{ending}\n" for row in table)

@@ -1,4 +1,8 @@
-"""Scenes from sheets of detections, truth and tracks, with one row for each box."""
+"""Scenes from sheets of detections, truth and tracks, with one row for each box.
+
+Each sheet is first checked and read into arrays by itself. `scenes_of` then splits those by scene,
+and joins the times of all sheets into the frames of each.
+"""
 
 import logging
 import re
@@ -10,18 +14,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
+from nebp_jax import data
 from nebp_jax.data.conventions import MAX_FRAMES, every_frame, normalize_detections, skipped_frames
 from nebp_jax.data.geometry import moved
-from nebp_jax.data.scene import (
-    MAX_DETECTIONS_PER_FRAME,
-    NO_SCORE,
-    Boxes,
-    Scene,
-    check_classes,
-    looks_like_degrees,
-    microseconds,
-    with_a_size,
-)
+from nebp_jax.data.scene import NO_SCORE, Boxes, Scene, check_classes, microseconds, with_a_size
 from nebp_jax.data.sheet import BOX, CENTRED, CORNERS, COVARIANCE, POSE, Sheet, rectangle_of
 from nebp_jax.files import InputError
 
@@ -61,6 +57,9 @@ class _Rows(NamedTuple):
             yield _Rows._make([self.sheet, *(column[rows] for column in columns), boxes, rows])
 
 
+# Reading the rows of one sheet.
+
+
 def _check_for_boxes(sheet: Sheet, kind: str) -> None:
     """x, y, width and height are often a box in an image, but x and y may be any point of it."""
     names = set(sheet.spelling)
@@ -80,11 +79,8 @@ def _check_for_boxes(sheet: Sheet, kind: str) -> None:
 
 def _check_columns(sheet: Sheet, kind: str) -> None:
     if kind == "detections" and "id" in sheet:
-        ids = [
-            own
-            for own in zip(sheet.texts("scene"), sheet.texts("id"), strict=True)
-            if own[1] not in ("", "-1")
-        ]
+        pairs = zip(sheet.texts("scene"), sheet.texts("id"), strict=True)
+        ids = [(scene, name) for scene, name in pairs if name not in ("", "-1")]
         if len(set(ids)) < len(ids):
             raise InputError(
                 f"{sheet.source}: its 'id' column repeats, so it holds tracks or truth, but "
@@ -93,15 +89,12 @@ def _check_columns(sheet: Sheet, kind: str) -> None:
         sheet.spelling["input_id"] = sheet.spelling.pop("id")  # Each detection's own.
     _check_for_boxes(sheet, kind)
     if kind != "detections" and "id" not in sheet:
-        raise InputError(
-            f"{sheet.source}: it has no 'id' column, so it holds detections, "
-            f"but {kind} are expected here"
-        )
+        cause = f"it has no 'id' column, so it holds detections, but {kind} are expected here"
+        raise InputError(f"{sheet.source}: {cause}")
     for first, second in (("vx", "vy"), ("ego_x", "ego_y")):
         if (first in sheet) != (second in sheet):
-            raise InputError(
-                f"{sheet.source}: it needs both of the columns {first} and {second}, or neither"
-            )
+            cause = f"it needs both of the columns {first} and {second}, or neither"
+            raise InputError(f"{sheet.source}: {cause}")
 
 
 def _rectangle(sheet: Sheet, kind: str) -> tuple[str, ...]:
@@ -168,7 +161,7 @@ def _other_columns(sheet: Sheet, kind: str, in_sensor_frame: bool) -> dict[str, 
 
 def _check_radians(sheet: Sheet, name: str, angle: ndarray, time: ndarray) -> None:
     """Radians that are never wrapped grow large too, but do not begin so."""
-    if (large := looks_like_degrees(angle)).any():
+    if (large := data.scene.looks_like_degrees(angle)).any():
         cause = f"{name} {angle[large][0]:g} looks like degrees; give radians"
         error = sheet.refuse(int(large.argmax()), cause)
         if time[large].min() == time[np.isfinite(angle)].min():
@@ -212,9 +205,8 @@ def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool, features: Any) ->
     if kind == "detections":
         boxes = boxes.replace(detection=np.arange(len(boxes)))
     else:
-        _check_identities(
-            sheet, list(zip(scene, time.tolist(), ids.tolist(), strict=True)), has_box
-        )
+        keys = list(zip(scene, time.tolist(), ids.tolist(), strict=True))
+        _check_identities(sheet, keys, has_box)
         boxes = boxes.replace(identity=_identities(ids)).without_empty_sizes()
     if kind == "tracks":
         boxes = boxes.replace(existence=sheet.numbers("existence"), confident=_confident(sheet))
@@ -254,10 +246,16 @@ def _check_identities(sheet: Sheet, keys: list[tuple[str, int, str]], has_box: n
         seen.add(keys[row])
 
 
-def _poses(
-    timestamps: ndarray, frames: ndarray, poses: ndarray
-) -> Float[ndarray, "frames 3"] | None:
-    """The first that is given for each frame, and between those, interpolated ones."""
+# Joining the rows of all sheets into scenes.
+
+
+def _nearest(known: Int[ndarray, " known"], times: Int[ndarray, " N"]) -> Int[ndarray, " N"]:
+    """Returns the place of the nearest of the sorted `known` times, for each of `times`."""
+    return np.searchsorted((known[1:] + known[:-1]) // 2, times)
+
+
+def _path(timestamps: ndarray, frames: ndarray, poses: ndarray) -> Float[ndarray, "T 3"] | None:
+    """Returns a pose for each of the T frames: the first that is given, or an interpolated one."""
     if not len(known := np.flatnonzero(np.isfinite(poses).all(1))):
         return None
     known = known[np.unique(frames[known], return_index=True)[1]]
@@ -298,23 +296,20 @@ def _with_skipped_frames(scene: Scene, detections: _Rows) -> Scene:
 
 def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[Scene, list[Boxes]]:
     """Builds a scene from its rows in each sheet. Its frames are the times of all together."""
-    times, texts, poses = (
-        np.concatenate([getattr(rows, column) for rows in tables])
-        for column in ("time", "time_text", "pose")
-    )
+    columns = ((rows.time, rows.time_text, rows.pose) for rows in tables)
+    times, texts, poses = map(np.concatenate, zip(*columns, strict=True))
     exact = np.unique(tables[0].time)
     if len(exact):  # Snap other sheets' times to those of the first, which may have more digits.
-        nearest = exact[np.searchsorted((exact[1:] + exact[:-1]) // 2, times)]
+        nearest = exact[_nearest(exact, times)]
         times = np.where(np.abs(times - nearest) <= _SAME_TIME, nearest, times)
     timestamps, first = np.unique(times, return_index=True)
     tokens = texts[first].astype(str).tolist()  # Copies, so that all cells' memory can be let go.
     scene = Scene(name, timestamps, tokens, tokens_are_times=True, zone=tables[0].sheet.zone)
     if counting := [rows.sheet for rows in tables if "time" not in rows.sheet]:
         scene = _with_every_frame(scene, counting[0])
-    timestamps = scene.timestamps
-    frames = np.searchsorted((timestamps[1:] + timestamps[:-1]) // 2, times)
+    frames = _nearest(scene.timestamps, times)
     given = np.full((len(scene), 3), np.nan)
-    if (path := _poses(timestamps, frames, poses)) is not None:
+    if (path := _path(scene.timestamps, frames, poses)) is not None:
         scene = scene.replace(ego=path * [1, 1, 0], ego_yaw=path[:, 2] if in_sensor_frame else None)
         posed = frames[np.isfinite(poses).all(1)]
         given[posed] = path[posed]
@@ -322,13 +317,12 @@ def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> tuple[S
     boxes, sizes, sensor = [], [len(rows.time) for rows in tables], tables[0].sensor
     empty = np.flatnonzero(~tables[0].has_box & (sensor != ""))
     empty_scans = sorted(zip(frames[empty].tolist(), sensor[empty], strict=True))
+    limit = data.scene.MAX_DETECTIONS_PER_FRAME
     for rows, frame in zip(tables, np.split(frames, np.cumsum(sizes)[:-1]), strict=True):
         frame = frame[rows.has_box]
-        if (counts := np.bincount(frame, minlength=1)).max() > MAX_DETECTIONS_PER_FRAME:
-            raise InputError(
-                f"{rows.sheet.source}: scene {name}, time {scene.tokens[int(counts.argmax())]}: "
-                f"{counts.max()} boxes; the limit is {MAX_DETECTIONS_PER_FRAME}"
-            )
+        if (counts := np.bincount(frame, minlength=1)).max() > limit:
+            place = f"{rows.sheet.source}: scene {name}, time {scene.tokens[int(counts.argmax())]}"
+            raise InputError(f"{place}: {counts.max()} boxes; the limit is {limit}")
         table = rows.boxes.replace(frame=frame)
         if in_sensor_frame:
             # Truth may borrow poses, though tracks have none at times without a box.
@@ -346,15 +340,12 @@ def scenes_of(
     in_sensor_frame: bool,
     features: Any = None,
 ) -> tuple[list[Scene], list[list[Boxes]]]:
-    """The scenes, and each sheet of `tracks` as one table for each scene."""
-    given = [
-        (detections, "detections"),
-        *((own, "tracks") for own in tracks),
-        (truth, "true boxes"),
-    ]
+    """Returns the scenes, and each sheet of `tracks` as one table for each scene."""
+    of_tracks = [(sheet, "tracks") for sheet in tracks]
+    given = [(detections, "detections"), *of_tracks, (truth, "true boxes")]
     sheets = [(sheet, kind) for sheet, kind in given if sheet is not None]
-    tables = [_read_rows(*own, in_sensor_frame, features) for own in sheets]
-    extra, *_ = [_other_columns(*own, in_sensor_frame) for own in sheets]
+    tables = [_read_rows(sheet, kind, in_sensor_frame, features) for sheet, kind in sheets]
+    extra, *_ = [_other_columns(sheet, kind, in_sensor_frame) for sheet, kind in sheets]
     if not any(len(rows.time) for rows in tables):
         raise InputError(f"{tables[0].sheet.source}: there are no rows below the header")
     for rows in tables[1:]:
@@ -380,18 +371,15 @@ def scenes_of(
 
 
 def _check_overlap(first: _Rows, other: _Rows) -> None:
+    """Refuses two sheets that share no scene or no time."""
     if not len(first.time) or not len(other.time):
         return
     if not set(first.scene) & set(other.scene):
         raise InputError(f"{other.sheet.source}: it shares no scene with {first.sheet.source}")
     if lacking := set(first.scene) ^ set(other.scene):
-        logging.warning(
-            "%s and %s: %d scenes are in only one",
-            first.sheet.source,
-            other.sheet.source,
-            len(lacking),
-        )
+        notice = "%s and %s: %d scenes are in only one"
+        logging.warning(notice, first.sheet.source, other.sheet.source, len(lacking))
     times = np.unique(first.time)
-    nearest = times[np.searchsorted((times[1:] + times[:-1]) // 2, other.time)]
+    nearest = times[_nearest(times, other.time)]
     if np.abs(nearest - other.time).min() > _SAME_TIME:
         raise InputError(f"{other.sheet.source}: it shares no time with {first.sheet.source}")

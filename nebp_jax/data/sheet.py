@@ -1,4 +1,8 @@
-"""Named columns of cells: which of them holds what, and how numbers and times are spelled."""
+"""Named columns of cells, from a file or from a table in memory.
+
+A `Layout` says which column holds what. A `Sheet` has the cells, and reads the numbers and times
+that people and spreadsheets mean by them.
+"""
 
 import contextlib
 import dataclasses
@@ -25,20 +29,8 @@ CORNERS = ("x1", "y1", "x2", "y2")
 SIDES = ("left", "top", "width", "height")
 CENTRED = ("cx", "cy", "width", "height")
 ADD_A_HEADER = "add a first line that names its columns, such as frame,x1,y1,x2,y2,score"
-_NAMES = (
-    "scene",
-    "time",
-    "frame",
-    "id",
-    "class",
-    "sensor",
-    *BOX,
-    *POSE,
-    *COVARIANCE,
-    *CORNERS,
-    *SIDES[:2],
-    *CENTRED[:2],
-)
+_KEYS = ("scene", "time", "frame", "id", "class", "sensor")
+_NAMES = (*_KEYS, *BOX, *POSE, *COVARIANCE, *CORNERS, *SIDES[:2], *CENTRED[:2])
 
 _SYNONYMS = {
     "frame": "frame_id frame_index frame_idx frame_number",
@@ -57,14 +49,23 @@ _SYNONYMS = {
 }
 """They hold only in tables that lack time, x or y. In others such columns are the user's own."""
 
+_BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "<na>")
+_ROUNDED_EPOCH = re.compile(r"\d(\.\d{1,7})?[eE]\+0*9")
+"""Seconds since 1970 as float32, or a spreadsheet's narrow column, prints them: 1.7000001e+09."""
+_ROUNDED = "it has too few digits to keep frames apart; save times in full, and not from float32"
+_MARKS = re.compile(r"^['=]|\"")
+
+
+# Which column holds what.
+
 
 def column_name(cell: object) -> str:
     return re.sub(r"[\s-]+", "_", str(cell).strip().casefold())
 
 
 def rectangle_of(names: Collection[str]) -> tuple[str, ...]:
-    """The columns of boxes in an image, if there are any."""
-    return next((own for own in (SIDES, CORNERS, CENTRED) if set(own) <= set(names)), ())
+    """Returns the columns of boxes in an image, if there are any."""
+    return next((form for form in (SIDES, CORNERS, CENTRED) if set(form) <= set(names)), ())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,20 +146,14 @@ class Layout:
         return names
 
     def lacking(self, header: Collection[Any]) -> list[str]:
-        """The columns without which a table with this `header` cannot be read."""
+        """Returns the columns that `header` lacks, and without which a table cannot be read."""
         names, given = self.spelling(header), set(map(column_name, header))
-        absent = [own for own in self.columns.values() if column_name(own) not in given]
+        absent = [cell for cell in self.columns.values() if column_name(cell) not in given]
         needed = ["time"] * ("frame" not in names) + ["x", "y"] * (not rectangle_of(names))
         return absent * self.strict or [name for name in needed if name not in names]
 
 
-# Named columns of cells, and the numbers and times that people and spreadsheets mean by them.
-
-_BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "<na>")
-_ROUNDED_EPOCH = re.compile(r"\d(\.\d{1,7})?[eE]\+0*9")
-"""Seconds since 1970 as float32, or a spreadsheet's narrow column, prints them: 1.7000001e+09."""
-_ROUNDED = "it has too few digits to keep frames apart; save times in full, and not from float32"
-_MARKS = re.compile(r"^['=]|\"")
+# The numbers and times in the cells.
 
 
 def mapped(function: Callable[[str], str], cells: Sequence[str]) -> list[str]:
@@ -218,11 +213,8 @@ class Sheet:
         cells = mapped(lambda c: _MARKS.sub("", c).replace("\u2212", "-"), self._cells(name))
         commas = [row for row, cell in enumerate(cells) if "," in cell]
         if commas and (any("." in cell for cell in cells) or not self.has_decimal_commas()):
-            raise self.refuse(
-                commas[0],
-                f"{name} '{cells[commas[0]]}' may have a decimal comma or a thousands "
-                "separator; save numbers without separators",
-            )
+            doubt = f"{name} '{cells[commas[0]]}' may have a decimal comma or a thousands separator"
+            raise self.refuse(commas[0], f"{doubt}; save numbers without separators")
         return [cell.replace(",", ".") for cell in cells]
 
     def numbers(self, name: str) -> Float[ndarray, " rows"]:
@@ -243,14 +235,14 @@ class Sheet:
         return values * self.factors.get(name, 1)
 
     def times(self, name: str) -> tuple[Int[ndarray, " rows"], list[str]]:
-        """Microseconds from seconds or dates, and each time as we would write it."""
+        """Returns microseconds from seconds or dates, and each time as we would write it."""
+        column = self.columns[self.spelling[name]]
         cells = mapped(lambda cell: re.sub(r"(:\d\d),(?=\d)", r"\1.", cell), self.texts(name))
         try:
             if cells and dates.looks_like_a_date(cells[0]):
                 read = dates.read_dates(list(dict.fromkeys(cells)))
                 known = {cell: dates.microseconds_of(time) for cell, time in read.items()}
-                given = self.columns[self.spelling[name]][0]
-                self.zone = getattr(given, "tzinfo", read[cells[0]].tzinfo)
+                self.zone = getattr(column[0], "tzinfo", read[cells[0]].tzinfo)
             else:
                 cells, factor = self._plain_numbers(name), self.factors.get(name, 1)
                 known = {cell: _microseconds(cell, factor) for cell in dict.fromkeys(cells)}
@@ -260,13 +252,11 @@ class Sheet:
             cell, cause = error.args
             raise self.refuse(cells.index(cell), f"{name} '{cell}': {cause}") from None
         times = np.array([known[cell] for cell in cells], np.int64)
-        column = self.columns[self.spelling[name]]
         seconds = column if column.dtype.kind == "f" else times / 1e6
         dates.check_precision(f"{self.source}: {name}", seconds)
         if _are_days(times):
-            raise self.refuse(
-                0, f"{name} '{cells[0]}' looks like a spreadsheet's count of days; {dates.ADVICE}"
-            )
+            cause = f"{name} '{cells[0]}' looks like a spreadsheet's count of days"
+            raise self.refuse(0, f"{cause}; {dates.ADVICE}")
         return times, [f"{time / 1e6:.6f}" for time in times] if name in self.factors else cells
 
 

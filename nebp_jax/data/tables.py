@@ -1,4 +1,8 @@
-"""Scenes from tables in memory, and tracks as columns, named as in CSV files."""
+"""Scenes from tables in memory, and tracks as columns, named as in CSV files.
+
+A table is a dict of columns, or a frame of pandas, polars or pyarrow. CSV files are written from
+the same columns.
+"""
 
 import datetime
 import sys
@@ -49,24 +53,24 @@ def to_table(scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> dict[str, Any]
 
 def _times(scene: Scene) -> ndarray:
     if scene.zone is not None:
-        in_utc = scene.timestamps.astype("datetime64[us]").tolist()
-        return np.array([own.replace(tzinfo=datetime.UTC).astimezone(scene.zone) for own in in_utc])
+        times = scene.timestamps.astype("datetime64[us]").tolist()
+        return np.array([utc.replace(tzinfo=datetime.UTC).astimezone(scene.zone) for utc in times])
     if scene.tokens_are_times and looks_like_a_date(scene.tokens[0]):
         return scene.timestamps.astype("datetime64[us]")
     return scene.timestamps / 1e6
 
 
 def _poses(scene: Scene) -> ndarray:
+    """Returns the vehicle's x, y and yaw in each frame, with NaN for what is unknown."""
     ego = np.full((len(scene), 2), np.nan) if scene.ego is None else scene.ego[:, :2]
-    return np.column_stack(
-        [ego, np.full(len(scene), np.nan if scene.ego_yaw is None else scene.ego_yaw)]
-    )
+    yaw = np.full(len(scene), np.nan if scene.ego_yaw is None else scene.ego_yaw)
+    return np.column_stack([ego, yaw])
 
 
 def box_columns(
     scenes: Sequence[Scene], tables: Sequence[Boxes], times: Sequence[ndarray]
 ) -> Columns:
-    """Those that detections, truth and tracks share."""
+    """Returns the columns that detections, truth and tracks share."""
     parts, poses = [], [np.zeros((0, 3))]
     for scene, boxes in zip(scenes, tables, strict=True):
         poses.append(_poses(scene)[boxes.frame])
@@ -84,7 +88,7 @@ def box_columns(
 
 
 def track_columns(scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> Columns:
-    """Those that only tracks have, and then the user's own, from each box's detection."""
+    """Returns the columns that only tracks have, and then the user's, from each box's detection."""
     boxes, pairs = Boxes.concatenate(tracks), list(zip(scenes, tracks, strict=True))
     columns = {name: getattr(boxes, name) for name in OF_TRACKS}
     if any(scene.ego_yaw is not None for scene in scenes):
@@ -95,23 +99,18 @@ def track_columns(scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> Columns:
         columns |= dict(zip(CORNERS, boxes.corners.T, strict=True))
     ours = {"scene", "time", "id", "class", *BOX, *POSE[:2], *columns}
     for name in dict.fromkeys(name for scene in scenes for name in scene.extra):
-        own = f"input_{name}" if column_name(name) in ours else name
-        columns[own] = np.concatenate(
-            [_passed_on(s.extra.get(name), b.detection) for s, b in pairs]
-        )
+        parts = [_passed_on(scene.extra.get(name), table.detection) for scene, table in pairs]
+        columns[f"input_{name}" if column_name(name) in ours else name] = np.concatenate(parts)
     return columns
 
 
 def _passed_on(column: ndarray | None, rows: ndarray) -> ndarray:
-    """NaN, NaT or None for a miss."""
+    """Returns some `rows` of a user's column, with NaN, NaT or None for a miss."""
     if column is None or not len(column):
         return np.full(len(rows), None)
     if column.dtype.kind in "fM":
-        return np.where(
-            rows < 0,
-            np.array("nat" if column.dtype.kind == "M" else "nan", column.dtype),
-            column[rows],
-        )
+        blank = np.array("nat" if column.dtype.kind == "M" else "nan", column.dtype)
+        return np.where(rows < 0, blank, column[rows])
     return np.where(rows < 0, np.array(None), column[rows].astype(object))
 
 
@@ -173,9 +172,8 @@ def _column(values: Any) -> ndarray:
 def _named_columns(source: str, table: Any) -> list[tuple[Any, Any]]:
     import narwhals as nw
 
-    if isinstance(table, Mapping):
-        return list(table.items())
-    if nw.dependencies.is_pandas_like_dataframe(table):  # Its names may repeat, or be numbers.
+    # The names of pandas's columns may repeat, or be numbers.
+    if isinstance(table, Mapping) or nw.dependencies.is_pandas_like_dataframe(table):
         return list(table.items())
     frame = nw.from_native(table, pass_through=True)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
@@ -185,13 +183,12 @@ def _named_columns(source: str, table: Any) -> list[tuple[Any, Any]]:
         return [(name, table[name]) for name in table.column_names]
     if hasattr(table, "columns"):
         return [(name, table[name]) for name in table.columns]
-    raise InputError(
-        f"{source}: expected a dict of columns, or a frame of pandas, polars or pyarrow"
-    )
+    expected = "a dict of columns, or a frame of pandas, polars or pyarrow"
+    raise InputError(f"{source}: expected {expected}")
 
 
 def sheet_of_table(source: str, table: Any, layout: Layout) -> Sheet:
-    """Of a mapping of columns, or a frame, which may be lazy. A scalar fills its column."""
+    """Reads a mapping of columns, or a frame, which may be lazy. A scalar fills its column."""
     named = _named_columns(source, table)
     header = [name for name, _ in named]
     if lacking := layout.lacking(header):
@@ -204,5 +201,5 @@ def sheet_of_table(source: str, table: Any, layout: Layout) -> Sheet:
     for name, column in columns.items():
         if column.ndim and len(column) != rows:
             raise InputError(f"{source}: column '{name}' has {len(column)} rows, not {rows}")
-    filled = {name: own if own.ndim else np.full(rows, own) for name, own in columns.items()}
-    return Sheet(source, filled, layout)
+        columns[name] = column if column.ndim else np.full(rows, column)
+    return Sheet(source, columns, layout)

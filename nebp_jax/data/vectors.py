@@ -46,16 +46,16 @@ class Stored:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Float[ndarray, "rows length"]:
         vectors, (part, row) = np.zeros(self.shape, dtype or float), self.places.T
         for number in np.unique(part).tolist():
-            source, own = self.parts[number], part == number
-            vectors[own] = _opened(source)[row[own]]
-            _check_values(
-                source if isinstance(source, Path) else "features", vectors[own], row[own]
-            )
+            source, chosen = self.parts[number], part == number
+            vectors[chosen] = _opened(source)[row[chosen]]
+            _check_values(source, vectors[chosen], row[chosen])
         return vectors
 
 
-def _check_values(name: object, vectors: ndarray, rows: ndarray) -> None:
+def _check_values(part: Path | ndarray, vectors: ndarray, rows: ndarray) -> None:
+    """Refuses `vectors`, which are some `rows` of `part`, unless each is finite or all NaN."""
     if (bad := ~np.isfinite(vectors).all(1) & ~np.isnan(vectors).all(1)).any():
+        name = part if isinstance(part, Path) else "features"
         raise InputError(f"{name}: row {rows[bad][0]}: its values must all be finite, or all NaN")
 
 
@@ -81,7 +81,7 @@ def _stacked(given: Any) -> ndarray:
 
 
 def vectors_of(given: Any, count: int) -> Stored | Float[ndarray, "count length"] | None:
-    """From a user's array or `.npy` file, which must have so many rows."""
+    """Returns the vectors of a user's array or `.npy` file, which must have so many rows."""
     if isinstance(given, Stored):
         return given
     part = Path(given) if isinstance(given, str | Path) else given
@@ -92,28 +92,27 @@ def vectors_of(given: Any, count: int) -> Stored | Float[ndarray, "count length"
     if isinstance(vectors, np.memmap):
         places = np.column_stack([np.zeros(count, int), np.arange(count)])
         return Stored([part], places, vectors.shape[1])
-    _check_values("features", vectors, np.arange(count))
+    _check_values(part, vectors, np.arange(count))
     return vectors
 
 
 def of_files(paths: Sequence[PathLike], counts: Sequence[int]) -> Any:
-    """All rows of files that must have so many. One that would have none may be absent."""
-    own = zip(map(Path, paths), counts, strict=True)
-    parts = [vectors_of(path, count) for path, count in own if count or path.exists()]
+    """Joins files that must have `counts` rows each. A file that would have none may be absent."""
+    files = zip(map(Path, paths), counts, strict=True)
+    parts = [vectors_of(path, count) for path, count in files if count or path.exists()]
     return joined([part for part in parts if part is not None])
 
 
 def joined(columns: Sequence[Any]) -> Any:
-    """One column of `Boxes`; None for none."""
-    if odd := [own for own in columns if own.shape[1:] != columns[0].shape[1:]]:
+    """Joins columns of `Boxes` into one. Without any columns, it returns None."""
+    if odd := [column for column in columns if column.shape[1:] != columns[0].shape[1:]]:
         name = odd[0].parts[0] if isinstance(odd[0], Stored) else "features"
-        raise InputError(
-            f"{name}: its vectors have {odd[0].shape[1]} values, but others {columns[0].shape[1]}"
-        )
-    if not all(isinstance(own, Stored) for own in columns):
+        cause = f"its vectors have {odd[0].shape[1]} values, but others {columns[0].shape[1]}"
+        raise InputError(f"{name}: {cause}")
+    if not all(isinstance(column, Stored) for column in columns):
         return np.concatenate(columns)
     parts, places = list[Any](), []
-    for own in columns:
-        places.append(own.places + [len(parts), 0])
-        parts += own.parts
+    for column in columns:
+        places.append(column.places + [len(parts), 0])
+        parts += column.parts
     return Stored(parts, np.vstack(places), columns[0].length) if columns else None

@@ -37,10 +37,8 @@ class LabelSheet(Sheet):
     def __init__(self, folder: PathLike, layout: Layout) -> None:
         self._places, names, rows = list[str](), [], list[list[float]]()
         videos, clock = _videos(folder)
-        files = (
-            (video, *file) for video in sorted(videos) for file in sorted(videos[video].items())
-        )
-        for video, frame, path in files:
+        files = [(video, *file) for video in videos for file in videos[video].items()]
+        for video, frame, path in sorted(files):
             for number, line in enumerate(read_text(path).splitlines(), 1):
                 if line.strip():
                     self._places.append(f"{path}: line {number}")
@@ -55,7 +53,7 @@ class LabelSheet(Sheet):
             columns["yolo_track"] = table[:, 5]
         else:
             further = zip(("score", "yolo_track"), table.T[5:], strict=True)
-            columns |= {name: own for name, own in further if not np.isnan(own).all()}
+            columns |= {name: cells for name, cells in further if not np.isnan(cells).all()}
         super().__init__(folder, columns, layout)
         if "score" not in self:
             logging.info("%s: it has no scores; Ultralytics saves them with save_conf=True", folder)
