@@ -27,6 +27,9 @@ class Features(NamedTuple):
     """The input [N, ...] of each encoder of g_shape, by its name."""
 
 
+# From BP's messages to the graph.
+
+
 def normalized(weights: Weights) -> Weights:
     """`weights` with each object's entries divided by their sum, the paper's C_q."""
     total = weights.miss + weights.pair.sum(1)
@@ -70,7 +73,7 @@ def resized(graph: Graph, objects: int, measurements: int) -> Graph:
     )
 
 
-# Applies the GNN's output to the association weights.
+# From the GNN's output to the enhanced weights.
 
 
 def calibrated(logits: Float[Array, " J"], temperature: Array, bias: Array) -> Float[Array, " J"]:

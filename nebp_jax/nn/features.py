@@ -1,6 +1,9 @@
-"""The paper's "Feature Extraction": the inputs of g_motion and g_shape, and their encoders."""
+"""The paper's "Feature Extraction": the inputs of g_motion and g_shape, and their encoders.
 
-from collections.abc import Callable
+The inputs that describe a box are all scaled to the order of one, and the patches of a detector's
+feature maps are brought to a standard. g_shape has one encoder for each source of shape data.
+"""
+
 from typing import Any, TypeVar
 
 import flax.linen as nn
@@ -15,12 +18,20 @@ from nebp_jax.bp.trees import Leaf
 from nebp_jax.nn import sightings
 from nebp_jax.system.types import Box, History, Measurements, Objects, Scan
 
-# The inputs of g_motion and g_shape for a box (the paper's "Feature Extraction").
-#
-# All are scaled to the order of one.
+Side = TypeVar("Side", Objects, Measurements)
+PatchStandard = dict[str, Float[Leaf, " channels"]]
+"""Each channel's "mean" and "spread". A model keeps it in `weights["patches"]`."""
 
+_QUIET = 0.1
+"""No channel's spread counts as less than this share of the median one.
+
+Otherwise a channel that hardly ever fires would give huge values when it does.
+"""
 _TYPICAL_POSITION = (25.0, 0.0)
 """Where an object is taken to be when nobody knows where the sensor is."""
+
+
+# The inputs for a box.
 
 
 def columns(*parts: Array) -> Float[Array, "N columns"]:
@@ -59,20 +70,10 @@ def box_features(box: Box, scan: Scan) -> Float[Array, "N 6"]:
     return columns(size - 0.5, jnp.tanh(box.height / 3) * scan.has_ego, box.heading)
 
 
-# Brings the patches of a detector's feature maps to a standard, before the networks see them.
+# The standard of patches.
 #
 # A detector's channels are rectified and of very different sizes. Taken as they are, they give
 # large first logits, and all patches have a cosine near 1.
-
-Side = TypeVar("Side", Objects, Measurements)
-PatchStandard = dict[str, Float[Leaf, " channels"]]
-"""Each channel's "mean" and "spread". A model keeps it in `weights["patches"]`."""
-
-_QUIET = 0.1
-"""No channel's spread counts as less than this share of the median one.
-
-Otherwise a channel that hardly ever fires would give huge values when it does.
-"""
 
 
 def standard_of(patches: Float[ndarray, "N 3 3 channels"]) -> PatchStandard:
@@ -108,21 +109,23 @@ def forward(network: nn.Module, weights: Any, inputs: Any) -> Any:
     return network.apply({"params": weights}, inputs)
 
 
-# g_shape (the paper's "Feature Extraction"): one encoder for each source of shape data.
+# The encoders of g_shape.
 
 
-class BoxEncoder(nn.Module):
+class Encoder(nn.Module):
+    """Turns the shape data of one source into a feature of `size` values for each box."""
+
     size: int
 
+
+class BoxEncoder(Encoder):
     @nn.compact
     def __call__(self, box: Float[Array, "N inputs"]) -> Float[Array, "N size"]:
         return Mlp(self.size, self.size)(box)
 
 
-class PatchEncoder(nn.Module):
+class PatchEncoder(Encoder):
     """Two convolutions and an MLP on a patch of a detector's feature map, as in the paper."""
-
-    size: int
 
     @nn.compact
     def __call__(self, patch: Float[Array, "N 3 3 channels"]) -> Float[Array, "N size"]:
@@ -134,10 +137,8 @@ class PatchEncoder(nn.Module):
         return Mlp(self.size, self.size)(hidden[:, 0, 0])
 
 
-class PointEncoder(nn.Module):
+class PointEncoder(Encoder):
     """VoxelNet's feature encoding, with the surroundings of a box as the one voxel."""
-
-    size: int
 
     @nn.compact
     def __call__(self, points: Float[Array, "N points channels"]) -> Float[Array, "N size"]:
@@ -152,25 +153,21 @@ class PointEncoder(nn.Module):
         return Mlp(self.size, self.size)(pooled)
 
 
-class CameraEncoder(nn.Module):
-    size: int
-
+class CameraEncoder(Encoder):
     @nn.compact
     def __call__(self, sighting: Float[Array, "N sighting"]) -> Float[Array, "N size"]:
         return Mlp(self.size, self.size)(sightings.features(sighting))
 
 
-class VectorEncoder(nn.Module):
+class VectorEncoder(Encoder):
     """An MLP on a feature vector. It scales that down, which slows overfitting."""
-
-    size: int
 
     @nn.compact
     def __call__(self, vector: Float[Array, "N length"]) -> Float[Array, "N size"]:
         return Mlp(self.size, self.size)(vector.astype(float) / vector.shape[1] ** 0.5)
 
 
-ENCODERS: dict[str, Callable[..., nn.Module]] = {
+ENCODERS: dict[str, type[Encoder]] = {
     "box": BoxEncoder,
     "bev": PatchEncoder,
     "lidar": PointEncoder,

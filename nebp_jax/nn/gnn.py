@@ -1,4 +1,7 @@
-"""The bipartite GNN of the paper's "Statement of the NEBP for MOT Algorithm"."""
+"""The bipartite GNN of the paper's "Statement of the NEBP for MOT Algorithm".
+
+It maps a `Graph` of objects and measurements to `Logits`. `NetworkConfig` holds its settings.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,6 +15,9 @@ from jaxtyping import Bool, Float
 from nebp_jax.bp.gating import Gate
 from nebp_jax.bp.trees import Leaf, join
 from nebp_jax.nn.features import ENCODERS, BoxEncoder, Mlp
+
+ENCODED = "encoded "
+"""A shape whose name starts so holds what the encoder of that source gives for it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,12 +42,6 @@ class NetworkConfig:
     """Objects remember their measurements, and a network gives the track score from that."""
     pair_cues: bool = True
     """Edges see whether the two fall on one image box, and the cosine of vectors or patches."""
-
-
-# The bipartite GNN of the paper's "Statement of the NEBP for MOT Algorithm".
-
-ENCODED = "encoded "
-"""A shape whose name starts so holds what the encoder of that source gives for it."""
 
 
 class Nodes(NamedTuple):
@@ -101,8 +101,9 @@ class Gnn(nn.Module):
 
     @nn.compact
     def __call__(self, graph: Graph) -> Logits:
-        size, count = self.hidden_size, len(graph.objects.valid)
-        motion, shapes = join(graph.objects, graph.measurements)[1:3]
+        objects, measurements, gate = graph.objects, graph.measurements, graph.gate
+        size, count = self.hidden_size, len(objects.valid)
+        motion, shapes = join(objects, measurements)[1:3]
         motion = Mlp(size, size, name="motion")(motion)
         shape = sum(map(self._encoded, shapes, shapes.values()), jnp.zeros_like(motion))
         nodes = jnp.concatenate([motion, shape], -1)
@@ -116,15 +117,14 @@ class Gnn(nn.Module):
         edge_output = nn.Dense(size, use_bias=False, kernel_init=start_small, name="edge_output")
         edge_bias = self.param("edge_output_bias", nn.initializers.zeros, (size,))
         node_network = Mlp(size, 2 * size, name="node")
-        gate, measurements = graph.gate, len(graph.measurements.valid)
 
         def at_objects(messages: Array) -> Array:
             return jnp.einsum("ik,ikn->in", graph.reach, messages)
 
         def at_measurements(messages: Array) -> Array:
-            return gate.sum_by_measurement(graph.reach, messages, measurements)
+            return gate.sum_by_measurement(graph.reach, messages, len(measurements.valid))
 
-        def updated(nodes: Array, side: Nodes, add_up: Callable[..., Array], sent: Array) -> Array:
+        def update(nodes: Array, side: Nodes, add_up: Callable[..., Array], sent: Array) -> Array:
             received = edge_output(add_up(sent)) + add_up(jnp.ones_like(sent[..., :1])) * edge_bias
             return node_network(jnp.concatenate([nodes, received, side.alone[:, None]], -1))
 
@@ -135,10 +135,8 @@ class Gnn(nn.Module):
             to_measurement = nn.leaky_relu(shared + graph.to_measurement[..., None] * per_message)
             to_object = nn.leaky_relu(shared + graph.to_object[..., None] * per_message)
             # Apart, so that the objects' last update, which nothing reads, is never computed.
-            of_objects = updated(of_objects, graph.objects, at_objects, to_object)
-            of_measurements = updated(
-                of_measurements, graph.measurements, at_measurements, to_measurement
-            )
+            of_objects = update(of_objects, objects, at_objects, to_object)
+            of_measurements = update(of_measurements, measurements, at_measurements, to_measurement)
 
         # g_d reads the messages of g_e, so its first layer folds into the last one of g_e.
         match_input = nn.Dense(size, name="match_input")

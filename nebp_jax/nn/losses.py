@@ -1,4 +1,9 @@
-"""The paper's "Loss Function and Training": the pseudo ground truth, and the losses."""
+"""The paper's "Loss Function and Training": the pseudo ground truth, and the losses.
+
+The pseudo ground truth says who stands for which true object. An identity is the number of a true
+object, counted from 1. A measurement or a potential object that stands for none has 0. `held` are
+those of the legacy objects, and `measured` of the measurements.
+"""
 
 from typing import NamedTuple
 
@@ -10,12 +15,27 @@ from jaxtyping import Bool, Float, Int
 from nebp_jax.bp.trees import Leaf, expect
 from nebp_jax.nn.gnn import Graph, Logits
 
-# Pseudo ground truth (the paper's "Loss Function and Training"): who stands for which true
-# object.
-#
-# An identity is the number of a true object, counted from 1. A measurement or a potential object
-# that stands for none has 0. `held` are those of the legacy objects, and `measured` of the
-# measurements.
+
+class Example(NamedTuple):
+    """A graph, and what a GNN should say of it."""
+
+    graph: Graph
+    true_detection: Bool[Leaf, " J"]
+    """omega^gt."""
+    same_object: Float[Leaf, "I K"]
+    """mu^gt."""
+
+
+class Losses(NamedTuple):
+    """The paper minimises the sum of these two."""
+
+    rejection: Float[Array, ""]
+    """L_r, the cross entropy of omega*."""
+    association: Float[Array, ""]
+    """L_a, the cross entropy of mu*."""
+
+
+# The pseudo ground truth.
 
 
 def first_of_each(group: Int[Array, " N"], priority: Float[Array, " N"]) -> Bool[Array, " N"]:
@@ -61,26 +81,7 @@ def follow_identities(
     return jnp.where(latest > 0, latest, held)
 
 
-# The paper's losses ("Loss Function and Training"), for one class at one time step.
-
-
-class Example(NamedTuple):
-    """A graph, and what a GNN should say of it."""
-
-    graph: Graph
-    true_detection: Bool[Leaf, " J"]
-    """omega^gt."""
-    same_object: Float[Leaf, "I K"]
-    """mu^gt."""
-
-
-class Losses(NamedTuple):
-    """The paper minimises the sum of these two."""
-
-    rejection: Float[Array, ""]
-    """L_r, the cross entropy of omega*."""
-    association: Float[Array, ""]
-    """L_a, the cross entropy of mu*."""
+# The losses, for one class at one time step.
 
 
 def _cross_entropy(logits: Array, targets: Array, weights: Array, count: Array) -> Float[Array, ""]:

@@ -64,9 +64,8 @@ def enhancer(
 
 def _side(valid: Bool[Array, " N"], motion: Array, features: Float[Array, "N k"]) -> Features:
     """Padding may hold anything, so it is cleared. So is a feature that is not finite."""
-    motion, features = (
-        jnp.where(valid[:, None] & jnp.isfinite(own), own, 0) for own in (motion, features)
-    )
+    motion = jnp.where(valid[:, None] & jnp.isfinite(motion), motion, 0)
+    features = jnp.where(valid[:, None] & jnp.isfinite(features), features, 0)
     return Features(valid, motion, {"features": features} if features.shape[1] else {})
 
 
