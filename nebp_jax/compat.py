@@ -1,4 +1,15 @@
-"""Brings the models, checkpoints and trackers of earlier formats up to date, as they are read."""
+"""Brings the models, checkpoints and trackers of earlier formats up to date, as they are read.
+
+Formats 1 and 2 described missed objects by the six parameters below. A model of those formats
+gets the Markov chain of `extensions/presence.py` that misses objects as they did.
+
+    detection         logit p_d, as the product with (1, log(1 + misses), usual score)
+    view_rates        how often a second an object went out of view, and came back
+    patience          about how many periods it could last unseen
+    max_misses        for how many periods a missed object was reported
+    coast_below       the usual score from which it was not
+    prune_lost_below  T_pru once it was no longer reported
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,38 +28,23 @@ from nebp_jax.extensions.presence import never
 from nebp_jax.nn.gnn import NetworkConfig
 from nebp_jax.system.types import MAX_SENSORS
 
-# Brings the models of earlier formats up to date.
-#
-# Formats 1 and 2 described missed objects by the six parameters below. A model of those formats
-# gets the Markov chain of `extensions/presence.py` that misses objects as they did.
-#
-#     detection         logit p_d, as the product with (1, log(1 + misses), usual score)
-#     view_rates        how often a second an object went out of view, and came back
-#     patience          about how many periods it could last unseen
-#     max_misses        for how many periods a missed object was reported
-#     coast_below       the usual score from which it was not
-#     prune_lost_below  T_pru once it was no longer reported
-
 Values = dict[str, Any]
 """Parameters by name, with any leading axes."""
+Places = Mapping[str, int]
+"""Where in `_TUNED` the search of an old checkpoint had left each parameter."""
+Arrays = Mapping[str, ndarray]
+"""The arrays of a saved tracker, by their path."""
 
 _LIVES_IN_PATIENCE = 4
 _FRAME = 0.5
 """The seconds that a model without a period is taken to have between frames."""
 _ADDED_IN_2: Values = {
+    **dict.fromkeys(("period", "scan_period", "climb", "rare_floor"), 0),
+    **dict.fromkeys(("agile_noise", "manoeuvre_rates", "fast_velocity", "rare_shares"), (0, 0)),
+    **dict.fromkeys(("height_noise", "coast_below"), np.inf),
     "motion_vote": (1, 0),
-    "period": 0,
     "patience": 1e9,
-    "agile_noise": (0, 0),
-    "manoeuvre_rates": (0, 0),
-    "climb": 0,
-    "height_noise": np.inf,
-    "scan_period": 0,
     "view_rates": (0, 0.05),
-    "fast_velocity": (0, 0),
-    "rare_shares": (0, 0),
-    "rare_floor": 0,
-    "coast_below": np.inf,
     "score_map": (0, 1),
     "score_levels": (0, 0),
 }
@@ -64,6 +60,19 @@ _TUNED = {
     "bias": (-np.inf, -4, -2, 0),
 }
 """Checkpoints of formats 1 and 2 hold places in these. The first two are factors."""
+_NONE = [-1e30] * 16
+_BEFORE_ITS_VERSION = {
+    "scans": 0,
+    "last_scans": {},
+    "yaw": 0.0,
+    "vectors": [0.0, 0, 0],
+    "picture": [*_NONE[:4], 0.0, 0.0],
+    "outline": [_NONE, [_NONE, _NONE]],
+}
+"""What a tracker's progress lacked before the version that brought it."""
+
+
+# Models and checkpoints.
 
 
 def _misses(old: Values) -> counts.Misses:
@@ -94,13 +103,13 @@ def _chain(old: Values) -> Values:
 
 
 def _with_chains(old: Values) -> Values:
+    """Adds the parameters of presence for each class, or for each class and sensor."""
     shape = old["period"].shape
     rows = [_chain({name: v[row] for name, v in old.items()}) for row in np.ndindex(shape)]
     new = {name: np.array([row[name] for row in rows], np.float32) for name in rows[0]}
     new = {name: v.reshape(*shape, *v.shape[1:]) for name, v in new.items()}
-    return (
-        old | new | {"scan_period": np.minimum(old["scan_period"], np.float32(counts.LONGEST_SCAN))}
-    )
+    scan_period = np.minimum(old["scan_period"], np.float32(counts.LONGEST_SCAN))
+    return old | new | {"scan_period": scan_period}
 
 
 def _seen_after(
@@ -138,7 +147,7 @@ def _with_thresholds(old: Values, steady: bool) -> Values:
     return old | {"seen_above": _seen_after(old, misses)}
 
 
-def _with_places(old: Values, places: Mapping[str, int]) -> Values:
+def _with_places(old: Values, places: Places) -> Values:
     found: Values = {name: _TUNED[name][place] for name, place in places.items()}
     found |= {name: found[name] * old[name] for name in ("birth_density", "process_noise")}
     if "coast_below" in found and not old["score_ratio"].any():
@@ -147,9 +156,7 @@ def _with_places(old: Values, places: Mapping[str, int]) -> Values:
     return old | {name: np.full(old[name].shape, v, np.float32) for name, v in found.items()}
 
 
-def _to_3(
-    version: int, header: Values, tree: Values, places: Mapping[str, int]
-) -> tuple[Values, Values]:
+def _to_3(version: int, header: Values, tree: Values, places: Places) -> tuple[Values, Values]:
     groups = {name: tree[name] for name in ("parameters", "bp_parameters") if name in tree}
     if version == 1:
         off = dict.fromkeys(("motion_mixture", "multisensor", "steady_confidence"), False)
@@ -200,10 +207,8 @@ def _to_5(header: Values, tree: Values) -> Values:
     return tree
 
 
-def upgraded(
-    version: int, header: Values, tree: Values, places: Mapping[str, int]
-) -> tuple[Values, Values]:
-    """The header and arrays of a model of that `version`, with the `places` of its checkpoint."""
+def upgraded(version: int, header: Values, tree: Values, places: Places) -> tuple[Values, Values]:
+    """Updates the header and arrays of a model of that `version`, with a checkpoint's `places`."""
     if version < 3:
         header, tree = _to_3(version, header, tree, places)
     if version < 4:
@@ -224,18 +229,7 @@ def flat_weights_to_5(network: NetworkConfig, gnn: dict[str, Any], flat: np.ndar
     return whole
 
 
-# Brings a `Tracker` that was saved in an earlier format up to date.
-
-_NONE = [-1e30] * 16
-_BEFORE_ITS_VERSION = {
-    "scans": 0,
-    "last_scans": {},
-    "yaw": 0.0,
-    "vectors": [0.0, 0, 0],
-    "picture": [*_NONE[:4], 0.0, 0.0],
-    "outline": [_NONE, [_NONE, _NONE]],
-}
-"""What a tracker's progress lacked before the version that brought it."""
+# Saved trackers.
 
 
 def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
@@ -254,9 +248,9 @@ def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_table(
-    header: Mapping[str, Any], table: str, classes: int, arrays: Mapping[str, ndarray]
+    header: Mapping[str, Any], table: str, classes: int, arrays: Arrays
 ) -> dict[str, ndarray]:
-    """`arrays`, with those added that the named `table` lacked in the version of `header`."""
+    """Adds to `arrays` those that the named `table` lacked in the version of `header`."""
     arrays = dict(arrays)
     if header["version"] < 2:
         arrays |= _from_version_1(table, classes, arrays)
@@ -271,7 +265,7 @@ def upgraded_table(
     return arrays
 
 
-def _from_version_1(table: str, classes: int, arrays: Mapping[str, ndarray]) -> dict[str, ndarray]:
+def _from_version_1(table: str, classes: int, arrays: Arrays) -> dict[str, ndarray]:
     """Version 1 knew one sensor and one class for each object, and kept no latest values."""
     lane = arrays[f"{table}/lane"]
     added = {
@@ -285,13 +279,10 @@ def _from_version_1(table: str, classes: int, arrays: Mapping[str, ndarray]) -> 
     return {f"{table}/objects/{name}": array for name, array in added.items()}
 
 
-def _from_version_2(
-    table: str, reporter: Mapping[str, Any], arrays: Mapping[str, ndarray]
-) -> dict[str, ndarray]:
+def _from_version_2(table: str, reporter: Values, arrays: Arrays) -> dict[str, ndarray]:
     """Version 2 kept what was in view and who was due, and the confident tracks in its header."""
-    visible, misses, due = (
-        arrays[f"{table}/objects/history/{n}"] for n in ("visible", "misses", "due")
-    )
+    history = f"{table}/objects/history"
+    visible, misses, due = (arrays[f"{history}/{name}"] for name in ("visible", "misses", "due"))
     seen = (visible > 0.5) * np.where(due > 0, 1, 0.1**misses)[:, None]
     held, confident = (
         np.isin(arrays[f"{table}/identity"], list(map(int, reporter.get(name, ()))))

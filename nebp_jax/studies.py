@@ -1,4 +1,8 @@
-"""The experiments that measure the accuracy figures in the docs."""
+"""Runs the experiments that measure the accuracy figures in the docs.
+
+There are three studies: the paper's experiments, what each departure from the paper gains, and what
+each source of features is worth. Each trains and evaluates on a `Task`, and yields named tables.
+"""
 
 import dataclasses
 import logging
@@ -25,6 +29,18 @@ from nebp_jax.training.journal import describe, differences, share_checkpoint
 from nebp_jax.training.pipeline import train
 from nebp_jax.training.search import TEMPERATURES
 from nebp_jax.training.trial import skill, split_by_drive, survey
+
+VARIANTS = ("bp", "nebp-m", "nebp-a", "nebp-r", "nebp-nc", "nebp")
+_AT_INFERENCE = {"rejection", "matching", "calibrate"}
+_PIECES: dict[str, dict[str, Any]] = {
+    "score_likelihood": {"score_likelihood": False},
+    "oriented_noise": {"oriented_noise": False},
+    "adaptive_detection": {"adaptive_detection": False},
+    "filter_boxes": {"filter_boxes": False},
+    "tune": {"tune": False},
+    "networks": {"method": "bp"},
+}
+"""The departures from the paper as they are added, each with the settings that leave it out."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,16 +72,15 @@ class Task:
     def figures(
         self, model: Model, baseline: Model | None = None, by_class: bool = False
     ) -> dict[str, float]:
-        """A row of a table: HOTA's figures for video, and otherwise AMOTA's and GOSPA's.
+        """Returns a row of a table: HOTA's figures for video, and otherwise AMOTA's and GOSPA's.
 
         A `baseline` adds the margin over it, which on the ground has a 95 % interval. `by_class`
         adds the AMOTA of each class.
         """
         if model.in_images:
             main = evaluate(self.check, self._tracks(model), self.protocol).overall
-            return main | (
-                {"margin": main["HOTA"] - self.figures(baseline)["HOTA"]} if baseline else {}
-            )
+            margin = {"margin": main["HOTA"] - self.figures(baseline)["HOTA"]} if baseline else {}
+            return main | margin
         evaluation = self.evaluation(model)
         main = {name: evaluation.overall[name] for name in ("amota", "amotp", "ids", "frag")}
         if baseline is not None:
@@ -81,55 +96,39 @@ class Task:
 
 # The paper's experiments ("Numerical Results"): ablations, temperatures and detectors.
 
-VARIANTS = ("bp", "nebp-m", "nebp-a", "nebp-r", "nebp-nc", "nebp")
-_AT_INFERENCE = {"rejection", "matching", "calibrate"}
-
 
 def _variant(task: Task, folder: Path, config: TrainingConfig, whole: TrainingConfig) -> Model:
     """As in the paper, a variant that only turns an output of the GNN off shares NEBP's weights."""
     ours, theirs = settings.flatten(config), settings.flatten(whole)
-    differences = {name for name in ours if ours[name] != theirs[name]}
-    if not differences or not differences <= _AT_INFERENCE:
-        return task.trained(folder, config)
-    task.trained(folder.with_name("nebp"), whole)
-    trained_on = describe(task.fit, config, task.sources, task.protocol)
-    share_checkpoint(folder.with_name("nebp"), folder, config.tracker, trained_on)
+    changed = {name for name in ours if ours[name] != theirs[name]}
+    if changed and changed <= _AT_INFERENCE:
+        task.trained(folder.with_name("nebp"), whole)
+        trained_on = describe(task.fit, config, task.sources, task.protocol)
+        share_checkpoint(folder.with_name("nebp"), folder, config.tracker, trained_on)
     return task.trained(folder, config)
 
 
 def paper_experiments(
     tasks: Sequence[Task], configs: Mapping[str, TrainingConfig], folder: Path
 ) -> Iterator[tuple[str, Table]]:
-    """Ablations and temperatures for the first detector; BP and NEBP for all."""
-    first, own = tasks[0], folder / tasks[0].name
-    models = {name: _variant(first, own / name, configs[name], configs["nebp"]) for name in configs}
+    """Yields ablations and temperatures for the first detector, and then BP and NEBP for all."""
+    first, runs = tasks[0], folder / tasks[0].name
+    models = {n: _variant(first, runs / n, configs[n], configs["nebp"]) for n in configs}
     ablations = {name: first.figures(model, models["bp"]) for name, model in models.items()}
     yield "ablations", ablations
 
     variants = {f"T = {t:g}": models["nebp"].with_parameters(temperature=t) for t in TEMPERATURES}
-    temperatures = {name: first.figures(own, by_class=True) for name, own in variants.items()}
-    yield "temperatures", temperatures
+    yield "temperatures", {n: first.figures(model, by_class=True) for n, model in variants.items()}
 
     detectors = {f"{first.name}, {name}": ablations[name] for name in ("bp", "nebp")}
     for task in tasks[1:]:
         pair = {n: task.trained(folder / task.name / n, configs[n]) for n in ("bp", "nebp")}
-        detectors |= {
-            f"{task.name}, {n}": task.figures(model, pair["bp"]) for n, model in pair.items()
-        }
+        for name, model in pair.items():
+            detectors[f"{task.name}, {name}"] = task.figures(model, pair["bp"])
     yield "detectors", detectors
 
 
 # What each departure from the paper gains, by cross-validation over the training drives.
-
-_PIECES: dict[str, dict[str, Any]] = {
-    "score_likelihood": {"score_likelihood": False},
-    "oriented_noise": {"oriented_noise": False},
-    "adaptive_detection": {"adaptive_detection": False},
-    "filter_boxes": {"filter_boxes": False},
-    "tune": {"tune": False},
-    "networks": {"method": "bp"},
-}
-"""In the order in which they are added, each with the settings that leave it out."""
 
 
 def cross_validate(task: Task, folder: Path, config: TrainingConfig) -> dict[str, float]:
