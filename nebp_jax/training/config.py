@@ -10,6 +10,12 @@ from nebp_jax.training.fitting import FittingConfig
 from nebp_jax.training.optimizer import OptimizerConfig
 from nebp_jax.training.search import SearchConfig
 
+_POSITIVE = (
+    *("chunk_scenes", "batch_size", "learning_rate", "epochs", "hidden_size", "gnn_rounds"),
+    *("particles", "match_distance", "search_frames"),
+)
+_NOT_NEGATIVE = ("seed", "region", "unrolled_epochs", "class_search_frames")
+
 
 @dataclasses.dataclass(frozen=True)
 class TrainingConfig:
@@ -27,30 +33,13 @@ class TrainingConfig:
     """Of everything that is random."""
 
     def __post_init__(self) -> None:
-        optimizer, network = self.optimizer, self.tracker.network
-        positive = {
-            "chunk_scenes": self.chunk_scenes,
-            "batch_size": optimizer.batch_size,
-            "learning_rate": optimizer.learning_rate,
-            "epochs": optimizer.epochs,
-            "hidden_size": network.hidden_size,
-            "gnn_rounds": network.gnn_rounds,
-            "particles": self.tracker.particles,
-            "match_distance": self.fitting.match_distance,
-            "search_frames": self.search.search_frames,
-        }
-        for name, value in positive.items():
-            if not value > 0:
-                raise InputError(f"{name}: must be positive, not {value}")
-        counts = {
-            "seed": self.seed,
-            "region": self.fitting.region,
-            "unrolled_epochs": optimizer.unrolled_epochs,
-            "class_search_frames": self.search.class_search_frames,
-        }
-        for name, value in counts.items():
-            if not value >= 0:
-                raise InputError(f"{name}: must not be negative, but is {value}")
+        values = settings.flatten(self)
+        for name in _POSITIVE:
+            if not values[name] > 0:
+                raise InputError(f"{name}: must be positive, not {values[name]}")
+        for name in _NOT_NEGATIVE:
+            if not values[name] >= 0:
+                raise InputError(f"{name}: must not be negative, but is {values[name]}")
         if not 0 <= self.validation_share < 1:
             raise InputError(f"validation_share: must lie in [0, 1), not {self.validation_share}")
         if self.search.folds < 0 or self.search.folds == 1:

@@ -1,4 +1,8 @@
-"""Matches each sensor's measurements to the truth, class by class, for fitting."""
+"""Gathers the evidence that `fitting.py` works on, and fits what is special to boxes in images.
+
+Each sensor's view of a scene is matched with the truth, class by class. For boxes in images, the
+noise and the motion are then fitted in units of the boxes' heights.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,6 +18,16 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.scans import sensor_keys
 from nebp_jax.metrics.matching import match_frames
 from nebp_jax.tracking.preparation import prepare
+
+_SPAN = 0.3
+"""Seconds. Over less, labels show their own jitter or interpolation rather than the motion."""
+_LEAST = 0.004
+CALM = 1 / 8
+"""The steady regime's share of the root mean square acceleration, which manoeuvres make up."""
+_IN_ANY_VIDEO = {"tails": counts.TAILS, "edge_margin": 0.01, "confusion": 0.1}
+"""These are not fitted, since data with one class and uncut boxes cannot show them."""
+_FAST = 3, 1
+"""Heights a second. Data without fast objects must not teach that there are none."""
 
 
 class View(NamedTuple):
@@ -47,6 +61,13 @@ class Evidence(NamedTuple):
     scans_left: Int[ndarray, " truth"]
     sight: Float[ndarray, "measurements 2"]
 
+    def pairs(self) -> tuple[Boxes, Boxes]:
+        """Returns the true boxes that have a match, and the measurement of each."""
+        return self.truth[self.match >= 0], self.measurements[self.match[self.match >= 0]]
+
+
+# Matching measurements with the truth.
+
 
 def views_of(model: Model, scene: Scene, region: float, distance: float) -> Iterator[View]:
     assert scene.truth is not None
@@ -74,7 +95,7 @@ def views_of(model: Model, scene: Scene, region: float, distance: float) -> Iter
 
 
 def gather(views: Sequence[View], classes: Sequence[str], distance: float) -> list[Evidence]:
-    """That of each class, with the views laid end to end."""
+    """Returns the evidence of each class, with the views laid end to end."""
     truths, measured, frames, identities = [], [], 0, 0
     for _, truth, _, detections, *_ in views:
         identity = identities + np.unique(truth.identity, return_inverse=True)[1]
@@ -100,17 +121,7 @@ def gather(views: Sequence[View], classes: Sequence[str], distance: float) -> li
     return evidence
 
 
-# Fits the noise and the motion of boxes in images, in units of their heights.
-
-_SPAN = 0.3
-"""Seconds. Over less, labels show their own jitter or interpolation rather than the motion."""
-_LEAST = 0.004
-CALM = 1 / 8
-"""The steady regime's share of the root mean square acceleration, which manoeuvres make up."""
-_IN_ANY_VIDEO = {"tails": counts.TAILS, "edge_margin": 0.01, "confusion": 0.1}
-"""These are not fitted, since data with one class and uncut boxes cannot show them."""
-_FAST = 3, 1
-"""Heights a second. Data without fast objects must not teach that there are none."""
+# The noise and the motion of boxes in images.
 
 
 def _coordinates(boxes: Boxes) -> Float[ndarray, "N 4"]:
@@ -133,9 +144,8 @@ def _quantile(values: Float[ndarray, "N k"], share: float, default: float) -> Fl
 
 
 def _noise(evidence: Evidence) -> dict[str, Any]:
-    truth, _, match, measurements, *_ = evidence
-    measured = measurements[match[match >= 0]]
-    errors = _difference(truth[match >= 0], measured)
+    found, measured = evidence.pairs()
+    errors = _difference(found, measured)
     errors = errors - np.median(errors, 0) if len(errors) else errors  # A bias does no harm.
     squares, weakness = ((errors / _spread(errors, 0.02)) ** 2).sum(1), 1 - measured.score
     weak = counts.likeliest_growth(squares, weakness, counts.WEAK_NOISES)
@@ -174,8 +184,11 @@ def _motion(evidence: Evidence, mixed: bool) -> dict[str, Any]:
     }
 
 
-def fit(evidence: Evidence, mixed: bool, wide: bool) -> dict[str, Any]:
-    """Unless it is `wide`, only the position counts, and its residuals are normal."""
+def fit_in_images(evidence: Evidence, mixed: bool, wide: bool) -> dict[str, Any]:
+    """Returns one class's parameters of noise and motion, by name.
+
+    Unless the model is `wide`, only the position counts, and its residuals are normal.
+    """
     fitted = _noise(evidence) | _motion(evidence, mixed)
     if not wide:
         return fitted | {"weak_noise": 0, "size_drift": (0, 0), "size_noise": (0, 0)}

@@ -19,7 +19,7 @@ from nebp_jax.method.measurements import logits, with_region_of
 from nebp_jax.method.model import Model, Parameters, TrackerConfig, stack
 from nebp_jax.method.plain import PlainConfig, plain_parameters
 from nebp_jax.tracking.links import high_level
-from nebp_jax.training.evidence import Evidence, View, fit, gather, views_of
+from nebp_jax.training.evidence import Evidence, View, fit_in_images, gather, views_of
 
 _IMAGINED = 5
 _LONG = 4.5
@@ -56,6 +56,9 @@ class FittingConfig:
     wide_measurements: bool = True
     """Where the data calls for them: noise by range and bearing, and sensors' offsets; in images,
     sizes as evidence, heavy tails and shifts of the whole picture."""
+
+
+# The estimates for one class, each from its evidence.
 
 
 def _tame(errors: Float[ndarray, "N 2"], default: float) -> Float[ndarray, "N 2"]:
@@ -115,16 +118,15 @@ def _noise(evidence: Evidence, config: FittingConfig, mixed: bool) -> dict[str, 
 
 
 def _polar(evidence: Evidence) -> dict[str, Any]:
-    """Noise by range and bearing, if that explains the errors clearly better than an even one."""
-    truth, _, match, measurements, *_, sight = evidence
-    found, sight = truth[match >= 0], sight[match[match >= 0]]
+    """Fits noise by range and bearing, if it explains errors clearly better than even noise."""
+    found, measured = evidence.pairs()
+    sight = evidence.sight[evidence.match[evidence.match >= 0]]
     if len(found) < 10 * _IMAGINED or not np.isfinite(sight).all():
         return {}
-    errors = (measurements.center[match[match >= 0]] - found.center)[:, :2]
-    ones = np.ones(len(found))
+    errors, ones = (measured.center - found.center)[:, :2], np.ones(len(found))
     even, _ = counts.fit_axes(ones[:, None], rotate(errors, -np.nan_to_num(found.yaw)), ones)
-    errors, design = rotate(errors, -np.arctan2(*sight.T[::-1])), np.column_stack([ones, ones])
-    design[:, 1] = (sight**2).sum(1)
+    errors = rotate(errors, -np.arctan2(*sight.T[::-1]))
+    design = np.column_stack([ones, (sight**2).sum(1)])
     misfit, ((_, across), (_, bearing)) = counts.fit_axes(design, errors, ones)
     if misfit > even - counts.CLEARLY or not bearing:
         return {}
@@ -133,9 +135,9 @@ def _polar(evidence: Evidence) -> dict[str, Any]:
 
 
 def _offset(evidence: Evidence) -> Float[ndarray, "2"]:
-    """A sensor's usual error, if that is larger than its noise."""
-    truth, _, match, measurements, *_ = evidence
-    errors = (measurements.center[match[match >= 0]] - truth.center[match >= 0])[:, :2]
+    """Returns a sensor's usual error if that is larger than its noise, and otherwise zeros."""
+    found, measured = evidence.pairs()
+    errors = (measured.center - found.center)[:, :2]
     if len(errors) < 10 * _IMAGINED:
         return np.zeros(2)
     usual = np.median(errors, 0)
@@ -163,9 +165,8 @@ def _rates(evidence: Evidence, config: FittingConfig, period: float) -> dict[str
 
 
 def _box_gains(evidence: Evidence) -> list[float]:
-    """The gains with which running means of height, size and heading come nearest the truth."""
-    truth, _, match, measurements, *_ = evidence
-    found, measured = truth[match >= 0], measurements[match[match >= 0]]
+    """Finds the gains with which running means of height, size and heading fit the truth best."""
+    found, measured = evidence.pairs()
     _, starts, track = np.unique(found.identity, return_index=True, return_inverse=True)
     age = np.arange(len(found)) - starts[track]
     gains = np.array([1, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.05])[:, None, None]
@@ -178,19 +179,19 @@ def _box_gains(evidence: Evidence) -> list[float]:
     means, weight = np.zeros((len(gains), len(starts), 6)), np.full(len(starts), 1e-9)
     errors = np.zeros((len(gains), 6))
     for rows in np.split(np.argsort(age), np.cumsum(np.bincount(age))[:-1]):
-        own, score = track[rows], measured.score[rows]
-        weight[own] += score
-        gain = np.maximum(gains, (score / weight[own])[:, None])
-        means[:, own] += gain * (values[rows] - means[:, own])
-        errors += np.abs(means[:, own] - targets[rows]).sum(1)
+        tracks, score = track[rows], measured.score[rows]
+        weight[tracks] += score
+        gain = np.maximum(gains, (score / weight[tracks])[:, None])
+        means[:, tracks] += gain * (values[rows] - means[:, tracks])
+        errors += np.abs(means[:, tracks] - targets[rows]).sum(1)
     return gains.ravel()[np.add.reduceat(errors, [0, 1, 4], axis=1).argmin(0)].tolist()
 
 
 def _height(evidence: Evidence) -> dict[str, Any]:
     """Height is only a check on association, so its noise is set wide: at the 95th percentile."""
-    truth, _, match, measurements, _, period, *_ = evidence
-    errors = (measurements.center[match[match >= 0]] - truth.center[match >= 0])[:, 2]
-    steps = np.diff(truth.center[:, 2])[np.diff(truth.identity) == 0] / period
+    truth, (found, measured) = evidence.truth, evidence.pairs()
+    errors = (measured.center - found.center)[:, 2]
+    steps = np.diff(truth.center[:, 2])[np.diff(truth.identity) == 0] / evidence.period
 
     def wide(values: ndarray) -> float:
         return float(np.quantile(np.append(np.abs(values), [0.5] * _IMAGINED), 0.95))
@@ -212,17 +213,17 @@ def _fit_class(
     fitted = _rates(evidence, config, clock["period"]) | (clock if config.time_in_seconds else {})
     mixed, wide = model.config.motion_mixture, config.wide_measurements
     if model.in_images:
-        return start._replace(**fitted, **fit(evidence, mixed, wide), motion_vote=(0, 0))
+        return start._replace(**fitted, **fit_in_images(evidence, mixed, wide), motion_vote=(0, 0))
     fitted |= _noise(evidence, config, mixed) | (_polar(evidence) if wide else {})
     if config.filter_boxes:
-        fitted |= {
-            "box_gains": _box_gains(evidence),
-            "heading_memory": 0.9,
-            "motion_vote": (0, 0.7),
-        }
+        fitted["box_gains"] = _box_gains(evidence)
+        fitted |= {"heading_memory": 0.9, "motion_vote": (0, 0.7)}
     if config.height_likelihood:
         fitted |= _height(evidence)
     return start._replace(**fitted)
+
+
+# The model of all classes and sensors.
 
 
 def _offsets(views: Sequence[View], classes: Sequence[str], distance: float) -> dict[str, ndarray]:

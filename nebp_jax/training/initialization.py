@@ -1,4 +1,7 @@
-"""Gives a plain BP model untrained networks."""
+"""Prepares the model that training starts from: plain BP with untrained networks.
+
+Before that, the default match distance is widened for data on which it would match next to nothing.
+"""
 
 import dataclasses
 import logging
@@ -28,6 +31,8 @@ from nebp_jax.training.fitting import FittingConfig, fit_model
 from nebp_jax.training.likeness import by_truth, with_likeness
 
 _PATCHES = 5000
+_WIDTH = 8
+"""A widened match distance, in lower quartiles of the errors: about six sigma of normal noise."""
 
 
 def initial_model(
@@ -53,8 +58,9 @@ def initial_model(
 
 
 def with_networks(
-    model: Model, scenes: Sequence[Scene], sources: Sources, config: TrainingConfig, own: Modules
+    model: Model, scenes: Sequence[Scene], sources: Sources, config: TrainingConfig, custom: Modules
 ) -> Model:
+    """Returns `model` with untrained networks. Any `custom` modules take the place of ours."""
     network, sources = model.config.network, with_camera(sources)
     if "vector" in network.features:
         distance = config.fitting.match_distance
@@ -63,20 +69,18 @@ def with_networks(
         raise InputError("features: 'camera' needs a 2-D detector's boxes; give --image_detections")
     if lacking := set(network.features) - {"box", "vector", *sources}:
         raise InputError(f"features: no source of '{min(lacking)}' features was given")
+    shapes = [(name, sources[name].shape) for name in network.features if name in sources]
     model = dataclasses.replace(
         model,
         weights={},
-        encoder=own.encoder,
-        own_gnn=own.gnn,
-        sensors=(
-            *((n, sources[n].shape) for n in network.features if n in sources),
-            *model.sensors,
-        ),
+        encoder=custom.encoder,
+        own_gnn=custom.gnn,
+        sensors=(*shapes, *model.sensors),
         cell_size=cell_size(sources) if "bev" in network.features else (),
         knows_velocity=any(np.isfinite(scene.detections.velocity).any() for scene in scenes),
     )
 
-    if own.gnn is not None:
+    if custom.gnn is not None:
         check_gnn(model, "gnn")
 
     @jax.jit
@@ -100,12 +104,6 @@ def _some_patches(scenes: Sequence[Scene], source: Source) -> Float[ndarray, "N 
     return np.concatenate(list(map(source.read, scenes, rows)))
 
 
-# Widens the default match distance for data on which 2 m would match next to nothing.
-
-_WIDTH = 8
-"""The new distance, in lower quartiles of the errors. For Gaussian noise it is about six sigma."""
-
-
 def with_match_distance(config: TrainingConfig, scenes: Sequence[Scene]) -> TrainingConfig:
     """Returns `config` with a match distance that suits the detections' errors.
 
@@ -126,9 +124,7 @@ def with_match_distance(config: TrainingConfig, scenes: Sequence[Scene]) -> Trai
         return config
     distance = float(f"{_WIDTH * quartile:.2g}")
     logging.warning(
-        "match_distance: taking %g, since most detections lie far from the truth for the default "
-        "of %g. Score the tracks with that distance too",
-        distance,
-        default,
+        f"match_distance: taking {distance:g}, since most detections lie far from the truth for "
+        f"the default of {default:g}. Score the tracks with that distance too"
     )
     return settings.override(config, {"match_distance": distance})

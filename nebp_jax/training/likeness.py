@@ -58,6 +58,7 @@ class _Sample(NamedTuple):
 
 
 def _sample(model: Model, standard: Standard, tracked: Sequence[Tracked]) -> _Sample:
+    """Gathers the centred vectors of all detections that have both a vector and a track."""
     parts, tracks = [], 0
     for number, (scene, track) in enumerate(tracked):
         boxes = scene.detections
@@ -65,9 +66,8 @@ def _sample(model: Model, standard: Standard, tracked: Sequence[Tracked]) -> _Sa
         rows = np.flatnonzero((track >= 0) & vectors.any(1))
         time = (scene.timestamps[boxes.frame] - scene.timestamps[0]) / 1e6
         rows = rows[np.lexsort((time[rows], track[rows]))]
-        lane = (
-            number * len(model.classes) + model.leaders[label_indices(boxes.label, model.classes)]
-        )
+        leader = model.leaders[label_indices(boxes.label, model.classes)]
+        lane = number * len(model.classes) + leader
         names = tracks + np.unique(track[rows], return_inverse=True)[1]
         parts.append((vectors[rows], names, time[rows], lane[rows], boxes.center[rows, :2]))
         tracks = names.max(initial=tracks - 1) + 1
@@ -91,22 +91,23 @@ def _later(sample: _Sample, gap: float) -> Int[ndarray, " N"]:
     return np.where(np.append(sample.track, -1)[rows] == sample.track, rows, -1)
 
 
-def _cosines(sample: _Sample, period: float, gap: float) -> tuple[ndarray, ndarray]:
-    """The cosines of a template with its object's vector after a `gap`, and its nearest rival's.
+def _unit(vectors: Float[ndarray, "N length"]) -> Float[ndarray, "N length"]:
+    return vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-12)
 
-    Rivals share their background, so they look more alike than any two objects do.
+
+def _cosines(sample: _Sample, period: float, gap: float) -> tuple[ndarray, ndarray]:
+    """Returns each template's cosine with its object's vector after a `gap`, and with a rival's.
+
+    The rival is the nearest other object. Rivals share their background, so they look more alike
+    than any two objects do.
     """
     templates, hits = sample.vectors.copy(), 1
     for row in range(1, len(templates)):
         hits = 1 + hits * (sample.track[row] == sample.track[row - 1])
         periods = np.clip((sample.time[row] - sample.time[row - 1]) / period, 0, 1)
-        templates[row] += (1 - max(1 / hits, TEMPLATE_GAIN * periods)) * (
-            templates[row - 1] - templates[row]
-        )
-    templates, vectors = (
-        own / (np.linalg.norm(own, axis=1, keepdims=True) + 1e-12)
-        for own in (templates, sample.vectors)
-    )
+        gain = max(1 / hits, TEMPLATE_GAIN * periods)
+        templates[row] += (1 - gain) * (templates[row - 1] - templates[row])
+    templates, vectors = _unit(templates), _unit(sample.vectors)
     later = _later(sample, gap)
     ours, later = np.flatnonzero(later >= 0), later[later >= 0]
     rival = _nearest_others(sample)[later]
@@ -125,14 +126,12 @@ def _nearest_others(sample: _Sample) -> Int[ndarray, " N"]:
 
 
 def _likeness(same: ndarray, other: ndarray) -> Float[ndarray, "4"]:
-    """For `log_likeness`: that of two normal densities, until their tails take over."""
+    """Fits `log_likeness` as the ratio of two normal densities, until their tails take over."""
     if min(len(same), len(other)) < 10:
         return np.zeros(4)
     gap, variance = same.mean() - other.mean(), (same.var() + other.var()) / 2 + 1e-6
-    if (
-        gap < 5 * np.sqrt(same.var() / len(same) + other.var() / len(other))
-        or gap**2 < variance / 4
-    ):
+    error_of_gap = np.sqrt(same.var() / len(same) + other.var() / len(other))
+    if gap < 5 * error_of_gap or gap**2 < variance / 4:
         return np.zeros(4)
     even = (same.mean() + other.mean()) / 2
     least = ((same < other.mean()).sum() + 1) / (len(same) + 1)
@@ -152,11 +151,10 @@ def _spaced(tracked: Sequence[Tracked]) -> list[Tracked]:
 
 
 def _plain_standard(tracked: Sequence[Tracked]) -> Standard:
-    if len(lengths := {own.scene.detections.features.shape[1] for own in tracked}) > 1:
-        raise InputError(
-            f"features: some vectors have {min(lengths)} values, and some {max(lengths)}"
-        )
-    vectors = np.vstack([np.asarray(own.scene.detections.features, float) for own in tracked])
+    sizes = {scene.detections.features.shape[1] for scene, _ in tracked}
+    if len(sizes) > 1:
+        raise InputError(f"features: some vectors have {min(sizes)} values, and some {max(sizes)}")
+    vectors = np.vstack([np.asarray(scene.detections.features, float) for scene, _ in tracked])
     vectors = vectors[~is_absent(vectors)]
     if len(vectors):
         far = np.linalg.norm(vectors - np.median(vectors, 0), axis=1)
