@@ -1,4 +1,8 @@
-"""What a run leaves in its folder, so that it can be followed and resumed."""
+"""Keeps what a run leaves in its folder, so that it can be followed and resumed.
+
+That is a checkpoint, TensorBoard events and a plot of the losses. The checkpoint describes the
+settings and the data of its run, so that only a run on the same input resumes from it.
+"""
 
 import dataclasses
 import hashlib
@@ -29,8 +33,20 @@ from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.optimizer import OptimizerState
 
 VERSION = 7
+_CHECKPOINT = "checkpoint.npz"
+_OF_FOLDS = f"fold_*/{_CHECKPOINT}"
 _FLAT = "optimizer/weights", "optimizer/mu", "optimizer/nu", "best_weights"
 """The arrays that have a value for each weight of the GNN."""
+_UNUSED = {
+    *("tokens", "tokens_are_times", "zone", "detection", "extra"),
+    *("root", "meta", "scans", "pictures"),
+}
+"""Fields of scenes and boxes that only say how the input was spelled, or where its files lie.
+
+All other fields are digested, so a new one counts without being named here.
+"""
+_ROWS_AT_ONCE = 4096
+"""Feature data may not fit into memory, so it is read in parts."""
 
 
 @dataclasses.dataclass
@@ -46,6 +62,9 @@ class Checkpoint:
     """The epoch and the losses at a few points of each chunk, and validation at its end."""
     chunks: int = 0
     """How many chunks of scenes are done."""
+
+
+# The checkpoint's file.
 
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
@@ -76,18 +95,7 @@ def load_checkpoint(path: Path, modules: Modules = NO_MODULES) -> Checkpoint:
         raise InputError(f"{path}: the checkpoint lacks {error}") from None
 
 
-# Describes what a model was trained on, so that a run resumes only on the same input.
-
-_UNUSED = {
-    *("tokens", "tokens_are_times", "zone", "detection", "extra"),
-    *("root", "meta", "scans", "pictures"),
-}
-"""Fields of scenes and boxes that only say how the input was spelled, or where its files lie.
-
-All other fields are digested, so a new one counts without being named here.
-"""
-_ROWS_AT_ONCE = 4096
-"""Feature data may not fit into memory, so it is read in parts."""
+# The description of what a model was trained on.
 
 
 def sources_in_use(config: TrainingConfig, sources: Sources) -> Sources:
@@ -179,10 +187,7 @@ def _array_as_bytes(array: np.ndarray) -> bytes:
     return json.dumps(array.tolist()).encode() if array.dtype.kind in "OU" else array.tobytes()
 
 
-# What a run leaves in its folder besides the model: checkpoint, TensorBoard events and a plot.
-
-_CHECKPOINT = "checkpoint.npz"
-_OF_FOLDS = f"fold_*/{_CHECKPOINT}"
+# Resuming a run from its folder, and recording its progress there.
 
 
 def resume(folder: Path | None, trained_on: str, modules: Modules) -> Checkpoint | None:

@@ -88,11 +88,9 @@ def schedule_of(config: OptimizerConfig) -> optax.Schedule:
     return optax.constant_schedule(config.learning_rate)
 
 
-def across_devices(
-    update: Callable[..., Any], work: str, devices: Any = None
-) -> Callable[..., Any]:
-    """`pmap` over an axis named "devices", with our options for the compiler."""
-    mapped, compiled = jax.pmap(update, "devices", devices=devices), {}
+def across_devices(step: Callable[..., Any], work: str, devices: Any = None) -> Callable[..., Any]:
+    """Maps `step` over an axis named "devices" by `pmap`, with our options for the compiler."""
+    mapped, compiled = jax.pmap(step, "devices", devices=devices), {}
     if jax.process_count() > 1:  # Only pmap's own call takes each host's share of the arguments.
         return mapped
 
@@ -139,6 +137,4 @@ def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> U
         weights, mu, nu = (ravel_pytree(tree)[0] for tree in (weights, adam.mu, adam.nu))
         return Descent(OptimizerState(weights, adam._replace(mu=mu, nu=nu)), total)
 
-    return across_devices(
-        update, "batch" if config.batch_size > 1 else "one example", devices=devices
-    )
+    return across_devices(update, "batch" if config.batch_size > 1 else "one example", devices)

@@ -1,4 +1,9 @@
-"""Runs the current tracker on labelled scenes, and deals what its networks saw into batches."""
+"""Runs the current tracker on labelled scenes, and deals what its networks saw into batches.
+
+Scenes are dealt out to the devices of all hosts. What a device gets depends on its number among
+all devices alone, not on how they are spread over hosts. So two hosts with one device each train
+just as one host with two.
+"""
 
 import dataclasses
 import functools
@@ -31,18 +36,34 @@ from nebp_jax.training.teacher import Teacher, compact, match_truth
 
 Examples = dict[Capacity, list[Example]]
 """Stacks of examples, for each size."""
+Stacks = dict[Capacity, Example]
+"""One device's examples, stacked by size."""
+
+POINTS_PER_CHUNK = 4
+"""The losses are logged so often, so a chunk has at least so many calls if it can."""
+_SCENES_PER_ROLLOUT = 8
+_OBJECTS_PER_EXAMPLE = 64
+"""Examples with more slots for objects than this come in smaller batches."""
+_EXAMPLES_PER_CALL, _LEAST_STEPS = 64, 4
+"""The examples of a call are all of one size, so longer calls would shuffle them too little."""
+
+
+class Call(NamedTuple):
+    """So many steps of the optimiser, on examples of one size."""
+
+    steps: int
+    batches: Callable[[], Example]
+    """Gives [devices, steps and padding, examples, ...]."""
+
+
+# From a rollout to stacks of examples.
 
 
 def rollout(
-    model: Model,
-    group: Sequence[Prepared],
-    sources: Sources,
-    seed: int,
-    distance: float,
-    truth: Sequence[Sequence[Rows]] = (),
+    model: Model, group: Sequence[Prepared], sources: Sources, seed: int, distance: float
 ) -> Run:
-    """A run whose outcomes come with a `Teacher`'s notes. `truth` is that of `match_truth`."""
-    truth = truth or [match_truth(model, prepared, distance) for prepared in group]
+    """Returns a run over `group` whose outcomes come with a `Teacher`'s notes."""
+    truth = [match_truth(model, prepared, distance) for prepared in group]
     return Run(model, group, sources, seed, Teacher(distance), truth)
 
 
@@ -77,7 +98,7 @@ def no_examples(model: Model, size: Capacity) -> Example:
     return Example(graph, np.zeros((0, size.measurements), bool), graph.reach)
 
 
-def merged(parts: Sequence[Examples]) -> dict[Capacity, Example]:
+def merged(parts: Sequence[Examples]) -> Stacks:
     """One stack for each size. It empties `parts`, so that no example is held twice."""
     sizes = {size for part in parts for size in part}
     stacks = {s: concatenate([own for part in parts for own in part.pop(s, [])]) for s in sizes}
@@ -85,29 +106,7 @@ def merged(parts: Sequence[Examples]) -> dict[Capacity, Example]:
     return stacks
 
 
-# Deals scenes out to the devices of all hosts, and their examples into batches.
-#
-# What a device gets depends on its number among all devices alone, not on how they are spread
-# over hosts. So two hosts with one device each train just as one host with two.
-
-Stacks = dict[Capacity, Example]
-"""One device's examples, stacked by size."""
-
-POINTS_PER_CHUNK = 4
-"""The losses are logged so often, so a chunk has at least so many calls if it can."""
-_SCENES_PER_ROLLOUT = 8
-_OBJECTS_PER_EXAMPLE = 64
-"""Examples with more slots for objects than this come in smaller batches."""
-_EXAMPLES_PER_CALL, _LEAST_STEPS = 64, 4
-"""The examples of a call are all of one size, so longer calls would shuffle them too little."""
-
-
-class Call(NamedTuple):
-    """So many steps of the optimiser, on examples of one size."""
-
-    steps: int
-    batches: Callable[[], Example]
-    """Gives [devices, steps and padding, examples, ...]."""
+# Dealing scenes out to devices, and their examples into batches.
 
 
 def device_numbers() -> list[int]:
@@ -123,15 +122,15 @@ class Roller:
     _truth: dict[int, list[Rows]] = dataclasses.field(default_factory=dict, init=False)
 
     def examples(self, model: Model, scenes: Sequence[Scene], seed: int) -> Stacks:
-        """Those of a rollout on the device that holds `model`."""
+        """Rolls `scenes` out on the device that holds `model`, and returns their examples."""
 
-        def of_group(own: Sequence[Scene]) -> Examples:
-            group = [prepare(model, scene, self.sources) for scene in own]
-            for scene, prepared in zip(own, group, strict=True):
+        def of_group(part: Sequence[Scene]) -> Examples:
+            group = [prepare(model, scene, self.sources) for scene in part]
+            for scene, prepared in zip(part, group, strict=True):
                 if id(scene) not in self._truth:
                     self._truth[id(scene)] = match_truth(model, prepared, self.distance)
-            truth = [self._truth[id(scene)] for scene in own]
-            return collect(rollout(model, group, self.sources, seed, self.distance, truth))
+            truth = [self._truth[id(scene)] for scene in part]
+            return collect(Run(model, group, self.sources, seed, Teacher(self.distance), truth))
 
         count = -(-len(scenes) // _SCENES_PER_ROLLOUT)
         threads = worker_count() // jax.local_device_count()

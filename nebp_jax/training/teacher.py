@@ -1,4 +1,8 @@
-"""Labels rollouts. The host matches detections with the truth, and the device labels each step."""
+"""Labels rollouts with the truth.
+
+The host matches a scene's detections and tracks with its true boxes. On the device, the `Teacher`
+then labels each step, and notes all that training wants of it.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -16,22 +20,12 @@ from nebp_jax.data.scene import Boxes, label_indices
 from nebp_jax.method.model import Model
 from nebp_jax.method.tables import Rows
 from nebp_jax.metrics.matching import best_pairs, match_frames
+from nebp_jax.nn import losses
 from nebp_jax.nn.gnn import Graph, Nodes
-from nebp_jax.nn.losses import (
-    Example,
-    follow_identities,
-    is_settled,
-    pass_on_identities,
-    same_object,
-)
+from nebp_jax.nn.losses import Example
 from nebp_jax.runtime.step import Observed
 from nebp_jax.system.types import Box, Objects
 from nebp_jax.tracking.preparation import Prepared
-
-# Matches a scene's detections and tracks with its truth, on the host.
-#
-# Boxes carry a cell in `frame`: the number of their scan times that of the classes, plus the
-# class that they are tracked as. So only boxes of one scan and class meet.
 
 
 class Truth(NamedTuple):
@@ -46,6 +40,41 @@ class Truth(NamedTuple):
     width: Float[Leaf, " N"]
     height: Float[Leaf, " N"]
     """These two are for boxes in images."""
+
+
+class Verdicts(NamedTuple):
+    """What the networks said of each measurement, beside the truth."""
+
+    omega: Float[Leaf, " J"]
+    """omega*."""
+    true_detection: Bool[Leaf, " J"]
+    """Whether it is matched with a true object."""
+    tracked: Bool[Leaf, " J"]
+    """Whether some legacy object last measured that true object."""
+    mu_is_right: Bool[Leaf, " J"]
+    """Whether the legacy object with the highest mu* is such a one."""
+    bp_is_right: Bool[Leaf, " J"]
+    """Whether the one with the highest probability in the first run of BP is."""
+
+
+class Notes(NamedTuple):
+    """All that training wants of a step. One program thus serves all of its stages."""
+
+    example: Example
+    verdicts: Verdicts
+    summary: Float[Leaf, "I+J summary"] | None
+    """What the `Scorer` saw, if the model has one."""
+    alive: Bool[Leaf, " I+J"]
+
+
+for _kind in (Notes, Verdicts, Example, Graph, Nodes, Gate):  # Programs on disk return these.
+    export.register_namedtuple_serialization(_kind, serialized_name=f"nebp_jax.{_kind.__name__}")
+
+
+# Matching on the host.
+#
+# Boxes carry a cell in `frame`: the number of their scan times that of the classes, plus the
+# class that they are tracked as. So only boxes of one scan and class meet.
 
 
 def placed(state: Float[ndarray, "N 4"], box: Box, cell: Int[ndarray, " N"], **more: Any) -> Boxes:
@@ -90,36 +119,7 @@ def label_objects(truth: Boxes, objects: Boxes, distance: float) -> Bool[ndarray
     return np.isin(np.arange(len(objects)), j[best_pairs(i, j, cost, truth.frame[i], 3.0)])
 
 
-# Labels each step of a rollout, on the device.
-
-
-class Verdicts(NamedTuple):
-    """What the networks said of each measurement, beside the truth."""
-
-    omega: Float[Leaf, " J"]
-    """omega*."""
-    true_detection: Bool[Leaf, " J"]
-    """Whether it is matched with a true object."""
-    tracked: Bool[Leaf, " J"]
-    """Whether some legacy object last measured that true object."""
-    mu_is_right: Bool[Leaf, " J"]
-    """Whether the legacy object with the highest mu* is such a one."""
-    bp_is_right: Bool[Leaf, " J"]
-    """Whether the one with the highest probability in the first run of BP is."""
-
-
-class Notes(NamedTuple):
-    """All that training wants of a step. One program thus serves all of its stages."""
-
-    example: Example
-    verdicts: Verdicts
-    summary: Float[Leaf, "I+J summary"] | None
-    """What the `Scorer` saw, if the model has one."""
-    alive: Bool[Leaf, " I+J"]
-
-
-for _kind in (Notes, Verdicts, Example, Graph, Nodes, Gate):  # Programs on disk return these.
-    export.register_namedtuple_serialization(_kind, serialized_name=f"nebp_jax.{_kind.__name__}")
+# Labelling each step on the device.
 
 
 def identities_of(truth: Truth, measurements: int) -> Int[Array, " J"]:
@@ -175,31 +175,29 @@ class Teacher:
 
         if model.config.network.matching == "odds":
             true_detection, held = measured > 0, latest[:, None]
-            same: Any = same_object(latest, priority_of(previous), measured)
+            same: Any = losses.same_object(latest, priority_of(previous), measured)
             # Where the truth does not settle a pair, BP's view stands in.
-            unknown = ~is_settled(same) & ((held == 0) | (measured == 0) | (held == measured))
-            same = jnp.where(unknown, intermediates.model_based, same)
+            possible = (held == 0) | (measured == 0) | (held == measured)
+            same = jnp.where(~losses.is_settled(same) & possible, intermediates.model_based, same)
         else:
             is_true = near_truth(found.value, found.box, truth, self.distance).any(1)
             true_detection = is_true & found.valid
-            same = same_object(by_paper, priority_of(previous), measured)
-        example = Example(
-            compact(graph), true_detection, graph.gate.of_pairs(same).astype(jnp.float32)
-        )
+            same = losses.same_object(by_paper, priority_of(previous), measured)
+        on_edges = graph.gate.of_pairs(same).astype(jnp.float32)
+        example = Example(compact(graph), true_detection, on_edges)
 
         mu = jnp.where(graph.reach > 0, logits.same_object, -jnp.inf)
         mu = graph.gate.overlay(mu, jnp.full_like(intermediates.model_based, -jnp.inf))
         tracked = (measured > 0) & jnp.isin(measured, latest)
-        picks = (
-            tracked & (latest[m.argmax(0)] == measured) for m in (mu, intermediates.model_based)
-        )
+        picked = latest[mu.argmax(0)], latest[intermediates.model_based.argmax(0)]
+        picks = (tracked & (identity == measured) for identity in picked)
         verdicts = Verdicts(logits.true_detection, measured > 0, tracked, *picks)
 
         alive = estimates.existence > 0
         legacy = take((estimates.state, objects.box), slice(len(tags)))
-        near_own = near_truth(*legacy, truth, self.distance) & (by_paper[:, None] == truth.identity)
+        is_near = near_truth(*legacy, truth, self.distance) & (by_paper[:, None] == truth.identity)
         after = (
-            pass_on_identities(by_paper, measured, near_own.any(1) & alive[: len(tags)]),
-            follow_identities(jnp.append(latest, measured), measured, estimates.measurement),
+            losses.pass_on_identities(by_paper, measured, is_near.any(1) & alive[: len(tags)]),
+            losses.follow_identities(jnp.append(latest, measured), measured, estimates.measurement),
         )
         return jnp.column_stack(after), Notes(example, verdicts, intermediates.summary, alive)

@@ -123,15 +123,14 @@ def _association(paired: Array, objects: Objects, held: Array, measured: Array) 
 
 
 def window_losses(model: Model, distance: float, window: Window) -> Float[Array, "4"]:
-    """`_LOSSES`, for each step on average."""
+    """Returns the `_LOSSES` of one window, averaged over its steps."""
     key = jax.random.key(0)  # Gaussian beliefs draw nothing.
 
     def one(carry: tuple[Objects, Array], now: Window) -> tuple[tuple[Objects, Array], Array]:
         (previous, held), (label, scan, table) = carry, now
         measured = identities_of(truth := Truth(*table.T), _MEASUREMENTS)
-        objects, estimates, (_, paired, _, _, gnn, _) = advance(
-            model, label, key, previous, scan, model.knows_velocity
-        )
+        outcome = advance(model, label, key, previous, scan, model.knows_velocity)
+        objects, estimates, (_, paired, _, _, gnn, _) = outcome
         assert gnn is not None
         existence, state = existence_and_state(estimates, truth, distance)
         pairs = _association(paired, previous, held, measured)
