@@ -100,9 +100,9 @@ def _warnings(model: Model, mean: Mapping[str, float], gains: Mapping[str, Gain]
 
 
 def make_report(model: Model, trial: Trial, findings: Findings) -> TrainingReport:
-    """For a finished `model`, on the scenes of `trial`."""
-    metric = "HOTA" if model.in_images else "AMOTA"
-    table, scenes = _table(model, trial, findings.surveys, metric), f"{len(trial.scenes)} scene(s)"
+    """Returns the report of a finished `model`, judged on the scenes of `trial`."""
+    (surveys, gains, stages), metric = findings, "HOTA" if model.in_images else "AMOTA"
+    table, scenes = _table(model, trial, surveys, metric), f"{len(trial.scenes)} scene(s)"
     if len(trial.folds) > 1:
         judged_on = (
             f"{scenes}, held out in {len(trial.folds)} folds: each was tracked by networks trained "
@@ -112,10 +112,8 @@ def make_report(model: Model, trial: Trial, findings: Findings) -> TrainingRepor
         judged_on = f"{scenes} that were held out for validation."
     else:
         judged_on = f"{scenes} of training. They were not held out, so expect less on others."
-    warnings = _warnings(model, table["all"], findings.gains) if model.weights else []
-    return TrainingReport(
-        judged_on, trial.is_held_out, metric, table, findings.gains, findings.stages, warnings
-    )
+    warnings = _warnings(model, table["all"], gains) if model.weights else []
+    return TrainingReport(judged_on, trial.is_held_out, metric, table, gains, stages, warnings)
 
 
 def publish(report: TrainingReport, folder: Path | None) -> None:

@@ -1,7 +1,10 @@
-"""The search, on training scenes, for the values that no likelihood can fit."""
+"""Searches, on training scenes, for the values that no likelihood can fit.
+
+A judge gives each class's AMOTA for a candidate model. `search` walks plain BP's values up and
+down with it. `calibrate_omega` and `calibrate_mu` decide how far to trust the trained networks.
+"""
 
 import dataclasses
-import functools
 import itertools
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -17,11 +20,8 @@ from nebp_jax.method.model import Model, Parameters
 from nebp_jax.metrics import hota
 from nebp_jax.metrics.evaluation import on_the_ground
 from nebp_jax.metrics.protocol import Protocol
-from nebp_jax.runtime.groups import map_groups
-from nebp_jax.sensors.source import Sources
 from nebp_jax.system.parameters import SCORE_BINS
-from nebp_jax.tracking.preparation import Prepared, prepare
-from nebp_jax.tracking.recorded import track_prepared
+from nebp_jax.tracking.preparation import Prepared
 
 _LADDERS: dict[str, Any] = {
     "unclaimed_above": (0.5, 0.8, 0.95, 0.99),
@@ -30,21 +30,13 @@ _LADDERS: dict[str, Any] = {
     "hidden_survival": (0.5, 0.85, 0.95, 0.99),
 }
 """The values that a parameter steps through."""
-_FACTORS = {
-    "clutter_density": 4,
-    "detection": 3,
-    "birth_density": 3,
-    "process_noise": 1.4,
-    "position_noise": 1.4,
-    "birth_velocity": 1.6,
-    "size_noise": 1.4,
-    "size_spread": 1.4,
-    "size_drift": 1.4,
-    "agile_noise": 1.4,
-}
+_RATES = {"clutter_density": 4, "detection": 3, "birth_density": 3}
+_NOISES = {"process_noise": 1.4, "position_noise": 1.4, "birth_velocity": 1.6}
+_NOISES_IN_IMAGES = {"size_noise": 1.4, "size_spread": 1.4, "size_drift": 1.4, "agile_noise": 1.4}
+_FACTORS = _RATES | _NOISES | _NOISES_IN_IMAGES
 """What one step multiplies a parameter by. For `detection` it is the odds of p_d."""
-STATISTICS = tuple(_FACTORS)[:6]
-IN_IMAGES = ("hidden_survival", *tuple(_FACTORS)[6:], "position_noise")
+STATISTICS = (*_RATES, *_NOISES)
+IN_IMAGES = ("hidden_survival", *_NOISES_IN_IMAGES, "position_noise")
 SHARED = ("birth_density", "process_noise", "unclaimed_above", "seen_above", "score_weights")
 """What `--tune` searches for BP; for boxes in images, with those above."""
 _WINDOW = 5e6
@@ -57,7 +49,22 @@ once objects are declared from their first detection."""
 WORTHWHILE = 3e-3
 """A smaller gain of AMOTA is noise, however many tracks there are."""
 
-Judge = Callable[[Model], Float[ndarray, " classes"]]
+TEMPERATURES = (0.5, 1, 2, 4, 8, 16, 32, np.inf)
+THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.8, 0.95)
+"""sigmoid(delta). The paper's thresholds stop at 0.2; strong evidence is worth a higher one."""
+_CLUTTER_FACTORS = (10, 1, 0.1, 0.01, 0.001)
+_COARSE_SIGMOIDS, _COARSE_FACTORS = ((1, np.inf), (0.05, 0.2, 0.5, 0.8)), (1, 0.1, 0.01)
+_MU_WEIGHTS = {"odds": (0, 0.25, 0.5, 1), "add": (0, 1, 8, 64)}
+"""An added mu competes with xi_j(0), which is large where the clutter rate is low."""
+
+ByClass = Float[ndarray, " classes"]
+ByCandidate = Float[ndarray, "candidates classes"]
+Judge = Callable[[Model], ByClass]
+Screened = dict[tuple[float, ...], ByClass]
+"""The AMOTA at each T, threshold and factor of the clutter rate that was tried."""
+Rejection = Float[ndarray, "classes 3"]
+"""Each class's T, its threshold sigmoid(delta), and the factor of its clutter rate."""
+_OFF = (1, 0, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,10 +84,20 @@ class SearchConfig:
 class Figures(NamedTuple):
     """How well each class is tracked."""
 
-    amota: Float[ndarray, " classes"]
+    amota: ByClass
     """For boxes in images, the HOTA of the confident ones, as a share; see `_WINDOW`."""
-    switches: Float[ndarray, " classes"]
+    switches: ByClass
     """The mean over AMOTA's levels of recall. In images it is 0, since HOTA weighs them enough."""
+
+
+class Gain(NamedTuple):
+    """The gain of the best candidate over "off", in the mean AMOTA of all classes."""
+
+    found: float
+    needed: float
+
+
+# How well tracks match the truth, and how much of a difference is noise.
 
 
 def _in_windows(scene: Scene, boxes: Boxes) -> Boxes:
@@ -88,33 +105,20 @@ def _in_windows(scene: Scene, boxes: Boxes) -> Boxes:
     return boxes.replace(identity=boxes.identity * len(scene) + window)
 
 
-def _hota(
-    scenes: Sequence[Scene], tracks: Sequence[Boxes], classes: Sequence[str]
-) -> Float[ndarray, " classes"]:
-    whole = [(scene, own[own.confident]) for scene, own in zip(scenes, tracks, strict=True)]
-    cut = [
-        (
-            scene.replace(truth=scene.truth and _in_windows(scene, scene.truth)),
-            _in_windows(scene, own),
-        )
-        for scene, own in whole
-    ]
-    figures = []
+def _hota(scenes: Sequence[Scene], tracks: Sequence[Boxes], classes: Sequence[str]) -> ByClass:
+    """Returns the mean HOTA of the confident tracks, over whole sequences and over windows."""
+    whole = [(scene, boxes[boxes.confident]) for scene, boxes in zip(scenes, tracks, strict=True)]
+    cut, figures = [], []
+    for scene, boxes in whole:
+        truth = scene.truth and _in_windows(scene, scene.truth)
+        cut.append((scene.replace(truth=truth), _in_windows(scene, boxes)))
     for root in {scene.data_set.root for scene in scenes}:  # Each data set counts alike.
         for pairs in (whole, cut):
-            own, found = zip(
-                *(pair for pair in pairs if pair[0].data_set.root == root), strict=True
-            )
-            table = hota.by_class(own, found, classes, False)
+            of_data_set = (pair for pair in pairs if pair[0].data_set.root == root)
+            labelled, found = zip(*of_data_set, strict=True)
+            table = hota.by_class(labelled, found, classes, False)
             figures.append([table[name]["HOTA"] / 100 for name in classes])
     return np.mean(figures, 0)
-
-
-def tracks_of(
-    model: Model, prepared: Sequence[Prepared], sources: Sources, seed: int
-) -> list[Boxes]:
-    work = functools.partial(track_prepared, sources=sources, seed=seed)
-    return map_groups(work, model, prepared)
 
 
 def figures_of(
@@ -133,16 +137,8 @@ def figures_of(
     return Figures(np.ma.masked_invalid(figures).mean(0).filled(np.nan), switches)
 
 
-def mean_amota(figures: Float[ndarray, " classes"]) -> float:
+def mean_amota(figures: ByClass) -> float:
     return float(np.nanmean(figures)) if np.isfinite(figures).any() else 0.0
-
-
-def prepare_subset(
-    model: Model, scenes: Sequence[Scene], sources: Sources, frames: int
-) -> list[Prepared]:
-    """Evenly spaced scenes with about so many `frames` in all."""
-    count = min(len(scenes), -(-frames * len(scenes) // max(sum(map(len, scenes)), 1)))
-    return [prepare(model, scenes[n * len(scenes) // count], sources) for n in range(count)]
 
 
 def _true_tracks(subset: Sequence[Prepared], classes: Sequence[str]) -> int:
@@ -155,11 +151,12 @@ def least_gain(subset: Sequence[Prepared], classes: Sequence[str]) -> float:
     return max(WORTHWHILE, 0.15 / _true_tracks(subset, classes))
 
 
-def standard_errors(
-    subset: Sequence[Prepared], classes: Sequence[str]
-) -> Float[ndarray, " classes"]:
-    """Of a change in each class's AMOTA, by its number of true tracks."""
+def standard_errors(subset: Sequence[Prepared], classes: Sequence[str]) -> ByClass:
+    """Returns the standard error of a change in each class's AMOTA, by its true tracks."""
     return 0.15 / np.sqrt([_true_tracks(subset, [name]) for name in classes])
+
+
+# The walk over plain BP's values.
 
 
 def stepped(model: Model, name: str, steps: Int[ndarray, " classes"]) -> Model:
@@ -182,16 +179,14 @@ def stepped(model: Model, name: str, steps: Int[ndarray, " classes"]) -> Model:
     return model.changed(move)
 
 
-def search(
-    model: Model, judge: Judge, names: Iterable[str], gain: float | Float[ndarray, " classes"]
-) -> Model:
+def search(model: Model, judge: Judge, names: Iterable[str], gain: float | ByClass) -> Model:
     """Walks each value up, or else down, while AMOTA rises, and moves it if that is worth `gain`.
 
     With one `gain`, all classes move together. With one for each class, each goes its own way:
     classes are tracked apart, so one run tries a step for them all.
     """
 
-    def figures(variant: Model) -> Float[ndarray, " classes"]:
+    def figures(variant: Model) -> ByClass:
         each = judge(variant)
         return each if np.ndim(gain) else np.full(len(each), mean_amota(each))
 
@@ -213,38 +208,16 @@ def search(
     return model
 
 
-# Decides how far to trust trained networks (the paper's "Calibration"), starting from "off".
+# The paper's "Calibration" of trained networks, which starts from "off".
 #
 # omega can only lower a weight, and BP's clutter rate was tuned to hold false tracks down without
 # it. So omega pays where that rate falls too, and T, delta and the rate are searched together.
 
-TEMPERATURES = (0.5, 1, 2, 4, 8, 16, 32, np.inf)
-THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.8, 0.95)
-"""sigmoid(delta). The paper's thresholds stop at 0.2; strong evidence is worth a higher one."""
-_CLUTTER_FACTORS = (10, 1, 0.1, 0.01, 0.001)
-_COARSE_SIGMOIDS, _COARSE_FACTORS = ((1, np.inf), (0.05, 0.2, 0.5, 0.8)), (1, 0.1, 0.01)
-_MU_WEIGHTS = {"odds": (0, 0.25, 0.5, 1), "add": (0, 1, 8, 64)}
-"""An added mu competes with xi_j(0), which is large where the clutter rate is low."""
-
-Rejection = Float[ndarray, "classes 3"]
-"""Each class's T, its threshold sigmoid(delta), and the factor of its clutter rate."""
-_OFF = (1, 0, 1)
-
-
-class Gain(NamedTuple):
-    """Of the best candidate over "off", in the mean AMOTA of all classes."""
-
-    found: float
-    needed: float
-
 
 def choose(
-    figures: Float[ndarray, "candidates classes"],
-    errors: Float[ndarray, " classes"],
-    tried: int,
-    by_class: bool,
+    figures: ByCandidate, errors: ByClass, tried: int, by_class: bool
 ) -> tuple[Int[ndarray, " classes"], Gain]:
-    """Each class's candidate. Number 0 is "off", and stays unless another gains more than luck.
+    """Picks a candidate for each class. Number 0 is "off", and stays unless another beats luck.
 
     All classes take the candidate that is best for their mean. With `by_class`, a class then takes
     another if that gains enough for it alone. Luck is what the best of so many `tried` candidates
@@ -255,9 +228,9 @@ def choose(
     error_of_mean = np.linalg.norm(errors[occurs]) / max(occurs.sum(), 1)
     gain = Gain(means[1:].max() - means[0], max(WORTHWHILE, luck * error_of_mean))
     shared = means.argmax() if gain.found >= gain.needed else 0
-    own_gains = np.nan_to_num(figures - figures[shared])
-    leaves = by_class & (own_gains.max(0) >= np.maximum(WORTHWHILE, luck * errors))
-    return np.where(leaves, own_gains.argmax(0), shared), gain
+    class_gains = np.nan_to_num(figures - figures[shared])
+    leaves = by_class & (class_gains.max(0) >= np.maximum(WORTHWHILE, luck * errors))
+    return np.where(leaves, class_gains.argmax(0), shared), gain
 
 
 def with_rejection(model: Model, rejection: Rejection | Sequence[float]) -> Model:
@@ -269,9 +242,9 @@ def with_rejection(model: Model, rejection: Rejection | Sequence[float]) -> Mode
     return model.changed(lowered).with_parameters(temperature=temperature, bias=logit(threshold))
 
 
-def screen(model: Model, judge: Judge) -> dict[tuple[float, ...], Float[ndarray, " classes"]]:
+def screen(model: Model, judge: Judge) -> Screened:
     """Judges "off" and a coarse grid. If that gains, the whole of each axis through its best."""
-    figures: dict[tuple[float, ...], ndarray] = {}
+    figures: Screened = {}
 
     def best_after(*axes: Sequence[float]) -> tuple[float, ...]:
         for point in itertools.product(*axes):
@@ -304,11 +277,7 @@ def _gentler(rejection: Rejection) -> Rejection:
 
 
 def calibrate_omega(
-    model: Model,
-    judge: Judge,
-    screened: dict[tuple[float, ...], Float[ndarray, " classes"]],
-    errors: Float[ndarray, " classes"],
-    by_class: bool,
+    model: Model, judge: Judge, screened: Screened, errors: ByClass, by_class: bool
 ) -> tuple[Model, Gain]:
     """Takes the best of the `screened` settings, if it holds up with the networks running.
 
@@ -322,7 +291,7 @@ def calibrate_omega(
         return with_rejection(model, _OFF), gain
     proposed = np.array([*screened])[chosen]
     candidates = np.array([np.broadcast_to(_OFF, proposed.shape), proposed, _gentler(proposed)])
-    figures = np.array([judge(with_rejection(model, own)) for own in candidates])
+    figures = np.array([judge(with_rejection(model, rejection)) for rejection in candidates])
     logging.info(
         "omega with the networks running: %.4f when off, %.4f as screened, %.4f a threshold lower",
         *map(mean_amota, figures),
@@ -331,9 +300,7 @@ def calibrate_omega(
     return with_rejection(model, candidates[chosen, np.arange(len(chosen))]), gain
 
 
-def _fewest_switches(
-    amota: Float[ndarray, "candidates classes"], switches: Float[ndarray, "candidates classes"]
-) -> Int[ndarray, " classes"]:
+def _fewest_switches(amota: ByCandidate, switches: ByCandidate) -> Int[ndarray, " classes"]:
     """Of the candidates that lose no AMOTA and clearly save switches, the best; or else the first.
 
     Switches are taken to be Poisson counts, and a saving must reach twice its standard error.
@@ -344,17 +311,14 @@ def _fewest_switches(
 
 
 def calibrate_mu(
-    model: Model,
-    judge: Callable[[Model], Figures],
-    errors: Float[ndarray, " classes"],
-    by_class: bool,
+    model: Model, judge: Callable[[Model], Figures], errors: ByClass, by_class: bool
 ) -> tuple[Model, Gain]:
     """Chooses `mu_weight` by AMOTA. That hardly sees switches, so where it is torn, they decide."""
     weights, judged = _MU_WEIGHTS[model.config.network.matching], []
     logging.info("calibrating mu: one run over the scenes for each of the weights %s", weights)
     for weight in weights:
-        judged.append(own := judge(model.with_parameters(mu_weight=weight)))
-        figures = mean_amota(own.amota), own.switches.sum()
+        judged.append(reached := judge(model.with_parameters(mu_weight=weight)))
+        figures = mean_amota(reached.amota), reached.switches.sum()
         logging.info("mu with a weight of %g reaches %.4f; mean switches: %.1f", weight, *figures)
     amota, switches = map(np.array, zip(*judged, strict=True))
     chosen, gain = choose(amota, errors, len(weights) - 1, by_class)

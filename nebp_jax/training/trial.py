@@ -1,4 +1,8 @@
-"""Judges candidate parameters for trained networks, if possible on scenes that they never saw."""
+"""Judges trained networks and their parameters, if possible on scenes that they never saw.
+
+A `Survey` holds what the networks said of each detection in one run. A `Trial` tracks the scenes
+of its folds with a candidate model, and scores the tracks.
+"""
 
 import dataclasses
 import functools
@@ -20,52 +24,44 @@ from nebp_jax.runtime.driver import Result
 from nebp_jax.runtime.groups import map_groups, release_memory
 from nebp_jax.sensors.source import Sources
 from nebp_jax.tracking.preparation import Prepared
-from nebp_jax.training import search
+from nebp_jax.tracking.recorded import track_prepared
 from nebp_jax.training.rollouts import rollout
 from nebp_jax.training.scoring import fit_scores
-from nebp_jax.training.search import Figures
+from nebp_jax.training.search import Figures, figures_of
 from nebp_jax.training.teacher import Verdicts
 
 
 class Survey(NamedTuple):
-    """A row for each measurement, in the order of its scene's `Selection`.
-
-    The fields from `omega` on are those of `Verdicts`.
-    """
+    """Each array has a row for each measurement, in the order of its scene's `Selection`."""
 
     label: Int[ndarray, " N"]
     score: Float[ndarray, " N"]
     """The detector's."""
-    omega: Float[ndarray, " N"]
-    true_detection: Bool[ndarray, " N"]
-    tracked: Bool[ndarray, " N"]
-    mu_is_right: Bool[ndarray, " N"]
-    bp_is_right: Bool[ndarray, " N"]
+    verdicts: Verdicts
 
 
-def _of_group(
-    model: Model, group: Sequence[Prepared], sources: Sources, distance: float
-) -> list[Survey]:
-    def verdicts_of(result: Result) -> Verdicts:
-        return take(result.notes.verdicts, result.notes.example.graph.measurements.valid)
-
-    found, surveys = rollout(model, group, sources, 0, distance).by_scene(verdicts_of), []
-    none = Verdicts(np.zeros(0, np.float32), *np.zeros((4, 0), bool))
-    for (*_, selection), parts in zip(group, found, strict=True):
-        by_lane = concatenate([none, *parts])
-        verdicts = take(by_lane, np.argsort(np.argsort(selection.label, kind="stable")))
-        surveys.append(
-            Survey(selection.measurements.label, selection.measurements.score, *verdicts)
-        )
-    return surveys
+# Surveys of what the networks say.
 
 
 def survey(
     model: Model, scenes: Sequence[Prepared], sources: Sources, distance: float
 ) -> list[Survey]:
-    """One for each scene. Each true box makes one detection within `distance` a true one."""
-    work = functools.partial(_of_group, sources=sources, distance=distance)
-    return map_groups(work, model, scenes)
+    """Surveys each scene. Each true box makes one detection within `distance` a true one."""
+
+    def verdicts_of(result: Result) -> Verdicts:
+        return take(result.notes.verdicts, result.notes.example.graph.measurements.valid)
+
+    def of_group(on_device: Model, group: Sequence[Prepared]) -> list[Survey]:
+        found, surveys = rollout(on_device, group, sources, 0, distance).by_scene(verdicts_of), []
+        none = Verdicts(np.zeros(0, np.float32), *np.zeros((4, 0), bool))
+        for prepared, parts in zip(group, found, strict=True):
+            *_, lane, measurements = prepared.selection
+            by_lane = concatenate([none, *parts])
+            verdicts = take(by_lane, np.argsort(np.argsort(lane, kind="stable")))
+            surveys.append(Survey(measurements.label, measurements.score, verdicts))
+        return surveys
+
+    return map_groups(of_group, model, scenes)
 
 
 def area_under_roc(scores: Float[ndarray, " N"], positive: Bool[ndarray, " N"]) -> float:
@@ -77,18 +73,19 @@ def area_under_roc(scores: Float[ndarray, " N"], positive: Bool[ndarray, " N"]) 
     return float(np.mean(beaten) / len(negatives))
 
 
-def skill(found: Survey) -> dict[str, float]:
-    """How well omega* and mu* do, each beside what it corrects."""
-    tracked = int(found.tracked.sum()) or np.nan
+def skill(surveyed: Survey) -> dict[str, float]:
+    """Says how well omega* and mu* do, each beside what it corrects."""
+    _, score, verdicts = surveyed
+    tracked = int(verdicts.tracked.sum()) or np.nan
     return {
-        "omega AUC": area_under_roc(found.omega, found.true_detection),
-        "score AUC": area_under_roc(found.score, found.true_detection),
-        "mu picks": int(found.mu_is_right.sum()) / tracked,
-        "BP picks": int(found.bp_is_right.sum()) / tracked,
+        "omega AUC": area_under_roc(verdicts.omega, verdicts.true_detection),
+        "score AUC": area_under_roc(score, verdicts.true_detection),
+        "mu picks": int(verdicts.mu_is_right.sum()) / tracked,
+        "BP picks": int(verdicts.bp_is_right.sum()) / tracked,
     }
 
 
-# Judges candidate parameters for trained networks, if possible on scenes that they never saw.
+# Trials of candidate parameters.
 
 
 def split_by_drive(scenes: Sequence[Scene], count: int) -> list[list[Scene]]:
@@ -108,10 +105,9 @@ def _for_plain_bp(prepared: Prepared, sensors: dict[str, ndarray]) -> Prepared:
 
 
 def _of_classes(prepared: Prepared, labels: Sequence[int]) -> Prepared:
-    wanted = np.isin(prepared.selection.label, labels)
-    return (
-        prepared if wanted.all() else prepared._replace(selection=take(prepared.selection, wanted))
-    )
+    """Returns the scene with only the measurements that are tracked as one of `labels`."""
+    kept = np.isin(prepared.selection.label, labels)
+    return prepared if kept.all() else prepared._replace(selection=take(prepared.selection, kept))
 
 
 def _is_scored_anew(model: Model) -> bool:
@@ -171,21 +167,20 @@ class Trial:
         return self.figures(candidate).amota
 
     def figures(self, candidate: Model) -> Figures:
-        """Over the scenes of all folds together."""
+        """Returns the figures of `candidate` over the scenes of all folds together."""
         keys = _keys(candidate)
         if new := [label for label, key in enumerate(keys) if key not in self._judged]:
+            track = functools.partial(track_prepared, sources=self.sources, seed=self.seed)
             tracks = []
             for fold in self.folds:
                 model = fold.tracker(candidate)
                 if _is_scored_anew(model):
                     model = fit_scores(model, fold.learned, self.sources, self.protocol)
-                scenes = [_of_classes(own, new) for own in fold.judged]
-                tracks += search.tracks_of(model, scenes, self.sources, self.seed)
+                tracks += map_groups(track, model, [_of_classes(s, new) for s in fold.judged])
             release_memory()
             names = [candidate.classes[label] for label in new]
-            found = search.figures_of(
-                self.scenes, tracks, dataclasses.replace(self.protocol, classes=names)
-            )
+            protocol = dataclasses.replace(self.protocol, classes=names)
+            found = figures_of(self.scenes, tracks, protocol)
             self._judged |= {keys[label]: take(found, n) for n, label in enumerate(new)}
         return Figures(*np.transpose([self._judged[key] for key in keys]))
 
@@ -193,7 +188,7 @@ class Trial:
         """The same trial for a model without networks."""
 
         def bare(scenes: Sequence[Prepared]) -> list[Prepared]:
-            return [_for_plain_bp(own, {}) for own in scenes]
+            return [_for_plain_bp(prepared, {}) for prepared in scenes]
 
         folds = [Fold(bare(fold.judged), bare(fold.learned)) for fold in self.folds]
         return dataclasses.replace(self, folds=folds)
@@ -207,7 +202,7 @@ class Trial:
 
     def replaying(self, model: Model, surveys: Sequence[Survey]) -> tuple[Model, "Trial"]:
         """A cheap stand-in for `model` and this trial: plain BP, given the omega* of `surveys`."""
-        omegas = ({REPLAYED: found.omega.astype(np.float16)} for found in surveys)
+        omegas = ({REPLAYED: found.verdicts.omega.astype(np.float16)} for found in surveys)
         scenes = list(map(_for_plain_bp, self.scenes, omegas))
         stand_in = dataclasses.replace(model.plain(), sensors=((REPLAYED, ()),))
         return stand_in, dataclasses.replace(self, folds=[Fold(scenes, scenes)])

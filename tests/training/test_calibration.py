@@ -97,7 +97,7 @@ def test_replayed_omega_tracks_as_the_networks_do_in_the_run_that_it_came_from(s
     model, trial = shaken
     model = model.with_parameters(mu_weight=0)
     (found,) = trial.surveys(model)
-    model = model.with_parameters(bias=np.median(found.omega), temperature=4)
+    model = model.with_parameters(bias=np.median(found.verdicts.omega), temperature=4)
     stand_in, replay = trial.replaying(model, trial.surveys(model))
     np.testing.assert_allclose(replay(stand_in), trial(model), 0, 1e-3)
     assert np.abs(trial.plain()(model.plain()) - trial(model)).max() > 0.02
