@@ -94,11 +94,10 @@ def _counts(data: Timeline, levels: ndarray, matches: Matches) -> Curves:
 
 
 def _continuity(data: Timeline, matches: Matches, protocol: Protocol) -> Curves:
-    """The figures that follow each true object through time."""
-    order = np.argsort(data.truth.identity, kind="stable")
-    _, starts, lengths = np.unique(
-        data.truth.identity[order], return_index=True, return_counts=True
-    )
+    """Returns the figures that follow each true object through time."""
+    identity = data.truth.identity
+    order = np.argsort(identity, kind="stable")
+    _, starts, lengths = np.unique(identity[order], return_index=True, return_counts=True)
     found = matches.row[:, order] >= 0
     place, start = np.arange(len(order)), np.repeat(starts, lengths)
     gap = place - np.maximum.accumulate(np.where(found, place, start - 1), axis=1)

@@ -10,10 +10,12 @@ from nebp_jax.data.conventions import kinematics
 from nebp_jax.data.geometry import wrap_angle
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.metrics import clear
-from nebp_jax.metrics.clear import RECALLS
 from nebp_jax.metrics.evaluation import Evaluation, Table, combine
 from nebp_jax.metrics.matching import match_clear, match_frames
 from nebp_jax.metrics.protocol import Protocol, Timeline
+
+_LEVELS = 300
+"""The number of score thresholds at which a class is matched for the bootstrap."""
 
 
 def lost_amota(evaluation: Evaluation) -> Table:
@@ -35,7 +37,7 @@ def lost_amota(evaluation: Evaluation) -> Table:
 
 
 def worst_scenes(evaluation: Evaluation, scenes: Sequence[Scene], count: int = 5) -> Table:
-    """The scenes with the most errors at each class's best-MOTA threshold."""
+    """Returns the scenes with the most errors, at each class's threshold with the best MOTA."""
     errors = np.zeros((3, len(scenes)))
     for name, data in evaluation.data.items():
         data = data._replace(tracks=evaluation.best_tracks(name))
@@ -44,26 +46,23 @@ def worst_scenes(evaluation: Evaluation, scenes: Sequence[Scene], count: int = 5
         frames = data.tracks.frame[false], data.truth.frame[row[0] < 0], data.truth.frame[switch[0]]
         errors += [np.bincount(data.scene_of_frame[f], minlength=len(scenes)) for f in frames]
     worst = np.argsort(-errors.sum(0), kind="stable")[:count]
-    return {
-        scenes[n].name: dict(zip(("fp", "fn", "ids"), errors[:, n], strict=True)) for n in worst
-    }
+    kinds = "fp", "fn", "ids"
+    return {scenes[n].name: dict(zip(kinds, errors[:, n], strict=True)) for n in worst}
 
 
 def box_errors(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol) -> Table:
-    """Mean errors of detections and of tracks, on the true boxes that both of them found."""
+    """Returns the mean errors of detections and of tracks, on the true boxes that both found."""
     errors: dict[str, list[dict[str, np.ndarray]]] = {"detections": [], "tracks": []}
     for scene, tracked in zip(scenes, tracks, strict=True):
         everything = kinematics(scene, scene.truth or Boxes.of([]))[0].sorted_by_frame()
         for name in protocol.classes:
-            truth, *tables = (
-                b[b.has_label([name])] for b in (everything, scene.detections, tracked)
-            )
+            truth = everything[everything.has_label([name])]
+            tables = [boxes[boxes.has_label([name])] for boxes in (scene.detections, tracked)]
             matches = [match_frames(truth, boxes, protocol.match_distance) for boxes in tables]
             shared = np.intersect1d(matches[0][0], matches[1][0])
             for rows, boxes, (i, j) in zip(errors.values(), tables, matches, strict=True):
-                rows.append(
-                    _differences(truth[i[np.isin(i, shared)]], boxes[j[np.isin(i, shared)]])
-                )
+                is_shared = np.isin(i, shared)
+                rows.append(_differences(truth[i[is_shared]], boxes[j[is_shared]]))
 
     def mean(values: np.ndarray) -> float:
         return float(np.nanmean(values)) if np.isfinite(values).any() else np.nan
@@ -91,8 +90,6 @@ def _differences(truth: Boxes, boxes: Boxes) -> dict[str, np.ndarray]:
 # Counts at a score threshold add up over scenes. So each class is matched once, on a fine grid of
 # thresholds, and a draw only weighs the scenes' counts.
 
-_LEVELS = 300
-
 
 def figures_of_draws(
     data: Timeline, radius: float, copies: Int[ndarray, "draws scenes"]
@@ -116,7 +113,7 @@ def figures_of_draws(
     counts.append(drawn((tracks.score >= level for level in levels), tracks.frame))
 
     recalled = drawn(hits.score >= levels[:, None], hits.frame)
-    level = (recalled[:, None] < RECALLS[:, None] * gt[:, None] - 1e-9).sum(-1)
+    level = (recalled[:, None] < clear.RECALLS[:, None] * gt[:, None] - 1e-9).sum(-1)
     reached = level < len(levels)
     found, ids, distance, shown = (np.take_along_axis(c, level * reached, 1) for c in counts)
     motar = np.maximum(0, 1 - (shown - found) / np.maximum(found - ids, 1)) * reached
@@ -138,11 +135,14 @@ def _draws(evaluation: Evaluation, scenes: int, draws: int) -> dict[str, np.ma.M
 def bootstrap(
     evaluation: Evaluation, scenes: int, draws: int, baseline: Evaluation | None = None
 ) -> Table:
-    """95 % intervals of the main figures, or of their margins over `baseline` in each draw."""
+    """Returns 95 % intervals of the main figures, or of their margins over `baseline`.
+
+    Each margin is taken within one draw of scenes.
+    """
     found = _draws(evaluation, scenes, draws)
     if baseline is not None:
-        found = {name: found[name] - own for name, own in _draws(baseline, scenes, draws).items()}
+        found = {name: found[name] - base for name, base in _draws(baseline, scenes, draws).items()}
     return {
-        f"{share} %": {name: np.percentile(own.compressed(), share) for name, own in found.items()}
+        f"{share} %": {name: np.percentile(found[name].compressed(), share) for name in found}
         for share in (2.5, 97.5)
     }

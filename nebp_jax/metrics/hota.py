@@ -10,12 +10,20 @@ from numpy import ndarray
 
 from nebp_jax.data.geometry import overlapping_pairs
 from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.files import InputError
 from nebp_jax.metrics.matching import best_pairs
+from nebp_jax.metrics.protocol import truth_of
 
 _EPSILON = np.finfo(float).eps
 _ALPHAS = np.arange(0.05, 0.99, 0.05) - _EPSILON
 _HALF = 0.5 - _EPSILON
+
+
+@dataclasses.dataclass(frozen=True)
+class VideoEvaluation:
+    """The figures of boxes in images: for each class, and for all together."""
+
+    by_class: dict[str, dict[str, float]]
+    overall: dict[str, float]
 
 
 class _Pairs(NamedTuple):
@@ -60,7 +68,7 @@ def _hota(truth: Boxes, tracks: Boxes) -> Float[ndarray, "2 alphas"]:
     alignment = jaccard(iou / (np.bincount(i, iou)[i] + np.bincount(j, iou)[j] - iou))
     matched = np.isin(np.arange(len(i)), pairs.best(alignment * iou))
     levels = [matched & (iou >= alpha) for alpha in _ALPHAS]
-    return np.array([(own.sum(), jaccard(own) @ own) for own in levels]).T
+    return np.array([(hits.sum(), jaccard(hits) @ hits) for hits in levels]).T
 
 
 def _clear_matches(truth: Boxes, tracks: Boxes) -> Iterator[bool]:
@@ -92,39 +100,30 @@ def _numbered(boxes: Boxes) -> Boxes:
 
 
 def figures(tables: Sequence[tuple[Boxes, Boxes]], whole: bool = True) -> dict[str, float]:
-    """Of one class's truth and tracks in each scene; all but `ids` in per cent.
+    """Scores one class's truth and tracks in each scene. All but `ids` are in per cent.
 
     HOTA and its parts come at a fraction of the cost of the `whole`.
     """
     tables = [(_numbered(truth), _numbered(tracks)) for truth, tracks in tables]
     true, tracked = (sum(map(len, side)) for side in zip(*tables, strict=True))
-    found, associated = np.sum([_hota(*own) for own in tables], 0)
+    found, associated = np.sum([_hota(*pair) for pair in tables], 0)
     det, ass = found / np.maximum(true + tracked - found, 1), associated / np.maximum(found, 1)
     shares = {"HOTA": np.sqrt(det * ass).mean(), "DetA": det.mean(), "AssA": ass.mean()}
     if not whole:
         return {name: 100 * float(share) for name, share in shares.items()}
-    switches = [switch for own in tables for switch in _clear_matches(*own)]
+    switches = [switch for pair in tables for switch in _clear_matches(*pair)]
     shares["MOTA"] = (2 * len(switches) - tracked - sum(switches)) / max(true, 1)
-    shares["IDF1"] = 2 * sum(_identified(*own) for own in tables) / max(true + tracked, 1)
+    shares["IDF1"] = 2 * sum(_identified(*pair) for pair in tables) / max(true + tracked, 1)
     return {name: 100 * float(share) for name, share in shares.items()} | {"ids": sum(switches)}
 
 
 def by_class(
     scenes: Sequence[Scene], tracks: Sequence[Boxes], classes: Sequence[str], whole: bool = True
 ) -> dict[str, dict[str, float]]:
-    """`figures` of all scenes together."""
-    tables = []
-    for scene, boxes in zip(scenes, tracks, strict=True):
-        if scene.truth is None:
-            raise InputError(f"scene {scene.name}: it has no ground truth")
-        tables.append((scene.truth, without_distractors(scene, boxes)))
+    """Returns the `figures` of each class, over all scenes together."""
+    given = zip(scenes, tracks, strict=True)
+    tables = [(truth_of(scene), without_distractors(scene, boxes)) for scene, boxes in given]
     return {
         name: figures([(a[a.has_label([name])], b[b.has_label([name])]) for a, b in tables], whole)
         for name in classes
     }
-
-
-@dataclasses.dataclass(frozen=True)
-class VideoEvaluation:
-    by_class: dict[str, dict[str, float]]
-    overall: dict[str, float]

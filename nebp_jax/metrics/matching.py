@@ -1,4 +1,4 @@
-"""Matches true boxes with other boxes: frame by frame, or as the CLEAR metrics do."""
+"""Matches true boxes with other boxes: frame by frame, as GOSPA does, or as CLEAR does."""
 
 from typing import NamedTuple
 
@@ -67,9 +67,9 @@ def match_frames(
 def match_clear(
     data: Timeline, thresholds: Float[ndarray, " thresholds"], radius: float
 ) -> Matches:
-    """CLEAR matching: an object keeps its last track while that is near; the rest are assigned.
+    """Matches as CLEAR does: an object keeps its last track while that is near.
 
-    All scenes and thresholds advance together, one frame at a time.
+    The rest are assigned. All scenes and thresholds advance together, one frame at a time.
     """
     truth, tracks, scene_of_frame = data
     near_truth, near_track, near_distance = close_pairs_between(truth, tracks, radius)
@@ -96,18 +96,18 @@ def match_clear(
         new = free[best_pairs(true_end[free], track_end[free], distance[free], group, dear)]
 
         row[level[new], i[new]] = j[new]
-        switch[level[new], i[new]] = (previous[new] >= 0) & (
-            previous[new] != tracks.identity[j[new]]
-        )
-        last_track[level[new], truth.identity[i[new]]] = tracks.identity[j[new]]
+        before, now = previous[new], tracks.identity[j[new]]
+        switch[level[new], i[new]] = (before >= 0) & (before != now)
+        last_track[level[new], truth.identity[i[new]]] = now
     return Matches(row, switch)
 
 
-# GOSPA (Rahmathullah, García-Fernández and Svensson, 2017) with p = 1 and alpha = 2.
-
-
 def gospa(truth: Boxes, tracks: Boxes, frames: int, cutoff: float) -> dict[str, float]:
-    """The mean over frames, in metres, and the three parts that add up to it."""
+    """Returns GOSPA's mean over frames, in metres, and the three parts that add up to it.
+
+    This is the metric of Rahmathullah, García-Fernández and Svensson (2017), with p = 1 and
+    alpha = 2.
+    """
     i, j = match_frames(truth, tracks, cutoff)
     parts = {
         "localization": np.linalg.norm((truth.center[i] - tracks.center[j])[:, :2], axis=1).sum(),

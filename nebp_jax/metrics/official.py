@@ -16,14 +16,13 @@ from nebp_jax.files import InputError, read_text, write_text
 
 
 def nuscenes_devkit(scenes: Sequence[Scene], results: str, split: str) -> dict[str, Any]:
-    """The devkit's metrics_summary.json."""
+    """Runs the devkit on `results`, and returns its metrics_summary.json."""
     try:
         from nuscenes.eval.common.config import config_factory
         from nuscenes.eval.tracking.evaluate import TrackingEval
     except ImportError as error:
-        raise InputError(
-            f"--official needs Python 3.11 or 3.12 and: pip install 'nebp_jax[nuscenes]' ({error})"
-        ) from None
+        needs = "Python 3.11 or 3.12 and: pip install 'nebp_jax[nuscenes]'"
+        raise InputError(f"--official needs {needs} ({error})") from None
     if not split:
         raise InputError("--official needs --split")
     with tempfile.TemporaryDirectory() as scratch:
@@ -87,14 +86,17 @@ def trackeval_kitti(scenes: Sequence[Scene], results: str) -> dict[str, dict[str
 
 
 def trackeval_mot(scenes: Sequence[Scene], results: str) -> dict[str, dict[str, float]]:
-    """By MOT17's rules if the truth has classes, or MOT20's for its sequences; else by MOT15's."""
+    """Returns TrackEval's figures for MOTChallenge sequences.
+
+    If the truth has classes, the rules are MOT17's, or MOT20's for its sequences. Otherwise they
+    are MOT15's.
+    """
     by_mot15: list[str] = []
     with tempfile.TemporaryDirectory() as scratch:
         benchmark = "MOT20" if scenes[0].name.startswith("MOT20") else "MOT17"
         for scene in scenes:
-            truth, has_classes = mot.truth_for_trackeval(
-                scene.data_set.root / scene.name / mot.TRUTH
-            )
+            sequence = scene.data_set.root / scene.name
+            truth, has_classes = mot.truth_for_trackeval(sequence / mot.TRUTH)
             by_mot15 += [scene.name] * (not has_classes)
             write_text(Path(scratch, scene.name, mot.TRUTH), truth)
             name = f"{scene.name}.txt"

@@ -1,4 +1,8 @@
-"""What the benchmark does to boxes before it counts: filter, average scores, fill gaps."""
+"""The rules of a benchmark, and what they do to boxes before any is counted.
+
+Boxes are filtered, scores are averaged and gaps are filled. Some boxes then count as neither right
+nor wrong.
+"""
 
 import dataclasses
 import logging
@@ -15,6 +19,11 @@ from nebp_jax.data.nuscenes import CLASSES
 from nebp_jax.data.scene import Boxes, Scene, Unscored, data_set_of
 from nebp_jax.files import InputError
 
+_LEAST_HEIGHT = 25
+"""Pixels. KITTI does not score a false box that is no higher in the image."""
+_MOSTLY = 0.5
+"""Nor does it score one with more than this share in a region that nobody labelled."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Protocol:
@@ -29,32 +38,10 @@ class Protocol:
     """Leave out the tracked boxes that a file of results would lack."""
 
 
-NUSCENES = Protocol(
-    CLASSES,
-    {name: 40 if name in ("bicycle", "motorcycle", "pedestrian") else 50 for name in CLASSES},
-)
-
-
+_SMALL = ("bicycle", "motorcycle", "pedestrian")
+NUSCENES = Protocol(CLASSES, {name: 40 if name in _SMALL else 50 for name in CLASSES})
 KITTI = Protocol(("car", "cyclist", "pedestrian"), frame_seconds=0.1)
 """Our own figures on KITTI. The benchmark's are TrackEval's."""
-
-
-def protocol_of(scenes: Sequence[Scene], match_distance: float = 2.0) -> Protocol:
-    """That of their data set. In one's own data, every class of the truth counts at any range."""
-    if official := {"nuscenes": NUSCENES, "kitti": KITTI}.get(data_set_of(scenes).format):
-        return dataclasses.replace(official, match_distance=match_distance)
-    if {scene.data_set.format for scene in scenes} & {"nuscenes", "kitti"}:
-        logging.warning("scenes: they mix formats, so no benchmark's classes and ranges apply")
-    names: dict[str, str] = {}
-    for scene in scenes:
-        if scene.truth is None:
-            raise InputError(f"scene {scene.name}: it has no ground truth")
-        names = {label.casefold(): label for label in sorted(set(scene.truth.label))} | names
-    if not names:
-        raise InputError("the ground truth holds no boxes")
-    steps = np.concatenate([np.diff(scene.timestamps) for scene in scenes]) / 1e6
-    seconds = float(np.median(steps)) if len(steps) else 0.5
-    return Protocol(tuple(sorted(names.values())), {}, match_distance, seconds)
 
 
 class Timeline(NamedTuple):
@@ -65,10 +52,35 @@ class Timeline(NamedTuple):
     scene_of_frame: Int[ndarray, " frames"]
 
     def of_class(self, name: str) -> "Timeline":
-        truth, tracks = self.truth, self.tracks
-        return self._replace(
-            truth=truth[truth.has_label([name])], tracks=tracks[tracks.has_label([name])]
-        )
+        """Returns the boxes of one class, over the same frames."""
+        truth, tracks = (boxes[boxes.has_label([name])] for boxes in (self.truth, self.tracks))
+        return self._replace(truth=truth, tracks=tracks)
+
+
+def truth_of(scene: Scene) -> Boxes:
+    """Returns the true boxes of a scene, and refuses a scene that has none."""
+    if scene.truth is None:
+        raise InputError(f"scene {scene.name}: it has no ground truth")
+    return scene.truth
+
+
+def protocol_of(scenes: Sequence[Scene], match_distance: float = 2.0) -> Protocol:
+    """Returns the protocol of the scenes' data set.
+
+    In one's own data, every class of the truth counts at any range.
+    """
+    if official := {"nuscenes": NUSCENES, "kitti": KITTI}.get(data_set_of(scenes).format):
+        return dataclasses.replace(official, match_distance=match_distance)
+    if {scene.data_set.format for scene in scenes} & {"nuscenes", "kitti"}:
+        logging.warning("scenes: they mix formats, so no benchmark's classes and ranges apply")
+    names: dict[str, str] = {}
+    for truth in map(truth_of, scenes):
+        names = {label.casefold(): label for label in sorted(set(truth.label))} | names
+    if not names:
+        raise InputError("the ground truth holds no boxes")
+    steps = np.concatenate([np.diff(scene.timestamps) for scene in scenes]) / 1e6
+    seconds = float(np.median(steps)) if len(steps) else 0.5
+    return Protocol(tuple(sorted(names.values())), {}, match_distance, seconds)
 
 
 def timeline(
@@ -81,11 +93,10 @@ def timeline(
     """
     truths, estimates = [], []
     for scene, boxes in zip(scenes, tracks, strict=True):
-        if scene.truth is None:
-            raise InputError(f"scene {scene.name}: it has no ground truth")
+        truth = truth_of(scene)
         if protocol.as_written and scene.data_set.format == "kitti":
             boxes = kitti.in_view(scene, boxes)
-        truth, boxes = _visible(scene.truth, scene, protocol), _visible(boxes, scene, protocol)
+        truth, boxes = _visible(truth, scene, protocol), _visible(boxes, scene, protocol)
         if fills_gaps:
             truth = _fill_gaps(truth, scene.timestamps)
             boxes = _fill_gaps(_with_mean_scores(boxes), scene.timestamps)
@@ -158,10 +169,6 @@ def _fill_gaps(boxes: Boxes, timestamps: ndarray) -> Boxes:
 
 
 # Boxes that a benchmark counts as neither right nor wrong.
-
-_LEAST_HEIGHT = 25
-"""Pixels."""
-_MOSTLY = 0.5
 
 
 def _near(truth: Boxes, boxes: Boxes, distance: float) -> Bool[ndarray, " boxes"]:
