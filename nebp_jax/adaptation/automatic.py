@@ -11,18 +11,11 @@ from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.sensors.source import Sources
+from nebp_jax.tracking import scenes as tracking
 from nebp_jax.tracking.boxes import thresholds_of
 from nebp_jax.tracking.health import are_mostly_single
 from nebp_jax.tracking.links import LASTING
-from nebp_jax.tracking.scenes import (
-    DEFAULT_FALLBACK,
-    Judged,
-    check_input,
-    listed,
-    report_degrees,
-    track_and_judge,
-    unseen_classes,
-)
+from nebp_jax.tracking.scenes import Judged, track_and_judge
 
 Fallback = PlainConfig | Literal["estimate"] | None
 
@@ -61,7 +54,7 @@ def track(
     """
     if not (fallback is None or fallback == "estimate" or isinstance(fallback, PlainConfig)):
         raise InputError(f'fallback: expected a PlainConfig, None or "estimate", got {fallback!r}')
-    report_degrees(np.concatenate([[], *(scene.detections.yaw for scene in scenes)]))
+    tracking.report_degrees(np.concatenate([[], *(scene.detections.yaw for scene in scenes)]))
     how = seed, offline, fallback, adapt, "To estimate one that does, call nebp_jax.adapt"
     tracks, used = track_adapting(model, scenes, sources or {}, *how)
     return tracks if used is model else [_on_scale_of(model, used, boxes) for boxes in tracks]
@@ -88,7 +81,7 @@ def track_adapting(
     may_estimate = adapt or (adapt is None and not is_nuscenes)
     new_classes = fallback == "estimate" and not is_nuscenes
     for_unseen: PlainConfig | Model | None
-    for_unseen = DEFAULT_FALLBACK if isinstance(fallback, str) else fallback
+    for_unseen = tracking.DEFAULT_FALLBACK if isinstance(fallback, str) else fallback
     adaptable = _count(scenes, None if new_classes or model.in_images else model.classes)
 
     def run(model: Model, for_unseen: PlainConfig | Model | None) -> Judged:
@@ -102,7 +95,7 @@ def track_adapting(
         model = _adapted(scenes, model, new_classes)
     elif may_estimate and new_classes and not model.in_images:
         for_unseen = _for_unseen_classes(model, scenes) or for_unseen
-    check_input(model, scenes, sources, for_unseen)
+    tracking.check_input(model, scenes, sources, for_unseen)
     found = run(model, for_unseen)
     is_empty = not any(boxes.confident.any() for boxes in found.tracks)
     is_misfit = found.health.is_misfit if adapt else found.health.is_gross_misfit
@@ -116,9 +109,8 @@ def track_adapting(
             )
             return second.tracks, adapted
     if found.health.is_misfit:
-        logging.warning(
-            "%s", found.health.notice(_IF_ADAPTED if may_estimate and is_misfit else remedy)
-        )
+        advice = _IF_ADAPTED if may_estimate and is_misfit else remedy
+        logging.warning("%s", found.health.notice(advice))
     elif is_empty and any(found.tracks):
         logging.warning("no box is confident: the tracks are too short, or their scores too low")
     if may_estimate and (is_misfit or (adapt and not is_adapted)):
@@ -151,13 +143,11 @@ def _is_enough(scenes: Sequence[Scene], detections: int) -> bool:
 
 def _for_unseen_classes(model: Model, scenes: Sequence[Scene]) -> Model | None:
     """Estimates a model of only the classes that `model` lacks, if there are enough detections."""
-    unseen = unseen_classes(model, model.classes, class_names(scenes))
+    unseen = tracking.unseen_classes(model, model.classes, class_names(scenes))
     if not (unseen and _is_enough(scenes, _count(scenes, unseen))):
         return None
-    logging.warning(
-        "the model has not seen the class %s; estimating its parameters from all frames",
-        listed(unseen),
-    )
+    notice = "the model has not seen the class %s; estimating its parameters from all frames"
+    logging.warning(notice, tracking.listed(unseen))
     return _adapted([_only(unseen, scene) for scene in scenes], model, new_classes=True)
 
 

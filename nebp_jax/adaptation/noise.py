@@ -1,4 +1,9 @@
-"""The maximisation step for noise and motion, from one class's links."""
+"""The maximisation step for noise and motion, from one class's links.
+
+It estimates the ordinary noise and speeds first. Then comes what is out of the ordinary: shifts of
+whole scans, manoeuvres, and echoes. No constant here has a length or a time, so the units of the
+input do not matter.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -14,13 +19,18 @@ from nebp_jax.data.geometry import rotate
 from nebp_jax.extensions.counts import CLEARLY, fit_axes
 from nebp_jax.tracking.links import Links, Residuals, residuals
 
-# The maximisation step for noise and speeds, from one class's links.
-#
-# No constant here has a length or a time, so the units of the input do not matter.
-
 _STRIDES = (1, 2, 4, 8)
 """A detector's errors drift, so noise that is fitted to adjacent scans alone predicts badly."""
 _PAIRS = 20
+"""The fewest pairs of detections that can show how two sensors disagree."""
+_WITNESSES = 4
+"""The fewest residuals of one scan that can show a shift of that scan."""
+_UNHEARD_OF = 6**2
+"""A square of so many variances is no noise, however heavy its tails."""
+_FEWEST = 4
+"""The fewest residuals from which anything is estimated."""
+_LEAST_ECHOES = 0.04
+"""A companion who is missed twice in a row now and then makes fewer echoes than this."""
 
 
 class Noise(NamedTuple):
@@ -33,6 +43,9 @@ class Noise(NamedTuple):
     """The spread of objects' velocities."""
     disagreement: Float[ndarray, "3"]
     """What each sensor's error needs beyond `position` to meet the others'; and that in height."""
+
+
+# Ordinary noise and speeds.
 
 
 def _disagreement(links: Links, spreads: Float[ndarray, "sensors 2"]) -> Float[ndarray, "3"]:
@@ -107,7 +120,7 @@ def estimate(links: Links, sensors: int, growths: Sequence[float]) -> Noise | No
 
 
 def in_sizes(links: Links) -> Float[ndarray, "2"]:
-    """Of the log width and log height of boxes in images."""
+    """Estimates the noise of the log width and log height of boxes in images."""
     sizes = links._replace(center=np.log(links.size))
     rows, offset, shares, _, _ = residuals(sizes, _STRIDES)
     if not offset.any():
@@ -118,7 +131,7 @@ def in_sizes(links: Links) -> Float[ndarray, "2"]:
 
 
 def velocity(links: Links, position_noise: float) -> dict[str, Any]:
-    """Of measured velocities, if there are any."""
+    """Estimates the noise and the scale of measured velocities, if there are any."""
     rows, *_, velocity = residuals(links, (2,))
     squares = np.square(links.velocity[rows[1]] - velocity).mean(1)
     if not (known := np.isfinite(squares)).any():
@@ -131,18 +144,12 @@ def velocity(links: Links, position_noise: float) -> dict[str, Any]:
 
 
 def height(links: Links) -> float:
-    """Wide, as in training."""
+    """Estimates the noise of heights. The estimate is wide, as in training."""
     same = (np.diff(links.track) == 0) & (links.track[1:] >= 0)
     return 2 * float(np.quantile(np.abs(np.append(np.diff(links.center[:, 2])[same], 0)), 0.95))
 
 
-# The maximisation step for what is out of the ordinary: manoeuvres, and shifts of whole scans.
-
-_WITNESSES = 4
-_UNHEARD_OF = 6**2
-"""A square of so many variances is no noise, however heavy its tails."""
-_ENOUGH = 4
-"""The fewest residuals from which anything is estimated."""
+# What is out of the ordinary: shifts of whole scans, manoeuvres, and echoes.
 
 
 def _common(links: Links, found: Residuals) -> Float[ndarray, "N 2"]:
@@ -173,7 +180,7 @@ def pan(links: Links, interval: float) -> float:
 def rare_regimes(links: Links, noise: Noise, interval: float) -> dict[str, Any]:
     """The agile regime, from the residuals that steady motion cannot explain, if there are any."""
     rows, offset, shares, wander, velocity = found = residuals(links)
-    if len(wander) < _ENOUGH:
+    if len(wander) < _FEWEST:
         return {}
     sensor, squares = links.profile[rows[1]], ((offset - _common(links, found)) ** 2).mean(1)
     ranges = np.nan_to_num((links.sight[rows[1]] ** 2).sum(1))
@@ -183,8 +190,8 @@ def rare_regimes(links: Links, noise: Noise, interval: float) -> dict[str, Any]:
     # An outlier takes its track one way and then back, whereas a manoeuvre changes its course.
     course = np.diff(velocity, axis=0, prepend=velocity[:1], append=velocity[-1:])
     turn = ((course[1:] + course[:-1]) ** 2).mean(1) * np.ptp(links.time[rows], axis=0) ** 2
-    wild &= (turn > 4 * squares) & (np.ptp(links.scan[rows], axis=0) <= _ENOUGH)
-    if wild.sum() < _ENOUGH:
+    wild &= (turn > 4 * squares) & (np.ptp(links.scan[rows], axis=0) <= _FEWEST)
+    if wild.sum() < _FEWEST:
         return {}
     starts = (wild & ~np.roll(wild, 1)).sum()
     agility = np.sqrt(np.mean(squares[wild] / wander[wild]))
@@ -195,16 +202,11 @@ def rare_regimes(links: Links, noise: Noise, interval: float) -> dict[str, Any]:
     }
 
 
-# How often, and how far off, a sensor reports an object a second time.
-
-_LEAST = 0.04
-"""A companion who is missed twice in a row now and then makes fewer echoes than this."""
-
-
 def echo(links: Links, noise: float) -> Float[ndarray, "2"]:
-    """`Sensor.echo`, for the one sensor and class in `links`.
+    """Estimates `Sensor.echo`: how often, and how far off, an object is reported a second time.
 
-    An echo is a near neighbour that the object's previous and next scans lack. A companion stays.
+    `links` are those of one sensor and class. An echo is a near neighbour that the object's
+    previous and next scans lack, whereas a companion stays.
     """
     rows = np.flatnonzero((links.track[2:] == links.track[:-2]) & (links.track[2:] >= 0)) + 1
     if len(rows) < 50 or np.isfinite(links.yaw).all():  # Whole boxes have NMS for that.
@@ -214,7 +216,7 @@ def echo(links: Links, noise: float) -> Float[ndarray, "2"]:
     apart = KDTree(places).query(places, 2)[0][:, 1]
     alone = np.minimum(apart[rows - 1], apart[rows + 1]) > 3 * apart[rows]
     echoes = apart[rows][alone & (apart[rows] < 20 * noise)]
-    if len(echoes) < max(_LEAST * len(rows), 10):
+    if len(echoes) < max(_LEAST_ECHOES * len(rows), 10):
         return np.zeros(2)
     # Clutter gets commoner with the distance, and echoes rarer.
     spread = np.median(echoes) / 1.177 + noise / 10

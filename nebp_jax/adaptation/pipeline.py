@@ -1,4 +1,7 @@
-"""Expectation-maximisation: track a sample, estimate the model from its links, and again."""
+"""Expectation-maximisation: track a sample, estimate the model from its links, and again.
+
+`adapt` runs those passes, and logs a table of what they found.
+"""
 
 import dataclasses
 import json
@@ -9,27 +12,12 @@ import jax
 import numpy as np
 from scipy.special import expit
 
-from nebp_jax.adaptation.rates import credit, with_confidence
+from nebp_jax.adaptation import rates, scores, update
 from nebp_jax.adaptation.sample import Watch, sample, watch_of
-from nebp_jax.adaptation.scores import are_misleading, mapped
-from nebp_jax.adaptation.start import starting_model, without_sources
-from nebp_jax.adaptation.update import (
-    as_tracked,
-    sensors_of,
-    updated,
-    with_early_reports,
-    with_sharper_scores,
-)
+from nebp_jax.adaptation.start import as_tracked, starting_model, without_sources
 from nebp_jax.bp.trees import take
-from nebp_jax.data.scene import (
-    Scene,
-    checked_scene,
-    class_names,
-    data_set_of,
-    has_features,
-    in_images,
-    label_indices,
-)
+from nebp_jax.data import scene as data
+from nebp_jax.data.scene import Scene, checked_scene, class_names, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import check_kind, with_region_of
 from nebp_jax.method.model import Model, also_serving
@@ -55,6 +43,17 @@ _MOST_UNASSOCIATED = 0.25
 """If a larger share of the best detections joins no track, a start from nothing may do better."""
 _TELLING_SLOPE = 0.5
 """A model whose `score_ratio` rises faster than this has learned to rely on scores."""
+_USELESS_SCORES = "the scores do not tell objects from clutter"
+_OTHER_MOTION = "the objects do not move as in training"
+"""These are the two causes for which a model is set aside after its passes."""
+_HEADER = (
+    *("class", "sensor", "noise", "speed", "speed change", "detected", "false/scan", "new/scan"),
+    *("even score", "confident"),
+)
+_LEGEND = (
+    "Speed and speed change are per unit of the input's time. "
+    "A detection with the even score is as likely real as false."
+)
 
 
 def _follow(model: Model, pieces: Sequence[Scene]) -> list[tuple[Prepared, Trajectories]]:
@@ -69,15 +68,14 @@ def _sure(prepared: Prepared, links: Links) -> Tracked:
 
 
 def _finished(model: Model, known: int, scenes: Sequence[Scene]) -> Model:
-    """With its origin noted, and with what was found also in the parameters for plain BP."""
+    """Notes the model's origin, and puts what was found also into the parameters for plain BP."""
     origin = json.loads(model.trained_on) | {"adapted_to": sorted({s.detector for s in scenes})}
     for_bp = model.bp_parameters
     if for_bp is not None:
         tuned = for_bp.thresholds._asdict() | {"score_weights": for_bp.score_weights}
-        own = model.parameters.by_name()
-        for_bp = model.parameters._replace(
-            **{n: np.concatenate([v[:known], own[n][known:]]) for n, v in tuned.items()}
-        )
+        found = model.parameters.by_name()
+        merged = {n: np.concatenate([v[:known], found[n][known:]]) for n, v in tuned.items()}
+        for_bp = model.parameters._replace(**merged)
     return dataclasses.replace(model, bp_parameters=for_bp, trained_on=json.dumps(origin))
 
 
@@ -91,10 +89,10 @@ def _run_passes(
         prepared, paths = zip(*map_groups(_follow, runnable, pieces[::step]), strict=True)
         by_piece = list(map(links_of, prepared, paths))
         links, watch = joined(by_piece), watch_of(start, prepared, by_piece)
-        model = updated(start, known, links, watch)
-        if has_features(pieces) and number >= _FEATURES_FROM:
+        model = update.updated(start, known, links, watch)
+        if data.has_features(pieces) and number >= _FEATURES_FROM:
             model = with_likeness(model, list(map(_sure, prepared, by_piece)))
-    return with_confidence(model, known, paths, links, watch), links, watch
+    return rates.with_confidence(model, known, paths, links, watch), links, watch
 
 
 def _adapt_in_images(model: Model, scenes: Sequence[Scene]) -> Model:
@@ -102,10 +100,10 @@ def _adapt_in_images(model: Model, scenes: Sequence[Scene]) -> Model:
     start, known = starting_model(model, pieces, new_classes=False)
     blind = start.with_parameters(score_map=_BLIND)
     found = map_groups(_follow, without_sources(blind), pieces[:: _PASSES[0]])
-    if are_misleading(joined([links_of(*each) for each in found])):
+    if scores.are_misleading(joined([links_of(*each) for each in found])):
         start = blind
     model, links, watch = _run_passes(start, known, pieces, scenes)
-    model = _finished(with_early_reports(model, links, watch), known, scenes)
+    model = _finished(update.with_early_reports(model, links, watch), known, scenes)
     if model.pools_classes and len(model.classes) == 1:  # That one has stood for all.
         logging.info("%s", describe(model.serving(["all"]), links, watch))
         return model.serving(class_names(scenes))
@@ -121,20 +119,16 @@ def _adapt_on_the_ground(given: Model, scenes: Sequence[Scene], new_classes: boo
     start, known = starting_model(given, pieces, new_classes)
     model, links, watch = _run_passes(start, known, pieces, scenes)
     relies_on_scores = (start.parameters.score_ratio[:known, 1] > _TELLING_SLOPE).any()
-    are_useless = relies_on_scores and are_misleading(links)
+    are_useless = relies_on_scores and scores.are_misleading(links)
     unassociated = health_of(model, [links]).unassociated
     if are_useless or (known and unassociated > _MOST_UNASSOCIATED):
         fresh, _ = starting_model(given, pieces, new_classes, set_aside=True)
         fresh, fresh_links, _ = second = _run_passes(fresh, 0, pieces, scenes)
         if are_useless or health_of(fresh, [fresh_links]).unassociated < unassociated / 3:
-            cause = (
-                "the scores do not tell objects from clutter"
-                if are_useless
-                else "the objects do not move as in training"
-            )
+            cause = _USELESS_SCORES if are_useless else _OTHER_MOTION
             logging.warning("%s, so the model is set aside", cause)
             (model, links, watch), known = second, 0
-    model = _finished(with_sharper_scores(model, known, watch), known, scenes)
+    model = _finished(update.with_sharper_scores(model, known, watch), known, scenes)
     logging.info("%s", describe(model, links, watch))
     if not pooled:
         return model
@@ -165,7 +159,7 @@ def adapt(
     Returns:
         The adapted model.
     """
-    model = jax.device_get(model or load_model(video=in_images(scenes)))
+    model = jax.device_get(model or load_model(video=data.in_images(scenes)))
     scenes = list(map(checked_scene, scenes))
     for scene in scenes:
         check_kind(model, scene.detections, f"scene {scene.name}")
@@ -174,36 +168,27 @@ def adapt(
     if model.in_images:
         model = _adapt_in_images(model, scenes)
     else:
-        new_classes = new_classes and data_set_of(scenes).format != "nuscenes"
+        new_classes = new_classes and data.data_set_of(scenes).format != "nuscenes"
         model = _adapt_on_the_ground(model, scenes, new_classes)
     report_if_useless(model)
     return model
 
 
-# Says what adaptation found, in the unit of the input.
-
-_HEADER = (
-    *("class", "sensor", "noise", "speed", "speed change", "detected", "false/scan", "new/scan"),
-    *("even score", "confident"),
-)
-_LEGEND = (
-    "Speed and speed change are per unit of the input's time. "
-    "A detection with the even score is as likely real as false."
-)
+# The table of what was found, in the unit of the input.
 
 
-def _even_score(model: Model, label: int, sensor: int, links: Links) -> str:
-    own = sensors_of(model, label)[sensor]
-    (offset, slope), (shift, stretch) = own.score_ratio, own.score_map
+def _even_score(sensor: Sensor, links: Links) -> str:
+    """Returns the score at which a detection is as likely real as false, or "-" if none is."""
+    (offset, slope), (shift, stretch) = sensor.score_ratio, sensor.score_map
     if slope * stretch < 0.01 / (np.ptp(links.logit) + 1e-9):
         return "-"
-    real = links.real @ credit(links)
+    real = links.real @ rates.credit(links)
     odds = np.log((real + 1) / (len(links.real) - real + 1))
     return f"{expit((-(odds + offset) / slope - shift) / stretch):.3g}"
 
 
 def _notes(label: str, name: str, sensor: Sensor) -> list[str]:
-    """What only some sensors have."""
+    """Returns a sentence on each thing that only some sensors have."""
     name, (x, y), (rate, spread) = "the sensor" if name == "-" else name, sensor.offset, sensor.echo
     degrees = np.degrees(sensor.bearing_noise)
     notes = {
@@ -215,35 +200,29 @@ def _notes(label: str, name: str, sensor: Sensor) -> list[str]:
 
 
 def describe(model: Model, links: Links, watch: Watch) -> str:
-    """A table, with a row for each class and sensor. Warns of classes that showed no object."""
+    """Returns a table with a row for each class and sensor. Warns of classes without objects."""
     rows: list[tuple[str, ...]] = [_HEADER]
     notes = [f"Lengths are in {'heights of a box' if model.in_images else 'its own unit'}."]
     for label in np.unique(links.label).tolist():
-        own, sensors = take(model.parameters, label), sensors_of(model, label)
+        name, parameters = model.classes[label], take(model.parameters, label)
+        sensors = update.sensors_of(model, label)
         if not links.real[links.label == label].any():
-            logging.warning(
-                "%s: no lasting track was found; its values are a guess", model.classes[label]
-            )
-        areas = watch.areas(sensors)
-        for n, (sensor, area) in enumerate(zip(sensors, areas, strict=True)):
+            logging.warning("%s: no lasting track was found; its values are a guess", name)
+        for n, (sensor, area) in enumerate(zip(sensors, watch.areas(sensors), strict=True)):
             seen = take(links, (links.label == label) & (links.profile == n))
             if not len(seen.real):
                 continue
-            usual = np.average(mapped(seen, sensor.score_map), weights=seen.real + 1e-9)
-            spreads = sensor.position_noise, own.birth_velocity, own.process_noise
-            numbers = (
-                *(np.sqrt(np.mean(spread**2)) for spread in spreads),
-                expit(sensor.seen_detection @ [1, usual]),
-                area * sensor.clutter_density,
-                area * own.birth_density,
-            )
-            names = model.classes[label], (model.sensor_names or [""])[n] or "-"
-            notes += _notes(model.classes[label], names[1], sensor)
-            last = _even_score(model, label, n, seen), f"{own.confident_above:.2f}"
-            rows.append((*names, *(f"{value:.3g}" for value in numbers), *last))
+            usual = np.average(scores.mapped(seen, sensor.score_map), weights=seen.real + 1e-9)
+            spreads = sensor.position_noise, parameters.birth_velocity, parameters.process_noise
+            numbers = [np.sqrt(np.mean(spread**2)) for spread in spreads]
+            numbers.append(expit(sensor.seen_detection @ [1, usual]))
+            numbers += [area * sensor.clutter_density, area * parameters.birth_density]
+            sensor_name = (model.sensor_names or [""])[n] or "-"
+            notes += _notes(name, sensor_name, sensor)
+            last = _even_score(sensor, seen), f"{parameters.confident_above:.2f}"
+            rows.append((name, sensor_name, *(f"{value:.3g}" for value in numbers), *last))
     if model.in_images:  # The rates are not estimated there.
         rows = [(*row[:5], *row[8:]) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        [*("  ".join(map(str.rjust, row, widths)) for row in rows), _LEGEND, *dict.fromkeys(notes)]
-    )
+    lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+    return "\n".join([*lines, _LEGEND, *dict.fromkeys(notes)])

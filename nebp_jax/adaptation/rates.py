@@ -1,4 +1,8 @@
-"""The maximisation step for detection, clutter, births and confidence, from one class's links."""
+"""The maximisation step for rates and confidence.
+
+The rates of detection, clutter and births each come from one class's links. The thresholds for
+confident boxes come from how the tracks of the last pass turned out.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -18,6 +22,11 @@ from nebp_jax.tracking.health import are_mostly_single
 from nebp_jax.tracking.links import LASTING, Links, residuals
 from nebp_jax.training.scoring import confident_above
 
+_NEVER = 2.0
+"""No score of plain BP is higher. It is for a class of which no box was worth reporting."""
+_FALSE_IDENTITY = 1.0
+"""The further cost of each box of a false track, where a right box counts as 1."""
+
 
 def presence(
     links: Links, scores: Float[ndarray, " N"], period: float, interval: float, in_seconds: bool
@@ -29,11 +38,12 @@ def presence(
 
 
 def credit(links: Links) -> Float[ndarray, " N"]:
-    """A false alarm that stays in place makes a track too, but one that scores as clutter does."""
-    unassociated, track = (
-        links.logit[links.track < 0],
-        np.unique(links.track, return_inverse=True)[1],
-    )
+    """Returns how far the scores of each detection's track speak for a real object, from 0 to 1.
+
+    A false alarm that stays in place makes a track too, but one that scores as clutter does.
+    """
+    unassociated = links.logit[links.track < 0]
+    track = np.unique(links.track, return_inverse=True)[1]
     usual = (np.bincount(track, links.logit) / np.bincount(track))[track]
     if len(unassociated) < 20 or not links.real.any():
         return np.ones(len(track))
@@ -61,12 +71,7 @@ def births(links: Links) -> float:
     return float(first.real[shows] @ (scans / (scans - 2 * LASTING)))
 
 
-# Sets `confident_above` for new classes, from how their tracks turned out.
-
-_NEVER = 2.0
-"""No score of plain BP is higher. It is for a class of which no box was worth reporting."""
-_FALSE_IDENTITY = 1.0
-"""The further cost of each box of a false track, where a right box counts as 1."""
+# The thresholds for confident boxes.
 
 
 def _right(
@@ -118,20 +123,14 @@ def with_confidence(
     real = np.zeros(len(links.real))
     for label, sensor in set(zip(links.label.tolist(), links.profile.tolist(), strict=True)):
         rows = (links.label == label) & (links.profile == sensor)
-        own = take(links, rows)
-        real[rows] = (
-            own.real * credit(own) * _no_accident(own, watch.scans[sensor], watch.extent[sensor])
-        )
+        seen = take(links, rows)
+        no_accident = _no_accident(seen, watch.scans[sensor], watch.extent[sensor])
+        real[rows] = seen.real * credit(seen) * no_accident
     tables = []
     for number, paths in enumerate(by_piece):
         rows = links.scene == number
-        tables.append(
-            (
-                paths.estimates.label,
-                paths.estimates.score,
-                _right(paths, links.row[rows], real[rows]),
-            )
-        )
+        right = _right(paths, links.row[rows], real[rows])
+        tables.append((paths.estimates.label, paths.estimates.score, right))
     labels, score, right = np.hstack(tables)
     thresholds = np.array(model.parameters.confident_above)
     for label in range(len(thresholds)):
@@ -144,6 +143,5 @@ def with_confidence(
             thresholds[label] = cut if is_reached else _NEVER
         elif is_reached:
             thresholds[label] = max(cut, thresholds[label])
-    return dataclasses.replace(
-        model, parameters=model.parameters._replace(confident_above=thresholds)
-    )
+    parameters = model.parameters._replace(confident_above=thresholds)
+    return dataclasses.replace(model, parameters=parameters)

@@ -1,6 +1,7 @@
-"""What adapting works on: short pieces of the recordings, and the scale of their detections.
+"""What adapting works on: short pieces of the recordings, and what they show without a tracker.
 
-Tracked side by side, the pieces cost little.
+Tracked side by side, the pieces cost little. A `Watch` says how each sensor looked at them, and a
+`Scale` how noisy, fast and dense their detections are.
 """
 
 from collections.abc import Sequence
@@ -23,8 +24,40 @@ _SHORTEST, _LONGEST = 25, 80
 _FRAMES = 1000
 """In all pieces."""
 _ENOUGH_UNASSOCIATED = 50
+"""A sensor's extent is taken from its unassociated detections if there are so many."""
+_CANDIDATES = 3
+"""Lines are drawn from a probe to so many of the nearest detections of each adjacent scan."""
+_PROBES = 300
+"""The most detections of one class and piece through which lines are drawn."""
+_LAZINESS = 0.15
+"""The cost of a line's length, where its bend counts as 1."""
 SCANS_A_SECOND = 5
 """A new class may have any unit of time. Its usual rates are those of a sensor as quick as this."""
+
+
+class Watch(NamedTuple):
+    """How each sensor looked at the sample."""
+
+    period: Float[ndarray, " sensors"]
+    scans: Float[ndarray, " sensors"]
+    extent: Float[ndarray, "sensors 2"]
+
+    def areas(self, sensors: Sequence[Sensor]) -> Float[ndarray, " sensors"]:
+        """With a margin, for objects that stand still or in a line."""
+        noise = np.array([[np.max(sensor.position_noise)] for sensor in sensors])
+        return np.maximum(self.extent, 30 * noise).prod(1)
+
+
+class Scale(NamedTuple):
+    """In the input's unit. All are NaN if no sensor has detections in three scans in a row."""
+
+    noise: float
+    speed: float
+    spacing: float
+    """The usual distance to the nearest other detection of a scan; NaN if there is never one."""
+
+
+# The pieces.
 
 
 def _piece(scene: Scene, start: int, stop: int) -> Scene:
@@ -95,17 +128,7 @@ def sample(scenes: Sequence[Scene]) -> list[Scene]:
     return [pieces[number] for number in chosen]
 
 
-class Watch(NamedTuple):
-    """How each sensor looked at the sample."""
-
-    period: Float[ndarray, " sensors"]
-    scans: Float[ndarray, " sensors"]
-    extent: Float[ndarray, "sensors 2"]
-
-    def areas(self, sensors: Sequence[Sensor]) -> Float[ndarray, " sensors"]:
-        """With a margin, for objects that stand still or in a line."""
-        noise = np.array([[np.max(sensor.position_noise)] for sensor in sensors])
-        return np.maximum(self.extent, 30 * noise).prod(1)
+# How each sensor looked at the pieces.
 
 
 def _extent(places: Sequence[Float[ndarray, "N 2"]]) -> Float[ndarray, "2"]:
@@ -116,15 +139,17 @@ def _extent(places: Sequence[Float[ndarray, "N 2"]]) -> Float[ndarray, "2"]:
 
 
 def _picture(prepared: Sequence[Prepared]) -> Float[ndarray, "2"]:
-    """The usual sides of what the boxes cover, in their usual height, as in training."""
-    tables = (own.scene.detections for own in prepared)
-    return np.mean(
-        [np.ptp(b.corners.reshape(-1, 2), axis=0) / np.median(b.size[:, 1]) for b in tables], 0
-    )
+    """Returns the usual sides of what the boxes cover, in their usual height, as in training."""
+    tables = (piece.scene.detections for piece in prepared)
+    sides = [np.ptp(b.corners.reshape(-1, 2), axis=0) / np.median(b.size[:, 1]) for b in tables]
+    return np.mean(sides, 0)
 
 
 def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Links]) -> Watch:
-    """A sensor's extent is that of its unassociated detections, or of all if those are few."""
+    """Returns how each of the model's sensors looked at the `prepared` pieces.
+
+    A sensor's extent is that of its unassociated detections, or of all if those are few.
+    """
     rows = []
     for sensor in range(len(model.sensor_names) or 1):
         intervals, places, unassociated = [], [], []
@@ -132,29 +157,15 @@ def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Link
             intervals.append(scans.since[(scans.profile.clip(0) == sensor) & (scans.since > 0)])
             places.append(selection.measurements.value[links.profile == sensor, :2])
             unassociated.append(places[-1][links.track[links.profile == sensor] < 0])
-        known = np.concatenate([own[1:] for own in intervals])
-        extent = _extent(
-            unassociated if sum(map(len, unassociated)) >= _ENOUGH_UNASSOCIATED else places
-        )
+        known = np.concatenate([of_piece[1:] for of_piece in intervals])
+        are_enough = sum(map(len, unassociated)) >= _ENOUGH_UNASSOCIATED
+        extent = _extent(unassociated if are_enough else places)
         extent = _picture(prepared) if model.in_images else extent
         rows.append((np.median(known) if len(known) else 1.0, sum(map(len, intervals)), extent))
     return Watch(*(np.array(column, float) for column in zip(*rows, strict=True)))
 
 
 # The scale of detections, found without any tracker: what a first guess starts from.
-
-_CANDIDATES = 3
-_PROBES = 300
-_LAZINESS = 0.15
-
-
-class Scale(NamedTuple):
-    """In the input's unit. All are NaN if no sensor has detections in three scans in a row."""
-
-    noise: float
-    speed: float
-    spacing: float
-    """The usual distance to the nearest other detection of a scan; NaN if there is never one."""
 
 
 def _straightest(links: Links, probes: Bool[ndarray, " N"]) -> Float[ndarray, "probes 3"]:

@@ -9,6 +9,8 @@ from nebp_jax.tracking.links import Links, is_solid, score_levels
 from nebp_jax.training.trial import area_under_roc
 
 _SAME = np.array([0.0, 1.0])
+_USUAL = logit([0.1, 0.85])
+"""Logits. The usual range of scores."""
 _TOLERANCE = np.array([0.4, 0.5])
 """Logits. Scenes of one detector differ by about so much in their two levels."""
 _NEAR = 2
@@ -20,23 +22,19 @@ _SHARPENING, _QUICKEST = 0.35, 5
 """Logits grow by this power of how much quicker a sensor scans than in training, up to that."""
 
 
-def _through(given: ndarray, wanted: ndarray) -> Float[ndarray, "2"]:
-    slope = np.ptp(wanted) / np.ptp(given)
-    return np.array([wanted[1] - slope * given[1], slope])
-
-
 def by_quantiles(logits: Float[ndarray, " N"]) -> Float[ndarray, "2"]:
     """Spreads scores over the usual range, whatever the shift and the stretch of their logits."""
     for shares in ((0.02, 0.9), (0, 1)):
         if len(logits) and np.ptp(given := np.quantile(logits, shares)) > 1e-6:
-            return _through(given, logit([0.1, 0.85]))
+            slope = np.ptp(_USUAL) / np.ptp(given)
+            return np.array([_USUAL[1] - slope * given[1], slope])
     return np.zeros(2)
 
 
 def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"] | None:
     """Maps the scores of clutter and of solid objects to where they lay in training.
 
-    None if either is unknown.
+    Returns None if either is unknown.
     """
     (low, high), solid = score_levels(links), is_solid(links)
     if not expected.any() or not solid.any():
@@ -52,10 +50,8 @@ def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"
         return _SAME  # The weakest detections were only left out of the file.
     weak = np.quantile(links.logit[solid], 0.05)
     if np.isnan(low):  # Without clutter, the weakest objects are as real as the others.
-        low, expected = (
-            min(weak, high - np.ptp(expected) / 2),
-            np.array([expected.mean(), expected[1]]),
-        )
+        low = min(weak, high - np.ptp(expected) / 2)
+        expected = np.array([expected.mean(), expected[1]])
     low = min(low, weak, high - 1e-3)
     slope = np.ptp(expected) / (high - low)
     slope = max(slope, slope**_SQUEEZE)

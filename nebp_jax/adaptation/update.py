@@ -1,4 +1,9 @@
-"""Turns one pass's links into the next model, pulled towards the starting one."""
+"""Turns one pass's links into the next model, pulled towards the starting one.
+
+`updated` does that class by class. On the ground it estimates motion, noise and rates. For boxes in
+images, whose lengths are in heights of a box, it only widens what was trained. Two more changes
+follow the last pass: `with_sharper_scores` on the ground, and `with_early_reports` in images.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,79 +15,16 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.adaptation import noise, rates
-from nebp_jax.adaptation.noise import echo
-from nebp_jax.adaptation.sample import SCANS_A_SECOND, Scale, Watch
+from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
 from nebp_jax.adaptation.scores import are_misleading, by_levels, mapped, raised, sharpened
 from nebp_jax.bp.trees import take
-from nebp_jax.data.scene import Scene
 from nebp_jax.extensions import counts
-from nebp_jax.extensions.counts import LONGEST_SCAN
 from nebp_jax.extensions.own_noise import blur
-from nebp_jax.method.measurements import Preprocessor, logits
-from nebp_jax.method.model import Model, Parameters, TrackerConfig, also_serving, stack
-from nebp_jax.method.plain import PlainConfig, plain_parameters
-from nebp_jax.method.scans import profiles
-from nebp_jax.method.view import EdgeFinder, View
+from nebp_jax.method.measurements import logits
+from nebp_jax.method.model import Model, Parameters, stack
 from nebp_jax.system.parameters import Sensor
 from nebp_jax.tracking.links import Links, mended, offsets, score_levels
 from nebp_jax.training.evidence import CALM
-
-
-def sensors_of(model: Model, label: int) -> list[Sensor]:
-    """One for each of `sensor_names`, or the one for all."""
-    if model.sensor_parameters is None:
-        return [take(model.parameters.sensor, label)]
-    return [take(model.sensor_parameters, (label, n)) for n in range(len(model.sensor_names))]
-
-
-def with_class(model: Model, label: int, own: Parameters, sensors: Sequence[Sensor]) -> Model:
-    """`model` with other values for one class. `sensors` is as from `sensors_of`."""
-
-    def put(rows: ndarray, values: Any) -> ndarray:
-        rows = np.array(rows)
-        rows[label] = values
-        return rows
-
-    named = model.sensor_parameters and jax.tree.map(put, model.sensor_parameters, stack(sensors))
-    parameters = jax.tree.map(put, model.parameters, take(stack([own]), 0))
-    return dataclasses.replace(model, parameters=parameters, sensor_parameters=named)
-
-
-def with_sensors(model: Model, names: Sequence[str]) -> Model:
-    """Each of `names` gets values of its own, which are at first those that it had."""
-    if not any(names := [*model.sensor_names, *sorted(set(names) - set(model.sensor_names))]):
-        return model
-    labels, rows = range(len(model.classes)), profiles(model, names)
-    pooled = [take(model.parameters.sensor, label) for label in labels]
-    table = [stack([[*sensors_of(model, n), pooled[n]][row] for row in rows]) for n in labels]
-    return dataclasses.replace(model, sensor_names=tuple(names), sensor_parameters=stack(table))
-
-
-def with_classes(model: Model | None, names: Sequence[str]) -> Model:
-    """`names` come after the model's classes, with values that are yet to be set."""
-    if not names and model:
-        return model
-    blank = stack([plain_parameters(PlainConfig())] * len(names))
-    if model is None:
-        return Model(TrackerConfig(), tuple(names), blank)
-
-    def extend(old: Any, new: Any) -> Any:
-        return old and jax.tree.map(lambda *rows: np.concatenate(rows), old, new)
-
-    named = jax.tree.map(
-        lambda rows: np.repeat(rows[:, None], len(model.sensor_names), 1), blank.sensor
-    )
-    return dataclasses.replace(
-        model,
-        classes=(*model.classes, *names),
-        parameters=extend(model.parameters, blank),
-        bp_parameters=extend(model.bp_parameters, blank),
-        sensor_parameters=extend(model.sensor_parameters, named),
-        added_classes=model.added_classes + len(names),
-    )
-
-
-# Turns one pass's links into the next model, pulled towards the starting one.
 
 _TRAINED, _GUESSED = 100, 0.5
 """The number of linked detections that a starting value is worth."""
@@ -93,36 +35,45 @@ _TELLING = 0.5
 _GROWTHS = (0, 0.1, 0.3, 1)
 """Shares of the starting `process_noise_growth`."""
 
+_Estimate = tuple[Parameters, list[Sensor]]
+"""The values of one class, and those of each of its sensors."""
+
+
+def sensors_of(model: Model, label: int) -> list[Sensor]:
+    """Returns one class's values for each of `sensor_names`, or the one set for all sensors."""
+    if model.sensor_parameters is None:
+        return [take(model.parameters.sensor, label)]
+    return [take(model.sensor_parameters, (label, n)) for n in range(len(model.sensor_names))]
+
+
+def with_class(model: Model, label: int, row: Parameters, sensors: Sequence[Sensor]) -> Model:
+    """Returns `model` with another `row` for one class. `sensors` is as from `sensors_of`."""
+
+    def put(rows: ndarray, values: Any) -> ndarray:
+        rows = np.array(rows)
+        rows[label] = values
+        return rows
+
+    named = model.sensor_parameters and jax.tree.map(put, model.sensor_parameters, stack(sensors))
+    parameters = jax.tree.map(put, model.parameters, take(stack([row]), 0))
+    return dataclasses.replace(model, parameters=parameters, sensor_parameters=named)
+
+
+# One class on the ground.
+
 
 def _weight(links: Links, trained: bool) -> float:
+    """Returns the share that an estimate from `links` gets beside its starting value."""
     return float(links.real.sum() / (links.real.sum() + (_TRAINED if trained else _GUESSED)))
 
 
 def _pull(found: Any, start: Any, weight: float) -> ndarray:
-    """A weighted geometric mean."""
+    """Returns a geometric mean of `found` and `start`, in which `found` has that `weight`."""
     return np.maximum(found, _FLOOR * start) ** weight * np.asarray(start) ** (1 - weight)
 
 
-def _score_maps(start: Model, links: Links, known: int) -> Float[ndarray, "classes sensors 2"]:
-    """Trained classes share a map, since rare ones do not show their scale.
-
-    A new class keeps its first map, unless its scores turn out to mean nothing.
-    """
-    labels = range(len(start.classes))
-    maps = np.array([[own.score_map for own in sensors_of(start, label)] for label in labels])
-    for sensor in range(maps.shape[1]):
-        own = take(links, (links.label < known) & (links.profile == sensor))
-        if own.real.any() and (maps[0, sensor, 1] or not start.in_images):
-            expected = np.average(start.parameters.score_levels[own.label], 0, own.real)
-            if (found := (raised if start.in_images else by_levels)(own, expected)) is not None:
-                maps[:known, sensor] = found
-        for label in labels[known:]:
-            if are_misleading(take(links, (links.label == label) & (links.profile == sensor))):
-                maps[label, sensor] = 0
-    return maps
-
-
 def _with_motion(start: Parameters, links: Links, found: noise.Noise, trained: bool) -> Parameters:
+    """Pulls a class's motion towards that `found`, and sets its rare regimes to match."""
     steady = start.process_noise * (1 + start.process_noise_growth) / (1 + found.growth)
     process = _pull(found.process, steady if trained else steady / 30, _weight(links, trained))
     speed = _pull(found.velocity, start.birth_velocity, _weight(links, trained))
@@ -144,7 +95,7 @@ def _with_motion(start: Parameters, links: Links, found: noise.Noise, trained: b
 def _with_noise(
     start: Sensor, links: Links, found: noise.Noise, number: int, trained: bool
 ) -> Sensor:
-    """`links` are those of sensor `number` alone."""
+    """Returns sensor `number` with the noise that was `found`. `links` are that sensor's."""
     spread = _pull(found.position[number], start.position_noise, _weight(links, trained))
     spread, height = np.hypot(spread, found.disagreement[:2]), 4 * found.disagreement[2]
     height = max(height, noise.height(links))
@@ -152,16 +103,17 @@ def _with_noise(
     if trained:  # Training has seen the errors that last, which no track shows.
         spread = np.maximum(spread, start.position_noise)
         return start._replace(position_noise=spread, height_noise=max(height, start.height_noise))
-    measured = noise.velocity(links, spread.mean())
-    return start._replace(
-        position_noise=spread, height_noise=max(height, 2 * spread.max()), **measured
-    )
+    height, measured = max(height, 2 * spread.max()), noise.velocity(links, spread.mean())
+    return start._replace(position_noise=spread, height_noise=height, **measured)
 
 
 def _with_rates(
     start: Parameters, links: Links, interval: float, exposure: float, trained: bool
 ) -> Parameters:
-    """`links` are those of the sensor in `start`, whose scans lie `interval` seconds apart."""
+    """Pulls the rates of clutter and of detection towards those that `links` show.
+
+    The links are those of the sensor in `start`, whose scans lie `interval` seconds apart.
+    """
     scores, weight = mapped(links, start.score_map), _weight(links, trained)
     found = rates.clutter(links, scores, exposure)
     found |= rates.presence(links, scores, start.period, interval, trained)
@@ -177,116 +129,42 @@ def _with_rates(
     return start._replace(**values)
 
 
-def _class(
-    start: Model, label: int, everything: Links, watch: Watch, trained: bool
-) -> tuple[Parameters, list[Sensor]]:
-    own, sensors = take(start.parameters, label), sensors_of(start, label)
-    group = take(everything, start.leaders[everything.label] == start.leaders[label])
+def _on_the_ground(
+    row: Parameters, sensors: list[Sensor], label: int, group: Links, watch: Watch, trained: bool
+) -> _Estimate:
+    """Estimates the motion, the noise and the rates of class `label`.
+
+    `group` holds the links of all classes that are tracked together with it. Motion and noise come
+    from all those, and the rates only from the class itself.
+    """
     links, group = take(group, group.label == label), group if trained else mended(group)
-    growths = sorted({float(own.process_noise_growth) * share for share in _GROWTHS})
+    growths = sorted({float(row.process_noise_growth) * share for share in _GROWTHS})
     if found := noise.estimate(group, len(sensors), growths):
-        own = _with_motion(own, group, found, trained)
+        row = _with_motion(row, group, found, trained)
         for n in np.unique(group.profile[group.real > 0]).tolist():
             seen = take(group, group.profile == n)
             sensor = _with_noise(sensors[n], seen, found, n, trained)
-            sensors[n] = sensor._replace(echo=echo(seen, sensor.position_noise.mean()))
+            sensors[n] = sensor._replace(echo=noise.echo(seen, sensor.position_noise.mean()))
 
     exposures = watch.areas(sensors) * watch.scans
-    each = [own._replace(**sensor._asdict()) for sensor in sensors]
+    by_sensor = [row._replace(**sensor._asdict()) for sensor in sensors]
     for n in np.flatnonzero(watch.scans).tolist():
         seen = take(links, links.profile == n)
-        each[n] = _with_rates(each[n], seen, watch.period[n], exposures[n], trained)
-    own, sensors = each[np.bincount(links.profile).argmax()], [own.sensor for own in each]
-    periods = watch.period / own.period if own.period else np.ones(len(sensors))
+        by_sensor[n] = _with_rates(by_sensor[n], seen, watch.period[n], exposures[n], trained)
+    row, sensors = by_sensor[np.bincount(links.profile).argmax()], [p.sensor for p in by_sensor]
+    periods = watch.period / row.period if row.period else np.ones(len(sensors))
     births = (rates.births(links) + 1) / (exposures @ periods)
     if trained:  # Training has raised the rate, for tracks to start early.
-        births = max(_pull(births, own.birth_density, _weight(links, trained)), own.birth_density)
-        return own._replace(birth_density=births), sensors
-    least = min(own.prune_below, births / max(sensor.clutter_density for sensor in sensors) / 10)
-    return own._replace(birth_density=births, declare_above=least, prune_below=least), sensors
+        births = max(_pull(births, row.birth_density, _weight(links, trained)), row.birth_density)
+        return row._replace(birth_density=births), sensors
+    least = min(row.prune_below, births / max(sensor.clutter_density for sensor in sensors) / 10)
+    return row._replace(birth_density=births, declare_above=least, prune_below=least), sensors
 
 
-def _offsets(start: Model, links: Links) -> Float[ndarray, "sensors 2"]:
-    found = np.zeros((len(start.sensor_names) or 1, 2))
-    for number, offset in offsets(links, links.profile).items():
-        found[number] = offset.by
-    return found
+# One class of boxes in images.
 
 
-def updated(start: Model, known: int, links: Links, watch: Watch) -> Model:
-    """The model for the next pass. The first `known` classes of `start` were trained."""
-    maps, shifts = _score_maps(start, links, known), _offsets(start, links)
-    links = links._replace(center=links.center - np.pad(shifts, ((0, 0), (0, 1)))[links.profile])
-    model = start
-    for label in np.unique(links.label).tolist():
-        each = zip(sensors_of(start, label), maps[label], shifts, strict=True)
-        sensors = [own._replace(score_map=m, offset=by) for own, m, by in each]
-        own = take(start.parameters, label)._replace(score_map=sensors[0].score_map)
-        start = with_class(start, label, own, sensors)
-        if start.in_images:
-            own, sensors = estimated(start, label, links, watch)
-        else:
-            own, sensors = _class(start, label, links, watch, label < known)
-        model = with_class(model, label, own._replace(offset=(0, 0)), sensors)
-    return model.widened()
-
-
-def with_sharper_scores(model: Model, known: int, watch: Watch) -> Model:
-    """Returns `model` with the score maps of its first `known` classes `sharpened`.
-
-    This comes after the last pass, since a further one would take more weak objects for clutter,
-    and so drift towards ever higher scores.
-    """
-    for label in range(known):
-        parameters = take(model.parameters, label)
-        speedups = parameters.period / watch.period
-        sensors = [
-            sensor._replace(score_map=sharpened(sensor.score_map, speedup))
-            for sensor, speedup in zip(sensors_of(model, label), speedups, strict=True)
-        ]
-        pooled = sharpened(parameters.score_map, speedups[watch.scans.argmax()])
-        model = with_class(model, label, parameters._replace(score_map=pooled), sensors)
-    return model
-
-
-# How adapting differs for boxes in images, whose lengths are in heights of a box.
-
-
-def as_tracked(model: Model, scene: Scene) -> Scene:
-    """Takes away useless scores. If `model` pools all classes, it also drops twins and classes."""
-    unscaled = model.with_parameters(score_levels=0)  # Low scores are for adapting to map.
-    boxes, cut, _ = EdgeFinder(unscaled)(scene.detections, scene.timestamps / 1e6, False, View())
-    if model.pools_classes and len(model.classes) == 1:
-        preprocessor = Preprocessor(also_serving(model, set(boxes.label)))
-        rows, _, _ = preprocessor.select(boxes, np.zeros(3), False, cut, np.arange(len(boxes)))
-        boxes = boxes[rows].replace(label=np.full(len(rows), model.classes[0], object))
-    return scene.replace(detections=boxes)
-
-
-def with_clock(own: Parameters, interval: float) -> Parameters:
-    """For time in another unit: rescales so that `interval` counts as `LONGEST_SCAN` seconds."""
-    second = interval / LONGEST_SCAN
-    powers = {
-        1: ("period", "scan_period"),
-        -0.5: ("size_drift", "pan"),
-        -1: ("birth_velocity", "fast_velocity", "manoeuvre_rates", "fading"),
-        -1.5: ("process_noise", "agile_noise"),
-    }
-    return own._replace(**{n: getattr(own, n) * second**p for p in powers for n in powers[p]})
-
-
-def with_room_for(own: Parameters, scale: Scale, interval: float) -> Parameters:
-    """A first guess for objects that are too fast for the model to find any track of them.
-
-    Lines that bend by a good part of the spacing between boxes are accidents of clutter.
-    """
-    if not scale.speed > own.fast_velocity[0] or scale.noise > scale.spacing / 4:
-        return own
-    agility = np.maximum(own.agile_noise, scale.noise / interval**1.5)
-    return own._replace(fast_velocity=np.full(2, scale.speed), agile_noise=agility)
-
-
-def _with_box_motion(own: Parameters, found: noise.Noise) -> Parameters:
+def _with_box_motion(row: Parameters, found: noise.Noise) -> Parameters:
     """Widens the motion to that `found`. A sample without fast objects does not rule them out.
 
     The fast regimes get twice the usual speed, and the steady one half of it.
@@ -297,7 +175,7 @@ def _with_box_motion(own: Parameters, found: noise.Noise) -> Parameters:
         "fast_velocity": 2 * found.velocity,
         "birth_velocity": found.velocity / 2,
     }
-    return own._replace(**{name: np.maximum(getattr(own, name), fitted[name]) for name in fitted})
+    return row._replace(**{name: np.maximum(getattr(row, name), fitted[name]) for name in fitted})
 
 
 def _with_box_noise(start: Sensor, links: Links, found: noise.Noise, number: int) -> Sensor:
@@ -332,6 +210,84 @@ def _with_births(trained: Parameters, links: Links, watch: Watch) -> Parameters:
     return trained._replace(birth_density=trained.birth_density * rise**haste)
 
 
+def _in_images(row: Parameters, sensors: list[Sensor], group: Links, watch: Watch) -> _Estimate:
+    """Estimates the motion and the noise of one class, from the links of its `group`.
+
+    The rates of misses and clutter stay as trained. Most false boxes in video are parts or
+    doubles of objects and make tracks of their own, so only labels can count them.
+    """
+    if not (found := noise.estimate(group, len(sensors), growths=[0.0])):
+        return row, sensors
+    for n in np.unique(group.profile[group.real > 0]).tolist():
+        sensors[n] = _with_box_noise(sensors[n], take(group, group.profile == n), found, n)
+    main = sensors[np.bincount(group.profile).argmax()]
+    parameters = _with_births(_with_box_motion(row, found), group, watch)
+    return parameters._replace(**main._asdict()), sensors
+
+
+# The whole model.
+
+
+def _score_maps(start: Model, links: Links, known: int) -> Float[ndarray, "classes sensors 2"]:
+    """Returns the `score_map` of each class and sensor.
+
+    Trained classes share a map, since rare ones do not show their scale. A new class keeps its
+    first map, unless its scores turn out to mean nothing.
+    """
+    labels = range(len(start.classes))
+    maps = np.array([[each.score_map for each in sensors_of(start, label)] for label in labels])
+    for sensor in range(maps.shape[1]):
+        seen = take(links, (links.label < known) & (links.profile == sensor))
+        if seen.real.any() and (maps[0, sensor, 1] or not start.in_images):
+            expected = np.average(start.parameters.score_levels[seen.label], 0, seen.real)
+            if (found := (raised if start.in_images else by_levels)(seen, expected)) is not None:
+                maps[:known, sensor] = found
+        for label in labels[known:]:
+            if are_misleading(take(links, (links.label == label) & (links.profile == sensor))):
+                maps[label, sensor] = 0
+    return maps
+
+
+def updated(start: Model, known: int, links: Links, watch: Watch) -> Model:
+    """Returns the model for the next pass. The first `known` classes of `start` were trained."""
+    maps, shifts = _score_maps(start, links, known), np.zeros((len(start.sensor_names) or 1, 2))
+    for sensor, offset in offsets(links, links.profile).items():
+        shifts[sensor] = offset.by
+    links = links._replace(center=links.center - np.pad(shifts, ((0, 0), (0, 1)))[links.profile])
+    model = start
+    for label in np.unique(links.label).tolist():
+        each = zip(sensors_of(start, label), maps[label], shifts, strict=True)
+        sensors = [sensor._replace(score_map=m, offset=by) for sensor, m, by in each]
+        row = take(start.parameters, label)._replace(score_map=sensors[0].score_map)
+        start = with_class(start, label, row, sensors)
+        row, sensors = take(start.parameters, label), sensors_of(start, label)
+        group = take(links, start.leaders[links.label] == start.leaders[label])
+        if start.in_images:
+            row, sensors = _in_images(row, sensors, group, watch)
+        else:
+            row, sensors = _on_the_ground(row, sensors, label, group, watch, label < known)
+        model = with_class(model, label, row._replace(offset=(0, 0)), sensors)
+    return model.widened()
+
+
+def with_sharper_scores(model: Model, known: int, watch: Watch) -> Model:
+    """Returns `model` with the score maps of its first `known` classes `sharpened`.
+
+    This comes after the last pass, since a further one would take more weak objects for clutter,
+    and so drift towards ever higher scores.
+    """
+    for label in range(known):
+        parameters = take(model.parameters, label)
+        speedups = parameters.period / watch.period
+        sensors = [
+            sensor._replace(score_map=sharpened(sensor.score_map, speedup))
+            for sensor, speedup in zip(sensors_of(model, label), speedups, strict=True)
+        ]
+        pooled = sharpened(parameters.score_map, speedups[watch.scans.argmax()])
+        model = with_class(model, label, parameters._replace(score_map=pooled), sensors)
+    return model
+
+
 def with_early_reports(model: Model, links: Links, watch: Watch) -> Model:
     """Lowers the threshold for confidence by up to a half, as far as there is `_haste`.
 
@@ -342,22 +298,3 @@ def with_early_reports(model: Model, links: Links, watch: Watch) -> Model:
         return model
     haste = _haste(take(model.parameters, 0), links, watch)
     return model.with_parameters(confident_above=model.parameters.confident_above / (1 + haste))
-
-
-def estimated(
-    start: Model, label: int, links: Links, watch: Watch
-) -> tuple[Parameters, list[Sensor]]:
-    """The motion and the noise of one class, from the `links` of all.
-
-    The rates of misses and clutter stay as trained. Most false boxes in video are parts or
-    doubles of objects and make tracks of their own, so only labels can count them.
-    """
-    own, sensors = take(start.parameters, label), sensors_of(start, label)
-    group = take(links, start.leaders[links.label] == start.leaders[label])
-    if not (found := noise.estimate(group, len(sensors), growths=[0.0])):
-        return own, sensors
-    for n in np.unique(group.profile[group.real > 0]).tolist():
-        sensors[n] = _with_box_noise(sensors[n], take(group, group.profile == n), found, n)
-    main = sensors[np.bincount(group.profile).argmax()]
-    parameters = _with_births(_with_box_motion(own, found), group, watch)
-    return parameters._replace(**main._asdict()), sensors
