@@ -1,4 +1,10 @@
-"""Simulated scenes: a world, what its sensors and a detector make of it, and its data set."""
+"""Simulated scenes: a world, what its sensors and a detector make of it, and its data set.
+
+`make_world` moves objects about an ego vehicle, and `simulate` turns that into a scene with
+detections and truth. `write_dataset` writes such scenes in nuScenes's layout, with point clouds and
+feature maps if wanted. `simulate_points` and `simulate_crowd` are simpler scenes that need no
+world.
+"""
 
 import contextlib
 import dataclasses
@@ -16,12 +22,8 @@ from nebp_jax.data.nuscenes.submission import write_submission
 from nebp_jax.data.nuscenes.tables import scan_name, write_tables
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError, PathLike, atomic_writer
-from nebp_jax.sensors.stores import (
-    CENTERPOINT_EXTENT,
-    to_sensor,
-    write_map_store,
-    write_patch_store,
-)
+from nebp_jax.sensors import stores
+from nebp_jax.sensors.stores import CENTERPOINT_EXTENT, to_sensor
 
 CLASSES = ("bicycle", "car", "pedestrian", "truck")
 _SHARES = (0.12, 0.42, 0.32, 0.14)
@@ -30,6 +32,17 @@ _SPEEDS = np.array([4.0, 7.0, 1.3, 5.0])
 _AGILITY = np.array([0.35, 0.2, 0.6, 0.12])
 """The usual rate of turn, in radians a second."""
 TRAITS = 4
+"""How many numbers describe a thing's appearance."""
+SENSOR_HEIGHT = 1.8
+VIEW = 52.0
+"""Things are seen within so many metres of the ego vehicle."""
+_EPOCH = 1_600_000_000_000_000
+"""The time at which scenes start, in microseconds."""
+_GROUND_POINTS = 2000
+"""The points of each point cloud that lie on the ground."""
+VERSION = "v1.0-simulated"
+"""The name of the folder with a written data set's tables."""
+SENSOR_DATA = ("lidar", "maps", "patches")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,17 +82,22 @@ class World(NamedTuple):
     velocity: Float[ndarray, "frames things 2"]
 
 
+# The world.
+
+
 def _drive(
     rng: np.random.Generator, seconds: ndarray, speed: ndarray, agility: ndarray
 ) -> tuple[ndarray, ndarray, ndarray]:
-    """Paths from the origin whose turns and changes of speed each last a few seconds."""
+    """Returns the positions, headings and velocities of paths from the origin.
+
+    Their turns and changes of speed each last a few seconds.
+    """
     steps = np.diff(seconds, prepend=seconds[0])[:, None]
     shape = (len(seconds), len(speed))
     begun = np.cumsum(rng.random(shape) < steps / 3, axis=0).astype(int)
     turn, push = np.take_along_axis(rng.normal(size=(2, *shape)), begun[None], 1)
-    yaw = rng.uniform(-np.pi, np.pi, len(speed)) + np.cumsum(agility * turn * steps, 0) * (
-        speed > 0
-    )
+    turned = np.cumsum(agility * turn * steps, 0) * (speed > 0)
+    yaw = rng.uniform(-np.pi, np.pi, len(speed)) + turned
     pace = speed * (1 + np.cumsum(0.1 * push * steps, 0)).clip(0, 1.8)
     velocity = pace[..., None] * np.stack([np.cos(yaw), np.sin(yaw)], -1)
     mean_velocity = (velocity + np.roll(velocity, 1, 0)) / 2
@@ -87,12 +105,11 @@ def _drive(
 
 
 def make_world(rng: np.random.Generator, config: SimulationConfig) -> World:
+    """Draws the path of an ego vehicle, and objects and structures that it passes."""
     frames, count = config.frames, config.objects + config.structures
     seconds = config.frame_seconds * (np.arange(frames) + rng.uniform(-0.05, 0.05, frames))
-    ego, ego_yaw, _ = (
-        part[:, 0] for part in _drive(rng, seconds, np.array([4.0]), np.array([0.08]))
-    )
-    ego = ego + rng.uniform(300, 1500, 2)
+    ego_path, ego_yaws, _ = _drive(rng, seconds, np.array([4.0]), np.array([0.08]))
+    ego, ego_yaw = ego_path[:, 0] + rng.uniform(300, 1500, 2), ego_yaws[:, 0]
 
     real = np.arange(count) < config.objects
     label = rng.choice(len(CLASSES), count, p=_SHARES)
@@ -112,11 +129,7 @@ def make_world(rng: np.random.Generator, config: SimulationConfig) -> World:
     return World(seconds, ego, ego_yaw, real, label, size, appearance, center, yaw, velocity)
 
 
-# Simulated scenes: the truth in view, and what a detector makes of it.
-
-SENSOR_HEIGHT = 1.8
-VIEW = 52.0
-_EPOCH = 1_600_000_000_000_000
+# Scenes: the truth in view, and what a detector makes of it.
 
 
 def in_view(world: World) -> Boxes:
@@ -186,40 +199,7 @@ def simulate(seed: int = 0, config: SimulationConfig | None = None) -> Scene:
     return simulate_world(seed, config or SimulationConfig())[0]
 
 
-def simulate_points(count: int, frames: int, side: float, label: object = "pedestrian") -> Scene:
-    """Points that wander about on a square, seen at 10 Hz. `label` may be one for each."""
-    rng, time = np.random.default_rng(0), np.arange(frames) / 10
-    start, velocity = rng.uniform(0, side, (count, 2)), rng.normal(0, 1, (count, 2))
-    center = start + 10 * np.sin(velocity * time[:, None, None] / 10)
-    center += rng.normal(0, 0.1, center.shape)
-    labels = np.tile(np.broadcast_to(np.array(label, object), count), frames)
-    return Scene.of(np.repeat(time, count), center.reshape(-1, 2), label=labels, score=0.8)
-
-
-def simulate_crowd(count: int, frames: int, seed: int = 0, spacing: float = 3.0) -> Scene:
-    """`count` pedestrians about `spacing` metres apart, all of them detected in every frame."""
-    rng = np.random.default_rng(seed)
-    side = int(np.ceil(count**0.5))
-    start = spacing * (
-        np.column_stack(np.divmod(np.arange(count), side)) + rng.random((count, 2)) / 2
-    )
-    frame, walker = np.divmod(np.arange(frames * count), count)
-    yaw = rng.normal(0, 0.3, count)[walker]
-    velocity = 1.2 * np.column_stack([np.cos(yaw), np.sin(yaw)])
-    center = start[walker] + 0.5 * frame[:, None] * velocity
-    box = {"frame": frame, "label": "pedestrian", "size": [0.7, 0.7, 1.75], "yaw": yaw}
-    return Scene(
-        name=f"crowd-{count}",
-        timestamps=_EPOCH + 500_000 * np.arange(frames),
-        tokens=[f"crowd-{count}-{number}" for number in range(frames)],
-        detections=Boxes.of(center + rng.normal(0, 0.1, center.shape), score=0.8, **box),
-        truth=Boxes.of(center, identity=walker, velocity=velocity, **box),
-    )
-
-
 # Point clouds and feature maps of a simulated world, in the sensor's frame.
-
-_GROUND_POINTS = 2000
 
 
 def point_cloud(
@@ -254,29 +234,27 @@ def feature_map(
     sensor_pose: Float[ndarray, "4 4"],
     shape: tuple[int, int, int],
 ) -> Float[ndarray, "channels rows columns"]:
-    """A blob for each thing, whose channels mix its traits with whether it is real, in noise."""
+    """Returns noise with a blob for each thing.
+
+    The channels of a blob mix the thing's traits with whether it is real.
+    """
     channels, rows, columns = shape
     mixing = np.random.default_rng(0).normal(size=(TRAITS + 2, channels)) / 2
     real = world.real[things.identity]
     code = np.column_stack([world.appearance[things.identity], real, ~real]) @ mixing
 
-    def blobs(
-        places: ndarray, low: float, high: float, cells: int
-    ) -> Float[ndarray, "things cells"]:
+    def blobs(places: ndarray, axis: int, cells: int) -> Float[ndarray, "things cells"]:
+        low, high = CENTERPOINT_EXTENT[axis::2]
         middles = low + (np.arange(cells) + 0.5) * (high - low) / cells
         return np.exp(-0.5 * ((middles - places[:, None]) / 0.8) ** 2)
 
     x, y, _ = to_sensor(sensor_pose, things.center).T
-    along_x = blobs(x, *CENTERPOINT_EXTENT[0::2], columns)
-    along_y = blobs(y, *CENTERPOINT_EXTENT[1::2], rows)
+    along_x, along_y = blobs(x, 0, columns), blobs(y, 1, rows)
     signal = (code.T[:, None] * along_y.T).astype(np.float32) @ along_x.astype(np.float32)
     return signal + rng.random(shape, np.float32) - 0.5
 
 
-# Writes simulated scenes as a nuScenes data set, so that the real readers can be used on them.
-
-VERSION = "v1.0-simulated"
-SENSOR_DATA = ("lidar", "maps", "patches")
+# Scenes as a nuScenes data set, so that the real readers can be used on them.
 
 
 def write_dataset(
@@ -290,11 +268,10 @@ def write_dataset(
     root, scenes = Path(folder), {}
     with contextlib.ExitStack() as stack:
         if "maps" in sensor_data:
-            add_map = stack.enter_context(write_map_store(root / "maps", CENTERPOINT_EXTENT))
+            add_map = stack.enter_context(stores.write_map_store(root / "maps", CENTERPOINT_EXTENT))
         if "patches" in sensor_data:
-            add_patches = stack.enter_context(
-                write_patch_store(root / "patches", CENTERPOINT_EXTENT)
-            )
+            patch_store = stores.write_patch_store(root / "patches", CENTERPOINT_EXTENT)
+            add_patches = stack.enter_context(patch_store)
         for seed in sorted({seed for seeds in splits.values() for seed in seeds}):
             scene, world = simulate_world(seed, config)
             scenes[seed] = scene
@@ -317,3 +294,36 @@ def write_dataset(
     write_tables(root, VERSION, everything, names)
     detected = [scene.detections for scene in everything]
     write_submission(root / "detections.json", everything, detected, kind="detections")
+
+
+# Simpler scenes of any size, for tests and benchmarks.
+
+
+def simulate_points(count: int, frames: int, side: float, label: object = "pedestrian") -> Scene:
+    """Points that wander about on a square, seen at 10 Hz. `label` may be one for each."""
+    rng, time = np.random.default_rng(0), np.arange(frames) / 10
+    start, velocity = rng.uniform(0, side, (count, 2)), rng.normal(0, 1, (count, 2))
+    center = start + 10 * np.sin(velocity * time[:, None, None] / 10)
+    center += rng.normal(0, 0.1, center.shape)
+    labels = np.tile(np.broadcast_to(np.array(label, object), count), frames)
+    return Scene.of(np.repeat(time, count), center.reshape(-1, 2), label=labels, score=0.8)
+
+
+def simulate_crowd(count: int, frames: int, seed: int = 0, spacing: float = 3.0) -> Scene:
+    """Simulates `count` pedestrians about `spacing` metres apart, detected in every frame."""
+    rng = np.random.default_rng(seed)
+    side = int(np.ceil(count**0.5))
+    grid = np.column_stack(np.divmod(np.arange(count), side))
+    start = spacing * (grid + rng.random((count, 2)) / 2)
+    frame, walker = np.divmod(np.arange(frames * count), count)
+    yaw = rng.normal(0, 0.3, count)[walker]
+    velocity = 1.2 * np.column_stack([np.cos(yaw), np.sin(yaw)])
+    center = start[walker] + 0.5 * frame[:, None] * velocity
+    box = {"frame": frame, "label": "pedestrian", "size": [0.7, 0.7, 1.75], "yaw": yaw}
+    return Scene(
+        name=f"crowd-{count}",
+        timestamps=_EPOCH + 500_000 * np.arange(frames),
+        tokens=[f"crowd-{count}-{number}" for number in range(frames)],
+        detections=Boxes.of(center + rng.normal(0, 0.1, center.shape), score=0.8, **box),
+        truth=Boxes.of(center, identity=walker, velocity=velocity, **box),
+    )

@@ -1,4 +1,7 @@
-"""Figures that need no display and leave Matplotlib's global state alone."""
+"""Plots of recall curves and of training, and what all pictures share.
+
+The figures need no display, and leave Matplotlib's global state alone.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -13,6 +16,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PALETTE = np.array([f"C{n}" for n in (0, 1, 2, 3, 4, 5, 6, 8, 9)])  # Grey is the truth's.
+_CURVES = {"motar": "MOTAR (its mean is AMOTA)", "motp": "MOTP in metres (its mean is AMOTP)"}
+_TRAINING_TITLES = {
+    "rejection": "rejection loss",
+    "association": "association loss",
+    "amota": "validation AMOTA",
+}
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -36,20 +45,13 @@ def literal(text: str) -> str:
 
 # Plots of recall curves and of training.
 
-_CURVES = {"motar": "MOTAR (its mean is AMOTA)", "motp": "MOTP in metres (its mean is AMOTP)"}
-_TITLES = {
-    "rejection": "rejection loss",
-    "association": "association loss",
-    "amota": "validation AMOTA",
-}
-
 
 def plot_recall_curves(path: PathLike, curves: Mapping[str, Curves]) -> None:
     figure = new_figure(10, 4)
     for axes, (metric, title) in zip(figure.subplots(1, 2), _CURVES.items(), strict=True):
-        for name, own in curves.items():
-            if metric in own:
-                axes.plot(RECALLS, own[metric], label=literal(name))
+        for name, of_class in curves.items():
+            if metric in of_class:
+                axes.plot(RECALLS, of_class[metric], label=literal(name))
         axes.set(xlabel="recall", title=title, xlim=(0.1, 1), ylim=(0, None))
         axes.grid(alpha=0.3)
     if figure.axes[0].lines:
@@ -58,14 +60,14 @@ def plot_recall_curves(path: PathLike, curves: Mapping[str, Curves]) -> None:
 
 
 def plot_losses(path: PathLike, history: Sequence[Mapping[str, float]]) -> None:
-    names = [name for name in _TITLES if any(name in row for row in history)]
+    names = [name for name in _TRAINING_TITLES if any(name in row for row in history)]
     figure = new_figure(4 * len(names), 3.2)
     for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
         for key, label in ((name, "training"), (f"validation_{name}", "validation")):
             if rows := [row for row in history if key in row]:
                 points = [row["epoch"] for row in rows], [row[key] for row in rows]
                 axes.plot(*points, ".-", label=label)
-        axes.set(xlabel="epoch", title=_TITLES[name])
+        axes.set(xlabel="epoch", title=_TRAINING_TITLES[name])
         axes.grid(alpha=0.3)
     figure.axes[0].legend()
     save_png(path, figure)

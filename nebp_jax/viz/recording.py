@@ -46,6 +46,7 @@ def _boxes(rr: Any, boxes: Boxes, origin: ndarray, **style: Any) -> Any:
 
 
 def _log_tracks(rr: Any, log: Any, name: str, recent: Boxes, frame: int, origin: ndarray) -> None:
+    """Logs the boxes of one frame, and their trails through the `recent` boxes."""
     from matplotlib.colors import to_rgba_array
 
     now = recent[recent.frame == frame]
@@ -54,11 +55,10 @@ def _log_tracks(rr: Any, log: Any, name: str, recent: Boxes, frame: int, origin:
             log(["tracks", name, part], rr.Clear(recursive=False))
         return
     colors = to_rgba_array(PALETTE)[now.identity % len(PALETTE)]
+    rows = zip(now.identity, now.label, now.score, now.existence, strict=True)
     labels = [
         f"{identity} {label}, score {score:.2f}" + ("" if np.isnan(r) else f", existence {r:.2f}")
-        for identity, label, score, r in zip(
-            now.identity, now.label, now.score, now.existence, strict=True
-        )
+        for identity, label, score, r in rows
     ]
     values = rr.AnyValues(identity=now.identity, score=now.score, existence=now.existence)
     log(["tracks", name, "boxes"], _boxes(rr, now, origin, colors=colors, labels=labels), values)
@@ -68,7 +68,7 @@ def _log_tracks(rr: Any, log: Any, name: str, recent: Boxes, frame: int, origin:
 
 
 def save_recording(path: PathLike, scene: Scene, results: Mapping[str, Boxes]) -> None:
-    """With the timelines `frame` and `time`, which counts from the first frame."""
+    """Writes an .rrd file with the timelines `frame` and `time`, which starts at zero."""
     rr, origin = import_rerun(), _origin(scene, results)
     recording = rr.RecordingStream("nebp_jax")
     stream, log = recording.binary_stream(), recording.log
@@ -86,14 +86,11 @@ def save_recording(path: PathLike, scene: Scene, results: Mapping[str, Boxes]) -
         if scene.ego is not None:
             log("ego", rr.Points3D(scene.ego[frame] - origin, radii=0.8, labels=["ego"]))
         if scene.scans and scene.scans[frame].exists():
-            log(
-                "lidar",
-                rr.Points3D(read_scan(scene, frame)[:, :3] - origin, colors=(127, 166, 201)),
-            )
+            points = read_scan(scene, frame)[:, :3] - origin
+            log("lidar", rr.Points3D(points, colors=(127, 166, 201)))
         for name, tracks in results.items():
-            _log_tracks(
-                rr, log, name, _within(tracks, frame - TRAIL_FRAMES + 1, frame), frame, origin
-            )
+            recent = _within(tracks, frame - TRAIL_FRAMES + 1, frame)
+            _log_tracks(rr, log, name, recent, frame, origin)
     recording.disconnect()
     with atomic_writer(path) as file:
         file.write(stream.read(flush=False))

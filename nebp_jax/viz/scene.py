@@ -21,12 +21,9 @@ _TRUTH, _DETECTION = "#c4c4c4", "#222222"
 
 
 def plot_scene(
-    scene: Scene,
-    tracks: Boxes | Mapping[str, Boxes],
-    frame: int = -1,
-    radius: float = 45.0,
+    scene: Scene, tracks: Boxes | Mapping[str, Boxes], frame: int = -1, radius: float = 45.0
 ) -> "Figure":
-    """One frame with trails, detections, and truth and LiDAR points if there are any.
+    """Draws one frame with trails, detections, and truth and LiDAR points if there are any.
 
     Several named `tracks` are drawn side by side. The view reaches `radius` metres from the ego
     vehicle; without one it covers the whole scene. Boxes in an image are drawn as it shows them.
@@ -35,8 +32,10 @@ def plot_scene(
     if not -len(scene) <= frame < len(scene):
         raise InputError(f"frame: scene {scene.name} has frames 0 to {len(scene) - 1}, not {frame}")
     frame %= len(scene)
+    seconds = (scene.timestamps[frame] - scene.timestamps[0]) / 1e6
+    title = f"{literal(scene.name)}, frame {frame}, {seconds:.1f} s"
     if in_images([scene]) or any(boxes.in_image.any() for boxes in results.values()):
-        return plot_frame(scene, results, frame)
+        return _plot_in_image(scene, results, frame, title)
     figure = new_figure(6.5 * len(results), 7)
     points = read_scan(scene, frame) if scene.scans and scene.scans[frame].exists() else None
     x, y, reach = _view(scene, list(results.values()), frame, radius)
@@ -49,10 +48,30 @@ def plot_scene(
             axes.plot(*points[:, :2].T, ",", color="#7fa6c9", zorder=0)
         _draw_given(axes, scene, frame)
         _draw_tracks(axes, boxes, frame)
-    seconds = (scene.timestamps[frame] - scene.timestamps[0]) / 1e6
-    figure.suptitle(f"{literal(scene.name)}, frame {frame}, {seconds:.1f} s")
+    figure.suptitle(title)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
+
+
+def save_animation(
+    path: PathLike, scene: Scene, tracks: Boxes | Mapping[str, Boxes], radius: float
+) -> None:
+    """Writes a GIF of all frames, each drawn as by `plot_scene`."""
+    from PIL import Image
+
+    images = []
+    for frame in range(len(scene)):
+        canvas: Any = plot_scene(scene, tracks, frame, radius).canvas
+        canvas.draw()
+        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
+    milliseconds = np.median(np.diff(scene.timestamps)) / 1e3 if len(scene) > 1 else 500
+    duration = int(np.clip(milliseconds, 40, 500))
+    first, *rest = images
+    with atomic_writer(path) as stream:
+        first.save(stream, "GIF", save_all=True, append_images=rest, duration=duration, loop=0)
+
+
+# The view from above.
 
 
 def _view(scene: Scene, results: Sequence[Boxes], frame: int, radius: float) -> tuple[float, ...]:
@@ -105,33 +124,10 @@ def _draw_tracks(axes: "Axes", tracks: Boxes, frame: int) -> None:
     axes.plot([], [], "-s", color="C0", mfc="none", lw=1, label="track, with trail and number")
 
 
-def save_animation(
-    path: PathLike, scene: Scene, tracks: Boxes | Mapping[str, Boxes], radius: float
-) -> None:
-    """A GIF of all frames."""
-    from PIL import Image
-
-    images = []
-    for frame in range(len(scene)):
-        canvas: Any = plot_scene(scene, tracks, frame, radius).canvas
-        canvas.draw()
-        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
-    milliseconds = np.median(np.diff(scene.timestamps)) / 1e3 if len(scene) > 1 else 500
-    duration = int(np.clip(milliseconds, 40, 500))
-    with atomic_writer(path) as stream:
-        images[0].save(
-            stream, "GIF", save_all=True, append_images=images[1:], duration=duration, loop=0
-        )
-
-
 # Boxes in an image.
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-
-def read_picture(scene: Scene, frame: int) -> ndarray | None:
+def _read_picture(scene: Scene, frame: int) -> ndarray | None:
     from PIL import Image
 
     if not scene.video.pictures:
@@ -150,9 +146,9 @@ def _rectangles(axes: "Axes", boxes: Boxes, **style: Any) -> None:
     axes.add_collection(PolyCollection(list(outlines), **style), autolim=False)
 
 
-def plot_frame(scene: Scene, results: Mapping[str, Boxes], frame: int) -> "Figure":
-    """Rectangles with their identities, on the frame's picture if there is one."""
-    picture, everything = read_picture(scene, frame), [scene.detections, *results.values()]
+def _plot_in_image(scene: Scene, results: Mapping[str, Boxes], frame: int, title: str) -> "Figure":
+    """Draws rectangles with their identities, on the frame's picture if there is one."""
+    picture, everything = _read_picture(scene, frame), [scene.detections, *results.values()]
     size = scene.video.size or Boxes.concatenate(everything).corners[:, 2:].max(0, initial=1)
     width, height = size if picture is None else picture.shape[1::-1]
     figure = new_figure(8 * len(results), np.clip(8 * height / width, 2, 10) + 0.8)
@@ -172,6 +168,5 @@ def plot_frame(scene: Scene, results: Mapping[str, Boxes], frame: int) -> "Figur
         for identity, (left, top, *_), color in zip(now.identity, now.corners, colors, strict=True):
             label = axes.text(left, max(top, 0), str(identity), color="white", size=8, va="top")
             label.set(bbox={"color": color, "pad": 1}, in_layout=False, clip_on=True)
-    seconds = (scene.timestamps[frame] - scene.timestamps[0]) / 1e6
-    figure.suptitle(f"{literal(scene.name)}, frame {frame}, {seconds:.1f} s")
+    figure.suptitle(title)
     return figure
