@@ -1,4 +1,8 @@
-"""What the commands share: flags and their help, logging, errors, sources and output folders."""
+"""What the commands share.
+
+That is their flags and help, reading flagfiles, running as a program, opening sources of shape
+data, and replacing files that a command has generated.
+"""
 
 import ast
 import contextlib
@@ -26,10 +30,35 @@ from nebp_jax.sensors.source import Source
 from nebp_jax.sensors.stores import open_store
 
 _PACKAGE = Path(__file__).parents[1]
-CONFIGS = next(
-    path for path in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if path.is_dir()
-)
+CONFIGS = next(filter(Path.is_dir, (_PACKAGE / "configs", _PACKAGE.parent / "configs")))
 """Inside the package when that is installed, and beside it in a checkout."""
+_DEFINERS: dict[type, Any] = {
+    bool: flags.DEFINE_boolean,
+    type(None): flags.DEFINE_boolean,  # A switch whose default depends on the input.
+    int: flags.DEFINE_integer,
+    float: flags.DEFINE_float,
+    str: flags.DEFINE_string,
+    tuple: flags.DEFINE_list,
+}
+_TOPICS = {
+    "Options": "Options",
+    "DataConfig": "The data",
+    "PlainConfig": "Classes that the model has not seen",
+    "TrainingConfig": "Training",
+    "TrackerConfig": "The tracker",
+    "NetworkConfig": "The networks",
+    "FittingConfig": "The statistical model",
+    "OptimizerConfig": "The optimiser",
+    "SearchConfig": "Searches",
+    "SimulationConfig": "The simulated world",
+}
+"""The topic of each dataclass's flags, unless the command's own `TOPICS` place them elsewhere."""
+_INDENT, _WIDTH = 6 * " ", 100
+_RECORD = ".nebp_jax_generated"
+"""The hidden file of an output folder that holds the digests of what was generated there."""
+
+
+# Reading the command line, and running a command.
 
 
 def _flagfile_lines(name: str, including: Sequence[Path]) -> Iterator[str]:
@@ -64,10 +93,10 @@ def _expand(arguments: Sequence[str], known: Collection[str]) -> Iterator[str]:
         lines = list(_flagfile_lines(name := value if equals else next(remaining, ""), []))
         foreign = _flags_of_training() - set(known)
         foreign |= {f"no{name}" for name in foreign}
-        own = [line for line in lines if line.lstrip("-").partition("=")[0] not in foreign]
-        if len(own) < len(lines):
+        kept = [line for line in lines if line.lstrip("-").partition("=")[0] not in foreign]
+        if len(kept) < len(lines):
             logging.warning("%s: its settings for training have no effect here", name)
-        yield from own
+        yield from kept
 
 
 def parse(defaults: settings.Settings, arguments: Sequence[str]) -> settings.Settings:
@@ -113,29 +142,6 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
 
 # Flags from dataclasses of settings, and their help.
 
-_DEFINERS: dict[type, Any] = {
-    bool: flags.DEFINE_boolean,
-    type(None): flags.DEFINE_boolean,  # A switch whose default depends on the input.
-    int: flags.DEFINE_integer,
-    float: flags.DEFINE_float,
-    str: flags.DEFINE_string,
-    tuple: flags.DEFINE_list,
-}
-_TOPICS = {
-    "Options": "Options",
-    "DataConfig": "The data",
-    "PlainConfig": "Classes that the model has not seen",
-    "TrainingConfig": "Training",
-    "TrackerConfig": "The tracker",
-    "NetworkConfig": "The networks",
-    "FittingConfig": "The statistical model",
-    "OptimizerConfig": "The optimiser",
-    "SearchConfig": "Searches",
-    "SimulationConfig": "The simulated world",
-}
-"""That of each dataclass's flags, unless the command's own `TOPICS` place them elsewhere."""
-_INDENT, _WIDTH = 6 * " ", 100
-
 
 def _field_docs(owner: type) -> dict[str, str]:
     """The string under each field of a dataclass."""
@@ -160,20 +166,22 @@ def define_flags(defaults: Any) -> flags.FlagValues:
 
 
 def _entry(name: str, default: Any, text: str) -> str:
+    """Returns the help of one flag: its spelling with its default, and then `text`."""
     if default is None:
         flag = f"--[no]{name}"
     elif isinstance(default, bool):
         flag = f"--[no]{name} (default: {'on' if default else 'off'})"
     else:
         flag = f"--{name}={','.join(default) if isinstance(default, tuple) else default}"
-    text = textwrap.fill(
-        " ".join(text.split()), _WIDTH, initial_indent=_INDENT, subsequent_indent=_INDENT
-    )
-    return f"  {flag}\n{text}"
+    lines = textwrap.wrap(" ".join(text.split()), _WIDTH - len(_INDENT))
+    return f"  {flag}\n" + textwrap.indent("\n".join(lines), _INDENT)
 
 
 def help_of(defaults: Any) -> str:
-    """By topic, with defaults. Those of the command's `TOPICS` come first, in their order."""
+    """Returns a command's help, with its flags by topic and with their defaults.
+
+    The topics in the command's `TOPICS` come first, in their order.
+    """
     values, fields = define_flags(defaults), list(settings.leaves(defaults))
     topics = {topic: list(names) for topic, names in getattr(defaults, "TOPICS", {}).items()}
     placed = {name for names in topics.values() for name in names}
@@ -181,43 +189,35 @@ def help_of(defaults: Any) -> str:
         if name not in placed:
             topics.setdefault(_TOPICS[owner.__name__], []).append(name)
     entries = {name: _entry(name, default, values[name].help) for _, name, default in fields}
-    entries["flagfile"] = _entry(
-        "flagfile", "", "Read flags from a file. Later flags override them."
-    )
-    topics["Flags from a file"] = ["flagfile"]
-    parts = [
-        "\n".join([f"{topic}:", *map(entries.__getitem__, names)])
-        for topic, names in topics.items()
-    ]
-    return "\n\n".join([inspect.getdoc(defaults) or "", *parts])
+    parts = [f"{topic}:\n" + "\n".join(entries[n] for n in topics[topic]) for topic in topics]
+    flagfile = _entry("flagfile", "", "Read flags from a file. Later flags override them.")
+    return "\n\n".join([inspect.getdoc(defaults) or "", *parts, f"Flags from a file:\n{flagfile}"])
 
 
-# Opens the sources of shape data that a command needs.
+# The sources of shape data that a command needs.
 
 
 def folders_in(flag: str) -> list[str]:
     """The folders that a flag lists with commas. One folder may have a comma in its name."""
-    return [flag] if flag and Path(flag).is_dir() else [own for own in flag.split(",") if own]
+    return [flag] if flag and Path(flag).is_dir() else list(filter(None, flag.split(",")))
 
 
 def open_sources(features: Collection[str], stores: Sequence[str]) -> dict[str, Source]:
+    """Opens the sources that those `features` need, and refuses `stores` that are of no use."""
     sources: dict[str, Source] = {"lidar": LidarSource()} if "lidar" in features else {}
     if "bev" in features:
         if not stores:
-            raise InputError(
-                "the model needs 'bev' features; name their folder with --feature_store"
-            )
+            remedy = "name their folder with --feature_store"
+            raise InputError(f"the model needs 'bev' features; {remedy}")
         sources["bev"] = open_store(stores)
     elif stores:
         raise InputError(f"{stores[0]}: a feature store is of use only with 'bev' features")
     return sources
 
 
-# Lets the demo, the simulator and --adapt replace their own earlier files, but never a user's.
+# Generated files.
 #
-# They keep the digests of what they wrote in a hidden file of their output folder.
-
-_RECORD = ".nebp_jax_generated"
+# The demo, the simulator and --adapt may replace their own earlier files, but never a user's.
 
 
 def _digest(path: Path) -> str:

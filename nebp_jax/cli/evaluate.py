@@ -11,9 +11,7 @@ from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, read_dataset
 from nebp_jax.data.scene import Boxes, Scene, data_set_of, in_images
 from nebp_jax.files import InputError, prepare_folder, sparing_inputs, write_json
-from nebp_jax.metrics import diagnosis, official
-from nebp_jax.metrics.clear import RECALLS
-from nebp_jax.metrics.diagnosis import bootstrap
+from nebp_jax.metrics import clear, diagnosis, official
 from nebp_jax.metrics.evaluation import Evaluation, Table, evaluate, format_table, on_the_ground
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.viz.figures import plot_recall_curves
@@ -65,7 +63,7 @@ def _report_lost_recall(options: Options, evaluation: Evaluation) -> None:
             "%s: AMOTA loses %.3f to levels of recall that these tracks do not reach. If they are "
             "only the confident ones, track.py --report=all may win part of that back",
             options.results,
-            np.mean(unreached) / len(RECALLS),
+            np.mean(unreached) / len(clear.RECALLS),
         )
 
 
@@ -121,11 +119,11 @@ def run(options: Options) -> None:
         _report(folder, "worst_scenes", diagnosis.worst_scenes(evaluation, scenes))
     if options.detections:
         _report(folder, "box_errors", diagnosis.box_errors(scenes, tracks, protocol))
-    if options.bootstrap:
-        _report(folder, "bootstrap", bootstrap(evaluation, len(scenes), options.bootstrap))
+    if draws := options.bootstrap:
+        _report(folder, "bootstrap", diagnosis.bootstrap(evaluation, len(scenes), draws))
     if options.baseline:
         baseline = on_the_ground(scenes, baselines[0], protocol)
-        intervals = bootstrap(evaluation, len(scenes), options.bootstrap or 1000, baseline)
+        intervals = diagnosis.bootstrap(evaluation, len(scenes), draws or 1000, baseline)
         margins = {n: evaluation.overall[n] - baseline.overall[n] for n in intervals["2.5 %"]}
         _report(folder, "margins", {"margin": margins, **intervals})
 

@@ -5,23 +5,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar
 
-from nebp_jax import settings
+from nebp_jax import settings, studies
 from nebp_jax.cli import command
-from nebp_jax.cli.command import folders_in, open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.scene import Scene, in_images
 from nebp_jax.files import InputError, prepare_folder, safe_name, sparing_inputs, write_json
 from nebp_jax.metrics.evaluation import format_table
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.sensors.source import check_scenes
-from nebp_jax.studies import (
-    VARIANTS,
-    Task,
-    features_experiments,
-    paper_experiments,
-    pieces_experiments,
-)
 from nebp_jax.training.config import TrainingConfig
+
+_ONE_DETECTOR = {"features": studies.features_experiments, "pieces": studies.pieces_experiments}
+"""The studies that take one file of detections."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +47,10 @@ class Options:
 
 
 def _config(options: Options, flagfile: Path) -> TrainingConfig:
-    """What a variant's flagfile changes in the paper's settings outlasts the overrides."""
+    """Reads a variant's flagfile, and applies the overrides.
+
+    What the flagfile changes in the paper's settings outlasts the overrides.
+    """
 
     def read(*arguments: str) -> TrainingConfig:
         return command.parse(TrainingConfig(), arguments)
@@ -61,15 +59,15 @@ def _config(options: Options, flagfile: Path) -> TrainingConfig:
     if options.study != "paper":
         return overridden
     base = settings.flatten(read(f"--flagfile={command.CONFIGS / 'paper.cfg'}"))
-    own = settings.flatten(read(f"--flagfile={flagfile}"))
-    return settings.override(overridden, {k: value for k, value in own.items() if value != base[k]})
+    variant = settings.flatten(read(f"--flagfile={flagfile}"))
+    return settings.override(overridden, {k: variant[k] for k in variant if variant[k] != base[k]})
 
 
 def _stores(options: Options, detector: int) -> list[str]:
     """The folders that hold the features of one detector, for both splits."""
     stores, detectors = [], len(options.detections)
     for flag in ("feature_store", "check_feature_store"):
-        folders = folders_in(getattr(options, flag))
+        folders = command.folders_in(getattr(options, flag))
         if len(folders) <= 1 or detectors == 1:
             stores += folders
         elif len(folders) == detectors:
@@ -89,21 +87,21 @@ def _names(paths: Sequence[str]) -> list[str]:
     raise InputError(f"{repeated}: another file of detections has the same name")
 
 
-def _tasks(options: Options, config: TrainingConfig) -> list[Task]:
+def _tasks(options: Options, config: TrainingConfig) -> list[studies.Task]:
+    """Reads each detector's scenes for both splits, and opens their sources."""
     others = options.check_detections or options.detections
     if len(others) != len(options.detections):
         raise InputError("--check_detections must name as many files as --detections")
     checked = dataclasses.replace(options.data, split=options.check_split)
 
     def read(data: DataConfig, path: str) -> list[Scene]:
-        return with_images(
-            read_dataset(data, path, with_truth=True).scenes, options.image_detections
-        )
+        scenes = read_dataset(data, path, with_truth=True).scenes
+        return with_images(scenes, options.image_detections)
 
-    tasks: list[Task] = []
+    tasks: list[studies.Task] = []
     for number, name in enumerate(_names(options.detections)):
         path, other = options.detections[number], others[number]
-        sources = open_sources(config.tracker.network.features, _stores(options, number))
+        sources = command.open_sources(config.tracker.network.features, _stores(options, number))
         fit = read(options.data, path)
         check = [] if options.study == "pieces" else read(checked, other)
         if options.study != "paper" and in_images(fit):
@@ -111,7 +109,7 @@ def _tasks(options: Options, config: TrainingConfig) -> list[Task]:
         if shared := {scene.name for scene in fit} & {scene.name for scene in check}:
             raise InputError(f"{other}: scene {min(shared)} would be trained and reported on")
         check_scenes(sources, fit + check)  # Now, and not after hours of training.
-        tasks.append(Task(name, fit, check, protocol_of(fit), sources))
+        tasks.append(studies.Task(name, fit, check, protocol_of(fit), sources))
     return tasks
 
 
@@ -121,13 +119,12 @@ def run(options: Options) -> None:
     folder = prepare_folder(options.output_dir)
     if options.study == "paper":
         ablations = command.CONFIGS / "ablations"
-        configs = {name: _config(options, ablations / f"{name}.cfg") for name in VARIANTS}
-        tables = paper_experiments(_tasks(options, configs["nebp"]), configs, folder)
-    elif options.study in ("features", "pieces"):
+        configs = {name: _config(options, ablations / f"{name}.cfg") for name in studies.VARIANTS}
+        tables = studies.paper_experiments(_tasks(options, configs["nebp"]), configs, folder)
+    elif study := _ONE_DETECTOR.get(options.study):
         config = _config(options, command.CONFIGS / "default.cfg")
         if len(options.detections) > 1:
             raise InputError(f"the study '{options.study}' takes one file of detections")
-        study = features_experiments if options.study == "features" else pieces_experiments
         tables = study(_tasks(options, config)[0], config, folder)
     else:
         raise InputError(f"study: '{options.study}' is not one of paper, features, pieces")

@@ -47,8 +47,8 @@ def _has_truth(options: Options) -> bool:
     if kind == "kitti":
         return (root_of(data.dataroot, data.split) / "label_02").is_dir()
     if kind == "mot":
-        own = mot.sequences(data.dataroot)
-        return bool(own) and all((folder / mot.TRUTH).exists() for folder in own)
+        folders = mot.sequences(data.dataroot)
+        return bool(folders) and all((folder / mot.TRUTH).exists() for folder in folders)
     if kind == "nuscenes":
         return len(tables.annotations(inputs.table_folder(data))["sample"]) > 0
     return bool(data.truth)
@@ -63,17 +63,16 @@ def _strong(tracks: Boxes, min_score: float) -> Boxes:
 def run(options: Options) -> None:
     command.require(options, "output", "detections" if options.detections else "results")
     output = Path(options.output)
-    if output.suffix.lower() not in (".png", ".gif", ".rrd"):
+    if (suffix := output.suffix.lower()) not in (".png", ".gif", ".rrd"):
         raise InputError(f"{output}: name a .png, a .gif or an .rrd file")
-    if output.suffix.lower() == ".rrd":
+    if suffix == ".rrd":
         import_rerun()
     if not options.radius > 0:
         raise InputError(f"radius: must be positive, not {options.radius}")
     prepare_folder(output.parent)
     check_output(output)
-    dataset = inputs.read_dataset(
-        options.data, options.detections, options.results, _has_truth(options)
-    )
+    with_truth = _has_truth(options)
+    dataset = inputs.read_dataset(options.data, options.detections, options.results, with_truth)
     names = [scene.name for scene in dataset.scenes]
     if options.scene and options.scene not in names:
         raise InputError(f"scene: there is no '{options.scene}'; there are {', '.join(names[:20])}")
@@ -81,13 +80,13 @@ def run(options: Options) -> None:
     titles = [Path(path).name for path in options.results]
     titles = titles if len(set(titles)) == len(titles) else list(options.results)
     tracks = [_strong(result[number], options.min_score) for result in dataset.results]
-    scene, results = dataset.scenes[number], dict(zip(titles, tracks, strict=True)) or Boxes.of([])
-    if output.suffix.lower() == ".rrd":
-        save_recording(output, scene, dict(zip(titles, tracks, strict=True)))
-    elif output.suffix.lower() == ".gif":
-        save_animation(output, scene, results, options.radius)
+    scene, results = dataset.scenes[number], dict(zip(titles, tracks, strict=True))
+    if suffix == ".rrd":
+        save_recording(output, scene, results)
+    elif suffix == ".gif":
+        save_animation(output, scene, results or Boxes.of([]), options.radius)
     else:
-        save_png(output, plot_scene(scene, results, options.frame, options.radius))
+        save_png(output, plot_scene(scene, results or Boxes.of([]), options.frame, options.radius))
     logging.info("wrote %s", output)
 
 

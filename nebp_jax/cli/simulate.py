@@ -5,7 +5,6 @@ import logging
 from pathlib import Path
 
 from nebp_jax.cli import command
-from nebp_jax.cli.command import generating
 from nebp_jax.data.csv_files import write_given
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError
@@ -49,7 +48,7 @@ def run(options: Options) -> None:
     seeds = range(first, first + options.fit_scenes + options.check_scenes)
     splits = {"fit": seeds[: options.fit_scenes], "check": seeds[options.fit_scenes :]}
     shape = options.map_channels, options.map_cells, options.map_cells
-    with generating(Path(options.output_dir), _REFUSAL) as folder:
+    with command.generating(Path(options.output_dir), _REFUSAL) as folder:
         write_dataset(folder, splits, options.simulation, options.sensor_data, shape)
         for split in splits:
             scenes = [simulate(seed, options.simulation) for seed in splits[split]]

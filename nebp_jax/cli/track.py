@@ -1,4 +1,4 @@
-"""The track command."""
+"""The track command: its options, what it tells its user, its demo, and the run itself."""
 
 import contextlib
 import dataclasses
@@ -15,7 +15,6 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 
 from nebp_jax.adaptation.automatic import Fallback, track_adapting
 from nebp_jax.cli import command
-from nebp_jax.cli.command import folders_in, open_sources
 from nebp_jax.data import inputs
 from nebp_jax.data.csv_files import write_csv
 from nebp_jax.data.scene import Boxes, Scene, class_names, in_images
@@ -89,12 +88,54 @@ class Options:
     fallback: PlainConfig = PlainConfig()
 
 
+# What `track` tells its user while it works, and when it is done.
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    """Yields `advance(frames, total)`. Only a terminal gets the bar, whose clock always runs."""
+    done, lock = threading.Event(), threading.Lock()
+    bar = tqdm(desc="compiling", unit=" frames", leave=False, disable=None)
+    with bar, contextlib.nullcontext() if bar.disable else logging_redirect_tqdm():
+
+        def advance(frames: int, total: int) -> None:
+            with lock:
+                bar.desc, bar.total = "tracking", total
+                bar.update(frames)
+
+        def tick() -> None:
+            while not done.wait(1):
+                bar.refresh()
+
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            yield advance
+        finally:
+            done.set()
+            clock.join()
+
+
+def summary(frames: int, tracks: Sequence[Boxes], seconds: float) -> str:
+    """Says how many confident tracks of each class were found, and in what time."""
+    classes: Counter[str] = Counter()
+    for boxes in tracks:
+        sure = boxes[boxes.confident]
+        classes.update(dict(zip(sure.identity.tolist(), sure.label, strict=True)).values())
+    named = {name: f"of class {name}" if str(name).isdecimal() else name for name in classes}
+    each = ", ".join(f"{count} {named[name]}" for name, count in sorted(classes.items()))
+    found = f"{classes.total()} confident tracks" + (f" ({each})" if each else "")
+    return f"{frames} frames, {found}, in {seconds:.1f} s"
+
+
+# The run.
+
+
 def _check(options: Options) -> None:
+    """Refuses options that are wrong whatever the input is."""
     for name, allowed in (("method", ("nebp", "bp")), ("report", ("all", "confident"))):
-        if getattr(options, name) not in ("", *allowed):
-            raise InputError(
-                f"{name}: '{getattr(options, name)}' is not one of {', '.join(allowed)}"
-            )
+        if (value := getattr(options, name)) not in ("", *allowed):
+            raise InputError(f"{name}: '{value}' is not one of {', '.join(allowed)}")
     if options.renumber and options.report == "all":
         raise InputError("renumber: only confident tracks are counted; leave out --report=all")
     if not options.region >= 0:
@@ -175,7 +216,7 @@ def run(options: Options) -> None:
     scenes = inputs.with_images(scenes, options.image_detections)
     model = model or choose_model(options, in_images(scenes))
     store = "" if options.method == "bp" else options.feature_store
-    sources = open_sources(dict(model.sensors), folders_in(store))
+    sources = command.open_sources(dict(model.sensors), command.folders_in(store))
     inputs.prepare_output(kind, options.output, scenes)
     if options.feature_store and not store:
         logging.warning("feature_store: no effect, since --method=bp uses no feature maps")
@@ -201,42 +242,3 @@ def run(options: Options) -> None:
 
 def main() -> None:
     command.run(run, Options())
-
-
-# What `track` tells its user while it works, and when it is done.
-
-
-@contextlib.contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """Yields `advance(frames, total)`. Only a terminal gets the bar, whose clock always runs."""
-    done, lock = threading.Event(), threading.Lock()
-    bar = tqdm(desc="compiling", unit=" frames", leave=False, disable=None)
-    with bar, contextlib.nullcontext() if bar.disable else logging_redirect_tqdm():
-
-        def advance(frames: int, total: int) -> None:
-            with lock:
-                bar.desc, bar.total = "tracking", total
-                bar.update(frames)
-
-        def tick() -> None:
-            while not done.wait(1):
-                bar.refresh()
-
-        clock = threading.Thread(target=tick, daemon=True)
-        clock.start()
-        try:
-            yield advance
-        finally:
-            done.set()
-            clock.join()
-
-
-def summary(frames: int, tracks: Sequence[Boxes], seconds: float) -> str:
-    classes: Counter[str] = Counter()
-    for boxes in tracks:
-        own = boxes[boxes.confident]
-        classes.update(dict(zip(own.identity.tolist(), own.label, strict=True)).values())
-    named = {name: f"of class {name}" if str(name).isdecimal() else name for name in classes}
-    each = ", ".join(f"{count} {named[name]}" for name, count in sorted(classes.items()))
-    found = f"{classes.total()} confident tracks" + (f" ({each})" if each else "")
-    return f"{frames} frames, {found}, in {seconds:.1f} s"

@@ -1,4 +1,4 @@
-"""The train command."""
+"""The train command: training on one host or several, or adapting without labels."""
 
 import dataclasses
 import logging
@@ -13,7 +13,6 @@ from jax.experimental import multihost_utils
 from nebp_jax import settings
 from nebp_jax.adaptation.pipeline import adapt
 from nebp_jax.cli import command
-from nebp_jax.cli.command import folders_in, open_sources
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.scene import in_images
 from nebp_jax.files import InputError, prepare_folder, sparing_inputs
@@ -25,6 +24,8 @@ _ADAPT_REFUSAL = (
     "--adapt replaces no model that was trained or changed, but only one that it is known to have "
     "written; name another --output_dir"
 )
+_VISIBLE_DEVICES = ("jax_cuda_visible_devices", "jax_rocm_visible_devices")
+"""The settings by which JAX limits a process to some of its host's devices."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +59,49 @@ class Options:
     """A 2-D detector's boxes: COCO results for nuScenes, or folders of class folders for KITTI."""
 
 
+# Several hosts.
+
+
+def _shares_its_host() -> bool:
+    """Whether Slurm or Open MPI has started more processes than there are hosts."""
+    env = os.environ
+    if "OMPI_COMM_WORLD_LOCAL_SIZE" in env:
+        return int(env["OMPI_COMM_WORLD_LOCAL_SIZE"]) > 1
+    hosts = env.get("SLURM_STEP_NUM_NODES") or env.get("SLURM_JOB_NUM_NODES")
+    return bool(hosts) and int(env.get("SLURM_NTASKS", 0)) > int(hosts or 0)
+
+
+def _initialize(*address: str | int) -> None:
+    """Under those launchers JAX keeps one device a process. One that has its host needs all."""
+    before = {name: jax.config.values[name] for name in _VISIBLE_DEVICES}
+    jax.distributed.initialize(*address)  # type: ignore[arg-type]
+    if not _shares_its_host() and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        for name, value in before.items():
+            jax.config.update(name, value)
+
+
+def join_hosts(coordinator: str, hosts: int, host_index: int) -> None:
+    """Joins the processes of a training run on several hosts. With one host it does nothing."""
+    if coordinator == "auto":
+        try:
+            _initialize()
+        except ValueError:
+            raise InputError(
+                "coordinator: 'auto' found no TPU pod, Slurm or Open MPI; give host:port with "
+                "--hosts and --host_index, or leave it out for one host"
+            ) from None
+    elif coordinator or hosts > 1:
+        if ":" not in coordinator or not 0 <= host_index < hosts:
+            needed = "--coordinator=host:port and 0 <= host_index < hosts"
+            raise InputError(f"several hosts need {needed}")
+        _initialize(coordinator, hosts, host_index)
+    if jax.process_count() > 1:  # The first exchange times out soon, so have it before compiling.
+        multihost_utils.process_allgather(0)
+
+
+# The run.
+
+
 def _adapt(options: Options, folder: Path) -> None:
     path, digests = folder / "model.npz", command.recorded_digests(folder)
     command.check_replaceable([path], digests, _ADAPT_REFUSAL)
@@ -88,11 +132,11 @@ def run(options: Options) -> None:
         return _adapt(options, folder)
     join_hosts(options.coordinator, options.hosts, options.host_index)
     features = config.tracker.network.features if config.method == "nebp" else ()
-    sources = open_sources(features, folders_in(options.feature_store))
+    sources = command.open_sources(features, command.folders_in(options.feature_store))
     if options.image_detections and "camera" not in config.tracker.network.features:
         raise InputError("image_detections: they are of use only with --features=box,camera")
     datasets = [read_dataset(options.data, path, with_truth=True) for path in options.detections]
-    scenes = [s for own in datasets for s in with_images(own.scenes, options.image_detections)]
+    scenes = [s for data in datasets for s in with_images(data.scenes, options.image_detections)]
     logging.info("training on %d scene(s) with %d frames", len(scenes), sum(map(len, scenes)))
     train(scenes, config, sources=sources, output_dir=folder)
     if jax.process_index() == 0:
@@ -101,45 +145,3 @@ def run(options: Options) -> None:
 
 def main() -> None:
     command.run(run, Options())
-
-
-# Joins the processes of a training run on several hosts.
-
-_VISIBLE = ("jax_cuda_visible_devices", "jax_rocm_visible_devices")
-
-
-def _shares_its_host() -> bool:
-    """Whether Slurm or Open MPI has started more processes than there are hosts."""
-    env = os.environ
-    if "OMPI_COMM_WORLD_LOCAL_SIZE" in env:
-        return int(env["OMPI_COMM_WORLD_LOCAL_SIZE"]) > 1
-    hosts = env.get("SLURM_STEP_NUM_NODES") or env.get("SLURM_JOB_NUM_NODES")
-    return bool(hosts) and int(env.get("SLURM_NTASKS", 0)) > int(hosts or 0)
-
-
-def _initialize(*address: str | int) -> None:
-    """Under those launchers JAX keeps one device a process. One that has its host needs all."""
-    before = {name: jax.config.values[name] for name in _VISIBLE}
-    jax.distributed.initialize(*address)  # type: ignore[arg-type]
-    if not _shares_its_host() and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
-        for name, value in before.items():
-            jax.config.update(name, value)
-
-
-def join_hosts(coordinator: str, hosts: int, host_index: int) -> None:
-    if coordinator == "auto":
-        try:
-            _initialize()
-        except ValueError:
-            raise InputError(
-                "coordinator: 'auto' found no TPU pod, Slurm or Open MPI; give host:port with "
-                "--hosts and --host_index, or leave it out for one host"
-            ) from None
-    elif coordinator or hosts > 1:
-        if ":" not in coordinator or not 0 <= host_index < hosts:
-            raise InputError(
-                "several hosts need --coordinator=host:port and 0 <= host_index < hosts"
-            )
-        _initialize(coordinator, hosts, host_index)
-    if jax.process_count() > 1:  # The first exchange times out soon, so have it before compiling.
-        multihost_utils.process_allgather(0)
