@@ -51,7 +51,7 @@ def as_one_kernel(function: Callable[..., Any], *arrays: Any) -> Any:
     """Returns `function(*arrays)`, and has XLA compile it for a CPU as one piece of code.
 
     XLA otherwise makes a task of each of its hundreds of small operations, and deals those out to
-    threads. `function` must not sort, and takes twice as long to compile.
+    threads. `function` must neither sort nor scatter, and takes twice as long to compile.
     """
     token = _in_one_kernel.set(True)
     try:

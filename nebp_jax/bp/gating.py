@@ -37,7 +37,7 @@ class Gate(NamedTuple):
         if self.columns is None:
             return jnp.einsum("ij,ijn->jn", weights, values)
         terms = (weights[..., None] * values).reshape(self.columns.size, -1)
-        return jax.ops.segment_sum(terms, self.columns.ravel(), count)
+        return jax.nn.one_hot(self.columns.ravel(), count, axis=0, dtype=terms.dtype) @ terms
 
     def overlay(
         self, values: Float[Array, "I K"], others: Float[Array, "I J"]
@@ -45,7 +45,9 @@ class Gate(NamedTuple):
         """`others`, with `values` inside the gate."""
         if self.columns is None:
             return values
-        return jnp.put_along_axis(others, self.columns, values, 1, inplace=False)
+        for column, value in zip(self.columns.T[..., None], values.T[..., None], strict=True):
+            others = jnp.where(column == jnp.arange(others.shape[1]), value, others)
+        return others
 
 
 def best_of_each(merit: Float[Array, "I J"], count: int) -> Gate:

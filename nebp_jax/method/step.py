@@ -319,7 +319,6 @@ def _strongest(
     measurement: Int[Array, " N"], claim: Float[Array, " N"], count: int
 ) -> Bool[Array, " N"]:
     """Which objects have the strongest `claim` to their measurement, of which there are `count`."""
-    number = jnp.arange(len(claim))
-    is_best = claim == jax.ops.segment_max(claim, measurement, count)[measurement]
-    owner = jax.ops.segment_min(jnp.where(is_best, number, len(claim)), measurement, count)
-    return (measurement >= 0) & (claim > 0) & (owner[measurement] == number)
+    claims = jnp.where(measurement[:, None] == jnp.arange(count), claim[:, None], 0)
+    is_owner = claims.argmax(0)[measurement] == jnp.arange(len(claim))
+    return (measurement >= 0) & (claim > 0) & is_owner

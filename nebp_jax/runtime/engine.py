@@ -72,6 +72,8 @@ def call_shape(engine: "Engine", capacity: Capacity) -> Shape:
 class _Readiness:
     """What has been compiled for the live trackers of one design."""
 
+    largest_kernel: int
+    """Up to so many objects, their step is one kernel."""
     load: Capacity = Capacity(-1, -1)
     """The largest load that they have seen, or were warmed up for."""
     peaks_left: int = 0
@@ -114,13 +116,12 @@ class Engine:
         self.packings = Packings(model, self.options)
         leaves, self._rebuild, design = _without_names(model)
         self._leaves = jax.device_put(leaves, self.device)
-        is_small = is_urgent and self.device.platform == "cpu" and _is_light(model)
-        self._largest_kernel = _LARGEST_KERNEL if is_small else 0
-        self._design = f"{design} {self.options[1:]} {self._largest_kernel}"
+        self._design = f"{design} {self.options[1:]}"
         self.has_tiny_capacity = mode == "live" and not capacities.is_trimmed(model)
-        self._ready = _Readiness()
+        has_kernels = is_urgent and self.device.platform == "cpu" and _is_light(model)
+        self._ready = _Readiness(_LARGEST_KERNEL if has_kernels else 0)
         if mode == "live":
-            key = self._design, self.has_many_lanes, self.device
+            key = self._design, self.has_many_lanes, is_urgent, self.device
             self._ready = _readiness.setdefault(key, self._ready)
         self._ladder = capacities.ladder(model, is_urgent)
         self.shape = functools.cache(functools.partial(call_shape, self))
@@ -150,7 +151,7 @@ class Engine:
 
     def __call__(self, capacity: Capacity, states: Packed, frames: Frame) -> tuple[Packed, Outcome]:
         """Calls `run`, compiled. What it returns is on the device."""
-        signature = any_velocity, *_ = self._signature(capacity)
+        signature = any_velocity, is_one_kernel, *_ = self._signature(capacity)
 
         def program(leaves: list[Leaf], states: Packed, *frames: Any) -> list[Any]:
             options = self.options._replace(any_velocity=any_velocity)
@@ -160,16 +161,21 @@ class Engine:
                 states, outcomes = run(one_step, capacity.objects, width, states, Frame(*frames))
             return [states, *outcomes]
 
-        arguments = signature, self.device, self._leaves, states, *frames
-        if capacity.objects <= self._largest_kernel and capacity != TINY:
-            program = functools.partial(as_one_kernel, program)
-        states, *outcomes = programs.run(program, *arguments)
-        return states, Outcome(*outcomes)
+        function = functools.partial(as_one_kernel, program) if is_one_kernel else program
+        try:
+            found = programs.run(function, signature, self.device, self._leaves, states, *frames)
+        except jax.errors.JaxRuntimeError:
+            if not is_one_kernel:
+                raise
+            self._ready.largest_kernel = 0  # This version of XLA cannot compile the step that way.
+            return self(capacity, states, frames)
+        return found[0], Outcome(*found[1:])
 
-    def _signature(self, capacity: Capacity) -> tuple[bool, str, Capacity, Shape]:
+    def _signature(self, capacity: Capacity) -> tuple[bool, bool, Capacity, Shape, str]:
         """Returns what tells the program for this capacity from all others."""
         any_velocity = self.options.any_velocity or self._ready.takes_velocities
-        return any_velocity, self._design, capacity, self.shape(capacity)
+        is_one_kernel = capacity.objects <= self._ready.largest_kernel and capacity != TINY
+        return any_velocity, is_one_kernel, capacity, self.shape(capacity), self._design
 
     def is_compiled(self, capacity: Capacity) -> bool:
         return programs.has_run(self._signature(capacity), self.device)

@@ -224,3 +224,27 @@ def test_a_rollout_makes_room_for_true_objects_that_nothing_detects(dataset, sto
         for given in scenes
     )
     assert few == many > 0
+
+
+@pytest.mark.medium
+def test_a_live_step_is_one_kernel_and_does_without_that_if_xla_cannot_compile_it(
+    model, monkeypatch
+):
+    def feed():
+        tracker = nebp.Tracker(model, fallback=None, report="all")
+        for now in range(3):
+            tracks = tracker.update([[now, 0], [now, 9]], now / 2, label="car", score=0.8)
+        return tracks.boxes, tracker._filters.engines[0]._ready.largest_kernel
+
+    def refuse(*_):
+        raise jax.errors.JaxRuntimeError("UNIMPLEMENTED")
+
+    in_one, largest = feed()
+    monkeypatch.setattr(engine, "_readiness", {})
+    monkeypatch.setattr(engine, "as_one_kernel", refuse)
+    monkeypatch.setattr(programs, "_programs", {})
+    monkeypatch.setattr(programs, "_path", lambda *_: None)
+    monkeypatch.setattr(engine.Engine, "compile_ahead", lambda *_: None)
+    plain, none = feed()
+    assert largest > 0 == none
+    assert_same_boxes(in_one, plain)
