@@ -18,9 +18,15 @@ from nebp_jax.bp.trees import Leaf
 _STATE_SIZE = 4
 
 
+@functools.cache
+def _ones(count: int) -> np.ndarray:
+    """Returns the same array each time. Only then can XLA merge equal sums inside a `cond`."""
+    return np.ones(count, np.float32)
+
+
 def total(terms: Array, axis: int = -1, keepdims: bool = False) -> Array:
     """`terms.sum(axis)`, for a long axis."""
-    ones, axis = np.ones(terms.shape[axis], np.float32), axis % terms.ndim
+    ones, axis = _ones(terms.shape[axis]), axis % terms.ndim
     if jax.__version_info__ >= (0, 12):  # From there on, XLA's own sum is the faster one.
         return terms.sum(axis, jnp.result_type(terms, ones), keepdims=keepdims)
     by_product = functools.partial(jnp.tensordot, b=ones, axes=(axis, 0), precision="highest")

@@ -24,8 +24,10 @@ Mode = Literal["live", "scans", "chunks"]
 """A call takes one scan of a live tracker, one recorded scan, or many recorded scans."""
 
 TRUTH_COLUMNS = 6
-_SLOTS_PER_CHUNK, _MOST_SCANS = 2048, 128
+_SLOTS_PER_CHUNK = 2048
 """A chunk has about so many scans times objects. More would be padding when the load changes."""
+_NUMBERS_PER_CHUNK, _FEW_SCANS = 16384, 8
+"""Even a skipped scan copies the states. So objects of many numbers get chunks of few scans."""
 _PAIRS_PER_CALL = 65536
 """So many pairs are worth a call on an accelerator."""
 _NUMBERS_PER_CALL = 80_000
@@ -53,8 +55,11 @@ class Shape(NamedTuple):
 
 def call_shape(engine: "Engine", capacity: Capacity) -> Shape:
     """An accelerator takes all lanes of a call at once. A CPU gains by that only for tiny ones."""
-    in_chunks = engine.mode == "chunks"
-    scans = int(np.clip(_SLOTS_PER_CHUNK // capacity.objects, 2, _MOST_SCANS)) if in_chunks else 1
+    in_chunks, scans = engine.mode == "chunks", 1
+    per_object = sum(table.size for table in engine.packings.states.zeros(1))
+    if in_chunks:
+        longest = max(_NUMBERS_PER_CHUNK // per_object, _FEW_SCANS)
+        scans = int(np.clip(_SLOTS_PER_CHUNK // capacity.objects, 2, longest))
     if capacity == TINY:
         return Shape(_TINY_LANES, _TINY_LANES, scans)
     fitting = max(_PAIRS_PER_CALL // (capacity.objects * capacity.measurements), 1)
@@ -64,8 +69,7 @@ def call_shape(engine: "Engine", capacity: Capacity) -> Shape:
         return Shape(lanes, lanes, scans)
     if in_chunks:  # Calls are long there. Only rollouts have so many that sharing them pays.
         return Shape(min(fitting, _FEW_LANES) if engine.options.watcher else 1, 1, scans)
-    numbers = sum(table.size for table in engine.packings.states.zeros(1)) * sum(capacity)
-    return Shape(int(np.clip(_NUMBERS_PER_CALL // numbers, 1, most)), 1, scans)
+    return Shape(int(np.clip(_NUMBERS_PER_CALL // (per_object * sum(capacity)), 1, most)), 1, scans)
 
 
 @dataclasses.dataclass

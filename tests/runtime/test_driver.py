@@ -227,9 +227,7 @@ def test_a_rollout_makes_room_for_true_objects_that_nothing_detects(dataset, sto
 
 
 @pytest.mark.medium
-def test_a_live_step_is_one_kernel_and_does_without_that_if_xla_cannot_compile_it(
-    model, monkeypatch
-):
+def test_a_live_step_is_one_kernel_unless_xla_cannot_compile_that(model, monkeypatch):
     def feed():
         tracker = nebp.Tracker(model, fallback=None, report="all")
         for now in range(3):
