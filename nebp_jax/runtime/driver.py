@@ -4,6 +4,7 @@
 are all known to their ends. Either way, a lane runs at the least capacity that holds it.
 """
 
+import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,7 +21,7 @@ from nebp_jax.runtime import capacities
 from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, Capacity
 from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.groups import side_by_side, worker_count
-from nebp_jax.runtime.step import Frame, Table, identities_in
+from nebp_jax.runtime.step import Frame, Outcome, Table, identities_in
 
 MANY_LANES = 8
 """From so many tiny lanes on, those of a live tracker are stepped together."""
@@ -88,17 +89,18 @@ def advance_scan(
         loads.append((max(len(state[0]), len(truth[lane]) if truth else 0), stop - start))
         start = stop
 
+    if is_live := engine.mode == "live" and loads:
+        engine.compile_at_first(loads)
     waiting = defaultdict(list)
     for task, capacity in zip(tasks, _capacities(engine, loads), strict=True):
         waiting[capacity].append(task)
-    done = []
-    for capacity, alike in waiting.items():
-        if capacity == TILE:
-            done += [_in_tiles(engine, header, task) for task in alike]
-            continue
+    done = [_in_tiles(engine, header, task) for task in waiting.pop(TILE, ())]
+    calls = []  # All are under way before we wait for one, so the largest goes first.
+    for capacity, alike in sorted(waiting.items(), reverse=True):
         for first in range(0, len(alike), count := engine.shape(capacity).lanes):
-            done += _call(engine, capacity, header, alike[first : first + count])
-    if engine.mode == "live" and loads:
+            calls.append(_start(engine, capacity, header, alike[first : first + count]))
+    done += (result for call in calls for result in _finish(*call))
+    if is_live:
         engine.compile_ahead(*map(max, zip(*loads, strict=True)))
 
     done.sort(key=lambda result: result.lane)
@@ -119,10 +121,10 @@ def _capacities(engine: Engine, loads: Sequence[tuple[int, int]]) -> list[Capaci
     return chosen
 
 
-def _call(
+def _start(
     engine: Engine, capacity: Capacity, header: Sequence[float], tasks: Sequence[_Task]
-) -> list[Result]:
-    """Pads the tasks, steps them in one call, and returns the result of each."""
+) -> tuple[Sequence[_Task], Packed, Outcome]:
+    """Pads the tasks, and starts one call. Returns them with what the device will give."""
     states, frames = engine.blank_states(capacity), engine.blank_frames(capacity)
     for line, task in enumerate(tasks):
         frames.header[line, 0] = *header, task.lane, 0
@@ -132,11 +134,15 @@ def _call(
             padded[line, 0, : len(table)] = table
         if frames.truth is not None and task.truth is not None:
             frames.truth[line, 0, : len(task.truth)] = task.truth
+    return tasks, *engine(capacity, states, frames)
 
-    states, (counts, tracks, notes) = engine(capacity, states, frames)
-    states, tracks, done = list(map(np.asarray, states)), np.asarray(tracks), []
-    notes = notes and jax.device_get(notes)
-    for line, (task, (count,)) in enumerate(zip(tasks, np.asarray(counts).tolist(), strict=False)):
+
+def _finish(tasks: Sequence[_Task], states: Packed, outcome: Outcome) -> list[Result]:
+    """Waits for a call, and slices the padding off each task's result."""
+    states, tracks, done = list(map(np.asarray, states)), np.asarray(outcome.tracks), []
+    counts = np.asarray(outcome.count).tolist()
+    notes = outcome.notes and jax.device_get(outcome.notes)
+    for line, (task, (count,)) in enumerate(zip(tasks, counts, strict=False)):
         state, found = [table[line, :count] for table in states], tracks[line, 0, :count].copy()
         noted = notes and take(notes, line)
         done.append(Result(task.lane, len(task.measurements[0]), found, noted, state))
@@ -161,7 +167,8 @@ def _in_tiles(engine: Engine, header: Sequence[float], crowd: _Task) -> Result:
         parts.append(_Task(crowd.lane, take(crowd.state, held), take(crowd.measurements, offered)))
     count = engine.shape(TILE).lanes
     calls = [parts[first : first + count] for first in range(0, len(parts), count)]
-    done = side_by_side(lambda tasks: _call(engine, TILE, header, tasks), calls, worker_count())
+    start = functools.partial(_start, engine, TILE, header)
+    done = side_by_side(lambda tasks: _finish(*start(tasks)), calls, worker_count())
 
     kept = [
         take((result.state, result.tracks), np.isin(identities_in(result.tracks), core))

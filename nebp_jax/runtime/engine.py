@@ -127,6 +127,7 @@ class Engine:
         if mode == "live":
             key = self._design, self.has_many_lanes, is_urgent, self.device
             self._ready = _readiness.setdefault(key, self._ready)
+        self._usual_least = capacities.least_to_hold(model, 0, 0)
         self._ladder = capacities.ladder(model, is_urgent)
         self.shape = functools.cache(functools.partial(call_shape, self))
 
@@ -194,12 +195,22 @@ class Engine:
 
     def warm_up(self, detections: int, has_tiny_lanes: bool) -> None:
         """Compiles all that a live tracker needs for so many `detections` in a lane."""
-        load = Capacity(3 * detections, detections)
+        load = Capacity(max(3 * detections, self._usual_least.objects), detections)
         self._ready.takes_velocities = not self.model.in_images  # There no velocity counts.
         tiny = [TINY] if has_tiny_lanes and self.has_tiny_capacity else []
         side_by_side(self._run_blank, [*tiny, *self._capacities_up_to(*load)])
         self._ready.load = Capacity(*map(max, self._ready.load, load))
         self._ready.peaks_left = _PEAKS
+
+    def compile_at_first(self, loads: Sequence[tuple[int, int]]) -> None:
+        """Before a live design's first scan, compiles side by side all that its lanes need.
+
+        That includes the usual least capacity, since a lane soon outgrows the one below it.
+        """
+        if self._ready.load.objects < 0:
+            whole = [load for load in loads if LARGEST_WHOLE.holds(*load)]
+            needed = {self.capacity_for(*load) for load in whole}
+            self.compile(needed | {max(size, self._usual_least) for size in needed})
 
     def compile_ahead(self, objects: int, measurements: int) -> None:
         """Starts to compile, in the background, for a load well above this one.

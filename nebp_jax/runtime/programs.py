@@ -96,19 +96,19 @@ def run(function: Callable[..., Any], signature: Hashable, device: Any, *argumen
     if program := _programs.get(key := (signature, device)):
         return program(*arguments)
     with _locks.setdefault(signature, threading.Lock()):
-        if key not in _programs:
+        if (program := _programs.get(key)) is None:
             with _tracing:
                 make_room_to_compile()
                 if path := _path(repr(signature), platform := _platform(device)):
                     function = _load_or_trace(path, function, platform, arguments).call
                 options = compiler_options("step", device.platform)
                 there = _sharding_on(device)
-                program = jax.jit(function, in_shardings=there, compiler_options=options)
-                program.lower(*arguments)
-            result = program(*arguments)  # Compiles while other threads that need it wait.
-            _programs[key] = program
-            return result
-    return _programs[key](*arguments)
+                jitted = jax.jit(function, in_shardings=there, compiler_options=options)
+                lowered = jitted.lower(*arguments)
+            # What was traced is let go. It would slow down every full garbage collection, which
+            # holds up a live tracker's update.
+            program = _programs[key] = lowered.compile()
+    return program(*arguments)
 
 
 def _sharding_on(device: Any) -> Any:
@@ -198,6 +198,7 @@ def make_room_to_compile() -> None:
         return
     if used > limit / 2:
         logging.info("freeing compiled code: %d of %d memory mappings are in use", used, limit)
+        _programs.clear()
         jax.clear_caches()
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
+from nebp_jax.runtime import programs
 from nebp_jax.simulation import simulate_points
 from tests.helpers import assert_same_boxes
 
@@ -73,8 +74,8 @@ def test_many_unseen_classes_stay_apart_and_outlast_saving(model, tmp_path):
     assert len(set(found.label)) == len(set(found.identity)) == 12
 
 
-def test_nothing_is_compiled_after_warming_up(model, awkward):
-    jax.clear_caches()
+def test_nothing_is_compiled_after_warming_up(model, awkward, monkeypatch):
+    monkeypatch.setattr(programs, "_programs", {})
     tracker, events = nebp.Tracker(model, report="all"), []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     tracker.warm_up(detections=8)
