@@ -47,7 +47,7 @@ class Update(NamedTuple):
     sensors: Sequence[str]
     """The sensors that have scanned, sorted. With none, time only passes."""
     boxes: Boxes
-    """Their `frame` is 0, and their `detection` is the row that the user gave."""
+    """The detections. Their `frame` is 0, and their `detection` is the row that the user gave."""
     first: int
     """The number of the first box. Detections are numbered in the order of their arrival."""
     ego: Sequence[float] | None
@@ -62,7 +62,7 @@ class State(NamedTuple):
     """All that the updates so far have left. Time and origin stay on the host, in 64 bits."""
 
     objects: tuple[States, ...] = ({}, {})
-    """Those of the model's own classes, and those of the fallback."""
+    """The live objects: first those of the model's own classes, then those of the fallback."""
     frames: int = 0
     scans: int = 0
     timestamp: int = 0
@@ -89,12 +89,13 @@ class Filters:
     unseen: tuple[str, ...] = ()
     """The classes that have turned up, and that the model lacks."""
     has_covariances: bool = False
+    """Whether any detection has had a covariance. The step is quicker without them."""
     has_velocities: bool = False
-    """Whether any detection has had one of these. The step is quicker without them."""
+    """Whether any detection has had a velocity. The step is quicker without those too."""
     labels: frozenset[str] = frozenset()
     """Labels that are known to need no new class."""
     engines: tuple[Engine, ...] = ()
-    """Those that are at hand. Their compiled code is the same however many classes turn up."""
+    """Each filter's engine. Its compiled code is the same however many classes turn up."""
 
     def __post_init__(self) -> None:
         self.classes, self.find_edges = self.model.classes + self.unseen, EdgeFinder(self.model)
@@ -137,7 +138,7 @@ class Filters:
             self._engine(is_fallback=True).warm_up(detections, has_tiny_lanes=True)
 
     def identities(self, state: State) -> set[int]:
-        """Returns those of all objects that live in `state`."""
+        """Returns the identities of all objects that live in `state`."""
         return {
             identity
             for engine, lanes in zip(self.engines, state.objects, strict=False)

@@ -2,7 +2,7 @@
 
 Training and tracking all call `advance`. Each stage computes the inputs of `bp/core.py` from the
 system model, and then calls it. Whatever comes from `extensions` is not in the paper: the lines
-under `if uses...`, and `presence`, `height` and `records`. With the paper's parameters, the first
+under `if uses...`, and `presence`, `extent` and `records`. With the paper's parameters, the first
 gives a constant p_s and p_d, the second 1, and the third keeps the latest box.
 All stages take the model and the number of a class, its `label`.
 """

@@ -53,7 +53,7 @@ class Result(NamedTuple):
     """How many those scans had."""
     tracks: Table
     notes: Any
-    """Those of the engine's watcher, with a row for each scan."""
+    """What the engine's watcher has noted, with a row for each scan."""
     state: Packed | None = None
     """The lane's live objects after a single scan."""
 

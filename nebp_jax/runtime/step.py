@@ -92,7 +92,7 @@ class Outcome(NamedTuple):
     tracks: Float[Leaf, "I+J tracks"]
     """Packed `Trajectories`, of which the first `count` rows are in use."""
     notes: Any
-    """Those of the `Watcher`, if there is one."""
+    """What the `Watcher` has noted, if there is one."""
 
 
 Step = Callable[[Packed, Frame], tuple[Packed, Outcome]]
@@ -121,8 +121,9 @@ class Options(NamedTuple):
     """What is settled before the step is compiled, besides the model's design and the shapes."""
 
     any_velocity: bool
+    """Whether a measurement may have a velocity."""
     corrects: bool
-    """These two are as for `advance`."""
+    """Whether omega or mu may be on, so that BP has to run a second time."""
     encoded: tuple[str, ...]
     """The sources whose codes the objects keep."""
     watcher: Watcher | None

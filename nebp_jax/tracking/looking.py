@@ -71,5 +71,5 @@ def with_new_data(
     objects = state.objects._replace(sensors={**state.objects.sensors, **look(state.objects)})
     packed = engine.packings.states.pack(state._replace(objects=objects))
     bounds = np.cumsum([0, *(len(tables[0]) for tables in states.values())]).tolist()
-    rows = map(slice, bounds, bounds[1:])
-    return {lane: [table[own] for table in packed] for lane, own in zip(states, rows, strict=True)}
+    lanes = zip(states, map(slice, bounds, bounds[1:]), strict=True)
+    return {lane: [table[rows] for table in packed] for lane, rows in lanes}
