@@ -9,7 +9,7 @@ import numpy as np
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
-from nebp_jax.live.state import Filters, State, Update, advance
+from nebp_jax.live.state import Filters, State, Update, run_update
 from nebp_jax.runtime.step import Table, trajectories_of
 from nebp_jax.tracking.health import Health, evidence, health_of
 from nebp_jax.tracking.preparation import prepare
@@ -36,8 +36,9 @@ def replay(filters: Filters, state: State, updates: Iterable[Update]) -> tuple[S
     for update in updates:
         if state.frames and update.timestamp in map(state.last_scans.get, update.sensors):
             seconds = update.timestamp / 1e6
-            raise InputError(f"timestamp: {seconds} is not after {seconds}, the sensor's last scan")
-        before, (state, scans) = state, advance(filters, state, update)
+            cause = f"{seconds} is not after {seconds}; this sensor already has a scan at that time"
+            raise InputError(f"timestamp: {cause}")
+        before, (state, scans) = state, run_update(filters, state, update)
         entries.append(Entry(update, before, scans))
     return state, entries
 
@@ -77,7 +78,8 @@ class History:
                 place -= 1
                 start = self.recent[place].before
             if delay > self.max_delay or (start.frames and update.timestamp < start.timestamp):
-                raise too_early(update.timestamp, self.state)
+                remedy = f"max_delay is {self.max_delay:g} s. If a time was wrong, call reset()"
+                raise too_early(update.timestamp, self.state, remedy)
         undone = self.recent[place:]
         self.state, entries = replay(filters, start, [update, *(entry.update for entry in undone)])
         self.recent[place:] = entries
@@ -142,9 +144,9 @@ class History:
         return health
 
 
-def too_early(timestamp: int, state: State) -> InputError:
+def too_early(timestamp: int, state: State, remedy: str) -> InputError:
     """Returns the refusal of a time before that of `state`."""
     return InputError(
         f"timestamp: {timestamp / 1e6} is not after {state.timestamp / 1e6}, but "
-        f"{(state.timestamp - timestamp) / 1e6:g} s earlier; if that was wrong, call reset()"
+        f"{(state.timestamp - timestamp) / 1e6:g} s earlier; {remedy}"
     )

@@ -1,6 +1,6 @@
 """What a live tracker knows, and the pure function that takes it through one update.
 
-    state, scans = advance(filters, state, update)
+    state, scans = run_update(filters, state, update)
 
 A state is never changed, so a late scan can start again from an earlier one.
 """
@@ -147,7 +147,7 @@ class Filters:
         }
 
 
-def advance(filters: Filters, state: State, update: Update) -> tuple[State, list[Table]]:
+def run_update(filters: Filters, state: State, update: Update) -> tuple[State, list[Table]]:
     """Returns the state after `update`, and the tracks after each of its scans."""
     if state.frames and bool(update.ego) != state.has_ego:
         raise InputError("ego: give it in every frame or in none")
@@ -155,12 +155,12 @@ def advance(filters: Filters, state: State, update: Update) -> tuple[State, list
     scans = [(name, *log.scan(name, update.timestamp)) for name in update.sensors] or [_NO_SCAN]
     origin, tables = update.ego or _origin_near(update.boxes, state.origin), []
     for scan in scans:
-        state, table = _advance_scan(filters, state, update, origin, scan, log.last)
+        state, table = _run_scan(filters, state, update, origin, scan, log.last)
         tables.append(table)
     return state, tables
 
 
-def _advance_scan(
+def _run_scan(
     filters: Filters,
     state: State,
     update: Update,

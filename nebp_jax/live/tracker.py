@@ -5,7 +5,7 @@ import dataclasses
 import datetime
 import logging
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ from nebp_jax.data.geometry import inverse, is_sensor_frame, matrix, moved
 from nebp_jax.data.images import Images
 from nebp_jax.data.scene import Boxes, Scene, checked, copy_of_frame
 from nebp_jax.files import InputError, PathLike
-from nebp_jax.live.history import History, tables_of, too_early
-from nebp_jax.live.state import Filters, State, Update, advance
+from nebp_jax.live.history import Entry, History, tables_of, too_early
+from nebp_jax.live.state import Filters, State, Update, run_update
 from nebp_jax.live.tracker_file import Saved, read_tracker, write_tracker
 from nebp_jax.live.tracks import Context, Reporter, Tracks
 from nebp_jax.method.measurements import check_kind, report_outside
@@ -27,7 +27,6 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import Modules, load_model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.method.scans import sensor_keys
-from nebp_jax.runtime.step import Table
 from nebp_jax.sensors.camera import sightings
 from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, report_degrees, report_features
 
@@ -64,13 +63,17 @@ class Tracker:
         coordinates: str = "fixed",
         max_delay: float = 1.0,
     ) -> None:
+        if not (model is None or isinstance(model, Model)):
+            raise InputError("model: expected a Model, such as load_model gives, or None")
+        if not isinstance(seed, int | np.integer):
+            raise InputError(f"seed: expected an integer, got {seed!r}")
         if not (fallback is None or isinstance(fallback, PlainConfig)):
             raise InputError("fallback: expected a PlainConfig or None")
         if not (isinstance(max_delay, int | float | np.number) and 0 <= max_delay < np.inf):
             raise InputError(f"max_delay: expected a finite number from 0 on, got {max_delay!r}")
-        self._reporter = Reporter(report, renumber)
+        self._reporter = Reporter(report, bool(renumber))
         self._in_sensor_frame, self._may_choose = is_sensor_frame(coordinates), model is None
-        self._filters = Filters(model or load_model(), fallback, seed)
+        self._filters = Filters(model or load_model(), fallback, int(seed))
         self._history = History(float(max_delay))
         self._has_warned = self._has_skipped = self._has_dropped = False
         self._numbers_kept, self._lock = 0, threading.Lock()
@@ -105,7 +108,7 @@ class Tracker:
             boxes, given = self._checked_boxes(detections, columns)
             filters, history = self._filters_for(boxes), self._history
             boxes = self._without_idle_features(filters.model, boxes)
-            data = _checked_data(filters.model, sensor_data or {}, given, boxes, images)
+            data = _checked_data(filters.model, sensor_data, given, boxes, images)
             ego, yaw = self._checked_pose(ego, ego_yaw)
             images = images and copy.deepcopy(images)
             if self._in_sensor_frame:
@@ -126,7 +129,7 @@ class Tracker:
                 entries = history.recent[-len(entries) :]
             self._report_outside(update)
             self._forget_old_numbers()
-            return self._tracks(entries[-1].scans[-1], update, entries[0].scans)
+            return self._tracks(entries[0], entries[-1])
 
     def tracks_at(self, timestamp: Stamp) -> Tracks:
         """Predicts the tracks for a time at or after the latest frame. It changes nothing.
@@ -136,13 +139,13 @@ class Tracker:
         with self._lock:
             state, now = self._history.state, microseconds_of_stamp("timestamp", timestamp)
             if state.frames and now < state.timestamp:
-                raise too_early(now, state)
+                raise too_early(now, state, "if that was wrong, call reset()")
             sources = self._filters.model.from_sources
             data = {name: np.zeros((0, *shape), np.float16) for name, shape in sources}
             ego = state.origin if state.has_ego else None
             update = Update(now, [], Boxes.of([]), 0, ego, state.yaw, data, None)
-            scans = advance(self._filters, state, update)[1]
-            return self._tracks(scans[-1], update, scans)
+            entry = Entry(update, state, run_update(self._filters, state, update)[1])
+            return self._tracks(entry, entry)
 
     def warm_up(self, detections: int = 80) -> None:
         """Compiles all that is needed for so many detections of one class in a frame.
@@ -218,17 +221,14 @@ class Tracker:
 
     def _checked_pose(self, ego: Any, ego_yaw: Any) -> tuple[Any, float]:
         """Returns the vehicle's x, y and z, or None; and its heading, or 0."""
+        if ego is not None and not (np.shape(ego) in ((2,), (3,)) and _are_finite(ego)):
+            raise InputError(f"ego: expected 2 or 3 finite numbers, got {ego}")
         if self._in_sensor_frame:
-            is_pose = np.shape(ego) == (2,) and ego_yaw is not None and not np.ndim(ego_yaw)
-            if not (is_pose and np.isfinite([*ego, ego_yaw]).all()):
+            if np.shape(ego) != (2,) or np.ndim(ego_yaw) or not _are_finite([ego_yaw]):
                 raise InputError("ego: the sensor's coordinates need its x and y, and an ego_yaw")
         elif ego_yaw is not None:
             raise InputError('ego_yaw: it is for a Tracker with coordinates="sensor"')
-        if ego is None:
-            return None, 0.0
-        if np.shape(ego) not in ((2,), (3,)) or not np.isfinite(ego).all():
-            raise InputError(f"ego: expected 2 or 3 finite numbers, got {ego}")
-        return [*map(float, ego), 0.0][:3], float(ego_yaw or 0)
+        return None if ego is None else [*map(float, ego), 0.0][:3], float(ego_yaw or 0)
 
     def _scanning(self, boxes: Boxes, name: Any) -> list[str]:
         """Returns the sensors that made these `boxes`, sorted.
@@ -284,10 +284,16 @@ class Tracker:
             self._reporter.forget_all_but(alive, min(entry.update.first for entry in recent))
             self._numbers_kept = len(self._reporter.numbers)
 
-    def _tracks(self, table: Table, update: Update, scans: Sequence[Table]) -> Tracks:
-        state = State((), *self._history.state[1:])
-        context = Context(self._filters.classes, self._in_sensor_frame, state, update, scans)
-        return self._reporter.tracks(table, context)
+    def _tracks(self, entry: Entry, latest: Entry) -> Tracks:
+        """Returns the tracks after the `latest` entry, for the user who gave the first one."""
+        setting = self._filters.classes, self._in_sensor_frame, State((), *self._history.state[1:])
+        context = Context(*setting, entry.update, entry.scans, (latest.update, latest.scans))
+        return self._reporter.tracks(latest.scans[-1], context)
+
+
+def _are_finite(values: Any) -> bool:
+    numbers = np.asarray(values)
+    return numbers.dtype.kind in "iuf" and bool(np.isfinite(numbers).all())
 
 
 def _in_fixed_frame(
@@ -300,9 +306,11 @@ def _in_fixed_frame(
 
 
 def _checked_data(
-    model: Model, data: Mapping[str, ndarray], given: Boxes, boxes: Boxes, images: Images | None
+    model: Model, data: Any, given: Boxes, boxes: Boxes, images: Images | None
 ) -> dict[str, ndarray]:
     """Returns the sensor data of `boxes`. The user's `data` have a row for each of the `given`."""
+    if not isinstance(data := {} if data is None else data, Mapping):
+        raise InputError("sensor_data: expected a dict with an array for each source")
     if images is not None and not isinstance(images, Images):
         raise InputError("images: expected nebp_jax.Images")
     if model.uses_cameras:

@@ -54,7 +54,7 @@ class ObjectTable(NamedTuple):
 def write_tracker(path: PathLike, saved: Saved) -> None:
     """Writes one file, atomically. A tracker that may still adapt needs all its updates."""
     filters, history = saved.filters, saved.history
-    is_whole = saved.may_choose and history.early is not None
+    is_whole = history.early is not None and (saved.may_choose or not history.early)
     entries = history.entries if is_whole else history.recent
     start = State() if is_whole else entries[0].before if entries else history.state
     model, arrays = model_file.pack(filters.model)

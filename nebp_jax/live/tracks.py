@@ -38,6 +38,8 @@ class Context(NamedTuple):
     update: Update
     scans: Sequence[Table]
     """The tracks after each scan of that update."""
+    latest: tuple[Update, Sequence[Table]]
+    """The update that is last in time, with its scans. It is the same unless that one was late."""
 
 
 class Tracks:
@@ -54,24 +56,27 @@ class Tracks:
 
     def identities(self, detections: int) -> Int[ndarray, " detections"]:
         """Returns the identity of each of this update's so many `detections`, or -1."""
-        found = np.full(detections + 1, -1)
-        found[self.detection] = self.identity
-        return found[:-1]
+        found, (_, _, _, update, scans, _) = np.full(detections, -1), self._context
+        shown = dict(zip(identities_in(self._table).tolist(), self.identity.tolist(), strict=True))
+        for name, number in _matches_in(scans):
+            if name in shown:
+                found[update.boxes.detection[number - update.first]] = shown[name]
+        return found
 
     @functools.cached_property
     def detection(self) -> Int[ndarray, " N"]:
         """Each track's row among the detections of this update, or -1."""
-        return np.append(self._context.update.boxes.detection, -1)[self._matched_rows]
+        _, _, _, update, scans, _ = self._context
+        return np.append(update.boxes.detection, -1)[self._matched_rows(update, scans)]
 
     @functools.cached_property
     def boxes(self) -> Boxes:
         """The tracks as whole boxes."""
-        classes, _, state, update, _ = self._context
+        classes, _, state, _, _, (latest, scans) = self._context
         paths = trajectories_of([self._table])._replace(identity=self.identity)
         origin = np.array(state.origin or [0.0] * 3)
         boxes = as_boxes(classes, paths, origin, state.frames - 1, self.detection)
-        if update.timestamp >= state.timestamp:  # The boxes of a late scan are out of date.
-            boxes = as_detected(boxes, update.boxes, self._matched_rows)
+        boxes = as_detected(boxes, latest.boxes, self._matched_rows(latest, scans))
         return boxes if self._to_sensor is None else moved(boxes, self._to_sensor)
 
     @functools.cached_property
@@ -104,12 +109,10 @@ class Tracks:
     def confident(self) -> Bool[ndarray, " N"]:
         return self.boxes.confident
 
-    @functools.cached_property
-    def _matched_rows(self) -> Int[ndarray, " N"]:
-        """Each track's last match among the update's boxes, or -1."""
-        first, identities = self._context.update.first, identities_in(self._table).tolist()
-        rows = {name: number - first for name, number in _matches_in(self._context.scans)}
-        return np.array([rows.get(name, -1) for name in identities], int)
+    def _matched_rows(self, update: Update, scans: Sequence[Table]) -> Int[ndarray, " N"]:
+        """Returns each track's last match among the boxes of `update`, or -1."""
+        rows = {name: number - update.first for name, number in _matches_in(scans)}
+        return np.array([rows.get(name, -1) for name in identities_in(self._table).tolist()], int)
 
     @property
     def _to_sensor(self) -> Float[ndarray, "3"] | None:
@@ -159,21 +162,29 @@ class Reporter:
     def carry_over(self, before: Sequence[Table], after: Sequence[Table]) -> None:
         """Keeps the user's identities through a replay, given each scan's tracks in both runs.
 
-        In a replay an object may start from an earlier detection, and so get another number. It is
-        then shown as the track that has gone, if the two share a detection.
+        In a replay an object may start from another detection, and so get another number. It is
+        then shown as the track with which it shares its latest detection. A track that is older
+        than the replay keeps its identity for as long as it lives.
         """
-        was_shown, is_shown = (identities_in(self._shown(run[-1])) for run in (before, after))
-        gone = set(np.setdiff1d(was_shown, is_shown).tolist())
-        come = set(np.setdiff1d(identities_in(after[-1]), identities_in(before[-1])).tolist())
+        was_shown = set(identities_in(self._shown(np.concatenate(before))).tolist())
+        was_shown &= self.numbers.keys() if self.renumber else was_shown
         owners = {detection: name for name, detection in _matches_in(before)}
+        alive = set(identities_in(after[-1]).tolist())
+        heirs = {old: old for old in was_shown & alive if owners.get(old) != old}
         for new, detection in reversed(_matches_in(after)):
-            if new in come and (old := owners.get(detection, -1)) in gone:
-                come.remove(new)
-                gone.remove(old)
-                displaced = self.numbers.get(new, new)
-                self.numbers[new] = self.numbers.pop(old, old)
-                if not self.renumber:  # The old object may live on, or come back in another replay.
-                    self.numbers[old] = displaced
+            old = owners.get(detection, -1)
+            if new in alive and new not in heirs and old in was_shown and old not in heirs.values():
+                heirs[new] = old
+
+        # Objects trade numbers, so that no two ever have the same.
+        holders = {shown: name for name, shown in self.numbers.items()}
+        for new, shown in [(new, self.numbers.get(old, old)) for new, old in heirs.items()]:
+            holder, spare = holders.get(shown, shown), self.numbers.get(new, new)
+            if self.renumber and new not in self.numbers:
+                del self.numbers[holder]
+            else:
+                self.numbers[holder], holders[spare] = spare, holder
+            self.numbers[new], holders[shown] = shown, new
 
     def forget_all_but(self, alive: Collection[int], since: int) -> None:
         """Keeps the numbers of the `alive` objects, and of those born from detection `since` on."""

@@ -180,3 +180,72 @@ def test_a_model_of_the_users_is_never_replaced(model, caplog):
     updates = fed(nebp.Tracker(model), cars_in_centimetres(30))
     assert "nebp_jax.adapt estimates" in caplog.text and "pauses" not in caplog.text
     assert len({name for tracks in updates[-5:] for name in tracks.identities(4)}) != 4
+
+
+@pytest.mark.parametrize("renumber", [False, True])
+def test_a_hidden_track_keeps_its_identity_through_a_replay(model, renumber):
+    tracker = nebp.Tracker(model, renumber=renumber)
+    car = {"label": "car", "score": 0.9}
+    shown = [tracker.update([[10, 0]], time, **car).identity.tolist() for time in (0.1, 0.2)][-1]
+    assert [len(tracker.update([], time).identity) for time in (0.3, 0.4)][-1] == 0
+    tracker.update([[10, 0]], 0.0, **car)
+    assert tracker.update([[10, 0]], 0.5, **car).identity.tolist() == shown != []
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("renumber", [False, True])
+def test_under_random_delays_each_object_has_one_identity_of_its_own(seed, renumber):
+    rng, scans = np.random.default_rng(seed), []
+    born = rng.uniform(0, 3, 8)
+    for number, time in enumerate(np.arange(100) / 20):
+        places = np.column_stack([np.full(8, time), 30 * np.arange(8)])[born <= time]
+        scan = {"detections": places, "timestamp": time, "sensor": "ab"[number % 2]}
+        scans.append((time + rng.uniform(0, 0.9), scan))
+    pairs = {
+        (round(y / 30), identity)
+        for tracks in fed(nebp.Tracker(MODEL, renumber=renumber), as_they_arrive(scans))
+        for y, identity in zip(tracks.state[:, 1].tolist(), tracks.identity.tolist(), strict=True)
+    }
+    assert len(pairs) == len(dict(pairs)) == len(set(dict(pairs).values())) == 8
+
+
+@pytest.mark.medium
+def test_adapting_goes_on_with_numbers_that_were_given_and_repeats_none():
+    tracker, scans = nebp.Tracker(renumber=True), list(cars_in_centimetres(40))
+    for frame, scan in enumerate(scans):  # From the pause on, a new car joins in each frame.
+        newcomers = [[80.0 * frame, -500 * n] for n in range(1, frame - 22)]
+        scan["detections"] = np.vstack([scan["detections"], *newcomers])
+    updates = [tracks.identity.tolist() for tracks in fed(tracker, scans)]
+    given = {identity for identities in updates for identity in identities}
+    assert given == set(range(1, len(given) + 1)) and len(updates[-1]) > 15
+    assert all(len(set(identities)) == len(identities) for identities in updates)
+
+
+def test_a_late_frame_of_video_returns_the_latest_frames_box():
+    def last_box(order):
+        tracker, box = nebp.Tracker(), np.array([[100, 50, 140, 170]])
+        frames = [(box + [5 * n * n, 0, 5 * n * n, 0], n / 30) for n in order]
+        return [tracker.update(*frame, score=0.9) for frame in frames][-1].boxes
+
+    assert_same_boxes(last_box([0, 1, 2, 3, 5, 4]), last_box(range(6)), 0)
+
+
+def test_both_sensors_detections_of_one_object_get_its_identity():
+    tracker = nebp.Tracker(MODEL)
+    for time in range(3):
+        tracks = tracker.update([[time, 0], [time, 0.1]], time, sensor=["a", "b"])
+    assert tracks.identities(2).tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("settings", "arguments", "message"),
+    [
+        ({"model": "model.npz"}, {}, "model: expected a Model"),
+        ({"seed": None}, {}, "seed: expected an integer"),
+        ({}, {"ego": [None, 1]}, "ego: expected 2 or 3 finite numbers"),
+        ({}, {"sensor_data": np.zeros((1, 4))}, "sensor_data: expected a dict"),
+    ],
+)
+def test_arguments_of_the_wrong_kind_are_named(settings, arguments, message):
+    with pytest.raises(nebp.InputError, match=message):
+        nebp.Tracker(**{"model": MODEL} | settings).update([[0, 0]], 0, **arguments)
