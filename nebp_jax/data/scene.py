@@ -85,13 +85,14 @@ class Boxes:
             center = np.zeros((0, 3))
         if center.ndim != 2 or center.shape[1] not in (2, 3, 4):
             raise InputError(f"center: expected shape [boxes, 2, 3 or 4], got {center.shape}")
-        if center.shape[1] == 4:
-            low, high = center[:, :2], center[:, 2:]
+        given, center = center, np.zeros((len(center), 3))
+        if given.shape[1] == 4:
+            low, high, size = given[:, :2], given[:, 2:], center + np.nan
             with np.errstate(invalid="ignore"):  # `first_fault` names infinite corners.
-                size = np.column_stack([high - low, np.full(len(center), np.nan)])
-            center, columns = (low + high) / 2, columns | {"size": size, "in_image": True}
-        if center.shape[1] == 2:
-            center = np.column_stack([center, np.zeros(len(center))])
+                center[:, :2], size[:, :2] = (low + high) / 2, high - low
+            columns |= {"size": size, "in_image": True}
+        else:
+            center[:, : given.shape[1]] = given
         if "features" in columns:
             columns["features"] = vectors.vectors_of(columns["features"], len(center))
         if unknown := set(columns) - {*_COLUMNS, "features"}:
@@ -99,18 +100,11 @@ class Boxes:
                 f"{min(unknown)}: no such column; there are {', '.join(_COLUMNS)}, features"
             )
         for name, (default, dtype, tail) in _COLUMNS.items():
-            if default is None and name not in columns:
-                continue
-            values: ndarray = np.asarray(columns.get(name, default), dtype)
-            column: ndarray = np.empty((len(center), *tail), dtype)
-            if dtype is object and set(map(type, values.flat)) - {str}:
-                values = np.array(list(map(name_of, values.flat)), object).reshape(values.shape)
-            columns[name] = column
-            try:
-                column[...] = values if values.size else values.reshape(column.shape)
-            except ValueError:
-                cause = f"expected shape {column.shape}, got {values.shape}"
-                raise InputError(f"{name}: {cause}") from None
+            if name in columns:
+                columns[name] = _column(name, columns[name], (len(center), *tail), dtype)
+            elif default is not None:
+                columns[name] = np.empty((len(center), *tail), dtype)
+                columns[name].fill(default)
         return cls(center=center, **columns)
 
     @classmethod
@@ -186,6 +180,19 @@ _COLUMNS: dict[str, tuple[Any, type, tuple[int, ...]]] = {
     "in_image": (False, bool, ()),
     "covariance": (None, float, (2, 2)),
 }
+
+
+def _column(name: str, given: Any, shape: tuple[int, ...], dtype: type) -> ndarray:
+    """Copies what a user gave for a column into its shape. Names become text."""
+    values: ndarray = np.asarray(given, dtype)
+    column: ndarray = np.empty(shape, dtype)
+    if dtype is object and set(map(type, values.flat)) - {str}:
+        values = np.array(list(map(name_of, values.flat)), object).reshape(values.shape)
+    try:
+        column[...] = values if values.size else values.reshape(shape)
+    except ValueError:
+        raise InputError(f"{name}: expected shape {shape}, got {values.shape}") from None
+    return column
 
 
 def _joined(columns: Sequence[Any], tables: Sequence[Boxes]) -> Any:
