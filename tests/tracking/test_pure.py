@@ -82,8 +82,11 @@ each_belief = pytest.mark.parametrize("belief", ["gaussian", "particle"])
 def test_the_public_stages_make_up_the_step(model, scene, belief, networks):
     model = (model if networks else model.plain()).with_belief(belief)
     state, frame = midway(model, scene)
-    ours = jax.jit(my_step)(model, KEY, state, frame)
-    theirs = jax.jit(nebp.step, static_argnums=1)(model, "car", KEY, state, frame)
+    # XLA fuses the two programs differently, and the last bit of a weight can decide a resampling.
+    unfused = {"xla_disable_hlo_passes": "fusion"} if belief == "particle" and networks else None
+    ours = jax.jit(my_step, compiler_options=unfused)(model, KEY, state, frame)
+    whole = jax.jit(nebp.step, static_argnums=1, compiler_options=unfused)
+    theirs = whole(model, "car", KEY, state, frame)
     assert theirs[1].confident.any()
     # Without networks `step` spares the second run of BP, which only rounds differently.
     chex.assert_trees_all_close(*jax.tree.map(np.nan_to_num, (ours, theirs)), atol=1e-4, rtol=1e-4)
