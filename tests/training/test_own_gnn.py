@@ -135,7 +135,7 @@ def test_the_model_tracks_with_what_the_module_says(start, scene, variables):
 
     def boxes(shift):  # The two modules print alike.
         own = nebp.with_gnn(start, Shifted(shift), {"params": {"Linear_0": variables["params"]}})
-        return len(nebp.track(own, [scene])[0])
+        return len(nebp.track(own, [scene], adapt=False)[0])
 
     assert boxes(lambda omega: omega + 50) > 0 == boxes(lambda omega: omega - 50)
 
