@@ -158,7 +158,7 @@ def _common(links: Links, found: Residuals) -> Float[ndarray, "N 2"]:
     keys = np.column_stack([links.scene[middle], links.sensor[middle], links.scan[middle]])
     _, scan, counts = np.unique(keys, return_inverse=True, return_counts=True, axis=0)
     scan, place = scan.ravel(), np.cumsum(counts) - counts
-    ordered = np.column_stack([own[np.lexsort((own, scan))] for own in found.offset.T])
+    ordered = np.column_stack([axis[np.lexsort((axis, scan))] for axis in found.offset.T])
     median = (ordered[place + counts // 2] + ordered[place + (counts - 1) // 2]) / 2
     return (median * (counts >= _WITNESSES)[:, None])[scan]
 

@@ -215,7 +215,7 @@ class Views(NamedTuple):
     rectangle: Float[ndarray, "views 4"]
     """Left, top, right and bottom, cut to the image."""
     share: Float[ndarray, " views"]
-    """Of the whole rectangle, that lies in the image."""
+    """The share of the whole rectangle that lies in the image."""
     depth: Float[ndarray, " views"]
 
 
@@ -243,7 +243,7 @@ def _corner_offsets(boxes: Boxes) -> Float[ndarray, "8 3 boxes"]:
 
 
 def project(images: Images, boxes: Boxes) -> Views:
-    """Of one frame. A point counts as a cube of one metre."""
+    """Projects the boxes of one frame into its images. A point counts as a cube of one metre."""
     matrix, shift = images.projection[..., :3], images.projection[..., 3]
     centers = matrix @ boxes.center.T + shift[..., None]
     camera, box = np.nonzero(centers[:, 2] > _LEAST_DEPTH)

@@ -64,8 +64,8 @@ class Mixture(NamedTuple):
         weights = detected + jnp.maximum(1 - detected.sum(), 0) * self.weights
 
         def update(part: Belief, log_likelihood: Array, shares: Array) -> Belief:
-            own = likelihood._replace(log_likelihood=log_likelihood, responsibility=shares)
-            return part.update(key, own, jnp.ones_like(share))  # `shares` have `share` in them.
+            of_part = likelihood._replace(log_likelihood=log_likelihood, responsibility=shares)
+            return part.update(key, of_part, jnp.ones_like(share))  # `shares` include `share`.
 
         parts = jax.vmap(update, (0, 1, 1))(
             self.parts,

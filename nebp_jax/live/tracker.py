@@ -21,7 +21,7 @@ from nebp_jax.files import InputError, PathLike
 from nebp_jax.live.history import Entry, History, tables_of, too_early
 from nebp_jax.live.state import Filters, State, Update, run_update
 from nebp_jax.live.tracker_file import Saved, read_tracker, write_tracker
-from nebp_jax.live.tracks import Context, Reporter, Tracks
+from nebp_jax.live.tracks import Context, Reporter, Tracked, Tracks
 from nebp_jax.method.measurements import check_kind, report_outside
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import Modules, load_model
@@ -286,8 +286,9 @@ class Tracker:
 
     def _tracks(self, entry: Entry, latest: Entry) -> Tracks:
         """Returns the tracks after the `latest` entry, for the user who gave the first one."""
-        setting = self._filters.classes, self._in_sensor_frame, State((), *self._history.state[1:])
-        context = Context(*setting, entry.update, entry.scans, (latest.update, latest.scans))
+        state = State((), *self._history.state[1:])
+        given, last = Tracked(entry.update, entry.scans), Tracked(latest.update, latest.scans)
+        context = Context(self._filters.classes, self._in_sensor_frame, state, given, last)
         return self._reporter.tracks(latest.scans[-1], context)
 
 

@@ -28,6 +28,13 @@ def _matches_in(tables: Sequence[Table]) -> list[tuple[int, int]]:
     return list(zip(identities_in(rows).tolist(), detections.tolist(), strict=True))
 
 
+class Tracked(NamedTuple):
+    """An update, with the tracks after each of its scans."""
+
+    update: Update
+    scans: Sequence[Table]
+
+
 class Context(NamedTuple):
     """What it takes to read a table of tracks in the user's terms."""
 
@@ -35,11 +42,10 @@ class Context(NamedTuple):
     in_sensor_frame: bool
     state: State
     """The latest state, for its time and place. Its objects are left out."""
-    update: Update
-    scans: Sequence[Table]
-    """The tracks after each scan of that update."""
-    latest: tuple[Update, Sequence[Table]]
-    """The update that is last in time, with its scans. It is the same unless that one was late."""
+    given: Tracked
+    """The update that the user has just given."""
+    latest: Tracked
+    """The update that is last in time. It is the given one, unless that was late."""
 
 
 class Tracks:
@@ -56,7 +62,7 @@ class Tracks:
 
     def identities(self, detections: int) -> Int[ndarray, " detections"]:
         """Returns the identity of each of this update's so many `detections`, or -1."""
-        found, (_, _, _, update, scans, _) = np.full(detections, -1), self._context
+        found, (update, scans) = np.full(detections, -1), self._context.given
         shown = dict(zip(identities_in(self._table).tolist(), self.identity.tolist(), strict=True))
         for name, number in _matches_in(scans):
             if name in shown:
@@ -66,17 +72,17 @@ class Tracks:
     @functools.cached_property
     def detection(self) -> Int[ndarray, " N"]:
         """Each track's row among the detections of this update, or -1."""
-        _, _, _, update, scans, _ = self._context
-        return np.append(update.boxes.detection, -1)[self._matched_rows(update, scans)]
+        given = self._context.given
+        return np.append(given.update.boxes.detection, -1)[self._matched_rows(given)]
 
     @functools.cached_property
     def boxes(self) -> Boxes:
         """The tracks as whole boxes."""
-        classes, _, state, _, _, (latest, scans) = self._context
+        state, latest = self._context.state, self._context.latest
         paths = trajectories_of([self._table])._replace(identity=self.identity)
         origin = np.array(state.origin or [0.0] * 3)
-        boxes = as_boxes(classes, paths, origin, state.frames - 1, self.detection)
-        boxes = as_detected(boxes, latest.boxes, self._matched_rows(latest, scans))
+        boxes = as_boxes(self._context.classes, paths, origin, state.frames - 1, self.detection)
+        boxes = as_detected(boxes, latest.update.boxes, self._matched_rows(latest))
         return boxes if self._to_sensor is None else moved(boxes, self._to_sensor)
 
     @functools.cached_property
@@ -109,14 +115,15 @@ class Tracks:
     def confident(self) -> Bool[ndarray, " N"]:
         return self.boxes.confident
 
-    def _matched_rows(self, update: Update, scans: Sequence[Table]) -> Int[ndarray, " N"]:
-        """Returns each track's last match among the boxes of `update`, or -1."""
+    def _matched_rows(self, tracked: Tracked) -> Int[ndarray, " N"]:
+        """Returns each track's last match among the boxes of an update, or -1."""
+        update, scans = tracked
         rows = {name: number - update.first for name, number in _matches_in(scans)}
         return np.array([rows.get(name, -1) for name in identities_in(self._table).tolist()], int)
 
     @property
     def _to_sensor(self) -> Float[ndarray, "3"] | None:
-        _, in_sensor_frame, state, *_ = self._context
+        in_sensor_frame, state = self._context.in_sensor_frame, self._context.state
         x, y, _ = state.origin or [0.0] * 3
         return inverse(np.array([x, y, state.yaw])) if in_sensor_frame else None
 

@@ -65,7 +65,7 @@ def with_detection_probability(parameters: Parameters, p_d: Leaf) -> Parameters:
     if not isinstance(p_d, jax.core.Tracer) and not np.all((p_d > 0) & (p_d < 1)):
         raise InputError(f"detection_probability: must lie between 0 and 1, and be neither: {p_d}")
     seen, hidden = parameters.sensor.seen_detection, parameters.sensor.hidden_detection
-    xp = jnp if any(isinstance(own, Array) for own in (p_d, seen, hidden)) else np
+    xp = jnp if any(isinstance(value, Array) for value in (p_d, seen, hidden)) else np
     new = xp.stack([xp.log(p_d / (1 - p_d)), 0 * p_d], -1)
     hidden = xp.where((hidden == seen).all(-1, keepdims=True), new, hidden)
     return parameters._replace(seen_detection=new, hidden_detection=hidden)

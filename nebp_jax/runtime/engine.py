@@ -23,7 +23,8 @@ from nebp_jax.runtime.step import NEVER, Frame, Options, Outcome, Packings, Watc
 Mode = Literal["live", "scans", "chunks"]
 """A call takes one scan of a live tracker, one recorded scan, or many recorded scans."""
 
-TRUTH_COLUMNS = 6
+_TRUTH_COLUMNS = 6
+"""A true object's row has the fields of `Truth` in `training/teacher.py`."""
 _SLOTS_PER_CHUNK = 2048
 """A chunk has about so many scans times objects. More would be padding when the load changes."""
 _NUMBERS_PER_CHUNK, _FEW_SCANS = 16384, 8
@@ -151,7 +152,7 @@ class Engine:
         measurements = self.packings.measurements.zeros(lanes, scans, capacity.measurements)
         truth = None
         if self.options.watcher:
-            truth = np.zeros((lanes, scans, capacity.objects, TRUTH_COLUMNS), np.float32)
+            truth = np.zeros((lanes, scans, capacity.objects, _TRUTH_COLUMNS), np.float32)
         return Frame(header, measurements, truth)
 
     def __call__(self, capacity: Capacity, states: Packed, frames: Frame) -> tuple[Packed, Outcome]:

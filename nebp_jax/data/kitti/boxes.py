@@ -30,7 +30,10 @@ _IMAGE_SIZES = {7070: (1224, 370), 7071: (1226, 370), 7183: (1238, 374), 7189: (
 _NUMBERED = {1: "pedestrian", 2: "car", 3: "cyclist"}
 _LEAST_IN_IMAGE = 0.3
 _PEDESTRIAN_WIDTH = 0.82
-"""Of the projected box. People do not fill its corners, and the labels are drawn tight."""
+"""A pedestrian's width, as a share of the projected box's.
+
+People do not fill the corners of their boxes, and the labels are drawn tight.
+"""
 _LEAST_IOU = 0.3
 
 

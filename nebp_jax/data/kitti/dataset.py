@@ -151,7 +151,10 @@ def files_of(folder: PathLike, sequence: str) -> list[Path]:
 
 
 def sequences(root: Path, split: str, folder: PathLike) -> list[str]:
-    """Those of `split`: train, val, test or numbers such as 1,6,8. Else those in `folder`."""
+    """Returns the names of the sequences in `split`, or without a split, of all in `folder`.
+
+    A split is train, val, test, or numbers such as 1,6,8.
+    """
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: not a folder of KITTI files such as 0001.txt")
     if split in ("", "test"):

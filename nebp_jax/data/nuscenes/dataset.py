@@ -153,7 +153,10 @@ def _annotated(scene: Scene, annotations: tables.Columns, first_sample: int) -> 
 
 
 def split_scenes(folder: Path, split: str) -> list[str]:
-    """Those of an official split, of one in the folder's splits.json, or of a list of names."""
+    """Returns the names of the scenes in `split`.
+
+    That is an official split, one in the folder's splits.json, or a list of scenes' names.
+    """
     if re.fullmatch(r"scene-\d+(,scene-\d+)*", split):
         return split.split(",")
     if split in _OFFICIAL:
