@@ -1,7 +1,6 @@
 from .adaptation.automatic import track
 from .adaptation.pipeline import adapt
 from .bp.association import Association, Weights, associate
-from .bp.state_space import StateSpace
 from .data.images import Images
 from .data.inputs import read_scenes, write_tracks
 from .data.scene import Boxes, Scene
@@ -14,6 +13,7 @@ from .method.model_file import load_model, save_model
 from .method.own_gnn import with_gnn
 from .method.plain import PlainConfig, plain_model
 from .metrics.evaluation import evaluate
+from .metrics.gospa import gospa
 from .nn.enhancement import enhance
 from .nn.gnn import Gnn, Graph, Logits
 from .nn.losses import Example, losses
@@ -21,8 +21,17 @@ from .runtime.programs import cache_compiled_code
 from .sensors.lidar import crop_points
 from .sensors.stores import cut_patches, open_store, write_map_store, write_patch_store
 from .simulation import SimulationConfig, simulate
+from .state_space.gaussian_filter import gaussian_filter
+from .state_space.learning import fit_parameters
+from .state_space.particle_filter import particle_filter
+from .state_space.parts import (
+    constant_velocity,
+    coordinated_turn,
+    position_sensor,
+    range_bearing_sensor,
+)
+from .state_space.system import GaussianStateSpace, StateSpace
 from .tracking.boxes import confident
-from .tracking.particle_filter import particle_filter
 from .tracking.pure import init, pad_scene, predict, refine, scan, step, update, weigh
 from .training.config import training_config
 from .training.initialization import initial_model
@@ -34,6 +43,7 @@ __all__ = [
     "Association",
     "Boxes",
     "Example",
+    "GaussianStateSpace",
     "Gnn",
     "Graph",
     "Images",
@@ -51,12 +61,17 @@ __all__ = [
     "associate",
     "cache_compiled_code",
     "confident",
+    "constant_velocity",
+    "coordinated_turn",
     "crop_points",
     "cut_patches",
     "enhance",
     "evaluate",
     "examples",
+    "fit_parameters",
     "from_table",
+    "gaussian_filter",
+    "gospa",
     "init",
     "initial_model",
     "load_model",
@@ -66,7 +81,9 @@ __all__ = [
     "particle_filter",
     "plain_model",
     "plot_scene",
+    "position_sensor",
     "predict",
+    "range_bearing_sensor",
     "read_scenes",
     "refine",
     "save_model",

@@ -20,7 +20,7 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.cli import command
 from nebp_jax.settings import flatten
-from nebp_jax.tracking.particle_filter import ParticleFilter
+from nebp_jax.state_space.particle_filter import ParticleFilter
 from tests.helpers import ONE_DEVICE, ROOT, module_of, paper_config
 from tests.interface import COMMANDS
 

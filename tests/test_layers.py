@@ -7,7 +7,8 @@ from tests.helpers import ROOT
 LAYERS = (
     *("edition", "settings", "files", "bp", "system", "nn", "extensions", "compat"),
     *("data", "sensors", "metrics", "simulation", "viz"),
-    *("method", "runtime", "tracking", "training", "adaptation", "live", "studies", "cli"),
+    *("method", "runtime", "state_space", "tracking", "training", "adaptation", "live"),
+    *("studies", "cli"),
 )
 
 

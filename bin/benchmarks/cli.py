@@ -43,6 +43,7 @@ _PARTS = _USUAL | {
     "warm_up": commands.warm_up,
     "classes": live.classes,
     "state_space": state_space.compare,
+    "close_pass": state_space.close_encounters,
     "beliefs": versions.beliefs,
     "training": versions.training,
     "live": versions.live,
@@ -60,7 +61,7 @@ class Options:
     """A model file or training folder; by default the shipped model."""
     parts: tuple[str, ...] = tuple(_USUAL)
     """What to measure. Also: large_files, adapting, recordings, video, vectors, warm_up, classes,
-    state_space, beliefs, training, live, and full_size, which writes 4 GB."""
+    state_space, close_pass, beliefs, training, live, and full_size, which writes 4 GB."""
     repeats: int = 3
     """Warm figures are the median of this many runs."""
     data: DataConfig = DataConfig()
@@ -74,6 +75,8 @@ class Options:
     """Such folders with det/features.npy in each sequence, for our tracker and BoT-SORT."""
     crossing: str = ""
     """A folder with runs of crossing objects, for state_space; by default they are simulated."""
+    close_pass: str = ""
+    """A folder with runs of objects that meet, for close_pass; by default they are simulated."""
     feature_store: str = ""
     """For beliefs: the store of a model with bev features."""
     training: str = ""
@@ -120,6 +123,7 @@ def run(options: Options) -> None:
             options.videos,
             options.vector_videos,
             options.crossing,
+            options.close_pass,
             options.feature_store,
             tuple(shlex.split(options.training)),
         )

@@ -13,10 +13,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy import ndarray
 
-from nebp_jax.bp.state_space import StateSpace
+from nebp_jax import GaussianStateSpace, StateSpace, constant_velocity, gospa, range_bearing_sensor
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError
-from nebp_jax.metrics.matching import gospa
 
 STEPS, PADDED = 200, 24
 SENSORS = np.array([[0.0, 5000], [0, -5000]])
@@ -51,19 +50,25 @@ def as_boxes(by_step: list[Float[ndarray, "N 2"]], **columns: Any) -> Boxes:
 
 def mean_gospa(run: Run, by_scan: list[Float[ndarray, "N 2"]]) -> float:
     """GOSPA with a cut-off of 100 m, for the positions after each step's last scan."""
-    return gospa(run.truth, as_boxes(by_scan[1::2]), STEPS, 100)["gospa"]
+    truth = [boxes.center[:, :2] for boxes in run.truth.sorted_by_frame().by_frame(STEPS)]
+    return gospa(truth, by_scan[1::2], cutoff=100, p=1).total.mean()
+
+
+def read_table(path: Path, columns: int) -> Float[ndarray, "rows columns"]:
+    """The first `columns` of a CSV file of numbers with a header."""
+    try:
+        table = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(columns), ndmin=2)
+    except (OSError, ValueError) as error:
+        cause = f"it is not a table of {columns} numbers a row ({error})"
+        raise InputError(f"{path}: {cause}") from None
+    if not len(table) or not np.isfinite(table).all():
+        raise InputError(f"{path}: it has no rows, or a value that is not finite")
+    return table
 
 
 def read(folder: Path) -> list[Run]:
     """The runs in detections.csv (scene, time, sensor, range, bearing) and truth.csv."""
-    tables = []
-    for path in (folder / "detections.csv", folder / "truth.csv"):
-        try:
-            tables.append(np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(5), ndmin=2))
-        except (OSError, ValueError) as error:
-            raise InputError(f"{path}: it is not a table of five numbers a row ({error})") from None
-        if not len(tables[-1]) or not np.isfinite(tables[-1]).all():
-            raise InputError(f"{path}: it has no rows, or a value that is not finite")
+    tables = [read_table(folder / name, 5) for name in ("detections.csv", "truth.csv")]
     runs = []
     for scene in np.unique(tables[0][:, 0]):
         found, true = (table[table[:, 0] == scene, 1:] for table in tables)
@@ -126,6 +131,24 @@ def system() -> StateSpace:
         transition=lambda key, x, dt: moved(x, jax.random.normal(key, (2,)), dt, jnp),
         log_likelihood=lambda x, z: log_likelihood(x, z, jnp),
         birth=lambda key, z: newborn(z, jax.random.normal(key, (4,)), jnp),
+        detection_probability=P_D,
+        survival_probability=P_S,
+        clutter_intensity=CLUTTER,
+        birth_intensity=lambda z: birth_intensity(z, jnp),
+    )
+
+
+def gaussian_system() -> GaussianStateSpace:
+    """The same model, with the linearised density of a new object."""
+
+    def process_noise(x: Any, dt: Any) -> Any:
+        push = ACCELERATION * jnp.array([dt**2 / 2, dt])
+        return jnp.kron(jnp.outer(push, push), jnp.eye(2))
+
+    return GaussianStateSpace(
+        dynamics=constant_velocity(0)["dynamics"],
+        process_noise=process_noise,
+        **range_bearing_sensor(NOISE, [SPEED, SPEED]),
         detection_probability=P_D,
         survival_probability=P_S,
         clutter_intensity=CLUTTER,

@@ -31,6 +31,7 @@ class Workload:
     videos: tuple[str, ...]
     vector_videos: tuple[str, ...]
     crossing: str
+    close_pass: str
     feature_store: str
     training: tuple[str, ...]
 

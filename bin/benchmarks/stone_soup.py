@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from benchmarks import crossing
+from benchmarks import close_pass, crossing
 from benchmarks.clocks import timed
 from benchmarks.live import is_installed
 from benchmarks.parts import Workload
@@ -17,8 +17,19 @@ from nebp_jax.metrics.evaluation import Table, evaluate
 from nebp_jax.simulation import simulate_crowd
 
 
-def jpda(scene: Scene) -> Boxes:
-    """JPDA neither starts nor ends tracks, so each first detection is given one."""
+def _kalman_jpda(
+    scans: list[Float[ndarray, "J 2"]],
+    seconds: Float[ndarray, " scans"],
+    last_scans: list[int],
+    q: float,
+    variance: float,
+    clutter: float,
+    p_d: float,
+) -> Float[ndarray, "scans tracks 2"]:
+    """Returns the positions of constant-velocity tracks, with NaN after their `last_scans`.
+
+    JPDA neither starts nor ends tracks, so each point of the first scan is given one.
+    """
     from stonesoup.dataassociator.probability import JPDAwithLBP
     from stonesoup.functions import gm_reduce_single
     from stonesoup.hypothesiser.probability import PDAHypothesiser
@@ -31,27 +42,46 @@ def jpda(scene: Scene) -> Boxes:
     from stonesoup.types.track import Track
     from stonesoup.updater.kalman import KalmanUpdater
 
-    motion = linear.CombinedLinearGaussianTransitionModel([linear.ConstantVelocity(0.1)] * 2)
-    sensor = LinearGaussian(4, (0, 2), 0.04 * np.eye(2))
+    motion = linear.CombinedLinearGaussianTransitionModel([linear.ConstantVelocity(q)] * 2)
+    sensor = LinearGaussian(4, (0, 2), variance * np.eye(2))
     updater = KalmanUpdater(sensor)
-    associator = JPDAwithLBP(PDAHypothesiser(KalmanPredictor(motion), updater, 1e-3, 0.95))
-    times = [datetime.datetime.fromtimestamp(time / 1e6) for time in scene.timestamps]
-    first, *later = scene.detections.by_frame(len(scene))
-    prior = np.diag([0.04, 1, 0.04, 1])
-    tracks = [Track([GaussianState([x, 0, y, 0], prior, times[0])]) for x, y, _ in first.center]
-    for time, boxes in zip(times[1:], later, strict=True):
-        detections = {Detection(center[:2], time, sensor) for center in boxes.center}
-        for own, hypotheses in associator.associate(set(tracks), detections, time).items():
+    associator = JPDAwithLBP(PDAHypothesiser(KalmanPredictor(motion), updater, clutter, p_d))
+    times = list(map(datetime.datetime.fromtimestamp, seconds))
+    prior = np.diag([variance, 1, variance, 1])
+    tracks = [Track([GaussianState([x, 0, y, 0], prior, times[0])]) for x, y in scans[0]]
+    for scan, time in enumerate(times[1:], 1):
+        detections = {Detection(point, time, sensor) for point in scans[scan]}
+        live = {track for track, last in zip(tracks, last_scans, strict=True) if scan <= last}
+        for own, hypotheses in associator.associate(live, detections, time).items():
             states = [updater.update(h) if h else h.prediction for h in hypotheses]
             means = StateVectors([state.state_vector for state in states])
             covariances = np.dstack([state.covar for state in states])
             weights = np.array([float(h.probability) for h in hypotheses])
             own.append(GaussianState(*gm_reduce_single(means, covariances, weights), time))
-    centers = [
-        np.ravel(own[frame].state_vector)[::2] for frame in range(len(scene)) for own in tracks
-    ]
-    frame, identity = np.divmod(np.arange(len(centers)), len(tracks))
-    return Boxes.of(centers, frame=frame, identity=identity, label=first.label[identity])
+    positions = np.full((len(scans), len(tracks), 2), np.nan)
+    for number, track_states in enumerate(tracks):
+        path = [np.ravel(state.state_vector)[::2] for state in track_states]
+        positions[: len(path), number] = path
+    return positions
+
+
+def jpda(scene: Scene) -> Boxes:
+    """Tracks a simulated crowd, in which all objects last."""
+    frames = scene.detections.by_frame(len(scene))
+    scans, last_scans = [boxes.center[:, :2] for boxes in frames], [len(scene)] * len(frames[0])
+    centers = _kalman_jpda(scans, scene.timestamps / 1e6, last_scans, 0.1, 0.04, 1e-3, 0.95)
+    frame, identity = np.indices(centers.shape[:2]).reshape(2, -1)
+    label = frames[0].label[identity]
+    return Boxes.of(centers.reshape(-1, 2), frame=frame, identity=identity, label=label)
+
+
+def gaussian_jpda(run: close_pass.Run) -> Float[ndarray, "scans objects 2"]:
+    """Tracks the objects that meet. The truth starts each track, and ends it."""
+    scans = [run.truth[0], *(z[valid] for z, valid in zip(run.z[1:], run.valid[1:], strict=True))]
+    last_scans = list(np.isfinite(run.truth[..., 0]).sum(0) - 1)
+    true, seconds = close_pass.TRUE, np.arange(len(scans), dtype=float)
+    sensor = true["noise"] ** 2, true["false_alarms"] / close_pass.SIDE**2, true["p_d"]
+    return _kalman_jpda(scans, seconds, last_scans, true["q"], *sensor)
 
 
 def compare(work: Workload) -> Table:

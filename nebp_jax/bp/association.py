@@ -19,6 +19,8 @@ MAX_ITERATIONS = 50_000
 """Strong pairs whose weights differ by one part in n take several times n iterations."""
 _CROWD = 128
 """With so many objects and measurements, BP first converges on the best pairs alone."""
+_SCALINGS = 20
+"""The rounds of Sinkhorn's scaling in `sharpened`. More change the tracks very little."""
 
 
 class Weights(NamedTuple):
@@ -167,3 +169,43 @@ def associate(weights: Weights) -> Association:
         to_measurement=phi,
         to_object=nu,
     )
+
+
+def log_normaliser(weights: Weights, association: Association) -> Float[Array, ""]:
+    """Returns log Z, where Z sums the product of the weights over all associations.
+
+    This is Bethe's approximation, which is exact if the pairs form no loop. It multiplies the
+    normalisers of all objects and measurements, and divides by those of the pairs:
+
+        Z_i  = beta_i(0) + sum_j beta_i(j) nu_ji
+        Z_j  = xi_j(0) + sum_i phi_ij
+        Z_ij = 1 + phi_ij nu_ji
+    """
+    phi, nu = association.to_measurement, association.to_object
+    of_objects = jnp.log(weights.miss + total(weights.pair * nu))
+    of_measurements = jnp.log(1 + weights.birth + total(phi, 0))
+    return of_objects.sum() + of_measurements.sum() - jnp.log(1 + phi * nu).sum()
+
+
+def sharpened(association: Association) -> Association:
+    """Returns the association with each contest between objects decided more clearly.
+
+    Say that four objects meet, and one of them ends. The marginals give each of the four an equal
+    part in the three measurements, so all four live on, and the filter counts one too many. To
+    prevent that, the marginals are cubed, and then scaled by Sinkhorn's method until two sums hold
+    again. Each object's probabilities add up to 1, and each measurement belongs to some legacy
+    object as probably as before. So only the question of which object that is has changed.
+    Clutter, births and objects without a rival stay as they were.
+    """
+    claimed = total(association.paired, 0)
+    pair, miss = (association.paired / (claimed + 1e-12)) ** 3, association.missed**3
+
+    def with_scaled_columns(row_scale: Float[Array, " I"]) -> Float[Array, "I J"]:
+        return pair * (claimed / (total(row_scale[:, None] * pair, 0) + 1e-12))
+
+    def scale_rows(_: int, row_scale: Float[Array, " I"]) -> Float[Array, " I"]:
+        return 1 / (miss + total(with_scaled_columns(row_scale)))
+
+    row_scale = jax.lax.fori_loop(0, _SCALINGS, scale_rows, jnp.ones_like(miss))
+    paired = row_scale[:, None] * with_scaled_columns(row_scale)
+    return association._replace(missed=jnp.maximum(1 - total(paired), 0), paired=paired)

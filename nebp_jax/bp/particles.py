@@ -165,6 +165,10 @@ class WeightedParticles(NamedTuple):
     def weights(self) -> Float[Array, "*objects N"]:
         return jnp.exp(self.log_weights)
 
+    @property
+    def mean(self) -> Float[Array, "*objects n"]:
+        return jnp.einsum("...np,...p->...n", self.states, self.weights, precision="highest")
+
     def moments(self) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
         """The mean and the covariance. `linalg.weighted_moments` is slower for so many columns."""
         weights = self.weights / total(self.weights)

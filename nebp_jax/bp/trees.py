@@ -1,6 +1,6 @@
 """Trees of arrays that have one row for each object or measurement, and checks of their shapes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import chex
@@ -24,6 +24,18 @@ def select(condition: Bool[Array, " N"], chosen: Tree, other: Tree) -> Tree:
         return jnp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
 
     return jax.tree.map(pick, chosen, other)
+
+
+def map_safely(needed: Bool[Array, " N"], function: Callable[[Array], Tree], others: Tree) -> Tree:
+    """Returns a tree whose row n is `function(n)` where `needed[n]`, and else that of `others`.
+
+    `function` never sees a row that is not needed, since a needed one stands in for each. A mask
+    alone would keep a NaN from such a row out of the result, but not out of the gradient.
+    """
+    rows = jnp.where(needed, jnp.arange(len(needed)), needed.argmax())
+    return jax.lax.cond(
+        needed.any(), lambda: select(needed, jax.vmap(function)(rows), others), lambda: others
+    )
 
 
 def join(first: Tree, second: Tree) -> Tree:

@@ -11,7 +11,7 @@ from nebp_jax.data.nuscenes import MAX_BOXES_PER_SAMPLE
 from nebp_jax.data.scene import Boxes, Scene, in_images
 from nebp_jax.files import InputError
 from nebp_jax.metrics import clear, hota
-from nebp_jax.metrics.matching import gospa
+from nebp_jax.metrics.matching import mean_gospa
 from nebp_jax.metrics.protocol import Protocol, Timeline, protocol_of, timeline
 
 _TOTALS = ("mt", "ml", "tp", "fp", "fn", "ids", "frag")
@@ -56,7 +56,7 @@ class Evaluation:
         for name in self.protocol.classes:
             truth, tracks, frames = given.of_class(name)
             if truth:
-                table[name] = gospa(truth, tracks, len(frames), self.protocol.match_distance)
+                table[name] = mean_gospa(truth, tracks, len(frames), self.protocol.match_distance)
         return {**table, "all": combine(table)}
 
     def summary(self, meta: Mapping[str, Any]) -> dict[str, Any]:

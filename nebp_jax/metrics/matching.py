@@ -102,11 +102,11 @@ def match_clear(
     return Matches(row, switch)
 
 
-def gospa(truth: Boxes, tracks: Boxes, frames: int, cutoff: float) -> dict[str, float]:
+def mean_gospa(truth: Boxes, tracks: Boxes, frames: int, cutoff: float) -> dict[str, float]:
     """Returns GOSPA's mean over frames, in metres, and the three parts that add up to it.
 
-    This is the metric of Rahmathullah, García-Fernández and Svensson (2017), with p = 1 and
-    alpha = 2.
+    This is `gospa.gospa` with p = 1, for boxes on the ground. It looks only at close pairs, so it
+    stays quick in a crowd.
     """
     i, j = match_frames(truth, tracks, cutoff)
     parts = {

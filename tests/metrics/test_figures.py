@@ -6,7 +6,7 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.metrics import diagnosis
 from nebp_jax.metrics.diagnosis import bootstrap, figures_of_draws
-from nebp_jax.metrics.matching import gospa
+from nebp_jax.metrics.matching import mean_gospa
 from nebp_jax.training.trial import area_under_roc
 
 
@@ -16,7 +16,7 @@ def test_gospa_equals_the_best_of_all_assignments(seed):
     truth, tracks = rng.uniform(0, 5, (4, 2)), rng.uniform(0, 5, (5, 2))
     cost = np.minimum(np.linalg.norm(truth[:, None] - tracks, axis=2), 2)
     best = min(cost[range(4), order].sum() for order in itertools.permutations(range(5), 4)) + 1
-    found = gospa(nebp.Boxes.of(truth), nebp.Boxes.of(tracks), 1, 2.0)
+    found = mean_gospa(nebp.Boxes.of(truth), nebp.Boxes.of(tracks), 1, 2.0)
     assert found["gospa"] == pytest.approx(best)
     assert found["false"] - found["missed"] == pytest.approx(1)
 

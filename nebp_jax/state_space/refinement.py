@@ -1,4 +1,4 @@
-"""NEBP for any state-space model: the graph of `particle_filter`, and the examples of a run."""
+"""NEBP for any state-space model: the graph of a step, and the examples of a run."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,12 +10,11 @@ from jaxtyping import Bool, Float, Int
 
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.gating import Gate
-from nebp_jax.bp.particle_filter import Enhancer, FilterReport, FilterState
-from nebp_jax.bp.particles import WeightedParticles
 from nebp_jax.bp.trees import expect
 from nebp_jax.nn.enhancement import Features, build_graph, enhance
 from nebp_jax.nn.gnn import Graph, Logits
 from nebp_jax.nn.losses import Example, follow_identities, same_object
+from nebp_jax.state_space.step import Belief, Enhancer, FilterReport, FilterState
 
 Refine = Callable[[Graph], Any]
 """Gives omega [J] and mu [I, J]; or `Logits`, of which the paper's equations make those."""
@@ -39,9 +38,9 @@ def enhancer(
     """For one scan, whose objects have the features that they `held`."""
     valid &= jnp.isfinite(z).all(1)
 
-    def enhanced(r: Array, belief: WeightedParticles, weights: Weights, first: Association) -> Any:
+    def enhanced(r: Array, belief: Belief, weights: Weights, first: Association) -> Any:
         # The two sides share g_motion, so each gets its own columns. asinh tames any unit.
-        mean = jnp.einsum("inp,ip->in", belief.states, belief.weights, precision="highest")
+        mean = belief.mean
         of_objects = jnp.column_stack([jnp.arcsinh(mean), r, jnp.zeros((len(r), z.shape[1]))])
         of_found = jnp.pad(jnp.arcsinh(z), ((0, 0), (mean.shape[1] + 1, 0)))
         sides = _side(r > 0, of_objects, held), _side(valid, of_found, features)

@@ -1,22 +1,22 @@
 """Finds the mistakes in a user's state-space model that show only in its values.
 
-The step cannot raise an error under `jit`. So `find_faults` runs on the device beside it, and
-`refuse` raises on the host.
+The step cannot raise an error under `jit`. So the faults are found on the device, and `refuse`
+raises on the host.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float
 
-from nebp_jax.bp.particle_filter import FilterState
-from nebp_jax.bp.state_space import StateSpace, as_array
+from nebp_jax.bp.beliefs import Gaussian
+from nebp_jax.state_space.step import FilterConfig, FilterState
+from nebp_jax.state_space.system import PROBABILITIES, System, as_array, for_particles
 
-_PROBABILITIES = ("detection_probability", "survival_probability")
 _ROUNDING = 1e-5
 """Rounding alone may take a probability this far outside [0, 1]."""
 _COARSEST = 0.05
@@ -24,47 +24,36 @@ _COARSEST = 0.05
 _DRAWS = 8
 
 
-class Faults(NamedTuple):
-    """The worst values that one scan has shown. A field is 0 if nothing is wrong."""
+def wrong_probabilities(system: System, state: FilterState) -> dict[str, Float[Array, ""]]:
+    """Tries the functions for p_d and p_s on the live objects' particles, or on their means.
 
-    probabilities: dict[str, Float[Array, ""]]
-    """For each function of `_PROBABILITIES`, its value that lies furthest outside [0, 1]."""
-    coarse_value: Float[Array, ""]
-    """The largest value of a state or a measurement that floats cannot resolve."""
-
-
-def find_faults(
-    system: StateSpace,
-    key: PRNGKeyArray,
-    state: FilterState,
-    z: Float[Array, "J m"],
-    valid: Bool[Array, " J"],
-) -> Faults:
-    """Tries the model on the live objects' particles, and on new objects for each measurement."""
-    functions = {name: getattr(system, name) for name in _PROBABILITIES}
-    size = jax.eval_shape(as_array(system.birth), key, z[0]).shape[0]
-
-    def worst_probability(function: Callable[[Array], Array]) -> Array:
-        values = jax.vmap(jax.vmap(as_array(function)))(state.particles[..., :size])
-        values = jnp.where((state.existence[:, None] > 0) & (state.weights > 0), values, 0.5)
-        return _largest(values, jnp.abs(values - 0.5) > 0.5 + _ROUNDING)
-
-    return Faults(
-        {name: worst_probability(f) for name, f in functions.items() if callable(f)},
-        _coarse_value(system, key, z, valid),
-    )
+    Returns each function's largest value outside [0, 1], or 0 if it has none.
+    """
+    is_gaussian, worst = isinstance(state.belief, Gaussian), {}
+    states = state.belief.mean[:, None] if is_gaussian else state.particles
+    counts = (state.existence[:, None] > 0) & (is_gaussian or state.weights > 0)
+    for name in PROBABILITIES:
+        if callable(function := getattr(system, name)):
+            values = jax.vmap(jax.vmap(as_array(function)))(states)
+            worst[name] = _largest(values, counts & (jnp.abs(values - 0.5) > 0.5 + _ROUNDING))
+    return worst
 
 
-def _coarse_value(
-    system: StateSpace, key: PRNGKeyArray, z: Float[Array, "J m"], valid: Bool[Array, " J"]
+def coarse_value(
+    config: FilterConfig, z: Float[Array, "*T J m"], valid: Bool[Array, "*T J"]
 ) -> Float[Array, ""]:
-    """Computes `Faults.coarse_value`.
+    """Returns the largest value of a state or a measurement that floats cannot resolve, or 0.
 
+    Of several scans, it tries new objects in the one whose measurements are largest on average.
     A likelihood may be very sharp in a few places, as that of a bearing is beside its sensor. So a
     value counts only if it is coarse for most draws of `birth`, and for half of the measurements.
     """
+    system = for_particles(config.system)
+    if z.ndim == 3:
+        scan = jnp.nanargmax(jnp.abs(z).mean((1, 2), where=valid[..., None]))
+        z, valid = z[scan], valid[scan]
 
-    def trial(key: PRNGKeyArray, measurement: Float[Array, " m"]) -> tuple[Array, Array]:
+    def trial(key: Array, measurement: Float[Array, " m"]) -> tuple[Array, Array]:
         newborn = as_array(system.birth)(key, measurement)
 
         def log_likelihood(pair: Float[Array, " n+m"]) -> Array:
@@ -73,7 +62,7 @@ def _coarse_value(
         pair = jnp.append(newborn, measurement)
         return pair, _is_coarse(log_likelihood, pair)
 
-    keys = jax.random.split(key, _DRAWS)
+    keys = jax.random.split(jax.random.key(0), _DRAWS)
     pairs, votes = jax.vmap(jax.vmap(trial, (None, 0)), (0, None))(keys, z)
     is_coarse = (votes.mean(0) >= 0.75) & valid[:, None]
     return _largest(pairs[0], is_coarse & (2 * is_coarse.sum(0) >= valid.sum()))
@@ -106,18 +95,18 @@ def _largest(values: Float[Array, "..."], counts: Bool[Array, "..."]) -> Float[A
     return counted[jnp.abs(counted).argmax()]
 
 
-def refuse(faults: Faults) -> None:
-    """Raises `ValueError` for the first fault of one scan, or of many scans that are stacked."""
-    for name, values in faults.probabilities.items():
+def refuse(probabilities: dict[str, Any], coarse: Any) -> None:
+    """Raises `ValueError` if `wrong_probabilities` or `coarse_value` has found a fault."""
+    for name, values in probabilities.items():
         if len(wrong := np.extract(values, values)):
             raise ValueError(
                 f"{name}: the function returned {wrong[0]:g}, but a probability lies between 0 "
                 "and 1. Return a share, not a percentage; or limit it with jnp.clip"
             )
-    if len(coarse := np.extract(faults.coarse_value, faults.coarse_value)):
+    if coarse:
         raise ValueError(
-            f"z: near {coarse[0]:.7g}, {coarse.dtype} moves in steps of "
-            f"{abs(np.spacing(coarse[0])):.2g}, which is too coarse for the model's noise. "
+            f"z: near {coarse:.7g}, {coarse.dtype} moves in steps of "
+            f"{abs(np.spacing(coarse)):.2g}, which is too coarse for the model's noise. "
             "Subtract a nearby origin from all positions while they are still float64, "
             "or turn on jax_enable_x64"
         )

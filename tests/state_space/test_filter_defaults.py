@@ -9,7 +9,7 @@ import pytest
 from jax.scipy.stats import laplace, norm
 
 import nebp_jax as nebp
-from tests.bp.test_particle_filter import KEY, WALK
+from tests.state_space.test_particle_filter import KEY, WALK
 
 GRID = np.tile(20.0 * np.column_stack(np.divmod(np.arange(36), 6)), (4, 1, 1))
 VALID = np.ones((4, 36), bool)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import nebp_jax as nebp
-from tests.bp.test_particle_filter import BIRTHS, CLUTTER, KEY, NOISE, WALK
+from tests.state_space.test_particle_filter import BIRTHS, CLUTTER, KEY, NOISE, WALK
 
 BP = nebp.particle_filter(WALK, 4000, capacity=3, state_size=1, feature_size=1)
 

@@ -1,0 +1,146 @@
+"""Learns a model's parameters from its own measurements, without labels."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Float
+from tqdm.auto import trange
+
+from nebp_jax.bp.trees import Leaf, Tree, with_slots
+from nebp_jax.runtime.programs import compiler_options
+from nebp_jax.state_space.driver import FIRST_CAPACITY, checked_scans
+from nebp_jax.state_space.gaussian_filter import GaussianFilter
+
+_LEARNING_RATE = 0.2
+_LIKELY = 0.1
+"""If even the least likely object of a full state has this existence, the capacity biases a fit."""
+
+
+def fit_parameters(
+    make_tracker: Callable[[Tree], GaussianFilter],
+    parameters: Tree,
+    z: Sequence[Float[Leaf, "T J m"]],
+    valid: Sequence[Leaf],
+    dt: Leaf,
+    features: Sequence[Float[Leaf, "T J k"]] | None = None,
+    *,
+    steps: int = 100,
+    batch_size: int = 4,
+    optimizer: optax.GradientTransformation | None = None,
+    progress: bool = True,
+) -> tuple[Tree, Float[np.ndarray, " steps"]]:
+    """Finds the parameters under which the measurements are most likely, by gradient ascent.
+
+    Args:
+        make_tracker: Takes the parameters to a `gaussian_filter`. Any real numbers must give a
+            valid model, so pass variances and intensities through exp, and probabilities through
+            a sigmoid. The model needs its `volume` or its rates.
+        parameters: Where to start: any pytree of numbers and arrays.
+        z: The measurements of each run, as `scan` takes them. Runs may differ in length.
+        valid: For each run, which rows of `z` are not padding.
+        dt: The time before each scan: one number, one for each scan, or such a row for each run.
+        features: For each run, those of its measurements, if the filter has a `feature_size`.
+        steps: The number of gradient steps.
+        batch_size: How many runs each step sees. They take turns if there are more.
+        optimizer: Any of optax's. The default is Adam, with a learning rate that falls from 0.2
+            to 0, and that is smaller for matrices such as a network's.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The parameters after the last step, and the loss before each step. A loss is minus the
+        mean `log_evidence` of the scans in that step's runs.
+    """
+    parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters)
+    if not isinstance(first := make_tracker(parameters), GaussianFilter):
+        raise ValueError("make_tracker: it must return a gaussian_filter, which works under grad")
+    if min(steps, batch_size, len(z)) < 1 or np.ndim(z[0]) != 3:
+        raise ValueError("expected z of shape [runs, T, J, m], and positive steps and batch_size")
+    is_by_run = np.iterable(dt) and np.iterable(next(iter(dt)))
+    dts = dt if is_by_run else [dt] * len(z)
+    given = zip(z, valid, dts, [None] * len(z) if features is None else features, strict=True)
+    runs = [_padded(first, max(map(len, z)), run) for run in given]
+    # A state cannot grow under grad. This has room for a scan's objects and for all that it starts.
+    most = max(int(np.sum(mask, 1).max()) for mask in valid)
+    capacity = first.capacity or max(FIRST_CAPACITY, 2 * most)
+
+    def tracker_of(parameters: Tree) -> GaussianFilter:
+        tracker = make_tracker(parameters)
+        return dataclasses.replace(tracker, capacity=capacity, hold_associations=True)
+
+    def loss_of(parameters: Tree, is_real: Leaf, scans: Any) -> Leaf:
+        tracker = tracker_of(parameters)
+        _, reports = tracker.scan(jax.random.key(0), tracker.init(), *scans)
+        loss = -(is_real * reports.log_evidence).sum()
+        return jnp.where((is_real * reports.nans).any(), jnp.nan, loss)
+
+    @jax.jit
+    def descend(parameters: Tree, moments: Any, each: list, scans: Leaf) -> tuple[Tree, Any, Leaf]:
+        loss, slope = jax.tree.map(lambda *terms: sum(terms) / scans, *each)
+        changes, moments = adam.update(slope, moments, parameters)
+        return optax.apply_updates(parameters, changes), moments, loss + 0 * optax.tree.norm(slope)
+
+    _try_out(tracker_of(parameters), runs)
+    adam = optimizer or _default_optimizer(steps)
+    differentiate = jax.jit(jax.value_and_grad(loss_of), compiler_options=compiler_options("step"))
+    moments, losses, size = adam.init(parameters), np.zeros(steps), min(batch_size, len(runs))
+    for step in (bar := trange(steps, desc="fitting", unit=" steps", disable=not progress)):
+        batch = [runs[(step * size + number) % len(runs)] for number in range(size)]
+        each = [differentiate(parameters, *run) for run in batch]
+        scans = sum(is_real.sum() for is_real, _ in batch)
+        parameters, moments, losses[step] = descend(parameters, moments, each, scans)
+        bar.set_postfix(loss=f"{losses[step]:.4f}", refresh=False)
+        if not np.isfinite(losses[step]):
+            raise ValueError(
+                f"in step {step}, the model or its gradient gave NaN. Any parameters must give a "
+                "valid model: use exp for variances and intensities, and sigmoid for probabilities"
+            )
+    if _try_out(tracker_of(parameters), runs) > _LIKELY:
+        raise ValueError("capacity: likely objects found no slot, which biases the fit. Raise it")
+    return parameters, losses
+
+
+def _padded(tracker: GaussianFilter, length: int, run: tuple) -> tuple[Leaf, tuple]:
+    """Fills a run up with empty scans. Returns which scans are real, and the inputs of `scan`."""
+    z, valid, dt, features = checked_scans(tracker, 1, *run)
+    scans = z, valid, jnp.broadcast_to(dt, len(z)), features
+    return with_slots((np.ones(len(z)), scans), 0, length)
+
+
+def _try_out(tracker: GaussianFilter, runs: list) -> float:
+    """Tracks each run outside `grad`, where the filter can refuse a faulty model.
+
+    Returns the largest existence that the least likely object had while all slots were taken.
+    """
+    crowding = 0.0
+    for number, (_, scans) in enumerate(runs):
+        _, reports = tracker.scan(jax.random.key(0), tracker.init(), *scans)
+        if reports.log_evidence is None:
+            raise ValueError(
+                "make_tracker: the evidence needs the model's volume, and a clutter_rate, "
+                "birth_rate or initial_rate for each intensity that is a function"
+            )
+        if reports.nans.any():
+            raise ValueError(
+                f"run {number}, scan {(reports.nans > 0).argmax()}: the model gave NaN"
+            )
+        crowding = max(crowding, float((reports.existence.min(1) * (reports.dropped > 0)).max()))
+    return crowding
+
+
+def _default_optimizer(steps: int) -> optax.GradientTransformation:
+    """Returns Adam, set up for a few parameters that may start far off.
+
+    Gradients are clipped and soon forgotten, so that the steep first ones do not slow the later
+    steps. Each weight of a matrix takes a smaller step, since their effects add up.
+    """
+
+    def damp(change: Leaf, _: Any) -> Leaf:
+        return change / np.sqrt(change.size) if change.ndim > 1 else change
+
+    adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps), b1=0.7, b2=0.9)
+    return optax.chain(optax.clip_by_global_norm(1.0), adam, optax.stateless_with_tree_map(damp))
