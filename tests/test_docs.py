@@ -20,7 +20,6 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.cli import command
 from nebp_jax.settings import flatten
-from nebp_jax.state_space.particle_filter import ParticleFilter
 from tests.helpers import ONE_DEVICE, ROOT, module_of, paper_config
 from tests.interface import COMMANDS
 
@@ -41,7 +40,7 @@ def options_of(name):
 
 
 def pages_with(language):
-    marks = dict.fromkeys(["own_gnn.md", "state_space.md"], [pytest.mark.slow])
+    marks = dict.fromkeys(["learning.md", "own_gnn.md", "state_space.md"], [pytest.mark.slow])
     marks["library.md"] = [pytest.mark.medium]
     pages = [page for page in PAGES if blocks(page, language)]
     cases = [pytest.param(page, id=page.name, marks=marks.get(page.name, [])) for page in pages]
@@ -55,6 +54,10 @@ def declared_last(report):
 OUTCOMES = {
     "README.md": lambda page: (declared_last(page.report)[:, :2], [[4, 0]]),
     "features.md": lambda _: (nebp.open_store("patches/val").cell_size, [0.6, 0.6]),
+    "learning.md": lambda page: (
+        np.exp([page.learned["noise"], page.learned["clutter"]]),
+        [0.5, 5],
+    ),
     "library.md": lambda page: (page.real.velocity[-2:], [[4, 0], [4, 0]]),
     "own_gnn.md": lambda page: (nebp.evaluate(page.scenes[:1], [page.tracks]).overall["recall"], 1),
     "parameters.md": lambda page: (page.model.parameters.region, 80),
@@ -117,7 +120,8 @@ def rows_under(heading):
 
 
 def test_the_page_of_parameters_is_complete():
-    filter_fields = dataclasses.fields(nebp.StateSpace) + dataclasses.fields(ParticleFilter)
+    owners = nebp.StateSpace, nebp.GaussianStateSpace, nebp.particle_filter, nebp.gaussian_filter
+    filter_fields = [field for owner in owners for field in dataclasses.fields(owner)]
     training = set(flatten(nebp.training_config()))
     others = {name for own in COMMANDS for name in flatten(options_of(own))}
     expected = {
@@ -180,7 +184,17 @@ def test_the_notebook_with_attention_learns(monkeypatch):
 
 
 @pytest.mark.slow
-def test_nebp_beats_bp_on_the_radar(monkeypatch):
+def test_on_the_radar_a_known_likelihood_beats_nebp_and_nebp_beats_the_rest(monkeypatch):
     pictures, text = run_notebook("radar", monkeypatch)
-    *bp, neural = map(float, re.findall(r"simulated GOSPA (\S+) m", text))
-    assert pictures == 1 and neural < 0.9 * min(bp)
+    errors = list(map(float, re.findall(r"simulated GOSPA (\S+) m", text)))
+    (*bp, textbook, neural), (*rivals, with_spectra) = errors[:4], errors[4:]
+    assert pictures == 2 and textbook < neural < 0.9 * min(bp)
+    assert with_spectra < 0.9 * min(rivals)
+
+
+@pytest.mark.slow
+def test_the_notebook_on_learning_finds_the_parameters_and_the_force(monkeypatch):
+    pictures, text = run_notebook("learning", monkeypatch)
+    before, after, smoothed, straight, neural = map(float, re.findall(r"GOSPA (\S+) m", text))
+    assert pictures == 3 and before > 3 * after and after > 1.5 * smoothed and straight > neural
+    assert float(re.findall(r"q is (\S+);", text)[-1]) == pytest.approx(0.02, abs=0.005)

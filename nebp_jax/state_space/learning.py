@@ -1,6 +1,7 @@
 """Learns a model's parameters from its own measurements, without labels."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Float
-from tqdm.auto import trange
+from tqdm import trange
 
 from nebp_jax.bp.trees import Leaf, Tree, with_slots
 from nebp_jax.runtime.programs import compiler_options
@@ -19,6 +20,10 @@ from nebp_jax.state_space.gaussian_filter import GaussianFilter
 _LEARNING_RATE = 0.2
 _LIKELY = 0.1
 """If even the least likely object of a full state has this existence, the capacity biases a fit."""
+_ADVICE = (
+    "Any parameters must give a valid model, "
+    "so use exp for variances and intensities, and sigmoid for probabilities"
+)
 
 
 def fit_parameters(
@@ -72,34 +77,37 @@ def fit_parameters(
         tracker = make_tracker(parameters)
         return dataclasses.replace(tracker, capacity=capacity, hold_associations=True)
 
-    def loss_of(parameters: Tree, is_real: Leaf, scans: Any) -> Leaf:
+    def loss_of(parameters: Tree, is_real: Leaf, scans: tuple) -> tuple[Leaf, Leaf]:
+        """Returns one run's summed loss, and whether a likely object found no slot."""
         tracker = tracker_of(parameters)
         _, reports = tracker.scan(jax.random.key(0), tracker.init(), *scans)
-        loss = -(is_real * reports.log_evidence).sum()
-        return jnp.where((is_real * reports.nans).any(), jnp.nan, loss)
+        loss = jnp.where(reports.nans > 0, jnp.nan, -reports.log_evidence).sum(where=is_real)
+        return loss, ((reports.dropped > 0) & (reports.existence.min(1) > _LIKELY)).any()
 
-    @jax.jit
-    def descend(parameters: Tree, moments: Any, each: list, scans: Leaf) -> tuple[Tree, Any, Leaf]:
-        loss, slope = jax.tree.map(lambda *terms: sum(terms) / scans, *each)
-        changes, moments = adam.update(slope, moments, parameters)
-        return optax.apply_updates(parameters, changes), moments, loss + 0 * optax.tree.norm(slope)
+    @functools.partial(jax.jit, compiler_options=compiler_options("step"))
+    def descend(parameters: Tree, moments: Any, batch: list) -> tuple[Tree, Any, Leaf, Leaf]:
+        differentiate = functools.partial(jax.value_and_grad(loss_of, has_aux=True), parameters)
+        is_real, scans = jax.tree.map(lambda *runs: jnp.stack(runs), *batch)
+        (losses, is_full), slopes = jax.lax.map(lambda run: differentiate(*run), (is_real, scans))
+        loss, slope = jax.tree.map(lambda each: each.sum(0) / is_real.sum(), (losses, slopes))
+        changes, moments = descent.update(slope, moments, parameters)
+        loss = jnp.where(jnp.isfinite(optax.tree.norm(slope)), loss, jnp.nan)
+        return optax.apply_updates(parameters, changes), moments, loss, is_full.any()
 
     _try_out(tracker_of(parameters), runs)
-    adam = optimizer or _default_optimizer(steps)
-    differentiate = jax.jit(jax.value_and_grad(loss_of), compiler_options=compiler_options("step"))
-    moments, losses, size = adam.init(parameters), np.zeros(steps), min(batch_size, len(runs))
+    descent = optimizer or _default_optimizer(steps)
+    moments, losses, size = descent.init(parameters), np.zeros(steps), min(batch_size, len(runs))
     for step in (bar := trange(steps, desc="fitting", unit=" steps", disable=not progress)):
         batch = [runs[(step * size + number) % len(runs)] for number in range(size)]
-        each = [differentiate(parameters, *run) for run in batch]
-        scans = sum(is_real.sum() for is_real, _ in batch)
-        parameters, moments, losses[step] = descend(parameters, moments, each, scans)
+        parameters, moments, losses[step], is_full = descend(parameters, moments, batch)
         bar.set_postfix(loss=f"{losses[step]:.4f}", refresh=False)
-        if not np.isfinite(losses[step]):
-            raise ValueError(
-                f"in step {step}, the model or its gradient gave NaN. Any parameters must give a "
-                "valid model: use exp for variances and intensities, and sigmoid for probabilities"
-            )
-    if _try_out(tracker_of(parameters), runs) > _LIKELY:
+        try:
+            make_tracker(parameters)  # Outside grad, the model checks its own values.
+            if not np.isfinite(losses[step]):
+                raise ValueError("the model or its gradient gave NaN")
+        except ValueError as error:
+            raise ValueError(f"in step {step} of the fit, {error}. {_ADVICE}") from error
+    if is_full:
         raise ValueError("capacity: likely objects found no slot, which biases the fit. Raise it")
     return parameters, losses
 
@@ -108,15 +116,11 @@ def _padded(tracker: GaussianFilter, length: int, run: tuple) -> tuple[Leaf, tup
     """Fills a run up with empty scans. Returns which scans are real, and the inputs of `scan`."""
     z, valid, dt, features = checked_scans(tracker, 1, *run)
     scans = z, valid, jnp.broadcast_to(dt, len(z)), features
-    return with_slots((np.ones(len(z)), scans), 0, length)
+    return with_slots((np.ones(len(z), bool), scans), 0, length)
 
 
-def _try_out(tracker: GaussianFilter, runs: list) -> float:
-    """Tracks each run outside `grad`, where the filter can refuse a faulty model.
-
-    Returns the largest existence that the least likely object had while all slots were taken.
-    """
-    crowding = 0.0
+def _try_out(tracker: GaussianFilter, runs: list) -> None:
+    """Tracks each run outside `grad`, where the filter can refuse a faulty model or input."""
     for number, (_, scans) in enumerate(runs):
         _, reports = tracker.scan(jax.random.key(0), tracker.init(), *scans)
         if reports.log_evidence is None:
@@ -124,12 +128,8 @@ def _try_out(tracker: GaussianFilter, runs: list) -> float:
                 "make_tracker: the evidence needs the model's volume, and a clutter_rate, "
                 "birth_rate or initial_rate for each intensity that is a function"
             )
-        if reports.nans.any():
-            raise ValueError(
-                f"run {number}, scan {(reports.nans > 0).argmax()}: the model gave NaN"
-            )
-        crowding = max(crowding, float((reports.existence.min(1) * (reports.dropped > 0)).max()))
-    return crowding
+        for scan in np.flatnonzero(reports.nans):
+            raise ValueError(f"run {number}, scan {scan}: the model gave NaN, or z holds one")
 
 
 def _default_optimizer(steps: int) -> optax.GradientTransformation:

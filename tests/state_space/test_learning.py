@@ -1,6 +1,5 @@
 """`fit_parameters` against estimates in closed form, and against the truth of simulations."""
 
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -69,7 +68,14 @@ def test_what_cannot_be_learned_is_refused_with_its_cause():
         fit(
             lambda _: filter_of(), np.where(np.arange(6)[:, None] == 2, np.nan, LINE)[None, :, None]
         )
-    with pytest.raises(ValueError, match="^in step 1, .* use exp for variances and intensities"):
+    with pytest.raises(
+        ValueError,
+        match="^in step 0 of the fit, clutter_intensity: must .* use exp for variances and intensities",
+    ):
         fit(lambda raw: filter_of(clutter_intensity=raw))
+    with pytest.raises(
+        ValueError, match="^in step 0 of the fit, the model or its gradient gave NaN"
+    ):
+        fit(lambda q: filter_of(process_noise=lambda x, dt: jnp.sqrt(q - q) * jnp.eye(4)))
     with pytest.raises(ValueError, match="^capacity: likely objects found no slot"):
         fit(lambda _: filter_of(1), np.stack([LINE, LINE + 30], 1)[None], steps=1)
