@@ -166,7 +166,7 @@ class Filter(FilterConfig):
             state = state.with_capacity(capacity)
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function` under `jit`. It may have options for the compiler only outside any transform."""
+        """Calls `function` under `jit`, with our options for XLA unless a transform is active."""
         with jax.core.eval_context():
             outermost = current_trace()
         is_inner = current_trace() != outermost

@@ -81,6 +81,7 @@ def fit_parameters(
         """Returns one run's summed loss, and whether a likely object found no slot."""
         tracker = tracker_of(parameters)
         _, reports = tracker.scan(jax.random.key(0), tracker.init(), *scans)
+        assert reports.log_evidence is not None
         loss = jnp.where(reports.nans > 0, jnp.nan, -reports.log_evidence).sum(where=is_real)
         return loss, ((reports.dropped > 0) & (reports.existence.min(1) > _LIKELY)).any()
 

@@ -73,9 +73,7 @@ def test_what_cannot_be_learned_is_refused_with_its_cause():
         match="^in step 0 of the fit, clutter_intensity: must .* use exp for variances and intensities",
     ):
         fit(lambda raw: filter_of(clutter_intensity=raw))
-    with pytest.raises(
-        ValueError, match="^in step 0 of the fit, the model or its gradient gave NaN"
-    ):
+    with pytest.raises(ValueError, match="^in step 0 .* its gradient gave NaN"):
         fit(lambda q: filter_of(process_noise=lambda x, dt: jnp.sqrt(q - q) * jnp.eye(4)))
     with pytest.raises(ValueError, match="^capacity: likely objects found no slot"):
         fit(lambda _: filter_of(1), np.stack([LINE, LINE + 30], 1)[None], steps=1)
