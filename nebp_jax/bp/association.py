@@ -193,8 +193,8 @@ def sharpened(association: Association) -> Association:
     Say that four objects meet, and one of them ends. The marginals give each of the four an equal
     part in the three measurements, so all four live on, and the filter counts one too many. To
     prevent that, the marginals are cubed, and then scaled by Sinkhorn's method until two sums hold
-    again. Each object's probabilities add up to 1, and each measurement belongs to some legacy
-    object as probably as before. So only the question of which object that is has changed.
+    again. Each object's probabilities add up to 1, and each measurement's add up to what they did
+    before. So a measurement is as likely to be a legacy object's, but it is clearer which one's.
     Clutter, births and objects without a rival stay as they were.
     """
     claimed = total(association.paired, 0)

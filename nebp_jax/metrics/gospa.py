@@ -1,6 +1,5 @@
 """GOSPA between sets of points of any dimension, on plain arrays."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +7,6 @@ from jaxtyping import Float
 from numpy import ndarray
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
-
-Steps = Sequence[Any] | Float[ndarray, "steps slots dimensions"]
 
 
 class Gospa(NamedTuple):
@@ -24,7 +21,7 @@ class Gospa(NamedTuple):
     """cutoff^p / 2 for each estimate without a match."""
 
 
-def gospa(truth: Steps, estimates: Steps, cutoff: float, p: float = 2) -> Gospa:
+def gospa(truth: Any, estimates: Any, cutoff: float, p: float = 2) -> Gospa:
     """Returns the metric of Rahmathullah, García-Fernández and Svensson (2017), with alpha = 2.
 
     Args:

@@ -58,6 +58,8 @@ class Filter(FilterConfig):
             if name in ("declare_above", "prune_below", "unclaimed_above", "resample_below"):
                 expect(name, value, ())
                 expect_within(name, value, 0, 1)
+            if name == "bandwidth":
+                expect_within(name, value, 0, 1)
         if not (isinstance(self.feature_size, int | np.integer) and self.feature_size >= 0):
             raise ValueError(f"feature_size: must be a count, not {self.feature_size}")
         if self.refine is not None and (
@@ -167,9 +169,7 @@ class Filter(FilterConfig):
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Calls `function` under `jit`, with our options for XLA unless a transform is active."""
-        with jax.core.eval_context():
-            outermost = current_trace()
-        is_inner = current_trace() != outermost
+        is_inner = is_transformed()
         if (function, is_inner) not in self._compiled:
             options = None if is_inner else compiler_options("step")
             own = functools.partial(function, self)
@@ -179,6 +179,13 @@ class Filter(FilterConfig):
     @functools.cached_property
     def _compiled(self) -> dict[Any, Callable[..., Any]]:
         return {}
+
+
+def is_transformed() -> bool:
+    """Tells whether the caller runs under `jit`, `vmap`, `grad` or the like."""
+    current = current_trace()
+    with jax.core.eval_context():
+        return current != current_trace()
 
 
 def checked_scans(

@@ -13,12 +13,9 @@ from nebp_jax.bp.beliefs import Gaussian, kalman, moment_match
 from nebp_jax.bp.linalg import log_normal, matmul
 from nebp_jax.bp.particles import LOG_ZERO
 from nebp_jax.bp.trees import Leaf, expect, join, map_safely, select, take, with_slots
-from nebp_jax.state_space.driver import Filter
+from nebp_jax.state_space.driver import Filter, Result, is_transformed
 from nebp_jax.state_space.step import MOST_P_D, FilterReport, FilterState, count_nans
 from nebp_jax.state_space.system import GaussianStateSpace, as_array, expect_within
-
-_LEAST_VARIANCE = 1e-18
-"""The smoother adds this to Q, since a value that is known exactly has no variance to invert."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,13 +54,12 @@ class GaussianFilter(Filter):
 
         Those have a `mean` each, and either a `covariance` each or one for all.
         """
-        is_guessed = mean is None
-        if is_guessed:
+        if is_guessed := mean is None and covariance is None:
             mean = jnp.zeros((0, max(self._state_sizes)))
             covariance = jnp.eye(mean.shape[1])
-        known, size = expect("mean", mean := jnp.asarray(mean, float), (None, self.state_size))
+        mean, covariance = (jnp.asarray([] if x is None else x, float) for x in (mean, covariance))
+        known, size = expect("mean", mean, (None, self.state_size))
         shape = (known, size, size)
-        covariance = jnp.asarray([] if covariance is None else covariance, float)
         expect("covariance", covariance, shape if covariance.ndim == 3 else shape[1:])
         belief = Gaussian(mean, jnp.broadcast_to(covariance, shape))
         return self._state_of(belief, existence, is_guessed)
@@ -74,10 +70,16 @@ class GaussianFilter(Filter):
         `dt` is that of `scan`. Each object's `state`, `covariance`, `existence` and `declared` are
         revised, and the other fields stay as they are.
         """
-        scans, _ = expect("reports.existence", reports.existence, (None, None))
+        scans, _ = expect("reports, stacked", getattr(reports, "existence", 0), (None, None))
         expect_within("dt", dt, 0, jnp.inf)
         expect("dt", dt := jnp.asarray(dt, float), (scans,) if dt.ndim else ())
         return self._call(_smooth, reports, jnp.broadcast_to(dt, scans))
+
+    def _run(self, function: Any, key: Array, state: FilterState, *scans: Array) -> Result:
+        """Under a transform, `scan` cannot find out how many slots it needs, so it takes plenty."""
+        if scans[0].ndim == 3 and not self.capacity and is_transformed():
+            state = state.with_capacity(max(len(state.identity), 2 * scans[0].shape[1]))
+        return super()._run(function, key, state, *scans)
 
     def _stages(self, key: PRNGKeyArray, z: Float[Array, "J m"]) -> "_GaussianStages":
         return _GaussianStages(self.system, z, self.hold_associations)
@@ -99,8 +101,7 @@ class _GaussianStages:
 
     def predict(self, belief: Gaussian, alive: Array, dt: Array) -> tuple[Array, Gaussian, Array]:
         def move(i: Array) -> Gaussian:
-            moved, F, Q = _motion(self.system, belief.mean[i], dt)
-            return Gaussian(moved, matmul(F, belief.covariance[i], F.T) + Q)
+            return _predicted(self.system, take(belief, i), dt)[0]
 
         p_s = _probability(self.system.survival_probability, belief, alive)
         moved, lost = _without_nans(map_safely(alive & (dt != 0), move, belief))
@@ -171,11 +172,13 @@ def _smooth(tracker: GaussianFilter, reports: FilterReport, dt: Float[Array, " T
         ends = (1 - goes_on) * r * (1 - p_s) / jnp.maximum(1 - r * p_s, 1e-12)
 
         def revise(i: Array) -> Gaussian:
-            """The next state acts as a measurement of this one, whose noise is Q."""
+            """The covariance has Joseph's form, which rounding leaves positive."""
             (x, P), (x_next, P_next) = take(belief, i), take(next_belief, i)
-            moved, F, Q = _motion(tracker.system, x, dt)
-            G, conditional = kalman(P, F, Q + _LEAST_VARIANCE * jnp.eye(len(x)))
-            return Gaussian(x + matmul(G, x_next - moved), conditional + matmul(G, P_next, G.T))
+            (moved, S), F, Q = _predicted(tracker.system, Gaussian(x, P), dt)
+            G = _solve(S, matmul(F, P)).T
+            A = jnp.eye(len(x)) - matmul(G, F)
+            covariance = matmul(A, P, A.T) + matmul(G, Q + P_next, G.T)
+            return Gaussian(x + matmul(G, x_next - moved), covariance)
 
         is_revised = goes_on > 1e-12
         if_on = map_safely(is_revised & (dt != 0), revise, next_belief)
@@ -189,16 +192,31 @@ def _smooth(tracker: GaussianFilter, reports: FilterReport, dt: Float[Array, " T
     earlier = *take(filtered, slice(-1)), is_same, dt[1:]
     _, revised = jax.lax.scan(go_back, take(filtered, -1), earlier, reverse=True)
     existence, (mean, covariance) = join(revised, take(filtered, slice(-1, None)))
-    declared = core.declare(existence, tracker.declare_above)
-    return dataclasses.replace(
-        reports, existence=existence, declared=declared, state=mean, covariance=covariance
-    )
+    reports = dataclasses.replace(reports, existence=existence, state=mean, covariance=covariance)
+    return dataclasses.replace(reports, declared=core.declare(existence, tracker.declare_above))
 
 
-def _motion(system: GaussianStateSpace, x: Array, dt: Array) -> tuple[Array, Array, Array]:
-    """Returns where the state `x` goes without noise, the Jacobian F of that, and Q."""
-    dynamics = as_array(system.dynamics)
-    return dynamics(x, dt), jax.jacfwd(dynamics)(x, dt), as_array(system.process_noise)(x, dt)
+def _predicted(
+    system: GaussianStateSpace, belief: Gaussian, dt: Array
+) -> tuple[Gaussian, Float[Array, "n n"], Float[Array, "n n"]]:
+    """Returns one object's belief `dt` later, the Jacobian F of the dynamics, and Q.
+
+    A new object's position soon depends almost wholly on its unknown velocity. Rounding could then
+    make the covariance indefinite, so Q grows by as much as rounding may take away.
+    """
+    (x, P), dynamics = belief, as_array(system.dynamics)
+    F = jax.jacfwd(dynamics)(x, dt)
+    spread = matmul(F, P, F.T)
+    Q = as_array(system.process_noise)(x, dt) + 2 * jnp.finfo(P).eps * spread * jnp.eye(len(x))
+    return Gaussian(dynamics(x, dt), spread + Q), F, Q
+
+
+def _solve(covariance: Float[Array, "n n"], right: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Solves a system whose values may differ widely in their units, or be known exactly."""
+    is_exact = jnp.diag(covariance) == 0
+    scale = jnp.sqrt(jnp.diag(covariance) + is_exact)[:, None]
+    correlation = covariance / scale / scale.T + jnp.diag(1.0 * is_exact)
+    return jnp.linalg.solve(correlation, right / scale) / scale
 
 
 def _probability(probability: Any, belief: Gaussian, alive: Array) -> Float[Array, " I"]:

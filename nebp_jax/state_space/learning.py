@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,14 +17,17 @@ from nebp_jax.bp.trees import Leaf, Tree, with_slots
 from nebp_jax.runtime.programs import compiler_options
 from nebp_jax.state_space.driver import FIRST_CAPACITY, checked_scans
 from nebp_jax.state_space.gaussian_filter import GaussianFilter
+from nebp_jax.state_space.system import expect_within
 
 _LEARNING_RATE = 0.2
+_STEPS, _ROUNDS = 100, 10
+"""A round has so many steps, and a fit at most so many rounds."""
+_SETTLED = 0.02
+"""The loss has settled if a round's second half, or the whole round, lowers it by less."""
 _LIKELY = 0.1
 """If even the least likely object of a full state has this existence, the capacity biases a fit."""
-_ADVICE = (
-    "Any parameters must give a valid model, "
-    "so use exp for variances and intensities, and sigmoid for probabilities"
-)
+_FOLLOWED = 0.9
+"""If no measurement is ever an object's with this probability, the fit has found no track."""
 
 
 def fit_parameters(
@@ -34,7 +38,7 @@ def fit_parameters(
     dt: Leaf,
     features: Sequence[Float[Leaf, "T J k"]] | None = None,
     *,
-    steps: int = 100,
+    steps: int | None = None,
     batch_size: int = 4,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = True,
@@ -50,7 +54,8 @@ def fit_parameters(
         valid: For each run, which rows of `z` are not padding.
         dt: The time before each scan: one number, one for each scan, or such a row for each run.
         features: For each run, those of its measurements, if the filter has a `feature_size`.
-        steps: The number of gradient steps.
+        steps: The number of gradient steps. By default the fit takes rounds of 100, each with a
+            fresh optimiser, until the loss has settled.
         batch_size: How many runs each step sees. They take turns if there are more.
         optimizer: Any of optax's. The default is Adam, with a learning rate that falls from 0.2
             to 0, and that is smaller for matrices such as a network's.
@@ -63,12 +68,14 @@ def fit_parameters(
     parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters)
     if not isinstance(first := make_tracker(parameters), GaussianFilter):
         raise ValueError("make_tracker: it must return a gaussian_filter, which works under grad")
-    if min(steps, batch_size, len(z)) < 1 or np.ndim(z[0]) != 3:
-        raise ValueError("expected z of shape [runs, T, J, m], and positive steps and batch_size")
+    if np.ndim(z[0]) != 3:
+        raise ValueError("z: expected shape [runs, T, J, m]. For a single run, pass z[None]")
+    expect_within("steps and batch_size", (steps, batch_size), 1, np.inf)
     is_by_run = np.iterable(dt) and np.iterable(next(iter(dt)))
     dts = dt if is_by_run else [dt] * len(z)
     given = zip(z, valid, dts, [None] * len(z) if features is None else features, strict=True)
-    runs = [_padded(first, max(map(len, z)), run) for run in given]
+    shape = max(map(len, z)), max(len(run[0]) for run in z)
+    runs = [_padded(first, shape, run) for run in given]
     # A state cannot grow under grad. This has room for a scan's objects and for all that it starts.
     most = max(int(np.sum(mask, 1).max()) for mask in valid)
     capacity = first.capacity or max(FIRST_CAPACITY, 2 * most)
@@ -78,46 +85,71 @@ def fit_parameters(
         return dataclasses.replace(tracker, capacity=capacity, hold_associations=True)
 
     def loss_of(parameters: Tree, is_real: Leaf, scans: tuple) -> tuple[Leaf, Leaf]:
-        """Returns one run's summed loss, and whether a likely object found no slot."""
-        tracker = tracker_of(parameters)
+        """Returns one run's summed loss; and whether it lost a likely object, and followed any."""
+        tracker: Any = tracker_of(parameters)
         _, reports = tracker.scan(jax.random.key(0), tracker.init(), *scans)
-        assert reports.log_evidence is not None
         loss = jnp.where(reports.nans > 0, jnp.nan, -reports.log_evidence).sum(where=is_real)
-        return loss, ((reports.dropped > 0) & (reports.existence.min(1) > _LIKELY)).any()
+        is_full = (reports.dropped > 0) & (reports.existence.min(1) > _LIKELY)
+        return loss, jnp.array([is_full.any(), reports.association.max() > _FOLLOWED])
 
     @functools.partial(jax.jit, compiler_options=compiler_options("step"))
     def descend(parameters: Tree, moments: Any, batch: list) -> tuple[Tree, Any, Leaf, Leaf]:
         differentiate = functools.partial(jax.value_and_grad(loss_of, has_aux=True), parameters)
         is_real, scans = jax.tree.map(lambda *runs: jnp.stack(runs), *batch)
-        (losses, is_full), slopes = jax.lax.map(lambda run: differentiate(*run), (is_real, scans))
+        (losses, signs), slopes = jax.lax.map(lambda run: differentiate(*run), (is_real, scans))
         loss, slope = jax.tree.map(lambda each: each.sum(0) / is_real.sum(), (losses, slopes))
         changes, moments = descent.update(slope, moments, parameters)
         loss = jnp.where(jnp.isfinite(optax.tree.norm(slope)), loss, jnp.nan)
-        return optax.apply_updates(parameters, changes), moments, loss, is_full.any()
+        return optax.apply_updates(parameters, changes), moments, loss, signs.any(0)
+
+    def batch_of(step: int) -> list:
+        size = min(batch_size, len(runs))
+        return [runs[(step * size + number) % len(runs)] for number in range(size)]
 
     _try_out(tracker_of(parameters), runs)
-    descent = optimizer or _default_optimizer(steps)
-    moments, losses, size = descent.init(parameters), np.zeros(steps), min(batch_size, len(runs))
-    for step in (bar := trange(steps, desc="fitting", unit=" steps", disable=not progress)):
-        batch = [runs[(step * size + number) % len(runs)] for number in range(size)]
-        parameters, moments, losses[step], is_full = descend(parameters, moments, batch)
-        bar.set_postfix(loss=f"{losses[step]:.4f}", refresh=False)
-        try:
-            make_tracker(parameters)  # Outside grad, the model checks its own values.
-            if not np.isfinite(losses[step]):
-                raise ValueError("the model or its gradient gave NaN")
-        except ValueError as error:
-            raise ValueError(f"in step {step} of the fit, {error}. {_ADVICE}") from error
+    descent, earlier = optimizer or _default_optimizer(steps or _STEPS), np.inf
+    losses: list[float] = []
+    for number in range(_ROUNDS):
+        moments, name = descent.init(parameters), f"fitting, round {number + 1}"
+        for step in (bar := trange(steps or _STEPS, desc=name, disable=not progress)):
+            if step == _STEPS // 2:  # Only the losses of one batch can be compared.
+                earlier = min(earlier, descend(parameters, moments, batch_of(0))[2])
+            parameters, moments, loss, _ = descend(parameters, moments, batch_of(len(losses)))
+            _check(make_tracker, parameters, loss, len(losses))
+            losses.append(float(loss))
+            bar.set_postfix(loss=f"{loss:.4f}", refresh=False)
+        _, _, loss, (is_full, has_tracks) = descend(parameters, moments, batch_of(0))
+        if steps or earlier - loss < _SETTLED:
+            break
+        earlier = loss
+    else:
+        logging.warning("the loss is still falling: fit again, starting from these parameters")
     if is_full:
         raise ValueError("capacity: likely objects found no slot, which biases the fit. Raise it")
-    return parameters, losses
+    if not has_tracks:
+        logging.warning("the fit takes all for clutter: start nearer to the true size of the noise")
+    return parameters, np.array(losses)
 
 
-def _padded(tracker: GaussianFilter, length: int, run: tuple) -> tuple[Leaf, tuple]:
-    """Fills a run up with empty scans. Returns which scans are real, and the inputs of `scan`."""
+def _check(make_tracker: Callable, parameters: Any, loss: Leaf, step: int) -> None:
+    """Stops a fit that has left the valid models. Outside `grad`, a model checks its own values."""
+    try:
+        make_tracker(parameters)
+        if not np.isfinite(loss):
+            raise ValueError("the model or its gradient gave NaN")
+    except ValueError as error:
+        raise ValueError(
+            f"in step {step} of the fit, {error}. Any parameters must give a valid model, "
+            "so use exp for variances and intensities, and sigmoid for probabilities"
+        ) from error
+
+
+def _padded(tracker: GaussianFilter, shape: tuple[int, int], run: tuple) -> tuple[Leaf, tuple]:
+    """Pads a run to [T, J]. Returns which scans are real, and the inputs of `scan`."""
     z, valid, dt, features = checked_scans(tracker, 1, *run)
-    scans = z, valid, jnp.broadcast_to(dt, len(z)), features
-    return with_slots((np.ones(len(z), bool), scans), 0, length)
+    is_real, dt = with_slots((np.ones(len(z), bool), jnp.broadcast_to(dt, len(z))), 0, shape[0])
+    z, valid, features = with_slots((z, valid, features), 0, *shape)
+    return is_real, (z, valid, dt, features)
 
 
 def _try_out(tracker: GaussianFilter, runs: list) -> None:
@@ -137,7 +169,7 @@ def _default_optimizer(steps: int) -> optax.GradientTransformation:
     """Returns Adam, set up for a few parameters that may start far off.
 
     Gradients are clipped and soon forgotten, so that the steep first ones do not slow the later
-    steps. Each weight of a matrix takes a smaller step, since their effects add up.
+    steps. Each weight of a matrix takes a smaller step, since the effects of all add up.
     """
 
     def damp(change: Leaf, _: Any) -> Leaf:

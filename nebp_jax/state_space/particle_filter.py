@@ -14,9 +14,8 @@ from nebp_jax.bp.cpu import map_where
 from nebp_jax.bp.particles import LOG_ZERO, Hypotheses, WeightedParticles, equally_weighted
 from nebp_jax.bp.trees import Leaf, expect, take, with_slots
 from nebp_jax.state_space.driver import Filter
-from nebp_jax.state_space.screening import log_likelihood_bound
 from nebp_jax.state_space.step import MOST_P_D, Belief, FilterState, count_nans
-from nebp_jax.state_space.system import as_array, expect_within, for_particles
+from nebp_jax.state_space.system import StateSpace, as_array, for_particles
 
 _NEGLIGIBLE = 1e-4
 """Screening skips a pair whose odds against a miss cannot reach this."""
@@ -42,16 +41,11 @@ class ParticleFilter(Filter):
     screening: bool = False
     """Whether to skip the pairs that a few trial states suggest are hopeless, to save time."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        expect_within("bandwidth", self.bandwidth, 0, 1)
-
     def init(
         self, particles: Float[Leaf, "K N n"] | None = None, existence: Float[Leaf, " #K"] = 1.0
     ) -> FilterState:
         """Returns a state without objects; or with K known ones, with the identities 0 to K - 1."""
-        is_guessed = particles is None
-        if is_guessed:
+        if is_guessed := particles is None:
             particles = jnp.zeros((0, self.particles, max(self._state_sizes)))
         particles = jnp.asarray(particles, float)
         expect("particles", particles, (None, self.particles, self.state_size))
@@ -178,3 +172,38 @@ def _chance(chance: Any, beliefs: WeightedParticles) -> Float[Array, "I *N"]:
     if not callable(chance):
         return jnp.full(len(beliefs.states), chance, float)
     return jax.vmap(jax.vmap(as_array(chance), 1))(beliefs.states).clip(0, 1)
+
+
+# Screening: a cheap upper estimate of a likelihood, by which the filter skips hopeless pairs.
+
+_SAMPLED = 6
+"""So many of an object's own particles are among the trial states."""
+
+
+def log_likelihood_bound(
+    system: StateSpace,
+    z: Float[Array, "J m"],
+    newborn: Float[Array, "J n"],
+    states: Float[Array, "n N"],
+) -> Float[Array, " J"]:
+    """The most that log f(z_j | x) may reach among one object's particles; NaN if that is unknown.
+
+    It is the larger of two estimates, from trial states in the box around those particles.
+
+    1. The value at the centre, plus its range over the centre and the two faces along each axis.
+       For a linear Gaussian likelihood, that is a true bound.
+    2. The best value of any trial, plus the range over a few real particles. One trial is the point
+       of the box nearest to `newborn`, a draw of `birth` for z_j. It finds a narrow peak, and the
+       real particles expose a likelihood that is periodic.
+    """
+    log_likelihood = as_array(system.log_likelihood)
+    least, most, size = states.min(1), states.max(1), len(states)
+    centre, steps = (least + most) / 2, jnp.diag(most - least) / 2
+    sampled = states[:, :: -(-states.shape[1] // _SAMPLED)].T
+    trials = jnp.vstack([centre - steps, centre + steps, centre, sampled])
+    log_f = jax.vmap(jax.vmap(log_likelihood, (None, 0)), (0, None))(trials, z)
+    low, high, middle, real = jnp.split(log_f, [size, 2 * size, 2 * size + 1])
+    ranges = jnp.ptp(jnp.stack(jnp.broadcast_arrays(low, middle, high)), 0).sum(0)
+    nearest = jax.vmap(log_likelihood)(newborn.clip(least, most), z)
+    best = jnp.maximum(log_f.max(0), nearest) + jnp.ptp(real, 0)
+    return jnp.where(ranges > 0, jnp.maximum(middle[0] + ranges, best), jnp.nan)

@@ -34,7 +34,7 @@ def constant_velocity(noise_density: Float[Leaf, " #dimensions"], dimensions: in
     density = _for_each_axis("noise_density", noise_density, dimensions)
 
     def dynamics(x: X, dt: Scalar) -> X:
-        expect(f"a state of constant velocity in {dimensions}-D", x, (2 * dimensions,))
+        expect(f"x, for dimensions={dimensions}; see also prior_std", x, (2 * dimensions,))
         return jnp.hstack([x[:dimensions] + dt * x[dimensions:], x[dimensions:]])
 
     def process_noise(x: X, dt: Scalar) -> Float[Array, "n n"]:
@@ -61,7 +61,7 @@ def coordinated_turn(
     turn_density = _for_each_axis("turn_noise_density", turn_noise_density, 1)
 
     def dynamics(x: X, dt: Scalar) -> X:
-        expect(f"a state of a coordinated turn in {dimensions}-D", x, (2 * dimensions + 1,))
+        expect(f"x, for dimensions={dimensions}; see also prior_std", x, (2 * dimensions + 1,))
         position, velocity, half = x[:dimensions], x[dimensions:-1], x[-1] * dt / 2
         chord = _turned(velocity, half, _sinc(half))
         return jnp.hstack([position + dt * chord, _turned(velocity, 2 * half, 1.0), x[-1]])

@@ -178,7 +178,7 @@ def advance(
     r = core.predict(state.existence, p_s)
 
     intensities = _log_intensities(config.system, state.is_first, z, valid)
-    is_bad = jnp.isnan(intensities).any(0)
+    is_bad = jnp.isnan(intensities).any(0) | valid & jnp.isnan(z).all(1)
     valid &= ~is_bad
     log_clutter, log_births = jnp.where(valid, intensities, LOG_ZERO)
     log_rivals = jnp.logaddexp(log_clutter, log_births)
@@ -226,13 +226,13 @@ def advance(
         log_evidence=log_evidence,
         refinement=refinement,
     )
-    after = FilterState(
+    after = dataclasses.replace(
+        state,
         existence=existence,
         belief=belief,
         identity=report.identity,
         next_identity=state.next_identity + is_new.sum(),
         is_first=jnp.array(False),
-        is_padded=state.is_padded,
     )
     return after, report
 

@@ -18,6 +18,8 @@ Z = Float[Array, " m"]
 Scalar = Float[Array, ""]
 Intensity = float | Callable[[Z], Scalar]
 
+_OF_MOTION = ("transition", "dynamics", "process_noise")
+_OF_SENSOR = ("log_likelihood", "residual", "measurement_noise", "birth")
 PROBABILITIES = ("detection_probability", "survival_probability")
 _INTENSITIES = ("clutter_intensity", "birth_intensity", "initial_intensity")
 _WIDTHS = range(1, 17)
@@ -30,7 +32,7 @@ class _Population:
 
     False alarms and the first measurements of new objects are Poisson processes. The evidence
     needs the integrals of their intensities over the measurement space. For an intensity that is a
-    number, that is the number times `volume`. For a function, it is the matching `_rate`.
+    number, that is the number times `volume`. For a function, give the matching `_rate`.
     """
 
     detection_probability: float | Callable[[X], Scalar] = 0.9
@@ -54,10 +56,9 @@ class _Population:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if name not in _Population.__annotations__:
-                if not callable(value):
-                    raise ValueError(f"{name}: expected a function, got {value!r}")
-            elif not (callable(value) and name in PROBABILITIES + _INTENSITIES):
+            if name in _OF_MOTION + _OF_SENSOR and not callable(value):
+                raise ValueError(f"{name}: expected a function, got {value!r}")
+            if name in _Population.__annotations__ and not callable(value):
                 expect(name, value, ())
                 expect_within(name, value, 0, 1 if name in PROBABILITIES else np.inf)
 
@@ -113,8 +114,8 @@ class GaussianStateSpace(_Population):
 
     def _check_shapes(self, z: Z, depth: int) -> int:
         """Returns n. It checks birth, from a `depth` of 1 the motion, and from 2 the sensor."""
-        x = _checked("birth (its mean)", lambda z: self.birth(z)[0], (None,), z=z)
-        _checked("birth (its covariance)", lambda z: self.birth(z)[1], 2 * x.shape, z=z)
+        x = _checked("birth, for (mean, covariance)", lambda z: self.birth(z)[0], (None,), z=z)
+        _checked("birth, for the covariance", lambda z: self.birth(z)[1], 2 * x.shape, z=z)
         if depth >= 1:
             _checked("dynamics", self.dynamics, x.shape, x=x, dt=_floats())
             _checked("process_noise", self.process_noise, 2 * x.shape, x=x, dt=_floats())
@@ -158,7 +159,8 @@ def expected_newcomers(system: System, is_first: Array) -> Scalar | None:
     """
 
     def integral(intensity: Any, rate: Any) -> Any:
-        return rate if callable(intensity) or system.volume is None else intensity * system.volume
+        is_constant = not callable(intensity) and system.volume is not None
+        return intensity * system.volume if rate is None and is_constant else rate
 
     clutter = integral(system.clutter_intensity, system.clutter_rate)
     births = initial = integral(system.birth_intensity, system.birth_rate)

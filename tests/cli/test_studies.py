@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from benchmarks import crossing, numpy_filter, stone_soup
+from benchmarks import close_pass, crossing, numpy_filter, stone_soup
 from nebp_jax.cli import command, experiments
 from tests.helpers import as_flags, call, scenes_of
 from tests.video import walkers, write_sequence
@@ -122,6 +122,13 @@ def test_the_benchmarks_other_particle_filters_do_track():
     assert crossing.mean_gospa(run, numpy_filter.track(run, 1000)) < untracked / 3
     if importlib.util.find_spec("stonesoup"):
         assert crossing.mean_gospa(run, stone_soup.particle_jpda(run, 500)) < untracked
+
+
+@pytest.mark.slow
+def test_the_benchmarks_gaussian_jpda_does_track():
+    pytest.importorskip("stonesoup")
+    run = close_pass.simulate(0)
+    assert close_pass.rms_gospa([run], [stone_soup.gaussian_jpda(run)]) < 4
 
 
 def test_the_benchmark_names_runs_that_it_cannot_read(tmp_path):

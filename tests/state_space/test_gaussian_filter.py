@@ -224,6 +224,39 @@ def test_smoothing_keeps_the_objects_of_one_slot_apart_and_a_known_constant_as_i
     assert np.isfinite(smoothed.covariance).all() and (smoothed.state[..., 2] == 7).all()
 
 
+@pytest.mark.parametrize(
+    "unit, prior, tolerance", [(1, 100, 0.03), (1e-9, 3, 1e-3), (1, 1e4, None)]
+)
+def test_smoothing_survives_an_unknown_velocity_and_any_unit(unit, prior, tolerance):
+    """Without process noise, the smoother is a straight line's least squares."""
+    sensor = nebp.position_sensor(unit, [unit * prior] * 2)
+    system = dataclasses.replace(
+        CERTAIN, **nebp.constant_velocity(0), **sensor, birth_intensity=1e-9
+    )
+    tracker = nebp.gaussian_filter(system, 1)
+    _, reports = tracker.scan(KEY, tracker.init(), unit * LINE[:, None], ONE_ROW, DT)
+    smoothed = tracker.smooth(reports, DT)
+    variances = np.diag(smoothed.covariance[0, 0])[::2] / unit**2
+    assert np.isfinite(smoothed.state).all() and (variances > 0).all()
+    if tolerance:
+        design = np.column_stack([np.ones(6), TIMES - TIMES[0]])
+        covariance = np.linalg.inv(design.T @ design + np.diag([0, prior**-2.0]))
+        np.testing.assert_allclose(variances, np.diag(covariance), tolerance)
+        line = covariance @ design.T @ LINE
+        np.testing.assert_allclose(smoothed.state[0, 0] / unit, line.ravel(), 0, tolerance)
+
+
+def test_a_scan_under_jit_loses_no_object_and_a_row_of_nan_is_no_evidence():
+    tracker, z = filter_of(None), np.tile(20.0 * np.arange(24)[:, None], (3, 1, 2))
+    z[:, -1] = np.nan
+    scan = functools.partial(jax.jit(tracker.scan), KEY, tracker.init(), z, dt=1)
+    masked, unmasked = (
+        scan(valid)[1] for valid in (np.isfinite(z[..., 0]), np.ones((3, 24), bool))
+    )
+    assert masked.declared[-1].sum() == 23 and unmasked.nans.tolist() == [1, 1, 1]
+    np.testing.assert_array_equal(masked.log_evidence, unmasked.log_evidence)
+
+
 def radar_evidence(parameters, z, valid, capacity=6):
     """Its functions, and their gradients, are NaN at a state or a measurement of zeros."""
     q, noise, p_d, clutter, births = jnp.exp(parameters)
@@ -340,9 +373,9 @@ def test_nan_from_the_model_is_counted_and_does_not_spread():
         ({"process_noise": np.eye(4)}, "process_noise: expected a function"),
         ({"process_noise": lambda x, dt: x}, r"process_noise, .* expected shape \[4, 4\]"),
         ({"measurement_noise": lambda z: 1.0}, r"measurement_noise, .* expected shape \[2, 2\]"),
-        ({"birth": lambda z: jnp.pad(z, (0, 2))}, r"birth \(its mean\), .* expected shape"),
-        ({"birth": lambda z: (jnp.pad(z, (0, 2)), z)}, r"birth \(its covariance\), "),
-        (nebp.position_sensor(1, [1]), "dynamics, .* constant velocity in 2-D"),
+        ({"birth": lambda z: jnp.pad(z, (0, 2))}, r"birth, for \(mean, covariance\)"),
+        ({"birth": lambda z: (jnp.pad(z, (0, 2)), z)}, r"birth, for the covariance, "),
+        (nebp.position_sensor(1, [1]), "dynamics, .* see also prior_std"),
         ({"volume": -1}, "volume: must lie between"),
         ({"detection_probability": lambda x: 90}, "detection_probability: the function returned"),
         (nebp.position_sensor(1e-4, [1, 1]), "z: near .* Subtract a nearby origin"),
@@ -363,7 +396,9 @@ def test_wrong_arguments_are_named():
     with pytest.raises(ValueError, match=r"^dt: expected shape \[6\]"):
         DEFAULT.smooth(reports, DT[1:])
     with pytest.raises(ValueError, match="^reports"):
-        DEFAULT.smooth(take(reports, 0), 1)
+        DEFAULT.smooth([take(reports, 0)], 1)
+    with pytest.raises(ValueError, match="^mean: expected shape"):
+        DEFAULT.init(covariance=np.eye(4))
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -10,9 +10,11 @@ from tests.state_space.test_gaussian_filter import LINE, SYSTEM, VOLUME, filter_
 
 
 @pytest.mark.medium
-def test_the_rate_of_pure_clutter_is_the_mean_count_in_runs_of_any_length(capsys):
+def test_the_rate_of_pure_clutter_is_the_mean_count_in_runs_of_any_size_from_any_start(
+    capsys, caplog
+):
     rng = np.random.default_rng(0)
-    valid = [rng.random((length, 8)) < 0.4 for length in (12, 3)]
+    valid = [rng.random(shape) < 0.4 for shape in ((12, 8), (3, 5))]
     z = [np.where(mask[..., None], rng.uniform(0, 20, (*mask.shape, 2)), np.nan) for mask in valid]
 
     def make_tracker(parameters):
@@ -21,11 +23,12 @@ def test_the_rate_of_pure_clutter_is_the_mean_count_in_runs_of_any_length(capsys
         )
 
     dt = [np.ones(len(mask)) for mask in valid]
-    found, losses = nebp.fit_parameters(make_tracker, {"rate": 0}, z, valid, dt)
-    counts = np.vstack(valid).sum(1)
+    found, losses = nebp.fit_parameters(make_tracker, {"rate": 25}, z, valid, dt)
+    assert "takes all for clutter" in caplog.text
+    counts = np.hstack([mask.sum(1) for mask in valid])
     assert np.exp(found["rate"]) == pytest.approx(counts.mean(), 1e-3)
     assert losses[-1] == pytest.approx(counts.mean() * (1 - np.log(counts.mean() / VOLUME)), 1e-5)
-    assert losses.shape == (100,) and "100/100" in capsys.readouterr().err
+    assert len(losses) > 200 and "100/100" in capsys.readouterr().err
 
 
 @pytest.mark.slow
@@ -60,7 +63,7 @@ def fit(make_tracker, z=LINE[None, :, None], **settings):
 def test_what_cannot_be_learned_is_refused_with_its_cause():
     with pytest.raises(ValueError, match="^make_tracker: it must return a gaussian_filter"):
         fit(lambda _: nebp.particle_filter(SYSTEM))
-    with pytest.raises(ValueError, match=r"^expected z of shape \[runs, T, J, m\]"):
+    with pytest.raises(ValueError, match=r"^z: expected shape \[runs, T, J, m\]"):
         fit(lambda _: filter_of(), LINE[:, None])
     with pytest.raises(ValueError, match="^make_tracker: the evidence needs the model's volume"):
         fit(lambda _: filter_of(volume=None))
@@ -68,10 +71,7 @@ def test_what_cannot_be_learned_is_refused_with_its_cause():
         fit(
             lambda _: filter_of(), np.where(np.arange(6)[:, None] == 2, np.nan, LINE)[None, :, None]
         )
-    with pytest.raises(
-        ValueError,
-        match="^in step 0 of the fit, clutter_intensity: must .* use exp for variances and intensities",
-    ):
+    with pytest.raises(ValueError, match="^in step 0 of the fit, clutter_intensity: .* use exp"):
         fit(lambda raw: filter_of(clutter_intensity=raw))
     with pytest.raises(ValueError, match="^in step 0 .* its gradient gave NaN"):
         fit(lambda q: filter_of(process_noise=lambda x, dt: jnp.sqrt(q - q) * jnp.eye(4)))

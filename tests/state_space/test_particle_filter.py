@@ -15,7 +15,7 @@ import nebp_jax as nebp
 from benchmarks import crossing, state_space
 from nebp_jax.bp.cpu import map_where
 from nebp_jax.bp.trees import take
-from nebp_jax.state_space.screening import log_likelihood_bound
+from nebp_jax.state_space.particle_filter import log_likelihood_bound
 
 KEY, COUNT = jax.random.key(0), 20_000
 NOISE, PUSH, SPEED, P_D, P_S, CLUTTER, BIRTHS = 0.5, 0.4, 1.5, 0.8, 0.95, 0.02, 0.004
