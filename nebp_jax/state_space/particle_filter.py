@@ -54,14 +54,12 @@ class ParticleFilter(Filter):
     def _stages(self, key: PRNGKeyArray, z: Float[Array, "J m"]) -> "_ParticleStages":
         return _ParticleStages(self, key, z)
 
-    def _call(self, *arguments: Any) -> Any:
-        return _without_gradient(super()._call(*arguments))
-
 
 particle_filter = ParticleFilter
 
 
-_without_gradient: Any = jax.custom_jvp(lambda result: result)
+_without_gradient: Any = jax.custom_jvp(lambda belief: belief)
+"""Returns its argument, and raises if JAX differentiates it."""
 
 
 @_without_gradient.defjvp
@@ -158,6 +156,7 @@ class _ParticleStages:
         def resample(i: Array) -> WeightedParticles:
             return take(belief, i).resampled(self.resampling_key, self.config.bandwidth)
 
+        belief = _without_gradient(belief)
         slots, size, count = belief.states.shape
         if self.config.bandwidth is not None and (h := jnp.asarray(self.config.bandwidth)).ndim:
             expect("bandwidth", h, (size,))
