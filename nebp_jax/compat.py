@@ -213,7 +213,7 @@ def upgraded(version: int, header: Values, tree: Values, places: Places) -> tupl
         header, tree = _to_3(version, header, tree, places)
     if version < 4:
         header = _to_4(header)
-    if version < 7:
+    if version < 9:
         tree = _filled(tree)
     return header, _to_5(header, tree) if version < 5 else tree
 

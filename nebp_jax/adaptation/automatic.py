@@ -160,22 +160,9 @@ def _only(classes: Sequence[str], scene: Scene) -> Scene:
 
 
 def _is_convincing(run: Judged) -> bool:
-    """Tells whether an estimated model has explained the detections well enough to be preferred.
-
-    An estimate can make a track of any few points, by taking the noise to be huge. So in a short
-    input, the confident tracks must also be nearly straight, compared with the extent of the scene.
-    """
-    if run.health.is_cramped or run.health.unassociated > 0.25:
-        return False
-    bends, spreads = [np.zeros(0)], []
-    for boxes in (boxes[boxes.confident] for boxes in run.tracks if boxes.confident.any()):
-        boxes = boxes[np.lexsort((boxes.frame, boxes.identity))]
-        is_inner = boxes.identity[2:] == boxes.identity[:-2]
-        bends.append(np.linalg.norm(np.diff(boxes.center, 2, axis=0), axis=1)[is_inner])
-        spreads.append(np.ptp(boxes.center, axis=0).max())
-    if not len(bend := np.concatenate(bends)):
-        return False
-    return len(bend) >= _FEW or np.median(bend) < max(spreads) / 10
+    """Tells whether an estimated model has explained the detections well enough to be preferred."""
+    has_tracks = any(boxes.confident.any() for boxes in run.tracks)
+    return has_tracks and not run.health.is_misfit and run.health.unassociated <= 0.25
 
 
 def _doubting_single_detections(scene: Scene, tracks: Boxes) -> Boxes:

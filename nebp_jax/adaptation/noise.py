@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
-from scipy.spatial import KDTree
 
 from nebp_jax.bp.trees import take
-from nebp_jax.data.geometry import rotate
+from nebp_jax.data.geometry import nearest, partners, rotate
 from nebp_jax.extensions.counts import CLEARLY, fit_axes
 from nebp_jax.tracking.links import Links, Residuals, residuals
 
@@ -56,16 +55,13 @@ def _disagreement(links: Links, spreads: Float[ndarray, "sensors 2"]) -> Float[n
     links, excesses = take(links, links.track >= 0), []
     steps = np.diff(links.time)[np.diff(links.track) == 0]
     moment = np.round(links.time / np.median(steps[steps > 0])) + 1e7 * links.scene
+    xy, moment = links.center[:, :2], np.unique(moment, return_inverse=True)[1]
     for a, b in itertools.combinations(np.unique(links.profile), 2):
         own = np.square(spreads[[a, b]]).sum(0)
         gate = 10 * own.mean() ** 0.5 + 1e-300
-        layer = np.unique(moment, return_inverse=True)[1] * 2 * gate
-        places = np.column_stack([links.center[:, :2], layer])
         first, second = (np.flatnonzero(links.profile == n) for n in (a, b))
-        apart, nearest = KDTree(places[second]).query(places[first])
-        back = KDTree(places[first]).query(places[second])[1]
-        mutual = (apart < gate) & (back[nearest] == np.arange(len(first)))
-        first, second = first[mutual], second[nearest[mutual]]
+        apart, partner = partners(xy[first], moment[first], xy[second], moment[second])
+        first, second = first[apart < gate], second[partner[apart < gate]]
         if len(first) >= _PAIRS:
             offset = links.center[first] - links.center[second]
             if np.isfinite(links.yaw[first]).all():
@@ -75,15 +71,19 @@ def _disagreement(links: Links, spreads: Float[ndarray, "sensors 2"]) -> Float[n
     return np.sqrt(np.mean(excesses, 0)) if excesses else np.zeros(3)
 
 
-def estimate(links: Links, sensors: int, growths: Sequence[float]) -> Noise | None:
+def estimate(
+    links: Links, sensors: int, growths: Sequence[float], slide: float = np.inf
+) -> Noise | None:
     """Along and across the heading, if there is one; or clearly better, the line of sight.
 
-    The likeliest of `growths` is taken.
+    The likeliest of `growths` is taken. A box that changes its size by more than twice `slide` may
+    have moved its centre by that alone, so it hardly counts.
     """
     rows, offset, shares, wander, velocity = residuals(links, _STRIDES)
     if not offset.any() and not velocity.any():
         return None
     weights, yaw, sight = links.real[rows].prod(0), links.yaw[rows[1]], links.sight[rows[1]]
+    weights = np.where((np.ptp(links.size[rows], axis=0) > 2 * slide).any(1), 1e-3, 1) * weights
     offset, velocity = (own / links.scale[rows[1], None] for own in (offset, velocity))
     by_sensor = np.einsum("kn,kns->ns", shares, np.eye(sensors)[links.profile[rows]])
     oriented = bool(np.isfinite(yaw).all())
@@ -154,10 +154,8 @@ def height(links: Links) -> float:
 
 def _common(links: Links, found: Residuals) -> Float[ndarray, "N 2"]:
     """For each residual, the median of its scan's; or zero, if that has few."""
-    middle = found.rows[1]
-    keys = np.column_stack([links.scene[middle], links.sensor[middle], links.scan[middle]])
-    _, scan, counts = np.unique(keys, return_inverse=True, return_counts=True, axis=0)
-    scan, place = scan.ravel(), np.cumsum(counts) - counts
+    _, scan, counts = np.unique(links.layer[found.rows[1]], return_inverse=True, return_counts=True)
+    place = np.cumsum(counts) - counts
     ordered = np.column_stack([axis[np.lexsort((axis, scan))] for axis in found.offset.T])
     median = (ordered[place + counts // 2] + ordered[place + (counts - 1) // 2]) / 2
     return (median * (counts >= _WITNESSES)[:, None])[scan]
@@ -170,9 +168,8 @@ def pan(links: Links, interval: float) -> float:
     if not sizes.any():
         return 0.0
     offset = found.offset * np.minimum(1, 4 * np.median(sizes) / (sizes + 1e-300))
-    order = np.lexsort((links.scan[middle], links.sensor[middle], links.scene[middle]))
-    keys = np.column_stack([links.scene, links.sensor, links.scan])[middle[order]]
-    products = (offset[order][1:] * offset[order][:-1])[~np.diff(keys, axis=0).any(1)]
+    order = np.argsort(scan := links.layer[middle], kind="stable")
+    products = (offset[order][1:] * offset[order][:-1])[np.diff(scan[order]) == 0]
     shared = products.mean() - 2 * products.std() / products.size**0.5 if len(products) else 0
     return float(np.sqrt(2 * max(shared, 0) / interval))
 
@@ -191,6 +188,10 @@ def rare_regimes(links: Links, noise: Noise, interval: float) -> dict[str, Any]:
     course = np.diff(velocity, axis=0, prepend=velocity[:1], append=velocity[-1:])
     turn = ((course[1:] + course[:-1]) ** 2).mean(1) * np.ptp(links.time[rows], axis=0) ** 2
     wild &= (turn > 4 * squares) & (np.ptp(links.scan[rows], axis=0) <= _FEWEST)
+    # Nor does it count if a false alarm could easily lie as near, or if hardly any time has passed.
+    xy, scan, is_false = links.center[:, :2], links.layer, links.track < 0
+    to_clutter = nearest(xy[is_false], scan[is_false], xy[rows[1]], scan[rows[1]])[0]
+    wild &= (to_clutter > 3 * np.hypot(*offset.T)) & (wander > np.median(wander) / 10)
     if wild.sum() < _FEWEST:
         return {}
     starts = (wild & ~np.roll(wild, 1)).sum()
@@ -211,15 +212,15 @@ def echo(links: Links, noise: float) -> Float[ndarray, "2"]:
     rows = np.flatnonzero((links.track[2:] == links.track[:-2]) & (links.track[2:] >= 0)) + 1
     if len(rows) < 50 or np.isfinite(links.yaw).all():  # Whole boxes have NMS for that.
         return np.zeros(2)
-    xy, scan = links.center[:, :2], links.scan + (links.scan.max() + 1) * links.scene
-    places = np.column_stack([xy, (4 * np.ptp(xy) + 1) * scan])
-    apart = KDTree(places).query(places, 2)[0][:, 1]
+    xy, scan = links.center[:, :2], links.layer
+    apart, neighbour = (found[:, 1] for found in nearest(xy, scan, xy, scan, 2))
     alone = np.minimum(apart[rows - 1], apart[rows + 1]) > 3 * apart[rows]
     echoes = apart[rows][alone & (apart[rows] < 20 * noise)]
     if len(echoes) < max(_LEAST_ECHOES * len(rows), 10):
         return np.zeros(2)
     # Clutter gets commoner with the distance, and echoes rarer.
     spread = np.median(echoes) / 1.177 + noise / 10
-    if (np.abs(apart[rows][alone] / spread - 4) < 1).sum() > len(echoes) / 2:
+    is_stray = alone | (np.append(links.track, 0)[neighbour[rows]] < 0)
+    if (np.abs(apart[rows][is_stray] / spread - 4) < 1).sum() > len(echoes) / 2:
         return np.zeros(2)
     return np.array([(apart[rows] < 2 * spread).mean(), spread])

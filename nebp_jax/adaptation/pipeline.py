@@ -20,7 +20,7 @@ from nebp_jax.data import scene as data
 from nebp_jax.data.scene import Scene, checked_scene, class_names, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import check_kind, with_region_of
-from nebp_jax.method.model import Model, also_serving
+from nebp_jax.method.model import Model, Parameters, also_serving
 from nebp_jax.method.model_file import load_model
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.runtime.step import Trajectories
@@ -96,8 +96,8 @@ def _run_passes(
 
 
 def _adapt_in_images(model: Model, scenes: Sequence[Scene]) -> Model:
-    pieces = sample([as_tracked(model, scene) for scene in scenes])
-    start, known = starting_model(model, pieces, new_classes=False)
+    pieces, _ = sampled = sample([as_tracked(model, scene) for scene in scenes])
+    start, known = starting_model(model, sampled, new_classes=False)
     blind = start.with_parameters(score_map=_BLIND)
     found = map_groups(_follow, without_sources(blind), pieces[:: _PASSES[0]])
     if scores.are_misleading(joined([links_of(*each) for each in found])):
@@ -115,14 +115,14 @@ def _adapt_on_the_ground(given: Model, scenes: Sequence[Scene], new_classes: boo
     names = np.array(class_names(scenes), object)
     unseen = names[label_indices(names, given.classes) < 0].tolist()
     pooled = unseen if new_classes and len(unseen) > _MOST_NEW_CLASSES else []
-    pieces = sample([_as_first_of(pooled, scene) for scene in scenes] if pooled else scenes)
-    start, known = starting_model(given, pieces, new_classes)
+    pieces, _ = sampled = sample([_as_first_of(pooled, s) for s in scenes] if pooled else scenes)
+    start, known = starting_model(given, sampled, new_classes)
     model, links, watch = _run_passes(start, known, pieces, scenes)
     relies_on_scores = (start.parameters.score_ratio[:known, 1] > _TELLING_SLOPE).any()
     are_useless = relies_on_scores and scores.are_misleading(links)
     unassociated = health_of(model, [links]).unassociated
     if are_useless or (known and unassociated > _MOST_UNASSOCIATED):
-        fresh, _ = starting_model(given, pieces, new_classes, set_aside=True)
+        fresh, _ = starting_model(given, sampled, new_classes, set_aside=True)
         fresh, fresh_links, _ = second = _run_passes(fresh, 0, pieces, scenes)
         if are_useless or health_of(fresh, [fresh_links]).unassociated < unassociated / 3:
             cause = _USELESS_SCORES if are_useless else _OTHER_MOTION
@@ -187,14 +187,20 @@ def _even_score(sensor: Sensor, links: Links) -> str:
     return f"{expit((-(odds + offset) / slope - shift) / stretch):.3g}"
 
 
-def _notes(label: str, name: str, sensor: Sensor) -> list[str]:
-    """Returns a sentence on each thing that only some sensors have."""
-    name, (x, y), (rate, spread) = "the sensor" if name == "-" else name, sensor.offset, sensor.echo
-    degrees = np.degrees(sensor.bearing_noise)
+def _notes(label: str, name: str, row: Parameters) -> list[str]:
+    """Returns a sentence on each thing that only some sensors have. `row` is for that sensor."""
+    name, (x, y), (rate, spread) = "the sensor" if name == "-" else name, row.offset, row.echo
+    degrees, (u, v), reach = np.degrees(row.bearing_noise), row.flow, row.reach
+    uneven, is_slow = row.clutter_patches[:, 3].sum(), update.expects_slow_reporters(row)
     notes = {
         f"{name} has an offset of {x:.3g} in x and {y:.3g} in y, which is taken off.": x or y,
+        f"{name} has a period of {row.sweep:.3g}, and each object has its own clock.": row.sweep,
         f"{label}: {name} has {degrees:.3g} degrees of noise in bearing.": degrees,
         f"{label}: {name} repeats {rate:.0%} of its detections, about {spread:.3g} off.": rate,
+        f"{label}: some objects report far less often than others.": is_slow,
+        f"{label}: {name} gives several points each; those within {reach:.3g} are joined.": reach,
+        f"{label}: {name} has a further {uneven:.3g} false alarms a scan, in patches.": uneven,
+        f"{label}: new objects have a mean velocity of {u:.3g} in x and {v:.3g} in y.": u or v,
     }
     return [text for text, holds in notes.items() if holds]
 
@@ -206,6 +212,8 @@ def describe(model: Model, links: Links, watch: Watch) -> str:
     for label in np.unique(links.label).tolist():
         name, parameters = model.classes[label], take(model.parameters, label)
         sensors = update.sensors_of(model, label)
+        speed = parameters.birth_velocity
+        speed = parameters.fast_velocity if update.expects_slow_reporters(parameters) else speed
         if not links.real[links.label == label].any():
             logging.warning("%s: no lasting track was found; its values are a guess", name)
         for n, (sensor, area) in enumerate(zip(sensors, watch.areas(sensors), strict=True)):
@@ -213,12 +221,12 @@ def describe(model: Model, links: Links, watch: Watch) -> str:
             if not len(seen.real):
                 continue
             usual = np.average(scores.mapped(seen, sensor.score_map), weights=seen.real + 1e-9)
-            spreads = sensor.position_noise, parameters.birth_velocity, parameters.process_noise
+            spreads = sensor.position_noise, speed, parameters.process_noise
             numbers = [np.sqrt(np.mean(spread**2)) for spread in spreads]
             numbers.append(expit(sensor.seen_detection @ [1, usual]))
             numbers += [area * sensor.clutter_density, area * parameters.birth_density]
             sensor_name = (model.sensor_names or [""])[n] or "-"
-            notes += _notes(name, sensor_name, sensor)
+            notes += _notes(name, sensor_name, parameters._replace(**sensor._asdict()))
             last = _even_score(sensor, seen), f"{parameters.confident_above:.2f}"
             rows.append((name, sensor_name, *(f"{value:.3g}" for value in numbers), *last))
     if model.in_images:  # The rates are not estimated there.

@@ -26,6 +26,8 @@ _NEVER = 2.0
 """No score of plain BP is higher. It is for a class of which no box was worth reporting."""
 _FALSE_IDENTITY = 1.0
 """The further cost of each box of a false track, where a right box counts as 1."""
+_SURE = 0.99
+"""A track whose existence never passes this is taken to be false."""
 
 
 def presence(
@@ -79,15 +81,19 @@ def _right(
 ) -> Float[ndarray, " boxes"]:
     """A box is as right as its object's `detections` are `real`, until the last of them.
 
-    A box of a track that never lasts is worse than wrong, since it also adds a false identity.
+    A box of a track that never becomes sure is worse than wrong, since it also adds a false
+    identity. That costs more, the more false alarms there are for each real detection. A piece's
+    first scan counts little, because objects start there only since the piece does.
     """
     hit, count = paths.detection >= 0, detections.max(initial=0) + 1
     track, last = paths.identity[hit], np.full(count, -1)
     np.maximum.at(last, track, paths.scan[hit])
     sums = np.bincount(track, np.bincount(detections, real, count)[paths.detection[hit]], count)
     mean = sums / np.bincount(track, minlength=count).clip(1)
-    right = mean[paths.identity] * (paths.scan <= last[paths.identity])
-    return right - _FALSE_IDENTITY * (mean[paths.identity] == 0)
+    weight = np.where(paths.scan > 0, paths.scan <= last[paths.identity], 0.1)
+    is_sure = np.bincount(track, paths.estimates.existence[hit] > _SURE, count) * mean > 0
+    cost = _FALSE_IDENTITY * (1 + 3 * (1 - real).sum() / (real.sum() + 1))
+    return weight * mean[paths.identity] - cost * ~is_sure[paths.identity]
 
 
 def _no_accident(links: Links, scans: float, extent: Float[ndarray, "2"]) -> float:
@@ -130,6 +136,8 @@ def with_confidence(
     for number, paths in enumerate(by_piece):
         rows = links.scene == number
         right = _right(paths, links.row[rows], real[rows])
+        if model.parameters.sweep.any():  # Else the long waits of slow reporters would decide.
+            right *= paths.detection >= 0
         tables.append((paths.estimates.label, paths.estimates.score, right))
     labels, score, right = np.hstack(tables)
     thresholds = np.array(model.parameters.confident_above)

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy import ndarray
-from scipy.spatial import KDTree
 
+from nebp_jax.adaptation.clocks import Rhythm, rhythm_of
 from nebp_jax.bp.trees import take
+from nebp_jax.data.geometry import nearest
 from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
 from nebp_jax.system.parameters import Sensor
@@ -23,6 +24,10 @@ _SHORTEST, _LONGEST = 25, 80
 """Frames in a piece."""
 _FRAMES = 1000
 """In all pieces."""
+_GLIMPSES = 10
+"""With own clocks a frame has few detections, so there are so many times more frames."""
+_REPORTS = 8
+"""A piece is long enough for so many detections of a slow reporter."""
 _ENOUGH_UNASSOCIATED = 50
 """A sensor's extent is taken from its unassociated detections if there are so many."""
 _CANDIDATES = 3
@@ -33,6 +38,13 @@ _LAZINESS = 0.15
 """The cost of a line's length, where its bend counts as 1."""
 SCANS_A_SECOND = 5
 """A new class may have any unit of time. Its usual rates are those of a sensor as quick as this."""
+
+
+class Sample(NamedTuple):
+    """The pieces of the recordings, and how often each sensor detects its objects."""
+
+    pieces: list[Scene]
+    rhythms: dict[str, Rhythm]
 
 
 class Watch(NamedTuple):
@@ -60,72 +72,53 @@ class Scale(NamedTuple):
 # The pieces.
 
 
-def _piece(scene: Scene, start: int, stop: int) -> Scene:
-    boxes = scene.detections[slice(*np.searchsorted(scene.detections.frame, [start, stop]))]
-    return Scene(
-        scene.name,
-        scene.timestamps[start:stop],
-        scene.tokens[start:stop],
-        None if scene.ego is None else scene.ego[start:stop],
-        boxes.replace(frame=boxes.frame - start),
-        empty_scans=[(f - start, name) for f, name in scene.empty_scans if start <= f < stop],
-    )
+def _piece(scene: Scene, frames: Int[ndarray, " N"]) -> Scene:
+    """Cuts out those `frames`, which rise. Any that they pass over must be without a scan."""
+    first, last, ego = frames[0], frames[-1], None if scene.ego is None else scene.ego[frames]
+    boxes = scene.detections[slice(*np.searchsorted(scene.detections.frame, [first, last + 1]))]
+    boxes = boxes.replace(frame=frames.searchsorted(boxes.frame))
+    empty = [(int(frames.searchsorted(f)), s) for f, s in scene.empty_scans if first <= f <= last]
+    tokens = [scene.tokens[frame] for frame in frames.tolist()]
+    return Scene(scene.name, scene.timestamps[frames], tokens, ego, boxes, empty_scans=empty)
 
 
-def _merged(scene: Scene, starts: Bool[ndarray, " frames"]) -> Scene:
-    """With only the frames that are `starts`. The others' detections go to the one before."""
-    first, boxes = np.flatnonzero(starts), scene.detections
-    return Scene(
-        scene.name,
-        scene.timestamps[first],
-        [scene.tokens[frame] for frame in first.tolist()],
-        None if scene.ego is None else scene.ego[first],
-        boxes.replace(frame=(np.cumsum(starts) - 1)[boxes.frame]),
-    )
+def _rhythms(scenes: Sequence[Scene]) -> dict[str, Rhythm]:
+    """Returns the rhythm of each sensor by its name, from the scene with most of its detections."""
+    found = {name: Rhythm() for scene in scenes for _, name in scene.empty_scans}
+    for name in {name for scene in scenes for name in set(scene.detections.sensor)}:
+        scene = max(scenes, key=lambda scene: (scene.detections.sensor == name).sum())
+        boxes = scene.detections[scene.detections.sensor == name]
+        time = (scene.timestamps[boxes.frame] - scene.timestamps[0]) / 1e6
+        # In images, what recurs now and then in one place is a false alarm of the background.
+        found[name] = rhythm_of(time, boxes.center[:, :2], may_be_slow=not boxes.in_image.any())
+    return found
 
 
-def _are_sweeps(xy: Float[ndarray, "N 2"], burst: ndarray, frame: ndarray) -> bool:
-    """Whether detections lie far nearer to one of the next burst than to one of the next frame."""
+def sample(scenes: Sequence[Scene]) -> Sample:
+    """Evenly spaced pieces with detections, and more for classes and sensors that those lack.
 
-    def step(group: ndarray) -> float:
-        apart = 4 * np.ptp(xy) + 1
-        tree = KDTree(np.column_stack([xy, apart * group]))
-        return float(np.median(tree.query(np.column_stack([xy, apart * (group + 1)]))[0]))
-
-    return 5 * step(burst) < step(np.unique(frame, return_inverse=True)[1])
-
-
-def _in_sweeps(scene: Scene) -> Scene:
-    """If a lone sensor stamps each object of a sweep with its own time, each sweep is one frame."""
-    gaps, boxes = np.diff(scene.timestamps), scene.detections
-    if len(gaps) < 10 or len(set(boxes.sensor)) > 1:
-        return scene
-    starts = np.append(True, gaps > 3 * np.median(gaps))
-    sweep, first = np.cumsum(starts) - 1, np.flatnonzero(starts)
-    cycles = np.diff(scene.timestamps[first])
-    is_regular = len(cycles) > 1 and np.ptp(np.quantile(cycles, [0.2, 0.8])) < np.median(cycles) / 3
-    if not is_regular or not _are_sweeps(boxes.center[:, :2], sweep[boxes.frame], boxes.frame):
-        return scene
-    return _merged(scene, starts)
-
-
-def sample(scenes: Sequence[Scene]) -> list[Scene]:
-    """Evenly spaced pieces with detections, and more for classes and sensors that those lack."""
-    scenes = [_in_sweeps(s) if s.skipped is None else _merged(s, ~s.skipped) for s in scenes]
-    length = np.clip(sum(map(len, scenes)) // 4, _SHORTEST, _LONGEST)
-    pieces: list[Scene] = []
-    for scene in scenes:
-        bounds = np.linspace(0, len(scene), max(round(len(scene) / length), 1) + 1).astype(int)
-        pieces += map(_piece, [scene] * len(bounds), bounds[:-1], bounds[1:])
-    pieces = [piece for piece in pieces if piece.detections]
-    count = min(len(pieces), -(-_FRAMES * len(pieces) // sum(map(len, pieces))))
+    Their lengths are counted in scans. Where objects have their own clocks, a sweep is one scan.
+    """
+    scenes = [s if s.skipped is None else _piece(s, np.flatnonzero(~s.skipped)) for s in scenes]
+    rhythms, pieces = _rhythms(scenes), list[Scene]()
+    sweep, longest = np.max([Rhythm(), *rhythms.values()], 0)
+    steps = (np.minimum(np.diff(scene.timestamps) / (1e6 * sweep or 1), 1) for scene in scenes)
+    elapsed = [np.append(0, np.cumsum(each)) for each in steps]
+    length = np.clip(sum(scans[-1] + 1 for scans in elapsed) // 4, _SHORTEST, _LONGEST)
+    length = max(length, _REPORTS * longest / (sweep or 1))
+    for scene, scans in zip(scenes, elapsed, strict=True):
+        bounds = np.linspace(0, scans[-1] + 1, max(round((scans[-1] + 1) / length), 1) + 1)
+        parts = np.split(np.arange(len(scene)), np.searchsorted(scans, bounds[1:-1].astype(int)))
+        pieces += (piece for frames in parts if (piece := _piece(scene, frames)).detections)
+    frames = _FRAMES * (_GLIMPSES if sweep else 1)
+    count = min(len(pieces), -(-frames * len(pieces) // sum(map(len, pieces))))
     chosen = [(2 * n + 1) * len(pieces) // (2 * count) for n in range(count)]
 
     kinds = [set(zip(p.detections.label, p.detections.sensor, strict=True)) for p in pieces]
     for number, own in enumerate(kinds):
         if any(sum(kind in kinds[n] for n in chosen) < 2 for kind in own) and number not in chosen:
             chosen.append(number)
-    return [pieces[number] for number in chosen]
+    return Sample([pieces[number] for number in chosen], rhythms)
 
 
 # How each sensor looked at the pieces.
@@ -152,16 +145,18 @@ def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Link
     """
     rows = []
     for sensor in range(len(model.sensor_names) or 1):
-        intervals, places, unassociated = [], [], []
+        intervals, places, unassociated, looks = [], [], [], 0.0
         for (_, scans, _, selection), links in zip(prepared, by_piece, strict=True):
-            intervals.append(scans.since[(scans.profile.clip(0) == sensor) & (scans.since > 0)])
+            has_looked = (scans.profile.clip(0) == sensor) & (scans.since > 0)
+            intervals.append(np.maximum(scans.since, scans.sweep)[has_looked])
+            looks += scans.shares[has_looked].sum()
             places.append(selection.measurements.value[links.profile == sensor, :2])
             unassociated.append(places[-1][links.track[links.profile == sensor] < 0])
         known = np.concatenate([of_piece[1:] for of_piece in intervals])
         are_enough = sum(map(len, unassociated)) >= _ENOUGH_UNASSOCIATED
         extent = _extent(unassociated if are_enough else places)
         extent = _picture(prepared) if model.in_images else extent
-        rows.append((np.median(known) if len(known) else 1.0, sum(map(len, intervals)), extent))
+        rows.append((np.median(known) if len(known) else 1.0, looks, extent))
     return Watch(*(np.array(column, float) for column in zip(*rows, strict=True)))
 
 
@@ -170,18 +165,14 @@ def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Link
 
 def _straightest(links: Links, probes: Bool[ndarray, " N"]) -> Float[ndarray, "probes 3"]:
     """A `Scale` for each probe, from the straightest line through near ones of adjacent scans."""
-    xy, scan = (links.center - links.center[0])[:, :2] / np.median(links.scale), links.scan
-    apart = 4 * np.ptp(xy) + 1e-30  # Scans lie this far from each other, along a third axis.
-    layer = scan + (scan.max() + 2) * links.sensor
-    tree = KDTree(np.column_stack([xy, apart * layer]))
+    xy, layer = (links.center - links.center[0])[:, :2] / np.median(links.scale), links.layer
 
-    def nearest(offset: int) -> tuple[ndarray, ndarray]:
-        places = np.column_stack([xy, apart * (layer + offset)])[probes]
-        rows = tree.query(places, _CANDIDATES, distance_upper_bound=apart / 2)[1]
+    def steps_to(offset: int) -> tuple[ndarray, ndarray]:
+        rows = nearest(xy, layer, xy[probes], layer[probes] + offset, _CANDIDATES)[1]
         steps = np.vstack([xy, [np.nan, np.nan]])[rows] - xy[probes, None]
         return steps, np.append(links.time, np.nan)[rows] - links.time[probes, None]
 
-    (back, before), (ahead, after) = nearest(-1), nearest(1)
+    (back, before), (ahead, after) = steps_to(-1), steps_to(1)
     span = (after[:, None] - before[:, :, None])[..., None]
     velocity = (ahead[:, None] - back[:, :, None]) / span
     residual = np.linalg.norm(back[:, :, None] - before[:, :, None, None] * velocity, axis=-1)
@@ -190,7 +181,7 @@ def _straightest(links: Links, probes: Bool[ndarray, " N"]) -> Float[ndarray, "p
     # Objects in a row are in line too, so of lines that are about as straight, the slowest wins.
     cost = pairs[..., 0] + pairs[..., 1] * span.reshape(pairs.shape[:2]) * _LAZINESS
     best = pairs[np.arange(len(residual)), np.nan_to_num(cost, nan=np.inf).argmin(1)]
-    return np.column_stack([best, np.linalg.norm(nearest(0)[0][:, 1], axis=1)])
+    return np.column_stack([best, np.linalg.norm(steps_to(0)[0][:, 1], axis=1)])
 
 
 def scale_of(by_piece: Sequence[Links], labels: Sequence[int]) -> Scale:

@@ -15,9 +15,11 @@ import numpy as np
 from jaxtyping import Int
 from numpy import ndarray
 
-from nebp_jax.adaptation.sample import SCANS_A_SECOND, Scale, Watch, scale_of, watch_of
+from nebp_jax.adaptation.clocks import Rhythm
+from nebp_jax.adaptation.crowds import flow_of, reach_of
+from nebp_jax.adaptation.sample import SCANS_A_SECOND, Sample, Scale, Watch, scale_of, watch_of
 from nebp_jax.adaptation.scores import by_quantiles
-from nebp_jax.adaptation.update import sensors_of, with_class
+from nebp_jax.adaptation.update import at_rest_or_moving, sensors_of, with_class
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Scene, class_names, has_covariances, label_indices
 from nebp_jax.extensions import counts
@@ -28,11 +30,13 @@ from nebp_jax.method.plain import REPORT_WEAK, PlainConfig, plain_parameters
 from nebp_jax.method.scans import profiles, sensor_keys
 from nebp_jax.method.view import EdgeFinder, View
 from nebp_jax.system.parameters import SCORE_BINS
-from nebp_jax.tracking.links import Links, joined, links_of
-from nebp_jax.tracking.preparation import Prepared, prepare
+from nebp_jax.tracking.links import Links, joined, links_of, without_flow
+from nebp_jax.tracking.preparation import prepare
 
 _FOREIGN = 6
 """Detections that are so many times noisier or faster than a model's are in another unit."""
+_STEADY_BOX = (0.1, 0.1, 0.2)
+"""The `box_gains` for joined points, whose extent in any one scan is rough."""
 _SEEN_ABOVE = 1e-6
 """A new class's missed objects are reported for several periods, as weak boxes."""
 
@@ -65,23 +69,17 @@ def _is_other_clock(model: Model, interval: float) -> bool:
     return interval < period / 150 or interval > max(20 * period, 10 * model.in_images)
 
 
-def _usual_interval(links: Links) -> float:
-    """Returns the usual time between the scans of a sensor, or NaN if there are no two."""
-    order = np.lexsort((links.scan, links.sensor, links.scene))
-    looks, steps = np.diff(links.scan[order]), np.diff(links.time[order])
-    known = (looks > 0) & (steps > 0)
-    return float(np.median(steps[known] / looks[known])) if known.any() else np.nan
-
-
-def _unlinked(model: Model, pieces: Sequence[Scene]) -> list[Prepared]:
-    return [prepare(model.plain(), piece, {}) for piece in pieces]
+def _unlinked(model: Model, pieces: Sequence[Scene]) -> tuple[list[Links], Watch]:
+    """Returns the measurements of each piece before any tracking, and how they were watched."""
+    prepared = [prepare(model.plain(), piece, {}) for piece in pieces]
+    by_piece = list(map(links_of, prepared))
+    return by_piece, watch_of(model, prepared, by_piece)
 
 
 def _in_other_unit(model: Model, pieces: Sequence[Scene], labels: Int[ndarray, " N"]) -> bool:
     """Tells whether the detections of those classes have other units than the model."""
-    prepared = _unlinked(model.with_parameters(region=np.inf), pieces)
-    by_piece = list(map(links_of, prepared))
-    if _is_other_clock(model, _usual_interval(joined(by_piece))):
+    by_piece, watch = _unlinked(model.with_parameters(region=np.inf), pieces)
+    if _is_other_clock(model, watch.period[watch.scans.argmax()]):
         return True
     noise, speed, spacing = scale_of(by_piece, labels.tolist())
     trained = take(model.parameters, labels)
@@ -104,14 +102,17 @@ def _without_idle_networks(model: Model, pieces: Sequence[Scene]) -> Model:
 # A row for each class and sensor.
 
 
-def _with_sensors(model: Model, names: Sequence[str]) -> Model:
-    """Gives each of the sensor `names` values of its own, which are at first those that it had."""
-    if not any(names := [*model.sensor_names, *sorted(set(names) - set(model.sensor_names))]):
-        return model
+def _with_sensors(model: Model, rhythms: Mapping[str, Rhythm]) -> Model:
+    """Gives each sensor of `rhythms` its sweep, and other values of its own: those that it had."""
+    sweeps = {sensor_keys(model, [name])[0]: rhythm.sweep for name, rhythm in rhythms.items()}
+    if not any(names := [*model.sensor_names, *sorted(set(sweeps) - set(model.sensor_names))]):
+        return model.with_parameters(sweep=sweeps[""])
     labels, rows = range(len(model.classes)), profiles(model, names)
     pooled = [take(model.parameters.sensor, label) for label in labels]
     table = [stack([[*sensors_of(model, n), pooled[n]][row] for row in rows]) for n in labels]
-    return dataclasses.replace(model, sensor_names=tuple(names), sensor_parameters=stack(table))
+    named = stack(table)
+    named.sweep[:, np.isin(names, list(sweeps))] = [sweeps[n] for n in names if n in sweeps]
+    return dataclasses.replace(model, sensor_names=tuple(names), sensor_parameters=named)
 
 
 def _with_classes(model: Model | None, names: Sequence[str]) -> Model:
@@ -145,10 +146,10 @@ def _groups_among(model: Model, names: Sequence[str]) -> list[str]:
 
 
 def _with_rows_for(
-    model: Model, pieces: Sequence[Scene], new_classes: bool, set_aside: bool
+    model: Model, sampled: Sample, new_classes: bool, set_aside: bool
 ) -> tuple[Model, int]:
-    """Returns a model with all classes and sensors of `pieces`, and how many were trained."""
-    new_region = region_for_new_classes(model)
+    """Returns a model with all classes and sensors of a sample, and how many were trained."""
+    (pieces, rhythms), new_region = sampled, region_for_new_classes(model)
     model, names = _without_idle_networks(model, pieces), np.array(class_names(pieces), object)
     if model.in_images:
         is_single = len(model.classes) == 1
@@ -159,6 +160,7 @@ def _with_rows_for(
         classes = ", ".join(model.classes)
         raise InputError(f"scenes: no detection is of the model's classes: {classes}")
     kept = bool(seen.any()) and not set_aside
+    model = _with_sensors(model, rhythms)
     if kept and not model.in_images and _in_other_unit(model, pieces, numbers[seen]):
         cause = "the detections' time or lengths are not in the model's units"
         logging.warning("%s, so it is set aside", cause)
@@ -168,17 +170,33 @@ def _with_rows_for(
     start = start if kept else start.with_join(*_groups_among(model, new))
     known = len(start.classes) - len(new)
     region = np.append(start.parameters.region[:known], [new_region] * len(new))
-    start = start.with_parameters(region=region)
-    sensors = {name for piece in pieces for name in set(piece.detections.sensor)}
-    sensors |= {name for piece in pieces for _, name in piece.empty_scans}
-    return _with_sensors(start, sensor_keys(start, sensors)), known
+    return _with_sensors(start.with_parameters(region=region), rhythms), known
 
 
 # The first values of those rows.
 
 
-def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -> Model:
-    """Guesses a new class's values, rather too wide, since the first pass must find tracks."""
+def _with_reaches(model: Model, pieces: Sequence[Scene]) -> Model:
+    """Finds for each class and sensor how far apart the points of one object may lie."""
+    links = joined(_unlinked(model.with_parameters(reach=0), pieces)[0])
+    for label in np.unique(links.label).tolist():
+        seen, sensors = take(links, links.label == label), sensors_of(model, label)
+        reaches = [reach_of(take(seen, seen.profile == n)) for n in range(len(sensors))]
+        sensors = [each._replace(reach=r) for each, r in zip(sensors, reaches, strict=True)]
+        row = take(model.parameters, label)._replace(reach=max(reaches))
+        model = with_class(model, label, row, sensors)
+    return model
+
+
+def _guess(model: Model, label: int, by_piece: list[Links], watch: Watch, slowness: float) -> Model:
+    """Guesses a new class's values, rather too wide, since the first pass must find tracks.
+
+    The slowest objects report once in `slowness` sweeps. A long gap is bridged only if little else
+    could explain the detection after it, so where that is above 1, few false alarms are expected.
+    """
+    links = joined([take(each, each.label == label) for each in by_piece])
+    flow = flow_of(links)
+    scale = scale_of([without_flow(each, flow) for each in by_piece], [label])
     count = np.bincount(links.profile, minlength=len(watch.scans))
     period, defaults = watch.period[count.argmax()], PlainConfig()
     noise = np.nanmax([scale.noise, scale.speed * period / 50, scale.spacing / 1000, 0])
@@ -204,10 +222,19 @@ def _guess(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -
         "seen_above": np.full(SCORE_BINS, _SEEN_ABOVE),
         "score_weights": (0, 1),
         "bias": -np.inf,
+        "flow": flow,
+        "box_gains": _STEADY_BOX if row.reach else row.box_gains,
+        "least_slide": counts.LEAST_SLIDE * noise,
     }
-    row, sensors = row._replace(**values), []
-    for n, interval in enumerate(watch.period):
-        sensor = row.sensor._replace(clutter_density=density[n] / 3, scan_period=interval)
+    row, sensors, clutter = row._replace(**values), [], density / (300 if slowness > 1 else 3)
+    if slowness > 1:
+        row = row._replace(**at_rest_or_moving(row, np.full(10, 1.5 * speed)), hiding=(-1, 0))
+        row = row._replace(
+            hidden_detection=(-np.log(slowness), 0), hidden_survival=1 - 0.1 / slowness
+        )
+    for n, (interval, blank) in enumerate(zip(watch.period, sensors_of(model, label), strict=True)):
+        sensor = row.sensor._replace(clutter_density=clutter[n], scan_period=interval)
+        sensor = sensor._replace(sweep=blank.sweep, reach=blank.reach)
         sensors.append(sensor._replace(score_map=by_quantiles(links.logit[links.profile == n])))
     return with_class(model, label, row._replace(**sensors[count.argmax()]._asdict()), sensors)
 
@@ -260,20 +287,19 @@ def _with_usable_scores(model: Model, known: int, links: Links) -> Model:
 
 
 def starting_model(
-    model: Model, pieces: Sequence[Scene], new_classes: bool, set_aside: bool = False
+    model: Model, sampled: Sample, new_classes: bool, set_aside: bool = False
 ) -> tuple[Model, int]:
-    """Returns a model with every class and sensor of `pieces`, and how many classes were trained.
+    """Returns a model with every class and sensor of a sample, and how many classes were trained.
 
     The trained classes come first. With `set_aside`, even those that `model` knows start anew.
     """
-    start, known = _with_rows_for(model, pieces, new_classes, set_aside)
-    prepared = _unlinked(start, pieces)
-    by_piece = list(map(links_of, prepared))
-    links, watch = joined(by_piece), watch_of(start, prepared, by_piece)
+    (start, known), pieces = _with_rows_for(model, sampled, new_classes, set_aside), sampled.pieces
+    start = start if start.in_images else _with_reaches(start, pieces)
+    by_piece, watch = _unlinked(start, pieces)
+    links, (sweep, longest) = joined(by_piece), np.max(list(sampled.rhythms.values()), 0)
     for label in range(0 if start.in_images else known, len(start.classes)):
-        seen, scale = take(links, links.label == label), scale_of(by_piece, [label])
         if not start.in_images:
-            start = _guess(start, label, seen, scale, watch)
-        elif len(seen.row):
-            start = _in_images(start, label, seen, scale, watch)
+            start = _guess(start, label, by_piece, watch, longest / (sweep or 1))
+        elif len((seen := take(links, links.label == label)).row):
+            start = _in_images(start, label, seen, scale_of(by_piece, [label]), watch)
     return _with_usable_scores(start, known, links).widened(has_covariances(pieces)), known

@@ -15,6 +15,7 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.adaptation import noise, rates
+from nebp_jax.adaptation.clutter import clutter_map
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
 from nebp_jax.adaptation.scores import are_misleading, by_levels, mapped, raised, sharpened
 from nebp_jax.bp.trees import take
@@ -23,7 +24,7 @@ from nebp_jax.extensions.own_noise import blur
 from nebp_jax.method.measurements import logits
 from nebp_jax.method.model import Model, Parameters, stack
 from nebp_jax.system.parameters import Sensor
-from nebp_jax.tracking.links import Links, mended, offsets, score_levels
+from nebp_jax.tracking.links import Links, mended, offsets, residuals, score_levels, without_flow
 from nebp_jax.training.evidence import CALM
 
 _TRAINED, _GUESSED = 100, 0.5
@@ -72,6 +73,31 @@ def _pull(found: Any, start: Any, weight: float) -> ndarray:
     return np.maximum(found, _FLOOR * start) ** weight * np.asarray(start) ** (1 - weight)
 
 
+def expects_slow_reporters(row: Parameters) -> bool:
+    """Tells whether a class has the parameters of `at_rest_or_moving`, which only those get."""
+    return bool(row.rare_shares[0] == 0.5)
+
+
+def at_rest_or_moving(row: Parameters, speeds: Float[ndarray, " N"]) -> dict[str, Any]:
+    """Returns the parameters by which a new object is as likely at rest as moving, at `speeds`.
+
+    Slow reporters need this. A moored ship's second report lies where its first did, but one wide
+    spread of velocities would expect it anywhere within some minutes' travel. So the steady regime
+    serves new objects at rest, and the agile one those that move. Until its second report, such an
+    object has some claim on every detection near it, which must not keep others from being born.
+    """
+    creep = np.max(row.position_noise) / row.period
+    speed = np.quantile(np.append(speeds[speeds > 3 * creep], 3 * creep), 0.9)
+    return {
+        "birth_velocity": np.full(2, creep / 5),
+        "fast_velocity": np.full(2, 0.7 * speed),
+        "agile_noise": np.full(2, speed / 6 / row.period**0.5),
+        "manoeuvre_rates": np.array([0.002, 0.1]) / row.period,
+        "rare_shares": (0.5, 0.002),
+        "unclaimed_above": 0.1,
+    }
+
+
 def _with_motion(start: Parameters, links: Links, found: noise.Noise, trained: bool) -> Parameters:
     """Pulls a class's motion towards that `found`, and sets its rare regimes to match."""
     steady = start.process_noise * (1 + start.process_noise_growth) / (1 + found.growth)
@@ -84,12 +110,13 @@ def _with_motion(start: Parameters, links: Links, found: noise.Noise, trained: b
         wide = counts.rare_regimes(speed, process, second=SCANS_A_SECOND * start.period)
         seen = noise.rare_regimes(links, found._replace(process=process), start.period)
         wide |= {n: np.maximum(wide[n], seen[n]) for n in seen} | {"climb": speed.max()}
+        if expects_slow_reporters(start):
+            wide |= at_rest_or_moving(start, np.hypot(*residuals(links).velocity.T))
         if np.isnan(links.sight).all():  # Positions that are fixed to the ground do not shift.
             least = _FLOOR * found.position.mean() / start.period**0.5
             wide["pan"] = max(noise.pan(links, start.period), least)
-    return start._replace(
-        process_noise=process, process_noise_growth=found.growth, birth_velocity=speed, **wide
-    )
+    row = start._replace(process_noise=process, process_noise_growth=found.growth)
+    return row._replace(**{"birth_velocity": speed} | wide)
 
 
 def _with_noise(
@@ -129,6 +156,20 @@ def _with_rates(
     return start._replace(**values)
 
 
+def _with_clutter_map(row: Parameters, links: Links, area: float) -> Parameters:
+    """Moves the part of one sensor's clutter that is not even into `clutter_patches`.
+
+    Among slow reporters, a detection that joined no track is most likely of an object that has not
+    been followed yet. Counted as clutter in full, or as a patch, such objects would never be.
+    """
+    if expects_slow_reporters(row):
+        return row._replace(clutter_density=row.clutter_density / 10)
+    places = np.where(np.isnan(links.sight), links.center[:, :2], links.sight)
+    even, patches = clutter_map(places, 1 - links.real, area, 5 * np.max(row.position_noise))
+    patches = patches * [1, 1, 1, row.clutter_density * area]
+    return row._replace(clutter_density=even * row.clutter_density, clutter_patches=patches)
+
+
 def _on_the_ground(
     row: Parameters, sensors: list[Sensor], label: int, group: Links, watch: Watch, trained: bool
 ) -> _Estimate:
@@ -137,9 +178,10 @@ def _on_the_ground(
     `group` holds the links of all classes that are tracked together with it. Motion and noise come
     from all those, and the rates only from the class itself.
     """
-    links, group = take(group, group.label == label), group if trained else mended(group)
+    links, group = take(group, group.label == label), without_flow(group, row.flow)
+    group = group if trained else mended(group)
     growths = sorted({float(row.process_noise_growth) * share for share in _GROWTHS})
-    if found := noise.estimate(group, len(sensors), growths):
+    if found := noise.estimate(group, len(sensors), growths, row.least_slide):
         row = _with_motion(row, group, found, trained)
         for n in np.unique(group.profile[group.real > 0]).tolist():
             seen = take(group, group.profile == n)
@@ -151,12 +193,15 @@ def _on_the_ground(
     for n in np.flatnonzero(watch.scans).tolist():
         seen = take(links, links.profile == n)
         by_sensor[n] = _with_rates(by_sensor[n], seen, watch.period[n], exposures[n], trained)
+        if not trained:
+            by_sensor[n] = _with_clutter_map(by_sensor[n], seen, exposures[n] / watch.scans[n])
     row, sensors = by_sensor[np.bincount(links.profile).argmax()], [p.sensor for p in by_sensor]
     periods = watch.period / row.period if row.period else np.ones(len(sensors))
     births = (rates.births(links) + 1) / (exposures @ periods)
     if trained:  # Training has raised the rate, for tracks to start early.
         births = max(_pull(births, row.birth_density, _weight(links, trained)), row.birth_density)
         return row._replace(birth_density=births), sensors
+    births = max(births, row.clutter_density * expects_slow_reporters(row))
     least = min(row.prune_below, births / max(sensor.clutter_density for sensor in sensors) / 10)
     return row._replace(birth_density=births, declare_above=least, prune_below=least), sensors
 

@@ -103,6 +103,34 @@ def _tree(center: ndarray, frame: ndarray, radius: float) -> cKDTree:
     return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
+Places = Float[ndarray, "_points axes"]
+Layers = Int[ndarray, " _points"]
+
+
+def nearest(
+    points: Places, layer: Layers, probes: Places, wanted: Layers, count: int = 1
+) -> tuple[Float[ndarray, "probes *count"], Int[ndarray, "probes *count"]]:
+    """Finds the `count` points nearest to each probe, in the layer that is `wanted` for it.
+
+    A layer is usually a scan. Returns the points' distances and rows. Where the layer has too few
+    points, the distance is infinite and the row is one past the last.
+    """
+    apart = 4 * np.ptp(np.vstack([points, probes]), axis=0).max() + 1e-30
+    tree = cKDTree(np.column_stack([points, apart * layer]))
+    places = np.column_stack([probes, apart * wanted])
+    return tree.query(places, count, distance_upper_bound=apart / 2)
+
+
+def partners(first: Places, layer: Layers, second: Places, layers: Layers) -> tuple[ndarray, ...]:
+    """Pairs points of `first` and of `second` that lie in one layer and are each other's nearest.
+
+    Returns each first point's distance to its partner, infinite if it has none, and that one's row.
+    """
+    distances, rows = nearest(second, layers, first, layer)
+    back = np.append(nearest(first, layer, second, layers)[1], -1)
+    return np.where(back[rows] == np.arange(len(first)), distances, np.inf), rows
+
+
 def close_pairs(
     center: Float[ndarray, "N 3"], frame: Int[ndarray, " N"], radius: float
 ) -> Int[ndarray, "2 pairs"]:

@@ -13,7 +13,7 @@ from numpy import ndarray
 from scipy.special import expit, logit
 
 from nebp_jax.extensions.records import RUNNING_GAIN
-from nebp_jax.system.parameters import SCORE_BINS
+from nebp_jax.system.parameters import CLUTTER_PATCHES, SCORE_BINS
 
 LEVELS = (np.arange(SCORE_BINS) + 0.5) / SCORE_BINS
 """The usual score in the middle of each bin."""
@@ -32,6 +32,8 @@ LONGEST_SCAN = 0.1
 """The longest `Sensor.scan_period`. A detector's misses within so many seconds count as one."""
 TAILS = 1 / 8
 """Where residuals have heavy tails, they have eight degrees of freedom."""
+LEAST_SLIDE = 1.5
+"""`Sensor.least_slide`, in standard deviations of a measured position."""
 _USUAL_RATES = np.array([0.06, 0.2, 0.3])
 """How often a second a seen object hides, a hidden one is found, and a hidden one goes."""
 _USUAL_PERIOD = 0.5
@@ -225,7 +227,10 @@ NEUTRAL: dict[str, Any] = {
     **dict.fromkeys(
         ("score_ratio", "score_levels", "size_drift", "size_noise", "offset", "echo"), (0, 0)
     ),
-    **dict.fromkeys(("fading", "pan", "bearing_noise", "tails", "weak_noise"), 0),
+    **dict.fromkeys(("fading", "pan", "bearing_noise", "tails", "weak_noise", "sweep", "reach"), 0),
+    "clutter_patches": np.zeros((CLUTTER_PATCHES, 4)),
+    "least_slide": np.inf,
+    "flow": (0, 0),
     "size_spread": 1,
     "edge_margin": 0,
     "confusion": 1,

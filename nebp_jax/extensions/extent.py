@@ -70,33 +70,55 @@ def height_fit(motion: Motion, sensor: Sensor, objects: Objects, scan: Scan) -> 
     return 1 / (1 + precision[:, None] * difference**2 / 3) ** 2
 
 
+# Boxes that cover only a part of their object. Such a box grows or shrinks at one side, which moves
+# its centre by half as much. That move is a slide, and no motion: the other side shows the motion.
+
+
+def _cut(held: Box, measured: Box) -> Float[Array, "*pairs 2"]:
+    """Returns `Box.cut` of whichever of two boxes in an image is cut off."""
+    return jnp.sign(held.cut + measured.cut) * held.in_image[..., None]
+
+
+def loose_sides(sensor: Sensor, state: Float[Array, "4"], held: Box, found: Measurements) -> Array:
+    """Tells at which side each measured box differs from an object's, along and across its heading.
+
+    The result is 1 for the front or the left, -1 for the other side, and 0 for both alike. In an
+    image, it is the side that the edge of the picture cuts off. On the ground nothing says where a
+    box was cut, so it is the side that best explains where the measured centre lies.
+    """
+    half = (found.box.size - held.size)[..., :2] / 2
+    is_large = (jnp.abs(half) > sensor.least_slide) & (found.box.size * held.size > 0)[..., :2]
+    offset = _turned(found.value[..., :2] - state[:2], held.heading * jnp.array([1, -1]))
+    is_nearer = is_large & (2 * jnp.abs(offset) > jnp.abs(half))
+    return jnp.where(is_nearer, jnp.sign(offset * half), _cut(held, found.box))
+
+
+def _turned(vectors: Float[Array, "*n 2"], heading: Float[Array, "*n 2"]) -> Float[Array, "*n 2"]:
+    """Turns `vectors` by the angle from the x axis to `heading`."""
+    return vectors * heading[..., :1] + vectors[..., ::-1] * heading[..., 1:] * jnp.array([-1, 1])
+
+
+def slide(held: Box, size: Float[Array, "*n 3"], sides: Float[Array, "*n 2"]) -> Array:
+    """Returns how far the centre of a box moves as it takes on `size` at its `loose_sides`."""
+    return _turned(sides * (size - held.size)[..., :2] / 2, held.heading)
+
+
+def without_slides(
+    sensor: Sensor, state: Float[Array, "4"], held: Box, found: Measurements
+) -> Measurements:
+    """Moves the measurements to where they would lie if they had the size of one object's box."""
+    by = slide(held, found.box.size, loose_sides(sensor, state, held, found))
+    return found._replace(value=found.value - jnp.pad(by, ((0, 0), (0, 2))))
+
+
 # The width and height of a box in an image: their logarithms wander, and are measured with noise.
 #
 # The Kalman filter for that is taken in its steady state, so an object needs no variance of its
-# own. Where the edge of the picture cuts a box off, its other side shows how the object moves.
+# own.
 
 
 def _is_evidence(sensor: Sensor, box: Box) -> Bool[Array, " *n"]:
     return box.in_image & (sensor.size_noise[0] > 0)
-
-
-def _cut(own: Box, measured: Box) -> Float[Array, "*pairs 2"]:
-    """`Box.cut` of whichever of the two boxes is cut off."""
-    return jnp.sign(own.cut + measured.cut) * own.in_image[..., None]
-
-
-def slide(own: Box, measured: Box) -> Float[Array, "*pairs 2"]:
-    """How far the centre moves only because more or less of the object is cut off.
-
-    What remains of its move is that of the side within the picture, and so the object's own.
-    """
-    return _cut(own, measured) * (measured.size - own.size)[..., :2] / 2
-
-
-def without_slides(own: Box, measurements: Measurements) -> Measurements:
-    """The measurements of one object, as if the edge cut off as much of it as it did before."""
-    by = jnp.pad(slide(own, measurements.box), ((0, 0), (0, 2)))
-    return measurements._replace(value=measurements.value - by)
 
 
 def centre_noise(sensor: Sensor, measured: Box, own: Box) -> Float[Array, "2 2 J"]:

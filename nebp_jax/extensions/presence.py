@@ -30,8 +30,9 @@ def never(chance: Chance, score: Leaf, trials: Leaf) -> Array:
 
 
 def scan_fraction(sensor: Sensor, scan: Scan) -> Float[Array, ""]:
-    """How much of a full scan this counts as: less than 1 within `scan_period` of the last."""
-    return jnp.minimum(scan.since / jnp.maximum(sensor.scan_period, 1e-9), 1)
+    """How much of a full scan this counts as: less than 1 within a `scan_period` or `sweep`."""
+    whole = jnp.maximum(sensor.scan_period, sensor.sweep)
+    return jnp.minimum(scan.since / jnp.maximum(whole, 1e-9), 1)
 
 
 def periods_since(parameters: Groups, scan: Scan, most: float = 1) -> Float[Array, ""]:
@@ -74,12 +75,27 @@ def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> Float[
     return -jnp.maximum(penalty[0] * edge[0] + penalty[1] * edge[1], 0)
 
 
+def _own_clock(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:
+    """Returns how far each object is due to be detected again, from 0 to 1, and its pace.
+
+    The pace is the mean time between its detections so far, in sweeps. An object is wholly due
+    once that time has passed since the last one. For a sensor without a `sweep`, both are 1.
+    """
+    motion, history, has_sweep = parameters.motion, objects.history, parameters.sensor.sweep > 0
+    sweep = jnp.where(has_sweep, parameters.sensor.sweep, 1)
+    pace = history.age / (history.hits + 1e-6) * jnp.minimum(motion.period / sweep, 1)
+    pace = jnp.maximum(pace, 1)
+    due = jnp.minimum(unseen_for(motion, objects, scan) / sweep / pace, 1)
+    return jnp.where(has_sweep, due**2, 1), jnp.where(has_sweep, pace, 1)
+
+
 def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:
     """The probabilities of being seen and missed, and of being hidden and missed."""
     sensor, score, seen = parameters.sensor, objects.history.score, objects.seen[:, scan.sensor]
+    due, pace = _own_clock(parameters, objects, scan)
     return (
-        seen * never(sensor.seen_detection, score, scan_fraction(sensor, scan)),
-        (1 - seen) * never(sensor.hidden_detection, score, periods_since(parameters, scan)),
+        seen * never(sensor.seen_detection, score, due / pace * scan_fraction(sensor, scan)),
+        (1 - seen) * never(sensor.hidden_detection, score, due * periods_since(parameters, scan)),
     )
 
 

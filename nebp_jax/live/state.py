@@ -191,7 +191,8 @@ def _run_scan(
     key = *to_digits(filters.seed % 2**32), *to_digits(state.scans)
     for n, preprocessor in enumerate(filters.preprocessors):
         model = preprocessor.model
-        chosen, lanes, table = preprocessor.select(boxes, here, has_ego, cut, numbers)
+        joined = preprocessor.joined(boxes)
+        chosen, lanes, table = preprocessor.select(joined, here, has_ego, cut, numbers)
         measurements = [table, *(data[source][chosen] for source, _ in sorted(model.sensors))]
         header = *clock, profiles(model, [name])[0] if model.sensor_names else -1, since, *key
         scanned = header, [first_lane + lane for lane in lanes.tolist()], measurements

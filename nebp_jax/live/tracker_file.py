@@ -28,7 +28,7 @@ from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.shortcuts import codes_of
 from nebp_jax.system.types import Objects
 
-VERSION = 8
+VERSION = 9
 
 _OF_FILTERS = "seed", "unseen", "has_covariances", "has_velocities"
 

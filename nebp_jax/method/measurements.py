@@ -17,7 +17,8 @@ from nebp_jax.data.scene import NO_SCORE, Boxes, Scene, data_set_of, label_indic
 from nebp_jax.extensions.counts import NEUTRAL
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
-from nebp_jax.method.scans import profiles, sensor_keys
+from nebp_jax.method.returns import joined_returns
+from nebp_jax.method.scans import by_sensor, profiles, sensor_keys
 from nebp_jax.method.slots import CONTEXT_SIZE, measurement_packing
 from nebp_jax.method.tables import to_digits
 from nebp_jax.system.types import Measurements
@@ -140,12 +141,19 @@ def logits(scores: Float[ndarray, " N"]) -> Float[ndarray, " N"]:
     return logit(np.clip(scores, 1e-15, 1 - 1e-15))
 
 
-def _by_sensor(model: Model, name: str) -> Float[ndarray, "classes sensors+1 2"] | None:
-    """Returns a field of `Sensor`, last for unnamed sensors; or None if it is neutral for all."""
-    values = np.asarray(getattr(model.parameters.sensor, name))[:, None]
-    if model.sensor_parameters is not None:
-        values = np.concatenate([getattr(model.sensor_parameters, name), values], 1)
+def _if_used(model: Model, name: str) -> Float[ndarray, "classes sensors+1 *value"] | None:
+    """Returns `by_sensor`, or None if that field is neutral for all classes and sensors."""
+    values = by_sensor(model, name)
     return None if (values == NEUTRAL[name]).all() else values
+
+
+def patch_densities(
+    patches: Float[ndarray, "*N patches 4"], xy: Float[ndarray, "N 2"]
+) -> Float[ndarray, "N patches"]:
+    """Returns the density of each of `Sensor.clutter_patches` at each of the places `xy`."""
+    variance = np.where(patches[..., 3] > 0, patches[..., 2] ** 2, 1)
+    squares = ((xy[:, None] - patches[..., :2]) ** 2).sum(2) / variance
+    return patches[..., 3] * np.exp(-squares / 2) / (2 * np.pi * variance)
 
 
 def check_kind(model: Model, boxes: Boxes, name: str) -> None:
@@ -177,19 +185,32 @@ class Preprocessor:
         self.model = model = jax.device_get(bare)
         self.packing, parameters = measurement_packing(model), model.parameters
         self._lanes = np.append(model.leaders, -1)
-        self._score_maps = _by_sensor(model, "score_map")
-        self._offsets = _by_sensor(model, "offset")
+        self._score_maps = _if_used(model, "score_map")
+        self._offsets = _if_used(model, "offset")
+        self._reaches = _if_used(model, "reach")
+        self._patches = _if_used(model, "clutter_patches")
         self._weighs_heights = bool(np.isfinite(parameters.height_noise).any())
         self.has_region = bool(np.isfinite(parameters.region).any())
         self._doubts_points = model.weights is not None and bool(parameters.score_levels.any())
         may_confuse = bool(model.config.join) and bool((parameters.confusion < 1).any())
         self._has_twins = model.in_images and may_confuse
 
+    def _profiles(self, boxes: Boxes) -> Int[ndarray, " N"] | int:
+        """Returns the `Scan.profile` of each box, or one for all."""
+        model = self.model
+        return profiles(model, sensor_keys(model, boxes.sensor)) if model.sensor_names else -1
+
+    def joined(self, boxes: Boxes) -> Boxes:
+        """Joins the points of each object, as `joined_returns` does. `frame` numbers the scans."""
+        if self._reaches is None or not boxes:
+            return boxes
+        label = label_indices(boxes.label, self.model.classes)
+        reach = (label >= 0) * self._reaches[label, self._profiles(boxes)]
+        return joined_returns(boxes, boxes.frame * len(self._lanes) + label, reach)
+
     def corrected(self, boxes: Boxes, label: Int[ndarray, " N"]) -> Boxes:
         """Brings scores to the model's scale, and takes off the `offset` of each box's sensor."""
-        profile: Any = -1
-        if self.model.sensor_names:
-            profile = profiles(self.model, sensor_keys(self.model, boxes.sensor))
+        profile = self._profiles(boxes)
         if self._score_maps is not None:
             offset, slope = self._score_maps[label, profile].T
             mapped = expit(offset + slope * logits(boxes.score))
@@ -210,8 +231,8 @@ class Preprocessor:
         """Chooses the detections that become measurements, and packs those.
 
         Args:
-            boxes: The detections. Their `frame` numbers scans, so that no sensor suppresses
-                another's detections.
+            boxes: The detections, once `joined`. Their `frame` numbers scans, so that no sensor
+                suppresses another's detections.
             origin: The origin of each box's scan.
             has_ego: Whether the origin is the ego vehicle, around which the region lies.
             cut: `Box.cut` of each box.
@@ -223,7 +244,7 @@ class Preprocessor:
         model, (columns, digits) = self.model, self.packing.columns
         label = label_indices(boxes.label, model.classes)
         lane = self._lanes[label]
-        keep = lane >= 0
+        keep = lane >= 0 if self._reaches is None else (lane >= 0) & (boxes.points != 0)
         if not model.in_images:
             keep &= survives_nms(boxes, lane, model.config.nms_iou)
         boxes = self.corrected(_with_fair_scores(boxes) if self._doubts_points else boxes, label)
@@ -252,6 +273,10 @@ class Preprocessor:
             table[:, columns.box.has_height] = boxes.center[:, 2] != 0
         if model.wide and boxes.covariance is not None:
             table[:, columns.covariance] = boxes.covariance.reshape(-1, 4)
+        if model.wide and self._patches is not None:
+            patches, places = self._patches[label, self._profiles(boxes)], boxes.center
+            places = (center if has_ego else places)[:, :2]
+            table[:, columns.clutter] = patch_densities(patches, places).sum(1)
         if model.uses_context:
             table[:, columns.context] = context(boxes)
         table[np.isnan(table)] = 0

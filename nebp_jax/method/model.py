@@ -73,7 +73,7 @@ def with_detection_probability(parameters: Parameters, p_d: Leaf) -> Parameters:
 
 ALL = "*"
 """As `join`: all classes, and in images also any that the model comes to serve."""
-_WIDE = ("bearing_noise", "tails", "pan", "weak_noise", "echo")
+_WIDE = ("bearing_noise", "tails", "pan", "weak_noise", "echo", "clutter_patches")
 """These parameters have an effect only in a `wide` model."""
 
 
@@ -362,7 +362,7 @@ class Switches(NamedTuple):
     shifts: bool
     """A whole scan may shift, as when a camera pans."""
     echoes: bool
-    """Clutter is denser around each stronger detection."""
+    """Clutter is denser around each stronger detection, and in the patches of its map."""
     sizes: bool
     """The width and height of a box in an image are measured too."""
     templates: bool

@@ -17,7 +17,7 @@ from nebp_jax.method.vectors import Standard
 from nebp_jax.nn.gnn import NetworkConfig
 from nebp_jax.system.parameters import Sensor
 
-VERSION = 7
+VERSION = 9
 SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"
 
 

@@ -45,6 +45,14 @@ def profiles(model: Model, keys: Iterable[str]) -> Int[ndarray, " N"]:
     return label_indices(np.array(list(keys), object), model.sensor_names).astype(np.int32)
 
 
+def by_sensor(model: Model, name: str) -> Float[ndarray, "classes sensors+1 *value"]:
+    """Returns a field of `Sensor` for each class and profile. The last is for unnamed sensors."""
+    values = np.asarray(getattr(model.parameters.sensor, name))[:, None]
+    if model.sensor_parameters is None:
+        return values
+    return np.concatenate([getattr(model.sensor_parameters, name), values], 1)
+
+
 class Schedule(NamedTuple):
     """A scene's scans, by time and then by the sensor's name. Each frame has at least one."""
 
@@ -52,6 +60,19 @@ class Schedule(NamedTuple):
     sensor: Int[ndarray, " scans"]
     profile: Int[ndarray, " scans"]
     since: Float[ndarray, " scans"]
+    sweep: Float[ndarray, " scans"]
+    """`Sensor.sweep` of each scan's sensor."""
+
+    @property
+    def shares(self) -> Float[ndarray, " scans"]:
+        """How much of a look at all objects each scan is: 1, unless it is a part of a sweep."""
+        return self.since / np.maximum(self.since, self.sweep + 1e-30)
+
+    @property
+    def is_glimpse(self) -> Bool[ndarray, " scans"]:
+        """Which scans are a small part of a sweep, and so report only what they detect."""
+        is_alone = np.bincount(self.frame)[self.frame] == 1
+        return is_alone & (self.since > 0) & (self.shares < 0.75)
 
     @property
     def ends_frame(self) -> Bool[ndarray, " scans"]:
@@ -83,7 +104,6 @@ def schedule(model: Model, scene: Scene) -> tuple[Schedule, Int[ndarray, " boxes
         for frame, name, time in zip(frames, names, times, strict=True)
     ]
     sensor, since = np.array(scans).reshape(-1, 2).T
-    found = Schedule(
-        frames, sensor.astype(np.int32), profiles(model, names), since.astype(np.float32)
-    )
+    profile, sweeps = profiles(model, names), by_sensor(model, "sweep").max(0)
+    found = Schedule(frames, sensor.astype(np.int32), profile, since.astype("f4"), sweeps[profile])
     return found, np.searchsorted(cells, cell)

@@ -83,6 +83,7 @@ def no_measurements(model: Model, count: int) -> Measurements:
         context=_zeros(count, context_size(model)),
         label=np.zeros(count, np.int32),
         covariance=_zeros(count, 2, 2) if model.wide else None,
+        clutter=_zeros(count) if model.wide else None,
         sensors=_sensors(model, count),
     )
 

@@ -135,7 +135,9 @@ def predict(
     box = objects.box._replace(height=objects.box.height - scan.ego_shift[2])
     existence = core.predict(objects.existence, p_s)
     predicted = objects._replace(existence=existence, belief=belief, box=box, seen=seen)
-    return shifts.align(parameters, predicted, scan) if uses.shifts else predicted
+    if uses.shifts:
+        return shifts.align(parameters, predicted, scan)
+    return predicted._replace(shift=jnp.zeros_like(predicted.shift))
 
 
 def weigh(
@@ -150,10 +152,9 @@ def weigh(
         R = sensing.position_noise(sensor, box.heading)
         if uses.own_noise:
             R = jax.vmap(own_noise.position_noise, (None, 0, None), 2)(sensor, measurements, R)
-        measured = measurements
         if uses.sizes:
             R += extent.centre_noise(sensor, measurements.box, box)
-            measured = extent.without_slides(box, measurements)
+        measured = extent.without_slides(sensor, belief.mean, box, measurements)
         observations = sensing.observe(sensor, measured, R, outliers, belief.mean[2:])
         if uses.heavy_tails:
             observations = [own._replace(tails=sensor.tails) for own in observations]
@@ -169,7 +170,7 @@ def weigh(
 
     # Where classes are joined, clutter and births go by each measurement's own class.
     by_measurement = model.parameters_of(measurements.label, scan.profile)
-    log_clutter = sensing.log_clutter(by_measurement.sensor, measurements.score)
+    log_clutter = sensing.log_clutter(by_measurement.sensor, measurements)
     if uses.echoes:
         log_clutter = jnp.logaddexp(log_clutter, own_noise.log_echo_density(sensor, measurements))
     log_clutter += jnp.log(presence.scan_fraction(sensor, scan) + 1e-9)
@@ -257,9 +258,12 @@ def _give_birth(
         return belief_with(birth.birth_velocity)
 
     count = len(measurements.valid)
+    drifting = measurements.value + ~measurements.has_velocity[:, None] * jnp.pad(
+        birth.flow, (2, 0)
+    )
     return Objects(
         existence=core.give_birth(association, parameters.thresholds.unclaimed_above),
-        belief=jax.vmap(believe)(measurements, noise),
+        belief=jax.vmap(believe)(measurements._replace(value=drifting), noise),
         box=measurements.box,
         history=records.first_history(scan, legacy.history),
         memory=jnp.zeros((count, legacy.memory.shape[1])),

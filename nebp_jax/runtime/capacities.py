@@ -30,9 +30,11 @@ LARGEST_WHOLE = Capacity(1024, 256)
 _SMALL = {
     "gaussian": ((32, 24), (88, 40), (240, 96)),
     "in images": ((16, 16), (32, 16), (48, 48), (64, 96), (240, 96)),
+    "own clocks": ((32, 8), (128, 16), (88, 40), (512, 16), (240, 96), (1024, 16), (4096, 16)),
     "particle": ((8, 8), (24, 16), (40, 32), (64, 32), (96, 48), (160, 80), (256, 128)),
 }
-"""In images, objects hardly outnumber measurements. Particles make an empty slot dear."""
+"""In images, objects hardly outnumber measurements. With their own clocks they do so by far, since
+only a few report at a time. Particles make an empty slot dear."""
 _LARGE = (256, 256), (512, 128), (512, 256), LARGEST_WHOLE
 _GRAPHS = (8, 8), (16, 8), (8, 24), (16, 16), (24, 16), (32, 24), (48, 32), (64, 48), (96, 64)
 """Finer sizes, for a GNN that costs far more than the rest of the step. The cheapest come first."""
@@ -44,8 +46,11 @@ _LEAST_LIVE = Capacity(16, 16)
 
 def capacities(model: Model) -> Iterator[Capacity]:
     """In rising order, without end."""
-    belief = model.config.belief
-    kind = "in images" if model.in_images and belief == "gaussian" else belief
+    kind = model.config.belief
+    if kind == "gaussian" and model.weights is None and np.any(model.parameters.sweep):
+        kind = "own clocks"
+    elif kind == "gaussian" and model.in_images:
+        kind = "in images"
     yield from itertools.starmap(Capacity, _SMALL[kind])
     yield from itertools.starmap(Capacity, _LARGE)
     for size in (512 * 2**power for power in itertools.count()):

@@ -16,6 +16,7 @@ AlongAcross = Float[Leaf, "2"]
 Chance = Float[Leaf, "2"]
 """A probability whose logit is the product of these with (1, the object's usual score)."""
 SCORE_BINS = 20
+CLUTTER_PATCHES = 16
 
 
 class Motion(NamedTuple):
@@ -101,6 +102,14 @@ class Sensor(NamedTuple):
     """A box that ends this near the edge of the picture counts as cut off. With 0, none does."""
     confusion: Scalar
     """Among joined classes, how likely a wrong class is beside the right one. With 1, as likely."""
+    sweep: Scalar
+    """The usual seconds between an object's detections, if each has its own clock; or else 0."""
+    reach: Scalar
+    """Points of a scan that lie this near, on average, are joined as one object. With 0, none."""
+    clutter_patches: Float[Leaf, "CLUTTER_PATCHES 4"]
+    """Normal patches that add to `clutter_density`: x, y, spread, and false alarms a scan."""
+    least_slide: Scalar
+    """A 3-D box whose length or width changes by twice this may have moved one side only."""
 
 
 class Birth(NamedTuple):
@@ -118,6 +127,8 @@ class Birth(NamedTuple):
     """The prior odds that a newcomer is one particular object that was away."""
     recall: Scalar
     """For so many periods a lost object is remembered by its feature vectors."""
+    flow: Float[Leaf, "2"]
+    """The mean of a new object's velocity."""
 
 
 class Thresholds(NamedTuple):

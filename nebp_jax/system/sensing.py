@@ -64,10 +64,11 @@ def observe(
     ]
 
 
-def log_clutter(sensor: Sensor, score: Float[Array, " J"]) -> Float[Array, " J"]:
+def log_clutter(sensor: Sensor, measurements: Measurements) -> Float[Array, " J"]:
     """log mu_FA f_FA(z_j), less the log likelihood ratio of the measurement's score."""
     offset, slope = sensor.score_ratio.T
-    return computed_once(jnp.log(sensor.clutter_density) - (offset + slope * logit(score)))
+    density = sensor.clutter_density + (0 if measurements.clutter is None else measurements.clutter)
+    return computed_once(jnp.log(density) - (offset + slope * logit(measurements.score)))
 
 
 def birth_belief(

@@ -60,6 +60,8 @@ class Measurements(NamedTuple):
     """The number of the class that the detector gave."""
     covariance: Float[Leaf, "J 2 2"] | None = None
     """The user's own R, or zeros where none was given. Only a `wide` model has this field."""
+    clutter: Float[Leaf, " J"] | None = None
+    """What `Sensor.clutter_patches` add to the density of clutter here. It too needs `wide`."""
 
 
 class Clock(NamedTuple):

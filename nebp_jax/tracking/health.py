@@ -1,5 +1,6 @@
 """Tells from a run whether its model fits the detections."""
 
+import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,13 +11,15 @@ from numpy import ndarray
 from nebp_jax.bp.trees import take
 from nebp_jax.method.model import Model
 from nebp_jax.runtime.step import Trajectories
-from nebp_jax.tracking.links import LASTING, Links, joined, links_of
+from nebp_jax.tracking.links import LASTING, Links, is_solid, joined, links_of, residuals
 from nebp_jax.tracking.preparation import Prepared
 
 _MOST, _MOST_OF_A_SCENE = 20_000, 100_000
 """More detections than these would only cost time and memory."""
 _ENOUGH = 8
 """A share is taken of at least so many detections, so that a few strays are no verdict."""
+_ERRATIC = 0.2
+"""Tracks whose detections lie off their lines by this share of their spacing are not believed."""
 
 
 class Health(NamedTuple):
@@ -26,10 +29,12 @@ class Health(NamedTuple):
     """The share of the best-scored detections that joined no lasting track, in the worst sensor."""
     is_cramped: bool = False
     """Whether several objects, and all that they do, lie within the model's noise."""
+    is_erratic: bool = False
+    """Whether an adapted model has put most detections into tracks that jump all over the scene."""
 
     @property
     def is_misfit(self) -> bool:
-        return self.unassociated > 0.5 or self.is_cramped
+        return self.unassociated > 0.5 or self.is_cramped or self.is_erratic
 
     @property
     def is_gross_misfit(self) -> bool:
@@ -40,6 +45,11 @@ class Health(NamedTuple):
         """Returns the warning for a misfit. It ends with `remedy`."""
         if self.is_cramped:
             finding = "the model does not fit these detections, which all lie within its noise"
+        elif self.is_erratic:
+            finding = (
+                "the tracks jump about as far as they lie apart. Unless they are objects at rest, "
+                "each mixes several objects, which these detections do not tell apart"
+            )
         else:
             finding = (
                 f"{self.unassociated:.0%} of the best-scored detections joined no lasting track. "
@@ -80,6 +90,25 @@ def _is_cramped(model: Model, by_scene: Sequence[Links]) -> bool:
     return bool(max(extents, default=np.inf) < 2 * np.min(model.parameters.position_noise))
 
 
+def _is_erratic(links: Links) -> bool:
+    """Computes `Health.is_erratic` for one scene, by how far detections lie off their tracks."""
+    tracked = take(links, links.track >= 0)
+    if 2 * len(offsets := residuals(links).offset) < len(links.track) / 2 + 1:
+        return False
+    objects = len(tracked.track) / len(set(tracked.layer))
+    spacing = np.sqrt(12 * tracked.center[:, :2].var(0).max() / objects)
+    return bool(np.median(np.hypot(*offsets.T)) > _ERRATIC * spacing)
+
+
+def _expects_the_rest(model: Model, links: Links) -> bool:
+    """Tells whether steady objects were found, among no more false alarms than `model` expects."""
+    sensor = take(model.parameters.sensor, np.unique(links.label))
+    area, solid = np.ptp(links.center[:, :2], axis=0).prod(), is_solid(links).sum()
+    expected = np.sum(area * sensor.clutter_density + sensor.clutter_patches[..., 3].sum(1))
+    are_expected = (links.track < 0).sum() < 2 * expected * len(set(links.layer))
+    return are_expected and solid > (links.track >= 0).sum() / 2 + _ENOUGH
+
+
 def evidence(prepared: Prepared, paths: Trajectories) -> Links:
     """Returns what `health_of` needs of a scene. A long one is judged by its start."""
     start = take(prepared.selection, slice(_MOST_OF_A_SCENE))
@@ -90,4 +119,11 @@ def evidence(prepared: Prepared, paths: Trajectories) -> Links:
 def health_of(model: Model, by_scene: Sequence[Links]) -> Health:
     """Judges a run by the `evidence` of its scenes."""
     links = joined(by_scene[:: sum(len(links.track) for links in by_scene) // _MOST + 1])
-    return Health(_unassociated_share(model, links), _is_cramped(model, by_scene))
+    health = Health(_unassociated_share(model, links), _is_cramped(model, by_scene))
+    is_new = np.abs(model.parameters.score_levels).sum(1)[links.label] == 0
+    if not (is_new.any() and "adapted_to" in json.loads(model.trained_on)):
+        return health
+    # An estimate can explain any detections, by a huge noise or by a great deal of clutter.
+    if is_new.all() and _expects_the_rest(model, links):
+        health = health._replace(unassociated=0.0)
+    return health._replace(is_erratic=_is_erratic(take(links, is_new & (links.scene == 0))))

@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from nebp_jax.bp.trees import take
+from nebp_jax.data.geometry import partners
 from nebp_jax.method.measurements import logits
 from nebp_jax.method.tables import concatenate
 from nebp_jax.runtime.step import Trajectories
@@ -33,7 +33,7 @@ class Links(NamedTuple):
     """The probability that this object exists, and that this measurement is its own."""
     time: Float[ndarray, " N"]
     scan: Int[ndarray, " N"]
-    """How many scans its sensor made before this one."""
+    """How many scans its sensor made before this one. A whole sweep counts as one scan."""
     scans_left: Int[ndarray, " N"]
     """How many it made afterwards."""
     sensor: Int[ndarray, " N"]
@@ -51,6 +51,12 @@ class Links(NamedTuple):
     """As `Box.scale`."""
     sight: Float[ndarray, "N 2"]
     """Its position as seen from the sensor; NaN if nobody knows where that is."""
+
+    @property
+    def layer(self) -> Int[ndarray, " N"]:
+        """A number for each scan. Those of different scenes or sensors lie far apart."""
+        stride = 2 * self.scan.max(initial=0) + 2 * LASTING
+        return self.scan + stride * (self.scene * MAX_SENSORS + self.sensor)
 
 
 def _claims(paths: Trajectories, detections: int) -> tuple[ndarray, ndarray]:
@@ -73,7 +79,7 @@ def links_of(prepared: Prepared, paths: Trajectories | None = None) -> Links:
     scene, scans, _, (rows, scan, _, measurements) = prepared
     boxes, count = scene.detections, len(scene.detections)
     track, real = _claims(paths, count) if paths else (np.full(count, -1), np.zeros(count))
-    made = np.cumsum(np.eye(MAX_SENSORS, dtype=int)[scans.sensor].T * (scans.since > 0), 1)
+    made = np.cumsum(np.eye(MAX_SENSORS, dtype=int)[scans.sensor].T * scans.shares, 1).astype(int)
     sensor = scans.sensor[scan]
     return Links(
         np.zeros_like(rows),
@@ -103,6 +109,11 @@ def joined(by_scene: Sequence[Links]) -> Links:
     keys = np.where(links.track < 0, -1, links.track * len(by_scene) + scene)
     track = np.unique(np.append(keys, -1), return_inverse=True)[1][:-1] - 1
     return take(links._replace(scene=scene, track=track), np.lexsort((links.time, track)))
+
+
+def without_flow(links: Links, flow: Float[ndarray, "2"]) -> Links:
+    """Returns the links as someone would see them who drifts along with the velocity `flow`."""
+    return links._replace(center=links.center - np.outer(links.time, [*flow, 0]))
 
 
 class Residuals(NamedTuple):
@@ -167,16 +178,12 @@ def _continued(links: Links, ends: ndarray, starts: ndarray) -> Int[ndarray, "2 
     xy, scans = links.center[:, :2], len(np.unique(links.time[np.append(ends, starts)]))
     scans, sides = max(scans, (links.scan + links.scans_left).max()), np.ptp(xy, axis=0)
     density = len(starts) / scans / (np.maximum(sides, sides.max() / 10).prod() + 1e-300)
-    layer, apart = links.scan + (links.scan.max() + LASTING + 1) * links.sensor, 4 * sides.max() + 1
-    found = [np.zeros((2, 0), int)]
+    layer, found = links.layer, [np.zeros((2, 0), int)]
     for gap in range(1, LASTING + 1):
         if not (len(ends) and len(starts)):
             break
-        before = np.column_stack([xy[ends], apart * (layer[ends] + gap)])
-        after = np.column_stack([xy[starts], apart * layer[starts]])
-        (distance, nearest), back = KDTree(after).query(before), KDTree(before).query(after)[1]
-        sure = (back[nearest] == np.arange(len(ends))) & (distance < apart / 2)
-        sure &= density * gap * np.pi * distance**2 < _COINCIDENCE
+        distance, nearest = partners(xy[ends], layer[ends] + gap, xy[starts], layer[starts])
+        sure = density * gap * np.pi * distance**2 < _COINCIDENCE
         found.append(np.array([ends[sure], starts[nearest[sure]]]))
         ends, starts = ends[~sure], np.delete(starts, nearest[sure])
     return np.hstack(found)

@@ -65,7 +65,9 @@ def prepare(model: Model, scene: Scene, sources: Sources) -> Prepared:
     scans, scan_of_box = schedule(model := preprocessor.model, scene)
     origins, boxes = scene_origins(scene)[scans.frame], scene.detections.replace(frame=scan_of_box)
     boxes, cut, _ = EdgeFinder(model)(boxes, scene.timestamps[scans.frame] / 1e6, has_ego, View())
-    numbers = np.arange(len(boxes))
+    if (joined := preprocessor.joined(boxes)) is not boxes:
+        scene = scene.replace(detections=joined.replace(frame=scene.detections.frame))
+    numbers, boxes = np.arange(len(boxes)), joined
     rows, lanes, table = preprocessor.select(boxes, origins[scan_of_box], has_ego, cut, numbers)
     sources = with_camera(sources)
     sensors = {name: sources[name].read(scene, rows) for name, _ in model.from_sources}
@@ -77,7 +79,7 @@ def prepare(model: Model, scene: Scene, sources: Sources) -> Prepared:
 
 def clock_of(prepared: Prepared) -> Clock:
     """That of each scan of one scene."""
-    scene, (frame, *sensor), origins, _ = prepared
+    scene, (frame, *sensor, _), origins, _ = prepared
     dt = np.diff(scene.timestamps[frame], prepend=scene.timestamps[0]) / 1e6
     shift = np.diff(origins, axis=0, prepend=origins[:1])
     has_ego = np.full(len(frame), scene.ego is not None)

@@ -118,9 +118,10 @@ def _checked(
     (held,) = expect("state.identity", state.identity, (None,))
     (measurements,) = expect("frame.measurements.valid", frame.measurements.valid, (None,))
     expected = slots.no_input(model, held, measurements)
-    if frame.measurements.covariance is None:  # The model may have become `wide` since padding.
-        none_given = expected[1].measurements.covariance
-        frame = frame._replace(measurements=frame.measurements._replace(covariance=none_given))
+    # The model may have become `wide` since padding, and then expects further fields.
+    pairs = zip(frame.measurements, expected[1].measurements, strict=True)
+    filled = (empty if given is None else given for given, empty in pairs)
+    frame = frame._replace(measurements=Measurements._make(filled))
     expect_like("state.objects", state.objects, expected[0])
     expect_like("frame", frame, expected[1])
     objects, frame = jax.tree.map(jnp.asarray, (state.objects, frame))

@@ -15,7 +15,7 @@ from nebp_jax.method.tables import Packed, Rows, to_digits
 from nebp_jax.runtime.capacities import LARGEST_WHOLE
 from nebp_jax.runtime.driver import Recording, Result, States, advance_chunks, advance_scan
 from nebp_jax.runtime.engine import Engine
-from nebp_jax.runtime.step import Header, Trajectories, Watcher, trajectories_of
+from nebp_jax.runtime.step import TRACKS, Header, Trajectories, Watcher, trajectories_of
 from nebp_jax.sensors.source import MapSource, Sources
 from nebp_jax.tracking.boxes import as_boxes, as_detected, detections_of, marks_of
 from nebp_jax.tracking.looking import look_again, with_new_data
@@ -74,11 +74,14 @@ class Run:
         for number in range(len(self._group)):
             yield from ((number, result) for result in self._scan_by_scan(number))
 
-    def by_scene(self, keep: Callable[[Result], object]) -> list[list]:
-        """Runs to the end. Returns what to `keep` of each scene's results, lane after lane."""
+    def by_scene(self, keep: Callable[[int, Result], object]) -> list[list]:
+        """Runs to the end. Returns what to `keep` of each scene's results, lane after lane.
+
+        `keep` is given the number of a scene, and one of its results.
+        """
         kept: list[dict[int, list]] = [defaultdict(list) for _ in self._group]
         for number, result in self:
-            kept[number][result.lane].append(keep(result))
+            kept[number][result.lane].append(keep(number, result))
         return [[part for lane in sorted(lanes) for part in lanes[lane]] for lanes in kept]
 
     def _packed(self, number: int) -> tuple[ndarray, Packed]:
@@ -143,18 +146,23 @@ def follow(
 ) -> list[Trajectories]:
     """Returns the declared objects of each scene, or with `undeclared` all that live.
 
+    A scan that is only a glimpse keeps just the objects that it has detected.
     `advance` is told how many more frames are done, as judged by the measurements that are.
     """
     run, done = Run(model, group, sources, seed), 0
     frames = sum(len(prepared.scene) for prepared in group)
     total = sum(len(prepared.selection.rows) for prepared in group)
+    glimpses, columns = [prepared.scans.is_glimpse for prepared in group], TRACKS.columns
 
-    def count(result: Result) -> ndarray:
+    def count(number: int, result: Result) -> ndarray:
         nonlocal done
         before, done = done, done + result.measurements
         if advance and (more := frames * done // total - frames * before // total):
             advance(more)
-        return result.tracks
+        if not glimpses[number].any():
+            return result.tracks
+        scan, matched = (result.tracks[:, n] for n in (columns.scan, columns.estimates.matched))
+        return result.tracks[~glimpses[number][scan.astype(int)] | (matched > 0)]
 
     found, by_scene = [], run.by_scene(count)
     if advance and not total:

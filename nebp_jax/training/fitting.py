@@ -217,6 +217,7 @@ def _fit_class(
     fitted |= _noise(evidence, config, mixed) | (_polar(evidence) if wide else {})
     if config.filter_boxes:
         fitted["box_gains"] = _box_gains(evidence)
+        fitted["least_slide"] = counts.LEAST_SLIDE * np.mean(fitted["position_noise"])
         fitted |= {"heading_memory": 0.9, "motion_vote": (0, 0.7)}
     if config.height_likelihood:
         fitted |= _height(evidence)

@@ -32,7 +32,7 @@ from nebp_jax.sensors.source import Sources, origin_of_maps
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.optimizer import OptimizerState
 
-VERSION = 7
+VERSION = 9
 _CHECKPOINT = "checkpoint.npz"
 _OF_FOLDS = f"fold_*/{_CHECKPOINT}"
 _FLAT = "optimizer/weights", "optimizer/mu", "optimizer/nu", "best_weights"

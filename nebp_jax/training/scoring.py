@@ -59,7 +59,7 @@ def _recorded(
         return
     run = rollout(model, group, sources, 0, distance)
     none = np.zeros((0, len((model.weights or {})["scorer"]["centre"])), np.float32)
-    for parts in run.by_scene(lambda found: (found.tracks, found.notes.summary[found.notes.alive])):
+    for parts in run.by_scene(lambda _, out: (out.tracks, out.notes.summary[out.notes.alive])):
         paths = trajectories_of([tracks for tracks, _ in parts])
         yield paths, np.concatenate([none, *(summary for _, summary in parts)])
 

@@ -48,7 +48,7 @@ def survey(
 ) -> list[Survey]:
     """Surveys each scene. Each true box makes one detection within `distance` a true one."""
 
-    def verdicts_of(result: Result) -> Verdicts:
+    def verdicts_of(_: int, result: Result) -> Verdicts:
         return take(result.notes.verdicts, result.notes.example.graph.measurements.valid)
 
     def of_group(on_device: Model, group: Sequence[Prepared]) -> list[Survey]:

@@ -1,0 +1,90 @@
+"""Finds out whether objects report by their own clocks, and how often. It needs no tracker.
+
+A detection's successor is the next detection of the same object. Going through the later detections
+in order, it is taken to be the one that comes far nearer than any before it. The times from
+detections to their successors then show the period.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
+from scipy.spatial.distance import cdist
+
+from nebp_jax.data.geometry import nearest
+
+_PROBES, _AHEAD = 1500, 3000
+"""So many detections are probed, each for a successor among so many later ones."""
+_FEWEST = 8
+"""Fewer successors than this show nothing."""
+_SLOW = 4
+"""An object that lets more than so many periods pass is a slow reporter."""
+
+
+class Rhythm(NamedTuple):
+    """How often the objects of one sensor are detected, in seconds."""
+
+    sweep: float = 0.0
+    """`Sensor.sweep`. It is 0 if each scan detects most objects."""
+    longest: float = 0.0
+    """The usual time between the detections of slow reporters, or `sweep` if there are none."""
+
+
+def _successors(xy: Float[ndarray, "N 2"], frame: Int[ndarray, " N"]) -> tuple[ndarray, ...]:
+    """Returns the rows of the probes and of their successors, and how clear each successor is.
+
+    That is its distance over the least distance of the detections before it, so 0 is clearest.
+    """
+    probes, found = np.arange(0, np.searchsorted(frame, frame[-1]), len(xy) // _PROBES + 1), []
+    extent = np.ptp(xy, axis=0).max()
+    for row, start in zip(probes, np.searchsorted(frame, frame[probes], "right"), strict=True):
+        distances = cdist(xy[row, None], xy[start : start + _AHEAD])[0] + 1e-9 * extent + 1e-300
+        drops = distances / np.minimum.accumulate(np.append(extent + 1e-300, distances[:-1]))
+        found.append((start + drops.argmin(), drops.min()))
+    successors, drops = np.reshape(found, (-1, 2)).T
+    return probes, successors.astype(int), drops
+
+
+def _commonest(lags: Float[ndarray, " N"], width: float) -> tuple[float, int]:
+    """Returns the lag around which most `lags` lie within a factor of `width`, and how many do."""
+    lags = np.sort(lags)
+    counts = np.searchsorted(lags, width * lags, "right") - np.arange(len(lags))
+    return float(np.median(lags[counts.argmax() :][: counts.max()])), int(counts.max())
+
+
+def _are_whole_scans(xy: Float[ndarray, "N 2"], frame: Int[ndarray, " N"]) -> bool:
+    """Tells whether most detections lie midway between their nearest in the adjacent frames.
+
+    Then each frame has detected most objects, even if they pass the same places again later.
+    """
+    places = np.vstack([xy, [np.nan, np.nan]])
+    before, after = (places[nearest(xy, frame, xy, frame + step)[1]] - xy for step in (-1, 1))
+    return bool(np.mean(np.hypot(*(before + after).T) < np.hypot(*after.T) / 2) > 0.5)
+
+
+def _slowest(lags: Float[ndarray, " N"], drops: Float[ndarray, " N"], known: float) -> float:
+    """Returns the period of the slowest reporters, or the `known` one if none are much slower.
+
+    Chance gives late successors too. But those get rarer with the lag, and are seldom very clear.
+    """
+    is_late = lags > _SLOW * known
+    slow, regular = _commonest(lags[is_late], 1.2) if is_late.any() else (0.0, 0)
+    sooner = ((lags > slow / 2) & (lags < slow / 1.2)).sum()
+    excess = max(regular - 3 * sooner, (drops[is_late] < 0.05).sum() - 0.6 * is_late.sum())
+    return _slowest(lags, drops, slow) if excess > _FEWEST else known
+
+
+def rhythm_of(time: Float[ndarray, " N"], xy: Float[ndarray, "N 2"], may_be_slow: bool) -> Rhythm:
+    """Estimates the rhythm of one sensor, from the rising times and places of its detections."""
+    stamps, frame = np.unique(time, return_inverse=True)
+    probes, successors, drops = _successors(xy, frame)
+    if len(probes) < 3 * _FEWEST:
+        return Rhythm()
+    lags, is_clear = time[successors] - time[probes], drops <= np.quantile(drops, 1 / 3)
+    usual, count = _commonest(lags[is_clear], 1.5)
+    in_next_frame = (is_clear & (frame[successors] == frame[probes] + 1)).sum()
+    is_rolling = count > 1.5 * in_next_frame + _FEWEST and not _are_whole_scans(xy, frame)
+    period = usual if is_rolling else float(np.median(np.diff(stamps)))
+    longest = _slowest(lags, drops, period) if may_be_slow else period
+    return Rhythm(period, longest) if is_rolling or longest > period else Rhythm()

@@ -1,0 +1,51 @@
+"""Estimates where a sensor's false alarms lie: the paper's f_FA, as a density over space."""
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from nebp_jax.method.measurements import patch_densities
+from nebp_jax.system.parameters import CLUTTER_PATCHES
+
+_MOST = 4000
+"""So many detections are enough for a map."""
+_LEAST_COUNT = 8
+"""A patch pays for its existence with so many of its false alarms, so that small ones vanish."""
+_CLEARLY, _BY_CHANCE = 0.2, 40
+"""A map must raise the log likelihood by the first for each false alarm, and by the second more."""
+
+
+def clutter_map(
+    xy: Float[ndarray, "N 2"], false: Float[ndarray, " N"], area: float, least_spread: float
+) -> tuple[float, Float[ndarray, "CLUTTER_PATCHES 4"]]:
+    """Fits a mixture of an even density and of normal patches, by expectation-maximisation.
+
+    Args:
+        xy: The positions of the detections.
+        false: The probability that each is a false alarm.
+        area: The area over which the even part is spread.
+        least_spread: No patch is narrower, lest it hide an object that stands still.
+
+    Returns:
+        The share of the false alarms that is even. Then the patches, each with its x, y, spread and
+        share. If they are not clearly better than an even density, there are none.
+    """
+    none, step = np.zeros((CLUTTER_PATCHES, 4)), len(xy) // _MOST + 1
+    xy, false = xy[::step].astype(float), false[::step]
+    if (total := false.sum()) < _BY_CHANCE:
+        return 1.0, none
+    starts = np.searchsorted(np.cumsum(false), np.linspace(0, total, CLUTTER_PATCHES + 2)[1:-1])
+    even, patches = 0.5, none + [0, 0, area**0.5 / 10, 0.5 / CLUTTER_PATCHES]
+    patches[:, :2] = xy[starts]
+    for _ in range(40):
+        parts = patch_densities(patches, xy)
+        weights = false[:, None] * parts / (parts.sum(1, keepdims=True) + even / area)
+        counts = weights.sum(0) + 1e-9
+        centres = weights.T @ xy / counts[:, None]
+        variances = (weights * ((xy[:, None] - centres) ** 2).mean(2)).sum(0) / counts
+        variances = np.maximum(variances, least_spread**2)
+        shares = np.maximum(counts - _LEAST_COUNT, 0) / total
+        shares *= shares / (2 * np.pi * variances) > even / area  # Faint patches are left out.
+        even, patches = 1 - shares.sum(), np.column_stack([centres, variances**0.5, shares])
+    gain = false @ np.log(even + area * patch_densities(patches, xy).sum(1))
+    return (even, patches) if gain > _CLEARLY * total + _BY_CHANCE else (1.0, none)

@@ -1,0 +1,89 @@
+"""Finds out, without a tracker, whether objects give several points, and whether they all drift."""
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+from scipy.cluster.hierarchy import linkage
+from scipy.ndimage import gaussian_filter1d
+from scipy.spatial import KDTree
+
+from nebp_jax.adaptation.sample import scale_of
+from nebp_jax.bp.trees import take
+from nebp_jax.data.geometry import nearest
+from nebp_jax.method.returns import clusters, means
+from nebp_jax.tracking.links import Links
+
+_MOST = 3000
+"""So many detections are enough to show either."""
+_BIN, _WIDEST_GAP = 0.05, 12
+"""The width of a bin of the logarithms of distances, and the most bins that a gap is followed."""
+_PROBES, _CANDIDATES = 400, 12
+"""So many detections each propose their steps to so many of the next scan as the flow."""
+
+
+def _first_gap(center: Float[ndarray, "N 3"], layer: ndarray) -> float:
+    """Returns the distance that parts the merges within objects from those between them, or 0.
+
+    Average linkage merges the points of each scan step by step. If objects give several points,
+    many merges come at short distances, and then there are hardly any for a while.
+    """
+    scans = [center[layer == number] for number in np.unique(layer)]
+    heights = np.concatenate([[], *(linkage(p, "average")[:, 2] for p in scans if len(p) > 1)])
+    if len(logs := np.log(heights[heights > 0])) < len(layer) / 4:
+        return 0.0
+    edges = np.arange(logs.min(), logs.max() + 1, _BIN)
+    counts = np.histogram(logs, edges)[0]
+    density = gaussian_filter1d(1.0 * counts, 2)
+    is_gap = (density < np.maximum.accumulate(density) / 5) & (np.cumsum(counts) > len(layer) / 4)
+    if not is_gap.any():
+        return 0.0
+    valley = density[is_gap.argmax() :][:_WIDEST_GAP].clip(density[: is_gap.argmax()].max() / 15)
+    has_ended = np.logical_or.accumulate(valley > 2 * np.minimum.accumulate(valley) + 1)
+    return float(np.exp(edges[is_gap.argmax() + valley[~has_ended].argmin()]))
+
+
+def reach_of(links: Links) -> float:
+    """Estimates `Sensor.reach` from the `links` of one class and sensor, sorted by piece and time.
+
+    It is 0 unless the points come in clusters. Clusters of two other kinds are not joined either.
+    Companions keep their places in their cluster from scan to scan, whereas returns do not. And a
+    patch of clutter stays where it is, while the objects beside it give one point each.
+    """
+    if len(links.row) < 50 or np.isfinite(links.size).any():
+        return 0.0
+    links = take(links, np.argsort(links.layer, kind="stable")[:_MOST])
+    center, layer = links.center - links.center[0], links.layer
+    if not (reach := _first_gap(center, layer)):
+        return 0.0
+    group = clusters(center, layer, reach)
+    middle, count = means(group, center), np.bincount(group)[group]
+    inner, within = middle[count > 1], layer[count > 1]
+    later = nearest(inner, within, inner, within + links.scan.max() // 3)[0]
+    lasts = nearest(middle, layer, middle, layer + 1)[0] < reach
+    lone, clustered = np.bincount(count > 1, lasts / count, 2) / len(set(layer))
+    is_patch = np.quantile(later, 0.3, method="lower") < reach / 2 and clustered < max(lone, 1.5)
+    noise, _, spacing = scale_of([links], links.label[:1].tolist())
+    return 0.0 if is_patch or not noise > 0.4 * spacing / count[count > 1].mean() ** 0.25 else reach
+
+
+def flow_of(links: Links) -> Float[ndarray, "2"]:
+    """Estimates `Birth.flow` as the commonest velocity from one scan's detections to the next's.
+
+    It is 0 if that velocity is too slow to matter, or if another is nearly as common. Objects in a
+    regular pattern have several such velocities, and the data cannot tell which is right.
+    """
+    xy, layer = links.center[:, :2] - links.center[0, :2], links.layer
+    probes = np.arange(0, len(xy), len(xy) // _PROBES + 1)
+    rows = nearest(xy, layer, xy[probes], layer[probes] + 1, _CANDIDATES)[1]
+    start, end = np.repeat(probes, _CANDIDATES)[rows.ravel() < len(xy)], rows[rows < len(xy)]
+    if len(end) < 3 * len(probes) or len(probes) < 50:
+        return np.zeros(2)
+    intervals = links.time[end] - links.time[start]
+    velocities = (xy[end] - xy[start]) / intervals[:, None]
+    radii, near = KDTree(velocities).query(velocities, len(probes) // 4)
+    radius, best = radii[:, -1], radii[:, -1].argmin()
+    flow = velocities[near[best]].mean(0)
+    rivals = radius[np.hypot(*(velocities - flow).T) > 4 * radius[best]]
+    spacing = np.median(nearest(xy, layer, xy[probes], layer[probes], 2)[0][:, 1])
+    matters = np.hypot(*flow) * np.median(intervals) > spacing / 4
+    return flow * (matters and rivals.min(initial=np.inf) > 1.7 * radius[best])
