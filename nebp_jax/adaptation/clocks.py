@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from nebp_jax.data.geometry import nearest
 
-_PROBES, _AHEAD = 1500, 3000
+_PROBES, _AHEAD = 4000, 3000
 """So many detections are probed, each for a successor among so many later ones."""
 _FEWEST = 8
 """Fewer successors than this show nothing."""
@@ -46,13 +46,6 @@ def _successors(xy: Float[ndarray, "N 2"], frame: Int[ndarray, " N"]) -> tuple[n
     return probes, successors.astype(int), drops
 
 
-def _commonest(lags: Float[ndarray, " N"], width: float) -> tuple[float, int]:
-    """Returns the lag around which most `lags` lie within a factor of `width`, and how many do."""
-    lags = np.sort(lags)
-    counts = np.searchsorted(lags, width * lags, "right") - np.arange(len(lags))
-    return float(np.median(lags[counts.argmax() :][: counts.max()])), int(counts.max())
-
-
 def _are_whole_scans(xy: Float[ndarray, "N 2"], frame: Int[ndarray, " N"]) -> bool:
     """Tells whether most detections lie midway between their nearest in the adjacent frames.
 
@@ -63,16 +56,17 @@ def _are_whole_scans(xy: Float[ndarray, "N 2"], frame: Int[ndarray, " N"]) -> bo
     return bool(np.mean(np.hypot(*(before + after).T) < np.hypot(*after.T) / 2) > 0.5)
 
 
-def _slowest(lags: Float[ndarray, " N"], drops: Float[ndarray, " N"], known: float) -> float:
-    """Returns the period of the slowest reporters, or the `known` one if none are much slower.
+def _slowest(lags: Float[ndarray, " N"], drops: Float[ndarray, " N"], period: float) -> float:
+    """Returns the period of the slowest reporters, or the usual `period` if none are much slower.
 
     Chance gives late successors too. But those get rarer with the lag, and are seldom very clear.
     """
-    is_late = lags > _SLOW * known
-    slow, regular = _commonest(lags[is_late], 1.2) if is_late.any() else (0.0, 0)
-    sooner = ((lags > slow / 2) & (lags < slow / 1.2)).sum()
-    excess = max(regular - 3 * sooner, (drops[is_late] < 0.05).sum() - 0.6 * is_late.sum())
-    return _slowest(lags, drops, slow) if excess > _FEWEST else known
+    is_late = lags > _SLOW * period
+    bounds = np.searchsorted(np.sort(lags), np.outer([0.5, 0.85, 0.92, 1.09], lags[is_late]))
+    sooner, _, regular = np.diff(bounds, axis=0)
+    are_clear = (drops[is_late] < 0.05).sum() > 0.7 * is_late.sum() + _FEWEST
+    slow = lags[is_late][(regular > 2 * sooner + _FEWEST) | are_clear]
+    return float(np.quantile(slow, 0.9)) if len(slow) else period
 
 
 def rhythm_of(time: Float[ndarray, " N"], xy: Float[ndarray, "N 2"], may_be_slow: bool) -> Rhythm:
@@ -82,9 +76,11 @@ def rhythm_of(time: Float[ndarray, " N"], xy: Float[ndarray, "N 2"], may_be_slow
     if len(probes) < 3 * _FEWEST:
         return Rhythm()
     lags, is_clear = time[successors] - time[probes], drops <= np.quantile(drops, 1 / 3)
-    usual, count = _commonest(lags[is_clear], 1.5)
+    clear = np.sort(lags[is_clear])
+    counts = np.searchsorted(clear, 1.5 * clear, "right") - np.arange(len(clear))
+    usual = float(clear[counts.argmax() + counts.max() // 2])  # The middle of the densest range.
     in_next_frame = (is_clear & (frame[successors] == frame[probes] + 1)).sum()
-    is_rolling = count > 1.5 * in_next_frame + _FEWEST and not _are_whole_scans(xy, frame)
+    is_rolling = counts.max() > 1.5 * in_next_frame + _FEWEST and not _are_whole_scans(xy, frame)
     period = usual if is_rolling else float(np.median(np.diff(stamps)))
     longest = _slowest(lags, drops, period) if may_be_slow else period
     return Rhythm(period, longest) if is_rolling or longest > period else Rhythm()

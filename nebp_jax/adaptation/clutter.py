@@ -6,6 +6,7 @@ from numpy import ndarray
 
 from nebp_jax.method.measurements import patch_densities
 from nebp_jax.system.parameters import CLUTTER_PATCHES
+from nebp_jax.tracking.links import Links, is_solid
 
 _MOST = 4000
 """So many detections are enough for a map."""
@@ -15,25 +16,26 @@ _CLEARLY, _BY_CHANCE = 0.2, 40
 """A map must raise the log likelihood by the first for each false alarm, and by the second more."""
 
 
-def clutter_map(
-    xy: Float[ndarray, "N 2"], false: Float[ndarray, " N"], area: float, least_spread: float
-) -> tuple[float, Float[ndarray, "CLUTTER_PATCHES 4"]]:
+def clutter_map(links: Links, least_spread: float) -> tuple[float, Float[ndarray, "patches 4"]]:
     """Fits a mixture of an even density and of normal patches, by expectation-maximisation.
 
     Args:
-        xy: The positions of the detections.
-        false: The probability that each is a false alarm.
-        area: The area over which the even part is spread.
+        links: The detections of one class and sensor. Each counts as far as it is a false alarm.
+            The even part fills the rectangle around them.
         least_spread: No patch is narrower, lest it hide an object that stands still.
 
     Returns:
         The share of the false alarms that is even. Then the patches, each with its x, y, spread and
-        share. If they are not clearly better than an even density, there are none.
+        share. If they are not clearly better than an even density, there are none. Nor are there
+        any if objects crowd into the same places, since the map would then keep those from being
+        born.
     """
-    none, step = np.zeros((CLUTTER_PATCHES, 4)), len(xy) // _MOST + 1
-    xy, false = xy[::step].astype(float), false[::step]
+    places = np.where(np.isnan(links.sight), links.center[:, :2], links.sight)
+    none, step = np.zeros((CLUTTER_PATCHES, 4)), len(places) // _MOST + 1
+    xy, false, solid = places[::step], 1 - links.real[::step], is_solid(links)[::step]
     if (total := false.sum()) < _BY_CHANCE:
         return 1.0, none
+    area = np.maximum(np.ptp(xy, axis=0), 6 * least_spread).prod()
     starts = np.searchsorted(np.cumsum(false), np.linspace(0, total, CLUTTER_PATCHES + 2)[1:-1])
     even, patches = 0.5, none + [0, 0, area**0.5 / 10, 0.5 / CLUTTER_PATCHES]
     patches[:, :2] = xy[starts]
@@ -47,5 +49,7 @@ def clutter_map(
         shares = np.maximum(counts - _LEAST_COUNT, 0) / total
         shares *= shares / (2 * np.pi * variances) > even / area  # Faint patches are left out.
         even, patches = 1 - shares.sum(), np.column_stack([centres, variances**0.5, shares])
-    gain = false @ np.log(even + area * patch_densities(patches, xy).sum(1))
-    return (even, patches) if gain > _CLEARLY * total + _BY_CHANCE else (1.0, none)
+    gains = np.log(even + area * patch_densities(patches, xy).sum(1))
+    of_objects = max(np.average(gains, weights=solid + 1e-9), 0)
+    is_better = false @ gains > (_CLEARLY + 2 * of_objects) * total + _BY_CHANCE
+    return (even, patches) if is_better else (1.0, none)

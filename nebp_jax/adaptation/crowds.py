@@ -56,12 +56,13 @@ def reach_of(links: Links) -> float:
     if not (reach := _first_gap(center, layer)):
         return 0.0
     group = clusters(center, layer, reach)
-    middle, count = means(group, center), np.bincount(group)[group]
-    inner, within = middle[count > 1], layer[count > 1]
+    count = np.bincount(group)[group]
+    inner, within = means(group, center)[count > 1], layer[count > 1]
     later = nearest(inner, within, inner, within + links.scan.max() // 3)[0]
-    lasts = nearest(middle, layer, middle, layer + 1)[0] < reach
-    lone, clustered = np.bincount(count > 1, lasts / count, 2) / len(set(layer))
-    is_patch = np.quantile(later, 0.3, method="lower") < reach / 2 and clustered < max(lone, 1.5)
+    before, beside, after = (nearest(center, layer, center, layer + n, 2)[0] for n in (-1, 0, 1))
+    lone = np.mean(np.maximum(before, after)[:, 0] < beside[:, 1] / 3)
+    are_few = len(set(group[count > 1])) < 1.5 * len(set(layer))
+    is_patch = np.quantile(later, 0.3, method="lower") < reach / 2 and (lone > 0.05 or are_few)
     noise, _, spacing = scale_of([links], links.label[:1].tolist())
     return 0.0 if is_patch or not noise > 0.4 * spacing / count[count > 1].mean() ** 0.25 else reach
 

@@ -88,7 +88,7 @@ def _run_passes(
         runnable = with_region_of(scenes, without_sources(model))
         prepared, paths = zip(*map_groups(_follow, runnable, pieces[::step]), strict=True)
         by_piece = list(map(links_of, prepared, paths))
-        links, watch = joined(by_piece), watch_of(start, prepared, by_piece)
+        links, watch = joined(by_piece), watch_of(model, prepared, by_piece)
         model = update.updated(start, known, links, watch)
         if data.has_features(pieces) and number >= _FEATURES_FROM:
             model = with_likeness(model, list(map(_sure, prepared, by_piece)))

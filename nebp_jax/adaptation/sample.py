@@ -16,6 +16,7 @@ from nebp_jax.bp.trees import take
 from nebp_jax.data.geometry import nearest
 from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
+from nebp_jax.method.scans import by_sensor
 from nebp_jax.system.parameters import Sensor
 from nebp_jax.tracking.links import Links
 from nebp_jax.tracking.preparation import Prepared
@@ -141,7 +142,8 @@ def _picture(prepared: Sequence[Prepared]) -> Float[ndarray, "2"]:
 def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Links]) -> Watch:
     """Returns how each of the model's sensors looked at the `prepared` pieces.
 
-    A sensor's extent is that of its unassociated detections, or of all if those are few.
+    A sensor's extent is that of its unassociated detections, or of all if those are few. Where
+    clutter lies in patches, its spread says nothing of that, so the extent spans all detections.
     """
     rows = []
     for sensor in range(len(model.sensor_names) or 1):
@@ -155,6 +157,8 @@ def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Link
         known = np.concatenate([of_piece[1:] for of_piece in intervals])
         are_enough = sum(map(len, unassociated)) >= _ENOUGH_UNASSOCIATED
         extent = _extent(unassociated if are_enough else places)
+        if by_sensor(model, "clutter_patches")[:, sensor].any():
+            extent = np.max([np.ptp(xy, axis=0) for xy in places if len(xy)] + [extent], 0)
         extent = _picture(prepared) if model.in_images else extent
         rows.append((np.median(known) if len(known) else 1.0, looks, extent))
     return Watch(*(np.array(column, float) for column in zip(*rows, strict=True)))

@@ -21,7 +21,7 @@ from nebp_jax.adaptation.scores import are_misleading, by_levels, mapped, raised
 from nebp_jax.bp.trees import take
 from nebp_jax.extensions import counts
 from nebp_jax.extensions.own_noise import blur
-from nebp_jax.method.measurements import logits
+from nebp_jax.method.measurements import logits, patch_densities
 from nebp_jax.method.model import Model, Parameters, stack
 from nebp_jax.system.parameters import Sensor
 from nebp_jax.tracking.links import Links, mended, offsets, residuals, score_levels, without_flow
@@ -164,8 +164,7 @@ def _with_clutter_map(row: Parameters, links: Links, area: float) -> Parameters:
     """
     if expects_slow_reporters(row):
         return row._replace(clutter_density=row.clutter_density / 10)
-    places = np.where(np.isnan(links.sight), links.center[:, :2], links.sight)
-    even, patches = clutter_map(places, 1 - links.real, area, 5 * np.max(row.position_noise))
+    even, patches = clutter_map(links, 5 * np.max(row.position_noise))
     patches = patches * [1, 1, 1, row.clutter_density * area]
     return row._replace(clutter_density=even * row.clutter_density, clutter_patches=patches)
 
@@ -202,7 +201,9 @@ def _on_the_ground(
         births = max(_pull(births, row.birth_density, _weight(links, trained)), row.birth_density)
         return row._replace(birth_density=births), sensors
     births = max(births, row.clutter_density * expects_slow_reporters(row))
-    least = min(row.prune_below, births / max(sensor.clutter_density for sensor in sensors) / 10)
+    peaks = patch_densities(row.clutter_patches, row.clutter_patches[:, :2]).sum(1)
+    densest = max(peaks.max(), *(sensor.clutter_density for sensor in sensors))
+    least = min(row.prune_below, births / densest / 10)
     return row._replace(birth_density=births, declare_above=least, prune_below=least), sensors
 
 
