@@ -15,7 +15,8 @@ from scipy.spatial.distance import cdist
 from nebp_jax.data.geometry import nearest
 
 _PROBES, _AHEAD = 4000, 3000
-"""So many detections are probed, each for a successor among so many later ones."""
+"""So many detections are probed, each for a successor among so many later ones. Slow reporters
+make few of them. Where none are expected, a tenth of the probes is enough."""
 _FEWEST = 8
 """Fewer successors than this show nothing."""
 _SLOW = 4
@@ -31,12 +32,12 @@ class Rhythm(NamedTuple):
     """The usual time between the detections of slow reporters, or `sweep` if there are none."""
 
 
-def _successors(xy: Float[ndarray, "N 2"], frame: Int[ndarray, " N"]) -> tuple[ndarray, ...]:
-    """Returns the rows of the probes and of their successors, and how clear each successor is.
+def _successors(xy: Float[ndarray, "N 2"], frame: ndarray, most: int) -> tuple[ndarray, ...]:
+    """Returns the rows of at `most` so many probes and of their successors, and a `drop` for each.
 
-    That is its distance over the least distance of the detections before it, so 0 is clearest.
+    That is the successor's distance over the least of the detections before it, so 0 is clearest.
     """
-    probes, found = np.arange(0, np.searchsorted(frame, frame[-1]), len(xy) // _PROBES + 1), []
+    probes, found = np.arange(0, np.searchsorted(frame, frame[-1]), len(xy) // most + 1), []
     extent = np.ptp(xy, axis=0).max()
     for row, start in zip(probes, np.searchsorted(frame, frame[probes], "right"), strict=True):
         distances = cdist(xy[row, None], xy[start : start + _AHEAD])[0] + 1e-9 * extent + 1e-300
@@ -65,14 +66,14 @@ def _slowest(lags: Float[ndarray, " N"], drops: Float[ndarray, " N"], period: fl
     bounds = np.searchsorted(np.sort(lags), np.outer([0.5, 0.85, 0.92, 1.09], lags[is_late]))
     sooner, _, regular = np.diff(bounds, axis=0)
     are_clear = (drops[is_late] < 0.05).sum() > 0.7 * is_late.sum() + _FEWEST
-    slow = lags[is_late][(regular > 2 * sooner + _FEWEST) | are_clear]
+    slow = lags[is_late][(regular > sooner + _FEWEST) | are_clear]
     return float(np.quantile(slow, 0.9)) if len(slow) else period
 
 
 def rhythm_of(time: Float[ndarray, " N"], xy: Float[ndarray, "N 2"], may_be_slow: bool) -> Rhythm:
     """Estimates the rhythm of one sensor, from the rising times and places of its detections."""
     stamps, frame = np.unique(time, return_inverse=True)
-    probes, successors, drops = _successors(xy, frame)
+    probes, successors, drops = _successors(xy, frame, _PROBES if may_be_slow else _PROBES // 10)
     if len(probes) < 3 * _FEWEST:
         return Rhythm()
     lags, is_clear = time[successors] - time[probes], drops <= np.quantile(drops, 1 / 3)

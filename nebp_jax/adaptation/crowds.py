@@ -13,9 +13,9 @@ from nebp_jax.data.geometry import nearest
 from nebp_jax.method.returns import clusters, means
 from nebp_jax.tracking.links import Links
 
-_MOST = 3000
-"""So many detections are enough to show either."""
-_BIN, _WIDEST_GAP = 0.05, 12
+_FEWEST, _MOST = 50, 6000
+"""The fewest detections that can show anything, and the most in which clusters are sought."""
+_BIN, _WIDEST_GAP = 0.05, 16
 """The width of a bin of the logarithms of distances, and the most bins that a gap is followed."""
 _PROBES, _CANDIDATES = 400, 12
 """So many detections each propose their steps to so many of the next scan as the flow."""
@@ -34,7 +34,7 @@ def _first_gap(center: Float[ndarray, "N 3"], layer: ndarray) -> float:
     edges = np.arange(logs.min(), logs.max() + 1, _BIN)
     counts = np.histogram(logs, edges)[0]
     density = gaussian_filter1d(1.0 * counts, 2)
-    is_gap = (density < np.maximum.accumulate(density) / 5) & (np.cumsum(counts) > len(layer) / 4)
+    is_gap = (density < np.maximum.accumulate(density) / 3.5) & (np.cumsum(counts) > len(layer) / 4)
     if not is_gap.any():
         return 0.0
     valley = density[is_gap.argmax() :][:_WIDEST_GAP].clip(density[: is_gap.argmax()].max() / 15)
@@ -43,15 +43,16 @@ def _first_gap(center: Float[ndarray, "N 3"], layer: ndarray) -> float:
 
 
 def reach_of(links: Links) -> float:
-    """Estimates `Sensor.reach` from the `links` of one class and sensor, sorted by piece and time.
+    """Estimates `Sensor.reach` from the `links` of one class and sensor.
 
     It is 0 unless the points come in clusters. Clusters of two other kinds are not joined either.
     Companions keep their places in their cluster from scan to scan, whereas returns do not. And a
     patch of clutter stays where it is, while the objects beside it give one point each.
     """
-    if len(links.row) < 50 or np.isfinite(links.size).any():
+    if len(links.row) < _FEWEST or np.isfinite(links.size).any():
         return 0.0
-    links = take(links, np.argsort(links.layer, kind="stable")[:_MOST])
+    order, scans = np.argsort(links.layer, kind="stable"), np.unique(links.layer)
+    links = take(links, order[np.isin(links.layer[order], scans[:80])][:_MOST])
     center, layer = links.center - links.center[0], links.layer
     if not (reach := _first_gap(center, layer)):
         return 0.0
@@ -63,7 +64,7 @@ def reach_of(links: Links) -> float:
     lone = np.mean(np.maximum(before, after)[:, 0] < beside[:, 1] / 3)
     are_few = len(set(group[count > 1])) < 1.5 * len(set(layer))
     is_patch = np.quantile(later, 0.3, method="lower") < reach / 2 and (lone > 0.05 or are_few)
-    noise, _, spacing = scale_of([links], links.label[:1].tolist())
+    noise, _, spacing = scale_of([take(links, count > 1)], links.label[:1].tolist(), axes=3)
     return 0.0 if is_patch or not noise > 0.4 * spacing / count[count > 1].mean() ** 0.25 else reach
 
 
@@ -73,11 +74,11 @@ def flow_of(links: Links) -> Float[ndarray, "2"]:
     It is 0 if that velocity is too slow to matter, or if another is nearly as common. Objects in a
     regular pattern have several such velocities, and the data cannot tell which is right.
     """
-    xy, layer = links.center[:, :2] - links.center[0, :2], links.layer
+    xy, layer = links.center[:, :2], links.layer
     probes = np.arange(0, len(xy), len(xy) // _PROBES + 1)
     rows = nearest(xy, layer, xy[probes], layer[probes] + 1, _CANDIDATES)[1]
     start, end = np.repeat(probes, _CANDIDATES)[rows.ravel() < len(xy)], rows[rows < len(xy)]
-    if len(end) < 3 * len(probes) or len(probes) < 50:
+    if len(end) < 3 * max(len(probes), _FEWEST):
         return np.zeros(2)
     intervals = links.time[end] - links.time[start]
     velocities = (xy[end] - xy[start]) / intervals[:, None]

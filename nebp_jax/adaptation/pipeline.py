@@ -210,10 +210,9 @@ def describe(model: Model, links: Links, watch: Watch) -> str:
     rows: list[tuple[str, ...]] = [_HEADER]
     notes = [f"Lengths are in {'heights of a box' if model.in_images else 'its own unit'}."]
     for label in np.unique(links.label).tolist():
-        name, parameters = model.classes[label], take(model.parameters, label)
+        name, row = model.classes[label], take(model.parameters, label)
         sensors = update.sensors_of(model, label)
-        speed = parameters.birth_velocity
-        speed = parameters.fast_velocity if update.expects_slow_reporters(parameters) else speed
+        speed = row.fast_velocity if update.expects_slow_reporters(row) else row.birth_velocity
         if not links.real[links.label == label].any():
             logging.warning("%s: no lasting track was found; its values are a guess", name)
         for n, (sensor, area) in enumerate(zip(sensors, watch.areas(sensors), strict=True)):
@@ -221,16 +220,16 @@ def describe(model: Model, links: Links, watch: Watch) -> str:
             if not len(seen.real):
                 continue
             usual = np.average(scores.mapped(seen, sensor.score_map), weights=seen.real + 1e-9)
-            spreads = sensor.position_noise, speed, parameters.process_noise
+            spreads = sensor.position_noise, speed, row.process_noise
             numbers = [np.sqrt(np.mean(spread**2)) for spread in spreads]
             numbers.append(expit(sensor.seen_detection @ [1, usual]))
-            numbers += [area * sensor.clutter_density, area * parameters.birth_density]
+            numbers += [area * sensor.clutter_density, area * row.birth_density]
             sensor_name = (model.sensor_names or [""])[n] or "-"
-            notes += _notes(name, sensor_name, parameters._replace(**sensor._asdict()))
-            last = _even_score(sensor, seen), f"{parameters.confident_above:.2f}"
+            notes += _notes(name, sensor_name, row._replace(**sensor._asdict()))
+            last = _even_score(sensor, seen), f"{row.confident_above:.2f}"
             rows.append((name, sensor_name, *(f"{value:.3g}" for value in numbers), *last))
     if model.in_images:  # The rates are not estimated there.
-        rows = [(*row[:5], *row[8:]) for row in rows]
+        rows = [(*cells[:5], *cells[8:]) for cells in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+    lines = ["  ".join(map(str.rjust, cells, widths)) for cells in rows]
     return "\n".join([*lines, _LEGEND, *dict.fromkeys(notes)])

@@ -24,8 +24,8 @@ from nebp_jax.training.scoring import confident_above
 
 _NEVER = 2.0
 """No score of plain BP is higher. It is for a class of which no box was worth reporting."""
-_FALSE_IDENTITY = 1.0
-"""The further cost of each box of a false track, where a right box counts as 1."""
+_SHORT = 5
+"""A box of a false track costs as much as one right box for each so many that a usual track has."""
 _SURE = 0.99
 """A track whose existence never passes this is taken to be false."""
 
@@ -77,23 +77,25 @@ def births(links: Links) -> float:
 
 
 def _right(
-    paths: Trajectories, detections: Int[ndarray, " N"], real: Float[ndarray, " N"]
+    paths: Trajectories, detections: Int[ndarray, " N"], real: Float[ndarray, " N"], is_timed: bool
 ) -> Float[ndarray, " boxes"]:
     """A box is as right as its object's `detections` are `real`, until the last of them.
 
     A box of a track that never becomes sure is worse than wrong, since it also adds a false
-    identity. That costs more, the more false alarms there are for each real detection. A piece's
-    first scan counts little, because objects start there only since the piece does.
+    identity. That weighs more in dense clutter, and beside long tracks, which lose little if they
+    are reported a scan later. If objects have their own clocks (`is_timed`), some of them have few
+    detections, and the long waits between those say nothing. So there only detected boxes count.
     """
     hit, count = paths.detection >= 0, detections.max(initial=0) + 1
     track, last = paths.identity[hit], np.full(count, -1)
     np.maximum.at(last, track, paths.scan[hit])
     sums = np.bincount(track, np.bincount(detections, real, count)[paths.detection[hit]], count)
     mean = sums / np.bincount(track, minlength=count).clip(1)
-    weight = np.where(paths.scan > 0, paths.scan <= last[paths.identity], 0.1)
     is_sure = np.bincount(track, paths.estimates.existence[hit] > _SURE, count) * mean > 0
-    cost = _FALSE_IDENTITY * (1 + 3 * (1 - real).sum() / (real.sum() + 1))
-    return weight * mean[paths.identity] - cost * ~is_sure[paths.identity]
+    length = 0 if is_timed else real.sum() / (is_sure.sum() + 1)
+    cost = max(1, length / _SHORT) * (1 + 3 * (1 - real).sum() / (real.sum() + 1))
+    right = np.where(is_sure[paths.identity], mean[paths.identity], -cost)
+    return right * (hit if is_timed else (paths.scan <= last[paths.identity]) | (right < 0))
 
 
 def _no_accident(links: Links, scans: float, extent: Float[ndarray, "2"]) -> float:
@@ -135,9 +137,7 @@ def with_confidence(
     tables = []
     for number, paths in enumerate(by_piece):
         rows = links.scene == number
-        right = _right(paths, links.row[rows], real[rows])
-        if model.parameters.sweep.any():  # Else the long waits of slow reporters would decide.
-            right *= paths.detection >= 0
+        right = _right(paths, links.row[rows], real[rows], model.parameters.sweep.any())
         tables.append((paths.estimates.label, paths.estimates.score, right))
     labels, score, right = np.hstack(tables)
     thresholds = np.array(model.parameters.confident_above)

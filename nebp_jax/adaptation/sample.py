@@ -90,8 +90,9 @@ def _rhythms(scenes: Sequence[Scene]) -> dict[str, Rhythm]:
         scene = max(scenes, key=lambda scene: (scene.detections.sensor == name).sum())
         boxes = scene.detections[scene.detections.sensor == name]
         time = (scene.timestamps[boxes.frame] - scene.timestamps[0]) / 1e6
-        # In images, what recurs now and then in one place is a false alarm of the background.
-        found[name] = rhythm_of(time, boxes.center[:, :2], may_be_slow=not boxes.in_image.any())
+        # A box that a detector finds now and then in one place is a false alarm of the background.
+        are_points = not (boxes.in_image | np.isfinite(boxes.size[:, 2])).any()
+        found[name] = rhythm_of(time, boxes.center[:, :2], may_be_slow=are_points)
     return found
 
 
@@ -167,13 +168,13 @@ def watch_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[Link
 # The scale of detections, found without any tracker: what a first guess starts from.
 
 
-def _straightest(links: Links, probes: Bool[ndarray, " N"]) -> Float[ndarray, "probes 3"]:
+def _straightest(links: Links, probes: Bool[ndarray, " N"], axes: int) -> Float[ndarray, "N 3"]:
     """A `Scale` for each probe, from the straightest line through near ones of adjacent scans."""
-    xy, layer = (links.center - links.center[0])[:, :2] / np.median(links.scale), links.layer
+    xy, layer = (links.center - links.center[0])[:, :axes] / np.median(links.scale), links.layer
 
     def steps_to(offset: int) -> tuple[ndarray, ndarray]:
         rows = nearest(xy, layer, xy[probes], layer[probes] + offset, _CANDIDATES)[1]
-        steps = np.vstack([xy, [np.nan, np.nan]])[rows] - xy[probes, None]
+        steps = np.vstack([xy, np.nan * xy[0]])[rows] - xy[probes, None]
         return steps, np.append(links.time, np.nan)[rows] - links.time[probes, None]
 
     (back, before), (ahead, after) = steps_to(-1), steps_to(1)
@@ -188,15 +189,18 @@ def _straightest(links: Links, probes: Bool[ndarray, " N"]) -> Float[ndarray, "p
     return np.column_stack([best, np.linalg.norm(steps_to(0)[0][:, 1], axis=1)])
 
 
-def scale_of(by_piece: Sequence[Links], labels: Sequence[int]) -> Scale:
-    """The scale of some classes together, from the better half of their detections."""
+def scale_of(by_piece: Sequence[Links], labels: Sequence[int], axes: int = 2) -> Scale:
+    """The scale of some classes together, from the better half of their detections.
+
+    With three `axes`, heights count too.
+    """
     tables = [take(links, links.label == label) for links in by_piece for label in labels]
     least = np.median(np.concatenate([links.logit for links in tables] + [[-np.inf]]))
     found = [np.zeros((0, 3))]
     for links in (links for links in tables if len(links.scan)):
         probes = links.logit >= least
         probes &= np.cumsum(probes) % (probes.sum() // _PROBES + 1) == 0
-        found.append(_straightest(links, probes))
+        found.append(_straightest(links, probes, axes))
     residual, speed, spacing = np.concatenate(found).T
     if not np.isfinite(residual).any():
         return Scale(np.nan, np.nan, np.nan)

@@ -228,10 +228,9 @@ def _guess(model: Model, label: int, by_piece: list[Links], watch: Watch, slowne
     }
     row, sensors, clutter = row._replace(**values), [], density / (300 if slowness > 1 else 3)
     if slowness > 1:
-        row = row._replace(**at_rest_or_moving(row, np.full(10, 1.5 * speed)), hiding=(-1, 0))
-        row = row._replace(
-            hidden_detection=(-np.log(slowness), 0), hidden_survival=1 - 0.1 / slowness
-        )
+        row = row._replace(**at_rest_or_moving(row, np.array([1.6 * speed])))
+        row = row._replace(hiding=(-1, 0), hidden_detection=(-np.log(slowness), 0))
+        row = row._replace(hidden_survival=1 - 0.1 / slowness)
     for n, (interval, blank) in enumerate(zip(watch.period, sensors_of(model, label), strict=True)):
         sensor = row.sensor._replace(clutter_density=clutter[n], scan_period=interval)
         sensor = sensor._replace(sweep=blank.sweep, reach=blank.reach)

@@ -161,9 +161,10 @@ def _with_clutter_map(row: Parameters, links: Links, area: float) -> Parameters:
 
     Among slow reporters, a detection that joined no track is most likely of an object that has not
     been followed yet. Counted as clutter in full, or as a patch, such objects would never be.
+    Few detections are followed by a long wait, but many first ones are, so `hiding` stays high.
     """
     if expects_slow_reporters(row):
-        return row._replace(clutter_density=row.clutter_density / 10)
+        return row._replace(clutter_density=row.clutter_density / 10, hiding=(-1.5, 0))
     even, patches = clutter_map(links, 5 * np.max(row.position_noise))
     patches = patches * [1, 1, 1, row.clutter_density * area]
     return row._replace(clutter_density=even * row.clutter_density, clutter_patches=patches)

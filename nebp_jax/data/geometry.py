@@ -115,7 +115,7 @@ def nearest(
     A layer is usually a scan. Returns the points' distances and rows. Where the layer has too few
     points, the distance is infinite and the row is one past the last.
     """
-    apart = 4 * np.ptp(np.vstack([points, probes]), axis=0).max() + 1e-30
+    apart = 8 * np.abs(np.vstack([points, probes])).max(initial=1e-30)
     tree = cKDTree(np.column_stack([points, apart * layer]))
     places = np.column_stack([probes, apart * wanted])
     return tree.query(places, count, distance_upper_bound=apart / 2)

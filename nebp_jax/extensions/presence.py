@@ -16,7 +16,7 @@ from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.trees import Leaf
 from nebp_jax.system.motion import elapsed, unseen_for
 from nebp_jax.system.parameters import SCORE_BINS, Chance, Groups, Motion, Sensor, Thresholds
-from nebp_jax.system.types import MAX_SENSORS, Objects, Scan
+from nebp_jax.system.types import MAX_SENSORS, History, Objects, Scan
 
 _LONG_PAUSE = 4
 """In a pause between scans of more periods than this, objects fare as hidden ones do."""
@@ -75,24 +75,27 @@ def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> Float[
     return -jnp.maximum(penalty[0] * edge[0] + penalty[1] * edge[1], 0)
 
 
-def _own_clock(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:
-    """Returns how far each object is due to be detected again, from 0 to 1, and its pace.
+def own_clock(parameters: Groups, history: History, scan: Scan) -> tuple[Array, Array]:
+    """Returns each object's time since its last detection, in units of its pace; and that pace.
 
-    The pace is the mean time between its detections so far, in sweeps. An object is wholly due
-    once that time has passed since the last one. For a sensor without a `sweep`, both are 1.
+    The pace is the mean time between its detections so far, in sweeps. For a sensor without a
+    `sweep`, both results are 1.
     """
-    motion, history, has_sweep = parameters.motion, objects.history, parameters.sensor.sweep > 0
+    period, has_sweep = parameters.motion.period, parameters.sensor.sweep > 0
     sweep = jnp.where(has_sweep, parameters.sensor.sweep, 1)
-    pace = history.age / (history.hits + 1e-6) * jnp.minimum(motion.period / sweep, 1)
-    pace = jnp.maximum(pace, 1)
-    due = jnp.minimum(unseen_for(motion, objects, scan) / sweep / pace, 1)
-    return jnp.where(has_sweep, due**2, 1), jnp.where(has_sweep, pace, 1)
+    pace = jnp.maximum(history.age / (history.hits + 1e-6) * jnp.minimum(period / sweep, 1), 1)
+    waited = (scan.dt + history.misses * period) / sweep / pace
+    return jnp.where(has_sweep, waited, 1), jnp.where(has_sweep, pace, 1)
 
 
 def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:
-    """The probabilities of being seen and missed, and of being hidden and missed."""
+    """The probabilities of being seen and missed, and of being hidden and missed.
+
+    An object with its own clock is hardly expected until it is due, and less with a slow pace.
+    """
     sensor, score, seen = parameters.sensor, objects.history.score, objects.seen[:, scan.sensor]
-    due, pace = _own_clock(parameters, objects, scan)
+    waited, pace = own_clock(parameters, objects.history, scan)
+    due = jnp.minimum(waited, 1) ** 2
     return (
         seen * never(sensor.seen_detection, score, due / pace * scan_fraction(sensor, scan)),
         (1 - seen) * never(sensor.hidden_detection, score, due * periods_since(parameters, scan)),

@@ -12,7 +12,7 @@ from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.trees import Leaf, select, take
 from nebp_jax.extensions.appearance import TEMPLATE_GAIN, VECTOR, follow_template
 from nebp_jax.extensions.extent import follow_box, follow_size, loose_sides, slide
-from nebp_jax.extensions.presence import periods_since
+from nebp_jax.extensions.presence import own_clock, periods_since
 from nebp_jax.extensions.shifts import shifted
 from nebp_jax.system.motion import elapsed
 from nebp_jax.system.parameters import Calibration, Groups, Sensor
@@ -22,6 +22,8 @@ RUNNING_GAIN = 0.2
 """The least weight of one period's detection in an object's running means."""
 _FRESH = 0.4
 """The periods for which a detection still counts as the latest, in part."""
+_OVERDUE = 1.5
+"""For an object with its own clock, it counts in full for so many times that object's pace."""
 
 
 class Gains(NamedTuple):
@@ -46,8 +48,9 @@ def gains_of(parameters: Groups, history: History, scan: Scan, assignment: Assig
     running = periods * jnp.maximum(
         1 / (history.hits + periods * assignment.detected + 1e-6), RUNNING_GAIN
     )
-    kept = jnp.maximum(1 - assignment.detected, 0) * jnp.maximum(1 - passed / _FRESH, 0)
-    return Gains(periods, running, kept)
+    is_awaited = own_clock(parameters, history, scan)[0] < _OVERDUE
+    fresh = jnp.where(parameters.sensor.sweep > 0, is_awaited, jnp.maximum(1 - passed / _FRESH, 0))
+    return Gains(periods, running, jnp.maximum(1 - assignment.detected, 0) * fresh)
 
 
 def record(

@@ -8,7 +8,6 @@ from numpy import ndarray
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.special import expit, logit
 
 from nebp_jax.data.geometry import close_pairs
 from nebp_jax.data.scene import Boxes
@@ -85,6 +84,6 @@ def joined_returns(boxes: Boxes, layer: Int[ndarray, " N"], reach: Float[ndarray
         size=np.where(is_point[:, None], np.where(count[:, None] > 2, size, np.nan), boxes.size),
         yaw=np.where(count > 2, np.arctan2(2 * xy, xx - yy) / 2, boxes.yaw),
         velocity=means(group, boxes.velocity),
-        score=np.where(count > 1, expit(logit(score.clip(0, 1)) + np.log(count)), score),
+        score=score,
         points=count * is_nearest,
     )

@@ -46,12 +46,9 @@ _LEAST_LIVE = Capacity(16, 16)
 
 def capacities(model: Model) -> Iterator[Capacity]:
     """In rising order, without end."""
-    kind = model.config.belief
-    if kind == "gaussian" and model.weights is None and np.any(model.parameters.sweep):
-        kind = "own clocks"
-    elif kind == "gaussian" and model.in_images:
-        kind = "in images"
-    yield from itertools.starmap(Capacity, _SMALL[kind])
+    belief, has_clocks = model.config.belief, np.any(model.parameters.sweep)
+    kind = "in images" if model.in_images else "own clocks" if has_clocks else belief
+    yield from itertools.starmap(Capacity, _SMALL[kind if belief == "gaussian" else belief])
     yield from itertools.starmap(Capacity, _LARGE)
     for size in (512 * 2**power for power in itertools.count()):
         yield from (Capacity(i * size, j * size) for i, j in ((2, 1), (2, 2), (3, 2)))

@@ -1,6 +1,5 @@
 """Tells from a run whether its model fits the detections."""
 
-import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -93,7 +92,7 @@ def _is_cramped(model: Model, by_scene: Sequence[Links]) -> bool:
 def _is_erratic(links: Links) -> bool:
     """Computes `Health.is_erratic` for one scene, by how far detections lie off their tracks."""
     tracked = take(links, links.track >= 0)
-    if 2 * len(offsets := residuals(links).offset) < len(links.track) / 2 + 1:
+    if len(offsets := residuals(links).offset) <= len(links.track) / 4:
         return False
     objects = len(tracked.track) / len(set(tracked.layer))
     spacing = np.sqrt(12 * tracked.center[:, :2].var(0).max() / objects)
@@ -121,9 +120,10 @@ def health_of(model: Model, by_scene: Sequence[Links]) -> Health:
     links = joined(by_scene[:: sum(len(links.track) for links in by_scene) // _MOST + 1])
     health = Health(_unassociated_share(model, links), _is_cramped(model, by_scene))
     is_new = np.abs(model.parameters.score_levels).sum(1)[links.label] == 0
-    if not (is_new.any() and "adapted_to" in json.loads(model.trained_on)):
+    if not (is_new.any() and '"adapted_to":' in model.trained_on):
         return health
     # An estimate can explain any detections, by a huge noise or by a great deal of clutter.
     if is_new.all() and _expects_the_rest(model, links):
         health = health._replace(unassociated=0.0)
-    return health._replace(is_erratic=_is_erratic(take(links, is_new & (links.scene == 0))))
+    scenes = (take(links, is_new & (links.scene == n)) for n in np.unique(links.scene))
+    return health._replace(is_erratic=any(map(_is_erratic, scenes)))

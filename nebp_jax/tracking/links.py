@@ -180,8 +180,6 @@ def _continued(links: Links, ends: ndarray, starts: ndarray) -> Int[ndarray, "2 
     density = len(starts) / scans / (np.maximum(sides, sides.max() / 10).prod() + 1e-300)
     layer, found = links.layer, [np.zeros((2, 0), int)]
     for gap in range(1, LASTING + 1):
-        if not (len(ends) and len(starts)):
-            break
         distance, nearest = partners(xy[ends], layer[ends] + gap, xy[starts], layer[starts])
         sure = density * gap * np.pi * distance**2 < _COINCIDENCE
         found.append(np.array([ends[sure], starts[nearest[sure]]]))

@@ -159,8 +159,6 @@ def follow(
         before, done = done, done + result.measurements
         if advance and (more := frames * done // total - frames * before // total):
             advance(more)
-        if not glimpses[number].any():
-            return result.tracks
         scan, matched = (result.tracks[:, n] for n in (columns.scan, columns.estimates.matched))
         return result.tracks[~glimpses[number][scan.astype(int)] | (matched > 0)]
 
