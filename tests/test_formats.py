@@ -184,6 +184,16 @@ def test_an_older_model_for_video_keeps_its_classes_apart():
     assert len(set(tracks.identity[tracks.confident])) == 2
 
 
+def test_a_model_with_a_sweep_a_reach_a_flow_and_a_clutter_map():
+    folder = FIXTURES / "version_9"
+    tracker = nebp.Tracker(nebp.load_model(folder / "points.npz"), report="all")
+    for n in range(8):
+        returns = np.array([[10, 0], [11, 0], [10.5, 0.6]]) + [1.5 * n, 9 * (n % 2)]
+        tracks = tracker.update(returns, n / 2)
+    found = np.column_stack([tracks.identity, tracks.state, tracks.existence])
+    np.testing.assert_allclose(found, expected(folder)["points"], 0, 1e-3)
+
+
 def test_a_tracker_of_boxes_of_any_class():
     folder = FIXTURES / "version_7"
     tracks = feed_video(nebp.Tracker.restore(folder / "video_tracker.npz"), range(20, 24), False)

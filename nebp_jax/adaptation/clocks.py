@@ -8,7 +8,7 @@ detections to their successors then show the period.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float
 from numpy import ndarray
 from scipy.spatial.distance import cdist
 
@@ -47,14 +47,14 @@ def _successors(xy: Float[ndarray, "N 2"], frame: ndarray, most: int) -> tuple[n
     return probes, successors.astype(int), drops
 
 
-def _are_whole_scans(xy: Float[ndarray, "N 2"], frame: Int[ndarray, " N"]) -> bool:
-    """Tells whether most detections lie midway between their nearest in the adjacent frames.
+def _go_on(xy: Float[ndarray, "N 2"], frame: ndarray, probes: ndarray) -> Bool[ndarray, " probes"]:
+    """Tells which probes lie midway between their nearest detections in the adjacent frames.
 
-    Then each frame has detected most objects, even if they pass the same places again later.
+    Their objects are detected in every frame, even if they pass the same places again later.
     """
-    places = np.vstack([xy, [np.nan, np.nan]])
-    before, after = (places[nearest(xy, frame, xy, frame + step)[1]] - xy for step in (-1, 1))
-    return bool(np.mean(np.hypot(*(before + after).T) < np.hypot(*after.T) / 2) > 0.5)
+    places, here, now = np.vstack([xy, [np.nan, np.nan]]), xy[probes], frame[probes]
+    before, after = (places[nearest(xy, frame, here, now + step)[1]] - here for step in (-1, 1))
+    return np.hypot(*(before + after).T) < np.hypot(*after.T) / 2
 
 
 def _slowest(lags: Float[ndarray, " N"], drops: Float[ndarray, " N"], period: float) -> float:
@@ -77,11 +77,11 @@ def rhythm_of(time: Float[ndarray, " N"], xy: Float[ndarray, "N 2"], may_be_slow
     if len(probes) < 3 * _FEWEST:
         return Rhythm()
     lags, is_clear = time[successors] - time[probes], drops <= np.quantile(drops, 1 / 3)
-    clear = np.sort(lags[is_clear])
+    clear, goes_on = np.sort(lags[is_clear]), _go_on(xy, frame, probes)
     counts = np.searchsorted(clear, 1.5 * clear, "right") - np.arange(len(clear))
     usual = float(clear[counts.argmax() + counts.max() // 2])  # The middle of the densest range.
     in_next_frame = (is_clear & (frame[successors] == frame[probes] + 1)).sum()
-    is_rolling = counts.max() > 1.5 * in_next_frame + _FEWEST and not _are_whole_scans(xy, frame)
+    is_rolling = counts.max() > 1.5 * in_next_frame + _FEWEST and goes_on.mean() < 0.5
     period = usual if is_rolling else float(np.median(np.diff(stamps)))
-    longest = _slowest(lags, drops, period) if may_be_slow else period
+    longest = _slowest(lags[~goes_on], drops[~goes_on], period) if may_be_slow else period
     return Rhythm(period, longest) if is_rolling or longest > period else Rhythm()

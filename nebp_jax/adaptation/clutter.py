@@ -50,6 +50,6 @@ def clutter_map(links: Links, least_spread: float) -> tuple[float, Float[ndarray
         shares *= shares / (2 * np.pi * variances) > even / area  # Faint patches are left out.
         even, patches = 1 - shares.sum(), np.column_stack([centres, variances**0.5, shares])
     gains = np.log(even + area * patch_densities(patches, xy).sum(1))
-    of_objects = max(np.average(gains, weights=solid + 1e-9), 0)
+    of_objects = max(gains @ solid / (solid.sum() + 1), 0)
     is_better = false @ gains > (_CLEARLY + 2 * of_objects) * total + _BY_CHANCE
     return (even, patches) if is_better else (1.0, none)

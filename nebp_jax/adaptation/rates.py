@@ -84,7 +84,7 @@ def _right(
     A box of a track that never becomes sure is worse than wrong, since it also adds a false
     identity. That weighs more in dense clutter, and beside long tracks, which lose little if they
     are reported a scan later. If objects have their own clocks (`is_timed`), some of them have few
-    detections, and the long waits between those say nothing. So there only detected boxes count.
+    detections however long the others are, so there the length does not count.
     """
     hit, count = paths.detection >= 0, detections.max(initial=0) + 1
     track, last = paths.identity[hit], np.full(count, -1)
@@ -95,7 +95,7 @@ def _right(
     length = 0 if is_timed else real.sum() / (is_sure.sum() + 1)
     cost = max(1, length / _SHORT) * (1 + 3 * (1 - real).sum() / (real.sum() + 1))
     right = np.where(is_sure[paths.identity], mean[paths.identity], -cost)
-    return right * (hit if is_timed else (paths.scan <= last[paths.identity]) | (right < 0))
+    return np.where(paths.scan <= last[paths.identity], right, np.minimum(right, 0))
 
 
 def _no_accident(links: Links, scans: float, extent: Float[ndarray, "2"]) -> float:
@@ -134,10 +134,11 @@ def with_confidence(
         seen = take(links, rows)
         no_accident = _no_accident(seen, watch.scans[sensor], watch.extent[sensor])
         real[rows] = seen.real * credit(seen) * no_accident
-    tables = []
+    tables, is_timed = [], model.parameters.sweep.any()
     for number, paths in enumerate(by_piece):
-        rows = links.scene == number
-        right = _right(paths, links.row[rows], real[rows], model.parameters.sweep.any())
+        # The long waits of slow reporters would outweigh their detections, so they are left out.
+        paths, rows = take(paths, (paths.detection >= 0) | ~is_timed), links.scene == number
+        right = _right(paths, links.row[rows], real[rows], is_timed)
         tables.append((paths.estimates.label, paths.estimates.score, right))
     labels, score, right = np.hstack(tables)
     thresholds = np.array(model.parameters.confident_above)

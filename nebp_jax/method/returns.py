@@ -75,8 +75,9 @@ def joined_returns(boxes: Boxes, layer: Int[ndarray, " N"], reach: Float[ndarray
     xx, xy, yy, score = means(group, np.column_stack([x * x, x * y, y * y, boxes.score])).T
 
     # Points that fill a rectangle evenly have a twelfth of its squared sides as their variances.
+    # The centre takes one degree of freedom from both, and the axis another from the width.
     variances = (xx + yy)[:, None] / 2 + np.outer(np.hypot((xx - yy) / 2, xy), [1, -1, np.nan])
-    size = np.sqrt(12 * variances.clip(0) * (count / np.maximum(count - 1, 1))[:, None])
+    size = np.sqrt(12 * variances.clip(0) * count[:, None] / (count[:, None] - [1, 2, 0]).clip(1))
     order = np.lexsort((np.hypot(x, y), group))
     is_nearest = np.isin(np.arange(len(boxes)), order[np.diff(group[order], prepend=-1) > 0])
     return boxes.replace(

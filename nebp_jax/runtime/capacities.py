@@ -46,7 +46,8 @@ _LEAST_LIVE = Capacity(16, 16)
 
 def capacities(model: Model) -> Iterator[Capacity]:
     """In rising order, without end."""
-    belief, has_clocks = model.config.belief, np.any(model.parameters.sweep)
+    # With networks this also runs under `jit`, where the values of parameters cannot be read.
+    belief, has_clocks = model.config.belief, not model.weights and np.any(model.parameters.sweep)
     kind = "in images" if model.in_images else "own clocks" if has_clocks else belief
     yield from itertools.starmap(Capacity, _SMALL[kind if belief == "gaussian" else belief])
     yield from itertools.starmap(Capacity, _LARGE)

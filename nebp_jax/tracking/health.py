@@ -67,15 +67,16 @@ def _unassociated_share(model: Model, links: Links) -> float:
 
     A scene without objects has only false alarms, which rightly join no track. So a detection is
     left out if the model finds its score weak. The exception is a run in which every score is very
-    weak, since the detector may then use another scale.
+    weak, since the detector may then use another scale. With own clocks, the first few sweeps are
+    too early to tell.
     """
     levels = np.asarray(model.parameters.score_levels)[links.label]
     offset, slope = np.asarray(model.parameters.score_map)[links.label].T
     margin = np.where(levels.any(1), offset + slope * links.logit - levels.mean(1), 1)
     counts = (margin > 0) | (margin.max(initial=-np.inf) < -1)
-    shares = [0.0]
+    shares, scans = [0.0], LASTING * (3 if np.any(model.parameters.sweep) else 1)
     for sensor in np.unique(links.sensor):
-        rows = (links.sensor == sensor) & (links.scan + links.scans_left + 1 >= LASTING)
+        rows = (links.sensor == sensor) & (links.scan + links.scans_left + 1 >= scans)
         if rows.any():
             least = np.sort(links.logit[rows])[-max(_ENOUGH, rows.sum() // 4) :][0]
             best = rows & counts & (links.logit >= least)
@@ -91,12 +92,13 @@ def _is_cramped(model: Model, by_scene: Sequence[Links]) -> bool:
 
 def _is_erratic(links: Links) -> bool:
     """Computes `Health.is_erratic` for one scene, by how far detections lie off their tracks."""
-    tracked = take(links, links.track >= 0)
-    if len(offsets := residuals(links).offset) <= len(links.track) / 4:
+    tracked, (rows, offsets, *_) = take(links, links.track >= 0), residuals(links)
+    if len(offsets) <= len(links.track) / 4:
         return False
     objects = len(tracked.track) / len(set(tracked.layer))
     spacing = np.sqrt(12 * tracked.center[:, :2].var(0).max() / objects)
-    return bool(np.median(np.hypot(*offsets.T)) > _ERRATIC * spacing)
+    slides = np.nan_to_num(np.ptp(links.size[rows, 0], axis=0)) / 2
+    return bool(np.median(np.hypot(*offsets.T) - slides) > _ERRATIC * spacing)
 
 
 def _expects_the_rest(model: Model, links: Links) -> bool:

@@ -177,7 +177,7 @@ def _continued(links: Links, ends: ndarray, starts: ndarray) -> Int[ndarray, "2 
     """Of one scene and class: which of the rows `ends` go on in which of `starts`."""
     xy, scans = links.center[:, :2], len(np.unique(links.time[np.append(ends, starts)]))
     scans, sides = max(scans, (links.scan + links.scans_left).max()), np.ptp(xy, axis=0)
-    density = len(starts) / scans / (np.maximum(sides, sides.max() / 10).prod() + 1e-300)
+    density = (len(starts) + 1e-9) / scans / (np.maximum(sides, sides.max() / 10).prod() + 1e-300)
     layer, found = links.layer, [np.zeros((2, 0), int)]
     for gap in range(1, LASTING + 1):
         distance, nearest = partners(xy[ends], layer[ends] + gap, xy[starts], layer[starts])

@@ -5,6 +5,8 @@ Every function returns the columns of a table. `truth` names the object, or is -
 
 import numpy as np
 
+import nebp_jax as nebp
+
 
 def table(time, xy, truth, **more):
     order = np.argsort(time, kind="stable")
@@ -83,7 +85,7 @@ def several_returns(seed, starts, velocities, size, returns, interval, scans=80,
 
 
 def in_clutter(seed, count, even, patches=(), unit=1.0, scans=70, noise=5.0, crossing=False):
-    """Objects wander in a square of 2,000 units. A patch is its x, y, spread and false alarms a scan.
+    """Objects wander in a square of 2,000. A patch is its x, y, spread and false alarms a scan.
 
     With `crossing`, object 0 passes through the middle of the first patch.
     """
@@ -134,7 +136,7 @@ def half_seen(seed, label, length, interval, speed=0.0, yaw=0.0, part=0.5, lasts
 
 
 def judged(columns, tracks):
-    """Returns the number of confident identities, and each object's share of scans under its usual one."""
+    """Counts the confident identities, and gives each object's share of scans under its own."""
     tracks, truth = tracks[tracks.confident], columns["truth"]
     hits = tracks[tracks.detection >= 0]
     shares = []
@@ -143,3 +145,23 @@ def judged(columns, tracks):
         usual = np.bincount(identities).max(initial=0)
         shares.append(usual / len(set(columns["time"][truth == name])))
     return len(set(tracks.identity)), np.array(shares)
+
+
+def companions(seed, gap, noise=0.07):
+    """Four pairs of people walk side by side, and each gives one point."""
+    rng = np.random.default_rng(seed)
+    start = np.repeat(grid(4, 8), 2, 0) + np.tile([[0, 0], [0, gap]], (4, 1))
+    velocity = np.repeat(headings(rng, [1] * 4), 2, 0)
+    scan, truth = np.nonzero(rng.random((80, 8)) < 0.93)
+    xy = start[truth] + velocity[truth] * scan[:, None] / 10
+    return table(scan / 10, xy + rng.normal(0, noise, xy.shape), truth)
+
+
+def scene_of(columns):
+    more = {}
+    if "length" in columns:
+        size = np.column_stack([columns[name] for name in ("length", "width", "height")])
+        more = {"size": size, "label": list(columns["class"])}
+        more |= {name: columns[name] for name in ("yaw", "score")}
+    center = np.column_stack([columns[axis] for axis in "xyz" if axis in columns])
+    return nebp.Scene.of(columns["time"], center, **more)

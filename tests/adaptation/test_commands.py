@@ -59,7 +59,19 @@ def test_real_scenes_of_other_kinds(shared, name, distance):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "objects"), [("centimetres", 4), ("newcomer", 10), ("beyond_region", 1)]
+    ("name", "objects"),
+    [
+        ("centimetres", 4),
+        ("newcomer", 10),
+        ("beyond_region", 1),
+        ("own_stamps", 12),
+        ("rotating_radar", 8),
+        ("slow_reporters", 16),
+        ("several_returns", 3),
+        ("clutter_patch", 6),
+        ("dense_clutter", 6),
+        ("parked_trucks", 4),
+    ],
 )
 def test_shared_cases_need_no_flag(shared, tmp_path, name, objects):
     call("track", detections=shared.parent / "cases" / f"{name}.csv", output=tmp_path / "out.csv")

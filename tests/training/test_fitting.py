@@ -38,7 +38,7 @@ def test_fitting_recovers_a_known_model():
     np.testing.assert_allclose(fitted.velocity_noise, [0.4, 0], rtol=0.05)
     assert fitted.clutter_density == pytest.approx(6 / 108**2, rel=0.05)
     assert fitted.birth_density == pytest.approx(30 / 60 / 108**2, rel=0.05)
-    absent = found.parameters_of(1)._replace(height_noise=1)  # Infinite, for off.
+    absent = found.parameters_of(1)._replace(height_noise=1, least_slide=1)  # Off is infinite.
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(absent[:3]))
 
 
