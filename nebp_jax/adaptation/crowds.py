@@ -85,7 +85,7 @@ def flow_of(links: Links) -> Float[ndarray, "2"]:
     radii, near = KDTree(velocities).query(velocities, len(probes) // 4)
     radius, best = radii[:, -1], radii[:, -1].argmin()
     flow = velocities[near[best]].mean(0)
-    rivals = radius[np.hypot(*(velocities - flow).T) > 4 * radius[best]]
     spacing = np.median(nearest(xy, layer, xy[probes], layer[probes], 2)[0][:, 1])
-    matters = np.hypot(*flow) * np.median(intervals) > spacing / 4
-    return flow * (matters and rivals.min(initial=np.inf) > 1.7 * radius[best])
+    mix_up = spacing / np.median(intervals)  # This much velocity takes one object for the next.
+    rivals = radius[np.hypot(*(velocities - flow).T) > max(4 * radius[best], mix_up / 2)]
+    return flow * (np.hypot(*flow) > mix_up / 4 and rivals.min(initial=np.inf) > 1.7 * radius[best])

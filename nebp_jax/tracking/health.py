@@ -102,12 +102,12 @@ def _is_erratic(links: Links) -> bool:
 
 
 def _expects_the_rest(model: Model, links: Links) -> bool:
-    """Tells whether steady objects were found, among no more false alarms than `model` expects."""
-    sensor = take(model.parameters.sensor, np.unique(links.label))
-    area, solid = np.ptp(links.center[:, :2], axis=0).prod(), is_solid(links).sum()
+    """Tells whether long, steady tracks were found among no more clutter than `model` expects."""
+    sensor, scans = take(model.parameters.sensor, np.unique(links.label)), len(set(links.layer))
+    area, tracks = np.ptp(links.center[:, :2], axis=0).prod(), links.track.max() + 1
     expected = np.sum(area * sensor.clutter_density + sensor.clutter_patches[..., 3].sum(1))
-    are_expected = (links.track < 0).sum() < 2 * expected * len(set(links.layer))
-    return are_expected and solid > (links.track >= 0).sum() / 2 + _ENOUGH
+    are_long = is_solid(links).sum() > tracks * min(scans / 2, 25)
+    return are_long and (links.track < 0).sum() < 2 * expected * scans
 
 
 def evidence(prepared: Prepared, paths: Trajectories) -> Links:
