@@ -15,8 +15,8 @@ from scipy.spatial.distance import cdist
 from nebp_jax.data.geometry import nearest
 
 _PROBES, _AHEAD = 4000, 3000
-"""So many detections are probed, each for a successor among so many later ones. Slow reporters
-make few of them. Where none are expected, a tenth of the probes is enough."""
+"""So many detections are probed, each for a successor among so many later ones. So many probes
+are needed only to find slow reporters, which have few detections. Otherwise a tenth is enough."""
 _FEWEST = 8
 """Fewer successors than this show nothing."""
 _SLOW = 4
@@ -24,7 +24,7 @@ _SLOW = 4
 
 
 class Rhythm(NamedTuple):
-    """How often the objects of one sensor are detected, in seconds."""
+    """How often the objects of one sensor are detected, in the input's unit of time."""
 
     sweep: float = 0.0
     """`Sensor.sweep`. It is 0 if each scan detects most objects."""
@@ -61,6 +61,8 @@ def _slowest(lags: Float[ndarray, " N"], drops: Float[ndarray, " N"], period: fl
     """Returns the period of the slowest reporters, or the usual `period` if none are much slower.
 
     Chance gives late successors too. But those get rarer with the lag, and are seldom very clear.
+    So a lag is a period if clearly more successors come within 9 % of it than in the far wider
+    range from 50 to 85 % of it.
     """
     is_late = lags > _SLOW * period
     bounds = np.searchsorted(np.sort(lags), np.outer([0.5, 0.85, 0.92, 1.09], lags[is_late]))

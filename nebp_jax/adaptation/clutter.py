@@ -13,7 +13,8 @@ _MOST = 4000
 _LEAST_COUNT = 8
 """A patch pays for its existence with so many of its false alarms, so that small ones vanish."""
 _CLEARLY, _BY_CHANCE = 0.2, 40
-"""A map must raise the log likelihood by the first for each false alarm, and by the second more."""
+"""A map must raise the log likelihood by `_CLEARLY` for each false alarm. On top of that it must
+gain `_BY_CHANCE`, which is about what any fit of so many patches gains."""
 
 
 def clutter_map(links: Links, least_spread: float) -> tuple[float, Float[ndarray, "patches 4"]]:
@@ -37,8 +38,7 @@ def clutter_map(links: Links, least_spread: float) -> tuple[float, Float[ndarray
         return 1.0, none
     area = np.maximum(np.ptp(xy, axis=0), 6 * least_spread).prod()
     starts = np.searchsorted(np.cumsum(false), np.linspace(0, total, CLUTTER_PATCHES + 2)[1:-1])
-    even, patches = 0.5, none + [0, 0, area**0.5 / 10, 0.5 / CLUTTER_PATCHES]
-    patches[:, :2] = xy[starts]
+    even, patches = 0.5, np.hstack([xy[starts], none[:, 2:] + [area**0.5 / 10, 0.5 / len(none)]])
     for _ in range(40):
         parts = patch_densities(patches, xy)
         weights = false[:, None] * parts / (parts.sum(1, keepdims=True) + even / area)

@@ -18,7 +18,8 @@ _FEWEST, _MOST = 50, 6000
 _BIN, _WIDEST_GAP = 0.05, 16
 """The width of a bin of the logarithms of distances, and the most bins that a gap is followed."""
 _PROBES, _CANDIDATES = 400, 12
-"""So many detections each propose their steps to so many of the next scan as the flow."""
+"""The flow is sought among the steps from `_PROBES` detections to their nearest `_CANDIDATES` in
+the next scan."""
 
 
 def _first_gap(center: Float[ndarray, "N 3"], layer: ndarray) -> float:
@@ -29,14 +30,13 @@ def _first_gap(center: Float[ndarray, "N 3"], layer: ndarray) -> float:
     """
     scans = [center[layer == number] for number in np.unique(layer)]
     heights = np.concatenate([[], *(linkage(p, "average")[:, 2] for p in scans if len(p) > 1)])
-    if len(logs := np.log(heights[heights > 0])) < len(layer) / 4:
+    # Rows that are repeated exactly merge at no distance at all, which has no logarithm.
+    if len(logs := np.log(heights + 1e-6 * np.ptp(center, axis=0).max() + 1e-9)) <= len(layer) / 4:
         return 0.0
-    edges = np.arange(logs.min(), logs.max() + 1, _BIN)
+    edges = np.arange(logs.min(), logs.max() + 1, _BIN)  # So the last merge has a gap after it.
     counts = np.histogram(logs, edges)[0]
     density = gaussian_filter1d(1.0 * counts, 2)
     is_gap = (density < np.maximum.accumulate(density) / 3.5) & (np.cumsum(counts) > len(layer) / 4)
-    if not is_gap.any():
-        return 0.0
     valley = density[is_gap.argmax() :][:_WIDEST_GAP].clip(density[: is_gap.argmax()].max() / 15)
     has_ended = np.logical_or.accumulate(valley > 2 * np.minimum.accumulate(valley) + 1)
     return float(np.exp(edges[is_gap.argmax() + valley[~has_ended].argmin()]))
@@ -53,19 +53,25 @@ def reach_of(links: Links) -> float:
         return 0.0
     order, scans = np.argsort(links.layer, kind="stable"), np.unique(links.layer)
     links = take(links, order[np.isin(links.layer[order], scans[:80])][:_MOST])
-    center, layer = links.center - links.center[0], links.layer
+    center, layer = links.center, links.layer
     if not (reach := _first_gap(center, layer)):
         return 0.0
     group = clusters(center, layer, reach)
     count = np.bincount(group)[group]
     inner, within = means(group, center)[count > 1], layer[count > 1]
+
+    # A patch of clutter lies in the same place much later. Beside it, lone points take small steps.
     later = nearest(inner, within, inner, within + links.scan.max() // 3)[0]
     before, beside, after = (nearest(center, layer, center, layer + n, 2)[0] for n in (-1, 0, 1))
     lone = np.mean(np.maximum(before, after)[:, 0] < beside[:, 1] / 3)
     are_few = len(set(group[count > 1])) < 1.5 * len(set(layer))
     is_patch = np.quantile(later, 0.3, method="lower") < reach / 2 and (lone > 0.05 or are_few)
+
+    # Returns lie off any line by a good part of their spacing, the more so if they are few.
     noise, _, spacing = scale_of([take(links, count > 1)], links.label[:1].tolist(), axes=3)
-    return 0.0 if is_patch or not noise > 0.4 * spacing / count[count > 1].mean() ** 0.25 else reach
+    return (
+        0.0 if is_patch or not noise >= 0.4 * spacing / count[count > 1].mean() ** 0.25 else reach
+    )
 
 
 def flow_of(links: Links) -> Float[ndarray, "2"]:

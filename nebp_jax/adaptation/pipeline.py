@@ -198,7 +198,7 @@ def _notes(label: str, name: str, row: Parameters) -> list[str]:
         f"{label}: {name} has {degrees:.3g} degrees of noise in bearing.": degrees,
         f"{label}: {name} repeats {rate:.0%} of its detections, about {spread:.3g} off.": rate,
         f"{label}: some objects report far less often than others.": is_slow,
-        f"{label}: {name} gives several points each; those within {reach:.3g} are joined.": reach,
+        f"{label}: {name} gives several returns; points within {reach:.3g} are joined.": reach,
         f"{label}: {name} has a further {uneven:.3g} false alarms a scan, in patches.": uneven,
         f"{label}: new objects have a mean velocity of {u:.3g} in x and {v:.3g} in y.": u or v,
     }

@@ -188,10 +188,10 @@ def _with_reaches(model: Model, pieces: Sequence[Scene]) -> Model:
     return model
 
 
-def _guess(model: Model, label: int, by_piece: list[Links], watch: Watch, slowness: float) -> Model:
+def _guess(model: Model, label: int, by_piece: list[Links], watch: Watch, pace: float) -> Model:
     """Guesses a new class's values, rather too wide, since the first pass must find tracks.
 
-    The slowest objects report once in `slowness` sweeps. A long gap is bridged only if little else
+    The slowest objects report once in `pace` sweeps. A long gap is bridged only if little else
     could explain the detection after it, so where that is above 1, few false alarms are expected.
     """
     links = joined([take(each, each.label == label) for each in by_piece])
@@ -226,11 +226,13 @@ def _guess(model: Model, label: int, by_piece: list[Links], watch: Watch, slowne
         "box_gains": _STEADY_BOX if row.reach else row.box_gains,
         "least_slide": counts.LEAST_SLIDE * noise,
     }
-    row, sensors, clutter = row._replace(**values), [], density / (300 if slowness > 1 else 3)
-    if slowness > 1:
-        row = row._replace(**at_rest_or_moving(row, np.array([1.6 * speed])))
-        row = row._replace(hiding=(-1, 0), hidden_detection=(-np.log(slowness), 0))
-        row = row._replace(hidden_survival=1 - 0.1 / slowness)
+    row, sensors, clutter = row._replace(**values), [], density / (300 if pace > 1 else 3)
+    if pace > 1:
+        row = row._replace(**at_rest_or_moving(row, np.array([1.6 * speed])), hiding=(-1, 0))
+        row = row._replace(hidden_detection=(-np.log(pace), 0), hidden_survival=1 - 0.1 / pace)
+        # A ship under way turns, but a moored one stays put through a long wait.
+        at_rest, growth = np.full(2, process_noise / 30), 100 / speed**0.5
+        row = row._replace(process_noise=at_rest, process_noise_growth=growth)
     for n, (interval, blank) in enumerate(zip(watch.period, sensors_of(model, label), strict=True)):
         sensor = row.sensor._replace(clutter_density=clutter[n], scan_period=interval)
         sensor = sensor._replace(sweep=blank.sweep, reach=blank.reach)

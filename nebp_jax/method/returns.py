@@ -13,8 +13,8 @@ from nebp_jax.data.geometry import close_pairs
 from nebp_jax.data.scene import Boxes
 
 _CLEAR_GAP = 4.8, 16
-"""Two halves are two objects if they lie a + b / n of their own standard deviations apart. Of n
-points that fill one rectangle, the halves do so in about one scan of twenty."""
+"""Two halves of a cluster of n points are two objects if they lie 4.8 + 16 / n of their own
+standard deviations apart. The halves of one evenly filled rectangle seldom do."""
 
 
 def _halves(points: Float[ndarray, "n 3"]) -> Int[ndarray, " n"]:

@@ -55,6 +55,9 @@ KINDS = {
     "side by side": lambda seed: sensors.several_returns(
         seed, [[0, 0], [0, 0.8]], [[1.2, 0], [1.2, 0]], 0.15, 8, 0.1, false=0
     ),
+    "repeated rows": lambda seed: {
+        name: np.repeat(column, 2) for name, column in sensors.companions(seed, 3).items()
+    },
     "companions": lambda seed: sensors.companions(seed, 0.5),
     "a patch": lambda seed: sensors.in_clutter(seed, 6, 2, [(300, -200, 100, 15)], crossing=True),
     "two patches": lambda seed: sensors.in_clutter(
@@ -199,7 +202,7 @@ def test_a_track_of_several_returns_has_their_centre_and_extent(model):
     [
         (KINDS["radar"](0), "has a period of 4.8,"),
         (KINDS["slow"](0), "report far less often"),
-        (cars(0), "gives several points each"),
+        (cars(0), "gives several returns"),
         (KINDS["a patch"](0), "false alarms a scan, in patches"),
         (sensors.flow(0, 20), "new objects have a mean velocity of"),
     ],
