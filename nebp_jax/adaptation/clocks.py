@@ -80,10 +80,10 @@ def rhythm_of(time: Float[ndarray, " N"], xy: Float[ndarray, "N 2"], may_be_slow
         return Rhythm()
     lags, is_clear = time[successors] - time[probes], drops <= np.quantile(drops, 1 / 3)
     clear, goes_on = np.sort(lags[is_clear]), _go_on(xy, frame, probes)
+    # The commonest lags are those in the fullest range from a lag to one and a half times it.
     counts = np.searchsorted(clear, 1.5 * clear, "right") - np.arange(len(clear))
-    usual = float(clear[counts.argmax() + counts.max() // 2])  # The middle of the densest range.
     in_next_frame = (is_clear & (frame[successors] == frame[probes] + 1)).sum()
     is_rolling = counts.max() > 1.5 * in_next_frame + _FEWEST and goes_on.mean() < 0.5
-    period = usual if is_rolling else float(np.median(np.diff(stamps)))
+    period = np.median(clear[counts.argmax() :][: counts.max()] if is_rolling else np.diff(stamps))
     longest = _slowest(lags[~goes_on], drops[~goes_on], period) if may_be_slow else period
     return Rhythm(period, longest) if is_rolling or longest > period else Rhythm()

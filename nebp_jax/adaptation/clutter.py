@@ -8,7 +8,7 @@ from nebp_jax.method.measurements import patch_densities
 from nebp_jax.system.parameters import CLUTTER_PATCHES
 from nebp_jax.tracking.links import Links, is_solid
 
-_MOST = 4000
+_MOST = 2000
 """So many detections are enough for a map."""
 _LEAST_COUNT = 8
 """A patch pays for its existence with so many of its false alarms, so that small ones vanish."""
@@ -33,18 +33,18 @@ def clutter_map(links: Links, least_spread: float) -> tuple[float, Float[ndarray
     """
     places = np.where(np.isnan(links.sight), links.center[:, :2], links.sight)
     none, step = np.zeros((CLUTTER_PATCHES, 4)), len(places) // _MOST + 1
-    xy, false, solid = places[::step], 1 - links.real[::step], is_solid(links)[::step]
+    xy, false, solid = places[::step].astype(float), 1 - links.real[::step], is_solid(links)[::step]
     if (total := false.sum()) < _BY_CHANCE:
         return 1.0, none
     area = np.maximum(np.ptp(xy, axis=0), 6 * least_spread).prod()
     starts = np.searchsorted(np.cumsum(false), np.linspace(0, total, CLUTTER_PATCHES + 2)[1:-1])
     even, patches = 0.5, np.hstack([xy[starts], none[:, 2:] + [area**0.5 / 10, 0.5 / len(none)]])
-    for _ in range(40):
+    for _ in range(25):
         parts = patch_densities(patches, xy)
         weights = false[:, None] * parts / (parts.sum(1, keepdims=True) + even / area)
         counts = weights.sum(0) + 1e-9
         centres = weights.T @ xy / counts[:, None]
-        variances = (weights * ((xy[:, None] - centres) ** 2).mean(2)).sum(0) / counts
+        variances = (weights.T @ xy**2 / counts[:, None] - centres**2).mean(1)
         variances = np.maximum(variances, least_spread**2)
         shares = np.maximum(counts - _LEAST_COUNT, 0) / total
         shares *= shares / (2 * np.pi * variances) > even / area  # Faint patches are left out.

@@ -52,7 +52,7 @@ def reach_of(links: Links) -> float:
     if len(links.row) < _FEWEST or np.isfinite(links.size).any():
         return 0.0
     order, scans = np.argsort(links.layer, kind="stable"), np.unique(links.layer)
-    links = take(links, order[np.isin(links.layer[order], scans[:80])][:_MOST])
+    links = take(links, order[np.isin(links.layer[order], scans[:50])][:_MOST])
     center, layer = links.center, links.layer
     if not (reach := _first_gap(center, layer)):
         return 0.0

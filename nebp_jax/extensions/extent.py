@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.linalg import log_bell, norm
 from nebp_jax.extensions.own_noise import blur
 from nebp_jax.system.motion import unseen_for
@@ -79,36 +80,35 @@ def _cut(held: Box, measured: Box) -> Float[Array, "*pairs 2"]:
     return jnp.sign(held.cut + measured.cut) * held.in_image[..., None]
 
 
-def loose_sides(sensor: Sensor, state: Float[Array, "4"], held: Box, found: Measurements) -> Array:
-    """Tells at which side each measured box differs from an object's, along and across its heading.
+def slide(
+    sensor: Sensor, state: Float[Array, "4"], held: Box, found: Measurements, size: Array
+) -> Float[Array, "2 *J"]:
+    """Returns how far the centre of one object's box moves as it takes on another `size`.
 
-    The result is 1 for the front or the left, -1 for the other side, and 0 for both alike. In an
-    image, it is the side that the edge of the picture cuts off. On the ground nothing says where a
-    box was cut, so it is the side that best explains where the measured centre lies.
+    Along its heading, and likewise across it, the box changes at the side where the measured box
+    differs from it. In an image, that is the side which the edge of the picture cuts off. On the
+    ground nothing says where a box was cut, so it is the side that best explains where the measured
+    centre lies. If there is no such side, the centre stays.
     """
-    half = (found.box.size - held.size)[..., :2] / 2
-    is_large = (jnp.abs(half) > sensor.least_slide) & (found.box.size * held.size > 0)[..., :2]
-    offset = _turned(found.value[..., :2] - state[:2], held.heading * jnp.array([1, -1]))
-    is_nearer = is_large & (2 * jnp.abs(offset) > jnp.abs(half))
-    return jnp.where(is_nearer, jnp.sign(offset * half), _cut(held, found.box))
+    (cos, sin), x, y = held.heading, found.value.T[0] - state[0], found.value.T[1] - state[1]
+
+    def moved(axis: int, offset: Array) -> Array:
+        measured, before = found.box.size.T[axis], held.size[axis]
+        half = (measured - before) / 2
+        is_large = (jnp.abs(half) > sensor.least_slide) & (measured * before > 0)
+        is_nearer = is_large & (2 * jnp.abs(offset) > jnp.abs(half))
+        cut = jnp.clip(held.cut[axis] + found.box.cut.T[axis], -1, 1) * held.in_image
+        side = jnp.where(is_nearer, jnp.where(offset * half > 0, 1, -1), cut)
+        return side * (size.T[axis] - before) / 2
+
+    along, across = moved(0, cos * x + sin * y), moved(1, cos * y - sin * x)
+    return jnp.stack([cos * along - sin * across, sin * along + cos * across])
 
 
-def _turned(vectors: Float[Array, "*n 2"], heading: Float[Array, "*n 2"]) -> Float[Array, "*n 2"]:
-    """Turns `vectors` by the angle from the x axis to `heading`."""
-    return vectors * heading[..., :1] + vectors[..., ::-1] * heading[..., 1:] * jnp.array([-1, 1])
-
-
-def slide(held: Box, size: Float[Array, "*n 3"], sides: Float[Array, "*n 2"]) -> Array:
-    """Returns how far the centre of a box moves as it takes on `size` at its `loose_sides`."""
-    return _turned(sides * (size - held.size)[..., :2] / 2, held.heading)
-
-
-def without_slides(
-    sensor: Sensor, state: Float[Array, "4"], held: Box, found: Measurements
-) -> Measurements:
+def without_slides(sensor: Sensor, state: Array, held: Box, found: Measurements) -> Measurements:
     """Moves the measurements to where they would lie if they had the size of one object's box."""
-    by = slide(held, found.box.size, loose_sides(sensor, state, held, found))
-    return found._replace(value=found.value - jnp.pad(by, ((0, 0), (0, 2))))
+    places = computed_once(found.value.T[:2] - slide(sensor, state, held, found, found.box.size))
+    return found._replace(value=jnp.vstack([places, found.value.T[2:]]).T)
 
 
 # The width and height of a box in an image: their logarithms wander, and are measured with noise.

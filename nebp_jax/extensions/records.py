@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.trees import Leaf, select, take
 from nebp_jax.extensions.appearance import TEMPLATE_GAIN, VECTOR, follow_template
-from nebp_jax.extensions.extent import follow_box, follow_size, loose_sides, slide
+from nebp_jax.extensions.extent import follow_box, follow_size, slide
 from nebp_jax.extensions.presence import own_clock, periods_since
 from nebp_jax.extensions.shifts import shifted
 from nebp_jax.system.motion import elapsed
@@ -75,9 +75,9 @@ def record(
     if sizes:
         size = follow_size(parameters, objects, scan, best)
         box = box._replace(size=select(box.in_image, size, box.size))
-    for_each = jax.vmap(loose_sides, (None, 0, 0, 0))
-    sides = for_each(parameters.sensor, objects.belief.mean, objects.box, best)
-    objects = shifted(objects, hit[:, None] * slide(objects.box, box.size, sides))
+    for_each = jax.vmap(slide, (None, 0, 0, 0, 0))
+    slides = for_each(parameters.sensor, objects.belief.mean, objects.box, best, box.size)
+    objects = shifted(objects, hit[:, None] * slides)
     box, front = select(hit, (box, front), (objects.box, history.front))
 
     missed = jnp.maximum(1 - assignment.detected, 0)

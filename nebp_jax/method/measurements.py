@@ -152,7 +152,7 @@ def patch_densities(
 ) -> Float[ndarray, "N patches"]:
     """Returns the density of each of `Sensor.clutter_patches` at each of the places `xy`."""
     variance = np.where(patches[..., 3] > 0, patches[..., 2] ** 2, 1)
-    squares = ((xy[:, None] - patches[..., :2]) ** 2).sum(2) / variance
+    squares = ((xy[:, :1] - patches[..., 0]) ** 2 + (xy[:, 1:] - patches[..., 1]) ** 2) / variance
     return patches[..., 3] * np.exp(-squares / 2) / (2 * np.pi * variance)
 
 

@@ -135,9 +135,8 @@ def predict(
     box = objects.box._replace(height=objects.box.height - scan.ego_shift[2])
     existence = core.predict(objects.existence, p_s)
     predicted = objects._replace(existence=existence, belief=belief, box=box, seen=seen)
-    if uses.shifts:
-        return shifts.align(parameters, predicted, scan)
-    return predicted._replace(shift=jnp.zeros_like(predicted.shift))
+    unshifted = predicted._replace(shift=jnp.zeros_like(predicted.shift))
+    return shifts.align(parameters, predicted, scan) if uses.shifts else unshifted
 
 
 def weigh(

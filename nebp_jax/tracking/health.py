@@ -95,8 +95,7 @@ def _is_erratic(links: Links) -> bool:
     tracked, (rows, offsets, *_) = take(links, links.track >= 0), residuals(links)
     if len(offsets) <= len(links.track) / 4:
         return False
-    objects = len(tracked.track) / len(set(tracked.layer))
-    spacing = np.sqrt(12 * tracked.center[:, :2].var(0).max() / objects)
+    spacing = tracked.center.std(0).max() * np.sqrt(12 * len(set(tracked.layer)) / len(tracked.row))
     slides = np.nan_to_num(np.ptp(links.size[rows, 0], axis=0)) / 2
     return bool(np.median(np.hypot(*offsets.T) - slides) > _ERRATIC * spacing)
 

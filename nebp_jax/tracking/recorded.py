@@ -160,7 +160,7 @@ def follow(
         if advance and (more := frames * done // total - frames * before // total):
             advance(more)
         scan, matched = (result.tracks[:, n] for n in (columns.scan, columns.estimates.matched))
-        return result.tracks[~glimpses[number][scan.astype(int)] | (matched > 0)]
+        return result.tracks.compress(~glimpses[number][scan.astype(int)] | (matched > 0), 0)
 
     found, by_scene = [], run.by_scene(count)
     if advance and not total:
