@@ -75,7 +75,7 @@ def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> Float[
     return -jnp.maximum(penalty[0] * edge[0] + penalty[1] * edge[1], 0)
 
 
-def own_clock(parameters: Groups, history: History, scan: Scan) -> tuple[Array, Array]:
+def own_clock(parameters: Groups, history: History, scan: Scan) -> tuple[Array, ...]:
     """Returns each object's time since its last detection, in units of its pace; and that pace.
 
     The pace is the mean time between its detections so far, in sweeps. For a sensor without a
@@ -85,7 +85,7 @@ def own_clock(parameters: Groups, history: History, scan: Scan) -> tuple[Array, 
     sweep = jnp.where(has_sweep, parameters.sensor.sweep, 1)
     pace = jnp.maximum(history.age / (history.hits + 1e-6) * jnp.minimum(period / sweep, 1), 1)
     waited = (scan.dt + history.misses * period) / sweep / pace
-    return jnp.where(has_sweep, waited, 1), jnp.where(has_sweep, pace, 1)
+    return tuple(computed_once(jnp.where(has_sweep, jnp.stack([waited, pace]), 1)))
 
 
 def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:

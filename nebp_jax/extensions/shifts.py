@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from nebp_jax.bp.beliefs import Belief
 from nebp_jax.bp.gating import best_columns
-from nebp_jax.extensions.extent import log_size_fit, without_slides
+from nebp_jax.extensions.extent import log_size_fit, slide
 from nebp_jax.extensions.presence import detection_probability
 from nebp_jax.system.parameters import Groups
 from nebp_jax.system.types import Objects, Scan
@@ -55,9 +55,9 @@ def _shifts(
     The model is z - H x = s + noise, where s has a normal prior.
     """
     found, scale, P = scan.measurements, predicted.box.scale, predicted.belief.covariance
-    mean, for_each = predicted.belief.mean, jax.vmap(without_slides, (None, 0, 0, None))
-    places = for_each(parameters.sensor, mean, predicted.box, found).value
-    offsets = (places - mean[:, None]).transpose(2, 0, 1)[:2]
+    mean, slides = predicted.belief.mean, jax.vmap(slide, (None, 0, 0, None, None), 1)
+    offsets = found.value.T[:2, None] - mean.T[:2, :, None]
+    offsets -= slides(parameters.sensor, mean, predicted.box, found, found.box.size)
     noise = jnp.mean(parameters.sensor.position_noise**2) * scale**2
     variance = (P[:, 0, 0] + P[:, 1, 1]) / 2 + noise
     alike = found.valid * jnp.exp(jnp.minimum(log_size_fit(parameters, predicted, scan), 0))

@@ -47,8 +47,8 @@ _LEAST_LIVE = Capacity(16, 16)
 def capacities(model: Model) -> Iterator[Capacity]:
     """In rising order, without end."""
     # With networks this also runs under `jit`, where the values of parameters cannot be read.
-    belief, has_clocks = model.config.belief, not model.weights and np.any(model.parameters.sweep)
-    kind = "in images" if model.in_images else "own clocks" if has_clocks else belief
+    belief, sweep = model.config.belief, np.asarray(0 if model.weights else model.parameters.sweep)
+    kind = "in images" if model.in_images else "own clocks" if sweep.any() else belief
     yield from itertools.starmap(Capacity, _SMALL[kind if belief == "gaussian" else belief])
     yield from itertools.starmap(Capacity, _LARGE)
     for size in (512 * 2**power for power in itertools.count()):

@@ -74,7 +74,7 @@ def _unassociated_share(model: Model, links: Links) -> float:
     offset, slope = np.asarray(model.parameters.score_map)[links.label].T
     margin = np.where(levels.any(1), offset + slope * links.logit - levels.mean(1), 1)
     counts = (margin > 0) | (margin.max(initial=-np.inf) < -1)
-    shares, scans = [0.0], LASTING * (3 if np.any(model.parameters.sweep) else 1)
+    shares, scans = [0.0], LASTING * (3 if np.asarray(model.parameters.sweep).any() else 1)
     for sensor in np.unique(links.sensor):
         rows = (links.sensor == sensor) & (links.scan + links.scans_left + 1 >= scans)
         if rows.any():
