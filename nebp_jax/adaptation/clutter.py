@@ -11,7 +11,7 @@ from nebp_jax.tracking.links import Links, is_solid
 _MOST = 2000
 """So many detections are enough for a map."""
 _LEAST_COUNT = 8
-"""A patch pays for its existence with so many of its false alarms, so that small ones vanish."""
+"""A patch that explains no more false alarms than this vanishes."""
 _CLEARLY, _BY_CHANCE = 0.2, 40
 """A map must raise the log likelihood by `_CLEARLY` for each false alarm. On top of that it must
 gain `_BY_CHANCE`, which is about what any fit of so many patches gains."""
@@ -46,7 +46,7 @@ def clutter_map(links: Links, least_spread: float) -> tuple[float, Float[ndarray
         centres = weights.T @ xy / counts[:, None]
         variances = (weights.T @ xy**2 / counts[:, None] - centres**2).mean(1)
         variances = np.maximum(variances, least_spread**2)
-        shares = np.maximum(counts - _LEAST_COUNT, 0) / total
+        shares = counts * (counts > _LEAST_COUNT) / total
         shares *= shares / (2 * np.pi * variances) > even / area  # Faint patches are left out.
         even, patches = 1 - shares.sum(), np.column_stack([centres, variances**0.5, shares])
     gains = np.log(even + area * patch_densities(patches, xy).sum(1))
