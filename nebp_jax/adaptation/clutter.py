@@ -46,7 +46,8 @@ def clutter_map(links: Links, least_spread: float) -> tuple[float, Float[ndarray
         centres = weights.T @ xy / counts[:, None]
         variances = (weights.T @ xy**2 / counts[:, None] - centres**2).mean(1)
         variances = np.maximum(variances, least_spread**2)
-        shares = counts * (counts > _LEAST_COUNT) / total
+        # One imagined false alarm outside all patches keeps the even density above zero.
+        shares = counts * (counts > _LEAST_COUNT) / (total + 1)
         shares *= shares / (2 * np.pi * variances) > even / area  # Faint patches are left out.
         even, patches = 1 - shares.sum(), np.column_stack([centres, variances**0.5, shares])
     gains = np.log(even + area * patch_densities(patches, xy).sum(1))

@@ -63,6 +63,7 @@ KINDS = {
     "two patches": lambda seed: sensors.in_clutter(
         seed, 4, 1, [(-500, 0, 40, 6), (600, 500, 120, 12)], unit=0.01, crossing=True
     ),
+    "only a patch": lambda seed: sensors.in_clutter(seed, 5, 0, [(400, 400, 60, 15)]),
     "dense clutter": lambda seed: sensors.in_clutter(seed, 6, 45),
     "barges": lambda seed: sensors.half_seen(seed, "barge", 40, 1, yaw=-1, part=0.6, scans=60),
 }
@@ -149,6 +150,14 @@ def test_the_map_of_clutter_is_its_density():
     normal = np.exp(-((places - [300, -200]) ** 2).sum(1) / 2 / 80**2) / (2 * np.pi * 80**2)
     np.testing.assert_allclose(density, 0.25 / 2000**2 + 0.75 * normal, rtol=0.25)
     assert clutter_map(unlinked(sensors.in_clutter(0, 0, 20)), 25)[0] == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_some_clutter_stays_even_if_all_that_was_seen_lies_in_patches(seed):
+    """Otherwise one stray point far from the patches would be a certain object."""
+    links = unlinked(sensors.in_clutter(seed, 0, 0, [(300, -200, 30, 10), (-600, 500, 30, 10)]))
+    even, patches = clutter_map(links, least_spread=25)
+    assert patches.any() and 0.5 / len(links.row) < even < 0.05
 
 
 # From end to end.
