@@ -1,24 +1,22 @@
 from .adaptation.automatic import track
 from .adaptation.pipeline import adapt
 from .bp.association import Association, Weights, associate
-from .data.images import Images
 from .data.inputs import read_scenes, write_tracks
-from .data.scene import Boxes, Scene
+from .data.scene import Boxes, Images, Scene
 from .data.tables import from_table, to_table
 from .files import InputError
 from .live.tracker import Tracker
 from .live.tracks import Tracks
 from .method.model import Model
-from .method.model_file import load_model, save_model
-from .method.own_gnn import with_gnn
+from .method.model_file import load_model, save_model, with_gnn
 from .method.plain import PlainConfig, plain_model
 from .metrics.evaluation import evaluate
-from .metrics.gospa import gospa
+from .metrics.matching import gospa
 from .nn.enhancement import enhance
 from .nn.gnn import Gnn, Graph, Logits
 from .nn.losses import Example, losses
 from .runtime.programs import cache_compiled_code
-from .sensors.lidar import crop_points
+from .sensors.sources import crop_points
 from .sensors.stores import cut_patches, open_store, write_map_store, write_patch_store
 from .simulation import SimulationConfig, simulate
 from .state_space.gaussian_filter import gaussian_filter

@@ -17,14 +17,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy import ndarray
 from scipy.special import expit
 
 from nebp_jax.extensions import counts
 from nebp_jax.extensions.counts import LEVELS, NEUTRAL, NEVER_HIDDEN
-from nebp_jax.extensions.presence import never
+from nebp_jax.extensions.presence import chance_of_no_detection
 from nebp_jax.nn.gnn import NetworkConfig
 from nebp_jax.system.types import MAX_SENSORS
 
@@ -120,7 +119,7 @@ def _seen_after(
     After k misses, the odds that it is hidden are scale (growth ** k - 1).
     """
     stays_seen, missed_if_seen, missed_if_hidden = (
-        never(chain[name][..., None, :], LEVELS, 1)
+        chance_of_no_detection(chain[name][..., None, :], LEVELS, 1)
         for name in ("hiding", "seen_detection", "hidden_detection")
     )
     growth = chain["hidden_survival"][..., None] * missed_if_hidden / missed_if_seen
@@ -131,7 +130,7 @@ def _seen_after(
 
 def _hastened(chain: Values, existence: Float[Array, " classes"]) -> Float[Array, " classes"]:
     """Returns a `hidden_survival` that prunes an object when it would have reached `existence`."""
-    unfound = never(chain["hidden_detection"], 0.5, 1)
+    unfound = chance_of_no_detection(chain["hidden_detection"], 0.5, 1)
     haste = jnp.log(chain["prune_below"]) / jnp.log(existence.clip(1e-9, 0.999))
     return ((chain["hidden_survival"] * unfound) ** haste / unfound).clip(1e-9, 1)
 
@@ -267,13 +266,13 @@ def upgraded_table(
 
 def _from_version_1(table: str, classes: int, arrays: Arrays) -> dict[str, ndarray]:
     """Version 1 knew one sensor and one class for each object, and kept no latest values."""
-    lane = arrays[f"{table}/lane"]
+    stream = arrays[f"{table}/lane"]
     added = {
-        "box/has_height": np.zeros(len(lane), bool),
+        "box/has_height": np.zeros(len(stream), bool),
         "history/latest_score": arrays[f"{table}/objects/history/score"],
-        "history/visible": np.eye(MAX_SENSORS)[0 * lane],
-        "history/due": np.zeros(len(lane), np.float32),
-        "history/votes": np.eye(classes, dtype=np.float32)[lane],
+        "history/visible": np.eye(MAX_SENSORS)[0 * stream],
+        "history/due": np.zeros(len(stream), np.float32),
+        "history/votes": np.eye(classes, dtype=np.float32)[stream],
         "memory": np.tile(arrays[f"{table}/objects/memory"], 2),
     }
     return {f"{table}/objects/{name}": array for name, array in added.items()}

@@ -55,7 +55,7 @@ _inputs: list[set[tuple[int, int]]] = []
 
 
 @contextlib.contextmanager
-def sparing_inputs() -> Iterator[None]:
+def protecting_inputs() -> Iterator[None]:
     """Within this, no file that was read is written over, under whatever name."""
     _inputs.append(set().union(*_inputs))
     try:
@@ -73,7 +73,7 @@ def _inode(path: PathLike) -> tuple[int, int] | None:
 
 
 def note_input(*paths: PathLike) -> None:
-    """Tells `sparing_inputs` of files that do not come through `read_bytes`."""
+    """Tells `protecting_inputs` of files that do not come through `read_bytes`."""
     if _inputs:
         _inputs[-1].update(filter(None, map(_inode, paths)))
 

@@ -14,21 +14,20 @@ import numpy as np
 
 from nebp_jax import settings
 from nebp_jax.adaptation.automatic import track
+from nebp_jax.bp.trees import concatenate
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
-from nebp_jax.method.tables import concatenate
-from nebp_jax.metrics.diagnosis import bootstrap
-from nebp_jax.metrics.evaluation import Evaluation, Table, evaluate, on_the_ground
+from nebp_jax.metrics.evaluation import Evaluation, Table, bootstrap, evaluate, on_the_ground
 from nebp_jax.metrics.protocol import Protocol
-from nebp_jax.sensors.source import Sources
+from nebp_jax.sensors.sources import Sources
 from nebp_jax.tracking.preparation import prepare
 from nebp_jax.training.config import TrainingConfig
-from nebp_jax.training.journal import describe, differences, share_checkpoint
 from nebp_jax.training.pipeline import train
+from nebp_jax.training.run_folder import describe, differences, share_checkpoint
 from nebp_jax.training.search import TEMPERATURES
-from nebp_jax.training.trial import skill, split_by_drive, survey
+from nebp_jax.training.validation import labelled_predictions, network_accuracy, split_by_drive
 
 VARIANTS = ("bp", "nebp-m", "nebp-a", "nebp-r", "nebp-nc", "nebp")
 _AT_INFERENCE = {"rejection", "matching", "calibrate"}
@@ -165,8 +164,10 @@ def separation(task: Task, model: Model) -> dict[str, float]:
     """How well omega, and the detection score alone, tell true detections from false ones."""
     distance, surveys = task.protocol.match_distance, []
     for scene in task.check:
-        surveys += survey(model, [prepare(model, scene, task.sources)], task.sources, distance)
-    found = skill(concatenate(surveys))
+        surveys += labelled_predictions(
+            model, [prepare(model, scene, task.sources)], task.sources, distance
+        )
+    found = network_accuracy(concatenate(surveys))
     return {name: found[name] for name in ("omega AUC", "score AUC")}
 
 

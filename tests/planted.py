@@ -3,7 +3,7 @@
 import numpy as np
 
 import nebp_jax as nebp
-from nebp_jax.training.likeness import by_truth
+from nebp_jax.training.similarity import by_truth
 
 HIDDEN = 16
 SPARSE = nebp.SimulationConfig(

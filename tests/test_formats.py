@@ -11,7 +11,7 @@ from nebp_jax.cli import command
 from nebp_jax.data.csv_files import read_csv
 from nebp_jax.method.model_file import SHIPPED
 from nebp_jax.training import optimizer
-from nebp_jax.training.journal import load_checkpoint
+from nebp_jax.training.run_folder import load_checkpoint
 from tests.helpers import FIXTURES, assert_same_boxes
 from tests.planted import Planted
 

@@ -10,11 +10,10 @@ from nebp_jax.data.scene import Boxes, Scene, checked_scene, class_names, data_s
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
 from nebp_jax.method.plain import PlainConfig
-from nebp_jax.sensors.source import Sources
+from nebp_jax.sensors.sources import Sources
 from nebp_jax.tracking import scenes as tracking
 from nebp_jax.tracking.boxes import thresholds_of
-from nebp_jax.tracking.health import are_mostly_single
-from nebp_jax.tracking.links import LASTING
+from nebp_jax.tracking.links import LASTING, are_mostly_single
 from nebp_jax.tracking.scenes import Judged, track_and_judge
 
 Fallback = PlainConfig | Literal["estimate"] | None
@@ -98,7 +97,7 @@ def track_adapting(
     tracking.check_input(model, scenes, sources, for_unseen)
     found = run(model, for_unseen)
     is_empty = not any(boxes.confident.any() for boxes in found.tracks)
-    is_misfit = found.health.is_misfit if adapt else found.health.is_gross_misfit
+    is_misfit = found.model_fit.is_misfit if adapt else found.model_fit.is_gross_misfit
     is_doubtful = is_misfit or (adapt and is_empty)
     if is_doubtful and may_estimate and adaptable and not is_adapted:
         adapted = _adapted(scenes, model, new_classes)
@@ -108,9 +107,9 @@ def track_adapting(
                 "parameters that were estimated from all their frames"
             )
             return second.tracks, adapted
-    if found.health.is_misfit:
+    if found.model_fit.is_misfit:
         advice = _IF_ADAPTED if may_estimate and is_misfit else remedy
-        logging.warning("%s", found.health.notice(advice))
+        logging.warning("%s", found.model_fit.notice(advice))
     elif is_empty and any(found.tracks):
         logging.warning("no box is confident: the tracks are too short, or their scores too low")
     if may_estimate and (is_misfit or (adapt and not is_adapted)):
@@ -162,7 +161,7 @@ def _only(classes: Sequence[str], scene: Scene) -> Scene:
 def _is_convincing(run: Judged) -> bool:
     """Tells whether an estimated model has explained the detections well enough to be preferred."""
     has_tracks = any(boxes.confident.any() for boxes in run.tracks)
-    return has_tracks and not run.health.is_misfit and run.health.unassociated <= 0.25
+    return has_tracks and not run.model_fit.is_misfit and run.model_fit.unassociated <= 0.25
 
 
 def _doubting_single_detections(scene: Scene, tracks: Boxes) -> Boxes:

@@ -109,11 +109,13 @@ def estimate(
             process = np.full(2, process.min())
             noises = (position[sensor] + bearing[sensor, None] * ranges) / 2
     span = np.ptp(links.time[rows], axis=0)
-    blur = 2 * noises / span[:, None] ** 2
+    velocity_variance = 2 * noises / span[:, None] ** 2
     trust = weights * np.minimum(span / np.median(span), 1) ** 2
     # By bearing, far objects say little of their speed.
-    trust /= 1 + bearing.any() * blur.mean(1) / (np.quantile(blur, 0.2) + 1e-300)
-    speeds = np.maximum(np.average(velocity**2 - blur, 0, trust + 1e-12), 0)
+    trust /= 1 + bearing.any() * velocity_variance.mean(1) / (
+        np.quantile(velocity_variance, 0.2) + 1e-300
+    )
+    speeds = np.maximum(np.average(velocity**2 - velocity_variance, 0, trust + 1e-12), 0)
     speeds = np.sqrt(speeds if oriented else np.full(2, speeds.mean()))
     position, disagreement = np.sqrt(position), _disagreement(links, np.sqrt(position))
     return Noise(position, np.sqrt(bearing), np.sqrt(process), growth, speeds, disagreement)
@@ -136,9 +138,11 @@ def velocity(links: Links, position_noise: float) -> dict[str, Any]:
     squares = np.square(links.velocity[rows[1]] - velocity).mean(1)
     if not (known := np.isfinite(squares)).any():
         return {}
-    blur = 2 * position_noise**2 / np.ptp(links.time[rows], axis=0)[known] ** 2
+    velocity_variance = 2 * position_noise**2 / np.ptp(links.time[rows], axis=0)[known] ** 2
     total = np.median(squares[known]) / np.log(2)
-    at_rest = np.sqrt(max(total - np.median(blur), total / 4, np.median(blur) / 100))
+    at_rest = np.sqrt(
+        max(total - np.median(velocity_variance), total / 4, np.median(velocity_variance) / 100)
+    )
     typical = np.nanmedian(np.linalg.norm(links.velocity, axis=1))
     return {"velocity_noise": (at_rest, 0), "velocity_scale": max(typical / 3**0.5, at_rest)}
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from scipy.special import expit
 
-from nebp_jax.adaptation import rates, scores, update
+from nebp_jax.adaptation import rates, update
 from nebp_jax.adaptation.sample import Watch, sample, watch_of
 from nebp_jax.adaptation.start import as_tracked, starting_model, without_sources
 from nebp_jax.bp.trees import take
@@ -25,11 +25,10 @@ from nebp_jax.method.model_file import load_model
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.runtime.step import Trajectories
 from nebp_jax.system.parameters import Sensor
-from nebp_jax.tracking.health import health_of
-from nebp_jax.tracking.links import Links, joined, links_of
+from nebp_jax.tracking.links import Links, joined, judge_fit, links_of
 from nebp_jax.tracking.preparation import Prepared, prepare
 from nebp_jax.tracking.recorded import follow
-from nebp_jax.training.likeness import Tracked, report_if_useless, with_likeness
+from nebp_jax.training.similarity import Tracked, report_if_useless, with_similarity
 
 _PASSES = (3, 2, 1, 1)
 """Each pass takes every so-manyth piece."""
@@ -91,7 +90,7 @@ def _run_passes(
         links, watch = joined(by_piece), watch_of(model, prepared, by_piece)
         model = update.updated(start, known, links, watch)
         if data.has_features(pieces) and number >= _FEATURES_FROM:
-            model = with_likeness(model, list(map(_sure, prepared, by_piece)))
+            model = with_similarity(model, list(map(_sure, prepared, by_piece)))
     return rates.with_confidence(model, known, paths, links, watch), links, watch
 
 
@@ -100,7 +99,7 @@ def _adapt_in_images(model: Model, scenes: Sequence[Scene]) -> Model:
     start, known = starting_model(model, sampled, new_classes=False)
     blind = start.with_parameters(score_map=_BLIND)
     found = map_groups(_follow, without_sources(blind), pieces[:: _PASSES[0]])
-    if scores.are_misleading(joined([links_of(*each) for each in found])):
+    if rates.are_misleading(joined([links_of(*each) for each in found])):
         start = blind
     model, links, watch = _run_passes(start, known, pieces, scenes)
     model = _finished(update.with_early_reports(model, links, watch), known, scenes)
@@ -119,12 +118,12 @@ def _adapt_on_the_ground(given: Model, scenes: Sequence[Scene], new_classes: boo
     start, known = starting_model(given, sampled, new_classes)
     model, links, watch = _run_passes(start, known, pieces, scenes)
     relies_on_scores = (start.parameters.score_ratio[:known, 1] > _TELLING_SLOPE).any()
-    are_useless = relies_on_scores and scores.are_misleading(links)
-    unassociated = health_of(model, [links]).unassociated
+    are_useless = relies_on_scores and rates.are_misleading(links)
+    unassociated = judge_fit(model, [links]).unassociated
     if are_useless or (known and unassociated > _MOST_UNASSOCIATED):
         fresh, _ = starting_model(given, sampled, new_classes, set_aside=True)
         fresh, fresh_links, _ = second = _run_passes(fresh, 0, pieces, scenes)
-        if are_useless or health_of(fresh, [fresh_links]).unassociated < unassociated / 3:
+        if are_useless or judge_fit(fresh, [fresh_links]).unassociated < unassociated / 3:
             cause = _USELESS_SCORES if are_useless else _OTHER_MOTION
             logging.warning("%s, so the model is set aside", cause)
             (model, links, watch), known = second, 0
@@ -219,7 +218,7 @@ def describe(model: Model, links: Links, watch: Watch) -> str:
             seen = take(links, (links.label == label) & (links.profile == n))
             if not len(seen.real):
                 continue
-            usual = np.average(scores.mapped(seen, sensor.score_map), weights=seen.real + 1e-9)
+            usual = np.average(rates.mapped(seen, sensor.score_map), weights=seen.real + 1e-9)
             spreads = sensor.position_noise, speed, row.process_noise
             numbers = [np.sqrt(np.mean(spread**2)) for spread in spreads]
             numbers.append(expit(sensor.seen_detection @ [1, usual]))

@@ -15,10 +15,17 @@ import numpy as np
 from jaxtyping import Int
 from numpy import ndarray
 
-from nebp_jax.adaptation.clocks import Rhythm
-from nebp_jax.adaptation.crowds import flow_of, reach_of
-from nebp_jax.adaptation.sample import SCANS_A_SECOND, Sample, Scale, Watch, scale_of, watch_of
-from nebp_jax.adaptation.scores import by_quantiles
+from nebp_jax.adaptation.point_sensors import flow_of, reach_of
+from nebp_jax.adaptation.rates import by_quantiles
+from nebp_jax.adaptation.sample import (
+    SCANS_A_SECOND,
+    Rhythm,
+    Sample,
+    Scale,
+    Watch,
+    scale_of,
+    watch_of,
+)
 from nebp_jax.adaptation.update import at_rest_or_moving, sensors_of, with_class
 from nebp_jax.bp.trees import take
 from nebp_jax.data.scene import Scene, class_names, has_covariances, label_indices
@@ -27,8 +34,7 @@ from nebp_jax.files import InputError
 from nebp_jax.method.measurements import Preprocessor, region_for_new_classes
 from nebp_jax.method.model import Model, Parameters, TrackerConfig, also_serving, stack
 from nebp_jax.method.plain import REPORT_WEAK, PlainConfig, plain_parameters
-from nebp_jax.method.scans import profiles, sensor_keys
-from nebp_jax.method.view import EdgeFinder, View
+from nebp_jax.method.scans import EdgeFinder, View, profiles, sensor_keys
 from nebp_jax.system.parameters import SCORE_BINS
 from nebp_jax.tracking.links import Links, joined, links_of, without_flow
 from nebp_jax.tracking.preparation import prepare

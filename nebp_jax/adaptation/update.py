@@ -15,17 +15,17 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.adaptation import noise, rates
-from nebp_jax.adaptation.clutter import clutter_map
+from nebp_jax.adaptation.point_sensors import clutter_map
+from nebp_jax.adaptation.rates import are_misleading, by_levels, mapped, raised, sharpened
 from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
-from nebp_jax.adaptation.scores import are_misleading, by_levels, mapped, raised, sharpened
 from nebp_jax.bp.trees import take
 from nebp_jax.extensions import counts
-from nebp_jax.extensions.own_noise import blur
+from nebp_jax.extensions.detection_noise import noise_factor
 from nebp_jax.method.measurements import logits, patch_densities
 from nebp_jax.method.model import Model, Parameters, stack
 from nebp_jax.system.parameters import Sensor
 from nebp_jax.tracking.links import Links, mended, offsets, residuals, score_levels, without_flow
-from nebp_jax.training.evidence import CALM
+from nebp_jax.training.fitting import CALM
 
 _TRAINED, _GUESSED = 100, 0.5
 """The number of linked detections that a starting value is worth."""
@@ -227,7 +227,7 @@ def _with_box_motion(row: Parameters, found: noise.Noise) -> Parameters:
 
 def _with_box_noise(start: Sensor, links: Links, found: noise.Noise, number: int) -> Sensor:
     """Raises the noise to that `found`. Tracks hide persistent errors, so it is never lowered."""
-    usual = blur(start, np.median(mapped(links, start.score_map)[links.real > 0]))
+    usual = noise_factor(start, np.median(mapped(links, start.score_map)[links.real > 0]))
     return start._replace(
         position_noise=np.maximum(start.position_noise, found.position[number] / usual),
         size_noise=np.maximum(start.size_noise, noise.in_sizes(links) / usual),

@@ -9,8 +9,7 @@ from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.linalg import each_times, inverse, inverses, log_residual, matmul, weighted_moments

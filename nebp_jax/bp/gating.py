@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from nebp_jax.bp.trees import Leaf
 
@@ -68,7 +67,7 @@ def best_columns(merit: Float[Array, "*n J"], count: int) -> Int[Array, "*n coun
     return jnp.concatenate(best, -1) & last_bits
 
 
-# The few best pairs of a large lane, as seen from its objects and from its measurements.
+# The few best pairs of a large stream, as seen from its objects and from its measurements.
 
 _BEST = 6
 

@@ -9,8 +9,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from nebp_jax.bp.cpu import computed_once, faster_on_cpu
 from nebp_jax.bp.trees import Leaf
@@ -120,7 +119,7 @@ def _log1p(x: Array) -> Array:
     )
 
 
-def log_bell(squared: Array, size: int, tails: Float[Array, ""]) -> Array:
+def log_student_t(squared: Array, size: int, tails: Float[Array, ""]) -> Array:
     """The log of Student's t at a `squared` Mahalanobis distance, over the normal density's peak.
 
     There are 1 / `tails` degrees of freedom, and 2 or 4 dimensions.
@@ -142,7 +141,7 @@ def log_residual(
     size = len(points)
     each = spread[..., None] + noise.reshape(size, size, -1)
     squared, log_determinant = _mahalanobis(points, each)
-    return log_bell(squared, size, tails) - (log_determinant + size * np.log(2 * np.pi)) / 2
+    return log_student_t(squared, size, tails) - (log_determinant + size * np.log(2 * np.pi)) / 2
 
 
 def log_mean_exp(terms: Float[Array, " K"]) -> Float[Array, ""]:

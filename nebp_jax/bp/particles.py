@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.beliefs import Gaussian, Likelihood, Move, Observation, Transition, kalman
 from nebp_jax.bp.cpu import computed_once, faster_on_cpu

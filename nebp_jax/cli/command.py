@@ -25,8 +25,7 @@ from absl import flags
 from nebp_jax import files, settings
 from nebp_jax.files import InputError, atomic_writer, check_output, prepare_folder, write_text
 from nebp_jax.runtime.programs import cache_compiled_code
-from nebp_jax.sensors.lidar import LidarSource
-from nebp_jax.sensors.source import Source
+from nebp_jax.sensors.sources import LidarSource, Source
 from nebp_jax.sensors.stores import open_store
 
 _PACKAGE = Path(__file__).parents[1]
@@ -126,7 +125,7 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
     gc.freeze()  # Else each of many collections would walk all that JAX has imported.
     gc.set_threshold(50_000)
     try:
-        with files.sparing_inputs():  # Flagfiles are inputs too.
+        with files.protecting_inputs():  # Flagfiles are inputs too.
             options = parse(defaults, sys.argv[1:])
             cache_compiled_code()
             work(options)

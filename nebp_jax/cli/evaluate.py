@@ -10,9 +10,19 @@ import numpy as np
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, read_dataset
 from nebp_jax.data.scene import Boxes, Scene, data_set_of, in_images
-from nebp_jax.files import InputError, prepare_folder, sparing_inputs, write_json
-from nebp_jax.metrics import clear, diagnosis, official
-from nebp_jax.metrics.evaluation import Evaluation, Table, evaluate, format_table, on_the_ground
+from nebp_jax.files import InputError, prepare_folder, protecting_inputs, write_json
+from nebp_jax.metrics import clear, official
+from nebp_jax.metrics.evaluation import (
+    Evaluation,
+    Table,
+    bootstrap,
+    box_errors,
+    evaluate,
+    format_table,
+    lost_amota,
+    on_the_ground,
+    worst_scenes,
+)
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.viz.figures import plot_recall_curves
 
@@ -92,7 +102,7 @@ def _run_for_images(
         _report(folder, "margins", {"margin": margins})
 
 
-@sparing_inputs()
+@protecting_inputs()
 def run(options: Options) -> None:
     command.require(options, "results", "output_dir")
     if not options.match_distance > 0 or options.bootstrap < 0:
@@ -115,15 +125,15 @@ def run(options: Options) -> None:
     _report(folder, "gospa", evaluation.gospa())
     plot_recall_curves(folder / "recall_curves.png", evaluation.curves)
     if options.breakdown:
-        _report(folder, "lost_amota", diagnosis.lost_amota(evaluation))
-        _report(folder, "worst_scenes", diagnosis.worst_scenes(evaluation, scenes))
+        _report(folder, "lost_amota", lost_amota(evaluation))
+        _report(folder, "worst_scenes", worst_scenes(evaluation, scenes))
     if options.detections:
-        _report(folder, "box_errors", diagnosis.box_errors(scenes, tracks, protocol))
+        _report(folder, "box_errors", box_errors(scenes, tracks, protocol))
     if draws := options.bootstrap:
-        _report(folder, "bootstrap", diagnosis.bootstrap(evaluation, len(scenes), draws))
+        _report(folder, "bootstrap", bootstrap(evaluation, len(scenes), draws))
     if options.baseline:
         baseline = on_the_ground(scenes, baselines[0], protocol)
-        intervals = diagnosis.bootstrap(evaluation, len(scenes), draws or 1000, baseline)
+        intervals = bootstrap(evaluation, len(scenes), draws or 1000, baseline)
         margins = {n: evaluation.overall[n] - baseline.overall[n] for n in intervals["2.5 %"]}
         _report(folder, "margins", {"margin": margins, **intervals})
 

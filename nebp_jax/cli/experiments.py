@@ -9,10 +9,10 @@ from nebp_jax import settings, studies
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.scene import Scene, in_images
-from nebp_jax.files import InputError, prepare_folder, safe_name, sparing_inputs, write_json
+from nebp_jax.files import InputError, prepare_folder, protecting_inputs, safe_name, write_json
 from nebp_jax.metrics.evaluation import format_table
 from nebp_jax.metrics.protocol import protocol_of
-from nebp_jax.sensors.source import check_scenes
+from nebp_jax.sensors.sources import check_scenes
 from nebp_jax.training.config import TrainingConfig
 
 _ONE_DETECTOR = {"features": studies.features_experiments, "pieces": studies.pieces_experiments}
@@ -113,7 +113,7 @@ def _tasks(options: Options, config: TrainingConfig) -> list[studies.Task]:
     return tasks
 
 
-@sparing_inputs()
+@protecting_inputs()
 def run(options: Options) -> None:
     command.require(options, "detections", "output_dir")
     folder = prepare_folder(options.output_dir)

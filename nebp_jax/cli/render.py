@@ -12,7 +12,7 @@ from nebp_jax.data import inputs, mot
 from nebp_jax.data.kitti.dataset import root_of
 from nebp_jax.data.nuscenes import tables
 from nebp_jax.data.scene import Boxes
-from nebp_jax.files import InputError, check_output, prepare_folder, sparing_inputs
+from nebp_jax.files import InputError, check_output, prepare_folder, protecting_inputs
 from nebp_jax.viz.figures import save_png
 from nebp_jax.viz.recording import import_rerun, save_recording
 from nebp_jax.viz.scene import plot_scene, save_animation
@@ -59,7 +59,7 @@ def _strong(tracks: Boxes, min_score: float) -> Boxes:
     return tracks[(np.bincount(track, tracks.score) / np.bincount(track))[track] >= min_score]
 
 
-@sparing_inputs()
+@protecting_inputs()
 def run(options: Options) -> None:
     command.require(options, "output", "detections" if options.detections else "results")
     output = Path(options.output)

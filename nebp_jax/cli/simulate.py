@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 
 from nebp_jax.cli import command
-from nebp_jax.data.csv_files import write_given
+from nebp_jax.data.csv_files import write_boxes
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError
 from nebp_jax.simulation import SENSOR_DATA, SimulationConfig, simulate, write_dataset
@@ -54,8 +54,8 @@ def run(options: Options) -> None:
             scenes = [simulate(seed, options.simulation) for seed in splits[split]]
             detections = [scene.detections for scene in scenes]
             truth = [scene.truth or Boxes.of([]) for scene in scenes]
-            write_given(folder / f"{split}_detections.csv", scenes, detections)
-            write_given(folder / f"{split}_truth.csv", scenes, truth)
+            write_boxes(folder / f"{split}_detections.csv", scenes, detections)
+            write_boxes(folder / f"{split}_truth.csv", scenes, truth)
     logging.info("wrote %d scenes to %s", len(seeds), options.output_dir)
 
 

@@ -18,12 +18,12 @@ from nebp_jax.cli import command
 from nebp_jax.data import inputs
 from nebp_jax.data.csv_files import write_csv
 from nebp_jax.data.scene import Boxes, Scene, class_names, in_images
-from nebp_jax.files import InputError, note_input, prepare_folder, sparing_inputs
+from nebp_jax.files import InputError, note_input, prepare_folder, protecting_inputs
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import load_model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.metrics.evaluation import evaluate, format_table
-from nebp_jax.sensors.source import Sources
+from nebp_jax.sensors.sources import Sources
 from nebp_jax.simulation import SimulationConfig, simulate
 from nebp_jax.tracking.boxes import renumbered
 from nebp_jax.viz.figures import save_png
@@ -201,7 +201,7 @@ def _demonstrate(options: Options, model: Model, start: float) -> None:
     logging.info("wrote %s and %s: %s", output, picture, found)
 
 
-@sparing_inputs()
+@protecting_inputs()
 def run(options: Options) -> None:
     start, detections = time.monotonic(), options.data.or_usual(options.detections)
     _check(options)

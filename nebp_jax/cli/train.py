@@ -15,7 +15,7 @@ from nebp_jax.adaptation.pipeline import adapt
 from nebp_jax.cli import command
 from nebp_jax.data.inputs import DataConfig, read_dataset, with_images
 from nebp_jax.data.scene import in_images
-from nebp_jax.files import InputError, prepare_folder, sparing_inputs
+from nebp_jax.files import InputError, prepare_folder, protecting_inputs
 from nebp_jax.method.model_file import load_model, save_model
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.pipeline import train
@@ -122,7 +122,7 @@ def _adapt(options: Options, folder: Path) -> None:
     logging.info("wrote %s", path)
 
 
-@sparing_inputs()
+@protecting_inputs()
 def run(options: Options) -> None:
     if usual := not options.detections and options.data.or_usual():
         options = dataclasses.replace(options, detections=(usual,))

@@ -242,11 +242,11 @@ def _units(spelling: Mapping[str, str], row: Mapping[str, str]) -> dict[str, str
 def write_csv(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:
     """Writes tracks, or boxes without identities as detections."""
     if any((boxes.identity < 0).any() for boxes in tracks):
-        return write_given(path, scenes, tracks)
+        return write_boxes(path, scenes, tracks)
     _write(path, _box_columns(scenes, tracks) | track_columns(scenes, tracks))
 
 
-def write_given(path: PathLike, scenes: Sequence[Scene], tables: Sequence[Boxes]) -> None:
+def write_boxes(path: PathLike, scenes: Sequence[Scene], tables: Sequence[Boxes]) -> None:
     """Writes truth; or detections, which have no identities and get no `id` column."""
     columns, boxes = _box_columns(scenes, tables), Boxes.concatenate(tables)
     if (boxes.identity < 0).any():

@@ -9,8 +9,7 @@ from numpy import ndarray
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from nebp_jax.data.images import Images
-from nebp_jax.data.scene import Boxes
+from nebp_jax.data.scene import Boxes, Images
 from nebp_jax.files import InputError
 
 _CROWDED_FRAME, _NEAREST = 1000, 32

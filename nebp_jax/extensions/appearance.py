@@ -6,14 +6,13 @@ and a measurement's vector gives a likelihood ratio. A vector of zeros means non
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from nebp_jax.bp.association import Weights
 from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.linalg import total
 from nebp_jax.bp.trees import Leaf, select, take
-from nebp_jax.system.motion import elapsed
+from nebp_jax.system.models import elapsed
 from nebp_jax.system.parameters import Groups, Sensor
 from nebp_jax.system.types import Measurements, Objects, Scan
 

@@ -77,11 +77,14 @@ def next_detection(
     Scans lie so many `periods` apart.
     """
 
-    def never(name: str, trials: float) -> Float[ndarray, "SCORE_BINS 1"]:
+    def chance_of_no_detection(name: str, trials: float) -> Float[ndarray, "SCORE_BINS 1"]:
         return expit(-values[name][0] - values[name][1] * LEVELS[:, None]) ** trials
 
-    stays, lasts = never("hiding", periods), values["hidden_survival"] ** periods
-    if_seen, if_hidden = never("seen_detection", 1), never("hidden_detection", min(periods, 1))
+    stays, lasts = chance_of_no_detection("hiding", periods), values["hidden_survival"] ** periods
+    if_seen, if_hidden = (
+        chance_of_no_detection("seen_detection", 1),
+        chance_of_no_detection("hidden_detection", min(periods, 1)),
+    )
     a, b, k = stays * if_seen, lasts * if_hidden + 1e-12, np.arange(scans)
     seen, hidden = a**k, (1 - stays) * b * (a**k - b**k) / (a - b)
     found = seen * stays * (1 - if_seen) + (hidden + seen * (1 - stays)) * lasts * (1 - if_hidden)

@@ -2,13 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from nebp_jax.bp.cpu import computed_once
-from nebp_jax.bp.linalg import log_bell, norm
-from nebp_jax.extensions.own_noise import blur
-from nebp_jax.system.motion import unseen_for
+from nebp_jax.bp.linalg import log_student_t, norm
+from nebp_jax.extensions.detection_noise import noise_factor
+from nebp_jax.system.models import unseen_for
 from nebp_jax.system.parameters import Groups, Motion, Sensor
 from nebp_jax.system.types import Box, History, Measurements, Objects, Scan
 
@@ -132,7 +131,7 @@ def _logs(box: Box) -> Float[Array, "2 N"]:
 
 
 def _noise(sensor: Sensor, score: Float[Array, " N"]) -> Float[Array, "2 N"]:
-    return (sensor.size_noise[:, None] * blur(sensor, score)) ** 2 + 1e-6
+    return (sensor.size_noise[:, None] * noise_factor(sensor, score)) ** 2 + 1e-6
 
 
 def _variance(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "2 I"]:
@@ -155,7 +154,7 @@ def log_size_fit(parameters: Groups, objects: Objects, scan: Scan) -> Float[Arra
     S += jax.vmap(_hidden, (None, 0, None), 1)(sensor, objects.box, found.box)
     squares = (_logs(found.box)[:, None] - _logs(objects.box)[:, :, None]) ** 2 / S
     log_peak = jnp.log(sensor.size_spread**4 / (S[0] * S[1])) / 2
-    fit = log_peak + log_bell(squares[0] + squares[1], 2, sensor.tails)
+    fit = log_peak + log_student_t(squares[0] + squares[1], 2, sensor.tails)
     return _is_evidence(sensor, objects.box)[:, None] * fit
 
 

@@ -3,17 +3,22 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.gating import Gate
 from nebp_jax.extensions.records import RUNNING_GAIN, Gains
 from nebp_jax.extensions.relative import pair_features, relative_motion, seen_from_ego
-from nebp_jax.nn import sightings
-from nebp_jax.nn.features import box_features, class_of, columns, metre
+from nebp_jax.nn.features import (
+    CAMERA_FEATURES,
+    box_features,
+    camera_features,
+    class_of,
+    columns,
+    metre,
+)
 from nebp_jax.nn.gnn import Logits, NetworkConfig
-from nebp_jax.system.sensing import logit
+from nebp_jax.system.models import logit
 from nebp_jax.system.types import Box, History, Objects, Scan
 
 _MISFITS = (0, 5, 7)
@@ -21,7 +26,7 @@ _MISFITS = (0, 5, 7)
 
 
 def memory_size(context_size: int, cameras: bool) -> int:
-    return 2 * (3 + context_size + len(_MISFITS) + cameras * sightings.FEATURES)
+    return 2 * (3 + context_size + len(_MISFITS) + cameras * CAMERA_FEATURES)
 
 
 def history_features(history: History) -> Float[Array, "N 5"]:
@@ -78,7 +83,7 @@ def _remember_sightings(
     predicted: Objects, updated: Objects, scan: Scan, mean: Array, latest: Array
 ) -> tuple[Float[Array, "I+J features"], Float[Array, "I+J features"]]:
     """Cameras have something to say of an object whether it was detected or not."""
-    now, first = jnp.split(sightings.features(updated.sensors["camera"]), [len(mean)])
+    now, first = jnp.split(camera_features(updated.sensors["camera"]), [len(mean)])
     age = updated.history.age[: len(mean), None]
     passed = jnp.minimum(age - predicted.history.age[:, None], 1)
     mean += passed * jnp.maximum(1 / (age + 1e-6), RUNNING_GAIN) * (now - mean)

@@ -9,12 +9,11 @@ hidden when no sensor sees it. With equal chances in both states, this is the pa
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.system.motion import elapsed, unseen_for
+from nebp_jax.system.models import elapsed, unseen_for
 from nebp_jax.system.parameters import SCORE_BINS, Chance, Groups, Motion, Sensor, Thresholds
 from nebp_jax.system.types import MAX_SENSORS, History, Objects, Scan
 
@@ -24,7 +23,7 @@ _SHARPNESS = 6
 """How fast the log chance of still being inside falls, for each `position_noise` gone on."""
 
 
-def never(chance: Chance, score: Leaf, trials: Leaf) -> Array:
+def chance_of_no_detection(chance: Chance, score: Leaf, trials: Leaf) -> Array:
     """(1 - chance) ** trials, for objects with that usual `score`."""
     return jnp.exp(trials * jax.nn.log_sigmoid(-chance[..., 0] - chance[..., 1] * score))
 
@@ -53,7 +52,7 @@ def survival(
     """p_s and `Objects.seen`, once the objects have moved to `position`."""
     periods, (x, y), (u, v) = elapsed(motion, scan), objects.belief.mean[:, :2].T, position.T
     swept = scan.has_ego * jnp.abs(jnp.arctan2(x * v - y * u, x * u + y * v + 1e-6))
-    stays = never(motion.hiding, objects.history.score, periods)
+    stays = chance_of_no_detection(motion.hiding, objects.history.score, periods)
     seen = objects.seen * (stays * jnp.exp(-motion.view_edges * swept))[:, None]
     seen *= motion.hidden_survival ** jnp.maximum(periods - _LONG_PAUSE, 0)
     lasts = seen.max(1) + (1 - seen.max(1)) * motion.hidden_survival**periods
@@ -97,8 +96,14 @@ def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Ar
     waited, pace = own_clock(parameters, objects.history, scan)
     due = jnp.minimum(waited, 1) ** 2
     return (
-        seen * never(sensor.seen_detection, score, due / pace * scan_fraction(sensor, scan)),
-        (1 - seen) * never(sensor.hidden_detection, score, due * periods_since(parameters, scan)),
+        seen
+        * chance_of_no_detection(
+            sensor.seen_detection, score, due / pace * scan_fraction(sensor, scan)
+        ),
+        (1 - seen)
+        * chance_of_no_detection(
+            sensor.hidden_detection, score, due * periods_since(parameters, scan)
+        ),
     )
 
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.trees import Leaf, select, take
@@ -14,7 +13,7 @@ from nebp_jax.extensions.appearance import TEMPLATE_GAIN, VECTOR, follow_templat
 from nebp_jax.extensions.extent import follow_box, follow_size, slide
 from nebp_jax.extensions.presence import own_clock, periods_since
 from nebp_jax.extensions.shifts import shifted
-from nebp_jax.system.motion import elapsed
+from nebp_jax.system.models import elapsed
 from nebp_jax.system.parameters import Calibration, Groups, Sensor
 from nebp_jax.system.types import Confidence, History, Measurements, Objects, Scan
 

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from nebp_jax.bp.beliefs import Belief, Likelihood, Move, Observation, Transition
 from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.linalg import matmul
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.system.motion import acceleration, unseen_for
+from nebp_jax.system.models import acceleration, unseen_for
 from nebp_jax.system.parameters import AlongAcross, Birth, Groups, Motion
 from nebp_jax.system.types import History, Objects, Scan
 

@@ -1,8 +1,7 @@
 """Extends the GNN's graph: it sees how boxes differ, and corrects BP's odds of each pair."""
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.gating import Gate

@@ -6,8 +6,7 @@ others say, so a lone object's move is never taken for the camera's.
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from nebp_jax.bp.beliefs import Belief
 from nebp_jax.bp.gating import best_columns

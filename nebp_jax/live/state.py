@@ -3,33 +3,35 @@
     state, scans = run_update(filters, state, update)
 
 A state is never changed, so a late scan can start again from an earlier one.
+
+A live tracker's past updates. It replays them when a scan comes late, or the model changes.
 """
 
+import copy
 import dataclasses
 import functools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from nebp_jax.bp.trees import take
-from nebp_jax.data.images import Images
-from nebp_jax.data.scene import Boxes
+from nebp_jax.bp.trees import from_digits, take, to_digits
+from nebp_jax.data.scene import Boxes, Images, Scene
 from nebp_jax.extensions.records import MAX_CANDIDATES
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import Preprocessor
 from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import PlainConfig, fallback_model
-from nebp_jax.method.scans import SensorLog, first_interval, profiles
-from nebp_jax.method.tables import from_digits, to_digits
-from nebp_jax.method.vectors import Seen, vectors_of
-from nebp_jax.method.view import EdgeFinder, View
-from nebp_jax.runtime.driver import MANY_LANES, States, advance_scan
+from nebp_jax.method.scans import EdgeFinder, SensorLog, View, first_interval, profiles
+from nebp_jax.method.vectors import VectorTotals, vectors_of
+from nebp_jax.runtime.driver import MANY_STREAMS, States, advance_scan
 from nebp_jax.runtime.engine import Engine
-from nebp_jax.runtime.step import TRACKS, Table
-from nebp_jax.tracking.looking import look_for, with_new_data
+from nebp_jax.runtime.step import TRACKS, Table, trajectories_of
+from nebp_jax.tracking.links import ModelFit, fit_evidence, judge_fit
+from nebp_jax.tracking.preparation import prepare
+from nebp_jax.tracking.recorded import match_cameras, with_new_data
 from nebp_jax.tracking.scenes import report_unseen, unseen_classes
 
 _NOWHERE = 0.0, 0.0, 0.0
@@ -72,7 +74,7 @@ class State(NamedTuple):
     last_scans: Mapping[str, int] = {}
     """As `SensorLog.last`."""
     view: View = View()
-    vectors: Seen = Seen()
+    vectors: VectorTotals = VectorTotals()
 
 
 @dataclasses.dataclass
@@ -116,8 +118,10 @@ class Filters:
             spare = range(max(MAX_CANDIDATES - len(model.classes), 1))
             model = also_serving(model, map("<spare {}>".format, spare))
         model = model.widened(True) if self.has_covariances else model
-        has_many_lanes = is_fallback or model.leaders.any()
-        return Engine(model, "live", has_many_lanes, self.has_velocities, is_urgent=not is_fallback)
+        has_many_streams = is_fallback or model.leaders.any()
+        return Engine(
+            model, "live", has_many_streams, self.has_velocities, is_urgent=not is_fallback
+        )
 
     def ready_for(self, boxes: Boxes) -> "Filters":
         """Returns filters for any class, covariance or velocity that `boxes` bring anew."""
@@ -133,16 +137,16 @@ class Filters:
 
     def warm_up(self, detections: int) -> None:
         """Compiles both filters for so many `detections` of one class."""
-        self.engines[0].warm_up(detections, len(set(self.model.leaders)) >= MANY_LANES)
+        self.engines[0].warm_up(detections, len(set(self.model.leaders)) >= MANY_STREAMS)
         if self.fallback and not self.model.pools_classes:
-            self._engine(is_fallback=True).warm_up(detections, has_tiny_lanes=True)
+            self._engine(is_fallback=True).warm_up(detections, has_tiny_streams=True)
 
     def identities(self, state: State) -> set[int]:
         """Returns the identities of all objects that live in `state`."""
         return {
             identity
-            for engine, lanes in zip(self.engines, state.objects, strict=False)
-            for table, *_ in lanes.values()
+            for engine, streams in zip(self.engines, state.objects, strict=False)
+            for table, *_ in streams.values()
             for identity in from_digits(table[:, engine.packings.states.columns.identity]).tolist()
         }
 
@@ -174,7 +178,7 @@ def _run_scan(
     here, before = origin or _NOWHERE, state.origin or origin or _NOWHERE
     objects, vectors = list(state.objects), state.vectors
     if model.uses_cameras and objects[0]:
-        look = functools.partial(look_for, model, before, dt, update.images, update.boxes)
+        look = functools.partial(match_cameras, model, before, dt, update.images, update.boxes)
         objects[0] = with_new_data(filters.engines[0], objects[0], look)
 
     boxes, data, rows = update.boxes, update.data, np.arange(len(update.boxes))
@@ -186,19 +190,23 @@ def _run_scan(
         data = {**data, "vector": standardised}
     boxes, cut, view = filters.find_edges(boxes, [now / 1e6], has_ego, state.view)
 
-    tracks, first_lane, numbers = list[Table](), 0, update.first + rows
+    tracks, first_stream, numbers = list[Table](), 0, update.first + rows
     clock = dt, *map(operator.sub, here, before), has_ego, sensor
     key = *to_digits(filters.seed % 2**32), *to_digits(state.scans)
     for n, preprocessor in enumerate(filters.preprocessors):
         model = preprocessor.model
         joined = preprocessor.joined(boxes)
-        chosen, lanes, table = preprocessor.select(joined, here, has_ego, cut, numbers)
+        chosen, streams, table = preprocessor.select(joined, here, has_ego, cut, numbers)
         measurements = [table, *(data[source][chosen] for source, _ in sorted(model.sensors))]
         header = *clock, profiles(model, [name])[0] if model.sensor_names else -1, since, *key
-        scanned = header, [first_lane + lane for lane in lanes.tolist()], measurements
+        scanned = (
+            header,
+            [first_stream + stream for stream in streams.tolist()],
+            measurements,
+        )
         objects[n], results = advance_scan(filters.engines[n], objects[n], *scanned)
         tracks += (result.tracks for result in results)
-        first_lane = len(model.classes)
+        first_stream = len(model.classes)
 
     frames = state.frames + (dt > 0 or not state.frames)
     seen = now, origin, has_ego, update.yaw, last_scans, view, vectors
@@ -212,3 +220,143 @@ def _origin_near(boxes: Boxes, origin: Sequence[float] | None) -> Sequence[float
         if max(map(abs, map(operator.sub, center.tolist(), origin or ()))) <= _FAR:
             return origin
     return boxes.center[0].tolist() if len(boxes) else origin
+
+
+_CHECKS = (25, 100, 400)
+"""After so many updates, the model's fit is checked."""
+_MOST = 20_000
+"""With so many detections, the last check comes early."""
+_FORGOTTEN = State()
+
+
+class Entry(NamedTuple):
+    """An update that has been run."""
+
+    update: Update
+    before: State
+    scans: Sequence[Table]
+    """The tracks after each of its scans."""
+
+
+def replay(filters: Filters, state: State, updates: Iterable[Update]) -> tuple[State, list[Entry]]:
+    """Runs `updates` from `state` on. Returns the last state, and an entry for each."""
+    entries = []
+    for update in updates:
+        if state.frames and update.timestamp in map(state.last_scans.get, update.sensors):
+            seconds = update.timestamp / 1e6
+            cause = f"{seconds} is not after {seconds}; this sensor already has a scan at that time"
+            raise InputError(f"timestamp: {cause}")
+        before, (state, scans) = state, run_update(filters, state, update)
+        entries.append(Entry(update, before, scans))
+    return state, entries
+
+
+def tables_of(entries: Iterable[Entry]) -> list[Table]:
+    return [table for entry in entries for table in entry.scans]
+
+
+class History:
+    """The present state, and the updates that led to it, in the order of their times.
+
+    Args:
+        max_delay: How many seconds a scan may lie behind the latest one.
+    """
+
+    def __init__(self, max_delay: float) -> None:
+        self.max_delay, self.state, self.detections = max_delay, State(), 0
+        self.recent: list[Entry] = []
+        """The updates of the last `max_delay` seconds."""
+        self.early: list[Entry] | None = []
+        """All others, without their states, until the model's fit has had its last check."""
+
+    def copy(self) -> "History":
+        twin = copy.copy(self)
+        twin.recent, twin.early = copy.copy(self.recent), copy.copy(self.early)
+        return twin
+
+    def insert(self, filters: Filters, update: Update) -> tuple[list[Entry], list[Entry]]:
+        """Runs `update` at its place in time, and then any later updates again.
+
+        Returns:
+            The entries of those later updates as they were, and all entries that replace them.
+        """
+        place, start = len(self.recent), self.state
+        if start.frames and (delay := (start.timestamp - update.timestamp) / 1e6) > 0:
+            while place and self.recent[place - 1].update[:2] > update[:2]:
+                place -= 1
+                start = self.recent[place].before
+            if delay > self.max_delay or (start.frames and update.timestamp < start.timestamp):
+                remedy = f"max_delay is {self.max_delay:g} s. If a time was wrong, call reset()"
+                raise too_early(update.timestamp, self.state, remedy)
+        undone = self.recent[place:]
+        self.state, entries = replay(filters, start, [update, *(entry.update for entry in undone)])
+        self.recent[place:] = entries
+        self.detections += len(update.boxes)
+        self.expire()
+        return undone, entries
+
+    def expire(self) -> None:
+        """Lets go of the states that no scan can go back to any more."""
+        now = self.state.timestamp
+        while self.recent and (now - self.recent[0].update.timestamp) / 1e6 > self.max_delay:
+            update, _, scans = self.recent.pop(0)
+            if self.early is not None:
+                if update.data or update.boxes.features is not None:  # These may be large.
+                    bare = update.boxes.replace(features=None)
+                    update = update._replace(boxes=bare, data={}, images=None)
+                self.early.append(Entry(update, _FORGOTTEN, scans))
+
+    def start_over(self, filters: Filters) -> None:
+        """Runs all updates again, with other `filters`."""
+        self.state, self.recent = replay(filters, State(), [entry.update for entry in self.entries])
+        self.early = []
+        self.expire()
+
+    @property
+    def entries(self) -> list[Entry]:
+        return [*(self.early or ()), *self.recent]
+
+    @property
+    def is_due_for_a_check(self) -> bool:
+        if self.early is None:
+            return False
+        return len(self.early) + len(self.recent) in _CHECKS or self.detections > _MOST
+
+    @property
+    def has_seen_enough(self) -> bool:
+        return len(self.entries) >= _CHECKS[-1] or self.detections > _MOST
+
+    def as_scene(self) -> Scene:
+        """Returns all updates as one recording. Its boxes' `detection` is their number."""
+        updates = [entry.update for entry in self.entries]
+        timestamps, first, frames = np.unique([update.timestamp for update in updates], True, True)
+        counts = [len(update.boxes) for update in updates]
+        skipped = np.subtract([update.first for update in updates], np.cumsum(counts) - counts)
+        numbers = np.repeat(skipped, counts) + np.arange(sum(counts))
+        boxes = Boxes.concatenate([update.boxes for update in updates])
+        boxes = boxes.replace(frame=np.repeat(frames, counts), detection=numbers, features=None)
+        scans = zip(frames.tolist(), (update.sensors for update in updates), strict=True)
+        named = [(frame, name) for frame, sensors in scans for name in sensors if name]
+        ego = np.array([updates[n].ego for n in first]) if self.state.has_ego else None
+        return Scene("live", timestamps, list(map(str, timestamps)), ego, boxes, empty_scans=named)
+
+    def model_fit(self, filters: Filters, scene: Scene) -> ModelFit:
+        """Judges the run so far, given `as_scene`, as that of a recording is judged."""
+        paths = trajectories_of(tables_of(self.entries))
+        rows = np.append(np.argsort(scene.detections.detection), -1)
+        paths, model_fit = paths._replace(detection=rows[paths.detection]), ModelFit()
+        for number, model in enumerate(each.model for each in filters.preprocessors):
+            if not model_fit.is_misfit and scene.detections.has_label(model.classes).any():
+                found = take(paths, (paths.stream >= len(filters.model.classes)) == bool(number))
+                model_fit = judge_fit(
+                    model, [fit_evidence(prepare(model.plain(), scene, {}), found)]
+                )
+        return model_fit
+
+
+def too_early(timestamp: int, state: State, remedy: str) -> InputError:
+    """Returns the refusal of a time before that of `state`."""
+    return InputError(
+        f"timestamp: {timestamp / 1e6} is not after {state.timestamp / 1e6}, but "
+        f"{(state.timestamp - timestamp) / 1e6:g} s earlier; {remedy}"
+    )

@@ -15,11 +15,18 @@ from numpy import ndarray
 from nebp_jax.adaptation.automatic import convincing_estimate
 from nebp_jax.data.dates import microseconds_of_stamp
 from nebp_jax.data.geometry import inverse, is_sensor_frame, matrix, moved
-from nebp_jax.data.images import Images
-from nebp_jax.data.scene import Boxes, Scene, checked, copy_of_frame
+from nebp_jax.data.scene import Boxes, Images, Scene, checked, copy_of_frame
 from nebp_jax.files import InputError, PathLike
-from nebp_jax.live.history import Entry, History, tables_of, too_early
-from nebp_jax.live.state import Filters, State, Update, run_update
+from nebp_jax.live.state import (
+    Entry,
+    Filters,
+    History,
+    State,
+    Update,
+    run_update,
+    tables_of,
+    too_early,
+)
 from nebp_jax.live.tracker_file import Saved, read_tracker, write_tracker
 from nebp_jax.live.tracks import Context, Reporter, Tracked, Tracks
 from nebp_jax.method.measurements import check_kind, report_outside
@@ -27,7 +34,7 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import Modules, load_model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.method.scans import sensor_keys
-from nebp_jax.sensors.camera import sightings
+from nebp_jax.sensors.sources import camera_matches
 from nebp_jax.tracking.scenes import DEFAULT_FALLBACK, report_degrees, report_features
 
 Stamp = float | datetime.datetime | np.datetime64
@@ -258,11 +265,11 @@ class Tracker:
     def _check_fit(self) -> None:
         """Warns of a model that does not fit, unless it is a shipped one that can be adapted."""
         history = self._history
-        health = history.health(self._filters, scene := history.as_scene())
+        model_fit = history.model_fit(self._filters, scene := history.as_scene())
         may_adapt = self._may_choose and self._filters.fallback in (None, DEFAULT_FALLBACK)
-        if health.is_misfit and not (may_adapt and self._adapt(scene)):
-            logging.warning("%s", health.notice(_REMEDY))
-        if health.is_misfit or history.has_seen_enough:
+        if model_fit.is_misfit and not (may_adapt and self._adapt(scene)):
+            logging.warning("%s", model_fit.notice(_REMEDY))
+        if model_fit.is_misfit or history.has_seen_enough:
             history.early = None
 
     def _adapt(self, scene: Scene) -> bool:
@@ -315,7 +322,7 @@ def _checked_data(
     if images is not None and not isinstance(images, Images):
         raise InputError("images: expected nebp_jax.Images")
     if model.uses_cameras:
-        data = {**data, "camera": sightings(images or Images.of(), given, given)}
+        data = {**data, "camera": camera_matches(images or Images.of(), given, given)}
     elif images is not None:
         raise InputError("images: the model has no camera features; use load_model(cameras=True)")
     found = {}

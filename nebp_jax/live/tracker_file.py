@@ -9,23 +9,20 @@ from flax import traverse_util
 from jaxtyping import Int
 from numpy import ndarray
 
-from nebp_jax.bp.trees import take
+from nebp_jax.bp.trees import Packed, concatenate, from_digits, take, to_digits
 from nebp_jax.compat import upgraded_header, upgraded_table
-from nebp_jax.data.images import Images
-from nebp_jax.data.scene import Boxes
+from nebp_jax.data.scene import Boxes, Images
 from nebp_jax.extensions.records import with_candidates, with_votes_by_class
 from nebp_jax.files import InputError, PathLike, read_archive, write_archive
-from nebp_jax.live.history import History, replay
-from nebp_jax.live.state import Filters, State, Update
+from nebp_jax.live.state import Filters, History, State, Update, replay
 from nebp_jax.live.tracks import Reporter
 from nebp_jax.method import model_file
 from nebp_jax.method.plain import PlainConfig
-from nebp_jax.method.tables import Packed, concatenate, from_digits, to_digits
-from nebp_jax.method.vectors import Seen
-from nebp_jax.method.view import View
+from nebp_jax.method.scans import View
+from nebp_jax.method.vectors import VectorTotals
 from nebp_jax.runtime import step
 from nebp_jax.runtime.engine import Engine
-from nebp_jax.runtime.shortcuts import codes_of
+from nebp_jax.runtime.shortcuts import embeddings_of
 from nebp_jax.system.types import Objects
 
 VERSION = 9
@@ -44,10 +41,11 @@ class Saved(NamedTuple):
 
 
 class ObjectTable(NamedTuple):
-    """Live objects, sorted by lane. A file has one table, and one more for each unseen class."""
+    """Live objects, sorted by stream. A file has one table, and one more for each unseen class."""
 
     objects: Objects
     lane: Int[ndarray, " N"]
+    """The stream of each object. Saved files know it by this name."""
     identity: Int[ndarray, " N"]
 
 
@@ -114,22 +112,25 @@ def _names(prefix: str, tables: Sequence[ObjectTable]) -> list[str]:
 
 
 def _tables(filters: Filters, state: State) -> list[ObjectTable]:
-    """Unpacks the objects of a state. Their patches go back to float16, without their codes."""
+    """Unpacks the objects of a state. Their patches go back to float16, without their embeddings."""
 
-    def table_of(number: int, lanes: Sequence[int], first: int) -> ObjectTable:
+    def table_of(number: int, streams: Sequence[int], first: int) -> ObjectTable:
         engine, states = filters.engines[number], state.objects[number]
-        packed = [states.get(lane) or engine.packings.states.zeros(0) for lane in lanes]
+        packed = [states.get(stream) or engine.packings.states.zeros(0) for stream in streams]
         objects, identity, *_ = engine.packings.states.unpack(concatenate(packed))
         classes = 1 if number else max(len(engine.model.classes), len(filters.classes) * is_pooled)
         history = with_votes_by_class(objects.history, classes)
         sensors = {name: data.astype(np.float16) for name, data in objects.sensors.items()}
         objects = objects._replace(sensors=sensors, history=history)
-        lane = np.repeat(np.subtract(lanes, first), [len(tables[0]) for tables in packed])
-        return ObjectTable(objects, lane, from_digits(identity))
+        stream = np.repeat(np.subtract(streams, first), [len(tables[0]) for tables in packed])
+        return ObjectTable(objects, stream, from_digits(identity))
 
     known, is_pooled = len(filters.model.classes), filters.model.pools_classes
     unseen = () if is_pooled else range(known, len(filters.classes))
-    return [table_of(0, range(known), 0), *(table_of(1, [lane], lane) for lane in unseen)]
+    return [
+        table_of(0, range(known), 0),
+        *(table_of(1, [stream], stream) for stream in unseen),
+    ]
 
 
 def _state(filters: Filters, header: Mapping[str, Any], name: str, arrays: Arrays) -> State:
@@ -141,22 +142,22 @@ def _state(filters: Filters, header: Mapping[str, Any], name: str, arrays: Array
     leaves = [arrays[key] for key in _names(name, like)]
     known, *unseen = jax.tree.unflatten(jax.tree.structure(like), leaves)
     of_fallback: dict[int, Packed] = {}
-    for lane, table in enumerate(unseen, len(filters.model.classes)):
-        of_fallback |= _packed(filters.engines[1], table._replace(lane=lane + table.lane))
+    for stream, table in enumerate(unseen, len(filters.model.classes)):
+        of_fallback |= _packed(filters.engines[1], table._replace(lane=stream + table.lane))
 
     fields, objects = header[name], (_packed(filters.engines[0], known), of_fallback)
     view, (total, *counts) = View(*map(np.array, fields["view"])), fields["vectors"]
     state = State(**fields)._replace(objects=objects, last_scans=dict(fields["last_scans"]))
-    return state._replace(view=view, vectors=Seen(np.array(total), *counts))
+    return state._replace(view=view, vectors=VectorTotals(np.array(total), *counts))
 
 
 def _packed(engine: Engine, table: ObjectTable) -> dict[int, Packed]:
-    """Packs the objects of each lane as the step takes them."""
+    """Packs the objects of each stream as the step takes them."""
     objects = table.objects._replace(history=with_candidates(table.objects.history))
-    codes = jax.device_get(codes_of(engine.model, objects, engine.options.encoded))
+    embeddings = jax.device_get(embeddings_of(engine.model, objects, engine.options.encoded))
     identity = np.column_stack(to_digits(table.identity))
-    packed = engine.packings.states.pack(step.State(objects, identity, codes, None))
-    return {lane: take(packed, table.lane == lane) for lane in np.unique(table.lane).tolist()}
+    packed = engine.packings.states.pack(step.State(objects, identity, embeddings, None))
+    return {stream: take(packed, table.lane == stream) for stream in np.unique(table.lane).tolist()}
 
 
 def _pack_updates(updates: Sequence[Update]) -> tuple[list[dict[str, Any]], Arrays]:

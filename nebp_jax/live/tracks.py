@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from numpy import ndarray
 
+from nebp_jax.bp.trees import from_digits
 from nebp_jax.data.geometry import inverse, matrix, moved
 from nebp_jax.data.scene import Boxes
 from nebp_jax.files import InputError
 from nebp_jax.live.state import State, Update
-from nebp_jax.method.tables import from_digits
 from nebp_jax.runtime.step import TRACKS, Table, identities_in, trajectories_of
 from nebp_jax.tracking.boxes import as_boxes, as_detected
 
@@ -184,14 +184,14 @@ class Reporter:
                 heirs[new] = old
 
         # Objects trade numbers, so that no two ever have the same.
-        holders = {shown: name for name, shown in self.numbers.items()}
+        identities_after_step = {shown: name for name, shown in self.numbers.items()}
         for new, shown in [(new, self.numbers.get(old, old)) for new, old in heirs.items()]:
-            holder, spare = holders.get(shown, shown), self.numbers.get(new, new)
+            holder, spare = identities_after_step.get(shown, shown), self.numbers.get(new, new)
             if self.renumber and new not in self.numbers:
                 del self.numbers[holder]
             else:
-                self.numbers[holder], holders[spare] = spare, holder
-            self.numbers[new], holders[shown] = shown, new
+                self.numbers[holder], identities_after_step[spare] = spare, holder
+            self.numbers[new], identities_after_step[shown] = shown, new
 
     def forget_all_but(self, alive: Collection[int], since: int) -> None:
         """Keeps the numbers of the `alive` objects, and of those born from detection `since` on."""

@@ -1,27 +1,110 @@
-"""Turns a detector's boxes into measurements: NMS, the region of interest, and context."""
+"""Turns a detector's boxes into measurements: NMS, the region of interest, and context.
+
+Joins the several points that a radar or a LiDAR gets from one object into one detection.
+"""
 
 import dataclasses
 import json
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy import ndarray
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, logit
 
+from nebp_jax.bp.trees import to_digits
 from nebp_jax.data.geometry import Solids, close_pairs, iou_3d, neighbours, overlapping_pairs
 from nebp_jax.data.scene import NO_SCORE, Boxes, Scene, data_set_of, label_indices
 from nebp_jax.extensions.counts import NEUTRAL
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
-from nebp_jax.method.returns import joined_returns
 from nebp_jax.method.scans import by_sensor, profiles, sensor_keys
 from nebp_jax.method.slots import CONTEXT_SIZE, measurement_packing
-from nebp_jax.method.tables import to_digits
 from nebp_jax.system.types import Measurements
+
+_CLEAR_GAP = 4.8, 16
+"""Two halves of a cluster of n points are two objects if they lie 4.8 + 16 / n of their own
+standard deviations apart. The halves of one evenly filled rectangle seldom do."""
+
+
+def _halves(points: Float[ndarray, "n 3"]) -> Int[ndarray, " n"]:
+    """Numbers the two halves of a cluster if a clear gap parts them, as between two streams."""
+    half = fcluster(linkage(points, "ward"), 2, "maxclust") - 1
+    middle = means(half, points)
+    step = middle[half.argmax()] - middle[half.argmin()]
+    squared = step @ np.linalg.pinv(np.cov((points - middle).T, ddof=2)) @ step
+    is_clear = squared > (_CLEAR_GAP[0] + _CLEAR_GAP[1] / len(half)) ** 2
+    return half * (is_clear and np.bincount(half).min() > 2)
+
+
+def _split(group: Int[ndarray, " N"], parts: Callable[[ndarray], ndarray], least: int) -> ndarray:
+    """Splits each group of at `least` so many rows into its `parts`, and numbers all anew."""
+    part = np.zeros(len(group), int)
+    for rows in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))):
+        part[rows] = parts(rows) if len(rows) >= least else 0
+    return np.unique(group * (len(group) + 1) + part, return_inverse=True)[1]
+
+
+def clusters(center: Float[ndarray, "N 3"], layer: Int[ndarray, " N"], reach: float) -> ndarray:
+    """Groups the points of each `layer`, such as a scan, and numbers the groups from 0.
+
+    Two groups merge while the mean distance between their points is below `reach`. This is average
+    linkage. Unlike a chain of near neighbours, it keeps apart two objects that almost touch. Long
+    objects side by side may still be that near, so a group with a clear gap is split again.
+    """
+    first, second = close_pairs(center, layer, reach)
+    graph = coo_array((np.ones(len(first)), (first, second)), (len(layer),) * 2)
+    chain = connected_components(graph, directed=False)[1].astype(int)
+    group = _split(chain, lambda n: fcluster(linkage(center[n], "average"), reach, "distance"), 2)
+    return _split(group, lambda rows: _halves(center[rows]), 9)
+
+
+def means(group: Int[ndarray, " N"], values: Float[ndarray, "N k"]) -> Float[ndarray, "N k"]:
+    """Returns, for each row, the mean of `values` over the rows of its `group`."""
+    sums = np.column_stack([np.bincount(group, column) for column in values.T])
+    return (sums / np.bincount(group)[:, None])[group]
+
+
+def joined_returns(boxes: Boxes, layer: Int[ndarray, " N"], reach: Float[ndarray, " N"]) -> Boxes:
+    """Turns each cluster of points into a box, which has their centre and their extent.
+
+    Args:
+        boxes: The detections. Only those without a size are joined.
+        layer: A number for each scan and class. Points of different layers are never joined.
+        reach: `Sensor.reach` for each detection, which is the same throughout a layer.
+
+    Returns:
+        A table with the same rows. The point nearest the centre stands for its cluster, and its
+        `points` says how many that has. The other rows of the cluster have 0 `points`.
+    """
+    is_point = np.isnan(boxes.size[:, 0]) & (reach > 0)
+    layer = np.where(is_point, layer, -1 - np.arange(len(boxes)))
+    group = clusters(boxes.center / np.where(is_point, reach, 1)[:, None], layer, 1.0)
+    count, center = np.bincount(group)[group], means(group, boxes.center)
+    x, y, _ = (boxes.center - center).T
+    xx, xy, yy, score = means(group, np.column_stack([x * x, x * y, y * y, boxes.score])).T
+
+    # Points that fill a rectangle evenly have a twelfth of its squared sides as their variances.
+    # The centre takes one degree of freedom from both, and the axis another from the width.
+    variances = (xx + yy)[:, None] / 2 + np.outer(np.hypot((xx - yy) / 2, xy), [1, -1, np.nan])
+    size = np.sqrt(12 * variances.clip(0) * count[:, None] / (count[:, None] - [1, 2, 0]).clip(1))
+    order = np.lexsort((np.hypot(x, y), group))
+    is_nearest = np.isin(np.arange(len(boxes)), order[np.diff(group[order], prepend=-1) > 0])
+    return boxes.replace(
+        center=center,
+        size=np.where(is_point[:, None], np.where(count[:, None] > 2, size, np.nan), boxes.size),
+        yaw=np.where(count > 2, np.arctan2(2 * xy, xx - yy) / 2, boxes.yaw),
+        velocity=means(group, boxes.velocity),
+        score=score,
+        points=count * is_nearest,
+    )
+
 
 _REACHES = (0.6, 1.5, 3.0)
 _AT_ONCE = 512
@@ -90,8 +173,8 @@ def _survives(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool
         kept = settled
 
 
-def _are_twins(boxes: Boxes, given: ndarray, lane: ndarray) -> Bool[ndarray, " N"]:
-    """The weaker of two boxes in one place, whose `given` classes differ but share a `lane`.
+def _are_twins(boxes: Boxes, given: ndarray, stream: ndarray) -> Bool[ndarray, " N"]:
+    """The weaker of two boxes in one place, whose `given` classes differ but share a `stream`.
 
     Most detectors suppress overlaps only within each class.
     """
@@ -99,7 +182,7 @@ def _are_twins(boxes: Boxes, given: ndarray, lane: ndarray) -> Bool[ndarray, " N
     i, j, _ = overlapping_pairs(boxes, boxes, TWIN_IOU)
     a, b = boxes.score[i], boxes.score[j]
     is_weaker = (a < b) | (a == b) & (boxes.label[i] > boxes.label[j])
-    twins[i[is_weaker & (given[i] != given[j]) & (lane[i] == lane[j])]] = True
+    twins[i[is_weaker & (given[i] != given[j]) & (stream[i] == stream[j])]] = True
     return twins
 
 
@@ -184,7 +267,7 @@ class Preprocessor:
         bare = dataclasses.replace(model, weights=model.weights and {})
         self.model = model = jax.device_get(bare)
         self.packing, parameters = measurement_packing(model), model.parameters
-        self._lanes = np.append(model.leaders, -1)
+        self._streams = np.append(model.leaders, -1)
         self._score_maps = _if_used(model, "score_map")
         self._offsets = _if_used(model, "offset")
         self._reaches = _if_used(model, "reach")
@@ -206,7 +289,7 @@ class Preprocessor:
             return boxes
         label = label_indices(boxes.label, self.model.classes)
         reach = (label >= 0) * self._reaches[label, self._profiles(boxes)]
-        return joined_returns(boxes, boxes.frame * len(self._lanes) + label, reach)
+        return joined_returns(boxes, boxes.frame * len(self._streams) + label, reach)
 
     def corrected(self, boxes: Boxes, label: Int[ndarray, " N"]) -> Boxes:
         """Brings scores to the model's scale, and takes off the `offset` of each box's sensor."""
@@ -239,20 +322,20 @@ class Preprocessor:
             numbers: The number of each detection, which an object that it starts will bear.
 
         Returns:
-            The rows of the chosen boxes, sorted by scan and lane; their lanes; and their table.
+            The rows of the chosen boxes, sorted by scan and stream; their streams; and their table.
         """
         model, (columns, digits) = self.model, self.packing.columns
         label = label_indices(boxes.label, model.classes)
-        lane = self._lanes[label]
-        keep = lane >= 0 if self._reaches is None else (lane >= 0) & (boxes.points != 0)
+        stream = self._streams[label]
+        keep = stream >= 0 if self._reaches is None else (stream >= 0) & (boxes.points != 0)
         if not model.in_images:
-            keep &= survives_nms(boxes, lane, model.config.nms_iou)
+            keep &= survives_nms(boxes, stream, model.config.nms_iou)
         boxes = self.corrected(_with_fair_scores(boxes) if self._doubts_points else boxes, label)
         if self._has_twins and len(set(label.tolist())) > 1:
-            keep &= ~_are_twins(boxes, label, lane)
+            keep &= ~_are_twins(boxes, label, stream)
         center = boxes.center - origin
         if has_ego and self.has_region:
-            keep &= ~outside_region(model, center, lane)
+            keep &= ~outside_region(model, center, stream)
 
         table = np.zeros((len(label), self.packing.width), np.float32)
         x = columns.value.start
@@ -281,9 +364,9 @@ class Preprocessor:
             table[:, columns.context] = context(boxes)
         table[np.isnan(table)] = 0
 
-        rows = np.lexsort((lane, boxes.frame))
+        rows = np.lexsort((stream, boxes.frame))
         rows = rows[keep[rows]]
-        return rows, lane[rows], table.take(rows, 0)
+        return rows, stream[rows], table.take(rows, 0)
 
 
 def _with_fair_scores(boxes: Boxes) -> Boxes:

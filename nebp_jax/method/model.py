@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax import Array
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from nebp_jax.bp.trees import Leaf, Tree, take
 from nebp_jax.data.scene import label_indices
 from nebp_jax.extensions.appearance import VECTOR
-from nebp_jax.extensions.presence import never
+from nebp_jax.extensions.presence import chance_of_no_detection
 from nebp_jax.files import InputError
-from nebp_jax.method.vectors import Standard
+from nebp_jax.method.vectors import Whitening
 from nebp_jax.nn.features import ENCODERS
 from nebp_jax.nn.gnn import Gnn, NetworkConfig
 from nebp_jax.system.parameters import Groups, Sensor
@@ -39,7 +38,7 @@ class Parameters(Groups):
     @property
     def detection_probability(self) -> Leaf:
         """p_d of an object that is not hidden, and whose usual score is 0.5."""
-        return 1 - never(self.sensor.seen_detection, 0.5, 1)
+        return 1 - chance_of_no_detection(self.sensor.seen_detection, 0.5, 1)
 
     def by_name(self) -> dict[str, Any]:
         return {name: value for group in self for name, value in group._asdict().items()}
@@ -137,7 +136,7 @@ class Model:
     """Whether the step is compiled with own noise, heavy tails, shifts and echoes; see switches."""
     in_images: bool = struct.field(pytree_node=False, default=False)
     """Whether it is for boxes in images. Its first class then serves for any unknown one."""
-    standard: Standard | None = None
+    standard: Whitening | None = None
     """How feature vectors are centred and scaled, if the model takes any."""
     encoder: Any = struct.field(pytree_node=False, default=None)
     """The user's own Flax module for feature vectors."""
@@ -355,7 +354,7 @@ class Switches(NamedTuple):
 
     regimes: bool
     """An object switches between steady and agile motion."""
-    own_noise: bool
+    detection_noise: bool
     """Each measurement has its own R: the user's, or by its range, its size or its score."""
     heavy_tails: bool
     """Innovations are weighed by Student's t."""
@@ -372,7 +371,7 @@ class Switches(NamedTuple):
     cameras: bool
     """An object that a camera sees is not hidden."""
     learned_noise: bool
-    """A network scales each detection's R in the update. `own_noise` takes its place."""
+    """A network scales each detection's R in the update. `detection_noise` takes its place."""
     memory: bool
     """Objects keep running means, from which a network gives the track score."""
     replay: bool
@@ -384,7 +383,7 @@ def switches_of(model: Model) -> Switches:
     networks, sources = model.weights or {}, dict(model.sensors)
     return Switches(
         regimes=model.config.motion_mixture,
-        own_noise=model.wide,
+        detection_noise=model.wide,
         heavy_tails=model.wide,
         shifts=model.wide,
         echoes=model.wide,

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from nebp_jax.bp.association import Association, Weights
 from nebp_jax.bp.core import Assignment
@@ -14,19 +13,18 @@ from nebp_jax.bp.gating import Gate, best_of_each
 from nebp_jax.bp.trees import Tree
 from nebp_jax.extensions import memory, relative
 from nebp_jax.extensions.appearance import similarity
+from nebp_jax.extensions.detection_noise import NoiseNetwork, noise_inputs
 from nebp_jax.extensions.memory import Scorer, as_score, remember, summarize
-from nebp_jax.extensions.own_noise import NoiseNetwork, noise_inputs
 from nebp_jax.extensions.presence import scan_fraction
 from nebp_jax.extensions.records import gains_of, track_score
 from nebp_jax.extensions.relative import odds_mu
 from nebp_jax.method.model import REPLAYED, Model, switches_of
 from nebp_jax.nn import features
 from nebp_jax.nn.enhancement import Features, added_mu, build_graph, calibrated, enhance, omega_of
-from nebp_jax.nn.features import columns, forward, standardized
+from nebp_jax.nn.features import columns, forward, same_match, standardized
 from nebp_jax.nn.gnn import Graph, Logits, NetworkConfig
-from nebp_jax.nn.sightings import same_match
+from nebp_jax.system.models import logit
 from nebp_jax.system.parameters import Calibration
-from nebp_jax.system.sensing import logit
 from nebp_jax.system.types import Measurements, Objects, Scan
 
 

@@ -2,24 +2,23 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from nebp_jax.bp.beliefs import Gaussian
 from nebp_jax.bp.particles import Particles
+from nebp_jax.bp.trees import Packing
 from nebp_jax.extensions.memory import memory_size
 from nebp_jax.extensions.records import MAX_CANDIDATES
 from nebp_jax.extensions.regimes import REGIMES, Mixture
 from nebp_jax.method.model import Model, switches_of
 from nebp_jax.method.step import Estimates
-from nebp_jax.method.tables import Packing
 from nebp_jax.system.types import MAX_SENSORS, Box, Confidence, History, Measurements, Objects, Scan
 
 CONTEXT_SIZE = 6
 """How many values a measurement has as its context, if the model uses that."""
 
 
-def holders(
+def identities_after_step(
     estimates: Estimates, held: Int[Array, " I"], arriving: Int[Array, " J"]
 ) -> tuple[Int[Array, " I+J"], Int[Array, " I+J"]]:
     """Returns each slot's name after a step, or -1; and the slots by falling existence.

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp import core
 from nebp_jax.bp.association import Association, Weights, associate
@@ -22,14 +21,22 @@ from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.linalg import norm
 from nebp_jax.bp.particles import Particles
 from nebp_jax.bp.trees import Leaf, join
-from nebp_jax.extensions import appearance, extent, own_noise, presence, records, regimes, shifts
+from nebp_jax.extensions import (
+    appearance,
+    detection_noise,
+    extent,
+    presence,
+    records,
+    regimes,
+    shifts,
+)
 from nebp_jax.extensions.records import judge
 from nebp_jax.method import neural
 from nebp_jax.method.model import Model, Switches, switches_of
 from nebp_jax.method.neural import GnnPass
 from nebp_jax.nn.enhancement import enhance
-from nebp_jax.nn.sightings import is_seen
-from nebp_jax.system import motion, sensing
+from nebp_jax.nn.features import is_seen
+from nebp_jax.system import models
 from nebp_jax.system.parameters import AlongAcross, Groups, Thresholds
 from nebp_jax.system.types import Box, Confidence, History, Measurements, Objects, Scan
 
@@ -117,7 +124,7 @@ def predict(
 
     def move(belief: Any, history: History, box: Box) -> Belief:
         def transition(spread: AlongAcross, fading: Array) -> Transition:
-            usual = motion.constant_velocity(scan, box, spread, fading)
+            usual = models.constant_velocity(scan, box, spread, fading)
             return usual if dynamics is None else usual._replace(matrix=jnp.eye(4))
 
         speed = norm(belief.mean[2:]) / box.scale
@@ -125,7 +132,7 @@ def predict(
             belief = belief.moved(lambda x: dynamics(x, scan.dt))
         if uses.regimes:
             return regimes.predict(parameters.motion, belief, history, scan.dt, speed, transition)
-        spread = motion.acceleration(parameters.motion, speed)
+        spread = models.acceleration(parameters.motion, speed)
         return belief.predict(transition(spread, parameters.motion.fading))
 
     if uses.cameras:
@@ -148,13 +155,15 @@ def weigh(
     outliers = model.config.velocity_outliers if any_velocity else None
 
     def evaluate(belief: Belief, box: Box) -> Likelihood:
-        R = sensing.position_noise(sensor, box.heading)
-        if uses.own_noise:
-            R = jax.vmap(own_noise.position_noise, (None, 0, None), 2)(sensor, measurements, R)
+        R = models.position_noise(sensor, box.heading)
+        if uses.detection_noise:
+            R = jax.vmap(detection_noise.position_noise, (None, 0, None), 2)(
+                sensor, measurements, R
+            )
         if uses.sizes:
             R += extent.centre_noise(sensor, measurements.box, box)
         measured = extent.without_slides(sensor, belief.mean, box, measurements)
-        observations = sensing.observe(sensor, measured, R, outliers, belief.mean[2:])
+        observations = models.observe(sensor, measured, R, outliers, belief.mean[2:])
         if uses.heavy_tails:
             observations = [own._replace(tails=sensor.tails) for own in observations]
         return likelihood_of(belief, observations)
@@ -169,9 +178,11 @@ def weigh(
 
     # Where classes are joined, clutter and births go by each measurement's own class.
     by_measurement = model.parameters_of(measurements.label, scan.profile)
-    log_clutter = sensing.log_clutter(by_measurement.sensor, measurements)
+    log_clutter = models.log_clutter(by_measurement.sensor, measurements)
     if uses.echoes:
-        log_clutter = jnp.logaddexp(log_clutter, own_noise.log_echo_density(sensor, measurements))
+        log_clutter = jnp.logaddexp(
+            log_clutter, detection_noise.log_echo_density(sensor, measurements)
+        )
     log_clutter += jnp.log(presence.scan_fraction(sensor, scan) + 1e-9)
     birth_rate = by_measurement.birth.birth_density * presence.birth_periods(parameters, scan)
 
@@ -209,10 +220,10 @@ def update(
     existence, assignment = core.update_existence(predicted.existence, p_d, association)
 
     likelihood, share = fit.likelihood, assignment.share
-    if uses.own_noise:
-        likelihood, share = jax.vmap(own_noise.likeliest)(likelihood, share)
+    if uses.detection_noise:
+        likelihood, share = jax.vmap(detection_noise.likeliest)(likelihood, share)
     if (noise := neural.detection_noise(model, label, scan, gnn)) is not None:
-        likelihood = own_noise.for_update(predicted, likelihood, share, noise)
+        likelihood = detection_noise.for_update(predicted, likelihood, share, noise)
     belief = core.update_beliefs(key, predicted.belief, likelihood, share)
 
     seen = presence.after_scan(parameters, predicted, scan, assignment.detected)
@@ -243,12 +254,12 @@ def _give_birth(
     def believe(measurement: Measurements, noise: AlongAcross | None) -> Belief:
         sensor = parameters.sensor
         sensor = sensor if noise is None else sensor._replace(position_noise=noise)
-        R = sensing.position_noise(sensor, measurement.box.heading)
-        if uses.own_noise:
-            R = own_noise.position_noise(sensor, measurement, R)
+        R = models.position_noise(sensor, measurement.box.heading)
+        if uses.detection_noise:
+            R = detection_noise.position_noise(sensor, measurement, R)
 
         def belief_with(velocity_spread: AlongAcross) -> Belief:
-            gaussian = sensing.birth_belief(sensor, measurement, R, velocity_spread)
+            gaussian = models.birth_belief(sensor, measurement, R, velocity_spread)
             is_particle = model.config.belief == "particle"
             return Particles.of(gaussian, model.config.particles) if is_particle else gaussian
 

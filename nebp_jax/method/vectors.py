@@ -19,7 +19,7 @@ _TRUST = 2
 """With so many detections a scan, half of a scene's mean is taken to be the scene's, not theirs."""
 
 
-class Standard(NamedTuple):
+class Whitening(NamedTuple):
     """Vectors are centred, and shrunk in the directions in which one object's own vary most."""
 
     mean: Float[Leaf, " length"]
@@ -32,7 +32,7 @@ class Standard(NamedTuple):
         return centred - (centred @ directions * np.asarray(self.shrinking)) @ directions.T
 
 
-class Seen(NamedTuple):
+class VectorTotals(NamedTuple):
     """The vectors of a scene so far."""
 
     total: Float[ndarray, " length"] | float = 0.0
@@ -48,13 +48,15 @@ def is_absent(vectors: Float[ndarray, "N length"]) -> Bool[ndarray, " N"]:
     return np.isnan(vectors[:, 0]) | (~vectors.any(1) & (vectors.shape[1] > 3))
 
 
-def _level(standard: Standard) -> tuple[float, float]:
+def _level(standard: Whitening) -> tuple[float, float]:
     """The mean and the standard deviation that the values of one vector usually have."""
     mean = np.asarray(standard.mean)
     return mean.mean(), np.hypot(mean.std(), float(standard.spread))
 
 
-def is_foreign(standard: Standard, vectors: Float[ndarray, "N length"]) -> Bool[ndarray, " N"]:
+def has_other_scale(
+    standard: Whitening, vectors: Float[ndarray, "N length"]
+) -> Bool[ndarray, " N"]:
     """Which have another scale or offset than the standard's. A short one cannot show that."""
     (mean, deviation), length = _level(standard), vectors.shape[1]
     offset, scale = (vectors.mean(1) - mean) / deviation, vectors.std(1) / deviation
@@ -62,18 +64,21 @@ def is_foreign(standard: Standard, vectors: Float[ndarray, "N length"]) -> Bool[
     return is_far & (scale > 0) & (length >= _LONG)
 
 
-def _standardised(standard: Standard, given: Float[ndarray, "N length"]) -> ndarray:
+def _standardised(standard: Whitening, given: Float[ndarray, "N length"]) -> ndarray:
     """In units of the spread. No vector is so long that it could make up a scene's mean."""
     vectors, (mean, deviation) = np.array(given, float), _level(standard)
-    own = vectors[foreign := is_foreign(standard, vectors)].T
+    own = vectors[foreign := has_other_scale(standard, vectors)].T
     vectors[foreign] = (mean + deviation * (own - own.mean(0)) / own.std(0)).T
     vectors = (vectors - np.asarray(standard.mean)) / float(standard.spread)
     return vectors / np.maximum(np.sqrt((vectors**2).mean(1, keepdims=True)) / WILD, 1)
 
 
 def centred(
-    standard: Standard, vectors: Float[ndarray, "N length"], scan: Int[ndarray, " N"], before: Seen
-) -> tuple[Float[ndarray, "N length"], Seen]:
+    standard: Whitening,
+    vectors: Float[ndarray, "N length"],
+    scan: Int[ndarray, " N"],
+    before: VectorTotals,
+) -> tuple[Float[ndarray, "N length"], VectorTotals]:
     """Also less what all of a scene's have in common up to each `scan`, such as its lighting.
 
     An absent vector becomes zeros.
@@ -86,10 +91,12 @@ def centred(
     total = before.total + np.cumsum(np.add.reduceat(vectors[rows], starts), 0)
     count, scans = before.vectors + np.cumsum(counts), before.scans + 1 + np.arange(len(counts))
     found[rows] = vectors[rows] - (total / (count + _TRUST * scans)[:, None])[own]
-    return found, Seen(total[-1], float(count[-1]), float(scans[-1]))
+    return found, VectorTotals(total[-1], float(count[-1]), float(scans[-1]))
 
 
-def vectors_of(standard: Standard, boxes: Boxes, before: Seen) -> tuple[ndarray, Seen]:
+def vectors_of(
+    standard: Whitening, boxes: Boxes, before: VectorTotals
+) -> tuple[ndarray, VectorTotals]:
     """Those of `boxes`, whose `frame` numbers scans, as the step takes them."""
     found, order = np.zeros((len(boxes), len(standard.mean)), np.float16), np.argsort(boxes.frame)
     scans = boxes.frame[order]

@@ -189,7 +189,7 @@ def _unlabelled(unscored: Unscored, boxes: Boxes) -> Bool[ndarray, " boxes"]:
     return excused
 
 
-def judgeable(scene: Scene, truth: Boxes, boxes: Boxes, distance: float) -> Boxes:
+def without_unscorable(scene: Scene, truth: Boxes, boxes: Boxes, distance: float) -> Boxes:
     """Without the boxes that match nothing in a place where nothing would have been labelled."""
     if scene.unscored is None:
         return boxes
@@ -203,5 +203,5 @@ def scored(scene: Scene, truth: Boxes, tracks: Boxes, distance: float) -> tuple[
     if scene.unscored is None:
         return truth, tracks
     needed = truth[~np.isin(truth.identity, scene.unscored.identities)]
-    tracks = judgeable(scene, truth, tracks, distance)
+    tracks = without_unscorable(scene, truth, tracks, distance)
     return needed, tracks[_near(needed, tracks, distance) | ~_near(truth, tracks, distance)]

@@ -2,21 +2,73 @@
 
 The inputs that describe a box are all scaled to the order of one, and the patches of a detector's
 feature maps are brought to a standard. g_shape has one encoder for each source of shape data.
+
+What the networks are told of a box by the cameras, as `sensors["camera"]` holds it.
 """
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 from numpy import ndarray
 
+from nebp_jax.bp.gating import Gate
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.nn import sightings
 from nebp_jax.system.types import Box, History, Measurements, Objects, Scan
+
+_PLAINLY = 0.4
+"""The `CameraMatch.own_close` from which a camera is taken to see an object."""
+
+
+class CameraMatch(NamedTuple):
+    """In the image that shows most of a box. All is zero where no camera can tell."""
+
+    in_view: Leaf
+    """The share of its rectangle that lies in the image."""
+    apparent_size: Leaf
+    hidden: Leaf
+    """How much a nearer detection covers."""
+    own: Leaf
+    """The best IoU times score among the image boxes of its class."""
+    other: Leaf
+    """The same among those of other classes."""
+    own_close: Leaf
+    """As `own`, with only close overlaps counting."""
+    other_close: Leaf
+    overlap: Leaf
+    """The IoU with its match, the image box that it overlaps most."""
+    match_score: Leaf
+    same_class: Leaf
+    height_misfit: Leaf
+    rival: Leaf
+    """The best IoU times score of a detection elsewhere with that match."""
+    lead: Leaf
+    """By how much it fits that match better than any detection elsewhere."""
+    match: Leaf
+    """The number of that match in its frame, from 1. It is a name, and no input of a network."""
+
+
+CAMERA_FEATURES = len(CameraMatch._fields) - 1
+
+
+def camera_features(camera_matches: Float[Array, "N sighting"]) -> Float[Array, "N features"]:
+    return 2 * camera_matches[:, :CAMERA_FEATURES].astype(float)
+
+
+def same_match(objects: Objects, measurements: Measurements, gate: Gate) -> Float[Array, "I K"]:
+    """Towards 1 if the two fall on one image box, and towards -1 if on two."""
+    ours = CameraMatch(*objects.sensors["camera"].T[..., None].astype(float))
+    theirs = gate.of_measurements(measurements.sensors["camera"]).astype(float)
+    other = CameraMatch(*jnp.moveaxis(theirs, -1, 0))
+    return 2 * jnp.where(ours.match == other.match, 1, -1) * ours.overlap * other.overlap
+
+
+def is_seen(objects: Objects) -> Bool[Array, " N"]:
+    return CameraMatch(*objects.sensors["camera"].T).own_close > _PLAINLY
+
 
 Side = TypeVar("Side", Objects, Measurements)
 PatchStandard = dict[str, Float[Leaf, " channels"]]
@@ -156,7 +208,7 @@ class PointEncoder(Encoder):
 class CameraEncoder(Encoder):
     @nn.compact
     def __call__(self, sighting: Float[Array, "N sighting"]) -> Float[Array, "N size"]:
-        return Mlp(self.size, self.size)(sightings.features(sighting))
+        return Mlp(self.size, self.size)(camera_features(sighting))
 
 
 class VectorEncoder(Encoder):

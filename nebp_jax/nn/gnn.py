@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from nebp_jax.bp.gating import Gate
 from nebp_jax.bp.trees import Leaf, join

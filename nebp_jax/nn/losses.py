@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from nebp_jax.bp.trees import Leaf, expect
 from nebp_jax.nn.gnn import Graph, Logits

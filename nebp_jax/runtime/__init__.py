@@ -1,1 +1,1 @@
-"""What runs the step fast: lanes, padding, packing, compiling and threads. It changes no result."""
+"""What runs the step fast: streams, padding, packing, compiling and threads. It changes no result."""

@@ -25,7 +25,7 @@ TINY = Capacity(4, 4)
 """For one scene with many classes of a few objects each."""
 TILE = Capacity(160, 160)
 LARGEST_WHOLE = Capacity(1024, 256)
-"""A lane that outgrows this is a crowd, and is cut into tiles of the size above."""
+"""A stream that outgrows this is a crowd, and is cut into tiles of the size above."""
 
 _SMALL = {
     "gaussian": ((32, 24), (88, 40), (240, 96)),
@@ -41,7 +41,7 @@ _GRAPHS = (8, 8), (16, 8), (8, 24), (16, 16), (24, 16), (32, 24), (48, 32), (64,
 _LARGE_NETWORK = 64
 """The hidden size from which a GNN over all pairs is worth compiling at each of those sizes."""
 _LEAST_LIVE = Capacity(16, 16)
-"""Live, most lanes are this small. On recorded scenes it would not repay its time to compile."""
+"""Live, most streams are this small. On recorded scenes it would not repay its time to compile."""
 
 
 def capacities(model: Model) -> Iterator[Capacity]:
@@ -84,7 +84,7 @@ def is_trimmed(model: Model) -> bool:
 def graph_sizes(model: Model, capacity: Capacity) -> list[Capacity]:
     """The sizes at which the GNN may run in a step of `capacity`, which is the last of them.
 
-    Those that the capacity below would hold are left out, since a lane seldom stays so small.
+    Those that the capacity below would hold are left out, since a stream seldom stays so small.
     """
     below = [*up_to(model, *capacity)][-2:-1]
     finer = [Capacity(*size) for size in _GRAPHS if is_trimmed(model) and capacity.holds(*size)]
@@ -113,7 +113,7 @@ _NEIGHBOURS = 4
 
 
 class Tiles(NamedTuple):
-    """Rows of a lane's objects and of its measurements, with -1 for padding."""
+    """Rows of a stream's objects and of its measurements, with -1 for padding."""
 
     objects: Int[ndarray, "tiles I"]
     measurements: Int[ndarray, "tiles J"]

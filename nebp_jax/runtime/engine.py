@@ -10,21 +10,20 @@ import jax
 import numpy as np
 
 from nebp_jax.bp.cpu import as_one_kernel, tracing_for
-from nebp_jax.bp.trees import Leaf
+from nebp_jax.bp.trees import Leaf, Packed, Packing
 from nebp_jax.method.model import Model
-from nebp_jax.method.tables import Packed, Packing
-from nebp_jax.method.vectors import Standard
+from nebp_jax.method.vectors import Whitening
 from nebp_jax.runtime import capacities, programs
 from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, Capacity
-from nebp_jax.runtime.groups import side_by_side
+from nebp_jax.runtime.groups import map_in_threads
 from nebp_jax.runtime.shortcuts import encoded_once
-from nebp_jax.runtime.step import NEVER, Frame, Options, Outcome, Packings, Watcher, run, step
+from nebp_jax.runtime.step import NEVER, Frame, Options, Outcome, Packings, StepHook, run, step
 
 Mode = Literal["live", "scans", "chunks"]
 """A call takes one scan of a live tracker, one recorded scan, or many recorded scans."""
 
 _TRUTH_COLUMNS = 6
-"""A true object's row has the fields of `Truth` in `training/teacher.py`."""
+"""A true object's row has the fields of `Truth` in `training/rollouts.py`."""
 _SLOTS_PER_CHUNK = 2048
 """A chunk has about so many scans times objects. More would be padding when the load changes."""
 _NUMBERS_PER_CHUNK, _FEW_SCANS = 16384, 8
@@ -33,7 +32,7 @@ _PAIRS_PER_CALL = 65536
 """So many pairs are worth a call on an accelerator."""
 _NUMBERS_PER_CALL = 80_000
 """On a CPU, room for more states than this would cost more than a second call does."""
-_FEW_LANES, _TINY_LANES, _MANY_LANES = 8, 16, 64
+_FEW_STREAMS, _TINY_STREAMS, _MANY_STREAMS = 8, 16, 64
 _LARGEST_KERNEL = 48
 """Up to so many objects, a live step on a CPU gains by being one kernel; see `as_one_kernel`."""
 _HEADROOM, _SPARE = 2, 16
@@ -48,28 +47,28 @@ _in_turn = threading.Lock()
 class Shape(NamedTuple):
     """How much one call takes."""
 
-    lanes: int
+    streams: int
     width: int
-    """How many of the lanes share a `vmap`."""
+    """How many of the streams share a `vmap`."""
     scans: int
 
 
 def call_shape(engine: "Engine", capacity: Capacity) -> Shape:
-    """An accelerator takes all lanes of a call at once. A CPU gains by that only for tiny ones."""
+    """An accelerator takes all streams of a call at once. A CPU gains by that only for tiny ones."""
     in_chunks, scans = engine.mode == "chunks", 1
     per_object = sum(table.size for table in engine.packings.states.zeros(1))
     if in_chunks:
         longest = max(_NUMBERS_PER_CHUNK // per_object, _FEW_SCANS)
         scans = int(np.clip(_SLOTS_PER_CHUNK // capacity.objects, 2, longest))
     if capacity == TINY:
-        return Shape(_TINY_LANES, _TINY_LANES, scans)
+        return Shape(_TINY_STREAMS, _TINY_STREAMS, scans)
     fitting = max(_PAIRS_PER_CALL // (capacity.objects * capacity.measurements), 1)
-    most = _FEW_LANES if engine.has_many_lanes or capacity == TILE else 1
+    most = _FEW_STREAMS if engine.has_many_streams or capacity == TILE else 1
     if engine.device.platform != "cpu":
-        lanes = min(fitting, _MANY_LANES if in_chunks else most)
-        return Shape(lanes, lanes, scans)
+        streams = min(fitting, _MANY_STREAMS if in_chunks else most)
+        return Shape(streams, streams, scans)
     if in_chunks:  # Calls are long there. Only rollouts have so many that sharing them pays.
-        return Shape(min(fitting, _FEW_LANES) if engine.options.watcher else 1, 1, scans)
+        return Shape(min(fitting, _FEW_STREAMS) if engine.options.hook else 1, 1, scans)
     return Shape(int(np.clip(_NUMBERS_PER_CALL // (per_object * sum(capacity)), 1, most)), 1, scans)
 
 
@@ -95,29 +94,29 @@ class Engine:
     """Runs the step of one model.
 
     Args:
-        model: The model. If it has one class, that serves lanes of any number.
+        model: The model. If it has one class, that serves streams of any number.
         mode: What one call takes.
-        has_many_lanes: Whether a scan may have more than one lane.
+        has_many_streams: Whether a scan may have more than one stream.
         any_velocity: Whether any measurement has a velocity.
         new_patches: Whether the host renews the objects' patches after every scan.
-        watcher: What looks at each step on the device.
-        is_urgent: Whether quicker steps of small lanes are worth some more seconds of compiling.
+        hook: What looks at each step on the device.
+        is_urgent: Whether quicker steps of small streams are worth some more seconds of compiling.
     """
 
     def __init__(
         self,
         model: Model,
         mode: Mode,
-        has_many_lanes: bool | np.bool_,
+        has_many_streams: bool | np.bool_,
         any_velocity: bool = False,
         new_patches: bool = False,
-        watcher: Watcher | None = None,
+        hook: StepHook | None = None,
         is_urgent: bool = False,
     ) -> None:
-        self.model, self.mode, self.has_many_lanes = model, mode, bool(has_many_lanes)
+        self.model, self.mode, self.has_many_streams = model, mode, bool(has_many_streams)
         self.device = programs.device_for(model.parameters)
         encoded = () if new_patches else tuple(encoded_once(model))
-        self.options = Options(any_velocity, bool(watcher) or model.corrects, encoded, watcher)
+        self.options = Options(any_velocity, bool(hook) or model.corrects, encoded, hook)
         self.packings = Packings(model, self.options)
         leaves, self._rebuild, design = _without_names(model)
         self._leaves = jax.device_put(leaves, self.device)
@@ -126,14 +125,14 @@ class Engine:
         has_kernels = is_urgent and self.device.platform == "cpu" and _is_light(model)
         self._ready = _Readiness(_LARGEST_KERNEL if has_kernels else 0)
         if mode == "live":
-            key = self._design, self.has_many_lanes, is_urgent, self.device
+            key = self._design, self.has_many_streams, is_urgent, self.device
             self._ready = _readiness.setdefault(key, self._ready)
         self._usual_least = capacities.least_to_hold(model, 0, 0)
         self._ladder = capacities.ladder(model, is_urgent)
         self.shape = functools.cache(functools.partial(call_shape, self))
 
     def capacity_for(self, objects: int, measurements: int) -> Capacity:
-        """Returns the least capacity that holds such a lane."""
+        """Returns the least capacity that holds such a stream."""
         for capacity in self._ladder:
             if objects <= capacity.objects and measurements <= capacity.measurements:
                 return capacity
@@ -142,17 +141,17 @@ class Engine:
     def blank_states(self, capacity: Capacity) -> Packed:
         """Returns a call's states without any object. Those of chunks come back as they go in."""
         rows = sum(capacity) if self.mode == "chunks" else capacity.objects
-        return self.packings.states.zeros(self.shape(capacity).lanes, rows)
+        return self.packings.states.zeros(self.shape(capacity).streams, rows)
 
     def blank_frames(self, capacity: Capacity) -> Frame:
-        """Returns the frames of a call in which all lanes are idle, to be filled in."""
-        lanes, _, scans = self.shape(capacity)
-        header = np.zeros((lanes, scans, self.packings.headers.width), np.float32)
+        """Returns the frames of a call in which all streams are idle, to be filled in."""
+        streams, _, scans = self.shape(capacity)
+        header = np.zeros((streams, scans, self.packings.headers.width), np.float32)
         header[..., -1] = NEVER
-        measurements = self.packings.measurements.zeros(lanes, scans, capacity.measurements)
+        measurements = self.packings.measurements.zeros(streams, scans, capacity.measurements)
         truth = None
-        if self.options.watcher:
-            truth = np.zeros((lanes, scans, capacity.objects, _TRUTH_COLUMNS), np.float32)
+        if self.options.hook:
+            truth = np.zeros((streams, scans, capacity.objects, _TRUTH_COLUMNS), np.float32)
         return Frame(header, measurements, truth)
 
     def __call__(self, capacity: Capacity, states: Packed, frames: Frame) -> tuple[Packed, Outcome]:
@@ -188,25 +187,25 @@ class Engine:
 
     def compile(self, sizes: Iterable[Capacity]) -> None:
         """Compiles those capacities side by side, which is quicker than in turn as they come."""
-        side_by_side(self._run_blank, [size for size in sizes if not self.is_compiled(size)])
+        map_in_threads(self._run_blank, [size for size in sizes if not self.is_compiled(size)])
 
     def _run_blank(self, capacity: Capacity) -> None:
         blanks = self.blank_states(capacity), self.blank_frames(capacity)
         jax.block_until_ready(self(capacity, *blanks))
 
-    def warm_up(self, detections: int, has_tiny_lanes: bool) -> None:
-        """Compiles all that a live tracker needs for so many `detections` in a lane."""
+    def warm_up(self, detections: int, has_tiny_streams: bool) -> None:
+        """Compiles all that a live tracker needs for so many `detections` in a stream."""
         load = Capacity(max(3 * detections, self._usual_least.objects), detections)
         self._ready.takes_velocities = not self.model.in_images  # There no velocity counts.
-        tiny = [TINY] if has_tiny_lanes and self.has_tiny_capacity else []
-        side_by_side(self._run_blank, [*tiny, *self._capacities_up_to(*load)])
+        tiny = [TINY] if has_tiny_streams and self.has_tiny_capacity else []
+        map_in_threads(self._run_blank, [*tiny, *self._capacities_up_to(*load)])
         self._ready.load = Capacity(*map(max, self._ready.load, load))
         self._ready.peaks_left = _PEAKS
 
     def compile_at_first(self, loads: Sequence[tuple[int, int]]) -> None:
-        """Before a live design's first scan, compiles side by side all that its lanes need.
+        """Before a live design's first scan, compiles side by side all that its streams need.
 
-        That includes the usual least capacity, since a lane soon outgrows the one below it.
+        That includes the usual least capacity, since a stream soon outgrows the one below it.
         """
         if self._ready.load.objects < 0:
             whole = [load for load in loads if LARGEST_WHOLE.holds(*load)]
@@ -271,7 +270,7 @@ def _without_names(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Mod
         trained_on="",
         bp_parameters=None,
         sensor_names=(),
-        standard=model.standard and Standard(*[np.zeros((), np.float32)] * 4),  # For the host.
+        standard=model.standard and Whitening(*[np.zeros((), np.float32)] * 4),  # For the host.
     )
     shapes = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(rest)]
     leaves, structure = jax.tree.flatten((packing.pack(values), jax.device_get(model.weights)))

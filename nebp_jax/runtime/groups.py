@@ -24,7 +24,7 @@ def worker_count() -> int:
     return max(jax.local_device_count(), min(cores or 1, 4))
 
 
-def side_by_side(
+def map_in_threads(
     work: Callable[[Item], Result], items: Iterable[Item], threads: int = 4
 ) -> list[Result]:
     """`map`, for long calls of compiled code, and for those that may have to compile."""
@@ -59,5 +59,5 @@ def map_groups(
     if count == 1:  # Another thread would not reuse the memory that reading has left free.
         return work(next(copies), scenes)
     jobs = zip(copies, (scenes[first::count] for first in range(count)), strict=False)
-    groups = side_by_side(lambda job: work(*job), jobs, workers)
+    groups = map_in_threads(lambda job: work(*job), jobs, workers)
     return [groups[number % count][number // count] for number in range(len(scenes))]

@@ -11,8 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from nebp_jax.bp.cpu import faster_on_cpu
 from nebp_jax.bp.trees import Leaf, Tree, join, select, take, with_slots
@@ -24,9 +23,9 @@ from nebp_jax.nn.gnn import ENCODED, Graph, Logits, fold
 from nebp_jax.runtime.capacities import Capacity, graph_sizes, is_trimmed
 from nebp_jax.system.types import Measurements
 
-Codes = dict[str, Float[Leaf, "N hidden_size"]]
+Embeddings = dict[str, Float[Leaf, "N hidden_size"]]
 _ENCODED_AT_ONCE = 4, 8, 16, 24, 32, 48, 64
-"""So many measurements. A lane with many objects may have few, so `graph_sizes` would not do."""
+"""So many measurements. A stream with many objects may have few, so `graph_sizes` would not do."""
 
 
 def _is_ours(model: Model) -> bool:
@@ -34,37 +33,37 @@ def _is_ours(model: Model) -> bool:
 
 
 def encoded_once(model: Model) -> list[str]:
-    """The sources whose codes objects can keep. The data of others change in every scan."""
+    """The sources whose embeddings objects can keep. The data of others change in every scan."""
     features = model.config.network.features if _is_ours(model) else ()
     return [name for name in features if name in ("bev", "lidar")]
 
 
-def codes_of(model: Model, side: Side, sources: Collection[str]) -> Codes:
+def embeddings_of(model: Model, side: Side, sources: Collection[str]) -> Embeddings:
     weights, size = model.weights or {}, model.config.network.hidden_size
     if "bev" in sources:
         side = standardized(side, weights["patches"])
     return {n: forward(ENCODERS[n](size), weights["gnn"][n], side.sensors[n]) for n in sources}
 
 
-def new_codes(model: Model, found: Measurements, sources: Collection[str]) -> Codes:
-    """`codes_of` a scan's measurements, with little work on padding."""
+def new_embeddings(model: Model, found: Measurements, sources: Collection[str]) -> Embeddings:
+    """`embeddings_of` a scan's measurements, with little work on padding."""
     whole = len(found.valid)
     sizes = sorted({*(n for n in _ENCODED_AT_ONCE if n < whole and is_trimmed(model)), whole})
 
-    def within(size: int) -> Codes:
-        return with_slots(codes_of(model, with_slots(found, 0, size), sources), 0, whole)
+    def within(size: int) -> Embeddings:
+        return with_slots(embeddings_of(model, with_slots(found, 0, size), sources), 0, whole)
 
     return _first(within, sizes, _extent(found.valid) <= jnp.array(sizes)) if sources else {}
 
 
-def codes_after(held: Codes, arriving: Codes, estimates: Estimates) -> Codes:
+def embeddings_after(held: Embeddings, arriving: Embeddings, estimates: Estimates) -> Embeddings:
     """Those of all I + J slots. They go from measurements to objects as the patches do."""
     best = estimates.measurement
     return select(best >= 0, take(arriving, best), join(held, arriving))
 
 
-def with_shortcuts(model: Model, of_objects: Codes, of_measurements: Codes) -> Model:
-    """Returns the model for one step, given the codes of that step's objects and measurements."""
+def with_shortcuts(model: Model, of_objects: Embeddings, of_measurements: Embeddings) -> Model:
+    """Returns the model for one step, given the embeddings of that step's objects and measurements."""
     derived = {"derived": {"folded": fold((model.weights or {})["gnn"])}} if _is_ours(model) else {}
     quick = _QuickGnn(model, derived, of_objects, of_measurements)
     return dataclasses.replace(model, own_gnn=quick)
@@ -76,17 +75,19 @@ class _QuickGnn:
 
     model: Model
     derived: dict[str, Any]
-    of_objects: Codes
-    of_measurements: Codes
+    of_objects: Embeddings
+    of_measurements: Embeddings
 
     def apply(self, variables: Any, graph: Graph) -> Logits:
-        def with_codes(nodes: Any, codes: Codes) -> Any:
-            shapes = {name: data for name, data in nodes.shapes.items() if name not in codes}
-            return nodes._replace(shapes=shapes | {ENCODED + n: own for n, own in codes.items()})
+        def with_embeddings(nodes: Any, embeddings: Embeddings) -> Any:
+            shapes = {name: data for name, data in nodes.shapes.items() if name not in embeddings}
+            return nodes._replace(
+                shapes=shapes | {ENCODED + n: own for n, own in embeddings.items()}
+            )
 
         graph = graph._replace(
-            objects=with_codes(graph.objects, self.of_objects),
-            measurements=with_codes(graph.measurements, self.of_measurements),
+            objects=with_embeddings(graph.objects, self.of_objects),
+            measurements=with_embeddings(graph.measurements, self.of_measurements),
         )
         variables = variables | self.derived
         whole = Capacity(len(graph.objects.valid), len(graph.measurements.valid))

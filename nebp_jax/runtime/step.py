@@ -1,7 +1,7 @@
 """The compiled step: `state, tracks = step(model, state, frame)`, and its scan over time.
 
-A lane is one class of one scene, or one group of joined classes. `step` takes one lane through one
-scan. `run` maps it over several lanes and scans it over time. Live updates, recorded scenes and
+A stream is one class of one scene, or one group of joined classes. `step` takes one stream through one
+scan. `run` maps it over several streams and scans it over time. Live updates, recorded scenes and
 training's rollouts all call `run`, on every kind of device. They differ only in its shapes.
 
 What goes in and comes out is packed into a few tables, because handing an array to a device costs
@@ -14,17 +14,15 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from nebp_jax.bp.cpu import computed_once
-from nebp_jax.bp.trees import Leaf, join, select, take
+from nebp_jax.bp.trees import BASE, Leaf, Packed, Packing, from_digits, join, select, take
 from nebp_jax.extensions.regimes import REGIMES, Mixture
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
 from nebp_jax.method.step import Estimates, Intermediates, advance
-from nebp_jax.method.tables import BASE, Packed, Packing, from_digits
-from nebp_jax.runtime.shortcuts import Codes, codes_after, new_codes, with_shortcuts
+from nebp_jax.runtime.shortcuts import Embeddings, embeddings_after, new_embeddings, with_shortcuts
 from nebp_jax.system.types import Box, Clock, Measurements, Objects, Scan
 
 Side = TypeVar("Side", Objects, Measurements)
@@ -36,45 +34,45 @@ NEVER = BASE
 
 
 class State(NamedTuple):
-    """What a lane takes from one scan to the next. Its live objects come first, oldest first."""
+    """What a stream takes from one scan to the next. Its live objects come first, oldest first."""
 
     objects: Objects
     identity: Int[Leaf, "N 2"]
     """The number of the detection that started each object, as `to_digits` gives it."""
-    codes: Codes
+    embeddings: Embeddings
     """The encoded patches; see `shortcuts.py`."""
     tags: Int[Leaf, "N 2"] | None
-    """Whatever a `Watcher` has attached to each object."""
+    """Whatever a `StepHook` has attached to each object."""
 
 
 class Header(NamedTuple):
-    """What a lane is told of a scan, besides its measurements."""
+    """What a stream is told of a scan, besides its measurements."""
 
     clock: Clock
     seed: Int[Leaf, "N 2"]
     scan: Int[Leaf, "N 2"]
     """The user's seed and the number of the scan, in digits. They give the particles' key."""
-    lane: Int[Leaf, " N"]
-    """The lane's class. A model of one class serves lanes of any number."""
+    stream: Int[Leaf, " N"]
+    """The stream's class. A model of one class serves streams of any number."""
     least: Int[Leaf, " N"]
-    """The lane stops before this scan if it has fewer objects, to move to a smaller capacity."""
+    """The stream stops before this scan if it has fewer objects, to move to a smaller capacity."""
 
 
 class Frame(NamedTuple):
-    """One scan of one lane, packed. Its padding is zero."""
+    """One scan of one stream, packed. Its padding is zero."""
 
     header: Float[Leaf, " header"]
     measurements: Packed
     """J rows, each with a measurement and the number of its detection."""
     truth: Float[Leaf, "I truth"] | None
-    """The true objects. Only a `Watcher` reads them."""
+    """The true objects. Only a `StepHook` reads them."""
 
 
 class Trajectories(NamedTuple):
     """What the step reports, with a row for each live object and scan."""
 
     scan: Int[Leaf, " N"]
-    lane: Int[Leaf, " N"]
+    stream: Int[Leaf, " N"]
     identity: Int[Leaf, " N"]
     estimates: Estimates
     box: Box
@@ -85,14 +83,14 @@ class Trajectories(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What became of one scan of one lane."""
+    """What became of one scan of one stream."""
 
     count: Int[Leaf, ""]
     """How many objects live on, or -1 if the scan was not run. More than I need more slots."""
     tracks: Float[Leaf, "I+J tracks"]
     """Packed `Trajectories`, of which the first `count` rows are in use."""
     notes: Any
-    """What the `Watcher` has noted, if there is one."""
+    """What the `StepHook` has noted, if there is one."""
 
 
 Step = Callable[[Packed, Frame], tuple[Packed, Outcome]]
@@ -108,7 +106,7 @@ class Observed(NamedTuple):
     intermediates: Intermediates
 
 
-class Watcher(Protocol):
+class StepHook(Protocol):
     """Looks at each step on the device, as training does. Its `repr` must tell it from others."""
 
     def __call__(
@@ -125,8 +123,8 @@ class Options(NamedTuple):
     corrects: bool
     """Whether omega or mu may be on, so that BP has to run a second time."""
     encoded: tuple[str, ...]
-    """The sources whose codes the objects keep."""
-    watcher: Watcher | None
+    """The sources whose embeddings the objects keep."""
+    hook: StepHook | None
 
 
 class Packings:
@@ -135,12 +133,17 @@ class Packings:
     def __init__(self, model: Model, options: Options) -> None:
         objects, scan = slots.no_input(model, 0, 0)
         none, digits = np.zeros(0, np.int32), np.zeros((0, 2), np.int32)
-        no_codes = np.zeros((0, model.config.network.hidden_size), np.float32)
-        codes, tags = dict.fromkeys(options.encoded, no_codes), digits if options.watcher else None
+        no_embeddings = np.zeros((0, model.config.network.hidden_size), np.float32)
+        embeddings, tags = (
+            dict.fromkeys(options.encoded, no_embeddings),
+            digits if options.hook else None,
+        )
         clock = Clock(*(leaf[None] for leaf in scan[1:]))
         self.headers = Packing(Header(clock, digits, digits, none, none))
         self.measurements = slots.measurement_packing(model)
-        self.states = Packing(State(_in_float32(objects, options.encoded), digits, codes, tags))
+        self.states = Packing(
+            State(_in_float32(objects, options.encoded), digits, embeddings, tags)
+        )
 
 
 def _track_packing() -> Packing[Trajectories]:
@@ -169,43 +172,43 @@ def identities_in(table: Table) -> Int[np.ndarray, " N"]:
 def step(
     model: Model, options: Options, packings: Packings, state: Packed, frame: Frame
 ) -> tuple[Packed, Outcome]:
-    """Takes one lane through one scan.
+    """Takes one stream through one scan.
 
     The state comes back with I + J rows, so every object finds a slot. If more than I of them live,
     the next scan needs a larger capacity.
     """
-    previous, identity, codes, tags = packings.states.unpack(state)
-    clock, seed, scan_number, lane, _ = take(packings.headers.unpack([frame.header[None]]), 0)
+    previous, identity, embeddings, tags = packings.states.unpack(state)
+    clock, seed, scan_number, stream, _ = take(packings.headers.unpack([frame.header[None]]), 0)
     found, numbers = packings.measurements.unpack(frame.measurements)
-    found, label = _in_float32(found, options.encoded), lane
+    found, label = _in_float32(found, options.encoded), stream
     if len(model.classes) == 1:
         found, label = found._replace(label=jnp.zeros_like(found.label)), 0
     found = found._replace(sensors=jax.tree.map(computed_once, found.sensors))
     previous, scan = _on_the_ground(model, previous), Scan(_on_the_ground(model, found), *clock)
 
     key = jax.random.fold_in(jax.random.key(_unsigned(seed)), _unsigned(scan_number))
-    arriving = new_codes(model, scan.measurements, options.encoded)
-    quick = with_shortcuts(model, codes, arriving)
+    arriving = new_embeddings(model, scan.measurements, options.encoded)
+    quick = with_shortcuts(model, embeddings, arriving)
     objects, estimates, intermediates = advance(
         quick, label, key, previous, scan, options.any_velocity, options.corrects
     )
     notes = None
-    if options.watcher is not None:
+    if options.hook is not None:
         assert tags is not None and frame.truth is not None
         observed = Observed(previous, scan, objects, estimates, intermediates)
-        tags, notes = options.watcher(model, observed, tags, frame.truth)
+        tags, notes = options.hook(model, observed, tags, frame.truth)
 
     # A legacy object keeps its identity, and a new one takes the number of its detection.
     identity = join(identity, numbers)
     detection = jnp.vstack([numbers, np.array([0, -1], np.int32)])[estimates.measurement]
-    after = State(objects, identity, codes_after(codes, arriving, estimates), tags)
+    after = State(objects, identity, embeddings_after(embeddings, arriving, estimates), tags)
 
     rows, steady = jnp.arange(len(identity)), np.eye(REGIMES)[[0] * len(identity)]
     regimes = objects.belief.weights if isinstance(objects.belief, Mixture) else steady
-    estimates = estimates._replace(label=estimates.label + lane - label)
-    scans, lanes = jnp.full_like(rows, scan_number[1]), jnp.full_like(rows, lane)
+    estimates = estimates._replace(label=estimates.label + stream - label)
+    scans, streams = jnp.full_like(rows, scan_number[1]), jnp.full_like(rows, stream)
     box, shift = objects.box, objects.shift
-    tracks = Trajectories(scans, lanes, identity, estimates, box, regimes, shift, detection)
+    tracks = Trajectories(scans, streams, identity, estimates, box, regimes, shift, detection)
 
     # The live objects move up, in their order.
     alive_so_far = jnp.cumsum(objects.existence > 0, dtype=np.int32)
@@ -218,17 +221,17 @@ def step(
 def run(
     one_step: Step, capacity: int, width: int, states: Packed, frames: Frame
 ) -> tuple[Packed, Outcome]:
-    """Takes lanes through their next scans.
+    """Takes streams through their next scans.
 
     Args:
         one_step: `step`, with its model.
         capacity: I, the most objects that a scan may start with.
-        width: How many lanes form a batch, which shares a `vmap`. Batches take turns.
-        states: The lanes' states, with a leading axis over lanes.
-        frames: Their scans, with leading axes over lanes and scans.
+        width: How many streams form a batch, which shares a `vmap`. Batches take turns.
+        states: The streams' states, with a leading axis over streams.
+        frames: Their scans, with leading axes over streams and scans.
 
     Returns:
-        The states after each lane's last scan, and an outcome for each lane and scan.
+        The states after each stream's last scan, and an outcome for each stream and scan.
     """
     batched_step = jax.jit(jax.vmap(one_step) if width > 1 else _on_first_row(one_step))
     if frames.header.shape[:2] == (width, 1):  # One batch has one scan, so nothing can be skipped.
@@ -247,7 +250,7 @@ def run(
 def _over_time(
     batched_step: Any, capacity: int, states: Packed, frames: Frame
 ) -> tuple[Packed, Outcome]:
-    """Scans a batch over time. A lane stops when it needs another capacity, or has no more scans.
+    """Scans a batch over time. A stream stops when it needs another capacity, or has no more scans.
 
     Once all have stopped, the remaining steps are skipped. That choice lies outside the `vmap`.
     """

@@ -11,9 +11,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.linalg import block_diag
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from nebp_jax.bp.linalg import matmul
 from nebp_jax.bp.trees import Leaf, expect

@@ -7,8 +7,7 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from nebp_jax.bp import core
 from nebp_jax.bp.association import Association, Weights, associate, log_normaliser, sharpened

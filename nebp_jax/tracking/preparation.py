@@ -12,10 +12,9 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import Preprocessor, Selection
 from nebp_jax.method.model import Model
-from nebp_jax.method.scans import Schedule, schedule
-from nebp_jax.method.vectors import Seen, vectors_of
-from nebp_jax.method.view import EdgeFinder, View
-from nebp_jax.sensors.source import Sources, cell_size, origin_of_maps, with_camera
+from nebp_jax.method.scans import EdgeFinder, Schedule, View, schedule
+from nebp_jax.method.vectors import VectorTotals, vectors_of
+from nebp_jax.sensors.sources import Sources, cell_size, origin_of_maps, with_camera
 from nebp_jax.system.types import Clock
 
 
@@ -68,13 +67,13 @@ def prepare(model: Model, scene: Scene, sources: Sources) -> Prepared:
     if (joined := preprocessor.joined(boxes)) is not boxes:
         scene = scene.replace(detections=joined.replace(frame=scene.detections.frame))
     numbers, boxes = np.arange(len(boxes)), joined
-    rows, lanes, table = preprocessor.select(boxes, origins[scan_of_box], has_ego, cut, numbers)
+    rows, streams, table = preprocessor.select(boxes, origins[scan_of_box], has_ego, cut, numbers)
     sources = with_camera(sources)
     sensors = {name: sources[name].read(scene, rows) for name, _ in model.from_sources}
     if model.standard is not None:
-        sensors["vector"] = vectors_of(model.standard, boxes, Seen())[0][rows]
+        sensors["vector"] = vectors_of(model.standard, boxes, VectorTotals())[0][rows]
     found, _ = preprocessor.packing.unpack([table, *map(sensors.get, sorted(dict(model.sensors)))])
-    return Prepared(scene, scans, origins, Selection(rows, scan_of_box[rows], lanes, found))
+    return Prepared(scene, scans, origins, Selection(rows, scan_of_box[rows], streams, found))
 
 
 def clock_of(prepared: Prepared) -> Clock:

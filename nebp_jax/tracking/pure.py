@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax import Array
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.association import Association, Weights
-from nebp_jax.bp.trees import Leaf, expect, expect_like, take
+from nebp_jax.bp.trees import Leaf, Runs, expect, expect_like, pad, take
 from nebp_jax.data.scene import Boxes, Scene, checked_scene, has_covariances, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method import neural, slots
@@ -20,8 +19,7 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.neural import Refinement
 from nebp_jax.method.scans import first_interval
 from nebp_jax.method.step import Dynamics, Estimates
-from nebp_jax.method.tables import Runs, pad
-from nebp_jax.sensors.source import Sources
+from nebp_jax.sensors.sources import Sources
 from nebp_jax.system.types import Measurements, Objects, Scalar, Scan
 from nebp_jax.tracking.preparation import check_sources, clock_of, prepare
 
@@ -212,7 +210,9 @@ def _settled(
     """Takes I + J slots back to the I of `state`."""
     capacity, alive = len(state.identity), objects.existence > 0
     born = jnp.cumsum(alive[capacity:])
-    identity, order = slots.holders(estimates, state.identity, state.next_identity + born - 1)
+    identity, order = slots.identities_after_step(
+        estimates, state.identity, state.next_identity + born - 1
+    )
     objects, estimates, identity = take((objects, estimates, identity), order[:capacity])
     height, size, (cos, sin) = *objects.box[:2], objects.box.heading.T
     is_point = (cos == 0) & (sin == 0) | objects.box.in_image

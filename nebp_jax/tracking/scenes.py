@@ -19,11 +19,10 @@ from nebp_jax.data.scene import (
 from nebp_jax.method.measurements import check_kind, report_outside_in, with_region_of
 from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import PlainConfig, fallback_model
-from nebp_jax.method.vectors import is_foreign
+from nebp_jax.method.vectors import has_other_scale
 from nebp_jax.runtime.groups import map_groups
-from nebp_jax.sensors.source import Sources
-from nebp_jax.tracking.health import Health, evidence, health_of
-from nebp_jax.tracking.links import Links
+from nebp_jax.sensors.sources import Sources
+from nebp_jax.tracking.links import Links, ModelFit, fit_evidence, judge_fit
 from nebp_jax.tracking.preparation import check_sources, prepare
 from nebp_jax.tracking.recorded import follow, report
 
@@ -34,7 +33,7 @@ class Judged(NamedTuple):
     """The tracks of each scene, and how well the model has fitted their detections."""
 
     tracks: list[Boxes]
-    health: Health
+    model_fit: ModelFit
 
 
 def unseen_classes(model: Model, known: Sequence[str], labels: Iterable[str]) -> list[str]:
@@ -139,19 +138,19 @@ def track_and_judge(
         prepared = [prepare(copy, scene, sources) for scene in group]
         found = follow(copy, prepared, sources, seed, undeclared=True, advance=count)
         return [
-            (report(copy, scene, paths, offline), evidence(scene, paths))
+            (report(copy, scene, paths, offline), fit_evidence(scene, paths))
             for scene, paths in zip(prepared, found, strict=True)
         ]
 
     parts: list[list[Boxes]] = [[] for _ in scenes]
-    worst = Health()
+    worst = ModelFit()
     for each in models:
         each = each.widened(True) if has_covariances(scenes) else each
         results = map_groups(work, each, scenes)
         for tables, (boxes, _) in zip(parts, results, strict=True):
             tables.append(boxes)
-        health = health_of(each, [links for _, links in results])
-        worst = max(worst, health, key=lambda found: (found.is_misfit, found.unassociated))
+        model_fit = judge_fit(each, [links for _, links in results])
+        worst = max(worst, model_fit, key=lambda found: (found.is_misfit, found.unassociated))
     return Judged([Boxes.concatenate(tables).sorted_by_frame() for tables in parts], worst)
 
 
@@ -163,7 +162,7 @@ def report_features(model: Model, boxes: Boxes) -> bool:
         logging.warning("features: no effect, since the model has none; adapt it, or train one")
         return True
     first = np.asarray(boxes.features[:100], float)
-    if are_foreign := bool(2 * is_foreign(model.standard, first).sum() > len(first)):
+    if are_foreign := bool(2 * has_other_scale(model.standard, first).sum() > len(first)):
         logging.warning(
             "features: their scale or offset is not the one that the model learned, so each is "
             "brought to that. If they differ in more than one factor and one summand, adapt anew"

@@ -2,18 +2,16 @@
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.linalg import norm
-from nebp_jax.bp.trees import take
+from nebp_jax.bp.trees import concatenate, pad, take
 from nebp_jax.data.scene import Boxes
 from nebp_jax.extensions.regimes import accelerations, fadings
 from nebp_jax.method.model import Model
-from nebp_jax.method.tables import concatenate, pad
 from nebp_jax.runtime.step import Trajectories
-from nebp_jax.system.motion import process_noise, transition_matrix
+from nebp_jax.system.models import process_noise, transition_matrix
 from nebp_jax.system.parameters import Motion
 
 _BLOCK = 2048
@@ -128,7 +126,7 @@ def _smooth_states(
     filtered, covariance = paths.estimates.state + shift, paths.estimates.covariance.astype(float)
     rows = np.flatnonzero(np.diff(paths.identity) == 0)
     dt = (timestamps[paths.scan[rows + 1]] - timestamps[paths.scan[rows]]) / 1e6
-    motion = take(jax.device_get(model.parameters.motion), paths.lane[rows])
+    motion = take(jax.device_get(model.parameters.motion), paths.stream[rows])
     box = take(paths.box, rows)
     transition, noise = _transitions(motion, dt, filtered[rows, 2:], box.heading, box.scale)
     regimes = paths.regimes[rows + 1]  # What the object did is known only afterwards.

@@ -20,15 +20,14 @@ from nebp_jax.extensions.memory import Scorer, summarize
 from nebp_jax.files import InputError
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model
-from nebp_jax.method.model_file import Modules
-from nebp_jax.method.own_gnn import check_gnn, empty_graph
+from nebp_jax.method.model_file import Modules, check_gnn, empty_graph
 from nebp_jax.metrics.protocol import Protocol, protocol_of
 from nebp_jax.nn.features import standard_of
-from nebp_jax.sensors.source import Source, Sources, cell_size, with_camera
+from nebp_jax.sensors.sources import Source, Sources, cell_size, with_camera
 from nebp_jax.system.types import Scan
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import FittingConfig, fit_model
-from nebp_jax.training.likeness import by_truth, with_likeness
+from nebp_jax.training.similarity import by_truth, with_similarity
 
 _PATCHES = 5000
 _WIDTH = 8
@@ -64,7 +63,7 @@ def with_networks(
     network, sources = model.config.network, with_camera(sources)
     if "vector" in network.features:
         distance = config.fitting.match_distance
-        model = with_likeness(model, [by_truth(scene, distance) for scene in scenes])
+        model = with_similarity(model, [by_truth(scene, distance) for scene in scenes])
     if "camera" in network.features and not any(scene.images for scene in scenes):
         raise InputError("features: 'camera' needs a 2-D detector's boxes; give --image_detections")
     if lacking := set(network.features) - {"box", "vector", *sources}:

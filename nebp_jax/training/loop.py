@@ -12,11 +12,11 @@ from nebp_jax.data.scene import Scene
 from nebp_jax.method.model import Model
 from nebp_jax.nn.losses import Losses
 from nebp_jax.runtime.groups import in_background
-from nebp_jax.sensors.source import Sources
+from nebp_jax.sensors.sources import Sources
 from nebp_jax.training import optimizer
 from nebp_jax.training.config import TrainingConfig
-from nebp_jax.training.journal import Checkpoint
 from nebp_jax.training.rollouts import POINTS_PER_CHUNK, Call, Roller, Stacks, deal
+from nebp_jax.training.run_folder import Checkpoint
 from nebp_jax.training.search import Judge, mean_amota
 
 

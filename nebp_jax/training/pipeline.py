@@ -24,19 +24,18 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import Modules, save_model
 from nebp_jax.method.plain import REPORT_WEAK
 from nebp_jax.metrics.hota import without_distractors
-from nebp_jax.metrics.protocol import Protocol, judgeable, protocol_of
+from nebp_jax.metrics.protocol import Protocol, protocol_of, without_unscorable
 from nebp_jax.runtime.programs import make_room_to_compile
-from nebp_jax.sensors.source import Sources, check_scenes
+from nebp_jax.sensors.sources import Sources, check_scenes
 from nebp_jax.tracking.preparation import Prepared, check_sources, prepare
-from nebp_jax.training import journal, loop, optimizer, search, unrolled
+from nebp_jax.training import loop, optimizer, run_folder, search, unrolled
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.fitting import fit_model
 from nebp_jax.training.initialization import with_match_distance, with_networks
-from nebp_jax.training.journal import Checkpoint, describe, sources_in_use
-from nebp_jax.training.likeness import report_if_useless
 from nebp_jax.training.report import Findings, make_report, publish
-from nebp_jax.training.scoring import fit_scores
-from nebp_jax.training.trial import Fold, Trial, split_by_drive
+from nebp_jax.training.run_folder import Checkpoint, describe, sources_in_use
+from nebp_jax.training.similarity import report_if_useless
+from nebp_jax.training.validation import CrossValidation, Fold, fit_scores, split_by_drive
 
 _ABSENT, _FRAMES = 0.1, 20
 """The share of the time for which a camera is out in training, and for how long at once."""
@@ -61,8 +60,8 @@ class Job:
         spaced = (scenes[n * len(scenes) // count] for n in range(count))
         return [prepare(model, scene, self.sources) for scene in spaced]
 
-    def trial(self, *folds: Fold) -> Trial:
-        return Trial(folds, self.sources, self.protocol, self.config.seed)
+    def trial(self, *folds: Fold) -> CrossValidation:
+        return CrossValidation(folds, self.sources, self.protocol, self.config.seed)
 
 
 # Choosing and preparing the scenes.
@@ -85,7 +84,7 @@ def for_training(scene: Scene, protocol: Protocol) -> Scene:
     A detection where nothing was labelled is not known to be false, so it teaches nothing.
     """
     assert scene.truth is not None
-    kept = judgeable(scene, scene.truth, scene.detections, protocol.match_distance)
+    kept = without_unscorable(scene, scene.truth, scene.detections, protocol.match_distance)
     return with_absent_cameras(scene.replace(detections=without_distractors(scene, kept)))
 
 
@@ -152,7 +151,7 @@ def _train_networks(
     config, epochs = job.config, job.config.optimizer.epochs
     chunks, whole = loop.plan_chunks(scenes, config, epochs), _with_omega_and_mu(run.model)
     states = loop.train_chunks(whole, run, chunks, job.sources, config, validation)
-    run = journal.follow(job.folder, run, states, epochs)
+    run = run_folder.follow(job.folder, run, states, epochs)
     model = optimizer.with_weights(run.model, run.best_weights)
     if not config.optimizer.unrolled_epochs:
         return model
@@ -175,15 +174,15 @@ def _held_out_folds(job: Job, untrained: Model) -> list[Fold]:
     subsets, folds = [job.subset(untrained, part, frames) for part in parts], []
     for n, judged in enumerate(subsets):
         logging.info("for calibration, training networks without fold %d of %d", n + 1, len(parts))
-        own = dataclasses.replace(job, folder=journal.fold_folder(job.folder, n))
-        run = journal.resume(own.folder, untrained.trained_on, job.modules)
+        own = dataclasses.replace(job, folder=run_folder.fold_folder(job.folder, n))
+        run = run_folder.resume(own.folder, untrained.trained_on, job.modules)
         others = list(chain(*parts[:n], *parts[n + 1 :]))
         weights = _train_networks(own, run or first_checkpoint(untrained), others, None).weights
         folds.append(Fold(judged, list(chain(*subsets[:n], *subsets[n + 1 :])), weights))
     return folds
 
 
-def _calibrate(job: Job, model: Model, trial: Trial) -> tuple[Model, Findings]:
+def _calibrate(job: Job, model: Model, trial: CrossValidation) -> tuple[Model, Findings]:
     """Chooses the values that depend on the trained networks. Gaussians stand in for particles."""
     config, network, gains = job.config.search, model.config.network, dict[str, search.Gain]()
     off = model.with_belief("gaussian").with_parameters(bias=-np.inf, mu_weight=0)
@@ -210,7 +209,7 @@ def _calibrate(job: Job, model: Model, trial: Trial) -> tuple[Model, Findings]:
     return found.with_belief(model.config.belief), Findings(surveys, gains, reached)
 
 
-def train_and_calibrate(job: Job, run: Checkpoint) -> tuple[Model, Trial, Findings]:
+def train_and_calibrate(job: Job, run: Checkpoint) -> tuple[Model, CrossValidation, Findings]:
     """The finished model; the trial that it was calibrated in; and what that found."""
     config, untrained = job.config, run.model
     subset = job.subset(untrained, job.training)
@@ -269,7 +268,7 @@ def train(
     job = Job(training, validation, config, sources or {}, protocol, folder, Modules(encoder, gnn))
     check_scenes(sources_in_use(config, job.sources), scenes)  # Before the long searches.
     trained_on = describe(scenes, config, job.sources, protocol)
-    run = journal.resume(folder, trained_on, job.modules)
+    run = run_folder.resume(folder, trained_on, job.modules)
     make_room_to_compile()
     logging.info(
         "compiling the tracker, for each size of scene as it comes up. In a first run that takes "

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from nebp_jax.bp.trees import take
+from nebp_jax.bp.trees import concatenate, take
 from nebp_jax.files import write_json, write_text
 from nebp_jax.method.model import Model
-from nebp_jax.method.tables import concatenate
 from nebp_jax.metrics.evaluation import Table, combine, format_table
 from nebp_jax.training.search import WORTHWHILE, Gain
-from nebp_jax.training.trial import Survey, Trial, skill
+from nebp_jax.training.validation import CrossValidation, LabelledPredictions, network_accuracy
 
 _LEGEND = """\
 AUC: the chance that a true detection outranks a false one, by omega* or by the detector's score.
@@ -26,7 +25,7 @@ threshold: sigmoid(delta), or - where omega is off. clutter: its rate as a multi
 class Findings(NamedTuple):
     """What calibration found out about the networks."""
 
-    surveys: Sequence[Survey] = ()
+    surveys: Sequence[LabelledPredictions] = ()
     gains: Mapping[str, Gain] = {}
     """Of "omega" and of "mu", if they were searched."""
     stages: Mapping[str, float] = {}
@@ -56,13 +55,17 @@ def _chosen(model: Model) -> dict[str, np.ndarray]:
     }
 
 
-def _table(model: Model, trial: Trial, surveys: Sequence[Survey], metric: str) -> Table:
+def _table(
+    model: Model, trial: CrossValidation, surveys: Sequence[LabelledPredictions], metric: str
+) -> Table:
     figures, chosen = {f"BP {metric}": trial.plain()(model.plain())}, {}
     skills: list[dict[str, float]] = [{} for _ in model.classes]
     if model.weights is not None:
         figures[f"NEBP {metric}"] = trial(model)
         chosen, found = _chosen(model), concatenate(surveys)
-        skills = [skill(take(found, found.label == n)) for n in range(len(model.classes))]
+        skills = [
+            network_accuracy(take(found, found.label == n)) for n in range(len(model.classes))
+        ]
     table = {
         name: skills[n] | {column: float(own[n]) for column, own in (chosen | figures).items()}
         for n, name in enumerate(model.classes)
@@ -99,7 +102,7 @@ def _warnings(model: Model, mean: Mapping[str, float], gains: Mapping[str, Gain]
     return warnings
 
 
-def make_report(model: Model, trial: Trial, findings: Findings) -> TrainingReport:
+def make_report(model: Model, trial: CrossValidation, findings: Findings) -> TrainingReport:
     """Returns the report of a finished `model`, judged on the scenes of `trial`."""
     (surveys, gains, stages), metric = findings, "HOTA" if model.in_images else "AMOTA"
     table, scenes = _table(model, trial, surveys, metric), f"{len(trial.scenes)} scene(s)"

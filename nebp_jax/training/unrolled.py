@@ -13,26 +13,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.linalg import norm
-from nebp_jax.bp.trees import Leaf, take
+from nebp_jax.bp.trees import Leaf, Runs, concatenate, pad, take
 from nebp_jax.data.scene import Scene
-from nebp_jax.extensions.own_noise import NoiseNetwork, noise_inputs
+from nebp_jax.extensions.detection_noise import NoiseNetwork, noise_inputs
 from nebp_jax.method import slots
 from nebp_jax.method.model import Model, Parameters
 from nebp_jax.method.step import Estimates, advance
-from nebp_jax.method.tables import Runs, concatenate, pad
 from nebp_jax.nn.losses import first_of_each, follow_identities, is_settled, same_object
-from nebp_jax.sensors.source import Sources
+from nebp_jax.sensors.sources import Sources
 from nebp_jax.system.types import Objects, Scan
 from nebp_jax.tracking.preparation import Prepared, clock_of, prepare
 from nebp_jax.training import loop, optimizer
 from nebp_jax.training.config import TrainingConfig
-from nebp_jax.training.rollouts import device_numbers
-from nebp_jax.training.teacher import Truth, identities_of, match_truth, priority_of
+from nebp_jax.training.rollouts import (
+    Truth,
+    device_numbers,
+    identities_of,
+    match_truth,
+    priority_of,
+)
 
 STEPS, _OBJECTS, _MEASUREMENTS = 8, 32, 24
 """A window that holds more keeps its likeliest objects and its best measurements."""
@@ -71,7 +74,7 @@ _RATES = Learned(gnn=3e-4, noise=1e-2, moves=3e-3)
 
 def cut_windows(model: Model, prepared: Prepared, distance: float) -> Window:
     """Those in which something true is detected, stacked."""
-    (_, scan, lane, found), clock = prepared.selection, clock_of(prepared)
+    (_, scan, stream, found), clock = prepared.selection, clock_of(prepared)
     classes, scans = len(model.classes), len(clock.dt)
     by_class = match_truth(model, prepared, distance)
     truth = np.concatenate([rows.table for rows in by_class])
@@ -84,7 +87,7 @@ def cut_windows(model: Model, prepared: Prepared, distance: float) -> Window:
         return np.append(np.lexsort((-merit, cell)), -1)[rows]
 
     # The best measurements get new slots, and the truth must follow them there.
-    cell, columns = scan * classes + lane, Truth(*truth.T)
+    cell, columns = scan * classes + stream, Truth(*truth.T)
     rows = best(cell, found.score, _MEASUREMENTS)
     slot = np.full(len(cell) + 1, -1)
     slot[rows[rows >= 0]] = (rows >= 0).nonzero()[1]
@@ -138,7 +141,7 @@ def window_losses(model: Model, distance: float, window: Window) -> Float[Array,
         omega = optax.sigmoid_binary_cross_entropy(gnn.logits.true_detection, measured > 0)
         losses = jnp.stack([existence, pairs, state, (omega * scan.measurements.valid).sum()])
 
-        held, order = slots.holders(jax.lax.stop_gradient(estimates), held, measured)
+        held, order = slots.identities_after_step(jax.lax.stop_gradient(estimates), held, measured)
         held = follow_identities(held, measured, estimates.measurement) * (held >= 0)
         moving = {"existence": objects.existence, "belief": objects.belief}
         objects = jax.lax.stop_gradient(objects)._replace(**moving)

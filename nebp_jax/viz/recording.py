@@ -10,7 +10,7 @@ from numpy import ndarray
 from nebp_jax.data.geometry import yaw_quaternion
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError, PathLike, atomic_writer
-from nebp_jax.sensors.lidar import read_scan
+from nebp_jax.sensors.sources import read_scan
 from nebp_jax.viz.figures import PALETTE
 from nebp_jax.viz.scene import TRAIL_FRAMES
 

@@ -9,7 +9,7 @@ from numpy import ndarray
 from nebp_jax.data.geometry import footprint
 from nebp_jax.data.scene import Boxes, Scene, in_images
 from nebp_jax.files import InputError, PathLike, atomic_writer
-from nebp_jax.sensors.lidar import read_scan
+from nebp_jax.sensors.sources import read_scan
 from nebp_jax.viz.figures import PALETTE, literal, new_figure
 
 if TYPE_CHECKING:

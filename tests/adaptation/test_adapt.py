@@ -157,7 +157,10 @@ def test_new_classes_go_beside_the_known_ones_without_the_networks(scene, walker
 def awkward_scenes():
     rng, time = np.random.default_rng(0), np.arange(40) / 10
     line, times = np.column_stack([30 * time, 0 * time]), np.repeat(time, 6)
-    stamps, lanes = times + np.tile(np.arange(6) / 500, 40), np.tile([0, 30, 10, 50, 20, 45], 40)
+    stamps, lanes = (
+        times + np.tile(np.arange(6) / 500, 40),
+        np.tile([0, 30, 10, 50, 20, 45], 40),
+    )
     return {
         "ten frames": (simulated(0, frames=10), None),
         "one frame": (nebp.Scene.of([0, 0], [[0, 0], [5, 5]]), None),

@@ -9,11 +9,9 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.adaptation.clocks import Rhythm, rhythm_of
-from nebp_jax.adaptation.clutter import clutter_map
-from nebp_jax.adaptation.crowds import flow_of, reach_of
-from nebp_jax.method.measurements import patch_densities
-from nebp_jax.method.returns import joined_returns
+from nebp_jax.adaptation.point_sensors import clutter_map, flow_of, reach_of
+from nebp_jax.adaptation.sample import Rhythm, rhythm_of
+from nebp_jax.method.measurements import joined_returns, patch_densities
 from nebp_jax.tracking.links import links_of
 from nebp_jax.tracking.preparation import prepare
 from tests.adaptation import sensors

@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 from nebp_jax.bp.beliefs import Gaussian, Likelihood, Observation, Transition
 from nebp_jax.bp.gating import best_of_each
 from nebp_jax.bp.particles import Particles, systematic
-from nebp_jax.system.motion import process_noise
+from nebp_jax.system.models import process_noise
 
 MEAN = np.array([1.0, -2.0, 0.5, 1.0])
 ROOT = np.tril(np.random.default_rng(0).normal(0, 0.2, (4, 4))) + 0.6 * np.eye(4)

@@ -4,7 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from nebp_jax import Boxes
 from nebp_jax.data.geometry import iou_3d, pose_matrix, quaternion_yaw
-from nebp_jax.sensors.lidar import points_in_boxes
+from nebp_jax.sensors.sources import points_in_boxes
 
 
 @pytest.mark.parametrize("seed", range(5))

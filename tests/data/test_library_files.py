@@ -5,7 +5,7 @@ import json
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.data.csv_files import write_given
+from nebp_jax.data.csv_files import write_boxes
 from tests.data.test_kitti import kitti  # noqa: F401 - It is a fixture.
 from tests.helpers import call
 
@@ -51,12 +51,12 @@ def test_a_format_without_marks_gets_no_weak_box_by_default(kitti):  # noqa: F81
 
 @pytest.fixture
 def detections(scene, tmp_path):
-    write_given(tmp_path / "detections.csv", [scene], [scene.detections])
+    write_boxes(tmp_path / "detections.csv", [scene], [scene.detections])
     return tmp_path / "detections.csv"
 
 
 def test_csv(scene, detections, tmp_path):
-    write_given(tmp_path / "truth.csv", [scene], [scene.truth])
+    write_boxes(tmp_path / "truth.csv", [scene], [scene.truth])
     compare(tmp_path, "tracks.csv", detections, tmp_path / "truth.csv")
 
 

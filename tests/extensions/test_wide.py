@@ -9,7 +9,7 @@ import nebp_jax as nebp
 from nebp_jax.bp.beliefs import Gaussian, Observation, likelihood_of
 from nebp_jax.bp.linalg import log_residual
 from nebp_jax.bp.particles import Particles
-from nebp_jax.system.motion import transition_matrix
+from nebp_jax.system.models import transition_matrix
 from tests.helpers import assert_same_boxes
 
 

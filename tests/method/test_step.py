@@ -4,7 +4,7 @@ import pytest
 
 import nebp_jax as nebp
 from nebp_jax.bp.trees import take
-from nebp_jax.extensions import own_noise
+from nebp_jax.extensions import detection_noise
 from nebp_jax.method.step import _strongest, advance, weigh
 
 KEY = jax.random.key(0)
@@ -68,11 +68,11 @@ def test_an_update_from_the_likeliest_measurements_is_near_that_from_all(monkeyp
     frames, _ = nebp.pad_scene(model, 0, scene, capacity=8)
 
     def states(likeliest):
-        monkeypatch.setattr(own_noise, "LIKELIEST", likeliest)
+        monkeypatch.setattr(detection_noise, "LIKELIEST", likeliest)
         report = jax.jit(lambda: nebp.scan(model, 0, KEY, nebp.init(model, 16), frames))()[1]
         order = np.argsort(report.identity[-1])
         return np.asarray(report.state[-1, order][report.declared[-1, order]])
 
-    few, everything = states(own_noise.LIKELIEST), states(8)
+    few, everything = states(detection_noise.LIKELIEST), states(8)
     assert len(few) == 8 and (few != everything).any()
     np.testing.assert_allclose(few, everything, 0, 1e-3)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nebp_jax.method.tables import Packing, pad
+from nebp_jax.bp.trees import Packing, pad
 
 
 @pytest.mark.parametrize("rows", [0, 1, 5])

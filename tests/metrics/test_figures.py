@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.metrics import diagnosis
-from nebp_jax.metrics.diagnosis import bootstrap, figures_of_draws
+from nebp_jax.metrics.evaluation import bootstrap, figures_of_draws, lost_amota, worst_scenes
 from nebp_jax.metrics.matching import mean_gospa
-from nebp_jax.training.trial import area_under_roc
+from nebp_jax.training.validation import area_under_roc
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -48,13 +47,13 @@ def test_each_kind_of_error_is_blamed_for_its_own_loss(line):
         "switches": truth.replace(identity=truth.frame // 10),
     }
     for cause, tracks in cases.items():
-        row = diagnosis.lost_amota(nebp.evaluate([line], [tracks]))["all"]
+        row = lost_amota(nebp.evaluate([line], [tracks]))["all"]
         assert row[cause] == pytest.approx(1 - row["amota"]) and row[cause] > 0.05
 
 
 def test_worst_scenes_and_intervals_tell_a_good_scene_from_a_bad_one(line):
     scenes, tracks = [line, line.replace(name="bad")], [line.truth, line.truth[:50]]
-    worst = diagnosis.worst_scenes(nebp.evaluate(scenes, tracks), scenes, 1)
+    worst = worst_scenes(nebp.evaluate(scenes, tracks), scenes, 1)
     assert worst == {"bad": {"fp": 0, "fn": 50, "ids": 0}}
     interval = bootstrap(nebp.evaluate(scenes, tracks), 2, 40)
     assert interval["2.5 %"]["amota"] == pytest.approx(

@@ -36,10 +36,10 @@ def tidal():
     return scene.replace(detections=boxes[shown])
 
 
-def with_shape(monkeypatch, lanes, width):
-    """Gives every call so many lanes, of which so many share a vmap, as on an accelerator."""
+def with_shape(monkeypatch, streams, width):
+    """Gives every call so many streams, of which so many share a vmap, as on an accelerator."""
     usual = engine.call_shape
-    wide = lambda *given: usual(*given)._replace(lanes=lanes, width=width)  # noqa: E731
+    wide = lambda *given: usual(*given)._replace(streams=streams, width=width)  # noqa: E731
     monkeypatch.setattr(engine, "call_shape", wide)
 
 
@@ -72,7 +72,7 @@ def test_chunks_give_what_single_scans_give(tidal, monkeypatch, width):
     np.testing.assert_array_equal(found.detection, expected.detection)
 
 
-def test_a_wide_batch_stays_on_the_device_and_its_lanes_end_one_by_one(monkeypatch):
+def test_a_wide_batch_stays_on_the_device_and_its_streams_end_one_by_one(monkeypatch):
     scenes = [simulate_points(3, frames, 100) for frames in (200, 70, 150)]
     expected = [nebp.track(MODEL, [scene])[0] for scene in scenes]
     with_shape(monkeypatch, 3, 3)
@@ -104,7 +104,7 @@ def test_bp_runs_once_where_omega_and_mu_are_off(model, monkeypatch):
     monkeypatch.setattr(programs, "run", trace)
     for changes, count in (({}, 1), ({"bias": 0}, 2), ({"mu_weight": [0] * 6 + [1]}, 2)):
         runs.clear()
-        made = engine.Engine(model.with_parameters(**changes), "live", has_many_lanes=True)
+        made = engine.Engine(model.with_parameters(**changes), "live", has_many_streams=True)
         made.compile([Capacity(4, 8)])
         assert len(runs) == count
 

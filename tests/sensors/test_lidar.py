@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.sensors.lidar import POINTS, LidarSource, points_in_boxes, read_scan
+from nebp_jax.sensors.sources import POINTS, LidarSource, points_in_boxes, read_scan
 from tests.helpers import scenes_of
 
 

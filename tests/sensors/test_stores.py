@@ -10,7 +10,7 @@ from nebp_jax.cli.command import folders_in
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.tracking import recorded
 from nebp_jax.tracking.preparation import check_sources, prepare
-from nebp_jax.training.journal import describe
+from nebp_jax.training.run_folder import describe
 from tests.helpers import scenes_of, untrained
 
 
@@ -89,16 +89,16 @@ def test_with_whole_maps_an_object_carries_the_patch_at_its_own_estimate(dataset
     given, advance_scan = [], recorded.advance_scan
 
     def noted(engine, states, *scan):
-        given.append([engine.packings.states.unpack(lane).objects for lane in states.values()])
+        given.append([engine.packings.states.unpack(stream).objects for stream in states.values()])
         return advance_scan(engine, states, *scan)
 
     monkeypatch.setattr(recorded, "advance_scan", noted)
     sources, missed = {"bev": store}, 0
     (paths,) = recorded.follow(model, [prepare(model, scene, sources)], sources, 0, True)
-    for frame, lanes in enumerate(given[1:]):
+    for frame, streams in enumerate(given[1:]):
         rows = paths.scan == frame
         centers = scene.ego[frame] + np.pad(paths.estimates.state[rows, :2], ((0, 0), (0, 1)))
-        patches = np.concatenate([objects.sensors["bev"] for objects in lanes])
+        patches = np.concatenate([objects.sensors["bev"] for objects in streams])
         np.testing.assert_array_equal(patches, store.read_at(scene, frame, centers))
         missed += (paths.detection[rows] < 0).sum()
     assert missed

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.training.scoring import confident_above
+from nebp_jax.training.validation import confident_above
 from tests.helpers import assert_same_boxes
 from tests.live.test_tracker import boxes_of, feed
 

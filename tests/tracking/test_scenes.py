@@ -7,7 +7,7 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.data.geometry import iou_3d
 from nebp_jax.method.measurements import survives_nms
-from nebp_jax.metrics.diagnosis import box_errors
+from nebp_jax.metrics.evaluation import box_errors
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.simulation import simulate_crowd
 from nebp_jax.tracking.preparation import prepare

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.method.vectors import Seen, Standard, centred
+from nebp_jax.method.vectors import VectorTotals, Whitening, centred
 from tests.helpers import assert_same_boxes, call
 from tests.video import walkers, write_sequence
 
@@ -115,10 +115,10 @@ def test_live_pure_and_restored_give_what_track_gives(adapted, tmp_path):
 def test_centring_uses_no_later_scan():
     rng, standard = (
         np.random.default_rng(0),
-        Standard(np.zeros(3), 1.0, np.zeros((3, 0)), np.zeros(0)),
+        Whitening(np.zeros(3), 1.0, np.zeros((3, 0)), np.zeros(0)),
     )
     vectors, scan = rng.normal(size=(12, 3)), np.arange(12) // 3
-    whole = centred(standard, vectors, scan, Seen())[0]
+    whole = centred(standard, vectors, scan, VectorTotals())[0]
     np.testing.assert_allclose(whole[3:6], vectors[3:6] - vectors[:6].sum(0) / (6 + 2 * 2), 1e-5)
 
 

@@ -10,7 +10,7 @@ from nebp_jax.tracking.preparation import prepare
 from nebp_jax.training import search
 from nebp_jax.training.report import Findings, make_report, publish
 from nebp_jax.training.search import Figures
-from nebp_jax.training.trial import Fold, Trial, split_by_drive
+from nebp_jax.training.validation import CrossValidation, Fold, split_by_drive
 from tests.helpers import paper_config, untrained
 
 START = nebp.plain_model(["a", "b", "c"])
@@ -89,7 +89,7 @@ def shaken(scene):
         [scene], paper_config("--belief=gaussian", "--hidden_size=8", "--region=54"), noise=0.1
     )
     scenes = [prepare(model, scene, {})]
-    return model, Trial([Fold(scenes, scenes)], {}, protocol_of([scene]), 0)
+    return model, CrossValidation([Fold(scenes, scenes)], {}, protocol_of([scene]), 0)
 
 
 @pytest.mark.medium
@@ -97,7 +97,7 @@ def test_replayed_omega_tracks_as_the_networks_do_in_the_run_that_it_came_from(s
     model, trial = shaken
     model = model.with_parameters(mu_weight=0)
     (found,) = trial.surveys(model)
-    model = model.with_parameters(bias=np.median(found.verdicts.omega), temperature=4)
+    model = model.with_parameters(bias=np.median(found.predictions.omega), temperature=4)
     stand_in, replay = trial.replaying(model, trial.surveys(model))
     np.testing.assert_allclose(replay(stand_in), trial(model), 0, 1e-3)
     assert np.abs(trial.plain()(model.plain()) - trial(model)).max() > 0.02
@@ -106,7 +106,7 @@ def test_replayed_omega_tracks_as_the_networks_do_in_the_run_that_it_came_from(s
 def test_a_fold_is_tracked_by_its_own_networks(shaken):
     model, trial = shaken
     other = untrained([trial.scenes[0].scene], paper_config("--hidden_size=8"))
-    held_out = Trial([Fold(trial.scenes, [], other.weights)], {}, trial.protocol, 0)
+    held_out = CrossValidation([Fold(trial.scenes, [], other.weights)], {}, trial.protocol, 0)
     np.testing.assert_array_equal(held_out(model), trial(model.replace(weights=other.weights)))
     assert held_out.is_held_out and not trial.is_held_out and not trial.plain().is_held_out
 

@@ -7,7 +7,7 @@ from nebp_jax.data.geometry import close_pairs_between
 from nebp_jax.nn import losses
 from nebp_jax.system.types import Box
 from nebp_jax.tracking.preparation import prepare
-from nebp_jax.training.teacher import Truth, identities_of, label_objects, match_truth, near_truth
+from nebp_jax.training.rollouts import Truth, identities_of, label_objects, match_truth, near_truth
 
 
 def on_a_line(xs, **columns):
@@ -29,9 +29,9 @@ def test_measurements_get_identities_by_the_best_assignment_not_greedily():
     assert measured([1.4, -1.5, 10, 21.9, 20.1]) == [2, 1, 0, 0, 3]
 
 
-def test_lanes_do_not_share_truth():
+def test_streams_do_not_share_truth():
     assert measured([0], "van") == [0]
-    assert measured([0, 3], ["van", "car"]) == [2, 0]  # The car has its lane's first slot.
+    assert measured([0, 3], ["van", "car"]) == [2, 0]  # The car has its stream's first slot.
 
 
 @pytest.mark.parametrize("in_image", [False, True])

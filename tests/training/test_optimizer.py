@@ -5,7 +5,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import nebp_jax as nebp
-from nebp_jax.method.tables import pad
+from nebp_jax.bp.trees import pad
 from nebp_jax.training import optimizer
 from nebp_jax.training.rollouts import Roller
 from tests.helpers import paper_config, untrained

@@ -9,8 +9,8 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.method.model_file import NO_MODULES
 from nebp_jax.metrics.protocol import protocol_of
-from nebp_jax.training import journal
-from nebp_jax.training.journal import describe, differences, load_checkpoint, save_checkpoint
+from nebp_jax.training import run_folder
+from nebp_jax.training.run_folder import describe, differences, load_checkpoint, save_checkpoint
 from tests.helpers import AHEAD, FIXTURES, SMALL
 from tests.planted import Planted
 
@@ -86,7 +86,7 @@ def test_a_checkpoint_is_resumed_as_far_as_its_digests_agree(tmp_path):
     older = {name: value for name, value in json.loads(ours).items() if " " not in name}
     run.model = run.model.replace(trained_on=json.dumps(older))
     save_checkpoint(path, run)
-    save_checkpoint(path, journal.resume(tmp_path, ours, NO_MODULES))
+    save_checkpoint(path, run_folder.resume(tmp_path, ours, NO_MODULES))
     slower = described(SCENE.replace(timestamps=2 * SCENE.timestamps))
     with pytest.raises(nebp.InputError, match="a run with other values of frame data; delete it"):
-        journal.resume(tmp_path, slower, NO_MODULES)
+        run_folder.resume(tmp_path, slower, NO_MODULES)

@@ -15,8 +15,8 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.runtime import programs
 from nebp_jax.training import loop, optimizer
-from nebp_jax.training.journal import load_checkpoint
 from nebp_jax.training.pipeline import first_checkpoint
+from nebp_jax.training.run_folder import load_checkpoint
 from tests.helpers import FIXTURES, SMALL, amota, call, finish, launch, paper_config
 
 pytestmark = pytest.mark.slow

@@ -4,9 +4,8 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.tracking.preparation import prepare
-from nebp_jax.training.scoring import fit_scores
 from nebp_jax.training.search import STATISTICS, search
-from nebp_jax.training.trial import Fold, Trial
+from nebp_jax.training.validation import CrossValidation, Fold, fit_scores
 
 
 def test_each_class_finds_its_own_peak():
@@ -62,5 +61,5 @@ def test_the_judge_scores_what_users_get(model, scene):
     scenes = [prepare(model, scene, {})]
     scored = fit_scores(model, scenes, {}, protocol)
     table = nebp.evaluate([scene], nebp.track(scored, [scene]), protocol).by_class
-    found = Trial([Fold(scenes, scenes)], {}, protocol, 0)(model)
+    found = CrossValidation([Fold(scenes, scenes)], {}, protocol, 0)(model)
     np.testing.assert_array_equal(found, [row["amota"] for row in table.values()])

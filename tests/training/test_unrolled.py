@@ -9,8 +9,8 @@ from nebp_jax.bp.trees import take
 from nebp_jax.method.step import Estimates
 from nebp_jax.tracking.preparation import prepare
 from nebp_jax.training import unrolled
-from nebp_jax.training.journal import load_checkpoint
-from nebp_jax.training.teacher import Truth
+from nebp_jax.training.rollouts import Truth
+from nebp_jax.training.run_folder import load_checkpoint
 from nebp_jax.training.unrolled import STEPS, cut_windows, existence_and_state, window_losses
 from tests.helpers import SMALL, untrained
 

@@ -15,8 +15,7 @@ from numpy import ndarray
 from scipy.spatial.transform import Rotation
 
 from nebp_jax.data.geometry import footprint, iou, transform, wrap_angle
-from nebp_jax.data.images import Images
-from nebp_jax.data.scene import Boxes
+from nebp_jax.data.scene import Boxes, Images
 from nebp_jax.data.vectors import of_files
 from nebp_jax.files import InputError, read_text, write_text
 

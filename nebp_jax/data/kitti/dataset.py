@@ -12,10 +12,9 @@ import numpy as np
 from numpy import ndarray
 
 from nebp_jax.data.conventions import normalize_detections
-from nebp_jax.data.images import Images
 from nebp_jax.data.kitti import boxes as box_files
 from nebp_jax.data.kitti.boxes import Rig, numbers, read_boxes, read_rig, read_rows
-from nebp_jax.data.scene import Boxes, Scene, Unscored
+from nebp_jax.data.scene import Boxes, Images, Scene, Unscored
 from nebp_jax.files import InputError, PathLike, note_input
 
 _PERIOD = 100_000

@@ -13,10 +13,9 @@ import numpy as np
 from numpy import ndarray
 
 from nebp_jax.data.geometry import pose_matrix, quaternion_yaw
-from nebp_jax.data.images import COCO_CLASSES, Images
 from nebp_jax.data.nuscenes import tables
 from nebp_jax.data.nuscenes.submission import Submission
-from nebp_jax.data.scene import Boxes, Racks, Scene
+from nebp_jax.data.scene import COCO_CLASSES, Boxes, Images, Racks, Scene
 from nebp_jax.files import InputError, PathLike, read_json
 
 _OFFICIAL = {  # Scene numbers, as published with the data set.

@@ -28,7 +28,7 @@ from nebp_jax.method.measurements import NUSCENES_REGION
 from nebp_jax.method.model import Model, TrackerConfig
 from nebp_jax.method.model_file import NO_MODULES, Modules
 from nebp_jax.metrics.protocol import Protocol
-from nebp_jax.sensors.source import Sources, origin_of_maps
+from nebp_jax.sensors.sources import Sources, origin_of_maps
 from nebp_jax.training.config import TrainingConfig
 from nebp_jax.training.optimizer import OptimizerState
 

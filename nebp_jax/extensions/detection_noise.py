@@ -3,8 +3,7 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from nebp_jax.bp.beliefs import Belief, Likelihood
 from nebp_jax.bp.gating import best_columns
@@ -17,7 +16,7 @@ from nebp_jax.system.types import Measurements, Objects
 LIKELIEST = 4
 
 
-def blur(sensor: Sensor, score: Array) -> Array:
+def noise_factor(sensor: Sensor, score: Array) -> Array:
     """The factor by which a detection with this `score` is less precise than a perfect one."""
     return 1 + sensor.weak_noise * (1 - score)
 
@@ -32,7 +31,7 @@ def position_noise(
     across = jnp.sqrt(across**2 + (sensor.bearing_noise * norm(sight)) ** 2)
     polar = squared(oriented(jnp.array([along, across]), sight / norm(sight)))
     R = jnp.where(sensor.bearing_noise > 0, polar, usual * measurement.box.scale**2)
-    return jnp.where(given[0, 0] > 0, given, R * blur(sensor, measurement.score) ** 2)
+    return jnp.where(given[0, 0] > 0, given, R * noise_factor(sensor, measurement.score) ** 2)
 
 
 def likeliest(own: Likelihood, share: Float[Array, " J"]) -> tuple[Likelihood, Float[Array, " K"]]:

@@ -17,7 +17,7 @@ from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.extensions.appearance import STALE, TEMPLATE_GAIN, VECTOR
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
-from nebp_jax.method.vectors import WILD, Seen, Standard, centred, is_absent
+from nebp_jax.method.vectors import WILD, VectorTotals, Whitening, centred, is_absent
 from nebp_jax.metrics.matching import match_frames
 
 _DIRECTIONS, _RIDGE = 128, 0.3
@@ -52,29 +52,29 @@ class _Sample(NamedTuple):
     vectors: Float[ndarray, "N length"]
     track: Int[ndarray, " N"]
     time: Float[ndarray, " N"]
-    lane: Int[ndarray, " N"]
+    stream: Int[ndarray, " N"]
     """Of a scene and class."""
     place: Float[ndarray, "N 2"]
 
 
-def _sample(model: Model, standard: Standard, tracked: Sequence[Tracked]) -> _Sample:
+def _sample(model: Model, standard: Whitening, tracked: Sequence[Tracked]) -> _Sample:
     """Gathers the centred vectors of all detections that have both a vector and a track."""
     parts, tracks = [], 0
     for number, (scene, track) in enumerate(tracked):
         boxes = scene.detections
-        vectors = centred(standard, np.asarray(boxes.features), boxes.frame, Seen())[0]
+        vectors = centred(standard, np.asarray(boxes.features), boxes.frame, VectorTotals())[0]
         rows = np.flatnonzero((track >= 0) & vectors.any(1))
         time = (scene.timestamps[boxes.frame] - scene.timestamps[0]) / 1e6
         rows = rows[np.lexsort((time[rows], track[rows]))]
         leader = model.leaders[label_indices(boxes.label, model.classes)]
-        lane = number * len(model.classes) + leader
+        stream = number * len(model.classes) + leader
         names = tracks + np.unique(track[rows], return_inverse=True)[1]
-        parts.append((vectors[rows], names, time[rows], lane[rows], boxes.center[rows, :2]))
+        parts.append((vectors[rows], names, time[rows], stream[rows], boxes.center[rows, :2]))
         tracks = names.max(initial=tracks - 1) + 1
     return _Sample(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _with_directions(standard: Standard, sample: _Sample, period: float) -> Standard:
+def _with_directions(standard: Whitening, sample: _Sample, period: float) -> Whitening:
     """Those in which vectors of one track differ most, a period apart."""
     later = _later(sample, period)
     steps = (sample.vectors[later] - sample.vectors)[later >= 0]
@@ -119,7 +119,7 @@ def _nearest_others(sample: _Sample) -> Int[ndarray, " N"]:
     """For each row, that of the nearest other object at its time; or -1."""
     if len(sample.track) < 2:
         return np.full(len(sample.track), -1)
-    scan = np.unique(np.column_stack([sample.lane, sample.time]), return_inverse=True, axis=0)[1]
+    scan = np.unique(np.column_stack([sample.stream, sample.time]), return_inverse=True, axis=0)[1]
     places = np.column_stack([sample.place, (4 * np.ptp(sample.place) + 1) * scan.ravel()])
     rows = KDTree(places).query(places, 2)[1][:, 1]
     return np.where((scan[rows] == scan) & (sample.track[rows] != sample.track), rows, -1).ravel()
@@ -150,7 +150,7 @@ def _spaced(tracked: Sequence[Tracked]) -> list[Tracked]:
     return [Tracked(s.replace(detections=s.detections[:_MOST]), t[:_MOST]) for s, t in own]
 
 
-def _plain_standard(tracked: Sequence[Tracked]) -> Standard:
+def _plain_standard(tracked: Sequence[Tracked]) -> Whitening:
     sizes = {scene.detections.features.shape[1] for scene, _ in tracked}
     if len(sizes) > 1:
         raise InputError(f"features: some vectors have {min(sizes)} values, and some {max(sizes)}")
@@ -161,10 +161,10 @@ def _plain_standard(tracked: Sequence[Tracked]) -> Standard:
         vectors = vectors[far <= WILD * np.quantile(far, 0.9, method="lower")]
     mean = vectors.sum(0) / max(len(vectors), 1)
     spread = np.sqrt(np.square(vectors - mean).sum() / max(vectors.size, 1))
-    return Standard(mean, np.array(spread or 1.0), np.zeros((len(mean), 0)), np.zeros(0))
+    return Whitening(mean, np.array(spread or 1.0), np.zeros((len(mean), 0)), np.zeros(0))
 
 
-def with_likeness(model: Model, tracked: Sequence[Tracked]) -> Model:
+def with_similarity(model: Model, tracked: Sequence[Tracked]) -> Model:
     """`model` with the source `vector`. A standard that its networks have learned by is kept."""
     tracked = _spaced(tracked)
     intervals = np.concatenate([np.diff(own.scene.timestamps) for own in tracked]) / 1e6
