@@ -1,14 +1,16 @@
-"""Brings the models, checkpoints and trackers of earlier formats up to date, as they are read.
+"""Upgrades the models, checkpoints and saved trackers of earlier file formats as they are read.
 
-Formats 1 and 2 described missed objects by the six parameters below. A model of those formats
-gets the Markov chain of `extensions/presence.py` that misses objects as they did.
+Most upgrades only add a field, with the value at which it changes nothing. The exception is how
+missed objects are treated. Model formats 1 and 2 described them by the six parameters below. Later
+formats use the Markov chain of `extensions/presence.py`, in which an object is seen, hidden or
+gone. So an old model gets the chain that best imitates its old rules.
 
-    detection         logit p_d, as the product with (1, log(1 + misses), usual score)
-    view_rates        how often a second an object went out of view, and came back
-    patience          about how many periods it could last unseen
+    detection         the logit of p_d is the product with (1, log(1 + misses), usual score)
+    view_rates        how often in a second an object went out of view, and how often it came back
+    patience          about how many periods an object could last unseen
     max_misses        for how many periods a missed object was reported
-    coast_below       the usual score from which it was not
-    prune_lost_below  T_pru once it was no longer reported
+    coast_below       the usual score from which a missed object was not reported
+    prune_lost_below  the threshold T_pru for an object that was no longer reported
 """
 
 from collections.abc import Mapping
@@ -28,13 +30,14 @@ from nebp_jax.nn.gnn import NetworkConfig
 from nebp_jax.system.types import MAX_SENSORS
 
 Values = dict[str, Any]
-"""Parameters by name, with any leading axes."""
+"""Parameters or header fields by name. Parameters may have leading axes for classes or sensors."""
 Places = Mapping[str, int]
-"""Where in `_TUNED` the search of an old checkpoint had left each parameter."""
+"""For each parameter that an old checkpoint has tuned, the index of its value in `_TUNED`."""
 Arrays = Mapping[str, ndarray]
 """The arrays of a saved tracker, by their path."""
 
 _LIVES_IN_PATIENCE = 4
+"""An old `patience` of n periods becomes a mean life in hiding of n / 4 periods."""
 _FRAME = 0.5
 """The seconds that a model without a period is taken to have between frames."""
 _ADDED_IN_2: Values = {
@@ -47,7 +50,7 @@ _ADDED_IN_2: Values = {
     "score_map": (0, 1),
     "score_levels": (0, 0),
 }
-"""The values at which format 2 tracked as format 1 did."""
+"""The parameters that format 2 added, at the values with which it tracks as format 1 did."""
 _TUNED = {
     "birth_density": (1, 3, 10, 30),
     "process_noise": (0.35, 0.5, 0.7, 1, 1.4, 2),
@@ -58,9 +61,13 @@ _TUNED = {
     "score_weights": ((0, 0.3), (0, 1), (0, 3)),
     "bias": (-np.inf, -4, -2, 0),
 }
-"""Checkpoints of formats 1 and 2 hold places in these. The first two are factors."""
+"""The candidates of the parameter search. Checkpoints of formats 1 and 2 hold indices into these.
+
+The candidates for `birth_density` and `process_noise` are factors of the fitted values.
+"""
 _NONE = [-1e30] * 16
-_BEFORE_ITS_VERSION = {
+"""The sides of a sensor's view before any detection has shown where they lie."""
+_STATE_DEFAULTS = {
     "scans": 0,
     "last_scans": {},
     "yaw": 0.0,
@@ -68,32 +75,38 @@ _BEFORE_ITS_VERSION = {
     "picture": [*_NONE[:4], 0.0, 0.0],
     "outline": [_NONE, [_NONE, _NONE]],
 }
-"""What a tracker's progress lacked before the version that brought it."""
+"""The values for fields of a tracker's state that its earliest versions did not save."""
 
 
 # Models and checkpoints.
 
 
 def _misses(old: Values) -> counts.Misses:
-    """The runs of misses that the old rules expect of a thousand objects in each bin of score."""
-    (offset, per_miss, per_score), (leaving, returning) = old["detection"], old["view_rates"]
+    """Returns the runs of misses that the `old` rules of one class and sensor expect.
+
+    The runs are up to 60 periods long, and are weighted as for 1,000 objects in each bin of score.
+    """
+    offset, per_miss, per_score = old["detection"]
+    leaving, returning = old["view_rates"]
     usual = returning / (leaving + returning)
     settling = np.exp(-(leaving + returning) * (old["period"] or _FRAME))
-    alive, visible, found = np.ones(len(LEVELS)), np.ones(len(LEVELS)), []
+    alive, visible = np.ones((2, len(LEVELS)))
+    detected = []  # The chance that the next detection comes after k misses.
     for k in range(60):
         alive *= old["survival"] * np.exp((k**4 - (k + 1) ** 4) / float(old["patience"]) ** 4)
         visible = usual + (visible - usual) * settling
         p_d = visible * expit(offset + per_miss * np.log1p(k) + per_score * LEVELS)
-        found.append(alive * p_d)
-        alive, visible = alive * (1 - p_d), 1 - (1 - visible) / (1 - p_d)
+        detected.append(alive * p_d)
+        alive *= 1 - p_d
+        visible = 1 - (1 - visible) / (1 - p_d)
     length, score = np.meshgrid(np.arange(61), LEVELS, indexing="ij")
-    weight = 1000 * np.vstack([*found, 1 - sum(found)])
+    weight = 1000 * np.vstack([*detected, 1 - sum(detected)])
     return counts.Misses(score.ravel(), length.ravel(), length.ravel() < 60, weight.ravel())
 
 
 def _chain(old: Values) -> Values:
-    """The parameters of presence that stand for the `old` rules of one class and sensor."""
-    if not old["detection"][1] and not old["view_rates"][0]:
+    """Returns the parameters of the chain that imitates the `old` rules of one class and sensor."""
+    if not old["detection"][1] and not old["view_rates"][0]:  # A miss did not change p_d.
         chances = dict.fromkeys(("seen_detection", "hidden_detection"), old["detection"][::2])
         lasts = np.exp(-_LIVES_IN_PATIENCE / old["patience"])
         return NEVER_HIDDEN | chances | {"hidden_survival": lasts}
@@ -102,7 +115,7 @@ def _chain(old: Values) -> Values:
 
 
 def _with_chains(old: Values) -> Values:
-    """Adds the parameters of presence for each class, or for each class and sensor."""
+    """Adds to the `old` parameters the chain of each class, or of each class and sensor."""
     shape = old["period"].shape
     rows = [_chain({name: v[row] for name, v in old.items()}) for row in np.ndindex(shape)]
     new = {name: np.array([row[name] for row in rows], np.float32) for name in rows[0]}
@@ -114,9 +127,10 @@ def _with_chains(old: Values) -> Values:
 def _seen_after(
     chain: Values, misses: Float[Array, "classes bins"]
 ) -> Float[Array, "classes bins"]:
-    """Returns the chance that an object is still seen after so many `misses`, by its usual score.
+    """Returns the probability under `chain` that an object is not hidden after that many `misses`.
 
-    After k misses, the odds that it is hidden are scale (growth ** k - 1).
+    There is a value for each class and each bin of the usual score. After k misses, the odds that
+    the object is hidden are scale * (growth ** k - 1).
     """
     stays_seen, missed_if_seen, missed_if_hidden = (
         chance_of_no_detection(chain[name][..., None, :], LEVELS, 1)
@@ -128,73 +142,73 @@ def _seen_after(
     return 1 / (1 + scale * (growth**misses - 1))
 
 
-def _hastened(chain: Values, existence: Float[Array, " classes"]) -> Float[Array, " classes"]:
-    """Returns a `hidden_survival` that prunes an object when it would have reached `existence`."""
-    unfound = chance_of_no_detection(chain["hidden_detection"], 0.5, 1)
-    haste = jnp.log(chain["prune_below"]) / jnp.log(existence.clip(1e-9, 0.999))
-    return ((chain["hidden_survival"] * unfound) ** haste / unfound).clip(1e-9, 1)
+def _faster_fading(chain: Values, existence: Float[Array, " classes"]) -> Float[Array, " classes"]:
+    """Returns a lower `hidden_survival` for `chain`, to imitate a higher threshold for pruning.
+
+    With it, a hidden object reaches `prune_below` when it would otherwise have reached `existence`.
+    """
+    missed = chance_of_no_detection(chain["hidden_detection"], 0.5, 1)
+    speedup = jnp.log(chain["prune_below"]) / jnp.log(existence.clip(1e-9, 0.999))
+    return ((chain["hidden_survival"] * missed) ** speedup / missed).clip(1e-9, 1)
 
 
 @jax.jit
 def _with_thresholds(old: Values, steady: bool) -> Values:
-    # Hastened all the way, a lost object would fade too soon; not at all, it would last too long.
+    """Translates the `old` rules for reporting and pruning missed objects into the chain's terms.
+
+    It sets `seen_above` and `hidden_survival`. `steady` is the model's `steady_confidence`.
+    """
+    # With `prune_lost_below` a lost object would fade too soon, and with `prune_below` too late.
     halfway = jnp.sqrt(old["prune_below"] * old["prune_lost_below"])
-    old = old | {"hidden_survival": _hastened(old, halfway)}
+    old = old | {"hidden_survival": _faster_fading(old, halfway)}
     least = 0.3 + 1.2 * steady  # A confident track was carried through one miss.
     coasts = old["coast_below"][:, None] > LEVELS
     misses = jnp.where(coasts, old["max_misses"][:, None] + 0.5, least)
     return old | {"seen_above": _seen_after(old, misses)}
 
 
-def _with_places(old: Values, places: Places) -> Values:
-    found: Values = {name: _TUNED[name][place] for name, place in places.items()}
-    found |= {name: found[name] * old[name] for name in ("birth_density", "process_noise")}
-    if "coast_below" in found and not old["score_ratio"].any():
-        found |= {"coast_below": np.inf, "score_weights": (0, 1)}
-    found |= {"declare_above": 0.002, "prune_below": 0.002, "prune_lost_below": 0.04}
-    return old | {name: np.full(old[name].shape, v, np.float32) for name, v in found.items()}
+def _with_tuned_values(old: Values, places: Places) -> Values:
+    """Applies to the `old` parameters the results of a checkpoint's search, given as `places`."""
+    tuned: Values = {name: _TUNED[name][place] for name, place in places.items()}
+    tuned |= {name: tuned[name] * old[name] for name in ("birth_density", "process_noise")}
+    if "coast_below" in tuned and not old["score_ratio"].any():
+        tuned |= {"coast_below": np.inf, "score_weights": (0, 1)}
+    tuned |= {"declare_above": 0.002, "prune_below": 0.002, "prune_lost_below": 0.04}
+    return old | {name: np.full(old[name].shape, v, np.float32) for name, v in tuned.items()}
 
 
-def _to_3(version: int, header: Values, tree: Values, places: Places) -> tuple[Values, Values]:
-    groups = {name: tree[name] for name in ("parameters", "bp_parameters") if name in tree}
-    if version == 1:
-        off = dict.fromkeys(("motion_mixture", "multisensor", "steady_confidence"), False)
-        config = header["config"] | off | {"join": ()}
-        header = header | {"config": config, "sensor_names": (), "added_classes": 0}
-        rows = len(header["classes"])
-        added = {n: np.full((rows, *np.shape(v)), v, np.float32) for n, v in _ADDED_IN_2.items()}
-        groups = {name: added | old for name, old in groups.items()}
-    if places:
-        groups["parameters"] = _with_places(groups["parameters"], places)
-    if named := tree.get("sensor_parameters"):
-        count = len(header["sensor_names"])
-        shared = {name: np.repeat(v[:, None], count, 1) for name, v in groups["parameters"].items()}
-        tree = tree | {"sensor_parameters": _with_chains(shared | named)}
-    for name, old in groups.items():
-        steady = header["config"].get("steady_confidence", True)
-        tree = tree | {name: jax.device_get(_with_thresholds(_with_chains(old), steady))}
-    return header, tree
-
-
-def _filled(tree: Values) -> Values:
-    """The parameters that a format lacks get the values at which they change nothing."""
+def _with_defaults(defaults: Values, tree: Values) -> Values:
+    """Gives every set of parameters in a model's `tree` the `defaults` for the fields it lacks."""
 
     def filled(old: Values) -> Values:
         rows = old["clutter_density"].shape
-        return {n: np.full((*rows, *np.shape(v)), v, np.float32) for n, v in NEUTRAL.items()} | old
+        return {n: np.full((*rows, *np.shape(v)), v, np.float32) for n, v in defaults.items()} | old
 
     return tree | {name: filled(old) for name, old in tree.items() if name.endswith("parameters")}
 
 
-def _to_4(header: Values) -> Values:
-    network = header["config"]["network"]
-    config = header["config"] | {"network": network | {"pair_cues": network["relative_geometry"]}}
-    return header | {"config": config, "wide": False, "in_images": False, "encoder": ""}
+def _to_3(header: Values, tree: Values, places: Places) -> Values:
+    """Upgrades the `tree` of arrays of a model from format 2 to 3, which has the chain."""
+    if places:
+        tree = tree | {"parameters": _with_tuned_values(tree["parameters"], places)}
+    if named := tree.get("sensor_parameters"):
+        count = len(header["sensor_names"])
+        shared = {name: np.repeat(v[:, None], count, 1) for name, v in tree["parameters"].items()}
+        tree = tree | {"sensor_parameters": _with_chains(shared | named)}
+    steady = header["config"].get("steady_confidence", True)
+    for name in tree.keys() & {"parameters", "bp_parameters"}:
+        tree = tree | {name: jax.device_get(_with_thresholds(_with_chains(tree[name]), steady))}
+    return tree
 
 
 def _to_5(header: Values, tree: Values) -> Values:
-    """Format 4 added mu whatever its weight, took patches as they came, and never compared two."""
-    network, tree = header["config"]["network"], jax.tree.map(np.asarray, tree)  # A deep copy.
+    """Upgrades the `tree` of arrays of a model from format 4 to 5, so that it tracks as before.
+
+    Format 4 added mu whatever `mu_weight` was. It did not standardise the patches of feature maps,
+    and its GNN did not get the cosine between two patches.
+    """
+    network = header["config"]["network"]
+    tree = jax.tree.map(np.asarray, tree)  # This copies the nested dictionaries.
     if network["matching"] == "add":
         tree["parameters"]["mu_weight"] = np.ones_like(tree["parameters"]["mu_weight"])
     if "weights" in tree and "bev" in network["features"]:
@@ -207,18 +221,45 @@ def _to_5(header: Values, tree: Values) -> Values:
 
 
 def upgraded(version: int, header: Values, tree: Values, places: Places) -> tuple[Values, Values]:
-    """Updates the header and arrays of a model of that `version`, with a checkpoint's `places`."""
+    """Upgrades a model that was read from a file to the current format.
+
+    Args:
+        version: The format of the file.
+        header: The model's settings, as the file has them.
+        tree: The model's arrays, in nested dictionaries.
+        places: The results of the parameter search, if the model is part of a checkpoint of format
+            1 or 2. Otherwise it is empty.
+
+    Returns:
+        The header and the arrays in the current format.
+    """
+    if version < 2:
+        off = dict.fromkeys(("motion_mixture", "multisensor", "steady_confidence"), False)
+        config = header["config"] | off | {"join": ()}
+        header = header | {"config": config, "sensor_names": (), "added_classes": 0}
+        tree = _with_defaults(_ADDED_IN_2, tree)
     if version < 3:
-        header, tree = _to_3(version, header, tree, places)
+        tree = _to_3(header, tree, places)
     if version < 4:
-        header = _to_4(header)
+        old = header["config"]["network"]
+        config = header["config"] | {"network": old | {"pair_cues": old["relative_geometry"]}}
+        header = header | {"config": config, "wide": False, "in_images": False, "encoder": ""}
     if version < 9:
-        tree = _filled(tree)
+        tree = _with_defaults(NEUTRAL, tree)
     return header, _to_5(header, tree) if version < 5 else tree
 
 
 def flat_weights_to_5(network: NetworkConfig, gnn: dict[str, Any], flat: np.ndarray) -> np.ndarray:
-    """A checkpoint's value for each weight, with zeros for the row that `_to_5` added to `gnn`."""
+    """Upgrades a checkpoint's flat vector over the GNN's weights from format 4 to 5.
+
+    Args:
+        network: The settings of the networks.
+        gnn: The GNN's weights after the upgrade, which may have added a row to one layer.
+        flat: A value for each weight of format 4, such as a moment of the optimiser.
+
+    Returns:
+        A value for each weight of `gnn`, with zeros for the added row.
+    """
     is_old = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), gnn)
     if network.pair_cues and "bev" in network.features:
         is_old["edge_pair"]["kernel"][-1] = False
@@ -232,10 +273,13 @@ def flat_weights_to_5(network: NetworkConfig, gnn: dict[str, Any], flat: np.ndar
 
 
 def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
-    """Before version 8 a tracker kept no past updates, and had its state's fields in `progress`."""
+    """Returns the `header` of a saved tracker in the current format.
+
+    Before version 8 a tracker kept no past updates, and had the fields of its state in `progress`.
+    """
     if header["version"] >= 8:
         return header
-    state = _BEFORE_ITS_VERSION | header["progress"]
+    state = _STATE_DEFAULTS | header["progress"]
     if header["version"] == 1 and state["frames"]:
         state |= {"scans": state["frames"], "last_scans": {"": state["timestamp"]}}
     state["view"] = [state.pop("picture"), *state.pop("outline")]
@@ -249,48 +293,39 @@ def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
 def upgraded_table(
     header: Mapping[str, Any], table: str, classes: int, arrays: Arrays
 ) -> dict[str, ndarray]:
-    """Adds to `arrays` those that the named `table` lacked in the version of `header`."""
-    arrays = dict(arrays)
-    if header["version"] < 2:
-        arrays |= _from_version_1(table, classes, arrays)
-    if header["version"] < 3:
-        arrays |= _from_version_2(table, header.get("reporter", {}), arrays)
-    rows = len(arrays[f"{table}/lane"])
-    if header["version"] < 4:
-        arrays[f"{table}/objects/box/in_image"] = np.zeros(rows, bool)
-        arrays[f"{table}/objects/shift"] = np.zeros((rows, 2), np.float32)
-    if header["version"] < 7:
-        arrays[f"{table}/objects/box/cut"] = np.zeros((rows, 2), np.float32)
-    return arrays
+    """Adds the arrays that one table of a saved tracker's objects lacked in its version.
 
+    Args:
+        header: The tracker's header, which has the version.
+        table: The path of the table among the arrays.
+        classes: The number of classes of the model that the table belongs to.
+        arrays: All arrays of the file, by their paths.
 
-def _from_version_1(table: str, classes: int, arrays: Arrays) -> dict[str, ndarray]:
-    """Version 1 knew one sensor and one class for each object, and kept no latest values."""
+    Returns:
+        All those arrays, and the added ones.
+    """
+    version = header["version"]
     stream = arrays[f"{table}/lane"]
-    added = {
-        "box/has_height": np.zeros(len(stream), bool),
-        "history/latest_score": arrays[f"{table}/objects/history/score"],
-        "history/visible": np.eye(MAX_SENSORS)[0 * stream],
-        "history/due": np.zeros(len(stream), np.float32),
-        "history/votes": np.eye(classes, dtype=np.float32)[stream],
-        "memory": np.tile(arrays[f"{table}/objects/memory"], 2),
-    }
-    return {f"{table}/objects/{name}": array for name, array in added.items()}
-
-
-def _from_version_2(table: str, reporter: Values, arrays: Arrays) -> dict[str, ndarray]:
-    """Version 2 kept what was in view and who was due, and the confident tracks in its header."""
-    history = f"{table}/objects/history"
-    visible, misses, due = (arrays[f"{history}/{name}"] for name in ("visible", "misses", "due"))
-    seen = (visible > 0.5) * np.where(due > 0, 1, 0.1**misses)[:, None]
-    held, confident = (
-        np.isin(arrays[f"{table}/identity"], list(map(int, reporter.get(name, ()))))
-        for name in ("before", "latest")
-    )
-    added = {
-        "seen": np.pad(seen, ((0, 0), (0, 1))).astype(np.float32),
-        "standing/held": held,
-        "standing/detected": misses < 0.5,
-        "standing/confident": confident,
-    }
-    return {f"{table}/objects/{name}": array for name, array in added.items()}
+    prefix = f"{table}/objects/"
+    objects = {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+    if version < 2:  # It knew one sensor and one class for each object, and kept no latest values.
+        objects["box/has_height"] = np.zeros(len(stream), bool)
+        objects["history/latest_score"] = objects["history/score"]
+        objects["history/visible"] = np.eye(MAX_SENSORS)[0 * stream]
+        objects["history/due"] = np.zeros(len(stream), np.float32)
+        objects["history/votes"] = np.eye(classes, dtype=np.float32)[stream]
+        objects["memory"] = np.tile(objects["memory"], 2)
+    if version < 3:  # It had the old rules for misses, and the confident tracks in its header.
+        visible, misses, due = (objects[f"history/{name}"] for name in ("visible", "misses", "due"))
+        seen = (visible > 0.5) * np.where(due > 0, 1, 0.1**misses)[:, None]
+        objects["seen"] = np.pad(seen, ((0, 0), (0, 1))).astype(np.float32)
+        objects["standing/detected"] = misses < 0.5
+        for field, old_name in (("held", "before"), ("confident", "latest")):
+            identities = list(map(int, header.get("reporter", {}).get(old_name, ())))
+            objects[f"standing/{field}"] = np.isin(arrays[f"{table}/identity"], identities)
+    if version < 4:
+        objects["box/in_image"] = np.zeros(len(stream), bool)
+        objects["shift"] = np.zeros((len(stream), 2), np.float32)
+    if version < 7:
+        objects["box/cut"] = np.zeros((len(stream), 2), np.float32)
+    return {**arrays, **{prefix + name: array for name, array in objects.items()}}

@@ -1,4 +1,8 @@
-"""Tracks recorded scenes, and first estimates what the model lacks. This is the public `track`."""
+"""The public `track`: tracks recorded scenes, and adapts the model to them where that is needed.
+
+A model is adapted if the user asks for that, or if a first run shows that it does not fit. Classes
+that it has not seen get estimated parameters in any case, unless the user forbids that.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -13,14 +17,15 @@ from nebp_jax.method.plain import PlainConfig
 from nebp_jax.sensors.sources import Sources
 from nebp_jax.tracking import scenes as tracking
 from nebp_jax.tracking.boxes import thresholds_of
-from nebp_jax.tracking.links import LASTING, are_mostly_single
-from nebp_jax.tracking.scenes import Judged, track_and_judge
+from nebp_jax.tracking.links import LASTING, ModelFit, are_mostly_single
 
 Fallback = PlainConfig | Literal["estimate"] | None
+"""What a class gets that the model has not seen: set values, estimated values, or no tracks."""
 
-_FEW = 50
-"""From fewer detections, an estimate is less sure than the usual values for metres and seconds."""
-_IF_ADAPTED = "Check their time stamps and any values that you have set, or train with labels"
+_FEWEST_DETECTIONS = 50
+"""An estimate from fewer detections is less sure than the usual values for metres and seconds."""
+_ADVICE = "Check their time stamps and any values that you have set, or train with labels"
+"""The end of the warning about a model that does not fit, if adapting has not helped either."""
 
 
 def track(
@@ -33,29 +38,42 @@ def track(
     fallback: Fallback = "estimate",
     adapt: bool | None = None,
 ) -> list[Boxes]:
-    """Tracks recorded scenes.
+    """Tracks the objects in recorded scenes.
+
+    Any estimated parameter comes from all frames, later ones included, and a notice is logged
+    whenever anything is estimated. An input with under 50 detections, or under six frames, is too
+    short for a good estimate, so it is first tracked with the model as it is.
 
     Args:
         model: The tracker's parameters and networks.
-        scenes: The recordings. Their truth is not read.
-        sources: Feature stores by name, for a model that needs them.
+        scenes: The recordings. Their ground truth is not read.
+        sources: Feature stores by name, for a model that needs them, such as
+            `{"bev": open_store(folder)}`.
         seed: The seed for particles.
         offline: Whether to smooth the tracks, using later frames too.
-        fallback: What a class gets that the model has not seen. By default its parameters are
-            estimated from all frames. With a `PlainConfig` it gets plain BP with those values.
-            With None, and always in nuScenes, it is skipped.
-        adapt: With True, the whole model is adapted to the scenes first. With False, nothing is
-            estimated, so no track depends on a later frame. By default, a model is adapted only if
-            it plainly does not fit. A notice is logged whenever anything is estimated.
+        fallback: What a class gets that the model has not seen. With "estimate", its parameters are
+            estimated from the detections. With a `PlainConfig`, it gets plain BP with those values.
+            With None, and always on nuScenes, the class is skipped.
+        adapt: With True, the whole model is adapted to the scenes first, as `bin/track.py` does
+            when it is given no model. With False, nothing is estimated, so no track depends on a
+            later frame unless `offline` is set. Unseen classes then get the values of
+            `PlainConfig()` in place of an estimate. With None, the model is adapted only if it
+            plainly does not fit, and never on nuScenes.
 
     Returns:
-        The boxes of each scene. They include weak ones, which are not marked `confident`.
+        The tracked boxes of each scene. They include weak boxes with low scores, because the metric
+        AMOTA rewards recall. The column `confident` marks the others. If the model was adapted, the
+        scores are scaled so that `confident(model, tracks)` still picks the confident boxes.
+
+    Raises:
+        InputError: A detection is invalid, the scenes are of the wrong kind for the model, or
+            features that the model needs are missing.
     """
     if not (fallback is None or fallback == "estimate" or isinstance(fallback, PlainConfig)):
         raise InputError(f'fallback: expected a PlainConfig, None or "estimate", got {fallback!r}')
     tracking.report_degrees(np.concatenate([[], *(scene.detections.yaw for scene in scenes)]))
-    how = seed, offline, fallback, adapt, "To estimate one that does, call nebp_jax.adapt"
-    tracks, used = track_adapting(model, scenes, sources or {}, *how)
+    options = seed, offline, fallback, adapt, "To estimate one that does, call nebp_jax.adapt"
+    tracks, used = track_adapting(model, scenes, sources or {}, *options)
     return tracks if used is model else [_on_scale_of(model, used, boxes) for boxes in tracks]
 
 
@@ -70,23 +88,31 @@ def track_adapting(
     remedy: str,
     advance: Callable[[int, int], None] | None = None,
 ) -> tuple[list[Boxes], Model]:
-    """Does the work of `track`, whose arguments it takes. It also returns the model that it used.
+    """Tracks scenes, and adapts the model where that is asked for or needed, as `track` describes.
 
-    If the model does not fit and may not be adapted, a notice ends with `remedy`.
-    `advance` is told how many more frames are done, and of how many.
+    Args:
+        model: The tracker's parameters and networks.
+        scenes: The recordings.
+        sources: The feature stores by name.
+        seed: The seed for particles.
+        offline: Whether to smooth the tracks.
+        fallback: What a class gets that the model has not seen.
+        adapt: Whether to adapt the whole model: always, never, or with None if it does not fit.
+        remedy: The advice that ends the warning if the model does not fit and was not adapted.
+        advance: A progress callback. It is told how many more frames are done, and the total.
+
+    Returns:
+        The boxes of each scene, and the model that made them. The scores are on that model's scale.
     """
     scenes = list(map(checked_scene, scenes))
     is_nuscenes = data_set_of(scenes).format == "nuscenes"
     may_estimate = adapt or (adapt is None and not is_nuscenes)
     new_classes = fallback == "estimate" and not is_nuscenes
-    for_unseen: PlainConfig | Model | None
+    for_unseen: tracking.ForUnseen
     for_unseen = tracking.DEFAULT_FALLBACK if isinstance(fallback, str) else fallback
     adaptable = _count(scenes, None if new_classes or model.in_images else model.classes)
-
-    def run(model: Model, for_unseen: PlainConfig | Model | None) -> Judged:
-        return track_and_judge(model, scenes, sources, seed, offline, for_unseen, advance)
-
-    if is_adapted := bool(adapt and _is_enough(scenes, adaptable)):
+    is_adapted = adapt and _is_enough(scenes, adaptable)
+    if is_adapted:
         logging.info(
             "adapting to the detections, so the parameters come from the whole input, "
             "later frames included; --noadapt turns that off"
@@ -95,53 +121,66 @@ def track_adapting(
     elif may_estimate and new_classes and not model.in_images:
         for_unseen = _for_unseen_classes(model, scenes) or for_unseen
     tracking.check_input(model, scenes, sources, for_unseen)
-    found = run(model, for_unseen)
-    is_empty = not any(boxes.confident.any() for boxes in found.tracks)
-    is_misfit = found.model_fit.is_misfit if adapt else found.model_fit.is_gross_misfit
+    run_inputs = scenes, for_unseen, sources, seed, offline, advance
+    tracks, fit = tracking.track_and_judge(model, *run_inputs)
+
+    is_empty = not any(boxes.confident.any() for boxes in tracks)
+    is_misfit = fit.is_misfit if adapt else fit.is_gross_misfit
     is_doubtful = is_misfit or (adapt and is_empty)
     if is_doubtful and may_estimate and adaptable and not is_adapted:
         adapted = _adapted(scenes, model, new_classes)
-        if _is_convincing(second := run(adapted, for_unseen)):
+        new_tracks, new_fit = tracking.track_and_judge(adapted, *run_inputs)
+        if _is_convincing(new_tracks, new_fit):
             logging.warning(
                 "the model does not fit these detections, so they were tracked again with "
                 "parameters that were estimated from all their frames"
             )
-            return second.tracks, adapted
-    if found.model_fit.is_misfit:
-        advice = _IF_ADAPTED if may_estimate and is_misfit else remedy
-        logging.warning("%s", found.model_fit.notice(advice))
-    elif is_empty and any(found.tracks):
+            return new_tracks, adapted
+    if fit.is_misfit:
+        logging.warning("%s", fit.notice(_ADVICE if may_estimate and is_misfit else remedy))
+    elif is_empty and any(tracks):
         logging.warning("no box is confident: the tracks are too short, or their scores too low")
     if may_estimate and (is_misfit or (adapt and not is_adapted)):
-        return list(map(_doubting_single_detections, scenes, found.tracks)), model
-    return found.tracks, model
+        tracks = list(map(_doubting_single_detections, scenes, tracks))
+    return tracks, model
 
 
 def convincing_estimate(model: Model, scenes: Sequence[Scene], new_classes: bool) -> Model | None:
-    """Returns `model` adapted to the scenes, or None if that does not explain them well either."""
+    """Adapts a model that does not fit, and checks the result with a further run.
+
+    Args:
+        model: The model to start from.
+        scenes: The recordings.
+        new_classes: Whether to add the classes that the model lacks.
+
+    Returns:
+        The adapted model, or None if that does not explain the detections well either.
+    """
     adapted = _adapted(scenes, model, new_classes)
-    return adapted if _is_convincing(track_and_judge(adapted, scenes, {}, 0, False, None)) else None
+    return adapted if _is_convincing(*tracking.track_and_judge(adapted, scenes, None, {})) else None
 
 
 def _adapted(scenes: Sequence[Scene], model: Model, new_classes: bool) -> Model:
-    from nebp_jax.adaptation.pipeline import adapt  # A run that needs none is spared this import.
+    """Returns `model` adapted to the scenes. The slow import of that code is put off until here."""
+    from nebp_jax.adaptation.pipeline import adapt
 
     return adapt(scenes, model, new_classes=new_classes)
 
 
 def _count(scenes: Sequence[Scene], classes: Sequence[str] | None) -> int:
-    """Counts the detections of those `classes`, or all detections if that is None."""
-    tables = (scene.detections for scene in scenes)
-    return sum(len(b) if classes is None else int(b.has_label(classes).sum()) for b in tables)
+    """Counts the detections of the `classes` in all scenes, or all detections if that is None."""
+    if classes is None:
+        return sum(len(scene.detections) for scene in scenes)
+    return sum(int(scene.detections.has_label(classes).sum()) for scene in scenes)
 
 
 def _is_enough(scenes: Sequence[Scene], detections: int) -> bool:
-    """Tells whether so many `detections` in these scenes give an estimate that can be trusted."""
-    return detections >= _FEW and max(map(len, scenes)) >= 2 * LASTING
+    """Tells whether there are enough `detections`, and a long enough scene, for a good estimate."""
+    return detections >= _FEWEST_DETECTIONS and max(map(len, scenes)) >= 2 * LASTING
 
 
 def _for_unseen_classes(model: Model, scenes: Sequence[Scene]) -> Model | None:
-    """Estimates a model of only the classes that `model` lacks, if there are enough detections."""
+    """Estimates a model of only the classes that `model` lacks, or None with too little data."""
     unseen = tracking.unseen_classes(model, model.classes, class_names(scenes))
     if not (unseen and _is_enough(scenes, _count(scenes, unseen))):
         return None
@@ -151,26 +190,28 @@ def _for_unseen_classes(model: Model, scenes: Sequence[Scene]) -> Model | None:
 
 
 def _only(classes: Sequence[str], scene: Scene) -> Scene:
-    """Leaves out the detections of other classes, but keeps the scans that they were part of."""
+    """Returns `scene` with only the detections of the `classes`. Scans that become empty remain."""
     boxes = scene.detections
     scans = {*scene.empty_scans, *zip(boxes.frame.tolist(), boxes.sensor, strict=True)}
-    named = sorted(scan for scan in scans if scan[1])
+    named = sorted((frame, sensor) for frame, sensor in scans if sensor)
     return scene.replace(detections=boxes[boxes.has_label(classes)], empty_scans=named)
 
 
-def _is_convincing(run: Judged) -> bool:
-    """Tells whether an estimated model has explained the detections well enough to be preferred."""
-    has_tracks = any(boxes.confident.any() for boxes in run.tracks)
-    return has_tracks and not run.model_fit.is_misfit and run.model_fit.unassociated <= 0.25
+def _is_convincing(tracks: Sequence[Boxes], fit: ModelFit) -> bool:
+    """Tells from a run's `tracks` and `fit` whether an adapted model is good enough to be used."""
+    has_tracks = any(boxes.confident.any() for boxes in tracks)
+    return has_tracks and not fit.is_misfit and fit.unassociated <= 0.25
 
 
 def _doubting_single_detections(scene: Scene, tracks: Boxes) -> Boxes:
-    """Gives a score of 0 to tracks of one detection, in each class whose tracks are mostly such.
+    """Gives a score of 0 to tracks with a single detection, in each class that has mostly such.
 
-    That is what a model makes of clutter that it does not expect, or of objects that it loses.
+    A model makes such tracks of clutter that it does not expect, or of objects that it loses. The
+    tracks stay as they are if the scene is too short for a lasting track.
     """
     _, track = np.unique(tracks.identity, return_inverse=True)
-    detections, is_kept = np.bincount(track, tracks.detection >= 0), np.ones(len(tracks), bool)
+    detections = np.bincount(track, tracks.detection >= 0)
+    is_kept = np.ones(len(tracks), bool)
     for label in set(tracks.label) if len(scene) >= LASTING else ():
         rows = tracks.label == label
         if are_mostly_single(detections[np.unique(track[rows & tracks.confident])]):
@@ -179,7 +220,7 @@ def _doubting_single_detections(scene: Scene, tracks: Boxes) -> Boxes:
 
 
 def _on_scale_of(model: Model, adapted: Model, tracks: Boxes) -> Boxes:
-    """Scales the scores of `adapted`, so that the thresholds of `model` mark the same boxes."""
-    given, used = thresholds_of(model, tracks), thresholds_of(adapted, tracks)
-    factor = np.divide(given, used, out=np.ones(len(tracks)), where=(given > 0) & (used > 0))
+    """Scales the scores of `adapted`'s tracks, so that `model`'s thresholds mark the same boxes."""
+    wanted, used = thresholds_of(model, tracks), thresholds_of(adapted, tracks)
+    factor = np.divide(wanted, used, out=np.ones(len(tracks)), where=(wanted > 0) & (used > 0))
     return tracks.replace(score=factor * tracks.score)

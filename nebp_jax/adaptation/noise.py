@@ -1,8 +1,11 @@
-"""The maximisation step for noise and motion, from one class's links.
+"""Estimates measurement noise and motion from the associations of one class.
 
-It estimates the ordinary noise and speeds first. Then comes what is out of the ordinary: shifts of
-whole scans, manoeuvres, and echoes. No constant here has a length or a time, so the units of the
-input do not matter.
+This is a part of the maximisation step. It works from residuals: how far a detection lies off the
+line between two other detections of its track. The first half of the file estimates the ordinary
+noise and speeds. The second half looks for shifts of whole scans, for manoeuvres, and for echoes.
+No constant here is a length or a time, so the units of the input do not matter.
+
+Every `Links` table here must be sorted by track and time.
 """
 
 import itertools
@@ -16,115 +19,147 @@ from numpy import ndarray
 from nebp_jax.bp.trees import take
 from nebp_jax.data.geometry import nearest, partners, rotate
 from nebp_jax.extensions.counts import CLEARLY, fit_axes
-from nebp_jax.tracking.links import Links, Residuals, residuals
+from nebp_jax.tracking.links import Links, residuals
 
 _STRIDES = (1, 2, 4, 8)
-"""A detector's errors drift, so noise that is fitted to adjacent scans alone predicts badly."""
-_PAIRS = 20
+"""Residuals are taken between detections that lie this many places apart in their track.
+
+A detector's errors drift, so noise that is fitted to adjacent scans alone predicts badly.
+"""
+_FEWEST_PAIRS = 20
 """The fewest pairs of detections that can show how two sensors disagree."""
-_WITNESSES = 4
-"""The fewest residuals of one scan that can show a shift of that scan."""
-_UNHEARD_OF = 6**2
-"""A square of so many variances is no noise, however heavy its tails."""
 _FEWEST = 4
-"""The fewest residuals from which anything is estimated."""
+"""The fewest residuals that can show a manoeuvre, or a shift of their scan."""
+_BEYOND_NOISE = 6**2
+"""A squared residual above this many variances is not noise, however heavy the noise's tails."""
 _LEAST_ECHOES = 0.04
-"""A companion who is missed twice in a row now and then makes fewer echoes than this."""
+"""The least share of detections with an echo that is believed.
+
+A second object nearby, which is now and then missed twice in a row, mimics fewer echoes than this.
+"""
 
 
 class Noise(NamedTuple):
+    """The estimated noise and motion of one class. Each pair is along and across the heading.
+
+    Args:
+        position: The standard deviation of each sensor's measured position, `[sensors, 2]`. For a
+            sensor with noise in bearing, it is along and across the line of sight.
+        bearing: The standard deviation of each sensor's bearing in radians, or 0, `[sensors]`.
+        process: The standard deviation of the change of velocity within a second, `[2]`.
+        growth: The share by which `process` grows with the square root of the speed.
+        velocity: The standard deviation of the objects' velocities, `[2]`.
+        disagreement: The further noise, beyond `position`, that each sensor needs so that it agrees
+            with the other sensors, `[3]`. The third value is in height.
+    """
+
     position: Float[ndarray, "sensors 2"]
     bearing: Float[ndarray, " sensors"]
     process: Float[ndarray, "2"]
     growth: float
-    """`process_noise_growth`."""
     velocity: Float[ndarray, "2"]
-    """The spread of objects' velocities."""
     disagreement: Float[ndarray, "3"]
-    """What each sensor's error needs beyond `position` to meet the others'; and that in height."""
 
 
 # Ordinary noise and speeds.
 
 
 def _disagreement(links: Links, spreads: Float[ndarray, "sensors 2"]) -> Float[ndarray, "3"]:
-    """Sensors that are out of line would each keep a smooth track of their own of one object.
+    """Estimates `Noise.disagreement`, given the standard deviations `spreads` of each sensor.
 
-    So this looks past the links, at what two sensors found near each other at about one time.
+    Two misaligned sensors would each keep a separate, smooth track of one object. So this ignores
+    which track a detection has joined, and compares what two sensors detected near each other at
+    about the same time.
     """
-    links, excesses = take(links, links.track >= 0), []
+    links = take(links, links.track >= 0)
     steps = np.diff(links.time)[np.diff(links.track) == 0]
     moment = np.round(links.time / np.median(steps[steps > 0])) + 1e7 * links.scene
-    xy, moment = links.center[:, :2], np.unique(moment, return_inverse=True)[1]
-    for a, b in itertools.combinations(np.unique(links.profile), 2):
-        own = np.square(spreads[[a, b]]).sum(0)
-        gate = 10 * own.mean() ** 0.5 + 1e-300
-        first, second = (np.flatnonzero(links.profile == n) for n in (a, b))
-        apart, partner = partners(xy[first], moment[first], xy[second], moment[second])
-        first, second = first[apart < gate], second[partner[apart < gate]]
-        if len(first) >= _PAIRS:
+    _, moment = np.unique(moment, return_inverse=True)
+    excesses = []
+    for pair in itertools.combinations(np.unique(links.profile), 2):
+        expected = np.square(spreads[list(pair)]).sum(0)
+        first, second = (np.flatnonzero(links.profile == sensor) for sensor in pair)
+        apart, partner = partners(links.xy[first], moment[first], links.xy[second], moment[second])
+        in_gate = apart < 10 * expected.mean() ** 0.5 + 1e-300
+        first, second = first[in_gate], second[partner[in_gate]]
+        if len(first) >= _FEWEST_PAIRS:
             offset = links.center[first] - links.center[second]
             if np.isfinite(links.yaw[first]).all():
                 offset[:, :2] = rotate(offset[:, :2], -links.yaw[first])
             variance = (np.quantile(np.abs(offset), 0.9, 0) / 1.645) ** 2
-            excesses.append(np.maximum(variance - np.append(own, 0), 0) / 2)
+            excesses.append(np.maximum(variance - np.append(expected, 0), 0) / 2)
     return np.sqrt(np.mean(excesses, 0)) if excesses else np.zeros(3)
 
 
 def estimate(
     links: Links, sensors: int, growths: Sequence[float], slide: float = np.inf
 ) -> Noise | None:
-    """Along and across the heading, if there is one; or clearly better, the line of sight.
+    """Estimates the measurement noise, the process noise and the speeds of one class.
 
-    The likeliest of `growths` is taken. A box that changes its size by more than twice `slide` may
-    have moved its centre by that alone, so it hardly counts.
+    The noise is along and across the heading, or equal in all directions if there is no heading. It
+    goes by range and bearing if that fits clearly better.
+
+    Args:
+        links: The associations of the class.
+        sensors: The number of the model's sensors.
+        growths: The candidates for `Noise.growth`, of which the likeliest is taken.
+        slide: `Sensor.least_slide`. A box whose size changes by more than twice this may have moved
+            its centre by that change alone, so its residual hardly counts.
+
+    Returns:
+        The estimate, or None if there are no tracks, or if nothing in them ever moves.
     """
     rows, offset, shares, wander, velocity = residuals(links, _STRIDES)
     if not offset.any() and not velocity.any():
         return None
-    weights, yaw, sight = links.real[rows].prod(0), links.yaw[rows[1]], links.sight[rows[1]]
-    weights = np.where((np.ptp(links.size[rows], axis=0) > 2 * slide).any(1), 1e-3, 1) * weights
-    offset, velocity = (own / links.scale[rows[1], None] for own in (offset, velocity))
+    middle = take(links, rows[1])
+    has_slid = (np.ptp(links.size[rows], axis=0) > 2 * slide).any(1)
+    weights = np.where(has_slid, 1e-3, 1) * links.real[rows].prod(0)
     by_sensor = np.einsum("kn,kns->ns", shares, np.eye(sensors)[links.profile[rows]])
-    oriented = bool(np.isfinite(yaw).all())
-    turned, velocity = (rotate(own, -yaw if oriented else 0) for own in (offset, velocity))
+    has_yaw = np.isfinite(middle.yaw).all()
+    angle = -middle.yaw if has_yaw else 0
+    offset = offset / middle.scale[:, None]
+    velocity = rotate(velocity / middle.scale[:, None], angle)
 
     def fit(growth: float, errors: ndarray, *more: ndarray) -> tuple[float, ndarray, float]:
+        """Returns the misfit, the variances of the sensors, motion and `more`, and the growth."""
         agility = 1 + growth * np.linalg.norm(velocity, axis=1) ** 0.5
         design = np.column_stack([by_sensor, wander * agility**2, *more])
         return *fit_axes(design, errors, weights), growth
 
-    misfit, variances, growth = min((fit(g, turned) for g in growths), key=lambda own: own[0])
-    sensor = links.profile[rows[1]]
-    noises, bearing = variances[sensor], np.zeros(sensors)
-    variances = variances if oriented else variances.mean(1, keepdims=True) * [1, 1]
+    fits = [fit(growth, rotate(offset, angle)) for growth in growths]
+    misfit, variances, growth = min(fits, key=lambda fitted: fitted[0])
+    noises = variances[middle.profile]
+    variances = variances if has_yaw else variances.mean(1, keepdims=True) * [1, 1]
     position, process = variances[:sensors], variances[sensors]
-    if np.isfinite(sight).all():
-        ranges = (sight**2).sum(1, keepdims=True)
-        polar = fit(growth, rotate(offset, -np.arctan2(*sight.T[::-1])), by_sensor * ranges)
-        if polar[0] < misfit - CLEARLY:
-            position, process, growing = np.split(polar[1], [sensors, sensors + 1])
-            position = position + growing * [np.median(ranges), 0]
-            position, bearing = np.maximum(position, position[:, :1] / 100), growing[:, 1]
+    bearing = np.zeros(sensors)
+    if np.isfinite(middle.sight).all():
+        squared_range = (middle.sight**2).sum(1, keepdims=True)
+        along_sight = rotate(offset, -np.arctan2(middle.sight[:, 1], middle.sight[:, 0]))
+        polar_misfit, variances, _ = fit(growth, along_sight, by_sensor * squared_range)
+        if polar_misfit < misfit - CLEARLY:
+            position, process, by_range = np.split(variances, [sensors, sensors + 1])
+            position = position + by_range * [np.median(squared_range), 0]
+            position = np.maximum(position, position[:, :1] / 100)
             process = np.full(2, process.min())
-            noises = (position[sensor] + bearing[sensor, None] * ranges) / 2
+            bearing = by_range[:, 1]
+            noises = (position[middle.profile] + bearing[middle.profile, None] * squared_range) / 2
+
+    # The speeds are what is left of the tracks' velocities once the noise is taken off.
     span = np.ptp(links.time[rows], axis=0)
     velocity_variance = 2 * noises / span[:, None] ** 2
     trust = weights * np.minimum(span / np.median(span), 1) ** 2
-    # By bearing, far objects say little of their speed.
-    trust /= 1 + bearing.any() * velocity_variance.mean(1) / (
-        np.quantile(velocity_variance, 0.2) + 1e-300
-    )
+    if bearing.any():  # Far objects then say little of their speed.
+        trust /= 1 + velocity_variance.mean(1) / (np.quantile(velocity_variance, 0.2) + 1e-300)
     speeds = np.maximum(np.average(velocity**2 - velocity_variance, 0, trust + 1e-12), 0)
-    speeds = np.sqrt(speeds if oriented else np.full(2, speeds.mean()))
-    position, disagreement = np.sqrt(position), _disagreement(links, np.sqrt(position))
-    return Noise(position, np.sqrt(bearing), np.sqrt(process), growth, speeds, disagreement)
+    speeds = np.sqrt(speeds if has_yaw else np.full(2, speeds.mean()))
+    disagreement = _disagreement(links, np.sqrt(position))
+    return Noise(*map(np.sqrt, (position, bearing, process)), growth, speeds, disagreement)
 
 
 def in_sizes(links: Links) -> Float[ndarray, "2"]:
-    """Estimates the noise of the log width and log height of boxes in images."""
-    sizes = links._replace(center=np.log(links.size))
-    rows, offset, shares, _, _ = residuals(sizes, _STRIDES)
+    """Estimates the standard deviations of the log width and log height of the boxes in `links`."""
+    rows, offset, shares, _, _ = residuals(links._replace(center=np.log(links.size)), _STRIDES)
     if not offset.any():
         return np.zeros(2)
     before, after = np.diff(links.time[rows], axis=0)
@@ -132,23 +167,29 @@ def in_sizes(links: Links) -> Float[ndarray, "2"]:
     return np.sqrt(fit_axes(design, offset, links.real[rows].prod(0))[1][0])
 
 
-def velocity(links: Links, position_noise: float) -> dict[str, Any]:
-    """Estimates the noise and the scale of measured velocities, if there are any."""
+def in_velocities(links: Links, position_noise: float) -> dict[str, Any]:
+    """Estimates the noise of measured velocities, by comparing them with the tracks' movements.
+
+    Args:
+        links: The associations of one class and sensor.
+        position_noise: The standard deviation of that sensor's measured positions.
+
+    Returns:
+        The parameters `velocity_noise` and `velocity_scale`, or none if no velocity was measured.
+    """
     rows, *_, velocity = residuals(links, (2,))
     squares = np.square(links.velocity[rows[1]] - velocity).mean(1)
     if not (known := np.isfinite(squares)).any():
         return {}
-    velocity_variance = 2 * position_noise**2 / np.ptp(links.time[rows], axis=0)[known] ** 2
+    from_positions = np.median(2 * position_noise**2 / np.ptp(links.time[rows], axis=0)[known] ** 2)
     total = np.median(squares[known]) / np.log(2)
-    at_rest = np.sqrt(
-        max(total - np.median(velocity_variance), total / 4, np.median(velocity_variance) / 100)
-    )
+    at_rest = np.sqrt(max(total - from_positions, total / 4, from_positions / 100))
     typical = np.nanmedian(np.linalg.norm(links.velocity, axis=1))
     return {"velocity_noise": (at_rest, 0), "velocity_scale": max(typical / 3**0.5, at_rest)}
 
 
-def height(links: Links) -> float:
-    """Estimates the noise of heights. The estimate is wide, as in training."""
+def in_heights(links: Links) -> float:
+    """Estimates the noise of the heights in `links`. It is wide on purpose, as in training."""
     same = (np.diff(links.track) == 0) & (links.track[1:] >= 0)
     return 2 * float(np.quantile(np.abs(np.append(np.diff(links.center[:, 2])[same], 0)), 0.95))
 
@@ -156,75 +197,106 @@ def height(links: Links) -> float:
 # What is out of the ordinary: shifts of whole scans, manoeuvres, and echoes.
 
 
-def _common(links: Links, found: Residuals) -> Float[ndarray, "N 2"]:
-    """For each residual, the median of its scan's; or zero, if that has few."""
-    _, scan, counts = np.unique(links.layer[found.rows[1]], return_inverse=True, return_counts=True)
-    place = np.cumsum(counts) - counts
-    ordered = np.column_stack([axis[np.lexsort((axis, scan))] for axis in found.offset.T])
-    median = (ordered[place + counts // 2] + ordered[place + (counts - 1) // 2]) / 2
-    return (median * (counts >= _WITNESSES)[:, None])[scan]
+def _scan_medians(offset: Float[ndarray, "N 2"], layer: ndarray) -> Float[ndarray, "N 2"]:
+    """Returns for each residual `offset` the median of those in its scan, or zero if they are few.
+
+    `layer` numbers the scan of each residual. The median shows a shift of the whole scan.
+    """
+    _, scan, counts = np.unique(layer, return_inverse=True, return_counts=True)
+    start = np.cumsum(counts) - counts
+    ordered = np.column_stack([axis[np.lexsort((axis, scan))] for axis in offset.T])
+    median = (ordered[start + counts // 2] + ordered[start + (counts - 1) // 2]) / 2
+    return (median * (counts >= _FEWEST)[:, None])[scan]
 
 
 def pan(links: Links, interval: float) -> float:
-    """`Motion.pan`, from how much the residuals of different objects in one scan have in common."""
-    found = residuals(links)
-    middle, sizes = found.rows[1], np.linalg.norm(found.offset, axis=1, keepdims=True)
+    """Estimates `Motion.pan`, the usual shift of whole scans, as when a camera pans.
+
+    Such shifts make the residuals of different objects in one scan correlated.
+
+    Args:
+        links: The associations of one class.
+        interval: The seconds between scans.
+
+    Returns:
+        The standard deviation of the shift within a second, or 0 if no shift shows clearly.
+    """
+    rows, offset, *_ = residuals(links)
+    sizes = np.linalg.norm(offset, axis=1, keepdims=True)
     if not sizes.any():
         return 0.0
-    offset = found.offset * np.minimum(1, 4 * np.median(sizes) / (sizes + 1e-300))
-    order = np.argsort(scan := links.layer[middle], kind="stable")
-    products = (offset[order][1:] * offset[order][:-1])[np.diff(scan[order]) == 0]
+    scan = links.layer[rows[1]]
+    order = np.argsort(scan, kind="stable")
+    clipped = (offset * np.minimum(1, 4 * np.median(sizes) / (sizes + 1e-300)))[order]
+    products = (clipped[1:] * clipped[:-1])[np.diff(scan[order]) == 0]
     shared = products.mean() - 2 * products.std() / products.size**0.5 if len(products) else 0
     return float(np.sqrt(2 * max(shared, 0) / interval))
 
 
-def rare_regimes(links: Links, noise: Noise, interval: float) -> dict[str, Any]:
-    """The agile regime, from the residuals that steady motion cannot explain, if there are any."""
-    rows, offset, shares, wander, velocity = found = residuals(links)
+def manoeuvres(links: Links, noise: Noise, interval: float) -> dict[str, Any]:
+    """Estimates the agile regime of motion, from the residuals that steady motion cannot explain.
+
+    Args:
+        links: The associations of one class.
+        noise: The ordinary noise of that class.
+        interval: The seconds between scans.
+
+    Returns:
+        The parameters `agile_noise`, `fast_velocity` and `manoeuvre_rates`, or none if too few
+        residuals show a manoeuvre.
+    """
+    rows, offset, shares, wander, velocity = residuals(links)
     if len(wander) < _FEWEST:
         return {}
-    sensor, squares = links.profile[rows[1]], ((offset - _common(links, found)) ** 2).mean(1)
-    ranges = np.nan_to_num((links.sight[rows[1]] ** 2).sum(1))
-    measured = (noise.position**2).max(1)[sensor] + noise.bearing[sensor] ** 2 * ranges
+    sensor, scan = links.profile[rows[1]], links.layer[rows[1]]
+    squares = ((offset - _scan_medians(offset, scan)) ** 2).mean(1)
+    squared_range = np.nan_to_num((links.sight[rows[1]] ** 2).sum(1))
+    measured = (noise.position**2).max(1)[sensor] + noise.bearing[sensor] ** 2 * squared_range
     measured += noise.disagreement[:2].max() ** 2
-    wild = squares > _UNHEARD_OF * (shares.sum(0) * measured + wander * noise.process.max() ** 2)
+    agile = squares > _BEYOND_NOISE * (shares.sum(0) * measured + wander * noise.process.max() ** 2)
     # An outlier takes its track one way and then back, whereas a manoeuvre changes its course.
     course = np.diff(velocity, axis=0, prepend=velocity[:1], append=velocity[-1:])
     turn = ((course[1:] + course[:-1]) ** 2).mean(1) * np.ptp(links.time[rows], axis=0) ** 2
-    wild &= (turn > 4 * squares) & (np.ptp(links.scan[rows], axis=0) <= _FEWEST)
-    # Nor does it count if a false alarm could easily lie as near, or if hardly any time has passed.
-    xy, scan, is_false = links.center[:, :2], links.layer, links.track < 0
-    to_clutter = nearest(xy[is_false], scan[is_false], xy[rows[1]], scan[rows[1]])[0]
-    wild &= (to_clutter > 3 * np.hypot(*offset.T)) & (wander > np.median(wander) / 10)
-    if wild.sum() < _FEWEST:
+    agile &= (turn > 4 * squares) & (np.ptp(links.scan[rows], axis=0) <= 4)
+    # A residual does not count if a false alarm could easily lie as near, or it spans little time.
+    clutter = links.track < 0
+    to_clutter, _ = nearest(links.xy[clutter], links.layer[clutter], links.xy[rows[1]], scan)
+    agile &= (to_clutter > 3 * np.hypot(*offset.T)) & (wander > np.median(wander) / 10)
+    if agile.sum() < _FEWEST:
         return {}
-    starts = (wild & ~np.roll(wild, 1)).sum()
-    agility = np.sqrt(np.mean(squares[wild] / wander[wild]))
+    starts = (agile & ~np.roll(agile, 1)).sum()
     return {
-        "agile_noise": np.full(2, agility),
-        "fast_velocity": np.full(2, np.sqrt(np.mean(velocity[wild] ** 2))),
-        "manoeuvre_rates": np.array([starts / len(wild), starts / wild.sum() / 2]) / interval,
+        "agile_noise": np.full(2, np.sqrt(np.mean(squares[agile] / wander[agile]))),
+        "fast_velocity": np.full(2, np.sqrt(np.mean(velocity[agile] ** 2))),
+        "manoeuvre_rates": np.array([starts / len(agile), starts / agile.sum() / 2]) / interval,
     }
 
 
 def echo(links: Links, noise: float) -> Float[ndarray, "2"]:
-    """Estimates `Sensor.echo`: how often, and how far off, an object is reported a second time.
+    """Estimates `Sensor.echo`: how often, and how far off, an object is detected a second time.
 
-    `links` are those of one sensor and class. An echo is a near neighbour that the object's
-    previous and next scans lack, whereas a companion stays.
+    An echo is a near neighbour that the object's previous and next scans lack. A real second object
+    would stay nearby. Boxes with a heading get no echoes, since non-maximum suppression drops them.
+
+    Args:
+        links: The associations of one class and sensor.
+        noise: The standard deviation of that sensor's measured positions.
+
+    Returns:
+        The share of detections that have an echo, and its spread, `[2]`. Both are 0 without echoes.
     """
     rows = np.flatnonzero((links.track[2:] == links.track[:-2]) & (links.track[2:] >= 0)) + 1
-    if len(rows) < 50 or np.isfinite(links.yaw).all():  # Whole boxes have NMS for that.
+    if len(rows) < 50 or np.isfinite(links.yaw).all():
         return np.zeros(2)
-    xy, scan = links.center[:, :2], links.layer
-    apart, neighbour = (found[:, 1] for found in nearest(xy, scan, xy, scan, 2))
-    alone = np.minimum(apart[rows - 1], apart[rows + 1]) > 3 * apart[rows]
-    echoes = apart[rows][alone & (apart[rows] < 20 * noise)]
+    distances, neighbours = nearest(links.xy, links.layer, links.xy, links.layer, 2)
+    before, apart, after = (distances[rows + step, 1] for step in (-1, 0, 1))
+    is_fleeting = np.minimum(before, after) > 3 * apart
+    echoes = apart[is_fleeting & (apart < 20 * noise)]
     if len(echoes) < max(_LEAST_ECHOES * len(rows), 10):
         return np.zeros(2)
-    # Clutter gets commoner with the distance, and echoes rarer.
+    # Clutter gets commoner with the distance, and echoes rarer. So look at 3 to 5 spreads away.
     spread = np.median(echoes) / 1.177 + noise / 10
-    is_stray = alone | (np.append(links.track, 0)[neighbour[rows]] < 0)
-    if (np.abs(apart[rows][is_stray] / spread - 4) < 1).sum() > len(echoes) / 2:
+    is_stray = is_fleeting | (np.append(links.track, 0)[neighbours[rows, 1]] < 0)
+    if (np.abs(apart[is_stray] / spread - 4) < 1).sum() > len(echoes) / 2:
         return np.zeros(2)
-    return np.array([(apart[rows] < 2 * spread).mean(), spread])
+    return np.array([(apart < 2 * spread).mean(), spread])

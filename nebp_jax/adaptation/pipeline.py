@@ -1,6 +1,11 @@
-"""Expectation-maximisation: track a sample, estimate the model from its links, and again.
+"""The public `adapt`: estimates a model from detections alone, by expectation-maximisation.
 
-`adapt` runs those passes, and logs a table of what they found.
+1. `sample.py` cuts short pieces out of the recordings.
+2. `start.py` makes the starting model. Its first classes are the `known` ones, which were trained.
+   The others are new, and get guessed values.
+3. Each of four passes tracks the pieces, which is the expectation step. `update.py` then estimates
+   the next model from the associations, which is the maximisation step.
+4. `rates.py` sets the thresholds for confident boxes, and a table of the result is logged.
 """
 
 import dataclasses
@@ -13,153 +18,62 @@ import numpy as np
 from scipy.special import expit
 
 from nebp_jax.adaptation import rates, update
-from nebp_jax.adaptation.sample import Watch, sample, watch_of
-from nebp_jax.adaptation.start import as_tracked, starting_model, without_sources
+from nebp_jax.adaptation.sample import Coverage, coverage_of, sample
+from nebp_jax.adaptation.start import starting_model
 from nebp_jax.bp.trees import take
 from nebp_jax.data import scene as data
-from nebp_jax.data.scene import Scene, checked_scene, class_names, label_indices
+from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError
-from nebp_jax.method.measurements import check_kind, with_region_of
+from nebp_jax.method.measurements import Preprocessor, check_kind, with_region_of
 from nebp_jax.method.model import Model, Parameters, also_serving
 from nebp_jax.method.model_file import load_model
+from nebp_jax.method.scans import EdgeFinder, View
 from nebp_jax.runtime.groups import map_groups
 from nebp_jax.runtime.step import Trajectories
-from nebp_jax.system.parameters import Sensor
 from nebp_jax.tracking.links import Links, joined, judge_fit, links_of
 from nebp_jax.tracking.preparation import Prepared, prepare
 from nebp_jax.tracking.recorded import follow
 from nebp_jax.training.similarity import Tracked, report_if_useless, with_similarity
 
-_PASSES = (3, 2, 1, 1)
-"""Each pass takes every so-manyth piece."""
-_BLIND = (1, 0)
-"""The `score_map` that gives every detection the same fair score."""
+_STRIDES = (3, 2, 1, 1)
+"""The first pass tracks every third piece, the second every other one, and the last two all."""
 _FEATURES_FROM = 3
-"""The pass from whose links on the meaning of feature vectors is learned."""
+"""The first pass, counted from 1, whose associations teach what the feature vectors mean."""
 _MOST_NEW_CLASSES = 20
 """More new classes than this share one estimate, since each would cost time and have few tracks."""
 _MOST_UNASSOCIATED = 0.25
-"""If a larger share of the best detections joins no track, a start from nothing may do better."""
+"""If a larger share of the best detections joins no track, a fresh start may beat the model."""
 _TELLING_SLOPE = 0.5
-"""A model whose `score_ratio` rises faster than this has learned to rely on scores."""
-_USELESS_SCORES = "the scores do not tell objects from clutter"
-_OTHER_MOTION = "the objects do not move as in training"
-"""These are the two causes for which a model is set aside after its passes."""
-_HEADER = (
-    *("class", "sensor", "noise", "speed", "speed change", "detected", "false/scan", "new/scan"),
-    *("even score", "confident"),
-)
-_LEGEND = (
-    "Speed and speed change are per unit of the input's time. "
-    "A detection with the even score is as likely real as false."
-)
-
-
-def _follow(model: Model, pieces: Sequence[Scene]) -> list[tuple[Prepared, Trajectories]]:
-    prepared = [prepare(model, piece, {}) for piece in pieces]
-    return list(zip(prepared, follow(model, prepared, {}, seed=0), strict=True))
-
-
-def _sure(prepared: Prepared, links: Links) -> Tracked:
-    track = np.full(len(prepared.scene.detections), -1)
-    track[links.row] = np.where(links.real > 0.9, links.track, -1)
-    return Tracked(prepared.scene, track)
-
-
-def _finished(model: Model, known: int, scenes: Sequence[Scene]) -> Model:
-    """Notes the model's origin, and puts what was found also into the parameters for plain BP."""
-    origin = json.loads(model.trained_on) | {"adapted_to": sorted({s.detector for s in scenes})}
-    for_bp = model.bp_parameters
-    if for_bp is not None:
-        tuned = for_bp.thresholds._asdict() | {"score_weights": for_bp.score_weights}
-        found = model.parameters.by_name()
-        merged = {n: np.concatenate([v[:known], found[n][known:]]) for n, v in tuned.items()}
-        for_bp = model.parameters._replace(**merged)
-    return dataclasses.replace(model, bp_parameters=for_bp, trained_on=json.dumps(origin))
-
-
-def _run_passes(
-    start: Model, known: int, pieces: Sequence[Scene], scenes: Sequence[Scene]
-) -> tuple[Model, Links, Watch]:
-    """Returns the estimated model, with what its last pass saw of the `pieces` of `scenes`."""
-    model = start
-    for number, step in enumerate(_PASSES, 1):
-        runnable = with_region_of(scenes, without_sources(model))
-        prepared, paths = zip(*map_groups(_follow, runnable, pieces[::step]), strict=True)
-        by_piece = list(map(links_of, prepared, paths))
-        links, watch = joined(by_piece), watch_of(model, prepared, by_piece)
-        model = update.updated(start, known, links, watch)
-        if data.has_features(pieces) and number >= _FEATURES_FROM:
-            model = with_similarity(model, list(map(_sure, prepared, by_piece)))
-    return rates.with_confidence(model, known, paths, links, watch), links, watch
-
-
-def _adapt_in_images(model: Model, scenes: Sequence[Scene]) -> Model:
-    pieces, _ = sampled = sample([as_tracked(model, scene) for scene in scenes])
-    start, known = starting_model(model, sampled, new_classes=False)
-    blind = start.with_parameters(score_map=_BLIND)
-    found = map_groups(_follow, without_sources(blind), pieces[:: _PASSES[0]])
-    if rates.are_misleading(joined([links_of(*each) for each in found])):
-        start = blind
-    model, links, watch = _run_passes(start, known, pieces, scenes)
-    model = _finished(update.with_early_reports(model, links, watch), known, scenes)
-    if model.pools_classes and len(model.classes) == 1:  # That one has stood for all.
-        logging.info("%s", describe(model.serving(["all"]), links, watch))
-        return model.serving(class_names(scenes))
-    logging.info("%s", describe(model, links, watch))
-    return model
-
-
-def _adapt_on_the_ground(given: Model, scenes: Sequence[Scene], new_classes: bool) -> Model:
-    names = np.array(class_names(scenes), object)
-    unseen = names[label_indices(names, given.classes) < 0].tolist()
-    pooled = unseen if new_classes and len(unseen) > _MOST_NEW_CLASSES else []
-    pieces, _ = sampled = sample([_as_first_of(pooled, s) for s in scenes] if pooled else scenes)
-    start, known = starting_model(given, sampled, new_classes)
-    model, links, watch = _run_passes(start, known, pieces, scenes)
-    relies_on_scores = (start.parameters.score_ratio[:known, 1] > _TELLING_SLOPE).any()
-    are_useless = relies_on_scores and rates.are_misleading(links)
-    unassociated = judge_fit(model, [links]).unassociated
-    if are_useless or (known and unassociated > _MOST_UNASSOCIATED):
-        fresh, _ = starting_model(given, sampled, new_classes, set_aside=True)
-        fresh, fresh_links, _ = second = _run_passes(fresh, 0, pieces, scenes)
-        if are_useless or judge_fit(fresh, [fresh_links]).unassociated < unassociated / 3:
-            cause = _USELESS_SCORES if are_useless else _OTHER_MOTION
-            logging.warning("%s, so the model is set aside", cause)
-            (model, links, watch), known = second, 0
-    model = _finished(update.with_sharper_scores(model, known, watch), known, scenes)
-    logging.info("%s", describe(model, links, watch))
-    if not pooled:
-        return model
-    logging.info("the row %s holds for all %d new classes", pooled[0], len(pooled))
-    model = also_serving(model, pooled, like=model.classes.index(pooled[0]))
-    return dataclasses.replace(model, added_classes=model.added_classes + len(pooled) - 1)
-
-
-def _as_first_of(classes: Sequence[str], scene: Scene) -> Scene:
-    """Gives all detections of those `classes` the name of the first."""
-    boxes = scene.detections
-    label = np.where(boxes.has_label(classes), classes[0], boxes.label)
-    return scene.replace(detections=boxes.replace(label=label))
+"""A model whose `score_ratio` has a steeper slope than this has learned to rely on scores."""
 
 
 def adapt(
     scenes: Sequence[Scene], model: Model | None = None, *, new_classes: bool = True
 ) -> Model:
-    """Estimates a model from detections alone, and logs what it has found.
+    """Estimates a model from detections alone, without ground truth.
+
+    It estimates the noise, the speeds, the rates of detection, clutter and births, and the meaning
+    of scores and feature vectors. A table of the estimates is logged.
 
     Args:
-        scenes: The recordings. All their frames count, and their truth is not read.
-        model: The model to start from, by default the shipped one that suits the scenes. For the
-            classes that it knows, the estimate keeps its networks and is pulled towards its values.
-        new_classes: Whether to add the classes that `model` lacks, which start from the data's own
-            scale. On nuScenes they are never added.
+        scenes: The recordings. A sample of about 1,000 frames is taken from all over them. Their
+            ground truth is not read.
+        model: The model to start from. By default it is the shipped model for the ground or for
+            video, whichever suits the scenes. The classes that it knows keep their networks, and
+            their estimates are pulled towards its values.
+        new_classes: Whether to add the classes that `model` lacks. They get plain BP, in whatever
+            units the data has. With False, and always on nuScenes, those classes stay out.
 
     Returns:
-        The adapted model.
+        The adapted model. If `model` knows none of the classes, or is set aside because it plainly
+        does not suit the detections, the result has only the classes of the scenes.
+
+    Raises:
+        InputError: There are no detections to adapt to, a detection is invalid, or the scenes are
+            of the wrong kind for the model.
     """
     model = jax.device_get(model or load_model(video=data.in_images(scenes)))
-    scenes = list(map(checked_scene, scenes))
+    scenes = list(map(data.checked_scene, scenes))
     for scene in scenes:
         check_kind(model, scene.detections, f"scene {scene.name}")
     if not any(scene.detections for scene in scenes):
@@ -173,24 +87,171 @@ def adapt(
     return model
 
 
-# The table of what was found, in the unit of the input.
+def _adapt_on_the_ground(original: Model, scenes: Sequence[Scene], new_classes: bool) -> Model:
+    """Adapts the `original` model to points or 3-D boxes, and logs the result.
+
+    The model is set aside, and all classes are estimated afresh, in two cases. It relies on scores
+    that turn out to be useless, or it loses objects that a fresh estimate can follow.
+    """
+    names = np.array(data.class_names(scenes), object)
+    unseen = names[data.label_indices(names, original.classes) < 0].tolist()
+    pooled = unseen if new_classes and len(unseen) > _MOST_NEW_CLASSES else []
+    sampled = sample([_as_first_of(pooled, scene) for scene in scenes] if pooled else scenes)
+    start, known = starting_model(original, sampled, new_classes)
+    model, links, coverage = _run_passes(start, known, sampled.pieces, scenes)
+
+    relies_on_scores = (start.parameters.score_ratio[:known, 1] > _TELLING_SLOPE).any()
+    are_useless = relies_on_scores and rates.are_scores_useless(links)
+    unassociated = judge_fit(model, [links]).unassociated
+    if are_useless or (known and unassociated > _MOST_UNASSOCIATED):
+        start, _ = starting_model(original, sampled, new_classes, set_aside=True)
+        fresh, fresh_links, fresh_coverage = _run_passes(start, 0, sampled.pieces, scenes)
+        if are_useless or judge_fit(fresh, [fresh_links]).unassociated < unassociated / 3:
+            cause = "the objects do not move as in training"
+            cause = "the scores do not tell objects from clutter" if are_useless else cause
+            logging.warning("%s, so the model is set aside", cause)
+            model, links, coverage, known = fresh, fresh_links, fresh_coverage, 0
+    model = _finished(update.with_sharper_scores(model, known, coverage), known, scenes)
+    _log_table(model, links, coverage)
+    if not pooled:
+        return model
+    logging.info("the row %s holds for all %d new classes", pooled[0], len(pooled))
+    model = also_serving(model, pooled, like=model.classes.index(pooled[0]))
+    return dataclasses.replace(model, added_classes=model.added_classes + len(pooled) - 1)
 
 
-def _even_score(sensor: Sensor, links: Links) -> str:
-    """Returns the score at which a detection is as likely real as false, or "-" if none is."""
-    (offset, slope), (shift, stretch) = sensor.score_ratio, sensor.score_map
+def _as_first_of(classes: Sequence[str], scene: Scene) -> Scene:
+    """Returns `scene` with all detections of the `classes` relabelled as the first such class."""
+    boxes = scene.detections
+    label = np.where(boxes.has_label(classes), classes[0], boxes.label)
+    return scene.replace(detections=boxes.replace(label=label))
+
+
+def _adapt_in_images(model: Model, scenes: Sequence[Scene]) -> Model:
+    """Adapts a video `model` to the boxes in the images of the `scenes`, and logs the result."""
+    sampled = sample([_as_tracked(model, scene) for scene in scenes])
+    start, known = starting_model(model, sampled, new_classes=False)
+    # A trial that gives every detection the same fair score shows whether the scores mean anything.
+    without_scores = start.with_parameters(score_map=(1, 0))
+    trial = map_groups(_track_pieces, without_scores, sampled.pieces[:: _STRIDES[0]])
+    if rates.are_scores_useless(joined([links_of(*run) for run in trial])):
+        start = without_scores
+    model, links, coverage = _run_passes(start, known, sampled.pieces, scenes)
+    model = _finished(update.with_early_reports(model, links, coverage), known, scenes)
+    one_for_all = model.pools_classes and len(model.classes) == 1
+    _log_table(model.serving(["all"]) if one_for_all else model, links, coverage)
+    return model.serving(data.class_names(scenes)) if one_for_all else model
+
+
+def _as_tracked(model: Model, scene: Scene) -> Scene:
+    """Returns a video's `scene` with its detections as the tracker of `model` would see them.
+
+    Scores that are all 0 or 1 are taken away. If the model tracks all classes as one, then all
+    boxes get its class, and of two boxes on one object only the stronger is kept.
+    """
+    unscaled = model.with_parameters(score_levels=0)  # This keeps low scores, to be mapped later.
+    boxes, cut, _ = EdgeFinder(unscaled)(scene.detections, scene.timestamps / 1e6, False, View())
+    if model.pools_classes and len(model.classes) == 1:
+        preprocessor = Preprocessor(also_serving(model, set(boxes.label)))
+        rows, _, _ = preprocessor.select(boxes, np.zeros(3), False, cut, np.arange(len(boxes)))
+        boxes = boxes[rows].replace(label=np.full(len(rows), model.classes[0], object))
+    return scene.replace(detections=boxes)
+
+
+def _run_passes(
+    start: Model, known: int, pieces: Sequence[Scene], scenes: Sequence[Scene]
+) -> tuple[Model, Links, Coverage]:
+    """Runs the passes of expectation-maximisation over the `pieces` that were cut from `scenes`.
+
+    The first `known` classes of the model `start` were trained. Returns the estimated model, with
+    the associations and the sensors' coverage of the last pass.
+    """
+    model = start
+    for number, stride in enumerate(_STRIDES, 1):
+        runs = map_groups(_track_pieces, with_region_of(scenes, model), pieces[::stride])
+        prepared, paths = zip(*runs, strict=True)
+        by_piece = list(map(links_of, prepared, paths))
+        links = joined(by_piece)
+        coverage = coverage_of(model, prepared, by_piece)
+        model = update.updated(start, known, links, coverage)
+        if data.has_features(pieces) and number >= _FEATURES_FROM:
+            model = with_similarity(model, list(map(_sure_tracks, prepared, by_piece)))
+    return rates.with_confidence(model, known, paths, links, coverage), links, coverage
+
+
+def _track_pieces(model: Model, pieces: Sequence[Scene]) -> list[tuple[Prepared, Trajectories]]:
+    """Tracks the `pieces`, and returns each prepared piece with the objects that were declared.
+
+    Networks of `model` that need data from feature stores are left out, since the pieces have none.
+    """
+    if model.from_sources:
+        kept = tuple(source for source in model.sensors if source not in model.from_sources)
+        model = dataclasses.replace(model, weights=None, sensors=kept)
+    prepared = [prepare(model, piece, {}) for piece in pieces]
+    return list(zip(prepared, follow(model, prepared, {}, seed=0), strict=True))
+
+
+def _sure_tracks(prepared: Prepared, links: Links) -> Tracked:
+    """Labels each detection of a piece with its track, or -1 unless that is over 90 % probable."""
+    track = np.full(len(prepared.scene.detections), -1)
+    track[links.row] = np.where(links.real > 0.9, links.track, -1)
+    return Tracked(prepared.scene, track)
+
+
+def _finished(model: Model, known: int, scenes: Sequence[Scene]) -> Model:
+    """Records in `model` what it was adapted to, and copies its estimates to `bp_parameters`.
+
+    There the first `known` classes keep the thresholds and score weights that training has tuned
+    for use without the networks.
+    """
+    origin = json.loads(model.trained_on) | {"adapted_to": sorted({s.detector for s in scenes})}
+    for_bp = model.bp_parameters
+    if for_bp is not None:
+        tuned = for_bp.thresholds._asdict() | {"score_weights": for_bp.score_weights}
+        adapted = model.parameters.by_name()
+        merged = {n: np.concatenate([v[:known], adapted[n][known:]]) for n, v in tuned.items()}
+        for_bp = model.parameters._replace(**merged)
+    return dataclasses.replace(model, bp_parameters=for_bp, trained_on=json.dumps(origin))
+
+
+# The table of the estimates, in the units of the input.
+
+_HEADER = (
+    *("class", "sensor", "noise", "speed", "speed change", "detected", "false/scan", "new/scan"),
+    *("even score", "confident"),
+)
+_LEGEND = (
+    "Speed and speed change are per unit of the input's time. "
+    "A detection with the even score is as likely real as false."
+)
+
+
+def _even_score(row: Parameters, links: Links) -> str:
+    """Formats the score at which a detection is as likely real as false, or "-" if there is none.
+
+    `row` and `links` are the parameters and the associations of one class and sensor.
+    """
+    offset, slope = row.score_ratio
+    shift, stretch = row.score_map
     if slope * stretch < 0.01 / (np.ptp(links.logit) + 1e-9):
         return "-"
-    real = links.real @ rates.credit(links)
+    real = links.real @ rates.score_support(links)
     odds = np.log((real + 1) / (len(links.real) - real + 1))
     return f"{expit((-(odds + offset) / slope - shift) / stretch):.3g}"
 
 
 def _notes(label: str, name: str, row: Parameters) -> list[str]:
-    """Returns a sentence on each thing that only some sensors have. `row` is for that sensor."""
-    name, (x, y), (rate, spread) = "the sensor" if name == "-" else name, row.offset, row.echo
-    degrees, (u, v), reach = np.degrees(row.bearing_noise), row.flow, row.reach
-    uneven, is_slow = row.clutter_patches[:, 3].sum(), update.expects_slow_reporters(row)
+    """Returns a sentence on each special trait that was found, such as an offset or echoes.
+
+    `row` holds the parameters of the class `label` for the sensor of this `name`.
+    """
+    x, y = row.offset
+    u, v = row.flow
+    rate, spread = row.echo
+    degrees = np.degrees(row.bearing_noise)
+    uneven = row.clutter_patches[:, 3].sum()
+    is_slow = update.expects_slow_reporters(row)
+    reach = row.reach
     notes = {
         f"{name} has an offset of {x:.3g} in x and {y:.3g} in y, which is taken off.": x or y,
         f"{name} has a period of {row.sweep:.3g}, and each object has its own clock.": row.sweep,
@@ -204,31 +265,35 @@ def _notes(label: str, name: str, row: Parameters) -> list[str]:
     return [text for text, holds in notes.items() if holds]
 
 
-def describe(model: Model, links: Links, watch: Watch) -> str:
-    """Returns a table with a row for each class and sensor. Warns of classes without objects."""
-    rows: list[tuple[str, ...]] = [_HEADER]
+def _log_table(model: Model, links: Links, coverage: Coverage) -> None:
+    """Logs the estimates in `model`, with a row for each class and sensor that occurs in `links`.
+
+    It also warns of each class in which no lasting track was found.
+    """
+    table: list[tuple[str, ...]] = [_HEADER]
     notes = [f"Lengths are in {'heights of a box' if model.in_images else 'its own unit'}."]
     for label in np.unique(links.label).tolist():
-        name, row = model.classes[label], take(model.parameters, label)
-        sensors = update.sensors_of(model, label)
-        speed = row.fast_velocity if update.expects_slow_reporters(row) else row.birth_velocity
-        if not links.real[links.label == label].any():
+        name = model.classes[label]
+        of_class = take(links, links.label == label)
+        if not of_class.real.any():
             logging.warning("%s: no lasting track was found; its values are a guess", name)
-        for n, (sensor, area) in enumerate(zip(sensors, watch.areas(sensors), strict=True)):
-            seen = take(links, (links.label == label) & (links.profile == n))
-            if not len(seen.real):
-                continue
-            usual = np.average(rates.mapped(seen, sensor.score_map), weights=seen.real + 1e-9)
-            spreads = sensor.position_noise, speed, row.process_noise
+        sensors = update.sensors_of(model, label)
+        for n in np.unique(of_class.profile).tolist():
+            seen = take(of_class, of_class.profile == n)
+            row = take(model.parameters, label)._replace(**sensors[n]._asdict())
+            speed = row.fast_velocity if update.expects_slow_reporters(row) else row.birth_velocity
+            spreads = row.position_noise, speed, row.process_noise
             numbers = [np.sqrt(np.mean(spread**2)) for spread in spreads]
-            numbers.append(expit(sensor.seen_detection @ [1, usual]))
-            numbers += [area * sensor.clutter_density, area * row.birth_density]
-            sensor_name = (model.sensor_names or [""])[n] or "-"
-            notes += _notes(name, sensor_name, row._replace(**sensor._asdict()))
-            last = _even_score(sensor, seen), f"{row.confident_above:.2f}"
-            rows.append((name, sensor_name, *(f"{value:.3g}" for value in numbers), *last))
-    if model.in_images:  # The rates are not estimated there.
-        rows = [(*cells[:5], *cells[8:]) for cells in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.rjust, cells, widths)) for cells in rows]
-    return "\n".join([*lines, _LEGEND, *dict.fromkeys(notes)])
+            usual_score = np.average(rates.mapped(seen, row.score_map), weights=seen.real + 1e-9)
+            numbers.append(expit(row.seen_detection @ [1, usual_score]))
+            area = coverage.areas(sensors)[n]
+            numbers += [area * row.clutter_density, area * row.birth_density]
+            sensor_name = (model.sensor_names or [""])[n]
+            notes += _notes(name, sensor_name or "the sensor", row)
+            scores = _even_score(row, seen), f"{row.confident_above:.2f}"
+            table.append((name, sensor_name or "-", *(f"{x:.3g}" for x in numbers), *scores))
+    if model.in_images:  # The rates are not estimated there, so their columns are left out.
+        table = [(*cells[:5], *cells[8:]) for cells in table]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["  ".join(map(str.rjust, cells, widths)) for cells in table]
+    logging.info("%s", "\n".join([*lines, _LEGEND, *dict.fromkeys(notes)]))

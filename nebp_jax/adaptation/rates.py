@@ -1,9 +1,13 @@
-"""The maximisation step for rates and confidence.
+"""Estimates the map of scores, the rates, and the thresholds for confident boxes.
 
-The rates of detection, clutter and births each come from one class's links. The thresholds for
-confident boxes come from how the tracks of the last pass turned out.
+This is a part of the maximisation step, in three sections.
 
-Chooses `Sensor.score_map`, which brings a detector's scores to the model's scale.
+- `Sensor.score_map` brings a detector's scores to the scale that the model knows. It is an offset
+  and a slope, which are applied to the logit of each score.
+- The rates of detection, clutter and births are counted in the associations of one class.
+- The thresholds for confident boxes come from how the tracks of the last pass turned out.
+
+A *solid* track is one that is almost surely a real object; see `tracking/links.py: is_solid`.
 """
 
 import dataclasses
@@ -15,61 +19,76 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 from scipy.special import expit, logit
 
-from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
+from nebp_jax.adaptation.sample import SCANS_A_SECOND, Coverage
 from nebp_jax.bp.trees import take
 from nebp_jax.extensions import counts
 from nebp_jax.method.model import Model
 from nebp_jax.runtime.step import Trajectories
-from nebp_jax.tracking.links import (
-    LASTING,
-    Links,
-    are_mostly_single,
-    is_solid,
-    residuals,
-    score_levels,
-)
+from nebp_jax.tracking import links as linking
+from nebp_jax.tracking.links import LASTING, Links, is_solid, score_levels
 from nebp_jax.training.validation import area_under_roc, confident_above
 
-_SAME = np.array([0.0, 1.0])
-_USUAL = logit([0.1, 0.85])
-"""Logits. The usual range of scores."""
+# The map of scores.
+
+ScoreMap = Float[ndarray, "2"]
+"""The offset and the slope that are applied to the logit of each score."""
+_IDENTITY_MAP = np.array([0.0, 1.0])
+"""The score map that changes nothing."""
+_USUAL_RANGE = logit([0.1, 0.85])
+"""The usual range of a detector's scores, as logits."""
 _TOLERANCE = np.array([0.4, 0.5])
-"""Logits. Scenes of one detector differ by about so much in their two levels."""
-_NEAR = 2
-"""Logits. Videos with one detector differ by about so much."""
+"""The logits by which the low and the high level of scores vary among scenes of one detector."""
+_VIDEO_TOLERANCE = 2
+"""The logits by which the level of true scores varies among videos with one detector."""
 _SQUEEZE = 0.6
-"""Scores that lie further apart than in training may be stretched, or those of a better detector.
-So they are brought together only by this power of the ratio."""
-_SHARPENING, _QUICKEST = 0.35, 5
-"""Logits grow by this power of how much quicker a sensor scans than in training, up to that."""
+"""Scores that lie further apart than in training are squeezed only by this power of the ratio.
+
+They may be stretched, but they may also come from a better detector.
+"""
+_SHARPENING = 0.35
+"""Logits grow by this power of how many times faster a sensor scans than the one in training."""
+_MOST_SPEEDUP = 5
+"""A sensor that is more than this many times faster than in training gets no sharper scores."""
 
 
-def by_quantiles(logits: Float[ndarray, " N"]) -> Float[ndarray, "2"]:
-    """Spreads scores over the usual range, whatever the shift and the stretch of their logits."""
-    for shares in ((0.02, 0.9), (0, 1)):
-        if len(logits) and np.ptp(given := np.quantile(logits, shares)) > 1e-6:
-            slope = np.ptp(_USUAL) / np.ptp(given)
-            return np.array([_USUAL[1] - slope * given[1], slope])
+def map_by_quantiles(logits: Float[ndarray, " N"]) -> ScoreMap:
+    """Returns the score map that spreads these `logits` over the usual range of scores.
+
+    The mapped scores are the same however the logits were shifted or stretched. If all logits are
+    equal, the map is zero, which gives every detection the score 0.5.
+    """
+    for shares in ((0.02, 0.9), (0, 1)) if len(logits) else ():
+        low, high = np.quantile(logits, shares)
+        if high - low > 1e-6:
+            slope = np.ptp(_USUAL_RANGE) / (high - low)
+            return np.array([_USUAL_RANGE[1] - slope * high, slope])
     return np.zeros(2)
 
 
-def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"] | None:
-    """Maps the scores of clutter and of solid objects to where they lay in training.
+def map_by_levels(links: Links, expected: Float[ndarray, "2"]) -> ScoreMap | None:
+    """Finds the score map that takes clutter and solid tracks to where they lay in training.
 
-    Returns None if either is unknown.
+    Args:
+        links: The associations of one sensor, for the classes that the model was trained on.
+        expected: The typical logits of false and of true detections in training, `[2]`.
+
+    Returns:
+        The map. It is the identity if the scores lie near enough to those of training. It is None
+        if training has recorded no levels, or if there is no solid track.
     """
-    (low, high), solid = score_levels(links), is_solid(links)
+    solid = is_solid(links)
     if not expected.any() or not solid.any():
         return None
-    if np.ptp(links.logit) < 1e-6:  # Without clutter, every detection is as good as the best.
+    low, high = score_levels(links)
+    if np.ptp(links.logit) < 1e-6:  # All scores are equal. Without clutter, they count as the best.
         least = expected[1] if np.isnan(low) else expected.mean()
         return np.array([np.clip(high, least, expected[1]), 0])
-    unsure = np.array([0, 4 / len(set(links.track[solid])) ** 0.5])
+    uncertainty = np.array([0, 4 / len(set(links.track[solid])) ** 0.5])
     are_too_weak = high < expected.mean()  # However few objects show it, none would be confident.
-    if not (are_too_weak or (np.abs([low, high] - expected) > _TOLERANCE + unsure).any()):
-        return _SAME
+    if not (are_too_weak or (np.abs([low, high] - expected) > _TOLERANCE + uncertainty).any()):
+        return _IDENTITY_MAP
     if links.logit.min() > expected[0] and abs(high - expected[1]) < _TOLERANCE[1]:
-        return _SAME  # The weakest detections were only left out of the file.
+        return _IDENTITY_MAP  # The weakest detections were only left out of the file.
     weak = np.quantile(links.logit[solid], 0.05)
     if np.isnan(low):  # Without clutter, the weakest objects are as real as the others.
         low = min(weak, high - np.ptp(expected) / 2)
@@ -80,86 +99,113 @@ def by_levels(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"
     return np.array([expected[0] - slope * low, slope])
 
 
-def sharpened(score_map: Float[ndarray, "2"], speedup: float) -> Float[ndarray, "2"]:
-    """Gives scores a larger say, for a sensor that scans `speedup` times as often as in training.
+def map_in_images(links: Links, expected: Float[ndarray, "2"]) -> ScoreMap | None:
+    """Finds the score map that lifts solid tracks in a video to near where they lay in training.
 
-    Such a sensor repeats its false alarms, so a track that lasts proves less. Scores that are on
-    the scale of training stay as they are.
+    Clutter says nothing about the scale there, since users cut their files off at any score.
+
+    Args:
+        links: The associations of one sensor.
+        expected: The typical logits of false and of true detections in training, `[2]`.
+
+    Returns:
+        A map that only raises scores, or None if training has recorded no levels or there is no
+        solid track.
     """
-    if (score_map == _SAME).all():
+    _, high = score_levels(links, in_images=True)
+    if not expected.any() or np.isnan(high):
+        return None
+    return np.array([max(0, expected[1] - _VIDEO_TOLERANCE - high), 1])
+
+
+def sharpened(score_map: ScoreMap, speedup: float) -> ScoreMap:
+    """Steepens `score_map` for a sensor that scans `speedup` times as often as that of training.
+
+    Such a sensor repeats its false alarms, so a track that lasts proves less, and scores must count
+    for more. Scores that are on the scale of training already stay as they are.
+    """
+    if (score_map == _IDENTITY_MAP).all():
         return score_map
-    return score_map * np.clip(speedup, 1, _QUICKEST) ** _SHARPENING
+    return score_map * np.clip(speedup, 1, _MOST_SPEEDUP) ** _SHARPENING
 
 
-def are_misleading(links: Links) -> bool:
-    """Tells whether solid objects score hardly higher than clutter."""
+def are_scores_useless(links: Links) -> bool:
+    """Tells whether the solid tracks in `links` score hardly higher than the clutter does."""
     solid, clutter = is_solid(links), links.track < 0
     if min(solid.sum(), clutter.sum()) < 20:
         return False
-    either = solid | clutter
-    return area_under_roc(links.logit[either], solid[either]) < 0.6
+    return area_under_roc(links.logit[solid | clutter], solid[solid | clutter]) < 0.6
 
 
-def raised(links: Links, expected: Float[ndarray, "2"]) -> Float[ndarray, "2"] | None:
-    """For images: lifts the scores of solid objects to near where they lay in training.
-
-    Clutter says nothing of the scale there, since users cut their files off at any score.
-    """
-    if not expected.any() or np.isnan(high := score_levels(links, in_images=True)[1]):
-        return None
-    return np.array([max(0, expected[1] - _NEAR - high), 1])
-
-
-def mapped(links: Links, score_map: Float[ndarray, "2"]) -> Float[ndarray, " N"]:
-    """The scores as the tracker sees them."""
+def mapped(links: Links, score_map: ScoreMap) -> Float[ndarray, " N"]:
+    """Returns the detections' scores in `links` after `score_map`, as the tracker sees them."""
     return expit(score_map[0] + score_map[1] * links.logit)
 
 
-_NEVER = 2.0
-"""No score of plain BP is higher. It is for a class of which no box was worth reporting."""
-_SHORT = 5
-"""A box of a false track costs as much as one right box for each so many that a usual track has."""
-_SURE = 0.99
-"""A track whose existence never passes this is taken to be false."""
+# The rates of detection, clutter and births.
 
 
 def presence(
     links: Links, scores: Float[ndarray, " N"], period: float, interval: float, in_seconds: bool
 ) -> dict[str, Any]:
-    """The chances of detection by the one sensor in `links`, with `interval` between scans."""
+    """Estimates p_d, and how objects go into hiding and come back, from the misses in the tracks.
+
+    Args:
+        links: The associations of one class and sensor, sorted by track and time.
+        scores: The mapped score of each detection, `[N]`.
+        period: The model's `period`, which is the unit of time of its rates.
+        interval: The time between that sensor's scans.
+        in_seconds: Whether time is known to be in seconds, as it is for a trained class.
+
+    Returns:
+        The parameters `seen_detection`, `hiding`, `hidden_detection` and `hidden_survival`.
+    """
     misses = counts.misses_after(*take((links.track, links.scans_left, scores), links.track >= 0))
-    usual = period if in_seconds else 1 / SCANS_A_SECOND
-    return counts.presence(misses, usual, interval / period if period else 1)
+    seconds_a_period = period if in_seconds else 1 / SCANS_A_SECOND
+    return counts.presence(misses, seconds_a_period, interval / period if period else 1)
 
 
-def credit(links: Links) -> Float[ndarray, " N"]:
-    """Returns how far the scores of each detection's track speak for a real object, from 0 to 1.
+def score_support(links: Links) -> Float[ndarray, " N"]:
+    """Returns for each row of `links` how far its track's scores speak for a real object, 0 to 1.
 
-    A false alarm that stays in place makes a track too, but one that scores as clutter does.
+    A false alarm that stays in place makes a track too, but that track scores as clutter does. The
+    result is 1 throughout if the scores do not tell tracks from clutter.
     """
     unassociated = links.logit[links.track < 0]
-    track = np.unique(links.track, return_inverse=True)[1]
-    usual = (np.bincount(track, links.logit) / np.bincount(track))[track]
     if len(unassociated) < 20 or not links.real.any():
-        return np.ones(len(track))
-    low, high = np.median(unassociated), np.quantile(usual[links.track >= 0], 0.9)
-    if high - low <= 1.5 * unassociated.std() + 1e-6:  # Scores do not tell.
-        return np.ones(len(track))
-    return expit(12 * ((usual - low) / (high - low) - 0.5))
+        return np.ones(len(links.row))
+    _, track = np.unique(links.track, return_inverse=True)
+    track_logit = (np.bincount(track, links.logit) / np.bincount(track))[track]
+    low, high = np.median(unassociated), np.quantile(track_logit[links.track >= 0], 0.9)
+    if high - low <= 1.5 * unassociated.std() + 1e-6:
+        return np.ones(len(links.row))
+    return expit(12 * ((track_logit - low) / (high - low) - 0.5))
 
 
 def clutter(links: Links, scores: Float[ndarray, " N"], exposure: float) -> dict[str, Any]:
-    """The clutter of the one sensor in `links`, which watched `exposure` in area times scans."""
-    real = links.real * credit(links)
-    found = counts.clutter(scores, real, exposure)
+    """Estimates the density of false alarms, and how well scores tell them from true detections.
+
+    Args:
+        links: The associations of one class and sensor.
+        scores: The mapped score of each detection, `[N]`.
+        exposure: The area that the sensor has covered, times its number of scans.
+
+    Returns:
+        The parameters `clutter_density`, which is the paper's μ_FA f_FA, and `score_ratio`.
+    """
+    real = links.real * score_support(links)
+    values = counts.clutter(scores, real, exposure)
     # A false alarm that comes again and again is evidence only once.
     _, track, lengths = np.unique(links.track, return_inverse=True, return_counts=True)
     repeats = (links.real - real) @ np.log(lengths[track]) / (len(real) - real.sum() + 1)
-    return found | {"score_ratio": found["score_ratio"] - [repeats, 0]}
+    return values | {"score_ratio": values["score_ratio"] - [repeats, 0]}
 
 
 def births(links: Links) -> float:
-    """The expected number of births, allowing for those too near the ends of a piece to show."""
+    """Returns the expected number of objects that were born during the pieces of `links`.
+
+    A birth within three scans of either end of a piece does not show, so the count is scaled up.
+    """
     first = take(links, np.unique(links.track, return_index=True)[1])
     shows = np.minimum(first.scan, first.scans_left) >= LASTING
     scans = (first.scan + first.scans_left + 1)[shows]
@@ -168,82 +214,112 @@ def births(links: Links) -> float:
 
 # The thresholds for confident boxes.
 
+_NEVER = 2.0
+"""The threshold of a class in which no box was worth reporting. No score of plain BP is higher."""
+_SHORT_TRACK = 5
+"""A box of a false track costs one right box for every this many detections of a usual track."""
+_SURE = 0.99
+"""A track whose probability of existence never exceeds this is taken to be false."""
 
-def _right(
-    paths: Trajectories, detections: Int[ndarray, " N"], real: Float[ndarray, " N"], is_timed: bool
+
+def _rightness(
+    paths: Trajectories, detections: Int[ndarray, " N"], real: Float[ndarray, " N"], has_sweep: bool
 ) -> Float[ndarray, " boxes"]:
-    """A box is as right as its object's `detections` are `real`, until the last of them.
+    """Estimates for each box of one piece the probability that it is right, without ground truth.
 
-    A box of a track that never becomes sure is worse than wrong, since it also adds a false
-    identity. That weighs more in dense clutter, and beside long tracks, which lose little if they
-    are reported a scan later. If objects have their own clocks (`is_timed`), some of them have few
-    detections however long the others are, so there the length does not count.
+    A box of a track that never becomes sure gets a negative value, since it also adds a false
+    identity. That cost is higher in dense clutter. It is also higher beside long tracks, which lose
+    little if they are reported a scan later.
+
+    Args:
+        paths: The reported boxes.
+        detections: The numbers of the piece's detections that became measurements, `[N]`.
+        real: The probability that each of those detections is of a real object, `[N]`.
+        has_sweep: Whether each object has its own clock. Some objects then have few detections
+            however long the other tracks are, so the length of tracks does not raise the cost.
+
+    Returns:
+        The mean of `real` over the detections of each box's track, or 0 after its last detection.
     """
-    hit, count = paths.detection >= 0, detections.max(initial=0) + 1
-    track, last = paths.identity[hit], np.full(count, -1)
-    np.maximum.at(last, track, paths.scan[hit])
+    hit = paths.detection >= 0
+    track = paths.identity[hit]
+    count = detections.max(initial=0) + 1  # A track bears the number of its first detection.
+    last_scan = np.full(count, -1)
+    np.maximum.at(last_scan, track, paths.scan[hit])
     sums = np.bincount(track, np.bincount(detections, real, count)[paths.detection[hit]], count)
     mean = sums / np.bincount(track, minlength=count).clip(1)
     is_sure = np.bincount(track, paths.estimates.existence[hit] > _SURE, count) * mean > 0
-    length = 0 if is_timed else real.sum() / (is_sure.sum() + 1)
-    cost = max(1, length / _SHORT) * (1 + 3 * (1 - real).sum() / (real.sum() + 1))
-    right = np.where(is_sure[paths.identity], mean[paths.identity], -cost)
-    return np.where(paths.scan <= last[paths.identity], right, np.minimum(right, 0))
+    usual_length = 0 if has_sweep else real.sum() / (is_sure.sum() + 1)
+    cost = max(1, usual_length / _SHORT_TRACK) * (1 + 3 * (1 - real).sum() / (real.sum() + 1))
+    right = np.where(is_sure, mean, -cost)[paths.identity]
+    return np.where(paths.scan <= last_scan[paths.identity], right, np.minimum(right, 0))
 
 
-def _no_accident(links: Links, scans: float, extent: Float[ndarray, "2"]) -> float:
-    """The chance that no clutter lies as near a track as its own detections do.
+def _chance_of_no_clutter(links: Links, scans: float, extent: Float[ndarray, "2"]) -> float:
+    """Returns the probability that no false alarm lies as near a track as its detections do.
 
-    Where that is low, tracks are found in clutter alone.
+    Where that is low, clutter alone is enough to make tracks. `links` are those of one class and
+    sensor, which has made that many `scans` of a rectangle with the sides `extent`.
     """
-    if not len(offsets := residuals(links).offset):
+    if not len(offsets := linking.residuals(links).offset):
         return 1.0
     radius = 2 * np.median(np.linalg.norm(offsets, axis=1))
     density = (1 - links.real).sum() / scans / np.maximum(extent, 2 * radius + 1e-15).prod()
     return float(np.exp(-density * np.pi * radius**2))
 
 
-def _are_mostly_short(by_piece: Sequence[Trajectories], label: int) -> bool:
-    """Tells whether most confident tracks of a class, and more than a few, had one detection."""
+def _has_mostly_single_detections(by_piece: Sequence[Trajectories], label: int) -> bool:
+    """Tells whether most confident tracks of class `label`, in all pieces, have one detection."""
     hits = []
     for paths in by_piece:
         confident = paths.identity[paths.estimates.confident & (paths.estimates.label == label)]
-        detections = np.bincount(paths.identity, paths.detection >= 0)
-        hits += detections[np.unique(confident)].tolist()
-    return are_mostly_single(np.array(hits))
+        hits += np.bincount(paths.identity, paths.detection >= 0)[np.unique(confident)].tolist()
+    return linking.are_mostly_single(np.array(hits))
 
 
 def with_confidence(
-    model: Model, known: int, by_piece: Sequence[Trajectories], links: Links, watch: Watch
+    model: Model, known: int, by_piece: Sequence[Trajectories], links: Links, coverage: Coverage
 ) -> Model:
-    """Returns `model` with the threshold for confident boxes of each new class.
+    """Sets each new class's threshold for confident boxes, from how the last pass turned out.
 
-    The first `known` classes keep theirs, since their scores are on the scale of training now. But
-    if most confident tracks of such a class had a single detection, it gets the higher of the two.
+    A trained class keeps its threshold, since its scores have been mapped to the scale of training.
+    But if most of its confident tracks had a single detection, it gets the higher of its trained
+    and its estimated threshold.
+
+    Args:
+        model: The model after the last pass.
+        known: How many of its first classes were trained.
+        by_piece: The boxes that the last pass reported for each piece.
+        links: The associations of the last pass.
+        coverage: What each sensor has covered in that pass.
+
+    Returns:
+        The model with the new `confident_above`.
     """
     real = np.zeros(len(links.real))
     for label, sensor in set(zip(links.label.tolist(), links.profile.tolist(), strict=True)):
         rows = (links.label == label) & (links.profile == sensor)
         seen = take(links, rows)
-        no_accident = _no_accident(seen, watch.scans[sensor], watch.extent[sensor])
-        real[rows] = seen.real * credit(seen) * no_accident
-    tables, is_timed = [], model.parameters.sweep.any()
+        no_clutter = _chance_of_no_clutter(seen, coverage.scans[sensor], coverage.extent[sensor])
+        real[rows] = seen.real * score_support(seen) * no_clutter
+    has_sweep = model.parameters.sweep.any()
+    tables = []
     for number, paths in enumerate(by_piece):
         # The long waits of slow reporters would outweigh their detections, so they are left out.
-        paths, rows = take(paths, (paths.detection >= 0) | ~is_timed), links.scene == number
-        right = _right(paths, links.row[rows], real[rows], is_timed)
+        paths = take(paths, paths.detection >= 0) if has_sweep else paths
+        rows = links.scene == number
+        right = _rightness(paths, links.row[rows], real[rows], has_sweep)
         tables.append((paths.estimates.label, paths.estimates.score, right))
     labels, score, right = np.hstack(tables)
     thresholds = np.array(model.parameters.confident_above)
     for label in range(len(thresholds)):
-        if label < known and not _are_mostly_short(by_piece, label):
+        if label < known and not _has_mostly_single_detections(by_piece, label):
             continue
         rows = labels == label
         cut = confident_above(model, score[rows], right[rows]) if rows.any() else _NEVER
-        is_reached = (score[rows] >= cut).any()
-        if label >= known:
-            thresholds[label] = cut if is_reached else _NEVER
-        elif is_reached:
-            thresholds[label] = max(cut, thresholds[label])
+        if (score[rows] >= cut).any():
+            thresholds[label] = max(cut, thresholds[label]) if label < known else cut
+        elif label >= known:
+            thresholds[label] = _NEVER
     parameters = model.parameters._replace(confident_above=thresholds)
     return dataclasses.replace(model, parameters=parameters)

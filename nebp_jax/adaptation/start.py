@@ -1,91 +1,107 @@
-"""The model that adaptation starts from, and pulls towards.
+"""Makes the model that adaptation starts from, and that its estimates are pulled towards.
 
-`starting_model` gives a model a row for each class and sensor of the sample. It then guesses the
-values of new classes from the scale of their detections, and for boxes in images adjusts the
-trained ones.
+`starting_model` gives a model parameters for each class and sensor of the sample. On the ground, it
+guesses the values of new classes from the rough scale of their detections. For boxes in images, it
+adjusts the trained values to the input's unit of time and speeds.
+
+A `row` holds the parameters of one class.
 """
 
 import dataclasses
 import logging
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Int
 from numpy import ndarray
 
+from nebp_jax.adaptation import sample
 from nebp_jax.adaptation.point_sensors import flow_of, reach_of
-from nebp_jax.adaptation.rates import by_quantiles
-from nebp_jax.adaptation.sample import (
-    SCANS_A_SECOND,
-    Rhythm,
-    Sample,
-    Scale,
-    Watch,
-    scale_of,
-    watch_of,
-)
+from nebp_jax.adaptation.rates import map_by_quantiles
+from nebp_jax.adaptation.sample import SCANS_A_SECOND, Coverage, Sample, scale_of
 from nebp_jax.adaptation.update import at_rest_or_moving, sensors_of, with_class
-from nebp_jax.bp.trees import take
+from nebp_jax.bp.trees import concatenate, take
 from nebp_jax.data.scene import Scene, class_names, has_covariances, label_indices
 from nebp_jax.extensions import counts
 from nebp_jax.files import InputError
-from nebp_jax.method.measurements import Preprocessor, region_for_new_classes
+from nebp_jax.method.measurements import region_for_new_classes
 from nebp_jax.method.model import Model, Parameters, TrackerConfig, also_serving, stack
 from nebp_jax.method.plain import REPORT_WEAK, PlainConfig, plain_parameters
-from nebp_jax.method.scans import EdgeFinder, View, profiles, sensor_keys
-from nebp_jax.system.parameters import SCORE_BINS
+from nebp_jax.method.scans import by_sensor, profiles, sensor_keys
+from nebp_jax.system.parameters import SCORE_BINS, Sensor
 from nebp_jax.tracking.links import Links, joined, links_of, without_flow
 from nebp_jax.tracking.preparation import prepare
 
 _FOREIGN = 6
-"""Detections that are so many times noisier or faster than a model's are in another unit."""
+"""Detections are in another unit if they are this many times noisier than a model expects.
+
+For speeds, half this factor is enough.
+"""
 _STEADY_BOX = (0.1, 0.1, 0.2)
-"""The `box_gains` for joined points, whose extent in any one scan is rough."""
+"""The `box_gains` for joined points. They are low, since the extent in any one scan is rough."""
 _SEEN_ABOVE = 1e-6
-"""A new class's missed objects are reported for several periods, as weak boxes."""
+"""The `seen_above` of a new class. With it, a missed object stays a weak box for several scans."""
 
 
-def as_tracked(model: Model, scene: Scene) -> Scene:
-    """Takes away useless scores. If `model` pools all classes, it also drops twins and classes."""
-    unscaled = model.with_parameters(score_levels=0)  # Low scores are for adapting to map.
-    boxes, cut, _ = EdgeFinder(unscaled)(scene.detections, scene.timestamps / 1e6, False, View())
-    if model.pools_classes and len(model.classes) == 1:
-        preprocessor = Preprocessor(also_serving(model, set(boxes.label)))
-        rows, _, _ = preprocessor.select(boxes, np.zeros(3), False, cut, np.arange(len(boxes)))
-        boxes = boxes[rows].replace(label=np.full(len(rows), model.classes[0], object))
-    return scene.replace(detections=boxes)
+def starting_model(
+    model: Model, sampled: Sample, new_classes: bool, set_aside: bool = False
+) -> tuple[Model, int]:
+    """Makes the model for the first pass, with parameters for each class and sensor of a sample.
+
+    Args:
+        model: The user's model, or the shipped one.
+        sampled: The sample of the recordings.
+        new_classes: Whether to add the classes that `model` lacks.
+        set_aside: Whether to treat even the classes that `model` knows as new. That also happens,
+            with a warning, if the detections are in other units than the model.
+
+    Returns:
+        The starting model, and how many of its classes were trained. Those classes come first.
+
+    Raises:
+        InputError: No detection is of the model's classes, and no class may be added.
+    """
+    start, known = _with_rows_for(model, sampled, new_classes, set_aside)
+    by_piece, coverage = _untracked(start.with_parameters(reach=0), sampled.pieces)
+    start = start if start.in_images else _with_reaches(start, joined(by_piece))
+    if by_sensor(start.plain(), "reach").any():  # Joining points changes the measurements.
+        by_piece, coverage = _untracked(start, sampled.pieces)
+    if start.in_images:
+        for label in np.unique(joined(by_piece).label).tolist():
+            start = _adjusted_in_images(start, label, by_piece, coverage)
+    else:
+        sweep, longest = np.max(list(sampled.rhythms.values()), 0)
+        for label in range(known, len(start.classes)):
+            start = _guessed(start, label, by_piece, coverage, longest / (sweep or 1))
+    start = _with_usable_scores(start, known, joined(by_piece))
+    return start.widened(has_covariances(sampled.pieces)), known
 
 
-def without_sources(model: Model) -> Model:
-    """Leaves out networks that need sensor data, since the pieces have none."""
-    if not model.from_sources:
-        return model
-    kept = tuple(source for source in model.sensors if source not in model.from_sources)
-    return dataclasses.replace(model, weights=None, sensors=kept)
+def _untracked(model: Model, pieces: Sequence[Scene]) -> tuple[list[Links], Coverage]:
+    """Returns the measurements of each of the `pieces` before any tracking, and their coverage."""
+    prepared = [prepare(model.plain(), piece, {}) for piece in pieces]
+    by_piece = list(map(links_of, prepared))
+    return by_piece, sample.coverage_of(model, prepared, by_piece)
 
 
 # Whether the model suits the detections.
 
 
-def _is_other_clock(model: Model, interval: float) -> bool:
-    """Tells whether scans that lie so far apart cannot be in the model's unit of time."""
+def _in_other_unit_of_time(model: Model, interval: float) -> bool:
+    """Tells whether `interval` between scans is too short or long to be in `model`'s seconds."""
     period = float(np.max(model.parameters.motion.period)) or 0.5
-    return interval < period / 150 or interval > max(20 * period, 10 * model.in_images)
+    return interval < period / 150 or interval > max(20 * period, 10 if model.in_images else 0)
 
 
-def _unlinked(model: Model, pieces: Sequence[Scene]) -> tuple[list[Links], Watch]:
-    """Returns the measurements of each piece before any tracking, and how they were watched."""
-    prepared = [prepare(model.plain(), piece, {}) for piece in pieces]
-    by_piece = list(map(links_of, prepared))
-    return by_piece, watch_of(model, prepared, by_piece)
+def _in_other_units(model: Model, pieces: Sequence[Scene], labels: Int[ndarray, " N"]) -> bool:
+    """Tells whether the `pieces` have another unit of time or length than `model`.
 
-
-def _in_other_unit(model: Model, pieces: Sequence[Scene], labels: Int[ndarray, " N"]) -> bool:
-    """Tells whether the detections of those classes have other units than the model."""
-    by_piece, watch = _unlinked(model.with_parameters(region=np.inf), pieces)
-    if _is_other_clock(model, watch.period[watch.scans.argmax()]):
+    It judges by the interval between scans, and by the noise, the speed and the spacing of the
+    detections of the classes `labels`.
+    """
+    by_piece, coverage = _untracked(model.with_parameters(region=np.inf), pieces)
+    if _in_other_unit_of_time(model, coverage.period[coverage.scans.argmax()]):
         return True
     noise, speed, spacing = scale_of(by_piece, labels.tolist())
     trained = take(model.parameters, labels)
@@ -94,58 +110,62 @@ def _in_other_unit(model: Model, pieces: Sequence[Scene], labels: Int[ndarray, "
     return bool(noise > _FOREIGN * expected or speed > _FOREIGN / 2 * fastest or spacing < expected)
 
 
-def _without_idle_networks(model: Model, pieces: Sequence[Scene]) -> Model:
-    """Leaves out networks that were trained on boxes, if the detections are points.
+def _without_unsuited_networks(model: Model, pieces: Sequence[Scene]) -> Model:
+    """Leaves out the networks of `model` if they were trained on boxes and `pieces` has points.
 
-    Such networks take a point for a box of no size, and so doubt it. Only training on boxes gives
-    a model different noise along and across the heading.
+    Such networks take a point for a box of no size, and so doubt it. A model was trained on boxes
+    if its noise differs along and across the heading.
     """
     knows_boxes = np.diff(model.parameters.position_noise).any()
     are_points = all(np.isnan(piece.detections.size).all() for piece in pieces)
     return model.plain() if knows_boxes and are_points and not model.sensors else model
 
 
-# A row for each class and sensor.
+# Parameters for each class and sensor.
 
 
-def _with_sensors(model: Model, rhythms: Mapping[str, Rhythm]) -> Model:
-    """Gives each sensor of `rhythms` its sweep, and other values of its own: those that it had."""
+def _with_sensors(model: Model, rhythms: Mapping[str, sample.Rhythm]) -> Model:
+    """Gives `model` separate parameters for each sensor that `rhythms` names, and sets its sweep.
+
+    A sensor that the model has not seen starts with the values that all such sensors share.
+    """
     sweeps = {sensor_keys(model, [name])[0]: rhythm.sweep for name, rhythm in rhythms.items()}
-    if not any(names := [*model.sensor_names, *sorted(set(sweeps) - set(model.sensor_names))]):
+    names = [*model.sensor_names, *sorted(set(sweeps) - set(model.sensor_names))]
+    if not any(names):
         return model.with_parameters(sweep=sweeps[""])
-    labels, rows = range(len(model.classes)), profiles(model, names)
-    pooled = [take(model.parameters.sensor, label) for label in labels]
-    table = [stack([[*sensors_of(model, n), pooled[n]][row] for row in rows]) for n in labels]
-    named = stack(table)
+    columns = profiles(model, names)  # An unseen sensor gets -1, the column of the shared values.
+    named = Sensor._make(by_sensor(model, field).take(columns, 1) for field in Sensor._fields)
     named.sweep[:, np.isin(names, list(sweeps))] = [sweeps[n] for n in names if n in sweeps]
     return dataclasses.replace(model, sensor_names=tuple(names), sensor_parameters=named)
 
 
 def _with_classes(model: Model | None, names: Sequence[str]) -> Model:
-    """Adds the classes `names` after the model's, with values that are yet to be set."""
+    """Appends the classes `names` to `model`, or with None makes a model of only those classes.
+
+    They get the default values of plain BP, which `_guessed` replaces later.
+    """
     if not names and model:
         return model
     blank = stack([plain_parameters(PlainConfig())] * len(names))
     if model is None:
         return Model(TrackerConfig(), tuple(names), blank)
-
-    def extend(old: Any, new: Any) -> Any:
-        return old and jax.tree.map(lambda *rows: np.concatenate(rows), old, new)
-
     sensors = len(model.sensor_names)
     named = jax.tree.map(lambda rows: np.repeat(rows[:, None], sensors, 1), blank.sensor)
     return dataclasses.replace(
         model,
         classes=(*model.classes, *names),
-        parameters=extend(model.parameters, blank),
-        bp_parameters=extend(model.bp_parameters, blank),
-        sensor_parameters=extend(model.sensor_parameters, named),
+        parameters=concatenate([model.parameters, blank]),
+        bp_parameters=model.bp_parameters and concatenate([model.bp_parameters, blank]),
+        sensor_parameters=model.sensor_parameters and concatenate([model.sensor_parameters, named]),
         added_classes=model.added_classes + len(names),
     )
 
 
 def _groups_among(model: Model, names: Sequence[str]) -> list[str]:
-    """Returns the groups that `model` joins, as far as they consist of classes with these names."""
+    """Returns the groups of classes that `model` tracks together, cut down to these `names`.
+
+    Each group is written as for `with_join`, such as "car+truck".
+    """
     leaders = np.append(model.leaders, -1)[label_indices(np.array(names, object), model.classes)]
     groups = (np.array(names, object)[leaders == leader] for leader in set(leaders) - {-1})
     return ["+".join(group) for group in groups if len(group) > 1]
@@ -154,102 +174,122 @@ def _groups_among(model: Model, names: Sequence[str]) -> list[str]:
 def _with_rows_for(
     model: Model, sampled: Sample, new_classes: bool, set_aside: bool
 ) -> tuple[Model, int]:
-    """Returns a model with all classes and sensors of a sample, and how many were trained."""
-    (pieces, rhythms), new_region = sampled, region_for_new_classes(model)
-    model, names = _without_idle_networks(model, pieces), np.array(class_names(pieces), object)
-    if model.in_images:
+    """Gives a model all classes and sensors of a sample, as the first step of `starting_model`.
+
+    It takes that function's arguments, and decides whether the trained classes are kept. Returns
+    the model, in which new classes still have default values, and the number of trained classes.
+    """
+    new_region = region_for_new_classes(model)
+    model = _without_unsuited_networks(model, sampled.pieces)
+    names = np.array(class_names(sampled.pieces), object)
+    if model.in_images:  # Such a model serves any class, so none is new.
         is_single = len(model.classes) == 1
         model = model.serving(names.tolist()) if is_single else also_serving(model, names)
-    numbers = label_indices(names, model.classes)
-    seen = numbers >= 0
-    if not seen.any() and (model.in_images or not new_classes):
+    labels = label_indices(names, model.classes)
+    is_known = labels >= 0
+    if not (is_known.any() or new_classes):
         classes = ", ".join(model.classes)
         raise InputError(f"scenes: no detection is of the model's classes: {classes}")
-    kept = bool(seen.any()) and not set_aside
-    model = _with_sensors(model, rhythms)
-    if kept and not model.in_images and _in_other_unit(model, pieces, numbers[seen]):
+    is_kept = bool(is_known.any()) and not set_aside
+    model = _with_sensors(model, sampled.rhythms)
+    if is_kept and not model.in_images and _in_other_units(model, sampled.pieces, labels[is_known]):
         cause = "the detections' time or lengths are not in the model's units"
         logging.warning("%s, so it is set aside", cause)
-        kept = False
-    new = names[np.where(seen, not kept, new_classes and not model.in_images)].tolist()
-    start = _with_classes(model if kept else None, new).with_belief(model.config.belief)
-    start = start if kept else start.with_join(*_groups_among(model, new))
+        is_kept = False
+    new = names[np.where(is_known, not is_kept, new_classes)].tolist()
+    start = _with_classes(model if is_kept else None, new).with_belief(model.config.belief)
+    start = start if is_kept else start.with_join(*_groups_among(model, new))
     known = len(start.classes) - len(new)
     region = np.append(start.parameters.region[:known], [new_region] * len(new))
-    return _with_sensors(start.with_parameters(region=region), rhythms), known
+    return _with_sensors(start.with_parameters(region=region), sampled.rhythms), known
 
 
-# The first values of those rows.
+# The first values of those parameters.
 
 
-def _with_reaches(model: Model, pieces: Sequence[Scene]) -> Model:
-    """Finds for each class and sensor how far apart the points of one object may lie."""
-    links = joined(_unlinked(model.with_parameters(reach=0), pieces)[0])
+def _with_reaches(model: Model, links: Links) -> Model:
+    """Sets `reach`, the distance that joins points, for each class and sensor in `links`."""
     for label in np.unique(links.label).tolist():
-        seen, sensors = take(links, links.label == label), sensors_of(model, label)
-        reaches = [reach_of(take(seen, seen.profile == n)) for n in range(len(sensors))]
-        sensors = [each._replace(reach=r) for each, r in zip(sensors, reaches, strict=True)]
-        row = take(model.parameters, label)._replace(reach=max(reaches))
+        seen = take(links, links.label == label)
+        sensors = sensors_of(model, label)
+        for n, sensor in enumerate(sensors):
+            sensors[n] = sensor._replace(reach=reach_of(take(seen, seen.profile == n)))
+        row = take(model.parameters, label)._replace(reach=max(sensor.reach for sensor in sensors))
         model = with_class(model, label, row, sensors)
     return model
 
 
-def _guess(model: Model, label: int, by_piece: list[Links], watch: Watch, pace: float) -> Model:
-    """Guesses a new class's values, rather too wide, since the first pass must find tracks.
+def _guessed(
+    model: Model, label: int, by_piece: list[Links], coverage: Coverage, pace: float
+) -> Model:
+    """Guesses the parameters of a new class on the ground from the rough scale of its detections.
 
-    The slowest objects report once in `pace` sweeps. A long gap is bridged only if little else
-    could explain the detection after it, so where that is above 1, few false alarms are expected.
+    The guess is rather too wide than too narrow, since the first pass must find some tracks.
+
+    Args:
+        model: The model, in which the class still has default values.
+        label: The number of the class.
+        by_piece: The measurements of each piece.
+        coverage: What each sensor has covered.
+        pace: How many sweeps the slowest objects let pass between two detections. Above 1, there
+            are slow reporters. Their long gaps are bridged only if little else could explain the
+            detection after a gap, so few false alarms are then expected.
+
+    Returns:
+        The model with the guessed parameters.
     """
-    links = joined([take(each, each.label == label) for each in by_piece])
+    links = joined([take(piece, piece.label == label) for piece in by_piece])
     flow = flow_of(links)
-    scale = scale_of([without_flow(each, flow) for each in by_piece], [label])
-    count = np.bincount(links.profile, minlength=len(watch.scans))
-    period, defaults = watch.period[count.argmax()], PlainConfig()
+    scale = scale_of([without_flow(piece, flow) for piece in by_piece], [label])
+    count = np.bincount(links.profile, minlength=len(coverage.scans))
+    period = coverage.period[count.argmax()]
     noise = np.nanmax([scale.noise, scale.speed * period / 50, scale.spacing / 1000, 0])
-    noise = noise or watch.extent.max() / 100 or defaults.position_noise
-    speed, process_noise = np.nanmax([scale.speed, noise / period / 2]), noise / period**1.5 / 2
+    noise = noise or coverage.extent.max() / 100 or PlainConfig().position_noise
+    speed = np.nanmax([scale.speed, noise / period / 2])
+    process_noise = noise / period**1.5 / 2
     row = take(model.parameters, label)._replace(position_noise=(noise, noise))
-    density = (count + 1) / (watch.scans + 1) / watch.areas([row.sensor] * len(count))
-    values: Mapping[str, Any] = {
+    density = (count + 1) / (coverage.scans + 1) / coverage.areas([row.sensor] * len(count))
+    row = row._replace(
         **REPORT_WEAK,
         **counts.clock(period),
         **counts.presence(counts.NO_MISSES, 1 / SCANS_A_SECOND),
         **counts.rare_regimes(speed, process_noise, second=SCANS_A_SECOND * period),
-        "tails": counts.TAILS,
-        "process_noise": (process_noise, process_noise),
-        "birth_velocity": (speed, speed),
-        "height_noise": 10 * noise,
-        "climb": speed,
-        "velocity_noise": (speed / 3, 0),
-        "velocity_scale": speed,
-        "motion_vote": (0, 0),
-        "birth_density": density[count.argmax()] / 100,
-        "unclaimed_above": 0.9,
-        "seen_above": np.full(SCORE_BINS, _SEEN_ABOVE),
-        "score_weights": (0, 1),
-        "bias": -np.inf,
-        "flow": flow,
-        "box_gains": _STEADY_BOX if row.reach else row.box_gains,
-        "least_slide": counts.LEAST_SLIDE * noise,
-    }
-    row, sensors, clutter = row._replace(**values), [], density / (300 if pace > 1 else 3)
+        tails=counts.TAILS,
+        process_noise=(process_noise, process_noise),
+        birth_velocity=(speed, speed),
+        height_noise=10 * noise,
+        climb=speed,
+        velocity_noise=(speed / 3, 0),
+        velocity_scale=speed,
+        motion_vote=(0, 0),
+        birth_density=density[count.argmax()] / 100,
+        unclaimed_above=0.9,
+        seen_above=np.full(SCORE_BINS, _SEEN_ABOVE),
+        score_weights=(0, 1),
+        bias=-np.inf,
+        flow=flow,
+        box_gains=_STEADY_BOX if row.reach else row.box_gains,
+        least_slide=counts.LEAST_SLIDE * noise,
+    )
     if pace > 1:
         row = row._replace(**at_rest_or_moving(row, np.array([1.6 * speed])), hiding=(-1, 0))
         row = row._replace(hidden_detection=(-np.log(pace), 0), hidden_survival=1 - 0.1 / pace)
         # A ship under way turns, but a moored one stays put through a long wait.
-        at_rest, growth = np.full(2, process_noise / 30), 100 / speed**0.5
-        row = row._replace(process_noise=at_rest, process_noise_growth=growth)
-    for n, (interval, blank) in enumerate(zip(watch.period, sensors_of(model, label), strict=True)):
-        sensor = row.sensor._replace(clutter_density=clutter[n], scan_period=interval)
-        sensor = sensor._replace(sweep=blank.sweep, reach=blank.reach)
-        sensors.append(sensor._replace(score_map=by_quantiles(links.logit[links.profile == n])))
+        at_rest = np.full(2, process_noise / 30)
+        row = row._replace(process_noise=at_rest, process_noise_growth=100 / speed**0.5)
+    clutter = density / (300 if pace > 1 else 3)
+    sensors = sensors_of(model, label)
+    for n, interval in enumerate(coverage.period):
+        sensor = row.sensor._replace(sweep=sensors[n].sweep, reach=sensors[n].reach)
+        sensor = sensor._replace(clutter_density=clutter[n], scan_period=interval)
+        sensors[n] = sensor._replace(score_map=map_by_quantiles(links.logit[links.profile == n]))
     return with_class(model, label, row._replace(**sensors[count.argmax()]._asdict()), sensors)
 
 
-def _with_clock(row: Parameters, interval: float) -> Parameters:
-    """Rescales a class for another unit of time, so that `interval` counts as `LONGEST_SCAN`."""
+def _in_unit_of_time(row: Parameters, interval: float) -> Parameters:
+    """Converts a class's `row` to the unit of time in which `interval` is a tenth of a second."""
     second = interval / counts.LONGEST_SCAN
-    powers = {
+    powers = {  # The power of time in the unit of each parameter.
         1: ("period", "scan_period"),
         -0.5: ("size_drift", "pan"),
         -1: ("birth_velocity", "fast_velocity", "manoeuvre_rates", "fading"),
@@ -258,55 +298,37 @@ def _with_clock(row: Parameters, interval: float) -> Parameters:
     return row._replace(**{n: getattr(row, n) * second**p for p in powers for n in powers[p]})
 
 
-def _with_room_for(row: Parameters, scale: Scale, interval: float) -> Parameters:
-    """Widens the motion for objects that are too fast for the model to find any track of them.
+def _adjusted_in_images(model: Model, label: int, by_piece: list[Links], cover: Coverage) -> Model:
+    """Adjusts the trained class `label` of a video model to the input's unit of time and speeds.
 
-    Lines that bend by a good part of the spacing between boxes are accidents of clutter.
+    The agile regime is widened if the objects are too fast for the model to find any track of them.
     """
-    if not scale.speed > row.fast_velocity[0] or scale.noise > scale.spacing / 4:
-        return row
-    agility = np.maximum(row.agile_noise, scale.noise / interval**1.5)
-    return row._replace(fast_velocity=np.full(2, scale.speed), agile_noise=agility)
-
-
-def _in_images(model: Model, label: int, links: Links, scale: Scale, watch: Watch) -> Model:
-    """Gives a trained class of boxes in images the input's clock, and room for its speeds."""
-    row, interval = take(model.parameters, label), watch.period[np.bincount(links.profile).argmax()]
-    if _is_other_clock(model, interval):
-        row = _with_clock(row, interval)
-    row = _with_room_for(row, scale, interval)
-    sensors = [each._replace(scan_period=row.scan_period) for each in sensors_of(model, label)]
+    profile = np.concatenate([links.profile[links.label == label] for links in by_piece])
+    interval = cover.period[np.bincount(profile).argmax()]
+    row = take(model.parameters, label)
+    if _in_other_unit_of_time(model, interval):
+        row = _in_unit_of_time(row, interval)
+    noise, speed, spacing = scale_of(by_piece, [label])
+    is_accident = noise > spacing / 4  # Lines that bend so much were drawn through clutter.
+    if speed > row.fast_velocity[0] and not is_accident:
+        agility = np.maximum(row.agile_noise, noise / interval**1.5)
+        row = row._replace(fast_velocity=np.full(2, speed), agile_noise=agility)
+    sensors = [sensor._replace(scan_period=row.scan_period) for sensor in sensors_of(model, label)]
     return with_class(model, label, row, sensors)
 
 
 def _with_usable_scores(model: Model, known: int, links: Links) -> Model:
-    """Spreads out the scores of each sensor that has them all too low for a track to start."""
+    """Maps a sensor's scores to the usual range if they are all too low for any track to start.
+
+    This concerns the first `known` classes of `model`, which expect the scores of their training.
+    """
     for sensor in np.unique(links.profile).tolist():
         seen = take(links, (links.label < known) & (links.profile == sensor))
         levels = model.parameters.score_levels[seen.label]
         if levels.any() and seen.logit.max() < levels.mean() - 1:
             for label in range(known):
                 sensors = sensors_of(model, label)
-                sensors[sensor] = sensors[sensor]._replace(score_map=by_quantiles(seen.logit))
-                pooled = take(model.parameters, label)._replace(**sensors[sensor]._asdict())
-                model = with_class(model, label, pooled, sensors)
+                sensors[sensor] = sensors[sensor]._replace(score_map=map_by_quantiles(seen.logit))
+                row = take(model.parameters, label)._replace(**sensors[sensor]._asdict())
+                model = with_class(model, label, row, sensors)
     return model
-
-
-def starting_model(
-    model: Model, sampled: Sample, new_classes: bool, set_aside: bool = False
-) -> tuple[Model, int]:
-    """Returns a model with every class and sensor of a sample, and how many classes were trained.
-
-    The trained classes come first. With `set_aside`, even those that `model` knows start anew.
-    """
-    (start, known), pieces = _with_rows_for(model, sampled, new_classes, set_aside), sampled.pieces
-    start = start if start.in_images else _with_reaches(start, pieces)
-    by_piece, watch = _unlinked(start, pieces)
-    links, (sweep, longest) = joined(by_piece), np.max(list(sampled.rhythms.values()), 0)
-    for label in range(0 if start.in_images else known, len(start.classes)):
-        if not start.in_images:
-            start = _guess(start, label, by_piece, watch, longest / (sweep or 1))
-        elif len((seen := take(links, links.label == label)).row):
-            start = _in_images(start, label, seen, scale_of(by_piece, [label]), watch)
-    return _with_usable_scores(start, known, links).widened(has_covariances(pieces)), known

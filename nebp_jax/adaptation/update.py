@@ -1,8 +1,12 @@
-"""Turns one pass's links into the next model, pulled towards the starting one.
+"""The maximisation step: turns the associations of one pass into the model for the next pass.
 
-`updated` does that class by class. On the ground it estimates motion, noise and rates. For boxes in
-images, whose lengths are in heights of a box, it only widens what was trained. Two more changes
-follow the last pass: `with_sharper_scores` on the ground, and `with_early_reports` in images.
+`updated` does that class by class, and pulls each estimate towards the starting model. On the
+ground it estimates motion, noise and rates. For boxes in images, whose lengths are in heights of a
+box, it only widens what was trained. Two more changes follow the last pass: `with_sharper_scores`
+on the ground, and `with_early_reports` in images.
+
+A `row` holds the parameters of one class. A class is `trained` if the user's model knew it, and
+otherwise its starting values are only a guess.
 """
 
 import dataclasses
@@ -15,40 +19,59 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from nebp_jax.adaptation import noise, rates
+from nebp_jax.adaptation.noise import Noise
 from nebp_jax.adaptation.point_sensors import clutter_map
-from nebp_jax.adaptation.rates import are_misleading, by_levels, mapped, raised, sharpened
-from nebp_jax.adaptation.sample import SCANS_A_SECOND, Watch
+from nebp_jax.adaptation.sample import SCANS_A_SECOND, Coverage
 from nebp_jax.bp.trees import take
 from nebp_jax.extensions import counts
 from nebp_jax.extensions.detection_noise import noise_factor
 from nebp_jax.method.measurements import logits, patch_densities
 from nebp_jax.method.model import Model, Parameters, stack
 from nebp_jax.system.parameters import Sensor
-from nebp_jax.tracking.links import Links, mended, offsets, residuals, score_levels, without_flow
+from nebp_jax.tracking import links as linking
+from nebp_jax.tracking.links import Links
 from nebp_jax.training.fitting import CALM
 
 _TRAINED, _GUESSED = 100, 0.5
-"""The number of linked detections that a starting value is worth."""
+"""The number of associated detections that a trained or a guessed starting value is worth."""
 _FLOOR = 0.01
-"""No value falls below this share of its start, so that exact input stays trackable."""
+"""No estimate falls below this share of its starting value, so noiseless input stays trackable."""
 _TELLING = 0.5
-"""Scores whose log likelihood ratios spread less than this say nothing."""
+"""Scores say nothing if the standard deviation of their log likelihood ratios is below this."""
 _GROWTHS = (0, 0.1, 0.3, 1)
-"""Shares of the starting `process_noise_growth`."""
+"""The candidates for `process_noise_growth`, as shares of its starting value."""
+_MOVING_SHARE = 0.5
+"""The share of new objects that move, in a class with slow reporters. The others are at rest.
+
+No other class has so large a share of agile objects, so this value also marks such a class.
+"""
 
 _Estimate = tuple[Parameters, list[Sensor]]
-"""The values of one class, and those of each of its sensors."""
+"""The parameters of one class, and its parameters for each sensor."""
 
 
 def sensors_of(model: Model, label: int) -> list[Sensor]:
-    """Returns one class's values for each of `sensor_names`, or the one set for all sensors."""
+    """Returns the parameters of class `label` for each of the sensors that `model` names.
+
+    If the model names no sensor, the list holds the single set that all sensors share.
+    """
     if model.sensor_parameters is None:
         return [take(model.parameters.sensor, label)]
     return [take(model.sensor_parameters, (label, n)) for n in range(len(model.sensor_names))]
 
 
 def with_class(model: Model, label: int, row: Parameters, sensors: Sequence[Sensor]) -> Model:
-    """Returns `model` with another `row` for one class. `sensors` is as from `sensors_of`."""
+    """Replaces the parameters of one class.
+
+    Args:
+        model: The model, which is left as it is.
+        label: The number of the class.
+        row: The new parameters of the class. Its `sensor` serves the sensors without a name.
+        sensors: The new parameters for each named sensor, in the order of `sensors_of`.
+
+    Returns:
+        A copy of the model with those parameters.
+    """
 
     def put(rows: ndarray, values: Any) -> ndarray:
         rows = np.array(rows)
@@ -60,148 +83,190 @@ def with_class(model: Model, label: int, row: Parameters, sensors: Sequence[Sens
     return dataclasses.replace(model, parameters=parameters, sensor_parameters=named)
 
 
-# One class on the ground.
-
-
-def _weight(links: Links, trained: bool) -> float:
-    """Returns the share that an estimate from `links` gets beside its starting value."""
-    return float(links.real.sum() / (links.real.sum() + (_TRAINED if trained else _GUESSED)))
-
-
-def _pull(found: Any, start: Any, weight: float) -> ndarray:
-    """Returns a geometric mean of `found` and `start`, in which `found` has that `weight`."""
-    return np.maximum(found, _FLOOR * start) ** weight * np.asarray(start) ** (1 - weight)
-
-
-def expects_slow_reporters(row: Parameters) -> bool:
-    """Tells whether a class has the parameters of `at_rest_or_moving`, which only those get."""
-    return bool(row.rare_shares[0] == 0.5)
+# Slow reporters: objects that are detected far less often than the rest, as moored ships on AIS.
 
 
 def at_rest_or_moving(row: Parameters, speeds: Float[ndarray, " N"]) -> dict[str, Any]:
-    """Returns the parameters by which a new object is as likely at rest as moving, at `speeds`.
+    """Returns the parameters by which a new object is as likely at rest as moving.
 
     Slow reporters need this. A moored ship's second report lies where its first did, but one wide
     spread of velocities would expect it anywhere within some minutes' travel. So the steady regime
-    serves new objects at rest, and the agile one those that move. Until its second report, such an
-    object has some claim on every detection near it, which must not keep others from being born.
+    serves new objects at rest, and the agile regime those that move. Until its second report, such
+    an object has some claim on every detection near it. A low `unclaimed_above` lets other objects
+    be born from those detections all the same.
+
+    Args:
+        row: The parameters of the class, for its position noise and its period.
+        speeds: Speeds that were observed in the class, `[N]`.
+
+    Returns:
+        The parameters of birth and of the agile regime, by name.
     """
-    creep = np.max(row.position_noise) / row.period
+    creep = np.max(row.position_noise) / row.period  # The speed that noise alone would suggest.
     speed = np.quantile(np.append(speeds[speeds > 3 * creep], 3 * creep), 0.9)
     return {
         "birth_velocity": np.full(2, creep / 5),
         "fast_velocity": np.full(2, 0.7 * speed),
         "agile_noise": np.full(2, speed / 6 / row.period**0.5),
         "manoeuvre_rates": np.array([0.002, 0.1]) / row.period,
-        "rare_shares": (0.5, 0.002),
+        "rare_shares": (_MOVING_SHARE, 0.002),
         "unclaimed_above": 0.1,
     }
 
 
-def _with_motion(start: Parameters, links: Links, found: noise.Noise, trained: bool) -> Parameters:
-    """Pulls a class's motion towards that `found`, and sets its rare regimes to match."""
-    steady = start.process_noise * (1 + start.process_noise_growth) / (1 + found.growth)
-    process = _pull(found.process, steady if trained else steady / 30, _weight(links, trained))
-    speed = _pull(found.velocity, start.birth_velocity, _weight(links, trained))
+def expects_slow_reporters(row: Parameters) -> bool:
+    """Tells whether the class of `row` has slow reporters, and so has got `at_rest_or_moving`.
+
+    A model has no flag for that, so it is read from the share of new objects that are agile.
+    """
+    return bool(row.rare_shares[0] == _MOVING_SHARE)
+
+
+def _with_little_clutter(row: Parameters) -> Parameters:
+    """Counts only a tenth of the unassociated detections as clutter, for slow reporters.
+
+    Among slow reporters, such a detection is most likely of an object that has no track yet. If it
+    counted as clutter in full, or made a patch of clutter, that object would never get a track.
+    `hiding` is kept high, since many first detections are followed by a long wait, although few
+    detections in all are.
+    """
+    return row._replace(clutter_density=row.clutter_density / 10, hiding=(-1.5, 0))
+
+
+# One class on the ground.
+
+
+def _weight(links: Links, trained: bool) -> float:
+    """Returns the weight, from 0 to 1, of an estimate from `links` against its starting value."""
+    return float(links.real.sum() / (links.real.sum() + (_TRAINED if trained else _GUESSED)))
+
+
+def _pull(estimate: Any, start: Any, weight: float) -> ndarray:
+    """Returns the geometric mean of `estimate` and `start`, with that `weight` on `estimate`."""
+    return np.maximum(estimate, _FLOOR * start) ** weight * np.asarray(start) ** (1 - weight)
+
+
+def _with_motion(start: Parameters, links: Links, fitted: Noise, trained: bool) -> Parameters:
+    """Moves the process noise and speeds of one class from `start` towards the `fitted` values.
+
+    The rare regimes of motion are set to match. For a trained class they only widen. A new class
+    also gets the manoeuvres and the shifts of whole scans that its `links` show.
+    """
+    steady = start.process_noise * (1 + start.process_noise_growth) / (1 + fitted.growth)
+    process = _pull(fitted.process, steady if trained else steady / 30, _weight(links, trained))
+    speed = _pull(fitted.velocity, start.birth_velocity, _weight(links, trained))
+    row = start._replace(process_noise=process, process_noise_growth=fitted.growth)
     if trained:
-        wide = counts.rare_regimes(speed, process * (1 + found.growth * speed.max() ** 0.5))
-        wide = {n: np.maximum(getattr(start, n), wide[n]) for n in ("fast_velocity", "agile_noise")}
-    else:
-        wide = counts.rare_regimes(speed, process, second=SCANS_A_SECOND * start.period)
-        seen = noise.rare_regimes(links, found._replace(process=process), start.period)
-        wide |= {n: np.maximum(wide[n], seen[n]) for n in seen} | {"climb": speed.max()}
-        if expects_slow_reporters(start):
-            wide |= at_rest_or_moving(start, np.hypot(*residuals(links).velocity.T))
-        if np.isnan(links.sight).all():  # Positions that are fixed to the ground do not shift.
-            least = _FLOOR * found.position.mean() / start.period**0.5
-            wide["pan"] = max(noise.pan(links, start.period), least)
-    row = start._replace(process_noise=process, process_noise_growth=found.growth)
-    return row._replace(**{"birth_velocity": speed} | wide)
+        rare = counts.rare_regimes(speed, process * (1 + fitted.growth * speed.max() ** 0.5))
+        rare = {n: np.maximum(getattr(start, n), rare[n]) for n in ("fast_velocity", "agile_noise")}
+        return row._replace(birth_velocity=speed, **rare)
+    values = counts.rare_regimes(speed, process, second=SCANS_A_SECOND * start.period)
+    seen = noise.manoeuvres(links, fitted._replace(process=process), start.period)
+    values |= {name: np.maximum(values[name], seen[name]) for name in seen}
+    if expects_slow_reporters(start):
+        values |= at_rest_or_moving(start, np.hypot(*linking.residuals(links).velocity.T))
+    if np.isnan(links.sight).all():  # With an ego vehicle, positions are fixed, and do not shift.
+        least = _FLOOR * fitted.position.mean() / start.period**0.5
+        values["pan"] = max(noise.pan(links, start.period), least)
+    return row._replace(birth_velocity=speed, climb=speed.max())._replace(**values)
 
 
-def _with_noise(
-    start: Sensor, links: Links, found: noise.Noise, number: int, trained: bool
-) -> Sensor:
-    """Returns sensor `number` with the noise that was `found`. `links` are that sensor's."""
-    spread = _pull(found.position[number], start.position_noise, _weight(links, trained))
-    spread, height = np.hypot(spread, found.disagreement[:2]), 4 * found.disagreement[2]
-    height = max(height, noise.height(links))
-    start = start._replace(bearing_noise=max(found.bearing[number], start.bearing_noise * trained))
-    if trained:  # Training has seen the errors that last, which no track shows.
-        spread = np.maximum(spread, start.position_noise)
-        return start._replace(position_noise=spread, height_noise=max(height, start.height_noise))
-    height, measured = max(height, 2 * spread.max()), noise.velocity(links, spread.mean())
-    return start._replace(position_noise=spread, height_noise=height, **measured)
+def _with_noise(start: Sensor, group: Links, fitted: Noise, number: int, trained: bool) -> Sensor:
+    """Moves the noise of sensor `number` from `start` towards the `fitted` values, and adds echoes.
+
+    `group` holds the associations of all sensors. The noise of a trained class is never lowered,
+    since training has seen the persistent errors, which no track shows.
+    """
+    links = take(group, group.profile == number)
+    spread = _pull(fitted.position[number], start.position_noise, _weight(links, trained))
+    spread = np.hypot(spread, fitted.disagreement[:2])
+    bearing = max(fitted.bearing[number], start.bearing_noise if trained else 0)
+    least_height = start.height_noise if trained else 2 * spread.max()
+    height = max(4 * fitted.disagreement[2], noise.in_heights(links), least_height)
+    spread = np.maximum(spread, start.position_noise) if trained else spread
+    sensor = start._replace(position_noise=spread, bearing_noise=bearing, height_noise=height)
+    of_velocities = {} if trained else noise.in_velocities(links, spread.mean())
+    return sensor._replace(echo=noise.echo(links, spread.mean()), **of_velocities)
 
 
 def _with_rates(
     start: Parameters, links: Links, interval: float, exposure: float, trained: bool
 ) -> Parameters:
-    """Pulls the rates of clutter and of detection towards those that `links` show.
+    """Moves one sensor's rates of clutter and detection from `start` towards what `links` show.
 
-    The links are those of the sensor in `start`, whose scans lie `interval` seconds apart.
+    The sensor's scans lie `interval` apart. `exposure` is its area times its number of scans.
     """
-    scores, weight = mapped(links, start.score_map), _weight(links, trained)
-    found = rates.clutter(links, scores, exposure)
-    found |= rates.presence(links, scores, start.period, interval, trained)
-    values = {name: weight * v + (1 - weight) * getattr(start, name) for name, v in found.items()}
+    scores = rates.mapped(links, start.score_map)
+    counted = rates.clutter(links, scores, exposure)
+    counted |= rates.presence(links, scores, start.period, interval, trained)
+    weight = _weight(links, trained)
+    values = {name: weight * v + (1 - weight) * getattr(start, name) for name, v in counted.items()}
     if start.scan_period:
         values["scan_period"] = min(interval, counts.LONGEST_SCAN) if trained else interval
     if not trained:
-        values["clutter_density"] = found["clutter_density"]
-    elif found["score_ratio"][1] * np.std(logits(scores) if len(scores) else 0) > _TELLING:
-        # What scores mean is known better from labels, since false alarms make tracks too.
+        values["clutter_density"] = counted["clutter_density"]
+    elif counted["score_ratio"][1] * np.std(logits(scores) if len(scores) else 0) > _TELLING:
+        # Labels have taught the meaning of scores better, since false alarms make tracks too.
         values["score_ratio"] = start.score_ratio
         values["clutter_density"] = max(values["clutter_density"], start.clutter_density)
     return start._replace(**values)
 
 
 def _with_clutter_map(row: Parameters, links: Links, area: float) -> Parameters:
-    """Moves the part of one sensor's clutter that is not even into `clutter_patches`.
+    """Moves the uneven part of one sensor's clutter from `clutter_density` to `clutter_patches`.
 
-    Among slow reporters, a detection that joined no track is most likely of an object that has not
-    been followed yet. Counted as clutter in full, or as a patch, such objects would never be.
-    Few detections are followed by a long wait, but many first ones are, so `hiding` stays high.
+    `links` are the associations of that sensor, and `area` is the area that it covers.
     """
-    if expects_slow_reporters(row):
-        return row._replace(clutter_density=row.clutter_density / 10, hiding=(-1.5, 0))
     even, patches = clutter_map(links, 5 * np.max(row.position_noise))
     patches = patches * [1, 1, 1, row.clutter_density * area]
     return row._replace(clutter_density=even * row.clutter_density, clutter_patches=patches)
 
 
 def _on_the_ground(
-    row: Parameters, sensors: list[Sensor], label: int, group: Links, watch: Watch, trained: bool
+    row: Parameters, sensors: list[Sensor], label: int, group: Links, cover: Coverage, trained: bool
 ) -> _Estimate:
-    """Estimates the motion, the noise and the rates of class `label`.
+    """Estimates the motion, the noise and the rates of one class of points or 3-D boxes.
 
-    `group` holds the links of all classes that are tracked together with it. Motion and noise come
-    from all those, and the rates only from the class itself.
+    Args:
+        row: The starting parameters of the class.
+        sensors: Its starting parameters for each sensor.
+        label: The number of the class.
+        group: The associations of all classes that are tracked together with it. Motion and noise
+            come from all of these, but the rates only from the class itself.
+        cover: What each sensor has covered.
+        trained: Whether the starting parameters were trained.
+
+    Returns:
+        The new parameters of the class, and its new parameters for each sensor.
     """
-    links, group = take(group, group.label == label), without_flow(group, row.flow)
-    group = group if trained else mended(group)
+    links = take(group, group.label == label)
+    group = linking.without_flow(group, row.flow)
+    group = group if trained else linking.stitched(group)
     growths = sorted({float(row.process_noise_growth) * share for share in _GROWTHS})
-    if found := noise.estimate(group, len(sensors), growths, row.least_slide):
-        row = _with_motion(row, group, found, trained)
+    if fitted := noise.estimate(group, len(sensors), growths, row.least_slide):
+        row = _with_motion(row, group, fitted, trained)
         for n in np.unique(group.profile[group.real > 0]).tolist():
-            seen = take(group, group.profile == n)
-            sensor = _with_noise(sensors[n], seen, found, n, trained)
-            sensors[n] = sensor._replace(echo=noise.echo(seen, sensor.position_noise.mean()))
+            sensors[n] = _with_noise(sensors[n], group, fitted, n, trained)
 
-    exposures = watch.areas(sensors) * watch.scans
+    exposures = cover.areas(sensors) * cover.scans
     by_sensor = [row._replace(**sensor._asdict()) for sensor in sensors]
-    for n in np.flatnonzero(watch.scans).tolist():
+    for n in np.flatnonzero(cover.scans).tolist():
         seen = take(links, links.profile == n)
-        by_sensor[n] = _with_rates(by_sensor[n], seen, watch.period[n], exposures[n], trained)
-        if not trained:
-            by_sensor[n] = _with_clutter_map(by_sensor[n], seen, exposures[n] / watch.scans[n])
-    row, sensors = by_sensor[np.bincount(links.profile).argmax()], [p.sensor for p in by_sensor]
-    periods = watch.period / row.period if row.period else np.ones(len(sensors))
+        by_sensor[n] = _with_rates(by_sensor[n], seen, cover.period[n], exposures[n], trained)
+        if not trained and expects_slow_reporters(row):
+            by_sensor[n] = _with_little_clutter(by_sensor[n])
+        elif not trained:
+            by_sensor[n] = _with_clutter_map(by_sensor[n], seen, exposures[n] / cover.scans[n])
+    row = by_sensor[np.bincount(links.profile).argmax()]  # The sensor with the most detections.
+    sensors = [parameters.sensor for parameters in by_sensor]
+
+    periods = cover.period / row.period if row.period else np.ones(len(sensors))
     births = (rates.births(links) + 1) / (exposures @ periods)
-    if trained:  # Training has raised the rate, for tracks to start early.
+    if trained:  # Training has raised the rate so that tracks start early, so it is never lowered.
         births = max(_pull(births, row.birth_density, _weight(links, trained)), row.birth_density)
         return row._replace(birth_density=births), sensors
-    births = max(births, row.clutter_density * expects_slow_reporters(row))
+    births = max(births, row.clutter_density if expects_slow_reporters(row) else 0)
+    # An object that is born in the densest clutter must not be pruned at once.
     peaks = patch_densities(row.clutter_patches, row.clutter_patches[:, :2]).sum(1)
     densest = max(peaks.max(), *(sensor.clutter_density for sensor in sensors))
     least = min(row.prune_below, births / densest / 10)
@@ -211,137 +276,147 @@ def _on_the_ground(
 # One class of boxes in images.
 
 
-def _with_box_motion(row: Parameters, found: noise.Noise) -> Parameters:
-    """Widens the motion to that `found`. A sample without fast objects does not rule them out.
+def _urgency(trained: Parameters, links: Links, coverage: Coverage) -> float:
+    """Returns how urgently tracks must start, from 0 to 1. It is 1 for a weak detector at 2 Hz.
 
-    The fast regimes get twice the usual speed, and the steady one half of it.
+    The `trained` values hold a track of middling scores back for several detections. That costs
+    little at the full frame rate, but in a slow video an object may be detected only a few times.
+
+    The result starts to rise where frames lie one trained `period` apart, and the scores in `links`
+    lie one logit below those of training. It is 1 from twice those values on.
     """
-    fitted = {
-        "agile_noise": found.process,
-        "process_noise": CALM * found.process,
-        "fast_velocity": 2 * found.velocity,
-        "birth_velocity": found.velocity / 2,
-    }
-    return row._replace(**{name: np.maximum(getattr(row, name), fitted[name]) for name in fitted})
-
-
-def _with_box_noise(start: Sensor, links: Links, found: noise.Noise, number: int) -> Sensor:
-    """Raises the noise to that `found`. Tracks hide persistent errors, so it is never lowered."""
-    usual = noise_factor(start, np.median(mapped(links, start.score_map)[links.real > 0]))
-    return start._replace(
-        position_noise=np.maximum(start.position_noise, found.position[number] / usual),
-        size_noise=np.maximum(start.size_noise, noise.in_sizes(links) / usual),
-    )
-
-
-def _haste(trained: Parameters, links: Links, watch: Watch) -> float:
-    """Tells, from 0 to 1, how far this is a weak detector in a slow video.
-
-    The trained values hold a track of middling scores back for several detections. That costs
-    little at the full rate, but at 2 Hz an object may be detected only a few times in all.
-
-    The result starts to rise where frames lie a `period` apart, and scores lie one logit below
-    those of training. It is 1 from twice those values on.
-    """
-    slowness = watch.period.min() / (trained.period or np.inf)
-    weakness = trained.score_levels[1] - score_levels(links, in_images=True)[1]
+    slowness = coverage.period.min() / (trained.period or np.inf)
+    weakness = trained.score_levels[1] - linking.score_levels(links, in_images=True)[1]
     return float(np.nan_to_num(np.clip([slowness - 1, weakness - 1], 0, 1).prod()))
 
 
-def _with_births(trained: Parameters, links: Links, watch: Watch) -> Parameters:
-    """Raises the rate of births to the one that the links show, as far as there is `_haste`."""
-    if not (haste := _haste(trained, links, watch)):
-        return trained
-    exposure = (watch.areas([trained.sensor]) * watch.scans) @ watch.period / trained.period
-    rise = max(rates.births(links) / exposure / trained.birth_density, 1)
-    return trained._replace(birth_density=trained.birth_density * rise**haste)
+def _in_images(row: Parameters, sensors: list[Sensor], group: Links, cover: Coverage) -> _Estimate:
+    """Widens the motion and the noise of one class of boxes in images to what its `group` shows.
 
+    Nothing is lowered: tracks hide persistent errors, and a sample without fast objects does not
+    rule them out. The rate of births rises as far as there is `_urgency`. The rates of misses and
+    clutter stay as trained. Most false boxes in video are parts or doubles of objects, and make
+    tracks too, so only labels can count them.
 
-def _in_images(row: Parameters, sensors: list[Sensor], group: Links, watch: Watch) -> _Estimate:
-    """Estimates the motion and the noise of one class, from the links of its `group`.
-
-    The rates of misses and clutter stay as trained. Most false boxes in video are parts or
-    doubles of objects and make tracks of their own, so only labels can count them.
+    Returns the class's `row` and its parameters for each of the `sensors`, with those changes.
     """
-    if not (found := noise.estimate(group, len(sensors), growths=[0.0])):
+    if not (fitted := noise.estimate(group, len(sensors), growths=[0.0])):
         return row, sensors
     for n in np.unique(group.profile[group.real > 0]).tolist():
-        sensors[n] = _with_box_noise(sensors[n], take(group, group.profile == n), found, n)
-    main = sensors[np.bincount(group.profile).argmax()]
-    parameters = _with_births(_with_box_motion(row, found), group, watch)
-    return parameters._replace(**main._asdict()), sensors
+        sensor = sensors[n]
+        seen = take(group, group.profile == n)
+        usual = noise_factor(sensor, np.median(rates.mapped(seen, sensor.score_map)[seen.real > 0]))
+        sensors[n] = sensor._replace(
+            position_noise=np.maximum(sensor.position_noise, fitted.position[n] / usual),
+            size_noise=np.maximum(sensor.size_noise, noise.in_sizes(seen) / usual),
+        )
+    row = row._replace(
+        agile_noise=np.maximum(row.agile_noise, fitted.process),
+        process_noise=np.maximum(row.process_noise, CALM * fitted.process),
+        fast_velocity=np.maximum(row.fast_velocity, 2 * fitted.velocity),
+        birth_velocity=np.maximum(row.birth_velocity, fitted.velocity / 2),
+    )
+    if urgency := _urgency(row, group, cover):
+        exposure = (cover.areas([row.sensor]) * cover.scans) @ cover.period / row.period
+        rise = max(rates.births(group) / exposure / row.birth_density, 1)
+        row = row._replace(birth_density=row.birth_density * rise**urgency)
+    return row._replace(**sensors[np.bincount(group.profile).argmax()]._asdict()), sensors
 
 
 # The whole model.
 
 
 def _score_maps(start: Model, links: Links, known: int) -> Float[ndarray, "classes sensors 2"]:
-    """Returns the `score_map` of each class and sensor.
+    """Estimates the `score_map` of each class and sensor of `start` from a pass's `links`.
 
-    Trained classes share a map, since rare ones do not show their scale. A new class keeps its
-    first map, unless its scores turn out to mean nothing.
+    The first `known` classes share one map for each sensor, since a rare class does not show its
+    scale. A new class keeps its starting map, unless its scores turn out to mean nothing.
     """
     labels = range(len(start.classes))
-    maps = np.array([[each.score_map for each in sensors_of(start, label)] for label in labels])
-    for sensor in range(maps.shape[1]):
-        seen = take(links, (links.label < known) & (links.profile == sensor))
-        if seen.real.any() and (maps[0, sensor, 1] or not start.in_images):
+    maps = np.array([[sensor.score_map for sensor in sensors_of(start, label)] for label in labels])
+    estimate_map = rates.map_in_images if start.in_images else rates.map_by_levels
+    for n in range(maps.shape[1]):
+        seen = take(links, (links.label < known) & (links.profile == n))
+        are_dropped = start.in_images and maps[0, n, 1] == 0  # These were found useless before.
+        if seen.real.any() and not are_dropped:
             expected = np.average(start.parameters.score_levels[seen.label], 0, seen.real)
-            if (found := (raised if start.in_images else by_levels)(seen, expected)) is not None:
-                maps[:known, sensor] = found
+            if (score_map := estimate_map(seen, expected)) is not None:
+                maps[:known, n] = score_map
         for label in labels[known:]:
-            if are_misleading(take(links, (links.label == label) & (links.profile == sensor))):
-                maps[label, sensor] = 0
+            if rates.are_scores_useless(take(links, (links.label == label) & (links.profile == n))):
+                maps[label, n] = 0
     return maps
 
 
-def updated(start: Model, known: int, links: Links, watch: Watch) -> Model:
-    """Returns the model for the next pass. The first `known` classes of `start` were trained."""
-    maps, shifts = _score_maps(start, links, known), np.zeros((len(start.sensor_names) or 1, 2))
-    for sensor, offset in offsets(links, links.profile).items():
-        shifts[sensor] = offset.by
-    links = links._replace(center=links.center - np.pad(shifts, ((0, 0), (0, 1)))[links.profile])
+def updated(start: Model, known: int, links: Links, coverage: Coverage) -> Model:
+    """Estimates the model for the next pass.
+
+    Args:
+        start: The starting model, towards which all estimates are pulled.
+        known: How many of its first classes were trained.
+        links: The associations of the latest pass, sorted by track and time.
+        coverage: What each sensor has covered in that pass.
+
+    Returns:
+        The new model. A class without detections keeps its starting values.
+    """
+    maps = _score_maps(start, links, known)
+    offsets = linking.sensor_offsets(links, len(coverage.scans))
+    links = links._replace(center=links.center - np.pad(offsets, ((0, 0), (0, 1)))[links.profile])
     model = start
     for label in np.unique(links.label).tolist():
-        each = zip(sensors_of(start, label), maps[label], shifts, strict=True)
-        sensors = [sensor._replace(score_map=m, offset=by) for sensor, m, by in each]
-        row = take(start.parameters, label)._replace(score_map=sensors[0].score_map)
-        start = with_class(start, label, row, sensors)
-        row, sensors = take(start.parameters, label), sensors_of(start, label)
+        sensors = sensors_of(start, label)
+        for n, sensor in enumerate(sensors):
+            sensors[n] = sensor._replace(score_map=maps[label, n], offset=offsets[n])
+        row = take(start.parameters, label)._replace(score_map=maps[label, 0])
         group = take(links, start.leaders[links.label] == start.leaders[label])
         if start.in_images:
-            row, sensors = _in_images(row, sensors, group, watch)
+            row, sensors = _in_images(row, sensors, group, coverage)
         else:
-            row, sensors = _on_the_ground(row, sensors, label, group, watch, label < known)
+            row, sensors = _on_the_ground(row, sensors, label, group, coverage, label < known)
         model = with_class(model, label, row._replace(offset=(0, 0)), sensors)
     return model.widened()
 
 
-def with_sharper_scores(model: Model, known: int, watch: Watch) -> Model:
-    """Returns `model` with the score maps of its first `known` classes `sharpened`.
+def with_sharper_scores(model: Model, known: int, coverage: Coverage) -> Model:
+    """Steepens the score maps of trained classes, for sensors that scan faster than in training.
 
-    This comes after the last pass, since a further one would take more weak objects for clutter,
-    and so drift towards ever higher scores.
+    This comes after the last pass. A further pass would take more weak objects for clutter, and so
+    drift towards ever higher scores.
+
+    Args:
+        model: The model after the last pass.
+        known: How many of its first classes were trained.
+        coverage: What each sensor has covered, for the time between its scans.
+
+    Returns:
+        The model with the new score maps.
     """
     for label in range(known):
-        parameters = take(model.parameters, label)
-        speedups = parameters.period / watch.period
-        sensors = [
-            sensor._replace(score_map=sharpened(sensor.score_map, speedup))
-            for sensor, speedup in zip(sensors_of(model, label), speedups, strict=True)
-        ]
-        pooled = sharpened(parameters.score_map, speedups[watch.scans.argmax()])
-        model = with_class(model, label, parameters._replace(score_map=pooled), sensors)
+        row, sensors = take(model.parameters, label), sensors_of(model, label)
+        speedups = row.period / coverage.period
+        for n, sensor in enumerate(sensors):
+            sensors[n] = sensor._replace(score_map=rates.sharpened(sensor.score_map, speedups[n]))
+        shared = rates.sharpened(row.score_map, speedups[coverage.scans.argmax()])
+        model = with_class(model, label, row._replace(score_map=shared), sensors)
     return model
 
 
-def with_early_reports(model: Model, links: Links, watch: Watch) -> Model:
-    """Lowers the threshold for confidence by up to a half, as far as there is `_haste`.
+def with_early_reports(model: Model, links: Links, coverage: Coverage) -> Model:
+    """Lowers the threshold for confident boxes by up to a half, for a weak detector in slow video.
 
-    It does so only where feature vectors tell objects apart. Without them, a track that is
-    reported so early is too often lost again, which adds switches.
+    It does so only where feature vectors tell objects apart. Without them, a track that is reported
+    so early is too often lost again, which adds identity switches.
+
+    Args:
+        model: The video model after the last pass.
+        links: The associations of that pass.
+        coverage: What each sensor has covered, for the time between its frames.
+
+    Returns:
+        The model with the new `confident_above`.
     """
     if not model.parameters.likeness.any():
         return model
-    haste = _haste(take(model.parameters, 0), links, watch)
-    return model.with_parameters(confident_above=model.parameters.confident_above / (1 + haste))
+    urgency = _urgency(take(model.parameters, 0), links, coverage)
+    return model.with_parameters(confident_above=model.parameters.confident_above / (1 + urgency))

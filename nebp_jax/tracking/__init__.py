@@ -1,1 +1,1 @@
-"""The ways to call the tracker: on recorded scenes, live, as pure functions, and offline."""
+"""Tracking of recorded scenes, the pure functions, offline smoothing, and checks of a run."""

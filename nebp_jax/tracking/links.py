@@ -1,8 +1,14 @@
-"""What a run says of its measurements: the objects that they joined, breaks, and sensor offsets.
+"""Relates the detections of a finished run to its tracks, and draws conclusions from that.
 
-Tells from a run whether its model fits the detections.
+`Links` is a table with a row for each measurement, which says what track the measurement joined.
+Adaptation estimates a model from this table, without ground truth. `judge_fit` tells from it
+whether a model fits the detections.
+
+A track is *lasting* if it has at least `LASTING` detections and its object probably exists. A
+measurement that joined no lasting track is *unassociated*, and counts as clutter.
 """
 
+import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,109 +27,152 @@ from nebp_jax.system.types import MAX_SENSORS
 from nebp_jax.tracking.preparation import Prepared
 
 LASTING = 3
-"""An object with fewer detections may well be clutter that happened to line up."""
+"""The fewest detections of a lasting track. Fewer may well be clutter that happened to line up."""
 
 
 class Links(NamedTuple):
-    """A run's associations, with a row for each measurement. `joined` sorts by track and time."""
+    """The associations of a run: a table that links each of N measurements to its track.
+
+    `links_of` makes the table of one scene. `joined` combines such tables and sorts them by track
+    and time, which is the order that the functions on tracks expect.
+
+    Args:
+        scene: The number of the measurement's scene, `[N]`.
+        row: The measurement's row in that scene's detections, `[N]`.
+        track: The lasting track that it joined, or -1 if it is unassociated, `[N]`.
+        real: The probability that this track's object exists and made this measurement, `[N]`.
+        time: The seconds since the start of the scene, `[N]`.
+        scan: How many scans its sensor made before this one, `[N]`. Where each object has its own
+            clock, a whole sweep of the sensor counts as one scan.
+        scans_left: How many scans its sensor made after this one, `[N]`.
+        sensor: The number of its sensor within the scene, `[N]`.
+        profile: Its sensor's row in the model's `sensor_parameters`, or 0 if it has none, `[N]`.
+        label: The number of the class that the detector gave, `[N]`.
+        center: The measured position in the fixed frame, `[N, 3]`.
+        yaw: The measured heading in radians, `[N]`. It is NaN for a point, and 0 in an image.
+        velocity: The measured velocity, or NaN, `[N, 2]`.
+        logit: The logit of the score as the detector gave it, `[N]`.
+        size: The length and width, or in an image the width and height, `[N, 2]`. NaN for a point.
+        scale: The unit of the model's lengths: the box's height in an image, or else 1, `[N]`.
+        sight: The position relative to the ego vehicle, or NaN if there is none, `[N, 2]`.
+    """
 
     scene: Int[ndarray, " N"]
     row: Int[ndarray, " N"]
-    """Its row in that scene's detections."""
     track: Int[ndarray, " N"]
-    """The lasting object that it joined, or -1 if it is unassociated."""
     real: Float[ndarray, " N"]
-    """The probability that this object exists, and that this measurement is its own."""
     time: Float[ndarray, " N"]
     scan: Int[ndarray, " N"]
-    """How many scans its sensor made before this one. A whole sweep counts as one scan."""
     scans_left: Int[ndarray, " N"]
-    """How many it made afterwards."""
     sensor: Int[ndarray, " N"]
     profile: Int[ndarray, " N"]
-    """These two are as in `Scan`, but with 0 for a sensor without a profile."""
     label: Int[ndarray, " N"]
-    """The class that the detector gave."""
     center: Float[ndarray, "N 3"]
     yaw: Float[ndarray, " N"]
     velocity: Float[ndarray, "N 2"]
     logit: Float[ndarray, " N"]
-    """The logit of the score as the detector gave it."""
     size: Float[ndarray, "N 2"]
     scale: Float[ndarray, " N"]
-    """As `Box.scale`."""
     sight: Float[ndarray, "N 2"]
-    """Its position as seen from the sensor; NaN if nobody knows where that is."""
+
+    @property
+    def xy(self) -> Float[ndarray, "N 2"]:
+        """The measured position without its height."""
+        return self.center[:, :2]
 
     @property
     def layer(self) -> Int[ndarray, " N"]:
-        """A number for each scan. Those of different scenes or sensors lie far apart."""
+        """A number for each measurement's scan that is unique among all scenes and sensors.
+
+        Consecutive scans of one sensor differ by 1. Other scenes and sensors lie far away.
+        """
         stride = 2 * self.scan.max(initial=0) + 2 * LASTING
         return self.scan + stride * (self.scene * MAX_SENSORS + self.sensor)
 
 
-def _claims(paths: Trajectories, detections: int) -> tuple[ndarray, ndarray]:
-    """`Links.track` and `Links.real` for each of a scene's detections."""
+def _tracks_of_detections(paths: Trajectories | None, count: int) -> tuple[ndarray, ndarray]:
+    """Computes the columns `Links.track` and `Links.real` for all `count` detections of a scene."""
+    track, real = np.full(count, -1), np.zeros(count)
+    if paths is None:
+        return track, real
     hit = paths.detection >= 0
-    track, estimates = paths.identity[hit], paths.estimates
-    exists = np.zeros(detections)  # An object's later detections vouch for its earlier ones.
-    np.maximum.at(exists, track, estimates.existence[hit])
-    lasts = (np.bincount(track, minlength=detections) >= LASTING) & (exists > 0.5)
-    claim = (lasts * exists)[track] * estimates.share[hit]
-    order = np.argsort(claim)  # Of several claims, the strongest is written last.
-    owner, real = np.full(detections, -1), np.zeros(detections)
+    identity = paths.identity[hit]
+    existence = np.zeros(count)  # An object's later detections vouch for its earlier ones.
+    np.maximum.at(existence, identity, paths.estimates.existence[hit])
+    is_lasting = (np.bincount(identity, minlength=count) >= LASTING) & (existence > 0.5)
+    claim = (is_lasting * existence)[identity] * paths.estimates.share[hit]
+    order = np.argsort(claim)  # Of several claims on a detection, the strongest is written last.
     rows = paths.detection[hit][order]
-    owner[rows], real[rows] = np.where(claim > 0, track, -1)[order], claim[order]
-    return owner, real
+    track[rows], real[rows] = np.where(claim > 0, identity, -1)[order], claim[order]
+    return track, real
 
 
 def links_of(prepared: Prepared, paths: Trajectories | None = None) -> Links:
-    """The links of one scene. Without `paths`, no measurement has joined anything."""
-    scene, scans, _, (rows, scan, _, measurements) = prepared
-    boxes, count = scene.detections, len(scene.detections)
-    track, real = _claims(paths, count) if paths else (np.full(count, -1), np.zeros(count))
-    made = np.cumsum(np.eye(MAX_SENSORS, dtype=int)[scans.sensor].T * scans.shares, 1).astype(int)
+    """Builds the table of associations of one scene.
+
+    Args:
+        prepared: The scene.
+        paths: The objects that the tracker found in it. With None, all measurements are
+            unassociated.
+
+    Returns:
+        A row for each measurement, in the order of the scans.
+    """
+    scene, scans, _, selection = prepared
+    rows, scan, _, measurements = selection
+    boxes = scene.detections
+    track, real = _tracks_of_detections(paths, len(boxes))
+    shares = np.eye(MAX_SENSORS, dtype=int)[scans.sensor].T * scans.shares
+    scans_made = np.cumsum(shares, 1).astype(int)  # [sensors, scans]
     sensor = scans.sensor[scan]
     return Links(
-        np.zeros_like(rows),
-        rows,
-        track[rows],
-        real[rows],
-        (scene.timestamps[boxes.frame[rows]] - scene.timestamps[0]) / 1e6,
-        made[sensor, scan] - 1,
-        made[sensor, -1] - made[sensor, scan],
-        sensor,
-        scans.profile[scan].clip(0),
-        measurements.label,
-        boxes.center[rows],
-        np.where(boxes.in_image[rows], 0, boxes.yaw[rows]),
-        boxes.velocity[rows],
-        logits(boxes.score[rows]),
-        boxes.size[rows, :2],
-        measurements.box.scale.astype(float),
-        measurements.value[:, :2] * (np.nan if scene.ego is None else 1.0),
+        scene=np.zeros_like(rows),
+        row=rows,
+        track=track[rows],
+        real=real[rows],
+        time=(scene.timestamps[boxes.frame[rows]] - scene.timestamps[0]) / 1e6,
+        scan=scans_made[sensor, scan] - 1,
+        scans_left=scans_made[sensor, -1] - scans_made[sensor, scan],
+        sensor=sensor,
+        profile=scans.profile[scan].clip(0),
+        label=measurements.label,
+        center=boxes.center[rows],
+        yaw=np.where(boxes.in_image[rows], 0, boxes.yaw[rows]),
+        velocity=boxes.velocity[rows],
+        logit=logits(boxes.score[rows]),
+        size=boxes.size[rows, :2],
+        scale=measurements.box.scale.astype(float),
+        sight=measurements.value[:, :2] * (np.nan if scene.ego is None else 1.0),
     )
 
 
 def joined(by_scene: Sequence[Links]) -> Links:
-    """One table, whose tracks are numbered from 0."""
+    """Joins the tables `by_scene` into one, sorted by track and time. Its tracks count from 0."""
     links = concatenate(by_scene)
-    scene = np.repeat(np.arange(len(by_scene)), [len(own.track) for own in by_scene])
+    scene = np.repeat(np.arange(len(by_scene)), [len(table.track) for table in by_scene])
     keys = np.where(links.track < 0, -1, links.track * len(by_scene) + scene)
     track = np.unique(np.append(keys, -1), return_inverse=True)[1][:-1] - 1
     return take(links._replace(scene=scene, track=track), np.lexsort((links.time, track)))
 
 
 def without_flow(links: Links, flow: Float[ndarray, "2"]) -> Links:
-    """Returns the links as someone would see them who drifts along with the velocity `flow`."""
+    """Returns `links` with positions in a frame of reference that moves at the velocity `flow`."""
     return links._replace(center=links.center - np.outer(links.time, [*flow, 0]))
 
 
 class Residuals(NamedTuple):
-    """How far detections lie off the line between an earlier and a later one of their track.
+    """How far detections lie off the line between an earlier and a later detection of their track.
 
-    This is an innovation that needs no filter. Its variance is `shares` of the three measurements'
-    variances, plus `wander` times that of the process noise.
+    Such a residual shows the noise as an innovation does, but needs no filter. Its variance is the
+    sum of the three measurements' variances times `shares`, plus the variance of the process noise
+    times `wander`.
+
+    Args:
+        rows: The rows in `Links` of the earlier, the middle and the later detection, `[3, N]`.
+        offset: The residual of the middle detection, `[N, 2]`.
+        shares: The factor of each of the three measurements' variances, `[3, N]`.
+        wander: The factor of the variance of the process noise, in cubed seconds, `[N]`.
+        velocity: The mean velocity from the earlier detection to the later one, `[N, 2]`.
     """
 
     rows: Int[ndarray, "3 N"]
@@ -131,253 +180,336 @@ class Residuals(NamedTuple):
     shares: Float[ndarray, "3 N"]
     wander: Float[ndarray, " N"]
     velocity: Float[ndarray, "N 2"]
-    """The mean velocity from the first detection to the last."""
 
 
 def residuals(links: Links, strides: Sequence[int] = (1,)) -> Residuals:
-    """The residuals of triples that lie each of `strides` detections apart in their track."""
+    """Computes how far detections lie off the line between two other detections of their track.
+
+    Args:
+        links: The associations, sorted by track and time.
+        strides: For each k in it, every detection is compared with the k-th before and after it.
+
+    Returns:
+        A residual for each such triple of detections that spans some time.
+    """
     middle = np.arange(len(links.track))
     rows = np.hstack([middle[k:-k] + np.array([[-k], [0], [k]]) for k in strides])
     first, last = links.track[rows[::2]]
     rows = rows[:, (first == last) & (first >= 0) & (np.ptp(links.time[rows], axis=0) > 0)]
-    (before, after), (a, b, c) = np.diff(links.time[rows], axis=0), links.center[rows, :2]
+    before, after = np.diff(links.time[rows], axis=0)
+    start, center, end = links.xy[rows]
     span = before + after
-    velocity, shares = (c - a) / span[:, None], (np.array([after, span, before]) / span) ** 2
+    velocity = (end - start) / span[:, None]
+    shares = (np.array([after, span, before]) / span) ** 2
     wander = (before * after) ** 2 / (3 * span)
-    return Residuals(rows, b - a - before[:, None] * velocity, shares, wander, velocity)
+    return Residuals(rows, center - start - before[:, None] * velocity, shares, wander, velocity)
 
 
 def is_solid(links: Links) -> Bool[ndarray, " N"]:
-    """Which measurements are of objects that their sensor hardly ever misses."""
+    """Tells which rows of `links` belong to a solid track, which is almost surely a real object.
+
+    A track is solid for a sensor that detects it at least six times, and in 80 % of its scans.
+    """
     keys = links.track * MAX_SENSORS + links.sensor
-    _, first, own, hits = np.unique(keys, True, True, True)
-    last = np.zeros(len(first), int)
-    np.maximum.at(last, own, links.scan)
-    solid = (hits >= 0.8 * (last - links.scan[first] + 1)) & (hits >= 2 * LASTING)
-    return solid[own] & (links.track >= 0)
+    _, first, group, hits = np.unique(keys, True, True, True)
+    last_scan = np.zeros(len(first), int)
+    np.maximum.at(last_scan, group, links.scan)
+    solid = (hits >= 0.8 * (last_scan - links.scan[first] + 1)) & (hits >= 2 * LASTING)
+    return solid[group] & (links.track >= 0)
 
 
 def high_level(logits: Float[ndarray, " N"], in_images: bool) -> float:
-    """Of true detections. In images it is their median, since many detectors' best scores are 1."""
+    """Returns a typical high value among the score `logits` of true detections, or NaN if empty.
+
+    It is their 90 % quantile. With `in_images` it is their median, since the best scores of many
+    image detectors are 1.
+    """
     return float(np.quantile(logits, 0.5 if in_images else 0.9)) if len(logits) else np.nan
 
 
 def score_levels(links: Links, in_images: bool = False) -> tuple[float, float]:
-    """`Calibration.score_levels`, as far as a run shows them; NaN for one that it does not."""
-    unassociated, solid = links.logit[links.track < 0], links.logit[is_solid(links)]
-    enough = len(unassociated) >= max(20, len(links.logit) / 50)
-    low = float(np.median(unassociated)) if enough else np.nan
-    return low, high_level(solid, in_images)
+    """Estimates `Calibration.score_levels`, the typical scores of false and of true detections.
+
+    Args:
+        links: The associations of a run.
+        in_images: Whether the detections are boxes in images.
+
+    Returns:
+        The median logit of the unassociated detections, and the `high_level` of solid tracks.
+        Either is NaN if there are too few such detections.
+    """
+    unassociated = links.logit[links.track < 0]
+    are_enough = len(unassociated) >= max(20, len(links.logit) / 50)
+    low = float(np.median(unassociated)) if are_enough else np.nan
+    return low, high_level(links.logit[is_solid(links)], in_images)
 
 
-# Where a track ended only to go on under another name, as in a manoeuvre that it cannot follow.
+# Stitching tracks that broke, as in a manoeuvre that the model could not follow.
 
 _COINCIDENCE = 0.02
-"""The most chance that some unrelated detection would lie as near."""
+"""Fragments are stitched only if the chance of an unrelated detection as near is below this."""
 
 
-def _continued(links: Links, ends: ndarray, starts: ndarray) -> Int[ndarray, "2 N"]:
-    """Of one scene and class: which of the rows `ends` go on in which of `starts`."""
-    xy, scans = links.center[:, :2], len(np.unique(links.time[np.append(ends, starts)]))
-    scans, sides = max(scans, (links.scan + links.scans_left).max()), np.ptp(xy, axis=0)
+def _continuations(links: Links, ends: ndarray, starts: ndarray) -> Int[ndarray, "2 N"]:
+    """Pairs the rows where fragments of tracks end with the rows where they start again.
+
+    `links` holds one scene and class. A row of `ends` and a row of `starts` are paired if they lie
+    one to three scans apart, are each other's nearest, and are too near for chance.
+    """
+    xy, layer = links.xy, links.layer
+    times = np.unique(links.time[np.append(ends, starts)])
+    scans = max(len(times), (links.scan + links.scans_left).max())
+    sides = np.ptp(xy, axis=0)
     density = (len(starts) + 1e-9) / scans / (np.maximum(sides, sides.max() / 10).prod() + 1e-300)
-    layer, found = links.layer, [np.zeros((2, 0), int)]
+    pairs = []
     for gap in range(1, LASTING + 1):
         distance, nearest = partners(xy[ends], layer[ends] + gap, xy[starts], layer[starts])
         sure = density * gap * np.pi * distance**2 < _COINCIDENCE
-        found.append(np.array([ends[sure], starts[nearest[sure]]]))
+        pairs.append(np.array([ends[sure], starts[nearest[sure]]]))
         ends, starts = ends[~sure], np.delete(starts, nearest[sure])
-    return np.hstack(found)
+    return np.hstack(pairs)
 
 
-def mended(links: Links) -> Links:
-    """Joins tracks and lone detections that follow each other too closely for chance."""
-    goes_on = (np.diff(links.track) == 0) & (links.track[1:] >= 0)
-    ends, starts = ~np.append(goes_on, False), ~np.append(False, goes_on)
-    pairs = [np.flatnonzero(goes_on) + np.array([[0], [1]])]
+def stitched(links: Links) -> Links:
+    """Returns `links` with tracks and lone detections joined where they follow each other closely.
+
+    They must be too close for chance. A chain of unassociated detections alone becomes a track if
+    it has at least six.
+    """
+    continues = (np.diff(links.track) == 0) & (links.track[1:] >= 0)
+    is_end, is_start = ~np.append(continues, False), ~np.append(False, continues)
+    pairs = [np.flatnonzero(continues) + np.array([[0], [1]])]
     for scene, label in set(zip(links.scene.tolist(), links.label.tolist(), strict=True)):
         rows = np.flatnonzero((links.scene == scene) & (links.label == label))
-        loose = (np.flatnonzero(own[rows]) for own in (ends, starts))
-        pairs.append(rows[_continued(take(links, rows), *loose)])
+        ends, starts = np.flatnonzero(is_end[rows]), np.flatnonzero(is_start[rows])
+        pairs.append(rows[_continuations(take(links, rows), ends, starts)])
     first, second = np.hstack(pairs)
     graph = coo_array((np.ones(len(first)), (first, second)), (len(links.track),) * 2)
     chain = connected_components(graph, directed=False)[1]
     lasts = (np.bincount(chain, links.track >= 0) > 0) | (np.bincount(chain) >= 2 * LASTING)
-    track, real = np.where(lasts[chain], chain, -1), np.where(links.track < 0, 1, links.real)
-    joined = links._replace(track=track, real=real * lasts[chain])
-    return take(joined, np.lexsort((links.time, track)))
+    real = np.where(links.track < 0, 1, links.real) * lasts[chain]
+    links = links._replace(track=np.where(lasts[chain], chain, -1), real=real)
+    return take(links, np.lexsort((links.time, links.track)))
 
 
-# A constant offset between sensors, which gives an object a twin track for each.
+# A constant offset between two sensors, which gives each object one track for each sensor.
 
-_PROBES, _NEAREST, _ENOUGH = 300, 3, 20
-
-
-class Offset(NamedTuple):
-    by: Float[ndarray, "2"]
-    twins: float
-    """The share of the agreeing detections that joined another track than the reference's did."""
+_PROBES = 300
+"""The most detections of a sensor that are compared with the tracks of the reference sensor."""
+_ENOUGH_PROBES = 20
+"""An offset needs more than this many detections that agree on it."""
 
 
-def _noise(links: Links) -> float:
+def _position_noise(links: Links) -> float:
+    """Estimates the standard deviation of a measured coordinate roughly, or NaN without tracks."""
     offset = residuals(links).offset
     return float(np.median(np.linalg.norm(offset, axis=1))) / 1.44 if len(offset) else np.nan
 
 
-def offset_from(reference: Links, other: Links) -> Offset | None:
-    """What the one sensor in `other` adds to positions, if most of its objects agree on that."""
-    reference, other = (take(own, own.track >= 0) for own in (reference, other))
-    noise = np.hypot(_noise(reference), _noise(other))
+def _offset_from(reference: Links, other: Links) -> Float[ndarray, "2"]:
+    """Estimates what the sensor of `other` adds to x and y, compared with that of `reference`.
+
+    Both tables hold only associated detections. Each probe of `other` proposes its differences from
+    the three nearest reference tracks at its time. The offset is zero unless most probes agree on
+    it, and it clearly exceeds the noise.
+    """
+    noise = np.hypot(_position_noise(reference), _position_noise(other))
     steps = (np.diff(reference.track) == 0) & (np.diff(reference.scan) <= LASTING)
-    a, b = (take(reference, np.flatnonzero(steps) + n) for n in range(2))
-    probes, differences, apart = take(other, slice(0, None, len(other.row) // _PROBES + 1)), [], []
-    for n in range(len(probes.row)):
-        now = np.flatnonzero((a.time <= probes.time[n]) & (probes.time[n] < b.time))
-        now = now[(a.scene[now] == probes.scene[n]) & (a.label[now] == probes.label[n])]
-        share = ((probes.time[n] - a.time[now]) / (b.time[now] - a.time[now]))[:, None]
-        found = (probes.center[n] - (1 - share) * a.center[now] - share * b.center[now])[:, :2]
-        nearest = np.argsort(np.hypot(*found.T))[:_NEAREST]
-        differences += list(found[nearest])
-        apart += [(n, probes.track[n], probes.track[n] != own) for own in a.track[now][nearest]]
-    if len(differences) < _ENOUGH or not np.isfinite(noise):
-        return None
-    found, (probe, track, is_twin) = np.array(differences), np.array(apart).T
-    near = np.linalg.norm(found[:, None] - found, axis=2) <= 3 * noise + 1e-6 * np.ptp(found)
-    # Objects in a row agree on several offsets. Then the least is the likeliest.
-    good = np.flatnonzero(near.sum(1) >= 0.8 * near.sum(1).max())
-    agree = near[good[np.hypot(*found[good].T).argmin()]]
+    start, end = (take(reference, np.flatnonzero(steps) + n) for n in (0, 1))
+    proposals, origins = [], []
+    for row in range(0, len(other.row), len(other.row) // _PROBES + 1):
+        now = np.flatnonzero((start.time <= other.time[row]) & (other.time[row] < end.time))
+        now = now[(start.scene[now] == other.scene[row]) & (start.label[now] == other.label[row])]
+        share = ((other.time[row] - start.time[now]) / (end.time[now] - start.time[now]))[:, None]
+        differences = other.xy[row] - (1 - share) * start.xy[now] - share * end.xy[now]
+        nearest = np.argsort(np.hypot(*differences.T))[:3]
+        proposals += list(differences[nearest])
+        origins += [(row, other.track[row], track) for track in start.track[now][nearest]]
+    if len(proposals) < _ENOUGH_PROBES or not np.isfinite(noise):
+        return np.zeros(2)
+    offsets = np.array(proposals)
+    tolerance = 3 * noise + 1e-6 * np.ptp(offsets)
+    are_near = np.linalg.norm(offsets[:, None] - offsets, axis=2) <= tolerance
+    # Objects in a row agree on several offsets. Then the smallest offset is the likeliest.
+    popular = np.flatnonzero(are_near.sum(1) >= 0.8 * are_near.sum(1).max())
+    agrees = are_near[popular[np.hypot(*offsets[popular].T).argmin()]]
     for _ in range(5):
-        by = np.median(found[agree], 0)
-        agree = np.hypot(*(found - by).T) <= 3 * noise + 1e-6 * np.ptp(found)
-    is_common = len(set(probe[agree])) > max(len(set(probe)) / 2, _ENOUGH)
-    # One object for each sensor may be two that keep their distance.
-    is_told = len(set(track[agree])) > 1 or not is_twin[agree].all()
-    clear = is_common and is_told and np.hypot(*by) > 1.5 * noise
-    return Offset(by, float(is_twin[agree].mean())) if clear else None
+        offset = np.median(offsets[agrees], 0)
+        agrees = np.hypot(*(offsets - offset).T) <= tolerance
+    probe, track, reference_track = np.array(origins).T
+    is_common = len(set(probe[agrees])) > max(len(set(probe)) / 2, _ENOUGH_PROBES)
+    # A single track for each sensor may well be two objects that keep their distance.
+    is_proven = len(set(track[agrees])) > 1 or (track == reference_track)[agrees].any()
+    return offset if is_common and is_proven and np.hypot(*offset) > 1.5 * noise else np.zeros(2)
 
 
-def offsets(links: Links, sensor: ndarray) -> dict[int, Offset]:
-    """Those that are clear, from the sensor with the most linked detections."""
-    if len(numbers := np.unique(sensor)) < 2:
-        return {}
-    first = np.bincount(sensor, links.track >= 0).argmax()
-    reference, others = take(links, sensor == first), set(numbers.tolist()) - {first}
-    found = {number: offset_from(reference, take(links, sensor == number)) for number in others}
-    return {number: own for number, own in found.items() if own}
+def sensor_offsets(links: Links, sensors: int) -> Float[ndarray, "sensors 2"]:
+    """Estimates `Sensor.offset`, the constant error that each sensor adds to x and y.
+
+    Args:
+        links: The associations, sorted by track and time.
+        sensors: The number of the model's sensors, which `links.profile` refers to.
+
+    Returns:
+        The offsets from the sensor with the most associated detections, `[sensors, 2]`. An offset
+        that the data does not clearly show is zero.
+    """
+    by_sensor = [take(links, (links.profile == n) & (links.track >= 0)) for n in range(sensors)]
+    main = max(by_sensor, key=lambda seen: len(seen.row))
+    offsets = [(0.0, 0.0) if seen is main else _offset_from(main, seen) for seen in by_sensor]
+    return np.array(offsets)
 
 
-_MOST, _MOST_OF_A_SCENE = 20_000, 100_000
-"""More detections than these would only cost time and memory."""
+# Whether a model fits the detections.
+
+_MOST_DETECTIONS = 20_000
+"""Scenes are left out of the judgement of a fit until about this many detections remain."""
+_MOST_OF_A_SCENE = 100_000
+"""A long scene is judged by this many of its first detections, to save time and memory."""
 _LEAST_DETECTIONS = 8
-"""A share is taken of at least so many detections, so that a few strays are no verdict."""
+"""A share is taken of at least this many detections, so that a few strays decide nothing."""
 _ERRATIC = 0.2
-"""Tracks whose detections lie off their lines by this share of their spacing are not believed."""
+"""Tracks are erratic if their residuals exceed this share of the spacing between tracks."""
 
 
 class ModelFit(NamedTuple):
-    """How well a model has explained the detections of a run."""
+    """The three signs by which a run shows that its model does not fit the detections.
+
+    Args:
+        unassociated: The share of the best-scored detections that joined no lasting track, for the
+            sensor where that share is highest.
+        is_cramped: Whether several objects, and all their movements, lie within the model's noise.
+            Lengths are then probably in a larger unit than the model's.
+        is_erratic: Whether an adapted model has put most detections into tracks that jump about as
+            far as they lie apart.
+    """
 
     unassociated: float = 0.0
-    """The share of the best-scored detections that joined no lasting track, in the worst sensor."""
     is_cramped: bool = False
-    """Whether several objects, and all that they do, lie within the model's noise."""
     is_erratic: bool = False
-    """Whether an adapted model has put most detections into tracks that jump all over the scene."""
 
     @property
     def is_misfit(self) -> bool:
+        """Whether any of the three signs says that the model does not fit."""
         return self.unassociated > 0.5 or self.is_cramped or self.is_erratic
 
     @property
     def is_gross_misfit(self) -> bool:
-        """Whether the misfit is so plain that a model of the user's choice should give way."""
+        """Whether the model fits so badly that it is adapted even if the user has chosen it."""
         return self.unassociated > 0.8 or self.is_cramped
 
     def notice(self, remedy: str) -> str:
-        """Returns the warning for a misfit. It ends with `remedy`."""
+        """Returns the text of the warning that the model does not fit. It ends with `remedy`."""
         if self.is_cramped:
             finding = "the model does not fit these detections, which all lie within its noise"
-        elif self.is_erratic:
-            finding = (
+            return f"{finding}. {remedy}"
+        if self.is_erratic:
+            return (
                 "the tracks jump about as far as they lie apart. Unless they are objects at rest, "
-                "each mixes several objects, which these detections do not tell apart"
+                f"each mixes several objects, which these detections do not tell apart. {remedy}"
             )
-        else:
-            finding = (
-                f"{self.unassociated:.0%} of the best-scored detections joined no lasting track. "
-                "Unless they are false alarms, the model does not fit them"
-            )
-        return f"{finding}. {remedy}"
+        return (
+            f"{self.unassociated:.0%} of the best-scored detections joined no lasting track. "
+            f"Unless they are false alarms, the model does not fit them. {remedy}"
+        )
 
 
 def are_mostly_single(detections: Float[ndarray, " tracks"]) -> bool:
-    """Tells whether most tracks, and more than a few, have only one of the `detections`."""
+    """Tells from each track's number of `detections` whether most tracks have only one.
+
+    At least 60 % of the tracks, and at least eight, must have a single detection.
+    """
     return bool((detections <= 1).sum() >= max(_LEAST_DETECTIONS, 0.6 * len(detections)))
 
 
 def _unassociated_share(model: Model, links: Links) -> float:
-    """Computes `ModelFit.unassociated`, from the best quarter of each sensor's detections.
+    """Computes `ModelFit.unassociated`, from the best-scored quarter of each sensor's detections.
 
     A scene without objects has only false alarms, which rightly join no track. So a detection is
     left out if the model finds its score weak. The exception is a run in which every score is very
-    weak, since the detector may then use another scale. With own clocks, the first few sweeps are
-    too early to tell.
+    weak, since the detector may then use another scale. A scene must be long enough for a lasting
+    track, and three times as long if each object has its own clock.
     """
     levels = np.asarray(model.parameters.score_levels)[links.label]
     offset, slope = np.asarray(model.parameters.score_map)[links.label].T
     margin = np.where(levels.any(1), offset + slope * links.logit - levels.mean(1), 1)
-    counts = (margin > 0) | (margin.max(initial=-np.inf) < -1)
-    shares, scans = [0.0], LASTING * (3 if np.asarray(model.parameters.sweep).any() else 1)
-    for sensor in np.unique(links.sensor):
-        rows = (links.sensor == sensor) & (links.scan + links.scans_left + 1 >= scans)
-        if rows.any():
-            least = np.sort(links.logit[rows])[-max(_LEAST_DETECTIONS, rows.sum() // 4) :][0]
-            best = rows & counts & (links.logit >= least)
-            shares.append((links.track[best] < 0).sum() / max(best.sum(), _LEAST_DETECTIONS))
+    is_counted = (margin > 0) | (margin.max(initial=-np.inf) < -1)
+    least_scans = LASTING * (3 if np.asarray(model.parameters.sweep).any() else 1)
+    is_long_enough = links.scan + links.scans_left + 1 >= least_scans
+    shares = [0.0]
+    for sensor in np.unique(links.sensor[is_long_enough]):
+        rows = is_long_enough & (links.sensor == sensor)
+        least = np.sort(links.logit[rows])[-max(_LEAST_DETECTIONS, rows.sum() // 4) :][0]
+        best = rows & is_counted & (links.logit >= least)
+        shares.append((links.track[best] < 0).sum() / max(best.sum(), _LEAST_DETECTIONS))
     return float(max(shares))
 
 
 def _is_cramped(model: Model, by_scene: Sequence[Links]) -> bool:
+    """Tells whether all scenes with several objects lie within twice the model's position noise."""
     crowded = [links for links in by_scene if len(links.time) > 1.5 * len(set(links.time))]
     extents = (np.ptp(links.center, axis=0).max() / links.scale.max() for links in crowded)
     return bool(max(extents, default=np.inf) < 2 * np.min(model.parameters.position_noise))
 
 
 def _is_erratic(links: Links) -> bool:
-    """Computes `ModelFit.is_erratic` for one scene, by how far detections lie off their tracks."""
-    tracked, (rows, offsets, *_) = take(links, links.track >= 0), residuals(links)
+    """Tells whether the tracks of one scene jump about by a good part of their spacing.
+
+    A box that changes its length may move its centre by half of that change, which does not count.
+    """
+    rows, offsets, *_ = residuals(links)
     if len(offsets) <= len(links.track) / 4:
         return False
+    tracked = take(links, links.track >= 0)
     spacing = tracked.center.std(0).max() * np.sqrt(12 * len(set(tracked.layer)) / len(tracked.row))
     slides = np.nan_to_num(np.ptp(links.size[rows, 0], axis=0)) / 2
     return bool(np.median(np.hypot(*offsets.T) - slides) > _ERRATIC * spacing)
 
 
-def _expects_the_rest(model: Model, links: Links) -> bool:
-    """Tells whether long, steady tracks were found among no more clutter than `model` expects."""
-    sensor, scans = take(model.parameters.sensor, np.unique(links.label)), len(set(links.layer))
-    area, tracks = np.ptp(links.center[:, :2], axis=0).prod(), links.track.max() + 1
+def _expects_the_clutter(model: Model, links: Links) -> bool:
+    """Tells whether long, solid tracks were found among about the clutter that `model` expects."""
+    sensor = take(model.parameters.sensor, np.unique(links.label))
+    scans = len(set(links.layer))
+    area = np.ptp(links.xy, axis=0).prod()
     expected = np.sum(area * sensor.clutter_density + sensor.clutter_patches[..., 3].sum(1))
-    are_long = is_solid(links).sum() > tracks * min(scans / 2, 25)
+    are_long = is_solid(links).sum() > (links.track.max() + 1) * min(scans / 2, 25)
     return are_long and (links.track < 0).sum() < 2 * expected * scans
 
 
 def fit_evidence(prepared: Prepared, paths: Trajectories) -> Links:
-    """Returns what `judge_fit` needs of a scene. A long one is judged by its start."""
+    """Builds the associations by which `judge_fit` judges one scene.
+
+    Args:
+        prepared: The scene. Of a long scene, only the start is used.
+        paths: The objects that the tracker found in it. Only the declared objects are used.
+
+    Returns:
+        The associations of the scene's first 100,000 measurements.
+    """
     start = take(prepared.selection, slice(_MOST_OF_A_SCENE))
-    known = paths.estimates.declared & (paths.scan <= start.scan.max(initial=0))
-    return links_of(prepared._replace(selection=start), take(paths, known))
+    is_used = paths.estimates.declared & (paths.scan <= start.scan.max(initial=0))
+    return links_of(prepared._replace(selection=start), take(paths, is_used))
 
 
 def judge_fit(model: Model, by_scene: Sequence[Links]) -> ModelFit:
-    """Judges a run by the `fit_evidence` of its scenes."""
-    links = joined(by_scene[:: sum(len(links.track) for links in by_scene) // _MOST + 1])
+    """Judges how well a model has explained the detections of a run.
+
+    Args:
+        model: The model that was run.
+        by_scene: The `fit_evidence` of each scene.
+
+    Returns:
+        The signs of a misfit.
+    """
+    stride = sum(len(links.track) for links in by_scene) // _MOST_DETECTIONS + 1
+    links = joined(by_scene[::stride])
     model_fit = ModelFit(_unassociated_share(model, links), _is_cramped(model, by_scene))
-    is_new = np.abs(model.parameters.score_levels).sum(1)[links.label] == 0
-    if not (is_new.any() and '"adapted_to":' in model.trained_on):
+    is_untrained = np.abs(model.parameters.score_levels).sum(1)[links.label] == 0
+    if not (is_untrained.any() and "adapted_to" in json.loads(model.trained_on)):
         return model_fit
-    # An estimate can explain any detections, by a huge noise or by a great deal of clutter.
-    if is_new.all() and _expects_the_rest(model, links):
+    # An adapted model can explain any detections, by a great deal of clutter or by a huge noise.
+    # The clutter is believed if good tracks were found in it. The noise shows as erratic tracks.
+    if is_untrained.all() and _expects_the_clutter(model, links):
         model_fit = model_fit._replace(unassociated=0.0)
-    scenes = (take(links, is_new & (links.scene == n)) for n in np.unique(links.scene))
+    scenes = (take(links, is_untrained & (links.scene == n)) for n in np.unique(links.scene))
     return model_fit._replace(is_erratic=any(map(_is_erratic, scenes)))

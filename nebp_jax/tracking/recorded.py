@@ -1,6 +1,10 @@
-"""Runs the step over prepared scenes, and turns what it has found into their boxes.
+"""Runs the tracking step over prepared scenes, and turns the results into boxes.
 
-Gives objects new sensor data between scans, from cameras and whole maps on the host.
+`Run` drives the step, `follow` collects the objects that it reports, and `report` makes boxes of
+them. Between two scans, objects may get new sensor data from cameras or from whole feature maps.
+Only the host can look that up, so the functions for it are here too.
+
+A stream is the sequence of scans of one class, or group of joined classes, in one scene.
 """
 
 import functools
@@ -24,13 +28,16 @@ from nebp_jax.runtime.engine import Engine
 from nebp_jax.runtime.step import TRACKS, Header, StepHook, Trajectories, trajectories_of
 from nebp_jax.sensors.sources import MapSource, Sources, camera_matches, detections_at
 from nebp_jax.system.types import Objects
-from nebp_jax.tracking.boxes import as_boxes, as_detected, detections_of, extents, marks_of
+from nebp_jax.tracking.boxes import as_boxes, as_detected, confidence_of, detections_of, extents
 from nebp_jax.tracking.preparation import Prepared, clock_of
 from nebp_jax.tracking.smoothing import smooth, with_sizes_between
 
 
 def _mean(belief: Any) -> Float[ndarray, "*objects 4"]:
-    """In NumPy, since JAX would compile anew for each number of objects."""
+    """Returns the mean state of a Gaussian, particle or mixture `belief`.
+
+    It uses NumPy, since JAX would compile anew for each number of objects.
+    """
     if isinstance(belief, Mixture):
         return (belief.weights[..., None] * _mean(belief.parts)).sum(-2)
     return belief.states.mean(-1) if isinstance(belief, Particles) else belief.mean
@@ -44,36 +51,39 @@ def match_cameras(
     detections: Boxes,
     objects: Objects,
 ) -> dict[str, ndarray]:
-    """Returns the sightings of `objects`, which stand relative to `origin`, `dt` seconds later."""
+    """Looks for objects among the cameras' detections, at the places that are predicted for them.
+
+    Args:
+        model: The model, for the names of its classes.
+        origin: The point in the fixed frame that the objects' positions are relative to, `[3]`.
+        dt: The seconds from the objects' states to the images.
+        images: The cameras and their 2-D detections, or None if the frame has none.
+        detections: The 3-D detections of that frame.
+        objects: The objects to look for.
+
+    Returns:
+        The objects' new sensor data under the key "camera", with a row for each object.
+    """
     state = _mean(objects.belief)
     label = np.array(model.classes, object)[objects.history.label]
     boxes = Boxes.of(**extents(state[:, :2] + dt * state[:, 2:], objects.box, origin), label=label)
     return {"camera": camera_matches(images or Images.of(), boxes, detections)}
 
 
-def refreshed_sensor_data(
-    model: Model, maps: Mapping[str, MapSource], prepared: Prepared, coming: int, objects: Objects
-) -> dict[str, ndarray]:
-    """Returns new sensor data for the `objects` of a recorded scene, before the `coming` scan.
-
-    As in the paper, an object gets the patch of each of `maps` at its own estimate. The cameras
-    look for it where the coming scan will expect it.
-    """
-    scene, scans, origins, _ = prepared
-    origin, last, frame = origins[coming - 1], scans.frame[coming - 1], scans.frame[coming]
-    centers = np.column_stack([_mean(objects.belief)[:, :2], objects.box.height]) + origin
-    data = {name: source.read_at(scene, last, centers) for name, source in maps.items()}
-    if not model.uses_cameras:
-        return data
-    dt = (scene.timestamps[frame] - scene.timestamps[last]) / 1e6
-    images = scene.images[frame] if scene.images else None
-    return data | match_cameras(model, origin, dt, images, detections_at(scene, frame), objects)
-
-
 def with_new_data(
     engine: Engine, states: States, look: Callable[[Objects], Mapping[str, ndarray]]
 ) -> States:
-    """Returns `states` with the sensor data that `look` gives for all their objects at once."""
+    """Replaces the sensor data of the objects of all streams of a scene.
+
+    Args:
+        engine: The engine that has packed the states.
+        states: The packed objects of each stream.
+        look: Takes the objects of all streams at once. Returns their new sensor data by the name
+            of its source, with a row for each object.
+
+    Returns:
+        The packed objects of each stream, with the new data.
+    """
     state = engine.packings.states.unpack(concatenate(list(states.values())))
     objects = state.objects._replace(sensors={**state.objects.sensors, **look(state.objects)})
     packed = engine.packings.states.pack(state._replace(objects=objects))
@@ -83,17 +93,18 @@ def with_new_data(
 
 
 class Run:
-    """Takes a group of scenes through time.
+    """A run of the tracking step over a group of scenes. Iterating over it does the work.
 
-    A stream mostly runs a chunk of scans to a call. It goes scan by scan if the host must see its
-    objects in between: to cut a crowd into tiles, or to look for them in cameras and whole maps.
+    Usually one compiled call takes a stream through many scans. The run goes scan by scan if the
+    host must see the objects in between: to cut a crowd into tiles, or to look up the objects in
+    cameras and whole feature maps.
 
     Args:
         model: The model, on the device that is to run it.
         group: The scenes.
-        sources: The feature stores that the model needs.
+        sources: The feature stores that the model needs, by name.
         seed: The seed for particles.
-        hook: What looks at each step on the device.
+        hook: A function that looks at each step on the device, as training does to label it.
         truth: For a hook, the true objects of each scene and class.
     """
 
@@ -109,12 +120,12 @@ class Run:
         self.model, self._group, self._seed, self._truth = model, group, seed, truth
         needed: dict[str, object] = {name: sources.get(name) for name, _ in model.sensors}
         self._maps = {name: maps for name, maps in needed.items() if isinstance(maps, MapSource)}
-        self._looks = bool(self._maps) or model.uses_cameras
-        self._loads = np.unique(np.concatenate(list(map(_loads_of, group))))
-        is_crowded = not hook and self._loads.max(initial=0) > LARGEST_WHOLE.measurements
+        self._refreshes_data = bool(self._maps) or model.uses_cameras
+        self._counts = np.unique(np.concatenate(list(map(_measurement_counts, group))))
+        is_crowded = not hook and self._counts.max(initial=0) > LARGEST_WHOLE.measurements
         self.engine = Engine(
-            model.serving(model.classes[:1]) if not hook and _are_alike(model) else model,
-            mode="scans" if self._looks or is_crowded else "chunks",
+            model.serving(model.classes[:1]) if not hook and _has_equal_classes(model) else model,
+            mode="scans" if self._refreshes_data or is_crowded else "chunks",
             has_many_streams=model.leaders.any(),
             any_velocity=any(scene.selection.measurements.has_velocity.any() for scene in group),
             new_patches=bool(self._maps),
@@ -122,45 +133,45 @@ class Run:
         )
 
     def __iter__(self) -> Iterator[tuple[int, Result]]:
-        """Yields results as they come, each with its scene's number. A stream's come in order."""
+        """Yields each result with the number of its scene. A stream's results come in order."""
+        numbers = range(len(self._group))
         if self.engine.mode == "chunks":
-            scene_of = {
-                stream: n for n in range(len(self._group)) for stream in self._recordings(n)
-            }
+            scene_of = {recording: n for n in numbers for recording in self._recordings(n)}
             for recording, result in advance_chunks(self.engine, list(scene_of)):
                 yield scene_of[recording], result
-            return
-        whole = self._loads[self._loads <= LARGEST_WHOLE.measurements]
-        self.engine.compile({self.engine.capacity_for(0, load) for load in whole})
-        for number in range(len(self._group)):
-            yield from ((number, result) for result in self._scan_by_scan(number))
+        else:
+            untiled = self._counts[self._counts <= LARGEST_WHOLE.measurements]
+            self.engine.compile({self.engine.capacity_for(0, count) for count in untiled})
+            yield from ((n, result) for n in numbers for result in self._scan_by_scan(n))
 
     def by_scene(self, keep: Callable[[int, Result], object]) -> list[list]:
-        """Runs to the end. Returns what to `keep` of each scene's results, stream after stream.
+        """Runs all scenes to their end, and collects a part of each result.
 
-        `keep` is given the number of a scene, and one of its results.
+        Args:
+            keep: Takes the number of a scene and one of its results. Returns the part to collect.
+
+        Returns:
+            For each scene, the collected parts, sorted by stream and then by time.
         """
         kept: list[dict[int, list]] = [defaultdict(list) for _ in self._group]
         for number, result in self:
             kept[number][result.stream].append(keep(number, result))
-        return [
-            [part for stream in sorted(streams) for part in streams[stream]] for streams in kept
-        ]
+        return [[part for stream in sorted(parts) for part in parts[stream]] for parts in kept]
 
     def _packed(self, number: int) -> tuple[ndarray, Packed]:
-        """Returns a scene's headers and its measurements, packed."""
-        prepared, packings = self._group[number], self.engine.packings
-        scans, (rows, _, _, found) = np.arange(len(prepared.origins)), prepared.selection
-        seeds = np.full(len(scans), self._seed % 2**32)
-        seed, scan, numbers = (np.column_stack(to_digits(each)) for each in (seeds, scans, rows))
+        """Returns the packed scan headers and the packed measurements of scene `number`."""
+        prepared = self._group[number]
+        scans = np.arange(len(prepared.origins))
+        integers = np.full(len(scans), self._seed % 2**32), scans, prepared.selection.rows
+        seed, scan, rows = (np.column_stack(to_digits(column)) for column in integers)
         header = Header(clock_of(prepared), seed, scan, stream=0 * scans, least=0 * scans)
-        return packings.headers.pack(header)[0], packings.measurements.pack((found, numbers))
+        tables = self.engine.packings.measurements.pack((prepared.selection.measurements, rows))
+        return self.engine.packings.headers.pack(header)[0], tables
 
     def _recordings(self, number: int) -> Iterator[Recording]:
-        (headers, tables), (_, scan, streams, _) = (
-            self._packed(number),
-            self._group[number].selection,
-        )
+        """Yields the whole input of each stream of scene `number`, for `advance_chunks`."""
+        headers, tables = self._packed(number)
+        _, scan, streams, _ = self._group[number].selection
         order = np.argsort(streams, kind="stable")
         present, starts = np.unique(streams[order], return_index=True)
         for stream, rows in zip(present.tolist(), np.split(order, starts)[1:], strict=True):
@@ -168,29 +179,46 @@ class Run:
             yield Recording(stream, headers, scan[rows], take(tables, rows), truth)
 
     def _scan_by_scan(self, number: int) -> Iterator[Result]:
-        prepared, (headers, tables) = self._group[number], self._packed(number)
+        """Yields the results of scene `number`, and returns to the host after every scan."""
+        prepared = self._group[number]
+        headers, tables = self._packed(number)
         bounds = prepared.selection.scan.searchsorted(np.arange(len(headers) + 1))
         states: States = {}
         for now, rows in enumerate(map(slice, bounds, bounds[1:])):
-            if self._looks and states:
-                look = functools.partial(
-                    refreshed_sensor_data, self.model, self._maps, prepared, now
-                )
+            if self._refreshes_data and states:
+                look = functools.partial(self._sensor_data, prepared, now)
                 states = with_new_data(self.engine, states, look)
             truth: Mapping[int, ndarray] = {
                 stream: table[slice(*scan.searchsorted([now, now + 1]))]
                 for stream, (table, scan) in enumerate(self._truth[number] if self._truth else ())
             }
-            streams, found = prepared.selection.label[rows].tolist(), take(tables, rows)
-            header = headers[now, :-2].tolist()
-            states, results = advance_scan(self.engine, states, header, streams, found, truth)
+            inputs = prepared.selection.label[rows].tolist(), take(tables, rows), truth
+            states, results = advance_scan(self.engine, states, headers[now, :-2].tolist(), *inputs)
             yield from results
 
+    def _sensor_data(self, prepared: Prepared, coming: int, objects: Objects) -> dict[str, ndarray]:
+        """Returns new sensor data for the `objects` of a scene, just before the `coming` scan.
 
-def _are_alike(model: Model) -> bool:
-    """Tells whether one class can stand for all, as it can for classes that were never trained.
+        As in the paper, an object gets the patch of each feature map at its estimated position. The
+        cameras look for it at the position that is predicted for the coming scan.
+        """
+        scene, scans, origins, _ = prepared
+        last, frame = scans.frame[coming - 1 : coming + 1]
+        origin = origins[coming - 1]
+        centers = np.column_stack([_mean(objects.belief)[:, :2], objects.box.height]) + origin
+        data = {name: source.read_at(scene, last, centers) for name, source in self._maps.items()}
+        if self.model.uses_cameras:
+            dt = (scene.timestamps[frame] - scene.timestamps[last]) / 1e6
+            seen = scene.images[frame] if scene.images else None, detections_at(scene, frame)
+            data |= match_cameras(self.model, origin, dt, *seen, objects)
+        return data
 
-    The step then costs the same, and is compiled once, however many classes there are.
+
+def _has_equal_classes(model: Model) -> bool:
+    """Tells whether all classes of `model` are tracked the same way, as untrained classes are.
+
+    One class can then stand for all. The step is compiled once, and costs the same, however many
+    classes there are.
     """
     if len(model.classes) == 1 or model.weights is not None or model.config.join:
         return False
@@ -198,8 +226,8 @@ def _are_alike(model: Model) -> bool:
     return all((rows == rows[:1]).all() for rows in by_class)
 
 
-def _loads_of(prepared: Prepared) -> ndarray:
-    """Counts the measurements of each stream and scan that has any."""
+def _measurement_counts(prepared: Prepared) -> ndarray:
+    """Counts the measurements in each pair of a stream and a scan that has any."""
     _, scan, stream, _ = prepared.selection
     return np.unique(stream * len(prepared.origins) + scan, return_counts=True)[1]
 
@@ -212,51 +240,93 @@ def follow(
     undeclared: bool = False,
     advance: Callable[[int], None] | None = None,
 ) -> list[Trajectories]:
-    """Returns the declared objects of each scene, or with `undeclared` all that live.
+    """Tracks a group of scenes, and returns the objects of every scan.
 
-    A scan that is only a glimpse keeps just the objects that it has detected.
-    `advance` is told how many more frames are done, as judged by the measurements that are.
+    Where each object has its own clock, a scan may be only a small part of the sensor's sweep. Such
+    a scan keeps only the objects that it has detected.
+
+    Args:
+        model: The model, on the device that is to run it.
+        group: The scenes.
+        sources: The feature stores that the model needs, by name.
+        seed: The seed for particles.
+        undeclared: Whether to return all live objects, rather than only those declared as tracks.
+        advance: A progress callback. It is told how many more frames are done, as estimated from
+            the number of measurements that are done.
+
+    Returns:
+        For each scene, a row for each object and scan, sorted by scan, stream and identity.
     """
-    run, done = Run(model, group, sources, seed), 0
     frames = sum(len(prepared.scene) for prepared in group)
     total = sum(len(prepared.selection.rows) for prepared in group)
-    glimpses, columns = [prepared.scans.is_partial_sweep for prepared in group], TRACKS.columns
+    is_partial = [prepared.scans.is_partial_sweep for prepared in group]
+    has_partial_sweeps = any(map(np.any, is_partial))
+    done = 0
 
-    def count(number: int, result: Result) -> ndarray:
+    def kept_rows(number: int, result: Result) -> ndarray:
+        """Reports the progress, and returns the rows of the result that are to be kept."""
         nonlocal done
         before, done = done, done + result.measurements
         if advance and (more := frames * done // total - frames * before // total):
             advance(more)
-        scan, matched = (result.tracks[:, n] for n in (columns.scan, columns.estimates.matched))
-        return result.tracks.compress(~glimpses[number][scan.astype(int)] | (matched > 0), 0)
+        if not has_partial_sweeps:
+            return result.tracks.copy()  # A view would keep the whole padded table alive.
+        scan = result.tracks[:, TRACKS.columns.scan].astype(int)
+        is_matched = result.tracks[:, TRACKS.columns.estimates.matched] > 0
+        return result.tracks.compress(~is_partial[number][scan] | is_matched, 0)
 
-    found, by_scene = [], run.by_scene(count)
+    tables = Run(model, group, sources, seed).by_scene(kept_rows)
     if advance and not total:
         advance(frames)
-    while by_scene:  # Each scene's tables are let go at once, lest a long recording be held thrice.
-        paths = trajectories_of(by_scene.pop(0))
-        order = np.lexsort((paths.identity, paths.stream, paths.scan))
-        found.append(take(paths, order if undeclared else order[paths.estimates.declared[order]]))
-    return found
+    by_scene = []
+    while tables:  # Each scene's tables are freed at once, or a long recording is held three times.
+        paths = trajectories_of(tables.pop(0))
+        rows = np.lexsort((paths.identity, paths.stream, paths.scan))
+        by_scene.append(take(paths, rows if undeclared else rows[paths.estimates.declared[rows]]))
+    return by_scene
 
 
 def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool = False) -> Boxes:
-    """Returns the boxes at the end of each frame, from the `paths` of all live objects."""
+    """Turns the objects of one scene into the tracked boxes at the end of each frame.
+
+    Args:
+        model: The model that made the tracks.
+        prepared: The scene.
+        paths: All live objects, as `follow` returns them with `undeclared`.
+        offline: Whether to smooth the tracks, using later frames too.
+
+    Returns:
+        The boxes in the fixed frame, including the weak ones.
+    """
     scene, scans, origins, _ = prepared
     if offline:
-        paths = smooth(model, paths, scene.timestamps[scans.frame], origins, scans.ends_frame)
-    given, frame = scene.detections.detection, scans.frame[paths.scan]
-    rows = np.append(np.where(given < 0, np.arange(len(given)), given), -1)
+        paths = smooth(model, prepared, paths)
+    input_row = scene.detections.detection
+    input_row = np.append(np.where(input_row < 0, np.arange(len(input_row)), input_row), -1)
     shown = scans.ends_frame[paths.scan] & (paths.estimates.declared | offline)
-    matched, origin = detections_of(paths, frame)[shown], origins[paths.scan[shown]]
-    boxes = as_boxes(model.classes, take(paths, shown), origin, frame[shown], rows[matched])
+    matched = detections_of(paths, scans.frame[paths.scan])[shown]
+    paths = take(paths, shown)
+    frame = scans.frame[paths.scan]
+    boxes = as_boxes(model.classes, paths, origins[paths.scan], frame, input_row[matched])
     boxes = as_detected(boxes, scene.detections, matched)
-    return with_sizes_between(boxes).replace(confident=marks_of(model, boxes)) if offline else boxes
+    if offline:
+        return with_sizes_between(boxes).replace(confident=confidence_of(model, boxes))
+    return boxes
 
 
 def track_prepared(
     model: Model, group: Sequence[Prepared], sources: Sources, seed: int
 ) -> list[Boxes]:
-    """Returns what `track` gives for the classes of `model`."""
-    found = follow(model, group, sources, seed, undeclared=True)
-    return [report(model, scene, paths) for scene, paths in zip(group, found, strict=True)]
+    """Tracks scenes that are prepared already, for the classes of the model alone.
+
+    Args:
+        model: The model, on the device that is to run it.
+        group: The scenes.
+        sources: The feature stores that the model needs, by name.
+        seed: The seed for particles.
+
+    Returns:
+        The boxes of each scene, as `track` gives them if it estimates nothing.
+    """
+    by_scene = follow(model, group, sources, seed, undeclared=True)
+    return [report(model, scene, paths) for scene, paths in zip(group, by_scene, strict=True)]

@@ -1,21 +1,16 @@
-"""Tracks recorded scenes with the model as it is, and says what is odd about their input."""
+"""Tracks recorded scenes with a model as it is, and logs notices about odd input.
+
+Nothing is estimated here. The public `track`, in `adaptation/automatic.py`, decides on that.
+"""
 
 import logging
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from nebp_jax.data.scene import (
-    Boxes,
-    Scene,
-    check_classes,
-    class_names,
-    data_set_of,
-    has_covariances,
-    looks_like_degrees,
-)
+from nebp_jax.data import scene as data
+from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.method.measurements import check_kind, report_outside_in, with_region_of
 from nebp_jax.method.model import Model, also_serving
 from nebp_jax.method.plain import PlainConfig, fallback_model
@@ -27,58 +22,68 @@ from nebp_jax.tracking.preparation import check_sources, prepare
 from nebp_jax.tracking.recorded import follow, report
 
 DEFAULT_FALLBACK = PlainConfig()
-
-
-class Judged(NamedTuple):
-    """The tracks of each scene, and how well the model has fitted their detections."""
-
-    tracks: list[Boxes]
-    model_fit: ModelFit
+"""The values of plain BP, in metres and seconds, for classes that a model has not seen."""
+ForUnseen = PlainConfig | Model | None
+"""What tracks the classes that a model has not seen: plain BP, a second model, or nothing."""
 
 
 def unseen_classes(model: Model, known: Sequence[str], labels: Iterable[str]) -> list[str]:
-    """Returns the labels that are not `known`, whatever their case."""
+    """Finds the class names that are new, without regard to upper and lower case.
+
+    Args:
+        model: The model.
+        known: The model's classes, followed by any unseen classes that are tracked already.
+        labels: The class names of some detections.
+
+    Returns:
+        The `labels` that are not `known`, sorted, with one spelling for each.
+
+    Raises:
+        InputError: There are too many unseen classes in all.
+    """
     unseen = {str(label).casefold(): str(label) for label in sorted(set(labels), key=str)}
     names = [unseen[key] for key in sorted(set(unseen) - {name.casefold() for name in known})]
     if names:
-        check_classes("detections", [*known[len(model.classes) :], *names])
+        data.check_classes("detections", [*known[len(model.classes) :], *names])
     return names
 
 
 def listed(names: Sequence[str]) -> str:
-    """Joins names for a message, and cuts a long list short."""
+    """Joins `names` with commas for a message, and cuts a long list short."""
     return textwrap.shorten(", ".join(names), 300, placeholder=f" ... ({len(names)} in all)")
 
 
 def report_unseen(model: Model, names: Sequence[str]) -> None:
-    """Says that the classes of these `names` get plain BP with values that were set by hand."""
+    """Warns that `model` has not seen the classes of these `names`, so that they get plain BP.
+
+    A model for images serves any class, so it needs no warning.
+    """
     if names and not model.in_images:
         logging.warning("the model has not seen the class %s; using plain BP", listed(names))
 
 
-def report_idle_settings(fallback: PlainConfig, trained: Sequence[str]) -> None:
-    """Says that what was set in `fallback` does not reach the `trained` classes."""
-    changed = [name for name, v in vars(fallback).items() if v != getattr(DEFAULT_FALLBACK, name)]
-    if changed and trained:
-        logging.warning(
-            "%s: no effect on %s, for which the model has trained values",
-            ", ".join(changed),
-            ", ".join(trained),
-        )
-
-
 def _classes_in(model: Model, scenes: Sequence[Scene]) -> tuple[list[str], list[str]]:
     """Returns the classes of the detections that the model has, and those that it has not seen."""
-    labels = class_names(scenes)
+    labels = data.class_names(scenes)
     present = {label.casefold() for label in labels}
     trained = [name for name in model.classes if name.casefold() in present]
     return trained, unseen_classes(model, model.classes, labels)
 
 
 def check_input(
-    model: Model, scenes: Sequence[Scene], sources: Sources, fallback: PlainConfig | Model | None
+    model: Model, scenes: Sequence[Scene], sources: Sources, fallback: ForUnseen
 ) -> None:
-    """Refuses scenes that `model` cannot track, and logs what it will not use of them."""
+    """Checks that a model can track some scenes, and logs which parts of the input it will not use.
+
+    Args:
+        model: The model.
+        scenes: The recordings.
+        sources: The feature stores by name.
+        fallback: What tracks the classes that the model has not seen.
+
+    Raises:
+        InputError: The detections are of the wrong kind for the model, or features are missing.
+    """
     check_sources(model, scenes, sources)
     for scene in scenes:
         check_kind(model, scene.detections, f"scene {scene.name}")
@@ -89,23 +94,26 @@ def check_input(
     trained, unseen = _classes_in(model, scenes)
     if trained or not isinstance(fallback, Model):
         any(report_features(model, scene.detections) for scene in scenes)  # One notice at most.
-    for each in _models_for(model, scenes, fallback):
-        report_outside_in(scenes, each)
-    if isinstance(fallback, PlainConfig):
-        report_idle_settings(fallback, trained)
-    if unseen and data_set_of(scenes).format == "nuscenes":
+    for used_model in _models_for(model, scenes, fallback):
+        report_outside_in(scenes, used_model)
+    if isinstance(fallback, PlainConfig) and fallback != DEFAULT_FALLBACK and trained:
+        changed = [name for name, v in vars(fallback).items() if v != vars(DEFAULT_FALLBACK)[name]]
+        notice = "%s: no effect on %s, for which the model has trained values"
+        logging.warning(notice, ", ".join(changed), ", ".join(trained))
+    if unseen and data.data_set_of(scenes).format == "nuscenes":
         logging.info("not tracking the classes %s", ", ".join(unseen))
     elif isinstance(fallback, PlainConfig):
         report_unseen(model, unseen)
 
 
-def _models_for(
-    model: Model, scenes: Sequence[Scene], fallback: PlainConfig | Model | None
-) -> list[Model]:
-    """Returns the models that together track the scenes' classes. nuScenes takes no unseen one."""
+def _models_for(model: Model, scenes: Sequence[Scene], fallback: ForUnseen) -> list[Model]:
+    """Returns the models that together track all classes of the scenes: at most two.
+
+    On nuScenes, classes that `model` has not seen are skipped, whatever the `fallback` is.
+    """
     trained, unseen = _classes_in(model, scenes)
     models = [with_region_of(scenes, model)] if trained else []
-    if not (fallback and unseen) or data_set_of(scenes).format == "nuscenes":
+    if not (fallback and unseen) or data.data_set_of(scenes).format == "nuscenes":
         return models
     if isinstance(fallback, Model):
         return [*models, fallback]
@@ -113,49 +121,61 @@ def _models_for(
         return [*models, fallback_model(model, unseen, fallback)]
     if trained or len(model.classes) > 1:
         return [also_serving(model, unseen)]
-    return [model.serving(unseen)]  # For one name, that is the code which is compiled already.
+    return [model.serving(unseen)]  # With a single class name, this reuses the compiled step.
 
 
 def track_and_judge(
     model: Model,
     scenes: Sequence[Scene],
+    fallback: ForUnseen,
     sources: Sources,
-    seed: int,
-    offline: bool,
-    fallback: PlainConfig | Model | None,
+    seed: int = 0,
+    offline: bool = False,
     advance: Callable[[int, int], None] | None = None,
-) -> Judged:
-    """Tracks scenes that have passed `check_input`. It estimates nothing, and logs nothing.
+) -> tuple[list[Boxes], ModelFit]:
+    """Tracks scenes, and judges how well the model fits them. It estimates and logs nothing.
 
-    `fallback` is for the classes that `model` has not seen: their settings, or their own model.
-    `advance` is told how many more frames are done, and of how many.
+    Args:
+        model: The model.
+        scenes: Recordings that have passed `check_input`.
+        fallback: What tracks the classes that the model has not seen.
+        sources: The feature stores by name.
+        seed: The seed for particles.
+        offline: Whether to smooth the tracks, using later frames too.
+        advance: A progress callback. It is told how many more frames are done, and the total.
+
+    Returns:
+        The boxes of each scene, and the fit. If two models were used, it is the worse of both fits.
     """
     models = _models_for(model, scenes, fallback)
     total = len(models) * sum(map(len, scenes))
     count = (lambda frames: advance(frames, total)) if advance else None
 
-    def work(copy: Model, group: Sequence[Scene]) -> list[tuple[Boxes, Links]]:
-        prepared = [prepare(copy, scene, sources) for scene in group]
-        found = follow(copy, prepared, sources, seed, undeclared=True, advance=count)
-        return [
-            (report(copy, scene, paths, offline), fit_evidence(scene, paths))
-            for scene, paths in zip(prepared, found, strict=True)
-        ]
+    def track_group(on_device: Model, group: Sequence[Scene]) -> list[tuple[Boxes, Links]]:
+        """Returns the boxes of each scene of a group, with the evidence on the model's fit."""
+        prepared = [prepare(on_device, scene, sources) for scene in group]
+        by_scene = follow(on_device, prepared, sources, seed, undeclared=True, advance=count)
+        runs = zip(prepared, by_scene, strict=True)
+        return [(report(on_device, *run, offline), fit_evidence(*run)) for run in runs]
 
     parts: list[list[Boxes]] = [[] for _ in scenes]
-    worst = ModelFit()
-    for each in models:
-        each = each.widened(True) if has_covariances(scenes) else each
-        results = map_groups(work, each, scenes)
+    fits = [ModelFit()]
+    for used_model in models:
+        used_model = used_model.widened(True) if data.has_covariances(scenes) else used_model
+        results = map_groups(track_group, used_model, scenes)
         for tables, (boxes, _) in zip(parts, results, strict=True):
             tables.append(boxes)
-        model_fit = judge_fit(each, [links for _, links in results])
-        worst = max(worst, model_fit, key=lambda found: (found.is_misfit, found.unassociated))
-    return Judged([Boxes.concatenate(tables).sorted_by_frame() for tables in parts], worst)
+        fits.append(judge_fit(used_model, [links for _, links in results]))
+    worst = max(fits, key=lambda fit: (fit.is_misfit, fit.unassociated))
+    return [Boxes.concatenate(tables).sorted_by_frame() for tables in parts], worst
 
 
 def report_features(model: Model, boxes: Boxes) -> bool:
-    """Says so if their features are useless to the model, or foreign. Returns whether it did."""
+    """Warns if `model` cannot use the feature vectors of `boxes`, or knows them on another scale.
+
+    Returns:
+        Whether it has warned.
+    """
     if boxes.features is None:
         return False
     if model.standard is None:
@@ -171,7 +191,7 @@ def report_features(model: Model, boxes: Boxes) -> bool:
 
 
 def report_degrees(yaw: np.ndarray) -> bool:
-    """Says so if the detections' headings look like degrees. Returns whether they do."""
-    if (large := looks_like_degrees(yaw)).any():
+    """Warns if the headings in `yaw` look like degrees, not radians. Returns whether it warned."""
+    if (large := data.looks_like_degrees(yaw)).any():
         logging.warning("detections: yaw %g looks like degrees; give radians", yaw[large][0])
     return bool(large.any())
