@@ -66,10 +66,10 @@ def test_an_older_shipped_model_keeps_its_identities(version, number):
     model = nebp.load_model(folder / "shipped.npz")
     scenes, (files,) = read_csv(V1 / "detections.csv", tracks=[folder / "shipped_tracks.csv"])
     before, (now,) = files[number], nebp.track(model, [scenes[number]])
-    keys = [1000 * own.identity + own.frame for own in (now, before)]
+    keys = [1000 * boxes.identity + boxes.frame for boxes in (now, before)]
     shared, kept = np.isin(*keys), np.isin(*keys[::-1])
     assert_same_boxes(
-        *(own.replace(score=0 * own.score) for own in (now[shared], before[kept])), 0.02
+        *(boxes.replace(score=0 * boxes.score) for boxes in (now[shared], before[kept])), 0.02
     )
     assert not now.confident[~shared].any() and (before.existence[~kept] < 0.01).all()
     assert set(now.identity[now.confident]) == set(nebp.confident(model, before).identity)
@@ -104,8 +104,8 @@ def test_an_exported_store_version_1():
     scene = nebp.Scene.of([0, 1], [[0.5, -0.5]] * 2)
     scene = scene.replace(sensor_pose=np.tile(np.eye(4), (2, 1, 1)))
     patch = np.arange(32).reshape(4, 4, 2)[0:3, 1:4]
-    found = nebp.open_store(V1 / "exported").read(scene, np.arange(2))
-    np.testing.assert_array_equal(found, [patch, patch + 100])
+    patches = nebp.open_store(V1 / "exported").read(scene, np.arange(2))
+    np.testing.assert_array_equal(patches, [patch, patch + 100])
 
 
 @pytest.mark.parametrize(("name", "flagfile"), [("model", "default"), ("camera", "camera")])
@@ -139,11 +139,11 @@ def test_an_older_model_of_patches_tracks_as_it_did_and_resumes():
         source.scene(0, nebp.SimulationConfig(frames=6, objects=8, structures=0)),
     )
     (tracks,) = nebp.track(model, [scene], sources={"bev": source})
-    found = np.column_stack([tracks.identity, tracks.center[:, :2], tracks.score])
+    rows = np.column_stack([tracks.identity, tracks.center[:, :2], tracks.score])
     saved = np.array(expected(folder)["tracks"])
-    np.testing.assert_allclose(found[:, [0, 3]], saved[:, [0, 3]], 0, 1e-3)
+    np.testing.assert_allclose(rows[:, [0, 3]], saved[:, [0, 3]], 0, 1e-3)
     # In the release that saved it, too, XLA's optimiser moves this model's positions by 2 mm.
-    np.testing.assert_allclose(found[:, 1:3], saved[:, 1:3], 0, 1e-2)
+    np.testing.assert_allclose(rows[:, 1:3], saved[:, 1:3], 0, 1e-2)
     checkpoint = load_checkpoint(folder / "checkpoint.npz")
     np.testing.assert_array_equal(checkpoint.best_weights, optimizer.initial_state(model).weights)
     assert (
@@ -179,8 +179,8 @@ def flickering():
 def test_an_older_model_for_video_keeps_its_classes_apart():
     folder = FIXTURES / "version_6" / "video"
     (tracks,) = nebp.track(nebp.load_model(folder), [flickering()])
-    found = np.column_stack([tracks.identity, tracks.center[:, :2], tracks.score])
-    np.testing.assert_allclose(found, expected(folder)["tracks"], 0, 2e-2)
+    rows = np.column_stack([tracks.identity, tracks.center[:, :2], tracks.score])
+    np.testing.assert_allclose(rows, expected(folder)["tracks"], 0, 2e-2)
     assert len(set(tracks.identity[tracks.confident])) == 2
 
 
@@ -190,8 +190,8 @@ def test_a_model_with_a_sweep_a_reach_a_flow_and_a_clutter_map():
     for n in range(8):
         returns = np.array([[10, 0], [11, 0], [10.5, 0.6]]) + [1.5 * n, 9 * (n % 2)]
         tracks = tracker.update(returns, n / 2)
-    found = np.column_stack([tracks.identity, tracks.state, tracks.existence])
-    np.testing.assert_allclose(found, expected(folder)["points"], 0, 1e-3)
+    rows = np.column_stack([tracks.identity, tracks.state, tracks.existence])
+    np.testing.assert_allclose(rows, expected(folder)["points"], 0, 1e-3)
 
 
 def test_a_tracker_of_boxes_of_any_class():

@@ -39,7 +39,7 @@ def headings(rng, speeds):
 def reports(seed, intervals, speeds, duration, spacing, noise, jitter=0.0, tick=0.0, lost=0.0):
     """Each object reports at its own interval. With a `tick`, stamps are rounded to that."""
     rng, count = np.random.default_rng(seed), len(intervals)
-    times = [np.arange(rng.uniform(0, each), duration, each) for each in intervals]
+    times = [np.arange(rng.uniform(0, gap), duration, gap) for gap in intervals]
     truth = np.repeat(np.arange(count), list(map(len, times)))
     time = np.concatenate(times) + rng.normal(0, jitter, len(truth))
     time = np.round(time / tick) * tick if tick else time
@@ -62,8 +62,8 @@ def rotating_radar(seed, count, period, turns, reach, speed, noise, false):
     xy = start + time[..., None] * velocity + rng.normal(0, noise, (turns, count, 2))
     seen = rng.random(time.shape) < 0.9
     turn, places = evenly(rng, turns, 1, false, -reach, reach)
-    found = table(time[seen], xy[seen], seen.nonzero()[1])
-    return with_false_alarms(found, when(turn, places[None])[0], places)
+    columns = table(time[seen], xy[seen], seen.nonzero()[1])
+    return with_false_alarms(columns, when(turn, places[None])[0], places)
 
 
 def several_returns(seed, starts, velocities, size, returns, interval, scans=80, false=2.0):
@@ -95,12 +95,12 @@ def in_clutter(seed, count, even, patches=(), unit=1.0, scans=70, noise=5.0, cro
     if crossing:
         paths[:, 0] = patches[0][:2] + np.outer(np.arange(scans) - scans / 2, [12, 5])
     scan, truth = np.nonzero(rng.random((scans, count)) < 0.92)
-    found = table(1.0 * scan, paths[scan, truth] + rng.normal(0, noise, (len(scan), 2)), truth)
-    found = with_false_alarms(found, *evenly(rng, scans, 1.0, even, -1000, 1000))
+    columns = table(1.0 * scan, paths[scan, truth] + rng.normal(0, noise, (len(scan), 2)), truth)
+    columns = with_false_alarms(columns, *evenly(rng, scans, 1.0, even, -1000, 1000))
     for x, y, spread, rate in patches:
         time, _ = evenly(rng, scans, 1.0, rate, 0, 1)
-        found = with_false_alarms(found, time, rng.normal([x, y], spread, (len(time), 2)))
-    return found | {axis: unit * found[axis] for axis in "xy"}
+        columns = with_false_alarms(columns, time, rng.normal([x, y], spread, (len(time), 2)))
+    return columns | {axis: unit * columns[axis] for axis in "xy"}
 
 
 def flow(seed, step, angle=0.0, spread=0.02, density=8e-4, interval=1.0, scans=60, noise=0.25):

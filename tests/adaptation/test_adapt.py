@@ -12,7 +12,7 @@ from nebp_jax.tracking.links import Links, residuals
 from tests.helpers import assert_same_boxes
 
 
-def simulated(seed, noise=0.4, wander=0.8, speed=3.0, found=0.85, clutter=3.0, rate=5, frames=240):
+def simulated(seed, noise=0.4, wander=0.8, speed=3.0, p_d=0.85, clutter=3.0, rate=5, frames=240):
     """The paper's model on 200 x 200, with a birth in every fifth frame and lives of 40 frames."""
     rng, dt, tables = np.random.default_rng(seed), 1 / rate, []
     root = np.linalg.cholesky(wander**2 * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]))
@@ -24,7 +24,7 @@ def simulated(seed, noise=0.4, wander=0.8, speed=3.0, found=0.85, clutter=3.0, r
         tables.append(nebp.Boxes.of(np.array(states)[:, 0], frame=frame, identity=identity))
     truth = nebp.Boxes.concatenate(tables)
     truth = truth[(truth.frame >= 0) & (truth.frame < frames)].sorted_by_frame()
-    seen, count = truth[rng.random(len(truth)) < found], rng.poisson(clutter * frames)
+    seen, count = truth[rng.random(len(truth)) < p_d], rng.poisson(clutter * frames)
     real = seen.center[:, :2] + rng.normal(0, noise, (len(seen), 2))
     detections = nebp.Boxes.of(
         np.vstack([real, rng.uniform(-100, 100, (count, 2))]),
@@ -51,26 +51,26 @@ def confident(model, scene):
 @pytest.mark.parametrize(
     "truth",
     [
-        {"noise": 0.4, "wander": 0.8, "speed": 3.0, "found": 0.85, "clutter": 3.0, "rate": 5},
-        {"noise": 0.05, "wander": 4.0, "speed": 8.0, "found": 0.95, "clutter": 1.0, "rate": 20},
-        {"noise": 0.8, "wander": 0.1, "speed": 0.6, "found": 0.7, "clutter": 2.0, "rate": 1},
+        {"noise": 0.4, "wander": 0.8, "speed": 3.0, "p_d": 0.85, "clutter": 3.0, "rate": 5},
+        {"noise": 0.05, "wander": 4.0, "speed": 8.0, "p_d": 0.95, "clutter": 1.0, "rate": 20},
+        {"noise": 0.8, "wander": 0.1, "speed": 0.6, "p_d": 0.7, "clutter": 2.0, "rate": 1},
     ],
 )
 def test_known_parameters_come_back(truth):
     scenes = [simulated(seed, **truth).replace(truth=None) for seed in range(4)]
-    found = jax.device_get(nebp.adapt(scenes).parameters_of(0))
+    parameters = jax.device_get(nebp.adapt(scenes).parameters_of(0))
     middle = (truth["speed"] ** 2 + truth["wander"] ** 2 * 20 / truth["rate"]) ** 0.5
     pairs = {
-        "noise": (found.position_noise, truth["noise"]),
-        "wander": (found.process_noise, truth["wander"]),
-        "speed": (found.birth_velocity, middle),
-        "found": (expit(found.seen_detection @ [1, 0.7]), truth["found"]),
-        "clutter": (found.clutter_density, truth["clutter"] / 200**2),
-        "births": (found.birth_density, 0.2 / 200**2),
-        "scores": (found.score_ratio[1] * found.score_map[1], 2),
+        "noise": (parameters.position_noise, truth["noise"]),
+        "wander": (parameters.process_noise, truth["wander"]),
+        "speed": (parameters.birth_velocity, middle),
+        "p_d": (expit(parameters.seen_detection @ [1, 0.7]), truth["p_d"]),
+        "clutter": (parameters.clutter_density, truth["clutter"] / 200**2),
+        "births": (parameters.birth_density, 0.2 / 200**2),
+        "scores": (parameters.score_ratio[1] * parameters.score_map[1], 2),
     }
-    for name, (ours, theirs) in pairs.items():
-        np.testing.assert_allclose(ours, theirs, 0.2, err_msg=name)
+    for name, (estimate, true_value) in pairs.items():
+        np.testing.assert_allclose(estimate, true_value, 0.2, err_msg=name)
 
 
 @pytest.mark.medium
@@ -130,7 +130,7 @@ def test_scores_of_known_classes_are_brought_to_the_models_scale(model, caplog):
     shifted = [changed(s, score=expit(logit(s.detections.score) / 2 - 4)) for s in scenes]
 
     def mota(model, scenes):
-        tracks = [nebp.confident(model, own) for own in nebp.track(model, scenes, adapt=False)]
+        tracks = [nebp.confident(model, boxes) for boxes in nebp.track(model, scenes, adapt=False)]
         return nebp.evaluate(scenes, tracks).overall["mota"]
 
     usual = mota(model, scenes)
@@ -176,15 +176,15 @@ def awkward_scenes():
 def test_awkward_input_ends_with_sane_values(name):
     scene, objects = awkward_scenes()[name]
     model = nebp.adapt([scene])
-    found = model.parameters
+    parameters = model.parameters
     positive = (
-        found.position_noise,
-        found.process_noise,
-        found.clutter_density,
-        found.birth_density,
+        parameters.position_noise,
+        parameters.process_noise,
+        parameters.clutter_density,
+        parameters.birth_density,
     )
     assert all(np.isfinite(values).all() and (values > 0).all() for values in positive)
-    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(found))
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(parameters))
     tracks = confident(model, scene)
     assert objects is None or len(set(tracks.identity)) == objects
     assert not objects or len(tracks) > 35

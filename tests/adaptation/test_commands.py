@@ -54,7 +54,7 @@ def test_real_scenes_of_other_kinds(shared, name, distance):
     scenes, _ = read_csv(shared / name / "detections.csv", shared / name / "truth.csv")
     tracks = nebp.track(nebp.adapt([scene.replace(truth=None) for scene in scenes]), scenes)
     assert nebp.evaluate(scenes, tracks, protocol_of(scenes, distance)).overall["amota"] > 0.72
-    assert all(own.confident.any() for own in tracks)
+    assert all(boxes.confident.any() for boxes in tracks)
 
 
 @pytest.mark.slow

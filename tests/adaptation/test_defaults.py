@@ -41,11 +41,11 @@ def test_a_model_that_plainly_does_not_fit_gives_way_to_an_estimate(model, caplo
     scene = lanes(4, frames, unit, label="car", score=0.8)
     (tracks,) = nebp.track(model, [scene])
     assert "were estimated from all their frames" in caplog.text
-    found = nebp.confident(model, tracks)
-    assert_same_boxes(found, tracks[tracks.confident], 0)
-    found = found[found.detection >= 0]
-    assert len(found) == 4 * frames and count(found) == 4
-    assert len(set(zip(found.identity, found.detection % 4, strict=True))) == 4
+    kept = nebp.confident(model, tracks)
+    assert_same_boxes(kept, tracks[tracks.confident], 0)
+    kept = kept[kept.detection >= 0]
+    assert len(kept) == 4 * frames and count(kept) == 4
+    assert len(set(zip(kept.identity, kept.detection % 4, strict=True))) == 4
 
 
 @pytest.mark.parametrize("rows", [4, 8, 30])
@@ -77,9 +77,9 @@ def test_unseen_classes_are_estimated_unless_their_values_are_given(model, caplo
     scene = cars.replace(detections=both.replace(detection=np.arange(len(both))))
     (tracks,) = nebp.track(model, [scene])
     assert len(caplog.records) == 1 and "class ship; estimating" in caplog.text
-    found = nebp.confident(model, tracks)
-    assert count(found[found.label == "ship"]) == 3 and count(found) == 5
-    assert_same_boxes(found[found.label == "car"], confident(model, cars), 0.01)
+    kept = nebp.confident(model, tracks)
+    assert count(kept[kept.label == "ship"]) == 3 and count(kept) == 5
+    assert_same_boxes(kept[kept.label == "car"], confident(model, cars), 0.01)
     for options in ({"fallback": nebp.PlainConfig()}, {"adapt": False}, {"fallback": None}):
         assert set(confident(model, scene, **options).label) == {"car"}
     with pytest.raises(nebp.InputError, match="fallback: expected"):
@@ -126,22 +126,22 @@ def test_scores_that_say_nothing_make_no_false_tracks_and_hide_no_true_ones(mode
     assert len(tracks) == pytest.approx(len(scene.truth), rel=0.2)
 
 
-def with_clutter(scene, rate, found=1.0, seed=0, scores=(0.5, 0.5)):
+def with_clutter(scene, rate, p_d=1.0, seed=0, scores=(0.5, 0.5)):
     """Misses some detections, and adds copies of the first one at random places and times."""
     rng, boxes = np.random.default_rng(seed), scene.detections
     false = boxes[np.zeros(rate * len(scene), int)]
     places = rng.uniform([0, -40, 0], [boxes.center[:, 0].max(), 60, 0], (len(false), 3))
     frames, score = rng.integers(len(scene), size=len(false)), rng.uniform(*scores, len(false))
     false = false.replace(center=places, frame=frames, score=score)
-    both = nebp.Boxes.concatenate([boxes[rng.random(len(boxes)) < found], false]).sorted_by_frame()
+    both = nebp.Boxes.concatenate([boxes[rng.random(len(boxes)) < p_d], false]).sorted_by_frame()
     return scene.replace(detections=both.replace(detection=np.arange(len(both))))
 
 
-@pytest.mark.parametrize("found", [0.45, 0.6])
-def test_objects_that_are_often_missed(model, found):
-    scene = with_clutter(lanes(3, 80), 1, found)
+@pytest.mark.parametrize("p_d", [0.45, 0.6])
+def test_objects_that_are_often_missed(model, p_d):
+    scene = with_clutter(lanes(3, 80), 1, p_d)
     tracks = confident(model, scene)
-    assert 3 <= count(tracks) <= 4 and (tracks.detection >= 0).sum() > 0.85 * found * 240
+    assert 3 <= count(tracks) <= 4 and (tracks.detection >= 0).sum() > 0.85 * p_d * 240
 
 
 @pytest.mark.parametrize("speed", [22, 30])
@@ -179,8 +179,8 @@ def test_a_live_tracker_reports_confident_tracks_even_of_points_without_scores(m
     for frame in range(6):
         walker, doubtful = [frame / 2, 0], [30, 30]
         assert len(tracker.update([walker], frame / 2, label="pedestrian").identity) == (frame > 0)
-        found = everything.update([walker, doubtful], frame / 2, label="car", score=[0.9, 0.2])
-    assert found.confident.tolist() == [True, False]
+        latest = everything.update([walker, doubtful], frame / 2, label="car", score=[0.9, 0.2])
+    assert latest.confident.tolist() == [True, False]
 
 
 def test_only_confident_tracks_are_written_and_evaluate_says_what_that_costs(tmp_path, caplog):

@@ -120,17 +120,17 @@ def test_joined_points_have_the_centre_and_the_sides_of_their_rectangle():
     rng, turn = np.random.default_rng(0), np.exp(0.4j)
     xy = ((rng.uniform(-0.5, 0.5, (600, 2)) * CAR).view(complex) * turn + (7 - 3j)).view(float)
     boxes = nebp.Boxes.of(np.vstack([xy, [[30, 0]]]))
-    found = joined_returns(boxes, boxes.frame, np.full(601, 4.0))
-    car, lone = found[found.points > 1], found[600:]
-    assert found.points[found.points > 0].tolist() == [600, 1] and np.isnan(lone.size).all()
+    joined = joined_returns(boxes, boxes.frame, np.full(601, 4.0))
+    car, lone = joined[joined.points > 1], joined[600:]
+    assert joined.points[joined.points > 0].tolist() == [600, 1] and np.isnan(lone.size).all()
     np.testing.assert_allclose(car.center[0, :2], xy.mean(0))
     np.testing.assert_allclose([*car.size[0, :2], car.yaw[0]], [*CAR, 0.4], atol=0.06)
 
 
 @pytest.mark.parametrize(("step", "angle", "interval"), [(20, 0, 1), (35, 2, 0.01), (25, -1, 60)])
 def test_the_flow_is_found(step, angle, interval):
-    found = flow_of(unlinked(sensors.flow(0, step, angle, interval=interval))) * interval
-    np.testing.assert_allclose(found, step * np.array([np.cos(angle), np.sin(angle)]), atol=0.5)
+    flow = flow_of(unlinked(sensors.flow(0, step, angle, interval=interval))) * interval
+    np.testing.assert_allclose(flow, step * np.array([np.cos(angle), np.sin(angle)]), atol=0.5)
 
 
 def test_neither_clutter_nor_a_lattice_has_a_flow():
@@ -188,10 +188,10 @@ def test_a_detection_keeps_its_own_time(model, offline):
     """An aircraft flies up to 480 m in a period, so a rounded stamp would be far off."""
     scene = scene_of(KINDS["aircraft"](0))
     (tracks,) = nebp.track(model, [scene], adapt=True, offline=offline)
-    tracks, found = tracks[tracks.confident], scene.detections
-    assert (tracks.detection >= 0).all() and len(tracks) > 0.95 * len(found)
-    np.testing.assert_array_equal(tracks.frame, found.frame[tracks.detection])
-    assert np.linalg.norm(tracks.center - found.center[tracks.detection], axis=1).mean() < 30
+    tracks, detections = tracks[tracks.confident], scene.detections
+    assert (tracks.detection >= 0).all() and len(tracks) > 0.95 * len(detections)
+    np.testing.assert_array_equal(tracks.frame, detections.frame[tracks.detection])
+    assert np.linalg.norm(tracks.center - detections.center[tracks.detection], axis=1).mean() < 30
 
 
 @pytest.mark.medium

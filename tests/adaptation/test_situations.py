@@ -6,10 +6,10 @@ import pytest
 import nebp_jax as nebp
 
 
-def scene_of(paths, interval, noise, seed=0, found=0.95, **columns):
+def scene_of(paths, interval, noise, seed=0, p_d=0.95, **columns):
     """`paths` is [frames, objects, 2]. Also returns each detection's object."""
     rng = np.random.default_rng(seed)
-    frame, which = np.nonzero(rng.random(paths.shape[:2]) < found)
+    frame, which = np.nonzero(rng.random(paths.shape[:2]) < p_d)
     xy = paths[frame, which] + rng.normal(0, 1, (len(frame), 2)) * noise
     score = rng.uniform(0.6, 0.95, len(frame))
     return nebp.Scene.of(frame * interval, xy, score=score, **columns), which
@@ -57,11 +57,11 @@ def test_animals_that_rest_and_dart(seed, dart, lasts):
 @pytest.mark.medium
 @pytest.mark.parametrize("seed", range(2))
 def test_the_unit_of_time_changes_no_identity(seed):
-    paths, found = gliding(seed, 7, 90, 12, 0.1), []
+    paths, runs = gliding(seed, 7, 90, 12, 0.1), []
     for factor in (1, 0.001, 37, 100_000):
         tracks = adapted(scene_of(paths, 0.1 * factor, 0.15, seed, 0.85)[0])[1]
-        found.append((tracks.frame.tolist(), tracks.identity.tolist(), tracks.detection.tolist()))
-    assert count(tracks) == 7 and all(own == found[0] for own in found)
+        runs.append((tracks.frame.tolist(), tracks.identity.tolist(), tracks.detection.tolist()))
+    assert count(tracks) == 7 and all(run == runs[0] for run in runs)
 
 
 @pytest.mark.parametrize("interval", [40, 600, 1 / 1800])
@@ -90,8 +90,8 @@ def test_noise_in_bearing(degrees, furthest):
     model, tracks = adapted(scene)
     config = nebp.training_config(method="bp", tune=False, match_distance=150.0, region=9e3)
     trained = nebp.train([scene.replace(truth=truth)], config)
-    for own in (model, trained):
-        np.testing.assert_allclose(np.degrees(own.parameters.bearing_noise), degrees, 0.2)
+    for estimate in (model, trained):
+        np.testing.assert_allclose(np.degrees(estimate.parameters.bearing_noise), degrees, 0.2)
     assert count(tracks) == 6
 
 
@@ -112,9 +112,9 @@ def test_an_offset_between_sensors(caplog, offset, lag):
     trained = nebp.train(
         [scene.replace(truth=truth)], nebp.training_config(method="bp", tune=False)
     )
-    for own in (model, trained):
+    for estimate in (model, trained):
         np.testing.assert_allclose(
-            np.diff(own.sensor_parameters.offset[0], axis=0)[0], offset, 0, 0.1
+            np.diff(estimate.sensor_parameters.offset[0], axis=0)[0], offset, 0, 0.1
         )
 
 

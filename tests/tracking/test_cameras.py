@@ -48,21 +48,23 @@ def test_a_class_that_the_image_detector_lacks_is_not_held_against(model, cars):
 
 
 def test_an_object_that_the_lidar_misses_is_reported_while_a_camera_sees_it(model, cars):
-    found = cars.detections.replace(score=np.full(2 * FRAMES, 0.8))
-    seen, unseen = left_and_right(model, cars.replace(detections=found[found.frame < 7]))
+    detections = cars.detections.replace(score=np.full(2 * FRAMES, 0.8))
+    seen, unseen = left_and_right(model, cars.replace(detections=detections[detections.frame < 7]))
     assert seen.frame.max() == 9 and unseen.frame.max() == 7 and len(set(seen.identity)) == 1
 
 
 def test_streaming_gives_what_batch_tracking_gives(model, cars, tmp_path):
     moving = cars.detections.center + np.outer(cars.detections.frame, [0.3, 0, 0])
-    found = cars.detections.replace(center=moving)[cars.detections.frame != 4]
-    images = [None if n == 6 else own for n, own in enumerate(cars.images)]
+    detections = cars.detections.replace(center=moving)[cars.detections.frame != 4]
+    images = [None if n == 6 else frame for n, frame in enumerate(cars.images)]
     tracker, boxes = nebp.Tracker(model, report="all"), []
-    for n, own in enumerate(found.by_frame(FRAMES)):
-        boxes.append(tracker.update(own, n / 2, ego=[0, 0], images=images[n]).boxes)
+    for n, frame in enumerate(detections.by_frame(FRAMES)):
+        boxes.append(tracker.update(frame, n / 2, ego=[0, 0], images=images[n]).boxes)
         tracker.save(tmp_path / "tracker.npz")
         tracker = nebp.Tracker.restore(tmp_path / "tracker.npz") if n == 2 else tracker
-    scene = cars.replace(detections=found, images=[own or nebp.Images.of() for own in images])
+    scene = cars.replace(
+        detections=detections, images=[frame or nebp.Images.of() for frame in images]
+    )
     assert_same_boxes(nebp.Boxes.concatenate(boxes), nebp.track(model, [scene])[0])
 
 

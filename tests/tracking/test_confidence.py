@@ -27,8 +27,8 @@ def test_right_boxes_become_confident_however_close_the_wrong_ones_score(model, 
 def test_a_confident_track_is_carried_through_one_miss_and_no_further(model):
     time = np.array([0, 1, 2, 3, 4, 5, 7, 8, 9, 10]) / 2
     scene = nebp.Scene.of(np.arange(14) / 2, np.zeros((14, 2)))
-    found = nebp.Boxes.of(np.outer(time, [4, 0]), frame=2 * time, label="car", score=0.9)
-    (tracks,) = nebp.track(model, [scene.replace(detections=found)])
+    detections = nebp.Boxes.of(np.outer(time, [4, 0]), frame=2 * time, label="car", score=0.9)
+    (tracks,) = nebp.track(model, [scene.replace(detections=detections)])
     assert tracks.frame[tracks.confident].tolist() == list(range(12))
     assert tracks.frame[tracks.detection < 0].tolist() == [6, 11]
 
@@ -44,8 +44,8 @@ def test_a_model_that_coasts_does_not_keep_lost_objects_confident(model):
 def test_a_car_that_sweeps_out_of_view_is_not_carried(model):
     scene = nebp.Scene.of(np.arange(8) / 2, np.zeros((8, 2))).replace(ego=np.zeros((8, 3)))
     center = np.column_stack([26 - 4 * np.arange(6), np.full(6, 4)])
-    found = nebp.Boxes.of(center, frame=range(6), label="car", score=0.9)
-    (tracks,) = nebp.track(model, [scene.replace(detections=found)])
+    detections = nebp.Boxes.of(center, frame=range(6), label="car", score=0.9)
+    (tracks,) = nebp.track(model, [scene.replace(detections=detections)])
     assert tracks.frame[tracks.confident].max() == 5
 
 
@@ -77,5 +77,5 @@ def test_a_box_keeps_its_detection_from_an_earlier_scan_of_its_frame(model):
     centers, columns = [[0, 0], [30, 0]], {"label": "car", "score": 0.9, "sensor": ["b", "a"]}
     tracker = nebp.Tracker(model)
     for now in (0.0, 0.5, 1.0):
-        found = tracker.update(centers, now, **columns)
-    assert found.state[np.argsort(found.detection), 0] == pytest.approx([0, 30], abs=0.1)
+        latest = tracker.update(centers, now, **columns)
+    assert latest.state[np.argsort(latest.detection), 0] == pytest.approx([0, 30], abs=0.1)

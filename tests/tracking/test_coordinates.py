@@ -25,10 +25,10 @@ def test_tracks_come_back_in_the_sensors_frame(model, seen):
     scenes = nebp.from_table(seen | {"class": "car"}, coordinates="sensor")
     (tracks,) = nebp.track(model, scenes)
     np.testing.assert_allclose(np.unique(tracks.center[:, 0].round(2)), sorted(PARKED.real))
-    found = nebp.to_table(scenes, [tracks])
-    assert len(set(found["id"])) == 3 and np.abs(found["vx"]).max() < 0.01
+    written = nebp.to_table(scenes, [tracks])
+    assert len(set(written["id"])) == 3 and np.abs(written["vx"]).max() < 0.01
     for name in ("x", "y", "yaw", "ego_x", "ego_yaw"):
-        np.testing.assert_allclose(found[name], seen[name][found["detection"]], atol=0.01)
+        np.testing.assert_allclose(written[name], seen[name][written["detection"]], atol=0.01)
 
 
 def test_live_tracks_do_too(model, seen, tmp_path):
@@ -36,16 +36,16 @@ def test_live_tracks_do_too(model, seen, tmp_path):
     for now in np.unique(seen["time"]):
         _, x, y, yaw, score, *pose = (column[seen["time"] == now] for column in seen.values())
         (*ego, ego_yaw), centers = np.array(pose)[:, 0], np.column_stack([x, y])
-        found = tracker.update(
+        latest = tracker.update(
             centers, now, ego=ego, ego_yaw=ego_yaw, label="car", yaw=yaw, score=score
         )
         tracker.save(tmp_path / "tracker.npz")
         tracker = nebp.Tracker.restore(tmp_path / "tracker.npz")
-    assert sorted(found.identity) == [0, 1, 2]
-    np.testing.assert_allclose(found.state[:, :2], centers[found.detection], atol=0.01)
+    assert sorted(latest.identity) == [0, 1, 2]
+    np.testing.assert_allclose(latest.state[:, :2], centers[latest.detection], atol=0.01)
     # The noise has its axes along and across each box.
     along, across = np.array([[np.cos(yaw[0]), np.sin(yaw[0])], [-np.sin(yaw[0]), np.cos(yaw[0])]])
-    np.testing.assert_allclose(along @ found.covariance[:, :2, :2] @ across, 0, atol=1e-5)
+    np.testing.assert_allclose(along @ latest.covariance[:, :2, :2] @ across, 0, atol=1e-5)
     with pytest.raises(nebp.InputError, match="ego: the sensor's coordinates need"):
         tracker.update(centers, 9.0, ego=ego)
 

@@ -96,8 +96,8 @@ def test_existence_through_a_gap_depends_on_its_length_and_hardly_on_the_rate(mo
     for rate in (5, 10, 30):
         tracker = nebp.Tracker(model.with_parameters(seen_above=0), report="all")
         for n in range(3 * rate + 1):
-            found = tracker.update([[0, 0]] * (n <= 2 * rate), n / rate, label="car", score=0.8)
-        existence.append(found.existence[0])
+            latest = tracker.update([[0, 0]] * (n <= 2 * rate), n / rate, label="car", score=0.8)
+        existence.append(latest.existence[0])
     assert max(existence) < 0.9 and np.ptp(existence) < 0.05
 
 
@@ -204,17 +204,17 @@ def test_who_leaves_a_fixed_view_does_not_hand_on_their_identity(model):
 
 @pytest.mark.medium
 def test_the_edge_of_a_view_is_found_live_too(model, tmp_path):
-    scene, tracker, found = (
+    scene, tracker, identities = (
         one_out_and_one_in(0.6, 1),
         nebp.Tracker(model, report="confident"),
         set(),
     )
-    for number, own in enumerate(scene.detections.by_frame(len(scene))[:190]):
-        found |= set(tracker.update(own, number / 10).identity)
+    for number, detections in enumerate(scene.detections.by_frame(len(scene))[:190]):
+        identities |= set(tracker.update(detections, number / 10).identity)
         if number == 150:
             tracker.save(tmp_path / "tracker.npz")
             tracker = nebp.Tracker.restore(tmp_path / "tracker.npz")
-    assert len(found) == 3
+    assert len(identities) == 3
 
 
 def test_one_who_is_hidden_beyond_where_anyone_has_been_is_found_again(model):

@@ -15,8 +15,8 @@ def through_a_gap(model, misses, score=0.8):
     """The tracks of a parked car, which is missed from frame 10 on for a while."""
     frame = np.append(np.arange(10), 10 + misses + np.arange(4))
     scene = nebp.Scene.of(np.arange(frame[-1] + 1) / 2, np.zeros((frame[-1] + 1, 2)))
-    found = nebp.Boxes.of(np.zeros((14, 2)), frame=frame, label="car", score=score)
-    return nebp.track(model, [scene.replace(detections=found)])[0]
+    detections = nebp.Boxes.of(np.zeros((14, 2)), frame=frame, label="car", score=score)
+    return nebp.track(model, [scene.replace(detections=detections)])[0]
 
 
 def coasted(model, score=0.8):

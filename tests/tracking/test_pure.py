@@ -46,15 +46,15 @@ def test_scan_gives_exactly_the_boxes_of_track(model, scene, join):
     model, label = model.with_join(*join), "car"
     frames, origins = nebp.pad_scene(model, label, scene, 12)
     report = jax.device_get(scan(model, label, KEY, nebp.init(model, 24), frames)[1])
-    found, (tracks,) = as_boxes(model, report, origins), nebp.track(model, [scene])
+    scanned, (tracks,) = as_boxes(model, report, origins), nebp.track(model, [scene])
     tracks = tracks[tracks.has_label(join[0].split("+") if join else [label])]
-    assert_same_boxes(found, tracks)
-    assert_same_boxes(found[found.confident], tracks[tracks.confident])
-    found, tracks = found[found.detection >= 0], tracks[tracks.detection >= 0]
-    assert_same_boxes(found, tracks)
-    ours = frames.measurements.score[found.frame, found.detection]
+    assert_same_boxes(scanned, tracks)
+    assert_same_boxes(scanned[scanned.confident], tracks[tracks.confident])
+    scanned, tracks = scanned[scanned.detection >= 0], tracks[tracks.detection >= 0]
+    assert_same_boxes(scanned, tracks)
+    scores = frames.measurements.score[scanned.frame, scanned.detection]
     np.testing.assert_allclose(
-        np.sort(ours), np.sort(scene.detections.score[tracks.detection]), 1e-6
+        np.sort(scores), np.sort(scene.detections.score[tracks.detection]), 1e-6
     )
     assert not report.dropped.any()
 
@@ -84,12 +84,14 @@ def test_the_public_stages_make_up_the_step(model, scene, belief, networks):
     state, frame = midway(model, scene)
     # XLA fuses the two programs differently, and the last bit of a weight can decide a resampling.
     unfused = {"xla_disable_hlo_passes": "fusion"} if belief == "particle" and networks else None
-    ours = jax.jit(my_step, compiler_options=unfused)(model, KEY, state, frame)
+    by_stages = jax.jit(my_step, compiler_options=unfused)(model, KEY, state, frame)
     whole = jax.jit(nebp.step, static_argnums=1, compiler_options=unfused)
-    theirs = whole(model, "car", KEY, state, frame)
-    assert theirs[1].confident.any()
+    in_one = whole(model, "car", KEY, state, frame)
+    assert in_one[1].confident.any()
     # Without networks `step` spares the second run of BP, which only rounds differently.
-    chex.assert_trees_all_close(*jax.tree.map(np.nan_to_num, (ours, theirs)), atol=1e-4, rtol=1e-4)
+    chex.assert_trees_all_close(
+        *jax.tree.map(np.nan_to_num, (by_stages, in_one)), atol=1e-4, rtol=1e-4
+    )
 
 
 @pytest.mark.medium
@@ -122,8 +124,8 @@ def test_ones_own_motion_stands_in_for_constant_velocity(model, scene, belief):
         def motion(x, dt):
             return x.at[:2].add(speed_up * dt * x[2:])
 
-        found = (nebp.predict(model, "car", KEY, state, frame, motion=m) for m in (None, motion))
-        return [(own.objects.belief.mean, own.objects.belief.covariance) for own in found]
+        states = (nebp.predict(model, "car", KEY, state, frame, motion=m) for m in (None, motion))
+        return [(moved.objects.belief.mean, moved.objects.belief.covariance) for moved in states]
 
     alive = state.identity >= 0
     chex.assert_trees_all_close(*take(moments(1.0), alive), atol=2e-3, rtol=2e-3)
@@ -136,8 +138,8 @@ def test_ones_own_motion_stands_in_for_constant_velocity(model, scene, belief):
 def test_padding_size_does_not_matter(model, scene, belief):
     small, large = (scanned(model.with_belief(belief), scene, *size)[0] for size in ((), (33, 20)))
     for name in ("existence", "score", "state"):
-        ours, theirs = (np.sort(getattr(r, name)[r.declared], 0) for r in (small, large))
-        np.testing.assert_allclose(ours, theirs, 0, 1e-3 if belief == "gaussian" else 0.05)
+        in_small, in_large = (np.sort(getattr(r, name)[r.declared], 0) for r in (small, large))
+        np.testing.assert_allclose(in_small, in_large, 0, 1e-3 if belief == "gaussian" else 0.05)
 
 
 @pytest.mark.medium
@@ -229,8 +231,8 @@ def test_parameters_can_be_swept_and_differentiated(scene):
     frames, _ = nebp.pad_scene(model, "car", scene, 7)
 
     def expected_objects(values):
-        own = model.with_parameters(process_noise=values[0], detection_probability=values[1])
-        return nebp.scan(own, "car", KEY, nebp.init(own, 16), frames)[1].existence.sum()
+        varied = model.with_parameters(process_noise=values[0], detection_probability=values[1])
+        return nebp.scan(varied, "car", KEY, nebp.init(varied, 16), frames)[1].existence.sum()
 
     settings = np.array([3, 0.8]) + 0.01 * np.array([[0, 0], [5, 0], [-5, 0], [0, 1], [0, -1]])
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(expected_objects)))(settings)

@@ -15,8 +15,8 @@ BOX = {"label": "car", "score": 0.8, "size": [4.6, 1.9, 1.7], "yaw": 0.0}
 def test_two_sensors_give_the_closed_form_kalman_result():
     noise = {"a": 0.2, "b": 0.9}
     model = nebp.plain_model(config=nebp.PlainConfig(0.9, 9, 0.4, 5, 1e-12, 1e-10))
-    own = [model.parameters_of(0).sensor._replace(position_noise=(s, s)) for s in noise.values()]
-    model = model.replace(sensor_names=tuple(noise), sensor_parameters=stack([stack(own)]))
+    rows = [model.parameters_of(0).sensor._replace(position_noise=(s, s)) for s in noise.values()]
+    model = model.replace(sensor_names=tuple(noise), sensor_parameters=stack([stack(rows)]))
     time, sensor = np.array([0, 0, 0.3, 0.5, 0.5, 1.2, 1.5]), "abaabab"
     x = 3 * time + np.random.default_rng(0).normal(0, 0.3, len(time))
 
@@ -32,9 +32,9 @@ def test_two_sensors_give_the_closed_form_kalman_result():
         covariance += 0.4**2 * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
         gain = covariance[0] / (covariance[0, 0] + noise[name] ** 2)
         mean, covariance = mean + gain * (z - mean[0]), covariance - np.outer(gain, covariance[0])
-        found = tracker.update([[z, 0]], now, sensor=name)
-        np.testing.assert_allclose(found.state[:, ::2], [mean], 0, 1e-4)
-        np.testing.assert_allclose(found.covariance[0, ::2, ::2], covariance, 1e-4, 1e-5)
+        latest = tracker.update([[z, 0]], now, sensor=name)
+        np.testing.assert_allclose(latest.state[:, ::2], [mean], 0, 1e-4)
+        np.testing.assert_allclose(latest.covariance[0, ::2, ::2], covariance, 1e-4, 1e-5)
 
 
 def watched(stagger, rate=10, sensors="abc"):
@@ -81,8 +81,8 @@ def feed(tracker, scene, between=lambda now: None):
     for frame, boxes in enumerate(scene.detections.by_frame(len(scene))):
         now, empty = scene.timestamps[frame] / 1e6, {s for f, s in scene.empty_scans if f == frame}
         for name in sorted({*boxes.sensor, *empty}):
-            found = tracker.update(boxes[boxes.sensor == name], now, sensor=name)
-        reports.append(found.boxes)
+            latest = tracker.update(boxes[boxes.sensor == name], now, sensor=name)
+        reports.append(latest.boxes)
         between(now)
     return nebp.Boxes.concatenate(reports)
 
@@ -97,10 +97,10 @@ def test_scan_gives_what_batch_tracking_gives():
     model, scene = nebp.plain_model(["car"]), watched(0.03)
     scans, origins = nebp.pad_scene(model, 0, scene)
     _, report = nebp.scan(model, 0, jax.random.key(0), nebp.init(model, 8), scans)
-    found = (np.asarray(report.state[..., :2]) + origins[:, None, :2])[report.declared]
+    positions = (np.asarray(report.state[..., :2]) + origins[:, None, :2])[report.declared]
     expected = nebp.track(model, [scene])[0].center[:, :2]
-    assert len(found) > 50
-    np.testing.assert_allclose(np.sort(found, 0), np.sort(expected, 0), 0, 1e-3)
+    assert len(positions) > 50
+    np.testing.assert_allclose(np.sort(positions, 0), np.sort(expected, 0), 0, 1e-3)
 
 
 def test_asking_between_scans_predicts_and_changes_nothing(model):

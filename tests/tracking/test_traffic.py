@@ -98,8 +98,10 @@ def test_a_rider_and_a_bicycle_give_two_tracks(video):
 def test_scores_that_say_nothing_count_as_none(video, kind):
     scene, rng = walkers(0), np.random.default_rng(0)
     scores = {"binary": rng.integers(2, size=300), "ones": np.ones(300), "low": rng.random(300) / 3}
-    none, given = (changed(scene, score=1.0 * own) for own in (np.full(300, 0.5), scores[kind]))
-    assert_same_boxes(confident(video, none), confident(video, given))
+    none, scored = (
+        changed(scene, score=1.0 * score) for score in (np.full(300, 0.5), scores[kind])
+    )
+    assert_same_boxes(confident(video, none), confident(video, scored))
 
 
 @pytest.mark.parametrize("kind", ["saturated", "random", "shifted"])

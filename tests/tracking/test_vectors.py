@@ -80,7 +80,7 @@ def test_random_vectors_cost_nothing(caplog):
     scene = meeting(1)
     random = with_features(scene, np.random.default_rng(0).normal(size=(len(scene.detections), 24)))
     none = with_features(scene, None)
-    assert_same_boxes(*(confident(nebp.adapt([own]), own) for own in (random, none)))
+    assert_same_boxes(*(confident(nebp.adapt([variant]), variant) for variant in (random, none)))
     assert len(caplog.records) == 1 and "do not tell objects apart" in caplog.text
 
 
@@ -93,8 +93,10 @@ def test_rows_of_nan_say_nothing(adapted):
 @pytest.mark.medium
 def test_live_pure_and_restored_give_what_track_gives(adapted, tmp_path):
     scene, tracker, live = meeting(3), nebp.Tracker(adapted, report="all"), []
-    for number, own in enumerate(scene.detections.by_frame(len(scene))):
-        live.append(tracker.update(own.center, number / 5, score=0.8, features=own.features).boxes)
+    for number, frame in enumerate(scene.detections.by_frame(len(scene))):
+        live.append(
+            tracker.update(frame.center, number / 5, score=0.8, features=frame.features).boxes
+        )
         if number == 70:
             tracker.save(tmp_path / "tracker.npz")
             tracker = nebp.Tracker.restore(tmp_path / "tracker.npz")
@@ -151,13 +153,13 @@ def test_vectors_follow_their_rows_in_every_format(tmp_path, dataset):
 
 
 def test_kittis_folders_are_mirrored(tmp_path, shared):
-    given = shared / "kitti" / "detections"
-    for path in given.glob("*/0012.txt"):
+    detections = shared / "kitti" / "detections"
+    for path in detections.glob("*/0012.txt"):
         (tmp_path / path.parent.name).mkdir()
         logits = np.loadtxt(path, delimiter=",", ndmin=2)[:, 6:7]
         np.save(tmp_path / path.parent.name / "0012.npy", 1 / (1 + np.exp(-logits)))
     (scene,) = nebp.read_scenes(
-        given, dataroot=given.parent, split="12", detection_features=tmp_path
+        detections, dataroot=detections.parent, split="12", detection_features=tmp_path
     )
     np.testing.assert_allclose(np.asarray(scene.detections.features)[:, 0], scene.detections.score)
 
@@ -196,7 +198,8 @@ def test_training_with_an_encoder_of_ones_own(tmp_path):
     model = nebp.load_model(tmp_path, encoder=Stripes())
     assert model.weights["gnn"]["encoder"]["Dense_0"]["kernel"].shape == (6, 2)
     assert_same_boxes(confident(trained, meeting(5)), confident(model, meeting(5)))
-    assert [len(set(confident(model, meeting(5, own)).identity)) for own in (True, False)] == [5, 6]
+    runs = [confident(model, meeting(5, comes_back)) for comes_back in (True, False)]
+    assert [len(set(tracks.identity)) for tracks in runs] == [5, 6]
     assert len(confident(model.plain(), with_features(meeting(5), None))) > 500
 
 
@@ -216,4 +219,4 @@ def test_a_vector_of_zeros_counts_as_none(share):
     absent = np.random.default_rng(0).random((len(scene.detections), 1)) < share
     both = (np.where(absent, none, 5 + scene.detections.features) for none in (0, np.nan))
     scenes = [with_features(scene, features) for features in both]
-    assert_same_boxes(*(confident(nebp.adapt([each]), each) for each in scenes), 0)
+    assert_same_boxes(*(confident(nebp.adapt([variant]), variant) for variant in scenes), 0)

@@ -96,15 +96,17 @@ def test_offline_trusts_a_gap_only_between_longer_runs_of_detections(video, befo
 def test_a_live_loop_over_supervisions_detections(video):
     sv, scene = pytest.importorskip("supervision"), walkers(1)
     scene = changed(scene, label=np.where(scene.truth.identity < 2, "0", "16").astype(object))
-    tracker, found, boxes = nebp.Tracker(report="confident"), [], []
+    tracker, identities, boxes = nebp.Tracker(report="confident"), [], []
     assert not len(tracker.update(sv.Detections.empty().xyxy, -1 / 20).identities(0))
-    for number, own in enumerate(scene.detections.by_frame(len(scene))):
-        seen = sv.Detections(own.corners, confidence=own.score, class_id=own.label.astype(int))
+    for number, frame in enumerate(scene.detections.by_frame(len(scene))):
+        seen = sv.Detections(
+            frame.corners, confidence=frame.score, class_id=frame.label.astype(int)
+        )
         tracks = tracker.update(seen.xyxy, number / 20, score=seen.confidence, label=seen.class_id)
         seen.tracker_id = tracks.identities(len(seen))
-        found.append(seen.tracker_id)
+        identities.append(seen.tracker_id)
         boxes.append(tracks.boxes.replace(frame=tracks.boxes.frame - 1))
-    assert len(set(found[-1])) == 5 and (np.array(found[2:]) == found[-1]).all()
+    assert len(set(identities[-1])) == 5 and (np.array(identities[2:]) == identities[-1]).all()
     np.testing.assert_allclose(np.sort(tracks.boxes.corners, 0), np.sort(seen.xyxy, 0))
     later = [b[b.frame > 30] for b in (nebp.Boxes.concatenate(boxes), confident(video, scene))]
     assert_same_boxes(*later, 0.5)
@@ -135,5 +137,5 @@ def test_a_model_of_the_other_kind_is_refused(video, model, scene):
 @pytest.mark.parametrize(("name", "best_peer"), [("street", 60.1), ("dance", 57.8)])
 def test_it_beats_its_peers_on_real_video_and_stays_quiet(video, shared, caplog, name, best_peer):
     scenes = nebp.read_scenes(dataroot=shared / "video" / name / "check", truth=True)
-    tracks = [own[own.confident] for own in nebp.track(video, scenes)]
+    tracks = [boxes[boxes.confident] for boxes in nebp.track(video, scenes)]
     assert nebp.evaluate(scenes, tracks).overall["HOTA"] > best_peer and not caplog.text
