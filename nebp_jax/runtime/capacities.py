@@ -1,8 +1,18 @@
-"""The few padded sizes for which the step is compiled, and the tiles of a crowd beyond them."""
+"""Lists the padded sizes for which the step is compiled, and cuts larger crowds into tiles.
+
+Compiled code has fixed shapes. So each stream (the scans of one class in one scene) is padded to a
+capacity: I slots for objects and J slots for measurements. Each capacity takes seconds to compile,
+so there are only a few.
+
+A stream that outgrows `LARGEST_WHOLE` is cut into overlapping tiles, so that its cost grows with
+I + J and not with I J. Each object and each measurement lies in the core of exactly one tile, and
+only that tile's result for it is kept. A tile's other slots form its rim, which holds the objects
+and measurements that are nearest to the core.
+"""
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -11,157 +21,228 @@ from scipy.spatial import cKDTree
 
 from nebp_jax.method.model import Model
 
+Points: TypeAlias = Float[ndarray, "_ 2"]
+"""An array of positions, with a row of x and y for each."""
+
 
 class Capacity(NamedTuple):
+    """A padded size: the number of slots for objects (I) and for measurements (J)."""
+
     objects: int
     measurements: int
 
     def holds(self, objects: Any, measurements: Any) -> Any:
-        """For counts, or arrays of them."""
+        """Returns whether so many `objects` and `measurements` fit, elementwise for arrays."""
         return (objects <= self.objects) & (measurements <= self.measurements)
 
 
 TINY = Capacity(4, 4)
-"""For one scene with many classes of a few objects each."""
+"""The capacity for a live scene that has many classes with only a few objects each."""
 TILE = Capacity(160, 160)
+"""The capacity of one tile of a crowd."""
 LARGEST_WHOLE = Capacity(1024, 256)
-"""A stream that outgrows this is a crowd, and is cut into tiles of the size above."""
+"""The largest capacity at which a stream is stepped whole. A larger stream is cut into tiles."""
 
 _SMALL = {
     "gaussian": ((32, 24), (88, 40), (240, 96)),
     "in images": ((16, 16), (32, 16), (48, 48), (64, 96), (240, 96)),
-    "own clocks": ((32, 8), (128, 16), (88, 40), (512, 16), (240, 96), (1024, 16), (4096, 16)),
+    "sweeping": ((32, 8), (128, 16), (88, 40), (512, 16), (240, 96), (1024, 16), (4096, 16)),
     "particle": ((8, 8), (24, 16), (40, 32), (64, 32), (96, 48), (160, 80), (256, 128)),
 }
-"""In images, objects hardly outnumber measurements. With their own clocks they do so by far, since
-only a few report at a time. Particles make an empty slot dear."""
+"""The first capacities for each kind of model.
+
+In images, objects hardly outnumber measurements. If each scan is only a part of a sensor's sweep,
+few objects are detected at a time, so objects outnumber measurements by far. With particles an
+empty slot is expensive, so the sizes lie closer together.
+"""
 _LARGE = (256, 256), (512, 128), (512, 256), LARGEST_WHOLE
+"""The capacities that follow those in `_SMALL`, for every kind of model."""
 _GRAPHS = (8, 8), (16, 8), (8, 24), (16, 16), (24, 16), (32, 24), (48, 32), (64, 48), (96, 64)
-"""Finer sizes, for a GNN that costs far more than the rest of the step. The cheapest come first."""
+"""The finer sizes for a GNN that costs far more than the rest of the step, cheapest first."""
 _LARGE_NETWORK = 64
-"""The hidden size from which a GNN over all pairs is worth compiling at each of those sizes."""
+"""The hidden size from which a GNN over all pairs is worth compiling at each size in `_GRAPHS`."""
 _LEAST_LIVE = Capacity(16, 16)
-"""Live, most streams are this small. On recorded scenes it would not repay its time to compile."""
+"""An extra capacity for live trackers, whose streams are mostly this small.
+
+On recorded scenes it would not repay the time that it takes to compile.
+"""
+
+_CORE, _CORE_IF_DENSE = 64, 32
+"""The number of objects, or of measurements, in a tile's core, in a sparse and in a dense crowd.
+
+If the crowd is spread evenly, these sizes leave a rim that is 2.3 and 3.5 neighbours deep.
+"""
+_DENSE = 4
+"""The spacing of neighbours, in standard deviations of the noise, below which a crowd is dense.
+
+An uncertain association then affects a chain of neighbours, so the tiles need a deeper rim.
+"""
+_NEIGHBOURS = 4
+"""The number of nearest neighbours of each point of a core that get a slot in the rim first.
+
+Otherwise one dense corner could take the whole rim.
+"""
 
 
 def capacities(model: Model) -> Iterator[Capacity]:
-    """In rising order, without end."""
+    """Yields the capacities for `model` in the order in which they are tried, without end."""
     # With networks this also runs under `jit`, where the values of parameters cannot be read.
-    belief, sweep = model.config.belief, np.asarray(0 if model.weights else model.parameters.sweep)
-    kind = "in images" if model.in_images else "own clocks" if sweep.any() else belief
-    yield from itertools.starmap(Capacity, _SMALL[kind if belief == "gaussian" else belief])
-    yield from itertools.starmap(Capacity, _LARGE)
+    is_sweeping = not model.weights and np.asarray(model.parameters.sweep).any()
+    kind: str = model.config.belief
+    if kind == "gaussian" and (model.in_images or is_sweeping):
+        kind = "in images" if model.in_images else "sweeping"
+    yield from itertools.starmap(Capacity, _SMALL[kind] + _LARGE)
     for size in (512 * 2**power for power in itertools.count()):
         yield from (Capacity(i * size, j * size) for i, j in ((2, 1), (2, 2), (3, 2)))
 
 
 def up_to(model: Model, objects: int, measurements: int) -> Iterator[Capacity]:
-    """Ends with the first that holds so many."""
+    """Lists a model's capacities, as far as the first that holds a given stream.
+
+    Args:
+        model: The model.
+        objects: The number of objects in the stream.
+        measurements: The number of measurements in its scan.
+
+    Yields:
+        The capacities in the order of `capacities`. Only the last one holds the stream.
+    """
     for capacity in capacities(model):
         yield capacity
         if capacity.holds(objects, measurements):
             return
 
 
-def ladder(model: Model, is_urgent: bool) -> list[Capacity]:
-    """Returns the capacities that need no tiles. An urgent, live tracker gets a smaller one too."""
+def without_tiles(model: Model, is_urgent: bool) -> list[Capacity]:
+    """Lists the capacities at which a stream is stepped whole.
+
+    Args:
+        model: The model.
+        is_urgent: Whether quicker steps of small streams are worth compiling one more capacity.
+
+    Returns:
+        The capacities up to `LARGEST_WHOLE`, in the order in which they are tried.
+    """
     usual = list(up_to(model, *LARGEST_WHOLE))
-    is_finer = is_urgent and usual[0] > _LEAST_LIVE and not is_trimmed(model)
-    return [_LEAST_LIVE, *usual] if is_finer else usual
-
-
-def least_to_hold(model: Model, objects: int, measurements: int) -> Capacity:
-    return next(own for own in capacities(model) if own.holds(objects, measurements))
+    needs_smaller = is_urgent and usual[0] > _LEAST_LIVE and not is_trimmed(model)
+    return [_LEAST_LIVE, *usual] if needs_smaller else usual
 
 
 def is_trimmed(model: Model) -> bool:
-    """Whether the GNN runs at sizes of its own, which are finer than the step's."""
+    """Returns whether `model` has a GNN so large that it runs at finer sizes than the step does."""
     network = model.config.network
     is_large = network.neighbours == 0 and network.hidden_size >= _LARGE_NETWORK
     return is_large and model.weights is not None
 
 
 def graph_sizes(model: Model, capacity: Capacity) -> list[Capacity]:
-    """The sizes at which the GNN may run in a step of `capacity`, which is the last of them.
+    """Lists the padded sizes at which the GNN may run within one compiled step.
 
-    Those that the capacity below would hold are left out, since a stream seldom stays so small.
+    Sizes smaller than the previous capacity are left out, since a stream that small would seldom
+    stay at this capacity.
+
+    Args:
+        model: The model.
+        capacity: The capacity of the step.
+
+    Returns:
+        The sizes, cheapest first. The last is `capacity` itself.
     """
-    below = [*up_to(model, *capacity)][-2:-1]
+    previous = [*up_to(model, *capacity)][-2:-1]
     finer = [Capacity(*size) for size in _GRAPHS if is_trimmed(model) and capacity.holds(*size)]
-    finer = [own for own in finer if not any(low.holds(*own) and low != own for low in below)]
-    return [*(own for own in finer if own != capacity), capacity]
+    finer = [size for size in finer if not any(low.holds(*size) for low in {*previous} - {size})]
+    return [*(size for size in finer if size != capacity), capacity]
 
 
 def example_sizes(model: Model) -> Iterator[Capacity]:
-    """The sizes of the examples in training. The cheapest come first, and there is no end."""
+    """Yields the padded sizes of the training examples of `model`, cheapest first, without end."""
     finer = [Capacity(*size) for size in _GRAPHS if is_trimmed(model)]
     yield from finer
-    yield from (own for own in capacities(model) if not (finer and finer[-1].holds(*own)))
-
-
-# Cuts a crowd into overlapping tiles, so that its cost grows with I + J and not with I J.
-#
-# Each object and each measurement lies in the core of one tile, which alone decides its fate. The
-# tile's other slots hold whatever is nearest to that core, since what is further away has no say.
-
-_CORE, _CORE_IF_CRAMPED = 64, 32
-"""Objects, or measurements. In an even crowd these leave a rim 2.3 and 3.5 neighbours deep."""
-_CRAMPED = 4
-"""Neighbours within so many standard deviations pass their doubts on, from one to the next."""
-_NEIGHBOURS = 4
-"""So many of each point's own nearest come first, lest a dense corner take the whole rim."""
+    yield from (size for size in capacities(model) if not (finer and finer[-1].holds(*size)))
 
 
 class Tiles(NamedTuple):
-    """Rows of a stream's objects and of its measurements, with -1 for padding."""
+    """The contents of the tiles into which one scan of a crowded stream is cut.
+
+    Args:
+        objects: The row of the object in each slot of each tile, or -1 for padding.
+        measurements: The row of the measurement in each slot of each tile, or -1 for padding.
+        core: Whether each slot belongs to its tile's core. The objects' slots come first.
+    """
 
     objects: Int[ndarray, "tiles I"]
     measurements: Int[ndarray, "tiles J"]
     core: Bool[ndarray, "tiles I+J"]
 
 
-def tiles(
-    objects: Float[ndarray, "objects 2"], measurements: Float[ndarray, "found 2"], noise: float
-) -> Tiles:
-    """For objects at their predicted places, and measurements with so much position `noise`."""
-    points, more = np.concatenate([objects, measurements]), max(objects, measurements, key=len)
-    spacing = np.median(cKDTree(more).query(more[::8], [2])[0])
-    count = -(-len(more) // (_CORE_IF_CRAMPED if spacing < _CRAMPED * noise else _CORE))
-    cores = list(_halved(points, np.arange(len(points)), count))
-    of_objects, own_objects = _filled(points, cores, slice(0, len(objects)), TILE.objects)
-    of_found, own_found = _filled(points, cores, slice(len(objects), None), TILE.measurements)
-    return Tiles(of_objects, of_found, np.hstack([own_objects, own_found]))
+def tiles(objects: Points, measurements: Points, noise: float) -> Tiles:
+    """Cuts one scan of a crowded stream into overlapping tiles of the capacity `TILE`.
+
+    Args:
+        objects: The predicted positions of the objects, `[objects, 2]`.
+        measurements: The measured positions, `[measurements, 2]`.
+        noise: The standard deviation of a measured position, in the unit of the positions.
+
+    Returns:
+        The objects and measurements that each tile holds, and which of them lie in its core.
+    """
+    points = np.concatenate([objects, measurements])
+    larger_set = max(objects, measurements, key=len)
+    spacing = np.median(cKDTree(larger_set).query(larger_set[::8], [2])[0])
+    core_size = _CORE_IF_DENSE if spacing < _DENSE * noise else _CORE
+    cores = list(_split(points, np.arange(len(points)), -(-len(larger_set) // core_size)))
+    object_rows, object_core = _fill(points, cores, np.s_[: len(objects)], TILE.objects)
+    scan_rows, scan_core = _fill(points, cores, np.s_[len(objects) :], TILE.measurements)
+    return Tiles(object_rows, scan_rows, np.hstack([object_core, scan_core]))
 
 
-def _halved(points: Float[ndarray, "N 2"], rows: ndarray, parts: int) -> Iterator[ndarray]:
-    """`rows` in so many equal parts, by cuts across the longer side."""
+def _split(points: Points, rows: ndarray, parts: int) -> Iterator[ndarray]:
+    """Splits the `rows` of `points` into so many equal `parts`, by cuts across the longer side."""
     if parts == 1:
         yield rows
         return
-    rows = rows[np.argsort(points[rows, np.ptp(points[rows], axis=0).argmax()], kind="stable")]
+    longer_axis = np.ptp(points[rows], axis=0).argmax()
+    rows = rows[np.argsort(points[rows, longer_axis], kind="stable")]
     cut = len(rows) * (parts // 2) // parts
-    yield from _halved(points, rows[:cut], parts // 2)
-    yield from _halved(points, rows[cut:], parts - parts // 2)
+    yield from _split(points, rows[:cut], parts // 2)
+    yield from _split(points, rows[cut:], parts - parts // 2)
 
 
-def _filled(
-    points: Float[ndarray, "N 2"], cores: list[ndarray], kind: slice, slots: int
+def _fill(
+    points: Points, cores: list[ndarray], kind: slice, slots: int
 ) -> tuple[Int[ndarray, "tiles slots"], Bool[ndarray, "tiles slots"]]:
-    """The rows of `points[kind]` that each tile holds, and which of them are in its core."""
-    rows, own = np.full((len(cores), slots), -1), np.zeros((len(cores), slots), bool)
+    """Fills the tiles' slots for objects, or their slots for measurements.
+
+    A tile takes its core first, then the nearest neighbours of the core's points, and then the
+    points that are closest to the core's bounding box.
+
+    Args:
+        points: The positions of all objects, followed by those of all measurements.
+        cores: For each tile, the rows of `points` that form its core.
+        kind: The part of `points` to choose from: the objects or the measurements.
+        slots: The number of slots that a tile has for this kind.
+
+    Returns:
+        The row of `points[kind]` in each slot, or -1, and whether each slot belongs to the core.
+    """
+    rows = np.full((len(cores), slots), -1)
+    in_core = np.zeros(rows.shape, bool)
     if not (count := len(points[kind])):
-        return rows, own
+        return rows, in_core
     ranks = range(min(_NEIGHBOURS, count), 0, -1)
     nearest = cKDTree(points[kind]).query(points, list(ranks))[1]
-    columns, used = np.ascontiguousarray(points[kind].T), min(slots, count)
-    home = np.zeros(len(points), int)
-    home[np.concatenate(cores)] = np.repeat(np.arange(len(cores)), list(map(len, cores)))
-    for number, core in enumerate(cores):
+    columns = np.ascontiguousarray(points[kind].T)
+    used = min(slots, count)
+    tile_of_point = np.zeros(len(points), int)
+    tile_of_point[np.concatenate(cores)] = np.repeat(np.arange(len(cores)), list(map(len, cores)))
+    for tile, core in enumerate(cores):
         low, high = points[core].min(0)[:, None], points[core].max(0)[:, None]
         distance = ((columns - columns.clip(low, high)) ** 2).sum(0)
+        # Negative distances put the neighbours, and before them the core, ahead of all others.
         for rank, neighbours in zip(ranks, nearest[core].T, strict=True):
             distance[neighbours] = -1 / rank
-        at_home = home[kind] == number
-        chosen = np.sort(np.argpartition(np.where(at_home, -2, distance), used - 1)[:used])
-        rows[number, :used], own[number, :used] = chosen, at_home[chosen]
-    return rows, own
+        is_core = tile_of_point[kind] == tile
+        chosen = np.sort(np.argpartition(np.where(is_core, -2, distance), used - 1)[:used])
+        rows[tile, :used] = chosen
+        in_core[tile, :used] = is_core[chosen]
+    return rows, in_core

@@ -1,9 +1,11 @@
-"""Drives the compiled step: pads its input, picks its capacity, and slices its output.
+"""Drives the compiled step: picks its capacity, pads its input, and unpads its output.
 
-`advance_scan` takes all streams of a scene through one scan. `advance_chunks` takes streams whose scans
-are all known to their ends. Either way, a stream runs at the least capacity that holds it.
+A stream is the sequence of scans of one class in one scene. It always runs at the least capacity
+that holds it. `advance_scan` takes all streams of a scene through one scan. `advance_chunks` takes
+recorded streams to their ends, with a chunk of consecutive scans in each call.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections import defaultdict
@@ -19,24 +21,28 @@ from nebp_jax.bp.trees import Packed, Rows, concatenate, from_digits, take
 from nebp_jax.runtime import capacities
 from nebp_jax.runtime.capacities import LARGEST_WHOLE, TILE, TINY, Capacity
 from nebp_jax.runtime.engine import Engine
-from nebp_jax.runtime.groups import map_in_threads, worker_count
+from nebp_jax.runtime.groups import Item, map_in_threads, worker_count
 from nebp_jax.runtime.step import Frame, Outcome, Table, identities_in
 
 MANY_STREAMS = 8
-"""From so many tiny streams on, those of a live tracker are stepped together."""
+"""The number of tiny streams from which a live tracker steps them together, at capacity `TINY`."""
 _LITTLE_WORK, _MOST_PADDED = 4000, 40
-"""Below the first number of measurements in all, every scan is padded to hold up to the second."""
+"""The limits for padding a short recording to one capacity, which saves compiling others.
+
+With fewer than `_LITTLE_WORK` measurements in all, every scan gets room for the largest scan, but
+for at most `_MOST_PADDED` measurements.
+"""
 _ROOM_TO_SPARE = 0.9
-"""A recorded stream moves to a smaller capacity once it would fill no more of it than this."""
+"""The largest share of a smaller capacity that a recorded stream may fill when it moves there."""
 
 States = Mapping[int, Packed]
 """The packed live objects of each stream that has any, on the host."""
 Sizes = tuple[Capacity, Capacity]
-"""The capacity for a recorded stream, and the one below it."""
+"""The capacity for a recorded stream, and the next smaller capacity."""
 
 
 class _Task(NamedTuple):
-    """One stream with one scan. Its tables have no padding."""
+    """The input for taking one stream through one scan, without any padding."""
 
     stream: int
     state: Packed
@@ -45,16 +51,21 @@ class _Task(NamedTuple):
 
 
 class Result(NamedTuple):
-    """What a stream has found in one or more scans."""
+    """The output of one stream for one or more scans, without any padding.
+
+    Args:
+        stream: The stream's class.
+        measurements: The number of measurements in those scans.
+        tracks: The packed tracks, with a row for each live object and scan.
+        notes: What the engine's hook has recorded, with a row for each scan. None without a hook.
+        state: The stream's packed live objects after the scan. Only `advance_scan` sets this.
+    """
 
     stream: int
     measurements: int
-    """How many those scans had."""
     tracks: Table
     notes: Any
-    """What the engine's hook has noted, with a row for each scan."""
     state: Packed | None = None
-    """The stream's live objects after a single scan."""
 
 
 def advance_scan(
@@ -65,65 +76,81 @@ def advance_scan(
     measurements: Packed,
     truth: Mapping[int, Float[ndarray, "G truth"]] | None = None,
 ) -> tuple[States, list[Result]]:
-    """Takes the streams of one scene through one scan, with one call for each capacity in use.
+    """Takes the streams of one scene through one scan. Streams of one capacity share a call.
 
     Args:
-        engine: The model's programs.
-        states: The objects before the scan. They are left as they are.
+        engine: The model's compiled programs.
+        states: The live objects before the scan. They are not changed.
         header: The scan's packed `Header`, without its last two columns.
         streams: The stream of each measurement, in rising order.
         measurements: The scan's packed measurements.
-        truth: Each stream's true objects, if the engine has a hook.
+        truth: The ground truth of each stream, if the engine has a hook.
 
     Returns:
-        The objects after the scan, and a result for each stream that had anything to do.
+        The live objects after the scan, and a result for each stream that had an object or a
+        measurement, sorted by stream.
     """
     stops = {stream: row + 1 for row, stream in enumerate(streams)}
-    tasks, loads, start = [], [], 0
+    tasks, loads = [], []
+    start = 0
     for stream in sorted({*states, *stops}):
         stop = stops.get(stream, start)
         state = states.get(stream) or engine.packings.states.zeros(0)
-        found = [table[start:stop] for table in measurements]
-        tasks.append(_Task(stream, state, found, truth[stream] if truth else None))
+        scan = [table[start:stop] for table in measurements]
+        tasks.append(_Task(stream, state, scan, truth[stream] if truth else None))
         loads.append((max(len(state[0]), len(truth[stream]) if truth else 0), stop - start))
         start = stop
 
-    if is_live := engine.mode == "live" and loads:
+    is_live = engine.mode == "live" and loads
+    if is_live:
         engine.compile_at_first(loads)
     waiting = defaultdict(list)
     for task, capacity in zip(tasks, _capacities(engine, loads), strict=True):
         waiting[capacity].append(task)
-    done = [_in_tiles(engine, header, task) for task in waiting.pop(TILE, ())]
-    calls = []  # All are under way before we wait for one, so the largest goes first.
-    for capacity, alike in sorted(waiting.items(), reverse=True):
-        for first in range(0, len(alike), count := engine.shape(capacity).streams):
-            calls.append(_start(engine, capacity, header, alike[first : first + count]))
-    done += (result for call in calls for result in _finish(*call))
+    results = [_in_tiles(engine, header, task) for task in waiting.pop(TILE, ())]
+    calls = []  # All calls are started before we wait for any, so the largest goes first.
+    for capacity in sorted(waiting, reverse=True):
+        for batch in _batches(engine, capacity, waiting[capacity]):
+            calls.append(_start(engine, capacity, header, batch))
+    results += (result for call in calls for result in _finish(*call))
     if is_live:
         engine.compile_ahead(*map(max, zip(*loads, strict=True)))
 
-    done.sort(key=lambda result: result.stream)
-    alive = {result.stream: result.state for result in done if result.state and len(result.tracks)}
-    return alive, done
+    results.sort(key=lambda result: result.stream)
+    alive = {done.stream: done.state for done in results if done.state and len(done.tracks)}
+    return alive, results
 
 
 def _capacities(engine: Engine, loads: Sequence[tuple[int, int]]) -> list[Capacity]:
-    """Chooses one for each stream's objects and measurements. `TILE` stands for a crowd."""
+    """Returns a capacity for each stream, given its numbers of objects and measurements in `loads`.
+
+    A stream that must be cut into tiles gets `TILE`. An engine with a hook never uses tiles.
+    """
     chosen = [
         engine.capacity_for(*load) if LARGEST_WHOLE.holds(*load) or engine.options.hook else TILE
         for load in loads
     ]
     if len(loads) >= MANY_STREAMS and engine.has_tiny_capacity:
-        tiny = [number for number, load in enumerate(loads) if TINY.holds(*load)]
-        for number in tiny if len(tiny) >= MANY_STREAMS else ():
-            chosen[number] = TINY
+        is_tiny = [TINY.holds(*load) for load in loads]
+        if sum(is_tiny) >= MANY_STREAMS:
+            return [TINY if tiny else size for tiny, size in zip(is_tiny, chosen, strict=True)]
     return chosen
+
+
+def _batches(engine: Engine, capacity: Capacity, streams: list[Item]) -> list[list[Item]]:
+    """Splits `streams` into batches that each fit into one call of `engine` at this `capacity`."""
+    count = engine.shape(capacity).streams
+    return [streams[first : first + count] for first in range(0, len(streams), count)]
 
 
 def _start(
     engine: Engine, capacity: Capacity, header: Sequence[float], tasks: Sequence[_Task]
 ) -> tuple[Sequence[_Task], Packed, Outcome]:
-    """Pads the tasks, and starts one call. Returns them with what the device will give."""
+    """Pads `tasks` to `capacity`, and starts one call of `engine` for the scan with this `header`.
+
+    Returns:
+        The arguments for `_finish`: the tasks, and the padded states and outcome on the device.
+    """
     states, frames = engine.blank_states(capacity), engine.blank_frames(capacity)
     for line, task in enumerate(tasks):
         frames.header[line, 0] = *header, task.stream, 0
@@ -137,141 +164,186 @@ def _start(
 
 
 def _finish(tasks: Sequence[_Task], states: Packed, outcome: Outcome) -> list[Result]:
-    """Waits for a call, and slices the padding off each task's result."""
-    states, tracks, done = list(map(np.asarray, states)), np.asarray(outcome.tracks), []
+    """Waits for the `states` and `outcome` of a call, and returns each task's unpadded result."""
+    states = list(map(np.asarray, states))
+    padded_tracks = np.asarray(outcome.tracks)
     counts = np.asarray(outcome.count).tolist()
-    notes = outcome.notes and jax.device_get(outcome.notes)
-    for line, (task, (count,)) in enumerate(zip(tasks, counts, strict=False)):
-        state, found = [table[line, :count] for table in states], tracks[line, 0, :count].copy()
-        noted = notes and take(notes, line)
-        done.append(Result(task.stream, len(task.measurements[0]), found, noted, state))
-    return done
+    all_notes = outcome.notes and jax.device_get(outcome.notes)
+    results = []
+    for line, task in enumerate(tasks):
+        (count,) = counts[line]
+        state = [table[line, :count] for table in states]
+        tracks = padded_tracks[line, 0, :count].copy()
+        notes = all_notes and take(all_notes, line)
+        results.append(Result(task.stream, len(task.measurements[0]), tracks, notes, state))
+    return results
 
 
 def _in_tiles(engine: Engine, header: Sequence[float], crowd: _Task) -> Result:
-    """Steps a crowded stream as overlapping tiles, and keeps of each tile what lies in its core."""
+    """Takes a crowded stream through the scan with this `header`, as overlapping tiles.
+
+    Returns:
+        The stream's result, which joins the objects in the cores of all tiles, oldest first.
+    """
     packings, model = engine.packings, engine.model
     clock = packings.headers.unpack([np.array([[*header, 0, 0]], np.float32)]).clock
     objects, identity, *_ = packings.states.unpack(crowd.state)
-    found, numbers = packings.measurements.unpack(crowd.measurements)
+    measurements, numbers = packings.measurements.unpack(crowd.measurements)
     mean = np.asarray(objects.belief.mean)
     predicted = mean[:, :2] + clock.dt * mean[:, 2:] - clock.ego_shift[:, :2]
     noise = np.asarray(model.parameters.position_noise)[min(crowd.stream, len(model.classes) - 1)]
-    tiles = capacities.tiles(predicted, found.value[:, :2], noise.mean())
+    tiles = capacities.tiles(predicted, measurements.value[:, :2], noise.mean())
 
-    names, parts, cores = from_digits(np.vstack([identity, numbers])), [], []
-    for held, offered, core in zip(*tiles, strict=True):
-        cores.append(names[np.concatenate([held, len(mean) + offered])[core]])
-        held, offered = held[held >= 0], offered[offered >= 0]
-        parts.append(
-            _Task(crowd.stream, take(crowd.state, held), take(crowd.measurements, offered))
-        )
-    count = engine.shape(TILE).streams
-    calls = [parts[first : first + count] for first in range(0, len(parts), count)]
+    # A new object will take the number of its detection as its identity.
+    identities = from_digits(np.vstack([identity, numbers]))
+    tasks, cores = [], []
+    for object_rows, scan_rows, in_core in zip(*tiles, strict=True):
+        cores.append(identities[np.concatenate([object_rows, len(mean) + scan_rows])[in_core]])
+        state = take(crowd.state, object_rows[object_rows >= 0])
+        scan = take(crowd.measurements, scan_rows[scan_rows >= 0])
+        tasks.append(_Task(crowd.stream, state, scan))
     start = functools.partial(_start, engine, TILE, header)
-    done = map_in_threads(lambda tasks: _finish(*start(tasks)), calls, worker_count())
+    batches = _batches(engine, TILE, tasks)
+    results = map_in_threads(lambda batch: _finish(*start(batch)), batches, worker_count())
 
     kept = [
         take((result.state, result.tracks), np.isin(identities_in(result.tracks), core))
-        for result, core in zip(itertools.chain(*done), cores, strict=True)
+        for result, core in zip(itertools.chain(*results), cores, strict=True)
     ]
     state, tracks = concatenate(kept)
     state, tracks = take((state, tracks), np.argsort(identities_in(tracks)))
     return Result(crowd.stream, len(numbers), tracks, None, state)
 
 
+@dataclasses.dataclass(eq=False)
 class Recording:
-    """One stream whose scans are all known, and how far it has come.
+    """One stream whose scans are all known in advance, and how far the tracker has come in it.
 
-    It takes no memory for scans without a measurement, and skips those while it has no objects.
+    Scans without a measurement take no memory. They are skipped while the stream has no objects.
 
     Args:
         stream: The stream's class.
         headers: The packed `Header` of each scan. The streams of a scene share them.
         scan: The scan of each measurement, in rising order.
         measurements: The stream's packed measurements.
-        truth: Its true objects by scan, for an engine with a hook.
+        truth: The stream's ground truth, sorted by scan, if the engine has a hook.
     """
 
-    def __init__(
-        self,
-        stream: int,
-        headers: Float[ndarray, "scans header"],
-        scan: Int[ndarray, " N"],
-        measurements: Packed,
-        truth: Rows | None,
-    ) -> None:
-        self.stream, self._headers, self.scan = stream, headers, scan
-        self._measurements, self._truth = measurements, truth
-        self.now = int(scan[0])
-        """The next scan that has anything to do."""
+    stream: int
+    headers: Float[ndarray, "scans header"]
+    scan: Int[ndarray, " N"]
+    measurements: Packed
+    truth: Rows | None
+
+    def __post_init__(self) -> None:
+        self.now = int(self.scan[0])
+        """The number of the next scan that has an object or a measurement."""
         self.objects = 0
+        """The number of live objects."""
         self.state: Packed = []
-        """The live objects, while the stream waits on the host for a call."""
+        """The packed live objects, while the stream waits on the host for its next call."""
 
     @property
     def has_ended(self) -> bool:
-        return self.now >= len(self._headers)
+        """The flag that no scan is left to run."""
+        return self.now >= len(self.headers)
 
     @property
     def load(self) -> tuple[int, int]:
-        """The slots that its next scan needs. True objects get as many as potential ones."""
-        true, arriving = self._loads(1)[:, 0].tolist()
-        return max(self.objects, true), arriving
+        """The numbers of slots for objects and for measurements that the next scan needs.
+
+        The ground truth is padded to as many slots as the objects, so it must fit too.
+        """
+        true_objects, measurements = self._loads(1)[:, 0].tolist()
+        return max(self.objects, true_objects), measurements
 
     def _loads(self, scans: int) -> Int[ndarray, "2 scans"]:
-        """Counts the true objects and the measurements in each of the next so many scans."""
-        bounds = np.arange(self.now, min(self.now + scans, len(self._headers)) + 1)
-        arriving = np.diff(self.scan.searchsorted(bounds))
-        true = np.diff(self._truth.scan.searchsorted(bounds)) if self._truth else 0 * arriving
-        return np.array([true, arriving])
+        """Counts the true objects and the measurements in each of the next so many `scans`."""
+        bounds = np.arange(self.now, min(self.now + scans, len(self.headers)) + 1)
+        measured = np.diff(self.scan.searchsorted(bounds))
+        true = np.diff(self.truth.scan.searchsorted(bounds)) if self.truth else 0 * measured
+        return np.array([true, measured])
 
     def fill(self, frames: Frame, capacity: Capacity, smaller: Capacity) -> None:
-        """Writes the next scans into blank `frames`, as far as `capacity` holds them.
+        """Writes the next scans into a chunk, up to the first scan that does not fit.
 
-        Their headers tell the stream to stop where the `smaller` capacity would do.
+        Args:
+            frames: This stream's blank frames, with a leading axis over scans. They are changed.
+            capacity: The capacity of `frames`.
+            smaller: The next smaller capacity. The headers tell the step to stop at a scan for
+                which that capacity would do.
         """
         loads = self._loads(len(frames.header))
         scans = int(np.append(capacity.holds(*loads), False).argmin())
         could_shrink = smaller.holds(*loads[:, 1:scans] / _ROOM_TO_SPARE)
-        frames.header[:scans] = self._headers[self.now : self.now + scans]
+        frames.header[:scans] = self.headers[self.now : self.now + scans]
+        # The last two columns are `Header.stream` and `Header.least`.
         frames.header[:scans, -2] = self.stream
         frames.header[1:scans, -1] = could_shrink * (1 + int(_ROOM_TO_SPARE * smaller.objects))
-        self._scatter(frames.measurements, self._measurements, self.scan, loads[1, :scans])
-        if self._truth:
-            self._scatter([frames.truth], [self._truth.table], self._truth.scan, loads[0, :scans])
+        self._scatter(frames.measurements, self.measurements, self.scan, loads[1, :scans])
+        if self.truth:
+            self._scatter([frames.truth], [self.truth.table], self.truth.scan, loads[0, :scans])
 
     def _scatter(self, into: Packed, tables: Packed, scan: ndarray, counts: ndarray) -> None:
+        """Copies the rows of the next scans into padded tables.
+
+        Args:
+            into: The padded tables, with leading axes over scans and slots.
+            tables: The tables to copy from.
+            scan: The scan of each row of `tables`, in rising order.
+            counts: The number of rows in each of the next scans.
+        """
         start = scan.searchsorted(self.now)
         is_used = np.arange(into[0].shape[1]) < counts[:, None]
         for padded, table in zip(into, tables, strict=True):
             padded[: len(counts)][is_used] = table[start : start + counts.sum()]
 
     def move_on(self, scans: int, objects: int) -> int:
-        """Notes that so many scans have left so many objects, and counts their measurements."""
+        """Moves past the scans that have been run.
+
+        Args:
+            scans: The number of scans that have been run.
+            objects: The number of objects that live after them. If there are none, the stream
+                skips to its next measurement.
+
+        Returns:
+            The number of measurements in the scans that have been run.
+        """
         start, stop = self.scan.searchsorted([self.now, self.now + scans]).tolist()
-        self.now, self.objects = self.now + scans, objects
+        self.now += scans
+        self.objects = objects
         if not objects:
-            self.now = int(self.scan[stop]) if stop < len(self.scan) else len(self._headers)
+            self.now = int(self.scan[stop]) if stop < len(self.scan) else len(self.headers)
         return stop - start
 
 
-def advance_chunks(
-    engine: Engine, recordings: Sequence[Recording]
-) -> Iterator[tuple[Recording, Result]]:
-    """Takes recorded streams to their ends, a chunk of scans to a call, and yields their results.
+Progress = Iterator[tuple[Recording, Result]]
+"""The result of each chunk of scans, with the recorded stream that it belongs to."""
 
-    Streams that need the same capacity form batches. A batch's objects stay on the device from chunk
-    to chunk. Those of a stream pass through the host only when it needs another capacity, or when
-    most of its batch has left.
+
+def advance_chunks(engine: Engine, recordings: Sequence[Recording]) -> Progress:
+    """Takes recorded streams to their ends, with a chunk of consecutive scans in each call.
+
+    Streams that need the same capacity form batches. A batch's objects stay on the device from
+    chunk to chunk. A stream's objects pass through the host only when the stream needs another
+    capacity, or when most of its batch has left.
+
+    Args:
+        engine: The model's compiled programs, in the mode "chunks".
+        recordings: The streams. They are moved on as their scans are run.
+
+    Yields:
+        A stream and its result, for each chunk. The chunks of one stream come in order.
     """
-    loads = np.concatenate([[0], *(np.unique(r.scan, return_counts=True)[1] for r in recordings)])
+    counts = (np.unique(recording.scan, return_counts=True)[1] for recording in recordings)
+    loads = np.concatenate([[0], *counts])
     most = min(loads.max(), _MOST_PADDED) if loads.sum() < _LITTLE_WORK else 0
     lowest = engine.capacity_for(most if engine.model.in_images else 3 * most // 2, most)
 
     def sizes_for(objects: int, measurements: int) -> Sizes:
-        ladder = capacities.up_to(engine.model, max(objects, lowest.objects), measurements)
-        *_, smaller, capacity = Capacity(-1, -1), *(size for size in ladder if size >= lowest)
+        """Returns the capacity for such a stream, and the next smaller one that is in use."""
+        sizes = capacities.up_to(engine.model, max(objects, lowest.objects), measurements)
+        *_, smaller, capacity = Capacity(-1, -1), *(size for size in sizes if size >= lowest)
         return capacity, smaller
 
     engine.compile({sizes_for(0, load)[0] for load in np.unique(loads)[1:]})
@@ -279,40 +351,48 @@ def advance_chunks(
         waiting = defaultdict(list)
         for recording in recordings:
             waiting[sizes_for(*recording.load)].append(recording)
-        for sizes, alike in waiting.items():
-            for first in range(0, len(alike), count := engine.shape(sizes[0]).streams):
-                yield from _advance_batch(engine, alike[first : first + count], sizes_for)
+        for (capacity, _), streams in waiting.items():
+            for batch in _batches(engine, capacity, streams):
+                yield from _advance_batch(engine, batch, sizes_for)
 
 
 def _advance_batch(
     engine: Engine, batch: Sequence[Recording], sizes_for: Callable[[int, int], Sizes]
-) -> Iterator[tuple[Recording, Result]]:
-    """Runs chunk after chunk, while at least half of the streams stay at their capacity."""
-    sizes = capacity, _ = sizes_for(*batch[0].load)
-    states, staying = engine.blank_states(capacity), dict(enumerate(batch))
+) -> Progress:
+    """Runs chunk after chunk of a batch, while at least half of its streams keep their capacity.
+
+    Args:
+        engine: The model's compiled programs.
+        batch: Streams that need the same capacity, and fit into one call.
+        sizes_for: A function that gives the `Sizes` for numbers of objects and measurements.
+
+    Yields:
+        A stream and its result, for each chunk.
+    """
+    capacity, smaller = sizes_for(*batch[0].load)
+    states = engine.blank_states(capacity)
+    staying = dict(enumerate(batch))
     for line, recording in staying.items():
         for padded, table in zip(states, recording.state, strict=False):
             padded[line, : len(table)] = table
     while staying:
         frames = engine.blank_frames(capacity)
         for line, recording in staying.items():
-            recording.fill(take(frames, line), *sizes)
+            recording.fill(take(frames, line), capacity, smaller)
         states, outcomes = engine(capacity, states, frames)
-        counts, tracks, notes = jax.device_get(outcomes)
+        counts, padded_tracks, all_notes = jax.device_get(outcomes)
 
         leaving = []
         for line, recording in staying.items():
             scans = int((counts[line] >= 0).sum())
-            used = recording.move_on(scans, int(counts[line, scans - 1]))
-            found = tracks[line][np.arange(sum(capacity)) < counts[line, :, None]]
-            yield (
-                recording,
-                Result(recording.stream, used, found, take(notes, np.s_[line, :scans])),
-            )
-            if recording.has_ended or sizes_for(*recording.load) != sizes:
+            measurements = recording.move_on(scans, int(counts[line, scans - 1]))
+            tracks = padded_tracks[line][np.arange(sum(capacity)) < counts[line, :, None]]
+            notes = take(all_notes, np.s_[line, :scans])
+            yield recording, Result(recording.stream, measurements, tracks, notes)
+            if recording.has_ended or sizes_for(*recording.load) != (capacity, smaller):
                 leaving.append(line)
-        is_thin = 2 * (len(staying) - len(leaving)) < len(batch)
-        for line in list(staying) if is_thin else leaving:
+        is_mostly_idle = 2 * (len(staying) - len(leaving)) < len(batch)
+        for line in list(staying) if is_mostly_idle else leaving:
             recording = staying.pop(line)
             needed = () if recording.has_ended else states
             rows = np.s_[line, : recording.objects]

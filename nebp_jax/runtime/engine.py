@@ -1,4 +1,11 @@
-"""A model's compiled programs: one for each capacity, on the device that holds the model."""
+"""Compiles and calls a model's step, with one program for each capacity (padded size).
+
+The programs run on the device that holds the model. They take the model's arrays as arguments, so
+models that differ only in names or values share them. Such models are said to have one design.
+
+A stream is the sequence of scans of one class in one scene. Its load is its number of objects
+together with the number of measurements in its scan.
+"""
 
 import dataclasses
 import functools
@@ -20,46 +27,69 @@ from nebp_jax.runtime.shortcuts import encoded_once
 from nebp_jax.runtime.step import NEVER, Frame, Options, Outcome, Packings, StepHook, run, step
 
 Mode = Literal["live", "scans", "chunks"]
-"""A call takes one scan of a live tracker, one recorded scan, or many recorded scans."""
+"""The work in one call: one scan of a live tracker, one recorded scan, or many recorded scans."""
 
 _TRUTH_COLUMNS = 6
-"""A true object's row has the fields of `Truth` in `training/rollouts.py`."""
+"""The number of columns in a true object's row: the fields of `Truth` in `training/rollouts.py`."""
 _SLOTS_PER_CHUNK = 2048
-"""A chunk has about so many scans times objects. More would be padding when the load changes."""
+"""The rough number of scans times object slots in one call of the mode "chunks".
+
+A longer chunk would mostly be padding whenever the stream needs another capacity.
+"""
 _NUMBERS_PER_CHUNK, _FEW_SCANS = 16384, 8
-"""Even a skipped scan copies the states. So objects of many numbers get chunks of few scans."""
+"""The limit on a chunk's scans times the numbers in one object, and the scans always allowed.
+
+Even a skipped scan copies the states, so large objects get shorter chunks, down to `_FEW_SCANS`.
+"""
 _PAIRS_PER_CALL = 65536
-"""So many pairs are worth a call on an accelerator."""
+"""The number of pairs of an object and a measurement that is worth one call on an accelerator."""
 _NUMBERS_PER_CALL = 80_000
-"""On a CPU, room for more states than this would cost more than a second call does."""
+"""The most numbers in the states of one call on a CPU. More room costs more than a second call."""
 _FEW_STREAMS, _TINY_STREAMS, _MANY_STREAMS = 8, 16, 64
+"""The most streams in one call: as a rule, at capacity `TINY`, and for chunks on an accelerator."""
 _LARGEST_KERNEL = 48
-"""Up to so many objects, a live step on a CPU gains by being one kernel; see `as_one_kernel`."""
+"""The most object slots for which a live step on a CPU gains by `as_one_kernel`."""
 _HEADROOM, _SPARE = 2, 16
-"""A live tracker compiles ahead for so many times its present load, and so many more."""
+"""The factor on its present load, and the extra slots, for which a live tracker compiles ahead."""
 _PEAKS = 8
-"""So many scans may exceed the load of a warm-up before that counts as growth."""
+"""The number of scans that may exceed the load of a warm-up before the tracker compiles ahead."""
 _THREAD_NAME = "nebp_jax compiler"
+"""The name of each thread that compiles ahead."""
 _in_turn = threading.Lock()
-"""One program is compiled ahead at a time, which leaves the other cores to the tracker."""
+"""The lock that lets only one thread compile ahead, which leaves the other cores to the tracker."""
 
 
 class Shape(NamedTuple):
-    """How much one call takes."""
+    """The amount of work in one call of a compiled program.
+
+    Args:
+        streams: The number of streams.
+        width: The number of those streams that share a `vmap`.
+        scans: The number of consecutive scans of each stream.
+    """
 
     streams: int
     width: int
-    """How many of the streams share a `vmap`."""
     scans: int
 
 
 def call_shape(engine: "Engine", capacity: Capacity) -> Shape:
-    """An accelerator takes all streams of a call at once. A CPU gains by that only for tiny ones."""
-    in_chunks, scans = engine.mode == "chunks", 1
+    """Chooses how many streams and scans one call takes.
+
+    An accelerator takes all streams of a call at once, under `vmap`. A CPU gains by that only at
+    the capacity `TINY`, and otherwise takes them in turn.
+
+    Args:
+        engine: The engine that makes the call.
+        capacity: The padded size of each stream.
+
+    Returns:
+        The shape of every call of this engine at this capacity.
+    """
+    in_chunks = engine.mode == "chunks"
     per_object = sum(table.size for table in engine.packings.states.zeros(1))
-    if in_chunks:
-        longest = max(_NUMBERS_PER_CHUNK // per_object, _FEW_SCANS)
-        scans = int(np.clip(_SLOTS_PER_CHUNK // capacity.objects, 2, longest))
+    longest = max(_NUMBERS_PER_CHUNK // per_object, _FEW_SCANS)
+    scans = int(np.clip(_SLOTS_PER_CHUNK // capacity.objects, 2, longest)) if in_chunks else 1
     if capacity == TINY:
         return Shape(_TINY_STREAMS, _TINY_STREAMS, scans)
     fitting = max(_PAIRS_PER_CALL // (capacity.objects * capacity.measurements), 1)
@@ -67,39 +97,45 @@ def call_shape(engine: "Engine", capacity: Capacity) -> Shape:
     if engine.device.platform != "cpu":
         streams = min(fitting, _MANY_STREAMS if in_chunks else most)
         return Shape(streams, streams, scans)
-    if in_chunks:  # Calls are long there. Only rollouts have so many that sharing them pays.
+    if in_chunks:  # These calls are long. Only training makes so many that sharing them pays.
         return Shape(min(fitting, _FEW_STREAMS) if engine.options.hook else 1, 1, scans)
     return Shape(int(np.clip(_NUMBERS_PER_CALL // (per_object * sum(capacity)), 1, most)), 1, scans)
 
 
 @dataclasses.dataclass
 class _Readiness:
-    """What has been compiled for the live trackers of one design."""
+    """A record of what has been compiled for all live trackers whose models have one design.
+
+    Args:
+        largest_kernel: The most object slots for which their step is compiled as one kernel.
+        load: The largest load that they have seen or were warmed up for, or -1 before any.
+        peaks_left: How many more scans may exceed `load` before they compile ahead.
+        takes_velocities: Whether a warm-up has compiled the step for measurements with velocities.
+            Otherwise each tracker switches to that step when it gets its first velocity.
+    """
 
     largest_kernel: int
-    """Up to so many objects, their step is one kernel."""
     load: Capacity = Capacity(-1, -1)
-    """The largest load that they have seen, or were warmed up for."""
     peaks_left: int = 0
     takes_velocities: bool = False
-    """Whether they were warmed up. Otherwise each waits for its own first velocity."""
 
 
 _readiness: dict[Hashable, _Readiness] = {}
+"""The shared record of the live trackers of each design and device."""
 _modules: dict[int, Any] = {}
-"""The users' own, by their `id`. They are kept, so that no other module gets the same."""
+"""The Flax modules of users, by `id`. They are kept alive so that no other gets the same `id`."""
 
 
 class Engine:
-    """Runs the step of one model.
+    """The compiled programs that run the step of one model, and the choice among them.
 
     Args:
-        model: The model. If it has one class, that serves streams of any number.
-        mode: What one call takes.
+        model: The model. A model of one class can serve streams with any number.
+        mode: The work in one call.
         has_many_streams: Whether a scan may have more than one stream.
         any_velocity: Whether any measurement has a velocity.
-        new_patches: Whether the host renews the objects' patches after every scan.
-        hook: What looks at each step on the device.
+        new_patches: Whether the host renews the objects' patches of feature maps after every scan.
+        hook: A function that inspects each step on the device, as training does.
         is_urgent: Whether quicker steps of small streams are worth some more seconds of compiling.
     """
 
@@ -113,12 +149,14 @@ class Engine:
         hook: StepHook | None = None,
         is_urgent: bool = False,
     ) -> None:
-        self.model, self.mode, self.has_many_streams = model, mode, bool(has_many_streams)
+        self.model = model
+        self.mode = mode
+        self.has_many_streams = bool(has_many_streams)
         self.device = programs.device_for(model.parameters)
-        encoded = () if new_patches else tuple(encoded_once(model))
+        encoded = () if new_patches else encoded_once(model)
         self.options = Options(any_velocity, bool(hook) or model.corrects, encoded, hook)
         self.packings = Packings(model, self.options)
-        leaves, self._rebuild, design = _without_names(model)
+        leaves, self._rebuild, design = _split_model(model)
         self._leaves = jax.device_put(leaves, self.device)
         self._design = f"{design} {self.options[1:]}"
         self.has_tiny_capacity = mode == "live" and not capacities.is_trimmed(model)
@@ -127,24 +165,28 @@ class Engine:
         if mode == "live":
             key = self._design, self.has_many_streams, is_urgent, self.device
             self._ready = _readiness.setdefault(key, self._ready)
-        self._usual_least = capacities.least_to_hold(model, 0, 0)
-        self._ladder = capacities.ladder(model, is_urgent)
+        self._usual_least = next(capacities.capacities(model))
+        self._sizes = capacities.without_tiles(model, is_urgent)
         self.shape = functools.cache(functools.partial(call_shape, self))
+        """A function that returns the `Shape` of a call at a given capacity."""
 
     def capacity_for(self, objects: int, measurements: int) -> Capacity:
-        """Returns the least capacity that holds such a stream."""
-        for capacity in self._ladder:
+        """Returns the least capacity that holds so many `objects` and `measurements`."""
+        for capacity in self._sizes:
             if objects <= capacity.objects and measurements <= capacity.measurements:
                 return capacity
-        return capacities.least_to_hold(self.model, objects, measurements)
+        return [*capacities.up_to(self.model, objects, measurements)][-1]
 
     def blank_states(self, capacity: Capacity) -> Packed:
-        """Returns a call's states without any object. Those of chunks come back as they go in."""
+        """Returns the states for one call at this `capacity`, with all slots empty.
+
+        They have I rows. For chunks they have I + J, so that a call's output can feed the next.
+        """
         rows = sum(capacity) if self.mode == "chunks" else capacity.objects
         return self.packings.states.zeros(self.shape(capacity).streams, rows)
 
     def blank_frames(self, capacity: Capacity) -> Frame:
-        """Returns the frames of a call in which all streams are idle, to be filled in."""
+        """Returns the frames for one call at this `capacity`, with all scans marked as padding."""
         streams, _, scans = self.shape(capacity)
         header = np.zeros((streams, scans, self.packings.headers.width), np.float32)
         header[..., -1] = NEVER
@@ -155,10 +197,21 @@ class Engine:
         return Frame(header, measurements, truth)
 
     def __call__(self, capacity: Capacity, states: Packed, frames: Frame) -> tuple[Packed, Outcome]:
-        """Calls `run`, compiled. What it returns is on the device."""
-        signature = any_velocity, is_one_kernel, *_ = self._signature(capacity)
+        """Calls the compiled `step.run`, and compiles it first if necessary.
+
+        Args:
+            capacity: The padded size of each stream.
+            states: The streams' objects, shaped like `blank_states`.
+            frames: The streams' scans, shaped like `blank_frames`.
+
+        Returns:
+            The states after each stream's last scan, and each scan's outcome, on the device.
+        """
+        signature = self._signature(capacity)
+        any_velocity, is_one_kernel = signature[:2]
 
         def program(leaves: list[Leaf], states: Packed, *frames: Any) -> list[Any]:
+            """Runs the step for the model with these `leaves`. This is what gets compiled."""
             options = self.options._replace(any_velocity=any_velocity)
             one_step = functools.partial(step, self._rebuild(leaves), options, self.packings)
             width = self.shape(capacity).width
@@ -168,59 +221,68 @@ class Engine:
 
         function = functools.partial(as_one_kernel, program) if is_one_kernel else program
         try:
-            found = programs.run(function, signature, self.device, self._leaves, states, *frames)
+            output = programs.run(function, signature, self.device, self._leaves, states, *frames)
         except jax.errors.JaxRuntimeError:
             if not is_one_kernel:
                 raise
-            self._ready.largest_kernel = 0  # This version of XLA cannot compile the step that way.
+            self._ready.largest_kernel = 0  # This version of XLA cannot compile it as one kernel.
             return self(capacity, states, frames)
-        return found[0], Outcome(*found[1:])
+        return output[0], Outcome(*output[1:])
 
     def _signature(self, capacity: Capacity) -> tuple[bool, bool, Capacity, Shape, str]:
-        """Returns what tells the program for this capacity from all others."""
+        """Returns the key that tells the program for this `capacity` from all other programs."""
         any_velocity = self.options.any_velocity or self._ready.takes_velocities
         is_one_kernel = capacity.objects <= self._ready.largest_kernel and capacity != TINY
         return any_velocity, is_one_kernel, capacity, self.shape(capacity), self._design
 
     def is_compiled(self, capacity: Capacity) -> bool:
+        """Returns whether this process has already compiled the program for this `capacity`."""
         return programs.has_run(self._signature(capacity), self.device)
 
     def compile(self, sizes: Iterable[Capacity]) -> None:
-        """Compiles those capacities side by side, which is quicker than in turn as they come."""
+        """Compiles the capacities in `sizes` in parallel, which is quicker than one by one."""
         map_in_threads(self._run_blank, [size for size in sizes if not self.is_compiled(size)])
 
     def _run_blank(self, capacity: Capacity) -> None:
+        """Runs the program for this `capacity` on empty input, so that it gets compiled."""
         blanks = self.blank_states(capacity), self.blank_frames(capacity)
         jax.block_until_ready(self(capacity, *blanks))
 
     def warm_up(self, detections: int, has_tiny_streams: bool) -> None:
-        """Compiles all that a live tracker needs for so many `detections` in a stream."""
+        """Compiles all programs that a live tracker needs up to a given load.
+
+        Args:
+            detections: The most detections of one stream in a scan. The programs have room for
+                three times as many objects.
+            has_tiny_streams: Whether there may be enough streams to use the capacity `TINY`.
+        """
         load = Capacity(max(3 * detections, self._usual_least.objects), detections)
-        self._ready.takes_velocities = not self.model.in_images  # There no velocity counts.
+        self._ready.takes_velocities = not self.model.in_images  # In images, velocities are unused.
         tiny = [TINY] if has_tiny_streams and self.has_tiny_capacity else []
         map_in_threads(self._run_blank, [*tiny, *self._capacities_up_to(*load)])
         self._ready.load = Capacity(*map(max, self._ready.load, load))
         self._ready.peaks_left = _PEAKS
 
     def compile_at_first(self, loads: Sequence[tuple[int, int]]) -> None:
-        """Before a live design's first scan, compiles side by side all that its streams need.
+        """Compiles the capacities for these `loads` in parallel, before a design's first live scan.
 
-        That includes the usual least capacity, since a stream soon outgrows the one below it.
+        A stream soon outgrows the extra small capacity of live trackers. So if that capacity is
+        needed, the next one is compiled too.
         """
         if self._ready.load.objects < 0:
-            whole = [load for load in loads if LARGEST_WHOLE.holds(*load)]
-            needed = {self.capacity_for(*load) for load in whole}
+            needed = {self.capacity_for(*load) for load in loads if LARGEST_WHOLE.holds(*load)}
             self.compile(needed | {max(size, self._usual_least) for size in needed})
 
     def compile_ahead(self, objects: int, measurements: int) -> None:
-        """Starts to compile, in the background, for a load well above this one.
+        """Starts to compile in the background for well over so many `objects` and `measurements`.
 
-        That never decides at which capacity a scan runs, so no result depends on its timing.
+        This happens only if the load is larger than any before. It never decides at which capacity
+        a scan runs, so no result depends on its timing.
         """
         ready = self._ready
         if ready.load.holds(objects, measurements):
             return
-        if ready.peaks_left:  # Compiling slows the updates, which a rare peak is not worth.
+        if ready.peaks_left:  # Compiling slows the updates down, which a rare peak is not worth.
             ready.peaks_left -= 1
             return
         ready.load = Capacity(*map(max, ready.load, (objects, measurements)))
@@ -229,17 +291,19 @@ class Engine:
             threading.Thread(target=self._compile_in_turn, args=[new], name=_THREAD_NAME).start()
 
     def _compile_in_turn(self, sizes: Sequence[Capacity]) -> None:
+        """Compiles the capacities in `sizes` one by one. This runs in a background thread."""
         with _in_turn:
             for capacity in sizes:
-                # Once the main thread has ended, Python waits only for this one.
+                # Once the main thread has ended, more compiling would only delay Python's exit.
                 if threading.main_thread().is_alive() and not self.is_compiled(capacity):
                     self._run_blank(capacity)
 
     def _capacities_up_to(self, objects: int, measurements: int) -> list[Capacity]:
+        """Lists all capacities that a stream of up to so many `objects` and `measurements` uses."""
         if not LARGEST_WHOLE.holds(objects, measurements):
             whole = map(min, (objects, measurements), LARGEST_WHOLE)
             return [*self._capacities_up_to(*whole), TILE]
-        return self._ladder[: self._ladder.index(self.capacity_for(objects, measurements)) + 1]
+        return self._sizes[: self._sizes.index(self.capacity_for(objects, measurements)) + 1]
 
 
 def wait_for_the_compiler() -> None:
@@ -250,40 +314,47 @@ def wait_for_the_compiler() -> None:
 
 
 def _is_light(model: Model) -> bool:
-    """Tells whether the step is all small operations: no particles, patches or user's modules."""
-    is_large = capacities.is_trimmed(model)
-    is_ours = model.own_gnn is None and model.encoder is None and not is_large
-    return is_ours and model.config.belief == "gaussian" and set(dict(model.sensors)) <= {"camera"}
+    """Returns whether the step of `model` consists only of small operations.
+
+    That rules out particles, patches of sensor data, a large GNN, and modules of the user's.
+    """
+    has_user_module = model.own_gnn is not None or model.encoder is not None
+    has_small_state = model.config.belief == "gaussian" and set(dict(model.sensors)) <= {"camera"}
+    return has_small_state and not has_user_module and not capacities.is_trimmed(model)
 
 
-def _without_names(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], str]:
+def _split_model(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], str]:
     """Splits a model into its arrays, a function that rebuilds it from them, and its design.
 
-    Models that differ only in names or values have one design, and share their compiled code.
+    The design is the key for the model's compiled code. Models that differ only in names or values
+    have the same design.
     """
     values = jax.device_get((model.parameters, model.sensor_parameters))
     packing = Packing(values)
-    rest = dataclasses.replace(
+    nameless = dataclasses.replace(
         model,
         config=dataclasses.replace(model.config, join=(), multisensor=True),
         classes=("",) * len(model.classes),
         trained_on="",
         bp_parameters=None,
         sensor_names=(),
-        standard=model.standard and Whitening(*[np.zeros((), np.float32)] * 4),  # For the host.
+        # Only the host reads the whitening's values. The step needs to know only that there is one.
+        standard=model.standard and Whitening(*[np.zeros((), np.float32)] * 4),
     )
-    shapes = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(rest)]
+    shapes = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(nameless)]
     leaves, structure = jax.tree.flatten((packing.pack(values), jax.device_get(model.weights)))
 
     def rebuild(leaves: list[Leaf]) -> Model:
+        """Returns the nameless model with the parameters and weights in `leaves`."""
         packed, weights = jax.tree.unflatten(structure, leaves)
-        parameters, named = packing.unpack(packed)
+        parameters, by_sensor = packing.unpack(packed)
         return dataclasses.replace(
-            rest, parameters=parameters, sensor_parameters=named, weights=weights
+            nameless, parameters=parameters, sensor_parameters=by_sensor, weights=weights
         )
 
-    design = f"{jax.tree.structure(rest)} {shapes}"
-    for module in filter(None, (model.encoder, model.own_gnn)):  # Two that print alike may differ.
+    design = f"{jax.tree.structure(nameless)} {shapes}"
+    # Two modules of the user's may differ although they print alike, so they go by their `id`.
+    for module in filter(None, (model.encoder, model.own_gnn)):
         _modules[id(module)] = module
         design += f" {id(module)} {programs.NOT_KEPT}"
     return leaves, rebuild, design

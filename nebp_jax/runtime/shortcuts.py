@@ -1,7 +1,11 @@
 """Spares a large GNN the work that changes no result: on padding, and on patches seen before.
 
-An object keeps the patch of its last measurement. So it can keep that patch's code too: what the
-encoder gave for it.
+A patch is the sensor data around a box, and its embedding is what the GNN's encoder makes of it.
+An object keeps the patch of its last measurement. So it can keep that patch's embedding too, and
+each patch is encoded only once.
+
+To skip padding, the networks are compiled at several sizes within one step. The step runs the
+smallest size that holds all slots in use.
 """
 
 import dataclasses
@@ -24,54 +28,109 @@ from nebp_jax.runtime.capacities import Capacity, graph_sizes, is_trimmed
 from nebp_jax.system.types import Measurements
 
 Embeddings = dict[str, Float[Leaf, "N hidden_size"]]
+"""The embeddings of objects or of measurements, by the name of the patches' source."""
 _ENCODED_AT_ONCE = 4, 8, 16, 24, 32, 48, 64
-"""So many measurements. A stream with many objects may have few, so `graph_sizes` would not do."""
+"""The numbers of measurements for which the encoders are compiled.
+
+The sizes of `graph_sizes` would not do, since a stream with many objects may have few measurements.
+"""
 
 
-def _is_ours(model: Model) -> bool:
+def _has_builtin_gnn(model: Model) -> bool:
+    """Returns whether `model` has networks, and its GNN is not a module of the user's."""
     return model.weights is not None and model.own_gnn is None
 
 
-def encoded_once(model: Model) -> list[str]:
-    """The sources whose embeddings objects can keep. The data of others change in every scan."""
-    features = model.config.network.features if _is_ours(model) else ()
-    return [name for name in features if name in ("bev", "lidar")]
+def encoded_once(model: Model) -> tuple[str, ...]:
+    """Returns the sources of `model` whose embeddings an object can keep from scan to scan.
+
+    The data of all other sources change in every scan.
+    """
+    features = model.config.network.features if _has_builtin_gnn(model) else ()
+    return tuple(name for name in features if name in ("bev", "lidar"))
 
 
 def embeddings_of(model: Model, side: Side, sources: Collection[str]) -> Embeddings:
-    weights, size = model.weights or {}, model.config.network.hidden_size
+    """Encodes the patches of objects or of measurements.
+
+    Args:
+        model: The model, with its encoders.
+        side: The N objects, or the N measurements.
+        sources: The sources whose patches to encode.
+
+    Returns:
+        The embeddings for each source, `[N, hidden_size]`.
+    """
+    weights = model.weights or {}
+    size = model.config.network.hidden_size
     if "bev" in sources:
         side = standardized(side, weights["patches"])
     return {n: forward(ENCODERS[n](size), weights["gnn"][n], side.sensors[n]) for n in sources}
 
 
-def new_embeddings(model: Model, found: Measurements, sources: Collection[str]) -> Embeddings:
-    """`embeddings_of` a scan's measurements, with little work on padding."""
-    whole = len(found.valid)
-    sizes = sorted({*(n for n in _ENCODED_AT_ONCE if n < whole and is_trimmed(model)), whole})
+def new_embeddings(model: Model, scan: Measurements, sources: Collection[str]) -> Embeddings:
+    """Encodes the patches of a scan as `embeddings_of` does, but skips most of the padding.
 
-    def within(size: int) -> Embeddings:
-        return with_slots(embeddings_of(model, with_slots(found, 0, size), sources), 0, whole)
+    Args:
+        model: The model, with its encoders.
+        scan: The scan's measurements, padded to J slots.
+        sources: The sources whose patches to encode.
 
-    return _first(within, sizes, _extent(found.valid) <= jnp.array(sizes)) if sources else {}
+    Returns:
+        The embeddings for each source, `[J, hidden_size]`.
+    """
+    slots = len(scan.valid)
+    sizes = [*(size for size in _ENCODED_AT_ONCE if size < slots and is_trimmed(model)), slots]
+
+    def encode(size: int) -> Embeddings:
+        """Encodes the first `size` slots, and pads the embeddings back to J rows."""
+        return with_slots(embeddings_of(model, with_slots(scan, 0, size), sources), 0, slots)
+
+    return _smallest(encode, sizes, _extent(scan.valid) <= jnp.array(sizes)) if sources else {}
 
 
 def embeddings_after(held: Embeddings, arriving: Embeddings, estimates: Estimates) -> Embeddings:
-    """Those of all I + J slots. They go from measurements to objects as the patches do."""
+    """Passes embeddings from measurements to objects, just as the step passes the patches.
+
+    Args:
+        held: The embeddings of the I legacy objects before the scan.
+        arriving: The embeddings of the scan's J measurements.
+        estimates: The step's estimates, which name each object's most probable measurement.
+
+    Returns:
+        The embeddings of the legacy and the new objects after the scan, `[I + J, hidden_size]`.
+    """
     best = estimates.measurement
     return select(best >= 0, take(arriving, best), join(held, arriving))
 
 
 def with_shortcuts(model: Model, of_objects: Embeddings, of_measurements: Embeddings) -> Model:
-    """Returns the model for one step, given the embeddings of that step's objects and measurements."""
-    derived = {"derived": {"folded": fold((model.weights or {})["gnn"])}} if _is_ours(model) else {}
+    """Makes a model for a single step, whose GNN skips padding and encodes no patch again.
+
+    Args:
+        model: The model.
+        of_objects: The embeddings of this step's legacy objects.
+        of_measurements: The embeddings of this step's measurements.
+
+    Returns:
+        A copy of the model with a `_QuickGnn` in place of its GNN.
+    """
+    weights = model.weights or {}
+    derived = {"derived": {"folded": fold(weights["gnn"])}} if _has_builtin_gnn(model) else {}
     quick = _QuickGnn(model, derived, of_objects, of_measurements)
     return dataclasses.replace(model, own_gnn=quick)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _QuickGnn:
-    """Gives what `model.gnn` gives, for all but padding."""
+    """A quicker stand-in for `model.gnn` in one step. Its output differs only for padding.
+
+    Args:
+        model: The model whose GNN it runs.
+        derived: Further Flax variables for that GNN, which `fold` computes from its weights.
+        of_objects: The embeddings of the step's legacy objects.
+        of_measurements: The embeddings of the step's measurements.
+    """
 
     model: Model
     derived: dict[str, Any]
@@ -79,39 +138,43 @@ class _QuickGnn:
     of_measurements: Embeddings
 
     def apply(self, variables: Any, graph: Graph) -> Logits:
-        def with_embeddings(nodes: Any, embeddings: Embeddings) -> Any:
-            shapes = {name: data for name, data in nodes.shapes.items() if name not in embeddings}
-            return nodes._replace(
-                shapes=shapes | {ENCODED + n: own for n, own in embeddings.items()}
-            )
-
+        """Returns the GNN's logits for `graph` and the weights in `variables`, as Flax would."""
         graph = graph._replace(
-            objects=with_embeddings(graph.objects, self.of_objects),
-            measurements=with_embeddings(graph.measurements, self.of_measurements),
+            objects=_with_embeddings(graph.objects, self.of_objects),
+            measurements=_with_embeddings(graph.measurements, self.of_measurements),
         )
-        variables = variables | self.derived
+        apply_gnn = functools.partial(self.model.gnn.apply, variables | self.derived)
         whole = Capacity(len(graph.objects.valid), len(graph.measurements.valid))
 
-        def within(size: Capacity) -> Logits:
-            omega, mu = self.model.gnn.apply(variables, resized(graph, *size))
+        def logits_at(size: Capacity) -> Logits:
+            """Runs the GNN on the first slots of the graph, and pads its logits back."""
+            omega, mu = apply_gnn(resized(graph, *size))
             return Logits(with_slots(omega, 0, whole.measurements), with_slots(mu, 0, *whole))
 
-        if len(sizes := graph_sizes(self.model, whole)) == 1:
-            return self.model.gnn.apply(variables, graph)
+        sizes = graph_sizes(self.model, whole)
+        if len(sizes) == 1:
+            return apply_gnn(graph)
         load = _extent(graph.objects.valid), _extent(graph.measurements.valid)
-        return _first(within, sizes, jnp.stack([size.holds(*load) for size in sizes]))
+        return _smallest(logits_at, sizes, jnp.stack([size.holds(*load) for size in sizes]))
 
 
-def _first(function: Callable[[Any], Tree], sizes: Sequence[Any], suits: Bool[Array, " N"]) -> Tree:
-    """`function` of the first size that `suits`. The last one always does.
+def _with_embeddings(nodes: Any, embeddings: Embeddings) -> Any:
+    """Returns the `nodes` of one side of a graph, with `embeddings` in place of their patches."""
+    shapes = {name: data for name, data in nodes.shapes.items() if name not in embeddings}
+    return nodes._replace(shapes=shapes | {ENCODED + name: embeddings[name] for name in embeddings})
 
-    An accelerator takes the last: under its `vmap`, a `switch` would compute all branches.
+
+def _smallest(work: Callable[[Any], Tree], sizes: Sequence[Any], fits: Bool[Array, " N"]) -> Tree:
+    """Returns `work(size)` for the first of `sizes` that `fits`. The last size must always fit.
+
+    An accelerator always takes the last size, since under its `vmap` a `switch` would compute all
+    branches.
     """
-    branches = [functools.partial(function, size) for size in sizes]
-    on_cpu = functools.partial(jax.lax.switch, suits.argmax(), branches)
-    return faster_on_cpu(on_cpu, branches[-1]) if sizes[1:] else branches[0]()
+    branches = [functools.partial(work, size) for size in sizes]
+    on_cpu = functools.partial(jax.lax.switch, fits.argmax(), branches)
+    return faster_on_cpu(on_cpu, branches[-1]) if len(sizes) > 1 else branches[0]()
 
 
 def _extent(valid: Bool[Array, " N"]) -> Int[Array, ""]:
-    """How many slots there are up to the last one in use."""
+    """Returns the number of slots up to and including the last one that is `valid`."""
     return (valid * jnp.arange(1, len(valid) + 1)).max()

@@ -1,11 +1,12 @@
-"""The compiled step: `state, tracks = step(model, state, frame)`, and its scan over time.
+"""Defines the step that gets compiled, and its loop over streams and scans.
 
-A stream is one class of one scene, or one group of joined classes. `step` takes one stream through one
-scan. `run` maps it over several streams and scans it over time. Live updates, recorded scenes and
-training's rollouts all call `run`, on every kind of device. They differ only in its shapes.
+A stream is the sequence of scans of one class in one scene, or of one group of joined classes.
+`step` takes one stream through one scan. `run` maps it over several streams, and repeats it over
+time. Live updates, recorded scenes and training all call `run`, on every kind of device. They
+differ only in the shapes of its arguments. A stream has I slots for objects and J for measurements.
 
-What goes in and comes out is packed into a few tables, because handing an array to a device costs
-far more than its few bytes do.
+Inputs and outputs are packed into a few float32 tables, because handing an array to a device costs
+far more than its few bytes do. Large integers are split into two digits, so that they stay exact.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,50 +27,80 @@ from nebp_jax.runtime.shortcuts import Embeddings, embeddings_after, new_embeddi
 from nebp_jax.system.types import Box, Clock, Measurements, Objects, Scan
 
 Side = TypeVar("Side", Objects, Measurements)
+"""A type that stands for either the objects or the measurements."""
 Table = Float[np.ndarray, "N tracks"]
-"""Packed `Trajectories`."""
+"""A table of tracks on the host: `Trajectories`, packed by `TRACKS`."""
 
 NEVER = BASE
-"""The `Header.least` of a scan that is only padding."""
+"""The value of `Header.least` that marks a scan as padding, since no stream has so many objects."""
+_INTEGER, _DIGITS = np.zeros(0, np.int32), np.zeros((0, 2), np.int32)
+"""The patterns that tell a `Packing` of a small integer, and of an integer with two digits."""
 
 
 class State(NamedTuple):
-    """What a stream takes from one scan to the next. Its live objects come first, oldest first."""
+    """The data that a stream carries from one scan to the next, with a row for each slot.
+
+    Args:
+        objects: The objects. The live ones come first, oldest first.
+        identity: The number of the detection that started each object, in two digits.
+        embeddings: The embedding of each object's patches; see `shortcuts.py`.
+        tags: The two integers that a `StepHook` has attached to each object. None without a hook.
+    """
 
     objects: Objects
     identity: Int[Leaf, "N 2"]
-    """The number of the detection that started each object, as `to_digits` gives it."""
     embeddings: Embeddings
-    """The encoded patches; see `shortcuts.py`."""
     tags: Int[Leaf, "N 2"] | None
-    """Whatever a `StepHook` has attached to each object."""
 
 
 class Header(NamedTuple):
-    """What a stream is told of a scan, besides its measurements."""
+    """All that the step needs to know of a scan besides its measurements, with a row for each scan.
+
+    Args:
+        clock: The time step, the vehicle's motion and the sensor.
+        seed: The user's seed for particles, in two digits.
+        scan: The number of the scan, in two digits. With `seed` it gives the random key.
+        stream: The stream's class. A model of one class can serve streams with any number.
+        least: The fewest objects with which the stream runs this scan. With fewer it stops, so
+            that it can move to a smaller capacity.
+    """
 
     clock: Clock
     seed: Int[Leaf, "N 2"]
     scan: Int[Leaf, "N 2"]
-    """The user's seed and the number of the scan, in digits. They give the particles' key."""
     stream: Int[Leaf, " N"]
-    """The stream's class. A model of one class serves streams of any number."""
     least: Int[Leaf, " N"]
-    """The stream stops before this scan if it has fewer objects, to move to a smaller capacity."""
 
 
 class Frame(NamedTuple):
-    """One scan of one stream, packed. Its padding is zero."""
+    """One scan of one stream, packed and padded with zeros.
+
+    Args:
+        header: The packed `Header`.
+        measurements: J rows, each with a measurement and the number of its detection.
+        truth: I rows for the true objects, which only a `StepHook` reads. None without a hook.
+    """
 
     header: Float[Leaf, " header"]
     measurements: Packed
-    """J rows, each with a measurement and the number of its detection."""
     truth: Float[Leaf, "I truth"] | None
-    """The true objects. Only a `StepHook` reads them."""
 
 
 class Trajectories(NamedTuple):
-    """What the step reports, with a row for each live object and scan."""
+    """The tracks that the step reports, with a row for each live object in each scan.
+
+    Inside the step, `identity` and `detection` have two digits. `trajectories_of` joins those.
+
+    Args:
+        scan: The number of the scan.
+        stream: The object's stream.
+        identity: The number of the detection that started the object.
+        estimates: The object's state, existence probability, score and association.
+        box: The object's box.
+        regimes: The probability of each of the models of motion between which the object switches.
+        shift: How far a shift of the whole scan has moved the object, as when a camera pans.
+        detection: The number of the object's most probable detection in this scan, or -1.
+    """
 
     scan: Int[Leaf, " N"]
     stream: Int[Leaf, " N"]
@@ -79,25 +110,39 @@ class Trajectories(NamedTuple):
     regimes: Float[Leaf, "N regimes"]
     shift: Float[Leaf, "N 2"]
     detection: Int[Leaf, " N"]
-    """The number of the object's most probable detection in this scan, or -1."""
 
 
 class Outcome(NamedTuple):
-    """What became of one scan of one stream."""
+    """The step's output for one scan of one stream, besides the new state.
+
+    Args:
+        count: The number of objects that live on, or -1 if the scan was not run. If it exceeds I,
+            the next scan needs a larger capacity.
+        tracks: The packed `Trajectories`, of which the first `count` rows are in use.
+        notes: What the `StepHook` has recorded. None without a hook.
+    """
 
     count: Int[Leaf, ""]
-    """How many objects live on, or -1 if the scan was not run. More than I need more slots."""
     tracks: Float[Leaf, "I+J tracks"]
-    """Packed `Trajectories`, of which the first `count` rows are in use."""
     notes: Any
-    """What the `StepHook` has noted, if there is one."""
 
 
-Step = Callable[[Packed, Frame], tuple[Packed, Outcome]]
+Stepped = tuple[Packed, Outcome]
+"""The packed state after one or more scans, and the outcome of those scans."""
+Step = Callable[[Packed, Frame], Stepped]
+"""A function like `step`, with its model and options already bound."""
 
 
 class Observed(NamedTuple):
-    """What one step took, and what it gave."""
+    """The input and output of one step, as a `StepHook` sees them.
+
+    Args:
+        previous: The I objects before the scan.
+        scan: The scan.
+        objects: The I legacy objects and the J new objects after the scan.
+        estimates: The estimates for those I + J objects.
+        intermediates: The step's intermediate results.
+    """
 
     previous: Objects
     scan: Scan
@@ -107,90 +152,110 @@ class Observed(NamedTuple):
 
 
 class StepHook(Protocol):
-    """Looks at each step on the device, as training does. Its `repr` must tell it from others."""
+    """A function that inspects each step on the device. Training uses one to label the steps.
+
+    Its `repr` is part of the compiled program's key, so that must tell it from other hooks.
+    """
 
     def __call__(
         self, model: Model, step: Observed, tags: Int[Array, "I 2"], truth: Float[Array, "I n"], /
     ) -> tuple[Int[Array, "I+J 2"], Any]:
-        """Returns the `tags` that the objects carry to the next scan, and notes for the host."""
+        """Returns the tags that the objects carry to the next scan, and notes for the host."""
 
 
 class Options(NamedTuple):
-    """What is settled before the step is compiled, besides the model's design and the shapes."""
+    """The choices that are fixed when the step is compiled, besides the model and the shapes.
+
+    Args:
+        any_velocity: Whether a measurement may have a velocity.
+        corrects: Whether the GNN's corrections omega or mu may be on, so that BP must run twice.
+        encoded: The sources of patches whose embeddings the objects keep.
+        hook: The function that inspects each step, if any.
+    """
 
     any_velocity: bool
-    """Whether a measurement may have a velocity."""
     corrects: bool
-    """Whether omega or mu may be on, so that BP has to run a second time."""
     encoded: tuple[str, ...]
-    """The sources whose embeddings the objects keep."""
     hook: StepHook | None
 
 
 class Packings:
-    """How a model's headers, measurements and states are laid out in tables."""
+    """The layouts of the tables that hold a model's `headers`, `measurements` and `states`.
+
+    Args:
+        model: The model.
+        options: The step's options, which say whether a state has embeddings and tags.
+    """
 
     def __init__(self, model: Model, options: Options) -> None:
         objects, scan = slots.no_input(model, 0, 0)
-        none, digits = np.zeros(0, np.int32), np.zeros((0, 2), np.int32)
-        no_embeddings = np.zeros((0, model.config.network.hidden_size), np.float32)
-        embeddings, tags = (
-            dict.fromkeys(options.encoded, no_embeddings),
-            digits if options.hook else None,
-        )
+        objects = _in_float32(objects, options.encoded)
+        embedding = np.zeros((0, model.config.network.hidden_size), np.float32)
+        embeddings = dict.fromkeys(options.encoded, embedding)
         clock = Clock(*(leaf[None] for leaf in scan[1:]))
-        self.headers = Packing(Header(clock, digits, digits, none, none))
+        self.headers = Packing(Header(clock, _DIGITS, _DIGITS, _INTEGER, _INTEGER))
         self.measurements = slots.measurement_packing(model)
-        self.states = Packing(
-            State(_in_float32(objects, options.encoded), digits, embeddings, tags)
-        )
+        tags = _DIGITS if options.hook else None
+        self.states = Packing(State(objects, _DIGITS, embeddings, tags))
 
 
-def _track_packing() -> Packing[Trajectories]:
-    none, digits = np.zeros(0, np.int32), np.zeros((0, 2), np.int32)
+def _track_pattern() -> Trajectories:
+    """Returns tracks without any row, whose shapes and types fix the layout of their table."""
     regimes, shift = np.zeros((0, REGIMES), np.float32), np.zeros((0, 2), np.float32)
     estimates, box = slots.no_estimates(), slots.no_boxes(0)
-    return Packing(Trajectories(none, none, digits, estimates, box, regimes, shift, digits))
+    return Trajectories(_INTEGER, _INTEGER, _DIGITS, estimates, box, regimes, shift, _DIGITS)
 
 
-TRACKS = _track_packing()
-"""How tracks are laid out in a table. That is the same for every model."""
+TRACKS = Packing(_track_pattern())
+"""The layout of a table of tracks, which is the same for every model."""
 
 
 def trajectories_of(tables: Sequence[Table]) -> Trajectories:
-    """Joins and unpacks tables of tracks, on the host."""
+    """Returns the tracks in all `tables`, joined and unpacked on the host."""
     paths = TRACKS.unpack([np.concatenate([*TRACKS.zeros(0), *tables])])
     identity, detection = from_digits(paths.identity), from_digits(paths.detection)
     return paths._replace(scan=paths.scan.astype(np.int64), identity=identity, detection=detection)
 
 
 def identities_in(table: Table) -> Int[np.ndarray, " N"]:
-    """Reads one column of `trajectories_of`, in a fraction of its time."""
+    """Returns the identity of each track in `table`, much quicker than `trajectories_of` does."""
     return from_digits(table[:, TRACKS.columns.identity])
 
 
-def step(
-    model: Model, options: Options, packings: Packings, state: Packed, frame: Frame
-) -> tuple[Packed, Outcome]:
+def step(model: Model, options: Options, layout: Packings, state: Packed, frame: Frame) -> Stepped:
     """Takes one stream through one scan.
 
-    The state comes back with I + J rows, so every object finds a slot. If more than I of them live,
-    the next scan needs a larger capacity.
+    It unpacks its input, calls the paper's algorithm in `advance`, gives each new object an
+    identity, and packs the live objects and their tracks.
+
+    Args:
+        model: The model.
+        options: The choices for which the step is compiled.
+        layout: The layouts of the packed tables.
+        state: The stream's packed `State` before the scan, with I rows.
+        frame: The scan, with J rows of measurements.
+
+    Returns:
+        The packed state after the scan, and the scan's outcome. Both have I + J rows, so that every
+        object has a slot.
     """
-    previous, identity, embeddings, tags = packings.states.unpack(state)
-    clock, seed, scan_number, stream, _ = take(packings.headers.unpack([frame.header[None]]), 0)
-    found, numbers = packings.measurements.unpack(frame.measurements)
-    found, label = _in_float32(found, options.encoded), stream
-    if len(model.classes) == 1:
-        found, label = found._replace(label=jnp.zeros_like(found.label)), 0
-    found = found._replace(sensors=jax.tree.map(computed_once, found.sensors))
-    previous, scan = _on_the_ground(model, previous), Scan(_on_the_ground(model, found), *clock)
+    previous, identity, embeddings, tags = layout.states.unpack(state)
+    clock, seed, scan_number, stream, _ = take(layout.headers.unpack([frame.header[None]]), 0)
+    measured, numbers = layout.measurements.unpack(frame.measurements)
+    measured = _in_float32(measured, options.encoded)
+    label = stream
+    if len(model.classes) == 1:  # The only class serves every stream.
+        label = 0
+        measured = measured._replace(label=jnp.zeros_like(measured.label))
+    measured = measured._replace(sensors=jax.tree.map(computed_once, measured.sensors))
+    previous = _on_the_ground(model, previous)
+    scan = Scan(_on_the_ground(model, measured), *clock)
 
     key = jax.random.fold_in(jax.random.key(_unsigned(seed)), _unsigned(scan_number))
     arriving = new_embeddings(model, scan.measurements, options.encoded)
-    quick = with_shortcuts(model, embeddings, arriving)
+    quick_model = with_shortcuts(model, embeddings, arriving)
     objects, estimates, intermediates = advance(
-        quick, label, key, previous, scan, options.any_velocity, options.corrects
+        quick_model, label, key, previous, scan, options.any_velocity, options.corrects
     )
     notes = None
     if options.hook is not None:
@@ -200,35 +265,36 @@ def step(
 
     # A legacy object keeps its identity, and a new one takes the number of its detection.
     identity = join(identity, numbers)
+    # An object without a measurement picks the extra last row, which holds the digits of -1.
     detection = jnp.vstack([numbers, np.array([0, -1], np.int32)])[estimates.measurement]
     after = State(objects, identity, embeddings_after(embeddings, arriving, estimates), tags)
 
-    rows, steady = jnp.arange(len(identity)), np.eye(REGIMES)[[0] * len(identity)]
+    rows = jnp.arange(len(identity))
+    steady = np.eye(REGIMES)[[0] * len(identity)]
     regimes = objects.belief.weights if isinstance(objects.belief, Mixture) else steady
     estimates = estimates._replace(label=estimates.label + stream - label)
     scans, streams = jnp.full_like(rows, scan_number[1]), jnp.full_like(rows, stream)
     box, shift = objects.box, objects.shift
     tracks = Trajectories(scans, streams, identity, estimates, box, regimes, shift, detection)
 
-    # The live objects move up, in their order.
+    # The live objects move to the first rows and keep their order. The other rows become zero.
     alive_so_far = jnp.cumsum(objects.existence > 0, dtype=np.int32)
-    order, count = (alive_so_far[:-1] <= rows[:, None]).sum(1), alive_so_far[-1]
-    packed, (table,) = take((packings.states.pack(after, jnp), TRACKS.pack(tracks, jnp)), order)
+    order = (alive_so_far[:-1] <= rows[:, None]).sum(1)
+    count = alive_so_far[-1]
+    packed, tables = take((layout.states.pack(after, jnp), TRACKS.pack(tracks, jnp)), order)
     packed = select(rows < count, packed, jax.tree.map(jnp.zeros_like, packed))
-    return packed, Outcome(count, table, notes)
+    return packed, Outcome(count, tables[0], notes)
 
 
-def run(
-    one_step: Step, capacity: int, width: int, states: Packed, frames: Frame
-) -> tuple[Packed, Outcome]:
-    """Takes streams through their next scans.
+def run(one_step: Step, capacity: int, width: int, states: Packed, frames: Frame) -> Stepped:
+    """Takes several streams through their next scans.
 
     Args:
-        one_step: `step`, with its model.
+        one_step: `step`, with its model and options bound.
         capacity: I, the most objects that a scan may start with.
-        width: How many streams form a batch, which shares a `vmap`. Batches take turns.
+        width: The number of streams in a batch, which shares a `vmap`. Batches take turns.
         states: The streams' states, with a leading axis over streams.
-        frames: Their scans, with leading axes over streams and scans.
+        frames: The streams' scans, with leading axes over streams and scans.
 
     Returns:
         The states after each stream's last scan, and an outcome for each stream and scan.
@@ -237,73 +303,91 @@ def run(
     if frames.header.shape[:2] == (width, 1):  # One batch has one scan, so nothing can be skipped.
         states, outcome = batched_step(states, take(frames, np.s_[:, 0]))
         return states, take(outcome, np.s_[:, None])
-
-    def over_time(batch: tuple[Packed, Frame]) -> tuple[Packed, Outcome]:
-        return _over_time(batched_step, capacity, *batch)
-
-    if (turns := len(frames.header) // width) == 1:
-        return over_time((states, frames))
+    turns = len(frames.header) // width
+    if turns == 1:
+        return _over_time(batched_step, capacity, states, frames)
     batches = jax.tree.map(lambda x: x.reshape(turns, width, *x.shape[1:]), (states, frames))
-    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(over_time, batches))
+    results = jax.lax.map(lambda batch: _over_time(batched_step, capacity, *batch), batches)
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), results)
 
 
-def _over_time(
-    batched_step: Any, capacity: int, states: Packed, frames: Frame
-) -> tuple[Packed, Outcome]:
-    """Scans a batch over time. A stream stops when it needs another capacity, or has no more scans.
+def _over_time(batched_step: Any, capacity: int, states: Packed, frames: Frame) -> Stepped:
+    """Takes one batch of streams through their scans, with `jax.lax.scan`.
 
-    Once all have stopped, the remaining steps are skipped. That choice lies outside the `vmap`.
+    A stream stops when it needs another capacity, or has no more scans. Once all streams have
+    stopped, the remaining steps are skipped. That test lies outside the `vmap`, so it saves work.
+
+    Args:
+        batched_step: `step` for a whole batch, under `jit`.
+        capacity: I, the most objects that a scan may start with.
+        states: The streams' states, with a leading axis over streams.
+        frames: The streams' scans, with leading axes over streams and scans.
+
+    Returns:
+        The states after each stream's last scan, and an outcome for each stream and scan.
     """
     width, scans = frames.header.shape[:2]
 
     def one_scan(carry: tuple[Packed, Array], frame: Frame) -> Any:
+        """Runs one scan. `carry` has each stream's state and its count of objects, or -1."""
         states, count = carry
-        going = (count >= frame.header[:, -1]) & (count <= capacity)
+        is_running = (count >= frame.header[:, -1]) & (count <= capacity)
         inputs = take(states, np.s_[:, :capacity]), frame
 
-        def take_step() -> tuple[Packed, Outcome]:
+        def take_step() -> Stepped:
+            """Steps the batch. A stream that has stopped keeps its state."""
             after, outcome = batched_step(*inputs)
-            return select(going, after, states) if scans > 1 and width > 1 else after, outcome
+            return select(is_running, after, states) if scans > 1 and width > 1 else after, outcome
 
-        def skip() -> tuple[Packed, Outcome]:
+        def skip() -> Stepped:
+            """Returns the shapes that `take_step` returns, without doing its work."""
             shapes = batched_step.eval_shape(*inputs)
             blank, outcome = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
             return states if scans > 1 else blank, outcome
 
-        after, outcome = jax.lax.cond(going.any(), take_step, skip)
-        count = jnp.where(going, outcome.count, -1)
+        after, outcome = jax.lax.cond(is_running.any(), take_step, skip)
+        count = jnp.where(is_running, outcome.count, -1)
         return (after, count), outcome._replace(count=count)
 
-    start, frames = (states, jnp.zeros(width, np.int32)), jax.tree.map(_swapped, frames)
-    if scans == 1:  # Its states come in with I rows and leave with I + J, which no scan allows.
-        (states, _), outcome = one_scan(start, take(frames, 0))
-        return states, take(outcome, np.s_[:, None])
-    (states, _), outcomes = jax.lax.scan(one_scan, start, frames)
-    return states, jax.tree.map(_swapped, outcomes)
+    start = states, jnp.zeros(width, np.int32)
+    frames = _swap_axes(frames)
+    if scans == 1:  # These states come in with I rows and leave with I + J, which `scan` forbids.
+        end, outcome = one_scan(start, take(frames, 0))
+        return end[0], take(outcome, np.s_[:, None])
+    end, outcomes = jax.lax.scan(one_scan, start, frames)
+    return end[0], _swap_axes(outcomes)
 
 
 def _on_first_row(function: Step) -> Step:
-    """Does what `vmap` does for a single row, and is faster."""
+    """Returns a quicker form of `jax.vmap(function)` for a batch with a single row."""
     return lambda *arguments: take(function(*take(arguments, 0)), None)
 
 
-def _swapped(leaf: Array) -> Array:
-    return leaf.swapaxes(0, 1)
+def _swap_axes(tree: Any) -> Any:
+    """Returns `tree` with the axes over streams and over scans swapped in each array."""
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)
 
 
 def _unsigned(digits: Int[Array, "2"]) -> Array:
+    """Returns the uint32 whose high and low digit are in `digits`."""
     high, low = digits.astype(np.uint32)
     return high * np.uint32(BASE) + low
 
 
 def _on_the_ground(model: Model, side: Side) -> Side:
-    """Tells the compiler if no box is in an image, so that it can drop what is there for those."""
+    """Returns the objects or measurements with a constant `in_image`, unless `model` is for images.
+
+    The compiler can then drop all code that serves only boxes in images.
+    """
     if model.in_images:
         return side
     return side._replace(box=side.box._replace(in_image=jnp.zeros_like(side.box.in_image)))
 
 
 def _in_float32(side: Side, sources: Sequence[str]) -> Side:
-    """Widens the patches of `sources`. A CPU would convert float16 again for each use."""
-    wide = {name: side.sensors[name].astype(np.float32) for name in sources}
-    return side._replace(sensors=side.sensors | wide)
+    """Returns the objects or measurements with the patches of `sources` converted to float32.
+
+    A CPU would otherwise convert them from float16 again for each use.
+    """
+    patches = {name: side.sensors[name].astype(np.float32) for name in sources}
+    return side._replace(sensors=side.sensors | patches)

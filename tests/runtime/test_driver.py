@@ -39,7 +39,7 @@ def tidal():
 def with_shape(monkeypatch, streams, width):
     """Gives every call so many streams, of which so many share a vmap, as on an accelerator."""
     usual = engine.call_shape
-    wide = lambda *given: usual(*given)._replace(streams=streams, width=width)  # noqa: E731
+    wide = lambda *args: usual(*args)._replace(streams=streams, width=width)  # noqa: E731
     monkeypatch.setattr(engine, "call_shape", wide)
 
 
@@ -62,14 +62,14 @@ def test_chunks_give_what_single_scans_give(tidal, monkeypatch, width):
     monkeypatch.setattr(driver, "_LITTLE_WORK", 0)
     with_shape(monkeypatch, width, width)
     calls = calls_noted(monkeypatch)
-    found = nebp.track(MODEL, [tidal])[0]
+    tracked = nebp.track(MODEL, [tidal])[0]
     sizes = [size for size, _ in calls]
     assert set(sizes) == {32, 88, 240} and sizes[-1] == 32 and len(sizes) < 15
     monkeypatch.setattr(recorded, "LARGEST_WHOLE", Capacity(0, 0))  # As if any scan were a crowd.
     expected = nebp.track(MODEL, [tidal])[0]
-    assert_same_boxes(found, expected)
-    np.testing.assert_array_equal(found.identity, expected.identity)
-    np.testing.assert_array_equal(found.detection, expected.detection)
+    assert_same_boxes(tracked, expected)
+    np.testing.assert_array_equal(tracked.identity, expected.identity)
+    np.testing.assert_array_equal(tracked.detection, expected.detection)
 
 
 def test_a_wide_batch_stays_on_the_device_and_its_streams_end_one_by_one(monkeypatch):
@@ -77,8 +77,8 @@ def test_a_wide_batch_stays_on_the_device_and_its_streams_end_one_by_one(monkeyp
     expected = [nebp.track(MODEL, [scene])[0] for scene in scenes]
     with_shape(monkeypatch, 3, 3)
     calls, group = calls_noted(monkeypatch), [preparation.prepare(MODEL, s, {}) for s in scenes]
-    for found, alone in zip(recorded.track_prepared(MODEL, group, {}, 0), expected, strict=True):
-        assert_same_boxes(found, alone)
+    for tracked, alone in zip(recorded.track_prepared(MODEL, group, {}, 0), expected, strict=True):
+        assert_same_boxes(tracked, alone)
     assert [on_device for _, on_device in calls] == [False, True, True, False]
 
 
@@ -134,9 +134,9 @@ def test_rollouts_lower_for_accelerators_without_the_tricks_for_a_cpu(large, mon
     model, scene, sources = large
     run = rollout(model, [preparation.prepare(model, scene, sources)], sources, 0, 2.0)
     run.engine.device = collections.namedtuple("Device", "platform")(platform)
-    with pytest.raises(Lowered) as found:
+    with pytest.raises(Lowered) as raised:
         next(iter(run))
-    text = found.value.args[0].mlir_module()
+    text = raised.value.args[0].mlir_module()
     assert "stablehlo.while" in text and "optimization_barrier" not in text
 
 
@@ -161,14 +161,14 @@ def test_the_shortcuts_of_a_large_gnn_change_nothing(large, tmp_path):
     expected = as_boxes(model, jax.device_get(report), origins)
     assert_same_boxes(nebp.track(model, [scene], sources=sources)[0], expected)
 
-    tracker, found = nebp.Tracker(model, fallback=None, report="all"), []
+    tracker, tracked = nebp.Tracker(model, fallback=None, report="all"), []
     for frame in range(len(scene)):
         rows, now = np.flatnonzero(scene.detections.frame == frame), scene.timestamps[frame] / 1e6
-        given = {"ego": scene.ego[frame], "sensor_data": {"bev": sources["bev"].read(scene, rows)}}
-        found.append(tracker.update(scene.detections[rows], now, **given).boxes)
-        tracker.save(tmp_path / "tracker.npz")  # The file has no codes, so they are made anew.
+        inputs = {"ego": scene.ego[frame], "sensor_data": {"bev": sources["bev"].read(scene, rows)}}
+        tracked.append(tracker.update(scene.detections[rows], now, **inputs).boxes)
+        tracker.save(tmp_path / "tracker.npz")  # The file has no embeddings, so they are made anew.
         tracker = nebp.Tracker.restore(tmp_path / "tracker.npz") if frame == 4 else tracker
-    assert_same_boxes(nebp.Boxes.concatenate(found), expected)
+    assert_same_boxes(nebp.Boxes.concatenate(tracked), expected)
 
 
 def test_a_live_tracker_compiles_the_next_capacity_before_it_needs_it(monkeypatch):
@@ -183,8 +183,8 @@ def test_a_live_tracker_compiles_the_next_capacity_before_it_needs_it(monkeypatc
     compiled = set(programs._programs)
     monkeypatch.setattr(engine, "_HEADROOM", 0)
     for now in (1, 2, 3):
-        found = tracker.update(points, now, label="car")
-    assert len(found.identity) == 30 and len(compiled) > 1 and set(programs._programs) == compiled
+        tracked = tracker.update(points, now, label="car")
+    assert len(tracked.identity) == 30 and len(compiled) > 1 and set(programs._programs) == compiled
 
 
 def test_after_a_warm_up_a_lasting_load_compiles_ahead_but_a_peak_does_not(monkeypatch):
@@ -220,8 +220,8 @@ def test_a_rollout_makes_room_for_true_objects_that_nothing_detects(dataset, sto
     ]
     scenes = scene, scene.replace(truth=nebp.Boxes.concatenate(far).sorted_by_frame())
     few, many = (
-        sum(own.true_detection.sum() for own in nebp.examples(model, [given], sources=sources))
-        for given in scenes
+        sum(batch.true_detection.sum() for batch in nebp.examples(model, [case], sources=sources))
+        for case in scenes
     )
     assert few == many > 0
 

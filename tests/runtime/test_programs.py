@@ -93,8 +93,8 @@ def used():
 double(1)
 before = used()
 double(2)
-each = used() - before
-taken = [mmap.mmap(-1, 1) for _ in range(int(sys.argv[1]) - used() - 10 * each - 200)]
+per_program = used() - before
+taken = [mmap.mmap(-1, 1) for _ in range(int(sys.argv[1]) - used() - 10 * per_program - 200)]
 for size in (*range(3, 40), 1):
     double(size)
 """

@@ -20,14 +20,16 @@ SHAPES = {
 def test_all_lie_in_one_core_together_with_their_nearest(shape, counts):
     rng = np.random.default_rng(0)
     objects, measurements = (SHAPES[shape](rng, count) for count in counts)
-    found = tiles(objects, measurements, noise=0.1)
-    own_objects, own_measurements = np.hsplit(found.core, 2)
-    assert sorted(found.objects[own_objects]) == list(range(counts[0]))
-    assert sorted(found.measurements[own_measurements]) == list(range(counts[1]))
-    for held, own, offered in zip(found.objects, own_objects, found.measurements, strict=True):
+    tiling = tiles(objects, measurements, noise=0.1)
+    core_objects, core_measurements = np.hsplit(tiling.core, 2)
+    assert sorted(tiling.objects[core_objects]) == list(range(counts[0]))
+    assert sorted(tiling.measurements[core_measurements]) == list(range(counts[1]))
+    for held, in_core, offered in zip(
+        tiling.objects, core_objects, tiling.measurements, strict=True
+    ):
         assert len(set(held[held >= 0])) == (held >= 0).sum()
-        if all(counts) and own.any():
-            distances = cdist(objects[held[own]], measurements)
+        if all(counts) and in_core.any():
+            distances = cdist(objects[held[in_core]], measurements)
             np.testing.assert_array_equal(
                 distances[:, offered[offered >= 0]].min(1), distances.min(1)
             )
@@ -40,13 +42,14 @@ def test_a_crowd_in_tiles_gives_what_it_gives_whole(model, monkeypatch, networks
     scene = simulate_points(500, 5, 70)
     seen = np.random.default_rng(0).random(2500) < 0.95
     scene = scene.replace(detections=scene.detections[seen])
-    found = nebp.track(model, [scene])[0]
+    tracked = nebp.track(model, [scene])[0]
     monkeypatch.setattr(driver, "LARGEST_WHOLE", Capacity(10_000, 10_000))
     expected = nebp.track(model, [scene])[0]
-    assert len(found) > 1500
-    np.testing.assert_array_equal(found.frame, expected.frame)
-    np.testing.assert_allclose(found.center, expected.center, 0, 5e-3)
-    np.testing.assert_allclose(0.1 * found.velocity, 0.1 * expected.velocity, 0, 5e-3)  # A frame's.
-    np.testing.assert_allclose(found.score, expected.score, 0, 5e-3)
-    np.testing.assert_array_equal(found.identity, expected.identity)
-    np.testing.assert_array_equal(found.detection, expected.detection)
+    assert len(tracked) > 1500
+    np.testing.assert_array_equal(tracked.frame, expected.frame)
+    np.testing.assert_allclose(tracked.center, expected.center, 0, 5e-3)
+    # Velocities are compared as the distance that they cover in one frame.
+    np.testing.assert_allclose(0.1 * tracked.velocity, 0.1 * expected.velocity, 0, 5e-3)
+    np.testing.assert_allclose(tracked.score, expected.score, 0, 5e-3)
+    np.testing.assert_array_equal(tracked.identity, expected.identity)
+    np.testing.assert_array_equal(tracked.detection, expected.detection)
