@@ -1,1 +1,1 @@
-"""The live `Tracker`: one frame at a time, with late scans, saving, and adapting on the way."""
+"""Tracks live, one frame at a time. The `Tracker` takes late scans, adapts itself, and is saved."""

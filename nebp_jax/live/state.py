@@ -1,10 +1,8 @@
-"""What a live tracker knows, and the pure function that takes it through one update.
+"""Holds the state of a live tracker, and takes it through updates in the order of their times.
 
-    state, scans = run_update(filters, state, update)
-
-A state is never changed, so a late scan can start again from an earlier one.
-
-A live tracker's past updates. It replays them when a scan comes late, or the model changes.
+The core is a pure function: `state, entry = run_update(filters, state, update)`. A state is never
+changed. So the `History` can go back to an earlier state and replay the updates since, when a scan
+arrives late or when the model changes.
 """
 
 import copy
@@ -34,37 +32,63 @@ from nebp_jax.tracking.preparation import prepare
 from nebp_jax.tracking.recorded import match_cameras, with_new_data
 from nebp_jax.tracking.scenes import report_unseen, unseen_classes
 
-_NOWHERE = 0.0, 0.0, 0.0
-_NO_SCAN = "", 0, 0.0
-"""The name, number and `Scan.since` of a step in which time only passes."""
+NOWHERE = 0.0, 0.0, 0.0
+"""The origin of a tracker that has had neither a detection nor an ego position yet."""
 _FAR = 1e4
-"""So far from the origin, float32 begins to blur positions."""
+"""The distance from the origin at which float32 begins to blur positions."""
+_CHECKS = (25, 100, 400)
+"""The numbers of updates after which the tracker checks whether its model fits the detections."""
+_MOST_DETECTIONS = 20_000
+"""The number of detections beyond which the last check of the model's fit is made at once."""
 
 
 class Update(NamedTuple):
-    """One call of `Tracker.update`: checked, copied, and in the fixed frame."""
+    """The input of one call of `Tracker.update`: checked, copied, and in the fixed frame.
+
+    Saved trackers use the names of these fields as keys.
+
+    Args:
+        timestamp: The time in microseconds.
+        sensors: The sensors that have scanned, sorted. If there are none, time only passes.
+        boxes: The detections. Their `frame` is 0, and their `detection` is the row in the input.
+        first: The number of the first box. Detections are numbered in the order of their arrival.
+        ego: The x, y and z of the sensor's vehicle, if known.
+        yaw: The vehicle's heading in radians if the user works in the sensor's frame, or else 0.
+        data: The sensor data by source, with a row for each box.
+        images: What the cameras saw, if the model uses cameras.
+    """
 
     timestamp: int
-    """In microseconds."""
     sensors: Sequence[str]
-    """The sensors that have scanned, sorted. With none, time only passes."""
     boxes: Boxes
-    """The detections. Their `frame` is 0, and their `detection` is the row that the user gave."""
     first: int
-    """The number of the first box. Detections are numbered in the order of their arrival."""
     ego: Sequence[float] | None
     yaw: float
-    """The sensor's heading, if the user works in its frame."""
     data: Mapping[str, ndarray]
-    """The boxes' sensor data."""
     images: Images | None
 
 
 class State(NamedTuple):
-    """All that the updates so far have left. Time and origin stay on the host, in 64 bits."""
+    """All that a live tracker carries from one update to the next.
+
+    The time and the origin stay on the host, in 64 bits. Saved trackers use the names of these
+    fields as keys.
+
+    Args:
+        objects: The live objects of each filter: first the model's, then the fallback's.
+        frames: The number of distinct times so far.
+        scans: The number of scans so far.
+        timestamp: The time of the last scan, in microseconds.
+        origin: The point to which the objects' positions are relative. It is the ego vehicle's
+            position, or else that of some detection.
+        has_ego: Whether the updates give the ego vehicle's position.
+        yaw: The `Update.yaw` of the last update.
+        last_scans: The time of each sensor's last scan, in the order of the sensors' first scans.
+        view: The edges of the sensor's view, as far as the detections have shown them.
+        vectors: The running totals with which feature vectors are standardised.
+    """
 
     objects: tuple[States, ...] = ({}, {})
-    """The live objects: first those of the model's own classes, then those of the fallback."""
     frames: int = 0
     scans: int = 0
     timestamp: int = 0
@@ -72,62 +96,84 @@ class State(NamedTuple):
     has_ego: bool = False
     yaw: float = 0.0
     last_scans: Mapping[str, int] = {}
-    """As `SensorLog.last`."""
     view: View = View()
     vectors: VectorTotals = VectorTotals()
 
 
+class Entry(NamedTuple):
+    """An update that has been run, with its results.
+
+    Args:
+        update: The update.
+        scans: The tracks after each of its scans.
+        before: The state before the update. It is left empty where no replay can start from it.
+    """
+
+    update: Update
+    scans: Sequence[Table]
+    before: State = State()
+
+
 @dataclasses.dataclass
 class Filters:
-    """The filter of a model's own classes, and once it is needed, that of all other classes.
+    """A live tracker's filters: one for its model's classes, and one for all other classes.
 
-    Each filter is a `Preprocessor` and an `Engine`. Classes are numbered through both, and keep
-    their numbers when more turn up. So the filters serve every earlier state too.
+    Each filter is a `Preprocessor` and an `Engine`. The second, the fallback, is made only once it
+    is needed. Classes are numbered through both filters, and keep their numbers when more turn up.
+    So these filters serve every earlier state too.
+
+    Args:
+        model: The model.
+        fallback: The settings of plain BP for classes that the model lacks. None skips those.
+        seed: The seed for particles.
+        unseen: The classes that have turned up and that the model lacks.
+        has_covariances: Whether any detection has had a covariance. The step is quicker without.
+        has_velocities: Whether any detection has had a velocity. The step is quicker without.
+        labels: The labels that are known to need no new class.
+        engines: Each filter's engine, if it exists already. Its compiled code stays the same
+            however many classes turn up.
     """
 
     model: Model
     fallback: PlainConfig | None
     seed: int
     unseen: tuple[str, ...] = ()
-    """The classes that have turned up, and that the model lacks."""
     has_covariances: bool = False
-    """Whether any detection has had a covariance. The step is quicker without them."""
     has_velocities: bool = False
-    """Whether any detection has had a velocity. The step is quicker without those too."""
     labels: frozenset[str] = frozenset()
-    """Labels that are known to need no new class."""
     engines: tuple[Engine, ...] = ()
-    """Each filter's engine. Its compiled code is the same however many classes turn up."""
 
     def __post_init__(self) -> None:
-        self.classes, self.find_edges = self.model.classes + self.unseen, EdgeFinder(self.model)
+        self.classes = self.model.classes + self.unseen
+        self.find_edges = EdgeFinder(self.model)
         self.engines = self.engines or (self._engine(is_fallback=False),)
         models = [self.model.widened(True) if self.has_covariances else self.model]
         if self.unseen and self.model.pools_classes:
             models = [also_serving(models[0], self.unseen)]
         elif self.unseen:
-            self.engines += () if self.engines[1:] else (self._engine(is_fallback=True),)
+            if len(self.engines) == 1:
+                self.engines += (self._engine(is_fallback=True),)
             models.append(self.engines[1].model.serving(self.unseen))
         self.preprocessors = list(map(Preprocessor, models))
 
     def _engine(self, is_fallback: bool) -> Engine:
+        """Returns a new engine for the model's classes, or with `is_fallback` for all others."""
         model = self.model
         if is_fallback:
             model = fallback_model(model, [""], self.fallback or PlainConfig())
-        elif model.pools_classes:  # The last spare class serves all that turn up.
+        elif model.pools_classes:  # The last spare class serves all further classes that turn up.
             spare = range(max(MAX_CANDIDATES - len(model.classes), 1))
             model = also_serving(model, map("<spare {}>".format, spare))
         model = model.widened(True) if self.has_covariances else model
-        has_many_streams = is_fallback or model.leaders.any()
-        return Engine(
-            model, "live", has_many_streams, self.has_velocities, is_urgent=not is_fallback
-        )
+        many_streams = is_fallback or model.leaders.any()
+        return Engine(model, "live", many_streams, self.has_velocities, is_urgent=not is_fallback)
 
     def ready_for(self, boxes: Boxes) -> "Filters":
-        """Returns filters for any class, covariance or velocity that `boxes` bring anew."""
+        """Returns filters that can also take any new class, covariance or velocity in `boxes`."""
         changes: dict[str, Any] = {}
         if self.fallback and not self.labels.issuperset(boxes.label):
-            report_unseen(self.model, new := unseen_classes(self.model, self.classes, boxes.label))
+            new = unseen_classes(self.model, self.classes, boxes.label)
+            report_unseen(self.model, new)
             changes |= {"unseen": (*self.unseen, *new), "labels": self.labels.union(boxes.label)}
         if boxes.covariance is not None and not self.has_covariances:
             changes |= {"has_covariances": True, "engines": ()}
@@ -136,7 +182,7 @@ class Filters:
         return dataclasses.replace(self, **changes) if changes else self
 
     def warm_up(self, detections: int) -> None:
-        """Compiles both filters for so many `detections` of one class."""
+        """Compiles both filters for up to so many `detections` of one class in a scan."""
         self.engines[0].warm_up(detections, len(set(self.model.leaders)) >= MANY_STREAMS)
         if self.fallback and not self.model.pools_classes:
             self._engine(is_fallback=True).warm_up(detections, has_tiny_streams=True)
@@ -151,143 +197,172 @@ class Filters:
         }
 
 
-def run_update(filters: Filters, state: State, update: Update) -> tuple[State, list[Table]]:
-    """Returns the state after `update`, and the tracks after each of its scans."""
+def run_update(filters: Filters, state: State, update: Update) -> tuple[State, Entry]:
+    """Takes a tracker through one update, with one scan for each of the update's sensors.
+
+    Args:
+        filters: The filters, which must be `ready_for` the update's boxes.
+        state: The state before the update. It is not changed.
+        update: The update. Its time must not lie before that of `state`.
+
+    Returns:
+        The state after the update, and an entry with the tracks after each of its scans.
+
+    Raises:
+        InputError: If one of the sensors already has a scan at this time, or if the ego vehicle's
+            position is given in only some updates.
+    """
+    if state.frames and update.timestamp in map(state.last_scans.get, update.sensors):
+        seconds = update.timestamp / 1e6
+        cause = f"{seconds} is not after {seconds}; this sensor already has a scan at that time"
+        raise InputError(f"timestamp: {cause}")
     if state.frames and bool(update.ego) != state.has_ego:
         raise InputError("ego: give it in every frame or in none")
+    after, scans = state, []
+    for name in update.sensors or [""]:
+        after, tracks = _run_scan(filters, after, update, name)
+        scans.append(tracks)
+    return after, Entry(update, scans, state)
+
+
+def _run_scan(filters: Filters, state: State, update: Update, name: str) -> tuple[State, Table]:
+    """Takes both `filters` from `state` through the scan of the sensor `name` in `update`.
+
+    If the update has no sensor, the objects are only predicted.
+
+    Returns:
+        The state after the scan, and the tracks of all its live objects.
+    """
+    model = filters.model
+    now = update.timestamp
+    dt = (now - state.timestamp) / 1e6 if state.frames else 0.0
     log = SensorLog(dict(state.last_scans), first_interval(filters.preprocessors[0].model))
-    scans = [(name, *log.scan(name, update.timestamp)) for name in update.sensors] or [_NO_SCAN]
-    origin, tables = update.ego or _origin_near(update.boxes, state.origin), []
-    for scan in scans:
-        state, table = _run_scan(filters, state, update, origin, scan, log.last)
-        tables.append(table)
-    return state, tables
+    sensor, since = log.scan(name, now) if update.sensors else (0, 0.0)
+    has_ego = bool(update.ego)
+    origin = update.ego or _origin_near(update.boxes, state.origin)
+    here = origin or NOWHERE
+    before = state.origin or here
 
-
-def _run_scan(
-    filters: Filters,
-    state: State,
-    update: Update,
-    origin: Sequence[float] | None,
-    scan: tuple[str, int, float],
-    last_scans: Mapping[str, int],
-) -> tuple[State, Table]:
-    """Runs one sensor's part of `update`. The `scan` is its name, its number, and `Scan.since`."""
-    model, (name, sensor, since), now = filters.model, scan, update.timestamp
-    dt, has_ego = (now - state.timestamp) / 1e6 if state.frames else 0.0, bool(update.ego)
-    here, before = origin or _NOWHERE, state.origin or origin or _NOWHERE
-    objects, vectors = list(state.objects), state.vectors
+    objects = list(state.objects)
     if model.uses_cameras and objects[0]:
         look = functools.partial(match_cameras, model, before, dt, update.images, update.boxes)
         objects[0] = with_new_data(filters.engines[0], objects[0], look)
 
-    boxes, data, rows = update.boxes, update.data, np.arange(len(update.boxes))
+    boxes, data, vectors = update.boxes, update.data, state.vectors
+    rows = np.arange(len(boxes))
     if len(update.sensors) > 1:
-        rows = rows[[given.casefold() == name for given in boxes.sensor]]
+        rows = rows[[source.casefold() == name for source in boxes.sensor]]
         boxes, data = boxes[rows], take(data, rows)
     if model.standard is not None:
         standardised, vectors = vectors_of(model.standard, boxes, vectors)
         data = {**data, "vector": standardised}
     boxes, cut, view = filters.find_edges(boxes, [now / 1e6], has_ego, state.view)
 
-    tracks, first_stream, numbers = list[Table](), 0, update.first + rows
+    # These two are the first and the last columns of the scan's packed `Header`.
     clock = dt, *map(operator.sub, here, before), has_ego, sensor
     key = *to_digits(filters.seed % 2**32), *to_digits(state.scans)
+    numbers = update.first + rows
+    tracks: list[Table] = []
     for n, preprocessor in enumerate(filters.preprocessors):
         model = preprocessor.model
         joined = preprocessor.joined(boxes)
-        chosen, streams, table = preprocessor.select(joined, here, has_ego, cut, numbers)
-        measurements = [table, *(data[source][chosen] for source, _ in sorted(model.sensors))]
+        chosen, classes, table = preprocessor.select(joined, here, has_ego, cut, numbers)
+        scan = [table, *(data[source][chosen] for source, _ in sorted(model.sensors))]
         header = *clock, profiles(model, [name])[0] if model.sensor_names else -1, since, *key
-        scanned = (
-            header,
-            [first_stream + stream for stream in streams.tolist()],
-            measurements,
-        )
-        objects[n], results = advance_scan(filters.engines[n], objects[n], *scanned)
+        # The fallback's classes are numbered after the model's.
+        streams = (classes + len(filters.model.classes) if n else classes).tolist()
+        objects[n], results = advance_scan(filters.engines[n], objects[n], header, streams, scan)
         tracks += (result.tracks for result in results)
-        first_stream = len(model.classes)
 
-    frames = state.frames + (dt > 0 or not state.frames)
-    seen = now, origin, has_ego, update.yaw, last_scans, view, vectors
-    after = State(tuple(objects), frames, state.scans + 1, *seen)
+    frames = state.frames + 1 if dt > 0 or not state.frames else state.frames
+    time_and_place = frames, state.scans + 1, now, origin, has_ego, update.yaw
+    after = State(tuple(objects), *time_and_place, log.last, view, vectors)
     return after, tracks[0] if len(tracks) == 1 else np.concatenate(tracks + TRACKS.zeros(0))
 
 
 def _origin_near(boxes: Boxes, origin: Sequence[float] | None) -> Sequence[float] | None:
-    """Keeps the origin, unless there is none yet or all `boxes` lie far from it."""
+    """Returns the origin for a scan with these `boxes`, in a tracker without an ego vehicle.
+
+    The present `origin` stays, unless there is none yet or all boxes lie far from it. Then the
+    first box's centre takes its place.
+    """
     for center in boxes.center if origin else ():
         if max(map(abs, map(operator.sub, center.tolist(), origin or ()))) <= _FAR:
             return origin
     return boxes.center[0].tolist() if len(boxes) else origin
 
 
-_CHECKS = (25, 100, 400)
-"""After so many updates, the model's fit is checked."""
-_MOST = 20_000
-"""With so many detections, the last check comes early."""
-_FORGOTTEN = State()
-
-
-class Entry(NamedTuple):
-    """An update that has been run."""
-
-    update: Update
-    before: State
-    scans: Sequence[Table]
-    """The tracks after each of its scans."""
-
-
 def replay(filters: Filters, state: State, updates: Iterable[Update]) -> tuple[State, list[Entry]]:
-    """Runs `updates` from `state` on. Returns the last state, and an entry for each."""
+    """Takes a tracker through several updates.
+
+    Args:
+        filters: The filters, which must be `ready_for` the boxes of all updates.
+        state: The state before the first update.
+        updates: The updates, in the order of their times.
+
+    Returns:
+        The state after the last update, and an entry for each update.
+    """
     entries = []
     for update in updates:
-        if state.frames and update.timestamp in map(state.last_scans.get, update.sensors):
-            seconds = update.timestamp / 1e6
-            cause = f"{seconds} is not after {seconds}; this sensor already has a scan at that time"
-            raise InputError(f"timestamp: {cause}")
-        before, (state, scans) = state, run_update(filters, state, update)
-        entries.append(Entry(update, before, scans))
+        state, entry = run_update(filters, state, update)
+        entries.append(entry)
     return state, entries
 
 
 def tables_of(entries: Iterable[Entry]) -> list[Table]:
+    """Returns the tracks after each scan of all `entries`, in order."""
     return [table for entry in entries for table in entry.scans]
 
 
+@dataclasses.dataclass
 class History:
-    """The present state, and the updates that led to it, in the order of their times.
+    """A live tracker's present state, and the updates that led to it in the order of their times.
 
     Args:
         max_delay: How many seconds a scan may lie behind the latest one.
+        state: The state after the update that is last in time.
+        detections: The number of detections so far.
+        recent: The updates of the last `max_delay` seconds, each with the state before it.
+        early: All earlier updates, without their states. They serve to check the model's fit, and
+            this is None after the last check.
     """
 
-    def __init__(self, max_delay: float) -> None:
-        self.max_delay, self.state, self.detections = max_delay, State(), 0
-        self.recent: list[Entry] = []
-        """The updates of the last `max_delay` seconds."""
-        self.early: list[Entry] | None = []
-        """All others, without their states, until the model's fit has had its last check."""
+    max_delay: float
+    state: State = State()
+    detections: int = 0
+    recent: list[Entry] = dataclasses.field(default_factory=list)
+    early: list[Entry] | None = dataclasses.field(default_factory=list)
 
     def copy(self) -> "History":
-        twin = copy.copy(self)
-        twin.recent, twin.early = copy.copy(self.recent), copy.copy(self.early)
-        return twin
+        """Returns an independent copy. It shares the entries and states, which never change."""
+        return dataclasses.replace(self, recent=list(self.recent), early=copy.copy(self.early))
 
     def insert(self, filters: Filters, update: Update) -> tuple[list[Entry], list[Entry]]:
-        """Runs `update` at its place in time, and then any later updates again.
+        """Runs an update at its place in time, and then runs any later updates again.
+
+        Updates of one time are ordered by the names of their sensors, if they arrive late.
+
+        Args:
+            filters: The filters, which must be `ready_for` the update's boxes.
+            update: The new update.
 
         Returns:
-            The entries of those later updates as they were, and all entries that replace them.
+            The old entries of the later updates, and the new entries of `update` and of those.
+
+        Raises:
+            InputError: If the update is too late, or `run_update` refuses it. Nothing changes then.
         """
         place, start = len(self.recent), self.state
-        if start.frames and (delay := (start.timestamp - update.timestamp) / 1e6) > 0:
+        delay = (start.timestamp - update.timestamp) / 1e6
+        if start.frames and delay > 0:
+            # The first two fields of an update are its time and its sensors.
             while place and self.recent[place - 1].update[:2] > update[:2]:
                 place -= 1
                 start = self.recent[place].before
             if delay > self.max_delay or (start.frames and update.timestamp < start.timestamp):
                 remedy = f"max_delay is {self.max_delay:g} s. If a time was wrong, call reset()"
-                raise too_early(update.timestamp, self.state, remedy)
+                raise self._too_early(update.timestamp, remedy)
         undone = self.recent[place:]
         self.state, entries = replay(filters, start, [update, *(entry.update for entry in undone)])
         self.recent[place:] = entries
@@ -295,68 +370,99 @@ class History:
         self.expire()
         return undone, entries
 
+    def predict(self, filters: Filters, timestamp: int) -> Entry:
+        """Predicts the tracks for a time without a scan, and leaves the history as it is.
+
+        Args:
+            filters: The filters.
+            timestamp: The time in microseconds.
+
+        Returns:
+            The entry of an update in which time only passes.
+
+        Raises:
+            InputError: If the time lies before that of the present state.
+        """
+        state = self.state
+        if state.frames and timestamp < state.timestamp:
+            raise self._too_early(timestamp, "if that was wrong, call reset()")
+        data = {name: np.zeros((0, *size), np.float16) for name, size in filters.model.from_sources}
+        ego = state.origin if state.has_ego else None
+        update = Update(timestamp, [], Boxes.of([]), 0, ego, state.yaw, data, None)
+        return run_update(filters, state, update)[1]
+
+    def _too_early(self, timestamp: int, remedy: str) -> InputError:
+        """Returns the error for a `timestamp` before the present one. It ends with the `remedy`."""
+        now = self.state.timestamp
+        cause = f"is not after {now / 1e6}, but {(now - timestamp) / 1e6:g} s earlier"
+        return InputError(f"timestamp: {timestamp / 1e6} {cause}; {remedy}")
+
     def expire(self) -> None:
-        """Lets go of the states that no scan can go back to any more."""
+        """Drops the states that no late scan can go back to, and moves their updates to `early`."""
         now = self.state.timestamp
         while self.recent and (now - self.recent[0].update.timestamp) / 1e6 > self.max_delay:
-            update, _, scans = self.recent.pop(0)
+            update, scans, _ = self.recent.pop(0)
             if self.early is not None:
                 if update.data or update.boxes.features is not None:  # These may be large.
                     bare = update.boxes.replace(features=None)
                     update = update._replace(boxes=bare, data={}, images=None)
-                self.early.append(Entry(update, _FORGOTTEN, scans))
+                self.early.append(Entry(update, scans))
 
     def start_over(self, filters: Filters) -> None:
-        """Runs all updates again, with other `filters`."""
+        """Runs all updates again from an empty state, with other `filters`."""
         self.state, self.recent = replay(filters, State(), [entry.update for entry in self.entries])
         self.early = []
         self.expire()
 
     @property
     def entries(self) -> list[Entry]:
+        """The entries of all updates that are still kept, in the order of their times."""
         return [*(self.early or ()), *self.recent]
 
     @property
     def is_due_for_a_check(self) -> bool:
+        """The flag that the model's fit should be checked now."""
         if self.early is None:
             return False
-        return len(self.early) + len(self.recent) in _CHECKS or self.detections > _MOST
+        return len(self.early) + len(self.recent) in _CHECKS or self.detections > _MOST_DETECTIONS
 
     @property
     def has_seen_enough(self) -> bool:
-        return len(self.entries) >= _CHECKS[-1] or self.detections > _MOST
+        """The flag that a check of the model's fit at this point is the last one."""
+        return len(self.entries) >= _CHECKS[-1] or self.detections > _MOST_DETECTIONS
 
     def as_scene(self) -> Scene:
-        """Returns all updates as one recording. Its boxes' `detection` is their number."""
+        """Returns all updates as one recording. Each box's `detection` is its number on arrival."""
         updates = [entry.update for entry in self.entries]
-        timestamps, first, frames = np.unique([update.timestamp for update in updates], True, True)
+        times = [update.timestamp for update in updates]
+        timestamps, first, frames = np.unique(times, return_index=True, return_inverse=True)
         counts = [len(update.boxes) for update in updates]
-        skipped = np.subtract([update.first for update in updates], np.cumsum(counts) - counts)
-        numbers = np.repeat(skipped, counts) + np.arange(sum(counts))
+        numbers = np.hstack([update.first + np.arange(len(update.boxes)) for update in updates])
         boxes = Boxes.concatenate([update.boxes for update in updates])
         boxes = boxes.replace(frame=np.repeat(frames, counts), detection=numbers, features=None)
-        scans = zip(frames.tolist(), (update.sensors for update in updates), strict=True)
-        named = [(frame, name) for frame, sensors in scans for name in sensors if name]
+        framed = zip(frames.tolist(), updates, strict=True)
+        named = [(frame, name) for frame, update in framed for name in update.sensors if name]
         ego = np.array([updates[n].ego for n in first]) if self.state.has_ego else None
         return Scene("live", timestamps, list(map(str, timestamps)), ego, boxes, empty_scans=named)
 
     def model_fit(self, filters: Filters, scene: Scene) -> ModelFit:
-        """Judges the run so far, given `as_scene`, as that of a recording is judged."""
+        """Judges whether the model fits the detections so far, as is done for a recording.
+
+        Args:
+            filters: The filters that have run the updates.
+            scene: The result of `as_scene`.
+
+        Returns:
+            The verdict on the first filter that does not fit, or else on the last one judged.
+        """
         paths = trajectories_of(tables_of(self.entries))
-        rows = np.append(np.argsort(scene.detections.detection), -1)
-        paths, model_fit = paths._replace(detection=rows[paths.detection]), ModelFit()
-        for number, model in enumerate(each.model for each in filters.preprocessors):
+        row_of_number = np.append(np.argsort(scene.detections.detection), -1)
+        paths = paths._replace(detection=row_of_number[paths.detection])
+        is_fallback = paths.stream >= len(filters.model.classes)
+        model_fit = ModelFit()
+        for number, model in enumerate(stage.model for stage in filters.preprocessors):
             if not model_fit.is_misfit and scene.detections.has_label(model.classes).any():
-                found = take(paths, (paths.stream >= len(filters.model.classes)) == bool(number))
-                model_fit = judge_fit(
-                    model, [fit_evidence(prepare(model.plain(), scene, {}), found)]
-                )
+                tracks = take(paths, is_fallback if number else ~is_fallback)
+                evidence = fit_evidence(prepare(model.plain(), scene, {}), tracks)
+                model_fit = judge_fit(model, [evidence])
         return model_fit
-
-
-def too_early(timestamp: int, state: State, remedy: str) -> InputError:
-    """Returns the refusal of a time before that of `state`."""
-    return InputError(
-        f"timestamp: {timestamp / 1e6} is not after {state.timestamp / 1e6}, but "
-        f"{(state.timestamp - timestamp) / 1e6:g} s earlier; {remedy}"
-    )

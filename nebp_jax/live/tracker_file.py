@@ -1,4 +1,8 @@
-"""The file of a saved `Tracker`: its model, its state, and the updates that it may replay."""
+"""Writes and reads the file of a saved `Tracker`.
+
+The file holds the model, the updates that the tracker may have to run again, and two states:
+"start" from before those updates, and "state" from after them.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -26,13 +30,26 @@ from nebp_jax.runtime.shortcuts import embeddings_of
 from nebp_jax.system.types import Objects
 
 VERSION = 9
+"""The version of the file format. `compat.py` migrates the earlier ones."""
 
 _OF_FILTERS = "seed", "unseen", "has_covariances", "has_velocities"
+"""The fields of `Filters` that the file's header holds under their own names."""
 
 Arrays = dict[str, ndarray]
+"""The arrays of a file, by name."""
 
 
 class Saved(NamedTuple):
+    """The parts of a `Tracker` that its file holds.
+
+    Args:
+        filters: The filters, with the model.
+        history: The present state and the past updates.
+        reporter: The choice of tracks to report, and their shown identities.
+        may_choose: Whether the user gave no model, so that the tracker may choose and adapt one.
+        in_sensor_frame: Whether the user works in the moving sensor's frame.
+    """
+
     filters: Filters
     history: History
     reporter: Reporter
@@ -41,22 +58,34 @@ class Saved(NamedTuple):
 
 
 class ObjectTable(NamedTuple):
-    """Live objects, sorted by stream. A file has one table, and one more for each unseen class."""
+    """A table of live objects in a file, sorted by stream.
+
+    A state has one table for the model's classes, and one more for each unseen class. Saved files
+    use the names of these fields as keys.
+
+    Args:
+        objects: The objects.
+        lane: The stream (class) of each object, counted from the table's first stream.
+        identity: The number of the detection that started each object.
+    """
 
     objects: Objects
     lane: Int[ndarray, " N"]
-    """The stream of each object. Saved files know it by this name."""
     identity: Int[ndarray, " N"]
 
 
 def write_tracker(path: PathLike, saved: Saved) -> None:
-    """Writes one file, atomically. A tracker that may still adapt needs all its updates."""
+    """Writes the `saved` parts of a tracker to `path`, atomically.
+
+    A tracker that may still adapt its model saves all its updates. Any other tracker saves only
+    those that a late scan could make it run again.
+    """
     filters, history = saved.filters, saved.history
     is_whole = history.early is not None and (saved.may_choose or not history.early)
     entries = history.entries if is_whole else history.recent
     start = State() if is_whole else entries[0].before if entries else history.state
     model, arrays = model_file.pack(filters.model)
-    updates, of_updates = _pack_updates([entry.update for entry in entries])
+    updates, update_arrays = _pack_updates([entry.update for entry in entries])
     header = {
         "model": model,
         "fallback": filters.fallback and vars(filters.fallback),
@@ -70,15 +99,26 @@ def write_tracker(path: PathLike, saved: Saved) -> None:
         "coordinates": "sensor" if saved.in_sensor_frame else "fixed",
     }
     for name, state in (("state", history.state), ("start", start)):
-        in_order = list(state.last_scans.items())
+        in_order = list(state.last_scans.items())  # `jax.tree.map` would sort a dict's keys.
         header[name] = _as_lists(state._asdict() | {"objects": None, "last_scans": in_order})
         tables = _tables(filters, state)
         arrays |= zip(_names(name, tables), jax.tree.leaves(tables), strict=True)
-    write_archive(path, "tracker", VERSION, header, arrays | of_updates)
+    write_archive(path, "tracker", VERSION, header, arrays | update_arrays)
 
 
 def read_tracker(path: PathLike, modules: model_file.Modules) -> Saved:
-    """Reads a file of any version. It runs the saved updates again, for the states between them."""
+    """Reads a tracker's file, and runs its saved updates again to get the states between them.
+
+    Args:
+        path: The file, of any version up to `VERSION`.
+        modules: The user's Flax modules, if the model needs any.
+
+    Returns:
+        The parts of the tracker.
+
+    Raises:
+        InputError: If the file cannot be read, or does not hold a whole tracker.
+    """
     header, arrays = read_archive(path, "tracker", VERSION)
     try:
         header = upgraded_header(header)
@@ -86,15 +126,16 @@ def read_tracker(path: PathLike, modules: model_file.Modules) -> Saved:
         fallback = header["fallback"] and PlainConfig(**header["fallback"])
         seed, unseen, has_covariances, has_velocities = (header[name] for name in _OF_FILTERS)
         filters = Filters(model, fallback, seed, tuple(unseen), has_covariances, has_velocities)
-        history = History(header["max_delay"])
-        history.state = _state(filters, header, "state", arrays)
-        history.detections = header["detections"]
+        state = _read_state(filters, header, "state", arrays)
+        history = History(header["max_delay"], state, header["detections"])
         history.early = [] if header["is_whole"] else None
         if header["updates"]:
-            start = _state(filters, header, "start", arrays)
+            start = _read_state(filters, header, "start", arrays)
             history.recent = replay(filters, start, _unpack_updates(header["updates"], arrays))[1]
             history.expire()
-        reporter = Reporter.from_json(header["reporter"])
+        fields = header["reporter"]  # JSON has turned the keys of its numbers into text.
+        numbers = {int(key): shown for key, shown in fields["numbers"].items()}
+        reporter = Reporter(fields["report"], fields["renumber"], numbers, fields["given"])
         in_sensor_frame = header["coordinates"] == "sensor"
         return Saved(filters, history, reporter, header["may_choose"], in_sensor_frame)
     except (KeyError, TypeError) as error:
@@ -102,57 +143,63 @@ def read_tracker(path: PathLike, modules: model_file.Modules) -> Saved:
 
 
 def _as_lists(tree: Any) -> Any:
-    """Makes plain lists of arrays, for JSON."""
+    """Returns `tree` with plain lists and numbers in place of its arrays, for JSON."""
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), tree)
 
 
 def _names(prefix: str, tables: Sequence[ObjectTable]) -> list[str]:
+    """Returns the name in the file of each array of `tables`, such as `prefix/0/identity`."""
     paths = [path for path, _ in jax.tree.leaves_with_path(tables)]
     return [f"{prefix}/" + jax.tree_util.keystr(path, simple=True, separator="/") for path in paths]
 
 
 def _tables(filters: Filters, state: State) -> list[ObjectTable]:
-    """Unpacks the objects of a state. Their patches go back to float16, without their embeddings."""
+    """Unpacks the objects of `state`, which `filters` have packed, into the tables of a file.
 
-    def table_of(number: int, streams: Sequence[int], first: int) -> ObjectTable:
+    The objects' patches go back to float16. Their embeddings are left out, and computed anew when
+    the file is read.
+    """
+    known = len(filters.model.classes)
+    is_pooled = filters.model.pools_classes
+
+    def table_of(number: int, streams: Sequence[int]) -> ObjectTable:
+        """Returns one table for these consecutive `streams` of the filter with this `number`."""
         engine, states = filters.engines[number], state.objects[number]
         packed = [states.get(stream) or engine.packings.states.zeros(0) for stream in streams]
         objects, identity, *_ = engine.packings.states.unpack(concatenate(packed))
-        classes = 1 if number else max(len(engine.model.classes), len(filters.classes) * is_pooled)
+        classes = max(len(engine.model.classes), len(filters.classes) if is_pooled else 0)
         history = with_votes_by_class(objects.history, classes)
         sensors = {name: data.astype(np.float16) for name, data in objects.sensors.items()}
         objects = objects._replace(sensors=sensors, history=history)
-        stream = np.repeat(np.subtract(streams, first), [len(tables[0]) for tables in packed])
+        stream = np.repeat(np.arange(len(streams)), [len(tables[0]) for tables in packed])
         return ObjectTable(objects, stream, from_digits(identity))
 
-    known, is_pooled = len(filters.model.classes), filters.model.pools_classes
     unseen = () if is_pooled else range(known, len(filters.classes))
-    return [
-        table_of(0, range(known), 0),
-        *(table_of(1, [stream], stream) for stream in unseen),
-    ]
+    return [table_of(0, range(known)), *(table_of(1, [stream]) for stream in unseen)]
 
 
-def _state(filters: Filters, header: Mapping[str, Any], name: str, arrays: Arrays) -> State:
-    """Reads the state of that `name`."""
-    like = _tables(filters, State())
-    for number, table in enumerate(like):
+def _read_state(filters: Filters, header: Mapping[str, Any], name: str, arrays: Arrays) -> State:
+    """Reads the state with this `name` from a file's `header` and `arrays`, for `filters`."""
+    pattern = _tables(filters, State())
+    for number, table in enumerate(pattern):
         classes = table.objects.history.votes.shape[1]
         arrays = upgraded_table(header, f"{name}/{number}", classes, arrays)
-    leaves = [arrays[key] for key in _names(name, like)]
-    known, *unseen = jax.tree.unflatten(jax.tree.structure(like), leaves)
+    leaves = [arrays[key] for key in _names(name, pattern)]
+    known, *unseen = jax.tree.unflatten(jax.tree.structure(pattern), leaves)
     of_fallback: dict[int, Packed] = {}
     for stream, table in enumerate(unseen, len(filters.model.classes)):
         of_fallback |= _packed(filters.engines[1], table._replace(lane=stream + table.lane))
+    objects = _packed(filters.engines[0], known), of_fallback
 
-    fields, objects = header[name], (_packed(filters.engines[0], known), of_fallback)
-    view, (total, *counts) = View(*map(np.array, fields["view"])), fields["vectors"]
-    state = State(**fields)._replace(objects=objects, last_scans=dict(fields["last_scans"]))
-    return state._replace(view=view, vectors=VectorTotals(np.array(total), *counts))
+    state = State(**header[name])  # Its fields are still JSON's lists.
+    view = View(*map(np.array, state.view))
+    vectors = VectorTotals(np.array(state.vectors[0]), *state.vectors[1:])
+    last_scans = dict(state.last_scans)
+    return state._replace(objects=objects, last_scans=last_scans, view=view, vectors=vectors)
 
 
 def _packed(engine: Engine, table: ObjectTable) -> dict[int, Packed]:
-    """Packs the objects of each stream as the step takes them."""
+    """Returns the objects of `table` by stream, packed as the step of `engine` takes them."""
     objects = table.objects._replace(history=with_candidates(table.objects.history))
     embeddings = jax.device_get(embeddings_of(engine.model, objects, engine.options.encoded))
     identity = np.column_stack(to_digits(table.identity))
@@ -161,7 +208,7 @@ def _packed(engine: Engine, table: ObjectTable) -> dict[int, Packed]:
 
 
 def _pack_updates(updates: Sequence[Update]) -> tuple[list[dict[str, Any]], Arrays]:
-    """Returns a header for each update, and arrays with the rows of all."""
+    """Returns a JSON header for each of `updates`, and arrays with the boxes and data of all."""
     headers = []
     for update in updates:
         images = update.images and _as_lists(vars(update.images))
@@ -175,10 +222,11 @@ def _pack_updates(updates: Sequence[Update]) -> tuple[list[dict[str, Any]], Arra
 
 
 def _unpack_updates(headers: Sequence[Mapping[str, Any]], arrays: Arrays) -> list[Update]:
-    """Undoes `_pack_updates`."""
+    """Returns the updates that `_pack_updates` has turned into these `headers` and `arrays`."""
     columns = traverse_util.unflatten_dict(arrays, sep="/")["boxes"]
     boxes = Boxes(**columns | {name: columns[name].astype(object) for name in ("label", "sensor")})
-    bounds, updates = np.cumsum([0, *(fields["boxes"] for fields in headers)]), []
+    bounds = np.cumsum([0, *(fields["boxes"] for fields in headers)])
+    updates = []
     for fields, rows in zip(headers, map(slice, bounds, bounds[1:]), strict=True):
         data = {name: arrays[f"data/{name}"][rows] for name in fields["data"]}
         images = fields["images"] and Images.of(**fields["images"])

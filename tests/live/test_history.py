@@ -19,8 +19,8 @@ def scans_of(seed, delay=0.15, seconds=3.0, born_at=0.0):
     for sensor, period, start, late in (("lidar", 0.1, 0, 0), ("camera", 0.2, 0.05, delay)):
         for time in np.arange(start, seconds, period).round(2):
             places = np.array([[time, 0], [-time, 10], [0, 20 + time]])[: 2 + (time >= born_at)]
-            given = {"detections": places + rng.normal(0, 0.05, places.shape), "timestamp": time}
-            scans.append((time + late, given | {"sensor": sensor}))
+            scan = {"detections": places + rng.normal(0, 0.05, places.shape), "timestamp": time}
+            scans.append((time + late, scan | {"sensor": sensor}))
     return scans
 
 
@@ -39,13 +39,13 @@ def fed(tracker, scans):
 @pytest.mark.parametrize("delay", [0.06, 0.15, 0.5, 0.99])
 def test_late_scans_give_the_tracks_of_the_scans_in_order(delay):
     scans = scans_of(0, delay)
-    expected, found = (
-        fed(nebp.Tracker(MODEL), own(scans))[-1] for own in (in_order, as_they_arrive)
+    expected, actual = (
+        fed(nebp.Tracker(MODEL), order(scans))[-1] for order in (in_order, as_they_arrive)
     )
-    np.testing.assert_array_equal(found.identity, expected.identity)
-    np.testing.assert_array_equal(found.state, expected.state)
-    np.testing.assert_array_equal(found.covariance, expected.covariance)
-    assert len(found.identity) == 3
+    np.testing.assert_array_equal(actual.identity, expected.identity)
+    np.testing.assert_array_equal(actual.state, expected.state)
+    np.testing.assert_array_equal(actual.covariance, expected.covariance)
+    assert len(actual.identity) == 3
 
 
 def test_a_late_scan_returns_the_latest_tracks_with_its_own_rows():
@@ -83,7 +83,7 @@ def test_a_scan_that_is_too_late_or_comes_twice_is_refused_and_changes_nothing(
     twin = copy.deepcopy(tracker)
     with pytest.raises(nebp.InputError, match=message):
         tracker.update([[0, 0]], timestamp, covariance=np.eye(2))
-    assert_same_boxes(*(own.update([[2.1, 0]], 2.1).boxes for own in (tracker, twin)), 0)
+    assert_same_boxes(*(live.update([[2.1, 0]], 2.1).boxes for live in (tracker, twin)), 0)
 
 
 @pytest.mark.parametrize("max_delay", [-1, np.nan, np.inf, "1", None])
@@ -94,12 +94,12 @@ def test_a_bad_span_is_refused(max_delay):
 
 def test_a_replay_and_lazy_boxes_do_not_read_arrays_that_the_user_has_filled_anew():
     scans, buffer, tracker = as_they_arrive(scans_of(2)), np.zeros((3, 3)), nebp.Tracker(MODEL)
-    found = []
+    actual = []
     for scan in scans:
         buffer[:, :2] = scan["detections"]
-        found.append(tracker.update(**scan | {"detections": buffer}))
+        actual.append(tracker.update(**scan | {"detections": buffer}))
     buffer[:] = np.nan
-    for tracks, expected in zip(found[2:], fed(nebp.Tracker(MODEL), scans)[2:], strict=True):
+    for tracks, expected in zip(actual[2:], fed(nebp.Tracker(MODEL), scans)[2:], strict=True):
         assert_same_boxes(tracks.boxes, expected.boxes, 0)
 
 
@@ -108,18 +108,18 @@ def test_a_restored_tracker_takes_scans_from_before_it_was_saved(tmp_path):
     fed(tracker, scans[:18])
     tracker.save(tmp_path / "tracker.npz")
     restored = nebp.Tracker.restore(tmp_path / "tracker.npz")
-    for found, expected in zip(fed(restored, scans[18:]), fed(tracker, scans[18:]), strict=True):
-        assert_same_boxes(found.boxes, expected.boxes, 0)
-        np.testing.assert_array_equal(found.identity, expected.identity)
+    for actual, expected in zip(fed(restored, scans[18:]), fed(tracker, scans[18:]), strict=True):
+        assert_same_boxes(actual.boxes, expected.boxes, 0)
+        np.testing.assert_array_equal(actual.identity, expected.identity)
 
 
 def test_a_saved_tracker_of_version_8_takes_its_late_scans():
     """The fixture is the tracker of the test above."""
     scans = as_they_arrive(scans_of(3, 0.6, 3, 1.03))
-    found = fed(nebp.Tracker.restore(FIXTURES / "tracker_8.npz"), scans[18:])[-1]
+    actual = fed(nebp.Tracker.restore(FIXTURES / "tracker_8.npz"), scans[18:])[-1]
     expected = fed(nebp.Tracker(MODEL), scans)[-1]
-    np.testing.assert_array_equal(found.identity, expected.identity)
-    np.testing.assert_allclose(found.state, expected.state, 0, 1e-3)
+    np.testing.assert_array_equal(actual.identity, expected.identity)
+    np.testing.assert_allclose(actual.state, expected.state, 0, 1e-3)
 
 
 def test_the_shared_late_camera(shared):
@@ -129,9 +129,11 @@ def test_the_shared_late_camera(shared):
         rows = table[(table["time"] == time) & (table["sensor"] == sensor)]
         places = np.column_stack([rows["x"], rows["y"]])
         scans.append((arrival, {"detections": places, "timestamp": time, "sensor": sensor}))
-    expected, found = (fed(nebp.Tracker(), own(scans))[-1] for own in (in_order, as_they_arrive))
-    assert_same_boxes(found.boxes, expected.boxes, 0)
-    assert len(found.identity) == len(set(table["truth"]))
+    expected, actual = (
+        fed(nebp.Tracker(), order(scans))[-1] for order in (in_order, as_they_arrive)
+    )
+    assert_same_boxes(actual.boxes, expected.boxes, 0)
+    assert len(actual.identity) == len(set(table["truth"]))
 
 
 def test_threads_that_share_a_tracker_lose_no_scan():
@@ -173,7 +175,7 @@ def test_a_tracker_without_a_model_adapts_once_and_alike_after_a_restore(caplog,
     assert_same_boxes(restored[-1].boxes, updates[-1].boxes, 0)
     np.testing.assert_array_equal(restored[-1].identity, updates[-1].identity)
     tracker.reset()
-    assert_same_boxes(*(fed(own, scans[:3])[-1].boxes for own in (tracker, nebp.Tracker())), 0)
+    assert_same_boxes(*(fed(live, scans[:3])[-1].boxes for live in (tracker, nebp.Tracker())), 0)
 
 
 def test_a_model_of_the_users_is_never_replaced(model, caplog):
@@ -216,8 +218,8 @@ def test_adapting_goes_on_with_numbers_that_were_given_and_repeats_none():
         newcomers = [[80.0 * frame, -500 * n] for n in range(1, frame - 22)]
         scan["detections"] = np.vstack([scan["detections"], *newcomers])
     updates = [tracks.identity.tolist() for tracks in fed(tracker, scans)]
-    given = {identity for identities in updates for identity in identities}
-    assert given == set(range(1, len(given) + 1)) and len(updates[-1]) > 15
+    shown = {identity for identities in updates for identity in identities}
+    assert shown == set(range(1, len(shown) + 1)) and len(updates[-1]) > 15
     assert all(len(set(identities)) == len(identities) for identities in updates)
 
 

@@ -59,7 +59,7 @@ def test_a_copy_goes_its_own_way(model, awkward):
     tracker = nebp.Tracker(model, report="all")
     feed(tracker, awkward, range(7))
     both = tracker, copy.deepcopy(tracker)
-    assert_same_boxes(*(boxes_of(feed(own, awkward, range(7, 12))) for own in both), 0)
+    assert_same_boxes(*(boxes_of(feed(live, awkward, range(7, 12))) for live in both), 0)
 
 
 def test_many_unseen_classes_stay_apart_and_outlast_saving(model, tmp_path):
@@ -69,9 +69,9 @@ def test_many_unseen_classes_stay_apart_and_outlast_saving(model, tmp_path):
     tracker = nebp.Tracker(model, report="all")
     early = feed(tracker, scene, range(3))
     tracker.save(tmp_path / "tracker.npz")
-    found = boxes_of(early + feed(nebp.Tracker.restore(tmp_path / "tracker.npz"), scene, [3, 4, 5]))
-    assert_same_boxes(found, nebp.track(model, [scene], adapt=False)[0])
-    assert len(set(found.label)) == len(set(found.identity)) == 12
+    boxes = boxes_of(early + feed(nebp.Tracker.restore(tmp_path / "tracker.npz"), scene, [3, 4, 5]))
+    assert_same_boxes(boxes, nebp.track(model, [scene], adapt=False)[0])
+    assert len(set(boxes.label)) == len(set(boxes.identity)) == 12
 
 
 def test_nothing_is_compiled_after_warming_up(model, awkward, monkeypatch):
