@@ -1,4 +1,4 @@
-"""Nested dataclasses of settings, seen as one flat set of names."""
+"""Reads and changes nested dataclasses of settings by flat names, as command-line flags do."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -8,7 +8,7 @@ Settings = TypeVar("Settings")
 
 
 def leaves(settings: Any) -> Iterator[tuple[type, str, Any]]:
-    """The class, the name and the value of each setting."""
+    """Yields the dataclass, the name and the value of each field in the nested `settings`."""
     for name, value in vars(settings).items():
         if dataclasses.is_dataclass(value):
             yield from leaves(value)
@@ -17,11 +17,21 @@ def leaves(settings: Any) -> Iterator[tuple[type, str, Any]]:
 
 
 def flatten(settings: Any) -> dict[str, Any]:
+    """Returns the value of each field in the nested `settings`, by the field's name."""
     return {name: value for _, name, value in leaves(settings)}
 
 
 def override(settings: Settings, values: Mapping[str, Any]) -> Settings:
-    """A copy with those of `values` that it has names for."""
+    """Changes fields anywhere in nested dataclasses of settings.
+
+    Args:
+        settings: The settings. They are not changed.
+        values: The new values, by the name of their field. Other names are ignored, and lists
+            become tuples.
+
+    Returns:
+        A copy of the settings with the new values.
+    """
     fields = {}
     for name, old in vars(settings).items():
         new = override(old, values) if dataclasses.is_dataclass(old) else values.get(name, old)

@@ -1,1 +1,1 @@
-"""AMOTA, HOTA, the CLEAR figures and GOSPA, equal to the benchmarks' own where they have them."""
+"""Scores tracks by AMOTA, CLEAR, HOTA and GOSPA. The values equal the benchmarks' evaluators'."""

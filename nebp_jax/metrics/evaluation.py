@@ -1,6 +1,7 @@
-"""Scores tracks against the truth, and presents the result.
+"""Scores tracks against the ground truth, and explains the scores.
 
-Looks behind the figures: where the errors are, how good the boxes are, and how sure that is.
+`evaluate` gives the metrics. The functions after `format_table` show where the errors are, how
+accurate the boxes are, and how certain the metrics are.
 """
 
 import dataclasses
@@ -18,19 +19,39 @@ from nebp_jax.data.nuscenes import MAX_BOXES_PER_SAMPLE
 from nebp_jax.data.scene import Boxes, Scene, in_images
 from nebp_jax.files import InputError
 from nebp_jax.metrics import clear, hota
-from nebp_jax.metrics.matching import match_clear, match_frames, mean_gospa
-from nebp_jax.metrics.protocol import Protocol, Timeline, protocol_of, timeline
+from nebp_jax.metrics.matching import NO_THRESHOLD, match_clear, match_frames, mean_gospa
+from nebp_jax.metrics.protocol import Protocol, Timeline, protocol_of, timeline, with_class
 
 _TOTALS = ("mt", "ml", "tp", "fp", "fn", "ids", "frag")
+"""The metrics that are summed over the classes. All others are averaged."""
 _COLORS = {"bicycle": 9, "bus": 2, "car": 0, "motorcycle": 6, "pedestrian": 5, "trailer": 3}
+"""The number of each class's Matplotlib colour in the devkit's summary. Any other class has 1."""
+_LEVELS = 300
+"""The number of score thresholds at which a class is matched for the bootstrap."""
 
 Table = Mapping[str, Mapping[str, float]]
-"""Figures by row, then by column."""
+"""A table of numbers, by the name of the row and then by the name of the column."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Evaluation:
-    """The figures of every class that `protocol` names."""
+    """The metrics of tracks on the ground, as `evaluate` returns them.
+
+    The metrics have the names and definitions of the nuScenes devkit: "amota", "amotp", "recall",
+    "motar", "gt", "mota", "motp", "mt", "ml", "faf", "tp", "fp", "fn", "ids", "frag", "tid" and
+    "lgd". AMOTA and AMOTP are means over forty levels of recall. The others are taken at the score
+    threshold with the best MOTA. AMOTP and MOTP are in metres, and TID and LGD in seconds.
+
+    Args:
+        protocol: The rules of the evaluation, which name the classes that are scored.
+        data: The true and the tracked boxes of each class, as they were scored.
+        curves: For each class, each metric at each level of recall from 1 down to 0.1, `[40]`.
+            The curve "confidence" has the score threshold of each level.
+        by_class: For each class, the value of each metric. A class without true boxes has NaN.
+        seconds: The time that the evaluation took.
+        scenes: The scenes.
+        tracks: The tracks of each scene, as they were passed to `evaluate`.
+    """
 
     protocol: Protocol
     data: dict[str, Timeline]
@@ -39,35 +60,60 @@ class Evaluation:
     seconds: float
     scenes: Sequence[Scene] = dataclasses.field(repr=False)
     tracks: Sequence[Boxes] = dataclasses.field(repr=False)
-    """The tracks of each scene, as they were given."""
 
     @property
     def overall(self) -> dict[str, float]:
-        """Counts are summed over the classes that occur, and all else is averaged."""
+        """The value of each metric over all classes that occur in the ground truth.
+
+        The counts "mt", "ml", "tp", "fp", "fn", "ids" and "frag" are summed. All other metrics are
+        averaged, including "gt", as in the devkit.
+        """
         return combine(self.by_class)
 
     def best_tracks(self, name: str) -> Boxes:
-        """The boxes of a class at the score threshold with the best MOTA."""
+        """Returns the tracked boxes of a class that pass the score threshold with the best MOTA.
+
+        Args:
+            name: The class.
+
+        Returns:
+            The boxes as they were scored, with frames and identities numbered through all scenes.
+                If the class reaches no level of recall, all its boxes are returned.
+        """
         tracks, curves = self.data[name].tracks, self.curves[name]
         if "mota" not in curves:
             return tracks
         return tracks[tracks.score >= curves["confidence"][np.nanargmax(curves["mota"])]]
 
     def gospa(self) -> Table:
-        """Returns GOSPA and its parts for each class, cut off at the match distance.
+        """Computes GOSPA with p = 1 and alpha = 2, and with the match distance as its cut-off.
 
         It scores the confident boxes as they were given: no gap is filled, and no score is read.
+
+        Returns:
+            A row for each class that has true boxes, and their mean in the row "all". Each row has
+                the mean over frames of "gospa" and of its parts "localization", "false" and
+                "missed", in metres.
         """
         confident = [boxes[boxes.confident] for boxes in self.tracks]
-        given, table = timeline(self.scenes, confident, self.protocol, fills_gaps=False), {}
+        scored = timeline(self.scenes, confident, self.protocol, fills_gaps=False)
+        table = {}
         for name in self.protocol.classes:
-            truth, tracks, frames = given.of_class(name)
+            truth, tracks, frames = scored.of_class(name)
             if truth:
                 table[name] = mean_gospa(truth, tracks, len(frames), self.protocol.match_distance)
         return {**table, "all": combine(table)}
 
     def summary(self, meta: Mapping[str, Any]) -> dict[str, Any]:
-        """The content of the devkit's metrics_summary.json."""
+        """Returns the metrics in the form of the devkit's file `metrics_summary.json`.
+
+        Args:
+            meta: The `meta` field of the nuScenes submission, which is copied. It may be empty.
+
+        Returns:
+            The overall metrics by name, the metrics of each class as "label_metrics", the rules as
+                "cfg", and "eval_time" and "meta".
+        """
         classes = list(self.protocol.classes)
         config = {
             "tracking_names": classes,
@@ -93,10 +139,27 @@ def evaluate(
     *,
     match_distance: float | None = None,
 ) -> Evaluation | hota.VideoEvaluation:
-    """Scores `tracks`, one table for each scene, against the scenes' truth.
+    """Scores tracks against the scenes' ground truth, by the rules of the scenes' data set.
 
-    On the ground, a box is right within `match_distance` of a true one, by default 2 m.
-    AMOTA ranks all boxes by their scores. GOSPA and HOTA cannot, so they take the confident ones.
+    Boxes on the ground get AMOTA and the CLEAR metrics, as the nuScenes devkit computes them. Boxes
+    in images get HOTA, MOTA and IDF1, as TrackEval computes them. AMOTA ranks all boxes by their
+    scores. GOSPA and the metrics for images do not rank, so they score only the confident boxes.
+
+    Args:
+        scenes: The scenes, each with its `truth`.
+        tracks: The tracked boxes of each scene, as `track` returns them.
+        protocol: Other rules than those of the scenes' data set. By default, nuScenes and KITTI
+            have their benchmarks' classes, and in other data every class of the truth counts. On
+            KITTI, tracked boxes that are mostly out of the camera's view are left out.
+        match_distance: On the ground, the distance in metres within which a tracked box matches a
+            true box. By default it is the protocol's, which is 2.
+
+    Returns:
+        An `Evaluation`, or for boxes in images a `VideoEvaluation`. Both have the metrics as
+            `overall` and `by_class`. An `Evaluation` also has `gospa()`.
+
+    Raises:
+        InputError: If a scene has no ground truth, or if `match_distance` is not positive.
     """
     protocol = protocol or protocol_of(scenes)
     if match_distance is not None:
@@ -112,6 +175,16 @@ def evaluate(
 def on_the_ground(
     scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol
 ) -> Evaluation:
+    """Computes AMOTA and the CLEAR metrics for boxes on the ground.
+
+    Args:
+        scenes: The scenes, each with its `truth`.
+        tracks: The tracked boxes of each scene.
+        protocol: The rules of the evaluation.
+
+    Returns:
+        The metrics of each class that the rules name.
+    """
     start = time.perf_counter()
     everything = timeline(scenes, tracks, protocol)
     data = {name: everything.of_class(name) for name in protocol.classes}
@@ -121,61 +194,86 @@ def on_the_ground(
 
 
 def combine(table: Table) -> dict[str, float]:
-    """One row for all rows of `table`, leaving out NaN."""
-    row = {}
+    """Returns one row for all rows of `table`: the sum of counts, or else the mean, without NaN."""
+    combined = {}
     for column in next(iter(table.values()), {}):
-        values = [r[column] for r in table.values() if not np.isnan(r[column])]
+        values = [row[column] for row in table.values() if not np.isnan(row[column])]
         mean = np.mean(values) if values else np.nan
-        row[column] = float(sum(values) if column in _TOTALS else mean)
-    return row
+        combined[column] = float(sum(values) if column in _TOTALS else mean)
+    return combined
 
 
 def format_table(table: Table, columns: Iterable[str] | None = None, title: str = "") -> str:
-    """A Markdown table that also reads well in a terminal."""
+    """Formats numbers as a Markdown table that also reads well in a terminal.
+
+    Args:
+        table: The numbers. NaN is shown as a dash.
+        columns: The columns to show, by default those of the first row.
+        title: The heading of the first column, which has the names of the rows.
+
+    Returns:
+        The text of the table, without a final line break.
+    """
     columns = list(columns or next(iter(table.values())))
 
     def cell(column: str, value: float) -> str:
+        """Formats `value` with the number of decimals that suits its `column`."""
         digits = 0 if column in (*_TOTALS, "gt") else 1 if column == "faf" else 3
         return "-" if np.isnan(value) else f"{value:.{digits}f}"
 
     rows = [[title, *columns]]
     rows += [[name, *(cell(c, row[c]) for c in columns)] for name, row in table.items()]
-    widths = [max(3, *(len(row[k]) for row in rows)) for k in range(len(rows[0]))]
+    widths = [max(3, *map(len, cells)) for cells in zip(*rows, strict=True)]
     rows.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
     lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-_LEVELS = 300
-"""The number of score thresholds at which a class is matched for the bootstrap."""
-
-
 def lost_amota(evaluation: Evaluation) -> Table:
-    """Splits 1 - AMOTA of each class. Switches cost what AMOTA would gain if they were matches."""
+    """Splits 1 - AMOTA into the losses to unreached recall, to false tracks and to switches.
+
+    The loss to identity switches is what AMOTA would gain if they counted as matches.
+
+    Args:
+        evaluation: The evaluation to explain.
+
+    Returns:
+        A row for each class that has true boxes, and their mean in the row "all".
+    """
     table = {}
     for name, data in evaluation.data.items():
         if len(data.truth):
             curves = clear.recall_curves(data, evaluation.protocol, count_switches=False)
-            forgiven = clear.class_metrics(data, curves, evaluation.protocol)["amota"]
+            without_switches = clear.class_metrics(data, curves, evaluation.protocol)["amota"]
             unreached = float(np.isnan(curves["confidence"]).mean())
             amota = evaluation.by_class[name]["amota"]
             table[name] = {
                 "amota": amota,
                 "unreached recall": unreached,
-                "false tracks": 1 - forgiven - unreached,
-                "switches": forgiven - amota,
+                "false tracks": 1 - without_switches - unreached,
+                "switches": without_switches - amota,
             }
     return {**table, "all": combine(table)}
 
 
 def worst_scenes(evaluation: Evaluation, scenes: Sequence[Scene], count: int = 5) -> Table:
-    """Returns the scenes with the most errors, at each class's threshold with the best MOTA."""
+    """Finds the scenes with the most errors, at each class's score threshold with the best MOTA.
+
+    Args:
+        evaluation: The evaluation to explain.
+        scenes: The scenes that were evaluated.
+        count: The number of scenes to return.
+
+    Returns:
+        A row for each of the worst scenes, worst first, with its numbers of false positives (fp),
+        false negatives (fn) and identity switches (ids).
+    """
     errors = np.zeros((3, len(scenes)))
     for name, data in evaluation.data.items():
         data = data._replace(tracks=evaluation.best_tracks(name))
-        row, switch = match_clear(data, np.array([-np.inf]), evaluation.protocol.match_distance)
-        false = ~np.isin(np.arange(len(data.tracks)), row)
-        frames = data.tracks.frame[false], data.truth.frame[row[0] < 0], data.truth.frame[switch[0]]
+        row, switch = match_clear(data, NO_THRESHOLD, evaluation.protocol.match_distance)
+        false_frames = np.delete(data.tracks.frame, row[row >= 0])
+        frames = false_frames, data.truth.frame[row[0] < 0], data.truth.frame[switch[0]]
         errors += [np.bincount(data.scene_of_frame[f], minlength=len(scenes)) for f in frames]
     worst = np.argsort(-errors.sum(0), kind="stable")[:count]
     kinds = "fp", "fn", "ids"
@@ -183,20 +281,31 @@ def worst_scenes(evaluation: Evaluation, scenes: Sequence[Scene], count: int = 5
 
 
 def box_errors(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol) -> Table:
-    """Returns the mean errors of detections and of tracks, on the true boxes that both found."""
-    errors: dict[str, list[dict[str, np.ndarray]]] = {"detections": [], "tracks": []}
+    """Compares the accuracy of tracked boxes with that of the detections.
+
+    Only the true boxes that match both a detection and a tracked box are used.
+
+    Args:
+        scenes: The scenes, with their detections and ground truth.
+        tracks: The tracked boxes of each scene.
+        protocol: The rules, which give the classes and the match distance.
+
+    Returns:
+        The rows "detections" and "tracks", each with the means of the errors in `_differences`.
+    """
+    errors: dict[str, list[dict[str, ndarray]]] = {"detections": [], "tracks": []}
     for scene, tracked in zip(scenes, tracks, strict=True):
         everything = kinematics(scene, scene.truth or Boxes.of([]))[0].sorted_by_frame()
         for name in protocol.classes:
-            truth = everything[everything.has_label([name])]
-            tables = [boxes[boxes.has_label([name])] for boxes in (scene.detections, tracked)]
+            truth, *tables = with_class(name, everything, scene.detections, tracked)
             matches = [match_frames(truth, boxes, protocol.match_distance) for boxes in tables]
             shared = np.intersect1d(matches[0][0], matches[1][0])
             for rows, boxes, (i, j) in zip(errors.values(), tables, matches, strict=True):
                 is_shared = np.isin(i, shared)
                 rows.append(_differences(truth[i[is_shared]], boxes[j[is_shared]]))
 
-    def mean(values: np.ndarray) -> float:
+    def mean(values: ndarray) -> float:
+        """Returns the mean of the `values` that are known, or NaN if none is."""
         return float(np.nanmean(values)) if np.isfinite(values).any() else np.nan
 
     return {
@@ -205,7 +314,12 @@ def box_errors(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Proto
     }
 
 
-def _differences(truth: Boxes, boxes: Boxes) -> dict[str, np.ndarray]:
+def _differences(truth: Boxes, boxes: Boxes) -> dict[str, ndarray]:
+    """Returns the errors of each of `boxes` against the same row of `truth`, by name and unit.
+
+    "axis" is the error of the heading if front and back are not told apart. "flipped" is 1 for a
+    box that points backwards.
+    """
     turn = np.abs(wrap_angle(boxes.yaw - truth.yaw))
     return {
         "position m": np.linalg.norm((boxes.center - truth.center)[:, :2], axis=1),
@@ -217,23 +331,31 @@ def _differences(truth: Boxes, boxes: Boxes) -> dict[str, np.ndarray]:
     }
 
 
-# Confidence intervals from scenes drawn with replacement.
-#
-# Counts at a score threshold add up over scenes. So each class is matched once, on a fine grid of
-# thresholds, and a draw only weighs the scenes' counts.
-
-
 def figures_of_draws(
     data: Timeline, radius: float, copies: Int[ndarray, "draws scenes"]
 ) -> Float[ndarray, "draws 3"]:
-    """AMOTA, AMOTP and IDS of one class, with so many `copies` of each scene."""
+    """Computes the main metrics of one class for many bootstrap draws of the scenes.
+
+    The counts at a score threshold add up over scenes. So the class is matched only once, on a fine
+    grid of thresholds, and a draw merely weights the counts of each scene.
+
+    Args:
+        data: The true and the tracked boxes of the class.
+        radius: The match distance in metres.
+        copies: How often each draw holds each scene, `[draws, scenes]`.
+
+    Returns:
+        AMOTA, AMOTP and the identity switches of each draw, `[draws, 3]`. They are NaN for a draw
+        without any true box.
+    """
     truth, tracks, scene_of_frame = data
 
     def drawn(values: Iterable[ndarray], frame: ndarray) -> Float[ndarray, "draws levels"]:
+        """Sums, for each draw and threshold, the `values` of boxes that lie in these frames."""
         scene = scene_of_frame[frame]
         return copies @ np.array([np.bincount(scene, row, copies.shape[1]) for row in values]).T
 
-    row, switch = match_clear(data, np.array([-np.inf]), radius)
+    row, switch = match_clear(data, NO_THRESHOLD, radius)
     hits = tracks[row[(row >= 0) & ~switch]]
     gt = drawn(np.ones((1, len(truth))), truth.frame)
     if not hits:
@@ -244,19 +366,24 @@ def figures_of_draws(
     counts = [drawn(v, truth.frame) for v in (row >= 0, switch, np.hypot(x, y) * (row >= 0))]
     counts.append(drawn((tracks.score >= level for level in levels), tracks.frame))
 
+    # Each draw has its own threshold for each level of recall: the highest that reaches it.
     recalled = drawn(hits.score >= levels[:, None], hits.frame)
     level = (recalled[:, None] < clear.RECALLS[:, None] * gt[:, None] - 1e-9).sum(-1)
     reached = level < len(levels)
-    found, ids, distance, shown = (np.take_along_axis(c, level * reached, 1) for c in counts)
-    motar = np.maximum(0, 1 - (shown - found) / np.maximum(found - ids, 1)) * reached
-    motp = np.where(reached, distance / np.maximum(found, 1), radius)
-    best = np.where(reached, np.maximum(2 * found - ids - shown, 0), -1).argmax(1, keepdims=True)
+    matched, ids, distance, shown = (np.take_along_axis(c, level * reached, 1) for c in counts)
+    motar = np.maximum(0, 1 - (shown - matched) / np.maximum(matched - ids, 1)) * reached
+    motp = np.where(reached, distance / np.maximum(matched, 1), radius)
+    best = np.where(reached, np.maximum(2 * matched - ids - shown, 0), -1).argmax(1, keepdims=True)
     figures = np.column_stack([motar.mean(1), motp.mean(1), np.take_along_axis(ids, best, 1)])
     return np.where(gt > 0, figures, np.nan)
 
 
 def _draws(evaluation: Evaluation, scenes: int, draws: int) -> dict[str, np.ma.MaskedArray]:
-    """Every call draws the same scenes."""
+    """Returns the overall AMOTA, AMOTP and switches of `evaluation` for so many bootstrap `draws`.
+
+    Each draw picks from the `scenes` with replacement. The seed is fixed, so that two evaluations
+    of the same scenes get the same draws.
+    """
     copies = np.random.default_rng(0).multinomial(scenes, np.full(scenes, 1 / scenes), draws)
     radius = evaluation.protocol.match_distance
     by_class = [figures_of_draws(data, radius, copies) for data in evaluation.data.values()]
@@ -267,14 +394,22 @@ def _draws(evaluation: Evaluation, scenes: int, draws: int) -> dict[str, np.ma.M
 def bootstrap(
     evaluation: Evaluation, scenes: int, draws: int, baseline: Evaluation | None = None
 ) -> Table:
-    """Returns 95 % intervals of the main figures, or of their margins over `baseline`.
+    """Estimates 95 % confidence intervals of the main metrics, by drawing scenes with replacement.
 
-    Each margin is taken within one draw of scenes.
+    Args:
+        evaluation: The evaluation.
+        scenes: The number of scenes that it has.
+        draws: The number of draws.
+        baseline: An evaluation of other tracks of the same scenes. With it, the intervals are those
+            of the margins over the baseline, each taken within one draw.
+
+    Returns:
+        The rows "2.5 %" and "97.5 %", each with "amota", "amotp" and "ids".
     """
-    found = _draws(evaluation, scenes, draws)
+    drawn = _draws(evaluation, scenes, draws)
     if baseline is not None:
-        found = {name: found[name] - base for name, base in _draws(baseline, scenes, draws).items()}
+        drawn = {name: drawn[name] - base for name, base in _draws(baseline, scenes, draws).items()}
     return {
-        f"{share} %": {name: np.percentile(found[name].compressed(), share) for name in found}
+        f"{share} %": {name: np.percentile(drawn[name].compressed(), share) for name in drawn}
         for share in (2.5, 97.5)
     }

@@ -1,4 +1,4 @@
-"""HOTA (Luiten et al., 2021), MOTA and IDF1 of boxes in images, equal to TrackEval's."""
+"""Computes HOTA (Luiten et al., 2021), MOTA and IDF1 for boxes in images, as TrackEval does."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -11,23 +11,42 @@ from numpy import ndarray
 from nebp_jax.data.geometry import overlapping_pairs
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.metrics.matching import best_pairs
-from nebp_jax.metrics.protocol import truth_of
+from nebp_jax.metrics.protocol import truth_of, with_class
 
 _EPSILON = np.finfo(float).eps
+"""The tolerance with which TrackEval compares an intersection over union (IoU) to a threshold."""
 _ALPHAS = np.arange(0.05, 0.99, 0.05) - _EPSILON
+"""The thresholds on the IoU over which HOTA is averaged."""
 _HALF = 0.5 - _EPSILON
+"""The least IoU of a match for MOTA, for IDF1, and with a distractor."""
 
 
 @dataclasses.dataclass(frozen=True)
 class VideoEvaluation:
-    """The figures of boxes in images: for each class, and for all together."""
+    """The metrics of tracks in images, as `evaluate` returns them.
+
+    The metrics are "HOTA", "DetA", "AssA", "MOTA" and "IDF1" in per cent, and the number of
+    identity switches, "ids".
+
+    Args:
+        by_class: For each class, the value of each metric.
+        overall: The value of each metric over all classes. The switches are summed, and the other
+            metrics are averaged.
+    """
 
     by_class: dict[str, dict[str, float]]
     overall: dict[str, float]
 
 
 class _Pairs(NamedTuple):
-    """Of a true and a tracked box that overlap, sorted by frame."""
+    """The pairs of a true and a tracked box that overlap, sorted by frame.
+
+    Args:
+        i: The row of each pair's true box.
+        j: The row of each pair's tracked box.
+        iou: The intersection over union of each pair.
+        frame: The frame of each pair.
+    """
 
     i: Int[ndarray, " pairs"]
     j: Int[ndarray, " pairs"]
@@ -36,15 +55,25 @@ class _Pairs(NamedTuple):
 
     @classmethod
     def of(cls, truth: Boxes, tracks: Boxes, least: float) -> "_Pairs":
+        """Finds the pairs of `truth` and `tracks` in one frame whose IoU reaches `least`."""
         i, j, iou = overlapping_pairs(truth, tracks, least)
         return cls(i, j, iou, truth.frame[i])
 
     def best(self, merit: Float[ndarray, " pairs"]) -> Int[ndarray, " matches"]:
+        """Returns the indices of the pairs in the one-to-one matching with the most `merit`."""
         return best_pairs(self.i, self.j, -merit, self.frame, 0.0)
 
 
 def without_distractors(scene: Scene, boxes: Boxes) -> Boxes:
-    """Without those that the benchmark matches to a distractor."""
+    """Drops the boxes that MOTChallenge would match to a distractor, and so would not score.
+
+    Args:
+        scene: The scene, whose labels include distractors such as reflections of people.
+        boxes: Its detections or its tracked boxes.
+
+    Returns:
+        The other boxes.
+    """
     if not scene.video.ignored or scene.truth is None:
         return boxes
     labelled = Boxes.concatenate([scene.truth, scene.video.ignored]).sorted_by_frame()
@@ -55,13 +84,19 @@ def without_distractors(scene: Scene, boxes: Boxes) -> Boxes:
 
 
 def _hota(truth: Boxes, tracks: Boxes) -> Float[ndarray, "2 alphas"]:
-    """The number of matches at each least IoU, and the sum of their association accuracies."""
-    i, j, iou, _ = pairs = _Pairs.of(truth, tracks, 1e-12)
-    ours, theirs = truth.identity[i], tracks.identity[j]
-    couple = np.unique(ours * len(tracks) + theirs, return_inverse=True)[1]
-    lengths = np.bincount(truth.identity)[ours] + np.bincount(tracks.identity)[theirs]
+    """Matches the `truth` and `tracks` of one scene as HOTA does.
+
+    Returns:
+        For each of `_ALPHAS`, the number of matches, and the sum of their association accuracies.
+    """
+    pairs = _Pairs.of(truth, tracks, 1e-12)
+    i, j, iou, _ = pairs
+    true_ids, track_ids = truth.identity[i], tracks.identity[j]
+    couple = np.unique(true_ids * len(tracks) + track_ids, return_inverse=True)[1]
+    lengths = np.bincount(truth.identity)[true_ids] + np.bincount(tracks.identity)[track_ids]
 
     def jaccard(shares: Float[ndarray, " pairs"]) -> Float[ndarray, " pairs"]:
+        """Returns the overlap in time of each pair's object and track, weighted by `shares`."""
         together = np.bincount(couple, shares)[couple]
         return together / (lengths - together)
 
@@ -72,22 +107,28 @@ def _hota(truth: Boxes, tracks: Boxes) -> Float[ndarray, "2 alphas"]:
 
 
 def _clear_matches(truth: Boxes, tracks: Boxes) -> Iterator[bool]:
-    """For each match, whether it is a switch. A pair of the previous frame comes first."""
-    pairs, last, previous = _Pairs.of(truth, tracks, _HALF), dict[int, int](), set[tuple]()
+    """Matches the `truth` and `tracks` of one scene as CLEAR does, preferring last frame's pairs.
+
+    Yields:
+        For each match, whether it is an identity switch.
+    """
+    pairs = _Pairs.of(truth, tracks, _HALF)
+    last_track: dict[int, int] = {}
+    previous: set[tuple[int, int]] = set()
     frames = np.intersect1d(truth.frame, tracks.frame)
     for rows in map(slice, *(np.searchsorted(pairs.frame, frames, s) for s in ("left", "right"))):
         now = _Pairs(*(column[rows] for column in pairs))
-        names = truth.identity[now.i].tolist(), tracks.identity[now.j].tolist()
-        couples = list(zip(*names, strict=True))
+        identities = truth.identity[now.i].tolist(), tracks.identity[now.j].tolist()
+        couples = list(zip(*identities, strict=True))
         merit = 1000 * np.array([couple in previous for couple in couples]) + now.iou
         previous = {couples[n] for n in now.best(merit)}
-        for ours, theirs in previous:
-            yield last.get(ours, theirs) != theirs
-            last[ours] = theirs
+        for true_id, track_id in previous:
+            yield last_track.get(true_id, track_id) != track_id
+            last_track[true_id] = track_id
 
 
 def _identified(truth: Boxes, tracks: Boxes) -> int:
-    """The most boxes that one track for each object can get right."""
+    """Returns IDF1's true positives: the most boxes that match if each object has one track."""
     i, j, _, _ = _Pairs.of(truth, tracks, _HALF)
     couples = np.column_stack([truth.identity[i], tracks.identity[j]])
     couples, counts = np.unique(couples, return_counts=True, axis=0)
@@ -95,20 +136,22 @@ def _identified(truth: Boxes, tracks: Boxes) -> int:
 
 
 def _numbered(boxes: Boxes) -> Boxes:
+    """Returns `boxes` sorted by frame, with their identities renumbered from 0."""
     identity = np.unique(boxes.identity, return_inverse=True)[1]
     return boxes.replace(identity=identity).sorted_by_frame()
 
 
-def figures(tables: Sequence[tuple[Boxes, Boxes]], whole: bool = True) -> dict[str, float]:
-    """Scores one class's truth and tracks in each scene. All but `ids` are in per cent.
+def _metrics(tables: Sequence[Sequence[Boxes]], whole: bool) -> dict[str, float]:
+    """Returns the metrics of one class, given its true and its tracked boxes in each scene.
 
-    HOTA and its parts come at a fraction of the cost of the `whole`.
+    Unless `whole` is set, it computes only HOTA and its two parts.
     """
     tables = [(_numbered(truth), _numbered(tracks)) for truth, tracks in tables]
     true, tracked = (sum(map(len, side)) for side in zip(*tables, strict=True))
-    found, associated = np.sum([_hota(*pair) for pair in tables], 0)
-    det, ass = found / np.maximum(true + tracked - found, 1), associated / np.maximum(found, 1)
-    shares = {"HOTA": np.sqrt(det * ass).mean(), "DetA": det.mean(), "AssA": ass.mean()}
+    matches, associated = np.sum([_hota(*pair) for pair in tables], 0)
+    det_a = matches / np.maximum(true + tracked - matches, 1)
+    ass_a = associated / np.maximum(matches, 1)
+    shares = {"HOTA": np.sqrt(det_a * ass_a).mean(), "DetA": det_a.mean(), "AssA": ass_a.mean()}
     if not whole:
         return {name: 100 * float(share) for name, share in shares.items()}
     switches = [switch for pair in tables for switch in _clear_matches(*pair)]
@@ -120,10 +163,17 @@ def figures(tables: Sequence[tuple[Boxes, Boxes]], whole: bool = True) -> dict[s
 def by_class(
     scenes: Sequence[Scene], tracks: Sequence[Boxes], classes: Sequence[str], whole: bool = True
 ) -> dict[str, dict[str, float]]:
-    """Returns the `figures` of each class, over all scenes together."""
-    given = zip(scenes, tracks, strict=True)
-    tables = [(truth_of(scene), without_distractors(scene, boxes)) for scene, boxes in given]
-    return {
-        name: figures([(a[a.has_label([name])], b[b.has_label([name])]) for a, b in tables], whole)
-        for name in classes
-    }
+    """Scores tracks in images, for each class over all scenes together.
+
+    Args:
+        scenes: The scenes, each with its `truth`.
+        tracks: The tracked boxes of each scene. All count, whatever their scores.
+        classes: The classes to score.
+        whole: Whether to add MOTA, IDF1 and the switches, which take most of the time.
+
+    Returns:
+        For each class, the metrics that `VideoEvaluation` lists.
+    """
+    tracked = zip(scenes, tracks, strict=True)
+    tables = [(truth_of(scene), without_distractors(scene, boxes)) for scene, boxes in tracked]
+    return {name: _metrics([with_class(name, *pair) for pair in tables], whole) for name in classes}

@@ -1,11 +1,11 @@
-"""Runs the benchmarks' own evaluators, which are optional dependencies."""
+"""Runs the benchmarks' own evaluators, the nuScenes devkit and TrackEval, which are optional."""
 
-import contextlib
-import io
 import json
-import tempfile
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from io import StringIO
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from nebp_jax.data import mot
@@ -14,9 +14,24 @@ from nebp_jax.data.kitti.dataset import files_of
 from nebp_jax.data.scene import Scene, data_set_of
 from nebp_jax.files import InputError, read_text, write_text
 
+Metrics = dict[str, dict[str, float]]
+"""TrackEval's metrics for each class: HOTA, DetA, AssA, MOTA and IDF1 in per cent, and `ids`."""
+
 
 def nuscenes_devkit(scenes: Sequence[Scene], results: str, split: str) -> dict[str, Any]:
-    """Runs the devkit on `results`, and returns its metrics_summary.json."""
+    """Scores a nuScenes submission with the devkit.
+
+    Args:
+        scenes: The scenes, which tell where the nuScenes tables are.
+        results: The submission's file, which may be gzipped.
+        split: The name of the split.
+
+    Returns:
+        The content of the devkit's `metrics_summary.json`.
+
+    Raises:
+        InputError: If the devkit is not installed or refuses the file, or if `split` is empty.
+    """
     try:
         from nuscenes.eval.common.config import config_factory
         from nuscenes.eval.tracking.evaluate import TrackingEval
@@ -25,14 +40,14 @@ def nuscenes_devkit(scenes: Sequence[Scene], results: str, split: str) -> dict[s
         raise InputError(f"--official needs {needs} ({error})") from None
     if not split:
         raise InputError("--official needs --split")
-    with tempfile.TemporaryDirectory() as scratch:
-        plain = Path(scratch, "results.json")
-        write_text(plain, read_text(results))
+    with TemporaryDirectory() as scratch:
+        unzipped = Path(scratch, "results.json")
+        write_text(unzipped, read_text(results))
         config = config_factory("tracking_nips_2019")
         root = data_set_of(scenes).root
         tables = root.name, str(root.parent)
         try:
-            evaluator = TrackingEval(config, str(plain), split, scratch, *tables, verbose=False)
+            evaluator = TrackingEval(config, str(unzipped), split, scratch, *tables, verbose=False)
             evaluator.main(render_curves=False)
         except Exception as error:  # The devkit refuses by assertions and bare exceptions.
             raise InputError(f"{results}: the devkit refuses it ({error!r})") from None
@@ -40,78 +55,101 @@ def nuscenes_devkit(scenes: Sequence[Scene], results: str, split: str) -> dict[s
 
 
 def _joined(paths: Sequence[Path]) -> str:
-    """One sequence's files, one for each class, as one plain file with distinct identities."""
+    """Joins the KITTI files of one sequence, one for each class, into text with distinct ids."""
     lines = []
     for number, path in enumerate(paths):
         for _, (frame, identity, *rest) in read_rows(path):
-            own = int(float(identity))
-            lines.append(f"{frame} {max(own * len(paths) + number, -1)} {' '.join(rest)}\n")
+            distinct = max(int(float(identity)) * len(paths) + number, -1)
+            lines.append(f"{frame} {distinct} {' '.join(rest)}\n")
     return "".join(lines)
 
 
-def _trackeval(kind: str, config: dict[str, Any], results: str) -> dict[str, dict[str, float]]:
-    """Its figures by class for the folder `results` of a data set; all but `ids` in per cent."""
+def _trackeval(kind: str, texts: dict[str, str], config: dict[str, Any], results: str) -> Metrics:
+    """Runs TrackEval on files that it first writes to a temporary folder.
+
+    Args:
+        kind: The name of TrackEval's class for the data set.
+        texts: The content of each file, by its path in that folder. The tracks go into `results/`.
+        config: Further settings for the data set's class.
+        results: The user's name for the tracks, for error messages.
+
+    Returns:
+        The metrics of each class, over all sequences together.
+    """
     try:
         import trackeval
     except ImportError as error:
         raise InputError(f"--official needs: pip install 'nebp_jax[kitti]' ({error})") from None
     outputs = ("OUTPUT_SUMMARY", "OUTPUT_DETAILED", "PLOT_CURVES", "PRINT_RESULTS")
-    config = config | {"TRACKER_SUB_FOLDER": "", "TRACKERS_TO_EVAL": ["results"]}
-    # It prints its settings, and its own tracebacks.
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+    # TrackEval prints its settings and its own tracebacks, which are discarded.
+    with TemporaryDirectory() as scratch, redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+        for path, text in texts.items():
+            write_text(Path(scratch, path), text)
+        config = config | {"GT_FOLDER": scratch, "TRACKERS_FOLDER": scratch}
+        config |= {"TRACKER_SUB_FOLDER": "", "TRACKERS_TO_EVAL": ["results"]}
         evaluator = trackeval.Evaluator(dict.fromkeys(outputs, False) | {"LOG_ON_ERROR": None})
         try:
             metrics = [getattr(trackeval.metrics, name)() for name in ("HOTA", "CLEAR", "Identity")]
-            found, _ = evaluator.evaluate([getattr(trackeval.datasets, kind)(config)], metrics)
+            scores, _ = evaluator.evaluate([getattr(trackeval.datasets, kind)(config)], metrics)
         except Exception as error:
             raise InputError(f"{results}: TrackEval refuses it ({error})") from None
     return {
         name: {part: 100 * float(row["HOTA"][part].mean()) for part in ("HOTA", "DetA", "AssA")}
         | {"MOTA": 100 * float(row["CLEAR"]["MOTA"]), "ids": float(row["CLEAR"]["IDSW"])}
         | {"IDF1": 100 * float(row["Identity"]["IDF1"])}
-        for name, row in found[kind]["results"]["COMBINED_SEQ"].items()
+        for name, row in scores[kind]["results"]["COMBINED_SEQ"].items()
     }
 
 
-def trackeval_kitti(scenes: Sequence[Scene], results: str) -> dict[str, dict[str, float]]:
-    """For cars and pedestrians."""
-    with tempfile.TemporaryDirectory() as scratch:
-        for name in (scene.name for scene in scenes):
-            labels = data_set_of(scenes).root / "label_02"
-            for folder, source in (("label_02", labels), ("results", results)):
-                write_text(Path(scratch, folder, f"{name}.txt"), _joined(files_of(source, name)))
-        lines = [f"{scene.name} empty 000000 {len(scene):06d}\n" for scene in scenes]
-        Path(scratch, "evaluate_tracking.seqmap.training").write_text("".join(lines))
-        return _trackeval("Kitti2DBox", {"GT_FOLDER": scratch, "TRACKERS_FOLDER": scratch}, results)
+def trackeval_kitti(scenes: Sequence[Scene], results: str) -> Metrics:
+    """Scores tracks in KITTI's format with TrackEval.
 
+    Args:
+        scenes: The KITTI sequences, which tell where the labels are.
+        results: The folder with the tracks.
 
-def trackeval_mot(scenes: Sequence[Scene], results: str) -> dict[str, dict[str, float]]:
-    """Returns TrackEval's figures for MOTChallenge sequences.
-
-    If the truth has classes, the rules are MOT17's, or MOT20's for its sequences. Otherwise they
-    are MOT15's.
+    Returns:
+        The metrics for cars and for pedestrians.
     """
-    by_mot15: list[str] = []
-    with tempfile.TemporaryDirectory() as scratch:
-        benchmark = "MOT20" if scenes[0].name.startswith("MOT20") else "MOT17"
-        for scene in scenes:
-            sequence = scene.data_set.root / scene.name
-            truth, has_classes = mot.truth_for_trackeval(sequence / mot.TRUTH)
-            by_mot15 += [scene.name] * (not has_classes)
-            write_text(Path(scratch, scene.name, mot.TRUTH), truth)
-            name = f"{scene.name}.txt"
-            tracks = Path(results, name) if Path(results).is_dir() else Path(results)
-            write_text(Path(scratch, "results", name), mot.tracks_for_trackeval(tracks))
-        if 0 < len(by_mot15) < len(scenes):
-            raise InputError(
-                f"{by_mot15[0]}: its truth has no classes, but others have, and TrackEval takes "
-                "one set of rules at a time; choose sequences with --split"
-            )
-        config = {
-            "GT_FOLDER": scratch,
-            "TRACKERS_FOLDER": scratch,
-            "SKIP_SPLIT_FOL": True,
-            "BENCHMARK": "MOT15" if by_mot15 else benchmark,
-            "SEQ_INFO": {scene.name: int(scene.tokens[-1]) for scene in scenes},
-        }
-        return _trackeval("MotChallenge2DBox", config, results)
+    lines = [f"{scene.name} empty 000000 {len(scene):06d}\n" for scene in scenes]
+    texts = {"evaluate_tracking.seqmap.training": "".join(lines)}
+    labels = data_set_of(scenes).root / "label_02"
+    for scene in scenes:
+        texts[f"label_02/{scene.name}.txt"] = _joined(files_of(labels, scene.name))
+        texts[f"results/{scene.name}.txt"] = _joined(files_of(results, scene.name))
+    return _trackeval("Kitti2DBox", texts, {}, results)
+
+
+def trackeval_mot(scenes: Sequence[Scene], results: str) -> Metrics:
+    """Scores tracks in MOTChallenge's format with TrackEval.
+
+    If the ground truth has classes, the rules are MOT17's, or MOT20's for its sequences. Otherwise
+    they are MOT15's.
+
+    Args:
+        scenes: The sequences, which tell where the ground truth is.
+        results: The folder with a file of tracks for each sequence, or a single file.
+
+    Returns:
+        The metrics for pedestrians.
+
+    Raises:
+        InputError: If the ground truth has classes in only some of the sequences.
+    """
+    texts, without_classes = {}, []
+    for scene in scenes:
+        truth, has_classes = mot.truth_for_trackeval(scene.data_set.root / scene.name / mot.TRUTH)
+        if not has_classes:
+            without_classes.append(scene.name)
+        tracks = Path(results, f"{scene.name}.txt") if Path(results).is_dir() else Path(results)
+        texts[f"{scene.name}/{mot.TRUTH}"] = truth
+        texts[f"results/{scene.name}.txt"] = mot.tracks_for_trackeval(tracks)
+    if 0 < len(without_classes) < len(scenes):
+        raise InputError(
+            f"{without_classes[0]}: its truth has no classes, but others have, and TrackEval takes "
+            "one set of rules at a time; choose sequences with --split"
+        )
+    benchmark = "MOT20" if scenes[0].name.startswith("MOT20") else "MOT17"
+    config = {"SKIP_SPLIT_FOL": True, "BENCHMARK": "MOT15" if without_classes else benchmark}
+    config["SEQ_INFO"] = {scene.name: int(scene.tokens[-1]) for scene in scenes}
+    return _trackeval("MotChallenge2DBox", texts, config, results)

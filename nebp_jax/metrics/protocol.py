@@ -1,7 +1,7 @@
-"""The rules of a benchmark, and what they do to boxes before any is counted.
+"""Holds the rules of each benchmark, and applies them to boxes before those are matched.
 
-Boxes are filtered, scores are averaged and gaps are filled. Some boxes then count as neither right
-nor wrong.
+The rules filter boxes, average the scores of each track, and fill the gaps in tracks. KITTI also
+counts some boxes as neither right nor wrong.
 """
 
 import dataclasses
@@ -20,54 +20,82 @@ from nebp_jax.data.scene import Boxes, Scene, Unscored, data_set_of
 from nebp_jax.files import InputError
 
 _LEAST_HEIGHT = 25
-"""Pixels. KITTI does not score a false box that is no higher in the image."""
+"""The height in pixels up to which KITTI does not count an unmatched box as false."""
 _MOSTLY = 0.5
-"""Nor does it score one with more than this share in a region that nobody labelled."""
+"""The share in a DontCare region above which KITTI does not count an unmatched box as false."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Protocol:
-    """The rules of an evaluation."""
+    """The rules of an evaluation.
+
+    Args:
+        classes: The classes that are scored.
+        ranges: For each class with a limited range, the distance from the ego vehicle from which
+            its boxes do not count, in metres.
+        match_distance: The distance on the ground within which a tracked box matches a true box,
+            in metres.
+        frame_seconds: The seconds between frames, by which the metrics TID and LGD are scaled.
+        as_written: Whether to leave out the tracked boxes that a file of results would lack. On
+            KITTI, those are the boxes that are mostly out of the camera's view.
+    """
 
     classes: Sequence[str]
     ranges: Mapping[str, float] = dataclasses.field(default_factory=dict)
-    """Boxes at least this far from the ego vehicle do not count."""
     match_distance: float = 2.0
     frame_seconds: float = 0.5
     as_written: bool = True
-    """Leave out the tracked boxes that a file of results would lack."""
 
 
 _SMALL = ("bicycle", "motorcycle", "pedestrian")
+"""The classes that nuScenes scores up to 40 m from the ego vehicle, instead of 50 m."""
 NUSCENES = Protocol(CLASSES, {name: 40 if name in _SMALL else 50 for name in CLASSES})
+"""The rules of the nuScenes tracking benchmark."""
 KITTI = Protocol(("car", "cyclist", "pedestrian"), frame_seconds=0.1)
-"""Our own figures on KITTI. The benchmark's are TrackEval's."""
+"""The rules for AMOTA on KITTI. The benchmark's official metrics come from TrackEval instead."""
 
 
 class Timeline(NamedTuple):
-    """Scenes laid end to end, so that frames and identities are unique."""
+    """The boxes of several scenes, with frames and identities numbered through all of them.
+
+    Args:
+        truth: The true boxes.
+        tracks: The tracked boxes.
+        scene_of_frame: The number of the scene that each frame belongs to.
+    """
 
     truth: Boxes
     tracks: Boxes
     scene_of_frame: Int[ndarray, " frames"]
 
     def of_class(self, name: str) -> "Timeline":
-        """Returns the boxes of one class, over the same frames."""
-        truth, tracks = (boxes[boxes.has_label([name])] for boxes in (self.truth, self.tracks))
+        """Returns a timeline of the same frames, with only the boxes of the class `name`."""
+        truth, tracks = with_class(name, self.truth, self.tracks)
         return self._replace(truth=truth, tracks=tracks)
 
 
+def with_class(name: str, *tables: Boxes) -> list[Boxes]:
+    """Returns the boxes of the class `name` in each of `tables`, ignoring the case of labels."""
+    return [boxes[boxes.has_label([name])] for boxes in tables]
+
+
 def truth_of(scene: Scene) -> Boxes:
-    """Returns the true boxes of a scene, and refuses a scene that has none."""
+    """Returns the ground truth of `scene`, and raises an `InputError` if it has none."""
     if scene.truth is None:
         raise InputError(f"scene {scene.name}: it has no ground truth")
     return scene.truth
 
 
 def protocol_of(scenes: Sequence[Scene], match_distance: float = 2.0) -> Protocol:
-    """Returns the protocol of the scenes' data set.
+    """Returns the rules of evaluation for the data set that the scenes come from.
 
-    In one's own data, every class of the truth counts at any range.
+    Args:
+        scenes: The scenes. Unless they are all from nuScenes or all from KITTI, they need `truth`.
+        match_distance: The distance within which a tracked box matches a true box, in metres.
+
+    Returns:
+        The benchmark's rules for nuScenes or KITTI. For any other data, every class of the ground
+        truth counts, at any range.
     """
     if official := {"nuscenes": NUSCENES, "kitti": KITTI}.get(data_set_of(scenes).format):
         return dataclasses.replace(official, match_distance=match_distance)
@@ -86,21 +114,28 @@ def protocol_of(scenes: Sequence[Scene], match_distance: float = 2.0) -> Protoco
 def timeline(
     scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol, fills_gaps: bool = True
 ) -> Timeline:
-    """Returns the true and the tracked boxes that `protocol` scores, for all scenes together.
+    """Selects the true and the tracked boxes that are scored, and joins those of all scenes.
 
-    With `fills_gaps`, they are prepared as the devkit does for AMOTA: each track gets its mean
-    score, and the gaps in true and tracked paths are filled.
+    Args:
+        scenes: The scenes, each with its `truth`.
+        tracks: The tracked boxes of each scene.
+        protocol: The rules of the evaluation.
+        fills_gaps: Whether to prepare the boxes as the nuScenes devkit does for AMOTA. Each box
+            then gets the mean score of its track, and the gaps in all paths are filled.
+
+    Returns:
+        The boxes of all classes that are scored.
     """
     truths, estimates = [], []
     for scene, boxes in zip(scenes, tracks, strict=True):
-        truth = truth_of(scene)
+        truth = _visible(truth_of(scene), scene, protocol)
         if protocol.as_written and scene.data_set.format == "kitti":
             boxes = kitti.in_view(scene, boxes)
-        truth, boxes = _visible(truth, scene, protocol), _visible(boxes, scene, protocol)
+        boxes = _visible(boxes, scene, protocol)
         if fills_gaps:
             truth = _fill_gaps(truth, scene.timestamps)
             boxes = _fill_gaps(_with_mean_scores(boxes), scene.timestamps)
-        truth, boxes = scored(scene, truth, boxes, protocol.match_distance)
+        truth, boxes = _scored(scene, truth, boxes, protocol.match_distance)
         truths.append(truth)
         estimates.append(boxes)
     lengths = [len(scene) for scene in scenes]
@@ -109,16 +144,23 @@ def timeline(
 
 
 def _joined(tables: list[Boxes], lengths: list[int]) -> Boxes:
+    """Joins the `tables` of scenes with these `lengths`, and numbers frames and identities on."""
     frames = identities = 0
     shifted = []
     for boxes, length in zip(tables, lengths, strict=True):
         unique, identity = np.unique(boxes.identity, return_inverse=True)
         shifted.append(boxes.replace(frame=boxes.frame + frames, identity=identity + identities))
-        frames, identities = frames + length, identities + len(unique)
+        frames += length
+        identities += len(unique)
     return Boxes.concatenate(shifted)
 
 
 def _visible(boxes: Boxes, scene: Scene, protocol: Protocol) -> Boxes:
+    """Returns the `boxes` of `scene` that pass the filters of `protocol`.
+
+    It drops boxes of other classes, boxes without any sensor return, boxes beyond their class's
+    range, and bicycles and motorcycles in a bicycle rack.
+    """
     keep = boxes.has_label(protocol.classes) & (boxes.points != 0)
     if scene.ego is not None:
         distance = np.sqrt(((boxes.center - scene.ego[boxes.frame])[:, :2] ** 2).sum(1))
@@ -134,11 +176,12 @@ def _visible(boxes: Boxes, scene: Scene, protocol: Protocol) -> Boxes:
 
 
 def _with_mean_scores(boxes: Boxes) -> Boxes:
+    """Returns `boxes` with each score replaced by the mean score of the box's track."""
     order = np.argsort(boxes.identity, kind="stable")
     _, starts, lengths = np.unique(boxes.identity[order], return_index=True, return_counts=True)
     score = np.empty(len(boxes))
-    # Tracks of one length at a time: this sums in the devkit's order, and so to the same last
-    # bit, which decides whether a box passes a threshold that equals its score.
+    # Taking the tracks of one length at a time sums in the devkit's order, and so gives the same
+    # last bit. That bit decides whether a box passes a threshold that equals its score.
     for length in np.unique(lengths):
         rows = order[starts[lengths == length, None] + np.arange(length)]
         score[rows] = boxes.score[rows].mean(1, keepdims=True)
@@ -146,10 +189,10 @@ def _with_mean_scores(boxes: Boxes) -> Boxes:
 
 
 def _fill_gaps(boxes: Boxes, timestamps: ndarray) -> Boxes:
-    """Interpolates each track's missing frames as the devkit does: with reversed weights.
+    """Adds a box for each frame that a track skips, interpolated as the nuScenes devkit does.
 
-    A filled box just after a gap's start lies near the gap's end. That is a mistake of the
-    devkit, but every published figure has it.
+    The devkit reverses the weights, so a box just after a gap's start lies near the gap's end. That
+    is a mistake, but every published result has it. `timestamps` has the time of each frame.
     """
     _, first_row, track = np.unique(boxes.identity, return_index=True, return_inverse=True)
     order = np.argsort(first_row[track], kind="stable")
@@ -168,17 +211,21 @@ def _fill_gaps(boxes: Boxes, timestamps: ndarray) -> Boxes:
     return Boxes.concatenate([boxes, filled]).sorted_by_frame()
 
 
-# Boxes that a benchmark counts as neither right nor wrong.
+# KITTI counts some boxes as neither right nor wrong.
 
 
 def _near(truth: Boxes, boxes: Boxes, distance: float) -> Bool[ndarray, " boxes"]:
+    """Tells which `boxes` lie within `distance` of a box in `truth` of their frame and class."""
     i, j, _ = close_pairs_between(truth, boxes, distance)
     same = np.char.lower(boxes.label[j].astype(str)) == truth.label[i]
     return np.isin(np.arange(len(boxes)), j[same])
 
 
 def _unlabelled(unscored: Unscored, boxes: Boxes) -> Bool[ndarray, " boxes"]:
-    """Out of view, too small in the image, or mostly in a region that nobody labelled."""
+    """Tells which `boxes` KITTI would not have labelled, given a scene's `unscored` regions.
+
+    Those boxes are out of view, too small in the image, or mostly in a DontCare region.
+    """
     excused = np.ones(len(boxes), bool)
     for frame in np.unique(boxes.frame):
         rows, regions = np.flatnonzero(boxes.frame == frame), unscored.regions[frame]
@@ -190,7 +237,17 @@ def _unlabelled(unscored: Unscored, boxes: Boxes) -> Bool[ndarray, " boxes"]:
 
 
 def without_unscorable(scene: Scene, truth: Boxes, boxes: Boxes, distance: float) -> Boxes:
-    """Without the boxes that match nothing in a place where nothing would have been labelled."""
+    """Drops the unmatched boxes in places where KITTI would not have labelled an object.
+
+    Args:
+        scene: The scene. If it is not from KITTI, no box is dropped.
+        truth: Its true boxes.
+        boxes: Its detections or its tracked boxes.
+        distance: The distance from a true box within which a box is always kept, in metres.
+
+    Returns:
+        The other boxes.
+    """
     if scene.unscored is None:
         return boxes
     kept = _near(truth, boxes, distance)
@@ -198,8 +255,12 @@ def without_unscorable(scene: Scene, truth: Boxes, boxes: Boxes, distance: float
     return boxes[kept]
 
 
-def scored(scene: Scene, truth: Boxes, tracks: Boxes, distance: float) -> tuple[Boxes, Boxes]:
-    """The truth that must be found, and the tracked boxes that count."""
+def _scored(scene: Scene, truth: Boxes, tracks: Boxes, distance: float) -> tuple[Boxes, Boxes]:
+    """Returns the true boxes that must be found, and the tracked boxes that count.
+
+    On KITTI, a tracker need not follow vans and sitting people. A tracked box that lies within
+    `distance` of only such an object is not false either.
+    """
     if scene.unscored is None:
         return truth, tracks
     needed = truth[~np.isin(truth.identity, scene.unscored.identities)]

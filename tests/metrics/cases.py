@@ -21,16 +21,18 @@ def write_case(root, seed):
         )
         scenes.append(scene.replace(truth=truth, racks=racks))
 
-        found = truth[
+        tracked = truth[
             (rng.random(len(truth)) < 0.8) & (truth.frame != 4) & (truth.label != "truck")
         ]
-        switched = found.identity + 100 * (found.frame > rng.integers(2, 16, 16)[found.identity])
-        found = found.replace(
-            center=found.center + rng.normal(0, 0.7, (len(found), 3)), identity=switched
+        switched = tracked.identity + 100 * (
+            tracked.frame > rng.integers(2, 16, 16)[tracked.identity]
+        )
+        tracked = tracked.replace(
+            center=tracked.center + rng.normal(0, 0.7, (len(tracked), 3)), identity=switched
         )
         false = scene.detections[::9].replace(identity=1000 + np.arange(len(scene.detections[::9])))
         false.label[:2] = "bus"
-        boxes = nebp.Boxes.concatenate([found, false[false.label != "truck"]]).sorted_by_frame()
+        boxes = nebp.Boxes.concatenate([tracked, false[false.label != "truck"]]).sorted_by_frame()
         results.append(boxes.replace(score=rng.choice([0.25, 0.5, 0.75], 2000)[boxes.identity]))
     write_tables(root, "v1.0-trainval", scenes, {"case": [scene.name for scene in scenes]})
     write_submission(root / "tracks.json", scenes, results)

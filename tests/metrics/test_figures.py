@@ -15,9 +15,9 @@ def test_gospa_equals_the_best_of_all_assignments(seed):
     truth, tracks = rng.uniform(0, 5, (4, 2)), rng.uniform(0, 5, (5, 2))
     cost = np.minimum(np.linalg.norm(truth[:, None] - tracks, axis=2), 2)
     best = min(cost[range(4), order].sum() for order in itertools.permutations(range(5), 4)) + 1
-    found = mean_gospa(nebp.Boxes.of(truth), nebp.Boxes.of(tracks), 1, 2.0)
-    assert found["gospa"] == pytest.approx(best)
-    assert found["false"] - found["missed"] == pytest.approx(1)
+    figures = mean_gospa(nebp.Boxes.of(truth), nebp.Boxes.of(tracks), 1, 2.0)
+    assert figures["gospa"] == pytest.approx(best)
+    assert figures["false"] - figures["missed"] == pytest.approx(1)
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def test_the_match_distance_decides_what_is_right_and_cuts_off_gospa(line):
     tracks = [line.truth.replace(center=line.truth.center + [0, 3, 0])]
     near, far = nebp.evaluate([line], tracks), nebp.evaluate([line], tracks, match_distance=5)
     assert (near.overall["amota"], far.overall["amota"]) == (0, 1)
-    assert [found.gospa()["all"]["gospa"] for found in (near, far)] == pytest.approx([2, 3])
+    assert [result.gospa()["all"]["gospa"] for result in (near, far)] == pytest.approx([2, 3])
     with pytest.raises(nebp.InputError, match="match_distance: expected a positive"):
         nebp.evaluate([line], tracks, match_distance=0)
 
@@ -81,13 +81,14 @@ def test_weighing_scenes_gives_what_evaluating_a_draw_gives():
         score = rng.random(80)[identity]
         center = truth.center + rng.normal(size=truth.center.shape) * (1.3 - score[:, None])
         tracks.append(truth.replace(center=center, identity=identity, score=score))
-    found = figures_of_draws(
+    figures = figures_of_draws(
         nebp.evaluate(scenes, tracks).data["car"], 2.0, np.array([[2, 0, 1, 1]])
     )
-    exact = nebp.evaluate(*([own[n] for n in (0, 0, 2, 3)] for own in (scenes, tracks))).by_class[
-        "car"
-    ]
-    np.testing.assert_allclose(found[0], [exact["amota"], exact["amotp"], exact["ids"]], atol=0.002)
+    draw = 0, 0, 2, 3
+    exact = nebp.evaluate([scenes[n] for n in draw], [tracks[n] for n in draw]).by_class["car"]
+    np.testing.assert_allclose(
+        figures[0], [exact["amota"], exact["amotp"], exact["ids"]], atol=0.002
+    )
 
 
 def test_area_under_roc_counts_pairs():

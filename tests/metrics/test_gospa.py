@@ -18,9 +18,9 @@ def random_sets(seed, dimensions, steps=20):
 @pytest.mark.parametrize("dimensions, p", [(1, 1), (2, 2), (5, 1.5)])
 def test_it_is_the_best_of_all_assignments(dimensions, p):
     truth, estimates = random_sets(0, dimensions)
-    found = nebp.gospa(truth, estimates, 3, p)
-    np.testing.assert_allclose(found.localization + found.missed + found.false, found.total**p)
-    for total, *sets in zip(found.total, truth, estimates, strict=True):
+    metric = nebp.gospa(truth, estimates, 3, p)
+    np.testing.assert_allclose(metric.localization + metric.missed + metric.false, metric.total**p)
+    for total, *sets in zip(metric.total, truth, estimates, strict=True):
         fewer, more = sorted(sets, key=len)
         best = min(
             (np.minimum(np.linalg.norm(fewer - more[list(rows)], axis=1), 3) ** p).sum()
@@ -36,14 +36,14 @@ def test_it_equals_stone_soups(dimensions, p):
 
     truth, estimates = random_sets(1, dimensions)
     now = datetime.datetime(2020, 1, 1)
-    for ours, *sets in zip(
+    for actual, *sets in zip(
         np.transpose(nebp.gospa(truth, estimates, 2, p)), estimates, truth, strict=True
     ):
         if any(map(len, sets)):
             states = [[State(point, now) for point in points] for points in sets]
-            theirs = metrics.GOSPAMetric(c=2, p=p).compute_gospa_metric(*states)[0].value
+            expected = metrics.GOSPAMetric(c=2, p=p).compute_gospa_metric(*states)[0].value
             names = "distance", "localisation", "missed", "false"
-            np.testing.assert_allclose(ours, [theirs[name] for name in names], 1e-6)
+            np.testing.assert_allclose(actual, [expected[name] for name in names], 1e-6)
 
 
 def test_rows_of_nan_or_masked_rows_are_empty_slots():
@@ -53,8 +53,8 @@ def test_rows_of_nan_or_masked_rows_are_empty_slots():
         np.ma.array(np.nan_to_num(padded), mask=np.isnan(padded)),
         [[[0, 0]], []],
     ):
-        found = nebp.gospa(truth, [[[3, 4]], [[1, 1]]], cutoff=10, p=1)
-        assert np.array(found).T.tolist() == [[5, 5, 0, 0], [5, 0, 0, 5]]
+        metric = nebp.gospa(truth, [[[3, 4]], [[1, 1]]], cutoff=10, p=1)
+        assert np.array(metric).T.tolist() == [[5, 5, 0, 0], [5, 0, 0, 5]]
 
 
 @pytest.mark.parametrize(
