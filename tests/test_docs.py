@@ -4,8 +4,9 @@ The `python` blocks of a page run as one program, and its `bash` blocks as one s
 install things, or need real data or other machines: of those, the flags are checked.
 """
 
-import dataclasses
 import importlib
+import inspect
+import json
 import os
 import re
 import shlex
@@ -107,9 +108,30 @@ def test_flags_links_and_names_exist(page):
         assert hasattr(importlib.import_module(f"nebp_jax.{path.replace('/', '.')}"), name)
 
 
-def test_every_public_name_is_documented():
-    text = (ROOT / "docs" / "library.md").read_text()
-    assert [name for name in nebp.__all__ if not re.search(rf"`{name}\b", text)] == []
+def test_the_reference_has_every_public_name_once():
+    entries = re.findall(r"^::: nebp_jax\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M)
+    assert sorted(entries) == sorted(nebp.__all__)
+
+
+def public_functions():
+    for name in nebp.__all__:
+        value = getattr(nebp, name)
+        if not inspect.isclass(value):
+            yield pytest.param(value, id=name)
+            continue
+        for method_name, method in inspect.getmembers(value, inspect.isroutine):
+            is_ours = getattr(method, "__module__", None) or ""
+            if is_ours.startswith("nebp_jax") and not method_name.startswith("_"):
+                yield pytest.param(method, id=f"{name}.{method_name}")
+
+
+@pytest.mark.parametrize("function", public_functions())
+def test_public_docstrings_describe_each_argument_and_the_result(function):
+    signature, text = inspect.signature(function), inspect.getdoc(function)
+    described = re.findall(r"^    \**(\w+):", text.partition("Args:\n")[2], re.M)
+    assert set(signature.parameters) - {"self"} <= set(described)
+    if signature.return_annotation is not None:
+        assert re.search(r"^(Returns|Yields):$", text, re.M)
 
 
 def rows_under(heading):
@@ -120,17 +142,14 @@ def rows_under(heading):
 
 
 def test_the_page_of_parameters_is_complete():
-    owners = nebp.StateSpace, nebp.GaussianStateSpace, nebp.particle_filter, nebp.gaussian_filter
-    filter_fields = [field for owner in owners for field in dataclasses.fields(owner)]
     training = set(flatten(nebp.training_config()))
-    others = {name for own in COMMANDS for name in flatten(options_of(own))}
+    others = {name for program in COMMANDS for name in flatten(options_of(program))}
     expected = {
         "Parameters of a model": {
             *nebp.plain_model().parameters.by_name(),
             "detection_probability",
         },
         "Settings of training": training,
-        "Arguments of the state-space filter": {own.name for own in filter_fields} - {"system"},
     }
     for heading, names in expected.items():
         assert set(rows := rows_under(heading)) == names, heading
@@ -145,9 +164,32 @@ def test_the_page_of_parameters_has_the_values_of_the_defaults_and_of_the_paper(
 
     rows = rows_under("Settings of training")
     for column, config in enumerate([nebp.training_config(), paper_config()]):
-        assert {name: as_setting(name, own[column]) for name, own in rows.items()} == flatten(
-            config
-        )
+        listed = {name: as_setting(name, cells[column]) for name, cells in rows.items()}
+        assert listed == flatten(config)
+
+
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def code_cells(path):
+    return [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_are_stored_with_the_outputs_of_one_clean_run(path):
+    cells = code_cells(path)
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert all(output["output_type"] != "error" for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_says_so_if_it_has_nothing_to_install_from(path, monkeypatch):
+    source = "".join(code_cells(path)[0]["source"]).replace("%pip", "pass  #")
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(ValueError, match="SOURCE is empty"):
+        exec(source, {})
 
 
 def run_notebook(name, monkeypatch):

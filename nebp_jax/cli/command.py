@@ -1,7 +1,8 @@
-"""What the commands share.
+"""Provides what all commands share.
 
-That is their flags and help, reading flagfiles, running as a program, opening sources of shape
-data, and replacing files that a command has generated.
+A command describes its options as a dataclass. This module turns the fields into flags and help,
+reads flagfiles, and runs the command so that bad input gives a single message. It also opens the
+sources of shape features, and guards a user's files from being replaced by generated ones.
 """
 
 import ast
@@ -30,7 +31,7 @@ from nebp_jax.sensors.stores import open_store
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = next(filter(Path.is_dir, (_PACKAGE / "configs", _PACKAGE.parent / "configs")))
-"""Inside the package when that is installed, and beside it in a checkout."""
+"""The folder of our flagfiles. A wheel has it inside the package, and a checkout beside it."""
 _DEFINERS: dict[type, Any] = {
     bool: flags.DEFINE_boolean,
     type(None): flags.DEFINE_boolean,  # A switch whose default depends on the input.
@@ -61,7 +62,11 @@ _RECORD = ".nebp_jax_generated"
 
 
 def _flagfile_lines(name: str, including: Sequence[Path]) -> Iterator[str]:
-    """A flagfile is sought from here, from the file that names it, and among ours."""
+    """Yields the flags in the flagfile `name`, and in the flagfiles that it includes.
+
+    The file is sought in the working directory, then beside the flagfile that names it, and then
+    among our own. `including` lists the flagfiles that led here, so that a cycle can be refused.
+    """
     folders = [Path(), *(path.parent for path in including[-1:]), CONFIGS.parent, CONFIGS]
     path = next((folder / name for folder in folders if (folder / name).is_file()), Path(name))
     if path.resolve() in including:
@@ -76,20 +81,26 @@ def _flagfile_lines(name: str, including: Sequence[Path]) -> Iterator[str]:
 
 
 def _flags_of_training() -> set[str]:
+    """Returns the names of all flags that set how a model is trained."""
     from nebp_jax.training.config import TrainingConfig  # Most commands can spare this import.
 
     return set(settings.flatten(TrainingConfig()))
 
 
 def _expand(arguments: Sequence[str], known: Collection[str]) -> Iterator[str]:
-    """Puts in the lines of flagfiles, but for training's where another command reads them."""
+    """Yields `arguments` with each --flagfile replaced by the flags in that file.
+
+    One flagfile may serve several commands. So its flags for training are left out, with a
+    warning, unless they are among the flags that are `known` to this command.
+    """
     remaining = iter(arguments)
     for argument in remaining:
         flag, equals, value = argument.partition("=")
         if flag.lstrip("-") != "flagfile" or flag == "flagfile":
             yield argument
             continue
-        lines = list(_flagfile_lines(name := value if equals else next(remaining, ""), []))
+        name = value if equals else next(remaining, "")
+        lines = list(_flagfile_lines(name, []))
         foreign = _flags_of_training() - set(known)
         foreign |= {f"no{name}" for name in foreign}
         kept = [line for line in lines if line.lstrip("-").partition("=")[0] not in foreign]
@@ -99,6 +110,7 @@ def _expand(arguments: Sequence[str], known: Collection[str]) -> Iterator[str]:
 
 
 def parse(defaults: settings.Settings, arguments: Sequence[str]) -> settings.Settings:
+    """Returns the options `defaults` as changed by the command line's `arguments`."""
     values = define_flags(defaults)
     if {"--help", "-h", "--helpfull"} & set(arguments):
         print(help_of(defaults))
@@ -113,12 +125,18 @@ def parse(defaults: settings.Settings, arguments: Sequence[str]) -> settings.Set
 
 
 def require(options: Any, *names: str) -> None:
+    """Raises `InputError` if any of the named `options` is empty."""
     if lacking := [name for name in names if not getattr(options, name)]:
         raise InputError(f"--{lacking[0]} is needed; see --help")
 
 
 def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) -> NoReturn:
-    """Runs a command as a program: bad input gets one line and a failing exit."""
+    """Runs a command as a program, and exits. Bad input gets one message and a non-zero status.
+
+    Args:
+        work: The command itself, which is given the parsed options.
+        defaults: The command's dataclass of options, with its default values.
+    """
     logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
     for library in ("jax", "absl", "matplotlib"):
         logging.getLogger(library).setLevel(logging.WARNING)
@@ -143,7 +161,7 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
 
 
 def _field_docs(owner: type) -> dict[str, str]:
-    """The string under each field of a dataclass."""
+    """Returns the docstring of each field of the dataclass `owner`, read from its source."""
     definition = ast.parse(inspect.getsource(owner)).body[0]
     assert isinstance(definition, ast.ClassDef)
     return {
@@ -154,7 +172,7 @@ def _field_docs(owner: type) -> dict[str, str]:
 
 
 def define_flags(defaults: Any) -> flags.FlagValues:
-    """A flag for each setting, with the setting's docstring as its help."""
+    """Defines a flag for each setting in `defaults`, with the setting's docstring as its help."""
     values, fields = flags.FlagValues(), list(settings.leaves(defaults))
     docs = {owner: _field_docs(owner) for owner in {owner for owner, _, _ in fields}}
     for owner, name, default in fields:
@@ -197,12 +215,20 @@ def help_of(defaults: Any) -> str:
 
 
 def folders_in(flag: str) -> list[str]:
-    """The folders that a flag lists with commas. One folder may have a comma in its name."""
+    """Splits a flag's value into folders at its commas, unless the whole value names a folder."""
     return [flag] if flag and Path(flag).is_dir() else list(filter(None, flag.split(",")))
 
 
 def open_sources(features: Collection[str], stores: Sequence[str]) -> dict[str, Source]:
-    """Opens the sources that those `features` need, and refuses `stores` that are of no use."""
+    """Opens the sources of shape data that a model reads.
+
+    Args:
+        features: The names of the model's shape features, such as `bev` and `lidar`.
+        stores: The folders of feature stores. They are refused unless `features` has `bev`.
+
+    Returns:
+        The source of each feature that needs one, by the feature's name.
+    """
     sources: dict[str, Source] = {"lidar": LidarSource()} if "lidar" in features else {}
     if "bev" in features:
         if not stores:
@@ -220,6 +246,7 @@ def open_sources(features: Collection[str], stores: Sequence[str]) -> dict[str, 
 
 
 def _digest(path: Path) -> str:
+    """Returns the SHA-256 digest of a file, by which we recognise the files that we wrote."""
     try:
         with open(path, "rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()
@@ -234,7 +261,13 @@ def recorded_digests(folder: Path) -> set[str]:
 
 
 def check_replaceable(paths: Iterable[Path], digests: set[str], refusal: str) -> None:
-    """Refuses any of `paths` that holds a file whose digest is not among `digests`."""
+    """Raises `InputError` if writing to any of `paths` would replace a file of the user's.
+
+    Args:
+        paths: The files that are about to be written.
+        digests: The digests of the files that we generated, which may be replaced.
+        refusal: The end of the error's message, which says what the user can do.
+    """
     foreign = []
     for path in paths:
         check_output(path)

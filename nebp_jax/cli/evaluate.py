@@ -1,4 +1,4 @@
-"""The evaluate command."""
+"""The `evaluate` command, which scores a file of tracks against the ground truth."""
 
 import dataclasses
 import logging
@@ -34,33 +34,35 @@ class Options:
     TOPICS: ClassVar = {"Needed": ("results", "output_dir")}
 
     results: str = ""
-    """The tracks, as track.py wrote them."""
+    """The file or folder of tracks, as track.py wrote it."""
     output_dir: str = ""
     """The folder for metrics_summary.json, the other tables and the plot."""
     official: bool = False
-    """Run the nuScenes devkit, or for KITTI and MOTChallenge TrackEval, instead."""
+    """Use the benchmark's own evaluator: nuScenes's devkit, or TrackEval for the others."""
     breakdown: bool = False
     """Also split the lost AMOTA by cause, and name the worst scenes."""
     bootstrap: int = 0
-    """Also give 95 % intervals, from this many draws of scenes."""
+    """Also give 95 % confidence intervals, by resampling the scenes this many times."""
     detections: str = ""
-    """Also give the errors of whole boxes, next to those of these detections."""
+    """A file of detections. The errors of its boxes are then compared with those of the tracks."""
     match_distance: float = 2.0
-    """A box this near a true one, in metres, is right. nuScenes asks for 2."""
+    """A track matches a true object within this distance, in metres. nuScenes asks for 2."""
     data: DataConfig = DataConfig()
     baseline: str = ""
-    """Other tracks of the same scenes. Also give the margins over those, with paired intervals."""
+    """A second file of tracks. The gain over it is then given, with a 95 % confidence interval."""
 
 
 def _report(folder: Path, name: str, table: Table) -> None:
+    """Prints `table`, and writes it to `folder` as a JSON file of that `name`."""
     print(format_table(table, title=name.replace("_", " ")), end="\n\n")
     write_json(folder / f"{name}.json", table)
 
 
 def _report_lost_recall(options: Options, evaluation: Evaluation) -> None:
-    """Says so if AMOTA misses levels of recall, and no box of the tracks is marked as weak.
+    """Warns if AMOTA is low because the file may hold only the confident tracks.
 
-    A nuScenes submission has weak boxes by default, though it cannot mark them.
+    AMOTA averages over levels of recall, and a level that is never reached counts as zero. There
+    is no warning for a nuScenes submission, which holds the unlikely tracks by default.
     """
     has_weak = any(not boxes.confident.all() for boxes in evaluation.tracks)
     if has_weak or data_set_of(evaluation.scenes).format == "nuscenes":
@@ -78,6 +80,7 @@ def _report_lost_recall(options: Options, evaluation: Evaluation) -> None:
 
 
 def _run_official(options: Options, scenes: list[Scene], folder: Path) -> None:
+    """Scores the tracks with the benchmark's own evaluator, and writes its figures to `folder`."""
     kind = data_set_of(scenes).format
     if kind == "csv":
         raise InputError("--official is for nuScenes, KITTI and MOTChallenge only")
@@ -93,17 +96,19 @@ def _run_official(options: Options, scenes: list[Scene], folder: Path) -> None:
 def _run_for_images(
     options: Options, scenes: list[Scene], results: list[list[Boxes]], folder: Path
 ) -> None:
+    """Reports HOTA for the first of `results`, and its margins over a second one, if given."""
     if options.breakdown or options.bootstrap or options.detections:
         logging.warning("breakdown, bootstrap and detections: no effect for boxes in images")
-    ours, *others = (evaluate(scenes, tracks) for tracks in results)
-    _report(folder, "hota", {**ours.by_class, "all": ours.overall})
-    for other in others:
-        margins = {name: ours.overall[name] - other.overall[name] for name in ours.overall}
+    scored, *baselines = (evaluate(scenes, tracks) for tracks in results)
+    _report(folder, "hota", {**scored.by_class, "all": scored.overall})
+    for baseline in baselines:
+        margins = {name: value - baseline.overall[name] for name, value in scored.overall.items()}
         _report(folder, "margins", {"margin": margins})
 
 
 @protecting_inputs()
 def run(options: Options) -> None:
+    """Scores the tracks that `options` name, prints the tables, and writes them as JSON."""
     command.require(options, "results", "output_dir")
     if not options.match_distance > 0 or options.bootstrap < 0:
         raise InputError("--match_distance must be positive, and --bootstrap not negative")
@@ -139,4 +144,5 @@ def run(options: Options) -> None:
 
 
 def main() -> None:
+    """Runs the command with the flags of this process."""
     command.run(run, Options())

@@ -25,6 +25,7 @@ def start(module: str) -> None:
 
 
 def _on_interrupt(handler: Callable[[int, FrameType | None], None]) -> None:
+    """Makes `handler` receive Ctrl-C and SIGTERM."""
     if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # A background job ignores Ctrl-C.
         signal.signal(signal.SIGINT, handler)
     signal.signal(signal.SIGTERM, handler)
@@ -42,7 +43,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 
 def _exit_if_swallowed(unraisable: Any) -> None:
-    """Handles errors in callbacks such as the garbage collector's, which Python only prints."""
+    """Exits on a Ctrl-C that arrived in a callback or a finaliser, where Python ignores it."""
     if unraisable.exc_type is KeyboardInterrupt:
         _exit_interrupted()
     sys.__unraisablehook__(unraisable)

@@ -1,4 +1,4 @@
-"""The render command."""
+"""The `render` command, which draws one scene as a picture, an animation or a recording."""
 
 import dataclasses
 import logging
@@ -25,23 +25,27 @@ class Options:
     TOPICS: ClassVar = {"Needed": ("results", "output")}
 
     results: tuple[str, ...] = ()
-    """Files of tracks. Several are drawn side by side."""
+    """The files of tracks to draw, separated by commas. Several are drawn side by side."""
     output: str = ""
     """A .png file for one frame, a .gif file for all, or an .rrd file for the Rerun viewer."""
     detections: str = ""
-    """Detections to draw too."""
+    """A file of detections, which are then drawn too."""
     scene: str = ""
-    """Its name; by default the first."""
+    """The name of the scene to draw. The default is the first scene."""
     frame: int = -1
-    """The frame of a .png file, from 0; by default the last."""
-    radius: float = 45.0
-    """Metres around the ego vehicle that are shown."""
+    """The frame that a .png file shows, counted from 0. The default is the last frame."""
+    radius: float = 0.0
+    """How far the view reaches from its centre, in metres.
+
+    With 0, it reaches 45 m from the ego vehicle, or covers the whole of a scene that has none.
+    """
     min_score: float = 0.45
     """Tracks with a lower mean score are left out."""
     data: inputs.DataConfig = inputs.DataConfig()
 
 
 def _has_truth(options: Options) -> bool:
+    """Tells whether the data set has ground truth, which a test split lacks."""
     data = options.data
     kind = inputs.format_of(data, options.detections or options.results[0])
     if kind == "kitti":
@@ -55,20 +59,20 @@ def _has_truth(options: Options) -> bool:
 
 
 def _strong(tracks: Boxes, min_score: float) -> Boxes:
+    """Returns the boxes of those tracks whose mean score is at least `min_score`."""
     track = np.unique(tracks.identity, return_inverse=True)[1]
     return tracks[(np.bincount(track, tracks.score) / np.bincount(track))[track] >= min_score]
 
 
 @protecting_inputs()
 def run(options: Options) -> None:
+    """Reads the scene and the tracks that `options` name, and draws them."""
     command.require(options, "output", "detections" if options.detections else "results")
     output = Path(options.output)
     if (suffix := output.suffix.lower()) not in (".png", ".gif", ".rrd"):
         raise InputError(f"{output}: name a .png, a .gif or an .rrd file")
     if suffix == ".rrd":
         import_rerun()
-    if not options.radius > 0:
-        raise InputError(f"radius: must be positive, not {options.radius}")
     prepare_folder(output.parent)
     check_output(output)
     with_truth = _has_truth(options)
@@ -81,14 +85,16 @@ def run(options: Options) -> None:
     titles = titles if len(set(titles)) == len(titles) else list(options.results)
     tracks = [_strong(result[number], options.min_score) for result in dataset.results]
     scene, results = dataset.scenes[number], dict(zip(titles, tracks, strict=True))
+    radius = options.radius or None
     if suffix == ".rrd":
         save_recording(output, scene, results)
     elif suffix == ".gif":
-        save_animation(output, scene, results or Boxes.of([]), options.radius)
+        save_animation(output, scene, results or Boxes.of([]), radius)
     else:
-        save_png(output, plot_scene(scene, results or Boxes.of([]), options.frame, options.radius))
+        save_png(output, plot_scene(scene, results or Boxes.of([]), options.frame, radius))
     logging.info("wrote %s", output)
 
 
 def main() -> None:
+    """Runs the command with the flags of this process."""
     command.run(run, Options())

@@ -1,4 +1,4 @@
-"""The simulate command."""
+"""The `simulate` command, which writes a simulated data set to try the other commands on."""
 
 import dataclasses
 import logging
@@ -21,23 +21,24 @@ class Options:
     """Writes simulated scenes in nuScenes's layout, with the splits fit and check, and as CSV."""
 
     output_dir: str = ""
-    """The data set's folder."""
+    """The folder that the data set is written to."""
     fit_scenes: int = 24
-    """Scenes to train on."""
+    """The number of scenes in the split fit, which is for training."""
     check_scenes: int = 12
-    """Scenes to report on."""
+    """The number of scenes in the split check, which is for testing."""
     sensor_data: tuple[str, ...] = ()
-    """Any of lidar (scans), maps and patches (feature stores)."""
+    """The sensor data to write too: any of lidar (point clouds), maps and patches (features)."""
     map_channels: int = 8
-    """Channels of the feature maps."""
+    """The number of channels of a feature map."""
     map_cells: int = 128
-    """Rows and columns of the feature maps."""
+    """The number of rows, and also of columns, of a feature map."""
     seed: int = 0
-    """Data sets with different seeds share no scene."""
+    """The seed of all random draws. Data sets with different seeds share no scene."""
     simulation: SimulationConfig = SimulationConfig()
 
 
 def run(options: Options) -> None:
+    """Simulates the scenes that `options` ask for, and writes them."""
     command.require(options, "output_dir")
     if unknown := set(options.sensor_data) - set(SENSOR_DATA):
         raise InputError(f"sensor_data: '{min(unknown)}' is not one of {', '.join(SENSOR_DATA)}")
@@ -60,4 +61,5 @@ def run(options: Options) -> None:
 
 
 def main() -> None:
+    """Runs the command with the flags of this process."""
     command.run(run, Options())

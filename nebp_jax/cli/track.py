@@ -1,8 +1,9 @@
-"""The track command: its options, what it tells its user, its demo, and the run itself."""
+"""The `track` command, which tracks a file of detections, or else runs a simulated demo."""
 
 import contextlib
 import dataclasses
 import logging
+import tempfile
 import threading
 import time
 from collections import Counter
@@ -20,15 +21,20 @@ from nebp_jax.data.csv_files import write_csv
 from nebp_jax.data.scene import Boxes, Scene, class_names, in_images
 from nebp_jax.files import InputError, note_input, prepare_folder, protecting_inputs
 from nebp_jax.method.model import Model
-from nebp_jax.method.model_file import load_model
+from nebp_jax.method.model_file import SHIPPED, load_model
 from nebp_jax.method.plain import PlainConfig
 from nebp_jax.metrics.evaluation import evaluate, format_table
-from nebp_jax.sensors.sources import Sources
-from nebp_jax.simulation import SimulationConfig, simulate
+from nebp_jax.sensors.sources import LidarSource, Sources
+from nebp_jax.sensors.stores import open_store
+from nebp_jax.simulation import SimulationConfig, write_dataset
 from nebp_jax.tracking.boxes import renumbered
 from nebp_jax.viz.figures import save_png
 from nebp_jax.viz.scene import plot_scene
 
+_DEMO_SEED = 1000
+"""The seed of the demo's scene. The demo's model was trained on the seeds 0 to 47."""
+_DEMO_WORLD = SimulationConfig(frames=20, frame_seconds=1.0, objects=70, velocity=False)
+"""The demo's kind of scene. Frames are far apart, so motion alone can mislead association."""
 _DEMO_REFUSAL = (
     "without --detections this command runs the demo, which replaces only files that it is known "
     "to have written; add --detections, or name another --output"
@@ -37,7 +43,7 @@ _DEMO_REFUSAL = (
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Tracks detections. Without any, it tracks a simulated scene."""
+    """Tracks a file of detections. Without one, it compares BP and NEBP on a simulated scene."""
 
     TOPICS: ClassVar = {
         "Needed": ("detections", "output"),
@@ -47,7 +53,7 @@ class Options:
     }
 
     detections: str = ""
-    """A nuScenes submission, a CSV file, a det.txt, or a folder of KITTI files.
+    """The input: a CSV file, a nuScenes submission, a det.txt, or a folder of KITTI files.
 
     MOTChallenge sequences under --dataroot need none.
     """
@@ -56,11 +62,11 @@ class Options:
     model: str = ""
     """A model file or training folder; by default the shipped one that suits the input."""
     method: str = ""
-    """nebp, or bp to leave the networks out; by default nebp if the model has networks."""
+    """The method: nebp, or bp to leave the networks out. The default is nebp if the model can."""
     belief: str = ""
-    """particle or gaussian; by default what the model was trained with."""
+    """The form of each object's belief: particle or gaussian. The default is the model's."""
     seed: int = 0
-    """For particles."""
+    """The seed of the particles' random draws. In the demo it chooses the scene."""
     offline: bool = False
     """Look ahead: smooth each track, report it from its first detection, and fill its gaps."""
     report: str = ""
@@ -71,7 +77,7 @@ class Options:
     By default there is no such limit, unless the model has one. nuScenes has one of 54 m.
     """
     feature_store: str = ""
-    """Maps or patches, for bev features: a store, a folder of stores, or several with commas."""
+    """The detector's feature maps or patches: a store, a folder of stores, or a list of them."""
     join: tuple[str, ...] = ()
     """Classes to track together, such as car+truck,bicycle+motorcycle; by default the model's."""
     adapt: bool | None = None
@@ -93,7 +99,11 @@ class Options:
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """Yields `advance(frames, total)`. Only a terminal gets the bar, whose clock always runs."""
+    """Shows a progress bar if the output is a terminal. Its clock also runs while JAX compiles.
+
+    Yields:
+        A function to call with the number of frames just tracked, and the number of all frames.
+    """
     done, lock = threading.Event(), threading.Lock()
     bar = tqdm(desc="compiling", unit=" frames", leave=False, disable=None)
     with bar, contextlib.nullcontext() if bar.disable else logging_redirect_tqdm():
@@ -123,9 +133,9 @@ def summary(frames: int, tracks: Sequence[Boxes], seconds: float) -> str:
         sure = boxes[boxes.confident]
         classes.update(dict(zip(sure.identity.tolist(), sure.label, strict=True)).values())
     named = {name: f"of class {name}" if str(name).isdecimal() else name for name in classes}
-    each = ", ".join(f"{count} {named[name]}" for name, count in sorted(classes.items()))
-    found = f"{classes.total()} confident tracks" + (f" ({each})" if each else "")
-    return f"{frames} frames, {found}, in {seconds:.1f} s"
+    counts = ", ".join(f"{count} {named[name]}" for name, count in sorted(classes.items()))
+    total = f"{classes.total()} confident tracks" + (f" ({counts})" if counts else "")
+    return f"{frames} frame{'s' * (frames != 1)}, {total}, in {seconds:.1f} s"
 
 
 # The run.
@@ -143,6 +153,7 @@ def _check(options: Options) -> None:
 
 
 def choose_model(options: Options, video: bool = False) -> Model:
+    """Loads the model that `options` name, or a shipped one, and applies their changes to it."""
     model = load_model(options.model or None, cameras=bool(options.image_detections), video=video)
     if options.method == "nebp" and model.weights is None:
         name = options.model or "the shipped model"
@@ -154,6 +165,7 @@ def choose_model(options: Options, video: bool = False) -> Model:
 
 
 def _report_absent(groups: Sequence[str], scenes: Sequence[Scene]) -> None:
+    """Warns if the `groups` of --join name a class that no detection has."""
     present = {name.casefold() for name in class_names(scenes)}
     named = {name.strip().casefold() for name in "+".join(groups).split("+")} - {"", "*"}
     if absent := named - present:
@@ -164,6 +176,7 @@ def _report_absent(groups: Sequence[str], scenes: Sequence[Scene]) -> None:
 def _track(
     options: Options, model: Model, scenes: Sequence[Scene], sources: Sources, adapt: bool | None
 ) -> list[Boxes]:
+    """Returns all tracks of each scene, adapting the model first if `adapt` says so."""
     if options.join and model.in_images:  # Such a model takes any name, a misspelt one too.
         _report_absent(options.join, scenes)
     fallback: Fallback = "estimate" if options.fallback == PlainConfig() else options.fallback
@@ -173,12 +186,14 @@ def _track(
 
 
 def _reported(options: Options, tracks: Sequence[Boxes], default: str) -> list[Boxes]:
+    """Returns the boxes to write, as --report and --renumber ask. --report has that `default`."""
     if options.renumber or (options.report or default) == "confident":
         tracks = [boxes[boxes.confident] for boxes in tracks]
     return list(map(renumbered, tracks) if options.renumber else tracks)
 
 
-def _demonstrate(options: Options, model: Model, start: float) -> None:
+def _demonstrate(options: Options, model: Model) -> None:
+    """Tracks a simulated scene with BP and with NEBP, prints their scores, and draws both."""
     output = Path(options.output or "nebp_demo/tracks.csv")
     if not inputs.is_csv(output):
         raise InputError("--detections is needed; without it the demo writes a .csv file")
@@ -186,28 +201,39 @@ def _demonstrate(options: Options, model: Model, start: float) -> None:
     if options.output:  # Whoever forgot --detections should not have to wait for the compiler.
         digests = command.recorded_digests(folder)
         command.check_replaceable([output, picture], digests, _DEMO_REFUSAL)
-    logging.info("tracking a simulated scene; the first run also compiles")
-    scene = simulate(options.seed % 2**32, SimulationConfig(structures=2))
-    (tracks,) = _track(options, model, [scene], {}, bool(options.adapt))
-    evaluation = evaluate([scene], [tracks])
-    table = {**evaluation.by_class, "all": evaluation.overall}
-    print(format_table(table, ("amota", "amotp", "recall", "mota", "ids"), "simulated"))
-    written = _reported(options, [tracks], "confident")
-    figure = plot_scene(scene, tracks[tracks.confident], len(scene) // 2)
+    logging.info("tracking a simulated scene; the first run also compiles the tracker")
+    models = {"BP": model.plain()} | ({"NEBP": model} if model.weights else {})
+    scores, reported = {}, {}
+    with tempfile.TemporaryDirectory() as root:
+        splits = {"demo": [_DEMO_SEED + options.seed % 2**32]}
+        write_dataset(root, splits, _DEMO_WORLD, ("lidar", "patches"))
+        paths = {"dataroot": root, "split": "demo"}
+        (scene,) = inputs.read_scenes(Path(root, "detections.json"), truth=True, **paths)
+        sources: Sources = {"bev": open_store(Path(root, "patches")), "lidar": LidarSource()}
+        for name, tracker in models.items():
+            (tracks,) = _track(options, tracker, [scene], sources, bool(options.adapt))
+            scores[name] = evaluate([scene], [tracks]).overall
+            (reported[name],) = _reported(options, [tracks], "confident")
+    print(format_table(scores, ("amota", "mota", "fp", "fn", "ids"), "simulated"))
+    print("AMOTA and MOTA are at best 1. fp: false boxes. fn: misses. ids: identity switches.")
+    panels = {f"{name}: AMOTA {scores[name]['amota']:.2f}": reported[name] for name in models}
+    figure = plot_scene(scene, panels, len(scene) // 2)
+    figure.suptitle("Simulated. An empty outline is a false track; a bare grey box is a miss.")
     with command.generating(folder, _DEMO_REFUSAL) as scratch:
-        write_csv(scratch / output.name, [scene], written)
+        write_csv(scratch / output.name, [scene], [reported[name]])
         save_png(scratch / picture.name, figure)
-    found = summary(len(scene), written, time.monotonic() - start)
-    logging.info("wrote %s and %s: %s", output, picture, found)
+    logging.info("wrote %s's tracks to %s, and a picture to %s", name, output, picture)
 
 
 @protecting_inputs()
 def run(options: Options) -> None:
+    """Tracks the detections that `options` name and writes the tracks, or else runs the demo."""
     start, detections = time.monotonic(), options.data.or_usual(options.detections)
     _check(options)
     model = choose_model(options) if options.model else None  # A bad one is refused at once.
     if not (detections or options.image_detections) and options.data == inputs.DataConfig():
-        return _demonstrate(options, model or choose_model(options), start)
+        demo = dataclasses.replace(options, model=str(SHIPPED.with_stem("demo")))
+        return _demonstrate(options, model or choose_model(demo))
     command.require(dataclasses.replace(options, detections=detections), "detections", "output")
     kind = inputs.format_of(options.data, detections)
     note_input(detections, options.data.truth, options.model, Path(options.model, "model.npz"))
@@ -236,9 +262,10 @@ def run(options: Options) -> None:
     tracks = _track(options, model, scenes, sources, adapt)
     tracks = _reported(options, tracks, "all" if kind == "nuscenes" else "confident")
     inputs.write_tracks(options.output, scenes, tracks, report="all")
-    found = summary(sum(map(len, scenes)), tracks, time.monotonic() - start)
-    logging.info("wrote %s: %d boxes in %s", options.output, sum(map(len, tracks)), found)
+    outcome = summary(sum(map(len, scenes)), tracks, time.monotonic() - start)
+    logging.info("wrote %s: %d boxes in %s", options.output, sum(map(len, tracks)), outcome)
 
 
 def main() -> None:
+    """Runs the command with the flags of this process."""
     command.run(run, Options())

@@ -1,1 +1,1 @@
-"""Pictures. Matplotlib is imported only when one is drawn, since that takes a while."""
+"""Draws scenes and plots. Matplotlib is slow to import, so only the functions that draw do so."""

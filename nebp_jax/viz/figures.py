@@ -1,4 +1,4 @@
-"""Plots of recall curves and of training, and what all pictures share.
+"""Plots recall curves and the course of training, and has the helpers that all pictures share.
 
 The figures need no display, and leave Matplotlib's global state alone.
 """
@@ -15,7 +15,8 @@ from nebp_jax.metrics.evaluation import Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PALETTE = np.array([f"C{n}" for n in (0, 1, 2, 3, 4, 5, 6, 8, 9)])  # Grey is the truth's.
+PALETTE = np.array([f"C{n}" for n in (0, 1, 2, 3, 4, 5, 6, 8, 9)])
+"""The colours of tracks: Matplotlib's usual ones without grey, which marks the ground truth."""
 _CURVES = {"motar": "MOTAR (its mean is AMOTA)", "motp": "MOTP in metres (its mean is AMOTP)"}
 _TRAINING_TITLES = {
     "rejection": "rejection loss",
@@ -25,6 +26,7 @@ _TRAINING_TITLES = {
 
 
 def new_figure(width: float, height: float) -> "Figure":
+    """Returns an empty figure of that width and height in inches, which pyplot does not know."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
@@ -34,12 +36,13 @@ def new_figure(width: float, height: float) -> "Figure":
 
 
 def save_png(path: PathLike, figure: "Figure") -> None:
+    """Writes `figure` to `path` as a PNG file, atomically."""
     with atomic_writer(path) as stream:
         figure.savefig(stream, format="png")
 
 
 def literal(text: str) -> str:
-    """Keeps a user's name for something from being read as TeX."""
+    """Escapes a user's `text`, so that Matplotlib does not read it as TeX."""
     return text.replace("$", r"\$")
 
 
@@ -47,6 +50,7 @@ def literal(text: str) -> str:
 
 
 def plot_recall_curves(path: PathLike, curves: Mapping[str, Curves]) -> None:
+    """Writes a PNG file that plots MOTAR and MOTP against recall, from each class's `curves`."""
     figure = new_figure(10, 4)
     for axes, (metric, title) in zip(figure.subplots(1, 2), _CURVES.items(), strict=True):
         for name, of_class in curves.items():
@@ -60,6 +64,13 @@ def plot_recall_curves(path: PathLike, curves: Mapping[str, Curves]) -> None:
 
 
 def plot_losses(path: PathLike, history: Sequence[Mapping[str, float]]) -> None:
+    """Writes a PNG file that plots the losses and the validation AMOTA against the epoch.
+
+    Args:
+        path: The file to write.
+        history: Rows of named values, each with its `epoch`. A value that was measured on the
+            validation scenes has `validation_` before its name.
+    """
     names = [name for name in _TRAINING_TITLES if any(name in row for row in history)]
     figure = new_figure(4 * len(names), 3.2)
     for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
@@ -74,7 +85,14 @@ def plot_losses(path: PathLike, history: Sequence[Mapping[str, float]]) -> None:
 
 
 def plot_report(path: PathLike, table: Table, metric: str, caption: str) -> None:
-    """For each row of a training report: the networks' figures beside those that they correct."""
+    """Writes a PNG file that sets each figure of the networks beside that of plain BP.
+
+    Args:
+        path: The file to write.
+        table: The training report, with a row for each class and one for all.
+        metric: The name of the tracking metric in the report's columns: AMOTA or HOTA.
+        caption: The title, which says on which scenes the figures were measured.
+    """
     panels = {
         "true against false detections": ("score AUC", "omega AUC"),
         "pairs picked rightly": ("BP picks", "mu picks"),

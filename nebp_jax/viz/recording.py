@@ -1,4 +1,4 @@
-"""A scene as a recording for the Rerun viewer."""
+"""Writes a scene and its tracks as a recording for the Rerun viewer."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,14 +12,17 @@ from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError, PathLike, atomic_writer
 from nebp_jax.sensors.sources import read_scan
 from nebp_jax.viz.figures import PALETTE
-from nebp_jax.viz.scene import TRAIL_FRAMES
+from nebp_jax.viz.scene import recent_boxes
 
-_GIVEN = {"truth": (150, 150, 150), "detections": (255, 255, 255)}
+_INPUT_COLORS = {"truth": (150, 150, 150), "detections": (255, 255, 255)}
 _POINT_SIZE = 0.5
+"""The side of the cube that stands for a box without a size, in metres."""
 _FAR = 1e4
+"""The distance from the origin, in metres, beyond which a scene is shifted towards it."""
 
 
 def import_rerun() -> Any:
+    """Returns the module `rerun`, or raises an `InputError` that says how to install it."""
     try:
         import rerun
     except ImportError as error:
@@ -28,13 +31,17 @@ def import_rerun() -> Any:
 
 
 def _origin(scene: Scene, results: Mapping[str, Boxes]) -> Float[ndarray, "3"]:
-    """The viewer works in float32, which would blur coordinates as large as UTM's."""
+    """Returns the point that is subtracted from all positions, which is zero for most scenes.
+
+    The viewer works in float32, which would blur coordinates as large as UTM's.
+    """
     centers = Boxes.concatenate([scene.detections, *results.values()]).center
     middle = np.median(centers, 0).round(-3) if len(centers) else np.zeros(3)
     return middle * (np.abs(middle).max() > _FAR)
 
 
 def _boxes(rr: Any, boxes: Boxes, origin: ndarray, **style: Any) -> Any:
+    """Converts `boxes` to 2-D or 3-D boxes of the Rerun module `rr`, relative to `origin`."""
     if boxes.in_image.any():
         return rr.Boxes2D(centers=boxes.center[:, :2], sizes=boxes.size[:, :2], **style)
     return rr.Boxes3D(
@@ -68,7 +75,13 @@ def _log_tracks(rr: Any, log: Any, name: str, recent: Boxes, frame: int, origin:
 
 
 def save_recording(path: PathLike, scene: Scene, results: Mapping[str, Boxes]) -> None:
-    """Writes an .rrd file with the timelines `frame` and `time`, which starts at zero."""
+    """Writes an .rrd file with the timelines `frame` and `time`, both of which start at zero.
+
+    Args:
+        path: The file to write.
+        scene: The scene. Its detections, ground truth, pictures and LiDAR points are all recorded.
+        results: Tracks of that scene, by the name under which the viewer lists them.
+    """
     rr, origin = import_rerun(), _origin(scene, results)
     recording = rr.RecordingStream("nebp_jax")
     stream, log = recording.binary_stream(), recording.log
@@ -77,9 +90,9 @@ def save_recording(path: PathLike, scene: Scene, results: Mapping[str, Boxes]) -
     for frame, timestamp in enumerate(scene.timestamps):
         recording.set_time("frame", sequence=frame)
         recording.set_time("time", duration=(timestamp - scene.timestamps[0]) / 1e6)
-        for name, color in _GIVEN.items():
+        for name, color in _INPUT_COLORS.items():
             if boxes := getattr(scene, name):
-                now, gone = _within(boxes, frame, frame), rr.Clear(recursive=False)
+                now, gone = recent_boxes(boxes, frame, 1), rr.Clear(recursive=False)
                 log(name, _boxes(rr, now, origin, colors=color) if now else gone)
         if scene.video.pictures:
             log("picture", rr.EncodedImage(path=scene.video.pictures[frame]))
@@ -89,12 +102,7 @@ def save_recording(path: PathLike, scene: Scene, results: Mapping[str, Boxes]) -
             points = read_scan(scene, frame)[:, :3] - origin
             log("lidar", rr.Points3D(points, colors=(127, 166, 201)))
         for name, tracks in results.items():
-            recent = _within(tracks, frame - TRAIL_FRAMES + 1, frame)
-            _log_tracks(rr, log, name, recent, frame, origin)
+            _log_tracks(rr, log, name, recent_boxes(tracks, frame), frame, origin)
     recording.disconnect()
     with atomic_writer(path) as file:
         file.write(stream.read(flush=False))
-
-
-def _within(boxes: Boxes, first: int, last: int) -> Boxes:
-    return boxes[slice(*np.searchsorted(boxes.frame, [first, last + 1]))]

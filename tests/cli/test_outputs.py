@@ -111,7 +111,7 @@ def test_the_demo_spares_a_users_files(tmp_path, name):
 def test_the_demo_replaces_its_own_files(tmp_path):
     for seed in (0, 1):
         call("track", output=tmp_path / "demo.csv", seed=seed)
-        assert f"simulated-{seed:06d}" in (tmp_path / "demo.csv").read_text()
+        assert f"simulated-{1000 + seed:06d}" in (tmp_path / "demo.csv").read_text()
 
 
 @pytest.mark.parametrize("name", ["detections.json", "check_truth.csv", "maps.png"])

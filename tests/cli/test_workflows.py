@@ -1,12 +1,14 @@
 """The commands from end to end."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 from PIL import Image
 
 import nebp_jax as nebp
+from nebp_jax.method.model_file import SHIPPED
 from tests.helpers import SMALL, amota, call, finish, launch
 
 
@@ -16,9 +18,16 @@ def test_the_demo_needs_no_flags_and_no_writable_home(tmp_path):
     log = finish(
         launch("track", cwd=tmp_path, env={"XDG_CACHE_HOME": "", "HOME": str(tmp_path / "home")})
     )
-    assert "simulated" in log and "amota" in log
+    bp, neural = map(float, re.findall(r"^\| (?:NE)?BP +\| (\S+)", log, re.M))
+    assert "simulated" in log and neural > bp + 0.1
     assert (tmp_path / "nebp_demo" / "tracks.csv").read_text().count("\n") > 500
     assert Image.open(tmp_path / "nebp_demo" / "tracks.png").width > 500
+
+
+def test_the_demos_model_has_both_of_the_papers_corrections_on():
+    model = nebp.load_model(SHIPPED.with_stem("demo"))
+    assert model.config.network.features == ("bev",) and not model.config.network.memory
+    assert (model.parameters.mu_weight > 0).all() and np.isfinite(model.parameters.bias).all()
 
 
 def test_nuscenes_layout_from_tracking_to_pictures(check, tmp_path):
