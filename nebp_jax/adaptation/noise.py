@@ -153,8 +153,9 @@ def estimate(
         trust /= 1 + velocity_variance.mean(1) / (np.quantile(velocity_variance, 0.2) + 1e-300)
     speeds = np.maximum(np.average(velocity**2 - velocity_variance, 0, trust + 1e-12), 0)
     speeds = np.sqrt(speeds if has_yaw else np.full(2, speeds.mean()))
-    disagreement = _disagreement(links, np.sqrt(position))
-    return Noise(*map(np.sqrt, (position, bearing, process)), growth, speeds, disagreement)
+    spreads = np.sqrt(position)
+    disagreement = _disagreement(links, spreads)
+    return Noise(spreads, np.sqrt(bearing), np.sqrt(process), growth, speeds, disagreement)
 
 
 def in_sizes(links: Links) -> Float[ndarray, "2"]:
