@@ -1,4 +1,9 @@
-"""Loopy BP (the paper's "Iterative Probabilistic DA"), in O(IJ) an iteration."""
+"""Data association by loopy belief propagation (the paper's "Iterative Probabilistic DA").
+
+There are I objects and J measurements. a_i is the measurement that object i gave, and b_j the
+object that gave measurement j; both are 0 if there is none. Belief propagation (BP) passes the
+messages phi from objects to measurements, and nu back, until they settle. An iteration costs O(IJ).
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,53 +13,74 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from nebp_jax.bp.gating import best_pairs
+from nebp_jax.bp.gating import Pairs, PerObject, best_pairs
 from nebp_jax.bp.linalg import total
 from nebp_jax.bp.trees import expect
 
 TOLERANCE = 1e-3
-"""BP has converged when no probability has more than about this much left to go."""
+"""BP stops when no association probability is expected to change by more than about this."""
 MAX_ITERATIONS = 50_000
-"""Strong pairs whose weights differ by one part in n take several times n iterations."""
+"""The limit on BP's iterations.
+
+It is high because strong pairs whose weights differ by one part in n take several times n.
+"""
 _CROWD = 128
-"""With so many objects and measurements, BP first converges on the best pairs alone."""
+"""The number of objects and of measurements from which BP first runs on the best pairs alone."""
 _SCALINGS = 20
-"""The rounds of Sinkhorn's scaling in `sharpened`. More change the tracks very little."""
+"""The number of rounds of Sinkhorn's scaling in `sharpened`. More hardly change the tracks."""
 
 
 class Weights(NamedTuple):
-    """The input of association. A padded object or measurement has zeros in `pair` and `birth`."""
+    """The association weights of I objects and J measurements, which are the input of `associate`.
+
+    An empty slot for an object or a measurement has zeros in `pair` and `birth`.
+
+    Args:
+        miss: beta_i(0), the weight of object i giving no measurement, `[I]`. It must be positive.
+        pair: beta_i(j), the weight of object i giving measurement j, `[I, J]`. To add evidence of
+            your own to the association, multiply it by a likelihood ratio.
+        birth: c_j = xi_j(0) - 1, the odds that measurement j comes from a new object and not from
+            clutter, `[J]`.
+    """
 
     miss: Float[Array, " I"]
-    """beta_i(0), positive."""
     pair: Float[Array, "I J"]
-    """beta_i(j)."""
     birth: Float[Array, " J"]
-    """c_j = xi_j(0) - 1, the odds of a new object against a false alarm."""
 
 
 class Association(NamedTuple):
-    """Marginal probabilities, and the messages that gave them."""
+    """The marginal association probabilities that `associate` returns, and BP's final messages.
+
+    Args:
+        missed: p(a_i = 0), the probability that object i gave no measurement, `[I]`.
+        paired: p(a_i = j), the probability that object i gave measurement j, `[I, J]`.
+        unclaimed: p(b_j = 0), the probability that no legacy object gave measurement j, `[J]`. A
+            legacy object is one from an earlier scan.
+        born: The probability that measurement j comes from a new object, `[J]`.
+        to_measurement: phi_ij, the message from object i to measurement j, `[I, J]`.
+        to_object: nu_ji, the message from measurement j to object i, `[I, J]`.
+    """
 
     missed: Float[Array, " I"]
-    """p(a_i = 0)."""
     paired: Float[Array, "I J"]
-    """p(a_i = j)."""
     unclaimed: Float[Array, " J"]
-    """p(b_j = 0)."""
     born: Float[Array, " J"]
-    """The existence probability of measurement j's new object."""
     to_measurement: Float[Array, "I J"]
-    """phi_ij."""
     to_object: Float[Array, "I J"]
-    """nu_ji."""
 
 
-def sum_of_others(terms: Float[Array, "I J"], axis: int) -> Float[Array, "I J"]:
-    """For each non-negative term, the sum of the others along `axis`.
+def sum_of_others(terms: Pairs, axis: int) -> Pairs:
+    """Sums, for each term, all other terms along an axis.
 
-    `whole - term` cancels only for a term that makes up most of the whole. There is at most one
-    such term, and its others are added up apart.
+    Subtracting a term from the whole sum loses precision only if that term makes up most of the
+    sum. There is at most one such term, so the others are added up separately for it.
+
+    Args:
+        terms: Non-negative values, `[I, J]`.
+        axis: The axis to sum along.
+
+    Returns:
+        The sums, `[I, J]`.
     """
     whole = total(terms, axis, keepdims=True)
     dominant = terms > 0.75 * whole
@@ -62,56 +88,86 @@ def sum_of_others(terms: Float[Array, "I J"], axis: int) -> Float[Array, "I J"]:
     return jnp.where(dominant, rest, whole - terms)
 
 
-def to_measurements(weights: Weights, claims: Float[Array, "I J"]) -> Float[Array, "I J"]:
-    """phi_ij = beta_i(j) / (beta_i(0) + the sum over k != j of the `claims` beta_i(k) nu_ki)."""
+def to_measurements(weights: Weights, claims: Pairs) -> Pairs:
+    """Computes BP's messages from objects to measurements.
+
+        phi_ij = beta_i(j) / (beta_i(0) + sum over k != j of beta_i(k) nu_ki)
+
+    Args:
+        weights: The association weights.
+        claims: The products beta_i(j) nu_ji, `[I, J]`.
+
+    Returns:
+        The messages phi, `[I, J]`.
+    """
     return weights.pair / (weights.miss[:, None] + sum_of_others(claims, axis=1))
 
 
-def to_objects(weights: Weights, phi: Float[Array, "I J"]) -> Float[Array, "I J"]:
-    """nu_ji = 1 / (xi_j(0) + the sum over k != i of phi_kj)."""
+def to_objects(weights: Weights, phi: Pairs) -> Pairs:
+    """Computes BP's messages from measurements to objects.
+
+        nu_ji = 1 / (xi_j(0) + sum over k != i of phi_kj)
+
+    Args:
+        weights: The association weights.
+        phi: The messages from objects to measurements, `[I, J]`.
+
+    Returns:
+        The messages nu, `[I, J]`.
+    """
     return 1 / (1 + weights.birth + sum_of_others(phi, axis=0))
 
 
-def _iterate(weights: Weights, nu: Float[Array, "I J"]) -> Float[Array, "I J"]:
+def _iterate(weights: Weights, nu: Pairs) -> Pairs:
+    """Runs one iteration of BP on `weights`, from the messages `nu`, and returns the next nu."""
     return to_objects(weights, to_measurements(weights, weights.pair * nu))
 
 
-class _Round(NamedTuple):
-    phi: Float[Array, "I J"]
-    claims: Float[Array, "I J"]
-    """beta_i(j) nu_ji."""
+class _Iteration(NamedTuple):
+    """The state of BP's loop after an iteration, in which `phi` holds the latest messages."""
+
+    phi: Pairs
+    claims: Pairs
+    """The products beta_i(j) nu_ji."""
     whole: Float[Array, " I"]
-    """The sum of each object's miss and claims. A claim over this sum is p(a_i = j)."""
+    """The sum of each object's miss weight and claims. A claim divided by it is p(a_i = j)."""
     iterations: Int[Array, ""]
     changing: Bool[Array, ""]
+    """True while some probability has not yet converged."""
 
 
-def _fixed_point(
-    answer: Callable[[Array], Array], weights: Weights, nu: Float[Array, "I J"]
-) -> _Round:
-    """Starts from `nu`. The measurements' `answer` takes phi to the next nu."""
+def _fixed_point(answer: Callable[[Array], Array], weights: Weights, nu: Pairs) -> _Iteration:
+    """Iterates BP from the messages `nu` until it converges, and returns the last iteration.
 
-    def iterate(last: _Round) -> _Round:
+    `answer` computes the measurements' messages nu from the objects' messages phi.
+    """
+
+    def iterate(last: _Iteration) -> _Iteration:
         phi = to_measurements(weights, last.claims)
         claims = weights.pair * answer(phi)
         whole = weights.miss + total(claims)
         growth = whole / last.whole
         shift = total(jnp.abs(claims - growth[:, None] * last.claims)) / whole
-        # Near a tie the shifts are small but many. The more there have been, the more are to come.
+        # Near a tie, the probabilities shift only a little in each of very many iterations. So
+        # the remaining change is estimated as the last shift times a third of the count so far.
         to_go = jnp.maximum(last.iterations / 3, 1) * shift + jnp.abs(growth - 1)
-        return _Round(phi, claims, whole, last.iterations + 1, (to_go > TOLERANCE).any())
+        return _Iteration(phi, claims, whole, last.iterations + 1, (to_go > TOLERANCE).any())
 
-    def goes_on(last: _Round) -> Array:
+    def is_unfinished(last: _Iteration) -> Array:
         return last.changing & (last.iterations < MAX_ITERATIONS)
 
     claims = weights.pair * nu
     whole = weights.miss + total(claims)
-    start = _Round(jnp.zeros_like(nu), claims, whole, jnp.array(0), jnp.array(True))
-    return jax.lax.while_loop(goes_on, iterate, start)
+    start = _Iteration(jnp.zeros_like(nu), claims, whole, jnp.array(0), jnp.array(True))
+    return jax.lax.while_loop(is_unfinished, iterate, start)
 
 
-def _head_start(weights: Weights, nu: Float[Array, "I J"]) -> tuple[Array, Int[Array, ""]]:
-    """BP on the best pairs alone. In a crowd, some neighbours need hundreds of iterations."""
+def _head_start(weights: Weights, nu: Pairs) -> tuple[Array, Int[Array, ""]]:
+    """Runs BP on only the best pairs, to get a good starting point for BP on all pairs.
+
+    In a crowd, some neighbours need hundreds of iterations, which are far cheaper on few pairs.
+    Returns the messages nu of all pairs, and the number of iterations.
+    """
     gate, by_measurement, by_object = best_pairs(to_measurements(weights, weights.pair * nu))
     best = weights._replace(pair=gate.of_pairs(weights.pair))
 
@@ -123,26 +179,29 @@ def _head_start(weights: Weights, nu: Float[Array, "I J"]) -> tuple[Array, Int[A
 
 
 def _converge_forward(weights: Weights) -> tuple[Array, tuple[Weights, Array, Array]]:
-    nu, earlier = jnp.broadcast_to(1 / (1 + weights.birth), weights.pair.shape), jnp.array(0)
-    if min(nu.shape) >= _CROWD:
-        nu, earlier = _head_start(weights, nu)
+    """Runs BP to convergence. Returns the messages nu, and what `_converge_backward` needs."""
+    nu = jnp.broadcast_to(1 / (1 + weights.birth), weights.pair.shape)
+    nu, earlier = _head_start(weights, nu) if min(nu.shape) >= _CROWD else (nu, jnp.array(0))
     last = _fixed_point(partial(to_objects, weights), weights, nu)
     nu = to_objects(weights, last.phi)
     return nu, (weights, nu, earlier + last.iterations)
 
 
 def _converge_backward(saved: tuple[Weights, Array, Array], cotangent: Array) -> tuple[Weights]:
-    """Differentiates the fixed point itself. Its adjoint converges as fast as it did."""
+    """Computes the gradient of BP's fixed point by implicit differentiation.
+
+    The adjoint iteration converges as fast as BP did, so BP's count of iterations sets its length.
+    """
     weights, nu, iterations = saved
     _, pull_back = jax.vjp(_iterate, weights, nu)
-    adjoint = jax.lax.fori_loop(
-        0, 20 + 2 * iterations, lambda _, a: cotangent + pull_back(a)[1], cotangent
-    )
+    steps = 20 + 2 * iterations
+    adjoint = jax.lax.fori_loop(0, steps, lambda _, last: cotangent + pull_back(last)[1], cotangent)
     return pull_back(adjoint)[:1]
 
 
 @jax.custom_vjp
-def _converge(weights: Weights) -> Float[Array, "I J"]:
+def _converge(weights: Weights) -> Pairs:
+    """Returns the messages nu at BP's fixed point for `weights`. It works under `grad`."""
     return _converge_forward(weights)[0]
 
 
@@ -150,7 +209,20 @@ _converge.defvjp(_converge_forward, _converge_backward)
 
 
 def associate(weights: Weights) -> Association:
-    """Runs loopy BP to its fixed point, and returns the marginals of "Belief Calculation"."""
+    """Computes the association probabilities by loopy belief propagation (BP).
+
+    It runs the paper's "Iterative Probabilistic DA" to its fixed point, and then takes the
+    marginals of "Belief Calculation". It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        weights: The association weights of I objects and J measurements.
+
+    Returns:
+        The marginal probabilities of misses, pairs and births, and BP's messages.
+
+    Raises:
+        ValueError: If the shapes of the three weights do not fit together.
+    """
     objects, measurements = expect("weights.pair", weights.pair, (None, None))
     expect("weights.miss", weights.miss, (objects,))
     expect("weights.birth", weights.birth, (measurements,))
@@ -158,27 +230,34 @@ def associate(weights: Weights) -> Association:
     nu = _converge(weights)
     claims = weights.pair * nu
     phi = to_measurements(weights, claims)
-    of_object = weights.miss + total(claims)
-    of_measurement = 1 + weights.birth + total(phi, 0)
+    object_sum = weights.miss + total(claims)
+    measurement_sum = 1 + weights.birth + total(phi, 0)
     return Association(
-        missed=weights.miss / of_object,
-        paired=claims / of_object[:, None],
-        unclaimed=(1 + weights.birth) / of_measurement,
-        born=weights.birth / of_measurement,
+        missed=weights.miss / object_sum,
+        paired=claims / object_sum[:, None],
+        unclaimed=(1 + weights.birth) / measurement_sum,
+        born=weights.birth / measurement_sum,
         to_measurement=phi,
         to_object=nu,
     )
 
 
 def log_normaliser(weights: Weights, association: Association) -> Float[Array, ""]:
-    """Returns log Z, where Z sums the product of the weights over all associations.
+    """Estimates log Z, where Z sums the product of the weights over all possible associations.
 
     This is Bethe's approximation, which is exact if the pairs form no loop. It multiplies the
-    normalisers of all objects and measurements, and divides by those of the pairs:
+    normalisers of all objects and measurements, and divides by the normalisers of the pairs:
 
         Z_i  = beta_i(0) + sum_j beta_i(j) nu_ji
         Z_j  = xi_j(0) + sum_i phi_ij
         Z_ij = 1 + phi_ij nu_ji
+
+    Args:
+        weights: The association weights.
+        association: The result of `associate` for those weights.
+
+    Returns:
+        The scalar log Z.
     """
     phi, nu = association.to_measurement, association.to_object
     of_objects = jnp.log(weights.miss + total(weights.pair * nu))
@@ -187,22 +266,29 @@ def log_normaliser(weights: Weights, association: Association) -> Float[Array, "
 
 
 def sharpened(association: Association) -> Association:
-    """Returns the association with each contest between objects decided more clearly.
+    """Decides more clearly between objects that compete for the same measurements.
 
     Say that four objects meet, and one of them ends. The marginals give each of the four an equal
     part in the three measurements, so all four live on, and the filter counts one too many. To
     prevent that, the marginals are cubed, and then scaled by Sinkhorn's method until two sums hold
     again. Each object's probabilities add up to 1, and each measurement's add up to what they did
-    before. So a measurement is as likely to be a legacy object's, but it is clearer which one's.
-    Clutter, births and objects without a rival stay as they were.
+    before. So a measurement is as likely as before to come from a legacy object, but it is clearer
+    from which. Clutter, births and objects without a rival stay as they were.
+
+    Args:
+        association: BP's association probabilities.
+
+    Returns:
+        The association with sharper `missed` and `paired`.
     """
     claimed = total(association.paired, 0)
-    pair, miss = (association.paired / (claimed + 1e-12)) ** 3, association.missed**3
+    pair = (association.paired / (claimed + 1e-12)) ** 3
+    miss = association.missed**3
 
-    def with_scaled_columns(row_scale: Float[Array, " I"]) -> Float[Array, "I J"]:
+    def with_scaled_columns(row_scale: PerObject) -> Pairs:
         return pair * (claimed / (total(row_scale[:, None] * pair, 0) + 1e-12))
 
-    def scale_rows(_: int, row_scale: Float[Array, " I"]) -> Float[Array, " I"]:
+    def scale_rows(_: int, row_scale: PerObject) -> PerObject:
         return 1 / (miss + total(with_scaled_columns(row_scale)))
 
     row_scale = jax.lax.fori_loop(0, _SCALINGS, scale_rows, jnp.ones_like(miss))

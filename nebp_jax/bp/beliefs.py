@@ -1,7 +1,9 @@
-"""The interface of a belief under a linear model, the matrices that it takes, and the Gaussian.
+"""The interface of a belief under a linear model, and the Gaussian belief that implements it.
 
-All of it is for one object; callers `vmap` over objects. A state has n values, and a measurement m.
-Sets of vectors lie side by side as columns, so that a matrix applies to all at once.
+A belief is the density of one object's state, given that the object exists. Everything here is for
+one object, and callers use `vmap` for many. A state has n values, a measurement has m, and a scan
+has J measurements. Several vectors lie side by side as columns, so that a matrix applies to all of
+them at once.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,92 +13,145 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from nebp_jax.bp import linalg
 from nebp_jax.bp.cpu import computed_once
-from nebp_jax.bp.linalg import each_times, inverse, inverses, log_residual, matmul, weighted_moments
+from nebp_jax.bp.gating import PerMeasurement
+from nebp_jax.bp.linalg import Matrices, Matrix, Scalar, Vector, each_times, inverse, matmul
 from nebp_jax.bp.trees import Leaf
 
-Move = Callable[[Float[Array, " n"]], Float[Array, " n"]]
+Move = Callable[[Vector], Vector]
+"""A function that maps one state to another."""
 
 
 class Transition(NamedTuple):
-    """x' = F x + b + noise of covariance Q."""
+    """A linear model of motion: x' = F x + b + noise of covariance Q.
 
-    matrix: Float[Array, "n n"]
-    offset: Float[Array, " n"]
-    noise: Float[Array, "n n"]
+    Args:
+        matrix: F, `[n, n]`.
+        offset: b, `[n]`.
+        noise: Q, `[n, n]`.
+    """
+
+    matrix: Matrix
+    offset: Vector
+    noise: Matrix
 
 
 class Observation(NamedTuple):
-    """z_j = H x + noise of covariance R: one component of the likelihood, which is a mixture."""
+    """The measurements of a scan with a linear model for them: z_j = H x + noise of covariance R.
+
+    The likelihood is a mixture, and an `Observation` is one of its components.
+
+    Args:
+        values: The measurements z, `[m, J]`.
+        matrix: H, `[m, n]`.
+        noise: R, either `[m, m]` for all measurements, or `[m, m, J]` for each.
+        log_weight: The log weight of this component in the mixture, for each measurement, `[J]`.
+        tails: The reciprocal of the degrees of freedom of Student's t, by which residuals are then
+            weighed. With None, their density is normal.
+    """
 
     values: Float[Array, "m J"]
     matrix: Float[Array, "m n"]
     noise: Float[Array, "m m"] | Float[Array, "m m J"]
-    """One R for all measurements, or one for each."""
-    log_weight: Float[Array, " J"]
-    """The log weight of this component, for each measurement."""
-    tails: Float[Array, ""] | None = None
-    """If given, innovations are weighed by Student's t with 1 / tails degrees of freedom."""
+    log_weight: PerMeasurement
+    tails: Scalar | None = None
 
     def of(self, columns: Int[Array, " K"]) -> "Observation":
-        """The same component, for the measurements in `columns` alone."""
-        noise = self.noise[..., columns] if self.noise.ndim == 3 else self.noise
-        return self._replace(
-            values=self.values[:, columns], noise=noise, log_weight=self.log_weight[columns]
-        )
+        """Returns this observation with only the measurements whose indices are in `columns`."""
+        noise = of_measurement(self.noise, columns)
+        values = self.values[:, columns]
+        return self._replace(values=values, noise=noise, log_weight=self.log_weight[columns])
+
+
+def of_measurement(matrix: Array, j: Int[Array, "..."]) -> Array:
+    """Returns `matrix[..., j]` if each measurement has a separate matrix, else the shared one."""
+    return matrix[..., j] if matrix.ndim == 3 else matrix
 
 
 class Likelihood(NamedTuple):
-    """How well each measurement fits one object. A belief of several `parts` adds their axis."""
+    """The likelihood of each measurement for one object, with the terms that its update needs.
 
-    log_f: Float[Array, " J"]
-    """log E[f(z_j | x)]."""
+    If the belief is itself a mixture, the last two arrays also have an axis over its parts.
+
+    Args:
+        log_f: The log likelihood log E[f(z_j | x)], `[J]`.
+        observations: The components of the likelihood.
+        log_likelihood: The log likelihood under each component alone, `[components, ..., J]`.
+        responsibility: The probability of each component, given that the object gave measurement j,
+            `[components, ..., J]`.
+    """
+
+    log_f: PerMeasurement
     observations: Sequence[Observation]
     log_likelihood: Float[Array, "components *parts J"]
-    """log E[f(z_j | x)] under each component alone."""
     responsibility: Float[Array, "components *parts J"]
-    """The probability of each component, given that the object gave measurement j."""
 
 
 class Belief(Protocol):
-    """f(x | r = 1), the density of an object's state if the object exists."""
+    """The interface of f(x | r = 1), the density of an object's state if the object exists."""
 
     @property
-    def mean(self) -> Float[Array, " n"]:
-        """The MMSE estimate."""
+    def mean(self) -> Vector:
+        """The mean of the state, which is its minimum mean square error estimate, `[n]`."""
 
     @property
-    def covariance(self) -> Float[Array, "n n"]: ...
+    def covariance(self) -> Matrix:
+        """The covariance of the state, `[n, n]`."""
 
     def predict(self, transition: Transition) -> Self:
-        """The prediction message alpha."""
+        """Returns the belief after the linear `transition`, which is the paper's message alpha."""
 
     def moved(self, move: Move) -> Self:
-        """The belief in `move(x)`. What is held as a covariance goes through its Jacobian."""
+        """Returns the belief in `move(x)`. Covariances are transformed by its Jacobian."""
 
-    def log_likelihood(self, observation: Observation) -> Float[Array, " J"]:
-        """log E[N(z_j; H x, R)]."""
+    def log_likelihood(self, observation: Observation) -> PerMeasurement:
+        """Returns log E[N(z_j; H x, R)] for each measurement of the `observation`."""
 
-    def update(self, key: PRNGKeyArray, likelihood: Likelihood, share: Float[Array, " J"]) -> Self:
-        """The posterior, as `core.update_beliefs` describes it."""
+    def update(self, key: PRNGKeyArray, likelihood: Likelihood, share: PerMeasurement) -> Self:
+        """Computes the belief after a scan, by the mixture that `core.update_beliefs` describes.
+
+        Args:
+            key: The random key.
+            likelihood: The result of `likelihood_of` for this belief.
+            share: The probability that the object gave each measurement, if it exists, `[J]`.
+
+        Returns:
+            The posterior belief.
+        """
 
 
 def likelihood_of(belief: Belief, observations: Sequence[Observation]) -> Likelihood:
-    """Evaluates a likelihood that is a mixture of `observations`."""
-    each = [belief.log_likelihood(observation) for observation in observations]
-    terms = jnp.stack([own + o.log_weight for own, o in zip(each, observations, strict=True)])
+    """Evaluates a mixture likelihood for one object and all measurements.
+
+    Args:
+        belief: The object's predicted belief.
+        observations: The components of the mixture.
+
+    Returns:
+        The likelihood of each measurement, and the part that each component has in it.
+    """
+    fits = [belief.log_likelihood(observation) for observation in observations]
+    terms = jnp.stack([fit + o.log_weight for fit, o in zip(fits, observations, strict=True)])
     hypotheses = tuple(range(terms.ndim - 1))
-    log_f, shares = jax.nn.logsumexp(terms, hypotheses), jax.nn.softmax(terms, hypotheses)
-    return Likelihood(computed_once(log_f), observations, jnp.stack(each), shares)
+    log_f = jax.nn.logsumexp(terms, hypotheses)
+    responsibility = jax.nn.softmax(terms, hypotheses)
+    return Likelihood(computed_once(log_f), observations, jnp.stack(fits), responsibility)
 
 
-# A Gaussian belief: a Kalman filter whose mixture over associations is moment matched.
+def kalman(P: Matrix, H: Float[Array, "m n"], R: Matrix) -> tuple[Float[Array, "n m"], Matrix]:
+    """Computes the gain and the posterior covariance of a Kalman update.
 
+    The covariance has Joseph's form, which stays positive definite despite rounding.
 
-def kalman(
-    P: Float[Array, "n n"], H: Float[Array, "m n"], R: Float[Array, "m m"]
-) -> tuple[Float[Array, "n m"], Float[Array, "n n"]]:
-    """The gain, and the posterior covariance in Joseph's form, which rounding leaves positive."""
+    Args:
+        P: The prior covariance, `[n, n]`.
+        H: The measurement matrix, `[m, n]`.
+        R: The covariance of the measurement noise, `[m, m]`.
+
+    Returns:
+        The gain `[n, m]`, and the posterior covariance `[n, n]`.
+    """
     S = matmul(H, P, H.T) + R
     K = matmul(P, H.T, inverse(S))
     A = jnp.eye(len(P)) - matmul(K, H)
@@ -104,67 +159,90 @@ def kalman(
 
 
 def pooled(
-    innovations: Float[Array, "m J"],
-    predicted: Float[Array, "m m"],
-    R: Float[Array, "m m J"],
-    chances: Float[Array, " J"],
+    innovations: Float[Array, "m J"], predicted: Matrix, R: Matrices, weights: PerMeasurement
 ) -> tuple[Float[Array, "m J"], Float[Array, "m m"]]:
-    """Innovations with one R for all, that give the same mixture's moments as those with their own.
+    """Replaces measurements that differ in noise by equivalent ones that share one covariance R.
 
-    With S_j = H P H' + R_j and 1 / S = E[1 / S_j], they are S v_j / S_j and R = E[R_j / S_j] S.
+    One Kalman update then gives the mean and covariance of the mixture of all J updates. With S_j =
+    H P H' + R_j and 1 / S = E[1 / S_j], the innovation v_j becomes S v_j / S_j, and the shared
+    noise is R = E[R_j / S_j] S.
+
+    Args:
+        innovations: The measurements minus their prediction, `[m, J]`.
+        predicted: H P H', the covariance of the predicted measurement, `[m, m]`.
+        R: The noise covariance of each measurement, `[m, m, J]`.
+        weights: The probability that each measurement is the object's, `[J]`.
+
+    Returns:
+        The equivalent innovations `[m, J]`, and their shared noise covariance `[m, m]`.
     """
-    chances = (chances + 1e-12) / (chances + 1e-12).sum()
-    precisions = inverses(predicted[..., None] + R)
-    S = inverse((precisions * chances).sum(2))
-    shares = (each_times(R, precisions) * chances).sum(2)
-    return matmul(S, each_times(precisions, innovations)), matmul(shares, S)
+    weights = (weights + 1e-12) / (weights + 1e-12).sum()
+    precisions = linalg.inverses(predicted[..., None] + R)
+    S = inverse((precisions * weights).sum(2))
+    noise_share = (each_times(R, precisions) * weights).sum(2)
+    return matmul(S, each_times(precisions, innovations)), matmul(noise_share, S)
 
 
 class Gaussian(NamedTuple):
-    """Implements `Belief`."""
+    """A Gaussian `Belief`: a Kalman filter that reduces the mixture over associations to its
+    moments.
+
+    Args:
+        mean: The mean of the state, `[n]`.
+        covariance: The covariance of the state, `[n, n]`.
+    """
 
     mean: Float[Leaf, " n"]
     covariance: Float[Leaf, "n n"]
 
     def blend(self, weights: Float[Array, " K"]) -> "Gaussian":
-        """One belief for a mixture of the K that are stacked in this."""
+        """Merges the K Gaussians that are stacked in this belief into one, by their `weights`."""
         return moment_match(list(weights), list(map(Gaussian, *self)))
 
     def predict(self, transition: Transition) -> "Gaussian":
-        (m, P), (F, b, Q) = self, transition
-        return Gaussian(matmul(F, m) + b, matmul(F, P, F.T) + Q)
+        """Returns Kalman's prediction of the belief under the linear `transition`."""
+        F, b, Q = transition
+        return Gaussian(matmul(F, self.mean) + b, matmul(F, self.covariance, F.T) + Q)
 
     def moved(self, move: Move) -> "Gaussian":
+        """Returns the belief in `move(x)`, with `move` linearised at the mean."""
         F = jax.jacfwd(move)(self.mean)
         return Gaussian(move(self.mean), matmul(F, self.covariance, F.T))
 
-    def log_likelihood(self, observation: Observation) -> Float[Array, " J"]:
-        (m, P), (z, H, R, _, tails) = self, observation
-        return log_residual(z - matmul(H, m)[:, None], matmul(H, P, H.T), R, tails)
+    def log_likelihood(self, observation: Observation) -> PerMeasurement:
+        """Returns the log density of each measurement of the `observation` under this belief."""
+        m, P = self
+        z, H, R, _, tails = observation
+        return linalg.log_residual(z - matmul(H, m)[:, None], matmul(H, P, H.T), R, tails)
 
-    def condition(self, observation: Observation, chances: Float[Array, " J"]) -> "Gaussian":
-        """The posterior, given that one of the measurements is this object's, by `chances`."""
-        (m, P), (z, H, R, *_) = self, observation
+    def condition(self, observation: Observation, weights: PerMeasurement) -> "Gaussian":
+        """Returns the posterior if the object gave measurement j with probability `weights[j]`.
+
+        The weights sum to 1, so the object is taken to have been detected in the `observation`.
+        """
+        m, P = self
+        z, H, R, *_ = observation
         innovations = z - matmul(H, m)[:, None]
         if R.ndim == 3:
-            innovations, R = pooled(innovations, matmul(H, P, H.T), R, chances)
+            innovations, R = pooled(innovations, matmul(H, P, H.T), R, weights)
         K, posterior = kalman(P, H, R)
-        innovation, spread = weighted_moments(innovations, chances)
+        innovation, spread = linalg.weighted_moments(innovations, weights)
         return Gaussian(m + matmul(K, innovation), posterior + matmul(K, spread, K.T))
 
     def update(
-        self, key: PRNGKeyArray, likelihood: Likelihood, share: Float[Array, " J"]
+        self, key: PRNGKeyArray, likelihood: Likelihood, share: PerMeasurement
     ) -> "Gaussian":
+        """Returns the moment-matched posterior after a scan, as `Belief.update` describes."""
         shares = share * likelihood.responsibility
         weights = shares.sum(1)
-        chances = shares / jnp.maximum(weights, 1e-15)[:, None]
-        posteriors = map(self.condition, likelihood.observations, chances)
+        within_component = shares / jnp.maximum(weights, 1e-15)[:, None]
+        posteriors = map(self.condition, likelihood.observations, within_component)
         missed = jnp.maximum(1 - sum(weights), 0)
         return moment_match([missed, *weights], [self, *posteriors])
 
 
-def moment_match(weights: Sequence[Float[Array, ""]], parts: Sequence[Gaussian]) -> Gaussian:
-    """The Gaussian with the mean and covariance of a mixture."""
+def moment_match(weights: Sequence[Scalar], parts: Sequence[Gaussian]) -> Gaussian:
+    """Returns the Gaussian with the mean and covariance of a mixture of `parts` with `weights`."""
     mixture = list(zip(weights, parts, strict=True))
     mean = sum(w * m for w, (m, _) in mixture)
     return Gaussian(mean, sum(w * (P + jnp.outer(m - mean, m - mean)) for w, (m, P) in mixture))

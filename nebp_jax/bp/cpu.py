@@ -1,6 +1,7 @@
-"""Keeps tricks for the CPU away from other devices.
+"""Speed-ups for the CPU, written so that other devices get the plain form of each computation.
 
-Which device a function runs on is mostly settled only when it is compiled, so they choose then.
+The device is usually not known until a function is compiled, so the choice is made then. None of
+these functions changes what is computed.
 """
 
 import contextlib
@@ -19,12 +20,21 @@ from jaxtyping import Array, Bool, Int
 from nebp_jax.bp.trees import Tree, select
 
 _platform = contextvars.ContextVar("platform", default="")
+"""The platform that `tracing_for` has named, or "" if it is not known while tracing."""
 _in_one_kernel = contextvars.ContextVar("in_one_kernel", default=False)
+"""True while `as_one_kernel` is tracing a function."""
 
 
 @contextlib.contextmanager
 def tracing_for(platform: str) -> Iterator[None]:
-    """Says where the code will run, so that `faster_on_cpu` traces only one of its two forms."""
+    """Declares where the traced code will run, so that `faster_on_cpu` traces only one form.
+
+    Args:
+        platform: JAX's name for the platform, such as "cpu".
+
+    Yields:
+        Nothing. The declaration holds inside the `with` block.
+    """
     token = _platform.set(platform)
     try:
         yield
@@ -33,52 +43,75 @@ def tracing_for(platform: str) -> Iterator[None]:
 
 
 def faster_on_cpu(fast: Callable[..., Any], plain: Callable[..., Any], *arrays: Array) -> Any:
-    """`plain(*arrays)`, for which `fast` stands in on a CPU."""
+    """Calls one of two equivalent functions, depending on the device.
+
+    Args:
+        fast: The function to use on a CPU.
+        plain: The function to use on any other device.
+        *arrays: The arguments of the function.
+
+    Returns:
+        The function's result.
+    """
     if platform := _platform.get():
         return (fast if platform == "cpu" else plain)(*arrays)
     return jax.lax.platform_dependent(*arrays, cpu=fast, default=plain)
 
 
 def computed_once(array: Array) -> Array:
-    """`array` itself. On a CPU it is stored, where XLA would compute it anew for each use."""
-    if _in_one_kernel.get():  # It can hold no barrier, but XLA never repeats a division either.
+    """Returns `array` unchanged, and makes XLA store it on a CPU, not recompute it for each use."""
+    # A single kernel cannot hold a barrier. Dividing by 1 works too, as XLA repeats no division.
+    if _in_one_kernel.get():
         return array / jnp.clip(array, 1, 1) if jnp.issubdtype(array.dtype, jnp.floating) else array
     return _once.bind(array)
 
 
 def as_one_kernel(function: Callable[..., Any], *arrays: Any) -> Any:
-    """Returns `function(*arrays)`, and has XLA compile it for a CPU as one piece of code.
+    """Calls a function, and has XLA compile it for a CPU as one piece of code.
 
-    XLA otherwise makes a task of each of its hundreds of small operations, and deals those out to
-    threads. `function` must neither sort nor scatter, and takes twice as long to compile.
+    XLA otherwise makes a task of each of hundreds of small operations, and distributes those tasks
+    to threads, which takes longer than the work. Compiling takes twice as long this way.
+
+    Args:
+        function: The function to call. It must neither sort nor scatter.
+        *arrays: Its arguments.
+
+    Returns:
+        The function's result.
     """
     token = _in_one_kernel.set(True)
     try:
-        (first, *rest), structure = jax.tree.flatten(jax.jit(functools.partial(function))(*arrays))
+        leaves, structure = jax.tree.flatten(jax.jit(functools.partial(function))(*arrays))
     finally:
         _in_one_kernel.reset(token)
-    marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(structure, [marked, *rest])
+    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(structure, leaves)
 
 
-# The step has hundreds of these, and `faster_on_cpu` would take seconds to trace them all.
+# `computed_once` is a primitive that is a barrier on a CPU, and does nothing elsewhere. The step
+# has hundreds of such calls, so `faster_on_cpu` would take seconds to trace them all.
 _once = Primitive("computed_once")
 _once.def_impl(lambda array: array)
 _once.def_abstract_eval(lambda array: array)
 ad.deflinear2(_once, lambda cotangent, _: [computed_once(cotangent)])
 batching.defvectorized(_once)
-_lowered = functools.partial(mlir.lower_fun, multiple_results=False)
+_barrier = mlir.lower_fun(jax.lax.optimization_barrier, multiple_results=False)
 mlir.register_lowering(_once, lambda _, array: [array])
-mlir.register_lowering(_once, _lowered(jax.lax.optimization_barrier), platform="cpu")
-
-
-# A `vmap` that skips the rows whose result is not needed. It changes no result.
+mlir.register_lowering(_once, _barrier, platform="cpu")
 
 
 def map_where(needed: Bool[Array, " K"], function: Callable[[Array], Tree], others: Tree) -> Tree:
-    """A tree whose row k is `function(k)` where `needed[k]`, and else that of `others`.
+    """Maps a function over only the rows whose result is needed.
 
-    An accelerator computes all rows at once. A CPU loops over the needed ones alone.
+    An accelerator computes all rows at once, and then selects. A CPU loops over the needed rows.
+
+    Args:
+        needed: Whether each row is to be computed, `[K]`.
+        function: Takes the index of a row, and returns a pytree of that row's values.
+        others: A pytree of arrays `[K, ...]`, with the values of the rows that are not needed.
+
+    Returns:
+        A pytree like `others`, whose row k is `function(k)` wherever `needed[k]` is true.
     """
 
     def all_at_once() -> Tree:
@@ -91,7 +124,8 @@ def map_where(needed: Bool[Array, " K"], function: Callable[[Array], Tree], othe
             row = function(jnp.minimum(rows[n], len(needed) - 1))
             return jax.tree.map(lambda old, new: old.at[rows[n]].set(new, mode="drop"), tree, row)
 
-        # The `cond` also skips what XLA takes out of the loop, such as shared random numbers.
+        # Without any row to compute, the `cond` also skips the work that XLA moves out of the
+        # loop, such as drawing shared random numbers.
         count = _most_in_batch(needed.sum())
         loop = functools.partial(jax.lax.fori_loop, 0, count, write)
         return jax.lax.cond(count > 0, loop, lambda tree: tree, others)
@@ -101,7 +135,7 @@ def map_where(needed: Bool[Array, " K"], function: Callable[[Array], Tree], othe
 
 @jax.custom_batching.custom_vmap
 def _most_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
-    """`count` itself; but under `vmap`, the largest count of the batch.
+    """Returns `count` unchanged, except under `vmap`, where it returns the batch's largest count.
 
     If the loops of a batch differed in length, JAX would copy their whole results in every round.
     """

@@ -1,9 +1,9 @@
-"""Trees of arrays that have one row for each object or measurement, and checks of their shapes.
+"""Helpers for pytrees whose arrays all have one row for each object or measurement.
 
-Trees of arrays that share their rows: how they are joined, padded, and packed into tables.
+They select, join and pad the rows, check the shapes and values of arguments, and pack a pytree into
+one table.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -17,15 +17,28 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy import ndarray
 
 Leaf: TypeAlias = Any
-"""A JAX array inside the step, and a NumPy array on the host."""
+"""An array in a pytree. It is a JAX array inside the compiled step, and a NumPy array on the host.
+"""
 Tree = TypeVar("Tree")
 
 
 def take(tree: Tree, rows: Any) -> Tree:
+    """Returns `tree` with each of its arrays indexed by `rows`."""
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
 def select(condition: Bool[Array, " N"], chosen: Tree, other: Tree) -> Tree:
+    """Chooses row by row between two pytrees of the same structure.
+
+    Args:
+        condition: Whether to take each row from `chosen`, `[N]`.
+        chosen: The rows to take where the condition is true.
+        other: The rows to take where it is false.
+
+    Returns:
+        A pytree of the selected rows.
+    """
+
     def pick(a: Array, b: Array) -> Array:
         return jnp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
 
@@ -33,23 +46,43 @@ def select(condition: Bool[Array, " N"], chosen: Tree, other: Tree) -> Tree:
 
 
 def map_safely(needed: Bool[Array, " N"], function: Callable[[Array], Tree], others: Tree) -> Tree:
-    """Returns a tree whose row n is `function(n)` where `needed[n]`, and else that of `others`.
+    """Maps a function over the needed rows, without ever evaluating it on another row.
 
-    `function` never sees a row that is not needed, since a needed one stands in for each. A mask
-    alone would keep a NaN from such a row out of the result, but not out of the gradient.
+    A needed row is evaluated in place of each row that is not needed. A mask alone would keep a NaN
+    from such a row out of the result, but not out of the gradient.
+
+    Args:
+        needed: Whether each row is to be computed, `[N]`.
+        function: Takes the index of a row, and returns a pytree of that row's values.
+        others: A pytree of arrays `[N, ...]`, with the values of the rows that are not needed.
+
+    Returns:
+        A pytree like `others`, whose row n is `function(n)` wherever `needed[n]` is true.
     """
     rows = jnp.where(needed, jnp.arange(len(needed)), needed.argmax())
-    return jax.lax.cond(
-        needed.any(), lambda: select(needed, jax.vmap(function)(rows), others), lambda: others
-    )
+
+    def compute() -> Tree:
+        return select(needed, jax.vmap(function)(rows), others)
+
+    return jax.lax.cond(needed.any(), compute, lambda: others)
 
 
 def join(first: Tree, second: Tree) -> Tree:
+    """Returns a pytree of JAX arrays with the rows of `first`, followed by the rows of `second`."""
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
 
 
 def with_slots(tree: Tree, axis: int, *sizes: int) -> Tree:
-    """Each leaf cut off, or filled up with zeros, to `sizes` along `axis` and those after it."""
+    """Resizes each array of a pytree, by cutting off its end or by appending zeros.
+
+    Args:
+        tree: A pytree of NumPy or JAX arrays.
+        axis: The first axis to resize.
+        *sizes: The new lengths of that axis and of the axes that follow it.
+
+    Returns:
+        The resized pytree.
+    """
 
     def fit(leaf: Leaf) -> Leaf:
         leaf = leaf[(slice(None),) * axis + tuple(map(slice, sizes))]
@@ -62,22 +95,77 @@ def with_slots(tree: Tree, axis: int, *sizes: int) -> Tree:
     return jax.tree.map(fit, tree)
 
 
-# Shape checks whose message names the argument.
+# Checks of arguments, with messages that name the argument.
 
 
 def expect(name: str, array: Any, shape: Sequence[int | None]) -> tuple[int, ...]:
-    """Returns the shape of `array`, which must fit `shape`, where None stands for any size."""
-    found = np.shape(array)
+    """Checks the shape of an argument.
+
+    Args:
+        name: The argument's name, for the error message.
+        array: Its value.
+        shape: The expected shape, in which None stands for any length.
+
+    Returns:
+        The actual shape.
+
+    Raises:
+        ValueError: If the shape does not fit.
+    """
+    actual = np.shape(array)
     try:
         chex.assert_shape(array, shape)
     except AssertionError:
         wanted = ", ".join("any" if size is None else str(size) for size in shape)
-        raise ValueError(f"{name}: expected shape [{wanted}], got {list(found)}") from None
-    return found
+        raise ValueError(f"{name}: expected shape [{wanted}], got {list(actual)}") from None
+    return actual
+
+
+def one_or_each(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+    """Converts an argument to floats, and checks that it is one number or has a certain shape.
+
+    Args:
+        name: The argument's name, for the error message.
+        values: Its value.
+        shape: The shape that it must have unless it is one number.
+
+    Returns:
+        The values as a JAX array. A single number is not broadcast.
+    """
+    values = jnp.asarray(values, float)
+    expect(name, values, shape if values.ndim else ())
+    return values
+
+
+def expect_within(name: str, values: Any, least: float, most: float) -> None:
+    """Checks that all values of an argument lie in a closed range. Traced values are skipped.
+
+    Args:
+        name: The argument's name, for the error message.
+        values: A number, an array, or a pytree of those.
+        least: The lower limit.
+        most: The upper limit.
+
+    Raises:
+        ValueError: If a value is outside the range, or is NaN.
+    """
+    for leaf in jax.tree.leaves(values):
+        numbers = np.ravel([] if isinstance(leaf, jax.core.Tracer) else leaf)
+        for wrong in numbers[~((least <= numbers) & (numbers <= most))]:
+            raise ValueError(f"{name}: must lie between {least} and {most}, not {wrong:g}")
 
 
 def expect_like(name: str, tree: Any, pattern: Any) -> None:
-    """Checks that each array of `tree` has the shape of its counterpart in `pattern`."""
+    """Checks that a pytree has the structure and the array shapes of a pattern.
+
+    Args:
+        name: The argument's name, for the error message.
+        tree: The pytree to check.
+        pattern: A pytree with the expected structure and shapes.
+
+    Raises:
+        ValueError: If the structure or a shape differs.
+    """
     if str(jax.tree.structure(tree)) != str(jax.tree.structure(pattern)):
         raise ValueError(f"{name}: it was not made for this model")
     expected = jax.tree.leaves_with_path(pattern)
@@ -85,54 +173,80 @@ def expect_like(name: str, tree: Any, pattern: Any) -> None:
         expect(name + jax.tree_util.keystr(path), array, wanted.shape)
 
 
+# Padding, and packing into tables.
+
 Packed: TypeAlias = list[Leaf]
-"""A float32 table [rows, columns], and the leaves that stay apart: large ones, and sensor data."""
+"""A pytree as `Packing.pack` returns it.
+
+The first item is a float32 table `[rows, columns]`. The others are the arrays that stay outside the
+table, which are the wide ones and the float16 sensor data.
+"""
 
 BASE = 2**24
-"""Float32 holds every whole number up to this one."""
+"""The limit up to which float32 holds every whole number exactly."""
 _BULKY = 256
+"""The number of values per row from which `Packing` keeps an array outside its table."""
 _PLACES = np.array([BASE, 1])
+"""The place values of the high and the low digit of `to_digits`."""
 
 
 def to_digits(numbers: Any) -> tuple[Any, Any]:
-    """Splits whole numbers into a high and a low digit, each of which fits into float32."""
+    """Splits whole `numbers` into a high and a low digit in base `BASE`, which fit into float32."""
     return divmod(numbers, BASE)
 
 
 def from_digits(digits: Float[ndarray, "N 2"]) -> Int[ndarray, " N"]:
-    """Undoes `to_digits`, for a column of each digit."""
+    """Returns the whole numbers whose high and low `digits` from `to_digits` are two columns."""
     return digits.astype(np.int64) @ _PLACES
 
 
 class Rows(NamedTuple):
-    """A table whose rows are sorted by scan."""
+    """The rows of a packed table, sorted by the scan that each belongs to.
+
+    Args:
+        table: The rows, `[N, columns]`.
+        scan: The index of each row's scan, `[N]`.
+    """
 
     table: Float[ndarray, "N columns"]
     scan: Int[ndarray, " N"]
 
 
 def concatenate(trees: Sequence[Tree]) -> Tree:
+    """Returns one pytree of NumPy arrays with the rows of all `trees`, in their order."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
 class Runs:
-    """Consecutive runs of a table's rows, of `counts` rows each."""
+    """A division of a table into runs of consecutive rows, such as the detections of each scan.
+
+    Args:
+        counts: The number of rows in each run, `[runs]`.
+    """
 
     def __init__(self, counts: Int[ndarray, " runs"]) -> None:
-        self.counts, self._starts = counts, np.cumsum(counts) - counts
+        self.counts = counts
 
     def padded(
         self, chosen: Int[ndarray, " chosen"], shape: tuple[int, int]
     ) -> Int[ndarray, "lines slots"]:
-        """The rows of each `chosen` run on a line of their own, filled up to `shape` with -1."""
-        rows, slot = np.full(shape, -1), np.arange(shape[1])
-        counts, starts = self.counts[chosen, None], self._starts[chosen, None]
-        rows[: len(chosen)] = np.where(slot < counts, starts + slot, -1)
-        return rows
+        """Lists the row indices of some runs, with one padded line for each run.
+
+        Args:
+            chosen: The indices of the runs.
+            shape: The number of lines, and the number of slots in a line.
+
+        Returns:
+            The row indices, with -1 as padding, which `pad` takes.
+        """
+        starts = np.cumsum(self.counts) - self.counts
+        slot = np.arange(shape[1])
+        rows = np.where(slot < self.counts[chosen, None], starts[chosen, None] + slot, -1)
+        return np.pad(rows, ((0, shape[0] - len(chosen)), (0, 0)), constant_values=-1)
 
 
 def pad(tree: Tree, rows: ndarray) -> Tree:
-    """Gathers `rows`, with zeros where they are -1."""
+    """Returns the `rows` of each NumPy array in `tree`, with zeros where the row index is -1."""
     empty = rows < 0
 
     def gather(leaf: ndarray) -> ndarray:
@@ -146,36 +260,48 @@ def pad(tree: Tree, rows: ndarray) -> Tree:
 
 
 class Packing(Generic[Tree]):
-    """Lays the leaves of trees like `pattern` side by side, on the host or under `jit`.
+    """A layout that puts the arrays of a pytree side by side as the columns of one table.
 
-    Gathering a leaf, or handing it to a device, costs far more than its few bytes do. Integers
-    pass through float32, so they must be below `BASE`, or be split `to_digits`.
+    Indexing a small array, or handing it to a device, costs far more than its few bytes do, so one
+    table is faster than many arrays. Packing works on the host and under `jit`. Integers pass
+    through float32, so they must be below `BASE`, or be split by `to_digits`.
+
+    Args:
+        pattern: A pytree with the structure, the dtypes and the row shapes of those to be packed.
     """
 
     def __init__(self, pattern: Tree) -> None:
         self._patterns, self._structure = jax.tree.flatten(pattern)
         self._columns: list[int | slice | None] = []
-        self._apart: list[tuple[tuple[int, ...], Any]] = []
+        self._apart: list[Leaf] = []
         self.width = 0
         for leaf in self._patterns:
-            if (width := math.prod(leaf.shape[1:])) >= _BULKY or leaf.dtype == np.float16:
+            width = math.prod(leaf.shape[1:])
+            if width >= _BULKY or leaf.dtype == np.float16:
                 self._columns.append(None)
-                self._apart.append((leaf.shape[1:], leaf.dtype))
-                continue
-            start, self.width = self.width, self.width + width
-            self._columns.append(start if leaf.ndim == 1 else slice(start, self.width))
-
-    @functools.cached_property
-    def columns(self) -> Any:
-        """A tree like the pattern, with the column or the slice of columns that each leaf has."""
-        return jax.tree.unflatten(self._structure, self._columns)
+                self._apart.append(leaf)
+            else:
+                columns = slice(self.width, self.width + width)
+                self._columns.append(columns.start if leaf.ndim == 1 else columns)
+                self.width += width
+        self.columns: Any = jax.tree.unflatten(self._structure, self._columns)
+        """A pytree like the pattern, with each leaf's column or slice of columns in the table."""
 
     def zeros(self, *rows: int) -> Packed:
-        others = [np.zeros(rows + shape, dtype) for shape, dtype in self._apart]
+        """Returns a packed pytree of zeros, whose leading axes have the lengths `rows`."""
+        others = [np.zeros(rows + leaf.shape[1:], leaf.dtype) for leaf in self._apart]
         return [np.zeros((*rows, self.width), np.float32), *others]
 
     def pack(self, tree: Tree, xp: ModuleType = np) -> Packed:
-        """`xp` is `numpy` or `jax.numpy`."""
+        """Packs a pytree into a table.
+
+        Args:
+            tree: A pytree like the pattern, with any number of rows.
+            xp: The module that builds the table: `numpy`, or `jax.numpy` under `jit`.
+
+        Returns:
+            The table, followed by the arrays that stay outside it.
+        """
         slim, bulky = [], []
         leaves = zip(jax.tree.leaves(tree), self._patterns, self._columns, strict=True)
         for leaf, like, columns in leaves:
@@ -188,9 +314,11 @@ class Packing(Generic[Tree]):
         return [xp.concatenate(slim, 1, dtype=np.float32), *bulky]
 
     def unpack(self, packed: Packed) -> Tree:
-        table, bulky, leaves = packed[0], iter(packed[1:]), []
+        """Restores the pytree that `pack` turned into `packed`, with the pattern's dtypes."""
+        table, *bulky = packed
+        leaves = []
         for like, columns in zip(self._patterns, self._columns, strict=True):
-            leaf = next(bulky) if columns is None else table[:, columns]
+            leaf = bulky.pop(0) if columns is None else table[:, columns]
             if leaf.ndim < like.ndim:
                 leaf = leaf.reshape(len(table), *like.shape[1:])
             leaves.append(leaf if like.dtype == leaf.dtype else leaf.astype(like.dtype))

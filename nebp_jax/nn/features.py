@@ -1,11 +1,12 @@
 """The paper's "Feature Extraction": the inputs of g_motion and g_shape, and their encoders.
 
-The inputs that describe a box are all scaled to the order of one, and the patches of a detector's
-feature maps are brought to a standard. g_shape has one encoder for each source of shape data.
-
-What the networks are told of a box by the cameras, as `sensors["camera"]` holds it.
+g_motion encodes where an object or measurement is and how it moves. g_shape encodes what it looks
+like, and has one encoder for each source of shape data: the box itself, a patch of a detector's
+feature map, LiDAR points, the match with a camera's detections, or a feature vector. All inputs are
+scaled to the order of one.
 """
 
+import functools
 from typing import Any, NamedTuple, TypeVar
 
 import flax.linen as nn
@@ -19,125 +20,175 @@ from nebp_jax.bp.gating import Gate
 from nebp_jax.bp.trees import Leaf
 from nebp_jax.system.types import Box, History, Measurements, Objects, Scan
 
-_PLAINLY = 0.4
-"""The `CameraMatch.own_close` from which a camera is taken to see an object."""
+_SEEN_ABOVE = 0.4
+"""The value of `CameraMatch.close_fit` above which a camera is taken to see an object."""
 
 
 class CameraMatch(NamedTuple):
-    """In the image that shows most of a box. All is zero where no camera can tell."""
+    """The evidence that a 2-D detector gives for a 3-D box, as `sensors["camera"]` holds it.
+
+    The box is projected into the image that shows most of it. An image box is a detection in that
+    image, and the match is the image box that the projection overlaps most. A rival is a 3-D
+    detection that lies elsewhere. All values are zero if no camera can tell anything.
+
+    Args:
+        in_view: The share of the projected rectangle that lies inside the image.
+        apparent_size: The log of the rectangle's height over the image's, scaled to the order of 1.
+        hidden: The largest share of the rectangle that a nearer rival covers, times its score.
+        fit: The best IoU times score among the image boxes of the same class.
+        other_class_fit: The best IoU times score among the image boxes of other classes.
+        close_fit: A version of `fit` in which only close overlaps count.
+        other_class_close_fit: A version of `other_class_fit` in which only close overlaps count.
+        overlap: The IoU with the match.
+        match_score: The score of the match.
+        same_class: Whether the match has the class of the box.
+        height_misfit: The absolute log ratio of the heights of the rectangle and the match.
+        rival: The best product of a rival's score and its IoU with the match.
+        lead: The IoU with the match, minus the best IoU that a rival has with it.
+        match: A positive number that identifies the match in its frame. No network sees it.
+    """
 
     in_view: Leaf
-    """The share of its rectangle that lies in the image."""
     apparent_size: Leaf
     hidden: Leaf
-    """How much a nearer detection covers."""
-    own: Leaf
-    """The best IoU times score among the image boxes of its class."""
-    other: Leaf
-    """The same among those of other classes."""
-    own_close: Leaf
-    """As `own`, with only close overlaps counting."""
-    other_close: Leaf
+    fit: Leaf
+    other_class_fit: Leaf
+    close_fit: Leaf
+    other_class_close_fit: Leaf
     overlap: Leaf
-    """The IoU with its match, the image box that it overlaps most."""
     match_score: Leaf
     same_class: Leaf
     height_misfit: Leaf
     rival: Leaf
-    """The best IoU times score of a detection elsewhere with that match."""
     lead: Leaf
-    """By how much it fits that match better than any detection elsewhere."""
     match: Leaf
-    """The number of that match in its frame, from 1. It is a name, and no input of a network."""
 
 
 CAMERA_FEATURES = len(CameraMatch._fields) - 1
+"""The number of fields of `CameraMatch` that networks see, which is all but the last."""
 
 
-def camera_features(camera_matches: Float[Array, "N sighting"]) -> Float[Array, "N features"]:
+def camera_features(camera_matches: Float[Array, "N fields"]) -> Float[Array, "N features"]:
+    """Returns the network inputs for `camera_matches`, a table with a `CameraMatch` in each row."""
     return 2 * camera_matches[:, :CAMERA_FEATURES].astype(float)
 
 
 def same_match(objects: Objects, measurements: Measurements, gate: Gate) -> Float[Array, "I K"]:
-    """Towards 1 if the two fall on one image box, and towards -1 if on two."""
-    ours = CameraMatch(*objects.sensors["camera"].T[..., None].astype(float))
-    theirs = gate.of_measurements(measurements.sensors["camera"]).astype(float)
-    other = CameraMatch(*jnp.moveaxis(theirs, -1, 0))
-    return 2 * jnp.where(ours.match == other.match, 1, -1) * ours.overlap * other.overlap
+    """Tells whether an object and a measurement project onto the same image box.
+
+    Args:
+        objects: The objects, with their camera matches.
+        measurements: The measurements, with their camera matches.
+        gate: The pairs to compare.
+
+    Returns:
+        A value for each pair, `[I, K]`. It is positive for the same image box and negative for
+            different ones, and its size grows with both overlaps.
+    """
+    track = CameraMatch(*objects.sensors["camera"].T[..., None].astype(float))
+    on_edges = gate.of_measurements(measurements.sensors["camera"]).astype(float)
+    detection = CameraMatch(*jnp.moveaxis(on_edges, -1, 0))
+    return 2 * jnp.where(track.match == detection.match, 1, -1) * track.overlap * detection.overlap
 
 
 def is_seen(objects: Objects) -> Bool[Array, " N"]:
-    return CameraMatch(*objects.sensors["camera"].T).own_close > _PLAINLY
+    """Returns whether a camera clearly sees each of the `objects`."""
+    return CameraMatch(*objects.sensors["camera"].T).close_fit > _SEEN_ABOVE
 
 
 Side = TypeVar("Side", Objects, Measurements)
+"""A type variable for either side of the association: the objects or the measurements."""
 PatchStandard = dict[str, Float[Leaf, " channels"]]
-"""Each channel's "mean" and "spread". A model keeps it in `weights["patches"]`."""
+"""The "mean" and "spread" of each channel of a feature map. A model has it in `weights["patches"]`.
+"""
 
-_QUIET = 0.1
-"""No channel's spread counts as less than this share of the median one.
+_LEAST_SPREAD = 0.1
+"""The lower limit on a channel's spread, as a share of the median spread of all channels.
 
-Otherwise a channel that hardly ever fires would give huge values when it does.
+Without it, a channel that hardly ever fires would give huge values when it does.
 """
 _TYPICAL_POSITION = (25.0, 0.0)
-"""Where an object is taken to be when nobody knows where the sensor is."""
+"""The position in metres that networks see in place of an object's, if the sensor's is unknown."""
 
 
 # The inputs for a box.
 
 
 def columns(*parts: Array) -> Float[Array, "N columns"]:
-    """Joins vectors [N] and matrices [N, k] side by side."""
+    """Joins `parts`, which are vectors `[N]` and matrices `[N, k]`, into one matrix of floats."""
     return jnp.column_stack(parts).astype(float)
 
 
 def class_of(history: History, classes: int) -> Float[Array, "N classes"]:
-    """Each object's likeliest class, one-hot."""
+    """Returns each object's likeliest class from its `history`, one-hot over so many `classes`."""
     return jax.nn.one_hot(history.label, classes)
 
 
 def metre(box: Box) -> Float[Array, " N"]:
-    """One metre in the box's units. In an image, a box is taken to be 1.7 m high, like a person."""
+    """Returns the length of one metre in the units of each `box`.
+
+    A box in an image is taken to be 1.7 m high, like a person.
+    """
     return jnp.where(box.in_image, box.scale / 1.7, 1)
 
 
 def log_size(box: Box) -> Float[Array, "N 3"]:
-    """The log length, width and height. A box in an image has its width, and its height twice."""
+    """Returns the log length, width and height of each `box`.
+
+    A box in an image has only two sides, so it gives its width, and then its height twice.
+    """
     is_stand_in = box.in_image[:, None] & (np.arange(3) == 2)
     return jnp.log(jnp.where(is_stand_in, box.size[:, 1:2], box.size) + 0.1)
 
 
 def position_from_ego(state: Float[Array, "N 4"], scan: Scan) -> Float[Array, "N 2"]:
+    """Returns the position in each `state`, or a typical one if `scan` has no ego position."""
     return jnp.where(scan.has_ego, state[:, :2], jnp.array(_TYPICAL_POSITION))
 
 
 def motion_features(state: Float[Array, "N 4"], box: Box, scan: Scan) -> Float[Array, "N 4"]:
-    """Position and velocity."""
+    """Computes the input of g_motion: position and velocity, scaled to the order of one.
+
+    Args:
+        state: The position relative to the ego vehicle, and the velocity, `[N, 4]`.
+        box: The boxes, which give the unit of length.
+        scan: The scan, which tells whether the ego position is known.
+
+    Returns:
+        The features, `[N, 4]`.
+    """
     return columns(position_from_ego(state, scan) / 50, state[:, 2:] / (10 * metre(box)[:, None]))
 
 
 def box_features(box: Box, scan: Scan) -> Float[Array, "N 6"]:
-    """Size, height above the ego vehicle, and heading."""
+    """Returns the scaled log size, the height above the ego vehicle and the heading of each `box`.
+
+    The height is 0 if `scan` has no ego position.
+    """
     size = log_size(box) - jnp.log(metre(box))[:, None]
     return columns(size - 0.5, jnp.tanh(box.height / 3) * scan.has_ego, box.heading)
 
 
-# The standard of patches.
+# Standardising patches.
 #
-# A detector's channels are rectified and of very different sizes. Taken as they are, they give
-# large first logits, and all patches have a cosine near 1.
+# A detector's channels are rectified, and differ widely in scale. Without standardising, an
+# untrained network gives large logits, and any two patches have a cosine near 1.
 
 
 def standard_of(patches: Float[ndarray, "N 3 3 channels"]) -> PatchStandard:
+    """Estimates the mean and the standard deviation of each channel from a sample of `patches`."""
     cells = patches.reshape(-1, patches.shape[-1]).astype(np.float32)
-    mean, spread = cells.mean(0, np.float64), cells.std(0, np.float64)
-    least = _QUIET * np.median(spread[spread > 0]) if spread.any() else 1
+    spread = cells.std(0, np.float64)
+    least = _LEAST_SPREAD * np.median(spread[spread > 0]) if spread.any() else 1
     spread = np.maximum(spread, least)
-    return {"mean": np.float32(mean), "spread": np.float32(spread)}
+    return {"mean": np.float32(cells.mean(0, np.float64)), "spread": np.float32(spread)}
 
 
 def standardized(side: Side, standard: PatchStandard) -> Side:
-    """Objects or measurements whose patches have mean 0 and spread 1 in each channel."""
+    """Returns the objects or measurements in `side` with their patches scaled by `standard`.
+
+    Each channel of the result has about mean 0 and standard deviation 1.
+    """
     scaled = (side.sensors["bev"].astype(float) - standard["mean"]) / standard["spread"]
     return side._replace(sensors=side.sensors | {"bev": scaled})
 
@@ -146,7 +197,12 @@ def standardized(side: Side, standard: PatchStandard) -> Side:
 
 
 class Mlp(nn.Module):
-    """One hidden layer with a leaky ReLU, like every small network of the paper."""
+    """A perceptron with one hidden layer and a leaky ReLU, like every small network of the paper.
+
+    Args:
+        hidden: The width of the hidden layer.
+        outputs: The number of outputs.
+    """
 
     hidden: int
     outputs: int
@@ -154,10 +210,21 @@ class Mlp(nn.Module):
     @nn.compact
     def __call__(self, inputs: Float[Array, "*n inputs"]) -> Float[Array, "*n outputs"]:
         hidden = nn.leaky_relu(nn.Dense(self.hidden, name="Dense_1")(inputs))
-        return nn.Dense(self.outputs, name="Dense_0")(hidden)  # As model files name the layers.
+        # The output layer has the lower number because saved models name the layers that way.
+        return nn.Dense(self.outputs, name="Dense_0")(hidden)
 
 
 def forward(network: nn.Module, weights: Any, inputs: Any) -> Any:
+    """Applies a Flax module.
+
+    Args:
+        network: The module.
+        weights: Its parameters, without the enclosing "params" key.
+        inputs: Its single argument.
+
+    Returns:
+        The module's output.
+    """
     return network.apply({"params": weights}, inputs)
 
 
@@ -165,64 +232,55 @@ def forward(network: nn.Module, weights: Any, inputs: Any) -> Any:
 
 
 class Encoder(nn.Module):
-    """Turns the shape data of one source into a feature of `size` values for each box."""
+    """One term of g_shape: it turns the shape data of one source into a vector for each box.
+
+    Every encoder ends in an MLP. What comes before that depends on the source.
+
+    Args:
+        size: The length of the resulting vector.
+        source: The name of the source. The data of "box" or of an unknown source go straight to the
+            MLP.
+    """
 
     size: int
-
-
-class BoxEncoder(Encoder):
-    @nn.compact
-    def __call__(self, box: Float[Array, "N inputs"]) -> Float[Array, "N size"]:
-        return Mlp(self.size, self.size)(box)
-
-
-class PatchEncoder(Encoder):
-    """Two convolutions and an MLP on a patch of a detector's feature map, as in the paper."""
+    source: str
 
     @nn.compact
-    def __call__(self, patch: Float[Array, "N 3 3 channels"]) -> Float[Array, "N size"]:
-        hidden = patch.astype(float)
-        for _ in range(2):
-            # A 2 x 2 convolution as a product over its four taps, which CPUs do far faster.
-            taps = [hidden[:, :-1, :-1], hidden[:, :-1, 1:], hidden[:, 1:, :-1], hidden[:, 1:, 1:]]
-            hidden = nn.leaky_relu(nn.Dense(self.size)(jnp.concatenate(taps, -1)))
-        return Mlp(self.size, self.size)(hidden[:, 0, 0])
+    def __call__(self, inputs: Float[Array, "N ..."]) -> Float[Array, "N size"]:
+        if self.source == "bev":
+            inputs = _convolved(inputs.astype(float), self.size)
+        elif self.source == "lidar":
+            inputs = _pooled_points(inputs.astype(float))
+        elif self.source == "camera":
+            inputs = camera_features(inputs)
+        elif self.source == "vector":  # Scaling a vector down slows overfitting.
+            inputs = inputs.astype(float) / inputs.shape[1] ** 0.5
+        return Mlp(self.size, self.size)(inputs)
 
 
-class PointEncoder(Encoder):
-    """VoxelNet's feature encoding, with the surroundings of a box as the one voxel."""
-
-    @nn.compact
-    def __call__(self, points: Float[Array, "N points channels"]) -> Float[Array, "N size"]:
-        """The last channel is positive for a point, and zero for padding."""
-        points = points.astype(float)
-        present = points[..., -1:] > 0
-        count = jnp.maximum(present.sum(1), 1)
-        local = nn.relu(nn.Dense(32)(points)) * present
-        whole = nn.Dense(32)(local.sum(1) / count)[:, None]
-        local = nn.relu(nn.Dense(32)(local) + whole) * present
-        pooled = jnp.concatenate([local.max(1), local.sum(1) / count], -1)
-        return Mlp(self.size, self.size)(pooled)
+def _convolved(patch: Float[Array, "N 3 3 channels"], size: int) -> Float[Array, "N size"]:
+    """Reduces each 3 x 3 `patch` to `size` values by two 2 x 2 convolutions, as in the paper."""
+    for _ in range(2):
+        # The convolution is written as a product over its four taps, which CPUs do far faster.
+        taps = [patch[:, :-1, :-1], patch[:, :-1, 1:], patch[:, 1:, :-1], patch[:, 1:, 1:]]
+        patch = nn.leaky_relu(nn.Dense(size)(jnp.concatenate(taps, -1)))
+    return patch[:, 0, 0]
 
 
-class CameraEncoder(Encoder):
-    @nn.compact
-    def __call__(self, sighting: Float[Array, "N sighting"]) -> Float[Array, "N size"]:
-        return Mlp(self.size, self.size)(camera_features(sighting))
+def _pooled_points(points: Float[Array, "N points channels"]) -> Float[Array, "N 64"]:
+    """Reduces the LiDAR points of each box to one vector, by VoxelNet's feature encoding.
+
+    The surroundings of the box are the only voxel. The last channel of `points` is positive for a
+    real point, and zero for padding.
+    """
+    present = points[..., -1:] > 0
+    count = jnp.maximum(present.sum(1), 1)
+    local = nn.relu(nn.Dense(32)(points)) * present
+    whole = nn.Dense(32)(local.sum(1) / count)[:, None]
+    local = nn.relu(nn.Dense(32)(local) + whole) * present
+    return jnp.concatenate([local.max(1), local.sum(1) / count], -1)
 
 
-class VectorEncoder(Encoder):
-    """An MLP on a feature vector. It scales that down, which slows overfitting."""
-
-    @nn.compact
-    def __call__(self, vector: Float[Array, "N length"]) -> Float[Array, "N size"]:
-        return Mlp(self.size, self.size)(vector.astype(float) / vector.shape[1] ** 0.5)
-
-
-ENCODERS: dict[str, type[Encoder]] = {
-    "box": BoxEncoder,
-    "bev": PatchEncoder,
-    "lidar": PointEncoder,
-    "camera": CameraEncoder,
-    "vector": VectorEncoder,
-}
+_SOURCES = ("box", "bev", "lidar", "camera", "vector")
+ENCODERS = {source: functools.partial(Encoder, source=source) for source in _SOURCES}
+"""For each known source of shape data, a function that builds its encoder for a given size."""

@@ -1,1 +1,1 @@
-"""Sources of raw shape data: LiDAR scans, and a detector's feature maps."""
+"""Sources of shape data: a camera's detections, LiDAR scans, and a detector's feature maps."""

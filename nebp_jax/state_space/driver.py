@@ -1,10 +1,4 @@
-"""What both filters offer to users: it checks their arguments, compiles the step, and scans.
-
-Finds the mistakes in a user's state-space model that show only in its values.
-
-The step cannot raise an error under `jit`. So the faults are found on the device, and `refuse`
-raises on the host.
-"""
+"""The methods that both state-space filters share, which check arguments and run the step."""
 
 import dataclasses
 import functools
@@ -19,143 +13,32 @@ import numpy as np
 from flax.core.tracers import current_trace
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from nebp_jax.bp.beliefs import Gaussian
-from nebp_jax.bp.trees import Leaf, expect
+from nebp_jax.bp.trees import Leaf, expect, expect_within, one_or_each, with_slots
 from nebp_jax.nn.enhancement import resized
 from nebp_jax.nn.gnn import Graph
-from nebp_jax.nn.losses import Example
+from nebp_jax.nn.losses import Example, follow_identities, same_object
 from nebp_jax.runtime.programs import compiler_options
-from nebp_jax.state_space.refinement import Refine, Refined, enhancer, examples_of, features_after
-from nebp_jax.state_space.step import FilterConfig, FilterReport, FilterState, Stages, advance
-from nebp_jax.state_space.system import (
-    PROBABILITIES,
-    System,
-    as_array,
-    checked_state_size,
-    expect_within,
-    for_particles,
-    possible_state_sizes,
-)
+from nebp_jax.state_space import checks
+from nebp_jax.state_space.step import FilterConfig, FilterState, Refined, Result, Scans, advance
 
-_ROUNDING = 1e-5
-"""Rounding alone may take a probability this far outside [0, 1]."""
-_COARSEST = 0.05
-"""Neighbouring floats may lie at most this share of the measurement noise apart."""
-_DRAWS = 8
-
-
-def wrong_probabilities(system: System, state: FilterState) -> dict[str, Float[Array, ""]]:
-    """Tries the functions for p_d and p_s on the live objects' particles, or on their means.
-
-    Returns each function's largest value outside [0, 1], or 0 if it has none.
-    """
-    is_gaussian, worst = isinstance(state.belief, Gaussian), {}
-    states = state.belief.mean[:, None] if is_gaussian else state.particles
-    counts = (state.existence[:, None] > 0) & (is_gaussian or state.weights > 0)
-    for name in PROBABILITIES:
-        if callable(function := getattr(system, name)):
-            values = jax.vmap(jax.vmap(as_array(function)))(states)
-            worst[name] = _largest(values, counts & (jnp.abs(values - 0.5) > 0.5 + _ROUNDING))
-    return worst
-
-
-def coarse_value(
-    config: FilterConfig, z: Float[Array, "*T J m"], valid: Bool[Array, "*T J"]
-) -> Float[Array, ""]:
-    """Returns the largest value of a state or a measurement that floats cannot resolve, or 0.
-
-    Of several scans, it tries new objects in the one whose measurements are largest on average.
-    A likelihood may be very sharp in a few places, as that of a bearing is beside its sensor. So a
-    value counts only if it is coarse for most draws of `birth`, and for half of the measurements.
-    """
-    system = for_particles(config.system)
-    if z.ndim == 3:
-        scan = jnp.nanargmax(jnp.abs(z).mean((1, 2), where=valid[..., None]))
-        z, valid = z[scan], valid[scan]
-
-    def trial(key: Array, measurement: Float[Array, " m"]) -> tuple[Array, Array]:
-        newborn = as_array(system.birth)(key, measurement)
-
-        def log_likelihood(pair: Float[Array, " n+m"]) -> Array:
-            return as_array(system.log_likelihood)(*jnp.split(pair, [len(newborn)]))
-
-        pair = jnp.append(newborn, measurement)
-        return pair, _is_coarse(log_likelihood, pair)
-
-    keys = jax.random.split(jax.random.key(0), _DRAWS)
-    pairs, votes = jax.vmap(jax.vmap(trial, (None, 0)), (0, None))(keys, z)
-    is_coarse = (votes.mean(0) >= 0.75) & valid[:, None]
-    return _largest(pairs[0], is_coarse & (2 * is_coarse.sum(0) >= valid.sum()))
-
-
-def _is_coarse(
-    log_likelihood: Callable[[Array], Array], point: Float[Array, " k"]
-) -> Bool[Array, " k"]:
-    """Tells along which axes the likelihood is too sharp for the spacing of floats at `point`.
-
-    For Gaussian noise sigma, a second difference with the step h is (h / sigma)^2. A value that
-    is only compared, such as a class, gives the same jump for any h, and so does not count.
-    Nor does a small whole number, which floats hold exactly.
-    """
-    middle, spacing = log_likelihood(point), jnp.diag(jnp.spacing(point))
-
-    def curvature(floats: int) -> Array:
-        ahead, behind = (jax.vmap(log_likelihood)(point + n * spacing) for n in (floats, -floats))
-        return jnp.abs(ahead + behind - 2 * middle)
-
-    near, far = curvature(16), curvature(64)
-    least = (16 * _COARSEST) ** 2 + _ROUNDING * jnp.abs(middle)
-    is_code = (point == point.round()) & (jnp.abs(point) < 2**16)
-    return (near > least) & (far > 1.01 * near) & ~is_code
-
-
-def _largest(values: Float[Array, "..."], counts: Bool[Array, "..."]) -> Float[Array, ""]:
-    """Returns the value of the largest magnitude among those that count, or 0 if none does."""
-    counted = jnp.append(jnp.where(counts, values, 0), 0)
-    return counted[jnp.abs(counted).argmax()]
-
-
-def refuse(probabilities: dict[str, Any], coarse: Any) -> None:
-    """Raises `ValueError` if `wrong_probabilities` or `coarse_value` has found a fault."""
-    for name, values in probabilities.items():
-        if len(wrong := np.extract(values, values)):
-            raise ValueError(
-                f"{name}: the function returned {wrong[0]:g}, but a probability lies between 0 "
-                "and 1. Return a share, not a percentage; or limit it with jnp.clip"
-            )
-    if coarse:
-        raise ValueError(
-            f"z: near {coarse:.7g}, {coarse.dtype} moves in steps of "
-            f"{abs(np.spacing(coarse)):.2g}, which is too coarse for the model's noise. "
-            "Subtract a nearby origin from all positions while they are still float64, "
-            "or turn on jax_enable_x64"
-        )
-
-
-Result = tuple[FilterState, FilterReport]
-_Step = tuple[FilterState, tuple[FilterReport, dict[str, Array]]]
-"""The next state, the report, and the model's `wrong_probabilities`."""
+_Step = tuple[FilterState, tuple[Any, dict[str, Array]]]
+"""The next state, and a pair of the report and the result of `checks.wrong_probabilities`."""
 
 FIRST_CAPACITY = 16
+"""The number of slots that a state starts with, if the user has not set a capacity."""
 _MOST_WEIGHTS = 2**29
-"""A state does not grow by itself beyond so many weights in a step, which take 2 GB."""
+"""The most values (2 GB) that a step may hold for its pairs after the state has grown by itself."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Filter(FilterConfig):
-    """A multi-object tracker for a user's model. A subclass says what kind of belief it has."""
+    """The base of `gaussian_filter` and `particle_filter`, which each add a kind of belief."""
 
-    # Each subclass makes this a field, in its own place among the positional arguments.
+    # Each subclass declares this as a field, to choose its place among the positional arguments.
     capacity = cast(int | None, None)
-    state_size: int | None = None
-    """n. Without it, `init` works n out from the functions of `system`."""
-    refine: Refine | None = None
-    """Takes a `Graph` to omega and mu, or to their `Logits`. With it, the filter is NEBP."""
-    feature_size: int = 0
-    """k, the number of `features` that each measurement brings for `refine`."""
 
-    def _stages(self, key: PRNGKeyArray, z: Float[Array, "J m"]) -> Stages:
-        """Returns what the step does to this filter's kind of belief, in the scan `z`."""
+    def _stages(self, key: PRNGKeyArray, z: Float[Array, "J m"]) -> Any:
+        """Returns the `Stages` for this filter's kind of belief, for the measurements `z`."""
         raise NotImplementedError
 
     def __post_init__(self) -> None:
@@ -170,26 +53,27 @@ class Filter(FilterConfig):
                 expect_within(name, value, 0, 1)
         if not (isinstance(self.feature_size, int | np.integer) and self.feature_size >= 0):
             raise ValueError(f"feature_size: must be a count, not {self.feature_size}")
-        if self.refine is not None and (
-            isinstance(self.refine, nn.Module) or not callable(self.refine)
-        ):
+        is_function = callable(self.refine) and not isinstance(self.refine, nn.Module)
+        if self.refine is not None and not is_function:
             raise ValueError("refine: must be a function, such as partial(gnn.apply, variables)")
         births, clutter = self.system.birth_intensity, self.system.clutter_intensity
-        are_numbers = all(
-            isinstance(own, int | float) for own in (births, clutter, self.prune_below)
-        )
+        are_numbers = all(isinstance(x, int | float) for x in (births, clutter, self.prune_below))
         if are_numbers and 0 < births < self.prune_below * (births + clutter):  # type: ignore[operator]
             logging.warning("no object will be born: births / (births + clutter) < prune_below")
 
     @functools.cached_property
     def _state_sizes(self) -> set[int]:
-        return {self.state_size} if self.state_size else possible_state_sizes(self.system)
+        """The lengths that a state may have: `state_size`, or else all that suit the model."""
+        return {self.state_size} if self.state_size else checks.possible_state_sizes(self.system)
 
     def _state_of(self, belief: Any, existence: Leaf, is_guessed: bool) -> FilterState:
-        """Returns a first state. `is_guessed` says that the size of `belief` is `init`'s guess."""
+        """Builds a first state from the `belief` and `existence` of the known objects, if any.
+
+        `is_guessed` says that `init` had to guess the length of the states in `belief`.
+        """
         expect_within("existence", existence, 0, 1)
-        known, existence = len(belief[0]), jnp.asarray(existence, float)
-        expect("existence", existence, (known,) if existence.ndim else ())
+        known = len(belief[0])
+        existence = one_or_each("existence", existence, (known,))
         capacity = self.capacity or max(FIRST_CAPACITY, known)
         if known > capacity:
             raise ValueError(f"init: {known} objects exceed the capacity of {capacity}")
@@ -212,8 +96,31 @@ class Filter(FilterConfig):
         dt: Float[Leaf, ""],
         features: Float[Leaf, "J k"] | None = None,
     ) -> Result:
-        """Takes in one scan, `dt` after the last. Rows of `z` that are not `valid` are padding."""
-        return self._run(_step, key, state, *checked_scans(self, 0, z, valid, dt, features))
+        """Processes one scan.
+
+        Each new number of rows J compiles again, so pad all scans to one J. Several sensors take
+        turns, with `dt=0` between scans of the same time.
+
+        Args:
+            key: A JAX random key. Particles need a new one for each step, and Gaussians ignore it.
+            state: The state from `init` or from the previous step.
+            z: The measurements, `[J, m]`. Even an empty scan needs its m columns.
+            valid: Which rows of `z` are measurements, `[J]`. The other rows are padding, and may
+                hold anything, even NaN.
+            dt: The time since the previous scan, which must not be negative.
+            features: The features of each measurement for `refine`, `[J, k]`, if the filter has a
+                `feature_size` k. Scale them to the order of 1. One that is not finite counts as 0.
+
+        Returns:
+            The next `FilterState`, and the `FilterReport` of this scan.
+
+        Raises:
+            ValueError: If an argument or the result of a model's function has a wrong shape.
+                Outside `jit` and `vmap`, also if a function gives a probability outside `[0, 1]`,
+                if the values are too large for floats to resolve the measurement noise, or if a
+                growing state would take over 2 GB.
+        """
+        return self._run(_step, key, state, checked_scans(self, 0, z, valid, dt, features))
 
     def scan(
         self,
@@ -224,8 +131,25 @@ class Filter(FilterConfig):
         dt: Float[Leaf, " #T"],
         features: Float[Leaf, "T J k"] | None = None,
     ) -> Result:
-        """`step` over T scans. It returns the last state, and the reports stacked."""
-        return self._run(_scan, key, state, *checked_scans(self, 1, z, valid, dt, features))
+        """Processes T scans in one compiled call, as a loop over `step` would.
+
+        Args:
+            key: A JAX random key, which is split into one for each scan. Gaussians ignore it.
+            state: The state before the first scan, such as that from `init`.
+            z: The measurements, `[T, J, m]`.
+            valid: Which rows of `z` are measurements and not padding, `[T, J]`.
+            dt: The time before each scan, as one number or as `[T]`. It must not be negative.
+            features: The features of each measurement for `refine`, `[T, J, k]`, if the filter has
+                a `feature_size` k.
+
+        Returns:
+            The last `FilterState`, and a `FilterReport` whose arrays have a leading axis over
+                scans.
+
+        Raises:
+            ValueError: For the same faults as `step`.
+        """
+        return self._run(_scan, key, state, checked_scans(self, 1, z, valid, dt, features))
 
     def examples(
         self,
@@ -238,54 +162,71 @@ class Filter(FilterConfig):
         *,
         truth: Int[Leaf, "T J"],
     ) -> Example:
-        """Runs `scan`, and returns the graph of each step with its labels, for training a GNN.
+        """Runs `scan`, and returns the labelled graph of each step, to train a GNN with `losses`.
 
-        `truth` is the number of each measurement's true object, or -1 for a false alarm.
+        Each tracked object is labelled with the `truth` of the last measurement that it took.
+
+        Args:
+            key: A JAX random key. Gaussians ignore it.
+            state: The state before the first scan, such as that from `init`.
+            z: The measurements, `[T, J, m]`.
+            valid: Which rows of `z` are measurements and not padding, `[T, J]`.
+            dt: The time before each scan, as one number or as `[T]`.
+            features: The features of each measurement, `[T, J, k]`, if the filter has a
+                `feature_size` k.
+            truth: The number of each measurement's true object, or -1 for a false alarm, `[T, J]`.
+
+        Returns:
+            One `Example`, whose arrays have a leading axis over scans.
         """
-        expect("truth", truth := jnp.asarray(truth, int), np.shape(valid))
+        truth = jnp.asarray(truth, int)
+        expect("truth", truth, np.shape(valid))
         last, reports = self._refining.scan(key, state, z, valid, dt, features)
-        return jax.jit(examples_of)(state.with_capacity(len(last.identity)), reports, truth)
+        return jax.jit(_examples_of)(state.with_capacity(len(last.identity)), reports, truth)
 
     @functools.cached_property
     def _refining(self) -> "Filter":
-        """The same filter, which builds graphs even if it has no `refine`."""
-        return self if self.refine else dataclasses.replace(self, refine=_as_bp)
+        """A version of this filter that reports graphs, with a neutral `refine` if it had none."""
+        return self if self.refine else dataclasses.replace(self, refine=_no_correction)
 
-    def _run(self, function: Callable, key: Array, state: FilterState, *scans: Array) -> Result:
-        """Calls `_step` or `_scan`. Where values can be read, it also refuses faults.
+    def _run(self, function: Callable, key: Array, state: FilterState, scans: Scans) -> Result:
+        """Calls `function`, which is `_step` or `_scan`, and checks its result on the host.
 
-        There, too, a run that has lost an object is repeated with twice the slots, unless the user
-        has set their number.
+        It raises for a fault of the model. If an object found no slot, and the user has not set the
+        capacity, it repeats the run with twice the slots. Under a transform such as `jit`, values
+        cannot be read, so it does neither.
         """
-        z, valid, *_ = scans
-        while True:
-            after, (report, probabilities) = self._call(function, key, state, *scans)
-            if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(report)):
-                return after, report
-            coarse = self._call(coarse_value, z, valid) if z.size else 0
-            refuse(*jax.device_get((probabilities, coarse)))
-            if self.capacity or not np.any(np.asarray(report.dropped)):
-                return after, report
-            # Each pair holds a belief's second part: the particles' weights, or a covariance.
-            capacity = 2 * len(state.identity)
-            if 2 * state.belief[1].size * z.shape[-2] > _MOST_WEIGHTS:
-                raise ValueError(
-                    f"capacity: {capacity // 2} slots are too few, and more would take gigabytes. "
-                    "Use a higher prune_below or fewer particles, or set the capacity yourself"
-                )
-            state = state.with_capacity(capacity)
+        after, (report, probabilities) = self._call(function, key, state, scans)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(report)):
+            return after, report
+        coarse = self._call(checks.coarse_value, scans.z, scans.valid) if scans.z.size else 0
+        checks.refuse(*jax.device_get((probabilities, coarse)))
+        if self.capacity or not np.any(np.asarray(report.dropped)):
+            return after, report
+        # A step holds a copy of a belief's second array, weights or covariance, for every pair.
+        if 2 * state.belief[1].size * scans.z.shape[-2] > _MOST_WEIGHTS:
+            cause = f"{len(state.identity)} slots are too few, and more would take gigabytes"
+            advice = "Use a higher prune_below or fewer particles, or set the capacity yourself"
+            raise ValueError(f"capacity: {cause}. {advice}")
+        del after, report  # They are large, and the next run needs the memory.
+        return self._run(function, key, state.with_capacity(2 * len(state.identity)), scans)
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Calls `function` under `jit`, with our options for XLA unless a transform is active."""
+        """Calls `function(self, *arguments)` under `jit`, and keeps the compiled function.
+
+        The package's options for XLA apply only outside other transforms, since JAX accepts them
+        only for an outermost `jit`.
+        """
         is_inner = is_transformed()
         if (function, is_inner) not in self._compiled:
             options = None if is_inner else compiler_options("step")
-            own = functools.partial(function, self)
-            self._compiled[function, is_inner] = jax.jit(own, compiler_options=options)
+            method = functools.partial(function, self)
+            self._compiled[function, is_inner] = jax.jit(method, compiler_options=options)
         return self._compiled[function, is_inner](*arguments)
 
     @functools.cached_property
     def _compiled(self) -> dict[Any, Callable[..., Any]]:
+        """The compiled functions of `_call`, by function and by whether a transform was active."""
         return {}
 
 
@@ -298,55 +239,90 @@ def is_transformed() -> bool:
 
 def checked_scans(
     tracker: Filter, leading: int, z: Leaf, valid: Leaf, dt: Leaf, features: Leaf
-) -> list[Array]:
-    """Returns the arguments of `step` as arrays, with so many leading axes."""
+) -> Scans:
+    """Checks the arguments of `step` or `scan`, and converts them to arrays.
+
+    Args:
+        tracker: The filter, which gives the number of features.
+        leading: The number of axes over scans: 0 for `step`, and 1 for `scan`.
+        z: The measurements.
+        valid: Which rows of `z` are not padding.
+        dt: The time before each scan, or one number for all.
+        features: The features of the measurements, or None.
+
+    Returns:
+        The four arrays.
+    """
     expect_within("dt", dt, 0, np.inf)
-    z, valid, dt = jnp.asarray(z, float), jnp.asarray(valid, bool), jnp.asarray(dt, float)
+    z, valid = jnp.asarray(z, float), jnp.asarray(valid, bool)
     shape = expect("z", z, (None,) * (leading + 2))
     expect("valid", valid, shape[:-1])
-    expect("dt", dt, shape[:leading] if dt.ndim else ())
+    dt = one_or_each("dt", dt, shape[:leading])
     features = jnp.asarray(np.zeros((*shape[:-1], 0)) if features is None else features, float)
-    if features.shape != (needed := (*shape[:-1], tracker.feature_size)):
+    needed = (*shape[:-1], tracker.feature_size)
+    if features.shape != needed:
         cause = f"with a feature_size of {tracker.feature_size}, expected shape {list(needed)}"
         raise ValueError(f"features: {cause}, got {list(features.shape)}")
-    return [z, valid, dt, features]
+    return Scans(z, valid, dt, features)
 
 
-def _as_bp(graph: Graph) -> tuple[Array, Array]:
+def _no_correction(graph: Graph) -> tuple[Array, Array]:
+    """Returns omega = 1 and mu = 0 for `graph`, which leave the association as BP has it."""
     return jnp.ones(len(graph.measurements.valid)), jnp.zeros_like(graph.reach)
 
 
-def _scan(tracker: Filter, key: Array, state: FilterState, *inputs: Array) -> _Step:
-    """Runs `_step` over the leading axis of its `inputs`, with a key of its own for each scan."""
-    z, valid, dt, features = inputs
-    scans = jax.random.split(key, len(z)), z, valid, jnp.broadcast_to(dt, len(z)), features
-    return jax.lax.scan(lambda state, x: _step(tracker, x[0], state, *x[1:]), state, scans)
+def _scan(tracker: Filter, key: Array, state: FilterState, scans: Scans) -> _Step:
+    """Runs `_step` on each of the stacked `scans` in turn, with a separate random key for each."""
+    keys = jax.random.split(key, len(scans.z))
+    scans = scans._replace(dt=jnp.broadcast_to(scans.dt, len(keys)))
+    return jax.lax.scan(lambda state, x: _step(tracker, x[0], state, x[1]), state, (keys, scans))
 
 
-def _step(tracker: Filter, key: Array, state: FilterState, *inputs: Array) -> _Step:
-    """`advance`, for a state that `init` may have made too long, and a scan that may be empty."""
-    z, valid, dt, features = inputs
-    size = checked_state_size(tracker.system, z.shape[1])
+def _step(tracker: Filter, key: Array, state: FilterState, scan: Scans) -> _Step:
+    """Checks the shapes of the model and the state, runs `advance`, and checks the probabilities.
+
+    `advance` needs states of the model's exact length, and at least one row in the scan. So beliefs
+    that `init` made too long are trimmed, and an empty scan gets a row of padding. Both changes are
+    undone in the result.
+    """
+    count, width = scan.z.shape
+    size = checks.checked_state_size(tracker.system, width)
     (capacity,) = expect("state.existence", state.existence, (tracker.capacity,))
     room = state.belief[0].shape[1]
     if size > room or (size < room and not state.is_padded):
         raise ValueError(f"birth: it gives {size} values, but the state has {room}; see state_size")
-    count = len(z)
-    if not count:
-        z, valid = jnp.zeros((1, z.shape[1])), jnp.zeros(1, bool)
-        features = jnp.zeros((1, tracker.feature_size))
+    features = np.zeros((capacity, 0)) if state.features is None else state.features
+    expect("state.features", features, (capacity, tracker.feature_size))
+
+    z, valid, features = with_slots((scan.z, scan.valid, scan.features), 0, max(count, 1))
     stages = tracker._stages(key, z)
-    state = dataclasses.replace(state, belief=stages.resized(state.belief, size))
-    held = jnp.zeros((capacity, 0)) if state.features is None else state.features
-    expect("state.features", held, (capacity, tracker.feature_size))
-    neural = None if tracker.refine is None else enhancer(tracker.refine, held, z, valid, features)
-    state, report = advance(tracker, stages, state, z, valid, dt, neural)
-    probabilities = wrong_probabilities(tracker.system, state)
-    if tracker.feature_size:
-        state = dataclasses.replace(state, features=features_after(held, features, report))
-    state = dataclasses.replace(state, belief=stages.resized(state.belief, room))
-    if not count and (found := report.refinement):
-        found = Refined(resized(found.graph, capacity, 0), found.omega[:0], found.mu[:, :0])
-        report = dataclasses.replace(report, refinement=found)
-    report = dataclasses.replace(report, association=report.association[:, :count])
-    return state, (report, probabilities)
+    state = state.replace(belief=stages.resized(state.belief, size))
+    state, report = advance(tracker, stages, state, Scans(z, valid, scan.dt, features))
+    probabilities = checks.wrong_probabilities(tracker.system, state)
+
+    state = state.replace(belief=stages.resized(state.belief, room))
+    if not count and report.refinement:
+        graph, omega, mu = report.refinement
+        graph = resized(graph, capacity, 0)
+        report = report.replace(refinement=Refined(graph, omega[:0], mu[:, :0]))
+    return state, (report.replace(association=report.association[:, :count]), probabilities)
+
+
+def _examples_of(start: FilterState, reports: Any, truth: Int[Array, "T J"]) -> Example:
+    """Labels the graph in each of the `reports` of a run that began with the state `start`.
+
+    `truth` is the number of each measurement's true object, or -1 for a false alarm.
+    """
+
+    def label(before: Any, now: Any) -> tuple[Any, Example]:
+        held, existence, identity = before
+        report, measured = now
+        graph = report.refinement.graph
+        measured *= graph.measurements.valid
+        same = same_object(held * graph.objects.valid, existence, measured)
+        held *= report.identity == identity  # A new object does not inherit its slot's label.
+        held = follow_identities(held, measured, report.detection)
+        return (held, report.existence, report.identity), Example(graph, measured > 0, 1.0 * same)
+
+    first = jnp.zeros(len(start.identity), truth.dtype), start.existence, start.identity
+    return jax.lax.scan(label, first, (reports, jnp.maximum(truth + 1, 0)))[1]

@@ -1,4 +1,4 @@
-"""Learns a model's parameters from its own measurements, without labels."""
+"""Learns the parameters of a state-space model from its measurements, without labels."""
 
 import dataclasses
 import functools
@@ -13,21 +13,23 @@ import optax
 from jaxtyping import Float
 from tqdm import trange
 
-from nebp_jax.bp.trees import Leaf, Tree, with_slots
+from nebp_jax.bp.trees import Leaf, Tree, expect_within, with_slots
 from nebp_jax.runtime.programs import compiler_options
 from nebp_jax.state_space.driver import FIRST_CAPACITY, checked_scans
 from nebp_jax.state_space.gaussian_filter import GaussianFilter
-from nebp_jax.state_space.system import expect_within
 
 _LEARNING_RATE = 0.2
-_STEPS, _ROUNDS = 100, 10
-"""A round has so many steps, and a fit at most so many rounds."""
+"""The learning rate of the default optimiser at the start of each round."""
+_STEPS = 100
+"""The number of gradient steps in a round of the fit."""
+_ROUNDS = 10
+"""The largest number of rounds in a fit."""
 _SETTLED = 0.02
-"""The loss has settled if a round's second half, or the whole round, lowers it by less."""
+"""The fit ends when a round, or its second half, lowers the loss by less than this."""
 _LIKELY = 0.1
-"""If even the least likely object of a full state has this existence, the capacity biases a fit."""
+"""The existence from which the least likely object of a full state shows that slots are too few."""
 _FOLLOWED = 0.9
-"""If no measurement is ever an object's with this probability, the fit has found no track."""
+"""The association probability that some pair must exceed, or else the fit has found no track."""
 
 
 def fit_parameters(
@@ -45,38 +47,57 @@ def fit_parameters(
 ) -> tuple[Tree, Float[np.ndarray, " steps"]]:
     """Finds the parameters under which the measurements are most likely, by gradient ascent.
 
+    It needs no labels, and can learn the noise, the probability of detection, the rates, or the
+    weights of a network. It maximises the `log_evidence` of a `gaussian_filter`, with
+    `hold_associations` on, so it ends near the maximum but not exactly on it. The evidence may have
+    several maxima, so start within a factor of about 30 of the true noise.
+
+    A state cannot grow during the fit. If the filter has no `capacity`, it gets twice as many slots
+    as the fullest scan has measurements, and at least 16.
+
     Args:
-        make_tracker: Takes the parameters to a `gaussian_filter`. Any real numbers must give a
-            valid model, so pass variances and intensities through exp, and probabilities through
-            a sigmoid. The model needs its `volume` or its rates.
-        parameters: Where to start: any pytree of numbers and arrays.
-        z: The measurements of each run, as `scan` takes them. Runs may differ in length.
-        valid: For each run, which rows of `z` are not padding.
-        dt: The time before each scan: one number, one for each scan, or such a row for each run.
-        features: For each run, those of its measurements, if the filter has a `feature_size`.
-        steps: The number of gradient steps. By default the fit takes rounds of 100, each with a
-            fresh optimiser, until the loss has settled.
-        batch_size: How many runs each step sees. They take turns if there are more.
-        optimizer: Any of optax's. The default is Adam, with a learning rate that falls from 0.2
-            to 0, and that is smaller for matrices such as a network's.
+        make_tracker: A function, written with `jax.numpy`, from the parameters to a
+            `gaussian_filter`. Any real numbers must give a valid model, so pass variances and
+            intensities through exp, and probabilities through a sigmoid. Scale any other parameter
+            so that a change of 0.2 is a modest step. The model needs its `volume` or its rates.
+        parameters: The starting values, as any pytree of numbers and arrays.
+        z: The measurements, `[runs, T, J, m]`. If runs differ in T or J, give a list. Do not pad a
+            run with empty scans, which would count as scans without clutter.
+        valid: Which rows of `z` are not padding, `[runs, T, J]`, or a list.
+        dt: The time before each scan: one number, `[T]`, or `[runs, T]`, which may be a list too.
+        features: The features of the measurements, `[runs, T, J, k]` or a list, if the filter has a
+            `feature_size` k.
+        steps: The number of gradient steps. With None, the fit takes rounds of 100, each with a
+            fresh optimiser. It stops once a round, or its second half, lowers the loss by less than
+            0.02. After ten rounds it stops with a warning.
+        batch_size: How many runs each step sees. If there are more, they take turns, and the losses
+            are noisy.
+        optimizer: Any optax optimiser. The default is Adam with a clipped gradient, and a learning
+            rate that falls from 0.2 to 0 in each round. For a matrix with k entries, that rate is
+            divided by the square root of k.
         progress: Whether to show a progress bar.
 
     Returns:
-        The parameters after the last step, and the loss before each step. A loss is minus the
-        mean `log_evidence` of the scans in that step's runs.
+        The parameters after the last step, and the loss before each step. A loss is minus the mean
+            `log_evidence` of the scans in that step's runs.
+
+    Raises:
+        ValueError: If the model lacks its volume or rates, gives NaN, or becomes invalid during the
+            fit, or if likely objects still find no slot at its end.
     """
     parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters)
-    if not isinstance(first := make_tracker(parameters), GaussianFilter):
+    first = make_tracker(parameters)
+    if not isinstance(first, GaussianFilter):
         raise ValueError("make_tracker: it must return a gaussian_filter, which works under grad")
     if np.ndim(z[0]) != 3:
         raise ValueError("z: expected shape [runs, T, J, m]. For a single run, pass z[None]")
     expect_within("steps and batch_size", (steps, batch_size), 1, np.inf)
     is_by_run = np.iterable(dt) and np.iterable(next(iter(dt)))
     dts = dt if is_by_run else [dt] * len(z)
-    given = zip(z, valid, dts, [None] * len(z) if features is None else features, strict=True)
+    inputs = zip(z, valid, dts, [None] * len(z) if features is None else features, strict=True)
     shape = max(map(len, z)), max(len(run[0]) for run in z)
-    runs = [_padded(first, shape, run) for run in given]
-    # A state cannot grow under grad. This has room for a scan's objects and for all that it starts.
+    runs = [_padded(first, shape, run) for run in inputs]
+    # A state cannot grow under grad. So it gets room for an old and a new object per measurement.
     most = max(int(np.sum(mask, 1).max()) for mask in valid)
     capacity = first.capacity or max(FIRST_CAPACITY, 2 * most)
 
@@ -85,7 +106,10 @@ def fit_parameters(
         return dataclasses.replace(tracker, capacity=capacity, hold_associations=True)
 
     def loss_of(parameters: Tree, is_real: Leaf, scans: tuple) -> tuple[Leaf, Leaf]:
-        """Returns one run's summed loss; and whether it lost a likely object, and followed any."""
+        """Returns one run's summed loss, and two flags.
+
+        They tell whether a likely object found no slot, and whether any object was tracked.
+        """
         tracker: Any = tracker_of(parameters)
         _, reports = tracker.scan(jax.random.key(0), tracker.init(), *scans)
         loss = jnp.where(reports.nans > 0, jnp.nan, -reports.log_evidence).sum(where=is_real)
@@ -94,25 +118,29 @@ def fit_parameters(
 
     @functools.partial(jax.jit, compiler_options=compiler_options("step"))
     def descend(parameters: Tree, moments: Any, batch: list) -> tuple[Tree, Any, Leaf, Leaf]:
+        """Takes one step on a batch. Returns the parameters, optimiser state, loss and flags."""
         differentiate = functools.partial(jax.value_and_grad(loss_of, has_aux=True), parameters)
         is_real, scans = jax.tree.map(lambda *runs: jnp.stack(runs), *batch)
-        (losses, signs), slopes = jax.lax.map(lambda run: differentiate(*run), (is_real, scans))
-        loss, slope = jax.tree.map(lambda each: each.sum(0) / is_real.sum(), (losses, slopes))
-        changes, moments = descent.update(slope, moments, parameters)
-        loss = jnp.where(jnp.isfinite(optax.tree.norm(slope)), loss, jnp.nan)
-        return optax.apply_updates(parameters, changes), moments, loss, signs.any(0)
+        (losses, flags), gradients = jax.lax.map(lambda run: differentiate(*run), (is_real, scans))
+        loss, gradient = jax.tree.map(lambda x: x.sum(0) / is_real.sum(), (losses, gradients))
+        changes, moments = descent.update(gradient, moments, parameters)
+        loss = jnp.where(jnp.isfinite(optax.tree.norm(gradient)), loss, jnp.nan)
+        return optax.apply_updates(parameters, changes), moments, loss, flags.any(0)
 
     def batch_of(step: int) -> list:
         size = min(batch_size, len(runs))
         return [runs[(step * size + number) % len(runs)] for number in range(size)]
 
     _try_out(tracker_of(parameters), runs)
-    descent, earlier = optimizer or _default_optimizer(steps or _STEPS), np.inf
+    descent = optimizer or _default_optimizer(steps or _STEPS)
+    earlier = np.inf
     losses: list[float] = []
     for number in range(_ROUNDS):
-        moments, name = descent.init(parameters), f"fitting, round {number + 1}"
-        for step in (bar := trange(steps or _STEPS, desc=name, disable=not progress)):
-            if step == _STEPS // 2:  # Only the losses of one batch can be compared.
+        moments = descent.init(parameters)
+        bar = trange(steps or _STEPS, desc=f"fitting, round {number + 1}", disable=not progress)
+        for step in bar:
+            # Losses are comparable only on the same runs, so progress is judged on the first batch.
+            if step == _STEPS // 2:
                 earlier = min(earlier, descend(parameters, moments, batch_of(0))[2])
             parameters, moments, loss, _ = descend(parameters, moments, batch_of(len(losses)))
             _check(make_tracker, parameters, loss, len(losses))
@@ -132,7 +160,10 @@ def fit_parameters(
 
 
 def _check(make_tracker: Callable, parameters: Any, loss: Leaf, step: int) -> None:
-    """Stops a fit that has left the valid models. Outside `grad`, a model checks its own values."""
+    """Raises `ValueError` if a `step` of the fit gave an invalid model or a non-finite `loss`.
+
+    It builds the model outside `grad`, where the model checks its values itself.
+    """
     try:
         make_tracker(parameters)
         if not np.isfinite(loss):
@@ -145,7 +176,10 @@ def _check(make_tracker: Callable, parameters: Any, loss: Leaf, step: int) -> No
 
 
 def _padded(tracker: GaussianFilter, shape: tuple[int, int], run: tuple) -> tuple[Leaf, tuple]:
-    """Pads a run to [T, J]. Returns which scans are real, and the inputs of `scan`."""
+    """Pads the inputs of one `run` to `shape`, which is `[T, J]`.
+
+    Returns which scans are not padding, and the padded arguments of `scan`.
+    """
     z, valid, dt, features = checked_scans(tracker, 1, *run)
     is_real, dt = with_slots((np.ones(len(z), bool), jnp.broadcast_to(dt, len(z))), 0, shape[0])
     z, valid, features = with_slots((z, valid, features), 0, *shape)
@@ -153,7 +187,7 @@ def _padded(tracker: GaussianFilter, shape: tuple[int, int], run: tuple) -> tupl
 
 
 def _try_out(tracker: GaussianFilter, runs: list) -> None:
-    """Tracks each run outside `grad`, where the filter can refuse a faulty model or input."""
+    """Tracks the `runs` outside `grad`, where the filter can refuse a faulty model or input."""
     for number, (_, scans) in enumerate(runs):
         _, reports = tracker.scan(jax.random.key(0), tracker.init(), *scans)
         if reports.log_evidence is None:

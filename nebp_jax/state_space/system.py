@@ -1,4 +1,4 @@
-"""A user's own model of objects, sensor and clutter, and the checks of its functions' shapes."""
+"""A user's own model of how objects move, how a sensor measures them, and what clutter it sees."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,133 +6,162 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nebp_jax.bp.linalg import cholesky, log_normal, matmul
-from nebp_jax.bp.trees import expect
+from nebp_jax.bp.linalg import Matrix, Scalar, cholesky, log_normal, matmul
+from nebp_jax.bp.trees import expect, expect_within
 
 X = Float[Array, " n"]
+"""The state of one object, which has n values."""
 Z = Float[Array, " m"]
-Scalar = Float[Array, ""]
+"""One measurement, which has m values."""
 Intensity = float | Callable[[Z], Scalar]
+"""A density over the measurement space, given as a constant or as a function of a measurement."""
 
-_OF_MOTION = ("transition", "dynamics", "process_noise")
-_OF_SENSOR = ("log_likelihood", "residual", "measurement_noise", "birth")
 PROBABILITIES = ("detection_probability", "survival_probability")
-_INTENSITIES = ("clutter_intensity", "birth_intensity", "initial_intensity")
-_WIDTHS = range(1, 17)
-"""The lengths of a measurement that `possible_state_sizes` tries."""
+"""The fields of a model that are probabilities, and may be functions of a state."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Population:
-    """What both kinds of model share: how objects are detected and end, and what else is measured.
+    """The fields that both kinds of model share: detection, survival, clutter and births.
 
-    False alarms and the first measurements of new objects are Poisson processes. The evidence
-    needs the integrals of their intensities over the measurement space. For an intensity that is a
-    number, that is the number times `volume`. For a function, give the matching `_rate`.
+    False alarms and the first measurements of new objects are Poisson processes. `StateSpace`
+    describes each field.
     """
 
     detection_probability: float | Callable[[X], Scalar] = 0.9
-    """p_d: a number, or a function of x."""
     survival_probability: float | Callable[[X], Scalar] = 0.999
-    """p_s for one call of the step, whatever its dt: a number, or a function of x."""
     clutter_intensity: Intensity
-    """mu_FA f_FA(z), the density of false alarms in one scan: a number, or a function of z."""
     birth_intensity: Intensity
-    """p_d mu_u f_u(z), the density of new objects' measurements in one scan: the same."""
     initial_intensity: Intensity | None = None
-    """The birth intensity of the first scan, for the objects that are there already."""
     volume: float | None = None
-    """The volume of the measurement space, over which the constant intensities hold."""
     clutter_rate: float | None = None
-    """The integral of a `clutter_intensity` that is a function: the false alarms in one scan."""
     birth_rate: float | None = None
-    """The integral of a `birth_intensity` that is a function."""
     initial_rate: float | None = None
-    """The integral of an `initial_intensity` that is a function."""
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if name in _OF_MOTION + _OF_SENSOR and not callable(value):
-                raise ValueError(f"{name}: expected a function, got {value!r}")
-            if name in _Population.__annotations__ and not callable(value):
+            if callable(value):
+                continue
+            if name in _Population.__annotations__:
                 expect(name, value, ())
-                expect_within(name, value, 0, 1 if name in PROBABILITIES else np.inf)
+                expect_within(name, value, 0, 1 if name in PROBABILITIES else jnp.inf)
+            elif name in StateSpace.__annotations__ | GaussianStateSpace.__annotations__:
+                raise ValueError(f"{name}: expected a function, got {value!r}")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class StateSpace(_Population):
-    """The paper's "System Model", as functions of one state x [n] and one measurement z [m].
+    """A model with any densities (the paper's "System Model"), for `particle_filter`.
 
-    The functions must be written with `jax.numpy`. The filter maps them over particles, objects and
-    measurements. The likelihood and both intensities are densities over the same values of z.
+    Write each function with `jax.numpy`, for one state `x` of n values and one measurement `z` of m
+    values. The filter maps them over particles, objects and measurements. The likelihood and the
+    intensities must be densities over the same measured values. All arguments are keywords.
+
+    Args:
+        transition: A function `(key, x, dt)` that draws the state `dt` later. Where `dt` is 0, the
+            filter leaves the state as it is.
+        log_likelihood: A function `(x, z)` that gives log f(z | x), with its normalising constant.
+            It may give minus infinity.
+        birth: A function `(key, z)` that draws the state of a new object, given that its first
+            measurement is `z`. The draws are not weighed by `z` again.
+        detection_probability: p_d, as a number or as a function of `x`.
+        survival_probability: p_s, as a number or as a function of `x`. It applies in each call of
+            `step`, whatever `dt` is.
+        clutter_intensity: mu_FA f_FA(z), the density of false alarms in one scan, as a number or as
+            a function of `z`.
+        birth_intensity: p_d mu_u f_u(z), the density of the measurements of new objects in one
+            scan, as a number or as a function of `z`.
+        initial_intensity: The birth intensity of the first scan after `init`, for the objects that
+            are there already. With None, it is `birth_intensity`.
+        volume: The size of the measurement space, in the product of the units of `z`. For
+            positions, that is the area in view. `log_evidence` needs it for each intensity that is
+            a number.
+        clutter_rate: The integral of `clutter_intensity`, which is the mean number of false alarms
+            in a scan. `log_evidence` needs it if that intensity is a function. A rate that you give
+            always counts, even beside a `volume`.
+        birth_rate: The integral of `birth_intensity`, which is the mean number of newly detected
+            objects in a scan. `log_evidence` needs it if that intensity is a function.
+        initial_rate: The integral of `initial_intensity`. `log_evidence` needs it if that intensity
+            is a function.
+
+    Raises:
+        ValueError: If one of the model's functions is not callable, a probability is outside
+            `[0, 1]`, or an intensity, rate or volume is negative.
     """
 
     transition: Callable[[PRNGKeyArray, X, Scalar], X]
-    """(key, x, dt) -> one draw of the state dt later. With dt = 0 the state stays as it is."""
     log_likelihood: Callable[[X, Z], Scalar]
-    """(x, z) -> log f(z | x), with its normalising constant."""
     birth: Callable[[PRNGKeyArray, Z], X]
-    """(key, z) -> one draw of the state of a new object, given that it was measured as z."""
-
-    def _check_shapes(self, z: Z, depth: int) -> int:
-        """Returns n. It checks birth, from a `depth` of 1 the motion, and from 2 the sensor."""
-        key = jax.random.key(0)
-        x = _checked("birth", self.birth, (None,), key=key, z=z)
-        if depth >= 1:
-            _checked("transition", self.transition, x.shape, key=key, x=x, dt=_floats())
-        if depth >= 2:
-            _checked("log_likelihood", self.log_likelihood, (), x=x, z=z)
-        return len(x)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GaussianStateSpace(_Population):
-    """A model whose motion and sensor may be nonlinear, but whose noise is normal and added.
+    """A model with additive Gaussian noise, for `gaussian_filter` or `particle_filter`.
+
+    The motion and the sensor may be nonlinear, and JAX works out their Jacobians:
 
         x' = dynamics(x, dt) + noise of covariance Q
         z  = h(x) + noise of covariance R
 
-    The functions must be written with `jax.numpy`, for one state x [n] and one measurement z [m].
-    The intensities are densities over the d values of the `residual`. A measurement may carry
-    further values that are not measured, such as its sensor's place.
+    Write each function with `jax.numpy`, for one state `x` of n values and one measurement `z` of m
+    values. The intensities are densities over the d values of the `residual`. A measurement may
+    carry further values that are not measured, such as its sensor's place. `constant_velocity`,
+    `position_sensor` and similar functions supply ready parts. All arguments are keywords.
+
+    Args:
+        dynamics: A function `(x, dt)` that gives the state `dt` later, without noise. Where `dt` is
+            0, the filter leaves the state as it is.
+        process_noise: A function `(x, dt)` that gives Q, the covariance that the state gains in
+            that time, `[n, n]`. It may be singular.
+        residual: A function `(x, z)` that gives z - h(x), with any angles wrapped, `[d]`. It may be
+            shorter than `z`.
+        measurement_noise: A function `(z)` that gives R, the covariance of the residual, `[d, d]`.
+        birth: A function `(z)` that gives the mean `[n]` and the covariance `[n, n]` of the state
+            of a new object, given that its first measurement is `z`.
+        detection_probability: p_d, as a number or as a function of `x`.
+        survival_probability: p_s, as a number or as a function of `x`. It applies in each call of
+            `step`, whatever `dt` is.
+        clutter_intensity: mu_FA f_FA(z), the density of false alarms in one scan, as a number or as
+            a function of `z`.
+        birth_intensity: p_d mu_u f_u(z), the density of the measurements of new objects in one
+            scan, as a number or as a function of `z`.
+        initial_intensity: The birth intensity of the first scan after `init`, for the objects that
+            are there already. With None, it is `birth_intensity`.
+        volume: The size of the measurement space, in the product of the units of `z`. For
+            positions, that is the area in view. `log_evidence` needs it for each intensity that is
+            a number.
+        clutter_rate: The integral of `clutter_intensity`, which is the mean number of false alarms
+            in a scan. `log_evidence` needs it if that intensity is a function. A rate that you give
+            always counts, even beside a `volume`.
+        birth_rate: The integral of `birth_intensity`, which is the mean number of newly detected
+            objects in a scan. `log_evidence` needs it if that intensity is a function.
+        initial_rate: The integral of `initial_intensity`. `log_evidence` needs it if that intensity
+            is a function.
+
+    Raises:
+        ValueError: If one of the model's functions is not callable, a probability is outside
+            `[0, 1]`, or an intensity, rate or volume is negative.
     """
 
     dynamics: Callable[[X, Scalar], X]
-    """(x, dt) -> the state dt later, without noise. With dt = 0 the state stays as it is."""
-    process_noise: Callable[[X, Scalar], Float[Array, "n n"]]
-    """(x, dt) -> Q, the covariance of the noise that the state gains in that time."""
+    process_noise: Callable[[X, Scalar], Matrix]
     residual: Callable[[X, Z], Float[Array, " d"]]
-    """(x, z) -> z - h(x), with any angles wrapped."""
     measurement_noise: Callable[[Z], Float[Array, "d d"]]
-    """z -> R, the covariance of the residual."""
-    birth: Callable[[Z], tuple[X, Float[Array, "n n"]]]
-    """z -> the mean and the covariance of a new object's state, given that it was measured as z."""
-
-    def _check_shapes(self, z: Z, depth: int) -> int:
-        """Returns n. It checks birth, from a `depth` of 1 the motion, and from 2 the sensor."""
-        x = _checked("birth, for (mean, covariance)", lambda z: self.birth(z)[0], (None,), z=z)
-        _checked("birth, for the covariance", lambda z: self.birth(z)[1], 2 * x.shape, z=z)
-        if depth >= 1:
-            _checked("dynamics", self.dynamics, x.shape, x=x, dt=_floats())
-            _checked("process_noise", self.process_noise, 2 * x.shape, x=x, dt=_floats())
-        if depth >= 2:
-            residual = _checked("residual", self.residual, (None,), x=x, z=z)
-            _checked("measurement_noise", self.measurement_noise, 2 * residual.shape, z=z)
-        return len(x)
+    birth: Callable[[Z], tuple[X, Matrix]]
 
 
 System = StateSpace | GaussianStateSpace
+"""Either kind of model."""
 
 
 def for_particles(system: System) -> StateSpace:
-    """Returns the same model as draws and a likelihood, which is how particles use it."""
+    """Returns `system` as a `StateSpace`, whose draws and likelihood particles can use."""
     if isinstance(system, StateSpace):
         return system
 
-    def draw(key: PRNGKeyArray, mean: X, covariance: Float[Array, "n n"]) -> X:
+    def draw(key: PRNGKeyArray, mean: X, covariance: Matrix) -> X:
         root = cholesky(jnp.asarray(covariance, float))
         return jnp.asarray(mean, float) + matmul(root, jax.random.normal(key, (len(root),)))
 
@@ -152,9 +181,14 @@ def for_particles(system: System) -> StateSpace:
 
 
 def expected_newcomers(system: System, is_first: Array) -> Scalar | None:
-    """Returns the mean number of a scan's measurements that no legacy object gives.
+    """Computes the mean number of false alarms plus newly detected objects in a scan.
 
-    Those are its false alarms and its new objects. If the model does not say, this returns None.
+    Args:
+        system: The model.
+        is_first: Whether the scan is the first, for which `initial_intensity` holds.
+
+    Returns:
+        That number, or None if the model lacks the `volume` or a rate that it needs.
     """
 
     def integral(intensity: Any, rate: Any) -> Any:
@@ -170,63 +204,6 @@ def expected_newcomers(system: System, is_first: Array) -> Scalar | None:
     return clutter + jnp.where(is_first, initial, births)
 
 
-def expect_within(name: str, values: Any, least: float, most: float) -> None:
-    """Checks that all `values` lie in the range, unless they are traced."""
-    for leaf in jax.tree.leaves(values):
-        if not isinstance(leaf, jax.core.Tracer):
-            numbers = np.ravel(leaf)
-            if len(wrong := numbers[~((least <= numbers) & (numbers <= most))]):
-                raise ValueError(f"{name}: must lie between {least} and {most}, not {wrong[0]:g}")
-
-
 def as_array(function: Callable[..., Any]) -> Callable[..., Array]:
-    """One of the model's functions, with its result as an array of floats even if it is a list."""
+    """Wraps a user's `function` so that it returns an array of floats, even in place of a list."""
     return lambda *arguments: jnp.asarray(function(*arguments), float)
-
-
-def _checked(name: str, function: Callable[..., Any], shape: tuple, **arguments: Any) -> Any:
-    """Returns the shape and type of what one of the model's functions gives, which must fit."""
-    given = (f"{n} of shape {list(v.shape)}" for n, v in arguments.items() if n in ("x", "z"))
-    place = f"{name}, given {' and '.join(given)}"
-    try:
-        result = jax.eval_shape(as_array(function), *arguments.values())
-    except Exception as error:
-        raise ValueError(f"{place}: it raised {type(error).__name__}: {error}") from error
-    expect(place, result, shape)
-    return result
-
-
-def _floats(*shape: int) -> Any:
-    """Stands for an array of this shape, without values."""
-    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-
-
-def checked_state_size(system: System, width: int) -> int:
-    """Returns n for measurements of this `width`. An error names the function that is at fault."""
-    size = system._check_shapes(_floats(width), depth=2)
-    for name in PROBABILITIES + _INTENSITIES:
-        if callable(function := getattr(system, name)):
-            argument = {"x": _floats(size)} if name in PROBABILITIES else {"z": _floats(width)}
-            _checked(name, function, (), **argument)
-    return size
-
-
-def possible_state_sizes(system: System) -> set[int]:
-    """What n may be, before any measurement is known. A random walk, say, works for any n.
-
-    If no width suits all functions, fewer are asked, and the step will name the one at fault.
-    """
-    for depth in (2, 1, 0):
-        sizes, errors = set(), []
-        for width in _WIDTHS:
-            try:
-                sizes.add(system._check_shapes(_floats(width), depth))
-            except ValueError as error:
-                errors.append(error)
-        if sizes:
-            return sizes
-    # Most widths fail in the same way, for being wrong. The odd one out shows the real fault.
-    kinds = [type(error.__cause__) for error in errors]
-    fault = min(errors, key=lambda error: kinds.count(type(error.__cause__)))
-    advice = f"No z of up to {_WIDTHS[-1]} values works; if yours has more, give state_size"
-    raise ValueError(f"{fault}. {advice}") from fault

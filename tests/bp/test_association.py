@@ -36,9 +36,9 @@ def random_weights(seed, mask, scale=3.0):
 
 
 def assert_marginals(weights, tolerance):
-    found, (table, born) = associate(weights), enumerate_exactly(weights)
-    np.testing.assert_allclose(np.column_stack([found.paired, found.missed]), table, 0, tolerance)
-    np.testing.assert_allclose(found.born, born, 0, tolerance)
+    result, (table, born) = associate(weights), enumerate_exactly(weights)
+    np.testing.assert_allclose(np.column_stack([result.paired, result.missed]), table, 0, tolerance)
+    np.testing.assert_allclose(result.born, born, 0, tolerance)
 
 
 TREE = np.array([[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1], [0, 1, 0, 0]])
@@ -81,8 +81,8 @@ def test_strong_near_ties_reach_the_fixed_point_and_its_gradient(strength, rival
 
     step = (1 - rival) / 100
     below, at, above = fixed_point(weights(rival + step * np.arange(-1, 2)[:, None, None]))[:, 0, 0]
-    found, slope = jax.value_and_grad(lambda x: associate(weights(x)).paired[0, 0])(rival)
-    assert found == pytest.approx(at, abs=1e-3)
+    chance, slope = jax.value_and_grad(lambda x: associate(weights(x)).paired[0, 0])(rival)
+    assert chance == pytest.approx(at, abs=1e-3)
     assert slope == pytest.approx((above - below) / (2 * step), rel=0.03, abs=1e-3)
 
 
@@ -97,8 +97,8 @@ def test_strong_clusters_reach_the_fixed_point_within_a_few_thousand_iterations(
         _, (*_, iterations) = _converge_forward(weights._replace(pair=pair))
         return nebp.associate(weights._replace(pair=pair)).paired, iterations
 
-    found, iterations = jax.jit(jax.vmap(solve))(pair)
-    np.testing.assert_allclose(found, fixed_point(weights), 0, 5e-3)
+    paired, iterations = jax.jit(jax.vmap(solve))(pair)
+    np.testing.assert_allclose(paired, fixed_point(weights), 0, 5e-3)
     assert iterations.max() < 3000
 
 
@@ -160,6 +160,6 @@ def test_a_head_start_on_the_best_pairs_leads_to_the_same_marginals(monkeypatch)
     weights = Weights(np.full(150, 0.1), pair, np.full(140, 0.1))
     monkeypatch.setattr("nebp_jax.bp.association.TOLERANCE", 1e-6)
     monkeypatch.setattr("nebp_jax.bp.association.MAX_ITERATIONS", 20_000)
-    found = nebp.associate(weights)
+    result = nebp.associate(weights)
     monkeypatch.setattr("nebp_jax.bp.association._CROWD", 1000)
-    np.testing.assert_allclose(found.paired, nebp.associate(weights).paired, 0, 1e-3)
+    np.testing.assert_allclose(result.paired, nebp.associate(weights).paired, 0, 1e-3)

@@ -27,7 +27,7 @@ def components(values):
 @jax.jit
 def cycle(belief, key, values, shares):
     belief, observations = belief.predict(TRANSITION), components(values)
-    log_likelihood = jnp.stack([belief.log_likelihood(each) for each in observations])
+    log_likelihood = jnp.stack([belief.log_likelihood(observation) for observation in observations])
     belief = belief.update(key, Likelihood(None, observations, log_likelihood, shares), 1)
     return belief, log_likelihood, belief.mean, belief.covariance
 
@@ -57,11 +57,11 @@ def test_two_cycles_agree_with_a_gaussian_sum_filter(particles, tolerance):
     belief, mixture = Gaussian(MEAN, ROOT @ ROOT.T), [(1, MEAN, ROOT @ ROOT.T)]
     belief = jax.jit(Particles.of, static_argnums=1)(belief, particles) if particles else belief
     for key in jax.random.split(jax.random.key(0)):
-        belief, *found = cycle(belief, key, VALUES, SHARES)
+        belief, *results = cycle(belief, key, VALUES, SHARES)
         mixture, *expected = gaussian_sum_cycle(mixture, VALUES, SHARES)
         mixture = mixture if particles else [(1, *expected[1:])]
-        for ours, theirs in zip(found, expected, strict=True):
-            np.testing.assert_allclose(ours, theirs, 0, tolerance)
+        for result, reference in zip(results, expected, strict=True):
+            np.testing.assert_allclose(result, reference, 0, tolerance)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -70,8 +70,8 @@ def test_each_component_of_each_measurement_counts_as_a_measurement_of_its_own(s
     prior, values = Gaussian(rng.normal(0, 1, 4), ROOT @ ROOT.T), rng.normal(0, 2, (4, 5))
     shares = rng.dirichlet(np.ones(11))[1:].reshape(2, 5)
     expected = gaussian_sum_cycle([(1, *prior)], values, shares)[1:]
-    for ours, theirs in zip(cycle(prior, None, values, shares)[1:], expected, strict=True):
-        np.testing.assert_allclose(ours, theirs, 1e-5, 1e-5)
+    for result, reference in zip(cycle(prior, None, values, shares)[1:], expected, strict=True):
+        np.testing.assert_allclose(result, reference, 1e-5, 1e-5)
 
 
 def test_gated_likelihood_keeps_every_pair_of_a_crowd():
@@ -111,6 +111,6 @@ def test_resampling_by_counting_equals_searching(seed):
 
 def test_process_noise_is_that_of_white_acceleration():
     dt = 0.7
-    found = jax.jit(process_noise)(np.full(2, 2.0), np.array([0.6, 0.8]), dt)
+    noise = jax.jit(process_noise)(np.full(2, 2.0), np.array([0.6, 0.8]), dt)
     expected = 4 * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(2))
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+    np.testing.assert_allclose(noise, expected, atol=1e-5)

@@ -22,10 +22,10 @@ def test_inverse_density_and_moments(size, seed):
     rng = np.random.default_rng(seed)
     points, weights = rng.normal(size=(size, 9)), rng.dirichlet(np.ones(9))
     covariance = np.cov(points, aweights=weights, bias=True)
-    mean, found = jax.jit(linalg.weighted_moments)(points, weights)
+    mean, result = jax.jit(linalg.weighted_moments)(points, weights)
     np.testing.assert_allclose(mean, points @ weights, 0, 1e-5)
-    np.testing.assert_allclose(found, covariance, 0, 1e-5)
-    np.testing.assert_allclose(jax.jit(linalg.inverse)(found) @ covariance, np.eye(size), 0, 1e-4)
+    np.testing.assert_allclose(result, covariance, 0, 1e-5)
+    np.testing.assert_allclose(jax.jit(linalg.inverse)(result) @ covariance, np.eye(size), 0, 1e-4)
     expected = multivariate_normal(cov=covariance).logpdf(points.T)
     np.testing.assert_allclose(jax.jit(linalg.log_normal)(points, covariance), expected, 1e-4)
 
@@ -33,8 +33,8 @@ def test_inverse_density_and_moments(size, seed):
 def test_total_is_the_sum_along_either_axis():
     terms = np.random.default_rng(0).random((5, 40), np.float32)
     for axis in (0, 1, -1):
-        found = linalg.total(terms, axis, keepdims=True)
-        np.testing.assert_allclose(found, terms.sum(axis, keepdims=True), 1e-6)
+        result = linalg.total(terms, axis, keepdims=True)
+        np.testing.assert_allclose(result, terms.sum(axis, keepdims=True), 1e-6)
 
 
 def test_log1p_keeps_its_digits_at_any_size():
@@ -51,7 +51,7 @@ def test_log_mean_exp_does_not_underflow():
 def test_cholesky_takes_singular_covariances_too(rank):
     roots = np.random.default_rng(rank).normal(0, [[30], [30], [1], [1]], (50, 4, rank))
     covariance = np.float32(roots @ roots.swapaxes(1, 2))
-    found = np.asarray(jax.jit(jax.vmap(linalg.cholesky))(covariance))
+    result = np.asarray(jax.jit(jax.vmap(linalg.cholesky))(covariance))
     scale = np.sqrt(np.diagonal(covariance, 0, 1, 2)) + 1e-3
-    error = (found @ found.swapaxes(1, 2) - covariance) / scale[:, None] / scale[..., None]
+    error = (result @ result.swapaxes(1, 2) - covariance) / scale[:, None] / scale[..., None]
     np.testing.assert_allclose(error, 0, atol=1e-4)

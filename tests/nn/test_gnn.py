@@ -7,7 +7,7 @@ from nebp_jax import settings
 from nebp_jax.bp.gating import Gate
 from nebp_jax.method.step import advance
 from nebp_jax.nn.enhancement import added_mu, calibrated
-from nebp_jax.nn.features import PatchEncoder, standard_of, standardized
+from nebp_jax.nn.features import Encoder, standard_of, standardized
 from nebp_jax.nn.gnn import Gnn, Graph, Logits
 from nebp_jax.simulation import simulate_crowd
 from nebp_jax.system.types import Measurements, Scan
@@ -98,18 +98,18 @@ def test_nebp_with_omega_one_and_mu_zero_is_bp(scene):
 def test_an_added_mu_obeys_its_weight():
     graph = Graph(*[None] * len(Graph._fields))._replace(gate=Gate(None), reach=np.ones((1, 2)))
     logits, weights = Logits(None, np.array([[-1.0, 2.0]])), nebp.Weights(1, np.ones((1, 2)), 1)
-    own = nebp.plain_model().with_parameters(mu_weight=0.25).parameters_of(0).calibration
-    np.testing.assert_allclose(added_mu(graph, logits, weights, own), [[0, 0.5]])
+    calibration = nebp.plain_model().with_parameters(mu_weight=0.25).parameters_of(0).calibration
+    np.testing.assert_allclose(added_mu(graph, logits, weights, calibration), [[0, 0.5]])
 
 
 def test_standardized_patches_ignore_each_channels_scale_and_offset():
     patches = np.random.default_rng(0).normal(size=(500, 3, 3, 3)) * [1, 1, 0]
-    found = [
-        standardized(Measurements(*[None] * 6, {"bev": own}, None), standard_of(own)).sensors["bev"]
-        for own in (patches, patches * [3, 20, 1] + [5, -1, 7])
+    scaled = [
+        standardized(Measurements(*[None] * 6, {"bev": bev}, None), standard_of(bev)).sensors["bev"]
+        for bev in (patches, patches * [3, 20, 1] + [5, -1, 7])
     ]
-    np.testing.assert_allclose(*found, 0, 1e-4)
-    np.testing.assert_allclose(found[0].std((0, 1, 2)), [1, 1, 0], 0, 1e-4)
+    np.testing.assert_allclose(*scaled, 0, 1e-4)
+    np.testing.assert_allclose(scaled[0].std((0, 1, 2)), [1, 1, 0], 0, 1e-4)
 
 
 @pytest.mark.slow
@@ -132,7 +132,7 @@ def test_calibration_has_an_exact_step_and_an_off_position():
 
 def test_patch_encoder_is_two_convolutions():
     patches = np.random.default_rng(0).normal(size=(5, 3, 3, 6)).astype(np.float32)
-    variables = PatchEncoder(4).init(jax.random.key(0), patches)
+    variables = Encoder(4, "bev").init(jax.random.key(0), patches)
     hidden, layers = patches, variables["params"]
     for name in ("Dense_0", "Dense_1"):
         kernel, axes = layers[name]["kernel"].reshape(2, 2, -1, 4), ("NHWC", "HWIO", "NHWC")
@@ -142,4 +142,4 @@ def test_patch_encoder_is_two_convolutions():
         hidden = jax.nn.leaky_relu(hidden)
     first, second = (layers["Mlp_0"][name]["kernel"] for name in ("Dense_1", "Dense_0"))
     expected = jax.nn.leaky_relu(hidden[:, 0, 0] @ first) @ second
-    np.testing.assert_allclose(PatchEncoder(4).apply(variables, patches), expected, atol=1e-5)
+    np.testing.assert_allclose(Encoder(4, "bev").apply(variables, patches), expected, atol=1e-5)

@@ -14,14 +14,14 @@ def test_points_in_real_boxes_equal_num_lidar_pts(shared):
     errors = []
     for scene in scenes_of(root, "mini_val", "detections/centerpoint_mini_val.json.gz"):
         for frame, truth in enumerate(scene.truth.by_frame(len(scene))):
-            own = [row for row in annotations if row["sample_token"] == scene.tokens[frame]]
-            expected = {tuple(row["translation"]): row["num_lidar_pts"] for row in own}
-            found = np.bincount(
+            rows = [row for row in annotations if row["sample_token"] == scene.tokens[frame]]
+            expected = {tuple(row["translation"]): row["num_lidar_pts"] for row in rows}
+            counts = np.bincount(
                 points_in_boxes(read_scan(scene, frame)[:, :3], truth)[0], minlength=len(truth)
             )
             errors += [
                 count - expected[tuple(center)]
-                for count, center in zip(found, truth.center, strict=True)
+                for count, center in zip(counts, truth.center, strict=True)
             ]
     assert len(errors) > 3000 and np.abs(errors).max() <= 1
 

@@ -86,16 +86,18 @@ def test_patch_and_map_stores_agree_whatever_the_order(dataset):
 def test_with_whole_maps_an_object_carries_the_patch_at_its_own_estimate(dataset, monkeypatch):
     scene, store = scenes_of(dataset)[0], nebp.open_store(dataset / "maps")
     model = untrained([scene], nebp.training_config(features=["bev"]), {"bev": store})
-    given, advance_scan = [], recorded.advance_scan
+    objects_by_frame, advance_scan = [], recorded.advance_scan
 
     def noted(engine, states, *scan):
-        given.append([engine.packings.states.unpack(stream).objects for stream in states.values()])
+        objects_by_frame.append(
+            [engine.packings.states.unpack(stream).objects for stream in states.values()]
+        )
         return advance_scan(engine, states, *scan)
 
     monkeypatch.setattr(recorded, "advance_scan", noted)
     sources, missed = {"bev": store}, 0
     (paths,) = recorded.follow(model, [prepare(model, scene, sources)], sources, 0, True)
-    for frame, streams in enumerate(given[1:]):
+    for frame, streams in enumerate(objects_by_frame[1:]):
         rows = paths.scan == frame
         centers = scene.ego[frame] + np.pad(paths.estimates.state[rows, :2], ((0, 0), (0, 1)))
         patches = np.concatenate([objects.sensors["bev"] for objects in streams])
@@ -162,8 +164,8 @@ def test_several_stores_and_folders_of_parts_are_read_as_one(tmp_path, content, 
     first, second, third = tmp_path / "train/0", tmp_path / "train/1", tmp_path / "val"
     for folder, values in ((first, {0: 1, 2: 3}), (second, {1: 2}), (third, {3: 4})):
         write(folder, content, values)
-    for given in ([tmp_path], [first.parent, third], [[third, second, first]], [tmp_path, third]):
-        assert values_in(nebp.open_store(*given), 4) == [1, 2, 3, 4]
+    for folders in ([tmp_path], [first.parent, third], [[third, second, first]], [tmp_path, third]):
+        assert values_in(nebp.open_store(*folders), 4) == [1, 2, 3, 4]
     assert not caplog.text
     with pytest.raises(nebp.InputError, match="train: it lacks sample 3 .* exported yet"):
         values_in(nebp.open_store(first.parent), 4)
@@ -205,10 +207,10 @@ def test_the_maps_of_two_detectors_are_never_mixed(dataset, tmp_path):
     with pytest.raises(nebp.InputError, match="a: it is from another detector than .*b"):
         nebp.open_store(tmp_path)
     scenes, config = scenes_of(dataset), nebp.training_config(features=["bev"])
-    own, other = ({"bev": nebp.open_store(tmp_path / name)} for name in "ab")
-    trained_on = describe(scenes, config, own, protocol_of(scenes))
-    model = untrained(scenes, config, own).replace(trained_on=trained_on)
-    check_sources(model, scenes, own)
+    sources, other = ({"bev": nebp.open_store(tmp_path / name)} for name in "ab")
+    trained_on = describe(scenes, config, sources, protocol_of(scenes))
+    model = untrained(scenes, config, sources).replace(trained_on=trained_on)
+    check_sources(model, scenes, sources)
     with pytest.raises(nebp.InputError, match="another detector than the model's"):
         nebp.track(model, scenes, sources=other)
 

@@ -80,8 +80,8 @@ def test_a_function_whose_value_is_no_probability_is_refused(name):
 def test_a_bearing_from_right_beside_its_sensor_is_no_fault():
     def log_likelihood(x, z):  # The sensor stands at (0, 5000), and z is a range and a bearing.
         offset = x - jnp.array([0, 5000])
-        found = jnp.array([jnp.hypot(*offset), jnp.arctan2(offset[1], offset[0])])
-        return norm.logpdf(z, found, jnp.array([25, 0.009])).sum()
+        polar = jnp.array([jnp.hypot(*offset), jnp.arctan2(offset[1], offset[0])])
+        return norm.logpdf(z, polar, jnp.array([25, 0.009])).sum()
 
     def birth(key, z):
         distance, bearing = z + jax.random.normal(key, (2,)) * jnp.array([25, 0.009])

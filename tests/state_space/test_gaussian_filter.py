@@ -93,16 +93,18 @@ def enumerated(means, P, r, z, births=BIRTHS):
     """The log evidence of one scan a second later, p(a_i = j), and each pair's posterior."""
     (F, Q), r = motion(1.0), P_S * r
     priors = [(F @ mean, F @ P @ F.T + Q) for mean in means]
-    given = [[kalman(*prior, row) for row in z] for prior in priors]
+    updates = [[kalman(*prior, row) for row in z] for prior in priors]
     p = np.zeros((len(means), len(z) + 1))  # The last column is a miss.
     for a in itertools.product(range(-1, len(z)), repeat=len(means)):
         if len(set(taken := [j for j in a if j >= 0])) == len(taken):
-            each = [
-                1 - r[i] * P_D if j < 0 else r[i] * P_D * given[i][j][0] for i, j in enumerate(a)
+            factors = [
+                1 - r[i] * P_D if j < 0 else r[i] * P_D * updates[i][j][0] for i, j in enumerate(a)
             ]
-            p[range(len(means)), a] += np.prod(each) * (CLUTTER + births) ** (len(z) - len(taken))
+            p[range(len(means)), a] += np.prod(factors) * (CLUTTER + births) ** (
+                len(z) - len(taken)
+            )
     posteriors = [
-        [pair[1:] for pair in row] + [prior] for row, prior in zip(given, priors, strict=True)
+        [pair[1:] for pair in row] + [prior] for row, prior in zip(updates, priors, strict=True)
     ]
     return np.log(p[0].sum()) - (CLUTTER + births) * VOLUME, p / p[0].sum(), posteriors
 

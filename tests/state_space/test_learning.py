@@ -23,10 +23,10 @@ def test_the_rate_of_pure_clutter_is_the_mean_count_in_runs_of_any_size_from_any
         )
 
     dt = [np.ones(len(mask)) for mask in valid]
-    found, losses = nebp.fit_parameters(make_tracker, {"rate": 25}, z, valid, dt)
+    learned, losses = nebp.fit_parameters(make_tracker, {"rate": 25}, z, valid, dt)
     assert "takes all for clutter" in caplog.text
     counts = np.hstack([mask.sum(1) for mask in valid])
-    assert np.exp(found["rate"]) == pytest.approx(counts.mean(), 1e-3)
+    assert np.exp(learned["rate"]) == pytest.approx(counts.mean(), 1e-3)
     assert losses[-1] == pytest.approx(counts.mean() * (1 - np.log(counts.mean() / VOLUME)), 1e-5)
     assert len(losses) > 200 and "100/100" in capsys.readouterr().err
 
@@ -47,11 +47,11 @@ def test_a_start_that_is_far_off_either_way_ends_as_good_as_the_truth(start):
     for name, share in {"q": 0.3, "noise": 0.1, "p_d": 0.05, "false_alarms": 0.05}.items():
         assert learned[name] == pytest.approx(close_pass.TRUE[name], share)
     runs = list(map(close_pass.simulate, range(20)))
-    true, found = (
+    true_gospa, learned_gospa = (
         close_pass.rms_gospa(runs, [close_pass.track(tracker, run) for run in runs])
         for tracker in map(close_pass.gaussian_filter, (close_pass.TRUE, learned))
     )
-    assert found <= true + 0.15
+    assert learned_gospa <= true_gospa + 0.15
 
 
 def fit(make_tracker, z=LINE[None, :, None], **settings):

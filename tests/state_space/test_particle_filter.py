@@ -90,13 +90,16 @@ def test_one_object_follows_the_kalman_form():
         dataclasses.replace(LINEAR, clutter_intensity=1e-5, birth_intensity=2e-5), COUNT, 1
     )
     dt = np.diff(time, prepend=0)
-    ours = tracker.scan(KEY, tracker.init(), z[:, None], np.ones((8, 1)), dt)[1]
-    np.testing.assert_array_equal(ours.identity, 0)
-    np.testing.assert_allclose(ours.existence, gaussian.existence, 0, 0.01)
+    reports = tracker.scan(KEY, tracker.init(), z[:, None], np.ones((8, 1)), dt)[1]
+    np.testing.assert_array_equal(reports.identity, 0)
+    np.testing.assert_allclose(reports.existence, gaussian.existence, 0, 0.01)
     np.testing.assert_allclose(
-        ours.state[:, 0], gaussian.state[:, 0] + np.pad(origins[:, :2], ((0, 0), (0, 2))), 0, 0.06
+        reports.state[:, 0],
+        gaussian.state[:, 0] + np.pad(origins[:, :2], ((0, 0), (0, 2))),
+        0,
+        0.06,
     )
-    np.testing.assert_allclose(ours.covariance[-1], gaussian.covariance[-1], 0, 0.03)
+    np.testing.assert_allclose(reports.covariance[-1], gaussian.covariance[-1], 0, 0.03)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -112,21 +115,21 @@ def test_two_objects_agree_with_enumeration(seed, measurements):
 
     (F, Q), r = motion(1.0), P_S * r
     priors = [(F @ mean, F @ P @ F.T + Q) for mean in means]
-    given = [[kalman(*prior, own) for own in z] for prior in priors]
+    updates = [[kalman(*prior, row) for row in z] for prior in priors]
     p = np.zeros((2, measurements + 1))  # The last column is a miss.
     for a in itertools.product(range(-1, measurements), repeat=2):
         if a[0] < 0 or a[0] != a[1]:
-            each = [
-                1 - r[i] * P_D if j < 0 else r[i] * P_D * given[i][j][0] / (CLUTTER + BIRTHS)
+            factors = [
+                1 - r[i] * P_D if j < 0 else r[i] * P_D * updates[i][j][0] / (CLUTTER + BIRTHS)
                 for i, j in enumerate(a)
             ]
-            p[[0, 1], a] += np.prod(each)
+            p[[0, 1], a] += np.prod(factors)
     p /= p.sum(1, keepdims=True)
     np.testing.assert_allclose(report.association[:2, :measurements], p[:, :-1], 0, 0.015)
     assert not report.association[2:].any() and not report.association[:, measurements:].any()
     for i in range(2):
         weights = p[i] * np.append(np.ones(measurements), r[i] * (1 - P_D) / (1 - r[i] * P_D))
-        mean, covariance = blend(weights, [own[1:] for own in given[i]] + [priors[i]])
+        mean, covariance = blend(weights, [update[1:] for update in updates[i]] + [priors[i]])
         assert report.existence[i] == pytest.approx(weights.sum(), abs=0.01)
         np.testing.assert_allclose(report.state[i], mean, 0, 0.04)
         np.testing.assert_allclose(report.covariance[i], covariance, 0, 0.05)
@@ -212,8 +215,8 @@ def test_screening_misses_no_rare_mode_and_no_bounded_likelihood(log_likelihood)
     known = rng.normal(0, 0.05, (6, 500, 3)) + rng.uniform(-9, 9, (6, 1, 3))
     known[:, -3:] += rng.uniform(-9, 9, (6, 1, 3))
     system, z = dataclasses.replace(WALK, log_likelihood=log_likelihood), known[:, -1]
-    trackers = (nebp.particle_filter(system, 500, 12, screening=own) for own in (True, False))
-    screened, whole = (step(own, own.init(known), z, 0, rows=6)[1] for own in trackers)
+    trackers = (nebp.particle_filter(system, 500, 12, screening=on) for on in (True, False))
+    screened, whole = (step(tracker, tracker.init(known), z, 0, rows=6)[1] for tracker in trackers)
     assert np.diag(whole.association).min() > 0.3
     assert_same_reports(screened, whole)
 
@@ -236,8 +239,8 @@ def test_screening_keeps_the_pairs_of_wrapped_and_heavy_tailed_likelihoods(
     rng, system = np.random.default_rng(0), dataclasses.replace(WALK, log_likelihood=log_likelihood)
     states, z = rng.uniform(least, most, (1, 1000)), rng.uniform(-np.pi, np.pi, (200, 1))
     bound = jax.jit(log_likelihood_bound, static_argnums=0)(system, z, z, states)
-    each = jax.vmap(jax.vmap(log_likelihood, (1, None)), (None, 0))(states, z)
-    assert (bound > jax.nn.logsumexp(each, 1) - np.log(1000) - 1).all()
+    log_f = jax.vmap(jax.vmap(log_likelihood, (1, None)), (None, 0))(states, z)
+    assert (bound > jax.nn.logsumexp(log_f, 1) - np.log(1000) - 1).all()
 
 
 def test_the_kernel_keeps_the_moments_and_leaves_chosen_values_alone():

@@ -21,8 +21,8 @@ def test_omega_and_mu_enter_as_in_the_papers_equations():
 
     tracker = dataclasses.replace(BP, refine=refine)
     state = tracker.init(np.zeros((1, 4000, 1)), 0.5)
-    given = [[0.4], [np.nan]], [True, False], 0.0, [[0.25], [np.nan]]
-    state, report = tracker.step(KEY, state, *given)
+    scan = [[0.4], [np.nan]], [True, False], 0.0, [[0.25], [np.nan]]
+    state, report = tracker.step(KEY, state, *scan)
     r = 0.5 * WALK.survival_probability
     miss, pair = 1 - r * 0.9, r * 0.9 * stats.norm.pdf(0.4, 0, NOISE) / CLUTTER
     miss, pair = miss / (miss + pair), 0.25 * pair / (miss + pair) + 0.7
