@@ -1,9 +1,11 @@
-"""Detections, truth and tracks as CSV files, as people and spreadsheets really save them.
+"""Reads and writes detections, ground truth and tracks as CSV files.
 
-Reading finds the header and the delimiter, converts units, and refuses rows that a stray quote
-would swallow. Writing marks the text that a spreadsheet would run or turn into another value.
+Reading copes with files as people and spreadsheets really save them. It finds the header and the
+delimiter, converts units, and refuses rows that a stray quote would swallow. Writing escapes the
+text that a spreadsheet would run as a formula or turn into another value.
 """
 
+import contextlib
 import csv
 import functools
 import io
@@ -18,16 +20,17 @@ from jaxtyping import Int, Shaped
 from numpy import ndarray
 
 from nebp_jax.data import sheet
+from nebp_jax.data.conventions import ScenesAndTracks
 from nebp_jax.data.geometry import is_sensor_frame
 from nebp_jax.data.rows import scenes_of
 from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.data.sheet import BOX, CORNERS, COVARIANCE, POSE, Layout, Sheet, column_name, mapped
-from nebp_jax.data.tables import Columns, box_columns, track_columns
-from nebp_jax.data.yolo import LabelSheet
+from nebp_jax.data.sheet import BOX, CORNERS, COVARIANCE, POSE, Columns, Layout, Sheet, mapped
+from nebp_jax.data.tables import box_columns, track_columns
+from nebp_jax.data.yolo import read_labels
 from nebp_jax.files import InputError, PathLike, read_text, suffix_of, zipping_writer
 
 _ROWS_AT_ONCE = 10_000
-"""As cells, rows take ten times the memory."""
+"""The number of rows formatted together. As Python objects, rows take ten times the memory."""
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MISTAKEN_FOR_VALUE = re.compile(r"[\d\s.,:/%eE-]*\d%?|true|false", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?%?")
@@ -51,6 +54,7 @@ _UNITS = {
     1852 / 3600: "kn kt knots",
     math.pi / 180: "deg degree degrees °",
 }
+"""The spellings of units, by the factor that converts them to metres, seconds or radians."""
 _FACTORS = {unit: factor for factor, units in _UNITS.items() for unit in units.split()}
 _LENGTHS, _SQUARED = ("m", "mm", "cm", "km", "ft", "px"), ("2", "^2", "²")
 _FACTORS |= {unit + power: _FACTORS[unit] ** 2 for unit in _LENGTHS for power in _SQUARED}
@@ -67,49 +71,65 @@ def read_csv(
     coordinates: str = "fixed",
     layout: Layout | None = None,
     features: PathLike | None = None,
-) -> tuple[list[Scene], list[list[Boxes]]]:
-    """Returns the scenes of some files, and each file of `tracks` as one table for each scene.
+) -> ScenesAndTracks:
+    """Reads CSV files of detections, ground truth and tracks into shared scenes.
 
-    `encoding` is the code page of files that are not Unicode.
+    Args:
+        detections: The file of detections, or a folder of YOLO labels, or None.
+        truth: The file of true boxes, or None.
+        tracks: Any files of tracks.
+        encoding: The code page of files that are not Unicode.
+        coordinates: "fixed", or "sensor" for boxes in the moving sensor's frame.
+        layout: The user's column names and frame rate, if any.
+        features: A `.npy` file with a feature vector for each row of the detections, or None.
+
+    Returns:
+        The scenes, and for each file in `tracks` one table for each scene.
     """
     layout = layout or Layout()
 
     def read(path: PathLike, layout: Layout) -> Sheet:
         if path is detections and Path(path).is_dir():
-            return LabelSheet(path, layout)
+            return read_labels(path, layout)
         return CsvSheet(path, layout, encoding)
 
-    found = read(detections, layout) if detections else None
-    true = read(truth, layout.lenient()) if truth else None
-    ours = [read(path, layout.lenient()) for path in tracks]
-    return scenes_of(found, true, ours, is_sensor_frame(coordinates), features)
+    detection_sheet = read(detections, layout) if detections else None
+    truth_sheet = read(truth, layout.lenient()) if truth else None
+    track_sheets = [read(path, layout.lenient()) for path in tracks]
+    in_sensor_frame = is_sensor_frame(coordinates)
+    return scenes_of(detection_sheet, truth_sheet, track_sheets, in_sensor_frame, features)
 
 
 class CsvSheet(Sheet):
-    """The cells below a header that has all that `layout` needs."""
+    """The cells of a CSV file, below the first line that names all required columns.
+
+    A row of units directly below that header sets the factors by which numbers are converted. Units
+    that are unknown or get converted cause a warning.
+
+    Args:
+        path: The file.
+        layout: Says which column holds what.
+        encoding: The file's code page, if it is not Unicode.
+    """
 
     def __init__(self, path: PathLike, layout: Layout, encoding: str) -> None:
         lines = io.StringIO(read_text(path, encoding), newline="").readlines()
         start, self._delimiter, header = _find_header(path, lines, layout)
-        self._lines, cells = _read_rows(path, lines, start + 1, self._delimiter, header)
+        line_numbers, cells = _read_rows(path, lines, start + 1, self._delimiter, header)
         header = layout.distinct(header, f"{path}: line {start + 1}")
         first_row = dict(zip(header, cells[0], strict=True)) if len(cells) else {}
         units = _units(layout.spelling(header), first_row) if first_row else {}
         if units:
-            self._lines, cells = self._lines[1:], cells[1:]
+            line_numbers, cells = line_numbers[1:], cells[1:]  # Drop the row of units.
         columns = {name: cells[:, place] for place, name in enumerate(header) if name}
-        super().__init__(path, columns, layout)
-        for name, axis in zip(COVARIANCE, "xxy", strict=True):  # Their unit may go unsaid.
+        super().__init__(path, columns, layout, lambda row: f"{path}: line {line_numbers[row]}")
+        for name, axis in zip(COVARIANCE, "xxy", strict=True):  # A blank unit follows x or y.
             if units.get(name) in ("", "-") and f"{units.get(axis)}²" in _FACTORS:
                 units[name] = f"{units[axis]}²"
             elif f"{units.get(name)}²" in _FACTORS:
                 raise InputError(f"{path}: {name} is a variance, and cannot be in {units[name]}")
         factors = {name: _FACTORS.get(unit, 1) for name, unit in units.items()}
         self.factors = {name: factor for name, factor in factors.items() if factor != 1}
-        self._report_units(units)
-
-    def _report_units(self, units: Mapping[str, str]) -> None:
-        """Warns of the units that are unknown or get converted, in the columns that are read."""
         used = ("time", *BOX, *POSE, *COVARIANCE)
         for name, unit in units.items():
             if name in used and name != "time" and unit not in (*_FACTORS, "", "-"):
@@ -118,24 +138,44 @@ class CsvSheet(Sheet):
             notice = "%s: converting %s; tracks are in metres, seconds and radians"
             logging.warning(notice, self.source, ", ".join(converted))
 
-    def place(self, row: int) -> str:
-        return f"{self.source}: line {self._lines[row]}"
-
     def texts(self, name: str) -> list[str]:
-        """Without the marks by which text stays text in a spreadsheet."""
+        """Reads a column as text, without the marks that keep text unchanged in a spreadsheet.
+
+        Args:
+            name: The column's standard name.
+
+        Returns:
+            Each cell's text, without a leading apostrophe or an enclosing `="..."`.
+        """
         return mapped(functools.partial(_TEXT_MARKS.sub, r"\1"), self._cells(name))
 
     def has_decimal_commas(self) -> bool:
-        """Semicolons say so, or any number whose comma cannot be grouping thousands."""
+        """Tells whether a comma in a number is known to be a decimal mark.
+
+        Returns:
+            True if the delimiter is a semicolon, or any number has a comma that cannot be a
+                thousands separator.
+        """
         cells = (cell for column in self.columns.values() for cell in column)
         return self._delimiter == ";" or any(map(_DECIMAL_COMMA.fullmatch, cells))
 
 
 def _cleaned(cell: str) -> str:
+    """Returns `cell` with non-breaking spaces made plain, and without surrounding spaces."""
     return cell.replace("\xa0", " ").strip()
 
 
 def _find_header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int, str, list[str]]:
+    """Finds the first line that, with some delimiter, names all required columns.
+
+    Args:
+        path: The file, for messages.
+        lines: The file's lines.
+        layout: Says which columns are required.
+
+    Returns:
+        The line's index, the delimiter, and the header's cells.
+    """
     nearest = layout.lacking([])
     for number, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
         for delimiter in ",;\t|":
@@ -143,70 +183,87 @@ def _find_header(path: PathLike, lines: list[str], layout: Layout) -> tuple[int,
             nearest = min(nearest, layout.lacking(cells), key=len)
             if not nearest:
                 return number, delimiter, list(map(_cleaned, cells))
-    if not (first := next(filter(str.strip, lines), "")):
+    first = next(filter(str.strip, lines), "")
+    if not first:
         raise InputError(f"{path}: the file is empty")
     if not re.search(r"[^\d\s.,;|eE+-]", first):
         raise InputError(f"{path}: it has no header; {sheet.ADD_A_HEADER}")
     advice = ",".join(f"{name}=NAME" for name in nearest if name not in layout.columns.values())
-    raise InputError(
-        f"{path}: no header with the columns time, x, y; missing: {', '.join(sorted(nearest))}"
-        + (f"; if they have other names, add --columns={advice}" if advice else "")
-    )
+    advice = f"; if they have other names, add --columns={advice}" if advice else ""
+    missing = ", ".join(sorted(nearest))
+    raise InputError(f"{path}: no header with the columns time, x, y; missing: {missing}{advice}")
 
 
 def _read_rows(
     path: PathLike, lines: list[str], start: int, delimiter: str, header: list[str]
 ) -> tuple[Int[ndarray, " rows"], Shaped[ndarray, "rows columns"]]:
-    """The line and the cells of each row."""
+    """Splits the lines below the header into cells, skipping blank rows and repeated headers.
+
+    Args:
+        path: The file, for messages.
+        lines: The file's lines.
+        start: The index of the first line below the header.
+        delimiter: The character between cells.
+        header: The header's cells.
+
+    Returns:
+        The number of each row's last line, `[rows]`; and the cells, `[rows, columns]`.
+    """
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True, strict=False)
-    numbers, found, first_names = [], list[str](), list(map(column_name, header[:2]))
-    # Most cells repeat, and then share both the work and the memory.
-    clean, name = functools.lru_cache(4096)(_cleaned), functools.lru_cache(4096)(column_name)
-    first = start  # The index of the line on which the next row begins.
+    line_numbers, all_cells = [], []
+    width = len(header)
+    first_names = list(map(sheet.column_name, header[:2]))
+    # Most cells repeat, so these caches save both time and memory.
+    clean, name = functools.lru_cache(4096)(_cleaned), functools.lru_cache(4096)(sheet.column_name)
+    next_start = start  # The index of the line on which the next row begins.
     try:
         for row in reader:
-            begun, first = first, start + reader.line_num
-            if first - begun > 1:
-                _check_quotes(path, lines[begun:first], begun + 1, delimiter, header)
+            row_start = next_start
+            next_start = start + reader.line_num
+            if next_start - row_start > 1:
+                _check_quotes(path, row_start + 1, lines[row_start:next_start], delimiter, width)
             cells = list(map(clean, row))
             if not any(cells):
                 continue
             if name(cells[0]) == first_names[0] and list(map(name, cells[:2])) == first_names:
-                continue  # The header again, where files were joined.
-            numbers.append(first)
-            found += cells if len(cells) == len(header) else _fitted(cells, header)
+                continue  # The header repeats where files were concatenated.
+            line_numbers.append(next_start)
+            all_cells += cells if len(cells) == width else _fitted(cells, header)
     except csv.Error as error:
-        _check_quotes(path, lines[first : start + reader.line_num], first + 1, delimiter, header)
-        raise InputError(f"{path}: line {start + reader.line_num}: {error}") from None
-    return np.array(numbers), np.array(found, object).reshape(-1, len(header))
+        end = start + reader.line_num
+        _check_quotes(path, next_start + 1, lines[next_start:end], delimiter, width)
+        raise InputError(f"{path}: line {end}: {error}") from None
+    return np.array(line_numbers), np.array(all_cells, object).reshape(-1, width)
 
 
-def _check_quotes(
-    path: PathLike, lines: list[str], number: int, delimiter: str, header: list[str]
-) -> None:
-    """Refuses a row of several `lines`, from line `number` on, that has swallowed other rows.
+def _check_quotes(path: PathLike, line: int, lines: list[str], delimiter: str, width: int) -> None:
+    """Refuses a row of several lines if a stray quote has made it swallow other rows.
 
     A quoted cell may hold line breaks. But its quote must then be closed properly, and the lines
-    within it must not be rows like the first.
+    within it must not look like rows.
+
+    Args:
+        path: The file, for the message.
+        line: The number of the row's first line.
+        lines: The lines that were parsed as one row.
+        delimiter: The character between cells.
+        width: The number of columns in the header.
     """
     if len(lines) < 2:
         return
-    try:
+    with contextlib.suppress(csv.Error):
         list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
-        is_open = _are_rows(lines, delimiter, len(header))
-    except csv.Error:
-        is_open = True
-    if is_open:
-        raise InputError(
-            f"{path}: line {number}: a quote opens here and is not closed in this row, so the "
-            "rows below would be lost; close it, or remove it"
-        )
+        if not _are_rows(lines, delimiter, width):
+            return
+    cause = "a quote opens here and is not closed in this row, so the rows below would be lost"
+    raise InputError(f"{path}: line {line}: {cause}; close it, or remove it")
 
 
 def _are_rows(lines: list[str], delimiter: str, columns: int) -> bool:
-    """Tells whether the first line is a whole row, and a later one has numbers where that has.
+    """Tells whether `lines` look like separate rows of so many `columns`, split by `delimiter`.
 
-    Indented lines do not count, since lists and arrays are printed so.
+    They do if the first line is a whole row, and a later line has numbers in the same columns.
+    Indented lines do not count, since that is how lists and arrays are printed inside a cell.
     """
     first = lines[0].split(delimiter)
     others = (line.split(delimiter) for line in lines[1:] if not line.startswith("  "))
@@ -219,7 +276,10 @@ def _are_rows(lines: list[str], delimiter: str, columns: int) -> bool:
 
 
 def _fitted(cells: list[str], header: list[str]) -> list[str]:
-    """As many as `header` has, if only blank cells or nameless columns are in the way."""
+    """Pads or trims a row's `cells` to the length of `header`.
+
+    It raises `csv.Error` if that would drop a value, or leave a named column without a cell.
+    """
     counts = f"{len(cells)} cells, but {len(header)} columns"
     if any(cells[len(header) :]):
         raise csv.Error(f"{counts}; a decimal comma needs quotes or another separator")
@@ -229,7 +289,11 @@ def _fitted(cells: list[str], header: list[str]) -> list[str]:
 
 
 def _units(spelling: Mapping[str, str], row: Mapping[str, str]) -> dict[str, str]:
-    """Each column's unit, if `row` is one of units: no time or place in it has a digit."""
+    """Returns each column's unit if `row` is a row of units, or else an empty dict.
+
+    A row of units has at least one known unit, and no digit in its time or position. `spelling`
+    gives the header's name for each standard name.
+    """
     units = {name: row[cell].strip("[]() ").casefold() for name, cell in spelling.items()}
     known = any(unit in _FACTORS or unit == "-" for unit in units.values())
     places = (units.get(name, "") for name in ("time", "frame", "x", "y", "x1", "left", "cx"))
@@ -240,25 +304,40 @@ def _units(spelling: Mapping[str, str], row: Mapping[str, str]) -> dict[str, str
 
 
 def write_csv(path: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:
-    """Writes tracks, or boxes without identities as detections."""
+    """Writes tracks as a CSV file.
+
+    Args:
+        path: The output file.
+        scenes: The scenes that were tracked.
+        tracks: One table for each scene. If any box has no identity, all are written as detections.
+    """
     if any((boxes.identity < 0).any() for boxes in tracks):
         return write_boxes(path, scenes, tracks)
     _write(path, _box_columns(scenes, tracks) | track_columns(scenes, tracks))
 
 
 def write_boxes(path: PathLike, scenes: Sequence[Scene], tables: Sequence[Boxes]) -> None:
-    """Writes truth; or detections, which have no identities and get no `id` column."""
-    columns, boxes = _box_columns(scenes, tables), Boxes.concatenate(tables)
+    """Writes ground truth or detections as a CSV file.
+
+    Args:
+        path: The output file.
+        scenes: The scenes.
+        tables: One table for each scene. Detections have no identities, and get no `id` column.
+    """
+    columns = _box_columns(scenes, tables)
+    boxes = Boxes.concatenate(tables)
     if (boxes.identity < 0).any():
         del columns["id"]
     if boxes.in_image.any():
         columns = {name: cells for name, cells in columns.items() if name not in BOX[:-1]}
         columns |= dict(zip(CORNERS, boxes.corners.T, strict=True))
-    _write(path, columns | ({"sensor": boxes.sensor.astype(str)} if any(boxes.sensor) else {}))
+    if any(boxes.sensor):
+        columns["sensor"] = boxes.sensor.astype(str)
+    _write(path, columns)
 
 
 def _box_columns(scenes: Sequence[Scene], tables: Sequence[Boxes]) -> Columns:
-    """Returns `box_columns`, with times as the input spelled them if that was a CSV file."""
+    """Returns `box_columns` of `scenes` and `tables`, with times as a CSV input spelled them."""
     times = []
     for scene, boxes in zip(scenes, tables, strict=True):
         seconds = [f"{time / 1e6:.6f}" for time in scene.timestamps]
@@ -268,9 +347,10 @@ def _box_columns(scenes: Sequence[Scene], tables: Sequence[Boxes]) -> Columns:
 
 
 def _cells(column: ndarray) -> Sequence[object]:
-    """Returns a column's cells, which are blank for NaN, None and negative integers.
+    """Formats a `column` for writing, with blanks for NaN, None and negative integers.
 
-    Our own text comes as an array of strings, and the user's as one of objects.
+    An array of strings holds names, such as classes, which must read back unchanged. An array of
+    objects holds the user's cells, which are escaped only if they would run as formulas.
     """
     match column.dtype.kind:
         case "f":
@@ -278,31 +358,45 @@ def _cells(column: ndarray) -> Sequence[object]:
         case "b" | "i":
             return np.where(column < 0, "", column.astype(int).astype(object)).tolist()
         case "U":
-            return mapped(as_text, column.tolist())
+            return mapped(_as_text, column.tolist())
     return mapped(as_given, ["" if cell is None else str(cell) for cell in column])
 
 
 def _write(path: PathLike, columns: Columns) -> None:
+    """Formats `columns` a block of rows at a time, and writes them to the CSV file `path`."""
     names = [as_given(str(name)) for name in columns]
     starts = range(0, len(columns["time"]), _ROWS_AT_ONCE)
     parts = ([_cells(cells[n : n + _ROWS_AT_ONCE]) for cells in columns.values()] for n in starts)
     write_sheet(path, names, (row for part in parts for row in zip(*part, strict=True)))
 
 
-def as_text(text: str) -> str:
-    """Marks what a spreadsheet would run as a formula, or turn into another value."""
+def _as_text(text: str) -> str:
+    """Puts an apostrophe before `text` if a spreadsheet would run it or change its value."""
     changes = _MISTAKEN_FOR_VALUE.fullmatch(text) and not _PLAIN_INTEGER.fullmatch(text)
     return f"'{text}" if changes or text.startswith((*_FORMULA_STARTS, "'")) else text
 
 
 def as_given(cell: str) -> str:
-    """A user's own cell, marked only if a spreadsheet would run it."""
+    """Escapes a user's cell only if a spreadsheet would run it as a formula.
+
+    Args:
+        cell: The cell's text.
+
+    Returns:
+        The text, with a leading apostrophe if it needs one.
+    """
     runs = cell.startswith(_FORMULA_STARTS) and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if runs else cell
 
 
 def write_sheet(path: PathLike, names: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Writes a table with commas between its cells, or with tabs if its name says .tsv."""
+    """Writes rows of cells as a UTF-8 table, without escaping them for spreadsheets.
+
+    Args:
+        path: The output file. Cells are separated by tabs if it is a .tsv file, else by commas.
+        names: The column names.
+        rows: The cells of each row.
+    """
     delimiter = "\t" if suffix_of(path) == ".tsv" else ","
     with zipping_writer(path) as stream:
         text = io.TextIOWrapper(stream, "utf-8", newline="")

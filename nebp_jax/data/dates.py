@@ -1,7 +1,8 @@
-"""Times as people and programs give them.
+"""Reads the times that people and programs give.
 
 A column of dates is read by strict formats, with one order of day and month for all cells. A single
-time may be seconds, a duration or a date. Floats that are too coarse for their frames are refused.
+time may be seconds, a duration or a date. Floats that are too coarse to keep their frames apart are
+refused.
 """
 
 import contextlib
@@ -15,7 +16,7 @@ import numpy as np
 from nebp_jax.files import InputError
 
 LATEST_SECONDS = 10**11
-"""Epoch milliseconds pass this, and no time in seconds does."""
+"""The limit for a time in seconds. A larger number is probably milliseconds since 1970."""
 _MONTHS = "january february march april may june july august september october november december"
 _YEAR, _NAME = r"(?P<year>\d{4}|\d\d)", r"(?P<name>[a-z]{3,9})\.?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
@@ -36,49 +37,70 @@ _ZONE = rf"(?: ?(?P<zone>z|utc|gmt|[a-z]{{3,4}}(?= ?[+-]\d\d:?\d\d)))?(?: ?{_OFF
 _WEEKDAY = (
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?:[a-z]{2}\.?|[a-z]+\.),? (?=\d\d?[./-]))?"
 )
-_THEN = r"(?:[t_:]|,? (?:at |- )?)"
+_BEFORE_TIME = r"(?:[t_:]|,? (?:at |- )?)"
 _FORMATS = [
-    *(rf"{_WEEKDAY}{date}(?:{_THEN}{_TIME}{_ZONE})?" for date in _DATES),
+    *(rf"{_WEEKDAY}{date}(?:{_BEFORE_TIME}{_TIME}{_ZONE})?" for date in _DATES),
     *(rf"{_TIME}{_ZONE},? (?:on )?{_WEEKDAY}{date}" for date in _DATES),
     rf"{_WEEKDAY}{_NAME} {_DAY} {_TIME}{_ZONE} (?P<year>\d{{4}})",
 ]
-_LOOKS_LIKE_ONE = re.compile(
+"""The regular expressions of all accepted dates, with or without a time of day and a zone."""
+_DATE_HINT = re.compile(
     r"\d+([./-]) ?\d\d?\1 ?\d|\d:\d\d|\d.*[a-z]{3}|[a-z]{3}.*\d|\d{8}[T_ ]\d", re.I
 )
 ADVICE = "give all times as seconds, or all as 2024-01-31T12:00:00"
-_HEAP = 10
-"""So many rows at one and the same time are likelier a merged recording than a single frame."""
+_MANY_ROWS = 10
+"""The number of rows from which a single time suggests merged frames, rather than one frame."""
 
 Parts = Mapping[str, str | None]
+"""The named groups that one of `_FORMATS` matched in a date, such as "year" and "hour"."""
 
 
 class DateError(Exception):
-    """Its arguments are the cell and the cause."""
+    """A cell that cannot be read as a time.
+
+    The error's two arguments are the cell and the cause.
+    """
 
 
 # Columns of dates.
 
 
 def looks_like_a_date(cell: str) -> bool:
-    return _LOOKS_LIKE_ONE.search(cell) is not None
+    """Tells whether a cell should be read as a date instead of as seconds.
+
+    Args:
+        cell: The cell's text.
+
+    Returns:
+        True if it resembles a date or a time of day. It need not be a valid one.
+    """
+    return _DATE_HINT.search(cell) is not None
 
 
 def _split(cells: Sequence[str]) -> dict[str, Parts]:
-    """Splits each date by the format of the one before, or else by the only one that fits."""
-    found, formats = dict[str, Parts](), _FORMATS[:0]
+    """Splits each date in `cells` into its parts, and returns those by cell.
+
+    The format of the previous cell is tried first. Otherwise exactly one format must fit.
+    """
+    parts_of: dict[str, Parts] = {}
+    last_format: list[str] = []
     for cell in cells:
         text = " ".join(cell.lower().split())
-        for choices in (formats, _FORMATS):
+        for choices in (last_format, _FORMATS):
             if matches := [match for form in choices if (match := re.fullmatch(form, text))]:
                 break
         if len(matches) != 1:
-            raise DateError(cell, "it could be read in two ways; " * bool(matches) + ADVICE)
-        found[cell], formats = matches[0].groupdict(), [matches[0].re.pattern]
-    return found
+            raise DateError(cell, f"it could be read in two ways; {ADVICE}" if matches else ADVICE)
+        parts_of[cell] = matches[0].groupdict()
+        last_format = [matches[0].re.pattern]
+    return parts_of
 
 
 def _day_comes_first(cells: Mapping[str, Parts]) -> bool:
-    """Tells whether the day precedes the month. Any number over 12 settles it for all cells."""
+    """Tells whether the day precedes the month in `cells`, which are dates like 01/02/2024.
+
+    Any number over 12 settles the order for all cells. A doubtful order raises `DateError`.
+    """
     day_first = [cell for cell, parts in cells.items() if int(parts["first"] or 0) > 12]
     month_first = [cell for cell, parts in cells.items() if int(parts["second"] or 0) > 12]
     if day_first and month_first:
@@ -93,6 +115,7 @@ def _day_comes_first(cells: Mapping[str, Parts]) -> bool:
 
 
 def _zone(parts: Parts) -> datetime.timezone | None:
+    """Returns the time zone that a date's `parts` give, or None if they give none."""
     if not (parts["zone"] or parts["sign"]):
         return None
     offset = datetime.timedelta(hours=int(parts["hours"] or 0), minutes=int(parts["minutes"] or 0))
@@ -100,6 +123,8 @@ def _zone(parts: Parts) -> datetime.timezone | None:
 
 
 def _date(parts: Parts, day_first: bool) -> datetime.datetime:
+    """Builds a date from its `parts`. `day_first` gives the order in dates like 01/02/2024."""
+
     def number(name: str) -> int:
         return int(parts.get(name) or 0)
 
@@ -109,31 +134,50 @@ def _date(parts: Parts, day_first: bool) -> datetime.datetime:
     if name := parts.get("name"):
         month = 1 + [full.startswith(name) for full in _MONTHS.split()].index(True)
     if "first" in parts:
-        day, month = (number("first"), number("second"))[:: 1 if day_first else -1]
+        day, month = map(number, ("first", "second") if day_first else ("second", "first"))
     if parts["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (parts["half"] == "p")
+        hour = hour % 12 + (12 if parts["half"] == "p" else 0)
     clock = hour, number("minute"), number("seconds"), int(f"{parts['fraction'] or 0:0<6}"[:6])
     return datetime.datetime(year, month, day, *clock, tzinfo=_zone(parts))
 
 
 def read_dates(cells: Sequence[str]) -> dict[str, datetime.datetime]:
-    split, found = _split(cells), {}
-    day_first = _day_comes_first({cell: parts for cell, parts in split.items() if "first" in parts})
-    for cell, parts in split.items():
+    """Reads a column of dates.
+
+    Args:
+        cells: The column's distinct cells.
+
+    Returns:
+        The date of each cell.
+
+    Raises:
+        DateError: If a cell is no valid date, or can be read in two ways.
+    """
+    parts_of = _split(cells)
+    day_first = _day_comes_first({c: parts for c, parts in parts_of.items() if "first" in parts})
+    dates = {}
+    for cell, parts in parts_of.items():
         if parts["sign"] == "-" and not parts["zone"] and parts["colon"] in ("-", "_", "."):
             raise DateError(cell, f"its end could be a zone or part of a second; {ADVICE}")
         try:
-            found[cell] = _date(parts, day_first)
+            dates[cell] = _date(parts, day_first)
         except ValueError:
             raise DateError(cell, f"there is no such date; {ADVICE}") from None
-    return found
+    return dates
 
 
 # Single times, and the precision of floats.
 
 
 def microseconds_of(time: datetime.datetime) -> int:
-    """Since 1970. A time without a zone is taken as UTC."""
+    """Converts a date to a timestamp.
+
+    Args:
+        time: The date. Without a zone it is taken as UTC.
+
+    Returns:
+        The microseconds since 1970.
+    """
     epoch = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC if time.tzinfo else None)
     return (time - epoch) // datetime.timedelta(microseconds=1)
 
@@ -141,12 +185,18 @@ def microseconds_of(time: datetime.datetime) -> int:
 def check_precision(name: str, seconds: Any) -> None:
     """Refuses times that are floats of too few bits to keep their frames apart.
 
-    Seconds since 1970 in float32 come in steps of 128. They are also recognised by those steps,
-    once they have been widened again.
+    In float32, seconds since 1970 come in steps of 128. Such times are recognised by those steps
+    even after they have been converted back to float64.
+
+    Args:
+        name: The name of the column or argument, for the message.
+        seconds: A time or an array of times. Values that are not floats always pass.
     """
-    if (seconds := np.asarray(seconds)).dtype.kind != "f":
+    seconds = np.asarray(seconds)
+    if seconds.dtype.kind != "f":
         return
-    if not len(times := np.unique(seconds[np.abs(seconds) < LATEST_SECONDS])):
+    times = np.unique(seconds[np.abs(seconds) < LATEST_SECONDS])
+    if not len(times):
         return
     steps = np.diff(times)
     narrow = times.astype(np.float32 if seconds.itemsize > 4 else times.dtype)
@@ -155,9 +205,9 @@ def check_precision(name: str, seconds: Any) -> None:
     if seconds.itemsize <= 4:
         is_coarse = resolution > 1 or (resolution > 1e-3 and is_at_the_limit)
     else:
-        is_one_heap = len(times) == 1 and seconds.size >= _HEAP
+        is_all_merged = len(times) == 1 and seconds.size >= _MANY_ROWS
         is_widened_epoch = resolution >= 64 and (times == narrow).all()
-        is_coarse = is_widened_epoch and (is_at_the_limit or is_one_heap)
+        is_coarse = is_widened_epoch and (is_at_the_limit or is_all_merged)
     if is_coarse:
         raise InputError(
             f"{name}: near {times[-1]:.0f} these times come in steps of {resolution:g} s, as "
@@ -167,7 +217,18 @@ def check_precision(name: str, seconds: Any) -> None:
 
 
 def microseconds_of_stamp(name: str, stamp: Any) -> int:
-    """Of the seconds, the duration or the date that a program gave as the argument `name`."""
+    """Converts a single time that a user's program gave to microseconds.
+
+    Args:
+        name: The argument's name, for messages.
+        stamp: A number of seconds, a duration or a date, from Python, NumPy or pandas.
+
+    Returns:
+        The time in microseconds. A date counts from 1970.
+
+    Raises:
+        InputError: If `stamp` is no time, is too large, or is too coarse a float.
+    """
     if isinstance(stamp, float) and abs(stamp) < LATEST_SECONDS:
         return round(float(stamp) * 1e6)
     if isinstance(stamp, np.datetime64 | np.timedelta64):

@@ -1,7 +1,8 @@
 """Named columns of cells, from a file or from a table in memory.
 
 A `Layout` says which column holds what. A `Sheet` has the cells, and reads the numbers and times
-that people and spreadsheets mean by them.
+that people and spreadsheets mean by them. A "standard name" is a column's name in the manual, such
+as `time` or `x1`.
 """
 
 import contextlib
@@ -19,8 +20,10 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from nebp_jax.data import dates
-from nebp_jax.data.scene import name_of
+from nebp_jax.data.scene import Place, name_of
 from nebp_jax.files import InputError
+
+Columns = dict[str, ndarray]
 
 BOX = ("x", "y", "z", "length", "width", "height", "yaw", "vx", "vy", "score")
 POSE = ("ego_x", "ego_y", "ego_yaw")
@@ -28,6 +31,7 @@ COVARIANCE = ("var_x", "cov_xy", "var_y")
 CORNERS = ("x1", "y1", "x2", "y2")
 SIDES = ("left", "top", "width", "height")
 CENTRED = ("cx", "cy", "width", "height")
+"""The columns of a box in an image by its centre. `CORNERS` and `SIDES` are the other forms."""
 ADD_A_HEADER = "add a first line that names its columns, such as frame,x1,y1,x2,y2,score"
 _KEYS = ("scene", "time", "frame", "id", "class", "sensor")
 _NAMES = (*_KEYS, *BOX, *POSE, *COVARIANCE, *CORNERS, *SIDES[:2], *CENTRED[:2])
@@ -47,11 +51,18 @@ _SYNONYMS = {
     "width": "bb_width w",
     "height": "bb_height h",
 }
-"""They hold only in tables that lack time, x or y. In others such columns are the user's own."""
+"""Other common names for the standard columns.
+
+They apply only in tables that lack time, x or y. In other tables, columns with these names are
+passed on as the user's extra columns.
+"""
 
 _BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "<na>")
 _ROUNDED_EPOCH = re.compile(r"\d(\.\d{1,7})?[eE]\+0*9")
-"""Seconds since 1970 as float32, or a spreadsheet's narrow column, prints them: 1.7000001e+09."""
+"""The pattern of seconds since 1970 with too few digits, such as 1.7000001e+09.
+
+Times are printed like that from float32, or from a spreadsheet's narrow column.
+"""
 _ROUNDED = "it has too few digits to keep frames apart; save times in full, and not from float32"
 _MARKS = re.compile(r"^['=]|\"")
 
@@ -60,21 +71,42 @@ _MARKS = re.compile(r"^['=]|\"")
 
 
 def column_name(cell: object) -> str:
+    """Normalises a column's name, so that names match whatever their case and spacing.
+
+    Args:
+        cell: A cell of the header.
+
+    Returns:
+        The name in lower case, with underscores for spaces and hyphens.
+    """
     return re.sub(r"[\s-]+", "_", str(cell).strip().casefold())
 
 
 def rectangle_of(names: Collection[str]) -> tuple[str, ...]:
-    """Returns the columns of boxes in an image, if there are any."""
+    """Finds the columns that describe boxes in an image.
+
+    Args:
+        names: The standard names of a table's columns.
+
+    Returns:
+        `SIDES`, `CORNERS` or `CENTRED`, whichever is complete first, or else an empty tuple.
+    """
     return next((form for form in (SIDES, CORNERS, CENTRED) if set(form) <= set(names)), ())
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """The user's description of a table: its column names and its frame rate.
+
+    Args:
+        columns: The user's name for each standard column that is named differently.
+        frame_rate: Frames a second, for a table that counts frames; else 0.
+        strict: Whether the table must have all of the user's `columns`.
+    """
+
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    """The user's name for each of ours that is not the same."""
     frame_rate: float = 0.0
     strict: bool = True
-    """Whether all of `columns` must be there. Truth and tracks may have our names."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.frame_rate < 1e6:
@@ -84,59 +116,93 @@ class Layout:
 
     @classmethod
     def of(cls, columns: Mapping[str, str] | Iterable[str] | None, frame_rate: float) -> "Layout":
-        """`columns` may also be pairs such as "time=POSITION_T"."""
+        """Builds a layout from the arguments of a function or from flags.
+
+        Args:
+            columns: The user's name for each standard name, as a mapping or as pairs such as
+                "time=POSITION_T". It may be None.
+            frame_rate: Frames a second, or 0.
+
+        Returns:
+            A strict layout.
+        """
         if not isinstance(columns, Mapping):
             pairs = columns.split(",") if isinstance(columns, str) else list(columns or ())
             if bad := [pair for pair in pairs if "=" not in pair]:
                 raise InputError(f"columns: expected pairs such as time=POSITION_T, not '{bad[0]}'")
             columns = dict(pair.split("=", 1) for pair in pairs)
-        return cls({column_name(ours): theirs for ours, theirs in columns.items()}, frame_rate)
+        return cls({column_name(name): cell for name, cell in columns.items()}, frame_rate)
 
     def lenient(self) -> "Layout":
+        """Relaxes the layout for ground truth and tracks, which may use the standard names.
+
+        Returns:
+            A copy that does not require the user's column names.
+        """
         return dataclasses.replace(self, strict=False)
 
     def spelling(self, header: Iterable[Any]) -> dict[str, Any]:
-        """Each column as the table spells it, by the name that we know it by."""
+        """Works out which column of a table holds what.
+
+        The user's `columns` come first, and then standard names and their synonyms. A column whose
+        name is taken by one of the user's choices gets the prefix `input_`.
+
+        Args:
+            header: The table's column names.
+
+        Returns:
+            Each column's name as the header spells it, by its standard or normalised name.
+        """
         cells = list(header)
-        given = {column_name(cell): cell for cell in cells}
-        mapped = {
-            ours: theirs if theirs in cells else given[column_name(theirs)]
-            for ours, theirs in self.columns.items()
-            if column_name(theirs) in given
+        by_name = {column_name(cell): cell for cell in cells}
+        chosen = {
+            standard: cell if cell in cells else by_name[column_name(cell)]
+            for standard, cell in self.columns.items()
+            if column_name(cell) in by_name
         }
-        others = ((column_name(cell), cell) for cell in cells if cell not in mapped.values())
-        found = {f"input_{name}" if name in mapped else name: cell for name, cell in others}
-        found |= mapped
-        if "time" in found and "frame" in mapped:
-            found["input_time"] = found.pop("time")
-        if {"time", "x", "y"} <= set(found):
-            return found
-        has_corners = not {"x2", *_SYNONYMS["x2"].split()}.isdisjoint(found)
-        has_rectangle = all({side, side[0]} & set(found) for side in ("width", "height"))
-        for ours, synonyms in _SYNONYMS.items():
-            name = next((name for name in synonyms.split() if name in found), None)
-            if name in ("w", "h") and not has_rectangle:  # Beside a point, h may be the hour.
+        others = ((column_name(cell), cell) for cell in cells if cell not in chosen.values())
+        spelling = {f"input_{name}" if name in chosen else name: cell for name, cell in others}
+        spelling |= chosen
+        if "time" in spelling and "frame" in chosen:
+            spelling["input_time"] = spelling.pop("time")
+        if {"time", "x", "y"} <= set(spelling):
+            return spelling
+        has_corners = not {"x2", *_SYNONYMS["x2"].split()}.isdisjoint(spelling)
+        has_rectangle = all({side, side[0]} & set(spelling) for side in ("width", "height"))
+        for standard, synonyms in _SYNONYMS.items():
+            name = next((name for name in synonyms.split() if name in spelling), None)
+            if name in ("w", "h") and not has_rectangle:  # In a table of points, h may be the hour.
                 continue
-            if name and ours not in found and ours not in (SIDES if has_corners else CORNERS):
-                found[ours] = found.pop(name)
-        return found
+            if name and standard not in (*spelling, *(SIDES if has_corners else CORNERS)):
+                spelling[standard] = spelling.pop(name)
+        return spelling
 
     def distinct(self, header: Sequence[Any], place: str) -> list[Any]:
-        """Returns `header`, with a number added to names that repeat, whatever their case.
+        """Makes column names unique, whatever their case, by adding a number to repeats.
+
+        Args:
+            header: The table's column names.
+            place: Where the header stands, for the message.
+
+        Returns:
+            The unique names, in the same order.
 
         Raises:
-            InputError: At `place`, if a column that is read could be one of several. `columns`
-                settles that where it spells one of them exactly.
+            InputError: If a column that is read could be any of several. The layout's `columns` can
+                settle that by spelling one of them exactly.
         """
         chosen = [cell for cell in self.columns.values() if header.count(cell) == 1]
         counts = Counter(column_name(cell) for cell in header if cell not in chosen)
-        for ours, cell in self.spelling(header).items():
-            if ours in _NAMES and cell not in chosen and counts[name := column_name(cell)] > 1:
-                advice = f"rename one or, if their case differs, choose with --columns={ours}=NAME"
+        for key, cell in self.spelling(header).items():
+            name = column_name(cell)
+            if key in _NAMES and cell not in chosen and counts[name] > 1:
+                advice = f"rename one or, if their case differs, choose with --columns={key}=NAME"
                 raise InputError(f"{place}: two columns '{name}'; {advice}")
-        taken, seen, names = set(map(column_name, header)), set(), []
+        taken = set(map(column_name, header))
+        seen, names = set(), []
         for cell in header:
-            if (name := column_name(cell)) and cell not in chosen:
+            name = column_name(cell)
+            if name and cell not in chosen:
                 if name in seen:
                     number = next(n for n in itertools.count(2) if f"{name}_{n}" not in taken)
                     cell = f"{cell}_{number}"
@@ -146,39 +212,69 @@ class Layout:
         return names
 
     def lacking(self, header: Collection[Any]) -> list[str]:
-        """Returns the columns that `header` lacks, and without which a table cannot be read."""
-        names, given = self.spelling(header), set(map(column_name, header))
-        absent = [cell for cell in self.columns.values() if column_name(cell) not in given]
-        needed = ["time"] * ("frame" not in names) + ["x", "y"] * (not rectangle_of(names))
-        return absent * self.strict or [name for name in needed if name not in names]
+        """Finds the required columns that a table lacks.
+
+        Args:
+            header: The table's column names.
+
+        Returns:
+            The user's column names that are missing, if the layout is strict and there are any.
+                Otherwise those of time, x and y that are missing and have no substitute.
+        """
+        present = set(map(column_name, header))
+        absent = [cell for cell in self.columns.values() if column_name(cell) not in present]
+        if absent and self.strict:
+            return absent
+        names = self.spelling(header)
+        needed = [] if "frame" in names else ["time"]
+        needed += [] if rectangle_of(names) else ["x", "y"]
+        return [name for name in needed if name not in names]
 
 
 # The numbers and times in the cells.
 
 
 def mapped(function: Callable[[str], str], cells: Sequence[str]) -> list[str]:
-    """`map`, for cells that mostly repeat."""
+    """Applies a function to each cell, but computes it only once for cells that repeat.
+
+    Args:
+        function: A function from text to text.
+        cells: The cells.
+
+    Returns:
+        The result for each cell.
+    """
     known = {cell: function(cell) for cell in set(cells)}
     return list(map(known.__getitem__, cells))
 
 
 class Sheet:
-    """Columns of any type. Their names match whatever their case and spaces."""
+    """A table of cells of any type, whose columns are looked up by their standard names.
 
-    def __init__(self, source: object, columns: Mapping[str, ndarray], layout: Layout) -> None:
-        self.source, self.columns, self.frame_rate = source, columns, layout.frame_rate
-        self.layout, self.spelling = layout, layout.spelling(columns)
+    `name in sheet` tells whether it has a column, and `len(sheet)` counts its rows.
+
+    Args:
+        source: The file or the argument that the table came from, for messages.
+        columns: The cells of each column, by its name in the header.
+        layout: Says which column holds what.
+        place: Says where a row stands in the input, for messages.
+    """
+
+    def __init__(self, source: object, columns: Columns, layout: Layout, place: Place) -> None:
+        self.source, self.columns, self.layout, self.place = source, columns, layout, place
+        self.spelling = layout.spelling(columns)
         # MOTChallenge fills the columns that it has no use for with -1.
         unused = {self.spelling[name] for name in ("id", "x", "y", "z") if self._is_filler(name)}
         others = layout.spelling(name for name in columns if name not in unused)
         if unused and rectangle_of(others):
             self.spelling = others
         self.factors: dict[str, float] = {}
-        """Those that bring a column's numbers to metres, seconds and radians."""
+        """The factor that converts a column to metres, seconds or radians, where one is needed."""
         self.zone: datetime.tzinfo | None = None
-        """That of its dates, once `times` has read them."""
+        """The time zone of the sheet's dates, which is known once `times` has read them."""
 
     def _is_filler(self, name: str) -> bool:
+        """Tells whether the column `name` exists and holds nothing but -1."""
         cells = self.columns[self.spelling[name]] if name in self else ()
         return len(cells) > 0 and all(str(cell) in ("-1", "-1.0") for cell in cells)
 
@@ -188,16 +284,28 @@ class Sheet:
     def __contains__(self, name: str) -> bool:
         return name in self.spelling
 
-    def place(self, row: int) -> str:
-        return f"{self.source}: row {row}"
-
     def refuse(self, row: int, cause: str) -> InputError:
+        """Builds the error for a faulty row.
+
+        Args:
+            row: The row's index.
+            cause: What is wrong, in words.
+
+        Returns:
+            The error, for the caller to raise.
+        """
         return InputError(f"{self.place(row)}: {cause}")
 
     def has_decimal_commas(self) -> bool:
+        """Tells whether a comma in a number is known to be a decimal mark.
+
+        Returns:
+            False, since only CSV files can show that.
+        """
         return False
 
     def _cells(self, name: str) -> list[str]:
+        """Returns the column `name` as text, with blanks for missing cells or an absent column."""
         if name not in self:
             return [""] * len(self)
         cells = self.columns[self.spelling[name]].tolist()
@@ -207,9 +315,22 @@ class Sheet:
         ]
 
     def texts(self, name: str) -> list[str]:
+        """Reads a column as text.
+
+        Args:
+            name: The column's standard name.
+
+        Returns:
+            Each cell's text, which is empty for a missing cell or an absent column.
+        """
         return self._cells(name)
 
     def _plain_numbers(self, name: str) -> list[str]:
+        """Returns the cells of the column `name` with decimal points, and without spreadsheet
+        marks.
+
+        A comma that could be a thousands separator is refused.
+        """
         cells = mapped(lambda c: _MARKS.sub("", c).replace("\u2212", "-"), self._cells(name))
         commas = [row for row, cell in enumerate(cells) if "," in cell]
         if commas and (any("." in cell for cell in cells) or not self.has_decimal_commas()):
@@ -218,11 +339,19 @@ class Sheet:
         return [cell.replace(",", ".") for cell in cells]
 
     def numbers(self, name: str) -> Float[ndarray, " rows"]:
-        """NaN for a blank cell or an absent column."""
+        """Reads a column as numbers, and converts their unit.
+
+        Args:
+            name: The column's standard name.
+
+        Returns:
+            The numbers, `[rows]`, with NaN for a blank cell or an absent column.
+        """
         values = np.full(len(self), np.nan)
         if name not in self:
             return values
-        if (column := self.columns[self.spelling[name]]).dtype.kind in "biuf":
+        column = self.columns[self.spelling[name]]
+        if column.dtype.kind in "biuf":
             return column.astype(float)
         with contextlib.suppress(ValueError):  # Most columns hold nothing but plain numbers.
             return np.fromiter(map(float, self._cells(name)), float) * self.factors.get(name, 1)
@@ -235,23 +364,32 @@ class Sheet:
         return values * self.factors.get(name, 1)
 
     def times(self, name: str) -> tuple[Int[ndarray, " rows"], list[str]]:
-        """Returns microseconds from seconds or dates, and each time as we would write it."""
+        """Reads a column of seconds or dates.
+
+        Args:
+            name: The column's standard name.
+
+        Returns:
+            The times in microseconds, `[rows]`; and each time as text, to be written with the
+                tracks.
+        """
         column = self.columns[self.spelling[name]]
         cells = mapped(lambda cell: re.sub(r"(:\d\d),(?=\d)", r"\1.", cell), self.texts(name))
         try:
             if cells and dates.looks_like_a_date(cells[0]):
-                read = dates.read_dates(list(dict.fromkeys(cells)))
-                known = {cell: dates.microseconds_of(time) for cell, time in read.items()}
-                self.zone = getattr(column[0], "tzinfo", read[cells[0]].tzinfo)
+                date_of = dates.read_dates(list(dict.fromkeys(cells)))
+                time_of = {cell: dates.microseconds_of(time) for cell, time in date_of.items()}
+                self.zone = getattr(column[0], "tzinfo", date_of[cells[0]].tzinfo)
             else:
-                cells, factor = self._plain_numbers(name), self.factors.get(name, 1)
-                known = {cell: _microseconds(cell, factor) for cell in dict.fromkeys(cells)}
-                if known and all(map(_ROUNDED_EPOCH.fullmatch, known)):
+                cells = self._plain_numbers(name)
+                factor = self.factors.get(name, 1)
+                time_of = {cell: _microseconds(cell, factor) for cell in dict.fromkeys(cells)}
+                if time_of and all(map(_ROUNDED_EPOCH.fullmatch, time_of)):
                     raise dates.DateError(cells[0], _ROUNDED)
         except dates.DateError as error:
             cell, cause = error.args
             raise self.refuse(cells.index(cell), f"{name} '{cell}': {cause}") from None
-        times = np.array([known[cell] for cell in cells], np.int64)
+        times = np.array([time_of[cell] for cell in cells], np.int64)
         seconds = column if column.dtype.kind == "f" else times / 1e6
         dates.check_precision(f"{self.source}: {name}", seconds)
         if _are_days(times):
@@ -261,18 +399,30 @@ class Sheet:
 
 
 def _are_days(times: Int[ndarray, " rows"]) -> bool:
-    """Numbers for the years 1990 to 2090, in steps that as seconds no sensor would make."""
-    steps, days = np.diff(np.unique(times)), times / 1e6
-    in_range = (days > 32_874) & (days < 69_400)
+    """Tells whether `times`, in microseconds, are really a spreadsheet's count of days.
+
+    Such counts are numbers for the years 1990 to 2090. Read as seconds, their steps are mostly
+    under a millisecond, which no sensor makes.
+    """
+    steps = np.diff(np.unique(times))
+    in_range = (times > 32_874 * 10**6) & (times < 69_400 * 10**6)
     return bool(len(steps) and in_range.all() and np.percentile(steps, 90, method="lower") < 1000)
 
 
 def is_missing(cell: Any) -> bool:
-    """None, and what NumPy and pandas have in its place."""
+    """Tells whether a cell of a table in memory has no value.
+
+    Args:
+        cell: The cell.
+
+    Returns:
+        True for None, NaN, NaT and pandas's NA.
+    """
     return cell is None or str(cell) in ("nan", "NaT", "<NA>")
 
 
 def _microseconds(cell: str, factor: float) -> int:
+    """Converts the number in `cell`, whose unit is `factor` seconds, exactly to microseconds."""
     try:
         seconds = decimal.Decimal(cell) * decimal.Decimal(str(factor))
         if abs(seconds) > dates.LATEST_SECONDS:

@@ -1,4 +1,4 @@
-"""A folder of YOLO label files, one for each frame, as Ultralytics saves them."""
+"""Reads a folder of YOLO label files, with one file for each frame, as Ultralytics saves them."""
 
 import logging
 import re
@@ -11,68 +11,89 @@ from nebp_jax.data.sheet import CENTRED, Layout, Sheet
 from nebp_jax.files import InputError, PathLike, read_text
 
 _NAME = re.compile(r"(?P<video>.*?)[ _-]?(?:(?P<time>\d{9,10}\.\d+)|(?P<frame>\d+))")
-"""A file's name ends in its frame, or in its time as seconds since 1970 with a fraction."""
+"""The pattern of a label file's name: its video, and then its frame number or its time.
+
+A time is in seconds since 1970, with a fraction.
+"""
 _ROW = re.compile(r"\s*\d+(\.0*)?([ \t]+(-?[01](\.\d*)?|\d(\.\d*)?e-\d+)){4}(\s|$)")
 _FIELDS = "class, x and y of the centre, width, height, and perhaps a score and a track"
 _RENAME = "name the files as video_12.txt, with nothing after the frame, or read one video a run"
 
 
 def _files(folder: PathLike) -> list[Path]:
+    """Returns the sorted text files in `folder`, or in its subfolder `labels` if it has one."""
     folder = Path(folder, "labels") if Path(folder, "labels").is_dir() else Path(folder)
     return sorted(folder.glob("[!.]*.txt"))
 
 
 def _starts_with_a_label(path: Path) -> bool:
+    """Tells whether the file `path` starts with a class and four shares of the image size."""
     return _ROW.match(read_text(path, "latin-1", quiet=True)) is not None
 
 
 def is_folder(path: PathLike) -> bool:
-    """Tells whether any file there starts with a class and four shares of the image."""
+    """Tells whether a folder holds YOLO labels.
+
+    Args:
+        path: The folder.
+
+    Returns:
+        True if any of its files starts with a class number and four shares of the image size.
+    """
     return any(map(_starts_with_a_label, _files(path)))
 
 
-class LabelSheet(Sheet):
-    """The rows of all files. A file's name ends in its frame, and begins with its video."""
+def read_labels(folder: PathLike, layout: Layout) -> Sheet:
+    """Reads the rows of all YOLO label files in a folder as one table.
 
-    def __init__(self, folder: PathLike, layout: Layout) -> None:
-        self._places, names, rows = list[str](), [], list[list[float]]()
-        videos, clock = _videos(folder)
-        files = [(video, *file) for video in videos for file in videos[video].items()]
-        for video, frame, path in sorted(files):
-            for number, line in enumerate(read_text(path).splitlines(), 1):
-                if line.strip():
-                    self._places.append(f"{path}: line {number}")
-                    names.append((video, frame))
-                    rows.append(self._numbers(line))
-        table = np.array(rows)
-        scene, frames = zip(*names, strict=True)
-        columns = {"scene": np.array(scene, object), clock: np.array(frames)}
-        columns |= dict(zip(("class", *CENTRED), table.T[:5], strict=True))
-        # Of six numbers, the last is a track's if Ultralytics tracked without saving scores.
-        if (table[:, 5] > 1).any() and np.isnan(table[:, 6]).all():
-            columns["yolo_track"] = table[:, 5]
-        else:
-            further = zip(("score", "yolo_track"), table.T[5:], strict=True)
-            columns |= {name: cells for name, cells in further if not np.isnan(cells).all()}
-        super().__init__(folder, columns, layout)
-        if "score" not in self:
-            logging.info("%s: it has no scores; Ultralytics saves them with save_conf=True", folder)
+    Args:
+        folder: The folder of label files.
+        layout: The user's frame rate and column names.
 
-    def _numbers(self, line: str) -> list[float]:
-        if not 5 <= len(fields := line.split()) <= 7:
-            cause = f"{len(fields)} fields; expected {_FIELDS}. Outlines and poses are not read"
-            raise self.refuse(-1, cause)
-        try:
-            return [*map(float, fields), np.nan, np.nan][:7]
-        except ValueError:
-            raise self.refuse(-1, f"expected the numbers {_FIELDS}") from None
+    Returns:
+        The table. Each file's name gives the columns `scene` and either `frame` or `time`.
+    """
+    videos, clock = _videos(folder)
+    files = [(video, *file) for video in videos for file in videos[video].items()]
+    rows = []
+    for video, frame, path in sorted(files):
+        for number, line in enumerate(read_text(path).splitlines(), 1):
+            if fields := line.split():
+                place = f"{path}: line {number}"
+                rows.append((place, video, frame, _numbers(place, fields)))
+    places, scene, frames, numbers = zip(*rows, strict=True)
+    table = np.array(numbers)
+    columns = {"scene": np.array(scene, object), clock: np.array(frames)}
+    columns |= dict(zip(("class", *CENTRED), table.T[:5], strict=True))
+    # The sixth number is a track's identity if Ultralytics tracked without saving scores.
+    if (table[:, 5] > 1).any() and np.isnan(table[:, 6]).all():
+        columns["yolo_track"] = table[:, 5]
+    else:
+        further = zip(("score", "yolo_track"), table.T[5:], strict=True)
+        columns |= {name: cells for name, cells in further if not np.isnan(cells).all()}
+    sheet = Sheet(folder, columns, layout, lambda row: places[row])
+    if "score" not in sheet:
+        logging.info("%s: it has no scores; Ultralytics saves them with save_conf=True", folder)
+    return sheet
 
-    def place(self, row: int) -> str:
-        return self._places[row]
+
+def _numbers(place: str, fields: list[str]) -> list[float]:
+    """Converts the `fields` of the line at `place` to seven numbers, with NaN for absent ones."""
+    if not 5 <= len(fields) <= 7:
+        cause = f"{len(fields)} fields; expected {_FIELDS}. Outlines and poses are not read"
+        raise InputError(f"{place}: {cause}")
+    try:
+        return [*map(float, fields), np.nan, np.nan][:7]
+    except ValueError:
+        raise InputError(f"{place}: expected the numbers {_FIELDS}") from None
 
 
 def _videos(folder: PathLike) -> tuple[dict[str, dict[float, Path]], str]:
-    """Returns each video's files by their frame or time, and which of the two their names give."""
+    """Groups the label files in `folder` into videos, by their names.
+
+    Returns each video's files by their frame number or time, and the word "frame" or "time" to say
+    which of the two the names give.
+    """
     by_name = defaultdict(list)
     for path in _files(folder):
         name = _NAME.fullmatch(path.stem)
@@ -81,7 +102,7 @@ def _videos(folder: PathLike) -> tuple[dict[str, dict[float, Path]], str]:
     for video, files in by_name.items():
         if not any(_starts_with_a_label(path) for path, _ in files):
             path, name = files[0]
-            level = logging.WARNING if name else logging.INFO  # Its name is that of a frame.
+            level = logging.WARNING if name else logging.INFO  # Warn if it is named as a frame.
             logging.log(level, "%s: ignoring it, as it holds no labels (%d such)", path, len(files))
             continue
         for path, name in files:
@@ -89,7 +110,8 @@ def _videos(folder: PathLike) -> tuple[dict[str, dict[float, Path]], str]:
                 raise InputError(f"{path}: its name must end in its frame, as video_12.txt does")
             clocks.add("time" if name["time"] else "frame")
             moment = float(name["time"] or name["frame"])
-            if (other := videos[video].setdefault(moment, path)) != path:
+            other = videos[video].setdefault(moment, path)
+            if other != path:
                 raise InputError(f"{path}: it is of the same frame as {other.name}")
     if len(clocks) > 1:
         raise InputError(f"{folder}: some names end in a time, and others in a frame; {_RENAME}")
@@ -103,7 +125,10 @@ def _videos(folder: PathLike) -> tuple[dict[str, dict[float, Path]], str]:
 
 
 def _doubtful_video(videos: dict[str, dict[float, Path]]) -> dict[float, Path] | None:
-    """Returns the files of a video whose names seem not to end in their frame, or else None."""
+    """Looks for signs that the files' names do not end in their frame, and so were split wrongly.
+
+    Returns the files of the first of `videos` that shows such a sign, or else None.
+    """
     stems = {path.stem for files in videos.values() for path in files.values()}
     all_are_lone = len(videos) == len(stems) > 2
     siblings = defaultdict(list)  # Videos whose names differ only in digits.
@@ -116,7 +141,7 @@ def _doubtful_video(videos: dict[str, dict[float, Path]]) -> dict[float, Path] |
 
 
 def _are_pieces(videos: list[dict[float, Path]]) -> bool:
-    """Tells whether videos whose names differ only in digits are rather the pieces of one."""
+    """Tells whether `videos`, whose names differ only in digits, are really parts of one video."""
     if len(videos) < 2:
         return False
     stems = [path.stem for files in videos for path in files.values()]

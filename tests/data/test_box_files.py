@@ -122,8 +122,8 @@ def test_the_truths_class_is_read_as_trackeval_reads_it(tmp_path, more):
     assert json.loads((tmp_path / "hota.json").read_text())["all"]["HOTA"] == pytest.approx(100)
     pytest.importorskip("trackeval")
     scenes = nebp.read_scenes(dataroot=tmp_path / "data")
-    theirs = official.trackeval_mot(scenes, tmp_path / "results")
-    assert theirs["pedestrian"]["HOTA"] == pytest.approx(100)
+    reference = official.trackeval_mot(scenes, tmp_path / "results")
+    assert reference["pedestrian"]["HOTA"] == pytest.approx(100)
 
 
 def test_sequences_of_one_video_share_a_drive(tmp_path):
@@ -138,10 +138,10 @@ def test_sequences_of_one_video_share_a_drive(tmp_path):
     ]
     for name in sum(videos, []):
         write_sequence(tmp_path / name, walkers(0, frames=2))
-    found = {}
+    names_by_drive = {}
     for scene in nebp.read_scenes(dataroot=tmp_path):
-        found.setdefault(scene.drive, []).append(scene.name)
-    assert sorted(found.values()) == sorted(videos)
+        names_by_drive.setdefault(scene.drive, []).append(scene.name)
+    assert sorted(names_by_drive.values()) == sorted(videos)
 
 
 def test_join_takes_numbers_and_names_a_class_that_is_absent(tmp_path, caplog):

@@ -67,7 +67,7 @@ def filmed(dataset, tmp_path):
 def write_results(filmed, *changes):
     box = {"image_id": f"A{filmed[0].tokens[1]}", "category_id": 3, "score": 0.9}
     path = filmed[0].data_set.root.parent / "coco.json"
-    path.write_text(json.dumps([box | {"bbox": [10, 20, 30, 40]} | own for own in changes]))
+    path.write_text(json.dumps([box | {"bbox": [10, 20, 30, 40]} | change for change in changes]))
     return str(path)
 
 
@@ -121,8 +121,10 @@ def test_true_boxes_fall_on_real_image_boxes(shared):
         for images, truth in zip(scene.images, scene.truth.by_frame(len(scene)), strict=True):
             views = project(images, truth)
             fit = overlaps(images, views).max(1, initial=0)
-            for name, found in best.items():
-                found += list(fit[(truth.label[views.box] == name) & (views.depth < 25)])
+            for name, overlaps_of_class in best.items():
+                overlaps_of_class += list(
+                    fit[(truth.label[views.box] == name) & (views.depth < 25)]
+                )
     assert np.median(best["car"]) > 0.6 and np.median(best["pedestrian"]) > 0.45
 
 

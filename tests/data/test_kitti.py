@@ -112,10 +112,10 @@ def test_results_in_class_folders_may_repeat_identities(kitti):
 
 def test_results_repeat_the_labels_and_trackeval_scores_them(kitti):
     call("track", dataroot=kitti, detections=kitti / "by_class", output=kitti / "out", method="bp")
-    ours, labels = (
+    written, labels = (
         np.loadtxt(kitti / f / "0000.txt", usecols=range(6, 17)) for f in ("out", "label_02")
     )
-    np.testing.assert_allclose(ours, labels, atol=0.05)
+    np.testing.assert_allclose(written, labels, atol=0.05)
     pytest.importorskip("trackeval")
     call("evaluate", dataroot=kitti, results=kitti / "out", output_dir=kitti, official=True)
     assert json.loads((kitti / "trackeval.json").read_text())["car"]["HOTA"] == pytest.approx(100)
@@ -159,7 +159,7 @@ def test_vans_and_unlabelled_regions_are_neither_demanded_nor_false(kitti):
     assert false_and_missed() == (0, 0)
     # On the van, in the region, behind the camera, and under 25 pixels high.
     excused = [(2, "Car", 8, 20), (3, "Car", -8, 20), (4, "Car", 0, -20), (5, "Car", 0, 70)]
-    add_rows(kitti / "out" / "0000.txt", [box(*own) for own in excused])
+    add_rows(kitti / "out" / "0000.txt", [box(*arguments) for arguments in excused])
     assert false_and_missed() == (0, 0)
     add_rows(kitti / "out" / "0000.txt", [box(6, "Car", 0, 15)])
     assert false_and_missed() == (10, 0)

@@ -11,7 +11,7 @@ from tests.helpers import call
 
 
 def content(path):
-    return [own.read_bytes() for own in (sorted(path.iterdir()) if path.is_dir() else [path])]
+    return [file.read_bytes() for file in (sorted(path.iterdir()) if path.is_dir() else [path])]
 
 
 def compare(folder, name, detections, truth=True, **data):
@@ -73,4 +73,4 @@ def test_what_cannot_be_read_or_written_gets_one_message(dataset, detections, tm
     with pytest.raises(nebp.InputError, match="one table for each of 1 scenes"):
         nebp.write_tracks(tmp_path / "tracks.csv", scenes, [])
     with pytest.raises(nebp.InputError, match="tracks.json: .* name a .csv file"):
-        nebp.write_tracks(tmp_path / "tracks.json", scenes, [own.detections for own in scenes])
+        nebp.write_tracks(tmp_path / "tracks.json", scenes, [scene.detections for scene in scenes])

@@ -36,9 +36,9 @@ def test_figures_equal_trackevals(tmp_path, seed):
         tracks = tracks.replace(center=tracks.center + rng.normal(0, 5, tracks.center.shape))
         write_rows(tmp_path / "results" / f"{name}.txt", tracks, 1, -1, -1, -1)
     call("evaluate", dataroot=tmp_path, results=tmp_path / "results", output_dir=tmp_path / "out")
-    ours = json.loads((tmp_path / "out" / "hota.json").read_text())["pedestrian"]
-    theirs = official.trackeval_mot(nebp.read_scenes(dataroot=tmp_path), tmp_path / "results")
-    assert ours == pytest.approx(theirs["pedestrian"], abs=1e-6) and ours["ids"] > 10
+    figures = json.loads((tmp_path / "out" / "hota.json").read_text())["pedestrian"]
+    reference = official.trackeval_mot(nebp.read_scenes(dataroot=tmp_path), tmp_path / "results")
+    assert figures == pytest.approx(reference["pedestrian"], abs=1e-6) and figures["ids"] > 10
 
 
 def test_from_a_folder_to_results_scores_and_a_picture(root, tmp_path):

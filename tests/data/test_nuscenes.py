@@ -43,11 +43,13 @@ def tilted(box):
 
 
 def test_a_written_data_set_reads_back(dataset):
-    found, expected = scenes_of(dataset)[0], nebp.simulate(4, SMALL)
-    assert_same_boxes(found.detections, expected.detections)
-    np.testing.assert_allclose(np.sort(found.truth.center, 0), np.sort(expected.truth.center, 0))
-    np.testing.assert_allclose(found.sensor_pose, expected.sensor_pose, atol=1e-9)
-    np.testing.assert_array_equal(found.timestamps, expected.timestamps)
+    read_back, expected = scenes_of(dataset)[0], nebp.simulate(4, SMALL)
+    assert_same_boxes(read_back.detections, expected.detections)
+    np.testing.assert_allclose(
+        np.sort(read_back.truth.center, 0), np.sort(expected.truth.center, 0)
+    )
+    np.testing.assert_allclose(read_back.sensor_pose, expected.sensor_pose, atol=1e-9)
+    np.testing.assert_array_equal(read_back.timestamps, expected.timestamps)
 
 
 HARMLESS = {
@@ -169,7 +171,9 @@ def test_scenes_from_two_folders_keep_the_protocol(dataset, model, tmp_path):
     shutil.copytree(dataset, tmp_path / "copy")
     scenes, copies = scenes_of(dataset), scenes_of(tmp_path / "copy")
     tracks = nebp.track(model, scenes)
-    mixed, usual = (nebp.evaluate([scenes[0], own[1]], tracks).overall for own in (copies, scenes))
+    mixed, usual = (
+        nebp.evaluate([scenes[0], source[1]], tracks).overall for source in (copies, scenes)
+    )
     assert mixed == pytest.approx(usual, nan_ok=True)
 
 

@@ -30,18 +30,18 @@ def table():
 
 @pytest.mark.parametrize("library", ["dict", "pandas", "polars"])
 def test_each_box_names_its_row_and_takes_over_its_columns(model, table, library):
-    given = table if library == "dict" else pytest.importorskip(library).DataFrame(table)
-    scenes = nebp.from_table(given)
-    found = nebp.to_table(scenes, nebp.track(model, scenes))
-    hit = found["detection"] >= 0
-    rows = found["detection"][hit]
+    inputs = table if library == "dict" else pytest.importorskip(library).DataFrame(table)
+    scenes = nebp.from_table(inputs)
+    output = nebp.to_table(scenes, nebp.track(model, scenes))
+    hit = output["detection"] >= 0
+    rows = output["detection"][hit]
     assert sorted(rows) == list(range(15))
-    np.testing.assert_array_equal(found["time"][hit], table["time"][rows])
-    np.testing.assert_allclose(found["y"][hit], table["Y"][rows], atol=0.1)
-    assert found["Mask file"][hit].tolist() == table["Mask file"][rows].tolist()
-    assert found["Mask file"][~hit].tolist() == [None] and found["time"][~hit] == 2
+    np.testing.assert_array_equal(output["time"][hit], table["time"][rows])
+    np.testing.assert_allclose(output["y"][hit], table["Y"][rows], atol=0.1)
+    assert output["Mask file"][hit].tolist() == table["Mask file"][rows].tolist()
+    assert output["Mask file"][~hit].tolist() == [None] and output["time"][~hit] == 2
     if library != "dict":
-        assert pytest.importorskip(library).DataFrame(found).shape == (16, len(found))
+        assert pytest.importorskip(library).DataFrame(output).shape == (16, len(output))
 
 
 def test_a_csv_file_gets_them_after_the_released_columns(table, tmp_path, caplog):
@@ -54,8 +54,8 @@ def test_a_csv_file_gets_them_after_the_released_columns(table, tmp_path, caplog
     released = "scene,time,id,class,x,y,z,length,width,height,yaw,vx,vy,score,ego_x,ego_y"
     assert ",".join(header) == f"{released},confident,detection,existence,Mask file,input_confident"
     assert {row[2] for row in rows} == {"1", "2"} and {row[16] for row in rows} == {"1"}
-    for *_, detection, _, mask, own in rows:
-        assert (mask, own) == (
+    for *_, detection, _, mask, cell in rows:
+        assert (mask, cell) == (
             (table["Mask file"][int(detection)], "'=cmd") if detection else ("", "")
         )
     assert "8 frames, 2 confident tracks (2 car)" in caplog.text
@@ -101,17 +101,17 @@ def test_types_gaps_and_zones_survive_the_real_libraries(library, tmp_path):
     columns = {"scene": [big, big + 1, None], "time": times, "x": [0.0] * 3, "y": [0.0] * 3}
     columns |= {"serial": [big + 1, None, 3], "lit": [True, None, False], "note": [None, "a", "b"]}
     table = pa.table(columns)
-    given = {
+    inputs = {
         "pandas": table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get),
         "polars": pl.from_arrow(table),
         "lazy": pl.from_arrow(table).lazy(),
         "pyarrow": table,
     }
-    scenes = nebp.from_table(given[library])
+    scenes = nebp.from_table(inputs[library])
     assert [scene.name for scene in scenes] == [str(big), str(big + 1), "scene"]
-    found = nebp.to_table(scenes, [scene.detections for scene in scenes])
-    pl.DataFrame(found).write_parquet(tmp_path / "polars.parquet")
-    for back in (pa.table(found), pl.DataFrame(found).to_arrow(), pa.table(pd.DataFrame(found))):
+    output = nebp.to_table(scenes, [scene.detections for scene in scenes])
+    pl.DataFrame(output).write_parquet(tmp_path / "polars.parquet")
+    for back in (pa.table(output), pl.DataFrame(output).to_arrow(), pa.table(pd.DataFrame(output))):
         assert back["time"].type.tz == "Europe/Oslo"
         for name in ("time", "serial", "lit", "note"):
             assert back[name].to_pylist() == columns[name]
@@ -123,12 +123,12 @@ def test_columns_of_lists_in_a_batch_of_pyarrow(model, table):
     (scene,) = nebp.from_table(batch, features=batch["outline"])
     np.testing.assert_array_equal(scene.detections.features[:, 0], scene.detections.detection)
     scenes = nebp.from_table(batch)
-    found = nebp.to_table(scenes, nebp.track(model, scenes))
-    expected = [lists[row] if row >= 0 else None for row in found["detection"]]
-    assert None in expected and pa.table(found)["outline"].to_pylist() == expected
+    output = nebp.to_table(scenes, nebp.track(model, scenes))
+    expected = [lists[row] if row >= 0 else None for row in output["detection"]]
+    assert None in expected and pa.table(output)["outline"].to_pylist() == expected
     for library in map(pytest.importorskip, ("pandas", "polars")):
-        assert len(library.DataFrame(found)) == 16
-    assert pytest.importorskip("polars").DataFrame(found)["outline"].to_list() == expected
+        assert len(library.DataFrame(output)) == 16
+    assert pytest.importorskip("polars").DataFrame(output)["outline"].to_list() == expected
 
 
 def test_masked_cells_are_missing(table):

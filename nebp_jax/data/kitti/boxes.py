@@ -1,4 +1,4 @@
-"""KITTI's text files of calibration, poses and boxes.
+"""Reads and writes KITTI's text files of calibration, poses and boxes.
 
 A `Rig` says where the camera is in each frame. With it, boxes are read from the camera's frame into
 the fixed frame, and results are written back with the rectangles that the benchmark scores.
@@ -15,35 +15,63 @@ from numpy import ndarray
 from scipy.spatial.transform import Rotation
 
 from nebp_jax.data.geometry import footprint, iou, transform, wrap_angle
-from nebp_jax.data.scene import Boxes, Images
+from nebp_jax.data.scene import Boxes, Images, check_boxes
 from nebp_jax.data.vectors import of_files
 from nebp_jax.files import InputError, read_text, write_text
 
 _EARTH_RADIUS = 6378137.0
 _MOST_FRAMES = 100_000
-"""The limit for a sequence without poses. KITTI's longest has about a thousand."""
+"""The most frames that a sequence without poses may have. KITTI's longest has about 1,000."""
 _SPELLINGS = {"R_rect": "R0_rect", "Tr_velo_cam": "Tr_velo_to_cam", "Tr_imu_velo": "Tr_imu_to_velo"}
 _COLUMNS = {"P2": 4, "R0_rect": 3, "Tr_velo_to_cam": 4, "Tr_imu_to_velo": 4}
 _IMAGE_SIZES = {7070: (1224, 370), 7071: (1226, 370), 7183: (1238, 374), 7189: (1241, 376)}
-"""Calibration files lack the size, but each day of recording has its own focal length (x 10)."""
-_NUMBERED = {1: "pedestrian", 2: "car", 3: "cyclist"}
+"""The image size of each day of recording, by ten times that day's focal length.
+
+Calibration files do not give the size, but the focal length identifies the day.
+"""
+_AB3DMOT_CLASSES = {1: "pedestrian", 2: "car", 3: "cyclist"}
 _LEAST_IN_IMAGE = 0.3
+"""The share of a box's width that must lie in the image for the box to be written."""
 _PEDESTRIAN_WIDTH = 0.82
-"""A pedestrian's width, as a share of the projected box's.
+"""A pedestrian's width, as a share of the projected box's width.
 
 People do not fill the corners of their boxes, and the labels are drawn tight.
 """
 _LEAST_IOU = 0.3
+"""The overlap above which a 2-D detector's box replaces a track's projected box."""
+
+FileOf = Callable[[Path], Path]
+"""A function that gives the file of feature vectors for a file of boxes."""
+Rectangles = Float[ndarray, "boxes 4"]
+"""The left, top, right and bottom of boxes in the image, in pixels."""
 
 
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:
-    """The number and the fields of each line that is not blank. Spaces or commas part fields."""
+    """Splits a text file into fields, at spaces, commas, semicolons and quotes.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The line number and the fields of each line that is not blank.
+    """
     lines = enumerate(read_text(path).splitlines(), 1)
     rows = [(number, re.findall(r'[^\s,;"]+', line)) for number, line in lines]
     return [row for row in rows if row[1]]
 
 
 def numbers(path: Path, line: int, fields: list[str], count: int) -> Float[ndarray, " count"]:
+    """Converts the fields of one line to finite numbers, or refuses the line.
+
+    Args:
+        path: The file, for messages.
+        line: The line number, for messages.
+        fields: The fields.
+        count: The number of fields that there must be.
+
+    Returns:
+        The numbers, `[count]`.
+    """
     if len(fields) != count:
         raise InputError(f"{path}: line {line}: expected {count} numbers, found {len(fields)}")
     try:
@@ -59,40 +87,70 @@ def numbers(path: Path, line: int, fields: list[str], count: int) -> Float[ndarr
 
 
 class Rig(NamedTuple):
+    """The pose of a KITTI sequence's camera in each frame, and its calibration.
+
+    Args:
+        camera_pose: The transforms from the rectified camera frame to the fixed frame,
+            `[frames, 4, 4]`. The fixed frame is level, with its origin at the vehicle's first
+            position.
+        projection: KITTI's matrix P2, from the camera frame into the left colour image, `[3, 4]`.
+    """
+
     camera_pose: Float[ndarray, "frames 4 4"]
-    """From the rectified camera frame to a level frame at the first position."""
     projection: Float[ndarray, "3 4"]
-    """P2: into the left colour image."""
 
     @property
     def image_size(self) -> Float[ndarray, "2"]:
-        """The last column and row."""
+        """The indices of the image's last column and last row of pixels."""
         return np.array(_IMAGE_SIZES.get(round(10 * self.projection[0, 0]), (1242, 375))) - 1.0
 
-    def image(self, frame: int, rectangle: Float[ndarray, "boxes 4"], **columns: Any) -> Images:
+    def image(self, frame: int, rectangle: Rectangles, **columns: Any) -> Images:
+        """Builds the `Images` of one frame, with the left colour camera as the only camera.
+
+        Args:
+            frame: The frame's number.
+            rectangle: The 2-D boxes in that image, `[boxes, 4]`.
+            **columns: Further arguments of `Images.of`.
+
+        Returns:
+            The frame's image with those boxes.
+        """
         projection = self.projection @ np.linalg.inv(self.camera_pose[frame])
         return Images.of(projection, self.image_size, rectangle, **columns)
 
 
 def has_poses(root: Path) -> bool:
-    """Tells whether the data set says where its vehicle was, in the files of `oxts`."""
+    """Tells whether a KITTI data set records where its vehicle was.
+
+    Args:
+        root: The folder with `calib`.
+
+    Returns:
+        True if its folder `oxts` has any text files.
+    """
     return any((root / "oxts").glob("*.txt"))
 
 
 def read_rig(root: Path, sequence: str) -> Rig:
     """Reads a sequence's calibration and poses.
 
-    Without poses the vehicle is taken to stand still, for as many frames as a sequence may have.
+    Args:
+        root: The folder with `calib`.
+        sequence: The sequence's name, such as "0001".
+
+    Returns:
+        The rig. If the data set has no poses, the vehicle stands still for `_MOST_FRAMES` frames.
     """
     matrices = _calibration(root / "calib" / f"{sequence}.txt")
     imu_to_camera = matrices["R0_rect"] @ matrices["Tr_velo_to_cam"] @ matrices["Tr_imu_to_velo"]
-    mount, projection = np.linalg.inv(imu_to_camera), matrices["P2"][:3]
+    mount = np.linalg.inv(imu_to_camera)
     if not has_poses(root):
-        return Rig(np.broadcast_to(mount, (_MOST_FRAMES, 4, 4)), projection)
-    return Rig(_imu_poses(root / "oxts" / f"{sequence}.txt") @ mount, projection)
+        return Rig(np.broadcast_to(mount, (_MOST_FRAMES, 4, 4)), matrices["P2"][:3])
+    return Rig(_imu_poses(root / "oxts" / f"{sequence}.txt") @ mount, matrices["P2"][:3])
 
 
 def _calibration(path: Path) -> dict[str, Float[ndarray, "4 4"]]:
+    """Reads the calibration file `path`, and returns the four matrices needed, padded to 4 x 4."""
     matrices = {}
     for line, (key, *fields) in read_rows(path):
         key = _SPELLINGS.get(key.rstrip(":"), key.rstrip(":"))
@@ -107,7 +165,10 @@ def _calibration(path: Path) -> dict[str, Float[ndarray, "4 4"]]:
 
 
 def _imu_poses(path: Path) -> Float[ndarray, "frames 4 4"]:
-    """By a Mercator projection that is true to scale at the first position."""
+    """Reads the GPS and IMU file `path`, and returns the vehicle's pose in each frame.
+
+    Positions come from a Mercator projection that is true to scale at the first position.
+    """
     rows = [numbers(path, line, fields, 30) for line, fields in read_rows(path)]
     if not rows:
         raise InputError(f"{path}: it holds no poses")
@@ -126,17 +187,29 @@ def _imu_poses(path: Path) -> Float[ndarray, "frames 4 4"]:
 
 
 def _is_number(field: str) -> bool:
+    """Tells from its first character whether `field` is a number instead of a class name."""
     return not field[0].isalpha()
 
 
-def _box(path: Path, line: int, fields: list[str], frame: str | None) -> tuple[str, list[float]]:
-    """The class; and frame, identity, h, w, l, x, y, z, rotation_y and score."""
+def _parse_box(path: Path, line: int, fields: list[str], frame: str | None) -> tuple[str, list]:
+    """Parses one row of boxes, in KITTI's or AB3DMOT's layout.
+
+    Args:
+        path: The file, for messages.
+        line: The line number, for messages.
+        fields: The row's fields.
+        frame: The frame that the file's name gives, or None if the rows give it.
+
+    Returns:
+        The class in lower case; and the numbers frame, identity, h, w, l, x, y, z, rotation_y and
+            score.
+    """
     count = len(fields)
     if frame is None and count == 15 and all(map(_is_number, fields[:3])):
         values = numbers(path, line, fields, 15)
-        if values[1] not in _NUMBERED:
+        if values[1] not in _AB3DMOT_CLASSES:
             raise InputError(f"{path}: line {line}: class {fields[1]} is not 1, 2 or 3")
-        return _NUMBERED[int(values[1])], [values[0], -1, *values[7:14], values[6]]
+        return _AB3DMOT_CLASSES[int(values[1])], [values[0], -1, *values[7:14], values[6]]
     if frame is not None and not _is_number(fields[0]):
         fields = [frame, *fields]
     if len(fields) > 1 and not _is_number(fields[1]):
@@ -150,7 +223,10 @@ def _box(path: Path, line: int, fields: list[str], frame: str | None) -> tuple[s
 
 
 def _files(path: Path) -> list[tuple[Path, str | None]]:
-    """Each with its frame, if `path` is a folder with a file for each."""
+    """Lists the files of boxes at `path`, each with the frame that its name gives.
+
+    `path` is a folder with a file for each frame, or else a single file, whose frame is None.
+    """
     if not path.is_dir():
         return [(path, None)]
     files = sorted(file for file in path.glob("*.txt") if not file.name.startswith("."))
@@ -159,63 +235,75 @@ def _files(path: Path) -> list[tuple[Path, str | None]]:
     return [(file, file.stem) for file in files]
 
 
-def read_boxes(
-    path: Path, rig: Rig, sized: bool = True, vectors: Callable[[Path], Path] | None = None
-) -> Boxes:
-    """Reads a file of a sequence, or a folder with a file for each frame.
+def read_boxes(path: Path, rig: Rig, sized: bool = True, vectors: FileOf | None = None) -> Boxes:
+    """Reads one sequence's boxes into the fixed frame. Rows of the class DontCare are left out.
 
-    Unless they must be `sized`, boxes may have the size 0. `vectors` gives the file of feature
-    vectors for each file of boxes.
+    Args:
+        path: The sequence's file, or its folder with a file for each frame.
+        rig: The sequence's camera poses.
+        sized: Whether every box must have a size. If not, a size of 0 counts as unknown.
+        vectors: Gives the file of feature vectors for a file of boxes, if there are vectors.
+
+    Returns:
+        The boxes sorted by frame. Their `detection` is their row within their file.
     """
-    places, labels, rows, numbered = [], [], [], []
-    counts, kept = dict[Path, int](), []
-    for file, of_frame in _files(path):
-        counts[file] = len(text := read_rows(file))
-        for number, (line, fields) in enumerate(text):
-            label, row = _box(file, line, fields, of_frame)
+    places, labels, rows = [], [], []
+    counts: dict[Path, int] = {}
+    for file, file_frame in _files(path):
+        file_rows = read_rows(file)
+        counts[file] = len(file_rows)
+        for line, fields in file_rows:
+            label, row = _parse_box(file, line, fields, file_frame)
+            places.append(f"{file}: line {line}")
             if row[0] % 1 or not 0 <= row[0] < len(rig.camera_pose):
-                raise InputError(f"{file}: line {line}: frame {row[0]:g} has no pose in oxts")
-            kept.append(label != "dontcare")
-            if kept[-1]:
-                places.append(f"{file}: line {line}")
-                labels.append(label)
-                rows.append(row)
-                numbered.append(number)
-    frame, identity, height, width, length, x, y, z, turn, score = np.reshape(rows, (-1, 10)).T
+                raise InputError(f"{places[-1]}: frame {row[0]:g} has no pose in oxts")
+            labels.append(label)
+            rows.append(row)
+    kept = np.flatnonzero([label != "dontcare" for label in labels])
+    table = np.reshape(rows, (-1, 10))[kept]
+    frame, identity, height, width, length, x, y, z, turn, score = table.T
     pose = rig.camera_pose[frame.astype(int)]
     forward = np.einsum("nij,jn->in", pose[:, :3, :3], [np.cos(turn), 0 * turn, -np.sin(turn)])
     boxes = Boxes.of(
         transform(pose, np.column_stack([x, y - height / 2, z])),
         frame=frame,
-        label=labels,
+        label=np.array(labels, object)[kept],
         size=np.column_stack([length, width, height]),
         yaw=np.arctan2(forward[1], forward[0]),
         score=score,
         identity=identity,
-        detection=numbered,
+        detection=np.concatenate([np.arange(count) for count in counts.values()])[kept],
     )
     if vectors and boxes:
         features = of_files(list(map(vectors, counts)), list(counts.values()))
-        boxes = boxes.replace(features=features[np.array(kept)])
+        boxes = boxes.replace(features=features[kept])
     boxes = boxes if sized else boxes.without_empty_sizes()
-    if fault := boxes.first_fault():
-        raise InputError(f"{places[fault[0]]}: {fault[1]}")
+    check_boxes(boxes, lambda row: places[kept[row]])
     return boxes.sorted_by_frame()
 
 
-# Writing results. KITTI scores only the rectangle that a result gives each box.
+# Writing results. Of each box in a result, KITTI scores only the rectangle in the image.
 
 
 def _in_camera(boxes: Boxes, rig: Rig) -> tuple[Float[ndarray, "N 3"], Float[ndarray, " N"]]:
-    """Returns the middle of each box's bottom in the camera's frame, and its rotation_y."""
+    """Returns the bottom centre and the rotation_y of `boxes`, in the camera frame of `rig`."""
     inverse = np.linalg.inv(rig.camera_pose[boxes.frame])
     bottom = transform(inverse, boxes.center) + boxes.size[:, 2:] * [0, 0.5, 0]
     forward = np.einsum("nij,jn->in", inverse[:, :3, :2], [np.cos(boxes.yaw), np.sin(boxes.yaw)])
     return bottom, np.arctan2(-forward[2], forward[0])
 
 
-def image_boxes(boxes: Boxes, rig: Rig) -> tuple[Float[ndarray, "boxes 4"], ndarray]:
-    """Left, top, right and bottom in the image, and whether enough of each box is in view."""
+def image_boxes(boxes: Boxes, rig: Rig) -> tuple[Rectangles, ndarray]:
+    """Projects boxes into the left colour image.
+
+    Args:
+        boxes: The boxes, in the fixed frame.
+        rig: The sequence's camera.
+
+    Returns:
+        The rectangles clipped to the image, `[boxes, 4]`; and whether enough of each box is in view
+            to be written, `[boxes]`.
+    """
     bottom, turn = _in_camera(boxes, rig)
     x, z = np.tile(footprint(bottom[:, [0, 2]], boxes.size, -turn), (1, 2, 1)).transpose(2, 0, 1)
     y = bottom[:, 1:2] - boxes.size[:, 2:] * np.repeat([0, 1], 4)
@@ -229,9 +317,17 @@ def image_boxes(boxes: Boxes, rig: Rig) -> tuple[Float[ndarray, "boxes 4"], ndar
 
 
 def write_boxes(path: Path, tracks: Boxes, rig: Rig, images: Sequence[Images] = ()) -> None:
-    """Writes a result file. KITTI scores only what the camera sees, so the rest is left out."""
+    """Writes one sequence's result file, without the boxes that are mostly out of view.
+
+    Args:
+        path: The output file.
+        tracks: The tracked boxes, in the fixed frame.
+        rig: The sequence's camera.
+        images: A 2-D detector's boxes in each frame, which replace the projected rectangles that
+            they overlap.
+    """
     projected, visible = image_boxes(tracks, rig)
-    rectangle = outlines(tracks, projected, images)
+    rectangle = _outlines(tracks, projected, images)
     bottom, turn = _in_camera(tracks, rig)
     alpha = wrap_angle(turn - np.arctan2(bottom[:, 0], bottom[:, 2]))
     values = np.column_stack([alpha, rectangle, tracks.size[:, ::-1], bottom, turn, tracks.score])
@@ -242,20 +338,28 @@ def write_boxes(path: Path, tracks: Boxes, rig: Rig, images: Sequence[Images] = 
     write_text(path, "".join(lines))
 
 
-def outlines(
-    tracks: Boxes, projected: Float[ndarray, "boxes 4"], images: Sequence[Images]
-) -> Float[ndarray, "boxes 4"]:
-    """The 2-D detector's box of the same class, where one fits; else the projected one."""
+def _outlines(tracks: Boxes, projected: Rectangles, images: Sequence[Images]) -> Rectangles:
+    """Chooses the rectangle that is written for each tracked box.
+
+    Args:
+        tracks: The tracked boxes.
+        projected: Their projections into the image, `[boxes, 4]`.
+        images: A 2-D detector's boxes in each frame. There may be no frames.
+
+    Returns:
+        The 2-D detector's box of the same class where one matches. Otherwise the projection, which
+            is narrowed for pedestrians. The shape is `[boxes, 4]`.
+    """
     rectangle = projected.copy()
     margin = (1 - _PEDESTRIAN_WIDTH) / 2 * (projected[:, 2] - projected[:, 0])
     rectangle[:, [0, 2]] += np.outer(margin * tracks.has_label(["pedestrian"]), [1, -1])
-    for frame, found in enumerate(images):
+    for frame, image in enumerate(images):
         from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
 
         rows = np.flatnonzero(tracks.frame == frame)
-        same = np.char.lower(tracks.label[rows].astype(str))[:, None] == found.label
-        fit = iou(rectangle[rows], found.rectangle) * same
-        i, j = linear_sum_assignment(fit * (fit > _LEAST_IOU), maximize=True)
-        good = fit[i, j] > _LEAST_IOU
-        rectangle[rows[i[good]]] = found.rectangle[j[good]]
+        is_same_class = np.char.lower(tracks.label[rows].astype(str))[:, None] == image.label
+        overlap = iou(rectangle[rows], image.rectangle) * is_same_class
+        i, j = linear_sum_assignment(overlap * (overlap > _LEAST_IOU), maximize=True)
+        good = overlap[i, j] > _LEAST_IOU
+        rectangle[rows[i[good]]] = image.rectangle[j[good]]
     return rectangle

@@ -1,4 +1,4 @@
-"""KITTI sequences as scenes.
+"""Reads KITTI sequences as scenes, and writes their results.
 
 It finds the data set's folder and each sequence's files, and joins detections, labels and a 2-D
 detector's boxes into scenes. Results are read and written with a file for each sequence.
@@ -11,117 +11,169 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from nebp_jax.data.conventions import normalize_detections
+from nebp_jax.data.conventions import Request, ScenesAndTracks, normalize_detections
 from nebp_jax.data.kitti import boxes as box_files
 from nebp_jax.data.kitti.boxes import Rig, numbers, read_boxes, read_rig, read_rows
-from nebp_jax.data.scene import Boxes, Images, Scene, Unscored
+from nebp_jax.data.scene import Boxes, DataSet, Images, Scene, Unscored
 from nebp_jax.files import InputError, PathLike, note_input
 
 _PERIOD = 100_000
-"""Microseconds."""
+"""The time between KITTI's frames, in microseconds."""
 _VALIDATION = (1, 6, 8, 10, 12, 13, 14, 15, 16, 18, 19)
 _SPLITS = {"val": _VALIDATION, "train": [n for n in range(21) if n not in _VALIDATION]}
 _PARTS = {"train": "training", "val": "training", "test": "testing"}
 _ALIKE = {"van": "car", "person": "pedestrian", "person_sitting": "pedestrian"}
-"""The benchmark does not count a track on one of these as false, so neither does training."""
+"""The classes that the benchmark does not score, each with the scored class that it resembles.
+
+The benchmark does not count a track on such an object as false, so neither does training.
+"""
 
 
 # Scenes and results.
 
 
-def read_scenes(
-    root: PathLike,
-    names: Sequence[str],
-    detections: PathLike | None,
-    with_truth: bool,
-    features: PathLike = "",
-    results: Sequence[Sequence[Boxes]] = (),
-) -> list[Scene]:
-    """Reads the sequences of these `names`.
+def read_scenes(request: Request) -> ScenesAndTracks:
+    """Reads KITTI sequences. The scores of all sequences are converted to probabilities together.
 
-    A sequence has a frame for each pose. Without poses it ends with its last box, be that a
-    detection, a label, or a track in `results`, which has a table for each file and sequence.
+    Args:
+        request: The files to read.
+
+    Returns:
+        The scenes, and for each of the request's `results` one table for each scene.
     """
-
-    def mirrored(file: Path) -> Path:
-        return Path(features, file.relative_to(detections or "").with_suffix(".npy"))
-
-    if not (posed := box_files.has_poses(Path(root))):
+    detections = request.detections
+    root = root_of(request.dataroot, request.split, request.with_truth)
+    names = _sequences(root, request.split, detections or request.results[0])
+    results = [[_read_tracks(root, name, folder) for name in names] for folder in request.results]
+    if not box_files.has_poses(root):
         notice = "%s: it has no oxts, so objects are tracked in the frame of the moving camera"
         logging.warning(notice, root)
-    scenes, tables, vectors = [], [], mirrored if features else None
-    for number, name in enumerate(names):
-        rig, labels = read_rig(Path(root), name), Path(root, "label_02", f"{name}.txt")
-        paths = files_of(detections, name) if detections else []
-        tables.append(Boxes.concatenate([read_boxes(path, rig, vectors=vectors) for path in paths]))
-        if len(tables[-1]) and tables[-1].identity.min() >= 0 and tables[-1].identity.max() > 0:
-            raise InputError(
-                f"{paths[0]}: it has identities, so it holds tracks, "
-                "but detections are expected here; give them the identity -1"
-            )
-        if not posed:
-            last = last_labelled_frame(labels, rig) if with_truth else 0
-            for boxes in (tables[-1], *(tracks[number] for tracks in results)):
-                last = boxes.frame.max(initial=last)
-            rig = rig._replace(camera_pose=rig.camera_pose[: last + 1].copy())
-        frames = np.arange(len(rig.camera_pose))
-        scene = Scene(name, _PERIOD * frames, list(map(str, frames)), rig.camera_pose[:, :3, 3])
-        if with_truth:
-            truth, unscored = read_labels(labels, rig)
-            scene = scene.replace(truth=truth, unscored=unscored)
-        scenes.append(scene)
-    given, ends = Boxes.concatenate(tables), np.cumsum([len(table) for table in tables])
+    per_name = zip(names, *results, strict=True)
+    scenes = [_read_scene(request, root, name, tracks) for name, *tracks in per_name]
+    raw = Boxes.concatenate([scene.detections for scene in scenes])
+    ends = np.cumsum([len(scene.detections) for scene in scenes])
 
     def place(row: int) -> str:
         name = names[int(ends.searchsorted(row, "right"))]
-        return f"{detections}: sequence {name}, frame {given.frame[row]}"
+        return f"{detections}: sequence {name}, frame {raw.frame[row]}"
 
-    everything = normalize_detections(given, detections, place)
-    rows, detector = np.split(np.arange(len(everything)), ends[:-1]), Path(detections or "").name
-    return [
-        scene.replace(detections=everything[of_scene].sorted_by_frame(), detector=detector)
-        for scene, of_scene in zip(scenes, rows, strict=True)
-    ]
+    normalized = normalize_detections(raw, detections, place)
+    for number, rows in enumerate(np.split(np.arange(len(raw)), ends[:-1])):
+        scenes[number] = scenes[number].replace(detections=normalized[rows].sorted_by_frame())
+    return scenes, results
 
 
-def read_results(root: PathLike, names: Sequence[str], folder: PathLike) -> list[Boxes]:
-    results = []
-    for name in names:
-        rig, paths = read_rig(Path(root), name), files_of(folder, name)
-        tables = [read_boxes(path, rig, sized=False) for path in paths]
-        for number, (path, boxes) in enumerate(zip(paths, tables, strict=True)):
-            if (boxes.identity < 0).any():
-                raise InputError(f"{path}: it holds detections, but tracks are expected here")
-            # Each class's file may count its identities anew.
-            tables[number] = boxes.replace(identity=boxes.identity * len(paths) + number)
-        results.append(Boxes.concatenate(tables).sorted_by_frame())
-    return results
+def _read_scene(request: Request, root: Path, name: str, tracks: Sequence[Boxes]) -> Scene:
+    """Reads one sequence as a scene, with the scores as its files give them.
+
+    A sequence has a frame for each pose. Without poses, it ends with its last detection, label or
+    tracked box.
+
+    Args:
+        request: The files to read.
+        root: The folder with `calib`.
+        name: The sequence's name.
+        tracks: The sequence's table from each folder of results.
+
+    Returns:
+        The scene.
+    """
+
+    def vector_file(file: Path) -> Path:
+        return Path(request.features, file.relative_to(request.detections).with_suffix(".npy"))
+
+    rig = read_rig(root, name)
+    label_file = root / "label_02" / f"{name}.txt"
+    paths = files_of(request.detections, name) if request.detections else []
+    vectors = vector_file if request.features else None
+    boxes = Boxes.concatenate([read_boxes(path, rig, vectors=vectors) for path in paths])
+    if len(boxes) and boxes.identity.min() >= 0 and boxes.identity.max() > 0:
+        cause = "it has identities, so it holds tracks, but detections are expected here"
+        raise InputError(f"{paths[0]}: {cause}; give them the identity -1")
+    if not box_files.has_poses(root):
+        last = _last_labelled_frame(label_file, rig) if request.with_truth else 0
+        last = max(table.frame.max(initial=last) for table in (boxes, *tracks))
+        rig = rig._replace(camera_pose=rig.camera_pose[: last + 1].copy())
+    frames = np.arange(len(rig.camera_pose))
+    truth, unscored = _read_labels(label_file, rig) if request.with_truth else (None, None)
+    ego = rig.camera_pose[:, :3, 3]
+    scene = Scene(name, _PERIOD * frames, [*map(str, frames)], ego, boxes, truth, unscored=unscored)
+    return scene.replace(detector=Path(request.detections).name, data_set=DataSet("kitti", root))
+
+
+def _read_tracks(root: Path, name: str, folder: PathLike) -> Boxes:
+    """Reads the tracks of the sequence `name` from a `folder` of results, with `root`'s poses."""
+    rig = read_rig(root, name)
+    paths = files_of(folder, name)
+    tables = [read_boxes(path, rig, sized=False) for path in paths]
+    for number, boxes in enumerate(tables):
+        if (boxes.identity < 0).any():
+            raise InputError(f"{paths[number]}: it holds detections, but tracks are expected here")
+        # The files of different classes may use the same identities, so make those distinct.
+        tables[number] = boxes.replace(identity=boxes.identity * len(paths) + number)
+    return Boxes.concatenate(tables).sorted_by_frame()
 
 
 def in_view(scene: Scene, tracks: Boxes) -> Boxes:
-    """The boxes that `write_results` writes."""
+    """Selects the tracked boxes that are enough in the camera's view for `write_results` to write.
+
+    Args:
+        scene: A KITTI scene.
+        tracks: Its tracked boxes.
+
+    Returns:
+        The boxes in view.
+    """
     numbered = tracks.replace(frame=scene.timestamps[tracks.frame] // _PERIOD)
     return tracks[box_files.image_boxes(numbered, read_rig(scene.data_set.root, scene.name))[1]]
 
 
 def write_results(folder: PathLike, scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> None:
+    """Writes a KITTI result file for each sequence.
+
+    Args:
+        folder: The output folder.
+        scenes: The KITTI scenes.
+        tracks: One table of tracked boxes for each scene.
+    """
     for scene, boxes in zip(scenes, tracks, strict=True):
-        note_input((root := scene.data_set.root) / "label_02" / f"{scene.name}.txt")
-        path, rig = Path(folder, f"{scene.name}.txt"), read_rig(root, scene.name)
-        box_files.write_boxes(path, boxes, rig, scene.images or ())
+        root = scene.data_set.root
+        note_input(root / "label_02" / f"{scene.name}.txt")
+        path = Path(folder, f"{scene.name}.txt")
+        box_files.write_boxes(path, boxes, read_rig(root, scene.name), scene.images or ())
 
 
 # Finding KITTI's folder, and the files of each sequence.
 
 
 def is_kitti(dataroot: str) -> bool:
+    """Tells whether a folder holds the KITTI data set.
+
+    Args:
+        dataroot: The folder, or empty.
+
+    Returns:
+        True if it has a folder `calib`, directly or under `training` or `testing`.
+    """
     parts = ("", "training", "testing")
     return bool(dataroot) and any(Path(dataroot, part, "calib").is_dir() for part in parts)
 
 
 def root_of(dataroot: str, split: str, with_truth: bool = False) -> Path:
-    """The folder with `calib`. Both parts number their sequences from 0, so we never guess."""
-    root, part = Path(dataroot), _PARTS.get(split, "training" if with_truth else "")
+    """Finds the part of KITTI to read, which is its training or its testing folder.
+
+    Both parts number their sequences from 0, so a doubtful choice is refused instead of guessed.
+
+    Args:
+        dataroot: One part's folder, or the parent of the parts.
+        split: The split. "train" and "val" need the training part, and "test" the testing part.
+        with_truth: Whether labels are needed, which only the training part has.
+
+    Returns:
+        The folder with `calib`.
+    """
+    root = Path(dataroot)
+    part = _PARTS.get(split, "training" if with_truth else "")
     if with_truth and split == "test":
         raise InputError("split: KITTI's test sequences have no labels")
     if (root / "calib").is_dir():
@@ -129,30 +181,43 @@ def root_of(dataroot: str, split: str, with_truth: bool = False) -> Path:
         if part and name in _PARTS.values() and name != part:
             raise InputError(f"{root}: this is KITTI's {name} part, but {part} is needed here")
         return root
-    found = [name for name in ("training", "testing") if (root / name / "calib").is_dir()]
-    if part and part not in found:
+    present = [name for name in ("training", "testing") if (root / name / "calib").is_dir()]
+    if part and part not in present:
         raise InputError(f"{root}: it has no {part}/calib")
-    if not part and len(found) > 1:
-        raise InputError(
-            f"{root}: it has both training and testing; give --split=train, val or test, "
-            "or name one of the two as --dataroot"
-        )
-    return root / (part or found[0])
+    if not part and len(present) > 1:
+        advice = "give --split=train, val or test, or name one of the two as --dataroot"
+        raise InputError(f"{root}: it has both training and testing; {advice}")
+    return root / (part or present[0])
 
 
 def files_of(folder: PathLike, sequence: str) -> list[Path]:
-    """A sequence's file, or its folder with a file a frame: in `folder`, or one for each class."""
+    """Finds the boxes of one sequence in a folder of detections or results.
+
+    Args:
+        folder: The folder. It may have a subfolder for each class.
+        sequence: The sequence's name, such as "0001".
+
+    Returns:
+        The sequence's file, or its folder with a file for each frame; or one such path for each
+            class. The list is empty if the sequence is absent.
+    """
     folder = Path(folder)
     for pattern in (f"{sequence}.txt", f"{sequence}/", f"*/{sequence}.txt", f"*/{sequence}/"):
-        if found := sorted(folder.glob(pattern)):
-            return found
+        if paths := sorted(folder.glob(pattern)):
+            return paths
     return [folder] if folder.resolve().name == sequence else []
 
 
-def sequences(root: Path, split: str, folder: PathLike) -> list[str]:
-    """Returns the names of the sequences in `split`, or without a split, of all in `folder`.
+def _sequences(root: Path, split: str, folder: PathLike) -> list[str]:
+    """Lists the sequences to read, and checks that each has boxes.
 
-    A split is train, val, test, or numbers such as 1,6,8.
+    Args:
+        root: The folder with `calib`.
+        split: "train", "val", "test", numbers such as "1,6,8", or empty for all in `folder`.
+        folder: The folder of detections or results.
+
+    Returns:
+        The sequences' names.
     """
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: not a folder of KITTI files such as 0001.txt")
@@ -171,14 +236,18 @@ def sequences(root: Path, split: str, folder: PathLike) -> list[str]:
 # The truth of a sequence, and what the benchmark does not score.
 
 
-def last_labelled_frame(path: Path, rig: Rig) -> int:
-    """Returns the last frame that has any row, be that only an unlabelled region."""
-    read_boxes(path, rig)  # It refuses rows whose frame is no number.
+def _last_labelled_frame(path: Path, rig: Rig) -> int:
+    """Returns the last frame with any row in the label file `path`, even a DontCare region."""
+    read_boxes(path, rig)  # Called only for its checks of each row's frame.
     return max((int(float(fields[0])) for _, fields in read_rows(path)), default=0)
 
 
-def read_labels(path: Path, rig: Rig) -> tuple[Boxes, Unscored]:
-    """Reads a file of labels. Each frame of the `rig` gets an image with its unlabelled regions."""
+def _read_labels(path: Path, rig: Rig) -> tuple[Boxes, Unscored]:
+    """Reads the label file `path`, and returns the true boxes and what is not scored.
+
+    Each frame of the `rig` gets an image with its DontCare regions. Vans become cars, and sitting
+    people become pedestrians.
+    """
     truth = read_boxes(path, rig)
     regions: list[list[np.ndarray]] = [[] for _ in rig.camera_pose]
     for line, fields in read_rows(path):
@@ -195,25 +264,30 @@ def read_labels(path: Path, rig: Rig) -> tuple[Boxes, Unscored]:
     return truth.replace(label=np.array([_ALIKE.get(n, n) for n in truth.label], object)), unscored
 
 
-# A 2-D detector's boxes in the left colour image: a folder for each class, a file a sequence.
+# A 2-D detector's boxes in the left colour image. Each class has a folder with a file per sequence.
 
 
 def _class_folders(paths: Sequence[str]) -> list[Path]:
-    """Each of `paths` is named after a class, or holds folders that are."""
+    """Returns the folders of 2-D boxes, each named after a class, that `paths` are or contain."""
     folders = []
     for path in map(Path, paths):
         files = [*path.glob("*.txt")] or path.glob("*/*.txt")
-        if not (found := sorted({file.parent for file in files})):
+        parents = sorted({file.parent for file in files})
+        if not parents:
             raise InputError(f"{path}: not a folder of image boxes, such as Car/0001.txt")
-        folders += found
+        folders += parents
     return folders
 
 
 def _read_image_boxes(path: Path, frames: int) -> ndarray:
-    """Reads rows of frame, left, top, right, bottom and probability."""
+    """Reads one class's 2-D boxes from `path`, for a sequence of so many `frames`.
+
+    Each row of the result has the frame, left, top, right, bottom and score.
+    """
     rows = []
     for line, fields in read_rows(path):
-        frame, left, top, right, bottom, score = values = numbers(path, line, fields, 6)
+        rows.append(numbers(path, line, fields, 6))
+        frame, left, top, right, bottom, score = rows[-1]
         place = f"{path}: line {line}"
         if frame % 1 or not 0 <= frame < frames:
             raise InputError(f"{place}: the sequence has no frame {fields[0]}")
@@ -221,11 +295,11 @@ def _read_image_boxes(path: Path, frames: int) -> ndarray:
             raise InputError(f"{place}: expected frame, left, top, right, bottom, score")
         if not 0 <= score <= 1:
             raise InputError(f"{place}: its score is not between 0 and 1")
-        rows.append(values)
     return np.reshape(rows, (-1, 6))
 
 
 def _images(root: Path, scene: Scene, folders: Sequence[Path]) -> list[Images]:
+    """Returns each frame's `Images` for `scene`, from `root`'s cameras and the class `folders`."""
     rig = read_rig(root, scene.name)
     paths = [path for folder in folders if (path := folder / f"{scene.name}.txt").exists()]
     tables = [_read_image_boxes(path, len(rig.camera_pose)) for path in paths]
@@ -233,14 +307,26 @@ def _images(root: Path, scene: Scene, folders: Sequence[Path]) -> list[Images]:
     label = np.repeat(np.array(classes, str), [len(table) for table in tables])
     rows = np.vstack([np.zeros((0, 6)), *tables])
 
-    def of_frame(frame: int) -> Images:
-        found, names = rows[rows[:, 0] == frame], label[rows[:, 0] == frame]
-        return rig.image(frame, found[:, 1:5], label=names, score=found[:, 5], classes=classes)
-
-    return list(map(of_frame, range(len(scene))))
+    rectangle, score = rows[:, 1:5], rows[:, 5]
+    masks = (rows[:, 0] == frame for frame in range(len(scene)))
+    return [
+        rig.image(frame, rectangle[mask], label=label[mask], score=score[mask], classes=classes)
+        for frame, mask in enumerate(masks)
+    ]
 
 
 def with_images(root: Path, scenes: Sequence[Scene], paths: Sequence[str]) -> list[Scene]:
+    """Adds a 2-D detector's boxes to KITTI scenes.
+
+    Args:
+        root: The folder with `calib`.
+        scenes: The scenes.
+        paths: Folders that are named after a class and hold a file for each sequence, or parents of
+            such folders.
+
+    Returns:
+        The scenes with their `images`.
+    """
     folders = _class_folders(paths)
     scenes = [scene.replace(images=_images(root, scene, folders)) for scene in scenes]
     if not any(len(images.score) for scene in scenes for images in scene.images or ()):

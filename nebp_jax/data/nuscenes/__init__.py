@@ -1,4 +1,4 @@
-"""nuScenes tables, splits and submission files, read without the devkit."""
+"""Reads and writes nuScenes's tables, splits and submission files, without the devkit."""
 
 CLASSES = ("bicycle", "bus", "car", "motorcycle", "pedestrian", "trailer", "truck")
 """The classes of the tracking benchmark."""

@@ -1,6 +1,7 @@
 """Joins nuScenes's tables, a split and a submission into scenes.
 
-It also knows the scenes of the official splits, and adds a 2-D detector's boxes to the cameras.
+It also lists the scenes of the official splits, and adds a 2-D detector's boxes to the cameras. A
+"sample" is nuScenes's word for a frame, and a "token" is the key of a row in its tables.
 """
 
 import logging
@@ -12,11 +13,12 @@ import msgspec
 import numpy as np
 from numpy import ndarray
 
+from nebp_jax.data.conventions import Request, ScenesAndTracks
 from nebp_jax.data.geometry import pose_matrix, quaternion_yaw
 from nebp_jax.data.nuscenes import tables
-from nebp_jax.data.nuscenes.submission import Submission
-from nebp_jax.data.scene import COCO_CLASSES, Boxes, Images, Racks, Scene
-from nebp_jax.files import InputError, PathLike, read_json
+from nebp_jax.data.nuscenes.submission import Kind, Submission, read_submission
+from nebp_jax.data.scene import COCO_CLASSES, Boxes, DataSet, Images, Racks, Scene, check_rows
+from nebp_jax.files import InputError, read_json
 
 _OFFICIAL = {  # Scene numbers, as published with the data set.
     "train_detect": """
@@ -42,7 +44,7 @@ _OFFICIAL = {  # Scene numbers, as published with the data set.
 _OFFICIAL["train"] = _OFFICIAL["train_detect"] + _OFFICIAL["train_track"]
 
 
-class _Result(msgspec.Struct, gc=False):
+class _CocoResult(msgspec.Struct, gc=False):
     """One box in a file of COCO results."""
 
     image_id: str | int
@@ -54,19 +56,49 @@ class _Result(msgspec.Struct, gc=False):
 # Scenes.
 
 
-def read_scenes(
-    dataroot: PathLike,
-    version: str,
-    split: str | None,
-    submission: Submission,
-    source: PathLike,
-    with_truth: bool = False,
-) -> list[Scene]:
-    """The scenes of `split`, or else those that `submission` covers, read from `source`.
+def read_scenes(request: Request, version: str) -> ScenesAndTracks:
+    """Reads nuScenes submissions of detections, of tracks, or both.
 
-    The submission's boxes become the scenes' `detections`. Annotations are read only if asked for.
+    Args:
+        request: The files to read. Without a split, the scenes are those that the first file
+            covers.
+        version: The name of the folder of tables, such as "v1.0-trainval".
+
+    Returns:
+        The scenes, and for each of the request's `results` one table for each scene.
     """
-    folder = Path(dataroot, version)
+    by_file: list[list[Scene]] = []
+    for path in [request.detections, *request.results] if request.detections else request.results:
+        kind: Kind = "detections" if request.detections and not by_file else "tracks"
+        submission = read_submission(path, kind, request.features)
+        by_file.append(_scenes_of(submission, request, version))
+        request = request._replace(with_truth=False)  # Only the first file's scenes are returned.
+    scenes = by_file.pop(0) if request.detections else by_file[0]
+    tracks = []
+    for path, tracked_scenes in zip(request.results, by_file, strict=True):
+        boxes = {scene.name: scene.detections for scene in tracked_scenes}
+        if lacking := [scene.name for scene in scenes if scene.name not in boxes]:
+            logging.warning("%s: it lacks %d scenes, such as %s", path, len(lacking), lacking[0])
+        tracks.append([boxes.get(scene.name, Boxes.of([])) for scene in scenes])
+    if not request.detections:
+        scenes = [scene.replace(detections=Boxes.of([])) for scene in scenes]
+    data_set = DataSet("nuscenes", Path(request.dataroot, version), submission.meta)
+    return [scene.replace(data_set=data_set) for scene in scenes], tracks
+
+
+def _scenes_of(submission: Submission, request: Request, version: str) -> list[Scene]:
+    """Divides one submission's boxes into scenes, whose frames come from the tables.
+
+    Args:
+        submission: Detections or tracks. Either kind becomes the scenes' `detections`.
+        request: The data set's folder, the split, and whether to read the annotations.
+        version: The name of the folder of tables.
+
+    Returns:
+        The scenes of the split, or without a split all that the submission covers, sorted by name.
+    """
+    source, split = submission.path, request.split
+    folder = Path(request.dataroot, version)
     keyframes = tables.keyframes(folder)
     row_of = {token: row for row, token in enumerate(keyframes["token"].tolist())}
     sample_rows = np.array([row_of.get(token, -1) for token in submission.tokens], np.int64)
@@ -78,59 +110,57 @@ def read_scenes(
             f"({(sample_rows < 0).sum()} of {len(sample_rows)} are not); "
             "is the file for another version?"
         )
-    names = _scene_names(folder, split, keyframes["scene"], sample_rows, source)
+    covered = sorted(set(keyframes["scene"][sample_rows].tolist()))
+    names = sorted(set(split_scenes(folder, split))) if split else covered
+    if absent := sorted(set(names) - set(keyframes["scene"].tolist())):
+        count = f"{len(absent)} of the {len(names)} scenes of split '{split}'"
+        raise InputError(f"{folder}: {count} are not in this version, such as {absent[0]}")
+    if set(covered).isdisjoint(names):
+        covers = f"it covers other scenes, such as {covered[0]}"
+        raise InputError(f"{source}: none of its samples is in split '{split}'; {covers}")
     wanted = np.isin(keyframes["scene"], names)
     if missing := int(wanted.sum() - wanted[sample_rows].sum()):
         logging.warning("%s: %d samples are missing and count as empty", source, missing)
     if others := int((~wanted[sample_rows]).sum()):
         logging.info("%s: skipping %d samples outside split '%s'", source, others, split)
 
-    box_rows = sample_rows[submission.boxes.frame]
-    order = np.argsort(box_rows, kind="stable")
-    box_rows = box_rows[order]
-    annotations = tables.annotations(folder) if with_truth else None
+    boxes = submission.boxes.replace(frame=sample_rows[submission.boxes.frame])
+    order = np.argsort(boxes.frame, kind="stable")
+    annotations = tables.annotations(folder) if request.with_truth else None
     scenes = []
     for name in names:
         start = np.searchsorted(keyframes["scene"], name, "left")
         stop = np.searchsorted(keyframes["scene"], name, "right")
         rows = slice(start, stop)
-        boxes = slice(*np.searchsorted(box_rows, [start, stop]))
+        detections = boxes[order[slice(*np.searchsorted(boxes.frame, [start, stop], sorter=order))]]
         scene = Scene(
             name=name,
             timestamps=keyframes["timestamp"][rows],
             tokens=keyframes["token"][rows].tolist(),
             ego=keyframes["ego"][rows],
-            detections=submission.boxes[order[boxes]].replace(frame=box_rows[boxes] - start),
+            detections=detections.replace(frame=detections.frame - start),
             drive=str(keyframes["drive"][start]),
             detector=Path(source).name,
             sensor_pose=keyframes["sensor_pose"][rows],
-            scans=[Path(dataroot, scan) for scan in keyframes["scan"][rows].tolist()],
+            scans=[Path(request.dataroot, scan) for scan in keyframes["scan"][rows].tolist()],
         )
         scenes.append(_annotated(scene, annotations, int(start)) if annotations else scene)
-    if with_truth and not any(scene.truth for scene in scenes):
+    if request.with_truth and not any(scene.truth for scene in scenes):
         raise InputError(f"{folder}: these scenes have no annotations, as in the test split")
     return scenes
 
 
-def _scene_names(
-    folder: Path, split: str | None, scene_of_row: np.ndarray, rows: np.ndarray, source: PathLike
-) -> Sequence[str]:
-    covered = set(scene_of_row[rows].tolist())
-    if split is None:
-        return sorted(covered)
-    names = sorted(set(split_scenes(folder, split)))
-    if absent := sorted(set(names) - set(scene_of_row.tolist())):
-        raise InputError(
-            f"{folder}: {len(absent)} of the {len(names)} scenes of split '{split}' are not in "
-            f"this version, such as {absent[0]}"
-        )
-    if not covered.intersection(names):
-        covers = f"it covers other scenes, such as {min(covered)}"
-        raise InputError(f"{source}: none of its samples is in split '{split}'; {covers}")
-    return names
-
-
 def _annotated(scene: Scene, annotations: tables.Columns, first_sample: int) -> Scene:
+    """Adds the true boxes and the bicycle racks to a scene.
+
+    Args:
+        scene: The scene.
+        annotations: The columns of `tables.annotations`, for the whole data set.
+        first_sample: The row of the scene's first frame in `tables.keyframes`.
+
+    Returns:
+        The scene with `truth` and `racks`.
+    """
     bounds = np.searchsorted(annotations["sample"], [first_sample, first_sample + len(scene)])
     rows = {name: column[slice(*bounds)] for name, column in annotations.items()}
     boxes = Boxes.of(
@@ -152,9 +182,15 @@ def _annotated(scene: Scene, annotations: tables.Columns, first_sample: int) -> 
 
 
 def split_scenes(folder: Path, split: str) -> list[str]:
-    """Returns the names of the scenes in `split`.
+    """Lists the scenes of a nuScenes split.
 
-    That is an official split, one in the folder's splits.json, or a list of scenes' names.
+    Args:
+        folder: The folder of tables.
+        split: An official split, a split in the folder's `splits.json`, or scene names joined by
+            commas.
+
+    Returns:
+        The scenes' names.
     """
     if re.fullmatch(r"scene-\d+(,scene-\d+)*", split):
         return split.split(",")
@@ -172,23 +208,32 @@ def split_scenes(folder: Path, split: str) -> list[str]:
 # A 2-D detector's boxes, as COCO results, in the keyframes' images.
 
 
-def _read(path: str, row_of: dict[str | int, int], wanted: ndarray) -> list[ndarray]:
-    """Reads the image, category, rectangle and score of each box in a `wanted` image."""
-    results = read_json(path, list[_Result], "a list of COCO results")
+def _read_coco_results(path: str, row_of: dict[str | int, int], wanted: ndarray) -> list[ndarray]:
+    """Reads and checks a 2-D detector's boxes, and keeps the road users in the wanted images.
+
+    Args:
+        path: A file of COCO results.
+        row_of: The row in `tables.images` of each image's token.
+        wanted: Whether each of those images belongs to a scene that is tracked, `[images]`.
+
+    Returns:
+        Four columns: each box's image row, COCO category, rectangle and score.
+    """
+    results = read_json(path, list[_CocoResult], "a list of COCO results")
     image = np.array([row_of.get(box.image_id, -1) for box in results], int)
     category = np.array([box.category_id for box in results], int)
     corner, size = np.array([box.bbox for box in results]).reshape(-1, 2, 2).swapaxes(0, 1)
     score = np.array([box.score for box in results])
-    faults = {
-        "COCO's category_id counts from 1, for person": category < 1,
-        "its bbox is not left, top, width and height": ~(size >= 0).all(1),
-        "its bbox is not finite": ~np.isfinite(corner + size).all(1),
-        "its score is not between 0 and 1": ~((score >= 0) & (score <= 1)),
-    }
-    for cause, rows in faults.items():
-        if rows.any():
-            raise InputError(f"{path}: result {rows.argmax()}: {cause}")
-    if len(unknown := np.flatnonzero(image < 0)):
+
+    def place(row: int) -> str:
+        return f"{path}: result {row}"
+
+    check_rows(category < 1, place, "COCO's category_id counts from 1, for person")
+    check_rows(~(size >= 0).all(1), place, "its bbox is not left, top, width and height")
+    check_rows(~np.isfinite(corner + size).all(1), place, "its bbox is not finite")
+    check_rows(~((score >= 0) & (score <= 1)), place, "its score is not between 0 and 1")
+    unknown = np.flatnonzero(image < 0)
+    if len(unknown):
         message = (
             f"{path}: {len(unknown)} of {len(results)} boxes, such as result {unknown[0]} in "
             f"'{results[unknown[0]].image_id}', are in no keyframe's image of these tables"
@@ -208,21 +253,33 @@ def _read(path: str, row_of: dict[str | int, int], wanted: ndarray) -> list[ndar
 
 
 def with_images(folder: Path, scenes: Sequence[Scene], paths: Sequence[str]) -> list[Scene]:
-    """A camera, a scene or a class without any box is taken to be one that was not searched."""
-    table, source = tables.images(folder), ", ".join(paths)
+    """Adds a 2-D detector's boxes to nuScenes scenes.
+
+    If a camera or a class has no box at all, the detector is taken not to have searched it.
+
+    Args:
+        folder: The folder of tables.
+        scenes: The scenes.
+        paths: Files of COCO results, whose `image_id` is the image's sample_data token.
+
+    Returns:
+        The scenes with their `images`.
+    """
+    table = tables.images(folder)
+    source = ", ".join(paths)
     if not len(table["token"]):
         raise InputError(f"{folder}: it has no cameras, so {source} cannot be used")
     wanted = np.isin(table["sample"], [token for scene in scenes for token in scene.tokens])
     row_of = {token: row for row, token in enumerate(table["token"].tolist())}
-    parts = zip(*(_read(path, row_of, wanted) for path in paths), strict=True)
+    parts = zip(*(_read_coco_results(path, row_of, wanted) for path in paths), strict=True)
     image, category, rectangle, score = map(np.concatenate, parts)
     if not len(image):
         raise InputError(f"{source}: it has no box in any image of the scenes that are tracked")
     searched = np.isin(table["channel"], table["channel"][image])
     if idle := sorted(set(table["channel"][wanted & ~searched])):
         logging.info("%s: it has no box for %s, so those count as absent", source, ", ".join(idle))
-    found, category = np.unique(category, return_inverse=True)
-    classes = [COCO_CLASSES[number] for number in found]
+    category_ids, category = np.unique(category, return_inverse=True)
+    classes = [COCO_CLASSES[number] for number in category_ids]
     order = np.argsort(image, kind="stable")
 
     def of_sample(token: str) -> Images:

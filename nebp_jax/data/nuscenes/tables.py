@@ -1,4 +1,4 @@
-"""Reads and writes nuScenes's JSON tables. It caches the few columns that we use."""
+"""Reads and writes nuScenes's JSON tables, and caches the few columns that are used."""
 
 import contextlib
 import hashlib
@@ -34,7 +34,7 @@ CATEGORIES = {
     "vehicle.truck": "truck",
     RACK: RACK,
 }
-"""The categories that we keep, and their tracking classes."""
+"""The tracking class of each nuScenes category that is read."""
 _CATEGORY_OF = {name: category for category, name in reversed(CATEGORIES.items())}
 
 _CACHE_VERSION = 1
@@ -42,28 +42,55 @@ _Vector = tuple[float, float, float]
 _Quaternion = tuple[float, float, float, float]
 _POSE = {"token": str, "translation": _Vector, "rotation": _Quaternion}
 _LINKS = dict.fromkeys(["sample_token", "ego_pose_token", "calibrated_sensor_token"], str)
-_DATA = {"is_key_frame": bool, **_LINKS}
 
 
 # Reading the columns that we use, through a cache.
 
 
 def keyframes(folder: Path) -> Columns:
-    """One row for each sample, sorted by scene and time."""
+    """Reads the samples (frames) of all scenes.
+
+    Args:
+        folder: The folder of tables.
+
+    Returns:
+        Columns with a row for each sample, sorted by scene and time: `token`, `timestamp` in
+            microseconds, `scene`, `drive`, the LiDAR file `scan`, the position `ego`, and the
+            LiDAR's `sensor_pose`.
+    """
     return _cached(folder, _read_keyframes)
 
 
 def annotations(folder: Path) -> Columns:
-    """One row for each box of `CATEGORIES`, sorted by its `sample`, a row of `keyframes`."""
+    """Reads the labelled boxes of the `CATEGORIES`.
+
+    Args:
+        folder: The folder of tables.
+
+    Returns:
+        Columns with a row for each box, sorted by `sample`, which is a row of `keyframes`. The
+            others are `identity`, `category` (an index into `CATEGORIES`), `center`, `size`, the
+            quaternion `rotation`, and the number of `points`.
+    """
     return _cached(folder, _read_annotations)
 
 
 def images(folder: Path) -> Columns:
-    """One row for each image of a keyframe, sorted by its `sample`, a token."""
+    """Reads the camera images of all samples.
+
+    Args:
+        folder: The folder of tables.
+
+    Returns:
+        Columns with a row for each image, sorted by `sample`, which is a token. The others are the
+            image's `token`, the camera's `channel`, the `projection` from the fixed frame to
+            pixels, and the image `size`.
+    """
     return _cached(folder, _read_images)
 
 
 def _cached(folder: Path, read: Callable[[Path], Columns]) -> Columns:
+    """Returns `read(folder)`, from the user's cache if no table has changed since it was stored."""
     if not folder.is_dir():
         versions = ", ".join(sorted(p.parent.name for p in folder.parent.glob("*/scene.json")))
         raise InputError(f"{folder}: no such table folder; versions there: {versions or 'none'}")
@@ -89,39 +116,52 @@ def _cached(folder: Path, read: Callable[[Path], Columns]) -> Columns:
 
 
 def _rows(folder: Path, table: str, **fields: Any) -> list[Any]:
-    """Decodes only `fields`, which keeps a table of millions of rows small and quick."""
+    """Reads the rows of the `table` in `folder`, as objects with the typed `fields` only.
+
+    Skipping the other fields keeps a table of millions of rows small and quick to read.
+    """
     row = msgspec.defstruct(table, list(fields.items()), gc=False)
     schema = list[row]  # type: ignore[valid-type]
     return read_json(folder / f"{table}.json", schema, f"a nuScenes {table} table")
 
 
+def _keyframe_data(folder: Path, mounts: Mapping[str, Any], **fields: Any) -> list[Any]:
+    """Reads the rows of sample_data that belong to keyframes of some sensors.
+
+    Args:
+        folder: The folder of tables.
+        mounts: The wanted rows of calibrated_sensor, by token.
+        **fields: The type of each field to read, besides the tokens that link to other tables.
+
+    Returns:
+        The rows, in the table's order.
+    """
+    rows = _rows(folder, "sample_data", **fields, is_key_frame=bool, **_LINKS)
+    return [row for row in rows if row.is_key_frame and row.calibrated_sensor_token in mounts]
+
+
 def _poses(rows: list[Any]) -> ndarray:
+    """Returns the `[4, 4]` transform of each of `rows`, from its translation and rotation."""
     translation = np.array([row.translation for row in rows]).reshape(-1, 3)
     return pose_matrix(translation, np.array([row.rotation for row in rows]).reshape(-1, 4))
 
 
 def _ego_poses(folder: Path, data: list[Any]) -> ndarray:
-    """Where the vehicle was for each of some rows of sample_data."""
+    """Returns the vehicle's `[4, 4]` pose for each sample_data row in `data`, from `folder`."""
     wanted = {row.ego_pose_token for row in data}
     egos = {row.token: row for row in _rows(folder, "ego_pose", **_POSE) if row.token in wanted}
     return _poses([egos[row.ego_pose_token] for row in data])
 
 
 def _read_keyframes(folder: Path) -> Columns:
+    """Builds the columns that `keyframes` describes from the JSON tables in `folder`."""
     scenes = {s.token: s for s in _rows(folder, "scene", token=str, name=str, log_token=str)}
     samples = _rows(folder, "sample", token=str, timestamp=int, scene_token=str)
     samples.sort(key=lambda sample: (scenes[sample.scene_token].name, sample.timestamp))
     channels = {s.token: s.channel for s in _rows(folder, "sensor", token=str, channel=str)}
-    mounts = {
-        mount.token: mount
-        for mount in _rows(folder, "calibrated_sensor", sensor_token=str, **_POSE)
-        if channels[mount.sensor_token] == "LIDAR_TOP"
-    }
-    scan_of = {
-        row.sample_token: row
-        for row in _rows(folder, "sample_data", filename=str, **_DATA)
-        if row.is_key_frame and row.calibrated_sensor_token in mounts
-    }
+    mounts = _rows(folder, "calibrated_sensor", sensor_token=str, **_POSE)
+    lidars = {mount.token: mount for mount in mounts if channels[mount.sensor_token] == "LIDAR_TOP"}
+    scan_of = {row.sample_token: row for row in _keyframe_data(folder, lidars, filename=str)}
     scans = [scan_of[sample.token] for sample in samples]
     ego_pose = _ego_poses(folder, scans)
     return {
@@ -131,17 +171,17 @@ def _read_keyframes(folder: Path) -> Columns:
         "drive": np.array([scenes[sample.scene_token].log_token for sample in samples], str),
         "scan": np.array([scan.filename for scan in scans], str),
         "ego": ego_pose[:, :3, 3],
-        "sensor_pose": ego_pose @ _poses([mounts[s.calibrated_sensor_token] for s in scans]),
+        "sensor_pose": ego_pose @ _poses([lidars[s.calibrated_sensor_token] for s in scans]),
     }
 
 
 def _read_images(folder: Path) -> Columns:
+    """Builds the columns that `images` describes from the JSON tables in `folder`."""
     channels = {s.token: s.channel for s in _rows(folder, "sensor", token=str, channel=str)}
     lens = {"sensor_token": str, "camera_intrinsic": list[_Vector]}
     mounts = _rows(folder, "calibrated_sensor", **_POSE, **lens)
     cameras = {mount.token: mount for mount in mounts if len(mount.camera_intrinsic) == 3}
-    rows = _rows(folder, "sample_data", token=str, width=int, height=int, **_DATA)
-    rows = [row for row in rows if row.is_key_frame and row.calibrated_sensor_token in cameras]
+    rows = _keyframe_data(folder, cameras, token=str, width=int, height=int)
     rows.sort(key=lambda row: row.sample_token)
     mounts = [cameras[row.calibrated_sensor_token] for row in rows]
     intrinsic = np.array([mount.camera_intrinsic for mount in mounts]).reshape(-1, 3, 3)
@@ -155,11 +195,12 @@ def _read_images(folder: Path) -> Columns:
 
 
 def _read_annotations(folder: Path) -> Columns:
+    """Builds the columns that `annotations` describes from the JSON tables in `folder`."""
     sample_row = {token: row for row, token in enumerate(keyframes(folder)["token"].tolist())}
     names = {c.token: c.name for c in _rows(folder, "category", token=str, name=str)}
-    places = {name: place for place, name in enumerate(CATEGORIES)}
+    index_of = {name: index for index, name in enumerate(CATEGORIES)}
     instances = _rows(folder, "instance", token=str, category_token=str)
-    category = {row.token: places.get(names[row.category_token], -1) for row in instances}
+    category = {row.token: index_of.get(names[row.category_token], -1) for row in instances}
     identity = {row.token: number for number, row in enumerate(instances)}
     box = {"translation": _Vector, "size": _Vector, "rotation": _Quaternion}
     counts = {"num_lidar_pts": int, "num_radar_pts": int}
@@ -181,13 +222,29 @@ def _read_annotations(folder: Path) -> Columns:
 
 
 def scan_name(token: str) -> str:
+    """Names the LiDAR file that `write_tables` records for a sample.
+
+    Args:
+        token: The sample's token.
+
+    Returns:
+        The file's path relative to the data set's folder.
+    """
     return f"samples/LIDAR_TOP/{token}.pcd.bin"
 
 
 def write_tables(
     root: Path, version: str, scenes: Sequence[Scene], splits: Mapping[str, Sequence[str]]
 ) -> None:
-    """Writes scenes that have an ego path, and level sensor poses a fixed height above it."""
+    """Writes scenes and their ground truth as nuScenes tables, which the devkit can load too.
+
+    Args:
+        root: The data set's folder.
+        version: The name of the folder of tables inside it.
+        scenes: The scenes. Each needs an `ego` path, and level sensor poses at a fixed height above
+            that path.
+        splits: The scene names of each split, for `splits.json`.
+    """
     may_be_empty = ("attribute", "visibility", "instance", "sample_annotation")
     tables: Tables = defaultdict(list, {name: [] for name in may_be_empty})
     tables["category"] = [{"token": name, "name": name, "description": ""} for name in CATEGORIES]
@@ -205,15 +262,18 @@ def write_tables(
 
 
 def _linked(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Returns `rows` with the tokens of their neighbours added as "prev" and "next"."""
     tokens = ["", *(row["token"] for row in rows), ""]
     return [row | {"prev": tokens[n], "next": tokens[n + 2]} for n, row in enumerate(rows)]
 
 
 def _yaws(poses: np.ndarray) -> np.ndarray:
+    """Returns the heading in radians of each of the `[4, 4]` transforms in `poses`."""
     return np.arctan2(poses[:, 1, 0], poses[:, 0, 0])
 
 
 def _add_frames(tables: Tables, scene: Scene) -> None:
+    """Appends the rows for `scene`, its samples, its poses and its LiDAR scans to `tables`."""
     assert scene.ego is not None and scene.sensor_pose is not None
     name, tokens = scene.name, scene.tokens
     about = {"token": name, "name": name, "log_token": scene.drive or name}
@@ -235,13 +295,15 @@ def _add_frames(tables: Tables, scene: Scene) -> None:
 
 
 def _add_annotations(tables: Tables, scene: Scene) -> None:
+    """Appends the rows for the true objects and bicycle racks of `scene` to `tables`."""
     boxes = scene.truth or Boxes.of([])
     if scene.racks is not None:
         frame, pose, size = scene.racks
         racks = Boxes.of(pose[:, :3, 3], frame=frame, label=RACK, size=size, yaw=_yaws(pose))
         boxes = Boxes.concatenate([boxes, racks.replace(identity=-1 - np.arange(len(racks)))])
     for identity in np.unique(boxes.identity):
-        track, instance = boxes[boxes.identity == identity], f"{scene.name}-{identity}"
+        track = boxes[boxes.identity == identity]
+        instance = f"{scene.name}-{identity}"
         category = _CATEGORY_OF[track.label[0]]
         tables["instance"].append({"token": instance, "category_token": category})
         rows = [
@@ -253,7 +315,7 @@ def _add_annotations(tables: Tables, scene: Scene) -> None:
                 "translation": track.center[n].tolist(),
                 "size": track.size[n, [1, 0, 2]].tolist(),
                 "rotation": yaw_quaternion(track.yaw[n]).tolist(),
-                "num_lidar_pts": abs(int(track.points[n])),  # One if they were not counted.
+                "num_lidar_pts": abs(int(track.points[n])),  # An uncounted -1 becomes 1.
                 "num_radar_pts": 0,
             }
             for n, frame in enumerate(track.frame)
