@@ -39,23 +39,15 @@ class DataConfig:
     """The code page of CSV files that are not Unicode."""
     coordinates: str = "fixed"
     """The coordinates of CSV files: fixed (to the ground), or sensor, which moves with the pose in
-    the columns ego_x, ego_y and ego_yaw.
-    """
+    the columns ego_x, ego_y and ego_yaw."""
     columns: tuple[str, ...] = ()
-    """The names that a CSV file has for the standard columns, such as time=POSITION_T,score=conf.
-    """
+    """The names that a CSV file has for standard columns, such as time=POSITION_T,score=conf."""
     frame_rate: float = 0.0
-    """The frames a second, for files that count frames instead of giving times.
-
-    If only every n-th frame was kept, and those are numbered 1, 2, 3, give the rate of the kept
-    frames.
-    """
+    """The frames a second, for files that count frames instead of giving times. If only every n-th
+    frame was kept, and those are numbered 1, 2, 3, give the rate of the kept frames."""
     detection_features: str = ""
-    """A .npy file with a feature vector for each row of the detections.
-
-    For MOTChallenge, give its path inside each sequence. For nuScenes and KITTI, give a folder of
-    such files.
-    """
+    """A .npy file with a feature vector for each row of the detections. For MOTChallenge, give its
+    path inside each sequence. For nuScenes and KITTI, give a folder of such files."""
 
     def or_usual(self, detections: str = "") -> str:
         """Chooses the detections to read, given that MOTChallenge sequences come with some.

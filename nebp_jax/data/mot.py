@@ -165,8 +165,7 @@ def _read_boxes(path: Path, frames: range, has_ids: bool) -> tuple[Boxes, ndarra
 
 
 def _classes(truth: Float[ndarray, "rows fields"]) -> Float[ndarray, " rows"] | None:
-    """Returns the eighth field of the rows of `truth` if it holds TrackEval's classes, or else
-    None.
+    """Returns the TrackEval class in the eighth field of each row of `truth`, or None.
 
     MOT15's ground truth has no classes, and holds only pedestrians.
     """

@@ -326,8 +326,7 @@ class Sheet:
         return self._cells(name)
 
     def _plain_numbers(self, name: str) -> list[str]:
-        """Returns the cells of the column `name` with decimal points, and without spreadsheet
-        marks.
+        """Returns the cells of the column `name` with decimal points and no spreadsheet marks.
 
         A comma that could be a thousands separator is refused.
         """

@@ -133,7 +133,7 @@ def _doubtful_video(videos: dict[str, dict[float, Path]]) -> dict[float, Path] |
     all_are_lone = len(videos) == len(stems) > 2
     siblings = defaultdict(list)  # Videos whose names differ only in digits.
     for video, files in videos.items():
-        is_a_copy = video in stems and len(files) <= 2  # As 0001-2.txt is beside 0001.txt.
+        is_a_copy = video in stems and len(files) <= 2  # Such as 0001-2.txt beside 0001.txt.
         if is_a_copy or all_are_lone:
             return files
         siblings[re.sub(r"\d+", "0", video)].append(files)

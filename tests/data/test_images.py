@@ -121,10 +121,8 @@ def test_true_boxes_fall_on_real_image_boxes(shared):
         for images, truth in zip(scene.images, scene.truth.by_frame(len(scene)), strict=True):
             views = project(images, truth)
             fit = overlaps(images, views).max(1, initial=0)
-            for name, overlaps_of_class in best.items():
-                overlaps_of_class += list(
-                    fit[(truth.label[views.box] == name) & (views.depth < 25)]
-                )
+            for name, ious in best.items():
+                ious += list(fit[(truth.label[views.box] == name) & (views.depth < 25)])
     assert np.median(best["car"]) > 0.6 and np.median(best["pedestrian"]) > 0.45
 
 
