@@ -1,7 +1,8 @@
-"""Feature vectors as evidence, and the re-identification of objects that were away.
+"""Appearance as evidence for association, and the re-identification of lost objects.
 
-Each object keeps a template, the running mean of its measurements' vectors. The cosine between that
-and a measurement's vector gives a likelihood ratio. A vector of zeros means none, and says nothing.
+Each object keeps a template, which is the running mean of its measurements' feature vectors. The
+cosine between a template and a measurement's vector gives a likelihood ratio for that pair. A
+vector of zeros stands for a missing vector, and gives a ratio of 1.
 """
 
 import jax
@@ -14,73 +15,105 @@ from nebp_jax.bp.linalg import total
 from nebp_jax.bp.trees import Leaf, select, take
 from nebp_jax.system.models import elapsed
 from nebp_jax.system.parameters import Groups, Sensor
-from nebp_jax.system.types import Measurements, Objects, Scan
+from nebp_jax.system.types import Measurements, Objects, PerObject, PerPair, Scan
 
 VECTOR = "vector"
-"""The name of this source in `sensors`."""
+"""The key of the feature vectors in `Objects.sensors` and `Measurements.sensors`."""
 TEMPLATE_GAIN = 0.4
-"""The least weight of one period's vector in a template."""
+"""The least weight that one period's feature vector gets in an object's template."""
 STALE = 6
-"""A template is stale once its object has been missed for so many periods."""
+"""The number of periods of misses after which an object's template counts as fully stale."""
 
 
-def _has(side: Objects | Measurements) -> Bool[Array, " N"]:
+def _has_vector(side: Objects | Measurements) -> Bool[Array, " N"]:
+    """Returns which of the objects or measurements in `side` have a feature vector."""
     return side.sensors[VECTOR].any(1)
 
 
-def similarity(
-    objects: Objects, measurements: Measurements, source: str = VECTOR
-) -> Float[Array, "I J"]:
-    """The cosine between each object's data from `source` and each measurement's."""
-    a, b = (
-        jax.lax.collapse(own.sensors[source].astype(float), 1) for own in (objects, measurements)
-    )
+def similarity(objects: Objects, measurements: Measurements, source: str = VECTOR) -> PerPair:
+    """Computes the cosine between each object's sensor data and each measurement's.
+
+    Args:
+        objects: The I potential objects.
+        measurements: The J measurements of the scan.
+        source: The key of the data in `sensors`, such as "vector" or "bev".
+
+    Returns:
+        The cosines, `[I, J]`.
+    """
+    a = jax.lax.collapse(objects.sensors[source].astype(float), 1)
+    b = jax.lax.collapse(measurements.sensors[source].astype(float), 1)
     return a @ b.T / jnp.outer(jnp.sqrt(total(a**2) + 1e-12), jnp.sqrt(total(b**2) + 1e-12))
 
 
 def _staleness(objects: Objects) -> Float[Array, "I 1"]:
+    """Returns how stale each object's template is: 0 after a detection, up to 1 after `STALE`."""
     return jnp.minimum(objects.history.misses / STALE, 1)[:, None]
 
 
 def log_likeness(likeness: Float[Leaf, "4"], cosine: Leaf) -> Array:
-    """log f(cosine | one object) / f(cosine | two): linear, but levelling off at both ends."""
-    slope, even, least, most = likeness
-    log_odds = slope * (cosine - even)
+    """Converts cosines to log f(cosine | same object) / f(cosine | different objects).
+
+    Args:
+        likeness: The curve's slope, the cosine at which it is 0, and its least and greatest value.
+            The curve is linear, but levels off at both ends.
+        cosine: Cosines between templates and feature vectors, of any shape.
+
+    Returns:
+        The log likelihood ratios, in the shape of `cosine`.
+    """
+    slope, neutral_cosine, least, most = likeness
+    log_odds = slope * (cosine - neutral_cosine)
     return jnp.logaddexp(log_odds, least) - jnp.logaddexp(0, log_odds - most)
 
 
-def _log_ratio(sensor: Sensor, objects: Objects, measurements: Measurements) -> Float[Array, "I J"]:
-    """log L_ij, interpolated between the ratio for a fresh template and that for a stale one."""
-    cosine, stale = similarity(objects, measurements), _staleness(objects)
-    if_fresh, if_stale = ((own[0] > 0) * log_likeness(own, cosine) for own in sensor.likeness)
-    known = _has(objects)[:, None] & _has(measurements)
-    return known * ((1 - stale) * if_fresh + stale * if_stale)
+def _log_ratio(sensor: Sensor, objects: Objects, measurements: Measurements) -> PerPair:
+    """Returns log L_ij, the log likelihood ratio of each pair by its feature vectors.
+
+    It is interpolated between the curves for a fresh and for a stale template. It is 0 if the
+    object or the measurement has no vector.
+    """
+    cosine = similarity(objects, measurements)
+    stale = _staleness(objects)
+    if_fresh, if_stale = ((curve[0] > 0) * log_likeness(curve, cosine) for curve in sensor.likeness)
+    both = _has_vector(objects)[:, None] & _has_vector(measurements)
+    return both * ((1 - stale) * if_fresh + stale * if_stale)
 
 
 def _is_remembered(parameters: Groups, objects: Objects) -> Bool[Array, " I"]:
-    """Which objects were followed well enough, and recently enough, to be known again."""
+    """Returns which `objects` were tracked well and recently enough to be re-identified."""
     age, hits, misses = objects.history[:3]
     was_solid = (hits >= 3) & (hits >= (age - misses) / 2) & (objects.existence > 0)
-    return was_solid & _has(objects) & (misses < parameters.birth.recall)
+    return was_solid & _has_vector(objects) & (misses < parameters.birth.recall)
 
 
 def least_existence(parameters: Groups, objects: Objects) -> Float[Array, " I"]:
-    """A floor under existence, which saves remembered objects from being pruned."""
+    """Returns a floor under each object's existence that saves remembered objects from pruning."""
     return _is_remembered(parameters, objects) * parameters.thresholds.prune_below
 
 
 def weigh(
     parameters: Groups, predicted: Objects, scan: Scan, weights: Weights
-) -> tuple[Weights, Float[Array, "I J"]]:
-    """`weights` with the vectors' likelihood ratio L_ij, and with a way back for lost objects.
+) -> tuple[Weights, PerPair]:
+    """Multiplies the pair weights by the appearance ratio L_ij, and lets lost objects return.
 
-        beta_i(j) <- L_ij (beta_i(j) + c_j times the prior odds that a newcomer is object i)
+        beta_i(j) <- L_ij (beta_i(j) + c_j * the prior odds that a newcomer is object i)
 
-    The second term counts only where a return is likelier than a stranger. Also returns its share
-    of each pair's weight: the probability, given the pair, that the object is returning.
+    Here c_j is the birth weight of measurement j. The second term counts only where a returning
+    object is likelier than a new one.
+
+    Args:
+        parameters: The parameters of the class that is being tracked.
+        predicted: The I objects, predicted to the time of the scan.
+        scan: The current scan, with J measurement slots.
+        weights: The association weights beta and xi.
+
+    Returns:
+        The new weights, and the probability for each pair that its object is returning, `[I, J]`.
     """
-    # A pause between scans is time away too, though the history does not have it yet.
-    history, pause = predicted.history, jnp.maximum(elapsed(parameters.motion, scan) - 1, 0)
+    # A pause between scans adds to the time away, but the history does not include it yet.
+    pause = jnp.maximum(elapsed(parameters.motion, scan) - 1, 0)
+    history = predicted.history
     history = history._replace(age=history.age + pause, misses=history.misses + pause)
     predicted = predicted._replace(history=history)
     ratio = jnp.exp(_log_ratio(parameters.sensor, predicted, scan.measurements))
@@ -92,19 +125,40 @@ def weigh(
 
 
 def restart(
-    legacy: Objects, new: Objects, assignment: Assignment, returning: Float[Array, "I J"] | float
+    legacy: Objects, new: Objects, assignment: Assignment, returning: PerPair | float
 ) -> Objects:
-    """A returning object takes the belief and the box of its measurement's new object."""
-    anew = (assignment.best >= 0) & ((assignment.share * returning).sum(1) > 0.5)
-    fresh = take((new.belief, new.box), assignment.best)
-    belief, box = select(anew, fresh, (legacy.belief, legacy.box))
+    """Gives each returning object the belief and the box that its measurement would start with.
+
+    Args:
+        legacy: The I legacy objects after their update.
+        new: The J new objects, one for each measurement.
+        assignment: The probabilities that each legacy object gave each measurement, if it exists.
+        returning: The probability for each pair that its object is returning, `[I, J]`.
+
+    Returns:
+        The legacy objects, of which those that more likely than not have returned are restarted.
+    """
+    is_back = (assignment.best >= 0) & ((assignment.share * returning).sum(1) > 0.5)
+    newborn = take((new.belief, new.box), assignment.best)
+    belief, box = select(is_back, newborn, (legacy.belief, legacy.box))
     return legacy._replace(belief=belief, box=box)
 
 
 def follow_template(
-    objects: Objects, measurements: Measurements, share: Float[Array, "I J"], gain: Array
+    objects: Objects, measurements: Measurements, share: PerPair, gain: PerObject
 ) -> Float[Array, "I length"]:
-    """Each object's template, moved towards its measurements' vectors by their `share`."""
-    old, share = objects.sensors[VECTOR], gain[:, None] * share * _has(measurements)
-    moved = share @ measurements.sensors[VECTOR].astype(float) + (1 - share.sum(1))[:, None] * old
-    return moved.astype(old.dtype)
+    """Moves each object's template towards the feature vectors of its measurements.
+
+    Args:
+        objects: The I potential objects.
+        measurements: The J measurements of the scan.
+        share: The probability that object i gave measurement j, if it exists, `[I, J]`.
+        gain: The weight in each template of a measurement that is certainly the object's, `[I]`.
+
+    Returns:
+        The new templates, `[I, length]`.
+    """
+    template = objects.sensors[VECTOR]
+    share = gain[:, None] * share * _has_vector(measurements)
+    pull = share @ measurements.sensors[VECTOR].astype(float)
+    return (pull + (1 - share.sum(1))[:, None] * template).astype(template.dtype)

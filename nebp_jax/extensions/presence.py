@@ -1,10 +1,11 @@
-"""Whether an object is seen, hidden or gone: one Markov chain in continuous time.
+"""Tracks whether each object is seen, hidden or gone, by a Markov chain in continuous time.
 
     seen --hiding--> hidden --hidden_survival--> gone
 
-A scan finds a seen object nearly always, and a hidden one now and then, which makes it seen again.
-The belief in "gone" is the paper's existence. "Seen" is kept for each sensor, and an object is
-hidden when no sensor sees it. With equal chances in both states, this is the paper's model.
+A scan detects a seen object nearly always. It detects a hidden object now and then, which makes
+that object seen again. The paper's existence is the probability that an object is not gone. The
+probability of being seen is kept for each sensor, and an object is hidden when no sensor sees it.
+If both states have the same detection probability, this is the paper's model.
 """
 
 import jax
@@ -15,42 +16,82 @@ from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.trees import Leaf
 from nebp_jax.system.models import elapsed, unseen_for
 from nebp_jax.system.parameters import SCORE_BINS, Chance, Groups, Motion, Sensor, Thresholds
-from nebp_jax.system.types import MAX_SENSORS, History, Objects, Scan
+from nebp_jax.system.types import MAX_SENSORS, History, Objects, PerObject, PerPair, Scan
+
+Seen = Float[Array, "I sensors"]
+"""The type of `Objects.seen`: the probability that each object is not hidden from each sensor."""
 
 _LONG_PAUSE = 4
-"""In a pause between scans of more periods than this, objects fare as hidden ones do."""
+"""The number of periods without any scan after which all objects are treated as hidden."""
 _SHARPNESS = 6
-"""How fast the log chance of still being inside falls, for each `position_noise` gone on."""
+"""The drop in the log probability that an object is still in view, for each `position_noise` that
+it is predicted to have moved beyond the edge."""
 
 
 def chance_of_no_detection(chance: Chance, score: Leaf, trials: Leaf) -> Array:
-    """(1 - chance) ** trials, for objects with that usual `score`."""
+    """Computes the probability that an event, such as a detection, happens in none of some trials.
+
+    Args:
+        chance: A pair (a, b). The probability in one trial is sigmoid(a + b * score).
+        score: The usual score of each object.
+        trials: The number of trials, which need not be whole.
+
+    Returns:
+        (1 - probability) ** trials for each object.
+    """
     return jnp.exp(trials * jax.nn.log_sigmoid(-chance[..., 0] - chance[..., 1] * score))
 
 
 def scan_fraction(sensor: Sensor, scan: Scan) -> Float[Array, ""]:
-    """How much of a full scan this counts as: less than 1 within a `scan_period` or `sweep`."""
+    """Returns how much of a full scan `scan` counts as, for misses and clutter.
+
+    That is 1, unless it follows the sensor's previous scan within a `scan_period` or a `sweep`.
+    """
     whole = jnp.maximum(sensor.scan_period, sensor.sweep)
     return jnp.minimum(scan.since / jnp.maximum(whole, 1e-9), 1)
 
 
 def periods_since(parameters: Groups, scan: Scan, most: float = 1) -> Float[Array, ""]:
-    """The periods since this sensor's previous scan. Without a period, a full scan is one."""
+    """Measures the time since this sensor's previous scan, in periods.
+
+    Args:
+        parameters: The parameters of the class that is being tracked.
+        scan: The current scan, with J measurement slots.
+        most: The largest result.
+
+    Returns:
+        The number of periods. In a model without a period, a full scan counts as one.
+    """
     period = parameters.motion.period
     periods = jnp.minimum(scan.since / jnp.maximum(period, 1e-9), most)
     return jnp.where(period > 0, periods, scan_fraction(parameters.sensor, scan))
 
 
 def birth_periods(parameters: Groups, scan: Scan) -> Float[Array, ""]:
-    """The periods' worth of new objects that this scan finds. Any that came earlier have gone."""
+    """Returns for how many periods new objects have been gathering that `scan` may find.
+
+    The result is at most `_LONG_PAUSE`, since objects that came earlier have gone again.
+    """
     return periods_since(parameters, scan, _LONG_PAUSE)
 
 
 def survival(
     motion: Motion, objects: Objects, position: Float[Array, "I 2"], scan: Scan
-) -> tuple[Float[Array, " I"], Float[Array, "I sensors"]]:
-    """p_s and `Objects.seen`, once the objects have moved to `position`."""
-    periods, (x, y), (u, v) = elapsed(motion, scan), objects.belief.mean[:, :2].T, position.T
+) -> tuple[PerObject, Seen]:
+    """Advances the Markov chain of each object to the time of the scan.
+
+    Args:
+        motion: The motion parameters of the class.
+        objects: The I objects before prediction.
+        position: Their predicted positions, `[I, 2]`. A change of bearing may hide an object.
+        scan: The current scan, with J measurement slots.
+
+    Returns:
+        The survival probability p_s of each object, `[I]`, and the predicted `Objects.seen`.
+    """
+    periods = elapsed(motion, scan)
+    x, y = objects.belief.mean[:, :2].T
+    u, v = position.T
     swept = scan.has_ego * jnp.abs(jnp.arctan2(x * v - y * u, x * u + y * v + 1e-6))
     stays = chance_of_no_detection(motion.hiding, objects.history.score, periods)
     seen = objects.seen * (stays * jnp.exp(-motion.view_edges * swept))[:, None]
@@ -59,28 +100,47 @@ def survival(
     return motion.survival**periods * lasts, seen / jnp.maximum(lasts, 1e-12)[:, None]
 
 
-def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "I J"]:
-    """The log probability that an object has not left, for measurements at the edge it made for.
+def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> PerPair:
+    """Penalises pairs whose object has probably left a fixed sensor's view.
 
-    Whoever was last seen walking out at the view's edge is not the one who next comes in there.
-    A measurement beyond the edge moves the edge, so one who was only hidden is found again.
+    An object that was last seen moving out at an edge is unlikely to be the next one detected at
+    that edge. A measurement beyond the edge moves the edge, so an object that was only hidden is
+    still found again.
+
+    Args:
+        parameters: The parameters of the class that is being tracked.
+        objects: The I potential objects.
+        scan: The current scan, with J measurement slots.
+
+    Returns:
+        The log probability that the object has not left, `[I, J]`. It is 0 unless the measurement
+        lies at the edge for which the object was heading.
     """
-    motion, outward = parameters.motion, objects.box.cut * ~objects.box.in_image[:, None]
-    missed_for = unseen_for(motion, objects, scan) - scan.dt
+    outward = objects.box.cut * ~objects.box.in_image[:, None]
+    missed_for = unseen_for(parameters.motion, objects, scan) - scan.dt
     beyond = jnp.maximum((objects.belief.mean[:, 2:] * outward).sum(1), 0) * missed_for
-    rate = _SHARPNESS * motion.view_edges / parameters.sensor.position_noise.mean()
+    rate = _SHARPNESS * parameters.motion.view_edges / parameters.sensor.position_noise.mean()
     penalty = computed_once(rate * beyond * outward.T)[:, :, None]
     edge = computed_once(scan.measurements.box.cut.T)
     return -jnp.maximum(penalty[0] * edge[0] + penalty[1] * edge[1], 0)
 
 
 def own_clock(parameters: Groups, history: History, scan: Scan) -> tuple[Array, ...]:
-    """Returns each object's time since its last detection, in units of its pace; and that pace.
+    """Measures how overdue each object is, for a sensor whose objects report at separate times.
 
-    The pace is the mean time between its detections so far, in sweeps. For a sensor without a
-    `sweep`, both results are 1.
+    An object's pace is the mean time between its detections so far, in units of `Sensor.sweep`.
+
+    Args:
+        parameters: The parameters of the class that is being tracked.
+        history: The history of the I objects before this scan.
+        scan: The current scan, with J measurement slots.
+
+    Returns:
+        The time since each object's last detection in units of its pace, `[I]`, and that pace,
+        `[I]`. For a sensor without a `sweep`, both are 1.
     """
-    period, has_sweep = parameters.motion.period, parameters.sensor.sweep > 0
+    period = parameters.motion.period
+    has_sweep = parameters.sensor.sweep > 0
     sweep = jnp.where(has_sweep, parameters.sensor.sweep, 1)
     pace = jnp.maximum(history.age / (history.hits + 1e-6) * jnp.minimum(period / sweep, 1), 1)
     waited = (scan.dt + history.misses * period) / sweep / pace
@@ -88,51 +148,71 @@ def own_clock(parameters: Groups, history: History, scan: Scan) -> tuple[Array, 
 
 
 def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:
-    """The probabilities of being seen and missed, and of being hidden and missed.
+    """Returns each object's probabilities of being seen but missed, and of being hidden and missed.
 
-    An object with its own clock is hardly expected until it is due, and less with a slow pace.
+    If objects report at separate times, an object is hardly expected until it is due, and less so
+    the slower its pace is.
     """
-    sensor, score, seen = parameters.sensor, objects.history.score, objects.seen[:, scan.sensor]
     waited, pace = own_clock(parameters, objects.history, scan)
     due = jnp.minimum(waited, 1) ** 2
-    return (
-        seen
-        * chance_of_no_detection(
-            sensor.seen_detection, score, due / pace * scan_fraction(sensor, scan)
-        ),
-        (1 - seen)
-        * chance_of_no_detection(
-            sensor.hidden_detection, score, due * periods_since(parameters, scan)
-        ),
-    )
+    scans = due / pace * scan_fraction(parameters.sensor, scan)
+    periods = due * periods_since(parameters, scan)
+    score = objects.history.score
+    if_seen = chance_of_no_detection(parameters.sensor.seen_detection, score, scans)
+    if_hidden = chance_of_no_detection(parameters.sensor.hidden_detection, score, periods)
+    seen = objects.seen[:, scan.sensor]
+    return seen * if_seen, (1 - seen) * if_hidden
 
 
-def detection_probability(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, " I"]:
-    """p_d of each object in this scan, whether it is seen or hidden."""
+def detection_probability(parameters: Groups, objects: Objects, scan: Scan) -> PerObject:
+    """Computes each object's detection probability, averaged over being seen and being hidden.
+
+    Args:
+        parameters: The parameters of the class that is being tracked.
+        objects: The I potential objects.
+        scan: The current scan, with J measurement slots.
+
+    Returns:
+        p_d for this scan, `[I]`.
+    """
     seen, hidden = _missed(parameters, objects, scan)
     return computed_once(jnp.clip(1 - seen - hidden, 0, 1 - 1e-6))
 
 
-def after_scan(
-    parameters: Groups, objects: Objects, scan: Scan, detected: Float[Array, " I"]
-) -> Float[Array, "I sensors"]:
-    """`Objects.seen`, by Bayes's rule, given the probability that each object was `detected`."""
+def after_scan(parameters: Groups, objects: Objects, scan: Scan, detected: PerObject) -> Seen:
+    """Updates by Bayes's rule the probability that the scan's sensor sees each object.
+
+    Args:
+        parameters: The parameters of the class that is being tracked.
+        objects: The I predicted objects.
+        scan: The current scan, with J measurement slots.
+        detected: The probability that each object was detected in this scan, `[I]`.
+
+    Returns:
+        The new `Objects.seen`.
+    """
     seen, hidden = _missed(parameters, objects, scan)
     if_missed = seen / jnp.maximum(seen + hidden, 1e-12)
     return objects.seen.at[:, scan.sensor].set(jnp.where(detected > 0.5, 1, if_missed))
 
 
 def at_birth(scan: Scan) -> Float[Array, "J sensors"]:
-    """A new object is seen by the sensor that found it."""
+    """Returns `Objects.seen` for the new objects of `scan`, which only its sensor sees."""
     return jax.nn.one_hot(jnp.full(len(scan.measurements.valid), scan.sensor), MAX_SENSORS + 1)
 
 
 def with_sightings(objects: Objects, sighted: Bool[Array, " I"]) -> Objects:
-    """Cameras are one more sensor, which says outright whether it sees an object."""
+    """Returns the `objects`, marked as seen by the cameras where `sighted`, and else as hidden.
+
+    The cameras count as one more sensor, which has the last column of `Objects.seen`.
+    """
     return objects._replace(seen=objects.seen.at[:, MAX_SENSORS].set(sighted))
 
 
 def may_be_seen(thresholds: Thresholds, objects: Objects) -> Bool[Array, " I"]:
-    """Which objects are likely enough to be seen for a report. The others live on unreported."""
+    """Returns which `objects` are likely enough to be seen that they may be reported.
+
+    The other objects are kept, but not reported.
+    """
     level = jnp.clip(objects.history.score * SCORE_BINS, 0, SCORE_BINS - 1).astype(int)
     return objects.seen.max(1) >= thresholds.seen_above[level]

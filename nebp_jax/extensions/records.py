@@ -1,11 +1,11 @@
-"""What an object keeps of its detections besides its belief: box, history, class and confidence."""
+"""Keeps what an object retains of its detections: its box, history, class and confidence."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.trees import Leaf, select, take
@@ -15,72 +15,93 @@ from nebp_jax.extensions.presence import own_clock, periods_since
 from nebp_jax.extensions.shifts import shifted
 from nebp_jax.system.models import elapsed
 from nebp_jax.system.parameters import Calibration, Groups, Sensor
-from nebp_jax.system.types import Confidence, History, Measurements, Objects, Scan
+from nebp_jax.system.types import History, Measurements, Objects, PerObject, PerPair, Scan
 
 RUNNING_GAIN = 0.2
-"""The least weight of one period's detection in an object's running means."""
+"""The least weight that one period's detection gets in an object's running means."""
 _FRESH = 0.4
-"""The periods for which a detection still counts as the latest, in part."""
+"""The number of periods over which an object's latest detection fades from its latest values."""
 _OVERDUE = 1.5
-"""For an object with its own clock, it counts in full for so many times that object's pace."""
+"""The time for which the latest detection counts in full, if objects report at separate times.
+
+It is in units of the object's mean time between detections.
+"""
 
 
 class Gains(NamedTuple):
-    """How much this scan counts in each object's records."""
+    """The weights with which one scan enters each object's records.
 
-    periods: Float[Array, " I"]
-    """The time that a detection stands for: up to one period since the last."""
-    running: Float[Array, " I"]
-    """The weight of a certain detection in a running mean."""
-    kept: Float[Array, " I"]
-    """What remains of the latest detection before this scan."""
+    Args:
+        periods: The time that a detection stands for, which is at most one period, `[I]`.
+        running: The weight in a running mean of a detection that is certainly the object's, `[I]`.
+        kept: The share of the latest values that outlasts this scan, `[I]`.
+    """
+
+    periods: PerObject
+    running: PerObject
+    kept: PerObject
 
 
 def _watched(parameters: Groups, scan: Scan) -> Float[Array, ""]:
-    """The periods by which records age. They stand still if time passes without a scan."""
+    """Returns the periods by which records age in this step, or 0 if time passes without a scan."""
     return elapsed(parameters.motion, scan) * (scan.since > 0)
 
 
 def gains_of(parameters: Groups, history: History, scan: Scan, assignment: Assignment) -> Gains:
+    """Computes how much this scan counts in each object's records.
+
+    Args:
+        parameters: The parameters of the class that is being tracked.
+        history: The history of the I objects before this scan.
+        scan: The current scan, with J measurement slots.
+        assignment: The probabilities that each legacy object gave each measurement, if it exists.
+
+    Returns:
+        The gains of the I objects.
+    """
     passed = _watched(parameters, scan)
     periods = jnp.clip(history.misses + passed, periods_since(parameters, scan) + 1e-6, 1)
-    running = periods * jnp.maximum(
-        1 / (history.hits + periods * assignment.detected + 1e-6), RUNNING_GAIN
-    )
+    hits = history.hits + periods * assignment.detected
+    running = periods * jnp.maximum(1 / (hits + 1e-6), RUNNING_GAIN)
     is_awaited = own_clock(parameters, history, scan)[0] < _OVERDUE
     fresh = jnp.where(parameters.sensor.sweep > 0, is_awaited, jnp.maximum(1 - passed / _FRESH, 0))
     return Gains(periods, running, jnp.maximum(1 - assignment.detected, 0) * fresh)
 
 
 def record(
-    parameters: Groups,
-    objects: Objects,
-    scan: Scan,
-    assignment: Assignment,
-    *,
-    sizes: bool,
-    templates: bool,
+    parameters: Groups, objects: Objects, scan: Scan, assignment: Assignment, *, sizes: bool
 ) -> Objects:
-    """Brings the box, the history and the sensor data of each updated object up to date.
+    """Updates the box, the history and the sensor data of each legacy object.
 
-    With `sizes`, boxes in images follow `extent.py`. With `templates`, vectors are averaged.
+    Feature vectors are averaged into a template. Other sensor data are replaced by those of the
+    most probable measurement.
+
+    Args:
+        parameters: The parameters of the class that is being tracked.
+        objects: The I legacy objects, whose beliefs are already updated.
+        scan: The current scan, with J measurement slots.
+        assignment: The probabilities that each legacy object gave each measurement, if it exists.
+        sizes: Whether the sizes of boxes in images are filtered by `extent.follow_size`.
+
+    Returns:
+        The objects with their new records.
     """
-    history, measurements, hit = objects.history, scan.measurements, assignment.best >= 0
-    gains, passed = gains_of(parameters, history, scan, assignment), _watched(parameters, scan)
-    best, velocity = take(measurements, assignment.best), objects.belief.mean[:, 2:]
-    box, front = follow_box(
-        parameters.motion, objects.box, history, velocity, best.box, best.score, gains.periods
-    )
+    history = objects.history
+    gains = gains_of(parameters, history, scan, assignment)
+    passed = _watched(parameters, scan)
+    hit = assignment.best >= 0
+    best = take(scan.measurements, assignment.best)
+    box, front = follow_box(parameters.motion, objects, best, gains.periods)
     if sizes:
         size = follow_size(parameters, objects, scan, best)
         box = box._replace(size=select(box.in_image, size, box.size))
-    for_each = jax.vmap(slide, (None, 0, 0, 0, 0))
-    slides = for_each(parameters.sensor, objects.belief.mean, objects.box, best, box.size)
+    slide_each = jax.vmap(slide, (None, 0, 0, 0, 0))
+    slides = slide_each(parameters.sensor, objects.belief.mean, objects.box, best, box.size)
     objects = shifted(objects, hit[:, None] * slides)
     box, front = select(hit, (box, front), (objects.box, history.front))
 
     missed = jnp.maximum(1 - assignment.detected, 0)
-    score = (assignment.share * measurements.score).sum(1)
+    score = (assignment.share * scan.measurements.score).sum(1)
     votes, candidates = add_vote(history, best.label, score * hit)
     history = History(
         age=history.age + passed,
@@ -93,21 +114,24 @@ def record(
         candidates=candidates,
     )
     sensors = select(hit, best.sensors, objects.sensors)
-    if templates:
+    if VECTOR in sensors:
         gain = jnp.maximum(gains.running, TEMPLATE_GAIN * gains.periods)
-        sensors[VECTOR] = follow_template(objects, measurements, assignment.share, gain)
+        sensors[VECTOR] = follow_template(objects, scan.measurements, assignment.share, gain)
     return objects._replace(box=box, history=history, sensors=sensors)
 
 
 def first_history(scan: Scan, like: History) -> History:
-    """The history of each measurement's new object."""
+    """Returns the history of the new object that each measurement of `scan` starts.
+
+    It has as many candidate classes as the history `like`.
+    """
     score = scan.measurements.score
-    one = jnp.ones_like(score)
+    ones = jnp.ones_like(score)
     votes, candidates = first_tally(scan.measurements, like.votes.shape[1])
     return History(
-        age=one,
-        hits=one,
-        misses=0 * one,
+        age=ones,
+        hits=ones,
+        misses=0 * ones,
         score=score,
         front=score,
         latest_score=score,
@@ -117,18 +141,27 @@ def first_history(scan: Scan, like: History) -> History:
 
 
 def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Float[Array, " I+J"]:
-    """The model-based track score of I `legacy` objects, and of the J new ones that follow them.
+    """Computes the model-based score by which tracks are ranked.
 
-    With `score_weights` of (1, 0) it is the paper's: r + the sum over j of p(a = j) s_j.
+    With `score_weights` of (1, 0) it is the paper's score: r_i + the sum over j of p(a_i = j) s_j.
+
+    Args:
+        calibration: The calibration parameters of the class.
+        objects: The I updated legacy objects, followed by the J new ones.
+        legacy: The number I of legacy objects.
+
+    Returns:
+        The scores, `[I + J]`.
     """
-    history, (for_existence, for_usual) = objects.history, calibration.score_weights
+    history = objects.history
+    for_existence, for_usual = calibration.score_weights
     # In an image each box is judged alone, so there a new object's existence counts at once.
     is_weighed = (jnp.arange(len(history.age)) < legacy) | objects.box.in_image
     latest = history.latest_score * jnp.where(is_weighed, objects.existence, 1)
     return latest + objects.existence * (for_existence + for_usual * history.score)
 
 
-# An object's class, for which its detections vote with their scores.
+# An object's detections vote for its class with their scores.
 #
 # An object counts the votes of a few candidate classes only, so a step costs the same however
 # many classes there are. The count is exact unless its detections name more than `MAX_CANDIDATES`
@@ -137,20 +170,31 @@ def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Floa
 # for ever. So no count is off by more than the object's total over `MAX_CANDIDATES`.
 
 MAX_CANDIDATES = 16
+"""The largest number of classes for which one object counts votes."""
 
 Tally = tuple[Float[Array, "N candidates"], Int[Array, "N candidates"]]
 """A tally is a pair of `History.votes` and `History.candidates`."""
 
 
 def first_tally(measurements: Measurements, width: int) -> Tally:
-    """Starts a tally of `width` candidates for each measurement's new object."""
-    label, columns = measurements.label[:, None], np.arange(width, dtype=np.int32)
+    """Returns a tally of `width` candidate classes for each measurement's new object."""
+    label = measurements.label[:, None]
+    columns = np.arange(width, dtype=np.int32)
     is_chosen = columns == label % width
     return is_chosen * (measurements.score[:, None] + 1e-3), jnp.where(is_chosen, label, columns)
 
 
-def add_vote(history: History, label: Int[Array, " I"], weight: Float[Array, " I"]) -> Tally:
-    """Adds `weight` to each object's votes for the class `label`. A weight of 0 changes nothing."""
+def add_vote(history: History, label: Int[Array, " I"], weight: PerObject) -> Tally:
+    """Adds one detection's vote to each object's tally of classes.
+
+    Args:
+        history: The history of the I objects before this scan.
+        label: The class that each object's detection names, `[I]`.
+        weight: The weight of each vote, `[I]`. A weight of 0 changes nothing.
+
+    Returns:
+        The new `History.votes` and `History.candidates`.
+    """
     is_candidate = history.candidates == label[:, None]
     column = jnp.where(is_candidate, -1, history.votes).argmin(1)
     is_chosen = (np.arange(history.votes.shape[1]) == column[:, None]) & (weight[:, None] > 0)
@@ -158,55 +202,63 @@ def add_vote(history: History, label: Int[Array, " I"], weight: Float[Array, " I
     return votes, jnp.where(is_chosen, label[:, None], history.candidates)
 
 
-def log_class_fit(sensor: Sensor, history: History, found: Measurements) -> Float[Array, "I J"]:
-    """Returns how likely each object is to be given each measurement's class, by its votes."""
+def log_class_fit(sensor: Sensor, history: History, measurements: Measurements) -> PerPair:
+    """Computes how well each measurement's class fits each object's votes so far.
+
+    Args:
+        sensor: The sensor parameters of the class.
+        history: The history of the I objects before this scan.
+        measurements: The J measurements of the scan.
+
+    Returns:
+        A term of each pair's log likelihood, `[I, J]`. It ranges from log(`sensor.confusion`) for a
+        class without votes to 0 for a class with all votes.
+    """
     columns = zip(history.candidates.T[..., None], history.votes.T[..., None], strict=True)
-    votes = sum(jnp.where(candidate == found.label, count, 0) for candidate, count in columns)
+    votes = sum(
+        jnp.where(candidate == measurements.label, count, 0) for candidate, count in columns
+    )
     share = votes / (history.votes.sum(1, keepdims=True) + 1e-12)
     return jnp.log(share + (1 - share) * sensor.confusion)
 
 
 def with_votes_by_class(history: History, classes: int) -> History:
-    """Gives the votes a column for each class, and no candidates. Files hold them in this form."""
+    """Returns `history` with a column of votes for each of `classes`, and without candidates.
+
+    Saved trackers hold the votes in this form.
+    """
     votes = np.zeros((len(history.votes), classes), np.float32)
     np.put_along_axis(votes, np.asarray(history.candidates), history.votes, 1)
     return history._replace(votes=votes, candidates=None)
 
 
 def with_candidates(history: History) -> History:
-    """Undoes `with_votes_by_class`."""
+    """Returns `history` with only its strongest candidates, which undoes `with_votes_by_class`."""
     strongest = np.argsort(-history.votes, kind="stable")[:, :MAX_CANDIDATES]
     candidates = np.sort(strongest).astype(np.int32)
     votes = np.take_along_axis(np.asarray(history.votes), candidates, 1)
     return history._replace(votes=votes, candidates=candidates)
 
 
-# Which reported objects are taken to be real.
+# A reported object is confident if it is at least about as likely right as wrong.
 
 ENTER, _STAY = 1.05, 0.7
-"""A track turns confident at the first share of `confident_above`, and stays so to the second."""
+"""The multiples of `confident_above` at which a track becomes confident, and down to which it stays
+confident."""
 
 
 def is_confident(steady: bool, threshold: Leaf, score: Leaf, held: Leaf) -> Leaf:
-    """Whether a `score` is confident, on the host or under `jit`. `steady` adds hysteresis."""
+    """Decides which track scores are confident. It works on the host and under `jit`.
+
+    Args:
+        steady: Whether to use hysteresis, so that a confident track stays so through a dip.
+        threshold: The value of `Thresholds.confident_above` for each track.
+        score: The track scores.
+        held: Whether each track was confident and detected in the previous frame.
+
+    Returns:
+        A boolean for each track.
+    """
     if not steady:
         return score >= threshold
     return (score >= ENTER * threshold) | (held & (score >= _STAY * threshold))
-
-
-def judge(
-    steady: bool,
-    threshold: Array,
-    score: Array,
-    before: Confidence,
-    scan: Scan,
-    declared: Bool[Array, " N"],
-    matched: Bool[Array, " N"],
-) -> Confidence:
-    """Each object's confidence after a scan. If time passed without one, it stays as it was."""
-    new_frame = scan.dt > 0
-    held = jnp.where(new_frame, before.confident & before.detected, before.held)
-    passes = jnp.where(
-        scan.since > 0, is_confident(steady, threshold, score, held), before.confident
-    )
-    return Confidence(held, matched | (before.detected & ~new_frame), declared & passes)

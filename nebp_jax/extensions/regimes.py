@@ -1,6 +1,7 @@
-"""Three regimes of motion: an object is steady, agile along its heading, or free of its heading.
+"""Interacting multiple models: an object switches between three regimes of motion.
 
-The paper has the steady one alone. With all three, an object's belief is a `Mixture`.
+It is steady, or agile along its heading, or free to move in any direction. The paper has the steady
+regime alone. With all three regimes, an object's belief is a `Mixture`.
 """
 
 from collections.abc import Callable
@@ -14,50 +15,76 @@ from nebp_jax.bp.beliefs import Belief, Likelihood, Move, Observation, Transitio
 from nebp_jax.bp.cpu import computed_once
 from nebp_jax.bp.linalg import matmul
 from nebp_jax.bp.trees import Leaf
-from nebp_jax.system.models import acceleration, unseen_for
+from nebp_jax.system.models import acceleration, position_variance, unseen_for
 from nebp_jax.system.parameters import AlongAcross, Birth, Groups, Motion
-from nebp_jax.system.types import History, Objects, Scan
+from nebp_jax.system.types import History, Objects, PerPair, Scalar, Scan
 
 _LEAST_WEIGHT = 1e-12
+"""The floor under a regime's weight, which keeps divisions and logarithms finite."""
 
 
 class Mixture(NamedTuple):
-    """Implements `Belief`, but for a leading axis over regimes in transitions and likelihoods."""
+    """One object's belief as a weighted mixture, with a part for each regime of motion.
+
+    It implements `Belief`, except that its transitions and likelihoods have a leading axis over
+    regimes.
+
+    Args:
+        weights: The probability of each regime, `[regimes]`.
+        parts: The belief under each regime: `Gaussian` or `Particles`, stacked over regimes.
+    """
 
     weights: Float[Leaf, " regimes"]
     parts: Any
-    """`Gaussian` or `Particles`, stacked over regimes."""
 
     @property
     def mean(self) -> Float[Array, "*objects n"]:
+        """The mean of the state over all regimes."""
         return (self.weights[..., None] * self.parts.mean).sum(-2)
 
     @property
     def covariance(self) -> Float[Array, "*objects n n"]:
+        """The covariance of the state over all regimes, including the spread of their means."""
         offsets = self.parts.mean - self.mean[..., None, :]
-        each = self.parts.covariance + offsets[..., None] * offsets[..., None, :]
-        return (self.weights[..., None, None] * each).sum(-3)
+        by_regime = self.parts.covariance + offsets[..., None] * offsets[..., None, :]
+        return (self.weights[..., None, None] * by_regime).sum(-3)
 
     def switch(self, switching: Float[Array, "regimes regimes"]) -> "Mixture":
-        """The mixing step. `switching[k, m]` is the chance of going from regime k to regime m."""
+        """Returns the mixture after the mixing step of interacting multiple models.
+
+        `switching[k, m]` is the probability of going from regime k to regime m.
+        """
         joint = jnp.maximum(self.weights, _LEAST_WEIGHT)[:, None] * switching
         weights = matmul(switching.T, jnp.maximum(self.weights, _LEAST_WEIGHT))
         return Mixture(weights, jax.vmap(self.parts.blend, 1)(joint / weights))
 
     def predict(self, transitions: Transition) -> "Mixture":
+        """Returns the mixture with each part predicted by its regime's row of `transitions`."""
         return self._replace(parts=jax.vmap(type(self.parts).predict)(self.parts, transitions))
 
     def moved(self, move: Move) -> "Mixture":
+        """Returns the mixture with the function `move` applied to the state in each part."""
         return self._replace(parts=jax.vmap(lambda part: part.moved(move))(self.parts))
 
     def log_likelihood(self, observation: Observation) -> Float[Array, "regimes J"]:
-        """The log likelihood under each regime, plus that regime's log weight."""
-        each = jax.vmap(lambda part: part.log_likelihood(observation))(self.parts)
-        return each + self._log_weights()
+        """Returns each measurement's log likelihood under each regime, plus that regime's log
+        weight."""
+        by_regime = jax.vmap(lambda part: part.log_likelihood(observation))(self.parts)
+        return by_regime + self._log_weights()
 
     def update(
         self, key: PRNGKeyArray, likelihood: Likelihood, share: Float[Array, " J"]
     ) -> "Mixture":
+        """Updates each regime's belief and weight with the measurements of a scan.
+
+        Args:
+            key: The random key, which only particle beliefs use.
+            likelihood: This object's likelihood of the J measurements.
+            share: The probability that the object gave each measurement, if it exists, `[J]`.
+
+        Returns:
+            The posterior mixture.
+        """
         shares = share * likelihood.responsibility
         detected = shares.sum((0, 2))
         weights = detected + jnp.maximum(1 - detected.sum(), 0) * self.weights
@@ -74,40 +101,55 @@ class Mixture(NamedTuple):
         return Mixture(weights / weights.sum(), parts)
 
     def _log_weights(self) -> Float[Array, "regimes 1"]:
+        """Returns the log weight of each regime, as a column."""
         return jnp.log(jnp.maximum(self.weights, _LEAST_WEIGHT))[:, None]
 
 
-# Three regimes of motion: an object is steady, agile along its heading, or free of its heading.
-
 REGIMES = 3
+"""The number of regimes of motion: steady, agile and free, in that order."""
 _BRIEF = 2.5
-"""Periods. After a longer run of misses, turning back is left to the agile regimes."""
+"""The longest run of misses, in periods, to which `log_turned_back` applies.
+
+After a longer run, the agile regimes are wide enough to explain a turn.
+"""
 
 
 def _all_three(steady: AlongAcross, agile: AlongAcross) -> Float[Array, "regimes 2"]:
-    """A spread for each regime. The free one is as wide in every direction as the agile is long."""
+    """Stacks the `steady` spread, the `agile` spread, and the spread of the free regime.
+
+    The free regime is as wide in every direction as the agile regime is along the heading.
+    """
     return jnp.stack([steady, agile, jnp.full(2, agile[0])])
 
 
-def accelerations(motion: Motion, speed: Float[Array, ""] | float) -> Float[Array, "regimes 2"]:
-    """The strength of the random acceleration in each regime. None is below the steady one's."""
+def accelerations(motion: Motion, speed: Scalar | float) -> Float[Array, "regimes 2"]:
+    """Returns each regime's process noise at this `speed`. None is below the steady regime's."""
     steady = acceleration(motion, speed)
     return jnp.maximum(_all_three(steady, motion.agile_noise), steady)
 
 
 def fadings(motion: Motion) -> Float[Array, " regimes"]:
-    """`Motion.fading` of each regime. It grows with the noise, so all have the same usual speed."""
+    """Returns the rate at which the velocity dies away in each regime.
+
+    The rate grows with the process noise, so that all regimes have the same typical speed.
+    """
     along = accelerations(motion, 0.0)[:, 0]
     return motion.fading * jnp.where(motion.fading > 0, along / (along[0] + 1e-30), 1) ** 2
 
 
-def switching(
-    motion: Motion, history: History, dt: Float[Array, ""]
-) -> Float[Array, "regimes regimes"]:
-    """The chance of going from each regime to each within `dt`.
+def switching(motion: Motion, history: History, dt: Scalar) -> Float[Array, "regimes regimes"]:
+    """Computes one object's matrix of transitions between regimes.
 
-    Only an object that is being followed settles down. The wide belief of one that is new, or
-    has been missed, would otherwise blur the steady regime's.
+    Only an object that is being detected returns to the steady regime. The wide belief of a new or
+    missed object would otherwise blur the steady regime's belief.
+
+    Args:
+        motion: The motion parameters of the class.
+        history: The object's history, without a leading axis.
+        dt: The time step in seconds.
+
+    Returns:
+        The probability of going from regime k to regime m at `[k, m]`.
     """
     followed = jnp.clip(history.hits - 1, 0, 1) * jnp.clip(1 - history.misses, 0, 1)
     start, end = jnp.minimum(1 - jnp.exp(-motion.manoeuvre_rates * dt), 0.9)
@@ -115,49 +157,47 @@ def switching(
     return jnp.array([[1 - start, start / 2, start / 2], [end, 1 - end, 0], [end, 0, 1 - end]])
 
 
-def predict(
-    motion: Motion,
-    belief: Mixture,
-    history: History,
-    dt: Float[Array, ""],
-    speed: Float[Array, ""],
-    transition: Callable[[AlongAcross, Array], Transition],
-) -> Mixture:
-    """One object may switch regimes, and then moves by each regime's `transition`."""
-    transitions = jax.vmap(transition)(accelerations(motion, speed), fadings(motion))
-    return belief.switch(switching(motion, history, dt)).predict(transitions)
-
-
 def at_birth(birth: Birth, belief_with: Callable[[AlongAcross], Belief]) -> Mixture:
-    """A new object's mixture, given its belief as a function of the spread of its velocity."""
+    """Returns a new object's mixture. `belief_with` maps a regime's velocity spread to its
+    belief."""
     weights = jnp.hstack([1 - birth.rare_shares.sum(), birth.rare_shares])
     spreads = _all_three(birth.birth_velocity, birth.fast_velocity)
     return Mixture(weights, jax.vmap(belief_with)(spreads))
 
 
-def log_turned_back(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, "I J"]:
-    """A term of the likelihood: the object may have stopped or turned back since it was detected.
+def log_turned_back(parameters: Groups, objects: Objects, scan: Scan) -> PerPair:
+    """Computes the likelihood that an object stopped or turned back since its last detection.
 
-    No regime's acceleration does that within a miss or two. It is as rare as any manoeuvre. The
-    density is normal around the place of that detection, with the covariance `variance` I + d d'/2,
-    where d is the displacement that was predicted since.
+    No regime's acceleration allows that within a miss or two, so it is a separate term, which is as
+    rare as any manoeuvre. Its density is Gaussian around the place of that detection. The
+    covariance is `variance` I + d d' / 2, where d is the displacement that was predicted since
+    then.
+
+    Args:
+        parameters: The parameters of the class that is being tracked.
+        objects: The I potential objects.
+        scan: The current scan, with J measurement slots.
+
+    Returns:
+        The log of this term of each pair's likelihood, `[I, J]`.
     """
-    mean, P = objects.belief.mean, objects.belief.covariance
+    mean = objects.belief.mean
     unseen = unseen_for(parameters.motion, objects, scan)
-    d, noise = mean[:, 2:] * unseen[:, None], jnp.mean(parameters.sensor.position_noise**2)
-    variance = noise * objects.box.scale**2 + (P[:, 0, 0] + P[:, 1, 1]) / 2
+    d = mean[:, 2:] * unseen[:, None]
+    noise = jnp.mean(parameters.sensor.position_noise**2)
+    variance = noise * objects.box.scale**2 + position_variance(objects) / 2
     along_d = variance + (d[:, 0] ** 2 + d[:, 1] ** 2) / 2
     chance = jnp.minimum(parameters.motion.manoeuvre_rates[0] * unseen, 1)
     chance *= objects.history.misses < _BRIEF
     log_peak = jnp.log(chance / (2 * jnp.pi * jnp.sqrt(along_d * variance)) + 1e-30)
 
-    each = jnp.vstack([(mean[:, :2] - d).T, d.T, along_d, variance, log_peak])
-    last_x, last_y, d_x, d_y, along_d, variance, log_peak = computed_once(each)[:, :, None]
+    by_object = jnp.vstack([(mean[:, :2] - d).T, d.T, along_d, variance, log_peak])
+    last_x, last_y, d_x, d_y, along_d, variance, log_peak = computed_once(by_object)[:, :, None]
     x, y = scan.measurements.value[:, 0] - last_x, scan.measurements.value[:, 1] - last_y
     mahalanobis = (x**2 + y**2 - (x * d_x + y * d_y) ** 2 / (2 * along_d)) / variance
     return jnp.where(scan.measurements.valid, log_peak - mahalanobis / 2, -jnp.inf)
 
 
-def rare_share(likelihood: Likelihood) -> Float[Array, "I J"]:
-    """The probability that object i is not steady, given that it gave measurement j."""
+def rare_share(likelihood: Likelihood) -> PerPair:
+    """Returns the probability that object i is not steady, given that it gave measurement j."""
     return likelihood.responsibility[:, :, 1:].sum((1, 2))

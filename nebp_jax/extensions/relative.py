@@ -1,4 +1,11 @@
-"""Extends the GNN's graph: it sees how boxes differ, and corrects BP's odds of each pair."""
+"""Two extensions of the paper's GNN: relative geometry, and matching by log odds.
+
+With relative geometry, each edge sees how a measurement's box differs from its object's box, and no
+input depends on where north is. With matching by log odds, the GNN corrects BP's log odds of each
+pair, where the paper adds a term to the pair's weight.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,21 +17,44 @@ from nebp_jax.nn.enhancement import normalized
 from nebp_jax.nn.features import columns, log_size, metre, position_from_ego
 from nebp_jax.nn.gnn import Graph, Logits
 from nebp_jax.system.parameters import Calibration
-from nebp_jax.system.types import Box, Measurements, Objects, Scan
+from nebp_jax.system.types import Box, Measurements, Objects, PerObject, PerPair, Scan
+
+
+class GnnPass(NamedTuple):
+    """The input and the output of one run of the GNN.
+
+    Args:
+        graph: The graph that the GNN was given.
+        logits: The GNN's raw outputs omega* and mu*.
+    """
+
+    graph: Graph
+    logits: Logits
 
 
 def along_across(vector: Float[Array, "*n 2"], axis: Float[Array, "*n 2"]) -> tuple[Array, Array]:
-    x, y, cos, sin = vector[..., 0], vector[..., 1], axis[..., 0], axis[..., 1]
+    """Returns the components of each `vector` along a unit `axis`, and to the left of that axis."""
+    x, y = vector[..., 0], vector[..., 1]
+    cos, sin = axis[..., 0], axis[..., 1]
     return x * cos + y * sin, y * cos - x * sin
 
 
 def squash(value: Array) -> Array:
-    """Linear near zero, logarithmic far from it."""
+    """Compresses a `value` with a function that is linear near zero and logarithmic far from it."""
     return jnp.sign(value) * jnp.log1p(jnp.abs(value))
 
 
 def relative_motion(state: Array, box: Box, scan: Scan) -> Float[Array, "N 4"]:
-    """Range, speed, and velocity along and across the heading."""
+    """Computes motion features that do not depend on the direction of the axes.
+
+    Args:
+        state: The x, y, vx and vy of N objects or measurements, `[N, 4]`.
+        box: Their boxes.
+        scan: The current scan, which says whether there is an ego vehicle.
+
+    Returns:
+        The scaled range, speed, and velocity along and across the heading, `[N, 4]`.
+    """
     velocity = state[:, 2:] / metre(box)[:, None]
     along, across = along_across(velocity, box.heading)
     speeds = map(squash, (norm(velocity), along, jnp.abs(across)))
@@ -32,57 +62,73 @@ def relative_motion(state: Array, box: Box, scan: Scan) -> Float[Array, "N 4"]:
 
 
 def seen_from_ego(state: Float[Array, "N 4"], box: Box, scan: Scan) -> Box:
-    """The box with its heading along and across the line of sight, without signs."""
+    """Expresses the headings of boxes relative to the line of sight from the ego vehicle.
+
+    Args:
+        state: The x, y, vx and vy of N objects or measurements, `[N, 4]`.
+        box: Their boxes.
+        scan: The current scan, which says whether there is an ego vehicle.
+
+    Returns:
+        The boxes, with the absolute components of each heading along and across the line of sight.
+    """
     sight = position_from_ego(state, scan)
     heading = along_across(box.heading, sight / norm(sight)[:, None])
     return box._replace(heading=jnp.abs(columns(*heading)))
 
 
-def closeness(predicted: Objects, measurements: Measurements) -> Float[Array, "I J"]:
-    """A weight for each pair that is 1 at no distance, and a quarter at 4 m."""
+def closeness(predicted: Objects, measurements: Measurements) -> PerPair:
+    """Returns a weight for each pair that falls with distance, from 1 at 0 m to a quarter at 4
+    m."""
     offset = measurements.value[:, :2] - predicted.belief.mean[:, None, :2]
     near = 4 * metre(predicted.box)[:, None]
     return 1 / (1 + (offset[..., 0] ** 2 + offset[..., 1] ** 2) / near**2) ** 2
 
 
 def pair_features(predicted: Objects, scan: Scan, gate: Gate) -> Float[Array, "I K 9"]:
-    """How each measurement in the gate differs from its predicted object."""
-    measurements, own = scan.measurements, predicted.box
-    position, height, size, other_heading = map(
-        gate.of_measurements,
-        (
-            measurements.value[:, :2],
-            measurements.box.height,
-            log_size(measurements.box),
-            measurements.box.heading,
-        ),
-    )
-    offset = (position - predicted.belief.mean[:, None, :2]) / metre(own)[:, None, None]
-    along, across = along_across(offset, own.heading[:, None])
-    cos, _ = along_across(other_heading, own.heading[:, None])
-    resized = 3 * jnp.abs(size - log_size(own)[:, None])
-    return jnp.stack(
-        [
-            jnp.log1p(norm(offset)),
-            squash(along),
-            jnp.log1p(2 * jnp.abs(across)),
-            jnp.log1p(2 * jnp.abs(along_across(offset, other_heading)[1])),
-            cos,
-            cos**2,
-            jnp.log1p(3 * jnp.abs(height - own.height[:, None])),
-            resized[..., 0],
-            resized[..., 2],
-        ],
-        -1,
-    )
+    """Describes how each measurement in an object's gate differs from that object.
+
+    Args:
+        predicted: The I objects, predicted to the time of the scan.
+        scan: The current scan, which says whether there is an ego vehicle.
+        gate: The K measurements to which each object has an edge in the GNN's graph.
+
+    Returns:
+        Nine compressed features for each edge, `[I, K, 9]`. They are the distance; the offset along
+        and across the object's heading; the offset across the measurement's heading; the cosine
+        between the headings, and its square; and the differences in z, in log length and in log
+        height.
+    """
+    box, measured = predicted.box, scan.measurements.box
+    position = gate.of_measurements(scan.measurements.value[:, :2])
+    measured_heading = gate.of_measurements(measured.heading)
+    offset = (position - predicted.belief.mean[:, None, :2]) / metre(box)[:, None, None]
+    along, across = along_across(offset, box.heading[:, None])
+    cos, _ = along_across(measured_heading, box.heading[:, None])
+    resized = 3 * jnp.abs(gate.of_measurements(log_size(measured)) - log_size(box)[:, None])
+    distance = jnp.log1p(norm(offset))
+    _, across_measured = along_across(offset, measured_heading)
+    sideways = [jnp.log1p(2 * jnp.abs(side)) for side in (across, across_measured)]
+    rise = gate.of_measurements(measured.height) - box.height[:, None]
+    of_box = cos, cos**2, jnp.log1p(3 * jnp.abs(rise)), resized[..., 0], resized[..., 2]
+    return jnp.stack([distance, squash(along), *sideways, *of_box], -1)
 
 
 def relative_graph(graph: Graph, predicted: Objects, scan: Scan, association: Association) -> Graph:
-    """Turns the paper's graph into the relative one.
+    """Adds relative geometry to the paper's graph.
 
-    Edges also get BP's log odds and probability of the pair, and `pair_features`. So that no input
-    grows with the size of a crowd, p(b_j = 0) stands in for xi_j(0) / C_v, and the sums over
-    neighbours are weighted by `closeness`.
+    Edges also get BP's log odds and probability of the pair, and `pair_features`. Two more changes
+    keep inputs from growing with the size of a crowd: p(b_j = 0) replaces xi_j(0) / C_v, and the
+    sums over neighbours are weighted by `closeness`.
+
+    Args:
+        graph: The paper's graph.
+        predicted: The I objects, predicted to the time of the scan.
+        scan: The current scan.
+        association: The association probabilities from BP.
+
+    Returns:
+        The extended graph.
     """
     gate = graph.gate
     log_odds = jnp.log(graph.edges[..., 0] / graph.objects.alone[:, None] + 1e-6)
@@ -94,40 +140,64 @@ def relative_graph(graph: Graph, predicted: Objects, scan: Scan, association: As
     )
 
 
-# With `matching="odds"`, mu* corrects BP's log odds of a pair. An untrained GNN is then BP.
+# With `matching="odds"`, mu* corrects BP's log odds of a pair, so an untrained GNN acts as BP.
 
 _SLACK = 0.01
+"""The largest probability that `slack` adds to a pair."""
 
 
-def slack(
-    r: Float[Array, " I"], closeness: Float[Array, "I J"], scan_fraction: Array | float
-) -> Float[Array, "I J"]:
-    """A little probability for near pairs, so the GNN can match what the motion model rules out."""
+def slack(r: PerObject, closeness: PerPair, scan_fraction: Array | float) -> PerPair:
+    """Gives near pairs a little probability, so the GNN can match what the motion model rules out.
+
+    Args:
+        r: The existence probability of each object, `[I]`.
+        closeness: The weight of each pair by its distance, `[I, J]`.
+        scan_fraction: How much of a full scan this scan counts as, up to 1.
+
+    Returns:
+        The probability to add to each pair, `[I, J]`.
+    """
     return _SLACK * scan_fraction * closeness * r[:, None] ** 2
 
 
-def with_model_based_odds(
-    graph: Graph, association: Association, slack: Float[Array, "I J"]
-) -> Graph:
-    """The graph with BP's log odds of each edge, from which mu* starts."""
+def with_model_based_odds(graph: Graph, association: Association, slack: PerPair) -> Graph:
+    """Adds BP's log odds of each edge to the graph, as the starting point of mu*.
+
+    Args:
+        graph: The GNN's input graph.
+        association: The association probabilities from BP.
+        slack: The probability that `slack` adds to each pair, `[I, J]`.
+
+    Returns:
+        The graph with its fields `slack` and `model_based` set.
+    """
     p, slack = graph.gate.of_pairs(association.paired), graph.gate.of_pairs(slack)
     return graph._replace(slack=slack, model_based=jnp.log((p + slack + 1e-20) / (1 + _SLACK - p)))
 
 
 def odds_mu(
-    graph: Graph,
-    logits: Logits,
-    weights: Weights,
-    calibration: Calibration,
-    rare: Float[Array, "I J"] | float,
-) -> Float[Array, "I J"]:
-    """The mu that takes a pair from BP's log odds l to mu*, where omega is 1.
+    gnn: GnnPass, weights: Weights, calibration: Calibration, rare: PerPair | float
+) -> PerPair:
+    """Computes the mu that changes each pair's log odds from BP's value l to the GNN's mu*.
 
-    beta + mu = exp(mu* - l) (beta + slack), but no less than the `rare` share of beta
+        beta + mu = exp(mu* - l) (beta + slack)
+
+    This holds where omega is 1. The sum never falls below the part of beta that is due to rare
+    motion, times `Calibration.rare_floor`.
+
+    Args:
+        gnn: The GNN's input and output.
+        weights: The association weights beta and xi.
+        calibration: The calibration parameters of the class.
+        rare: The probability for each pair that its object is manoeuvring or returning, `[I, J]`.
+
+    Returns:
+        The term mu to add to each pair's normalised weight, `[I, J]`.
     """
-    (miss, beta, birth), gate = normalized(weights), graph.gate
-    slack = graph.slack * miss[:, None] * gate.of_measurements(1 + birth)
-    gain = jnp.exp(jnp.clip(logits.same_object - graph.model_based, -15, 15))
+    miss, beta, birth = normalized(weights)
+    gate = gnn.graph.gate
+    slack = gnn.graph.slack * miss[:, None] * gate.of_measurements(1 + birth)
+    gain = jnp.exp(jnp.clip(gnn.logits.same_object - gnn.graph.model_based, -15, 15))
     weight = calibration.mu_weight
     corrected = gate.overlay(gain**weight * (gate.of_pairs(beta) + weight * slack), beta)
     return jnp.maximum(corrected, calibration.rare_floor * rare * beta) - beta

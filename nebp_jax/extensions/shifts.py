@@ -1,7 +1,8 @@
-"""The shift of a whole scan, as when a camera pans or is jolted, from the detections alone.
+"""Estimates the shift of a whole scan, as when a camera pans, from the detections alone.
 
-It is estimated from the innovations of well-followed objects. Each object is moved by what the
-others say, so a lone object's move is never taken for the camera's.
+The shift is estimated from the innovations of well-tracked objects. Each object is moved by the
+estimate from the other objects, so that a lone object's motion is never taken for the camera's. A
+jolt is a sudden shift that is too large for the usual association to follow.
 """
 
 import jax
@@ -12,54 +13,73 @@ from nebp_jax.bp.beliefs import Belief
 from nebp_jax.bp.gating import best_columns
 from nebp_jax.extensions.extent import log_size_fit, slide
 from nebp_jax.extensions.presence import detection_probability
+from nebp_jax.system.models import position_variance
 from nebp_jax.system.parameters import Groups
 from nebp_jax.system.types import Objects, Scan
 
 _VOTERS, _PROPOSERS, _PROPOSALS = 12, 4, 3
-"""So many objects vote on a jolt. The best few propose the offsets of their nearest detections."""
+"""The numbers of objects that vote on a jolt, of those that propose one, and of the nearest
+detections whose offsets each of them proposes."""
 _NO_PARTNER = 0.01
-"""The agreement at which an object is as likely to have been missed."""
+"""The agreement with a measurement at which an object is as likely to have been missed."""
 
 Offsets = Float[Array, "2 I J"]
+"""The x and y of each measurement relative to each object's predicted position."""
+Shifts = Float[Array, "I 2"]
+"""A displacement or a change of velocity in x and y for each object."""
 
 
 def _agreement(offsets: Offsets, shift: Array, variance: Float[Array, " I"]) -> Float[Array, "I J"]:
+    """Returns how well each pair's offset agrees with `shift`, as a Gaussian that peaks at 1."""
     squared = (offsets[0] - shift[0]) ** 2 + (offsets[1] - shift[1]) ** 2
     return jnp.exp(-squared / (2 * variance[:, None]))
 
 
 def _jolt(offsets: Offsets, alike: Array, variance: Array, trust: Array) -> Float[Array, "2"]:
-    """The offset that most objects share, not counting the one that proposed it; or zero."""
+    """Finds a sudden shift of the whole scan by a vote among the best-tracked objects.
+
+    Args:
+        offsets: The offset of each measurement from each object, `[2, I, J]`.
+        alike: How well the sizes of each pair agree, from 0 to 1, `[I, J]`.
+        variance: The variance of each object's innovation, `[I]`.
+        trust: The weight of each object's vote, `[I]`.
+
+    Returns:
+        The proposed offset with the most votes, not counting its strongest voter. It is zero unless
+        it clearly beats no shift at all.
+    """
     voters = best_columns(trust, min(_VOTERS, len(trust)))
     offsets, alike = offsets[:, voters], alike[voters]
     variance, trust = variance[voters], trust[voters]
 
     def votes(shift: Float[Array, "2"]) -> Float[Array, " voters"]:
+        """Returns how strongly each voter supports a proposed `shift`."""
         return trust * (alike * _agreement(offsets, shift, 4 * variance)).max(1)
 
     nearness = alike / (1 + (offsets[0] ** 2 + offsets[1] ** 2) / variance[:, None])
     columns = best_columns(nearness[:_PROPOSERS], min(_PROPOSALS, alike.shape[1]))
     proposals = jnp.take_along_axis(offsets[:, :_PROPOSERS], columns[None], 2).reshape(2, -1).T
-    each = jax.vmap(votes)(proposals)
-    support = each.sum(1) - each.max(1)
+    ballots = jax.vmap(votes)(proposals)
+    support = ballots.sum(1) - ballots.max(1)
     needed = jnp.maximum(votes(jnp.zeros(2)).sum() + 0.5, (trust.sum() - trust.max()) / 3)
     return jnp.where(support.max() > needed, proposals[support.argmax()], 0)
 
 
-def _shifts(
-    parameters: Groups, predicted: Objects, scan: Scan
-) -> tuple[Float[Array, "I 2"], Bool[Array, ""]]:
-    """Each object's expected shift s, and whether there was a jolt.
+def _shifts(parameters: Groups, predicted: Objects, scan: Scan) -> tuple[Shifts, Bool[Array, ""]]:
+    """Returns each object's expected shift s, and whether the scan was jolted.
 
-    The model is z - H x = s + noise, where s has a normal prior.
+    The model is z - H x = s + noise, where s has a Gaussian prior.
     """
-    found, scale, P = scan.measurements, predicted.box.scale, predicted.belief.covariance
-    mean, slides = predicted.belief.mean, jax.vmap(slide, (None, 0, 0, None, None), 1)
-    offsets = found.value.T[:2, None] - mean.T[:2, :, None]
-    offsets -= slides(parameters.sensor, mean, predicted.box, found, found.box.size)
-    noise = jnp.mean(parameters.sensor.position_noise**2) * scale**2
-    variance = (P[:, 0, 0] + P[:, 1, 1]) / 2 + noise
-    alike = found.valid * jnp.exp(jnp.minimum(log_size_fit(parameters, predicted, scan), 0))
+    measurements = scan.measurements
+    scale = predicted.box.scale
+    variance = position_variance(predicted) / 2
+    mean = predicted.belief.mean
+    slides = jax.vmap(slide, (None, 0, 0, None, None), 1)
+    offsets = measurements.value.T[:2, None] - mean.T[:2, :, None]
+    offsets -= slides(parameters.sensor, mean, predicted.box, measurements, measurements.box.size)
+    variance += jnp.mean(parameters.sensor.position_noise**2) * scale**2
+    size_fit = jnp.exp(jnp.minimum(log_size_fit(parameters, predicted, scan), 0))
+    alike = measurements.valid * size_fit
     trust = predicted.existence * detection_probability(parameters, predicted, scan)
     trust *= jnp.minimum(predicted.history.hits - 1, 1).clip(0)
 
@@ -70,17 +90,24 @@ def _shifts(
     chance = trust[:, None] * agreement / (agreement.sum(1, keepdims=True) + _NO_PARTNER)
 
     prior = pan + jolt @ jolt
-    precision = prior * chance.sum(1) / variance  # In units of the prior's.
+    precision = prior * chance.sum(1) / variance  # In units of the prior's precision.
     pull = prior * (chance * offsets).sum(2) / variance
     of_others = (pull.sum(1, keepdims=True) - pull) / (1 + jnp.abs(precision.sum() - precision))
     is_shown = jnp.clip(chance.sum() - 1, 0, 1) * (parameters.motion.pan > 0)
     return is_shown * of_others.T, jolt.any()
 
 
-def shifted(
-    objects: Objects, by: Float[Array, "I 2"], faster: Float[Array, "I 2"] | float = 0.0
-) -> Objects:
-    """Moves the objects, and notes that this is no motion of their own. They may also speed up."""
+def shifted(objects: Objects, by: Shifts, faster: Shifts | float = 0.0) -> Objects:
+    """Displaces objects, and records in `Objects.shift` that this was not their motion.
+
+    Args:
+        objects: The I potential objects.
+        by: The displacement of each object, `[I, 2]`.
+        faster: A change of each object's velocity, `[I, 2]`.
+
+    Returns:
+        The displaced objects.
+    """
 
     def move(belief: Belief, change: Float[Array, "4"]) -> Belief:
         return belief.moved(lambda x: x + change)
@@ -90,12 +117,21 @@ def shifted(
 
 
 def align(parameters: Groups, predicted: Objects, scan: Scan) -> Objects:
-    """Moves the objects with the scan, if that has shifted as a whole.
+    """Moves the predicted objects along with the scan, if that has shifted as a whole.
 
-    A jolt that repeats the previous shift is a turning camera, so that part goes into the velocity.
-    Otherwise every scan would be a jolt, and an object that is missed would be left behind.
+    A jolt that repeats the previous shift comes from a turning camera, so the repeated part goes
+    into the velocities. Otherwise every scan would be a jolt, and a missed object would be left
+    behind.
+
+    Args:
+        parameters: The parameters of the class that is being tracked.
+        predicted: The I objects, predicted to the time of the scan.
+        scan: The current scan, with J measurement slots.
+
+    Returns:
+        The objects, with this scan's shift applied and recorded.
     """
-    (by, is_jolt), before = _shifts(parameters, predicted, scan), predicted.shift
-    repeated = jnp.clip(by, jnp.minimum(before, 0), jnp.maximum(before, 0))
+    by, is_jolt = _shifts(parameters, predicted, scan)
+    repeated = jnp.clip(by, jnp.minimum(predicted.shift, 0), jnp.maximum(predicted.shift, 0))
     faster = jnp.where(is_jolt & (scan.dt > 0), repeated / jnp.maximum(scan.dt, 1e-9), 0)
     return shifted(predicted._replace(shift=jnp.zeros_like(by)), by, faster)

@@ -1,1 +1,5 @@
-"""What NEBP is: the model and its file, measurements, and the step that joins `bp` and `nn`."""
+"""The NEBP method: the model and its file, the preparation of measurements, and the step.
+
+The step in `step.py` joins the model-based filter of `bp`, the networks of `nn` and the
+`extensions`.
+"""

@@ -1,6 +1,8 @@
-"""Turns a detector's boxes into measurements: NMS, the region of interest, and context.
+"""Turns a detector's boxes into the measurements that the step takes.
 
-Joins the several points that a radar or a LiDAR gets from one object into one detection.
+`Preprocessor` does that. It joins the several points that a radar or a LiDAR gets from one object,
+applies non-maximum suppression (NMS) and the region of interest, corrects scores and offsets, and
+adds context. A stream is the scans of one class, or of one group of joined classes, in one scene.
 """
 
 import dataclasses
@@ -28,13 +30,26 @@ from nebp_jax.method.scans import by_sensor, profiles, sensor_keys
 from nebp_jax.method.slots import CONTEXT_SIZE, measurement_packing
 from nebp_jax.system.types import Measurements
 
+Indices = Int[ndarray, " N"]
+"""A whole number for each of N detections, such as its row, its class or its cluster."""
+Mask = Bool[ndarray, " N"]
+"""A flag for each of N detections."""
+Points = Float[ndarray, "N 3"]
+"""The x, y and z of N places."""
+
 _CLEAR_GAP = 4.8, 16
-"""Two halves of a cluster of n points are two objects if they lie 4.8 + 16 / n of their own
-standard deviations apart. The halves of one evenly filled rectangle seldom do."""
+"""The gap at which the two halves of a cluster count as two objects.
+
+For n points it is 4.8 + 16 / n of the halves' standard deviations. The halves of one evenly filled
+rectangle seldom lie that far apart.
+"""
 
 
 def _halves(points: Float[ndarray, "n 3"]) -> Int[ndarray, " n"]:
-    """Numbers the two halves of a cluster if a clear gap parts them, as between two streams."""
+    """Returns 0 or 1 for each of a cluster's `points`, by the half that it lies in.
+
+    All points get 0 unless a clear gap parts the halves, as between vehicles in adjacent lanes.
+    """
     half = fcluster(linkage(points, "ward"), 2, "maxclust") - 1
     middle = means(half, points)
     step = middle[half.argmax()] - middle[half.argmin()]
@@ -43,20 +58,38 @@ def _halves(points: Float[ndarray, "n 3"]) -> Int[ndarray, " n"]:
     return half * (is_clear and np.bincount(half).min() > 2)
 
 
-def _split(group: Int[ndarray, " N"], parts: Callable[[ndarray], ndarray], least: int) -> ndarray:
-    """Splits each group of at `least` so many rows into its `parts`, and numbers all anew."""
+def _split(group: Indices, parts: Callable[[ndarray], ndarray], least: int) -> ndarray:
+    """Splits groups of rows into parts, and numbers all parts from 0.
+
+    Args:
+        group: The group of each row, `[N]`.
+        parts: A function from the rows of one group to the number of each row's part.
+        least: The least number of rows in a group that is split.
+
+    Returns:
+        The new group of each row, `[N]`.
+    """
     part = np.zeros(len(group), int)
     for rows in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))):
         part[rows] = parts(rows) if len(rows) >= least else 0
     return np.unique(group * (len(group) + 1) + part, return_inverse=True)[1]
 
 
-def clusters(center: Float[ndarray, "N 3"], layer: Int[ndarray, " N"], reach: float) -> ndarray:
-    """Groups the points of each `layer`, such as a scan, and numbers the groups from 0.
+def clusters(center: Points, layer: Indices, reach: float) -> ndarray:
+    """Groups nearby points by average linkage.
 
-    Two groups merge while the mean distance between their points is below `reach`. This is average
-    linkage. Unlike a chain of near neighbours, it keeps apart two objects that almost touch. Long
-    objects side by side may still be that near, so a group with a clear gap is split again.
+    Two groups merge while the mean distance between their points is below `reach`. Unlike a chain
+    of near neighbours, that keeps apart two objects that almost touch. Long objects side by side
+    may still be that near, so a group with a clear gap is split again.
+
+    Args:
+        center: The points, `[N, 3]`.
+        layer: A number for each point, such as its scan, `[N]`. Points of different layers are
+            never grouped.
+        reach: The mean distance below which two groups merge.
+
+    Returns:
+        The group of each point, numbered from 0, `[N]`.
     """
     first, second = close_pairs(center, layer, reach)
     graph = coo_array((np.ones(len(first)), (first, second)), (len(layer),) * 2)
@@ -65,28 +98,30 @@ def clusters(center: Float[ndarray, "N 3"], layer: Int[ndarray, " N"], reach: fl
     return _split(group, lambda rows: _halves(center[rows]), 9)
 
 
-def means(group: Int[ndarray, " N"], values: Float[ndarray, "N k"]) -> Float[ndarray, "N k"]:
+def means(group: Indices, values: Float[ndarray, "N k"]) -> Float[ndarray, "N k"]:
     """Returns, for each row, the mean of `values` over the rows of its `group`."""
     sums = np.column_stack([np.bincount(group, column) for column in values.T])
     return (sums / np.bincount(group)[:, None])[group]
 
 
-def joined_returns(boxes: Boxes, layer: Int[ndarray, " N"], reach: Float[ndarray, " N"]) -> Boxes:
-    """Turns each cluster of points into a box, which has their centre and their extent.
+def joined_returns(boxes: Boxes, layer: Indices, reach: Float[ndarray, " N"]) -> Boxes:
+    """Turns each cluster of points into one box, which has their centre and their extent.
 
     Args:
-        boxes: The detections. Only those without a size are joined.
-        layer: A number for each scan and class. Points of different layers are never joined.
-        reach: `Sensor.reach` for each detection, which is the same throughout a layer.
+        boxes: The N detections. Only those without a size are joined.
+        layer: A number for each detection's scan and class, `[N]`. Points of different layers are
+            never joined.
+        reach: The `Sensor.reach` of each detection, `[N]`. It is the same throughout a layer.
 
     Returns:
-        A table with the same rows. The point nearest the centre stands for its cluster, and its
-        `points` says how many that has. The other rows of the cluster have 0 `points`.
+        A table with the same rows. The point nearest to a cluster's centre stands for that cluster,
+        and its `points` is the cluster's size. The other rows of the cluster have 0 `points`.
     """
     is_point = np.isnan(boxes.size[:, 0]) & (reach > 0)
     layer = np.where(is_point, layer, -1 - np.arange(len(boxes)))
     group = clusters(boxes.center / np.where(is_point, reach, 1)[:, None], layer, 1.0)
-    count, center = np.bincount(group)[group], means(group, boxes.center)
+    count = np.bincount(group)[group]
+    center = means(group, boxes.center)
     x, y, _ = (boxes.center - center).T
     xx, xy, yy, score = means(group, np.column_stack([x * x, x * y, y * y, boxes.score])).T
 
@@ -106,34 +141,56 @@ def joined_returns(boxes: Boxes, layer: Int[ndarray, " N"], reach: Float[ndarray
     )
 
 
-_REACHES = (0.6, 1.5, 3.0)
+_RADII = (0.6, 1.5, 3.0)
+"""The scales, in metres, of the three neighbourhoods of `context`. Each ends at twice its scale."""
 _AT_ONCE = 512
+"""The number of boxes of one frame that NMS takes on at a time."""
 _FAIR_SCORE = 0.7
+"""The score that a trained model gives to points that came without any score."""
 TWIN_IOU = 0.7
-"""Boxes in an image that overlap so much are of one object. A rider and a bicycle are not."""
+"""The IoU from which two boxes in an image are taken for one object with two classes.
+
+It is so high that a rider and a bicycle remain two objects.
+"""
 
 
 class Selection(NamedTuple):
-    """The detections that become measurements, sorted by scan and class."""
+    """The N detections that become measurements, sorted by scan and class.
 
-    rows: Int[ndarray, " N"]
-    scan: Int[ndarray, " N"]
-    label: Int[ndarray, " N"]
-    """The class that each is tracked as."""
+    Args:
+        rows: The row of each measurement among the scene's detections, `[N]`.
+        scan: The number of its scan, `[N]`.
+        label: The class that it is tracked as, `[N]`.
+        measurements: The measurements, without padding.
+    """
+
+    rows: Indices
+    scan: Indices
+    label: Indices
     measurements: Measurements
 
 
-def survives_nms(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool[ndarray, " N"]:
-    """Greedy non-maximum suppression within each frame and `label`. Points always survive."""
+def survives_nms(boxes: Boxes, label: Indices, threshold: float) -> Mask:
+    """Applies greedy non-maximum suppression within each frame and class.
+
+    Args:
+        boxes: The N detections. Points always survive.
+        label: The class that each detection is tracked as, `[N]`. Those with -1 always survive.
+        threshold: The 3-D IoU above which the weaker of two boxes is suppressed.
+
+    Returns:
+        Whether each detection survives, `[N]`.
+    """
     if np.isnan(boxes.yaw).all():
         return np.ones(len(boxes), bool)
     counts = np.bincount(boxes.frame)
     if counts.max() <= _AT_ONCE:
         return _survives(boxes, label, threshold)
-    # A heap of boxes has too many pairs. So the strongest go first, and their survivors go on.
+    # A crowded frame has too many pairs. So batches are added to the survivors, strongest first.
     order = np.lexsort((*boxes.center.T, -boxes.score, boxes.frame))
-    rank, kept = np.zeros(len(boxes), int), np.ones(len(boxes), bool)
+    rank = np.zeros(len(boxes), int)
     rank[order] = np.arange(len(boxes)) - np.searchsorted(boxes.frame[order], boxes.frame[order])
+    kept = np.ones(len(boxes), bool)
     for start in range(0, counts.max(), _AT_ONCE):
         unfinished = counts[boxes.frame] > start
         rows = np.flatnonzero(kept & unfinished & (rank < start + _AT_ONCE))
@@ -141,13 +198,14 @@ def survives_nms(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> B
     return kept
 
 
-def _survives(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool[ndarray, " N"]:
+def _survives(boxes: Boxes, label: Indices, threshold: float) -> Mask:
+    """Returns which `boxes` survive NMS, by comparing all overlapping pairs at once."""
     radius = np.hypot(boxes.size[:, 0], boxes.size[:, 1]) / 2
     rows = np.flatnonzero(np.isfinite(radius + boxes.size[:, 2] + boxes.yaw) & (label >= 0))
     kept = np.ones(len(boxes), bool)
     if len(rows) < 2:
         return kept
-    # One search for all classes: each is a frame of its own, in units of its largest box.
+    # One search serves all classes: each is a separate layer, scaled by its largest box.
     unit = np.zeros(label.max(initial=0) + 1)
     np.maximum.at(unit, label[rows], 2 * radius[rows])
     layer = boxes.frame[rows] * len(unit) + label[rows]
@@ -160,7 +218,7 @@ def _survives(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool
     overlapping = iou_3d(*pair) > threshold
     i, j = i[overlapping], j[overlapping]
 
-    # Place breaks ties of score, so that the order of the file does not matter.
+    # Position breaks ties of score, so that the order of the file does not matter.
     merits = np.column_stack([boxes.score, -boxes.center[:, ::-1]])
     ahead = merits[i] - merits[j]
     is_stronger = ahead[np.arange(len(i)), (ahead != 0).argmax(1)] >= 0
@@ -173,59 +231,66 @@ def _survives(boxes: Boxes, label: Int[ndarray, " N"], threshold: float) -> Bool
         kept = settled
 
 
-def _are_twins(boxes: Boxes, given: ndarray, stream: ndarray) -> Bool[ndarray, " N"]:
-    """The weaker of two boxes in one place, whose `given` classes differ but share a `stream`.
+def _are_twins(boxes: Boxes, label: ndarray, stream: ndarray) -> Mask:
+    """Returns which `boxes` duplicate a stronger box that has another `label` in the same `stream`.
 
-    Most detectors suppress overlaps only within each class.
+    Most detectors suppress overlaps only within each class, so joined classes bring such twins.
     """
     twins = np.zeros(len(boxes), bool)
     i, j, _ = overlapping_pairs(boxes, boxes, TWIN_IOU)
     a, b = boxes.score[i], boxes.score[j]
     is_weaker = (a < b) | (a == b) & (boxes.label[i] > boxes.label[j])
-    twins[i[is_weaker & (given[i] != given[j]) & (stream[i] == stream[j])]] = True
+    twins[i[is_weaker & (label[i] != label[j]) & (stream[i] == stream[j])]] = True
     return twins
 
 
-def _closeness(boxes: Boxes) -> tuple[ndarray, ndarray, list[ndarray]]:
-    own, other = neighbours(boxes.center, boxes.frame, 2 * _REACHES[-1])
-    x, y = boxes.center[:, :2].T
-    squared = (x[own] - x[other]) ** 2 + (y[own] - y[other]) ** 2
-    return own, other, [np.maximum(1 - squared / (2 * reach) ** 2, 0) ** 2 for reach in _REACHES]
-
-
-def _overlaps(boxes: Boxes) -> tuple[ndarray, ndarray, list[ndarray]]:
-    own, other, iou = overlapping_pairs(boxes, boxes, 1e-6)
-    return own, other, [(own != other) * iou**power for power in (2, 1, 0.5)]
-
-
 def context(boxes: Boxes) -> Float[ndarray, "N context"]:
-    """The best score of another detection at three distances: of the same class, then of others.
+    """Returns the best score among the other `boxes` near each box, as features for the networks.
 
-    Detectors often see one thing twice, or as several classes.
+    Detectors often report one object twice, or as several classes. The first three columns are for
+    neighbours of the same class, weighted by closeness at three scales. The last three are for
+    neighbours of other classes. In images, closeness is a power of the IoU.
     """
-    table = np.zeros((len(_REACHES), 2 * len(boxes)), np.float32)
-    row, other, closeness = _overlaps(boxes) if boxes.in_image.any() else _closeness(boxes)
+    table = np.zeros((len(_RADII), 2 * len(boxes)), np.float32)
+    if boxes.in_image.any():
+        row, other, iou = overlapping_pairs(boxes, boxes, 1e-6)
+        closeness = [(row != other) * iou**power for power in (2, 1, 0.5)]
+    else:
+        row, other = neighbours(boxes.center, boxes.frame, 2 * _RADII[-1])
+        x, y = boxes.center[:, :2].T
+        squared = (x[row] - x[other]) ** 2 + (y[row] - y[other]) ** 2
+        closeness = [np.maximum(1 - squared / (2 * reach) ** 2, 0) ** 2 for reach in _RADII]
     label = label_indices(boxes.label, sorted(set(boxes.label.tolist())))
-    cell, score = 2 * row + (label[row] != label[other]), 3 * boxes.score[other]
+    cell = 2 * row + (label[row] != label[other])
+    score = 3 * boxes.score[other]
     for best, close in zip(table, closeness, strict=True):
         np.maximum.at(best, cell, (score * close).astype(np.float32))
-    return table.reshape(len(_REACHES), len(boxes), 2).transpose(1, 2, 0).reshape(-1, CONTEXT_SIZE)
+    return table.reshape(len(_RADII), len(boxes), 2).transpose(1, 2, 0).reshape(-1, CONTEXT_SIZE)
 
 
-def outside_region(
-    model: Model, offset: Float[ndarray, "N 3"], label: Int[ndarray, " N"]
-) -> Bool[ndarray, " N"]:
-    """For boxes at `offset` from the ego vehicle. Those of no class, -1, have no region."""
+def outside_region(model: Model, offset: Points, label: Indices) -> Mask:
+    """Finds the detections that lie outside the region of interest.
+
+    Args:
+        model: The tracker's model.
+        offset: The position of each detection relative to the ego vehicle, `[N, 3]`.
+        label: The index of each detection's class, `[N]`. An unknown class, -1, has no region.
+
+    Returns:
+        Whether each detection lies outside, `[N]`.
+    """
     reach = np.maximum(np.abs(offset[:, 0]), np.abs(offset[:, 1]))
     return (label >= 0) & (reach > np.asarray(model.parameters.thresholds.region)[label])
 
 
 def logits(scores: Float[ndarray, " N"]) -> Float[ndarray, " N"]:
+    """Returns the log odds of `scores`, which are clipped so that 0 and 1 stay finite."""
     return logit(np.clip(scores, 1e-15, 1 - 1e-15))
 
 
 def _if_used(model: Model, name: str) -> Float[ndarray, "classes sensors+1 *value"] | None:
-    """Returns `by_sensor`, or None if that field is neutral for all classes and sensors."""
+    """Returns the `Sensor` parameter of this `name` by class and sensor, or None if it is
+    neutral."""
     values = by_sensor(model, name)
     return None if (values == NEUTRAL[name]).all() else values
 
@@ -233,40 +298,57 @@ def _if_used(model: Model, name: str) -> Float[ndarray, "classes sensors+1 *valu
 def patch_densities(
     patches: Float[ndarray, "*N patches 4"], xy: Float[ndarray, "N 2"]
 ) -> Float[ndarray, "N patches"]:
-    """Returns the density of each of `Sensor.clutter_patches` at each of the places `xy`."""
+    """Returns the clutter density that each Gaussian of `patches` gives at each of the places `xy`.
+
+    `patches` has the form of `Sensor.clutter_patches`, either once or for each place.
+    """
     variance = np.where(patches[..., 3] > 0, patches[..., 2] ** 2, 1)
     squares = ((xy[:, :1] - patches[..., 0]) ** 2 + (xy[:, 1:] - patches[..., 1]) ** 2) / variance
     return patches[..., 3] * np.exp(-squares / 2) / (2 * np.pi * variance)
 
 
 def check_kind(model: Model, boxes: Boxes, name: str) -> None:
-    """Raises `InputError` unless `boxes` lie where the model expects, and have what it needs."""
+    """Checks that detections are of the kind that the model was made for.
+
+    Args:
+        model: The tracker's model.
+        boxes: The detections.
+        name: What to call them in an error message.
+
+    Raises:
+        InputError: Only one of the model and the boxes is for images, or the model needs feature
+            vectors that the boxes lack or have in another length.
+    """
     if model.in_images and not boxes.in_image.all():
         raise InputError(f"{name}: the model is for boxes in images, given by their corners")
     if not model.in_images and boxes.in_image.any():
         raise InputError(f"{name}: these are boxes in images, and the model is not for those")
     if model.standard is not None and boxes:
-        (length,), given = model.standard.mean.shape, boxes.features
-        if given is None:
+        length = len(model.standard.mean)
+        if boxes.features is None:
             cause = "the model needs feature vectors; give --detection_features, or features="
             raise InputError(f"{name}: {cause}")
-        if given.shape[1] != length:
-            cause = f"the model needs feature vectors of {length} values, not {given.shape[1]}"
+        if (actual := boxes.features.shape[1]) != length:
+            cause = f"the model needs feature vectors of {length} values, not {actual}"
             raise InputError(f"{name}: {cause}")
 
 
 class Preprocessor:
     """Turns detections into the measurements of one model, for a whole scene or a single scan.
 
-    It works out once what depends on the model alone, since a live scan's cost lies in the number
-    of calls to NumPy.
+    It works out once whatever depends on the model alone, because the cost of a live scan lies in
+    the number of calls to NumPy.
+
+    Args:
+        model: The model whose step will take the measurements.
     """
 
     def __init__(self, model: Model) -> None:
         # With an array on a device, JAX would take over NumPy's work, and compile it each time.
         bare = dataclasses.replace(model, weights=model.weights and {})
         self.model = model = jax.device_get(bare)
-        self.packing, parameters = measurement_packing(model), model.parameters
+        self.packing = measurement_packing(model)
+        parameters = model.parameters
         self._streams = np.append(model.leaders, -1)
         self._score_maps = _if_used(model, "score_map")
         self._offsets = _if_used(model, "offset")
@@ -278,21 +360,26 @@ class Preprocessor:
         may_confuse = bool(model.config.join) and bool((parameters.confusion < 1).any())
         self._has_twins = model.in_images and may_confuse
 
-    def _profiles(self, boxes: Boxes) -> Int[ndarray, " N"] | int:
-        """Returns the `Scan.profile` of each box, or one for all."""
+    def _profiles(self, boxes: Boxes) -> Indices | int:
+        """Returns the `Scan.profile` of each box's sensor, or a single -1 if the model names
+        none."""
         model = self.model
         return profiles(model, sensor_keys(model, boxes.sensor)) if model.sensor_names else -1
 
     def joined(self, boxes: Boxes) -> Boxes:
-        """Joins the points of each object, as `joined_returns` does. `frame` numbers the scans."""
+        """Returns `boxes` with each object's points joined by `joined_returns`, if the model does
+        that.
+
+        `boxes.frame` must hold the number of each detection's scan.
+        """
         if self._reaches is None or not boxes:
             return boxes
         label = label_indices(boxes.label, self.model.classes)
         reach = (label >= 0) * self._reaches[label, self._profiles(boxes)]
         return joined_returns(boxes, boxes.frame * len(self._streams) + label, reach)
 
-    def corrected(self, boxes: Boxes, label: Int[ndarray, " N"]) -> Boxes:
-        """Brings scores to the model's scale, and takes off the `offset` of each box's sensor."""
+    def _corrected(self, boxes: Boxes, label: Indices) -> Boxes:
+        """Returns `boxes` with scores on the model's scale, and without their sensor's `offset`."""
         profile = self._profiles(boxes)
         if self._score_maps is not None:
             offset, slope = self._score_maps[label, profile].T
@@ -310,27 +397,31 @@ class Preprocessor:
         has_ego: bool,
         cut: Float[ndarray, "boxes 2"] | float,
         numbers: Int[ndarray, " boxes"],
-    ) -> tuple[Int[ndarray, " N"], Int[ndarray, " N"], Float[ndarray, "N columns"]]:
-        """Chooses the detections that become measurements, and packs those.
+    ) -> tuple[Indices, Indices, Float[ndarray, "N columns"]]:
+        """Chooses the detections that become measurements, and packs them into one table.
 
         Args:
-            boxes: The detections, once `joined`. Their `frame` numbers scans, so that no sensor
-                suppresses another's detections.
-            origin: The origin of each box's scan.
-            has_ego: Whether the origin is the ego vehicle, around which the region lies.
-            cut: `Box.cut` of each box.
-            numbers: The number of each detection, which an object that it starts will bear.
+            boxes: The detections, after `joined`. Their `frame` holds the number of their scan, so
+                that no sensor suppresses another sensor's detections.
+            origin: The origin of each box's scan, `[boxes, 3]`, or one origin for all.
+            has_ego: Whether the origin is the ego vehicle, around which the region of interest
+                lies.
+            cut: The `Box.cut` of each box, `[boxes, 2]`, or 0 for all.
+            numbers: The number of each detection, which becomes the identity of any object that it
+                starts.
 
         Returns:
-            The rows of the chosen boxes, sorted by scan and stream; their streams; and their table.
+            The rows of the chosen boxes, sorted by scan and stream; the class that each is tracked
+            as; and their table, in the layout of `packing`.
         """
-        model, (columns, digits) = self.model, self.packing.columns
+        model = self.model
+        columns, digits = self.packing.columns
         label = label_indices(boxes.label, model.classes)
         stream = self._streams[label]
         keep = stream >= 0 if self._reaches is None else (stream >= 0) & (boxes.points != 0)
         if not model.in_images:
             keep &= survives_nms(boxes, stream, model.config.nms_iou)
-        boxes = self.corrected(_with_fair_scores(boxes) if self._doubts_points else boxes, label)
+        boxes = self._corrected(_with_fair_scores(boxes) if self._doubts_points else boxes, label)
         if self._has_twins and len(set(label.tolist())) > 1:
             keep &= ~_are_twins(boxes, label, stream)
         center = boxes.center - origin
@@ -340,8 +431,10 @@ class Preprocessor:
         table = np.zeros((len(label), self.packing.width), np.float32)
         x = columns.value.start
         table[:, x : x + 2], table[:, columns.box.height] = center[:, :2], center[:, 2]
-        table[:, columns.valid], table[:, columns.label] = 1, label
-        table[:, columns.score], table[:, columns.box.cut] = boxes.score, cut
+        table[:, columns.valid] = 1
+        table[:, columns.label] = label
+        table[:, columns.score] = boxes.score
+        table[:, columns.box.cut] = cut
         table[:, columns.box.size] = boxes.size
         table[:, digits.start], table[:, digits.start + 1] = to_digits(numbers)
         heading = table[:, columns.box.heading]
@@ -357,8 +450,8 @@ class Preprocessor:
         if model.wide and boxes.covariance is not None:
             table[:, columns.covariance] = boxes.covariance.reshape(-1, 4)
         if model.wide and self._patches is not None:
-            patches, places = self._patches[label, self._profiles(boxes)], boxes.center
-            places = (center if has_ego else places)[:, :2]
+            patches = self._patches[label, self._profiles(boxes)]
+            places = (center if has_ego else boxes.center)[:, :2]
             table[:, columns.clutter] = patch_densities(patches, places).sum(1)
         if model.uses_context:
             table[:, columns.context] = context(boxes)
@@ -370,29 +463,32 @@ class Preprocessor:
 
 
 def _with_fair_scores(boxes: Boxes) -> Boxes:
-    """Gives `_FAIR_SCORE` to the points of each scan that came without any score.
+    """Returns `boxes` with `_FAIR_SCORE` for the points of each scan that has no scores at all.
 
-    That is only for networks that have learned from scores. They doubt a point, which lacks a size,
-    so much that at `NO_SCORE` its track would never be confident.
+    This is only for networks that were trained with scores. They doubt a point so much, because it
+    lacks a size, that with `NO_SCORE` its track would never be confident.
     """
-    if not np.count_nonzero(lacks_score := boxes.score == NO_SCORE):
+    lacks_score = boxes.score == NO_SCORE
+    if not np.count_nonzero(lacks_score):
         return boxes
     has_scores = np.bincount(boxes.frame, ~lacks_score) > 0
     is_raised = np.isnan(boxes.size[:, 0]) & ~has_scores[boxes.frame]
     return boxes.replace(score=np.where(is_raised, _FAIR_SCORE, boxes.score))
 
 
-# The region of interest: a square around the ego vehicle, outside which nothing is tracked.
-#
-# A model has none unless its user sets one. nuScenes has its own, which holds on that data set
-# alone.
+# The region of interest is a square around the ego vehicle, outside which nothing is tracked.
+# A model has none unless its user sets one. On nuScenes alone, the paper's region is the default.
 
 NUSCENES_REGION = 54.0
-"""Half the side of the paper's square, in metres. The benchmark scores nothing beyond 50 m."""
+"""Half the side of the paper's region of interest, in metres.
+
+The nuScenes benchmark scores nothing beyond 50 m.
+"""
 
 
 def with_region_of(scenes: Sequence[Scene], model: Model) -> Model:
-    """Returns the model as it tracks `scenes`. On nuScenes, the paper's region is its default."""
+    """Returns `model`, with the paper's region for classes that have none if `scenes` are
+    nuScenes."""
     if data_set_of(scenes).format != "nuscenes":
         return model
     region = np.asarray(model.parameters.region)
@@ -400,24 +496,28 @@ def with_region_of(scenes: Sequence[Scene], model: Model) -> Model:
 
 
 def region_for_new_classes(model: Model) -> float:
-    """Returns the region that the user has set, which also holds for classes that `model` lacks.
+    """Returns the region of interest that the user has set, for the classes that `model` lacks.
 
-    Earlier releases trained every model with nuScenes's region, so that one was not the user's.
+    Models of earlier releases were all trained with the region of nuScenes. Such a region was not
+    the user's choice, so the result is then infinite.
     """
     region = float(np.max(model.parameters.region))
     is_from_training = region == json.loads(model.trained_on).get("region")
     return np.inf if is_from_training and region == NUSCENES_REGION else region
 
 
-def report_outside(
-    model: Model, tables: Iterable[tuple[Boxes, Float[ndarray, "frames 3"]]]
-) -> bool:
-    """Says how many detections of the model's classes lie outside its region of interest.
+def report_outside(model: Model, tables: Iterable[tuple[Boxes, Points]]) -> bool:
+    """Logs a warning if detections of the model's classes lie outside its region of interest.
 
-    Each of `tables` has detections, and the ego vehicle's place in each of their frames.
-    Returns whether any lie outside.
+    Args:
+        model: The tracker's model.
+        tables: Pairs of detections and of the ego vehicle's position in each of their frames,
+            `[frames, 3]`.
+
+    Returns:
+        Whether any detection lies outside.
     """
-    if np.isinf(region := model.parameters.region).all():
+    if np.isinf(model.parameters.region).all():
         return False
     outside = 0
     for boxes, ego in tables:
@@ -425,11 +525,11 @@ def report_outside(
         outside += outside_region(model, boxes.center - ego[boxes.frame], label).sum()
     if outside:
         notice = "not tracking %d detections outside the region of interest, which reaches %g"
-        logging.warning(notice, outside, np.min(region))
+        logging.warning(notice, outside, np.min(model.parameters.region))
     return bool(outside)
 
 
 def report_outside_in(scenes: Sequence[Scene], model: Model) -> None:
-    """Does `report_outside` for the scenes that say where their ego vehicle is."""
+    """Logs a warning if `scenes` with an ego vehicle have detections outside the model's region."""
     tables = ((scene.detections, scene.ego) for scene in scenes if scene.ego is not None)
     report_outside(model, tables)

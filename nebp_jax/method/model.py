@@ -1,7 +1,10 @@
-"""Everything that a tracker knows: its parameters, its model, and the extensions that it uses."""
+"""The `Model`, which holds all that a tracker knows: its settings, parameters and weights.
 
-import dataclasses
+`switches_of` decides from a model which extensions its step uses.
+"""
+
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -20,32 +23,57 @@ from nebp_jax.nn.features import ENCODERS
 from nebp_jax.nn.gnn import Gnn, NetworkConfig
 from nebp_jax.system.parameters import Groups, Sensor
 
+Label = Array | int
+"""The index of a class in `Model.classes`. It may be traced by JAX."""
+
 
 class Parameters(Groups):
-    """The parameters of one class. `Model` stacks those of all its classes.
+    """The parameters of the statistical model, with direct access to the fields of its groups.
 
-    A field goes without its group: `parameters.survival` is `parameters.motion.survival`.
+    `parameters.survival` is short for `parameters.motion.survival`. In a `Model`, every array has a
+    leading axis over the classes.
+
+    Args:
+        motion: How objects survive, move and change.
+        sensor: What the detector finds, how precise it is, and its false alarms.
+        birth: How objects appear.
+        thresholds: Which objects are kept, and which are reported.
+        calibration: The scales of the GNN's corrections and of the track score.
     """
 
     __slots__ = ()
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
-        """Undoes `by_name`."""
+        """Builds parameters from a flat mapping, which undoes `by_name`.
+
+        Args:
+            values: A value for every field of every group, by the field's name.
+
+        Returns:
+            The parameters.
+        """
         groups = Groups.__annotations__.values()
         return cls(*(group(*(values[name] for name in group._fields)) for group in groups))
 
     @property
     def detection_probability(self) -> Leaf:
-        """p_d of an object that is not hidden, and whose usual score is 0.5."""
+        """The p_d of an object that is not hidden, and whose detections have a mean score of
+        0.5."""
         return 1 - chance_of_no_detection(self.sensor.seen_detection, 0.5, 1)
 
     def by_name(self) -> dict[str, Any]:
+        """Lists the parameters without their groups.
+
+        Returns:
+            A dict from each field's name to its value.
+        """
         return {name: value for group in self for name, value in group._asdict().items()}
 
     def _replace(self, **values: Any) -> Self:
+        """Returns a copy with new `values` for the named fields, whichever groups they are in."""
         old = self.by_name()
-        if unknown := set(values) - set(old):
+        if unknown := values.keys() - old.keys():
             raise ValueError(f"{min(unknown)}: there is no such parameter")
         return self.from_dict(old | values)
 
@@ -56,37 +84,48 @@ class Parameters(Groups):
         raise AttributeError(f"{name}: there is no such parameter")
 
 
-def with_detection_probability(parameters: Parameters, p_d: Leaf) -> Parameters:
-    """With this p_d, at any score, for objects that are not hidden.
+def _library_for(*arrays: Leaf) -> Any:
+    """Returns `jax.numpy` if any of the `arrays` is traced or on a device, and else `numpy`."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
 
-    In a class whose hidden objects are found just as often, as in the paper, they get it too.
+
+def with_detection_probability(parameters: Parameters, p_d: Leaf) -> Parameters:
+    """Returns `parameters` in which an object that is not hidden has this `p_d` at any score.
+
+    If a class detects hidden objects just as often as seen ones, as in the paper, its hidden
+    objects get the new p_d too.
     """
     if not isinstance(p_d, jax.core.Tracer) and not np.all((p_d > 0) & (p_d < 1)):
         raise InputError(f"detection_probability: must lie between 0 and 1, and be neither: {p_d}")
     seen, hidden = parameters.sensor.seen_detection, parameters.sensor.hidden_detection
-    xp = jnp if any(isinstance(value, Array) for value in (p_d, seen, hidden)) else np
-    new = xp.stack([xp.log(p_d / (1 - p_d)), 0 * p_d], -1)
-    hidden = xp.where((hidden == seen).all(-1, keepdims=True), new, hidden)
-    return parameters._replace(seen_detection=new, hidden_detection=hidden)
+    xp = _library_for(p_d, seen, hidden)
+    chance = xp.stack([xp.log(p_d / (1 - p_d)), 0 * p_d], -1)
+    hidden = xp.where((hidden == seen).all(-1, keepdims=True), chance, hidden)
+    return parameters._replace(seen_detection=chance, hidden_detection=hidden)
 
 
 ALL = "*"
-"""As `join`: all classes, and in images also any that the model comes to serve."""
+"""The value of `TrackerConfig.join` that tracks all classes together.
+
+In images it also covers any class that is added to the model later.
+"""
 _WIDE = ("bearing_noise", "tails", "pan", "weak_noise", "echo", "clutter_patches")
-"""These parameters have an effect only in a `wide` model."""
+"""The names of the parameters that have an effect only if `Model.wide` is set."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class TrackerConfig:
+    """The settings that decide how a model tracks. Each field is also a flag of training."""
+
     belief: str = "gaussian"
     """The form of each object's belief: particle or gaussian."""
     particles: int = 512
-    """Particles for each object."""
+    """The number of particles for each object, if beliefs are particles."""
     nms_iou: float = 0.1
     """Of two detections of a class that overlap by more than this 3-D IoU, drop the weaker."""
     velocity_outliers: float = 0.05
-    """The share of measured velocities that are taken to be plain wrong."""
-    network: NetworkConfig = dataclasses.field(default_factory=NetworkConfig)
+    """The probability that a measured velocity is an outlier, which says nothing of the object."""
+    network: NetworkConfig = field(default_factory=NetworkConfig)
     motion_mixture: bool = True
     """Besides steady objects, expect a few that are fast, manoeuvre, or ignore their heading."""
     multisensor: bool = True
@@ -94,7 +133,7 @@ class TrackerConfig:
     join: tuple[str, ...] = ()
     """Classes that the detector confuses, to track together: car+truck,bus+van; * for all."""
     steady_confidence: bool = True
-    """A confident track stays so through a dip of its score."""
+    """Keep a confident track confident through a dip of its score."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.velocity_outliers < 1:
@@ -110,58 +149,80 @@ class TrackerConfig:
 
 @struct.dataclass
 class Model:
-    """A tracker's parameters and weights: a pytree, so it can be an argument under `jit`."""
+    """A tracker's settings, statistical parameters and network weights, for a list of classes.
+
+    Get a model from `load_model`, `plain_model`, `adapt` or `train`. It is immutable, so its
+    methods return changed copies. It is also a pytree, so it can be an argument under `jit`, `vmap`
+    and `grad`. Read a parameter as in `model.parameters.region`, and set it as in
+    `model.with_parameters(region=80)`.
+
+    Args:
+        config: The settings of the tracker and of its networks.
+        classes: The names of the classes that the model tracks.
+        parameters: The statistical model, with one row for each class.
+        bp_parameters: The parameters that were tuned for use without the networks, which `plain`
+            takes. With None, it takes `parameters`.
+        weights: The weights of the networks, or None for plain BP.
+        sensors: The name of each source of data for shape features, and the shape of that data for
+            one detection.
+        knows_velocity: Whether the networks were trained with measured velocities. If not, they are
+            shown none.
+        trained_on: A description of the training data and settings, as JSON.
+        sensor_names: The names of the sensors that have separate parameters.
+        sensor_parameters: The parameters of those sensors, `[classes, sensor_names, ...]`. Sensors
+            of other names get `parameters.sensor`.
+        added_classes: How many of the last classes were added after the networks were trained.
+            These are tracked without the networks.
+        cell_size: The metres along x and y of a cell in the `bev` feature maps of training, or
+            empty if that is unknown.
+        wide: Whether the step uses the wide measurement model: a separate noise for each detection,
+            heavy tails, shifts of whole scans, echoes and a map of clutter.
+        in_images: Whether the model is for boxes in images. Its first class then serves for any
+            unknown class.
+        standard: How feature vectors are centred and scaled, or None if the model takes none.
+        encoder: The user's Flax module that encodes feature vectors, or None for the built-in MLP.
+        own_gnn: The user's Flax module in place of `Gnn`, or None.
+    """
 
     config: TrackerConfig = struct.field(pytree_node=False)
     classes: tuple[str, ...] = struct.field(pytree_node=False)
     parameters: Parameters
-    """The statistical model, with one row for each class."""
     bp_parameters: Parameters | None = None
-    """The parameters that were tuned for use without the networks."""
     weights: dict[str, Any] | None = None
-    """The weights of the networks, or None for plain BP."""
     sensors: tuple[tuple[str, tuple[int, ...]], ...] = struct.field(pytree_node=False, default=())
-    """The name of each source of sensor data, and its shape for one detection."""
     knows_velocity: bool = struct.field(pytree_node=False, default=False)
     trained_on: str = struct.field(pytree_node=False, default="{}")
-    """The training data and settings, as JSON."""
     sensor_names: tuple[str, ...] = struct.field(pytree_node=False, default=())
     sensor_parameters: Sensor | None = None
-    """[classes, sensor_names]. Sensors of other names get `parameters.sensor`."""
     added_classes: int = struct.field(pytree_node=False, default=0)
-    """So many of the last classes came after the networks were trained, and go without them."""
     cell_size: tuple[float, ...] = struct.field(pytree_node=False, default=())
-    """Metres along x and y in the `bev` maps of training, if known."""
     wide: bool = struct.field(pytree_node=False, default=False)
-    """Whether the step is compiled with own noise, heavy tails, shifts and echoes; see switches."""
     in_images: bool = struct.field(pytree_node=False, default=False)
-    """Whether it is for boxes in images. Its first class then serves for any unknown one."""
     standard: Whitening | None = None
-    """How feature vectors are centred and scaled, if the model takes any."""
     encoder: Any = struct.field(pytree_node=False, default=None)
-    """The user's own Flax module for feature vectors."""
     own_gnn: Any = struct.field(pytree_node=False, default=None)
-    """The user's own Flax module in place of `Gnn`."""
 
     @property
     def network_classes(self) -> int:
+        """The number of classes that the networks were trained on. They come first in `classes`."""
         return len(self.classes) - self.added_classes
 
     @property
     def told_classes(self) -> int:
-        """How many classes the networks tell apart."""
+        """The length of the networks' one-hot input for the class. It is 0 for boxes in images."""
         return 0 if self.in_images else self.network_classes
 
     @property
     def weighs_looks(self) -> bool:
-        """Whether appearance (feature vectors) enters beta. In the paper it does only by mu."""
+        """Whether feature vectors enter the weight beta directly. In the paper they act only by
+        mu."""
         network = self.config.network
         is_learned = self.weights is not None and "vector" in network.features
         return self.standard is not None and (network.matching == "odds" or not is_learned)
 
     @property
     def gnn(self) -> Any:
-        """The Flax module from `Graph` to `Logits`, whose parameters are `weights["gnn"]`."""
+        """The Flax module that maps a `Graph` to `Logits`. Its parameters are `weights["gnn"]`."""
         if self.own_gnn is not None:
             return self.own_gnn
         network = self.config.network
@@ -170,36 +231,50 @@ class Model:
 
     @property
     def corrects(self) -> bool:
-        """Whether omega or mu is on for any class. It reads the values, so it is for the host."""
-        network, calibration = self.config.network, self.parameters.calibration
+        """Whether the GNN's omega or mu is on for any class. It cannot be read under `jit`."""
+        network = self.config.network
+        calibration = self.parameters.calibration
         rejects = network.rejection and (np.asarray(calibration.bias) > -np.inf).any()
         matches = network.matching != "off" and np.any(np.asarray(calibration.mu_weight))
         return self.weights is not None and bool(rejects or matches)
 
     @property
     def uses_context(self) -> bool:
+        """Whether the networks see the scores of the detections around each measurement."""
         return self.weights is not None and self.config.network.context
 
     @property
     def from_sources(self) -> list[tuple[str, tuple[int, ...]]]:
-        """The entries of `sensors` that detections do not bring along themselves."""
-        return [(name, shape) for name, shape in self.sensors if name != "vector"]
+        """The entries of `sensors` whose data must be supplied apart from the detections.
+
+        That is all of them but the feature vectors.
+        """
+        return [(name, shape) for name, shape in self.sensors if name != VECTOR]
 
     @property
     def uses_cameras(self) -> bool:
+        """Whether the model uses a 2-D detector's boxes in camera images."""
         return "camera" in dict(self.sensors)
 
     @property
     def pools_classes(self) -> bool:
-        """Whether boxes of any class, known or not, are tracked together."""
+        """Whether boxes in images are all tracked together, whether their class is known or not."""
         return self.in_images and self.config.join == (ALL,)
 
     @property
     def leaders(self) -> Int[np.ndarray, " classes"]:
-        """For each class, the one that it is tracked as: the first of its group, or itself."""
-        leaders, joined = np.arange(len(self.classes)), set[int]()
+        """The index of the class that each class is tracked as, `[classes]`.
+
+        That is the first class of its group in `config.join`, or else the class itself.
+
+        Raises:
+            InputError: A group names an unknown class, fewer than two classes, or a class of
+                another group.
+        """
+        leaders = np.arange(len(self.classes))
         if self.config.join == (ALL,):
             return 0 * leaders
+        joined = set[int]()
         for group in self.config.join:
             names = [name.strip() for name in group.split("+")]
             members = label_indices(np.array(names), self.classes)
@@ -208,28 +283,40 @@ class Model:
                 raise InputError(f"join: '{name}' is not one of the model's classes: {known}")
             if len(set(members)) < 2 or joined & set(members):
                 raise InputError(f"join: '{group}' must name two or more classes of no other group")
-            leaders[members], joined = members[0], joined | set(members)
+            leaders[members] = members[0]
+            joined |= set(members)
         return leaders
 
-    def parameters_of(self, label: Array | int, profile: Array | int = -1) -> Parameters:
-        """The parameters of class number `label`, with the sensor of that `Scan.profile`.
+    def parameters_of(self, label: Label, profile: Array | int = -1) -> Parameters:
+        """Selects the parameters of one class and one sensor. It works under `jit`.
 
-        In video, the last class also serves all higher numbers.
+        Args:
+            label: The index of the class in `classes`, or an array of indices. For boxes in images,
+                the last class also serves all higher indices.
+            profile: The index of the sensor in `sensor_names`, or -1 for the general parameters.
+
+        Returns:
+            The parameters without the axis over classes. For an array of indices, they have that
+            array's axes instead.
         """
         label = jnp.minimum(label, len(self.classes) - 1) if self.in_images else label
-        found = jax.tree.map(lambda rows: jnp.asarray(rows)[label], self.parameters)
+        general = jax.tree.map(lambda rows: jnp.asarray(rows)[label], self.parameters)
         if self.sensor_parameters is None:
-            return found
+            return general
 
         def choose(named: Array, other: Array) -> Array:
             return jnp.where(profile < 0, other, jnp.asarray(named)[label, profile])
 
-        return found._replace(
-            **jax.tree.map(choose, self.sensor_parameters, found.sensor)._asdict()
-        )
+        sensor = jax.tree.map(choose, self.sensor_parameters, general.sensor)
+        return general._replace(**sensor._asdict())
 
     def plain(self) -> "Model":
-        """The same tracker without its networks: plain BP."""
+        """Leaves the networks out.
+
+        Returns:
+            A model that tracks by plain BP, with `bp_parameters` if there are any. It needs no
+            feature vectors or sensor data.
+        """
         return Model(
             self.config,
             self.classes,
@@ -241,55 +328,86 @@ class Model:
         )
 
     def widened(self, needed: bool = False) -> "Model":
-        """The same model, made `wide` if that is `needed`, or if its parameters call for it."""
+        """Turns on the wide measurement model if any parameter needs it.
+
+        A parameter of the wide model needs it if it is not zero, or if it is traced by JAX.
+
+        Args:
+            needed: Whether to turn it on in any case, as for detections that bring a covariance.
+
+        Returns:
+            A copy of the model. If this model is wide, the copy is wide too.
+        """
         groups = filter(None, [*self.parameters[:2], self.sensor_parameters])
         values = (getattr(group, name, 0) for group in groups for name in _WIDE)
         used = (isinstance(value, jax.core.Tracer) or np.any(value) for value in values)
-        return dataclasses.replace(self, wide=self.wide or needed or any(used))
+        return replace(self, wide=self.wide or needed or any(used))
 
     def serving(self, classes: Sequence[str]) -> "Model":
-        """The same model for other `classes`, each of which is tracked as the first class is."""
-        own = self.parameters, self.bp_parameters, self.sensor_parameters
-        parameters, for_bp, named = take(own, np.zeros(len(classes), int))
-        return dataclasses.replace(
-            self,
-            config=dataclasses.replace(self.config, join=(ALL,) * self.pools_classes),
-            classes=tuple(classes),
-            parameters=parameters,
-            bp_parameters=for_bp,
-            sensor_parameters=named,
-            added_classes=0,
-        )
+        """Makes a model for other classes, each of which is tracked as this model's first class is.
+
+        Args:
+            classes: The names of the new classes.
+
+        Returns:
+            A copy of the model that has only those classes.
+        """
+        config = replace(self.config, join=(ALL,) * self.pools_classes)
+        model = _with_classes(self, classes, np.zeros(len(classes), int))
+        return replace(model, config=config, added_classes=0)
 
     def with_parameters(self, **values: Any) -> "Model":
-        """Sets fields of `parameters`, each to one value for all classes or to one for each.
+        """Sets parameters of the statistical model, as in `model.with_parameters(region=80)`.
 
-        They hold for all sensors, and for `plain()` too. The values may be traced by JAX.
+        The values hold for all sensors, and for `plain()` too. This works under `jit`, `vmap` and
+        `grad`. Traced values are not checked, and a traced parameter of the wide measurement model
+        turns that model on even if it is 0.
+
+        Args:
+            **values: The new values, by the name of a field of `parameters`. Give one value for all
+                classes, or one for each class. `detection_probability` sets `seen_detection` to one
+                probability for all scores.
+
+        Returns:
+            A copy of the model with those values.
+
+        Raises:
+            AttributeError: There is no parameter of that name.
+            ValueError: A value does not fit the shape of its parameter.
+            InputError: `detection_probability` is not strictly between 0 and 1.
         """
         is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-        xp, new = jnp if is_traced else np, {}
+        xp = jnp if is_traced else np
+        arrays = {}
         for name, value in values.items():
             shape = np.shape(getattr(self.parameters, name))
             try:
-                new[name] = xp.full(shape, xp.asarray(value, np.float32))
+                arrays[name] = xp.full(shape, xp.asarray(value, np.float32))
             except (TypeError, ValueError):
-                raise ValueError(
-                    f"{name}: the value does not fit the shape {list(shape)}"
-                ) from None
-        p_d = new.pop("detection_probability", None)
-        model = self.changed(lambda parameters: parameters._replace(**new))
+                cause = f"the value does not fit the shape {list(shape)}"
+                raise ValueError(f"{name}: {cause}") from None
+        p_d = arrays.pop("detection_probability", None)
+        model = self.changed(lambda parameters: parameters._replace(**arrays))
         if p_d is not None:
             model = model.changed(lambda parameters: with_detection_probability(parameters, p_d))
-        return model.widened() if set(new) & set(_WIDE) else model
+        return model.widened() if set(arrays) & set(_WIDE) else model
 
     def changed(self, change: Callable[[Parameters], Parameters]) -> "Model":
-        """The model with `change` made to its parameters: for each sensor, and for plain BP."""
+        """Applies a function to every set of parameters in the model.
+
+        Args:
+            change: A function from `Parameters` to `Parameters`. It is applied to `parameters`, to
+                `bp_parameters`, and to the parameters of each named sensor.
+
+        Returns:
+            A copy of the model with the changed parameters.
+        """
         named = self.sensor_parameters
         if named is not None:
-            each = (take(named, np.s_[:, n])._asdict() for n in range(len(self.sensor_names)))
-            sensors = [change(self.parameters._replace(**own)).sensor for own in each]
-            named = jax.tree.map(lambda *columns: _stacked(columns), *sensors)
-        return dataclasses.replace(
+            columns = (take(named, np.s_[:, n]) for n in range(len(self.sensor_names)))
+            sensors = [change(self.parameters._replace(**old._asdict())).sensor for old in columns]
+            named = jax.tree.map(lambda *leaves: _library_for(*leaves).stack(leaves, 1), *sensors)
+        return replace(
             self,
             parameters=change(self.parameters),
             bp_parameters=self.bp_parameters and change(self.bp_parameters),
@@ -297,41 +415,70 @@ class Model:
         )
 
     def with_join(self, *groups: str) -> "Model":
-        """The same tracker, with groups of classes such as "car+truck" tracked together."""
-        model = dataclasses.replace(self, config=dataclasses.replace(self.config, join=groups))
+        """Tracks groups of classes together, for a detector that confuses them.
+
+        Args:
+            *groups: Groups such as "car+truck", or "*" for all classes. They replace any earlier
+                groups. A model for images gains the named classes that it lacks.
+
+        Returns:
+            A copy of the model. Each group shares the motion and the noise of its first class.
+
+        Raises:
+            InputError: A group names an unknown class, fewer than two classes, or a class of
+                another group.
+        """
+        model = replace(self, config=replace(self.config, join=groups))
         if self.in_images and groups != (ALL,):
-            model = also_serving(model, [own.strip() for own in "+".join(groups).split("+") if own])
-        _ = model.leaders  # Refuses bad groups now.
+            names = [name.strip() for name in "+".join(groups).split("+") if name]
+            model = also_serving(model, names)
+        _ = model.leaders  # Reading this raises an error for a bad group.
         return model
 
     def with_belief(self, belief: str) -> "Model":
-        """The same tracker with "particle" or "gaussian" beliefs."""
-        return dataclasses.replace(self, config=dataclasses.replace(self.config, belief=belief))
+        """Changes the form of each object's belief.
+
+        Args:
+            belief: "gaussian" for Kalman filters, or "particle" for particle filters.
+
+        Returns:
+            A copy of the model with that form.
+
+        Raises:
+            InputError: `belief` is neither of those.
+        """
+        return replace(self, config=replace(self.config, belief=belief))
 
 
 def also_serving(model: Model, names: Iterable[str], like: int = 0) -> Model:
-    """Adds those of `names` that the model lacks, each to be tracked as class number `like` is."""
+    """Adds classes to a model, as copies of a class that it has.
+
+    Args:
+        model: The tracker's model.
+        names: The classes to add. Those that the model has, in upper or lower case, are skipped.
+        like: The index of the class whose parameters the new classes copy.
+
+    Returns:
+        The model with the new classes at the end.
+    """
     known = {name.casefold() for name in model.classes}
     new = [*{name.casefold(): name for name in names if name.casefold() not in known}.values()]
-    own = model.parameters, model.bp_parameters, model.sensor_parameters
     rows = np.pad(np.arange(len(model.classes)), (0, len(new)), constant_values=like)
-    parameters, for_bp, named = take(own, rows)
-    return dataclasses.replace(
-        model,
-        classes=(*model.classes, *new),
-        parameters=parameters,
-        bp_parameters=for_bp,
-        sensor_parameters=named,
-    )
+    return _with_classes(model, (*model.classes, *new), rows)
 
 
-def _stacked(columns: Sequence[Leaf]) -> Leaf:
-    """Side by side, on the host unless some are on a device or traced."""
-    return (jnp if any(isinstance(own, Array) for own in columns) else np).stack(columns, 1)
+def _with_classes(model: Model, classes: Sequence[str], rows: Int[np.ndarray, " classes"]) -> Model:
+    """Returns `model` for new `classes`, which copy the parameters of the old classes at `rows`."""
+    names = "parameters", "bp_parameters", "sensor_parameters"
+    copies = {name: take(getattr(model, name), rows) for name in names}
+    return replace(model, classes=tuple(classes), **copies)
 
 
 def stack(rows: Sequence[Tree]) -> Tree:
-    """Parameters, or one of their groups, with a new leading axis. Tuples count as vectors."""
+    """Stacks `rows` of parameters, or of one of their groups, along a new leading axis.
+
+    The result holds float32 arrays. A plain tuple in a row counts as a vector.
+    """
 
     def is_value(node: Any) -> bool:
         return not hasattr(node, "_fields")
@@ -339,59 +486,58 @@ def stack(rows: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *column: np.array(column, np.float32), *rows, is_leaf=is_value)
 
 
-# Decides from a model which extensions its step uses.
-
 REPLAYED = "omega*"
-"""Calibration gives plain BP a source of this name: each detection's omega* from an earlier run."""
+"""The key in `Measurements.sensors` of each detection's omega* from an earlier run.
+
+Calibration gives these to plain BP, which is much cheaper than running the GNN again.
+"""
 
 
 class Switches(NamedTuple):
-    """The extensions that are compiled into the step only if a model needs them.
+    """The flags that say which optional extensions are compiled into a model's step.
 
-    Presence, height, box filtering, records and confidence are always there. They cost little, and
-    `extensions/counts.py` has the parameters with which they change nothing.
+    The extensions for hiding, height, box filtering, histories and confidence are always compiled.
+    They cost little, and change nothing with the values of `extensions.counts.NEUTRAL`.
+
+    Args:
+        regimes: Objects switch between steady and agile motion.
+        wide: The wide measurement model is used. Each measurement has a separate R, residuals
+            follow Student's t, a whole scan may shift, and clutter is denser near stronger
+            detections and in the patches of its map. This is a stored flag, because the parameters
+            that need it may be traced.
+        sizes: The width and height of a box in an image are measured too.
+        templates: Objects keep the mean of their feature vectors, and are re-identified by it.
+        appearance: Feature vectors also enter beta. In the paper they reach it only through the
+            GNN.
+        cameras: An object that a camera sees is not hidden.
+        learned_noise: A network scales each detection's R in the update. A wide model does not use
+            that network.
+        memory: Objects keep running means, from which a network gives the track score.
+        replay: Each detection brings its omega* from an earlier run, for calibration.
     """
 
     regimes: bool
-    """An object switches between steady and agile motion."""
-    detection_noise: bool
-    """Each measurement has its own R: the user's, or by its range, its size or its score."""
-    heavy_tails: bool
-    """Innovations are weighed by Student's t."""
-    shifts: bool
-    """A whole scan may shift, as when a camera pans."""
-    echoes: bool
-    """Clutter is denser around each stronger detection, and in the patches of its map."""
+    wide: bool
     sizes: bool
-    """The width and height of a box in an image are measured too."""
     templates: bool
-    """Objects keep the mean of their feature vectors, and are remembered by it."""
     appearance: bool
-    """Those vectors also enter beta. In the paper they reach it only through the GNN."""
     cameras: bool
-    """An object that a camera sees is not hidden."""
     learned_noise: bool
-    """A network scales each detection's R in the update. `detection_noise` takes its place."""
     memory: bool
-    """Objects keep running means, from which a network gives the track score."""
     replay: bool
-    """Each detection brings its omega* from an earlier run, for calibration."""
 
 
 def switches_of(model: Model) -> Switches:
-    # Parameters may be traced, so `wide` records whether any of the costly extensions has a use.
-    networks, sources = model.weights or {}, dict(model.sensors)
+    """Returns which optional extensions the step uses for this `model`."""
+    sources = dict(model.sensors)
     return Switches(
         regimes=model.config.motion_mixture,
-        detection_noise=model.wide,
-        heavy_tails=model.wide,
-        shifts=model.wide,
-        echoes=model.wide,
+        wide=model.wide,
         sizes=model.wide and model.in_images,
         templates=VECTOR in sources,
         appearance=model.weighs_looks,
         cameras=model.uses_cameras,
-        learned_noise="noise" in networks and not model.wide,
+        learned_noise="noise" in (model.weights or {}) and not model.wide,
         memory=model.weights is not None and model.config.network.memory,
         replay=REPLAYED in sources,
     )

@@ -1,6 +1,7 @@
-"""The model file: an archive of plain arrays with a JSON header.
+"""Reads and writes model files, and puts a user's GNN into a model.
 
-A GNN of the user's own, in place of the paper's.
+A model file is an archive of plain arrays with a JSON header. It holds no code, so a model with a
+user's Flax module needs that module again when it is read.
 """
 
 import dataclasses
@@ -13,9 +14,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import traverse_util
 from flax.errors import FlaxError, ScopeParamShapeError
-from flax.traverse_util import flatten_dict
+from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array
 
 from nebp_jax.bp.association import Weights, associate
@@ -30,14 +30,33 @@ from nebp_jax.system.parameters import Sensor
 
 
 def empty_graph(model: Model, objects: int, measurements: int) -> Graph:
-    """A graph of the model's kind, in which every slot is padding."""
-    held, scan = jax.tree.map(jnp.asarray, no_input(model, objects, measurements))
+    """Builds an input graph for the model's GNN in which every slot is padding.
+
+    Args:
+        model: The tracker's model.
+        objects: The number I of slots for objects.
+        measurements: The number J of slots for measurements.
+
+    Returns:
+        The graph, whose features have the widths that the model uses.
+    """
+    empty, scan = jax.tree.map(jnp.asarray, no_input(model, objects, measurements))
     weights = Weights(jnp.ones(objects), jnp.ones((objects, measurements)), jnp.ones(measurements))
-    return graph_of(model, held, held, scan, weights, associate(weights))
+    return graph_of(model, empty, empty, scan, weights, associate(weights))
 
 
 def check_gnn(model: Model, name: str) -> None:
-    """Raises `InputError` unless the model's GNN gives `Logits`, and fits any weights it has."""
+    """Checks that the model's GNN maps its graphs to finite `Logits`, and fits its weights.
+
+    Args:
+        model: The tracker's model.
+        name: What to call the GNN in an error message.
+
+    Raises:
+        InputError: The GNN is no Flax module, fails, depends on the number of slots, has variables
+            other than parameters, gives wrong or infinite logits, or does not match the model's
+            weights.
+    """
     if not isinstance(model.gnn, nn.Module):
         raise InputError(f"{name}: expected an instance of a flax.linen module, got {model.gnn}")
     try:
@@ -55,48 +74,77 @@ def check_gnn(model: Model, name: str) -> None:
     if not isinstance(logits[0], Logits) or _shapes(logits[0]) != needed:
         cause = f"for 3 objects and 7 measurements it must give {needed}, not {_shapes(logits[0])}"
         raise InputError(f"{name}: {cause}")
-    if not all(np.isfinite(own).all() for own in jax.tree.leaves(logits)):
+    if not _is_finite(logits):
         raise InputError(f"{name}: it gives NaN or infinity where some or all slots are padding")
-    if (given := (model.weights or {}).get("gnn")) is not None:
-        _check_weights(given, variables["params"], name)
+    if model.weights and "gnn" in model.weights:
+        _check_weights(model.weights["gnn"], variables["params"], name)
 
 
 def _try_out(model: Model) -> tuple[Any, Graph, list[Any]]:
-    """New variables; a graph of another size; and the logits with none and one slot valid."""
+    """Initialises the `model`'s GNN on one size of graph, and runs it on another size.
 
-    def with_one_valid(side: Any) -> Any:
-        return side._replace(valid=side.valid.at[0].set(True))
+    Args:
+        model: The model whose GNN is tried.
+
+    Returns:
+        The new variables, the second graph, and two `Logits` for that graph: with all slots empty,
+        and with one valid slot on each side.
+    """
 
     @jax.jit
     def run(key: Array) -> Any:
-        variables, empty = model.gnn.init(key, empty_graph(model, 2, 5)), empty_graph(model, 3, 7)
-        one = empty._replace(
-            objects=with_one_valid(empty.objects), measurements=with_one_valid(empty.measurements)
-        )
-        logits = [model.gnn.apply(variables, own, mutable=True)[0] for own in (empty, one)]
+        variables = model.gnn.init(key, empty_graph(model, 2, 5))
+        empty = empty_graph(model, 3, 7)
+        objects = empty.objects._replace(valid=jnp.arange(3) == 0)
+        measurements = empty.measurements._replace(valid=jnp.arange(7) == 0)
+        graphs = empty, empty._replace(objects=objects, measurements=measurements)
+        logits = [model.gnn.apply(variables, graph, mutable=True)[0] for graph in graphs]
         return variables, empty, logits
 
     return run(jax.random.key(0))
 
 
-def _check_weights(given: Any, needed: Any, name: str) -> None:
-    has, needs = (flatten_dict(_shapes(own), sep="/") for own in (given, needed))
+def _check_weights(weights: Any, needed: Any, name: str) -> None:
+    """Raises `InputError` for `name` unless `weights` are finite and have the `needed` shapes."""
+    has, needs = (flatten_dict(_shapes(tree), sep="/") for tree in (weights, needed))
     for layer in sorted({*has, *needs}):
         if has.get(layer) != needs.get(layer):
             sizes = f"{layer} is {needs.get(layer, 'absent')}, not {has.get(layer, 'absent')}"
             raise InputError(f"{name}: its layers are not those of the weights: {sizes}")
-    if not all(np.isfinite(own).all() for own in jax.tree.leaves(given)):
+    if not _is_finite(weights):
         raise InputError(f"{name}: its weights hold NaN or infinity, as after a diverged training")
 
 
+def _is_finite(tree: Any) -> bool:
+    """Returns whether no array in `tree` holds NaN or infinity."""
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
 def _shapes(tree: Any) -> Any:
+    """Returns `tree` with each array replaced by its shape."""
     return jax.tree.map(jnp.shape, tree)
 
 
 def with_gnn(model: Model, gnn: nn.Module, variables: Any) -> Model:
-    """`model` with another GNN, whose `variables` are what `gnn.apply` takes.
+    """Puts a GNN that you have trained into a model.
 
-    omega and mu count in full, as they do before calibration.
+    The corrections omega and mu are turned fully on: `temperature` is 1, `bias` is 0 and
+    `mu_weight` is 1. `Model.with_parameters` changes those. The model's other networks stay as they
+    are.
+
+    Args:
+        model: A model with networks, such as `initial_model` gives. It decides what the graph
+            holds.
+        gnn: An instance of a Flax module that takes a `Graph` and returns `Logits`. Each instance
+            is traced anew, so keep one.
+        variables: The variables that `gnn.apply` takes, as `{"params": ...}`.
+
+    Returns:
+        A copy of the model with that GNN.
+
+    Raises:
+        InputError: The model has no networks, the variables do not match the module or are not
+            finite, or the module does not give finite `Logits` for padded graphs of any size.
     """
     if model.weights is None:
         raise InputError("model: it has no networks; start from nebp_jax.initial_model")
@@ -105,40 +153,41 @@ def with_gnn(model: Model, gnn: nn.Module, variables: Any) -> Model:
     weights = model.weights | {"gnn": variables["params"]}
     model = dataclasses.replace(model, own_gnn=gnn, encoder=None, weights=weights)
     check_gnn(model, "gnn")
-    on = model.with_parameters(temperature=1, bias=0, mu_weight=1)
-    return dataclasses.replace(on, bp_parameters=model.bp_parameters)
+    fully_on = model.with_parameters(temperature=1, bias=0, mu_weight=1)
+    return dataclasses.replace(fully_on, bp_parameters=model.bp_parameters)
 
 
 VERSION = 9
+"""The version of the model file's format. `compat.py` migrates files of earlier versions."""
 SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"
+"""The path of the default model that comes with the package. The other shipped models lie beside
+it."""
 
 
 class Modules(NamedTuple):
-    """The user's own Flax modules. A file holds their weights, but not their code."""
+    """The Flax modules that a user supplies. A model file holds their weights, but not their code.
+
+    Args:
+        encoder: The module that encodes feature vectors, or None for the built-in MLP.
+        gnn: The module in place of `Gnn`, or None.
+    """
 
     encoder: Any = None
     gnn: Any = None
 
 
 NO_MODULES = Modules()
+"""The `Modules` of a model that uses only the built-in networks."""
 
 
 def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """A header for JSON, and named arrays."""
-    header = {
-        "config": dataclasses.asdict(model.config),
-        "classes": model.classes,
-        "sensors": model.sensors,
-        "knows_velocity": model.knows_velocity,
-        "trained_on": json.loads(model.trained_on),
-        "sensor_names": model.sensor_names,
-        "added_classes": model.added_classes,
-        "cell_size": model.cell_size,
-        "wide": model.wide,
-        "in_images": model.in_images,
-        "encoder": "" if model.encoder is None else type(model.encoder).__name__,
-        "gnn": "" if model.own_gnn is None else type(model.own_gnn).__name__,
-    }
+    """Returns the two parts of the file of a `model`: a header for JSON, and named arrays."""
+    names = "classes", "sensors", "knows_velocity", "trained_on", "sensor_names", "added_classes"
+    header: dict[str, Any] = {"config": dataclasses.asdict(model.config)}
+    header |= {name: getattr(model, name) for name in (*names, "cell_size", "wide", "in_images")}
+    header["trained_on"] = json.loads(model.trained_on)
+    for role, module in Modules(model.encoder, model.own_gnn)._asdict().items():
+        header[role] = "" if module is None else type(module).__name__
     tree = {"parameters": model.parameters.by_name(), "weights": model.weights or {}}
     if model.bp_parameters is not None:
         tree["bp_parameters"] = model.bp_parameters.by_name()
@@ -146,7 +195,7 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         tree["sensor_parameters"] = model.sensor_parameters._asdict()
     if model.standard is not None:
         tree["standard"] = model.standard._asdict()
-    arrays = traverse_util.flatten_dict(tree, sep="/")
+    arrays = flatten_dict(tree, sep="/")
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
 
@@ -158,23 +207,37 @@ def unpack(
     places: Mapping[str, int] | None = None,
     modules: Modules = NO_MODULES,
 ) -> Model:
-    """Undoes `pack` of that `version` for what was read from `path`. Other arrays are ignored.
+    """Rebuilds a model from the header and the arrays of a file, which undoes `pack`.
 
-    `places` are those of an older checkpoint.
+    Args:
+        path: The file that was read, for error messages.
+        version: The version of the model's format in that file. Earlier versions are migrated.
+        header: The model's header.
+        arrays: The file's arrays. Those that do not belong to the model are ignored.
+        places: The `places` that an older checkpoint stores, for `compat.upgraded`.
+        modules: The user's Flax modules, if the model was trained with any.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: The model is incomplete or damaged, or `modules` are not those that it needs.
     """
-    tree = traverse_util.unflatten_dict(arrays, sep="/")
+    tree = unflatten_dict(arrays, sep="/")
     for role, module in modules._asdict().items():
-        if bool(name := header.get(role)) != (module is not None):
+        name = header.get(role)
+        if bool(name) != (module is not None):
             needs = f"its own {role}, a {name}; give that as {role}=" if name else f"no {role}"
             raise InputError(f"{path}: the model in it needs {needs}")
     try:
         header, tree = upgraded(version, header, tree, places or {})
-        for_bp, names = tree.get("bp_parameters"), tuple(header["sensor_names"])
-        named, join = tree.get("sensor_parameters", {}), tuple(header["config"]["join"])
-        network = header["config"]["network"]
-        network = NetworkConfig(**network | {"features": tuple(network["features"])})
+        config = header["config"]
+        network = config["network"] | {"features": tuple(config["network"]["features"])}
+        config = config | {"network": NetworkConfig(**network), "join": tuple(config["join"])}
+        for_bp, named = tree.get("bp_parameters"), tree.get("sensor_parameters", {})
+        names = tuple(header["sensor_names"])
         model = Model(
-            config=TrackerConfig(**header["config"] | {"network": network, "join": join}),
+            config=TrackerConfig(**config),
             classes=tuple(header["classes"]),
             parameters=Parameters.from_dict(tree["parameters"]),
             bp_parameters=Parameters.from_dict(for_bp) if for_bp else None,
@@ -200,7 +263,14 @@ def unpack(
 
 
 def save_model(path: PathLike, model: Model) -> None:
-    """Writes `model` as one file, atomically."""
+    """Writes a model as one `.npz` file, atomically.
+
+    The file holds the weights of an `encoder` or `gnn` of your own, but not its code.
+
+    Args:
+        path: The file to write.
+        model: The model to save.
+    """
     write_archive(path, "model", VERSION, *pack(model))
 
 
@@ -212,12 +282,23 @@ def load_model(
     encoder: Any = None,
     gnn: Any = None,
 ) -> Model:
-    """Reads a model file, or the one in a training folder.
+    """Reads a model from a file, or loads one of the models that come with the package.
 
-    Without `path` it is a shipped model: with `cameras`, the one for 3-D boxes that also uses
-    image detections; with `video`, the one for boxes in images.
-    A file holds no code, so a model that was trained with one's own `encoder` or `gnn` needs
-    that module again.
+    Args:
+        path: A model file, or a training folder that holds `model.npz`. None gives a shipped model,
+            by default the one for 3-D boxes.
+        cameras: Without `path`, load the model for 3-D boxes that also uses image detections.
+        video: Without `path`, load the model for boxes in images.
+        encoder: The Flax module for feature vectors, if the model was trained with your own. A file
+            holds no code, so the module must be given again.
+        gnn: The Flax module in place of `Gnn`, if the model has your own.
+
+    Returns:
+        The model. Files of earlier releases are migrated as they are read.
+
+    Raises:
+        InputError: The file cannot be read or is damaged, or `encoder` or `gnn` is missing, is not
+            needed, or does not fit.
     """
     path = Path(path or SHIPPED.with_stem("video" if video else "camera" if cameras else "model"))
     if path.is_dir():

@@ -1,11 +1,13 @@
-"""Splits frames into scans: one for each sensor that looked at that time.
+"""Splits frames into scans, and finds the edge of a sensor's view.
 
-Where a sensor's view ends, as far as its detections have shown.
+A scan is what one sensor detected at one time. A frame has a scan for each sensor that looked at
+its time.
 
-Users seldom say, and no result may depend on a later frame. So a video's picture is taken to be the
-rectangle around all boxes up to now, and a fixed sensor's view the polygon around all detections.
-A side of that polygon counts as an edge once it has stood still for a while. Until then, an object
-may merely be the first to go that far. The extensions use the result.
+Users seldom say where a view ends, and no result may depend on a later frame. So a video's picture
+is taken to be the rectangle around all boxes so far, and a fixed sensor's view to be the polygon
+around all detections so far. A side of that polygon counts as an edge once it has stood still for a
+while. Until then, an object may merely be the first to go that far. The extensions read the result
+from `Box.cut`.
 """
 
 import dataclasses
@@ -26,13 +28,30 @@ from nebp_jax.system.types import FIRST_INTERVAL, MAX_SENSORS
 
 @dataclasses.dataclass
 class SensorLog:
-    """The sensors in the order of their first scans, each with the time of its last."""
+    """A record of when each sensor last scanned, which also numbers the sensors.
+
+    Args:
+        last: The time stamp of each sensor's latest scan in microseconds, by the sensor's name. The
+            sensors are in the order of their first scans.
+        first: The seconds that count as having passed before a sensor's first scan.
+    """
 
     last: dict[str, int] = dataclasses.field(default_factory=dict)
     first: float = FIRST_INTERVAL
 
     def scan(self, name: str, timestamp: int) -> tuple[int, float]:
-        """Notes a scan. Returns the sensor's number, and the seconds since its previous scan."""
+        """Records a scan.
+
+        Args:
+            name: The sensor's name, from `sensor_keys`.
+            timestamp: The time of the scan, in microseconds.
+
+        Returns:
+            The sensor's number, and the seconds since its previous scan.
+
+        Raises:
+            InputError: There would be more than `MAX_SENSORS` sensors.
+        """
         if name not in self.last and len(self.last) == MAX_SENSORS:
             raise InputError(f"sensor '{name}': more than the limit of {MAX_SENSORS} sensors")
         since = (timestamp - self.last[name]) / 1e6 if name in self.last else self.first
@@ -41,22 +60,31 @@ class SensorLog:
 
 
 def first_interval(model: Model) -> float:
-    """What a first scan stands for. A `wide` model may have any unit of time, so for it, ages."""
+    """Returns the seconds that count as having passed before a sensor's first scan.
+
+    A wide `model` may have any unit of time, so it gets a time that is very long in all of them.
+    """
     return 1e15 if model.wide else FIRST_INTERVAL
 
 
 def sensor_keys(model: Model, names: Iterable[str]) -> list[str]:
-    """What tells sensors apart: their names in any case, or nothing if the model pools them."""
+    """Returns the keys by which `model` tells apart the sensors with these `names`.
+
+    A key is the name in lower case. If the model pools all sensors, every key is empty.
+    """
     return [str(name).casefold() if model.config.multisensor else "" for name in names]
 
 
 def profiles(model: Model, keys: Iterable[str]) -> Int[ndarray, " N"]:
-    """Each sensor's row in `model.sensor_parameters`, or -1 if it has none of its own."""
+    """Returns the index of each of the `keys` in `model.sensor_names`, or -1 for other sensors."""
     return label_indices(np.array(list(keys), object), model.sensor_names).astype(np.int32)
 
 
 def by_sensor(model: Model, name: str) -> Float[ndarray, "classes sensors+1 *value"]:
-    """Returns a field of `Sensor` for each class and profile. The last is for unnamed sensors."""
+    """Returns the `Sensor` parameter of this `name` for each class and each of the model's sensors.
+
+    The last column holds the general value, so that it is selected by a `Scan.profile` of -1.
+    """
     values = np.asarray(getattr(model.parameters.sensor, name))[:, None]
     if model.sensor_parameters is None:
         return values
@@ -64,93 +92,117 @@ def by_sensor(model: Model, name: str) -> Float[ndarray, "classes sensors+1 *val
 
 
 class Schedule(NamedTuple):
-    """A scene's scans, by time and then by the sensor's name. Each frame has at least one."""
+    """A table of a scene's scans, sorted by time and then by the sensor's name.
+
+    Each frame has at least one scan.
+
+    Args:
+        frame: The frame of each scan, `[scans]`.
+        sensor: The number of its sensor, `[scans]`.
+        profile: The index of its sensor in `Model.sensor_names`, or -1, `[scans]`.
+        since: The seconds since that sensor's previous scan, or 0 if no sensor looked, `[scans]`.
+        sweep: The sensor's `Sensor.sweep`, in seconds, `[scans]`.
+    """
 
     frame: Int[ndarray, " scans"]
     sensor: Int[ndarray, " scans"]
     profile: Int[ndarray, " scans"]
     since: Float[ndarray, " scans"]
     sweep: Float[ndarray, " scans"]
-    """`Sensor.sweep` of each scan's sensor."""
 
     @property
     def shares(self) -> Float[ndarray, " scans"]:
-        """How much of a look at all objects each scan is: 1, unless it is a part of a sweep."""
+        """The share of a full look at all objects that each scan is: 1, unless it is part of a
+        sweep."""
         return self.since / np.maximum(self.since, self.sweep + 1e-30)
 
     @property
     def is_partial_sweep(self) -> Bool[ndarray, " scans"]:
-        """Which scans are a small part of a sweep, and so report only what they detect."""
+        """Whether each scan is a small part of a sweep, and so reports only the objects it
+        detects."""
         is_alone = np.bincount(self.frame)[self.frame] == 1
         return is_alone & (self.since > 0) & (self.shares < 0.75)
 
     @property
     def ends_frame(self) -> Bool[ndarray, " scans"]:
-        """Which scans are followed by a report."""
+        """Whether each scan is the last of its frame, after which tracks are reported."""
         return np.append(np.diff(self.frame) > 0, True)
 
 
 def schedule(model: Model, scene: Scene) -> tuple[Schedule, Int[ndarray, " boxes"]]:
-    """The scans, and the one that each detection belongs to."""
+    """Returns the scans that `model` makes of `scene`, and the index of each detection's scan."""
     boxes = scene.detections
-    given = sorted({*boxes.sensor, *(name for _, name in scene.empty_scans)} or {""}, key=str)
-    keys, key_of = np.unique(sensor_keys(model, given), return_inverse=True)
-    number = dict(zip(given, key_of.tolist(), strict=True))
+    spellings = sorted({*boxes.sensor, *(name for _, name in scene.empty_scans)} or {""}, key=str)
+    keys, key_of = np.unique(sensor_keys(model, spellings), return_inverse=True)
+    number = dict(zip(spellings, key_of.tolist(), strict=True))
     cell = boxes.frame * len(keys) + np.fromiter(map(number.get, boxes.sensor), int, len(boxes))
 
     looked = np.zeros((len(scene), len(keys)), bool)
     looked.flat[cell] = True
     for frame, name in scene.empty_scans:
         looked[frame, number[name]] = True
-    if len(keys) == 1:  # A lone sensor has made every frame that it has not skipped.
+    if len(keys) == 1:  # A lone sensor has scanned every frame that it has not skipped.
         looked[:, 0] |= True if scene.skipped is None else ~scene.skipped
     idle = looked.sum(1) == 0  # At such a time, objects are only predicted and reported.
     cells = np.flatnonzero(looked | (idle[:, None] & (np.arange(len(keys)) == 0)))
     frames, names = cells // len(keys), keys[cells % len(keys)].tolist()
 
-    log, times = SensorLog(first=first_interval(model)), scene.timestamps[frames].tolist()
-    scans = [
-        (0, 0.0) if idle[frame] else log.scan(name, time)
-        for frame, name, time in zip(frames, names, times, strict=True)
-    ]
+    log = SensorLog(first=first_interval(model))
+    noted = zip(idle[frames], names, scene.timestamps[frames].tolist(), strict=True)
+    scans = [(0, 0.0) if is_idle else log.scan(name, time) for is_idle, name, time in noted]
     sensor, since = np.array(scans).reshape(-1, 2).T
-    profile, sweeps = profiles(model, names), by_sensor(model, "sweep").max(0)
-    found = Schedule(frames, sensor.astype(np.int32), profile, since.astype("f4"), sweeps[profile])
-    return found, np.searchsorted(cells, cell)
+    profile = profiles(model, names)
+    sweep = by_sensor(model, "sweep").max(0)[profile]
+    table = Schedule(frames, sensor.astype(np.int32), profile, since.astype("f4"), sweep)
+    return table, np.searchsorted(cells, cell)
 
 
 _ANGLES = np.linspace(0, 2 * np.pi, 16, endpoint=False)
 _NORMALS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+"""The outward directions of the sixteen sides of the polygon around a fixed sensor's view."""
 _WIDTH = 4
-"""The width of an edge, in standard deviations of the position noise."""
+"""The width of the zone at a view's edge, in standard deviations of the position noise."""
 _MARKS = np.array([[0], [0.5]])
-"""Two grids of marks along each normal, a width apart in each. They are offset by half that."""
+"""The offsets of two grids of marks along each normal, by which a side's movement is noticed.
+
+The marks of each grid lie one `_WIDTH` apart, and the grids are offset by half of that.
+"""
 _STILL = 8
-"""The periods for which a side must have stood still."""
+"""The number of periods for which a side must have stood still to count as an edge."""
 _NONE = -1e30
+"""A finite stand-in for minus infinity, which any coordinate or time exceeds."""
 
 Cut = Float[ndarray, "boxes 2"] | float
-"""`Box.cut` of each detection, or 0 for all."""
+"""The `Box.cut` of each detection, or a single 0 if no detection lies at an edge."""
 
 
 class View(NamedTuple):
-    """What the scans so far have shown."""
+    """The extent of a sensor's view, as far as the scans so far have shown it.
+
+    Args:
+        picture: Six running maxima over boxes in images: of minus left, minus top, right, bottom,
+            the score, and whether the score is neither 0 nor 1.
+        reach: How far along its normal each side of the polygon lies, `[sides]`.
+        passed_at: The time in seconds at which each side last passed a mark of each grid,
+            `[2, sides]`.
+    """
 
     picture: Float[ndarray, "6"] = np.array([*[_NONE] * 4, 0, 0])
-    """The highest of each: minus left, minus top, right, bottom, the score, and whether that is
-    neither 0 nor 1."""
     reach: Float[ndarray, " sides"] = np.full(len(_NORMALS), _NONE)
-    """How far along its normal each side of the polygon lies."""
     passed_at: Float[ndarray, "2 sides"] = np.full((2, len(_NORMALS)), _NONE)
-    """When each side last passed a mark of each grid, in seconds."""
 
 
 class EdgeFinder:
-    """Finds the detections at the edge of the view, for a whole scene or a single scan."""
+    """Finds the detections at the edge of the view, for a whole scene or a single scan.
+
+    Args:
+        model: The model, whose noise and period set the width of an edge and the time to learn it.
+    """
 
     def __init__(self, model: Model) -> None:
         motion, sensor, _, _, calibration = model.parameters
-        self._in_images, self._margin = model.in_images, float(np.max(sensor.edge_margin))
+        self._in_images = model.in_images
+        self._margin = float(np.max(sensor.edge_margin))
         self._width = _WIDTH * float(np.median(sensor.position_noise))
         self._patience = _STILL * float(np.max(motion.period))
         offset, slope = np.asarray(sensor.score_map, float).max(0)
@@ -160,9 +212,18 @@ class EdgeFinder:
     def __call__(
         self, boxes: Boxes, time: Float[Any, " #scans"], has_ego: bool, view: View
     ) -> tuple[Boxes, Cut, View]:
-        """Returns the boxes without useless scores, where each is cut off, and the new view.
+        """Extends the view by new detections, and marks those that lie at its edge.
 
-        `boxes.frame` numbers the scans, and `time` has the seconds of each.
+        Args:
+            boxes: The detections, whose `frame` holds the number of their scan.
+            time: The time of each scan, in seconds.
+            has_ego: Whether the sensor moves with an ego vehicle. On the ground, such a view has no
+                edges.
+            view: The view before these scans.
+
+        Returns:
+            The boxes, with `NO_SCORE` in place of useless scores in images; the `Box.cut` of each
+            box; and the new view.
         """
         if not len(boxes.frame) or (has_ego and not self._in_images):
             return boxes, 0.0, view
@@ -171,15 +232,17 @@ class EdgeFinder:
         return boxes, *self._on_the_ground(boxes, np.asarray(time), view)
 
     def _in_picture(self, boxes: Boxes, view: View) -> tuple[Boxes, Cut, View]:
-        """A box that is cut off on both sides counts as whole.
+        """Marks the `boxes` in an image that the picture's edge cuts off, and drops useless scores.
 
-        Scores are useless while all are 0 or 1. To a trained model they are so too while its
-        `score_map` puts all below a half, since it would report next to nothing.
+        A box that is cut off on both sides counts as whole. Scores are useless while all of them
+        are 0 or 1. For a trained model they are also useless while its `score_map` puts all of them
+        below a half, since it would report next to nothing.
         """
-        center, half, score = boxes.center[:, :2], boxes.size[:, :2] / 2, boxes.score[:, None]
+        center, half = boxes.center[:, :2], boxes.size[:, :2] / 2
+        score = boxes.score[:, None]
         values = np.concatenate([half - center, half + center, score, score % 1 > 0], 1)
         picture = so_far = np.maximum(np.maximum.reduce(values), view.picture)
-        if np.count_nonzero(boxes.frame):  # The same, for each of several scans.
+        if np.count_nonzero(boxes.frame):  # Each of several scans gets the picture up to its time.
             so_far = np.maximum(highest_so_far(boxes.frame, values), view.picture)
         at_edge = (so_far - values)[:, :4] < self._margin * boxes.size[:, 1:2]
         is_useless = (so_far.T[5] == 0) | (so_far.T[4] < self._even_score)
@@ -189,8 +252,9 @@ class EdgeFinder:
         return boxes, cut, View(picture, *view[1:])
 
     def _on_the_ground(self, boxes: Boxes, time: ndarray, view: View) -> tuple[Cut, View]:
-        """A detection at an edge gets a vector that points outwards."""
-        scan, width, along = boxes.frame, self._width, boxes.center[:, :2] @ _NORMALS.T
+        """Returns an outward vector for each detection at a fixed view's edge, and the new view."""
+        scan, width = boxes.frame, self._width
+        along = boxes.center[:, :2] @ _NORMALS.T
         reaches = np.repeat(view.reach[None], 1 + len(time), 0)  # Before all scans, and after each.
         np.maximum.at(reaches, 1 + scan, along)
         reaches = np.maximum.accumulate(reaches)
@@ -204,6 +268,6 @@ class EdgeFinder:
         nearness = np.maximum(1 - (reaches[1 + scan] - along) / width, 0)
         outward = (is_edge[scan] * nearness) @ _NORMALS
         outward /= np.maximum(np.hypot(outward[:, :1], outward[:, 1:]), 1)
-        # A detection well beyond the earlier outline shows that this had no edge there.
+        # A detection well beyond the earlier outline shows that the view has no edge there.
         is_within = (along - reaches[scan]).max(1, keepdims=True) < width / 2
         return is_within * outward, View(view.picture, reaches[-1], passed_at[-1])

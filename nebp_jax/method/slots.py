@@ -1,4 +1,7 @@
-"""Slots: empty ones of the shapes that a model works with, and who holds them after a step."""
+"""Empty arrays in the shapes that a model's step takes and returns.
+
+A slot is one row of a padded array. It holds one object or measurement, or it is empty.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,56 +18,58 @@ from nebp_jax.method.step import Estimates
 from nebp_jax.system.types import MAX_SENSORS, Box, Confidence, History, Measurements, Objects, Scan
 
 CONTEXT_SIZE = 6
-"""How many values a measurement has as its context, if the model uses that."""
+"""The width of `Measurements.context` in a model that uses context."""
 
 
 def identities_after_step(
     estimates: Estimates, held: Int[Array, " I"], arriving: Int[Array, " J"]
 ) -> tuple[Int[Array, " I+J"], Int[Array, " I+J"]]:
-    """Returns each slot's name after a step, or -1; and the slots by falling existence.
+    """Works out which identity each slot has after a step.
 
-    A legacy object keeps the name that it `held`, and a new one takes its measurement's.
+    Args:
+        estimates: The step's estimates of the I legacy objects and the J new ones.
+        held: The identities that the legacy objects had before the step, `[I]`.
+        arriving: The identity that each measurement's new object gets, `[J]`.
+
+    Returns:
+        The identity in each slot, or -1 if it is empty, `[I + J]`; and the indices of the slots by
+        falling existence, `[I + J]`.
     """
     names = jnp.where(estimates.existence > 0, jnp.concatenate([held, arriving]), -1)
     return names, jnp.argsort(-estimates.existence)
 
 
-def context_size(model: Model) -> int:
-    return CONTEXT_SIZE if model.uses_context else 0
-
-
 def _zeros(*shape: int) -> np.ndarray:
+    """Returns float32 zeros of this `shape`, on the host."""
     return np.zeros(shape, np.float32)
 
 
 def no_boxes(count: int) -> Box:
+    """Returns `count` boxes that are all zero."""
     no = np.zeros(count, bool)
     return Box(_zeros(count), _zeros(count, 3), _zeros(count, 2), no, no, _zeros(count, 2))
 
 
 def _sensors(model: Model, count: int) -> dict[str, np.ndarray]:
+    """Returns `count` rows of zeros for each of the `model`'s sources of sensor data."""
     return {name: np.zeros((count, *shape), np.float16) for name, shape in model.sensors}
 
 
-def _beliefs(model: Model, *rows: int) -> Gaussian | Particles:
-    if model.config.belief == "particle":
-        return Particles(_zeros(*rows, 4, model.config.particles), _zeros(*rows, 4, 4))
-    return Gaussian(_zeros(*rows, 4), _zeros(*rows, 4, 4))
-
-
 def no_objects(model: Model, count: int) -> Objects:
-    remembers = switches_of(model).memory
+    """Returns `count` empty slots for objects, in the shapes that `model` uses."""
+    mixed = model.config.motion_mixture
+    rows = (count, REGIMES) if mixed else (count,)
+    belief: Gaussian | Particles = Gaussian(_zeros(*rows, 4), _zeros(*rows, 4, 4))
+    if model.config.belief == "particle":
+        belief = Particles(_zeros(*rows, 4, model.config.particles), _zeros(*rows, 4, 4))
+    memory = memory_size(CONTEXT_SIZE * model.uses_context, model.uses_cameras)
     votes = _zeros(count, min(len(model.classes), MAX_CANDIDATES))
     return Objects(
         existence=_zeros(count),
-        belief=Mixture(_zeros(count, REGIMES), _beliefs(model, count, REGIMES))
-        if model.config.motion_mixture
-        else _beliefs(model, count),
+        belief=Mixture(_zeros(*rows), belief) if mixed else belief,
         box=no_boxes(count),
         history=History._make([*_zeros(6, count), votes, votes.astype(np.int32)]),
-        memory=_zeros(
-            count, memory_size(context_size(model), model.uses_cameras) if remembers else 0
-        ),
+        memory=_zeros(count, memory if switches_of(model).memory else 0),
         sensors=_sensors(model, count),
         seen=_zeros(count, MAX_SENSORS + 1),
         standing=Confidence(*np.zeros((3, count), bool)),
@@ -73,13 +78,14 @@ def no_objects(model: Model, count: int) -> Objects:
 
 
 def no_measurements(model: Model, count: int) -> Measurements:
+    """Returns `count` empty slots for measurements, in the shapes that `model` uses."""
     return Measurements(
         valid=np.zeros(count, bool),
         value=_zeros(count, 4),
         has_velocity=np.zeros(count, bool),
         score=_zeros(count),
         box=no_boxes(count),
-        context=_zeros(count, context_size(model)),
+        context=_zeros(count, CONTEXT_SIZE * model.uses_context),
         label=np.zeros(count, np.int32),
         covariance=_zeros(count, 2, 2) if model.wide else None,
         clutter=_zeros(count) if model.wide else None,
@@ -88,14 +94,16 @@ def no_measurements(model: Model, count: int) -> Measurements:
 
 
 def measurement_packing(model: Model) -> Packing[tuple[Measurements, Int[np.ndarray, "N 2"]]]:
-    """Lays out measurements, each with the number of its detection in digits, as one table.
+    """Returns the layout that packs the `model`'s measurements into one float32 table.
 
-    The data of the model's sensors follow that table, in the order of their names.
+    Each row ends with the number of its detection, split into two digits by `to_digits`. The arrays
+    of sensor data follow that table, in the order of their names.
     """
     return Packing((no_measurements(model, 0), np.zeros((0, 2), np.int32)))
 
 
 def no_estimates() -> Estimates:
+    """Returns `Estimates` without any rows, as a pattern of their shapes and types."""
     flags, numbers = np.zeros(0, bool), np.zeros(0, np.int32)
     reals = _zeros(0)
     moments = _zeros(0, 4), _zeros(0, 4, 4)
@@ -103,7 +111,16 @@ def no_estimates() -> Estimates:
 
 
 def no_input(model: Model, objects: int, measurements: int) -> tuple[Objects, Scan]:
-    """What the step takes, with every slot empty."""
+    """Builds an input of the step in which every slot is empty.
+
+    Args:
+        model: The tracker's model.
+        objects: The number I of slots for objects.
+        measurements: The number J of slots for measurements.
+
+    Returns:
+        The empty objects and the empty scan.
+    """
     clock = np.ones((), np.float32), _zeros(3), np.ones((), bool)
     sensor = np.zeros((), np.int32), np.zeros((), np.int32), np.ones((), np.float32)
     return no_objects(model, objects), Scan(no_measurements(model, measurements), *clock, *sensor)

@@ -1,4 +1,4 @@
-"""Brings a user's feature vectors to a standard, in which their cosine tells objects apart."""
+"""Standardises the user's feature vectors, so that their cosine tells objects apart."""
 
 from typing import NamedTuple
 
@@ -10,97 +10,153 @@ from nebp_jax.bp.trees import Leaf
 from nebp_jax.data.scene import Boxes
 
 _AT_ONCE = 10_000
-"""About so many vectors are read at a time."""
+"""About how many vectors are read into memory at a time."""
 _LONG = 16
-"""So many values show a vector's own scale and offset."""
+"""The least length at which one vector's values reveal its scale and offset."""
 WILD = 10
-"""A vector that is so many times as far from the mean as usual is a fault."""
+"""A vector that is so many times as far from the mean as usual counts as faulty."""
 _TRUST = 2
-"""With so many detections a scan, half of a scene's mean is taken to be the scene's, not theirs."""
+"""The prior weight, in detections per scan, against subtracting a scene's mean vector.
+
+With so many detections in each scan, half of the mean is put down to the scene, and half to its
+objects.
+"""
+
+
+Vectors = Float[ndarray, "N length"]
+"""The feature vectors of N detections."""
 
 
 class Whitening(NamedTuple):
-    """Vectors are centred, and shrunk in the directions in which one object's own vary most."""
+    """The centring and scaling that a model applies to feature vectors.
+
+    Vectors are centred, and then shrunk in the directions in which the vectors of one object vary
+    most.
+
+    Args:
+        mean: The mean vector, `[length]`.
+        spread: The standard deviation of a value around that mean.
+        directions: The K directions that are shrunk, as columns, `[length, K]`.
+        shrinking: The share of each direction that is removed, `[K]`.
+    """
 
     mean: Float[Leaf, " length"]
     spread: Float[Leaf, ""]
     directions: Float[Leaf, "length K"]
     shrinking: Float[Leaf, " K"]
 
-    def whitened(self, centred: Float[ndarray, "N length"]) -> Float[ndarray, "N length"]:
+    def whitened(self, centred: Vectors) -> Vectors:
+        """Returns the `centred` vectors, shrunk along `directions`."""
         directions = np.asarray(self.directions)
         return centred - (centred @ directions * np.asarray(self.shrinking)) @ directions.T
 
 
 class VectorTotals(NamedTuple):
-    """The vectors of a scene so far."""
+    """Running totals of a scene's feature vectors, from which their mean is estimated.
+
+    Args:
+        total: The sum of the standardised vectors so far, `[length]`.
+        vectors: The number of vectors in that sum.
+        scans: The number of scans that they came from.
+    """
 
     total: Float[ndarray, " length"] | float = 0.0
     vectors: float = 0
     scans: float = 0
 
 
-def is_absent(vectors: Float[ndarray, "N length"]) -> Bool[ndarray, " N"]:
-    """Tells which rows stand for no vector: those of NaN, and those that are all zero.
+def is_absent(vectors: Vectors) -> Bool[ndarray, " N"]:
+    """Returns which rows of `vectors` stand for a missing vector: rows of NaN, and rows of zeros.
 
-    A row of up to three values may be a measurement, such as a flag, so there a zero counts.
+    A row of up to three values may be a measurement, such as a flag, so such a row of zeros is not
+    missing.
     """
     return np.isnan(vectors[:, 0]) | (~vectors.any(1) & (vectors.shape[1] > 3))
 
 
 def _level(standard: Whitening) -> tuple[float, float]:
-    """The mean and the standard deviation that the values of one vector usually have."""
+    """Returns the mean and the standard deviation of one vector's values that `standard`
+    expects."""
     mean = np.asarray(standard.mean)
     return mean.mean(), np.hypot(mean.std(), float(standard.spread))
 
 
-def has_other_scale(
-    standard: Whitening, vectors: Float[ndarray, "N length"]
-) -> Bool[ndarray, " N"]:
-    """Which have another scale or offset than the standard's. A short one cannot show that."""
-    (mean, deviation), length = _level(standard), vectors.shape[1]
+def has_other_scale(standard: Whitening, vectors: Vectors) -> Bool[ndarray, " N"]:
+    """Returns which `vectors` have a clearly different scale or offset than `standard` expects.
+
+    Vectors of fewer than `_LONG` values cannot show that, and never count.
+    """
+    mean, deviation = _level(standard)
+    length = vectors.shape[1]
     offset, scale = (vectors.mean(1) - mean) / deviation, vectors.std(1) / deviation
     is_far = (np.abs(offset) > 0.25 + 3 / length**0.5) | (scale < 0.5) | (scale > 2)
     return is_far & (scale > 0) & (length >= _LONG)
 
 
-def _standardised(standard: Whitening, given: Float[ndarray, "N length"]) -> ndarray:
-    """In units of the spread. No vector is so long that it could make up a scene's mean."""
-    vectors, (mean, deviation) = np.array(given, float), _level(standard)
-    own = vectors[foreign := has_other_scale(standard, vectors)].T
-    vectors[foreign] = (mean + deviation * (own - own.mean(0)) / own.std(0)).T
+def _standardised(standard: Whitening, raw: Vectors) -> ndarray:
+    """Returns the `raw` vectors minus the mean of `standard`, in units of its spread.
+
+    A vector of another scale or offset is first brought back to the expected one. Lengths are
+    capped, so that no single vector can dominate a scene's mean.
+    """
+    vectors = np.array(raw, float)
+    mean, deviation = _level(standard)
+    is_off = has_other_scale(standard, vectors)
+    off = vectors[is_off].T
+    vectors[is_off] = (mean + deviation * (off - off.mean(0)) / off.std(0)).T
     vectors = (vectors - np.asarray(standard.mean)) / float(standard.spread)
     return vectors / np.maximum(np.sqrt((vectors**2).mean(1, keepdims=True)) / WILD, 1)
 
 
 def centred(
-    standard: Whitening,
-    vectors: Float[ndarray, "N length"],
-    scan: Int[ndarray, " N"],
-    before: VectorTotals,
-) -> tuple[Float[ndarray, "N length"], VectorTotals]:
-    """Also less what all of a scene's have in common up to each `scan`, such as its lighting.
+    standard: Whitening, vectors: Vectors, scan: Int[ndarray, " N"], before: VectorTotals
+) -> tuple[Vectors, VectorTotals]:
+    """Standardises vectors, and subtracts what a scene's vectors have in common, such as lighting.
 
-    An absent vector becomes zeros.
+    The common part is estimated from the scans up to each vector's scan, never from later scans.
+
+    Args:
+        standard: The model's centring and scaling.
+        vectors: The raw feature vectors, `[N, length]`.
+        scan: The number of each vector's scan, `[N]`.
+        before: The totals of the scene's earlier scans.
+
+    Returns:
+        The centred vectors, with zeros for missing ones, `[N, length]`; and the new totals.
     """
-    rows, vectors = np.flatnonzero(~is_absent(vectors)), _standardised(standard, vectors)
-    found, rows = np.zeros(vectors.shape, np.float32), rows[np.argsort(scan[rows], kind="stable")]
+    rows = np.flatnonzero(~is_absent(vectors))
+    rows = rows[np.argsort(scan[rows], kind="stable")]
+    result = np.zeros(vectors.shape, np.float32)
     if not len(rows):
-        return found, before
-    _, starts, own, counts = np.unique(scan[rows], True, True, True)
-    total = before.total + np.cumsum(np.add.reduceat(vectors[rows], starts), 0)
-    count, scans = before.vectors + np.cumsum(counts), before.scans + 1 + np.arange(len(counts))
-    found[rows] = vectors[rows] - (total / (count + _TRUST * scans)[:, None])[own]
-    return found, VectorTotals(total[-1], float(count[-1]), float(scans[-1]))
+        return result, before
+    present = _standardised(standard, vectors)[rows]
+    _, starts, scan_of_row, counts = np.unique(scan[rows], True, True, True)
+    total = before.total + np.cumsum(np.add.reduceat(present, starts), 0)
+    count = before.vectors + np.cumsum(counts)
+    scans = before.scans + 1 + np.arange(len(counts))
+    result[rows] = present - (total / (count + _TRUST * scans)[:, None])[scan_of_row]
+    return result, VectorTotals(total[-1], float(count[-1]), float(scans[-1]))
 
 
 def vectors_of(
     standard: Whitening, boxes: Boxes, before: VectorTotals
 ) -> tuple[ndarray, VectorTotals]:
-    """Those of `boxes`, whose `frame` numbers scans, as the step takes them."""
-    found, order = np.zeros((len(boxes), len(standard.mean)), np.float16), np.argsort(boxes.frame)
+    """Prepares the feature vectors of detections for the step, by centring and whitening them.
+
+    Args:
+        standard: The model's centring and scaling.
+        boxes: The detections, whose `frame` holds the number of their scan.
+        before: The totals of the scene's earlier scans.
+
+    Returns:
+        The vectors in float16, `[N, length]`, and the new totals.
+    """
+    vectors = np.zeros((len(boxes), len(standard.mean)), np.float16)
+    order = np.argsort(boxes.frame)
     scans = boxes.frame[order]
     for rows in np.split(order, np.unique(np.searchsorted(scans, scans[::_AT_ONCE])))[1:]:
-        own, before = centred(standard, np.asarray(boxes.features[rows]), boxes.frame[rows], before)
-        found[rows] = standard.whitened(own).clip(-1e3, 1e3)
-    return found, before
+        part, before = centred(
+            standard, np.asarray(boxes.features[rows]), boxes.frame[rows], before
+        )
+        vectors[rows] = standard.whitened(part).clip(-1e3, 1e3)
+    return vectors, before

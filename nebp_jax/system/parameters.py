@@ -1,7 +1,12 @@
-"""The statistical model of one class, in groups. No two groups have a field of the same name.
+"""The parameters of the statistical model of one class, in five groups.
 
-The paper's parameters carry its symbols; the others belong to extensions. An object's usual score
-is the running mean of its detections' scores. For boxes in images, lengths are in box heights.
+No two groups have a field of the same name. Parameters of the paper are described with its symbols,
+and the others belong to extensions.
+
+Lengths are in metres. After `adapt` they are in the input's unit, and for boxes in images they are
+in box heights. A period is `Motion.period`. An object's usual score is the running mean of its
+detections' scores. "Within a second" marks the standard deviation that a random walk reaches in one
+second.
 """
 
 from typing import NamedTuple
@@ -12,161 +17,228 @@ from nebp_jax.bp.trees import Leaf
 from nebp_jax.system.types import Scalar
 
 AlongAcross = Float[Leaf, "2"]
-"""A standard deviation along an object's heading, and one across it."""
+"""A pair of standard deviations: along an object's heading, and across it."""
 Chance = Float[Leaf, "2"]
-"""A probability whose logit is the product of these with (1, the object's usual score)."""
+"""A pair (a, b) that gives the probability sigmoid(a + b * the object's usual score)."""
 SCORE_BINS = 20
+"""The number of equal bins into which usual scores from 0 to 1 are divided."""
 CLUTTER_PATCHES = 16
+"""The largest number of Gaussian patches in a map of clutter."""
 
 
 class Motion(NamedTuple):
-    """How objects last, move and change."""
+    """The parameters of how objects survive, move and change.
+
+    Args:
+        survival: p_s, the probability that an object survives for one period.
+        process_noise: The random change of velocity within a second in m/s, along and across the
+            heading, `[2]`.
+        process_noise_growth: The process noise is multiplied by 1 + this * sqrt(speed).
+        box_gains: The least weight of a new measurement in a box's height, size and heading, `[3]`.
+            With 1, the latest box is reported.
+        heading_memory: The share of the evidence on which end of a box is its front that is kept
+            over one period.
+        motion_vote: A pair (a, b). The direction of motion is evidence on which end is the front,
+            with the weight a + b * the detection's score.
+        period: The unit of time of rates and histories, in seconds. With 0, each frame is one
+            period.
+        hiding: The chance that a seen object becomes hidden within a period, as a pair (a, b) for
+            sigmoid(a + b * usual score).
+        view_edges: The rate at which a seen object becomes hidden, per radian that its bearing from
+            the ego vehicle changes. For a fixed sensor, a higher value gives up sooner on an object
+            that headed out of view.
+        hidden_survival: A further factor of p_s for each period in which an object is hidden from
+            all sensors.
+        agile_noise: The process noise while an object brakes, turns or pulls away, `[2]`.
+        manoeuvre_rates: The rates per second at which a manoeuvre starts, and at which it ends,
+            `[2]`.
+        climb: The usual change of height, in m/s.
+        fading: The rate per second at which a steady object's velocity dies away. With 0, the
+            velocity is constant.
+        size_drift: The random change within a second of the log width and log height of a box in an
+            image, `[2]`.
+        pan: The usual shift of whole scans within a second, as when a camera pans. With 0, scans
+            never shift.
+    """
 
     survival: Scalar
-    """p_s, the probability that an object lasts for one period."""
     process_noise: AlongAcross
-    """The standard deviation of the change of velocity within a second."""
     process_noise_growth: Scalar
-    """The share by which `process_noise` grows with the square root of speed."""
     box_gains: Float[Leaf, "3"]
-    """The least weight of a new measurement in the height, the size and the heading."""
     heading_memory: Scalar
-    """How much of the evidence on which end is the front outlasts a period."""
     motion_vote: Float[Leaf, "2"]
-    """The direction of motion votes on the front with the product of these with (1, score)."""
     period: Scalar
-    """The unit of time of rates and histories, in seconds. With 0, each frame is one period."""
     hiding: Chance
-    """The chance that a seen object goes into hiding within a period."""
     view_edges: Scalar
-    """How often an object passes out of view as its bearing changes by a radian.
-
-    For a fixed sensor it scales how surely one who heads for the view's edge has left.
-    """
     hidden_survival: Scalar
-    """A further factor of p_s, over one period, while an object is hidden from all sensors."""
     agile_noise: AlongAcross
-    """`process_noise` while an object brakes, turns or pulls away."""
     manoeuvre_rates: Float[Leaf, "2"]
-    """How often a second a manoeuvre starts, and how often one ends."""
     climb: Scalar
-    """The usual change of height within a second."""
     fading: Scalar
-    """The rate, a second, at which the velocity of a steady object dies away."""
     size_drift: Float[Leaf, "2"]
-    """The change within a second of the log width and log height of a box in an image."""
     pan: Scalar
-    """The usual shift of whole scans within a second. With 0 they never shift, nor jolt."""
 
 
 class Sensor(NamedTuple):
-    """What the detector finds, how precisely, and what it makes up."""
+    """The parameters of what a detector finds, how precise it is, and its false alarms.
+
+    Args:
+        seen_detection: p_d, the chance that one scan detects an object that is not hidden, as a
+            pair (a, b) for sigmoid(a + b * usual score).
+        hidden_detection: The chance that a hidden object is detected again within a period, in the
+            same form as `seen_detection`.
+        clutter_density: mu_FA f_FA, the false alarms per square metre and scan.
+        score_ratio: A pair (a, b). The log likelihood ratio of a score, for an object against
+            clutter, is a + b * logit(score).
+        position_noise: The standard deviation of a measured position, along and across the heading,
+            `[2]`.
+        velocity_noise: The standard deviation of a measured velocity at rest in m/s, and its growth
+            as a share of the speed, `[2]`.
+        velocity_scale: The width in m/s of the Cauchy density of the measured velocities of clutter
+            and new objects.
+        height_noise: The standard deviation of a measured height. Infinity keeps height out of
+            association.
+        scan_period: Scans that come sooner than so many seconds share one scan's misses and
+            clutter.
+        score_map: A pair (a, b). Before tracking, each score's logit becomes a + b * logit.
+        bearing_noise: The standard deviation of a measured bearing, in radians. If it is positive,
+            `position_noise` is along and across the line of sight.
+        tails: Residuals follow Student's t with 1 / tails degrees of freedom. With 0 they are
+            Gaussian.
+        size_noise: The standard deviations of the measured log width and log height of a box in an
+            image, `[2]`. With 0, size is ignored.
+        weak_noise: The noise of position and size is multiplied by 1 + this * (1 - score).
+        size_spread: The standard deviation of log width and log height among all boxes.
+        echo: How many echoes a detection has on average, and how far off they lie, `[2]`. An echo
+            is a second, weaker detection of the same object.
+        offset: The sensor's constant error in x and y, which is subtracted before tracking, `[2]`.
+        likeness: How the cosine of two feature vectors gives a log likelihood ratio, `[2, 4]`. The
+            columns are its slope, the cosine at which it is 0, and its least and greatest value.
+            The rows are for an object that was just detected, and for one that has long been
+            missed.
+        edge_margin: A box that ends within so many box heights of the picture's edge counts as cut
+            off. With 0, no box does.
+        confusion: For classes that are tracked together in video, the probability that a detection
+            names a given wrong class, divided by the probability that it names the right class.
+        sweep: The usual seconds between two detections of one object, if objects report at separate
+            times. With 0, each scan looks at all objects.
+        reach: Points of one scan and class that lie this near, on average, are joined into one
+            detection. With 0, no points are joined.
+        clutter_patches: Round Gaussian patches that add to `clutter_density`, `[16, 4]`. Each has
+            its x, y, standard deviation, and false alarms per scan.
+        least_slide: A 3-D box whose length or width changes by more than twice this may have grown
+            or shrunk at one side only. Infinity turns that off.
+    """
 
     seen_detection: Chance
-    """p_d, the chance that one scan detects an object that is not hidden."""
     hidden_detection: Chance
-    """The chance that a hidden object is found again within a period."""
     clutter_density: Scalar
-    """mu_FA f_FA, the false alarms per square metre and scan."""
     score_ratio: Float[Leaf, "2"]
-    """A score's log likelihood ratio is the product of these with (1, logit score)."""
     position_noise: AlongAcross
-    """The standard deviation of a measured position."""
     velocity_noise: Float[Leaf, "2"]
-    """Standard deviation of a measured velocity at rest, and its growth with speed."""
     velocity_scale: Scalar
-    """Width of the Cauchy density of the measured velocities of clutter and new objects."""
     height_noise: Scalar
-    """The standard deviation of a measured height. Infinity keeps height out of association."""
     scan_period: Scalar
-    """Scans that come quicker than so many seconds share one scan's misses and clutter."""
     score_map: Float[Leaf, "2"]
-    """Before all else, a score's logit becomes the product of these with (1, that logit)."""
     bearing_noise: Scalar
-    """In radians. If it is positive, `position_noise` is along and across the line of sight."""
     tails: Scalar
-    """Residuals follow Student's t with 1 / tails degrees of freedom. With 0 they are normal."""
     size_noise: Float[Leaf, "2"]
-    """The noise of the log width and log height of a box in an image. With 0, size is ignored."""
     weak_noise: Scalar
-    """The noise of position and size is 1 + weak_noise (1 - score) times as large."""
     size_spread: Scalar
-    """The standard deviation of log width and log height among all boxes."""
     echo: Float[Leaf, "2"]
-    """How often a detection has a second, weaker one of the same object, and how far off."""
     offset: Float[Leaf, "2"]
-    """What the sensor adds to every position."""
     likeness: Float[Leaf, "2 4"]
-    """The curve of `appearance.log_likeness`, for a fresh template and for a stale one."""
     edge_margin: Scalar
-    """A box that ends this near the edge of the picture counts as cut off. With 0, none does."""
     confusion: Scalar
-    """Among joined classes, how likely a wrong class is beside the right one. With 1, as likely."""
     sweep: Scalar
-    """The usual seconds between an object's detections, if each has its own clock; or else 0."""
     reach: Scalar
-    """Points of a scan that lie this near, on average, are joined as one object. With 0, none."""
     clutter_patches: Float[Leaf, "CLUTTER_PATCHES 4"]
-    """Normal patches that add to `clutter_density`: x, y, spread, and false alarms a scan."""
     least_slide: Scalar
-    """A 3-D box whose length or width changes by twice this may have moved one side only."""
 
 
 class Birth(NamedTuple):
-    """How objects appear."""
+    """The parameters of how objects appear.
+
+    Args:
+        birth_density: p_d mu_u f_u, the newly detected objects per square metre and period.
+        birth_velocity: The standard deviation of a new object's velocity in m/s, along and across
+            its heading, `[2]`.
+        fast_velocity: The value of `birth_velocity` for an agile object, `[2]`.
+        rare_shares: The shares of new objects that are agile, and that move regardless of their
+            heading, `[2]`.
+        returns: The prior odds that a newly detected object is one particular lost object.
+        recall: The number of periods for which a lost object is remembered by its feature vectors.
+        flow: The mean of a new object's velocity in x and y, in m/s, `[2]`.
+    """
 
     birth_density: Scalar
-    """p_d mu_u f_u, the newly detected objects per square metre and period."""
     birth_velocity: AlongAcross
-    """The standard deviation of a new object's velocity."""
     fast_velocity: AlongAcross
-    """`birth_velocity` of an agile object."""
     rare_shares: Float[Leaf, "2"]
-    """The shares of new objects that are agile, and that are free of their heading."""
     returns: Scalar
-    """The prior odds that a newcomer is one particular object that was away."""
     recall: Scalar
-    """For so many periods a lost object is remembered by its feature vectors."""
     flow: Float[Leaf, "2"]
-    """The mean of a new object's velocity."""
 
 
 class Thresholds(NamedTuple):
-    """Which objects are kept, and which are reported."""
+    """The thresholds that decide which objects are kept, and which are reported.
+
+    Args:
+        region: Half the side of the square region of interest around the ego vehicle. It is
+            infinite unless it is set. On nuScenes, `track` then takes 54 m.
+        unclaimed_above: A measurement starts a new object only if p(b_j = 0), the probability that
+            no legacy object gave it, reaches this. The paper has 0.8.
+        prune_below: T_pru. An object with a lower existence probability is removed.
+        declare_above: T_dec. An object with a higher existence probability is reported.
+        seen_above: An object is reported only while its probability of being seen, not hidden, is
+            at least this. There is a value for each bin of the usual score, `[20]`.
+        confident_above: The track score from which a box is confident, that is, about as likely
+            right as wrong or better.
+    """
 
     region: Scalar
-    """Half the side of the square region of interest."""
     unclaimed_above: Scalar
-    """A measurement starts a new object only if p(b_j = 0) reaches this."""
     prune_below: Scalar
-    """T_pru: an object with less existence is removed."""
     declare_above: Scalar
-    """T_dec: an object with more existence is reported."""
     seen_above: Float[Leaf, " SCORE_BINS"]
-    """For each bin of the usual score, how likely to be seen an object must be for a report."""
     confident_above: Scalar
-    """A box with this track score is about as likely right as wrong."""
 
 
 class Calibration(NamedTuple):
-    """The scales of omega and of the track score."""
+    """The parameters that scale the GNN's corrections omega and mu, and the track score.
+
+    Args:
+        temperature: T in omega = sigmoid(T (omega* - delta)). Infinity gives a step.
+        bias: delta in the formula of omega. Minus infinity turns the rejection of false alarms off.
+        score_weights: The weights of existence and of the usual score in the track score, `[2]`.
+            The latest detection's score has the weight 1.
+        rare_floor: The networks cannot lower a pair's weight below this share of what the two
+            manoeuvring motion regimes contribute. That protects manoeuvres that training never
+            showed.
+        score_levels: The typical logits of the scores of false and of good detections in training,
+            or zeros if they are unknown, `[2]`. `adapt` maps a new detector's scores onto them.
+        mu_weight: The factor of mu, or of the GNN's correction of a pair's log odds. With 0
+            matching is off, and with 1 it is the paper's.
+    """
 
     temperature: Scalar
-    """T in omega = sigmoid(T (omega* - delta))."""
     bias: Scalar
-    """delta in the same formula; minus infinity turns rejection off."""
     score_weights: Float[Leaf, "2"]
-    """Weights in the track score of existence and of the usual score; the latest score has 1."""
     rare_floor: Scalar
-    """The share of a pair's weight from the rare regimes that the networks cannot take away."""
     score_levels: Float[Leaf, "2"]
-    """Logits in training: the median of false detections, and `high_level` of true ones; or 0."""
     mu_weight: Scalar
-    """The factor of an added mu, or of the GNN's correction of a pair's log odds; 0 for off."""
 
 
 class Groups(NamedTuple):
-    """The parameters of one class."""
+    """All parameters of one class, by group.
+
+    Args:
+        motion: How objects survive, move and change.
+        sensor: What the detector finds, how precise it is, and its false alarms.
+        birth: How objects appear.
+        thresholds: Which objects are kept, and which are reported.
+        calibration: The scales of the GNN's corrections and of the track score.
+    """
 
     motion: Motion
     sensor: Sensor

@@ -53,5 +53,5 @@ def test_a_cycle_is_that_of_the_textbooks_imm(particles, tolerance):
 
     regimes = textbook_cycle()
     expected = *zip(*regimes, strict=True), *merged(regimes)[1:]
-    for ours, theirs in zip(cycle(Gaussian(MEANS, COVARIANCES)), expected, strict=True):
-        np.testing.assert_allclose(ours, theirs, 0, tolerance)
+    for actual, wanted in zip(cycle(Gaussian(MEANS, COVARIANCES)), expected, strict=True):
+        np.testing.assert_allclose(actual, wanted, 0, tolerance)

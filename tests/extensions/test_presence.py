@@ -25,7 +25,7 @@ def test_existence_through_misses_is_that_of_the_forward_algorithm(score):
     model = nebp.plain_model().with_parameters(**CHAIN, survival=0.97, declare_above=0.01)
     tracker = nebp.Tracker(model, report="all")
     for now in range(5):
-        found = tracker.update([[0, 0]], now, score=score)
+        tracks = tracker.update([[0, 0]], now, score=score)
     (p, h, q), g = chances(score), CHAIN["hidden_survival"]
     moves = 0.97 * np.array([[1 - h, h * g], [0, g]])
     moves = np.vstack([np.column_stack([moves, 1 - moves.sum(1)]), [0, 0, 1]])
@@ -33,8 +33,8 @@ def test_existence_through_misses_is_that_of_the_forward_algorithm(score):
     for now in range(5, 10):
         first_found.append(belief @ moves @ [p, q, 0])
         belief = belief @ moves * [1 - p, 1 - q, 1]
-        found = tracker.update([], now)
-        assert found.existence[0] == pytest.approx(belief[:2].sum() / belief.sum(), abs=2e-3)
+        tracks = tracker.update([], now)
+        assert tracks.existence[0] == pytest.approx(belief[:2].sum() / belief.sum(), abs=2e-3)
     fitted_by = counts.next_detection(CHAIN | {"survival": 0.97}, 1, 5)[int(20 * score)]
     np.testing.assert_allclose(fitted_by, first_found, 1e-6)
 
@@ -56,12 +56,12 @@ def simulated_detections(rng, objects=1500, scans=40):
 
 def test_counting_runs_of_misses_recovers_the_chain():
     misses = counts.misses_after(*simulated_detections(np.random.default_rng(0)))
-    found = counts.presence(misses, 0.5)
+    fitted = counts.presence(misses, 0.5)
     for score in (0.3, 0.7):
-        np.testing.assert_allclose(chances(score, found), chances(score), 0.15)
-    assert found["hidden_survival"] == pytest.approx(0.8, abs=0.03)
+        np.testing.assert_allclose(chances(score, fitted), chances(score), 0.15)
+    assert fitted["hidden_survival"] == pytest.approx(0.8, abs=0.03)
 
 
 def test_without_counts_the_chain_has_the_given_p_d():
-    found = counts.presence(counts.NO_MISSES, 0.1, detected=0.7)
-    assert chances(0.2, found)[0] == chances(0.9, found)[0] == pytest.approx(0.7)
+    fitted = counts.presence(counts.NO_MISSES, 0.1, detected=0.7)
+    assert chances(0.2, fitted)[0] == chances(0.9, fitted)[0] == pytest.approx(0.7)

@@ -38,10 +38,10 @@ def test_the_count_is_exact_for_as_many_classes_as_there_are_candidates(seed):
     by_class = records.with_votes_by_class(history, CLASSES)
     np.testing.assert_allclose(by_class.votes, count, 1e-5)
     share = count[:, named] / count.sum(1, keepdims=True)
-    sensor, found = SimpleNamespace(confusion=0.1), SimpleNamespace(label=named)
+    sensor, measurements = SimpleNamespace(confusion=0.1), SimpleNamespace(label=named)
     for tally in history, records.with_candidates(by_class):
         assert (tally.label == count.argmax(1)).all()
-        fit = np.exp(records.log_class_fit(sensor, tally, found))
+        fit = np.exp(records.log_class_fit(sensor, tally, measurements))
         np.testing.assert_allclose(fit, share + 0.1 * (1 - share), 1e-4)
 
 

@@ -37,8 +37,8 @@ def test_residuals_have_scipys_densities(size, tails):
     kind = (lambda S: stats.multivariate_t(shape=S, df=1 / tails)) if tails else None
     kind = kind or (lambda S: stats.multivariate_normal(cov=S))
     expected = [kind(spread + R).logpdf(z) for z, R in zip(points, noises, strict=True)]
-    found = jax.jit(log_residual)(points.T, spread, np.stack(noises, 2), tails)
-    np.testing.assert_allclose(found, expected, 1e-4)
+    actual = jax.jit(log_residual)(points.T, spread, np.stack(noises, 2), tails)
+    np.testing.assert_allclose(actual, expected, 1e-4)
 
 
 @pytest.mark.parametrize("size", [2, 4])
@@ -54,14 +54,14 @@ def test_an_update_mixes_one_kalman_filter_for_each_covariance(size, form):
         rng, H = np.random.default_rng(seed), np.eye(size, 4)
         (P,), R = covariances(rng, 4, 1), covariances(rng, size, 3, decades=2)
         mean, shares = rng.normal(size=4), rng.dirichlet(np.ones(4))[1:]
-        z = np.array([rng.multivariate_normal(H @ mean, H @ P @ H.T + own) for own in R])
+        z = np.array([rng.multivariate_normal(H @ mean, H @ P @ H.T + noise) for noise in R])
         observation = Observation(z.T, H, np.stack(R, 2), np.zeros(3), 0.0)
-        found = update(Gaussian(mean, P), observation, shares)
-        for ours, theirs in zip(
-            found, mixture_of_kalman_filters(mean, P, H, z, R, shares), strict=True
+        actual = update(Gaussian(mean, P), observation, shares)
+        for moment, expected in zip(
+            actual, mixture_of_kalman_filters(mean, P, H, z, R, shares), strict=True
         ):
             np.testing.assert_allclose(
-                ours, theirs, 0, (0.03 if form == "particle" else 1e-4) * P.max()
+                moment, expected, 0, (0.03 if form == "particle" else 1e-4) * P.max()
             )
 
 
@@ -79,21 +79,21 @@ def test_the_models_own_noise_as_a_covariance_changes_nothing_and_a_wide_one_is_
     xy = np.column_stack([2 * time, np.tile([0, 30], 12)]) + rng.normal(0, 0.5, (24, 2))
     model, usual = nebp.plain_model(), np.tile(0.25 * np.eye(2), (24, 1, 1))
     usual[::3] = np.nan
-    plain, given = (
+    plain, with_covariances = (
         nebp.track(model, [nebp.Scene.of(time, xy, covariance=c)])[0] for c in (None, usual)
     )
-    assert_same_boxes(plain, given)
+    assert_same_boxes(plain, with_covariances)
 
     xy[-1, 1], usual[-1] = 36, np.diag([0.25, 100])
     scene, tracker = nebp.Scene.of(time, xy, covariance=usual), nebp.Tracker(model, report="all")
     (tracks,) = nebp.track(model, [scene])
     assert tracks.detection[-1] == 23 and abs(tracks.center[-1, 1] - 30) < 1
     live = [tracker.update(xy[time == t], t, covariance=usual[time == t]) for t in np.unique(time)]
-    assert_same_boxes(tracks, nebp.Boxes.concatenate([own.boxes for own in live]))
+    assert_same_boxes(tracks, nebp.Boxes.concatenate([update.boxes for update in live]))
     frames, origins = nebp.pad_scene(model, 0, scene)
     _, report = nebp.scan(model, 0, jax.random.key(0), nebp.init(model, 4), frames)
-    found = (report.state[..., 1] + origins[:, 1:2])[report.declared]
-    np.testing.assert_allclose(np.sort(found), np.sort(tracks.center[:, 1]), 0, 1e-3)
+    actual = (report.state[..., 1] + origins[:, 1:2])[report.declared]
+    np.testing.assert_allclose(np.sort(actual), np.sort(tracks.center[:, 1]), 0, 1e-3)
 
 
 @pytest.mark.parametrize(

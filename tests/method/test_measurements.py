@@ -23,8 +23,8 @@ def test_a_heap_of_boxes_is_suppressed_as_one_by_one():
         rivals = np.array([n for n in expected if boxes.frame[n] == boxes.frame[row]], int)
         if not (iou_3d(boxes[rivals], boxes[0 * rivals + row]) > 0.1).any():
             expected.append(row)
-    found = survives_nms(boxes, np.zeros(len(boxes), int), 0.1)
-    assert np.flatnonzero(found).tolist() == sorted(expected)
+    survives = survives_nms(boxes, np.zeros(len(boxes), int), 0.1)
+    assert np.flatnonzero(survives).tolist() == sorted(expected)
 
 
 @pytest.mark.parametrize("count", [200, 1700])

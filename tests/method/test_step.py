@@ -24,8 +24,8 @@ def test_knowing_that_there_are_no_velocities_changes_no_result():
     inputs = MODEL, 0, KEY, *second_frame([[1, 1], [2, -1]])
     general, told = step(*inputs)[1], step(*inputs, any_velocity=False)[1]
     assert general.declared.sum() == 2
-    for ours, theirs in zip(told, general, strict=True):
-        np.testing.assert_allclose(ours, theirs, 0, 1e-5)
+    for actual, expected in zip(told, general, strict=True):
+        np.testing.assert_allclose(actual, expected, 0, 1e-5)
 
 
 @pytest.mark.parametrize("velocity", [np.nan, 1.0])
@@ -56,8 +56,8 @@ def test_each_measurement_goes_to_the_first_of_its_strongest_claimants():
         expected = np.zeros(12, bool)
         for j in set(measurement[claim > 0]) - {-1}:
             expected[np.where(measurement == j, claim, 0).argmax()] = True
-        found = jax.jit(_strongest, static_argnums=2)(measurement, claim, 4)
-        np.testing.assert_array_equal(found, expected)
+        matched = jax.jit(_strongest, static_argnums=2)(measurement, claim, 4)
+        np.testing.assert_array_equal(matched, expected)
 
 
 @pytest.mark.medium
