@@ -80,8 +80,7 @@ _WIDEST = 1.2
 
 
 def noise_inputs(graph: Graph, logits: Logits) -> Float[Array, "J inputs"]:
-    """Returns the input of `NoiseNetwork`: each measurement's features in `graph`, and its
-    omega*."""
+    """Returns the input of `NoiseNetwork`: each measurement's features and its omega*."""
     shapes = graph.measurements.shapes
     box = [shapes["box"]] if "box" in shapes else []
     return columns(graph.measurements.motion, *box, jnp.tanh(logits.true_detection / 4))

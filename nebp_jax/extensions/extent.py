@@ -187,8 +187,7 @@ def _log_sizes(box: Box) -> Float[Array, "2 N"]:
 
 
 def _size_noise(sensor: Sensor, score: Float[Array, " N"]) -> Float[Array, "2 N"]:
-    """Returns the variance of the measured log width and log height, for each detection's
-    `score`."""
+    """Returns the variance of a measured log width and log height, for each `score`."""
     return (sensor.size_noise[:, None] * noise_factor(sensor, score)) ** 2 + 1e-6
 
 

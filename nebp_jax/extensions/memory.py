@@ -24,8 +24,7 @@ and change of length."""
 
 
 def memory_size(context_size: int, cameras: bool) -> int:
-    """Returns the width of `Objects.memory`, given the width of the context and the use of
-    cameras."""
+    """Returns the width of `Objects.memory` for this `context_size`, with or without `cameras`."""
     return 2 * (3 + context_size + len(_MISFITS) + cameras * features.CAMERA_FEATURES)
 
 

@@ -215,9 +215,8 @@ def log_class_fit(sensor: Sensor, history: History, measurements: Measurements) 
         class without votes to 0 for a class with all votes.
     """
     columns = zip(history.candidates.T[..., None], history.votes.T[..., None], strict=True)
-    votes = sum(
-        jnp.where(candidate == measurements.label, count, 0) for candidate, count in columns
-    )
+    labels = measurements.label
+    votes = sum(jnp.where(candidate == labels, count, 0) for candidate, count in columns)
     share = votes / (history.votes.sum(1, keepdims=True) + 1e-12)
     return jnp.log(share + (1 - share) * sensor.confusion)
 

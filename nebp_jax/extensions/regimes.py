@@ -67,8 +67,7 @@ class Mixture(NamedTuple):
         return self._replace(parts=jax.vmap(lambda part: part.moved(move))(self.parts))
 
     def log_likelihood(self, observation: Observation) -> Float[Array, "regimes J"]:
-        """Returns each measurement's log likelihood under each regime, plus that regime's log
-        weight."""
+        """Returns each measurement's log likelihood by regime, plus the regime's log weight."""
         by_regime = jax.vmap(lambda part: part.log_likelihood(observation))(self.parts)
         return by_regime + self._log_weights()
 
@@ -158,8 +157,7 @@ def switching(motion: Motion, history: History, dt: Scalar) -> Float[Array, "reg
 
 
 def at_birth(birth: Birth, belief_with: Callable[[AlongAcross], Belief]) -> Mixture:
-    """Returns a new object's mixture. `belief_with` maps a regime's velocity spread to its
-    belief."""
+    """Returns a new object's mixture, given its belief as a function of the velocity's spread."""
     weights = jnp.hstack([1 - birth.rare_shares.sum(), birth.rare_shares])
     spreads = _all_three(birth.birth_velocity, birth.fast_velocity)
     return Mixture(weights, jax.vmap(belief_with)(spreads))

@@ -78,8 +78,7 @@ def seen_from_ego(state: Float[Array, "N 4"], box: Box, scan: Scan) -> Box:
 
 
 def closeness(predicted: Objects, measurements: Measurements) -> PerPair:
-    """Returns a weight for each pair that falls with distance, from 1 at 0 m to a quarter at 4
-    m."""
+    """Returns a weight for each pair that falls with distance: 1 at 0 m, and 0.25 at 4 m."""
     offset = measurements.value[:, :2] - predicted.belief.mean[:, None, :2]
     near = 4 * metre(predicted.box)[:, None]
     return 1 / (1 + (offset[..., 0] ** 2 + offset[..., 1] ** 2) / near**2) ** 2

@@ -289,8 +289,7 @@ def logits(scores: Float[ndarray, " N"]) -> Float[ndarray, " N"]:
 
 
 def _if_used(model: Model, name: str) -> Float[ndarray, "classes sensors+1 *value"] | None:
-    """Returns the `Sensor` parameter of this `name` by class and sensor, or None if it is
-    neutral."""
+    """Returns the `Sensor` parameter `name` by class and sensor, or None if it has no effect."""
     values = by_sensor(model, name)
     return None if (values == NEUTRAL[name]).all() else values
 
@@ -361,8 +360,7 @@ class Preprocessor:
         self._has_twins = model.in_images and may_confuse
 
     def _profiles(self, boxes: Boxes) -> Indices | int:
-        """Returns the `Scan.profile` of each box's sensor, or a single -1 if the model names
-        none."""
+        """Returns the `Scan.profile` of each box, or a single -1 if the model names no sensors."""
         model = self.model
         return profiles(model, sensor_keys(model, boxes.sensor)) if model.sensor_names else -1
 
@@ -487,8 +485,7 @@ The nuScenes benchmark scores nothing beyond 50 m.
 
 
 def with_region_of(scenes: Sequence[Scene], model: Model) -> Model:
-    """Returns `model`, with the paper's region for classes that have none if `scenes` are
-    nuScenes."""
+    """Returns `model`, with the paper's region of interest as its default on nuScenes `scenes`."""
     if data_set_of(scenes).format != "nuscenes":
         return model
     region = np.asarray(model.parameters.region)

@@ -214,8 +214,7 @@ class Model:
 
     @property
     def weighs_looks(self) -> bool:
-        """Whether feature vectors enter the weight beta directly. In the paper they act only by
-        mu."""
+        """Whether feature vectors enter beta directly. In the paper they act only through mu."""
         network = self.config.network
         is_learned = self.weights is not None and "vector" in network.features
         return self.standard is not None and (network.matching == "odds" or not is_learned)

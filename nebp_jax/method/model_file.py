@@ -160,8 +160,7 @@ def with_gnn(model: Model, gnn: nn.Module, variables: Any) -> Model:
 VERSION = 9
 """The version of the model file's format. `compat.py` migrates files of earlier versions."""
 SHIPPED = Path(__file__).parents[1] / "shipped" / "model.npz"
-"""The path of the default model that comes with the package. The other shipped models lie beside
-it."""
+"""The path of the default model in the package. The other shipped models lie beside it."""
 
 
 class Modules(NamedTuple):
@@ -214,7 +213,7 @@ def unpack(
         version: The version of the model's format in that file. Earlier versions are migrated.
         header: The model's header.
         arrays: The file's arrays. Those that do not belong to the model are ignored.
-        places: The `places` that an older checkpoint stores, for `compat.upgraded`.
+        places: The grid index of each tuned parameter, in checkpoints of formats 1 and 2.
         modules: The user's Flax modules, if the model was trained with any.
 
     Returns:

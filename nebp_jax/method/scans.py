@@ -112,14 +112,12 @@ class Schedule(NamedTuple):
 
     @property
     def shares(self) -> Float[ndarray, " scans"]:
-        """The share of a full look at all objects that each scan is: 1, unless it is part of a
-        sweep."""
+        """The share of a look at all objects that each scan is. It is 1 outside a sweep."""
         return self.since / np.maximum(self.since, self.sweep + 1e-30)
 
     @property
     def is_partial_sweep(self) -> Bool[ndarray, " scans"]:
-        """Whether each scan is a small part of a sweep, and so reports only the objects it
-        detects."""
+        """Whether each scan is a small part of a sweep, which reports only detected objects."""
         is_alone = np.bincount(self.frame)[self.frame] == 1
         return is_alone & (self.since > 0) & (self.shares < 0.75)
 

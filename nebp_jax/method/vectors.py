@@ -75,8 +75,7 @@ def is_absent(vectors: Vectors) -> Bool[ndarray, " N"]:
 
 
 def _level(standard: Whitening) -> tuple[float, float]:
-    """Returns the mean and the standard deviation of one vector's values that `standard`
-    expects."""
+    """Returns the mean and standard deviation that `standard` expects of a vector's values."""
     mean = np.asarray(standard.mean)
     return mean.mean(), np.hypot(mean.std(), float(standard.spread))
 
