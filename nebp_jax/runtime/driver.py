@@ -199,9 +199,9 @@ def _in_tiles(engine: Engine, header: Sequence[float], crowd: _Task) -> Result:
     tasks, cores = [], []
     for object_rows, scan_rows, in_core in zip(*tiles, strict=True):
         cores.append(identities[np.concatenate([object_rows, len(mean) + scan_rows])[in_core]])
-        state = take(crowd.state, object_rows[object_rows >= 0])
-        scan = take(crowd.measurements, scan_rows[scan_rows >= 0])
-        tasks.append(_Task(crowd.stream, state, scan))
+        tile_state = take(crowd.state, object_rows[object_rows >= 0])
+        tile_scan = take(crowd.measurements, scan_rows[scan_rows >= 0])
+        tasks.append(_Task(crowd.stream, tile_state, tile_scan))
     start = functools.partial(_start, engine, TILE, header)
     batches = _batches(engine, TILE, tasks)
     results = map_in_threads(lambda batch: _finish(*start(batch)), batches, worker_count())
