@@ -1,5 +1,6 @@
 site_name: nebp_jax
 site_description: Neural enhanced belief propagation for multi-object tracking, in JAX
+exclude_docs: "*.py*"
 theme:
   name: readthedocs
   navigation_depth: 3
@@ -18,6 +19,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/reference.py]
             docstring_style: google
             heading_level: 3
             show_root_heading: true
@@ -25,7 +27,13 @@ plugins:
             show_source: false
             members_order: source
             inherited_members: true
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # These members serve the package's own modules, and are no part of the public API.
+              - "!^(network_classes|told_classes|weighs_looks|gnn|corrects|uses_context|from_sources)$"
+              - "!^(uses_cameras|pools_classes|leaders|parameters_of|widened|serving|changed)$"
+              - "!^(without_empty_sizes|first_fault|of_cameras|least_existence|best_tracks|summary)$"
+              - "!^(from_dict|by_name)$"
 nav:
   - index.md
   - Track:

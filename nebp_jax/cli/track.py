@@ -207,8 +207,8 @@ def _demonstrate(options: Options, model: Model) -> None:
     with tempfile.TemporaryDirectory() as root:
         splits = {"demo": [_DEMO_SEED + options.seed % 2**32]}
         write_dataset(root, splits, _DEMO_WORLD, ("lidar", "patches"))
-        paths = {"dataroot": root, "split": "demo"}
-        (scene,) = inputs.read_scenes(Path(root, "detections.json"), truth=True, **paths)
+        detections = Path(root, "detections.json")
+        (scene,) = inputs.read_scenes(detections, dataroot=root, split="demo", truth=True)
         sources: Sources = {"bev": open_store(Path(root, "patches")), "lidar": LidarSource()}
         for name, tracker in models.items():
             (tracks,) = _track(options, tracker, [scene], sources, bool(options.adapt))
