@@ -30,7 +30,9 @@ from nebp_jax.training.search import TEMPERATURES
 from nebp_jax.training.validation import labelled_predictions, network_accuracy, split_by_drive
 
 VARIANTS = ("bp", "nebp-m", "nebp-a", "nebp-r", "nebp-nc", "nebp")
+"""The methods of the paper's ablation study. Each has a flagfile in `configs/ablations`."""
 _AT_INFERENCE = {"rejection", "matching", "calibrate"}
+"""The settings that act only after the GNN has been trained."""
 _PIECES: dict[str, dict[str, Any]] = {
     "score_likelihood": {"score_likelihood": False},
     "oriented_noise": {"oriented_noise": False},
@@ -41,9 +43,22 @@ _PIECES: dict[str, dict[str, Any]] = {
 }
 """The departures from the paper as they are added, each with the settings that leave it out."""
 
+Tables = Iterator[tuple[str, Table]]
+"""The tables of a study, each with its name, as they are finished."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Task:
+    """One detector's data, on which a study trains and evaluates.
+
+    Args:
+        name: The detector's name, for tables and folders.
+        fit: The scenes to train on.
+        check: The scenes to report on.
+        protocol: The classes and the rules of scoring.
+        sources: The sources of sensor features, by name.
+    """
+
     name: str
     fit: list[Scene]
     check: list[Scene]
@@ -51,30 +66,52 @@ class Task:
     sources: Sources
 
     def trained(self, folder: Path, config: TrainingConfig) -> Model:
-        """Trains in `folder`, unless that run has been finished there before."""
+        """Trains a model on the `fit` scenes, unless the same run was finished before.
+
+        Args:
+            folder: The folder of the run.
+            config: The settings of training.
+
+        Returns:
+            The trained model.
+        """
         if (folder / "model.npz").exists():
             model = load_model(folder)
             wanted = describe(self.fit, config, self.sources, self.protocol)
             if model.trained_on != "{}" and not differences(model.trained_on, wanted):
                 return model
         logging.info("training in %s", folder)
-        return train(
-            self.fit, config, sources=self.sources, protocol=self.protocol, output_dir=folder
-        )
+        sources, protocol = self.sources, self.protocol
+        return train(self.fit, config, sources=sources, protocol=protocol, output_dir=folder)
 
     def _tracks(self, model: Model) -> list[Boxes]:
+        """Tracks the `check` scenes with `model` as it is, without adapting it."""
         return track(model, self.check, sources=self.sources, fallback=None, adapt=False)
 
     def evaluation(self, model: Model) -> Evaluation:
+        """Tracks the `check` scenes, which must hold 3-D boxes or points, and scores the tracks.
+
+        Args:
+            model: The model.
+
+        Returns:
+            AMOTA and the other figures of nuScenes's evaluation.
+        """
         return on_the_ground(self.check, self._tracks(model), self.protocol)
 
     def figures(
         self, model: Model, baseline: Model | None = None, by_class: bool = False
     ) -> dict[str, float]:
-        """Returns a row of a table: HOTA's figures for video, and otherwise AMOTA's and GOSPA's.
+        """Tracks the `check` scenes, and makes a row of a table from the scores.
 
-        A `baseline` adds the margin over it, which on the ground has a 95 % interval. `by_class`
-        adds the AMOTA of each class.
+        Args:
+            model: The model.
+            baseline: A model to compare with. It adds the margin over that model, which has a 95 %
+                interval except in video.
+            by_class: Whether to add the AMOTA of each class.
+
+        Returns:
+            The figures by name: HOTA's for video, and otherwise AMOTA's and GOSPA's.
         """
         if model.in_images:
             main = evaluate(self.check, self._tracks(model), self.protocol).overall
@@ -97,9 +134,13 @@ class Task:
 
 
 def _variant(task: Task, folder: Path, config: TrainingConfig, whole: TrainingConfig) -> Model:
-    """As in the paper, a variant that only turns an output of the GNN off shares NEBP's weights."""
-    ours, theirs = settings.flatten(config), settings.flatten(whole)
-    changed = {name for name in ours if ours[name] != theirs[name]}
+    """Trains one variant of the ablation study, with the settings `config`, in `folder`.
+
+    As in the paper, a variant that only turns an output of the GNN off shares its weights with the
+    full NEBP, whose settings are `whole`.
+    """
+    values, of_whole = settings.flatten(config), settings.flatten(whole)
+    changed = {name for name in values if values[name] != of_whole[name]}
     if changed and changed <= _AT_INFERENCE:
         task.trained(folder.with_name("nebp"), whole)
         trained_on = describe(task.fit, config, task.sources, task.protocol)
@@ -109,8 +150,18 @@ def _variant(task: Task, folder: Path, config: TrainingConfig, whole: TrainingCo
 
 def paper_experiments(
     tasks: Sequence[Task], configs: Mapping[str, TrainingConfig], folder: Path
-) -> Iterator[tuple[str, Table]]:
-    """Yields ablations and temperatures for the first detector, and then BP and NEBP for all."""
+) -> Tables:
+    """Repeats the experiments of the paper's "Numerical Results".
+
+    Args:
+        tasks: The data of each detector.
+        configs: The settings of each of `VARIANTS`.
+        folder: The folder for the trained models.
+
+    Yields:
+        The tables "ablations" and "temperatures" for the first detector, and then "detectors",
+        which has BP and NEBP for every detector.
+    """
     first, runs = tasks[0], folder / tasks[0].name
     models = {n: _variant(first, runs / n, configs[n], configs["nebp"]) for n in configs}
     ablations = {name: first.figures(model, models["bp"]) for name, model in models.items()}
@@ -130,57 +181,74 @@ def paper_experiments(
 # What each departure from the paper gains, by cross-validation over the training drives.
 
 
-def cross_validate(task: Task, folder: Path, config: TrainingConfig) -> dict[str, float]:
-    """Each fold is scored alone, since the scores of two models do not share a scale.
+def _cross_validate(task: Task, folder: Path, config: TrainingConfig) -> dict[str, float]:
+    """Scores the settings `config` by training on each half of the training drives of `task`.
 
-    A class's figures are then averaged over the folds, weighted by its true boxes in each.
+    Each half is scored alone, since the track scores of two models do not share a scale. A class's
+    figures are then averaged over the halves, weighted by its true boxes in each. Returns the mean
+    AMOTA and AMOTP of the classes, and all identity switches. The runs go into `folder`.
     """
     folds, tables = split_by_drive(task.fit, 2), []
     if not all(folds):
         raise InputError("cross-validation needs training scenes from two drives or more")
     for number in range(2):
-        own = dataclasses.replace(task, fit=folds[number], check=folds[1 - number])
-        rows = own.evaluation(own.trained(folder / str(number), config)).by_class.values()
+        fold = dataclasses.replace(task, fit=folds[number], check=folds[1 - number])
+        rows = fold.evaluation(fold.trained(folder / str(number), config)).by_class.values()
         tables.append([[row[name] for name in ("gt", "amota", "amotp", "ids")] for row in rows])
     weight, amota, amotp, ids = np.nan_to_num(tables).transpose(2, 0, 1)
     weight = weight / np.maximum(weight.sum(0), 1) / weight.any(0).sum()
     return {"amota": (weight * amota).sum(), "amotp": (weight * amotp).sum(), "ids": ids.sum()}
 
 
-def pieces_experiments(
-    task: Task, config: TrainingConfig, folder: Path
-) -> Iterator[tuple[str, Table]]:
+def pieces_experiments(task: Task, config: TrainingConfig, folder: Path) -> Tables:
+    """Measures what each departure from the paper gains, by adding one after another to plain BP.
+
+    Args:
+        task: The data. Only its training scenes are used, by cross-validation.
+        config: The settings with all departures on.
+        folder: The folder for the trained models.
+
+    Yields:
+        The table "pieces", with a row for each addition.
+    """
     table = {}
     for count, name in enumerate(["plain BP", *(f"+ {piece}" for piece in _PIECES)]):
         left_out = {k: v for piece in list(_PIECES.values())[count:] for k, v in piece.items()}
-        table[name] = cross_validate(task, folder / str(count), settings.override(config, left_out))
+        variant = settings.override(config, left_out)
+        table[name] = _cross_validate(task, folder / str(count), variant)
     yield "pieces", table
 
 
 # What each source of shape features is worth.
 
 
-def separation(task: Task, model: Model) -> dict[str, float]:
-    """How well omega, and the detection score alone, tell true detections from false ones."""
-    distance, surveys = task.protocol.match_distance, []
-    for scene in task.check:
-        surveys += labelled_predictions(
-            model, [prepare(model, scene, task.sources)], task.sources, distance
-        )
-    found = network_accuracy(concatenate(surveys))
-    return {name: found[name] for name in ("omega AUC", "score AUC")}
+def _separation(task: Task, model: Model) -> dict[str, float]:
+    """Measures how well omega* and the detector's score find the true detections in `check`."""
+    distance, labelled = task.protocol.match_distance, []
+    for scene in task.check:  # One at a time, so that memory holds the features of only one.
+        prepared = prepare(model, scene, task.sources)
+        labelled += labelled_predictions(model, [prepared], task.sources, distance)
+    accuracy = network_accuracy(concatenate(labelled))
+    return {name: accuracy[name] for name in ("omega AUC", "score AUC")}
 
 
-def features_experiments(
-    task: Task, config: TrainingConfig, folder: Path
-) -> Iterator[tuple[str, Table]]:
-    """BP, NEBP with motion alone, and NEBP with each of the configured sources alone."""
+def features_experiments(task: Task, config: TrainingConfig, folder: Path) -> Tables:
+    """Measures what each source of shape features is worth.
+
+    Args:
+        task: The data.
+        config: The settings, whose `features` name the sources to compare.
+        folder: The folder for the trained models.
+
+    Yields:
+        The table "features", with rows for BP, NEBP with motion alone, and NEBP with each source.
+    """
     table = {}
     for name in ("motion", *config.tracker.network.features):
-        own = settings.override(config, {"features": () if name == "motion" else (name,)})
-        model = task.trained(folder / name, own)
+        variant = settings.override(config, {"features": () if name == "motion" else (name,)})
+        model = task.trained(folder / name, variant)
         if name == "motion":
             unknown = {"omega AUC": np.nan, "score AUC": np.nan}
             table["bp"] = {"amota": task.evaluation(model.plain()).overall["amota"], **unknown}
-        table[name] = {"amota": task.evaluation(model).overall["amota"], **separation(task, model)}
+        table[name] = {"amota": task.evaluation(model).overall["amota"]} | _separation(task, model)
     yield "features", table

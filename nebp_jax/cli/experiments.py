@@ -1,4 +1,4 @@
-"""The experiments command."""
+"""Runs the experiments command, which carries out a study and prints and saves its tables."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from nebp_jax.sensors.sources import check_scenes
 from nebp_jax.training.config import TrainingConfig
 
 _ONE_DETECTOR = {"features": studies.features_experiments, "pieces": studies.pieces_experiments}
-"""The studies that take one file of detections."""
+"""The studies that take one file of detections, by their names for --study."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +26,8 @@ class Options:
     TOPICS: ClassVar = {"Needed": ("detections", "output_dir")}
 
     study: str = "paper"
-    """paper (its ablations, temperatures and detectors), features, or pieces."""
+    """The study to run: paper (its ablations, temperatures and detectors), features (what each
+    source of features is worth), or pieces (what each departure from the paper gains)."""
     detections: tuple[str, ...] = ()
     """Each detector's file for the training split."""
     check_detections: tuple[str, ...] = ()
@@ -38,7 +39,7 @@ class Options:
     feature_store: str = ""
     """For bev features: each detector's store or folder of stores, or one that all share."""
     check_feature_store: str = ""
-    """Likewise for the split that is reported on, if --feature_store does not hold it too."""
+    """Each detector's store for the split that is reported on, if --feature_store lacks it."""
     overrides: str = ""
     """Flags of train.py that apply to every variant, with spaces between them."""
     image_detections: tuple[str, ...] = ()
@@ -47,9 +48,10 @@ class Options:
 
 
 def _config(options: Options, flagfile: Path) -> TrainingConfig:
-    """Reads a variant's flagfile, and applies the overrides.
+    """Returns a variant's settings: those of its `flagfile`, with the --overrides of `options`.
 
-    What the flagfile changes in the paper's settings outlasts the overrides.
+    In the paper's study, a setting in which the flagfile differs from `paper.cfg` cannot be
+    overridden, since it is what makes the variant an ablation.
     """
 
     def read(*arguments: str) -> TrainingConfig:
@@ -64,7 +66,7 @@ def _config(options: Options, flagfile: Path) -> TrainingConfig:
 
 
 def _stores(options: Options, detector: int) -> list[str]:
-    """The folders that hold the features of one detector, for both splits."""
+    """Returns the folders that hold the features of detector number `detector`, for both splits."""
     stores, detectors = [], len(options.detections)
     for flag in ("feature_store", "check_feature_store"):
         folders = command.folders_in(getattr(options, flag))
@@ -78,7 +80,7 @@ def _stores(options: Options, detector: int) -> list[str]:
 
 
 def _names(paths: Sequence[str]) -> list[str]:
-    """Each detector is named after its file or, if that does not tell them apart, its folder."""
+    """Names each detector after its file in `paths` or, if names then repeat, after its folder."""
     stems = [Path(path).name.partition(".")[0] for path in paths]
     for names in (stems, [Path(path).absolute().parent.name for path in paths]):
         if len(set(names)) == len(paths):
@@ -88,11 +90,11 @@ def _names(paths: Sequence[str]) -> list[str]:
 
 
 def _tasks(options: Options, config: TrainingConfig) -> list[studies.Task]:
-    """Reads each detector's scenes for both splits, and opens their sources."""
-    others = options.check_detections or options.detections
-    if len(others) != len(options.detections):
+    """Reads each detector's scenes for both splits, and opens the sources that `config` needs."""
+    check_paths = options.check_detections or options.detections
+    if len(check_paths) != len(options.detections):
         raise InputError("--check_detections must name as many files as --detections")
-    checked = dataclasses.replace(options.data, split=options.check_split)
+    check_data = dataclasses.replace(options.data, split=options.check_split)
 
     def read(data: DataConfig, path: str) -> list[Scene]:
         scenes = read_dataset(data, path, with_truth=True).scenes
@@ -100,14 +102,14 @@ def _tasks(options: Options, config: TrainingConfig) -> list[studies.Task]:
 
     tasks: list[studies.Task] = []
     for number, name in enumerate(_names(options.detections)):
-        path, other = options.detections[number], others[number]
+        check_path = check_paths[number]
         sources = command.open_sources(config.tracker.network.features, _stores(options, number))
-        fit = read(options.data, path)
-        check = [] if options.study == "pieces" else read(checked, other)
+        fit = read(options.data, options.detections[number])
+        check = [] if options.study == "pieces" else read(check_data, check_path)
         if options.study != "paper" and in_images(fit):
             raise InputError(f"study: '{options.study}' is not for boxes in images")
         if shared := {scene.name for scene in fit} & {scene.name for scene in check}:
-            raise InputError(f"{other}: scene {min(shared)} would be trained and reported on")
+            raise InputError(f"{check_path}: scene {min(shared)} would be trained and reported on")
         check_scenes(sources, fit + check)  # Now, and not after hours of training.
         tasks.append(studies.Task(name, fit, check, protocol_of(fit), sources))
     return tasks
@@ -115,6 +117,11 @@ def _tasks(options: Options, config: TrainingConfig) -> list[studies.Task]:
 
 @protecting_inputs()
 def run(options: Options) -> None:
+    """Runs one study. It prints each table, and writes it as JSON into the output folder.
+
+    Args:
+        options: The command's flags.
+    """
     command.require(options, "detections", "output_dir")
     folder = prepare_folder(options.output_dir)
     if options.study == "paper":
@@ -134,4 +141,5 @@ def run(options: Options) -> None:
 
 
 def main() -> None:
+    """Runs the command with the flags of the command line, and exits."""
     command.run(run, Options())

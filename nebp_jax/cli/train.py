@@ -1,4 +1,4 @@
-"""The train command: training on one host or several, or adapting without labels."""
+"""Runs the train command, which trains on one host or several, or adapts without labels."""
 
 import dataclasses
 import logging
@@ -24,6 +24,7 @@ _ADAPT_REFUSAL = (
     "--adapt replaces no model that was trained or changed, but only one that it is known to have "
     "written; name another --output_dir"
 )
+"""The end of the error that --adapt gives rather than overwrite a user's model."""
 _VISIBLE_DEVICES = ("jax_cuda_visible_devices", "jax_rocm_visible_devices")
 """The settings by which JAX limits a process to some of its host's devices."""
 
@@ -44,17 +45,18 @@ class Options:
     output_dir: str = ""
     """The folder for the model, the checkpoint and the logs."""
     feature_store: str = ""
-    """Maps or patches, for bev features: a store, a folder of stores, or several with commas."""
+    """The maps or patches of bev features: a store, a folder of stores, or several with
+    commas."""
     data: DataConfig = DataConfig()
     training: TrainingConfig = TrainingConfig()
     coordinator: str = ""
     """For several hosts: host:port of the first, or 'auto' on a TPU pod or under Slurm."""
     hosts: int = 1
-    """How many hosts there are."""
+    """The number of hosts that train together."""
     host_index: int = 0
     """This host's number, from 0."""
     adapt: bool = False
-    """Do without truth: estimate the model from the detections, starting from the shipped one."""
+    """Use no ground truth: estimate the model from the detections, starting from a shipped one."""
     image_detections: tuple[str, ...] = ()
     """A 2-D detector's boxes: COCO results for nuScenes, or folders of class folders for KITTI."""
 
@@ -63,7 +65,7 @@ class Options:
 
 
 def _shares_its_host() -> bool:
-    """Whether Slurm or Open MPI has started more processes than there are hosts."""
+    """Says whether Slurm or Open MPI has started more processes than there are hosts."""
     env = os.environ
     if "OMPI_COMM_WORLD_LOCAL_SIZE" in env:
         return int(env["OMPI_COMM_WORLD_LOCAL_SIZE"]) > 1
@@ -72,7 +74,11 @@ def _shares_its_host() -> bool:
 
 
 def _initialize(*address: str | int) -> None:
-    """Under those launchers JAX keeps one device a process. One that has its host needs all."""
+    """Connects this process to the others, at `address` or else as its launcher tells.
+
+    Under Slurm and Open MPI, JAX gives each process only one device. A process that is alone on its
+    host gets all devices back.
+    """
     before = {name: jax.config.values[name] for name in _VISIBLE_DEVICES}
     jax.distributed.initialize(*address)  # type: ignore[arg-type]
     if not _shares_its_host() and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
@@ -81,7 +87,17 @@ def _initialize(*address: str | int) -> None:
 
 
 def join_hosts(coordinator: str, hosts: int, host_index: int) -> None:
-    """Joins the processes of a training run on several hosts. With one host it does nothing."""
+    """Joins the processes of a training run on several hosts. With one host it does nothing.
+
+    Args:
+        coordinator: host:port of the first host; "auto" on a TPU pod or under Slurm or Open MPI; or
+            "" for one host.
+        hosts: The number of hosts.
+        host_index: This host's number, from 0.
+
+    Raises:
+        InputError: The arguments do not describe a cluster, or "auto" finds none.
+    """
     if coordinator == "auto":
         try:
             _initialize()
@@ -103,20 +119,20 @@ def join_hosts(coordinator: str, hosts: int, host_index: int) -> None:
 
 
 def _adapt(options: Options, folder: Path) -> None:
+    """Estimates a model from the detections that `options` name, and writes it into `folder`."""
     path, digests = folder / "model.npz", command.recorded_digests(folder)
     command.check_replaceable([path], digests, _ADAPT_REFUSAL)
-    given, defaults = settings.flatten(options.training), settings.flatten(TrainingConfig())
-    changed = {name for name in given if given[name] != defaults[name]}
+    flags, defaults = settings.flatten(options.training), settings.flatten(TrainingConfig())
+    changed = {name for name in flags if flags[name] != defaults[name]}
     changed |= {"truth"} if options.data.truth else set()
     if idle := changed - {"method", "belief", "join", "region"}:
         logging.warning("%s: no effect with --adapt", ", ".join(sorted(idle)))
-    datasets = [read_dataset(options.data, path) for path in options.detections]
-    scenes = [scene for dataset in datasets for scene in dataset.scenes]
+    scenes = [s for path in options.detections for s in read_dataset(options.data, path).scenes]
     model = load_model(cameras=bool(options.image_detections), video=in_images(scenes))
-    model = model.plain() if given["method"] == "bp" else model
-    model = model.with_belief(given["belief"]).with_join(*given["join"])
+    model = model.plain() if flags["method"] == "bp" else model
+    model = model.with_belief(flags["belief"]).with_join(*flags["join"])
     logging.info("estimating a model from %d frames", sum(map(len, scenes)))
-    model = adapt(scenes, model.with_parameters(region=given["region"] or np.inf))
+    model = adapt(scenes, model.with_parameters(region=flags["region"] or np.inf))
     with command.generating(folder, _ADAPT_REFUSAL) as scratch:
         save_model(scratch / path.name, model)
     logging.info("wrote %s", path)
@@ -124,7 +140,12 @@ def _adapt(options: Options, folder: Path) -> None:
 
 @protecting_inputs()
 def run(options: Options) -> None:
-    if usual := not options.detections and options.data.or_usual():
+    """Reads the data, trains or adapts a model, and writes it into the output folder.
+
+    Args:
+        options: The command's flags.
+    """
+    if not options.detections and (usual := options.data.or_usual()):
         options = dataclasses.replace(options, detections=(usual,))
     command.require(options, "detections", "output_dir")
     folder, config = prepare_folder(options.output_dir), options.training
@@ -144,4 +165,5 @@ def run(options: Options) -> None:
 
 
 def main() -> None:
+    """Runs the command with the flags of the command line, and exits."""
     command.run(run, Options())

@@ -1,4 +1,4 @@
-"""All the settings of a training run. Their defaults are our best; see configs/default.cfg."""
+"""Gathers and checks the settings of a training run. The defaults equal configs/default.cfg."""
 
 import dataclasses
 from typing import Any
@@ -19,18 +19,36 @@ _NOT_NEGATIVE = ("seed", "region", "unrolled_epochs", "class_search_frames")
 
 @dataclasses.dataclass(frozen=True)
 class TrainingConfig:
+    """All settings of a training run. `training_config` makes one from the names of flags.
+
+    Args:
+        tracker: The design of the filter and of its networks.
+        fitting: The settings for fitting the statistical model to the ground truth.
+        optimizer: The settings for training the networks.
+        search: The settings for tuning BP and for calibrating the networks.
+        method: "nebp", or "bp" for a tracker without networks.
+        validation_share: The largest share of the scenes that is held out for validation.
+        chunk_scenes: The number of scenes that each device tracks at a time for training examples.
+        seed: The seed of all random draws.
+
+    Raises:
+        InputError: A setting lies outside its range.
+    """
+
     tracker: TrackerConfig = dataclasses.field(default_factory=TrackerConfig)
     fitting: FittingConfig = dataclasses.field(default_factory=FittingConfig)
     optimizer: OptimizerConfig = dataclasses.field(default_factory=OptimizerConfig)
     search: SearchConfig = dataclasses.field(default_factory=SearchConfig)
     method: str = "nebp"
-    """nebp, or bp to fit and tune a tracker without networks."""
+    """The tracker to train: nebp, or bp to fit and tune a tracker without networks."""
     validation_share: float = 0.1
-    """Hold out whole drives up to this share of the scenes, and keep the epoch best on them."""
+    """The largest share of the scenes to hold out for validation, in whole drives (groups of
+    similar scenes). The networks of the epoch that tracks them best are kept."""
     chunk_scenes: int = 16
-    """Scenes that each device rolls out at a time. A checkpoint follows each such chunk."""
+    """The number of scenes that each device tracks at a time to make training examples. A
+    checkpoint is written after each such chunk."""
     seed: int = 0
-    """Of everything that is random."""
+    """The seed of all random draws."""
 
     def __post_init__(self) -> None:
         values = settings.flatten(self)
@@ -49,7 +67,19 @@ class TrainingConfig:
 
 
 def training_config(**values: Any) -> TrainingConfig:
-    """The defaults, but for `values`, which are named as the flags of `train.py` are."""
+    """Returns the settings of a training run, for `train` and `initial_model`.
+
+    Args:
+        **values: Settings by the names of the flags of `train.py`, such as `epochs=2`,
+            `tune=False` or `features=("box", "vector")`. All others keep their defaults, which
+            are those of `configs/default.cfg`.
+
+    Returns:
+        The settings, as a frozen dataclass.
+
+    Raises:
+        InputError: There is no setting of such a name, or a value lies outside its range.
+    """
     if unknown := set(values) - set(settings.flatten(TrainingConfig())):
         raise InputError(f"{min(unknown)}: there is no such training setting")
     return settings.override(TrainingConfig(), values)

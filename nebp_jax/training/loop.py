@@ -1,8 +1,7 @@
-"""Trains the networks on the tracker's own rollouts, a chunk of scenes at a time."""
+"""Trains the networks on the tracker's own runs ("rollouts"), a chunk of scenes at a time."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -21,14 +20,30 @@ from nebp_jax.training.search import Judge, mean_amota
 
 
 class Validation(NamedTuple):
-    """Held-out scenes: some give losses after each chunk, and `judge` rates each epoch on all."""
+    """The held-out scenes on which the networks are checked while they train.
+
+    Args:
+        scenes: The scenes. The first few give the validation losses after each chunk.
+        judge: Gives a model's AMOTA on the held-out scenes, after each epoch.
+    """
 
     scenes: Sequence[Scene]
     judge: Judge
 
 
 def plan_chunks(scenes: Sequence[Scene], config: TrainingConfig, epochs: int) -> list[list[Scene]]:
-    """The chunks of all epochs. Memory holds two at a time, however many scenes there are."""
+    """Shuffles the scenes for each epoch, and splits them into chunks.
+
+    Memory holds the examples of two chunks at a time, however many scenes there are.
+
+    Args:
+        scenes: The training scenes.
+        config: The settings, for their seed and `chunk_scenes`.
+        epochs: The number of passes over the scenes.
+
+    Returns:
+        The chunks of all epochs, in the order of training.
+    """
     count = -(-len(scenes) // (config.chunk_scenes * jax.device_count()))
     chunks = []
     for epoch in range(epochs):
@@ -45,63 +60,78 @@ def train_chunks(
     config: TrainingConfig,
     validation: Validation | None,
 ) -> Iterator[Checkpoint]:
-    """Goes on from `start`, and yields whenever the history has grown: a few times in each chunk.
+    """Trains the GNN on one chunk of scenes after another.
 
-    While the optimiser works on one chunk, the next is rolled out with the weights from before it.
-    The optimiser's state in what it yields is that after the last whole chunk. The weights of the
-    epoch that `validation` rates highest are kept; without it, the last.
+    While the optimiser works on one chunk, a thread tracks the next with the weights from before.
+
+    Args:
+        model: The model whose GNN is trained. Its weights are taken from `start`.
+        start: The state to go on from. The chunks that it has finished are skipped.
+        chunks: The chunks of all epochs, from `plan_chunks`.
+        sources: The sources of sensor features, by name.
+        config: The settings.
+        validation: The held-out scenes. The epoch that tracks them best gives `best_weights`.
+            Without them, the last epoch does.
+
+    Yields:
+        The state of the run whenever its history has grown, which is a few times in each chunk.
+        The optimiser's state in it is that after the last whole chunk.
     """
-    settings, devices, run = config.optimizer, jax.local_device_count(), start
-    update = optimizer.make_update(model, settings)
+    run, devices, batch_size = start, jax.local_device_count(), config.optimizer.batch_size
+    update = optimizer.make_update(model, config.optimizer)
     roller = Roller(sources, config.fitting.match_distance)
-    # As many scenes as half a chunk, which keeps their losses cheap.
-    few = validation.scenes[: -(-len(chunks[0]) // 2)] if validation else []
 
     def roll_out(weights: Any, scenes: Sequence[Scene], number: int) -> list[Stacks]:
+        """Tracks `scenes` with these weights, and returns each local device's examples."""
         current = optimizer.with_weights(model, weights)
         return roller.by_device(current, scenes, config.seed + number)
 
     def descend(state: Any, calls: Sequence[Call], first: float, pace: float) -> Any:
-        """The state after `calls`, and the mean losses. Each step takes the run `pace` further."""
+        """Runs the optimiser over `calls`, and returns its new state and the mean losses by name.
+
+        The share of the run that is done starts at `first`, and grows by `pace` with each step.
+        """
         descent, steps = optimizer.Descent(state, np.zeros((devices, 2), np.float32)), 0
         for call in calls:
             examples = call.batches()
             progress = np.float32(first + pace * (steps + np.arange(examples.same_object.shape[1])))
             jax.block_until_ready(descent)  # Else the host would gather all batches ahead.
-            given = optimizer.replicate((np.int32(call.steps), progress), devices)
-            descent, steps = update(descent, examples, *given), steps + call.steps
+            schedule = optimizer.replicate((np.int32(call.steps), progress), devices)
+            descent = update(descent, examples, *schedule)
+            steps += call.steps
         means = optimizer.first_replica(descent.losses) / max(steps, 1)
         return descent.state, dict(zip(Losses._fields, means.tolist(), strict=True))
 
-    def start_rollout(weights: Any, number: int) -> Future[list[Stacks]]:
-        scenes = chunks[number] if number < len(chunks) else []
-        return in_background(roll_out, weights, scenes, number)
-
-    coming = start_rollout(run.rollout_weights, run.chunks)
+    upcoming = [*chunks, []]  # Nothing is tracked after the last chunk.
+    coming = in_background(roll_out, run.rollout_weights, upcoming[run.chunks], run.chunks)
     for number in range(start.chunks, len(chunks)):
-        calls = deal(model, coming.result(), settings.batch_size, (config.seed, number))
-        coming = start_rollout(run.state.weights, number + 1)
-        state, steps = optimizer.replicate(run.state, devices), sum(call.steps for call in calls)
-        points, done = int(np.clip(len(calls), 1, POINTS_PER_CHUNK)), 0
+        calls = deal(model, coming.result(), batch_size, (config.seed, number))
+        coming = in_background(roll_out, run.state.weights, upcoming[number + 1], number + 1)
+        state = optimizer.replicate(run.state, devices)
+        steps, done = sum(call.steps for call in calls), 0
+        pace = 1 / (len(chunks) * max(steps, 1))
+        points = int(np.clip(len(calls), 1, POINTS_PER_CHUNK))
         for point in range(points):
             part = calls[point * len(calls) // points : (point + 1) * len(calls) // points]
-            pace = 1 / (len(chunks) * max(steps, 1))
             state, means = descend(state, part, number / len(chunks) + done * pace, pace)
             done += sum(call.steps for call in part)
-            epoch = (number + (done / steps if steps else 1)) * settings.epochs / len(chunks)
-            figures = {"epoch": epoch, **means}
+            chunks_done = number + (done / steps if steps else 1)
+            figures = {"epoch": chunks_done * config.optimizer.epochs / len(chunks), **means}
             run = dataclasses.replace(run, history=[*run.history, figures])
             if done < steps:
                 yield run
-        del calls, part
+        del calls, part  # They hold this chunk's examples.
 
         run.rollout_weights = run.state.weights
-        run.state, run.chunks = jax.tree.map(optimizer.first_replica, state), number + 1
+        run.state = jax.tree.map(optimizer.first_replica, state)
+        run.chunks = number + 1
         if validation is None:
             run.best_weights = run.state.weights
-        else:  # Beyond the end of the run the update only measures, so nothing more is compiled.
-            held_out = roll_out(run.state.weights, few, 0)
-            calls = deal(model, held_out, settings.batch_size, (config.seed, 0))
+        else:
+            # Half a chunk of scenes keeps the validation losses cheap. Beyond the end of the run
+            # the update changes no weights, so it can measure them without compiling anything new.
+            few = validation.scenes[: -(-len(chunks[0]) // 2)]
+            calls = deal(model, roll_out(run.state.weights, few, 0), batch_size, (config.seed, 0))
             _, means = descend(state, calls, 2, 0)
             figures |= {f"validation_{name}": mean for name, mean in means.items()}
             if figures["epoch"].is_integer():

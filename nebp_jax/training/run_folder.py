@@ -1,6 +1,6 @@
-"""Keeps what a run leaves in its folder, so that it can be followed and resumed.
+"""Writes and reads the files with which a training run can be followed and resumed.
 
-That is a checkpoint, TensorBoard events and a plot of the losses. The checkpoint describes the
+They are a checkpoint, TensorBoard events and a plot of the losses. The checkpoint describes the
 settings and the data of its run, so that only a run on the same input resumes from it.
 """
 
@@ -8,9 +8,7 @@ import dataclasses
 import hashlib
 import json
 import logging
-import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -27,57 +25,110 @@ from nebp_jax.method import model_file
 from nebp_jax.method.measurements import NUSCENES_REGION
 from nebp_jax.method.model import Model, TrackerConfig
 from nebp_jax.method.model_file import NO_MODULES, Modules
-from nebp_jax.metrics.protocol import Protocol
+from nebp_jax.metrics.protocol import Protocol, truth_of
 from nebp_jax.sensors.sources import Sources, origin_of_maps
+from nebp_jax.training import progress
 from nebp_jax.training.config import TrainingConfig
-from nebp_jax.training.optimizer import OptimizerState
+from nebp_jax.training.optimizer import OptimizerState, initial_state
+from nebp_jax.training.search import metric_of
 
 VERSION = 9
+"""The version of the checkpoint's format."""
 _CHECKPOINT = "checkpoint.npz"
 _OF_FOLDS = f"fold_*/{_CHECKPOINT}"
 _FLAT = "optimizer/weights", "optimizer/mu", "optimizer/nu", "best_weights"
-"""The arrays that have a value for each weight of the GNN."""
+"""The names of the checkpoint's arrays that have a value for each weight of the GNN."""
+_IN_HEADER = "best_amota", "history", "chunks"
+"""The fields of `Checkpoint` that its file holds as JSON."""
 _UNUSED = {
     *("tokens", "tokens_are_times", "zone", "detection", "extra"),
     *("root", "meta", "scans", "pictures"),
 }
-"""Fields of scenes and boxes that only say how the input was spelled, or where its files lie.
+"""The fields of scenes and boxes that the digests of the training data leave out.
 
-All other fields are digested, so a new one counts without being named here.
+They only say how the input was spelled, or where its files lie. All other fields are digested, so a
+new field counts without being named here.
 """
 _ROWS_AT_ONCE = 4096
-"""Feature data may not fit into memory, so it is read in parts."""
+"""The number of rows that are digested at a time, since feature data may not fit into memory."""
 
 
 @dataclasses.dataclass
 class Checkpoint:
+    """The state of a training of the networks, from which it can go on.
+
+    Args:
+        model: The model with plain BP's final parameters and the initial weights. Its `trained_on`
+            describes the data and the settings of the run.
+        state: The GNN's current weights, and Adam's moments.
+        best_weights: The GNN's weights after the epoch that validated best, or else the latest.
+        rollout_weights: The GNN's weights from before the last chunk. The next chunk of scenes is
+            tracked with these.
+        best_amota: The validation AMOTA of `best_weights`, or -1 before the first validation.
+        history: The epoch and the losses at a few points of each chunk. The last point of a chunk
+            also has the figures of validation.
+        chunks: The number of chunks of scenes that are done.
+    """
+
     model: Model
-    """With plain BP's final parameters and the initial weights. `trained_on` names the run."""
     state: OptimizerState
     best_weights: np.ndarray
     rollout_weights: np.ndarray
-    """Those from before the last chunk, with which the next one is rolled out."""
     best_amota: float = -1.0
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
-    """The epoch and the losses at a few points of each chunk, and validation at its end."""
     chunks: int = 0
-    """How many chunks of scenes are done."""
+
+    @classmethod
+    def first(cls, untrained: Model) -> "Checkpoint":
+        """Makes the state of a training that has not begun.
+
+        Args:
+            untrained: The model with its initial weights.
+
+        Returns:
+            The checkpoint before the first chunk.
+        """
+        state = initial_state(untrained)
+        return cls(untrained, state, state.weights, state.weights)
+
+    @property
+    def epoch(self) -> float:
+        """The number of epochs that are done, with the share of the current one."""
+        return self.history[-1]["epoch"] if self.history else 0
 
 
 # The checkpoint's file.
 
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    """Writes a checkpoint as one `.npz` file, atomically.
+
+    Args:
+        path: The file.
+        checkpoint: The state of the training.
+    """
     model, arrays = model_file.pack(checkpoint.model)
     weights, adam = checkpoint.state
     arrays |= {"optimizer/weights": weights, "best_weights": checkpoint.best_weights}
     arrays |= {f"optimizer/{name}": value for name, value in adam._asdict().items()}
     arrays |= {"rollout_weights": checkpoint.rollout_weights}
-    header = {name: getattr(checkpoint, name) for name in ("best_amota", "history", "chunks")}
+    header = {name: getattr(checkpoint, name) for name in _IN_HEADER}
     write_archive(path, "checkpoint", VERSION, {"model": model, **header}, arrays)
 
 
 def load_checkpoint(path: Path, modules: Modules = NO_MODULES) -> Checkpoint:
+    """Reads a checkpoint of this or any earlier format.
+
+    Args:
+        path: The file.
+        modules: The user's own Flax modules, if the run has any.
+
+    Returns:
+        The state of the training.
+
+    Raises:
+        InputError: The file is no checkpoint, lacks a part, or needs other modules.
+    """
     header, arrays = read_archive(path, "checkpoint", VERSION)
     try:
         version, places = header["version"], header.get("places")
@@ -89,8 +140,7 @@ def load_checkpoint(path: Path, modules: Modules = NO_MODULES) -> Checkpoint:
         weights, mu, nu, best = (arrays[name] for name in _FLAT)
         state = OptimizerState(weights, optax.ScaleByAdamState(arrays["optimizer/count"], mu, nu))
         for_rollout = arrays["rollout_weights"] if version >= 6 else weights
-        progress = (header[name] for name in ("best_amota", "history", "chunks"))
-        return Checkpoint(model, state, best, for_rollout, *progress)
+        return Checkpoint(model, state, best, for_rollout, *(header[name] for name in _IN_HEADER))
     except KeyError as error:
         raise InputError(f"{path}: the checkpoint lacks {error}") from None
 
@@ -99,7 +149,15 @@ def load_checkpoint(path: Path, modules: Modules = NO_MODULES) -> Checkpoint:
 
 
 def sources_in_use(config: TrainingConfig, sources: Sources) -> Sources:
-    """Returns those of `sources` that a training with this `config` reads."""
+    """Picks the sources of sensor features that a training reads.
+
+    Args:
+        config: The settings of the training.
+        sources: All sources that the user gave, by name.
+
+    Returns:
+        The sources that the networks' `features` name. For plain BP there are none.
+    """
     features = config.tracker.network.features if config.method == "nebp" else ()
     return {name: source for name, source in sources.items() if name in features}
 
@@ -107,9 +165,17 @@ def sources_in_use(config: TrainingConfig, sources: Sources) -> Sources:
 def describe(
     scenes: Sequence[Scene], config: TrainingConfig, sources: Sources, protocol: Protocol
 ) -> str:
-    """Returns `Model.trained_on`: the settings, and digests of all that training reads, as JSON.
+    """Describes all that a training depends on, for `Model.trained_on`.
 
-    A feature map is digested by its patches at the detections.
+    Args:
+        scenes: The labelled scenes.
+        config: The settings.
+        sources: The sources of sensor features. Of a feature map, only the patches at the
+            detections count.
+        protocol: The rules of scoring.
+
+    Returns:
+        JSON text with the settings, the number of devices, and digests of the data.
     """
     sources = sources_in_use(config, sources)
     frames = (scene.replace(detections=None, truth=None) for scene in scenes)
@@ -130,7 +196,16 @@ def describe(
 
 
 def differences(saved: str, current: str) -> list[str]:
-    """Names the entries of a `saved` description that have another value in the `current` one."""
+    """Compares two descriptions of a training, as `describe` returns them.
+
+    Args:
+        saved: The description in a model or a checkpoint. An earlier release may have saved fewer
+            entries.
+        current: The description of the present run.
+
+    Returns:
+        The names of the saved entries that have another value now.
+    """
     before, now = json.loads(saved), json.loads(current)
     if (before.get("region"), now.get("region")) == (NUSCENES_REGION, 0):
         before["region"] = 0  # Checkpoints of earlier releases spell the default as 54.
@@ -138,16 +213,16 @@ def differences(saved: str, current: str) -> list[str]:
 
 
 def _digest_of_places(scenes: Sequence[Scene]) -> str:
-    """Digests centres and scores alone. Earlier releases saved no other digest to compare."""
+    """Digests only the centres and scores in `scenes`, the one digest that early releases saved."""
     digest = hashlib.sha256()
     for scene in scenes:
-        for boxes in (scene.detections, scene.truth):
-            assert boxes is not None
+        for boxes in (scene.detections, truth_of(scene)):
             digest.update(boxes.center.round(2).tobytes() + boxes.score.round(3).tobytes())
     return digest.hexdigest()[:16]
 
 
 def _feature_data(scenes: Sequence[Scene], sources: Sources) -> Iterator[np.ndarray]:
+    """Yields the features that each of `sources` holds for the detections of `scenes`, in parts."""
     for name in sorted(sources):
         for scene in scenes:
             rows = np.arange(len(scene.detections))
@@ -156,6 +231,7 @@ def _feature_data(scenes: Sequence[Scene], sources: Sources) -> Iterator[np.ndar
 
 
 def _digest(values: Iterable[Any]) -> str:
+    """Returns 16 hexadecimal digits of the SHA-256 of the contents of `values`."""
     digest = hashlib.sha256()
     for value in values:
         for part in _as_bytes(value):
@@ -164,7 +240,7 @@ def _digest(values: Iterable[Any]) -> str:
 
 
 def _as_bytes(value: Any) -> Iterator[bytes]:
-    """Yields the content of nested dataclasses, tuples, mappings and arrays."""
+    """Yields the content of `value`, which may nest dataclasses, tuples, mappings and arrays."""
     if isinstance(value, Stored | np.ndarray):
         yield repr(value.shape).encode()
         for start in range(0, len(value), _ROWS_AT_ONCE):
@@ -182,6 +258,7 @@ def _as_bytes(value: Any) -> Iterator[bytes]:
 
 
 def _array_as_bytes(array: np.ndarray) -> bytes:
+    """Returns the values of `array` as bytes that are the same on every machine."""
     if array.dtype == float:  # The last bits, and the signs of 0 and NaN, differ between machines.
         array = np.where(np.isnan(array), np.nan, array.round(6) + 0.0)
     return json.dumps(array.tolist()).encode() if array.dtype.kind in "OU" else array.tobytes()
@@ -191,9 +268,20 @@ def _array_as_bytes(array: np.ndarray) -> bytes:
 
 
 def resume(folder: Path | None, trained_on: str, modules: Modules) -> Checkpoint | None:
-    """The folder's checkpoint, if it has one. It must be of the same data and settings.
+    """Reads the checkpoint that an earlier run on the same data and settings left in a folder.
 
-    Only `calibrate` may differ, since that acts after all that a checkpoint holds.
+    Only the setting `calibrate` may differ, since it acts after all that a checkpoint holds.
+
+    Args:
+        folder: The folder, or None for a run that writes nothing.
+        trained_on: The description of the present run, from `describe`.
+        modules: The user's own Flax modules, if the run has any.
+
+    Returns:
+        The checkpoint, or None if there is none.
+
+    Raises:
+        InputError: The checkpoint is of other data or settings.
     """
     if folder is None or not (folder / _CHECKPOINT).exists():
         return None
@@ -209,13 +297,15 @@ def resume(folder: Path | None, trained_on: str, modules: Modules) -> Checkpoint
     return checkpoint
 
 
-def fold_folder(folder: Path | None, number: int) -> Path | None:
-    """Where the networks that are trained without that fold keep their checkpoint and logs."""
-    return folder and prepare_folder(folder / f"fold_{number + 1}")
-
-
 def share_checkpoint(source: Path, target: Path, config: TrackerConfig, trained_on: str) -> None:
-    """Lets a run whose settings differ only after the GNN's training resume from another's."""
+    """Copies a run's checkpoints, for a run whose settings differ only after the GNN's training.
+
+    Args:
+        source: The folder of the finished run.
+        target: The folder of the new run, which will then resume from the copies.
+        config: The new run's settings of the tracker.
+        trained_on: The description of the new run, from `describe`.
+    """
     for path in [source / _CHECKPOINT, *source.glob(_OF_FOLDS)]:
         run, copy = load_checkpoint(path), target / path.relative_to(source)
         run.model = dataclasses.replace(run.model, config=config, trained_on=trained_on)
@@ -225,24 +315,33 @@ def share_checkpoint(source: Path, target: Path, config: TrackerConfig, trained_
 def follow(
     folder: Path | None, run: Checkpoint, later: Iterable[Checkpoint], epochs: int
 ) -> Checkpoint:
-    """Logs and records each state of a run, and returns the last. Only the first host writes."""
+    """Drives a training to its end, while it logs the losses and writes the checkpoints.
+
+    A training that starts anew first deletes any checkpoints of folds, since another run left them.
+
+    Args:
+        folder: The folder for the files, or None to write none. Only the first host writes.
+        run: The state that the training starts from.
+        later: The later states, as `loop.train_chunks` yields them.
+        epochs: The number of epochs of the whole training.
+
+    Returns:
+        The last state.
+    """
     folder = folder if jax.process_index() == 0 else None
     if folder is not None:
-        for stale in [] if (folder / _CHECKPOINT).exists() else folder.glob(_OF_FOLDS):
-            stale.unlink()
+        if not (prepare_folder(folder) / _CHECKPOINT).exists():
+            for leftover in folder.glob(_OF_FOLDS):
+                leftover.unlink()
         save_checkpoint(folder / _CHECKPOINT, run)
-    chunks, points = run.chunks, len(run.history)
-    ends = [(time.monotonic(), run.history[-1]["epoch"] if run.history else 0)]
+    chunks, recorded, epoch = run.chunks, len(run.history), run.epoch
     for run in later:
-        figures = dict(run.history[-1])
-        epoch = figures.pop("epoch")
-        if run.chunks > chunks:
-            ends.append((time.monotonic(), epoch))
-            if folder is not None:
-                _record(folder, run, points)
-            chunks, points = run.chunks, len(run.history)
-        listed = ", ".join(f"{name} {value:.4g}" for name, value in figures.items())
-        logging.info("epoch %.2f of %d: %s%s", epoch, epochs, listed, _time_left(ends, epochs))
+        if folder is not None and run.chunks > chunks:
+            _record(folder, run, recorded)
+            chunks, recorded = run.chunks, len(run.history)
+        figures = ", ".join(_in_words(run))
+        progress.log(f"epoch {run.epoch:.2f} of {epochs}: {figures}", run.epoch - epoch)
+        epoch = run.epoch
     if kept := [row["epoch"] for row in run.history if row.get("amota") == run.best_amota]:
         logging.info("keeping the networks of epoch %.0f, which validated best", kept[-1])
     if folder is not None:
@@ -252,17 +351,17 @@ def follow(
     return run
 
 
-def _time_left(ends: Sequence[tuple[float, float]], epochs: int) -> str:
-    """From the time and the epoch at the start, and at the end of each chunk since then."""
-    if len(ends) < 3:  # The first chunk compiles, so its time says little.
-        return ""
-    (began, first), (ended, last) = ends[1], ends[-1]
-    seconds = ended + (ended - began) * (epochs - last) / (last - first) - time.monotonic()
-    return f"; about {timedelta(seconds=max(round(seconds), 0))} left for these networks"
+def _in_words(run: Checkpoint) -> Iterator[str]:
+    """Yields each of the latest losses of `run` with its name, and any validation AMOTA."""
+    for name, value in run.history[-1].items():
+        if name == "amota":
+            yield f"{metric_of(run.model)} on the validation scenes {value:.3f}"
+        elif name != "epoch":
+            yield f"{name.replace('_', ' ')} loss {value:.3g}"
 
 
 def _record(folder: Path, run: Checkpoint, recorded: int) -> None:
-    """Writes the checkpoint, and the history beyond the points that are `recorded` already."""
+    """Writes the checkpoint of `run` and its losses. TensorBoard has `recorded` points already."""
     from tensorboardX import SummaryWriter
 
     with SummaryWriter(str(folder / "tensorboard"), filename_suffix=f".{run.chunks}") as writer:

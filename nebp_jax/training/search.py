@@ -1,12 +1,12 @@
-"""Searches, on training scenes, for the values that no likelihood can fit.
+"""Searches for the parameter values that no likelihood can fit, by tracking labelled scenes.
 
-A judge gives each class's AMOTA for a candidate model. `search` walks plain BP's values up and
-down with it. `calibrate_omega` and `calibrate_mu` decide how far to trust the trained networks.
+A judge is a function that gives each class's AMOTA for a candidate model. For boxes in images,
+HOTA stands in for AMOTA throughout. `search` walks plain BP's values up and down with a judge.
+`calibrate_omega` and `calibrate_mu` decide how far to trust the trained networks.
 """
 
 import dataclasses
 import itertools
-import logging
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from nebp_jax.metrics.evaluation import on_the_ground
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.system.parameters import SCORE_BINS
 from nebp_jax.tracking.preparation import Prepared
+from nebp_jax.training import progress
 
 _LADDERS: dict[str, Any] = {
     "unclaimed_above": (0.5, 0.8, 0.95, 0.99),
@@ -29,52 +30,85 @@ _LADDERS: dict[str, Any] = {
     "score_weights": ((0, 0.3), (0, 1), (0, 3)),
     "hidden_survival": (0.5, 0.85, 0.95, 0.99),
 }
-"""The values that a parameter steps through."""
+"""The parameters that a search steps through fixed values, and those values."""
 _RATES = {"clutter_density": 4, "detection": 3, "birth_density": 3}
 _NOISES = {"process_noise": 1.4, "position_noise": 1.4, "birth_velocity": 1.6}
 _NOISES_IN_IMAGES = {"size_noise": 1.4, "size_spread": 1.4, "size_drift": 1.4, "agile_noise": 1.4}
 _FACTORS = _RATES | _NOISES | _NOISES_IN_IMAGES
-"""What one step multiplies a parameter by. For `detection` it is the odds of p_d."""
-STATISTICS = (*_RATES, *_NOISES)
-IN_IMAGES = ("hidden_survival", *_NOISES_IN_IMAGES, "position_noise")
-SHARED = ("birth_density", "process_noise", "unclaimed_above", "seen_above", "score_weights")
-"""What `--tune` searches for BP; for boxes in images, with those above."""
+"""The factor by which one step multiplies each other parameter; for "detection", p_d's odds."""
+_IN_WORDS = {
+    "clutter_density": "clutter rate",
+    "detection": "odds of detection",
+    "birth_density": "birth rate",
+    "birth_velocity": "spread of a new object's velocity",
+    "unclaimed_above": "threshold for starting an object",
+    "seen_above": "threshold for reporting a hidden object",
+    "score_weights": "weight of the usual score in the track score",
+    "hidden_survival": "survival of a hidden object",
+}
+"""The log's words for those parameters whose names do not explain themselves."""
+OF_EACH_CLASS = (*_RATES, *_NOISES) * 2
+"""The parameters that `--class_search_frames` searches for each class, in two rounds."""
 _WINDOW = 5e6
-"""Microseconds. Over whole sequences a single switch moves HOTA more than most values do, while
-short windows do not show who is known again after a long occlusion. So both count."""
+"""The length, in microseconds, of the windows over which HOTA is also taken.
+
+Over whole sequences a single identity switch moves HOTA more than most parameters do. But short
+windows do not show whether an object is recognised after a long occlusion. So both count.
+"""
 _LONGEST_WALK = 6
+"""The most steps that a search takes in one direction."""
 _BLIND_STEPS = {("clutter_density", -1): 4}
-"""A walk takes so many steps whatever it finds. As clutter falls, AMOTA dips, and may rise again
-once objects are declared from their first detection."""
+"""The number of steps that a search takes whatever it finds, by parameter and direction.
+
+As the clutter rate falls, AMOTA dips. It may rise again once objects are declared from their first
+detection.
+"""
 WORTHWHILE = 3e-3
-"""A smaller gain of AMOTA is noise, however many tracks there are."""
+"""The least gain of AMOTA that counts. A smaller one is noise, however many tracks there are."""
 
 TEMPERATURES = (0.5, 1, 2, 4, 8, 16, 32, np.inf)
+"""The values of the paper's temperature T that calibration tries."""
 THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.8, 0.95)
-"""sigmoid(delta). The paper's thresholds stop at 0.2; strong evidence is worth a higher one."""
+"""The values of sigmoid(delta) that calibration tries.
+
+The paper's thresholds stop at 0.2, but strong evidence is worth a higher one.
+"""
 _CLUTTER_FACTORS = (10, 1, 0.1, 0.01, 0.001)
-_COARSE_SIGMOIDS, _COARSE_FACTORS = ((1, np.inf), (0.05, 0.2, 0.5, 0.8)), (1, 0.1, 0.01)
+"""The factors of the clutter rate that calibration tries."""
 _MU_WEIGHTS = {"odds": (0, 0.25, 0.5, 1), "add": (0, 1, 8, 64)}
-"""An added mu competes with xi_j(0), which is large where the clutter rate is low."""
+"""The values of `mu_weight` that calibration tries, for each kind of `matching`.
+
+An added mu competes with xi_j(0), which is large where the clutter rate is low.
+"""
+CALIBRATION_PARTS = 12
+"""The most results that calibration logs: 6 of screening, 1 of omega, 4 of mu and 1 of births."""
 
 ByClass = Float[ndarray, " classes"]
+"""A figure for each class."""
 ByCandidate = Float[ndarray, "candidates classes"]
+"""A figure for each candidate model and class."""
+Choice = Int[ndarray, " classes"]
+"""A whole number for each class: the number of a candidate, or of steps."""
 Judge = Callable[[Model], ByClass]
+"""A function that gives each class's AMOTA for a candidate model."""
 Screened = dict[tuple[float, ...], ByClass]
-"""The AMOTA at each T, threshold and factor of the clutter rate that was tried."""
+"""Each class's AMOTA at each T, threshold and factor of the clutter rate that was tried."""
 Rejection = Float[ndarray, "classes 3"]
 """Each class's T, its threshold sigmoid(delta), and the factor of its clutter rate."""
 _OFF = (1, 0, 1)
+"""The T, threshold and factor of the clutter rate with which omega has no effect."""
 
 
 @dataclasses.dataclass(frozen=True)
 class SearchConfig:
+    """The settings for tuning BP and calibrating the networks. Each is a flag of `train.py`."""
+
     tune: bool = True
-    """Search for thresholds, the birth rate and noise levels, shared by all classes."""
+    """Search for thresholds, the birth rate and noise levels, with all classes moving together."""
     calibrate: bool = False
     """Calibrate omega and mu for each class. --tune does so only for all classes together."""
     search_frames: int = 2500
-    """Searches use about this many frames of the training scenes."""
+    """About how many frames the searches and the validation track."""
     class_search_frames: int = 0
     """First search each class's p_d, rates and noise levels on so many frames; 0 for no search."""
     folds: int = 2
@@ -82,85 +116,177 @@ class SearchConfig:
 
 
 class Figures(NamedTuple):
-    """How well each class is tracked."""
+    """How well each class is tracked.
+
+    Args:
+        amota: The AMOTA, `[classes]`. For boxes in images it is the HOTA of the confident boxes,
+            from 0 to 1, averaged over whole sequences and short windows.
+        switches: The identity switches, averaged over AMOTA's levels of recall, `[classes]`. In
+            images they are 0, since HOTA weighs switches enough.
+    """
 
     amota: ByClass
-    """For boxes in images, the HOTA of the confident ones, as a share; see `_WINDOW`."""
     switches: ByClass
-    """The mean over AMOTA's levels of recall. In images it is 0, since HOTA weighs them enough."""
 
 
 class Gain(NamedTuple):
-    """The gain of the best candidate over "off", in the mean AMOTA of all classes."""
+    """How much the best setting of omega or mu gains over "off", in the mean AMOTA of all classes.
+
+    Args:
+        found: The gain of the best setting.
+        needed: The least gain that can be told from luck.
+        screened: The gain that screening promised, if a run with the networks then checked it.
+    """
 
     found: float
     needed: float
+    screened: float = np.nan
+
+    def in_words(self, metric: str) -> str:
+        """Explains the gain, and why it may be smaller than the screening promised.
+
+        Args:
+            metric: The name of the metric.
+
+        Returns:
+            The text, without its final full stop.
+        """
+        text = (
+            f"at best it changed {metric} by {self.found:+.4f}, and it needed {self.needed:+.4f} "
+            "to be told from luck, since the best of several settings gains a little by chance"
+        )
+        if self.screened > self.found:
+            text += (
+                f". The screening had promised {self.screened:+.4f}, but it only replays recorded "
+                "omega* in plain BP. With the networks running, a rejection changes what they see "
+                "next, and a learned track score may have taken the same gain already"
+            )
+        return text
 
 
 # How well tracks match the truth, and how much of a difference is noise.
 
 
+def metric_of(model: Model) -> str:
+    """Names the metric by which a model is judged.
+
+    Args:
+        model: The model.
+
+    Returns:
+        "HOTA" for boxes in images, and otherwise "AMOTA".
+    """
+    return "HOTA" if model.in_images else "AMOTA"
+
+
 def _in_windows(scene: Scene, boxes: Boxes) -> Boxes:
+    """Returns `boxes` with each track cut into a new one for each `_WINDOW` of `scene`."""
     window = ((scene.timestamps[boxes.frame] - scene.timestamps[0]) // _WINDOW).astype(int)
     return boxes.replace(identity=boxes.identity * len(scene) + window)
 
 
 def _hota(scenes: Sequence[Scene], tracks: Sequence[Boxes], classes: Sequence[str]) -> ByClass:
-    """Returns the mean HOTA of the confident tracks, over whole sequences and over windows."""
+    """Returns the mean HOTA of the confident `tracks`, over whole `scenes` and over windows."""
     whole = [(scene, boxes[boxes.confident]) for scene, boxes in zip(scenes, tracks, strict=True)]
-    cut, figures = [], []
+    windowed, figures = [], []
     for scene, boxes in whole:
         truth = scene.truth and _in_windows(scene, scene.truth)
-        cut.append((scene.replace(truth=truth), _in_windows(scene, boxes)))
+        windowed.append((scene.replace(truth=truth), _in_windows(scene, boxes)))
     for root in {scene.data_set.root for scene in scenes}:  # Each data set counts alike.
-        for pairs in (whole, cut):
+        for pairs in (whole, windowed):
             of_data_set = (pair for pair in pairs if pair[0].data_set.root == root)
-            labelled, found = zip(*of_data_set, strict=True)
-            table = hota.by_class(labelled, found, classes, False)
+            labelled, tracked = zip(*of_data_set, strict=True)
+            table = hota.by_class(labelled, tracked, classes, False)
             figures.append([table[name]["HOTA"] / 100 for name in classes])
     return np.mean(figures, 0)
 
 
-def figures_of(
-    prepared: Sequence[Prepared], tracks: Sequence[Boxes], protocol: Protocol
-) -> Figures:
-    """Each detector's scenes are scored apart. Their AMOTA is averaged, and switches are summed."""
-    scenes, classes = [own.scene for own in prepared], protocol.classes
+def figures_of(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol) -> Figures:
+    """Scores tracks against the ground truth, apart for each detector's scenes.
+
+    Args:
+        scenes: The labelled scenes.
+        tracks: The tracked boxes of each scene.
+        protocol: The classes and the rules of scoring.
+
+    Returns:
+        Each class's AMOTA, averaged over the detectors, and its switches, summed over them.
+    """
+    classes = protocol.classes
     figures, switches = [], np.zeros(len(classes))
     if in_images(scenes):
         return Figures(_hota(scenes, tracks, classes), switches)
     for detector in sorted({scene.detector for scene in scenes}):
-        own = [n for n, scene in enumerate(scenes) if scene.detector == detector]
-        found = on_the_ground([scenes[n] for n in own], [tracks[n] for n in own], protocol)
-        figures.append([found.by_class[name]["amota"] for name in classes])
-        switches += [np.nanmean(found.curves[name].get("ids", 0)) for name in classes]
+        rows = [n for n, scene in enumerate(scenes) if scene.detector == detector]
+        evaluation = on_the_ground([scenes[n] for n in rows], [tracks[n] for n in rows], protocol)
+        figures.append([evaluation.by_class[name]["amota"] for name in classes])
+        switches += [np.nanmean(evaluation.curves[name].get("ids", 0)) for name in classes]
     return Figures(np.ma.masked_invalid(figures).mean(0).filled(np.nan), switches)
 
 
 def mean_amota(figures: ByClass) -> float:
+    """Averages the AMOTA of the classes that have ground truth.
+
+    Args:
+        figures: Each class's AMOTA, or NaN for a class without ground truth.
+
+    Returns:
+        The mean, or 0 if no class has ground truth.
+    """
     return float(np.nanmean(figures)) if np.isfinite(figures).any() else 0.0
 
 
-def _true_tracks(subset: Sequence[Prepared], classes: Sequence[str]) -> int:
-    truths = [own.scene.truth for own in subset if own.scene.truth]
+def _true_tracks(scenes: Sequence[Prepared], classes: Sequence[str]) -> int:
+    """Counts the true tracks of these `classes` in `scenes`, and returns 1 at least."""
+    truths = [prepared.scene.truth for prepared in scenes if prepared.scene.truth]
     return max(sum(len(set(truth.identity[truth.has_label(classes)])) for truth in truths), 1)
 
 
-def least_gain(subset: Sequence[Prepared], classes: Sequence[str]) -> float:
-    """Of AMOTA, that is not taken for noise. Among few true tracks, a single one moves it much."""
-    return max(WORTHWHILE, 0.15 / _true_tracks(subset, classes))
+def least_gain(scenes: Sequence[Prepared], classes: Sequence[str]) -> float:
+    """Says how much AMOTA must rise before a search takes that for more than noise.
+
+    Args:
+        scenes: The scenes on which candidates are judged.
+        classes: The classes whose mean AMOTA is judged.
+
+    Returns:
+        The gain. It is larger for few true tracks, because a single one then moves AMOTA much.
+    """
+    return max(WORTHWHILE, 0.15 / _true_tracks(scenes, classes))
 
 
-def standard_errors(subset: Sequence[Prepared], classes: Sequence[str]) -> ByClass:
-    """Returns the standard error of a change in each class's AMOTA, by its true tracks."""
-    return 0.15 / np.sqrt([_true_tracks(subset, [name]) for name in classes])
+def standard_errors(scenes: Sequence[Prepared], classes: Sequence[str]) -> ByClass:
+    """Estimates the standard error of a change in AMOTA, by a rule of thumb.
+
+    Args:
+        scenes: The scenes on which candidates are judged.
+        classes: The names of the classes.
+
+    Returns:
+        For each class, 0.15 over the root of its number of true tracks.
+    """
+    return 0.15 / np.sqrt([_true_tracks(scenes, [name]) for name in classes])
 
 
-# The walk over plain BP's values.
+# The search over plain BP's values.
 
 
-def stepped(model: Model, name: str, steps: Int[ndarray, " classes"]) -> Model:
-    """With each class's value of `name` so many steps higher."""
+def shared_names(for_images: bool) -> tuple[str, ...]:
+    """Lists the parameters that `--tune` searches for all classes together.
+
+    Args:
+        for_images: Whether the model is for boxes in images, which has more to search.
+
+    Returns:
+        The names, in the order of the search.
+    """
+    names = "birth_density", "process_noise", "unclaimed_above", "seen_above", "score_weights"
+    of_images = "hidden_survival", *_NOISES_IN_IMAGES, "position_noise"
+    return of_images + names if for_images else names
+
+
+def _stepped(model: Model, name: str, steps: Choice) -> Model:
+    """Returns `model` with each class's value of the parameter `name` so many `steps` higher."""
 
     def move(old: Parameters) -> Parameters:
         if name == "detection":
@@ -172,43 +298,70 @@ def stepped(model: Model, name: str, steps: Int[ndarray, " classes"]) -> Model:
             return old._replace(**{name: np.float32(values.T * float(_FACTORS[name]) ** steps).T})
         ladder = np.array(_LADDERS[name], np.float32)
         apart = np.abs(values[:, None] - ladder)
-        place = apart.reshape(len(values), len(ladder), -1).sum(2).argmin(1)
-        moved = ladder[np.clip(place + steps, 0, len(ladder) - 1)]
+        nearest = apart.reshape(len(values), len(ladder), -1).sum(2).argmin(1)
+        moved = ladder[np.clip(nearest + steps, 0, len(ladder) - 1)]
         return old._replace(**{name: np.where(steps != 0, moved.T, values.T).T})
 
     return model.changed(move)
 
 
-def search(model: Model, judge: Judge, names: Iterable[str], gain: float | ByClass) -> Model:
-    """Walks each value up, or else down, while AMOTA rises, and moves it if that is worth `gain`.
+def _change_in_words(model: Model, name: str, steps: Choice) -> str:
+    """Says what the `steps` that led to `model` made of a parameter, as in "birth rate x 3"."""
+    if name in _FACTORS:
+        values = [f"x {_FACTORS[name] ** float(n):.3g}" if n else "unchanged" for n in steps]
+    else:
+        rows = np.reshape(getattr(model.parameters, name), (len(steps), -1))
+        values = [f"= {row[-1]:.3g}" for row in rows]
+    by_class = ", ".join(map("{} for {}".format, values, model.classes))
+    words = _IN_WORDS.get(name, name.replace("_", " "))
+    return f"{words} {values[0] if len(set(values)) == 1 else by_class}"
 
-    With one `gain`, all classes move together. With one for each class, each goes its own way:
-    classes are tracked apart, so one run tries a step for them all.
+
+def search(
+    model: Model, judge: Judge, names: Iterable[str], gain: float | ByClass, held_out: bool = False
+) -> Model:
+    """Tunes parameters one after another, by walking each up, or else down, while AMOTA rises.
+
+    Args:
+        model: The model to start from.
+        judge: Gives each class's AMOTA for a candidate.
+        names: The parameters to search, in their order.
+        gain: The rise of AMOTA for which a value is changed. With one number, all classes move
+            together. With a number for each class, each class moves alone. Classes are tracked
+            apart, so one run then tries a step for all of them.
+        held_out: Whether the judge's scenes were held out of training. Only the log says that.
+
+    Returns:
+        The model with the best values.
     """
 
-    def figures(variant: Model) -> ByClass:
-        each = judge(variant)
-        return each if np.ndim(gain) else np.full(len(each), mean_amota(each))
+    def figures(candidate: Model) -> ByClass:
+        """Returns the figure by which each class decides: its AMOTA, or the mean of all classes."""
+        by_class = judge(candidate)
+        return by_class if np.ndim(gain) else np.full(len(by_class), mean_amota(by_class))
 
     best = figures(model)
+    metric = f"{metric_of(model)} on the {'held-out' if held_out else 'training'} scenes"
     for name in names:
         steps = np.zeros(len(best), int)
         for direction in (1, -1):
             blind = _BLIND_STEPS.get((name, direction), 0)
-            walking, previous = (steps == 0) | bool(blind), best
+            walking, previous = (steps == 0) | (blind > 0), best
             for distance in direction * np.arange(1, _LONGEST_WALK + 1):
                 if not walking.any():
                     break
-                tried = figures(stepped(model, name, distance * walking))
-                walking, previous = walking & ((tried > previous) | (abs(distance) < blind)), tried
+                tried = figures(_stepped(model, name, distance * walking))
+                walking &= (tried > previous) | (abs(distance) < blind)
                 better = walking & (tried >= best + gain)
                 steps, best = np.where(better, distance, steps), np.where(better, tried, best)
-        model = stepped(model, name, steps)
-        logging.info("searched %s: steps by class %s, reaching %.4f", name, steps, mean_amota(best))
+                previous = tried
+        model = _stepped(model, name, steps)
+        change = _change_in_words(model, name, steps)
+        progress.log(f"{change}; {metric} is {mean_amota(best):.3f}", 1)
     return model
 
 
-# The paper's "Calibration" of trained networks, which starts from "off".
+# The paper's "Calibration" of trained networks, which starts with omega and mu off.
 #
 # omega can only lower a weight, and BP's clutter rate was tuned to hold false tracks down without
 # it. So omega pays where that rate falls too, and T, delta and the rate are searched together.
@@ -216,24 +369,34 @@ def search(model: Model, judge: Judge, names: Iterable[str], gain: float | ByCla
 
 def choose(
     figures: ByCandidate, errors: ByClass, tried: int, by_class: bool
-) -> tuple[Int[ndarray, " classes"], Gain]:
-    """Picks a candidate for each class. Number 0 is "off", and stays unless another beats luck.
+) -> tuple[Choice, Gain]:
+    """Picks a candidate for each class. Candidate 0 is "off", and stays unless another beats luck.
 
-    All classes take the candidate that is best for their mean. With `by_class`, a class then takes
-    another if that gains enough for it alone. Luck is what the best of so many `tried` candidates
-    would gain if they differed only by each class's standard error in `errors`.
+    Luck is what the best of the tried candidates would gain if they differed only by noise.
+
+    Args:
+        figures: The AMOTA of each candidate and class.
+        errors: The standard error of a change in each class's AMOTA.
+        tried: The number of candidates besides "off" that were tried in all.
+        by_class: All classes first take the candidate that is best for their mean. With
+            `by_class`, a class then takes another if that gains enough for it alone.
+
+    Returns:
+        The number of each class's candidate, and the gain of the candidate with the best mean.
     """
-    luck, occurs = max(ndtri(tried / (tried + 1)), 1), np.isfinite(figures[0])
+    luck = max(ndtri(tried / (tried + 1)), 1)
+    has_truth = np.isfinite(figures[0])
     means = np.array([mean_amota(row) for row in figures])
-    error_of_mean = np.linalg.norm(errors[occurs]) / max(occurs.sum(), 1)
+    error_of_mean = np.linalg.norm(errors[has_truth]) / max(has_truth.sum(), 1)
     gain = Gain(means[1:].max() - means[0], max(WORTHWHILE, luck * error_of_mean))
     shared = means.argmax() if gain.found >= gain.needed else 0
     class_gains = np.nan_to_num(figures - figures[shared])
-    leaves = by_class & (class_gains.max(0) >= np.maximum(WORTHWHILE, luck * errors))
-    return np.where(leaves, class_gains.argmax(0), shared), gain
+    departs = by_class & (class_gains.max(0) >= np.maximum(WORTHWHILE, luck * errors))
+    return np.where(departs, class_gains.argmax(0), shared), gain
 
 
-def with_rejection(model: Model, rejection: Rejection | Sequence[float]) -> Model:
+def _with_rejection(model: Model, rejection: Rejection | Sequence[float]) -> Model:
+    """Returns `model` with the T, threshold and factor of the clutter rate in `rejection`."""
     temperature, threshold, factor = np.transpose(rejection)
 
     def lowered(old: Parameters) -> Parameters:
@@ -243,67 +406,82 @@ def with_rejection(model: Model, rejection: Rejection | Sequence[float]) -> Mode
 
 
 def screen(model: Model, judge: Judge) -> Screened:
-    """Judges "off" and a coarse grid. If that gains, the whole of each axis through its best."""
-    figures: Screened = {}
+    """Tries many settings of omega with a cheap judge.
+
+    It judges "off" and a coarse grid. If the best setting gains at all, each of its three values
+    is then varied over its whole range.
+
+    Args:
+        model: Plain BP that replays recorded values of omega*; see `CrossValidation.replaying`.
+        judge: Gives each class's AMOTA for a candidate.
+
+    Returns:
+        The figures of all settings that were tried, with "off" first.
+    """
+    progress.log("screening omega: plain BP replays the networks' omega* under each setting")
+    figures: Screened = {_OFF: judge(_with_rejection(model, _OFF))}
 
     def best_after(*axes: Sequence[float]) -> tuple[float, ...]:
+        """Judges the new points of a grid, and returns the best setting so far besides "off"."""
         for point in itertools.product(*axes):
             if point not in figures:
-                figures[point] = judge(with_rejection(model, point))
+                figures[point] = judge(_with_rejection(model, point))
         best = max(list(figures)[1:], key=lambda point: mean_amota(figures[point]))
-        logging.info(
-            "screening omega: of %d settings, T %g, threshold %g and clutter x %g gain most: %+.4f",
-            *(len(figures) - 1, *best, mean_amota(figures[best]) - mean_amota(figures[_OFF])),
-        )
+        setting = "T {:g}, threshold {:g}, clutter rate x {:g}".format(*best)
+        change = f"{metric_of(model)} {mean_amota(figures[best]) - mean_amota(figures[_OFF]):+.4f}"
+        progress.log(f"best of {len(figures) - 1} settings of omega: {setting}; {change}", 1)
         return best
 
-    logging.info("screening omega: plain BP replays the networks' omega* under each setting")
-    figures[_OFF] = judge(with_rejection(model, _OFF))
-    for coarse in _COARSE_FACTORS:
-        temperature, threshold, factor = best_after(*_COARSE_SIGMOIDS, [coarse])
-    if mean_amota(figures[temperature, threshold, factor]) <= mean_amota(figures[_OFF]):
-        return figures
-    temperature, threshold, factor = best_after(TEMPERATURES, [threshold], [factor])
-    temperature, threshold, factor = best_after([temperature], THRESHOLDS, [factor])
-    best_after([temperature], [threshold], _CLUTTER_FACTORS)
+    for coarse in (1, 0.1, 0.01):
+        temperature, threshold, factor = best_after((1, np.inf), (0.05, 0.2, 0.5, 0.8), [coarse])
+    if mean_amota(figures[temperature, threshold, factor]) > mean_amota(figures[_OFF]):
+        temperature, threshold, factor = best_after(TEMPERATURES, [threshold], [factor])
+        temperature, threshold, factor = best_after([temperature], THRESHOLDS, [factor])
+        best_after([temperature], [threshold], _CLUTTER_FACTORS)
     return figures
-
-
-def _gentler(rejection: Rejection) -> Rejection:
-    """With each threshold a step lower, as far as there is one."""
-    temperature, threshold, factor = rejection.T
-    lower = np.take(THRESHOLDS, np.searchsorted(THRESHOLDS, threshold) - 1, mode="clip")
-    return np.column_stack([temperature, np.minimum(lower, threshold), factor])
 
 
 def calibrate_omega(
     model: Model, judge: Judge, screened: Screened, errors: ByClass, by_class: bool
 ) -> tuple[Model, Gain]:
-    """Takes the best of the `screened` settings, if it holds up with the networks running.
+    """Takes the best screened setting of omega, if it holds up with the networks running.
 
     The screening held omega* fixed. In a real run a rejected detection starts no track, so the next
-    one of its object is rejected more easily. Therefore a lower threshold is judged as well.
+    detection of its object is rejected more easily. Therefore a lower threshold is judged as well.
+
+    Args:
+        model: The model with trained networks.
+        judge: Gives each class's AMOTA for a candidate, with the networks running.
+        screened: The figures from `screen`.
+        errors: The standard error of a change in each class's AMOTA.
+        by_class: Whether a class may take a setting of its own.
+
+    Returns:
+        The model with the chosen setting, which may be "off", and the best gain.
     """
-    tried = len(screened) - 1
-    chosen, gain = choose(np.array([*screened.values()]), errors, tried, by_class)
+    tried, metric = len(screened) - 1, metric_of(model)
+    chosen, promised = choose(np.array([*screened.values()]), errors, tried, by_class)
     if not chosen.any():
-        logging.info("omega stays off: it gains %+.4f at best, and needs %+.4f", *gain)
-        return with_rejection(model, _OFF), gain
+        progress.log(f"omega stays off: {promised.in_words(metric)}", 1)
+        return _with_rejection(model, _OFF), promised
     proposed = np.array([*screened])[chosen]
-    candidates = np.array([np.broadcast_to(_OFF, proposed.shape), proposed, _gentler(proposed)])
-    figures = np.array([judge(with_rejection(model, rejection)) for rejection in candidates])
-    logging.info(
-        "omega with the networks running: %.4f when off, %.4f as screened, %.4f a threshold lower",
-        *map(mean_amota, figures),
-    )
+    lower = np.take(THRESHOLDS, np.searchsorted(THRESHOLDS, proposed[:, 1]) - 1, mode="clip")
+    gentler = proposed.copy()
+    gentler[:, 1] = np.minimum(lower, proposed[:, 1])
+    candidates = np.array([np.broadcast_to(_OFF, proposed.shape), proposed, gentler])
+    figures = np.array([judge(_with_rejection(model, rejection)) for rejection in candidates])
+    text = "in real runs, {} is {:.3f} with omega off, {:.3f} as screened, {:.3f} a threshold lower"
+    progress.log(text.format(metric, *map(mean_amota, figures)))
     chosen, gain = choose(figures, errors, tried, by_class)
-    return with_rejection(model, candidates[chosen, np.arange(len(chosen))]), gain
+    gain = gain._replace(screened=promised.found)
+    progress.log(f"omega {'is on' if chosen.any() else 'stays off'}: {gain.in_words(metric)}", 1)
+    return _with_rejection(model, candidates[chosen, np.arange(len(chosen))]), gain
 
 
-def _fewest_switches(amota: ByCandidate, switches: ByCandidate) -> Int[ndarray, " classes"]:
-    """Of the candidates that lose no AMOTA and clearly save switches, the best; or else the first.
+def _fewest_switches(amota: ByCandidate, switches: ByCandidate) -> Choice:
+    """Picks the candidate that saves most switches over candidate 0 and loses no AMOTA, or else 0.
 
-    Switches are taken to be Poisson counts, and a saving must reach twice its standard error.
+    Switches are taken to be Poisson counts, and a saving must exceed twice its standard error.
     """
     saved = switches[0] - switches
     is_clear = (saved > 2 * np.sqrt(switches[0] + switches)) & (amota >= amota[0])
@@ -313,13 +491,26 @@ def _fewest_switches(amota: ByCandidate, switches: ByCandidate) -> Int[ndarray, 
 def calibrate_mu(
     model: Model, judge: Callable[[Model], Figures], errors: ByClass, by_class: bool
 ) -> tuple[Model, Gain]:
-    """Chooses `mu_weight` by AMOTA. That hardly sees switches, so where it is torn, they decide."""
+    """Chooses `mu_weight`, which says how far association trusts mu.
+
+    AMOTA decides first. It hardly sees identity switches, so where it gains too little, a weight is
+    still taken if it clearly saves switches.
+
+    Args:
+        model: The model with trained networks.
+        judge: Gives each class's AMOTA and switches for a candidate.
+        errors: The standard error of a change in each class's AMOTA.
+        by_class: Whether a class may take a weight of its own.
+
+    Returns:
+        The model with the chosen weight, which may be 0, and the best gain of AMOTA.
+    """
     weights, judged = _MU_WEIGHTS[model.config.network.matching], []
-    logging.info("calibrating mu: one run over the scenes for each of the weights %s", weights)
     for weight in weights:
-        judged.append(reached := judge(model.with_parameters(mu_weight=weight)))
-        figures = mean_amota(reached.amota), reached.switches.sum()
-        logging.info("mu with a weight of %g reaches %.4f; mean switches: %.1f", weight, *figures)
+        figures = judge(model.with_parameters(mu_weight=weight))
+        judged.append(figures)
+        reached = f"{mean_amota(figures.amota):.3f}, with {figures.switches.sum():.1f} switches"
+        progress.log(f"calibrating mu: at weight {weight:g}, {metric_of(model)} is {reached}", 1)
     amota, switches = map(np.array, zip(*judged, strict=True))
     chosen, gain = choose(amota, errors, len(weights) - 1, by_class)
     if not by_class:

@@ -1,6 +1,7 @@
-"""Learns what similarity means, from links within tracks against pairs of different objects.
+"""Learns how much the similarity of two feature vectors says about their being of one object.
 
-Training has the links from the truth, and adapting from the tracker.
+It compares vectors within tracks against vectors of different objects. Training takes the tracks
+from the ground truth, and adapting takes them from the tracker.
 """
 
 import dataclasses
@@ -13,6 +14,7 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 from scipy.spatial import KDTree
 
+from nebp_jax.bp.trees import concatenate, take
 from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.extensions.appearance import STALE, TEMPLATE_GAIN, VECTOR
 from nebp_jax.files import InputError
@@ -20,25 +22,45 @@ from nebp_jax.method.model import Model
 from nebp_jax.method.vectors import WILD, VectorTotals, Whitening, centred, is_absent
 from nebp_jax.metrics.matching import match_frames
 
-_DIRECTIONS, _RIDGE = 128, 0.3
+_DIRECTIONS = 128
+"""The most directions in which whitening shrinks the vectors."""
+_RIDGE = 0.3
+"""A variance that is added in every direction, relative to the mean, to temper the whitening."""
 _MOST = 20_000
-"""Vectors."""
+"""The most vectors that are used of one scene. All scenes together give about twice as many."""
 _RETURNS = 0.02
-_RECALL, _RECALL_SCANS = 30, (60, 1000)
-"""Seconds; and its bounds, which hold where time has another unit."""
+"""The prior odds that a new object is one particular lost object."""
+_RECALL = 30
+"""The seconds for which a lost object is remembered by its template."""
+_RECALL_SCANS = 60, 1000
+"""The bounds of that memory in scans, which matter where time has another unit than seconds."""
 
 
 class Tracked(NamedTuple):
-    """The detections of one scene."""
+    """A scene whose detections have been assigned to tracks.
+
+    Args:
+        scene: The scene.
+        track: The track of each detection, or -1 where that is not known.
+    """
 
     scene: Scene
     track: Int[ndarray, " detections"]
-    """-1 where it is not sure."""
 
 
 def by_truth(scene: Scene, distance: float) -> Tracked:
+    """Assigns the detections of a labelled scene to its true tracks.
+
+    Args:
+        scene: A scene with ground truth.
+        distance: The farthest that a detection may be from its true box, in metres.
+
+    Returns:
+        The scene, and the identity of each detection's true track.
+    """
     assert scene.truth is not None
-    track, truth, boxes = np.full(len(scene.detections), -1), scene.truth, scene.detections
+    truth, boxes = scene.truth, scene.detections
+    track = np.full(len(boxes), -1)
     for name in set(truth.label):
         true, rows = truth[truth.has_label([name])], np.flatnonzero(boxes.has_label([name]))
         i, j = match_frames(true, boxes[rows], distance)
@@ -47,18 +69,25 @@ def by_truth(scene: Scene, distance: float) -> Tracked:
 
 
 class _Sample(NamedTuple):
-    """Sorted by track and time."""
+    """The detections that have both a feature vector and a track, sorted by track and time.
+
+    Args:
+        vectors: The centred feature vectors.
+        track: The number of each detection's track, unique over all scenes.
+        time: The seconds since the start of its scene.
+        stream: A number for its scene and class.
+        place: Its position.
+    """
 
     vectors: Float[ndarray, "N length"]
     track: Int[ndarray, " N"]
     time: Float[ndarray, " N"]
     stream: Int[ndarray, " N"]
-    """Of a scene and class."""
     place: Float[ndarray, "N 2"]
 
 
 def _sample(model: Model, standard: Whitening, tracked: Sequence[Tracked]) -> _Sample:
-    """Gathers the centred vectors of all detections that have both a vector and a track."""
+    """Gathers the detections of `tracked` that have a vector and a track, centred by `standard`."""
     parts, tracks = [], 0
     for number, (scene, track) in enumerate(tracked):
         boxes = scene.detections
@@ -69,64 +98,76 @@ def _sample(model: Model, standard: Whitening, tracked: Sequence[Tracked]) -> _S
         leader = model.leaders[label_indices(boxes.label, model.classes)]
         stream = number * len(model.classes) + leader
         names = tracks + np.unique(track[rows], return_inverse=True)[1]
-        parts.append((vectors[rows], names, time[rows], stream[rows], boxes.center[rows, :2]))
+        place = boxes.center[rows, :2]
+        parts.append(_Sample(vectors[rows], names, time[rows], stream[rows], place))
         tracks = names.max(initial=tracks - 1) + 1
-    return _Sample(*map(np.concatenate, zip(*parts, strict=True)))
+    return concatenate(parts)
 
 
 def _with_directions(standard: Whitening, sample: _Sample, period: float) -> Whitening:
-    """Those in which vectors of one track differ most, a period apart."""
+    """Returns `standard` with the directions to shrink: those in which one track's vectors vary.
+
+    They come from the changes of the vectors in `sample` over one `period`, in seconds.
+    """
     later = _later(sample, period)
     steps = (sample.vectors[later] - sample.vectors)[later >= 0]
     scatter = steps.T @ steps / (np.square(steps).sum() / steps.shape[1] + 1e-12)
-    variances, directions = (own[..., -_DIRECTIONS:] for own in np.linalg.eigh(scatter))
+    variances, directions = (array[..., -_DIRECTIONS:] for array in np.linalg.eigh(scatter))
     shrinking = 1 - np.sqrt((variances[0].clip(0) + _RIDGE) / (variances.clip(0) + _RIDGE))
     return standard._replace(directions=np.float32(directions), shrinking=np.float32(shrinking))
 
 
 def _later(sample: _Sample, gap: float) -> Int[ndarray, " N"]:
-    """For each row, the first of its track that is about so much later; or -1."""
+    """Finds for each row of `sample` the first of its track about `gap` seconds later, or -1."""
     keys = sample.track * 2 * (sample.time.max(initial=0) + gap) + sample.time
     rows = np.searchsorted(keys, keys + 0.9 * gap)
     return np.where(np.append(sample.track, -1)[rows] == sample.track, rows, -1)
 
 
 def _unit(vectors: Float[ndarray, "N length"]) -> Float[ndarray, "N length"]:
+    """Scales each of `vectors` to a length of 1."""
     return vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-12)
 
 
 def _cosines(sample: _Sample, period: float, gap: float) -> tuple[ndarray, ndarray]:
-    """Returns each template's cosine with its object's vector after a `gap`, and with a rival's.
+    """Returns each template's cosine with its object's vector `gap` seconds on, and with a rival's.
 
-    The rival is the nearest other object. Rivals share their background, so they look more alike
-    than any two objects do.
+    A template is the running mean of a track's vectors, whose gain counts in units of `period`. The
+    rival is the nearest other object. Rivals share their background, so they look more alike than
+    any two objects do.
     """
     templates, hits = sample.vectors.copy(), 1
     for row in range(1, len(templates)):
-        hits = 1 + hits * (sample.track[row] == sample.track[row - 1])
+        hits = 1 + hits * (sample.track[row] == sample.track[row - 1])  # A new track restarts it.
         periods = np.clip((sample.time[row] - sample.time[row - 1]) / period, 0, 1)
         gain = max(1 / hits, TEMPLATE_GAIN * periods)
         templates[row] += (1 - gain) * (templates[row - 1] - templates[row])
     templates, vectors = _unit(templates), _unit(sample.vectors)
     later = _later(sample, gap)
-    ours, later = np.flatnonzero(later >= 0), later[later >= 0]
+    templates, later = templates[later >= 0], later[later >= 0]
     rival = _nearest_others(sample)[later]
-    same = np.einsum("nd,nd->n", templates[ours], vectors[later])
-    return same, np.einsum("nd,nd->n", templates[ours], vectors[rival])[rival >= 0]
+    same = np.einsum("nd,nd->n", templates, vectors[later])
+    return same, np.einsum("nd,nd->n", templates, vectors[rival])[rival >= 0]
 
 
 def _nearest_others(sample: _Sample) -> Int[ndarray, " N"]:
-    """For each row, that of the nearest other object at its time; or -1."""
+    """Finds for each row of `sample` the row of the nearest other object in its scan, or -1."""
     if len(sample.track) < 2:
         return np.full(len(sample.track), -1)
     scan = np.unique(np.column_stack([sample.stream, sample.time]), return_inverse=True, axis=0)[1]
+    # A third coordinate keeps different scans farther apart than any two objects are.
     places = np.column_stack([sample.place, (4 * np.ptp(sample.place) + 1) * scan.ravel()])
     rows = KDTree(places).query(places, 2)[1][:, 1]
     return np.where((scan[rows] == scan) & (sample.track[rows] != sample.track), rows, -1).ravel()
 
 
 def _likeness(same: ndarray, other: ndarray) -> Float[ndarray, "4"]:
-    """Fits `log_likeness` as the ratio of two normal densities, until their tails take over."""
+    """Fits a row of the parameter `likeness` to the cosines of the `same` and of `other` objects.
+
+    The row turns a cosine into the log ratio of two normal densities. It holds the slope, the
+    cosine at which the ratio is even, and the least and the greatest log ratio, where the tails
+    take over. It is all zeros if the cosines are too few or do not tell objects apart.
+    """
     if min(len(same), len(other)) < 10:
         return np.zeros(4)
     gap, variance = same.mean() - other.mean(), (same.var() + other.var()) / 2 + 1e-6
@@ -140,17 +181,18 @@ def _likeness(same: ndarray, other: ndarray) -> Float[ndarray, "4"]:
 
 
 def _spaced(tracked: Sequence[Tracked]) -> list[Tracked]:
-    """Whole scenes, or the starts of long ones, with few enough vectors to hold."""
-    own = [(s, t) for s, t in tracked if s.detections.features is not None and s.detections]
-    if not own:
-        raise InputError(
-            "features: 'vector' needs one for each detection; give --detection_features"
-        )
-    own = own[:: -(-sum(min(len(t), _MOST) for _, t in own) // (2 * _MOST))]
-    return [Tracked(s.replace(detections=s.detections[:_MOST]), t[:_MOST]) for s, t in own]
+    """Picks evenly spaced scenes of `tracked`, and cuts long ones, so that their vectors fit."""
+    usable = [(s, t) for s, t in tracked if s.detections.features is not None and s.detections]
+    if not usable:
+        remedy = "give --detection_features"
+        raise InputError(f"features: 'vector' needs one for each detection; {remedy}")
+    stride = -(-sum(min(len(track), _MOST) for _, track in usable) // (2 * _MOST))
+    picked = usable[::stride]
+    return [Tracked(s.replace(detections=s.detections[:_MOST]), t[:_MOST]) for s, t in picked]
 
 
 def _plain_standard(tracked: Sequence[Tracked]) -> Whitening:
+    """Finds the mean and the spread of the vectors in `tracked`, without absent and wild ones."""
     sizes = {scene.detections.features.shape[1] for scene, _ in tracked}
     if len(sizes) > 1:
         raise InputError(f"features: some vectors have {min(sizes)} values, and some {max(sizes)}")
@@ -165,31 +207,52 @@ def _plain_standard(tracked: Sequence[Tracked]) -> Whitening:
 
 
 def with_similarity(model: Model, tracked: Sequence[Tracked]) -> Model:
-    """`model` with the source `vector`. A standard that its networks have learned by is kept."""
+    """Fits how a model whitens feature vectors, and how it weighs their cosines in association.
+
+    Args:
+        model: The model. If it has a whitening already, that stays, since its networks may have
+            learned with it.
+        tracked: Scenes whose detections have feature vectors and tracks.
+
+    Returns:
+        The model with the source `vector`, and with `likeness`, `returns` and `recall` set.
+
+    Raises:
+        InputError: The detections have no vectors, or vectors of different lengths.
+    """
     tracked = _spaced(tracked)
-    intervals = np.concatenate([np.diff(own.scene.timestamps) for own in tracked]) / 1e6
+    intervals = np.concatenate([np.diff(scene.timestamps) for scene, _ in tracked]) / 1e6
     interval = float(np.median(intervals)) if len(intervals) else 1.0
-    period, kept = float(model.parameters.period.max()) or interval, model.standard is not None
+    period = float(model.parameters.period.max()) or interval
     standard = model.standard or _plain_standard(tracked)
-    sample, cosines = _sample(model, standard, tracked), []
+    sample = _sample(model, standard, tracked)
+
+    def whitening_by(rows: _Sample) -> Whitening:
+        return model.standard or _with_directions(standard, rows, period)
+
+    fresh_cosines: list[tuple[ndarray, ndarray]] = []
+    stale_cosines: list[tuple[ndarray, ndarray]] = []
     for half in (sample.track % 2 == 0, sample.track % 2 == 1):
-        # Each half is whitened by the other, or even random vectors would seem alike.
-        others = _Sample(*(column[~half] for column in sample))
-        own = standard if kept else _with_directions(standard, others, period)
-        whitened = sample._replace(vectors=own.whitened(sample.vectors))
-        for gap in (interval, STALE * period):
-            same = _cosines(_Sample(*(column[half] for column in whitened)), period, gap)[0]
+        # Each half of the tracks is whitened by the other, or even random vectors would seem alike.
+        vectors = whitening_by(take(sample, ~half)).whitened(sample.vectors)
+        whitened = sample._replace(vectors=vectors)
+        for gap, cosines in ((interval, fresh_cosines), (STALE * period, stale_cosines)):
+            same, _ = _cosines(take(whitened, half), period, gap)
             cosines.append((same, _cosines(whitened, period, gap)[1]))
-    fresh, stale = (_likeness(*map(np.append, *cosines[n::2])) for n in range(2))
-    if not stale.any() and len(np.append(cosines[1][0], cosines[3][0])) < 10:
-        stale = fresh
-    standard = standard if kept else _with_directions(standard, sample, period)
+    fresh = _likeness(*concatenate(fresh_cosines))
+    same, other = concatenate(stale_cosines)
+    stale = _likeness(same, other) if len(same) >= 10 else fresh
     sensors = (*((n, s) for n, s in model.sensors if n != VECTOR), (VECTOR, standard.mean.shape))
     recall = np.clip(_RECALL / interval, *_RECALL_SCANS) * interval / period * stale.any()
-    model = dataclasses.replace(model, standard=standard, sensors=sensors)
+    model = dataclasses.replace(model, standard=whitening_by(sample), sensors=sensors)
     return model.with_parameters(likeness=[fresh, stale], returns=_RETURNS, recall=recall)
 
 
 def report_if_useless(model: Model) -> None:
+    """Logs a warning if a model takes feature vectors that do not tell objects apart.
+
+    Args:
+        model: The model, after `with_similarity`.
+    """
     if model.standard is not None and not model.parameters.likeness.any():
         logging.warning("features: they do not tell objects apart, so association does without")

@@ -1,7 +1,7 @@
 """Trains through BP: the networks and the statistical model together, on the tracker's output.
 
-Scenes are cut into short windows, each of one class. The step runs over a window from an empty
-state, and the gradient of its losses goes back through BP, beliefs and existence.
+Scenes are cut into short windows, each of one class. The tracker runs over a window from an empty
+state, and the gradient of its losses goes back through BP, the beliefs and existence.
 """
 
 import dataclasses
@@ -27,132 +27,191 @@ from nebp_jax.nn.losses import first_of_each, follow_identities, is_settled, sam
 from nebp_jax.sensors.sources import Sources
 from nebp_jax.system.types import Objects, Scan
 from nebp_jax.tracking.preparation import Prepared, clock_of, prepare
-from nebp_jax.training import loop, optimizer
+from nebp_jax.training import loop, optimizer, progress, rollouts
 from nebp_jax.training.config import TrainingConfig
-from nebp_jax.training.rollouts import (
-    Truth,
-    device_numbers,
-    identities_of,
-    match_truth,
-    priority_of,
-)
+from nebp_jax.training.rollouts import Truth
 
-STEPS, _OBJECTS, _MEASUREMENTS = 8, 32, 24
-"""A window that holds more keeps its likeliest objects and its best measurements."""
+STEPS = 8
+"""The number of scans in a window."""
+_OBJECTS, _MEASUREMENTS = 32, 24
+"""The slots of a window. A scan that has more keeps its likeliest objects and best measurements."""
 _WINDOWS_PER_STEP = 8
+"""The number of windows for each device and step of the optimiser."""
 _LOSSES = {"existence": 1, "association": 1, "state": 8, "rejection": 1}
-"""With the weight of each."""
+"""The names of the four losses, and the weight of each in their sum."""
 _FALSE_WEIGHT = 0.2
-"""A false object only gets a low score, while a true one that is given up is lost."""
+"""The weight of a false object in the loss of existence, where a true object has 1.
+
+A false object that is kept only gets a low score, while a true one that is given up is lost.
+"""
 _FLOOR = 0.02
-"""Labels are wrong now and then, so no single one may cost without bound."""
+"""A constant that is added to each probability, so that a wrong label has a bounded cost."""
 _SCALED = ("clutter_density", "birth_density", "position_noise", "process_noise", "birth_velocity")
+"""The parameters that training through BP changes by a factor."""
 _SHIFTED = ("seen_detection", "hidden_detection", "score_ratio")
+"""The parameters that training through BP changes by a summand."""
 _ADAM = optax.apply_if_finite(
     optax.chain(optax.clip_by_global_norm(10), optax.scale_by_adam()), max_consecutive_errors=10**9
 )
+"""Adam on clipped gradients. It skips any step whose gradient is not finite."""
 
 
 class Window(NamedTuple):
-    """Each array has a leading axis over the steps."""
+    """Consecutive scans of one class. Each array has a leading axis over the scans.
+
+    Args:
+        label: The number of the class.
+        scan: The measurements and the time step.
+        truth: A table of `Truth`, with zeros for padding.
+    """
 
     label: Int[Leaf, ""]
     scan: Scan
     truth: Float[Leaf, "I 6"]
-    """A table of `Truth`, with zeros for padding."""
 
 
 class Learned(NamedTuple):
+    """The values that training through BP changes.
+
+    Args:
+        gnn: The weights of the GNN.
+        noise: The weights of the network that scales each detection's position noise.
+        moves: Each class's change of each parameter, by name: the logarithm of a factor for
+            `_SCALED`, and a summand for `_SHIFTED`.
+    """
+
     gnn: Any
     noise: Any
     moves: Any
-    """For each class: the logarithm of a factor for `_SCALED`, and a summand for `_SHIFTED`."""
 
 
 _RATES = Learned(gnn=3e-4, noise=1e-2, moves=3e-3)
+"""The learning rate of each part."""
 
 
 def cut_windows(model: Model, prepared: Prepared, distance: float) -> Window:
-    """Those in which something true is detected, stacked."""
-    (_, scan, stream, found), clock = prepared.selection, clock_of(prepared)
+    """Cuts a scene into windows of `STEPS` scans for each class.
+
+    Args:
+        model: The model, for its classes.
+        prepared: A labelled scene.
+        distance: The farthest that a match with the ground truth may be, in metres.
+
+    Returns:
+        The windows in which some true object is detected, stacked along a new leading axis.
+    """
+    _, scan, stream, measurements = prepared.selection
+    clock = clock_of(prepared)
     classes, scans = len(model.classes), len(clock.dt)
-    by_class = match_truth(model, prepared, distance)
+    by_class = rollouts.match_truth(model, prepared, distance)
     truth = np.concatenate([rows.table for rows in by_class])
     true_cell = np.concatenate([rows.scan * classes + n for n, rows in enumerate(by_class)])
 
     def best(cell: ndarray, merit: ndarray, count: int) -> Int[ndarray, "cells count"]:
-        """The rows of each cell that have the most merit."""
+        """Returns the `count` rows of most `merit` in each `cell` (scan and class), or -1."""
         runs = Runs(np.bincount(cell, minlength=scans * classes))
         rows = runs.padded(np.arange(scans * classes), (scans * classes, count))
         return np.append(np.lexsort((-merit, cell)), -1)[rows]
 
     # The best measurements get new slots, and the truth must follow them there.
     cell, columns = scan * classes + stream, Truth(*truth.T)
-    rows = best(cell, found.score, _MEASUREMENTS)
+    rows = best(cell, measurements.score, _MEASUREMENTS)
     slot = np.full(len(cell) + 1, -1)
     slot[rows[rows >= 0]] = (rows >= 0).nonzero()[1]
-    own = np.searchsorted(cell, true_cell) + columns.slot.astype(int)
-    columns.slot[:] = slot[np.where(columns.slot < 0, -1, own)]
-    is_ever_found = np.isin(columns.identity, columns.identity[columns.slot >= 0])
-    truth = pad(truth, best(true_cell, 1 * is_ever_found, _OBJECTS))
+    matched_row = np.searchsorted(cell, true_cell) + columns.slot.astype(int)
+    columns.slot[:] = slot[np.where(columns.slot < 0, -1, matched_row)]
+    is_ever_detected = np.isin(columns.identity, columns.identity[columns.slot >= 0])
+    truth = pad(truth, best(true_cell, is_ever_detected.astype(int), _OBJECTS))
 
-    now, label = np.divmod(np.arange(scans * classes), classes)
+    scan_of_cell, label = np.divmod(np.arange(scans * classes), classes)
+    by_cell = Window(label, Scan(pad(measurements, rows), *take(clock, scan_of_cell)), truth)
     whole = np.arange((scans - scans % STEPS) * classes).reshape(-1, STEPS, classes)
     cells = whole.swapaxes(1, 2).reshape(-1, STEPS)
-    is_found = np.isin(cells, true_cell[columns.slot >= 0]).any(1)
-    return take(Window(label, Scan(pad(found, rows), *take(clock, now)), truth), cells[is_found])
+    return take(by_cell, cells[np.isin(cells, true_cell[columns.slot >= 0]).any(1)])
 
 
 def _surprise(probability: Array, happened: Array) -> Array:
+    """Returns the cross-entropy of a `probability` given what `happened`, bounded by `_FLOOR`."""
     return -jnp.log(_FLOOR + jnp.where(happened, probability, 1 - probability))
 
 
 def existence_and_state(
     estimates: Estimates, truth: Truth, distance: float
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """An object is right if it is the likeliest near a true one. Then its distance counts too."""
+    """Computes the losses of existence and of position after one step.
+
+    An object is right if it is the likeliest of those near a true object.
+
+    Args:
+        estimates: The objects after the step.
+        truth: The true objects of the scan.
+        distance: The farthest that a right object may be from its true one, in metres.
+
+    Returns:
+        The cross-entropy of existence over all objects, and the sum of the right objects' errors of
+        position, in units of `distance` and weighted by existence.
+    """
     apart = norm(estimates.state[:, None, :2] - jnp.column_stack([truth.x, truth.y])) / distance
     apart = jnp.where(truth.identity > 0, apart, 9)
-    nearest, apart, r = apart.argmin(1), apart.min(1), estimates.existence
-    right = (apart < 1) & (r > 0) & first_of_each(nearest, r * (apart < 1))
-    weight = jnp.where(right, 1, _FALSE_WEIGHT) * (r > 0)
-    return weight @ _surprise(r, right), (right * jax.lax.stop_gradient(r)) @ apart
-
-
-def _association(paired: Array, objects: Objects, held: Array, measured: Array) -> Float[Array, ""]:
-    """Over the pairs that the truth settles: one of the two has its true partner at hand."""
-    same = same_object(held, priority_of(objects), measured)
-    return (is_settled(same) * (_surprise(paired, same) + jnp.log(1 + _FLOOR))).sum()
+    nearest, apart = apart.argmin(1), apart.min(1)
+    existence = estimates.existence
+    right = (apart < 1) & (existence > 0) & first_of_each(nearest, existence * (apart < 1))
+    weight = jnp.where(right, 1, _FALSE_WEIGHT) * (existence > 0)
+    return weight @ _surprise(existence, right), (right * jax.lax.stop_gradient(existence)) @ apart
 
 
 def window_losses(model: Model, distance: float, window: Window) -> Float[Array, "4"]:
-    """Returns the `_LOSSES` of one window, averaged over its steps."""
+    """Runs the tracker over one window, from an empty state, and computes its losses.
+
+    Args:
+        model: A model with networks and Gaussian beliefs.
+        distance: The farthest that a right object may be from its true one, in metres.
+        window: The scans and their ground truth.
+
+    Returns:
+        The losses of existence, association, state and rejection, averaged over the scans, `[4]`.
+    """
     key = jax.random.key(0)  # Gaussian beliefs draw nothing.
 
-    def one(carry: tuple[Objects, Array], now: Window) -> tuple[tuple[Objects, Array], Array]:
-        (previous, held), (label, scan, table) = carry, now
-        measured = identities_of(truth := Truth(*table.T), _MEASUREMENTS)
-        outcome = advance(model, label, key, previous, scan, model.knows_velocity)
-        objects, estimates, (_, paired, _, _, gnn, _) = outcome
-        assert gnn is not None
+    def step(carry: tuple[Objects, Array], now: Window) -> tuple[tuple[Objects, Array], Array]:
+        """Takes the objects, and the true identity that each holds, through one scan."""
+        previous, held = carry
+        truth = Truth(*now.truth.T)
+        measured = rollouts.identities_of(truth, _MEASUREMENTS)
+        outcome = advance(model, now.label, key, previous, now.scan, model.knows_velocity)
+        objects, estimates, intermediates = outcome
+        assert intermediates.gnn is not None
         existence, state = existence_and_state(estimates, truth, distance)
-        pairs = _association(paired, previous, held, measured)
-        # The score reads omega*, so that has to keep its meaning.
-        omega = optax.sigmoid_binary_cross_entropy(gnn.logits.true_detection, measured > 0)
-        losses = jnp.stack([existence, pairs, state, (omega * scan.measurements.valid).sum()])
+        # A pair counts only if the truth settles it: one of the two has its true partner at hand.
+        same = same_object(held, rollouts.priority_of(previous), measured)
+        pairs = is_settled(same) * (_surprise(intermediates.enhanced, same) + jnp.log(1 + _FLOOR))
+        association = pairs.sum()
+        # The track score reads omega*, so omega* has to keep its meaning.
+        logits = intermediates.gnn.logits.true_detection
+        omega = optax.sigmoid_binary_cross_entropy(logits, measured > 0)
+        rejection = (omega * now.scan.measurements.valid).sum()
+        losses = jnp.stack([existence, association, state, rejection])
 
         held, order = slots.identities_after_step(jax.lax.stop_gradient(estimates), held, measured)
         held = follow_identities(held, measured, estimates.measurement) * (held >= 0)
-        moving = {"existence": objects.existence, "belief": objects.belief}
-        objects = jax.lax.stop_gradient(objects)._replace(**moving)
+        with_gradient = {"existence": objects.existence, "belief": objects.belief}
+        objects = jax.lax.stop_gradient(objects)._replace(**with_gradient)
         return take((objects, held), order[:_OBJECTS]), losses
 
     start = slots.no_objects(model, _OBJECTS), jnp.zeros(_OBJECTS, int)
-    return jax.lax.scan(one, start, window)[1].mean(0)
+    return jax.lax.scan(step, start, window)[1].mean(0)
 
 
 def unmoved(model: Model, seed: int) -> Learned:
-    """With a network for each detection's noise, which as yet changes nothing."""
+    """Makes the values that training through BP starts from.
+
+    Args:
+        model: A model with networks.
+        seed: The seed for the new network that scales each detection's noise.
+
+    Returns:
+        The model's GNN, a noise network that changes nothing yet, and moves of zero.
+    """
     assert model.weights is not None
     key = jax.random.key(seed)
     gnn = jax.eval_shape(advance, model, 0, key, *slots.no_input(model, 1, 1))[2].gnn
@@ -162,6 +221,16 @@ def unmoved(model: Model, seed: int) -> Learned:
 
 
 def applied(model: Model, learned: Learned) -> Model:
+    """Puts what training through BP has learned into a model.
+
+    Args:
+        model: The model that the training started from.
+        learned: The new weights, and the moves of the parameters.
+
+    Returns:
+        The changed model.
+    """
+
     def move(old: Parameters) -> Parameters:
         scaled = {name: getattr(old, name) * jnp.exp(learned.moves[name]) for name in _SCALED}
         return old._replace(**scaled, **{n: getattr(old, n) + learned.moves[n] for n in _SHIFTED})
@@ -171,18 +240,22 @@ def applied(model: Model, learned: Learned) -> Model:
 
 
 def _make_update(distance: float) -> Callable[..., Any]:
-    def loss(learned: Learned, model: Model, batch: Window) -> tuple[Array, Array]:
-        each = jax.vmap(window_losses, (None, None, 0))(applied(model, learned), distance, batch)
-        # Moved freely, the statistics give better positions but a lower AMOTA.
-        pull = sum((by**2).mean(0).sum() for by in learned.moves.values())
-        return each.mean(0) @ jnp.array([*_LOSSES.values()]) + pull, each.mean(0)
+    """Returns one step of the optimiser on all devices, for this match `distance` in metres."""
 
-    def update(state: tuple[Learned, Any], model: Model, batch: Window, progress: Array) -> Any:
+    def loss(learned: Learned, model: Model, batch: Window) -> tuple[Array, Array]:
+        """Returns the weighted sum of a batch's mean losses, and those four means."""
+        losses = jax.vmap(window_losses, (None, None, 0))(applied(model, learned), distance, batch)
+        # Without this pull towards the fitted values, positions get better but AMOTA gets worse.
+        pull = sum((move**2).mean(0).sum() for move in learned.moves.values())
+        return losses.mean(0) @ jnp.array([*_LOSSES.values()]) + pull, losses.mean(0)
+
+    def update(state: tuple[Learned, Any], model: Model, batch: Window, share_done: Array) -> Any:
+        """Returns the learned values and Adam's state after one step, and the batch's losses."""
         learned, adam = state
         gradient, parts = jax.grad(loss, has_aux=True)(learned, model, batch)
         gradient, parts = jax.lax.pmean((gradient, parts), "devices")
         direction, adam = _ADAM.update(gradient, adam)
-        decay = optax.cosine_decay_schedule(1, decay_steps=1)(progress)
+        decay = optax.cosine_decay_schedule(1, decay_steps=1)(share_done)
         steps = (optax.tree.scale(-decay * r, d) for r, d in zip(_RATES, direction, strict=True))
         return (optax.apply_updates(learned, Learned(*steps)), adam), parts
 
@@ -192,32 +265,44 @@ def _make_update(distance: float) -> Callable[..., Any]:
 def train_unrolled(
     model: Model, scenes: Sequence[Scene], sources: Sources, config: TrainingConfig
 ) -> Learned:
-    """Gaussian beliefs stand in for particles, whose resampling has no gradient."""
-    # Without its origin, other runs find the compiled code.
+    """Trains a model through BP, for `unrolled_epochs` passes over the scenes.
+
+    Gaussian beliefs stand in for particles, whose resampling has no gradient.
+
+    Args:
+        model: A model with trained networks.
+        scenes: The labelled scenes.
+        sources: The sources of sensor features, by name.
+        config: The settings.
+
+    Returns:
+        The learned values, for `applied`.
+    """
+    # `trained_on` is part of the key of compiled code. Without it, other runs find that code too.
     model = dataclasses.replace(model.with_belief("gaussian"), trained_on="{}")
-    chunks = loop.plan_chunks(scenes, config, config.optimizer.unrolled_epochs)
-    distance, devices = config.fitting.match_distance, jax.local_device_count()
+    epochs, distance = config.optimizer.unrolled_epochs, config.fitting.match_distance
+    chunks, devices = loop.plan_chunks(scenes, config, epochs), jax.local_device_count()
     update, copies = _make_update(distance), optimizer.replicate(model, devices)
     start, shape = unmoved(model, config.seed), (jax.device_count(), _WINDOWS_PER_STEP)
     state = start, _ADAM.init(start)
-    logging.info("training through BP; compiling its gradient takes minutes the first time")
+    progress.log("compiling the gradient through BP takes minutes the first time")
     for number, chunk in enumerate(chunks):
         group = (prepare(model, scene, sources) for scene in chunk)
-        windows = concatenate([cut_windows(model, own, distance) for own in group])
+        windows = concatenate([cut_windows(model, prepared, distance) for prepared in group])
         if not (count := len(windows.label)):
-            logging.info("through BP, chunk %d: its scenes are too short to learn from", number + 1)
+            progress.log(f"chunk {number + 1}: its scenes are too short to learn from")
             continue
         order = np.random.default_rng([config.seed, number]).permutation(count)
-        order = np.resize(order, (-(-count // np.prod(shape)), *shape))  # Filled up with repeats.
+        order = np.resize(order, (-(-count // np.prod(shape)), *shape))  # Repeats fill it up.
         state, losses = optimizer.replicate(state, devices), []
-        for step, rows in enumerate(order[:, device_numbers()]):
-            progress = np.full(devices, (number + step / len(order)) / len(chunks), np.float32)
-            state, parts = update(state, copies, take(windows, rows), progress)
+        for step, rows in enumerate(order[:, rollouts.device_numbers()]):
+            share_done = np.full(devices, (number + step / len(order)) / len(chunks), np.float32)
+            state, parts = update(state, copies, take(windows, rows), share_done)
             losses.append(optimizer.first_replica(parts))
         state = jax.tree.map(optimizer.first_replica, state)
-        means = zip(_LOSSES, np.mean(losses, 0), strict=True)
-        figures = ", ".join(f"{name} {mean:.4g}" for name, mean in means)
-        logging.info("through BP, chunk %d of %d: %s", number + 1, len(chunks), figures)
-    if skipped := state[1].total_notfinite:
+        figures = ", ".join(map("{} loss {:.3g}".format, _LOSSES, np.mean(losses, 0)))
+        progress.log(f"chunk {number + 1} of {len(chunks)}: {figures}", epochs / len(chunks))
+    learned, adam = state
+    if skipped := adam.total_notfinite:
         logging.warning("through BP, %d steps were left out: their gradient overflowed", skipped)
-    return state[0]
+    return learned

@@ -1,16 +1,13 @@
-"""Fits the track score, once the tracker that it describes is finished.
+"""Judges models on labelled scenes, if possible on scenes that their networks never saw.
 
-Users and benchmarks keep or drop whole tracks by their mean score. So the loss asks that a
-track's mean log odds be those of its boxes being right.
-
-Judges trained networks and their parameters, if possible on scenes that they never saw.
-
-A `LabelledPredictions` holds what the networks said of each detection in one run. A `CrossValidation` tracks the scenes
-of its folds with a candidate model, and scores the tracks.
+`CrossValidation` tracks the scenes of its folds with a candidate model, and scores the tracks.
+`labelled_predictions` records the networks' output for each detection, beside the truth.
+`fit_scores` fits the track score, which is the last step before a model is judged or saved.
 """
 
 import dataclasses
 import functools
+import logging
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -37,59 +34,84 @@ from nebp_jax.sensors.sources import Sources
 from nebp_jax.tracking.preparation import Prepared
 from nebp_jax.tracking.recorded import follow, track_prepared
 from nebp_jax.training.rollouts import Predictions, label_objects, placed, rollout, truth_by_cell
-from nebp_jax.training.search import Figures, figures_of
+from nebp_jax.training.search import ByClass, Figures, figures_of
 
 _STEPS = 200
+"""The number of Adam's steps that fit the `Scorer`, the small network that gives track scores."""
 _PENALTY = 6e-4
-"""On squared weights. Rare classes have so few tracks that a freer network learns them by heart."""
+"""The factor of the `Scorer`'s squared weights in its loss.
+
+Rare classes have so few tracks that a freer network would learn them by heart.
+"""
 _WORTH_REPORTING = 0.4
 """The chance of being right from which a box raises F1 and HOTA, for a good tracker."""
 
+Column = Float[ndarray, " N"]
+"""A number for each box."""
+Summaries = Float[ndarray, "N summary"] | None
+"""The `Scorer`'s input for each box, or None for a model that has no `Scorer`."""
 
-class Reports(NamedTuple):
-    """The boxes that the tracker reported."""
 
-    summary: Float[ndarray, "N summary"] | None
-    score: Float[ndarray, " N"]
+# Fitting the track score.
+
+
+class ReportedBoxes(NamedTuple):
+    """The boxes that the tracker reported, labelled by the ground truth.
+
+    Args:
+        summary: The `Scorer`'s input for each box, if the model has a `Scorer`.
+        score: The track score of each box.
+        label: The number of its class.
+        right: Whether it matches a true box.
+        track: The identity of its track within its scene.
+    """
+
+    summary: Summaries
+    score: Column
     label: Int[ndarray, " N"]
     right: Bool[ndarray, " N"]
     track: Int[ndarray, " N"]
 
 
-def _recorded(
+def _tracks_and_summaries(
     model: Model, group: Sequence[Prepared], sources: Sources, distance: float
-) -> Iterator[tuple[Trajectories, Float[ndarray, "N summary"] | None]]:
-    """Each scene's objects; and if there is a `Scorer`, what it saw of them."""
-    if "scorer" not in (model.weights or {}):
+) -> Iterator[tuple[Trajectories, Summaries]]:
+    """Tracks each scene of `group`, and yields its objects and the `Scorer`'s input for them."""
+    if not model.weights or "scorer" not in model.weights:
         yield from ((paths, None) for paths in follow(model, group, sources, seed=0))
         return
     run = rollout(model, group, sources, 0, distance)
-    none = np.zeros((0, len((model.weights or {})["scorer"]["centre"])), np.float32)
+    empty = np.zeros((0, len(model.weights["scorer"]["centre"])), np.float32)
     for parts in run.by_scene(lambda _, out: (out.tracks, out.notes.summary[out.notes.alive])):
         paths = trajectories_of([tracks for tracks, _ in parts])
-        yield paths, np.concatenate([none, *(summary for _, summary in parts)])
+        yield paths, np.concatenate([empty, *(summary for _, summary in parts)])
 
 
-def _report(
+def _reported_boxes(
     model: Model, group: Sequence[Prepared], sources: Sources, protocol: Protocol
-) -> list[Reports]:
-    """Those of each scene, within the ranges that `protocol` scores."""
-    ranges, reports = np.array([protocol.ranges.get(name, np.inf) for name in model.classes]), []
-    found = _recorded(model, group, sources, protocol.match_distance)
-    for own, (paths, summary) in zip(group, found, strict=True):
-        stream, estimates = paths.stream, paths.estimates
-        near = np.hypot(*estimates.state[:, :2].T) < ranges[stream]
-        rows = np.flatnonzero(estimates.declared & near & own.scans.ends_frame[paths.scan])
-        cell = paths.scan * len(ranges) + stream
+) -> list[ReportedBoxes]:
+    """Tracks each scene of `group`, and labels the reported boxes within the scored ranges."""
+    ranges = np.array([protocol.ranges.get(name, np.inf) for name in model.classes])
+    tracked, reported = _tracks_and_summaries(model, group, sources, protocol.match_distance), []
+    for prepared, (paths, summary) in zip(group, tracked, strict=True):
+        estimates = paths.estimates
+        near = np.hypot(*estimates.state[:, :2].T) < ranges[paths.stream]
+        rows = np.flatnonzero(estimates.declared & near & prepared.scans.ends_frame[paths.scan])
+        cell = paths.scan * len(ranges) + paths.stream
         boxes = placed(estimates.state, paths.box, cell, score=estimates.score)[rows]
-        right = label_objects(truth_by_cell(model, own), boxes, protocol.match_distance)
+        right = label_objects(truth_by_cell(model, prepared), boxes, protocol.match_distance)
         columns = take((summary, estimates.score, estimates.label), rows)
-        reports.append(Reports(*columns, right, paths.identity[rows]))
-    return reports
+        reported.append(ReportedBoxes(*columns, right, paths.identity[rows]))
+    return reported
 
 
 @jax.jit
-def _descend(summary: Array, right: Array, track: Array, balance: Array) -> Any:
+def _fit_scorer(summary: Array, right: Array, track: Array, balance: Array) -> Any:
+    """Returns the weights of a `Scorer` that predicts from each box's `summary` if it is `right`.
+
+    Users and benchmarks keep or drop whole tracks by their mean score. So the loss judges the mean
+    log odds over each box's `track`. `balance` is the weight of each box in the loss.
+    """
     rows, centre = len(track), summary.mean(0)
     weights = Scorer().init(jax.random.key(0), summary)["params"]
     lengths = jnp.bincount(track, length=rows)[track]
@@ -109,17 +131,25 @@ def _descend(summary: Array, right: Array, track: Array, balance: Array) -> Any:
     return jax.lax.fori_loop(0, _STEPS, step, (weights, adam.init(weights)))[0] | {"centre": centre}
 
 
-def confident_above(
-    model: Model, score: Float[ndarray, " N"], right: Float[ndarray, " N"]
-) -> float:
-    """The score from which boxes are worth reporting, given the chance that each is `right`."""
+def confident_above(model: Model, score: Column, right: Column) -> float:
+    """Finds the track score from which the boxes of one class are worth reporting.
+
+    Args:
+        model: The model, for its setting `steady_confidence`.
+        score: The track score of each box, `[N]`.
+        right: The probability that each box is right, `[N]`.
+
+    Returns:
+        The threshold.
+    """
     order = np.argsort(-score)
     gains = np.append(0, np.cumsum(right[order] - _WORTH_REPORTING))
     bounds = np.hstack([1.2 * score.max(), score[order], 0])
-    # The best cut is one of many that are about as good, so take their middle.
+    # The best threshold is one of many that are about as good, so take their middle.
     cut = softmax(gains / (0.05 * len(gains) ** 0.5)) @ (bounds[:-1] + bounds[1:]) / 2
     if model.config.steady_confidence and (score >= cut).any():
-        # Scores may crowd so closely above it that few tracks would enter.
+        # A track becomes confident only at `ENTER` times the threshold. If the scores crowd just
+        # above the threshold, few tracks would get there.
         cut = min(cut, (cut + np.median(score[score >= cut])) / 2 / ENTER)
     return float(cut)
 
@@ -127,17 +157,27 @@ def confident_above(
 def fit_scores(
     model: Model, scenes: Sequence[Prepared], sources: Sources, protocol: Protocol
 ) -> Model:
-    """Fits the `Scorer` if the model has one, and then each class's `confident_above`."""
-    work = functools.partial(_report, sources=sources, protocol=protocol)
+    """Fits the network that gives track scores, if there is one, and then `confident_above`.
+
+    Args:
+        model: A model that is finished but for these.
+        scenes: The labelled scenes to track.
+        sources: The sources of sensor features, by name.
+        protocol: The rules by which a box is right.
+
+    Returns:
+        The model with the fitted `Scorer` and each class's threshold for confident boxes.
+    """
+    work = functools.partial(_reported_boxes, sources=sources, protocol=protocol)
     by_scene = map_groups(work, model, scenes)
     summary, score, label, right, identity = concatenate(by_scene)
     if model.weights and summary is not None and len(summary):
-        scene = np.repeat(np.arange(len(scenes)), [len(own.track) for own in by_scene])
+        scene = np.repeat(np.arange(len(scenes)), [len(boxes.track) for boxes in by_scene])
         track = np.unique(identity * len(scenes) + scene, return_inverse=True)[1]
         track = np.arange(len(track)) if model.in_images else track  # HOTA judges each box alone.
-        # Halfway between counting every box alike and, as AMOTA does, every class.
+        # This lies halfway between counting every box alike and, as AMOTA does, every class.
         balance = (1 + np.bincount(label, right)[label]) ** -0.5
-        scorer = jax.device_get(_descend(summary, right, track, balance))
+        scorer = jax.device_get(_fit_scorer(summary, right, track, balance))
         model = dataclasses.replace(model, weights=model.weights | {"scorer": scorer})
         score = np.asarray(as_score(forward(Scorer(), scorer, summary)))
 
@@ -147,41 +187,66 @@ def fit_scores(
     return model.with_parameters(confident_above=thresholds)
 
 
+# The networks' outputs beside the truth.
+
+
 class LabelledPredictions(NamedTuple):
-    """Each array has a row for each measurement, in the order of its scene's `Selection`."""
+    """The networks' outputs in one scene, with a row for each measurement of its `Selection`.
+
+    Args:
+        label: The number of each measurement's class.
+        score: The detector's score.
+        predictions: The networks' outputs, and what the ground truth says.
+    """
 
     label: Int[ndarray, " N"]
-    score: Float[ndarray, " N"]
-    """The detector's."""
+    score: Column
     predictions: Predictions
-
-
-# Surveys of what the networks say.
 
 
 def labelled_predictions(
     model: Model, scenes: Sequence[Prepared], sources: Sources, distance: float
 ) -> list[LabelledPredictions]:
-    """Surveys each scene. Each true box makes one detection within `distance` a true one."""
+    """Tracks labelled scenes, and records the networks' output for each measurement.
 
-    def verdicts_of(_: int, result: Result) -> Predictions:
+    Args:
+        model: A model with networks.
+        scenes: The labelled scenes.
+        sources: The sources of sensor features, by name.
+        distance: Each true box makes one detection within so many metres a true detection.
+
+    Returns:
+        The outputs and labels of each scene.
+    """
+
+    def without_padding(_: int, result: Result) -> Predictions:
         return take(result.notes.predictions, result.notes.example.graph.measurements.valid)
 
     def of_group(on_device: Model, group: Sequence[Prepared]) -> list[LabelledPredictions]:
-        found, surveys = rollout(on_device, group, sources, 0, distance).by_scene(verdicts_of), []
-        none = Predictions(np.zeros(0, np.float32), *np.zeros((4, 0), bool))
-        for prepared, parts in zip(group, found, strict=True):
-            *_, stream, measurements = prepared.selection
-            by_stream = concatenate([none, *parts])
-            predictions = take(by_stream, np.argsort(np.argsort(stream, kind="stable")))
-            surveys.append(LabelledPredictions(measurements.label, measurements.score, predictions))
-        return surveys
+        """Tracks one group, and sorts each scene's rows from the order of streams back."""
+        by_scene = rollout(on_device, group, sources, 0, distance).by_scene(without_padding)
+        empty, labelled = Predictions(np.zeros(0, np.float32), *np.zeros((4, 0), bool)), []
+        for prepared, parts in zip(group, by_scene, strict=True):
+            *_, stream, measured = prepared.selection
+            rows = np.argsort(np.argsort(stream, kind="stable"))
+            predictions = take(concatenate([empty, *parts]), rows)
+            labelled.append(LabelledPredictions(measured.label, measured.score, predictions))
+        return labelled
 
     return map_groups(of_group, model, scenes)
 
 
-def area_under_roc(scores: Float[ndarray, " N"], positive: Bool[ndarray, " N"]) -> float:
-    """The chance that a positive outscores a negative, with ties counting half."""
+def area_under_roc(scores: Column, positive: Bool[ndarray, " N"]) -> float:
+    """Measures how well scores tell positive cases from negative ones.
+
+    Args:
+        scores: The score of each case, `[N]`.
+        positive: Whether each case is positive, `[N]`.
+
+    Returns:
+        The chance that a positive case outscores a negative one, with ties counting half. It is NaN
+        unless there are cases of both kinds.
+    """
     if positive.all() or not positive.any():
         return np.nan
     negatives = np.sort(scores[~positive])
@@ -189,9 +254,18 @@ def area_under_roc(scores: Float[ndarray, " N"], positive: Bool[ndarray, " N"]) 
     return float(np.mean(beaten) / len(negatives))
 
 
-def network_accuracy(surveyed: LabelledPredictions) -> dict[str, float]:
-    """Says how well omega* and mu* do, each beside what it corrects."""
-    _, score, predictions = surveyed
+def network_accuracy(labelled: LabelledPredictions) -> dict[str, float]:
+    """Measures how well omega* and mu* do, each beside what it corrects.
+
+    Args:
+        labelled: The networks' outputs and the true labels.
+
+    Returns:
+        The report's columns. "omega AUC" and "score AUC" say how well omega* and the detector's
+        score tell true detections from false ones. "mu picks" and "BP picks" are the shares of the
+        detections of tracked objects for which mu* and BP rank the right object first.
+    """
+    _, score, predictions = labelled
     tracked = int(predictions.tracked.sum()) or np.nan
     return {
         "omega AUC": area_under_roc(predictions.omega, predictions.true_detection),
@@ -201,23 +275,57 @@ def network_accuracy(surveyed: LabelledPredictions) -> dict[str, float]:
     }
 
 
-# Trials of candidate parameters.
+# Holding scenes out, and judging candidate models on them.
+
+
+def _drive(scene: Scene) -> str:
+    """Names the drive of `scene`: the group of similar scenes that are held out together."""
+    return scene.drive or scene.name
+
+
+def hold_out(scenes: Sequence[Scene], share: float) -> tuple[list[Scene], list[Scene]]:
+    """Splits the smallest drives off for validation.
+
+    Args:
+        scenes: All labelled scenes.
+        share: The largest share of the scenes to hold out.
+
+    Returns:
+        The training scenes and the validation scenes. There may be none of the latter.
+    """
+    sizes = Counter(map(_drive, scenes))
+    held: set[str] = set()
+    for drive in sorted(sizes, key=lambda drive: (sizes[drive], drive)):
+        if sum(sizes[name] for name in held) + sizes[drive] <= share * len(scenes):
+            held.add(drive)
+    if share and not held:
+        logging.info("no drive is small enough to hold out, so the last epoch will be kept")
+    training = [scene for scene in scenes if _drive(scene) not in held]
+    return training, [scene for scene in scenes if _drive(scene) in held]
 
 
 def split_by_drive(scenes: Sequence[Scene], count: int) -> list[list[Scene]]:
-    """`count` folds of about equal size that share no drive. With too few drives some are empty."""
+    """Splits scenes into folds of about equal size that share no drive.
+
+    Args:
+        scenes: The scenes.
+        count: The number of folds.
+
+    Returns:
+        The scenes of each fold. With too few drives, some folds are empty.
+    """
     folds: list[list[Scene]] = [[] for _ in range(count)]
-    sizes = Counter(scene.drive or scene.name for scene in scenes)
+    sizes = Counter(map(_drive, scenes))
     for drive in sorted(sizes, key=lambda drive: (-sizes[drive], drive)):
-        min(folds, key=len).extend(s for s in scenes if (s.drive or s.name) == drive)
+        min(folds, key=len).extend(scene for scene in scenes if _drive(scene) == drive)
     return folds
 
 
-def _for_plain_bp(prepared: Prepared, sensors: dict[str, ndarray]) -> Prepared:
-    """Without what only the networks read, and with these `sensors` instead."""
-    own = prepared.selection.measurements
-    own = own._replace(sensors=sensors, context=own.context[:, :0])
-    return prepared._replace(selection=prepared.selection._replace(measurements=own))
+def _for_plain_bp(prepared: Prepared, **sensors: ndarray) -> Prepared:
+    """Returns a scene without the data that only networks read, and with these `sensors`."""
+    measurements = prepared.selection.measurements
+    measurements = measurements._replace(sensors=sensors, context=measurements.context[:, :0])
+    return prepared._replace(selection=prepared.selection._replace(measurements=measurements))
 
 
 def _of_classes(prepared: Prepared, labels: Sequence[int]) -> Prepared:
@@ -226,12 +334,16 @@ def _of_classes(prepared: Prepared, labels: Sequence[int]) -> Prepared:
     return prepared if kept.all() else prepared._replace(selection=take(prepared.selection, kept))
 
 
-def _is_scored_anew(model: Model) -> bool:
+def _needs_fitted_scores(model: Model) -> bool:
+    """Says whether the figures of `model` depend on `fit_scores`, as HOTA and a `Scorer` do."""
     return model.in_images or "scorer" in (model.weights or {})
 
 
-def _keys(model: Model) -> list[Hashable]:
-    """For each class, what its figures depend on. Mostly that is its own parameters alone."""
+def _cache_keys(model: Model) -> list[Hashable]:
+    """Returns a key for each class of `model` that changes whenever its figures may change.
+
+    Mostly a class depends on no other class's parameters, so a search can reuse its figures.
+    """
 
     def digest(tree: Any) -> int:
         return hash(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree)))
@@ -239,31 +351,49 @@ def _keys(model: Model) -> list[Hashable]:
     # The track score and its threshold are fitted anew, so they tell no candidates apart.
     values = model.parameters._replace(confident_above=None), model.sensor_parameters
     shared = model.config, digest((model.weights or {}) | {"scorer": None})
-    are_linked = bool(model.config.join) or _is_scored_anew(model)
+    are_linked = bool(model.config.join) or _needs_fitted_scores(model)
     labels = range(len(model.classes))
     return [(shared, n, digest(values if are_linked else take(values, n))) for n in labels]
 
 
-def _drives(scenes: Sequence[Prepared]) -> set[str]:
-    return {own.scene.drive or own.scene.name for own in scenes}
-
-
 class Fold(NamedTuple):
-    """Some scenes to judge, and the networks that track them."""
+    """Some scenes to judge a model on, and the networks that track them.
+
+    Args:
+        judged: The scenes to judge on.
+        learned: Scenes that the networks were trained on. The track score is fitted to these.
+        weights: The weights of the networks, or None to use those of the candidate model.
+    """
 
     judged: Sequence[Prepared]
     learned: Sequence[Prepared]
-    """Scenes that those networks were trained on. Their track score is fitted to these."""
     weights: dict[str, Any] | None = None
-    """The networks; or None for those of the candidate itself."""
 
     def tracker(self, candidate: Model) -> Model:
+        """Gives a candidate this fold's networks.
+
+        Args:
+            candidate: The model whose parameters are judged.
+
+        Returns:
+            The model that tracks this fold's scenes.
+        """
         return dataclasses.replace(candidate, weights=self.weights or candidate.weights)
 
 
 @dataclasses.dataclass
 class CrossValidation:
-    """A `search.Judge` of what users would get. It judges each class of a candidate only once."""
+    """A `search.Judge`: call it with a candidate model to get each class's AMOTA.
+
+    It scores the tracks that users would get. It remembers each class's figures, so it tracks a
+    class again only when something that the class depends on has changed.
+
+    Args:
+        folds: The scenes to judge on, each group with the networks that track it.
+        sources: The sources of sensor features, by name.
+        protocol: The rules of scoring.
+        seed: The seed for particles.
+    """
 
     folds: Sequence[Fold]
     sources: Sources
@@ -273,57 +403,89 @@ class CrossValidation:
 
     @property
     def scenes(self) -> list[Prepared]:
+        """The judged scenes of all folds."""
         return [prepared for fold in self.folds for prepared in fold.judged]
 
     @property
     def is_held_out(self) -> bool:
-        return all(_drives(fold.judged).isdisjoint(_drives(fold.learned)) for fold in self.folds)
+        """Whether each fold is tracked by networks that saw none of its drives."""
 
-    def __call__(self, candidate: Model) -> Float[ndarray, " classes"]:
+        def drives(scenes: Sequence[Prepared]) -> set[str]:
+            return {_drive(prepared.scene) for prepared in scenes}
+
+        return all(drives(fold.judged).isdisjoint(drives(fold.learned)) for fold in self.folds)
+
+    def __call__(self, candidate: Model) -> ByClass:
         return self.figures(candidate).amota
 
     def figures(self, candidate: Model) -> Figures:
-        """Returns the figures of `candidate` over the scenes of all folds together."""
-        keys = _keys(candidate)
+        """Tracks the scenes of all folds, and scores them together.
+
+        Args:
+            candidate: The model to judge.
+
+        Returns:
+            The AMOTA and the identity switches of each class.
+        """
+        keys = _cache_keys(candidate)
         if new := [label for label, key in enumerate(keys) if key not in self._judged]:
             track = functools.partial(track_prepared, sources=self.sources, seed=self.seed)
             tracks = []
             for fold in self.folds:
                 model = fold.tracker(candidate)
-                if _is_scored_anew(model):
+                if _needs_fitted_scores(model):
                     model = fit_scores(model, fold.learned, self.sources, self.protocol)
                 tracks += map_groups(track, model, [_of_classes(s, new) for s in fold.judged])
             release_memory()
             names = [candidate.classes[label] for label in new]
             protocol = dataclasses.replace(self.protocol, classes=names)
-            found = figures_of(self.scenes, tracks, protocol)
-            self._judged |= {keys[label]: take(found, n) for n, label in enumerate(new)}
+            figures = figures_of([prepared.scene for prepared in self.scenes], tracks, protocol)
+            self._judged |= {keys[label]: take(figures, n) for n, label in enumerate(new)}
         return Figures(*np.transpose([self._judged[key] for key in keys]))
 
     def plain(self) -> "CrossValidation":
-        """The same trial for a model without networks."""
+        """Makes a judge for models without networks.
 
-        def bare(scenes: Sequence[Prepared]) -> list[Prepared]:
-            return [_for_plain_bp(prepared, {}) for prepared in scenes]
-
-        folds = [Fold(bare(fold.judged), bare(fold.learned)) for fold in self.folds]
-        return dataclasses.replace(self, folds=folds)
-
-    def surveys(self, candidate: Model) -> list[LabelledPredictions]:
-        """What the networks say in each of `scenes`."""
-        given = self.sources, self.protocol.match_distance
-        release_memory()
-        by_fold = [
-            labelled_predictions(fold.tracker(candidate), fold.judged, *given)
+        Returns:
+            A judge with the same scenes and folds, but without the networks and their features.
+        """
+        folds = [
+            Fold([*map(_for_plain_bp, fold.judged)], [*map(_for_plain_bp, fold.learned)])
             for fold in self.folds
         ]
-        return [own for surveys in by_fold for own in surveys]
+        return dataclasses.replace(self, folds=folds)
+
+    def predictions(self, candidate: Model) -> list[LabelledPredictions]:
+        """Tracks the scenes of all folds, and records the networks' outputs.
+
+        Args:
+            candidate: The model whose parameters are used.
+
+        Returns:
+            The outputs and the true labels for each of `scenes`.
+        """
+        release_memory()
+        distance, labelled = self.protocol.match_distance, []
+        for fold in self.folds:
+            model = fold.tracker(candidate)
+            labelled += labelled_predictions(model, fold.judged, self.sources, distance)
+        return labelled
 
     def replaying(
-        self, model: Model, surveys: Sequence[LabelledPredictions]
+        self, model: Model, recorded: Sequence[LabelledPredictions]
     ) -> tuple[Model, "CrossValidation"]:
-        """A cheap stand-in for `model` and this trial: plain BP, given the omega* of `surveys`."""
-        omegas = ({REPLAYED: found.predictions.omega.astype(np.float16)} for found in surveys)
-        scenes = list(map(_for_plain_bp, self.scenes, omegas))
+        """Makes a cheap stand-in for a model with networks: plain BP that replays their omega*.
+
+        Args:
+            model: The model with networks.
+            recorded: The networks' outputs for each of `scenes`, from `predictions`.
+
+        Returns:
+            The stand-in, and a judge whose scenes hold the recorded omega* for it.
+        """
+        scenes = []
+        for prepared, labelled in zip(self.scenes, recorded, strict=True):
+            omega = labelled.predictions.omega.astype(np.float16)
+            scenes.append(_for_plain_bp(prepared, **{REPLAYED: omega}))
         stand_in = dataclasses.replace(model.plain(), sensors=((REPLAYED, ()),))
         return stand_in, dataclasses.replace(self, folds=[Fold(scenes, scenes)])

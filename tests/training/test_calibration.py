@@ -51,6 +51,8 @@ def test_what_only_the_screening_liked_stays_off():
     model, gain = calibrated(ridge, True, real_judge=lambda model: -ridge(model))
     assert gain.found < 0 and np.isneginf(model.parameters.bias).all()
     np.testing.assert_array_equal(rejection_of(model)[:, 2].round(5), 1)
+    assert "The screening had promised +0.1100, but" in gain.in_words("AMOTA")
+    assert "screening" not in calibrated(ridge, False)[1].in_words("AMOTA")
 
 
 @pytest.mark.parametrize("tried", [3, 40])
@@ -58,7 +60,7 @@ def test_luck_seldom_turns_anything_on(tried):
     rng, errors = np.random.default_rng(0), np.full(7, 0.02)
     changes = rng.normal(0, errors, (300, tried + 1, 7)) - 0.01  # Each does a little harm.
     changes[:, 0] = 0
-    on = [search.choose(own, errors, tried, False)[0].any() for own in changes]
+    on = [search.choose(figures, errors, tried, False)[0].any() for figures in changes]
     assert np.mean(on) < 0.05 < np.mean(changes.mean(2).max(1) > 0.003)
 
 
@@ -96,9 +98,9 @@ def shaken(scene):
 def test_replayed_omega_tracks_as_the_networks_do_in_the_run_that_it_came_from(shaken):
     model, trial = shaken
     model = model.with_parameters(mu_weight=0)
-    (found,) = trial.surveys(model)
+    (found,) = trial.predictions(model)
     model = model.with_parameters(bias=np.median(found.predictions.omega), temperature=4)
-    stand_in, replay = trial.replaying(model, trial.surveys(model))
+    stand_in, replay = trial.replaying(model, trial.predictions(model))
     np.testing.assert_allclose(replay(stand_in), trial(model), 0, 1e-3)
     assert np.abs(trial.plain()(model.plain()) - trial(model)).max() > 0.02
 
@@ -115,7 +117,7 @@ def test_a_fold_is_tracked_by_its_own_networks(shaken):
 def test_the_report_warns_of_random_networks(shaken, tmp_path):
     model, trial = shaken
     off, gain = model.with_parameters(bias=-np.inf, mu_weight=0), search.Gain(0.001, 0.02)
-    report = make_report(off, trial, Findings(trial.surveys(off), {"omega": gain, "mu": gain}))
+    report = make_report(off, trial, Findings(trial.predictions(off), {"omega": gain, "mu": gain}))
     text = " ".join(report.warnings)
     assert "omega is off" in text and "mu is off" in text and text.count("+0.0010") == 2
     assert "no better than the detector's score" in text and "no better than BP" in text

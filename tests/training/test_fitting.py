@@ -6,7 +6,7 @@ from scipy.special import expit
 import nebp_jax as nebp
 from nebp_jax.extensions.counts import logistic_regression
 from nebp_jax.training.fitting import fit_model
-from nebp_jax.training.pipeline import hold_out
+from nebp_jax.training.validation import hold_out
 from tests.helpers import paper_config
 
 
@@ -78,7 +78,7 @@ def test_each_sensor_gets_its_own_model(tmp_path):
     np.testing.assert_allclose(
         [lidar.position_noise[0], radar.position_noise[0]], [0.25, 0.5], 0.15
     )
-    chances = [expit(own.seen_detection @ np.array([1, 0.5])) for own in (lidar, radar)]
+    chances = [expit(sensor.seen_detection @ np.array([1, 0.5])) for sensor in (lidar, radar)]
     np.testing.assert_allclose(chances, [0.8, 0.95], atol=0.03)
     assert lidar.clutter_density > 10 * radar.clutter_density
 

@@ -37,15 +37,15 @@ def test_streams_do_not_share_truth():
 @pytest.mark.parametrize("in_image", [False, True])
 def test_nearness_on_the_device_is_that_of_the_metrics(in_image):
     rng = np.random.default_rng(0)
-    ours, true = (
+    boxes, true = (
         Boxes.of(rng.uniform(0, 9, (40, 2)), size=rng.uniform(3, 7, (40, 3)), in_image=in_image)
         for _ in range(2)
     )
-    box = Box(None, ours.size, None, None, ours.in_image, None)
+    box = Box(None, boxes.size, None, None, boxes.in_image, None)
     truth = Truth(np.ones(40), None, *true.center.T[:2], *true.size.T[:2])
-    i, j, _ = close_pairs_between(ours, true, 2.0)
+    i, j, _ = close_pairs_between(boxes, true, 2.0)
     assert len(i) > 30
-    np.testing.assert_array_equal(np.nonzero(near_truth(ours.center, box, truth, 2.0)), [i, j])
+    np.testing.assert_array_equal(np.nonzero(near_truth(boxes.center, box, truth, 2.0)), [i, j])
 
 
 def test_legacy_objects_keep_identities_while_near_and_new_ones_take_the_free_ones():

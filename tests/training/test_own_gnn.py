@@ -73,7 +73,7 @@ def variables(batches):
 def test_examples_hold_each_measurement_once_and_know_the_true_ones(start, scene, batches):
     given = (nebp.pad_scene(start, name, scene)[0].measurements.valid for name in start.classes)
     found = jax.tree.map(lambda *rows: np.concatenate(rows), *batches)
-    assert found.graph.measurements.valid.sum() == sum(own.sum() for own in given)
+    assert found.graph.measurements.valid.sum() == sum(valid.sum() for valid in given)
     assert {len(batch.true_detection) for batch in batches} == {5}
     assert 0.5 * len(scene.truth) < found.true_detection.sum() <= len(scene.truth)
     is_sure = (found.same_object == 1) & (found.graph.reach > 0)  # BP mostly agrees with those.
@@ -115,7 +115,7 @@ def test_a_module_that_cannot_serve_is_refused_before_training(scene, gnn, cause
 @pytest.mark.medium
 def test_weights_that_cannot_serve_are_refused(start, variables):
     with pytest.raises(nebp.InputError, match="weights hold NaN"):
-        nebp.with_gnn(start, Linear(), jax.tree.map(lambda own: own * np.nan, variables))
+        nebp.with_gnn(start, Linear(), jax.tree.map(lambda leaf: leaf * np.nan, variables))
     with pytest.raises(nebp.InputError, match=r"Dense_0/bias is \(2,\), not \(1,\)"):
         nebp.with_gnn(start, Linear(2), variables)
     with pytest.raises(nebp.InputError, match="^variables: "):
@@ -134,8 +134,10 @@ def test_the_model_tracks_with_what_the_module_says(start, scene, variables):
     np.testing.assert_allclose(refined.omega, jax.nn.sigmoid(logits.true_detection), 1e-5)
 
     def boxes(shift):  # The two modules print alike.
-        own = nebp.with_gnn(start, Shifted(shift), {"params": {"Linear_0": variables["params"]}})
-        return len(nebp.track(own, [scene], adapt=False)[0])
+        nested = {"params": {"Linear_0": variables["params"]}}
+        return len(
+            nebp.track(nebp.with_gnn(start, Shifted(shift), nested), [scene], adapt=False)[0]
+        )
 
     assert boxes(lambda omega: omega + 50) > 0 == boxes(lambda omega: omega - 50)
 
@@ -156,9 +158,9 @@ def test_train_takes_it_and_resumes_with_it(tmp_path):
     model = nebp.train(scenes, config, gnn=Linear(), output_dir=tmp_path)
     untrained = nebp.initial_model(scenes, config, gnn=Linear())
 
-    def mean_loss(own):
+    def mean_loss(candidate):
         def of_one(example):
-            logits = Linear().apply({"params": own.weights["gnn"]}, example.graph)
+            logits = Linear().apply({"params": candidate.weights["gnn"]}, example.graph)
             return sum(nebp.losses(logits, example, 1))
 
         return np.mean([jax.vmap(of_one)(batch) for batch in nebp.examples(model, scenes)])
@@ -166,6 +168,6 @@ def test_train_takes_it_and_resumes_with_it(tmp_path):
     assert mean_loss(model) < 0.8 * mean_loss(untrained)
     resumed = nebp.train(scenes, config, gnn=Linear(), output_dir=tmp_path)
     loaded = nebp.load_model(tmp_path, gnn=Linear())
-    assert_same_boxes(*(nebp.track(own, scenes[:1])[0] for own in (resumed, loaded)), 0)
+    assert_same_boxes(*(nebp.track(copy, scenes[:1])[0] for copy in (resumed, loaded)), 0)
     with pytest.raises(nebp.InputError, match="checkpoint.npz: .* needs its own gnn"):
         nebp.train(scenes, config, output_dir=tmp_path)

@@ -82,11 +82,11 @@ def test_the_same_rows_in_another_order_and_folder_are_the_same_input(tmp_path):
 def test_a_checkpoint_is_resumed_as_far_as_its_digests_agree(tmp_path):
     """Those of earlier releases have only the digest of centres and scores."""
     path = shutil.copy(FIXTURES / "version_7" / "checkpoint.npz", tmp_path)
-    run, ours = load_checkpoint(path), described(SCENE)
-    older = {name: value for name, value in json.loads(ours).items() if " " not in name}
+    run, current = load_checkpoint(path), described(SCENE)
+    older = {name: value for name, value in json.loads(current).items() if " " not in name}
     run.model = run.model.replace(trained_on=json.dumps(older))
     save_checkpoint(path, run)
-    save_checkpoint(path, run_folder.resume(tmp_path, ours, NO_MODULES))
+    save_checkpoint(path, run_folder.resume(tmp_path, current, NO_MODULES))
     slower = described(SCENE.replace(timestamps=2 * SCENE.timestamps))
     with pytest.raises(nebp.InputError, match="a run with other values of frame data; delete it"):
         run_folder.resume(tmp_path, slower, NO_MODULES)

@@ -15,8 +15,7 @@ import pytest
 import nebp_jax as nebp
 from nebp_jax.runtime import programs
 from nebp_jax.training import loop, optimizer
-from nebp_jax.training.pipeline import first_checkpoint
-from nebp_jax.training.run_folder import load_checkpoint
+from nebp_jax.training.run_folder import Checkpoint, load_checkpoint
 from tests.helpers import FIXTURES, SMALL, amota, call, finish, launch, paper_config
 
 pytestmark = pytest.mark.slow
@@ -87,6 +86,7 @@ def test_a_finished_run_is_calibrated_without_training_again(flags, unbroken, tm
     folder = shutil.copytree(unbroken, tmp_path / "run")
     log = finish(start_training(folder, calibrate=True, **flags))
     assert "resuming after chunk" in log and "calibrating mu" in log
+    assert "fitting BP" not in log and "training the networks" not in log
     assert json.loads(nebp.load_model(folder).trained_on)["calibrate"]
     np.testing.assert_array_equal(weights_in(folder), weights_in(unbroken))
 
@@ -101,6 +101,7 @@ def test_two_processes_train_as_one_with_two_devices(flags, unbroken, tmp_path):
     finally:
         hosts[1].kill()
     assert ["wrote" in log for log in logs] == [True, False]
+    assert ["step 2 of 3, training the networks" in log for log in logs] == [True, False]
     np.testing.assert_allclose(weights_in(tmp_path), weights_in(unbroken), 0, 1e-4)
 
 
@@ -157,7 +158,7 @@ def test_an_epoch_of_the_papers_settings_hardly_calls_the_device(monkeypatch):
     for name in ("device_put", "device_get"):
         monkeypatch.setattr(jax, name, counted(name, getattr(jax, name)))
     chunks = loop.plan_chunks(scenes, config, 1)
-    *_, end = loop.train_chunks(model, first_checkpoint(model), chunks, {}, config, None)
+    *_, end = loop.train_chunks(model, Checkpoint.first(model), chunks, {}, config, None)
     keyframes = sum(map(len, scenes))
     assert end.state.adam.count * jax.device_count() > 2 * keyframes
     assert calls.total() < 9 / 20 * keyframes, calls

@@ -1,10 +1,13 @@
+import logging
+
 import numpy as np
 import pytest
 
 import nebp_jax as nebp
 from nebp_jax.metrics.protocol import protocol_of
 from nebp_jax.tracking.preparation import prepare
-from nebp_jax.training.search import STATISTICS, search
+from nebp_jax.training import progress
+from nebp_jax.training.search import OF_EACH_CLASS, search
 from nebp_jax.training.validation import CrossValidation, Fold, fit_scores
 
 
@@ -18,7 +21,7 @@ def test_each_class_finds_its_own_peak():
     def judge(model):
         return -sum(np.log(factors(model, name) / best) ** 2 for name, best in peak.items())
 
-    found = search(start, judge, STATISTICS, gain=np.full(3, 0.01))
+    found = search(start, judge, OF_EACH_CLASS, gain=np.full(3, 0.01))
     for name, best in peak.items():
         np.testing.assert_allclose(factors(found, name), best, 1e-5)
     for name in "seen_detection", "hidden_detection":
@@ -52,6 +55,20 @@ def test_a_shared_search_walks_uphill_on_the_mean_and_ignores_noise():
     np.testing.assert_allclose(
         [found.unclaimed_above, 1e5 * found.birth_density], [[0.95] * 2, [1] * 2], 1e-6
     )
+
+
+@pytest.mark.parametrize(("in_images", "metric"), [(False, "AMOTA"), (True, "HOTA")])
+def test_the_log_names_each_value_and_the_metric(caplog, in_images, metric):
+    start = nebp.plain_model(["a", "b"]).replace(in_images=in_images)
+
+    def judge(model):
+        factor = model.parameters.birth_density / start.parameters.birth_density
+        return 0.6 - abs(np.log(factor / [9, 1])) - abs(model.parameters.unclaimed_above - 0.95)
+
+    with caplog.at_level(logging.INFO), progress.shown({"tuning BP": progress.Stage(1, 2)}):
+        search(start, judge, ["birth_density", "unclaimed_above"], np.full(2, 0.01))
+    assert "step 1 of 1, tuning BP: birth rate x 9 for a, unchanged for b; " in caplog.text
+    assert f"an object = 0.95; {metric} on the training scenes is 0.600" in caplog.text
 
 
 @pytest.mark.medium

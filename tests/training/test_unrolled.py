@@ -41,10 +41,9 @@ def test_windows_hold_each_detection_once_and_beside_its_truth(start, scene, win
     assert places <= given and found.valid.sum() == len(places) > 0.8 * len(given)
     truth = Truth(*np.moveaxis(windows.truth, -1, 0))
     window, step, _ = rows = ((truth.identity > 0) & (truth.slot >= 0)).nonzero()
-    own = found.value[window, step, truth.slot[rows].astype(int)]
-    assert (
-        len(own) > 20 and (np.hypot(own[:, 0] - truth.x[rows], own[:, 1] - truth.y[rows]) < 2).all()
-    )
+    matched = found.value[window, step, truth.slot[rows].astype(int)]
+    errors = np.hypot(matched[:, 0] - truth.x[rows], matched[:, 1] - truth.y[rows])
+    assert len(matched) > 20 and (errors < 2).all()
 
 
 @pytest.mark.medium
