@@ -14,7 +14,9 @@ _POSITIVE = (
     *("chunk_scenes", "batch_size", "learning_rate", "epochs", "hidden_size", "gnn_rounds"),
     *("particles", "match_distance", "search_frames"),
 )
+"""The settings that must be greater than 0."""
 _NOT_NEGATIVE = ("seed", "region", "unrolled_epochs", "class_search_frames")
+"""The settings that must be 0 or greater."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -259,11 +259,17 @@ def _video_motion(evidence: Evidence, mixed: bool) -> Fitted:
     }
 
 
-def _in_images(evidence: Evidence, mixed: bool, wide: bool) -> Fitted:
+def fit_in_images(evidence: Evidence, mixed: bool, wide: bool) -> Fitted:
     """Fits the noise and the motion of one class of boxes in images.
 
-    With `mixed`, motion has several regimes. Unless the model is `wide`, only the position of a box
-    is measured, and its errors are normal.
+    Args:
+        evidence: The true boxes and the measurements of the class.
+        mixed: Whether motion has several regimes.
+        wide: Whether to use the wide measurement model. Without it, only the position of a box is
+            measured, and its errors are normal.
+
+    Returns:
+        The fitted values, by the names of the parameters.
     """
     true, measured = evidence.pairs()
     errors = _difference(true, measured)
@@ -441,7 +447,7 @@ def _fit_class(evidence: Evidence, model: Model, config: FittingConfig) -> Fitte
     fitted = _rates(evidence, config, clock["period"]) | (clock if config.time_in_seconds else {})
     mixed, wide = model.config.motion_mixture, config.wide_measurements
     if model.in_images:
-        return fitted | _in_images(evidence, mixed, wide)
+        return fitted | fit_in_images(evidence, mixed, wide)
     fitted |= _noise(evidence, config, mixed) | (_polar(evidence) if wide else {})
     if config.filter_boxes:
         fitted["box_gains"] = _box_gains(evidence)

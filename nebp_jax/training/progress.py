@@ -23,6 +23,7 @@ from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 _BAR = "{n:3d}%|{bar:10}| {elapsed}, {desc}"
+"""The layout of the bar, for tqdm. Its description holds the time left and the stage."""
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 5.0, 60.0
 """The seconds between plain lines lie within these bounds, at a twentieth of the time so far."""
 _UNFINISHED = 0.95

@@ -35,7 +35,9 @@ from nebp_jax.training.search import metric_of
 VERSION = 9
 """The version of the checkpoint's format."""
 _CHECKPOINT = "checkpoint.npz"
+"""The name of the checkpoint's file."""
 _OF_FOLDS = f"fold_*/{_CHECKPOINT}"
+"""The pattern that finds the checkpoints of all folds in a run's folder."""
 _FLAT = "optimizer/weights", "optimizer/mu", "optimizer/nu", "best_weights"
 """The names of the checkpoint's arrays that have a value for each weight of the GNN."""
 _IN_HEADER = "best_amota", "history", "chunks"

@@ -32,10 +32,13 @@ _LADDERS: dict[str, Any] = {
 }
 """The parameters that a search steps through fixed values, and those values."""
 _RATES = {"clutter_density": 4, "detection": 3, "birth_density": 3}
+"""The rates that are searched for each class, with the factor of one step."""
 _NOISES = {"process_noise": 1.4, "position_noise": 1.4, "birth_velocity": 1.6}
+"""The noise levels that are searched for each class, with the factor of one step."""
 _NOISES_IN_IMAGES = {"size_noise": 1.4, "size_spread": 1.4, "size_drift": 1.4, "agile_noise": 1.4}
+"""The noise levels that are searched for boxes in images, with the factor of one step."""
 _FACTORS = _RATES | _NOISES | _NOISES_IN_IMAGES
-"""The factor by which one step multiplies each other parameter; for "detection", p_d's odds."""
+"""The factor by which one step multiplies a parameter; for "detection", the odds of p_d."""
 _IN_WORDS = {
     "clutter_density": "clutter rate",
     "detection": "odds of detection",
