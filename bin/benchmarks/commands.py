@@ -11,10 +11,10 @@ import numpy as np
 
 from benchmarks.clocks import OURS, Row, time_command, time_program
 from benchmarks.parts import Workload
+from benchmarks.scenes import simulate_points
 from nebp_jax.data.csv_files import write_sheet
 from nebp_jax.data.inputs import DataConfig
 from nebp_jax.metrics.evaluation import Table
-from nebp_jax.simulation import simulate_points
 
 _JSON_BASELINE = """
 import gzip, json, sys

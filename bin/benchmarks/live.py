@@ -7,13 +7,13 @@ from pathlib import Path
 
 from benchmarks.clocks import in_turns
 from benchmarks.parts import Workload
+from benchmarks.scenes import simulate_points
 from nebp_jax.adaptation.pipeline import adapt
 from nebp_jax.data.csv_files import read_csv
 from nebp_jax.data.scene import Scene
 from nebp_jax.live.tracker import Tracker
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.evaluation import Table
-from nebp_jax.simulation import simulate_points
 
 _NORFAIR_DISTANCE = 30
 

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from benchmarks.clocks import in_turns, peak_memory, timed
+from benchmarks.scenes import simulate_points
 from nebp_jax import track
 from nebp_jax.data.inputs import DataConfig, Dataset, read_dataset, write_tracks
 from nebp_jax.live.tracker import Tracker
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.evaluation import Table
-from nebp_jax.simulation import simulate_points
 from nebp_jax.tracking.preparation import prepare
 
 

@@ -11,10 +11,10 @@ from benchmarks import close_pass, crossing
 from benchmarks.clocks import timed
 from benchmarks.live import is_installed
 from benchmarks.parts import Workload
+from benchmarks.scenes import simulate_crowd
 from nebp_jax import track
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.metrics.evaluation import Table, evaluate
-from nebp_jax.simulation import simulate_crowd
 
 
 def _kalman_jpda(

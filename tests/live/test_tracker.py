@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
+from benchmarks.scenes import simulate_points
 from nebp_jax.runtime import programs
-from nebp_jax.simulation import simulate_points
 from tests.helpers import assert_same_boxes
 
 

@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
+from benchmarks.scenes import simulate_crowd
 from nebp_jax import settings
 from nebp_jax.bp.gating import Gate
 from nebp_jax.method.step import advance
 from nebp_jax.nn.enhancement import added_mu, calibrated
 from nebp_jax.nn.features import Encoder, standard_of, standardized
 from nebp_jax.nn.gnn import Gnn, Graph, Logits
-from nebp_jax.simulation import simulate_crowd
 from nebp_jax.system.types import Measurements, Scan
 from tests.helpers import assert_same_boxes, paper_config, untrained
 

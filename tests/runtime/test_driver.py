@@ -6,10 +6,10 @@ import pytest
 from jax import export
 
 import nebp_jax as nebp
+from benchmarks.scenes import simulate_points
 from nebp_jax.method import step
 from nebp_jax.runtime import driver, engine, programs
 from nebp_jax.runtime.capacities import Capacity
-from nebp_jax.simulation import simulate_points
 from nebp_jax.tracking import preparation, recorded
 from nebp_jax.training.rollouts import rollout
 from tests.helpers import (

@@ -3,9 +3,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import nebp_jax as nebp
+from benchmarks.scenes import simulate_points
 from nebp_jax.runtime import driver
 from nebp_jax.runtime.capacities import Capacity, tiles
-from nebp_jax.simulation import simulate_points
 
 SHAPES = {
     "even": lambda rng, n: rng.uniform(0, 100, (n, 2)),

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
+from benchmarks.scenes import simulate_crowd
 from nebp_jax.data.geometry import iou_3d
 from nebp_jax.method.measurements import survives_nms
 from nebp_jax.metrics.evaluation import box_errors
 from nebp_jax.metrics.protocol import protocol_of
-from nebp_jax.simulation import simulate_crowd
 from nebp_jax.tracking.preparation import prepare
 from nebp_jax.tracking.recorded import Run
 from tests.helpers import SMALL, assert_same_boxes
