@@ -217,32 +217,19 @@ def concatenate(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
-class Runs:
-    """A division of a table into runs of consecutive rows, such as the detections of each scan.
+def padded_rows(counts: Int[ndarray, " runs"], slots: int) -> Int[ndarray, "runs slots"]:
+    """Lists the rows of a table that consists of runs, such as the detections of each scan.
 
     Args:
-        counts: The number of rows in each run, `[runs]`.
+        counts: The number of consecutive rows in each run, `[runs]`.
+        slots: The number of rows to list for each run. A longer run is cut off.
+
+    Returns:
+        The row indices, `[runs, slots]`, with -1 as padding, which `pad` takes.
     """
-
-    def __init__(self, counts: Int[ndarray, " runs"]) -> None:
-        self.counts = counts
-
-    def padded(
-        self, chosen: Int[ndarray, " chosen"], shape: tuple[int, int]
-    ) -> Int[ndarray, "lines slots"]:
-        """Lists the row indices of some runs, with one padded line for each run.
-
-        Args:
-            chosen: The indices of the runs.
-            shape: The number of lines, and the number of slots in a line.
-
-        Returns:
-            The row indices, with -1 as padding, which `pad` takes.
-        """
-        starts = np.cumsum(self.counts) - self.counts
-        slot = np.arange(shape[1])
-        rows = np.where(slot < self.counts[chosen, None], starts[chosen, None] + slot, -1)
-        return np.pad(rows, ((0, shape[0] - len(chosen)), (0, 0)), constant_values=-1)
+    starts = np.cumsum(counts) - counts
+    slot = np.arange(slots)
+    return np.where(slot < counts[:, None], starts[:, None] + slot, -1)
 
 
 def pad(tree: Tree, rows: ndarray) -> Tree:

@@ -17,7 +17,7 @@ from flax import struct
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from nebp_jax.bp.association import Association, Weights
-from nebp_jax.bp.trees import Leaf, Runs, expect, expect_like, pad, take
+from nebp_jax.bp.trees import Leaf, expect, expect_like, pad, padded_rows, take
 from nebp_jax.data.scene import Boxes, Scene, checked_scene, has_covariances, label_indices
 from nebp_jax.files import InputError
 from nebp_jax.method import neural, slots
@@ -469,8 +469,7 @@ def pad_scene(
     counts = np.bincount(selection.scan, minlength=len(prepared.origins))
     if capacity is not None and capacity < counts.max():
         raise InputError(f"capacity: a frame has {counts.max()} measurements, more than {capacity}")
-    shape = len(counts), capacity or max(counts.max(), 1)
-    rows = Runs(counts).padded(np.arange(len(counts)), shape)
+    rows = padded_rows(counts, capacity or max(counts.max(), 1))
     padded = Scan(pad(selection.measurements, rows), *clock_of(prepared))
     names_sensors = model.config.multisensor and (any(scene.detections.sensor) or scene.empty_scans)
     return padded if names_sensors else Frame(*padded[:4]), prepared.origins

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from numpy import ndarray
 
 from nebp_jax.bp.linalg import norm
-from nebp_jax.bp.trees import Leaf, Runs, concatenate, pad, take
+from nebp_jax.bp.trees import Leaf, concatenate, pad, padded_rows, take
 from nebp_jax.data.scene import Scene
 from nebp_jax.extensions.detection_noise import NoiseNetwork, noise_inputs
 from nebp_jax.method import slots
@@ -109,8 +109,7 @@ def cut_windows(model: Model, prepared: Prepared, distance: float) -> Window:
 
     def best(cell: ndarray, merit: ndarray, count: int) -> Int[ndarray, "cells count"]:
         """Returns the `count` rows of most `merit` in each `cell` (scan and class), or -1."""
-        runs = Runs(np.bincount(cell, minlength=scans * classes))
-        rows = runs.padded(np.arange(scans * classes), (scans * classes, count))
+        rows = padded_rows(np.bincount(cell, minlength=scans * classes), count)
         return np.append(np.lexsort((-merit, cell)), -1)[rows]
 
     # The best measurements get new slots, and the truth must follow them there.
