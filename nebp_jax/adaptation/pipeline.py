@@ -8,7 +8,6 @@
 4. `rates.py` sets the thresholds for confident boxes, and a table of the result is logged.
 """
 
-import dataclasses
 import json
 import logging
 from collections.abc import Sequence
@@ -117,7 +116,7 @@ def _adapt_on_the_ground(original: Model, scenes: Sequence[Scene], new_classes: 
         return model
     logging.info("the row %s holds for all %d new classes", pooled[0], len(pooled))
     model = also_serving(model, pooled, like=model.classes.index(pooled[0]))
-    return dataclasses.replace(model, added_classes=model.added_classes + len(pooled) - 1)
+    return model.replace(added_classes=model.added_classes + len(pooled) - 1)
 
 
 def _as_first_of(classes: Sequence[str], scene: Scene) -> Scene:
@@ -186,7 +185,7 @@ def _track_pieces(model: Model, pieces: Sequence[Scene]) -> list[tuple[Prepared,
     """
     if model.from_sources:
         kept = tuple(source for source in model.sensors if source not in model.from_sources)
-        model = dataclasses.replace(model, weights=None, sensors=kept)
+        model = model.replace(weights=None, sensors=kept)
     prepared = [prepare(model, piece, {}) for piece in pieces]
     return list(zip(prepared, follow(model, prepared, {}, seed=0), strict=True))
 
@@ -211,7 +210,7 @@ def _finished(model: Model, known: int, scenes: Sequence[Scene]) -> Model:
         adapted = model.parameters.by_name()
         merged = {n: np.concatenate([v[:known], adapted[n][known:]]) for n, v in tuned.items()}
         for_bp = model.parameters._replace(**merged)
-    return dataclasses.replace(model, bp_parameters=for_bp, trained_on=json.dumps(origin))
+    return model.replace(bp_parameters=for_bp, trained_on=json.dumps(origin))
 
 
 # The table of the estimates, in the units of the input.

@@ -10,7 +10,6 @@ This is a part of the maximisation step, in three sections.
 A *solid* track is one that is almost surely a real object; see `tracking/links.py: is_solid`.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -322,4 +321,4 @@ def with_confidence(
         elif label >= known:
             thresholds[label] = _NEVER
     parameters = model.parameters._replace(confident_above=thresholds)
-    return dataclasses.replace(model, parameters=parameters)
+    return model.replace(parameters=parameters)

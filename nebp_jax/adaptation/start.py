@@ -7,7 +7,6 @@ adjusts the trained values to the input's unit of time and speeds.
 A `row` holds the parameters of one class.
 """
 
-import dataclasses
 import logging
 from collections.abc import Mapping, Sequence
 
@@ -136,7 +135,7 @@ def _with_sensors(model: Model, rhythms: Mapping[str, sample.Rhythm]) -> Model:
     columns = profiles(model, names)  # An unseen sensor gets -1, the column of the shared values.
     named = Sensor._make(by_sensor(model, field).take(columns, 1) for field in Sensor._fields)
     named.sweep[:, np.isin(names, list(sweeps))] = [sweeps[n] for n in names if n in sweeps]
-    return dataclasses.replace(model, sensor_names=tuple(names), sensor_parameters=named)
+    return model.replace(sensor_names=tuple(names), sensor_parameters=named)
 
 
 def _with_classes(model: Model | None, names: Sequence[str]) -> Model:
@@ -151,8 +150,7 @@ def _with_classes(model: Model | None, names: Sequence[str]) -> Model:
         return Model(TrackerConfig(), tuple(names), blank)
     sensors = len(model.sensor_names)
     named = jax.tree.map(lambda rows: np.repeat(rows[:, None], sensors, 1), blank.sensor)
-    return dataclasses.replace(
-        model,
+    return model.replace(
         classes=(*model.classes, *names),
         parameters=concatenate([model.parameters, blank]),
         bp_parameters=model.bp_parameters and concatenate([model.bp_parameters, blank]),

@@ -9,7 +9,6 @@ A `row` holds the parameters of one class. A class is `trained` if the user's mo
 otherwise its starting values are only a guess.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -80,7 +79,7 @@ def with_class(model: Model, label: int, row: Parameters, sensors: Sequence[Sens
 
     named = model.sensor_parameters and jax.tree.map(put, model.sensor_parameters, stack(sensors))
     parameters = jax.tree.map(put, model.parameters, take(stack([row]), 0))
-    return dataclasses.replace(model, parameters=parameters, sensor_parameters=named)
+    return model.replace(parameters=parameters, sensor_parameters=named)
 
 
 # Slow reporters: objects that are detected far less often than the rest, as moored ships on AIS.

@@ -5,7 +5,6 @@ applies non-maximum suppression (NMS) and the region of interest, corrects score
 adds context. A stream is the scans of one class, or of one group of joined classes, in one scene.
 """
 
-import dataclasses
 import json
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -344,7 +343,7 @@ class Preprocessor:
 
     def __init__(self, model: Model) -> None:
         # With an array on a device, JAX would take over NumPy's work, and compile it each time.
-        bare = dataclasses.replace(model, weights=model.weights and {})
+        bare = model.replace(weights=model.weights and {})
         self.model = model = jax.device_get(bare)
         self.packing = measurement_packing(model)
         parameters = model.parameters

@@ -147,8 +147,7 @@ class TrackerConfig:
                 raise InputError(f"{name}: '{value}' is not one of {', '.join(allowed)}")
 
 
-@struct.dataclass
-class Model:
+class Model(struct.PyTreeNode):
     """A tracker's settings, statistical parameters and network weights, for a list of classes.
 
     Get a model from `load_model`, `plain_model`, `adapt` or `train`. It is immutable, so its
@@ -340,7 +339,7 @@ class Model:
         groups = filter(None, [*self.parameters[:2], self.sensor_parameters])
         values = (getattr(group, name, 0) for group in groups for name in _WIDE)
         used = (isinstance(value, jax.core.Tracer) or np.any(value) for value in values)
-        return replace(self, wide=self.wide or needed or any(used))
+        return self.replace(wide=self.wide or needed or any(used))
 
     def serving(self, classes: Sequence[str]) -> "Model":
         """Makes a model for other classes, each of which is tracked as this model's first class is.
@@ -353,7 +352,7 @@ class Model:
         """
         config = replace(self.config, join=(ALL,) * self.pools_classes)
         model = _with_classes(self, classes, np.zeros(len(classes), int))
-        return replace(model, config=config, added_classes=0)
+        return model.replace(config=config, added_classes=0)
 
     def with_parameters(self, **values: Any) -> "Model":
         """Sets parameters of the statistical model, as in `model.with_parameters(region=80)`.
@@ -406,8 +405,7 @@ class Model:
             columns = (take(named, np.s_[:, n]) for n in range(len(self.sensor_names)))
             sensors = [change(self.parameters._replace(**old._asdict())).sensor for old in columns]
             named = jax.tree.map(lambda *leaves: _library_for(*leaves).stack(leaves, 1), *sensors)
-        return replace(
-            self,
+        return self.replace(
             parameters=change(self.parameters),
             bp_parameters=self.bp_parameters and change(self.bp_parameters),
             sensor_parameters=named,
@@ -427,7 +425,7 @@ class Model:
             InputError: A group names an unknown class, fewer than two classes, or a class of
                 another group.
         """
-        model = replace(self, config=replace(self.config, join=groups))
+        model = self.replace(config=replace(self.config, join=groups))
         if self.in_images and groups != (ALL,):
             names = [name.strip() for name in "+".join(groups).split("+") if name]
             model = also_serving(model, names)
@@ -446,7 +444,7 @@ class Model:
         Raises:
             InputError: `belief` is neither of those.
         """
-        return replace(self, config=replace(self.config, belief=belief))
+        return self.replace(config=replace(self.config, belief=belief))
 
 
 def also_serving(model: Model, names: Iterable[str], like: int = 0) -> Model:
@@ -470,7 +468,7 @@ def _with_classes(model: Model, classes: Sequence[str], rows: Int[np.ndarray, " 
     """Returns `model` for new `classes`, which copy the parameters of the old classes at `rows`."""
     names = "parameters", "bp_parameters", "sensor_parameters"
     copies = {name: take(getattr(model, name), rows) for name in names}
-    return replace(model, classes=tuple(classes), **copies)
+    return model.replace(classes=tuple(classes), **copies)
 
 
 def stack(rows: Sequence[Tree]) -> Tree:

@@ -151,10 +151,10 @@ def with_gnn(model: Model, gnn: nn.Module, variables: Any) -> Model:
     if not isinstance(variables, Mapping) or set(variables) != {"params"}:
         raise InputError("variables: expected {'params': ...}, as gnn.init gives them")
     weights = model.weights | {"gnn": variables["params"]}
-    model = dataclasses.replace(model, own_gnn=gnn, encoder=None, weights=weights)
+    model = model.replace(own_gnn=gnn, encoder=None, weights=weights)
     check_gnn(model, "gnn")
     fully_on = model.with_parameters(temperature=1, bias=0, mu_weight=1)
-    return dataclasses.replace(fully_on, bp_parameters=model.bp_parameters)
+    return fully_on.replace(bp_parameters=model.bp_parameters)
 
 
 VERSION = 9

@@ -103,7 +103,7 @@ def fallback_model(beside: Model, classes: Sequence[str], config: PlainConfig) -
         values |= {"height_noise": 2 * config.position_noise, "climb": config.speed}
     mixed, multisensor = beside.config.motion_mixture, beside.config.multisensor
     tracker = dataclasses.replace(model.config, motion_mixture=mixed, multisensor=multisensor)
-    return dataclasses.replace(model, config=tracker).with_parameters(**values)
+    return model.replace(config=tracker).with_parameters(**values)
 
 
 def plain_parameters(config: PlainConfig) -> Parameters:

@@ -331,8 +331,7 @@ def _split_model(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model
     """
     values = jax.device_get((model.parameters, model.sensor_parameters))
     packing = Packing(values)
-    nameless = dataclasses.replace(
-        model,
+    nameless = model.replace(
         config=dataclasses.replace(model.config, join=(), multisensor=True),
         classes=("",) * len(model.classes),
         trained_on="",
@@ -348,9 +347,7 @@ def _split_model(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model
         """Returns the nameless model with the parameters and weights in `leaves`."""
         packed, weights = jax.tree.unflatten(structure, leaves)
         parameters, by_sensor = packing.unpack(packed)
-        return dataclasses.replace(
-            nameless, parameters=parameters, sensor_parameters=by_sensor, weights=weights
-        )
+        return nameless.replace(parameters=parameters, sensor_parameters=by_sensor, weights=weights)
 
     design = f"{jax.tree.structure(nameless)} {shapes}"
     # Two modules of the user's may differ although they print alike, so they go by their `id`.

@@ -118,7 +118,7 @@ def with_shortcuts(model: Model, of_objects: Embeddings, of_measurements: Embedd
     weights = model.weights or {}
     derived = {"derived": {"folded": fold(weights["gnn"])}} if _has_builtin_gnn(model) else {}
     quick = _QuickGnn(model, derived, of_objects, of_measurements)
-    return dataclasses.replace(model, own_gnn=quick)
+    return model.replace(own_gnn=quick)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -522,9 +522,9 @@ def fit_model(
     if config.wide_measurements and not video:
         offsets |= {name: _offset(of_sensor(name), classes, distance) for name in names}
     views = [_without(offsets[view.sensor], view) for view in views]
-    model = dataclasses.replace(model, parameters=stack(fit(views, offsets[""])))
+    model = model.replace(parameters=stack(fit(views, offsets[""])))
     if names:
         by_class = zip(*(fit(of_sensor(name), offsets[name]) for name in names), strict=True)
         sensors = stack([stack([parameters.sensor for parameters in row]) for row in by_class])
-        model = dataclasses.replace(model, sensor_names=names, sensor_parameters=sensors)
+        model = model.replace(sensor_names=names, sensor_parameters=sensors)
     return model.widened(video or has_covariances(scenes))

@@ -3,7 +3,6 @@
 It also widens the default match distance for data on which that would match next to nothing.
 """
 
-import dataclasses
 import logging
 from collections.abc import Sequence
 from typing import Any
@@ -99,8 +98,7 @@ def with_networks(
     if lacking := set(network.features) - {"box", "vector", *sources}:
         raise InputError(f"features: no source of '{min(lacking)}' features was given")
     shapes = [(name, sources[name].shape) for name in network.features if name in sources]
-    model = dataclasses.replace(
-        model,
+    model = model.replace(
         weights={},
         encoder=custom.encoder,
         own_gnn=custom.gnn,
@@ -125,7 +123,7 @@ def with_networks(
         stride = -(-sum(len(scene.detections) for scene in scenes) // _PATCHES)
         rows = (np.arange(0, len(scene.detections), stride) for scene in scenes)
         weights["patches"] = standard_of(np.concatenate([*map(sources["bev"].read, scenes, rows)]))
-    return dataclasses.replace(model, weights=weights)
+    return model.replace(weights=weights)
 
 
 def config_and_protocol(

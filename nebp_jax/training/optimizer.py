@@ -97,7 +97,7 @@ def with_weights(model: Model, flat: Any) -> Model:
         The model with these weights. Its other networks stay as they are.
     """
     gnn = jax.device_get(_ravel(model)[1](flat))
-    return dataclasses.replace(model, weights={**(model.weights or {}), "gnn": gnn})
+    return model.replace(weights={**(model.weights or {}), "gnn": gnn})
 
 
 def replicate(tree: Tree, devices: int) -> Tree:

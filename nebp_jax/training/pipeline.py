@@ -239,7 +239,7 @@ def _fit(job: Job, trained_on: str) -> Model:
         model = search.search(model, judge, search.shared_names(model.in_images), gain)
     if config.method == "nebp":
         model = with_networks(model, job.training, job.sources, config, job.modules)
-    return dataclasses.replace(model, trained_on=trained_on)
+    return model.replace(trained_on=trained_on)
 
 
 # The networks: their training and their calibration.
@@ -249,7 +249,7 @@ def _with_omega_and_mu(model: Model) -> Model:
     """Returns `model` with omega and mu on. As in the paper, ablations apply after training."""
     matching = model.config.network.matching
     both_on = {"rejection": True, "matching": "add" if matching == "off" else matching}
-    return dataclasses.replace(model, config=settings.override(model.config, both_on))
+    return model.replace(config=settings.override(model.config, both_on))
 
 
 def _train_networks(
@@ -438,9 +438,9 @@ def train(
         plain_judge = job.judge_on_training(fitted.plain())
         plain = fit_scores(fitted.plain(), plain_judge.scenes, sources, protocol)
         if config.method == "nebp":
-            model = dataclasses.replace(model, bp_parameters=plain.parameters)
+            model = model.replace(bp_parameters=plain.parameters)
         else:
-            model = dataclasses.replace(plain, trained_on=trained_on)
+            model = plain.replace(trained_on=trained_on)
             judge, findings = plain_judge, Findings()
         # nuScenes's region has served in training, and must not follow the model to other data.
         finished = model.with_parameters(region=config.fitting.region or np.inf)

@@ -294,7 +294,7 @@ def resume(folder: Path | None, trained_on: str, modules: Modules) -> Checkpoint
             f"{folder / _CHECKPOINT}: it is from a run with other values of {', '.join(changed)}; "
             "delete it, or choose another output folder"
         )
-    checkpoint.model = dataclasses.replace(checkpoint.model, trained_on=trained_on)
+    checkpoint.model = checkpoint.model.replace(trained_on=trained_on)
     logging.info("resuming after chunk %d from %s", checkpoint.chunks, folder / _CHECKPOINT)
     return checkpoint
 
@@ -310,7 +310,7 @@ def share_checkpoint(source: Path, target: Path, config: TrackerConfig, trained_
     """
     for path in [source / _CHECKPOINT, *source.glob(_OF_FOLDS)]:
         run, copy = load_checkpoint(path), target / path.relative_to(source)
-        run.model = dataclasses.replace(run.model, config=config, trained_on=trained_on)
+        run.model = run.model.replace(config=config, trained_on=trained_on)
         save_checkpoint(prepare_folder(copy.parent) / _CHECKPOINT, run)
 
 

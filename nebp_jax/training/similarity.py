@@ -4,7 +4,6 @@ It compares vectors within tracks against vectors of different objects. Training
 from the ground truth, and adapting takes them from the tracker.
 """
 
-import dataclasses
 import logging
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -244,7 +243,7 @@ def with_similarity(model: Model, tracked: Sequence[Tracked]) -> Model:
     stale = _likeness(same, other) if len(same) >= 10 else fresh
     sensors = (*((n, s) for n, s in model.sensors if n != VECTOR), (VECTOR, standard.mean.shape))
     recall = np.clip(_RECALL / interval, *_RECALL_SCANS) * interval / period * stale.any()
-    model = dataclasses.replace(model, standard=whitening_by(sample), sensors=sensors)
+    model = model.replace(standard=whitening_by(sample), sensors=sensors)
     return model.with_parameters(likeness=[fresh, stale], returns=_RETURNS, recall=recall)
 
 

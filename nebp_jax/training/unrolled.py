@@ -4,7 +4,6 @@ Scenes are cut into short windows, each of one class. The tracker runs over a wi
 state, and the gradient of its losses goes back through BP, the beliefs and existence.
 """
 
-import dataclasses
 import logging
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -235,7 +234,7 @@ def applied(model: Model, learned: Learned) -> Model:
         return old._replace(**scaled, **{n: getattr(old, n) + learned.moves[n] for n in _SHIFTED})
 
     weights = (model.weights or {}) | {"gnn": learned.gnn, "noise": learned.noise}
-    return dataclasses.replace(model.changed(move), weights=weights)
+    return model.changed(move).replace(weights=weights)
 
 
 def _make_update(distance: float) -> Callable[..., Any]:
@@ -278,7 +277,7 @@ def train_unrolled(
         The learned values, for `applied`.
     """
     # `trained_on` is part of the key of compiled code. Without it, other runs find that code too.
-    model = dataclasses.replace(model.with_belief("gaussian"), trained_on="{}")
+    model = model.with_belief("gaussian").replace(trained_on="{}")
     epochs, distance = config.optimizer.unrolled_epochs, config.fitting.match_distance
     chunks, devices = loop.plan_chunks(scenes, config, epochs), jax.local_device_count()
     update, copies = _make_update(distance), optimizer.replicate(model, devices)

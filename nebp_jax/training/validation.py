@@ -178,7 +178,7 @@ def fit_scores(
         # This lies halfway between counting every box alike and, as AMOTA does, every class.
         balance = (1 + np.bincount(label, right)[label]) ** -0.5
         scorer = jax.device_get(_fit_scorer(summary, right, track, balance))
-        model = dataclasses.replace(model, weights=model.weights | {"scorer": scorer})
+        model = model.replace(weights=model.weights | {"scorer": scorer})
         score = np.asarray(as_score(forward(Scorer(), scorer, summary)))
 
     thresholds = np.zeros(len(model.classes))
@@ -378,7 +378,7 @@ class Fold(NamedTuple):
         Returns:
             The model that tracks this fold's scenes.
         """
-        return dataclasses.replace(candidate, weights=self.weights or candidate.weights)
+        return candidate.replace(weights=self.weights or candidate.weights)
 
 
 @dataclasses.dataclass
@@ -487,5 +487,5 @@ class CrossValidation:
         for prepared, labelled in zip(self.scenes, recorded, strict=True):
             omega = labelled.predictions.omega.astype(np.float16)
             scenes.append(_for_plain_bp(prepared, **{REPLAYED: omega}))
-        stand_in = dataclasses.replace(model.plain(), sensors=((REPLAYED, ()),))
+        stand_in = model.plain().replace(sensors=((REPLAYED, ()),))
         return stand_in, dataclasses.replace(self, folds=[Fold(scenes, scenes)])
