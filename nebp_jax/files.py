@@ -18,7 +18,7 @@ import tempfile
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -45,6 +45,12 @@ class InputError(ValueError):
 
     Its message names the file or argument, the place in it, and the cause. It is a `ValueError`.
     """
+
+
+def check_choice(name: str, value: object, allowed: Collection[str]) -> None:
+    """Raises an `InputError` unless the `value` of the setting `name` is one of those `allowed`."""
+    if value not in allowed:
+        raise InputError(f"{name}: '{value}' is not one of {', '.join(allowed)}")
 
 
 @contextlib.contextmanager

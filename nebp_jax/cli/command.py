@@ -247,11 +247,8 @@ def open_sources(features: Collection[str], stores: Sequence[str]) -> dict[str, 
 
 def _digest(path: Path) -> str:
     """Returns the SHA-256 digest of a file, by which we recognise the files that we wrote."""
-    try:
-        with open(path, "rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror})") from None
+    with files.refusing_os_errors(path, "cannot be read"), open(path, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def recorded_digests(folder: Path) -> set[str]:

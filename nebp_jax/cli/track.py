@@ -19,7 +19,7 @@ from nebp_jax.cli import command
 from nebp_jax.data import inputs
 from nebp_jax.data.csv_files import write_csv
 from nebp_jax.data.scene import Boxes, Scene, class_names, in_images
-from nebp_jax.files import InputError, note_input, prepare_folder, protecting_inputs
+from nebp_jax.files import InputError, check_choice, note_input, prepare_folder, protecting_inputs
 from nebp_jax.method.model import Model
 from nebp_jax.method.model_file import SHIPPED, load_model
 from nebp_jax.method.plain import PlainConfig
@@ -143,9 +143,8 @@ def summary(frames: int, tracks: Sequence[Boxes], seconds: float) -> str:
 
 def _check(options: Options) -> None:
     """Refuses options that are wrong whatever the input is."""
-    for name, allowed in (("method", ("nebp", "bp")), ("report", ("all", "confident"))):
-        if (value := getattr(options, name)) not in ("", *allowed):
-            raise InputError(f"{name}: '{value}' is not one of {', '.join(allowed)}")
+    check_choice("method", options.method or "nebp", ("nebp", "bp"))
+    check_choice("report", options.report or "all", ("all", "confident"))
     if options.renumber and options.report == "all":
         raise InputError("renumber: only confident tracks are counted; leave out --report=all")
     if not options.region >= 0:

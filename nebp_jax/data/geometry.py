@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from nebp_jax.data.scene import Boxes, Images
-from nebp_jax.files import InputError
+from nebp_jax.files import check_choice
 
 _CROWDED_FRAME, _NEAREST = 1000, 32
 """The number of boxes above which a frame is crowded, and how many neighbours each then gets."""
@@ -341,8 +341,7 @@ def is_sensor_frame(coordinates: str) -> bool:
     Returns:
         True if boxes are given in the moving sensor's frame.
     """
-    if coordinates not in ("fixed", "sensor"):
-        raise InputError(f"coordinates: '{coordinates}' is not one of fixed, sensor")
+    check_choice("coordinates", coordinates, ("fixed", "sensor"))
     return coordinates == "sensor"
 
 

@@ -19,7 +19,7 @@ from numpy import ndarray
 from nebp_jax.bp.trees import from_digits
 from nebp_jax.data.geometry import inverse, matrix, moved
 from nebp_jax.data.scene import Boxes
-from nebp_jax.files import InputError
+from nebp_jax.files import InputError, check_choice
 from nebp_jax.live.state import NOWHERE, Entry, State, tables_of
 from nebp_jax.runtime.step import TRACKS, Table, identities_in, trajectories_of
 from nebp_jax.tracking.boxes import as_boxes, as_detected
@@ -186,8 +186,7 @@ class Reporter:
     given: int = 0
 
     def __post_init__(self) -> None:
-        if self.report not in ("all", "confident"):
-            raise InputError(f"report: '{self.report}' is not one of all, confident")
+        check_choice("report", self.report, ("all", "confident"))
         if self.renumber and self.report == "all":
             raise InputError('renumber: only confident tracks are counted; leave out report="all"')
 

@@ -17,7 +17,7 @@ from nebp_jax.bp.trees import Leaf, Tree, take
 from nebp_jax.data.scene import label_indices
 from nebp_jax.extensions.appearance import VECTOR
 from nebp_jax.extensions.presence import chance_of_no_detection
-from nebp_jax.files import InputError
+from nebp_jax.files import InputError, check_choice
 from nebp_jax.method.vectors import Whitening
 from nebp_jax.nn.features import ENCODERS
 from nebp_jax.nn.gnn import Gnn, NetworkConfig
@@ -138,13 +138,10 @@ class TrackerConfig:
     def __post_init__(self) -> None:
         if not 0 <= self.velocity_outliers < 1:
             raise InputError(f"velocity_outliers: must lie in [0, 1), not {self.velocity_outliers}")
-        for name, value, allowed in (
-            ("belief", self.belief, ("particle", "gaussian")),
-            ("matching", self.network.matching, ("add", "odds", "off")),
-            *(("features", source, tuple(ENCODERS)) for source in self.network.features),
-        ):
-            if value not in allowed:
-                raise InputError(f"{name}: '{value}' is not one of {', '.join(allowed)}")
+        check_choice("belief", self.belief, ("particle", "gaussian"))
+        check_choice("matching", self.network.matching, ("add", "odds", "off"))
+        for source in self.network.features:
+            check_choice("features", source, tuple(ENCODERS))
 
 
 class Model(struct.PyTreeNode):

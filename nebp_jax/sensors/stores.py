@@ -24,7 +24,7 @@ from numpy import ndarray
 from nebp_jax import files
 from nebp_jax.data.geometry import transform
 from nebp_jax.data.scene import Boxes, Scene
-from nebp_jax.files import InputError, PathLike, read_json
+from nebp_jax.files import InputError, PathLike, check_choice, read_json
 from nebp_jax.sensors.sources import Centers, FrameSource
 
 Extent = tuple[float, float, float, float]
@@ -65,8 +65,7 @@ def _with_rows_along_y(feature_map: FeatureMap, axes: str, name: str = "feature_
 
     `axes` says what its rows and columns run along: "yx" or "xy". `name` is for error messages.
     """
-    if axes not in ("yx", "xy"):
-        raise InputError(f"axes: '{axes}' is not one of yx, xy")
+    check_choice("axes", axes, ("yx", "xy"))
     feature_map = np.asarray(feature_map)
     if feature_map.ndim != 3:
         shape = list(feature_map.shape)

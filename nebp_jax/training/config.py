@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from nebp_jax import settings
-from nebp_jax.files import InputError
+from nebp_jax.files import InputError, check_choice
 from nebp_jax.method.model import TrackerConfig
 from nebp_jax.training.fitting import FittingConfig
 from nebp_jax.training.optimizer import OptimizerConfig
@@ -64,8 +64,7 @@ class TrainingConfig:
             raise InputError(f"validation_share: must lie in [0, 1), not {self.validation_share}")
         if self.search.folds < 0 or self.search.folds == 1:
             raise InputError(f"folds: must be 0, or at least 2, not {self.search.folds}")
-        if self.method not in ("nebp", "bp"):
-            raise InputError(f"method: '{self.method}' is not one of nebp, bp")
+        check_choice("method", self.method, ("nebp", "bp"))
 
 
 def training_config(**values: Any) -> TrainingConfig:
