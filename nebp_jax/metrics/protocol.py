@@ -140,10 +140,10 @@ def timeline(
         estimates.append(boxes)
     lengths = [len(scene) for scene in scenes]
     scene_of_frame = np.repeat(np.arange(len(scenes)), lengths)
-    return Timeline(_joined(truths, lengths), _joined(estimates, lengths), scene_of_frame)
+    return Timeline(end_to_end(truths, lengths), end_to_end(estimates, lengths), scene_of_frame)
 
 
-def _joined(tables: list[Boxes], lengths: list[int]) -> Boxes:
+def end_to_end(tables: Sequence[Boxes], lengths: Sequence[int]) -> Boxes:
     """Joins the `tables` of scenes with these `lengths`, and numbers frames and identities on."""
     frames = identities = 0
     shifted = []

@@ -26,6 +26,7 @@ from nebp_jax.method.model import Model, Parameters, TrackerConfig, stack
 from nebp_jax.method.plain import PlainConfig, plain_parameters
 from nebp_jax.method.scans import sensor_keys
 from nebp_jax.metrics.matching import match_frames
+from nebp_jax.metrics.protocol import end_to_end
 from nebp_jax.tracking.links import high_level
 from nebp_jax.tracking.preparation import prepare
 
@@ -178,15 +179,9 @@ def _views_of(model: Model, scene: Scene, region: float, distance: float) -> Ite
 
 def _gather(views: Sequence[View], classes: Sequence[str], distance: float) -> Iterator[Evidence]:
     """Lays `views` end to end, and yields the evidence of each class, matched within `distance`."""
-    truths, measured, frames, identities = [], [], 0, 0
-    for view in views:
-        truth, detections = view.truth, view.measurements
-        identity = identities + np.unique(truth.identity, return_inverse=True)[1]
-        truths.append(truth.replace(frame=truth.frame + frames, identity=identity))
-        measured.append(detections.replace(frame=detections.frame + frames))
-        frames += 1 + max(truth.frame.max(initial=0), detections.frame.max(initial=0))
-        identities += len(truth)
-    truth, detections = Boxes.concatenate(truths), Boxes.concatenate(measured)
+    lengths = [1 + np.append(v.truth.frame, v.measurements.frame).max(initial=0) for v in views]
+    truth = end_to_end([view.truth for view in views], lengths)
+    detections = end_to_end([view.measurements for view in views], lengths)
     acceleration = np.concatenate([view.acceleration for view in views])
     scans_left = np.concatenate([view.scans_left for view in views])
     sight = np.concatenate([view.sight for view in views])
