@@ -24,7 +24,6 @@ from nebp_jax.metrics.evaluation import (
     worst_scenes,
 )
 from nebp_jax.metrics.protocol import protocol_of
-from nebp_jax.viz.figures import plot_recall_curves
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,6 +122,8 @@ def run(options: Options) -> None:
 
     if in_images(scenes):
         return _run_for_images(options, scenes, [tracks, *baselines], folder)
+    from nebp_jax.viz.figures import plot_recall_curves  # Matplotlib takes a while to import.
+
     evaluation = on_the_ground(scenes, tracks, protocol)
     print(format_table({**evaluation.by_class, "all": evaluation.overall}), end="\n\n")
     _report_lost_recall(options, evaluation)

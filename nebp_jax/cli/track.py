@@ -28,8 +28,6 @@ from nebp_jax.sensors.sources import LidarSource, Sources
 from nebp_jax.sensors.stores import open_store
 from nebp_jax.simulation import SimulationConfig, write_dataset
 from nebp_jax.tracking.boxes import renumbered
-from nebp_jax.viz.figures import save_png
-from nebp_jax.viz.scene import plot_scene
 
 _DEMO_SEED = 1000
 """The seed of the demo's scene. The demo's model was trained on the seeds 0 to 47."""
@@ -193,6 +191,9 @@ def _reported(options: Options, tracks: Sequence[Boxes], default: str) -> list[B
 
 def _demonstrate(options: Options, model: Model) -> None:
     """Tracks a simulated scene with BP and with NEBP, prints their scores, and draws both."""
+    from nebp_jax.viz.figures import save_png  # Matplotlib takes a while to import.
+    from nebp_jax.viz.scene import plot_scene
+
     output = Path(options.output or "nebp_demo/tracks.csv")
     if not inputs.is_csv(output):
         raise InputError("--detections is needed; without it the demo writes a .csv file")

@@ -1,1 +1,1 @@
-"""Draws scenes and plots. Matplotlib is slow to import, so only the functions that draw do so."""
+"""Draws scenes and plots. Matplotlib is slow to import, so import these modules only to draw."""

@@ -4,16 +4,14 @@ The figures need no display, and leave Matplotlib's global state alone.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
 from nebp_jax.files import PathLike, atomic_writer
 from nebp_jax.metrics.clear import RECALLS, Curves
 from nebp_jax.metrics.evaluation import Table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 PALETTE = np.array([f"C{n}" for n in (0, 1, 2, 3, 4, 5, 6, 8, 9)])
 """The colours of tracks: Matplotlib's usual ones without grey, which marks the ground truth."""
@@ -25,17 +23,14 @@ _TRAINING_TITLES = {
 }
 
 
-def new_figure(width: float, height: float) -> "Figure":
+def new_figure(width: float, height: float) -> Figure:
     """Returns an empty figure of that width and height in inches, which pyplot does not know."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-
     figure = Figure(figsize=(width, height), dpi=100, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 
 
-def save_png(path: PathLike, figure: "Figure") -> None:
+def save_png(path: PathLike, figure: Figure) -> None:
     """Writes `figure` to `path` as a PNG file, atomically."""
     with atomic_writer(path) as stream:
         figure.savefig(stream, format="png")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib.colors import to_rgba_array
 from numpy import ndarray
 
 from nebp_jax.data.geometry import yaw_quaternion
@@ -54,8 +55,6 @@ def _boxes(rr: Any, boxes: Boxes, origin: ndarray, **style: Any) -> Any:
 
 def _log_tracks(rr: Any, log: Any, name: str, recent: Boxes, frame: int, origin: ndarray) -> None:
     """Logs the boxes of one frame, and their trails through the `recent` boxes."""
-    from matplotlib.colors import to_rgba_array
-
     now = recent[recent.frame == frame]
     if not now:
         for part in ("boxes", "trails"):

@@ -1,20 +1,20 @@
 """Draws a scene with its tracks: from above, or as boxes in an image."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
 from numpy import ndarray
+from PIL import Image
 
 from nebp_jax.data.geometry import footprint
 from nebp_jax.data.scene import Boxes, Scene, in_images
 from nebp_jax.files import InputError, PathLike, atomic_writer
 from nebp_jax.sensors.sources import read_scan
 from nebp_jax.viz.figures import PALETTE, literal, new_figure
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 TRAIL_FRAMES = 12
 """The number of frames that a track's trail covers."""
@@ -27,7 +27,7 @@ _LABEL_OFFSETS = [(x, y) for x in (5, -18, 18, -31) for y in (5, -11, 16, -22)]
 
 def plot_scene(
     scene: Scene, tracks: Boxes | Mapping[str, Boxes], frame: int = -1, radius: float | None = None
-) -> "Figure":
+) -> Figure:
     """Draws one frame of a scene with its tracks, each labelled with its identity.
 
     The view is from above. It shows the detections, a trail behind each track, and the ground
@@ -72,8 +72,6 @@ def save_animation(
     path: PathLike, scene: Scene, tracks: Boxes | Mapping[str, Boxes], radius: float | None
 ) -> None:
     """Writes a GIF of all the scene's frames to `path`. The other arguments are `plot_scene`'s."""
-    from PIL import Image
-
     images = []
     for frame in range(len(scene)):
         canvas: Any = plot_scene(scene, tracks, frame, radius).canvas
@@ -91,7 +89,7 @@ def recent_boxes(boxes: Boxes, frame: int, frames: int = TRAIL_FRAMES) -> Boxes:
     return boxes[(boxes.frame <= frame) & (boxes.frame > frame - frames)]
 
 
-def _add_labels(axes: "Axes", tracks: Boxes, places: ndarray) -> None:
+def _add_labels(axes: Axes, tracks: Boxes, places: ndarray) -> None:
     """Writes each track's identity at its row of `places`, in the track's colour."""
     for identity, place in zip(tracks.identity, places[:, :2], strict=True):
         label = axes.annotate(str(identity), place, (0, 0), textcoords="offset points", size=7)
@@ -99,7 +97,7 @@ def _add_labels(axes: "Axes", tracks: Boxes, places: ndarray) -> None:
         label.set_bbox({"color": "white", "alpha": 0.7, "pad": 0})
 
 
-def _separate_labels(figure: "Figure") -> None:
+def _separate_labels(figure: Figure) -> None:
     """Moves each label to the first offset at which it covers no other, or else hides it."""
     figure.draw_without_rendering()  # This settles the layout, and so the labels' places in pixels.
     for axes in figure.axes:
@@ -133,10 +131,8 @@ def _view(
     return *(low + high) / 2, 0.55 * (high - low).max() + 3
 
 
-def _draw_boxes(axes: "Axes", boxes: Boxes, colors: Any, filled: bool) -> None:
+def _draw_boxes(axes: Axes, boxes: Boxes, colors: Any, filled: bool) -> None:
     """Draws the outline of each box from above, or a circle for one that has no size."""
-    from matplotlib.collections import PolyCollection
-
     colors = np.broadcast_to(colors, len(boxes))
     corners = footprint(boxes.center, boxes.size, np.nan_to_num(boxes.yaw))
     sized = np.isfinite(corners).all((1, 2))
@@ -148,7 +144,7 @@ def _draw_boxes(axes: "Axes", boxes: Boxes, colors: Any, filled: bool) -> None:
         axes.scatter(x, y, s=45, edgecolors=colors[~sized], facecolors=faces[~sized])
 
 
-def _draw_input(axes: "Axes", scene: Scene, frame: int) -> None:
+def _draw_input(axes: Axes, scene: Scene, frame: int) -> None:
     """Draws the LiDAR points, the ground truth, the detections and the ego vehicle of one frame."""
     if scene.scans and scene.scans[frame].exists():
         axes.plot(*read_scan(scene, frame)[:, :2].T, ",", color="#7fa6c9", zorder=0)
@@ -162,7 +158,7 @@ def _draw_input(axes: "Axes", scene: Scene, frame: int) -> None:
         axes.plot(*scene.ego[frame, :2], "*", color=_DETECTION_COLOR, ms=11, label="ego vehicle")
 
 
-def _draw_tracks(axes: "Axes", tracks: Boxes, frame: int) -> None:
+def _draw_tracks(axes: Axes, tracks: Boxes, frame: int) -> None:
     """Draws the tracks that have a box in `frame`, each with its trail and its identity."""
     recent = recent_boxes(tracks, frame)
     current = recent[recent.frame == frame]
@@ -176,7 +172,7 @@ def _draw_tracks(axes: "Axes", tracks: Boxes, frame: int) -> None:
 
 def _plot_from_above(
     scene: Scene, results: Mapping[str, Boxes], frame: int, radius: float | None
-) -> "Figure":
+) -> Figure:
     """Returns a figure with a bird's-eye panel for each of the named `results`."""
     figure = new_figure(6.5 * len(results), 7)
     x, y, reach = _view(scene, list(results.values()), frame, radius)
@@ -196,8 +192,6 @@ def _plot_from_above(
 
 def _read_picture(scene: Scene, frame: int) -> ndarray | None:
     """Returns the video's picture of that frame, `[rows, columns, 3]`, or None if it has none."""
-    from PIL import Image
-
     if not scene.video.pictures:
         return None
     try:
@@ -207,15 +201,13 @@ def _read_picture(scene: Scene, frame: int) -> ndarray | None:
         raise InputError(f"{path}: not a picture that can be read ({error})") from None
 
 
-def _draw_rectangles(axes: "Axes", boxes: Boxes, **style: Any) -> None:
+def _draw_rectangles(axes: Axes, boxes: Boxes, **style: Any) -> None:
     """Draws boxes in an image as rectangles, in the given Matplotlib `style`."""
-    from matplotlib.collections import PolyCollection
-
     outlines = boxes.corners[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
     axes.add_collection(PolyCollection(list(outlines), **style), autolim=False)
 
 
-def _plot_in_image(scene: Scene, results: Mapping[str, Boxes], frame: int) -> "Figure":
+def _plot_in_image(scene: Scene, results: Mapping[str, Boxes], frame: int) -> Figure:
     """Returns a figure with a panel of the whole image for each of the named `results`."""
     picture = _read_picture(scene, frame)
     all_boxes = Boxes.concatenate([scene.detections, *results.values()])
