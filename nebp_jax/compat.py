@@ -20,21 +20,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy import ndarray
 from scipy.special import expit
 
 from nebp_jax.extensions import counts
-from nebp_jax.extensions.counts import LEVELS, NEUTRAL, NEVER_HIDDEN
+from nebp_jax.extensions.counts import LEVELS, NEUTRAL, NEVER_HIDDEN, Values
 from nebp_jax.extensions.presence import chance_of_no_detection
+from nebp_jax.files import Arrays, Header
 from nebp_jax.nn.gnn import NetworkConfig
 from nebp_jax.system.types import MAX_SENSORS
 
-Values = dict[str, Any]
-"""Parameters or header fields by name. Parameters may have leading axes for classes or sensors."""
 Places = Mapping[str, int]
 """For each parameter that an old checkpoint has tuned, the index of its value in `_TUNED`."""
-Arrays = Mapping[str, ndarray]
-"""The arrays of a saved tracker, by their path."""
 
 _LIVES_IN_PATIENCE = 4
 """An old `patience` of n periods becomes a mean life in hiding of n / 4 periods."""
@@ -187,7 +183,7 @@ def _with_defaults(defaults: Values, tree: Values) -> Values:
     return tree | {name: filled(old) for name, old in tree.items() if name.endswith("parameters")}
 
 
-def _to_3(header: Values, tree: Values, places: Places) -> Values:
+def _to_3(header: Header, tree: Values, places: Places) -> Values:
     """Upgrades the `tree` of arrays of a model from format 2 to 3, which has the chain."""
     if places:
         tree = tree | {"parameters": _with_tuned_values(tree["parameters"], places)}
@@ -201,7 +197,7 @@ def _to_3(header: Values, tree: Values, places: Places) -> Values:
     return tree
 
 
-def _to_5(header: Values, tree: Values) -> Values:
+def _to_5(header: Header, tree: Values) -> Values:
     """Upgrades the `tree` of arrays of a model from format 4 to 5, so that it tracks as before.
 
     Format 4 added mu whatever `mu_weight` was. It did not standardise the patches of feature maps,
@@ -220,7 +216,7 @@ def _to_5(header: Values, tree: Values) -> Values:
     return tree
 
 
-def upgraded(version: int, header: Values, tree: Values, places: Places) -> tuple[Values, Values]:
+def upgraded(version: int, header: Header, tree: Values, places: Places) -> tuple[Header, Values]:
     """Upgrades a model that was read from a file to the current format.
 
     Args:
@@ -272,7 +268,7 @@ def flat_weights_to_5(network: NetworkConfig, gnn: dict[str, Any], flat: np.ndar
 # Saved trackers.
 
 
-def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
+def upgraded_header(header: Header) -> Header:
     """Returns the `header` of a saved tracker in the current format.
 
     Before version 8 a tracker kept no past updates, and had the fields of its state in `progress`.
@@ -290,9 +286,7 @@ def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
     return added | header | {"state": state}
 
 
-def upgraded_table(
-    header: Mapping[str, Any], table: str, classes: int, arrays: Arrays
-) -> dict[str, ndarray]:
+def upgraded_table(header: Header, table: str, classes: int, arrays: Arrays) -> Arrays:
     """Adds the arrays that one table of a saved tracker's objects lacked in its version.
 
     Args:

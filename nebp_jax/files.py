@@ -18,7 +18,7 @@ import tempfile
 import uuid
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -28,6 +28,11 @@ import numpy as np
 
 PathLike = str | os.PathLike[str]
 """The path of a file or folder, as text or as a `Path`."""
+
+Header = dict[str, Any]
+"""The settings and descriptions in an archive, which are saved as JSON."""
+Arrays = dict[str, np.ndarray]
+"""The arrays in an archive, by name."""
 
 MAX_FILE_BYTES = 4 << 30
 """The limit on an input file's unzipped size. The largest nuScenes table has a third of it."""
@@ -298,9 +303,7 @@ def write_json(path: PathLike, content: Any) -> None:
 # Archives of arrays.
 
 
-def write_archive(
-    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
-) -> None:
+def write_archive(path: PathLike, kind: str, version: int, header: Header, arrays: Arrays) -> None:
     """Writes named arrays and a JSON header as one `.npz` file, atomically.
 
     Args:
@@ -315,9 +318,7 @@ def write_archive(
         np.savez(stream, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def read_archive(
-    path: PathLike, kind: str, version: int
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: PathLike, kind: str, version: int) -> tuple[Header, Arrays]:
     """Reads a file that `write_archive` has written. It never unpickles anything.
 
     Args:

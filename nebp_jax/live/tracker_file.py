@@ -4,7 +4,7 @@ The file holds the model, the updates that the tracker may have to run again, an
 "start" from before those updates, and "state" from after them.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from nebp_jax.bp.trees import Packed, concatenate, from_digits, take, to_digits
 from nebp_jax.compat import upgraded_header, upgraded_table
 from nebp_jax.data.scene import Boxes, Images
 from nebp_jax.extensions.records import with_candidates, with_votes_by_class
-from nebp_jax.files import InputError, PathLike, read_archive, write_archive
+from nebp_jax.files import Arrays, Header, InputError, PathLike, read_archive, write_archive
 from nebp_jax.live.state import Filters, History, State, Update, replay
 from nebp_jax.live.tracks import Reporter
 from nebp_jax.method import model_file
@@ -34,9 +34,6 @@ VERSION = 9
 
 _OF_FILTERS = "seed", "unseen", "has_covariances", "has_velocities"
 """The fields of `Filters` that the file's header holds under their own names."""
-
-Arrays = dict[str, ndarray]
-"""The arrays of a file, by name."""
 
 
 class Saved(NamedTuple):
@@ -178,7 +175,7 @@ def _tables(filters: Filters, state: State) -> list[ObjectTable]:
     return [table_of(0, range(known)), *(table_of(1, [stream]) for stream in unseen)]
 
 
-def _read_state(filters: Filters, header: Mapping[str, Any], name: str, arrays: Arrays) -> State:
+def _read_state(filters: Filters, header: Header, name: str, arrays: Arrays) -> State:
     """Reads the state with this `name` from a file's `header` and `arrays`, for `filters`."""
     pattern = _tables(filters, State())
     for number, table in enumerate(pattern):
@@ -207,7 +204,7 @@ def _packed(engine: Engine, table: ObjectTable) -> dict[int, Packed]:
     return {stream: take(packed, table.lane == stream) for stream in np.unique(table.lane).tolist()}
 
 
-def _pack_updates(updates: Sequence[Update]) -> tuple[list[dict[str, Any]], Arrays]:
+def _pack_updates(updates: Sequence[Update]) -> tuple[list[Header], Arrays]:
     """Returns a JSON header for each of `updates`, and arrays with the boxes and data of all."""
     headers = []
     for update in updates:
@@ -221,7 +218,7 @@ def _pack_updates(updates: Sequence[Update]) -> tuple[list[dict[str, Any]], Arra
     return headers, arrays | {f"data/{name}": rows for name, rows in data.items()}
 
 
-def _unpack_updates(headers: Sequence[Mapping[str, Any]], arrays: Arrays) -> list[Update]:
+def _unpack_updates(headers: Sequence[Header], arrays: Arrays) -> list[Update]:
     """Returns the updates that `_pack_updates` has turned into these `headers` and `arrays`."""
     columns = traverse_util.unflatten_dict(arrays, sep="/")["boxes"]
     boxes = Boxes(**columns | {name: columns[name].astype(object) for name in ("label", "sensor")})

@@ -20,7 +20,7 @@ from jax import Array
 
 from nebp_jax.bp.association import Weights, associate
 from nebp_jax.compat import upgraded
-from nebp_jax.files import InputError, PathLike, read_archive, write_archive
+from nebp_jax.files import Arrays, Header, InputError, PathLike, read_archive, write_archive
 from nebp_jax.method.model import Model, Parameters, TrackerConfig
 from nebp_jax.method.neural import graph_of
 from nebp_jax.method.slots import no_input
@@ -179,10 +179,10 @@ NO_MODULES = Modules()
 """The `Modules` of a model that uses only the built-in networks."""
 
 
-def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def pack(model: Model) -> tuple[Header, Arrays]:
     """Returns the two parts of the file of a `model`: a header for JSON, and named arrays."""
     names = "classes", "sensors", "knows_velocity", "trained_on", "sensor_names", "added_classes"
-    header: dict[str, Any] = {"config": dataclasses.asdict(model.config)}
+    header: Header = {"config": dataclasses.asdict(model.config)}
     header |= {name: getattr(model, name) for name in (*names, "cell_size", "wide", "in_images")}
     header["trained_on"] = json.loads(model.trained_on)
     for role, module in Modules(model.encoder, model.own_gnn)._asdict().items():
@@ -201,8 +201,8 @@ def pack(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 def unpack(
     path: PathLike,
     version: int,
-    header: dict[str, Any],
-    arrays: dict[str, np.ndarray],
+    header: Header,
+    arrays: Arrays,
     places: Mapping[str, int] | None = None,
     modules: Modules = NO_MODULES,
 ) -> Model:
