@@ -119,7 +119,7 @@ def read_tracker(path: PathLike, modules: model_file.Modules) -> Saved:
     header, arrays = read_archive(path, "tracker", VERSION)
     try:
         header = upgraded_header(header)
-        model = model_file.unpack(path, header["version"], header["model"], arrays, None, modules)
+        model = model_file.unpack(path, header, arrays, modules)
         fallback = header["fallback"] and PlainConfig(**header["fallback"])
         seed, unseen, has_covariances, has_velocities = (header[name] for name in _OF_FILTERS)
         filters = Filters(model, fallback, seed, tuple(unseen), has_covariances, has_velocities)

@@ -198,22 +198,14 @@ def pack(model: Model) -> tuple[Header, Arrays]:
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
 
-def unpack(
-    path: PathLike,
-    version: int,
-    header: Header,
-    arrays: Arrays,
-    places: Mapping[str, int] | None = None,
-    modules: Modules = NO_MODULES,
-) -> Model:
+def unpack(path: PathLike, header: Header, arrays: Arrays, modules: Modules) -> Model:
     """Rebuilds a model from the header and the arrays of a file, which undoes `pack`.
 
     Args:
         path: The file that was read, for error messages.
-        version: The version of the model's format in that file. Earlier versions are migrated.
-        header: The model's header.
+        header: The file's header. In a tracker or a checkpoint, the model's header is its field
+            "model". A model of an earlier version of the format is migrated.
         arrays: The file's arrays. Those that do not belong to the model are ignored.
-        places: The grid index of each tuned parameter, in checkpoints of formats 1 and 2.
         modules: The user's Flax modules, if the model was trained with any.
 
     Returns:
@@ -222,6 +214,10 @@ def unpack(
     Raises:
         InputError: The model is incomplete or damaged, or `modules` are not those that it needs.
     """
+    version = header["version"]
+    # Checkpoints of formats 1 and 2 hold each tuned parameter as its place on a grid.
+    places = header.get("places") if header["kind"] == "checkpoint" else None
+    header = header if header["kind"] == "model" else header["model"]
     tree = unflatten_dict(arrays, sep="/")
     for role, module in modules._asdict().items():
         name = header.get(role)
@@ -303,4 +299,4 @@ def load_model(
     if path.is_dir():
         path /= "model.npz"
     header, arrays = read_archive(path, "model", VERSION)
-    return unpack(path, header["version"], header, arrays, modules=Modules(encoder, gnn))
+    return unpack(path, header, arrays, Modules(encoder, gnn))

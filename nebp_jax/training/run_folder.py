@@ -133,8 +133,8 @@ def load_checkpoint(path: Path, modules: Modules = NO_MODULES) -> Checkpoint:
     """
     header, arrays = read_archive(path, "checkpoint", VERSION)
     try:
-        version, places = header["version"], header.get("places")
-        model = model_file.unpack(path, version, header["model"], arrays, places, modules)
+        version = header["version"]
+        model = model_file.unpack(path, header, arrays, modules)
         if version < 5:
             header["chunks"] = len(header["history"])
             network, gnn = model.config.network, (model.weights or {})["gnn"]
