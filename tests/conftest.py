@@ -3,7 +3,7 @@ import gc
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.runtime.engine import wait_for_the_compiler
+from benchmarks.clocks import wait_for_the_compiler
 from nebp_jax.runtime.programs import make_room_to_compile
 from nebp_jax.simulation import write_dataset
 from tests.helpers import SHARED, SMALL

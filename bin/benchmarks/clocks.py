@@ -4,6 +4,7 @@ import os
 import statistics
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 
 from nebp_jax.files import InputError
-from nebp_jax.runtime.engine import wait_for_the_compiler
+from nebp_jax.runtime.engine import THREAD_NAME
 
 Result = TypeVar("Result")
 Row = dict[str, float]
@@ -27,6 +28,13 @@ print(used.ru_maxrss, used.ru_utime + used.ru_stime)
 sys.exit(status)
 """
 """A child's peak starts at its parent's size, so a small process stands between us and it."""
+
+
+def wait_for_the_compiler() -> None:
+    """Waits until no live tracker compiles in the background any more."""
+    for thread in threading.enumerate():
+        if thread.name == THREAD_NAME:
+            thread.join()
 
 
 def timed(function: Callable[..., Result], *arguments: Any, **options: Any) -> tuple[Result, float]:

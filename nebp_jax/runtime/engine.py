@@ -53,7 +53,7 @@ _HEADROOM, _SPARE = 2, 16
 """The factor on its present load, and the extra slots, for which a live tracker compiles ahead."""
 _PEAKS = 8
 """The number of scans that may exceed the load of a warm-up before the tracker compiles ahead."""
-_THREAD_NAME = "nebp_jax compiler"
+THREAD_NAME = "nebp_jax compiler"
 """The name of each thread that compiles ahead."""
 _in_turn = threading.Lock()
 """The lock that lets only one thread compile ahead, which leaves the other cores to the tracker."""
@@ -288,7 +288,7 @@ class Engine:
         ready.load = Capacity(*map(max, ready.load, (objects, measurements)))
         coming = self._capacities_up_to(*(_HEADROOM * n + _SPARE for n in (objects, measurements)))
         if new := [capacity for capacity in coming if not self.is_compiled(capacity)]:
-            threading.Thread(target=self._compile_in_turn, args=[new], name=_THREAD_NAME).start()
+            threading.Thread(target=self._compile_in_turn, args=[new], name=THREAD_NAME).start()
 
     def _compile_in_turn(self, sizes: Sequence[Capacity]) -> None:
         """Compiles the capacities in `sizes` one by one. This runs in a background thread."""
@@ -304,13 +304,6 @@ class Engine:
             whole = map(min, (objects, measurements), LARGEST_WHOLE)
             return [*self._capacities_up_to(*whole), TILE]
         return self._sizes[: self._sizes.index(self.capacity_for(objects, measurements)) + 1]
-
-
-def wait_for_the_compiler() -> None:
-    """Waits until no live tracker compiles in the background any more."""
-    for thread in threading.enumerate():
-        if thread.name == _THREAD_NAME:
-            thread.join()
 
 
 def _is_light(model: Model) -> bool:

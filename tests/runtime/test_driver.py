@@ -6,6 +6,7 @@ import pytest
 from jax import export
 
 import nebp_jax as nebp
+from benchmarks.clocks import wait_for_the_compiler
 from benchmarks.scenes import simulate_points
 from nebp_jax.method import step
 from nebp_jax.runtime import driver, engine, programs
@@ -179,7 +180,7 @@ def test_a_live_tracker_compiles_the_next_capacity_before_it_needs_it(monkeypatc
         50.0 * np.arange(60).reshape(30, 2),
     )
     tracker.update(points[:15], 0, label="car")
-    engine.wait_for_the_compiler()
+    wait_for_the_compiler()
     compiled = set(programs._programs)
     monkeypatch.setattr(engine, "_HEADROOM", 0)
     for now in (1, 2, 3):
@@ -201,7 +202,7 @@ def test_after_a_warm_up_a_lasting_load_compiles_ahead_but_a_peak_does_not(monke
     def largest_asked_for(times):
         for now in times:
             tracker.update(points, now, label="car")
-        engine.wait_for_the_compiler()
+        wait_for_the_compiler()
         return max([size.measurements for size in asked], default=0)
 
     assert largest_asked_for(range(2)) == 0
