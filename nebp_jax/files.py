@@ -314,8 +314,9 @@ def write_archive(path: PathLike, kind: str, version: int, header: Header, array
         arrays: The arrays, by name.
     """
     text = json.dumps({"kind": kind, "version": version, **header})
+    members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
     with atomic_writer(path) as stream:
-        np.savez(stream, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        np.savez(stream, **members)
 
 
 def read_archive(path: PathLike, kind: str, version: int) -> tuple[Header, Arrays]:
