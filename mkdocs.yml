@@ -30,7 +30,7 @@ plugins:
             filters:
               - "!^_"
               # These members serve the package's own modules, and are no part of the public API.
-              - "!^(network_classes|told_classes|weighs_looks|gnn|corrects|uses_context|from_sources)$"
+              - "!^(network_classes|told_classes|uses_similarity|gnn|corrects|uses_context|from_sources)$"
               - "!^(uses_cameras|pools_classes|leaders|parameters_of|widened|serving|changed)$"
               - "!^(without_empty_sizes|first_fault|of_cameras|least_existence|best_tracks|summary)$"
               - "!^(from_dict|by_name)$"

@@ -18,7 +18,7 @@ from numpy import ndarray
 
 from nebp_jax.bp.trees import take
 from nebp_jax.data.geometry import nearest, partners, rotate
-from nebp_jax.extensions.counts import CLEARLY, fit_axes
+from nebp_jax.extensions.counts import MIN_MISFIT_GAIN, fit_axes
 from nebp_jax.tracking.links import Links, residuals
 
 _STRIDES = (1, 2, 4, 8)
@@ -137,7 +137,7 @@ def estimate(
         squared_range = (middle.sight**2).sum(1, keepdims=True)
         along_sight = rotate(offset, -np.arctan2(middle.sight[:, 1], middle.sight[:, 0]))
         polar_misfit, variances, _ = fit(growth, along_sight, by_sensor * squared_range)
-        if polar_misfit < misfit - CLEARLY:
+        if polar_misfit < misfit - MIN_MISFIT_GAIN:
             position, process, by_range = np.split(variances, [sensors, sensors + 1])
             position = position + by_range * [np.median(squared_range), 0]
             position = np.maximum(position, position[:, :1] / 100)

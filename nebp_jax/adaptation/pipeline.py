@@ -24,7 +24,7 @@ from nebp_jax.data import scene as data
 from nebp_jax.data.scene import Scene
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import Preprocessor, check_kind, with_region_of
-from nebp_jax.method.model import Model, Parameters, also_serving
+from nebp_jax.method.model import Model, Parameters, with_added_classes
 from nebp_jax.method.model_file import load_model
 from nebp_jax.method.scans import EdgeFinder, View
 from nebp_jax.runtime.groups import map_groups
@@ -115,7 +115,7 @@ def _adapt_on_the_ground(original: Model, scenes: Sequence[Scene], new_classes: 
     if not pooled:
         return model
     logging.info("the row %s holds for all %d new classes", pooled[0], len(pooled))
-    model = also_serving(model, pooled, like=model.classes.index(pooled[0]))
+    model = with_added_classes(model, pooled, like=model.classes.index(pooled[0]))
     return model.replace(added_classes=model.added_classes + len(pooled) - 1)
 
 
@@ -151,7 +151,7 @@ def _as_tracked(model: Model, scene: Scene) -> Scene:
     unscaled = model.with_parameters(score_levels=0)  # This keeps low scores, to be mapped later.
     boxes, cut, _ = EdgeFinder(unscaled)(scene.detections, scene.timestamps / 1e6, False, View())
     if model.pools_classes and len(model.classes) == 1:
-        preprocessor = Preprocessor(also_serving(model, set(boxes.label)))
+        preprocessor = Preprocessor(with_added_classes(model, set(boxes.label)))
         rows, _, _ = preprocessor.select(boxes, np.zeros(3), False, cut, np.arange(len(boxes)))
         boxes = boxes[rows].replace(label=np.full(len(rows), model.classes[0], object))
     return scene.replace(detections=boxes)

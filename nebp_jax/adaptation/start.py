@@ -25,7 +25,7 @@ from nebp_jax.data.scene import Scene, class_names, has_covariances, label_indic
 from nebp_jax.extensions import counts
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import region_for_new_classes
-from nebp_jax.method.model import Model, Parameters, TrackerConfig, also_serving, stack
+from nebp_jax.method.model import Model, Parameters, TrackerConfig, stack, with_added_classes
 from nebp_jax.method.plain import REPORT_WEAK, PlainConfig, plain_parameters
 from nebp_jax.method.scans import by_sensor, profiles, sensor_keys
 from nebp_jax.system.parameters import SCORE_BINS, Sensor
@@ -182,7 +182,7 @@ def _with_rows_for(
     names = np.array(class_names(sampled.pieces), object)
     if model.in_images:  # Such a model serves any class, so none is new.
         is_single = len(model.classes) == 1
-        model = model.serving(names.tolist()) if is_single else also_serving(model, names)
+        model = model.serving(names.tolist()) if is_single else with_added_classes(model, names)
     labels = label_indices(names, model.classes)
     is_known = labels >= 0
     if not (is_known.any() or new_classes):

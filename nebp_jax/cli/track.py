@@ -228,7 +228,7 @@ def _demonstrate(options: Options, model: Model) -> None:
 @protecting_inputs()
 def run(options: Options) -> None:
     """Tracks the detections that `options` name and writes the tracks, or else runs the demo."""
-    start, detections = time.monotonic(), options.data.or_usual(options.detections)
+    start, detections = time.monotonic(), options.data.or_default(options.detections)
     _check(options)
     model = choose_model(options) if options.model else None  # A bad one is refused at once.
     if not (detections or options.image_detections) and options.data == inputs.DataConfig():

@@ -145,7 +145,7 @@ def run(options: Options) -> None:
     Args:
         options: The command's flags.
     """
-    if not options.detections and (usual := options.data.or_usual()):
+    if not options.detections and (usual := options.data.or_default()):
         options = dataclasses.replace(options, detections=(usual,))
     command.require(options, "detections", "output_dir")
     folder, config = prepare_folder(options.output_dir), options.training

@@ -359,12 +359,12 @@ def _cells(column: ndarray) -> Sequence[object]:
             return np.where(column < 0, "", column.astype(int).astype(object)).tolist()
         case "U":
             return mapped(_as_text, column.tolist())
-    return mapped(as_given, ["" if cell is None else str(cell) for cell in column])
+    return mapped(escape_formula, ["" if cell is None else str(cell) for cell in column])
 
 
 def _write(path: PathLike, columns: Columns) -> None:
     """Formats `columns` a block of rows at a time, and writes them to the CSV file `path`."""
-    names = [as_given(str(name)) for name in columns]
+    names = [escape_formula(str(name)) for name in columns]
     starts = range(0, len(columns["time"]), _ROWS_AT_ONCE)
     parts = ([_cells(cells[n : n + _ROWS_AT_ONCE]) for cells in columns.values()] for n in starts)
     write_sheet(path, names, (row for part in parts for row in zip(*part, strict=True)))
@@ -376,7 +376,7 @@ def _as_text(text: str) -> str:
     return f"'{text}" if changes or text.startswith((*_FORMULA_STARTS, "'")) else text
 
 
-def as_given(cell: str) -> str:
+def escape_formula(cell: str) -> str:
     """Escapes a user's cell only if a spreadsheet would run it as a formula.
 
     Args:

@@ -49,7 +49,7 @@ class DataConfig:
     """A .npy file with a feature vector for each row of the detections. For MOTChallenge, give its
     path inside each sequence. For nuScenes and KITTI, give a folder of such files."""
 
-    def or_usual(self, detections: str = "") -> str:
+    def or_default(self, detections: str = "") -> str:
         """Chooses the detections to read, given that MOTChallenge sequences come with some.
 
         Args:
@@ -62,7 +62,7 @@ class DataConfig:
         return detections or (mot.USUAL if mot.sequences(self.dataroot) else "")
 
 
-class Dataset(NamedTuple):
+class LoadedInput(NamedTuple):
     """Everything that `read_dataset` has read.
 
     Args:
@@ -214,7 +214,7 @@ def read_scenes(
     names = tuple(map("=".join, Layout.of(columns, frame_rate).columns.items()))
     csv_options = truth_file, encoding, coordinates, names, frame_rate
     config = DataConfig(str(dataroot), version, split, *csv_options, str(detection_features))
-    if not (detections := config.or_usual(str(detections))):
+    if not (detections := config.or_default(str(detections))):
         raise InputError("detections: name them, or as dataroot a folder of MOTChallenge sequences")
     if truth_file and format_of(config, detections) != "csv":
         cause = "nuScenes and KITTI have their own truth, as sequences do"
@@ -227,7 +227,7 @@ def read_scenes(
 
 def read_dataset(
     config: DataConfig, detections: str = "", results: Sequence[str] = (), with_truth: bool = False
-) -> Dataset:
+) -> LoadedInput:
     """Reads detections, files of tracks, or both, in any format.
 
     Args:
@@ -254,13 +254,13 @@ def read_dataset(
             raise InputError(f"{first}: its ground truth is needed; give a CSV file with --truth")
         truth = config.truth if with_truth else None
         options = config.encoding, config.coordinates, layout, features or None
-        return Dataset(*read_csv(detections, truth, results, *options))
+        return LoadedInput(*read_csv(detections, truth, results, *options))
     settings = config.dataroot, config.split, config.frame_rate
     request = Request(*settings, detections, features, results, with_truth)
     if kind == "nuscenes":
-        return Dataset(*nuscenes.read_scenes(request, table_folder(config).name))
+        return LoadedInput(*nuscenes.read_scenes(request, table_folder(config).name))
     reader = kitti if kind == "kitti" else mot
-    return Dataset(*reader.read_scenes(request))
+    return LoadedInput(*reader.read_scenes(request))
 
 
 def with_images(scenes: list[Scene], paths: Sequence[str]) -> list[Scene]:

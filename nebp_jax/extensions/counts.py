@@ -268,10 +268,10 @@ def rare_regimes(
 
 # Noise variances, from errors against the ground truth in training, or the tracks in adapting.
 
-WILD = 3.5**2
+OUTLIER_SQUARE = 3.5**2
 """The squared error, in variances, above which an error counts as a manoeuvre or a wrong
 association."""
-CLEARLY = 1.0
+MIN_MISFIT_GAIN = 1.0
 """The drop in the misfit of `fit_axes` that is needed to model noise by range and bearing."""
 WEAK_NOISES = (0, 1, 2, 4, 8, 16)
 """The candidate values of `Sensor.weak_noise`."""
@@ -302,7 +302,7 @@ def variances(
 ) -> Float[ndarray, " k"]:
     """Fits variance components v >= 0 to errors whose variance is `design @ v`.
 
-    It maximises the likelihood by reweighted least squares, and ignores errors beyond `WILD`.
+    It maximises the likelihood by reweighted least squares, and ignores errors beyond `OUTLIER_SQUARE`.
 
     Args:
         design: The factor of each of k components in each error's variance, `[N, k]`.
@@ -317,7 +317,7 @@ def variances(
     estimate = np.median(squares) / np.maximum(design.mean(0), 1e-300) * design.any(0)
     for _ in range(8):
         variance = design @ estimate + 1e-6 * np.median(squares) + 1e-12 * squares.mean() + 1e-300
-        root = np.sqrt(weights * (squares < WILD * variance))
+        root = np.sqrt(weights * (squares < OUTLIER_SQUARE * variance))
         scaled = design * (root / variance)[:, None]
         size = np.linalg.norm(scaled, axis=0) + 1e-300
         moments = (scaled / size).T @ np.column_stack([scaled / size, root * squares / variance])
@@ -342,7 +342,7 @@ def fit_axes(
     for axis in np.flatnonzero(errors.any(0)):
         by_axis[:, axis] = variances(design, errors[:, axis] ** 2, weights)
     expected = design @ by_axis + 1e-300
-    misfit = np.log(expected) + np.minimum(errors**2 / expected, WILD)
+    misfit = np.log(expected) + np.minimum(errors**2 / expected, OUTLIER_SQUARE)
     return float(np.average(misfit.sum(1), weights=weights + 1e-12)), by_axis
 
 

@@ -125,7 +125,7 @@ def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> PerPai
     return -jnp.maximum(penalty[0] * edge[0] + penalty[1] * edge[1], 0)
 
 
-def own_clock(parameters: Groups, history: History, scan: Scan) -> tuple[Array, ...]:
+def time_overdue(parameters: Groups, history: History, scan: Scan) -> tuple[Array, ...]:
     """Measures how overdue each object is, for a sensor whose objects report at separate times.
 
     An object's pace is the mean time between its detections so far, in units of `Sensor.sweep`.
@@ -153,7 +153,7 @@ def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Ar
     If objects report at separate times, an object is hardly expected until it is due, and less so
     the slower its pace is.
     """
-    waited, pace = own_clock(parameters, objects.history, scan)
+    waited, pace = time_overdue(parameters, objects.history, scan)
     due = jnp.minimum(waited, 1) ** 2
     scans = due / pace * scan_fraction(parameters.sensor, scan)
     periods = due * periods_since(parameters, scan)

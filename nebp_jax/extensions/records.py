@@ -11,7 +11,7 @@ from nebp_jax.bp.core import Assignment
 from nebp_jax.bp.trees import Leaf, select, take
 from nebp_jax.extensions.appearance import TEMPLATE_GAIN, VECTOR, follow_template
 from nebp_jax.extensions.extent import follow_box, follow_size, slide
-from nebp_jax.extensions.presence import own_clock, periods_since
+from nebp_jax.extensions.presence import periods_since, time_overdue
 from nebp_jax.extensions.shifts import shifted
 from nebp_jax.system.models import elapsed
 from nebp_jax.system.parameters import Calibration, Groups, Sensor
@@ -63,7 +63,7 @@ def gains_of(parameters: Groups, history: History, scan: Scan, assignment: Assig
     periods = jnp.clip(history.misses + passed, periods_since(parameters, scan) + 1e-6, 1)
     hits = history.hits + periods * assignment.detected
     running = periods * jnp.maximum(1 / (hits + 1e-6), RUNNING_GAIN)
-    is_awaited = own_clock(parameters, history, scan)[0] < _OVERDUE
+    is_awaited = time_overdue(parameters, history, scan)[0] < _OVERDUE
     fresh = jnp.where(parameters.sensor.sweep > 0, is_awaited, jnp.maximum(1 - passed / _FRESH, 0))
     return Gains(periods, running, jnp.maximum(1 - assignment.detected, 0) * fresh)
 
@@ -241,7 +241,7 @@ def with_candidates(history: History) -> History:
 
 # A reported object is confident if it is at least about as likely right as wrong.
 
-ENTER, _STAY = 1.05, 0.7
+CONFIDENCE_ENTRY, _STAY = 1.05, 0.7
 """The multiples of `confident_above` at which a track becomes confident, and down to which it stays
 confident."""
 
@@ -260,4 +260,4 @@ def is_confident(steady: bool, threshold: Leaf, score: Leaf, held: Leaf) -> Leaf
     """
     if not steady:
         return score >= threshold
-    return (score >= ENTER * threshold) | (held & (score >= _STAY * threshold))
+    return (score >= CONFIDENCE_ENTRY * threshold) | (held & (score >= _STAY * threshold))

@@ -20,7 +20,7 @@ from nebp_jax.data.scene import Boxes, Images, Scene
 from nebp_jax.extensions.records import MAX_CANDIDATES
 from nebp_jax.files import InputError
 from nebp_jax.method.measurements import Preprocessor
-from nebp_jax.method.model import Model, also_serving
+from nebp_jax.method.model import Model, with_added_classes
 from nebp_jax.method.plain import PlainConfig, fallback_model
 from nebp_jax.method.scans import EdgeFinder, SensorLog, View, first_interval, profiles
 from nebp_jax.method.vectors import VectorTotals, vectors_of
@@ -149,7 +149,7 @@ class Filters:
         self.engines = self.engines or (self._engine(is_fallback=False),)
         models = [self.model.widened(True) if self.has_covariances else self.model]
         if self.unseen and self.model.pools_classes:
-            models = [also_serving(models[0], self.unseen)]
+            models = [with_added_classes(models[0], self.unseen)]
         elif self.unseen:
             if len(self.engines) == 1:
                 self.engines += (self._engine(is_fallback=True),)
@@ -163,7 +163,7 @@ class Filters:
             model = fallback_model(model, [""], self.fallback or PlainConfig())
         elif model.pools_classes:  # The last spare class serves all further classes that turn up.
             spare = range(max(MAX_CANDIDATES - len(model.classes), 1))
-            model = also_serving(model, map("<spare {}>".format, spare))
+            model = with_added_classes(model, map("<spare {}>".format, spare))
         model = model.widened(True) if self.has_covariances else model
         many_streams = is_fallback or model.leaders.any()
         return Engine(model, "live", many_streams, self.has_velocities, is_urgent=not is_fallback)

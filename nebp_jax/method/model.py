@@ -209,7 +209,7 @@ class Model(struct.PyTreeNode):
         return 0 if self.in_images else self.network_classes
 
     @property
-    def weighs_looks(self) -> bool:
+    def uses_similarity(self) -> bool:
         """Whether feature vectors enter beta directly. In the paper they act only through mu."""
         network = self.config.network
         is_learned = self.weights is not None and "vector" in network.features
@@ -425,7 +425,7 @@ class Model(struct.PyTreeNode):
         model = self.replace(config=replace(self.config, join=groups))
         if self.in_images and groups != (ALL,):
             names = [name.strip() for name in "+".join(groups).split("+") if name]
-            model = also_serving(model, names)
+            model = with_added_classes(model, names)
         _ = model.leaders  # Reading this raises an error for a bad group.
         return model
 
@@ -444,7 +444,7 @@ class Model(struct.PyTreeNode):
         return self.replace(config=replace(self.config, belief=belief))
 
 
-def also_serving(model: Model, names: Iterable[str], like: int = 0) -> Model:
+def with_added_classes(model: Model, names: Iterable[str], like: int = 0) -> Model:
     """Adds classes to a model, as copies of a class that it has.
 
     Args:
@@ -529,7 +529,7 @@ def switches_of(model: Model) -> Switches:
         wide=model.wide,
         sizes=model.wide and model.in_images,
         templates=VECTOR in sources,
-        appearance=model.weighs_looks,
+        appearance=model.uses_similarity,
         cameras=model.uses_cameras,
         learned_noise="noise" in (model.weights or {}) and not model.wide,
         memory=model.weights is not None and model.config.network.memory,

@@ -13,7 +13,7 @@ _AT_ONCE = 10_000
 """About how many vectors are read into memory at a time."""
 _LONG = 16
 """The least length at which one vector's values reveal its scale and offset."""
-WILD = 10
+MAX_VECTOR_LENGTH = 10
 """A vector that is so many times as far from the mean as usual counts as faulty."""
 _TRUST = 2
 """The prior weight, in detections per scan, against subtracting a scene's mean vector.
@@ -104,7 +104,7 @@ def _standardised(standard: Whitening, raw: Vectors) -> ndarray:
     off = vectors[is_off].T
     vectors[is_off] = (mean + deviation * (off - off.mean(0)) / off.std(0)).T
     vectors = (vectors - np.asarray(standard.mean)) / float(standard.spread)
-    return vectors / np.maximum(np.sqrt((vectors**2).mean(1, keepdims=True)) / WILD, 1)
+    return vectors / np.maximum(np.sqrt((vectors**2).mean(1, keepdims=True)) / MAX_VECTOR_LENGTH, 1)
 
 
 def centred(

@@ -331,7 +331,7 @@ def _differences(truth: Boxes, boxes: Boxes) -> dict[str, ndarray]:
     }
 
 
-def figures_of_draws(
+def bootstrap_metrics(
     data: Timeline, radius: float, copies: Int[ndarray, "draws scenes"]
 ) -> Float[ndarray, "draws 3"]:
     """Computes the main metrics of one class for many bootstrap draws of the scenes.
@@ -386,7 +386,7 @@ def _draws(evaluation: Evaluation, scenes: int, draws: int) -> dict[str, np.ma.M
     """
     copies = np.random.default_rng(0).multinomial(scenes, np.full(scenes, 1 / scenes), draws)
     radius = evaluation.protocol.match_distance
-    by_class = [figures_of_draws(data, radius, copies) for data in evaluation.data.values()]
+    by_class = [bootstrap_metrics(data, radius, copies) for data in evaluation.data.values()]
     amota, amotp, ids = np.ma.masked_invalid(by_class).transpose(2, 0, 1)
     return {"amota": amota.mean(0), "amotp": amotp.mean(0), "ids": ids.sum(0)}
 

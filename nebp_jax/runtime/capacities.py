@@ -124,11 +124,11 @@ def without_tiles(model: Model, is_urgent: bool) -> list[Capacity]:
         The capacities up to `LARGEST_WHOLE`, in the order in which they are tried.
     """
     usual = list(up_to(model, *LARGEST_WHOLE))
-    needs_smaller = is_urgent and usual[0] > _LEAST_LIVE and not is_trimmed(model)
+    needs_smaller = is_urgent and usual[0] > _LEAST_LIVE and not has_large_gnn(model)
     return [_LEAST_LIVE, *usual] if needs_smaller else usual
 
 
-def is_trimmed(model: Model) -> bool:
+def has_large_gnn(model: Model) -> bool:
     """Returns whether `model` has a GNN so large that it runs at finer sizes than the step does."""
     network = model.config.network
     is_large = network.neighbours == 0 and network.hidden_size >= _LARGE_NETWORK
@@ -149,14 +149,14 @@ def graph_sizes(model: Model, capacity: Capacity) -> list[Capacity]:
         The sizes, cheapest first. The last is `capacity` itself.
     """
     previous = [*up_to(model, *capacity)][-2:-1]
-    finer = [Capacity(*size) for size in _GRAPHS if is_trimmed(model) and capacity.holds(*size)]
+    finer = [Capacity(*size) for size in _GRAPHS if has_large_gnn(model) and capacity.holds(*size)]
     finer = [size for size in finer if not any(low.holds(*size) for low in {*previous} - {size})]
     return [*(size for size in finer if size != capacity), capacity]
 
 
 def example_sizes(model: Model) -> Iterator[Capacity]:
     """Yields the padded sizes of the training examples of `model`, cheapest first, without end."""
-    finer = [Capacity(*size) for size in _GRAPHS if is_trimmed(model)]
+    finer = [Capacity(*size) for size in _GRAPHS if has_large_gnn(model)]
     yield from finer
     yield from (size for size in capacities(model) if not (finer and finer[-1].holds(*size)))
 

@@ -159,7 +159,7 @@ class Engine:
         leaves, self._rebuild, design = _split_model(model)
         self._leaves = jax.device_put(leaves, self.device)
         self._design = f"{design} {self.options[1:]}"
-        self.has_tiny_capacity = mode == "live" and not capacities.is_trimmed(model)
+        self.has_tiny_capacity = mode == "live" and not capacities.has_large_gnn(model)
         has_kernels = is_urgent and self.device.platform == "cpu" and _is_light(model)
         self._ready = _Readiness(_LARGEST_KERNEL if has_kernels else 0)
         if mode == "live":
@@ -313,7 +313,7 @@ def _is_light(model: Model) -> bool:
     """
     has_user_module = model.own_gnn is not None or model.encoder is not None
     has_small_state = model.config.belief == "gaussian" and set(dict(model.sensors)) <= {"camera"}
-    return has_small_state and not has_user_module and not capacities.is_trimmed(model)
+    return has_small_state and not has_user_module and not capacities.has_large_gnn(model)
 
 
 def _split_model(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], str]:

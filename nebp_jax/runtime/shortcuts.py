@@ -24,7 +24,7 @@ from nebp_jax.method.step import Estimates
 from nebp_jax.nn.enhancement import resized
 from nebp_jax.nn.features import ENCODERS, Side, forward, standardized
 from nebp_jax.nn.gnn import ENCODED, Graph, Logits, fold
-from nebp_jax.runtime.capacities import Capacity, graph_sizes, is_trimmed
+from nebp_jax.runtime.capacities import Capacity, graph_sizes, has_large_gnn
 from nebp_jax.system.types import Measurements
 
 Embeddings = dict[str, Float[Leaf, "N hidden_size"]]
@@ -80,7 +80,7 @@ def new_embeddings(model: Model, scan: Measurements, sources: Collection[str]) -
         The embeddings for each source, `[J, hidden_size]`.
     """
     slots = len(scan.valid)
-    sizes = [*(size for size in _ENCODED_AT_ONCE if size < slots and is_trimmed(model)), slots]
+    sizes = [*(size for size in _ENCODED_AT_ONCE if size < slots and has_large_gnn(model)), slots]
 
     def encode(size: int) -> Embeddings:
         """Encodes the first `size` slots, and pads the embeddings back to J rows."""

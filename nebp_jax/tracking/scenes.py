@@ -12,7 +12,7 @@ import numpy as np
 from nebp_jax.data import scene as data
 from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.method.measurements import check_kind, report_outside_in, with_region_of
-from nebp_jax.method.model import Model, also_serving
+from nebp_jax.method.model import Model, with_added_classes
 from nebp_jax.method.plain import PlainConfig, fallback_model
 from nebp_jax.method.vectors import has_other_scale
 from nebp_jax.runtime.groups import map_groups
@@ -120,7 +120,7 @@ def _models_for(model: Model, scenes: Sequence[Scene], fallback: ForUnseen) -> l
     if not model.pools_classes:
         return [*models, fallback_model(model, unseen, fallback)]
     if trained or len(model.classes) > 1:
-        return [also_serving(model, unseen)]
+        return [with_added_classes(model, unseen)]
     return [model.serving(unseen)]  # With a single class name, this reuses the compiled step.
 
 

@@ -364,7 +364,7 @@ def _polar(evidence: Evidence) -> Fitted:
     errors = rotate(errors, -np.arctan2(*sight.T[::-1]))
     misfit, variances = counts.fit_axes(np.column_stack([ones, (sight**2).sum(1)]), errors, ones)
     across, bearing = variances[:, 1]  # Across the line of sight: at no range, and its growth.
-    if misfit > even - counts.CLEARLY or not bearing:
+    if misfit > even - counts.MIN_MISFIT_GAIN or not bearing:
         return {}
     along = _spread(_tame(errors, 0.3)[:, [0, 0]], None, 0.3)[0]
     return {"position_noise": (along, max(across**0.5, along / 10)), "bearing_noise": bearing**0.5}

@@ -37,7 +37,7 @@ from nebp_jax.nn import losses
 from nebp_jax.nn.enhancement import resized
 from nebp_jax.nn.gnn import Graph, Nodes
 from nebp_jax.nn.losses import Example
-from nebp_jax.runtime.capacities import Capacity, example_sizes, is_trimmed
+from nebp_jax.runtime.capacities import Capacity, example_sizes, has_large_gnn
 from nebp_jax.runtime.groups import map_in_threads, release_memory, worker_count
 from nebp_jax.runtime.step import Observed
 from nebp_jax.sensors.sources import Sources
@@ -355,7 +355,7 @@ def _by_size(model: Model, stack: Example) -> Iterator[tuple[Capacity, Example]]
     objects, measurements = graph.objects.valid.sum(1), graph.measurements.valid.sum(1)
     whole = Capacity(graph.objects.valid.shape[1], graph.measurements.valid.shape[1])
     waiting = measurements > 0
-    for size in example_sizes(model) if is_trimmed(model) else [whole]:
+    for size in example_sizes(model) if has_large_gnn(model) else [whole]:
         if not waiting.any():
             return
         chosen, fitted = waiting & size.holds(objects, measurements), stack

@@ -23,7 +23,7 @@ from scipy.special import softmax
 from nebp_jax.bp.trees import concatenate, take
 from nebp_jax.data.scene import Scene
 from nebp_jax.extensions.memory import Scorer, as_score
-from nebp_jax.extensions.records import ENTER
+from nebp_jax.extensions.records import CONFIDENCE_ENTRY
 from nebp_jax.method.model import REPLAYED, Model
 from nebp_jax.metrics.protocol import Protocol
 from nebp_jax.nn.features import forward
@@ -148,9 +148,9 @@ def confident_above(model: Model, score: Column, right: Column) -> float:
     # The best threshold is one of many that are about as good, so take their middle.
     cut = softmax(gains / (0.05 * len(gains) ** 0.5)) @ (bounds[:-1] + bounds[1:]) / 2
     if model.config.steady_confidence and (score >= cut).any():
-        # A track becomes confident only at `ENTER` times the threshold. If the scores crowd just
+        # A track becomes confident only at `CONFIDENCE_ENTRY` times the threshold. If the scores crowd just
         # above the threshold, few tracks would get there.
-        cut = min(cut, (cut + np.median(score[score >= cut])) / 2 / ENTER)
+        cut = min(cut, (cut + np.median(score[score >= cut])) / 2 / CONFIDENCE_ENTRY)
     return float(cut)
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit
 
 import nebp_jax as nebp
-from nebp_jax.data.csv_files import as_given, read_csv, write_csv
+from nebp_jax.data.csv_files import escape_formula, read_csv, write_csv
 
 CLEAN = """\
 time,x,y,class,score
@@ -250,7 +250,7 @@ def test_only_real_numbers_are_passed_on_without_an_apostrophe():
         ["-1", "+2.5", "-.5e-3", "-3,5", "-7%"],
         ["+1-555-0100", "-1+1", "-E2", "-", "-1e"],
     )
-    assert list(map(as_given, numbers + others)) == numbers + [f"'{cell}" for cell in others]
+    assert list(map(escape_formula, numbers + others)) == numbers + [f"'{cell}" for cell in others]
 
 
 @pytest.mark.parametrize("rows", [12, 1000, 20_000])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nebp_jax as nebp
-from nebp_jax.metrics.evaluation import bootstrap, figures_of_draws, lost_amota, worst_scenes
+from nebp_jax.metrics.evaluation import bootstrap, bootstrap_metrics, lost_amota, worst_scenes
 from nebp_jax.metrics.matching import mean_gospa
 from nebp_jax.training.validation import area_under_roc
 
@@ -81,7 +81,7 @@ def test_weighing_scenes_gives_what_evaluating_a_draw_gives():
         score = rng.random(80)[identity]
         center = truth.center + rng.normal(size=truth.center.shape) * (1.3 - score[:, None])
         tracks.append(truth.replace(center=center, identity=identity, score=score))
-    figures = figures_of_draws(
+    figures = bootstrap_metrics(
         nebp.evaluate(scenes, tracks).data["car"], 2.0, np.array([[2, 0, 1, 1]])
     )
     draw = 0, 0, 2, 3
