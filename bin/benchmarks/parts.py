@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.clocks import in_turns, peak_memory, timed
 from benchmarks.scenes import simulate_points
 from nebp_jax import track
-from nebp_jax.data.inputs import DataConfig, Dataset, read_dataset, write_tracks
+from nebp_jax.data.inputs import DataConfig, LoadedInput, read_dataset, write_tracks
 from nebp_jax.live.tracker import Tracker
 from nebp_jax.method.model import Model
 from nebp_jax.metrics.evaluation import Table
@@ -35,7 +35,7 @@ class Workload:
     feature_store: str
     training: tuple[str, ...]
 
-    def read(self, with_truth: bool = False) -> Dataset:
+    def read(self, with_truth: bool = False) -> LoadedInput:
         return read_dataset(self.data, self.detections, with_truth=with_truth)
 
 

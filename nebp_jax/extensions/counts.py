@@ -302,7 +302,8 @@ def variances(
 ) -> Float[ndarray, " k"]:
     """Fits variance components v >= 0 to errors whose variance is `design @ v`.
 
-    It maximises the likelihood by reweighted least squares, and ignores errors beyond `OUTLIER_SQUARE`.
+    It maximises the likelihood by reweighted least squares, and ignores errors beyond
+    `OUTLIER_SQUARE`.
 
     Args:
         design: The factor of each of k components in each error's variance, `[N, k]`.

@@ -18,7 +18,7 @@ from nebp_jax.data.scene import Scene, label_indices
 from nebp_jax.extensions.appearance import STALE, TEMPLATE_GAIN, VECTOR
 from nebp_jax.files import InputError
 from nebp_jax.method.model import Model
-from nebp_jax.method.vectors import OUTLIER_SQUARE, VectorTotals, Whitening, centred, is_absent
+from nebp_jax.method.vectors import MAX_VECTOR_LENGTH, VectorTotals, Whitening, centred, is_absent
 from nebp_jax.metrics.matching import match_frames
 
 _DIRECTIONS = 128
@@ -199,7 +199,7 @@ def _plain_standard(tracked: Sequence[Tracked]) -> Whitening:
     vectors = vectors[~is_absent(vectors)]
     if len(vectors):
         far = np.linalg.norm(vectors - np.median(vectors, 0), axis=1)
-        vectors = vectors[far <= OUTLIER_SQUARE * np.quantile(far, 0.9, method="lower")]
+        vectors = vectors[far <= MAX_VECTOR_LENGTH * np.quantile(far, 0.9, method="lower")]
     mean = vectors.sum(0) / max(len(vectors), 1)
     spread = np.sqrt(np.square(vectors - mean).sum() / max(vectors.size, 1))
     return Whitening(mean, np.array(spread or 1.0), np.zeros((len(mean), 0)), np.zeros(0))

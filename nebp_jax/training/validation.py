@@ -148,8 +148,8 @@ def confident_above(model: Model, score: Column, right: Column) -> float:
     # The best threshold is one of many that are about as good, so take their middle.
     cut = softmax(gains / (0.05 * len(gains) ** 0.5)) @ (bounds[:-1] + bounds[1:]) / 2
     if model.config.steady_confidence and (score >= cut).any():
-        # A track becomes confident only at `CONFIDENCE_ENTRY` times the threshold. If the scores crowd just
-        # above the threshold, few tracks would get there.
+        # A track becomes confident only at `CONFIDENCE_ENTRY` times the threshold. If the scores
+        # crowd just above the threshold, few tracks would get there.
         cut = min(cut, (cut + np.median(score[score >= cut])) / 2 / CONFIDENCE_ENTRY)
     return float(cut)
 
