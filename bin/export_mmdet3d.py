@@ -30,9 +30,9 @@ from typing import IO, Any, NoReturn
 import numpy as np
 
 _AXES = {"PointPillarsScatter": "yx", "SparseEncoder": "yx", "BEVFusionSparseEncoder": "xy"}
-"""What the rows and the columns of a map run along, by the middle encoder that lays it out."""
+"""The axes along which a feature map's rows and columns run, for each type of middle encoder."""
 _SWEEPS = 10
-"""The earlier scans that mmdetection3d offers to a pipeline with each keyframe."""
+"""The number of earlier scans that mmdetection3d offers to a pipeline with each keyframe."""
 _TENSOR_PARTS = re.compile(
     r"collections\.OrderedDict|torch\.[A-Za-z0-9]+Storage"
     r"|torch\._utils\._rebuild_(tensor|tensor_v2|parameter)"
@@ -54,6 +54,7 @@ _ATTRIBUTES = {
 
 
 def parse_arguments() -> argparse.Namespace:
+    """Parses and checks the command line, and returns the options."""
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     add = parser.add_argument
     add("--config", required=True, type=Path, help="The detector's config, which is run as Python.")
@@ -105,12 +106,13 @@ def check_output(path: Path) -> None:
 
 
 def fail(message: str) -> NoReturn:
+    """Ends the program with `message` as a one-line error."""
     sys.exit(f"error: {message}")
 
 
 @contextlib.contextmanager
 def blaming(path: Path | str, problem: str) -> Iterator[None]:
-    """Turns whatever the detector's or the devkit's code raises about a file into one line."""
+    """Turns any exception in the block into a one-line error that names `path` and `problem`."""
     try:
         yield
     except Exception as error:
@@ -132,12 +134,22 @@ def atomic_writer(path: Path) -> Iterator[IO[bytes]]:
 
 
 def read_json(path: Path) -> Any:
+    """Returns the content of the JSON file `path`, or ends the program if it cannot be read."""
     with blaming(path, "it cannot be read"):
         return json.loads(path.read_bytes())
 
 
 def read_scenes(dataroot: Path, version: str, split: str) -> dict[str, list[dict[str, Any]]]:
-    """The samples of each scene of a split, in order, as a test pipeline takes them."""
+    """Reads the samples of a split from the nuScenes tables.
+
+    Args:
+        dataroot: The folder of nuScenes.
+        version: The name of its folder of tables.
+        split: The name of a split, or scene names with commas between them.
+
+    Returns:
+        Each scene's samples in order of time, as the detector's test pipeline takes them.
+    """
     from nuscenes import NuScenes
     from nuscenes.utils.splits import create_splits_scenes
 
@@ -158,7 +170,15 @@ def read_scenes(dataroot: Path, version: str, split: str) -> dict[str, list[dict
 
 
 def pipeline_input(tables: Any, sample: dict[str, Any]) -> dict[str, Any]:
-    """What mmdetection3d's info files hold of a keyframe's scan and of the sweeps before it."""
+    """Describes a keyframe's scan and the sweeps before it, as mmdetection3d's info files do.
+
+    Args:
+        tables: The devkit's `NuScenes` object.
+        sample: The keyframe's row in the sample table.
+
+    Returns:
+        The input of the detector's test pipeline.
+    """
     scan = tables.get("sample_data", sample["data"]["LIDAR_TOP"])
     pose, sweep = lidar_pose(tables, scan), scan
     sweeps: list[dict[str, Any]] = []
@@ -179,7 +199,7 @@ def pipeline_input(tables: Any, sample: dict[str, Any]) -> dict[str, Any]:
 
 
 def lidar_pose(tables: Any, scan: dict[str, Any]) -> np.ndarray:
-    """The 4 x 4 matrix from the LiDAR's frame to the global one."""
+    """Returns the 4 x 4 matrix from the LiDAR's frame to the global frame, for one `scan`."""
     from nuscenes.utils.geometry_utils import transform_matrix
     from pyquaternion import Quaternion
 
@@ -286,19 +306,23 @@ def load_weights(model: Any, path: Path) -> list[str]:
         saved._metadata.update({name: {"version": 2} for name in layer_names})
         load_state_dict(model, saved)
 
-    ours, other = hashlib.sha256(), hashlib.sha256()
+    loaded_digest, rearranged_digest = hashlib.sha256(), hashlib.sha256()
     for name, tensor in weights.items():
         if tensor.isnan().any():
             fail(f"{path}: it has no weights for {name}; is it for this config?")
-        ours.update(tensor.numpy().tobytes())
+        loaded_digest.update(tensor.numpy().tobytes())
         rearranged = tensor.movedim(our_axis, other_axis) if name in kernels else tensor
-        other.update(rearranged.numpy().tobytes())
-    digests = (other, ours) if has_other_layout else (ours, other)
+        rearranged_digest.update(rearranged.numpy().tobytes())
+    digests = (
+        (rearranged_digest, loaded_digest)
+        if has_other_layout
+        else (loaded_digest, rearranged_digest)
+    )
     return [digest.hexdigest()[:16] for digest in digests]
 
 
 class Detector:
-    """A detector that gives the feature map of its neck beside its boxes."""
+    """This class wraps an mmdetection3d detector, to give the neck's feature map with the boxes."""
 
     def __init__(self, options: argparse.Namespace) -> None:
         import torch
@@ -339,7 +363,7 @@ class Detector:
             keep_to_one_thread(layer)  # On several, spconv 2.3's sums race and come out wrong.
 
     def __call__(self, sample: dict[str, Any]) -> tuple[Any, np.ndarray]:
-        """The predicted instances, and the map as [rows along y, columns along x, channels]."""
+        """Returns a sample's predicted instances, and its map as `[y cells, x cells, channels]`."""
         import torch
         from mmdet3d.structures import get_box_type
         from mmengine.dataset import pseudo_collate
@@ -362,7 +386,16 @@ class Detector:
 
 
 def grid_of(model: Any, options: argparse.Namespace) -> tuple[list[float], str]:
-    """The maps' least x and y and greatest x and y, and their axes, from a model's config."""
+    """Reads the geometry of the feature maps from the detector's config.
+
+    Args:
+        model: The model section of the config.
+        options: The command line, whose --axes overrides the config.
+
+    Returns:
+        The extent (least x, least y, greatest x, greatest y) in metres, and the axes along which
+        the rows and the columns run.
+    """
     voxels = model.data_preprocessor.get("voxel_layer") or model.data_preprocessor.voxelize_cfg
     encoder = (model.get("pts_middle_encoder") or model.middle_encoder).type
     if not options.axes and encoder not in _AXES:
@@ -372,9 +405,18 @@ def grid_of(model: Any, options: argparse.Namespace) -> tuple[list[float], str]:
 
 
 def submitted(instances: Any, classes: list[str], sample: dict[str, Any]) -> list[dict[str, Any]]:
-    """A sample's boxes in the global frame. Far ones stay, since tracks can start from them.
+    """Converts a sample's boxes to the submission format, in the global frame.
 
-    Numbers are rounded, so that 500 boxes for each sample of the training split stay under 4 GB.
+    Distant boxes are kept, since tracks can start from them. Numbers are rounded, so that 500 boxes
+    for each sample of the training split stay under 4 GB.
+
+    Args:
+        instances: The detector's predictions, in the LiDAR's frame.
+        classes: The class name of each label.
+        sample: The pipeline's input, with the token and the LiDAR's pose.
+
+    Returns:
+        One dictionary for each box.
     """
     from mmdet3d.evaluation.metrics.nuscenes_metric import output_to_nusc_box
     from pyquaternion import Quaternion
@@ -405,7 +447,16 @@ def attribute_of(class_name: str, velocity: np.ndarray) -> str:
 
 
 def cut_patches(feature_map: np.ndarray, centers: np.ndarray, extent: list[float]) -> np.ndarray:
-    """The 3 x 3 cells at and around each centre, and zeros off the map."""
+    """Cuts the 3 x 3 cells around each box's centre out of a feature map.
+
+    Args:
+        feature_map: The map, `[y cells, x cells, channels]`.
+        centers: The x and y of each box in the LiDAR's frame, `[N, 2]`, in metres.
+        extent: The map's least x, least y, greatest x and greatest y.
+
+    Returns:
+        The patches, `[N, 3, 3, channels]`. Cells outside the map are zero.
+    """
     cells = np.array(feature_map.shape[1::-1])
     share = (centers - extent[:2]) / np.subtract(extent[2:], extent[:2])
     cell = np.floor(share * cells).astype(int)[:, :, None] + [-1, 0, 1]
@@ -414,7 +465,10 @@ def cut_patches(feature_map: np.ndarray, centers: np.ndarray, extent: list[float
 
 
 def write_rows(path: Path, start: int, rows: np.ndarray) -> None:
-    """Replaces all that follows row `start`, such as half a sample of a killed export."""
+    """Writes `rows` to the binary file `path`, beginning at row `start`.
+
+    Whatever the file held from that row on is dropped, such as half a sample of a killed export.
+    """
     offset = start * rows.itemsize * int(np.prod(rows.shape[1:]))
     with open(path, "ab") as stream:
         stream.truncate(offset)
@@ -424,7 +478,10 @@ def write_rows(path: Path, start: int, rows: np.ndarray) -> None:
 
 
 def saved_samples(part: Path) -> dict[str, list[int]]:
-    """Where each saved sample's rows start and stop. It refuses a part that has lost data."""
+    """Returns the start and stop row of each sample saved in the scene folder `part`, by token.
+
+    The program ends with an error if a data file in that folder is missing or too short.
+    """
     if not (part / "store.json").exists():
         return {}
     header = read_json(part / "store.json")
@@ -442,7 +499,16 @@ def saved_samples(part: Path) -> dict[str, list[int]]:
 
 
 def export_scene(detector: Detector, samples: list[dict], part: Path, common: dict) -> None:
-    """Writes a scene as one part of the store. A sample is saved once store.json names it."""
+    """Runs the detector on a scene's unsaved samples, and writes them to the feature store.
+
+    A sample counts as saved once the scene's store.json names it.
+
+    Args:
+        detector: The detector to run.
+        samples: The scene's samples, in order of time.
+        part: The scene's folder in the store.
+        common: The header fields that all scenes of the store share.
+    """
     part.mkdir(exist_ok=True)
     saved = saved_samples(part)
     for number, sample in enumerate(samples, 1):
@@ -471,7 +537,7 @@ def export_scene(detector: Detector, samples: list[dict], part: Path, common: di
 
 
 def write_submission(path: Path, samples: list[tuple[Path, str]]) -> None:
-    """Joins the boxes of the `samples`, each of which is a part's folder and a token."""
+    """Writes the saved boxes of `samples`, pairs of a scene folder and a token, to `path`."""
     meta = {
         f"use_{name}": name == "lidar" for name in ("camera", "lidar", "radar", "map", "external")
     }
@@ -484,7 +550,9 @@ def write_submission(path: Path, samples: list[tuple[Path, str]]) -> None:
 
 
 def export(options: argparse.Namespace) -> None:
-    store, detector = options.feature_store, Detector(options)
+    """Exports this worker's share of the scenes, and writes the submission once all are saved."""
+    store = options.feature_store
+    detector = Detector(options)
     common = {"kind": "feature store", "version": 1, "content": options.content}
     common.update(
         extent=detector.extent, detector=detector.weight_digests[0], config=detector.config_digest
@@ -496,9 +564,11 @@ def export(options: argparse.Namespace) -> None:
         # A store keeps the digest that it began with, since models know it by that.
         if header.get("detector") in detector.weight_digests:
             common["detector"] = header["detector"]
-        if others := [name for name in common if header.get(name) != common[name]]:
-            found = f"its {others[0]} is {header.get(others[0])}, not {common[others[0]]}"
-            fail(f"{path}: {found}; choose another --feature_store")
+        if differing := [name for name in common if header.get(name) != common[name]]:
+            mismatch = (
+                f"its {differing[0]} is {header.get(differing[0])}, not {common[differing[0]]}"
+            )
+            fail(f"{path}: {mismatch}; choose another --feature_store")
     output = options.output.resolve()  # Replacing a link's target leaves the link in place.
     for folder in (store, output.parent):
         folder.mkdir(parents=True, exist_ok=True)

@@ -1,3 +1,5 @@
+"""Provides the paths, small scenes, command runners and assertions that many tests share."""
+
 import importlib
 import json
 import os
@@ -18,7 +20,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 SHARED = Path(os.environ.get("NEBP_TEST_DATA", ROOT.parent / "shared" / "data"))
 
 SMALL = nebp.SimulationConfig(frames=12, objects=7, structures=2, clutter=1.0)
-"""Scenes that fit the smallest capacity, so that little has to be compiled."""
+"""These settings give scenes that fit the smallest capacity, so that little has to be compiled."""
 
 AHEAD = np.array([[800.0, -1000, 0, 0], [450, 0, -1000, 0], [1, 0, 0, 0]])
 """The projection of a camera at the origin that looks along x, with 1600 x 900 pixels."""
@@ -28,6 +30,7 @@ ONE_DEVICE = " ".join(f for f in os.environ.get("XLA_FLAGS", "").split() if "dev
 
 
 def as_flags(flags):
+    """Returns a dictionary of `flags` as command-line arguments."""
     return [f"--{name}={value}" for name, value in flags.items()]
 
 
@@ -44,7 +47,7 @@ def call(name, *arguments, **flags):
 
 
 def amota(folder, **flags):
-    """Runs evaluate.py with its output in `folder`."""
+    """Runs evaluate.py with its output in `folder`, and returns the AMOTA."""
     call("evaluate", output_dir=folder, **flags)
     return json.loads((folder / "metrics_summary.json").read_text())["amota"]
 
@@ -58,6 +61,7 @@ def launch(name, *arguments, cwd=None, env=None, **flags):
 
 
 def finish(process):
+    """Waits for a `process`, asserts that it succeeded, and returns all that it printed."""
     try:
         output, errors = process.communicate(timeout=900)
     finally:
@@ -67,12 +71,13 @@ def finish(process):
 
 
 def scenes_of(root, split="check", detections="detections.json"):
+    """Reads the scenes of a `split` of the data set in `root`, with their ground truth."""
     config = DataConfig(str(root), split=split)
     return read_dataset(config, str(root / detections), with_truth=True).scenes
 
 
 def untrained(scenes, config, sources=None, noise=0.0):
-    """A fitted model with fresh networks, whose weights are shaken by `noise`."""
+    """Returns a model fitted to `scenes`, with Gaussian `noise` added to its untrained weights."""
     classes = sorted({label for scene in scenes for label in scene.truth.label})
     model = nebp.initial_model(scenes, config, sources=sources, protocol=Protocol(classes))
     rng = np.random.default_rng(0)
@@ -81,13 +86,15 @@ def untrained(scenes, config, sources=None, noise=0.0):
 
 
 def paper_config(*overrides):
+    """Returns the training settings of paper.cfg, changed by the flags in `overrides`."""
     return command.parse(nebp.training_config(), ["--flagfile=paper.cfg", *overrides])
 
 
 def assert_same_boxes(first, second, tolerance=1e-3):
-    """But for their order within a frame, and the numbers that name the tracks."""
+    """Asserts that two sets of tracks agree, apart from row order and the numbering of tracks."""
     assert len(first) == len(second) > 0
-    first, second = (  # Along a slant, since objects side by side tie in x but for rounding.
+    # Boxes are sorted along a slanted axis, since the x of neighbours may differ only by rounding.
+    first, second = (
         boxes[np.lexsort((boxes.center[:, :2] @ [1, 0.618], boxes.label.astype(str), boxes.frame))]
         for boxes in (first, second)
     )

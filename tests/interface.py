@@ -22,7 +22,7 @@ COMMANDS = ("benchmark", "evaluate", "experiments", "render", "simulate", "track
 
 
 def signature(function):
-    """Each parameter as text, with its kind and default."""
+    """Returns each parameter of a `function` as text, with its kind and default."""
 
     def describe(parameter):
         text, default = f"{parameter.kind.name.lower()} {parameter.name}", parameter.default
@@ -31,11 +31,12 @@ def signature(function):
         return f"{text}={type(default).__name__ if dataclasses.is_dataclass(default) else default}"
 
     parameters = inspect.signature(function).parameters.values()
-    return [describe(own) for own in parameters if own.name != "parent"]  # That one is Flax's.
+    # Flax adds a parameter called "parent" to every module.
+    return [describe(parameter) for parameter in parameters if parameter.name != "parent"]
 
 
 def returned_objects():
-    """Of classes that have no public name, but that public functions return."""
+    """Returns an instance of each class that has no public name but that public calls return."""
     model, scene = nebp.plain_model(), nebp.Scene.of([0.0], [[0, 0]])
     frames, _ = nebp.pad_scene(model, 0, scene)
     state, report = jax.eval_shape(
@@ -50,6 +51,7 @@ def returned_objects():
 
 
 def describe_interface():
+    """Returns the public names, signatures, tuple fields, attributes and flags, as plain data."""
     public = {name: getattr(nebp, name) for name in nebp.__all__}
     public |= {type(value).__name__: type(value) for value in returned_objects()}
     calls, tuples, attributes = {}, {}, {}
@@ -59,11 +61,20 @@ def describe_interface():
         elif value is not nebp.InputError:
             calls[name] = signature(value)
         if inspect.isclass(value):
-            ours = [kind for kind in value.__mro__ if kind.__module__.startswith("nebp_jax")]
-            attributes[name] = sorted({own for kind in ours for own in vars(kind) if own[0] != "_"})
-            for own in attributes[name]:
-                if callable(member := getattr(value, own)) and inspect.isroutine(member):
-                    calls[f"{name}.{own}"] = signature(member)
+            package_classes = [
+                kind for kind in value.__mro__ if kind.__module__.startswith("nebp_jax")
+            ]
+            attributes[name] = sorted(
+                {
+                    attribute
+                    for kind in package_classes
+                    for attribute in vars(kind)
+                    if attribute[0] != "_"
+                }
+            )
+            for attribute in attributes[name]:
+                if callable(member := getattr(value, attribute)) and inspect.isroutine(member):
+                    calls[f"{name}.{attribute}"] = signature(member)
     attributes["Model.parameters"] = sorted(nebp.plain_model().parameters.by_name())
     flags = {}
     for name in COMMANDS:

@@ -1,4 +1,4 @@
-"""Simulated people in a picture."""
+"""Simulates people who walk through a video, and writes them in the MOTChallenge format."""
 
 import numpy as np
 
@@ -6,7 +6,10 @@ import nebp_jax as nebp
 
 
 def walkers(seed, count=5, frames=60, rate=20, shift=None):
-    """Boxes 60 to 140 high, in lanes of their own. `shift` moves each frame's whole picture."""
+    """Simulates `count` people, 60 to 140 pixels high, who each walk in a separate lane.
+
+    `rate` is the frame rate in Hz. `shift` holds an offset of the whole image for each frame.
+    """
     rng = np.random.default_rng(seed)
     frame, identity = np.divmod(np.arange(frames * count), count)
     height, speed = rng.uniform(60, 140, count)[identity], rng.uniform(-40, 40, count)[identity]
@@ -21,15 +24,17 @@ def walkers(seed, count=5, frames=60, rate=20, shift=None):
 
 
 def write_rows(path, boxes, *last):
+    """Writes `boxes` to a MOTChallenge text file, with the values of `last` as final columns."""
     path.parent.mkdir(parents=True, exist_ok=True)
     identity = np.where(boxes.identity < 0, -1, boxes.identity + 1)
     columns = [boxes.frame + 1, identity, boxes.corners[:, :2], boxes.size[:, :2]]
     np.savetxt(
-        path, np.column_stack([*columns, *(own + 0 * identity for own in last)]), "%.7g", ","
+        path, np.column_stack([*columns, *(value + 0 * identity for value in last)]), "%.7g", ","
     )
 
 
 def write_sequence(folder, scene, rate=20, kinds=1):
+    """Writes a `scene` as a MOTChallenge sequence, with `kinds` as the ground truth's class ids."""
     write_rows(folder / "det/det.txt", scene.detections, scene.detections.score, -1, -1, -1)
     write_rows(folder / "gt/gt.txt", scene.truth, 1 * (kinds == 1), kinds, 1)
     info = f"[Sequence]\nframeRate={rate}\nseqLength={len(scene)}\nimWidth=1280\nimHeight=720\n"

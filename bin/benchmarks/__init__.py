@@ -1,1 +1,1 @@
-"""Measures speed and memory. Every clock stops only when the result is on the host."""
+"""Measures speed and memory. Each timing includes the wait for JAX to finish computing."""

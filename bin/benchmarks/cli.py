@@ -1,4 +1,4 @@
-"""The benchmark command."""
+"""Defines the benchmark command: its flags, and the parts that it can measure."""
 
 import dataclasses
 import logging
@@ -84,6 +84,7 @@ class Options:
 
 
 def run(options: Options) -> None:
+    """Checks the `options`, then measures each part that they name and prints its table."""
     if unknown := set(options.parts) - set(_PARTS):
         raise InputError(f"parts: '{min(unknown)}' is not one of {', '.join(_PARTS)}")
     for part, flag in (("video", "videos"), ("vectors", "vector_videos")):
@@ -101,7 +102,8 @@ def run(options: Options) -> None:
     if against and not (against / "nebp_jax" / "cli").is_dir():
         raise InputError(f"{against}: it is not a checkout of nebp_jax")
     jax.config.update("jax_enable_compilation_cache", False)  # Compiling is to be timed too.
-    model_path, data, detections = Path(options.model or SHIPPED), options.data, options.detections
+    model_path = Path(options.model or SHIPPED)
+    data, detections = options.data, options.detections
     model = load_model(model_path)
     print(
         f"{platform.platform()}, {worker_count()} workers, JAX {jax.__version__}, {jax.devices()}\n"
@@ -132,4 +134,5 @@ def run(options: Options) -> None:
 
 
 def main() -> None:
+    """Runs the benchmark with the flags of the command line."""
     command.run(run, Options())

@@ -1,4 +1,4 @@
-"""Whole processes, in turns with those of another version."""
+"""Times whole processes, in alternation with the same processes of another version."""
 
 import functools
 import json
@@ -44,20 +44,26 @@ print(timeit.timeit(tracker.warm_up, number=1))
 """
 
 Run = Callable[..., Row]
-"""Takes the folder of a version."""
+"""A run takes the folder of a checkout, and returns the figures measured with that version."""
 
 
 def cache_of(work: Workload, source: Path) -> Path:
+    """Returns the workload's cache folder for the checkout `source`. Versions share no cache."""
     return work.scratch / ("cache" if source == OURS else "other_cache")
 
 
 def data_flags(work: Workload) -> dict[str, Any]:
-    """Those that are not at their defaults, which another version might lack."""
-    return {name: own for name, own in vars(work.data).items() if own != vars(DataConfig())[name]}
+    """Returns the workload's data flags, without the defaults, which another version might lack."""
+    return {
+        name: value for name, value in vars(work.data).items() if value != vars(DataConfig())[name]
+    }
 
 
 def _track(work: Workload, source: Path, *, first: bool = False, **flags: object) -> Row:
-    """The other version runs its own shipped model."""
+    """Times the track command of the checkout `source`, from an empty cache if `first` is set.
+
+    Another version runs the model that it ships, instead of the workload's model.
+    """
     if first:
         shutil.rmtree(cache_of(work, source), ignore_errors=True)
     model = {"model": work.model_path} if source == OURS else {}
@@ -65,31 +71,47 @@ def _track(work: Workload, source: Path, *, first: bool = False, **flags: object
 
 
 def in_turns_with_other(work: Workload, run: Run, repeats: int, both: bool = True) -> Row:
-    """The run of median time; and how it compares with the other version's."""
+    """Measures this version and, in alternation, the version in `work.against` if there is one.
+
+    Args:
+        work: The benchmark's inputs.
+        run: The measurement. Its first figure must be a time.
+        repeats: How often each version is measured.
+        both: If false, the other version is skipped, and its figures are NaN.
+
+    Returns:
+        The figures of the run of median time. The other version's figures follow, with "other's"
+        before their names.
+    """
     sources = [OURS, work.against] if both and work.against else [OURS]
     rounds = [[run(source) for source in sources] for _ in range(repeats)]
-    ours, *others = (
-        sorted(own, key=lambda row: next(iter(row.values())))[repeats // 2]
-        for own in zip(*rounds, strict=True)
+    our_row, *others = (
+        sorted(rows, key=lambda row: next(iter(row.values())))[repeats // 2]
+        for rows in zip(*rounds, strict=True)
     )
     if not work.against:
-        return ours
-    other = others[0] if others else dict.fromkeys(ours, float("nan"))
-    return ours | {f"other's {name}": value for name, value in other.items()}
+        return our_row
+    other_row = others[0] if others else dict.fromkeys(our_row, float("nan"))
+    return our_row | {f"other's {name}": value for name, value in other_row.items()}
 
 
 def commands(work: Workload) -> Table:
-    """Next to a process that only unzips, parses and serialises the detections."""
+    """Times the demo, tracking and evaluation on the workload, each in a new process.
+
+    The table also gives each time as a multiple of a baseline, which is a process that only unzips,
+    parses and serialises the detections.
+    """
     data = data_flags(work)
-    output, cache = work.scratch / "tracks.json", cache_of(work, OURS)
+    output = work.scratch / "tracks.json"
+    cache = cache_of(work, OURS)
     track = functools.partial(_track, work, detections=work.detections, output=output, **data)
 
     def demo(source: Path) -> Row:
         return _track(work, source, first=True, output=work.scratch / "demo.csv")
 
     def warm(source: Path) -> Row:
-        given = json.dumps(data), work.detections, work.model_path if source == OURS else ""
-        return time_program(WARM, [*given, "", ""], cache_of(work, source), source)
+        arguments = json.dumps(data), work.detections, work.model_path if source == OURS else ""
+        return time_program(WARM, [*arguments, "", ""], cache_of(work, source), source)
 
     def baseline(_: Path) -> Row:
         return time_program(_JSON_BASELINE, [work.detections], cache)
@@ -110,7 +132,7 @@ def commands(work: Workload) -> Table:
 
 
 def warm_up(work: Workload) -> Table:
-    """`Tracker.warm_up` in a new process, with no cache."""
+    """Returns a table of the time of `Tracker.warm_up` in a new process, with no cache."""
 
     def run(source: Path, unseen: str) -> Row:
         arguments = [work.model_path if source == OURS else "", unseen]
@@ -118,13 +140,13 @@ def warm_up(work: Workload) -> Table:
 
     cases = {"the model's classes": "", "and any other": "yes"}
     return {
-        name: in_turns_with_other(work, functools.partial(run, unseen=own), 1)
-        for name, own in cases.items()
+        name: in_turns_with_other(work, functools.partial(run, unseen=unseen), 1)
+        for name, unseen in cases.items()
     }
 
 
 def _points(work: Workload, count: int, frames: int, label: str) -> Run:
-    """Tracks a CSV file of simulated points on four hectares."""
+    """Writes simulated points on four hectares to a CSV file, and returns a run that tracks it."""
     path = work.scratch / f"{count}.csv"
     boxes = simulate_points(count, frames, 200, label).detections
     x, y, _ = boxes.center.round(2).T.tolist()
@@ -141,9 +163,9 @@ def adapting(work: Workload) -> Table:
     command = functools.partial(time_command, "track", cache_of(work, OURS), OURS)
     table = {}
     for flag, path in inputs:
-        given = f"--{flag}={path}", f"--output={work.scratch / 'tracks.csv'}"
+        arguments = f"--{flag}={path}", f"--output={work.scratch / 'tracks.csv'}"
         rounds = [
-            [command(*given, *more)["seconds"] for more in ([], ["--noadapt"])]
+            [command(*arguments, *more)["seconds"] for more in ([], ["--noadapt"])]
             for _ in range(1 + work.repeats)
         ]
         default, online = np.median(rounds[1:], axis=0)  # The first round compiles.
@@ -153,8 +175,12 @@ def adapting(work: Workload) -> Table:
 
 
 def large_files(work: Workload) -> Table:
-    """A long recording and a crowd. An older version may take minutes for that, so it is spared."""
-    long, crowd = _points(work, 20, 30_000, "car"), _points(work, 4000, 4, "pedestrian")
+    """Returns a table of the times of `track.py` on a simulated long recording and crowd.
+
+    The other version skips the crowd, for which an older version may take minutes.
+    """
+    long = _points(work, 20, 30_000, "car")
+    crowd = _points(work, 4000, 4, "pedestrian")
     return {
         "20 objects, 30,000 frames, first run": in_turns_with_other(
             work, functools.partial(long, first=True), 1

@@ -1,4 +1,4 @@
-"""Generated input as large as the whole of nuScenes."""
+"""Measures reading and tracking on generated input that is as large as the whole of nuScenes."""
 
 from pathlib import Path
 
@@ -34,7 +34,11 @@ read_submission(sys.argv[1], "detections")
 
 
 def _write_trainval(root: Path) -> None:
-    """850 scenes with 1.5 million annotations and 2.6 million sweeps, and 3 million detections."""
+    """Writes simulated nuScenes tables and a detection submission into the folder `root`.
+
+    The tables have 850 scenes, 1.5 million annotations and 2.6 million sweeps. The submission has 3
+    million detections.
+    """
     scenes = [simulate(seed, SimulationConfig(objects=68, clutter=0)) for seed in range(850)]
     write_tables(root, "full", scenes, {})
     for table, row in _SWEEP_ROWS.items():
@@ -47,6 +51,11 @@ def _write_trainval(root: Path) -> None:
 
 
 def full_size(work: Workload) -> Table:
+    """Returns a table of the time and memory that large inputs take.
+
+    It covers reading full-size tables and detections, and tracking one and ten copies of the
+    workload's scenes.
+    """
     root, cache = work.scratch / "full_size", work.scratch / "cache"
     _write_trainval(root)
     table = {

@@ -1,4 +1,4 @@
-"""`Tracker.update` on points: next to Norfair, and with many classes."""
+"""Times `Tracker.update` on points, in comparison with Norfair and with many classes."""
 
 import importlib.util
 import logging
@@ -19,13 +19,27 @@ _NORFAIR_DISTANCE = 30
 
 
 def is_installed(package: str, peer: str, command: str) -> bool:
-    if not (found := importlib.util.find_spec(package)):
+    """Checks for another tracker's package, and logs a warning if it is missing.
+
+    Args:
+        package: The name to import.
+        peer: The tracker's name, for the warning.
+        command: The command that installs it, for the warning.
+
+    Returns:
+        Whether the package is installed.
+    """
+    spec = importlib.util.find_spec(package)
+    if not spec:
         logging.warning("%s is left out; it needs: %s", peer, command)
-    return bool(found)
+    return bool(spec)
 
 
 def streamed(model: Model, scenes: Sequence[Scene]) -> Callable[[], None]:
-    """Returns a run that gets each detection's identity from a new `Tracker` for each scene."""
+    """Returns a function that feeds each of the `scenes` to a new `Tracker` of the `model`.
+
+    The function also asks for the track identity of every detection.
+    """
     frames = [scene.detections.by_frame(len(scene)) for scene in scenes]
 
     def run() -> None:
@@ -38,7 +52,7 @@ def streamed(model: Model, scenes: Sequence[Scene]) -> Callable[[], None]:
 
 
 def _norfair(scenes: Sequence[Scene]) -> Callable[[], None]:
-    """With its vectorised distance and its other defaults."""
+    """Returns a function that tracks `scenes` with Norfair's vectorised distance and defaults."""
     import norfair
 
     frames = [scene.detections.by_frame(len(scene)) for scene in scenes]
@@ -53,28 +67,43 @@ def _norfair(scenes: Sequence[Scene]) -> Callable[[], None]:
 
 
 def recordings(work: Workload) -> Table:
-    """Frames a second on each CSV file, with a model adapted to it; or on simulated points."""
+    """Returns a table of the frames a second of our live tracker and Norfair on each recording.
+
+    The model is first adapted to the recording. Without recordings, simulated points are used.
+    """
     inputs = {"/".join(Path(path).parts[-2:]): read_csv(path)[0] for path in work.recordings}
     has_norfair = is_installed("norfair", "Norfair", "pip install --no-deps norfair filterpy")
     table = {}
     for name, scenes in (inputs or {"simulated": [simulate_points(20, 200, 2000)]}).items():
         runs = {"nebp_jax": streamed(adapt(scenes, work.model), scenes)}
         runs |= {"Norfair": _norfair(scenes)} if has_norfair else {}
-        frames, seconds = sum(map(len, scenes)), in_turns(runs, work.repeats)
-        table[name] = {f"{own}, frames a second": frames / value for own, value in seconds.items()}
+        frames = sum(map(len, scenes))
+        seconds = in_turns(runs, work.repeats)
+        table[name] = {
+            f"{tracker}, frames a second": frames / value for tracker, value in seconds.items()
+        }
     return table
 
 
 def classes(work: Workload, count: int = 40, frames: int = 200) -> Table:
-    """Simulated points of classes that the model has not seen."""
+    """Times live updates on simulated points of classes that the model has not seen.
+
+    Args:
+        work: The benchmark's inputs.
+        count: The number of objects. They first share one class, and then have a class each.
+        frames: The number of frames.
+
+    Returns:
+        A table of milliseconds a frame.
+    """
     labels = {"one class": "thing", f"{count} classes": [f"thing {n}" for n in range(count)]}
     runs = {
         f"{count} objects of {name}": streamed(
-            work.model, [simulate_points(count, frames, 200, own)]
+            work.model, [simulate_points(count, frames, 200, label)]
         )
-        for name, own in labels.items()
+        for name, label in labels.items()
     }
-    logging.disable(logging.WARNING)  # Each tracker would name them all.
+    logging.disable(logging.WARNING)  # Each tracker would warn of every unseen class.
     try:
         seconds = in_turns(runs, work.repeats)
     finally:

@@ -1,4 +1,4 @@
-"""The same multi-object particle filter in plain NumPy, for the scenario of `crossing.py`."""
+"""Implements the multi-object particle filter in plain NumPy, for the scenario of `crossing.py`."""
 
 import numpy as np
 from jaxtyping import Float
@@ -9,7 +9,13 @@ from benchmarks.crossing import CLUTTER, P_D, P_S, Run
 
 
 def _messages(miss: ndarray, pair: ndarray, xi: ndarray) -> tuple[ndarray, ndarray]:
-    """Loopy BP's nu and phi."""
+    """Runs loopy BP, and returns its messages nu (to objects) and phi (to measurements).
+
+    Args:
+        miss: Each object's weight of having no measurement, `[I]`.
+        pair: The association weight of each object and measurement, `[I, J]`.
+        xi: Each measurement's weight as clutter or a new object, `[J]`.
+    """
     nu = np.ones_like(pair)
     for _ in range(1000):
         claims, before = pair * nu, nu
@@ -21,11 +27,23 @@ def _messages(miss: ndarray, pair: ndarray, xi: ndarray) -> tuple[ndarray, ndarr
 
 
 def track(run: Run, count: int, seed: int = 0) -> list[Float[ndarray, "declared 2"]]:
-    """The positions that are declared after each scan, with `count` particles for each object."""
-    rng, found = np.random.default_rng(seed), []
+    """Tracks the objects of one run.
+
+    Args:
+        run: The run to track.
+        count: The number of particles for each object.
+        seed: The seed of the random draws.
+
+    Returns:
+        The positions of the declared objects after each scan, in metres.
+    """
+    rng = np.random.default_rng(seed)
+    positions = []
+    # Each object has an existence probability r, particles x and particle weights w.
     r, x, w = np.zeros(0), np.zeros((4, 0, count)), np.zeros((0, count))
     for rows, valid, dt in zip(run.z, run.valid, run.dt, strict=True):
-        z, r = rows[valid].T, P_S * r
+        z = rows[valid].T
+        r = P_S * r
         x = crossing.moved(x, rng.normal(size=x[2:].shape), dt) if dt else x
         # One scan has one sensor, so each particle's range and bearing are computed once.
         scan = [z[0, :, None], z[1, :, None], *rows[0, 2:]]
@@ -40,10 +58,10 @@ def track(run: Run, count: int, seed: int = 0) -> list[Float[ndarray, "declared 
         r, x = np.append(r[old], born[new]), np.hstack([x[:, old], fresh])
         w = np.vstack([w[old], np.full((new.sum(), count), 1 / count)])
         mean = np.einsum("kin,in->ik", x, w)
-        found.append(mean[r > 0.5, :2])
+        positions.append(mean[r > 0.5, :2])
         for i in np.flatnonzero((w**2).sum(1) > 2 / count):
             parents = np.searchsorted(w[i].cumsum()[:-1], (np.arange(count) + rng.random()) / count)
             root = np.linalg.cholesky(np.cov(x[:, i], aweights=w[i], ddof=0) + 1e-9 * np.eye(4))
             shrunk = mean[i, :, None] + 0.91**0.5 * (x[:, i, parents] - mean[i, :, None])
             x[:, i], w[i] = shrunk + 0.3 * root @ rng.normal(size=(4, count)), 1 / count
-    return found
+    return positions

@@ -1,4 +1,4 @@
-"""The parts of the benchmark. Each returns a table."""
+"""Defines the benchmark's inputs, and the parts that time stages, streaming and crowds."""
 
 import dataclasses
 import functools
@@ -20,6 +20,12 @@ from nebp_jax.tracking.preparation import prepare
 
 @dataclasses.dataclass(frozen=True)
 class Workload:
+    """A workload holds the inputs that every part of the benchmark receives.
+
+    `scratch` is a temporary folder, and `model_path` is where `model` was loaded from. The other
+    fields come from the flags of the same names, which `cli.Options` describes.
+    """
+
     data: DataConfig
     detections: str
     model: Model
@@ -36,11 +42,15 @@ class Workload:
     training: tuple[str, ...]
 
     def read(self, with_truth: bool = False) -> LoadedInput:
+        """Reads the workload's detections, and their ground truth if `with_truth` is set."""
         return read_dataset(self.data, self.detections, with_truth=with_truth)
 
 
 def stages(work: Workload) -> Table:
-    """In this process. Compiling is what the first pass takes longer than a warm one."""
+    """Returns a table of the time of each stage from reading to writing, in this process.
+
+    The time for compiling is the first tracking pass minus the median of the later passes.
+    """
     dataset, reading = timed(work.read)
     scenes = dataset.scenes
     _, nms = timed(lambda: [prepare(work.model, scene, {}) for scene in scenes])
@@ -58,7 +68,7 @@ def stages(work: Workload) -> Table:
 
 
 def streaming(work: Workload) -> Table:
-    """Every frame of the input through `Tracker.update`."""
+    """Returns a table of the latency of `Tracker.update`, over all frames of the workload."""
     events: list[str] = []
     _, warming = timed(Tracker(work.model, fallback=None).warm_up)
     jax.monitoring.register_event_duration_secs_listener(
@@ -77,7 +87,10 @@ def streaming(work: Workload) -> Table:
 
 
 def crowd(work: Workload, frames: int = 8) -> Table:
-    """Simulated points of one class, one in every ten square metres."""
+    """Returns a table of the seconds a frame for 400 and 4,000 simulated points of one class.
+
+    Each scene lasts for `frames` frames, and has one point in every ten square metres.
+    """
     scenes = {count: [simulate_points(count, frames, (10 * count) ** 0.5)] for count in (400, 4000)}
     online = functools.partial(track, work.model, adapt=False)
     runs = {f"{count} points": functools.partial(online, scenes[count]) for count in scenes}

@@ -9,8 +9,19 @@ _EPOCH = 1_600_000_000_000_000
 
 
 def simulate_points(count: int, frames: int, side: float, label: object = "pedestrian") -> Scene:
-    """Simulates points that wander on a square, at 10 Hz. `label` may name each point's class."""
-    rng, time = np.random.default_rng(0), np.arange(frames) / 10
+    """Simulates points that wander on a square, at 10 Hz.
+
+    Args:
+        count: The number of points.
+        frames: The number of frames.
+        side: The side of the square in which they start, in metres.
+        label: The class of all points, or one class for each point.
+
+    Returns:
+        A scene without ground truth.
+    """
+    rng = np.random.default_rng(0)
+    time = np.arange(frames) / 10
     start, velocity = rng.uniform(0, side, (count, 2)), rng.normal(0, 1, (count, 2))
     center = start + 10 * np.sin(velocity * time[:, None, None] / 10)
     center += rng.normal(0, 0.1, center.shape)
@@ -19,7 +30,17 @@ def simulate_points(count: int, frames: int, side: float, label: object = "pedes
 
 
 def simulate_crowd(count: int, frames: int, seed: int = 0, spacing: float = 3.0) -> Scene:
-    """Simulates `count` pedestrians about `spacing` metres apart, detected in every frame."""
+    """Simulates pedestrians that are detected in every frame, at 2 Hz.
+
+    Args:
+        count: The number of pedestrians.
+        frames: The number of frames.
+        seed: The seed of the random draws.
+        spacing: The approximate distance between neighbours, in metres.
+
+    Returns:
+        A scene with ground truth.
+    """
     rng = np.random.default_rng(seed)
     side = int(np.ceil(count**0.5))
     grid = np.column_stack(np.divmod(np.arange(count), side))

@@ -1,4 +1,4 @@
-"""`particle_filter` and `gaussian_filter` on two scenarios, beside NumPy and Stone Soup."""
+"""Compares `particle_filter` and `gaussian_filter` with NumPy and Stone Soup on two scenarios."""
 
 import functools
 import time
@@ -24,12 +24,15 @@ SCREENED = particle_filter(crossing.system(), PARTICLES, capacity=12, screening=
 
 
 def track(run: crossing.Run, tracker: Any = OURS) -> list[Float[ndarray, "declared 2"]]:
+    """Returns the positions that `tracker` declares after each scan of a crossing `run`."""
     _, report = jax.device_get(tracker.scan(jax.random.key(0), tracker.init(), *run[:3]))
-    return [state[own, :2] for state, own in zip(report.state, report.declared, strict=True)]
+    return [
+        state[declared, :2] for state, declared in zip(report.state, report.declared, strict=True)
+    ]
 
 
 def compare(work: Workload) -> Table:
-    """The five objects that cross."""
+    """Returns a table of each filter's time and GOSPA in the scenario of five crossing objects."""
     runs = (
         crossing.read(Path(work.crossing))
         if work.crossing
@@ -44,15 +47,18 @@ def compare(work: Workload) -> Table:
         "NumPy": functools.partial(numpy_filter.track, count=PARTICLES),
     }
 
-    def score(runs: list[crossing.Run], found: list) -> float:
-        return float(np.mean(list(map(crossing.mean_gospa, runs, found))))
+    def score(runs: list[crossing.Run], estimates: list) -> float:
+        return float(np.mean(list(map(crossing.mean_gospa, runs, estimates))))
 
     peer = functools.partial(stone_soup.particle_jpda, count=PARTICLES)
     return _table(filters, peer, runs, score, work.repeats)
 
 
 def close_encounters(work: Workload) -> Table:
-    """The four objects that meet. The learned parameters come from the first four runs."""
+    """Returns a table of each filter's time and GOSPA in the scenario of four objects that meet.
+
+    The learned parameters come from the first four runs.
+    """
     runs = (
         close_pass.read(Path(work.close_pass))
         if work.close_pass
@@ -82,11 +88,15 @@ def close_encounters(work: Workload) -> Table:
 def _table(
     filters: dict[str, Callable], peer: Callable, runs: list, score: Callable, repeats: int
 ) -> Table:
-    """Times the `filters` in turns, and Stone Soup's `peer` once, since it is slow."""
-    found: dict[str, list] = {}
+    """Returns a table of each filter's time and `score` on the `runs`.
+
+    The `filters` are timed in alternation, `repeats` times. Stone Soup's `peer` is slow, so it is
+    timed only once.
+    """
+    estimates_by_filter: dict[str, list] = {}
 
     def track_all(name: str, tracker: Callable) -> None:
-        found[name] = [tracker(run) for run in runs]
+        estimates_by_filter[name] = [tracker(run) for run in runs]
 
     jobs = {name: functools.partial(track_all, name, tracker) for name, tracker in filters.items()}
     seconds = in_turns(jobs, repeats)
@@ -94,5 +104,5 @@ def _table(
         _, seconds["Stone Soup"] = timed(track_all, "Stone Soup", peer)
     return {
         name: {"ms a run": 1e3 * seconds[name] / len(runs), "GOSPA": score(runs, estimates)}
-        for name, estimates in found.items()
+        for name, estimates in estimates_by_filter.items()
     }

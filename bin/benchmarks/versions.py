@@ -1,4 +1,4 @@
-"""Training, both beliefs and the live tracker, each in turns with another version's."""
+"""Times training, tracking and live updates, in alternation with another version of the package."""
 
 import functools
 import json
@@ -31,9 +31,9 @@ import numpy as np, nebp_jax
 rng, tracker, seconds = np.random.default_rng(0), nebp_jax.Tracker(nebp_jax.load_model()), []
 places, velocities = rng.uniform(0, 300, (150, 2)), rng.normal(0, 1, (150, 2))
 for n in range(800):
-    found = (places + n / 10 * velocities + rng.normal(0, 0.1, (150, 2)))[: 151 * n // 800]
+    points = (places + n / 10 * velocities + rng.normal(0, 0.1, (150, 2)))[: 151 * n // 800]
     start = time.perf_counter()
-    tracker.update(found, n / 10, label="pedestrian", score=0.8)
+    tracker.update(points, n / 10, label="pedestrian", score=0.8)
     seconds.append(time.perf_counter() - start)
     time.sleep(max(0.1 - seconds[-1], 0))
 print(max(seconds[1:]))
@@ -41,13 +41,16 @@ print(max(seconds[1:]))
 
 
 def beliefs(work: Workload) -> Table:
-    """Warm tracking with either belief. Both versions run the same model file."""
+    """Returns a table of the speed of compiled tracking, with Gaussian and particle beliefs.
+
+    Both versions of the package run the same model file.
+    """
     frames = sum(map(len, work.read().scenes))
 
     def run(source: Path, belief: str) -> Row:
-        given = json.dumps(data_flags(work)), work.detections, work.model_path
+        arguments = json.dumps(data_flags(work)), work.detections, work.model_path
         row = time_program(
-            WARM, [*given, belief, work.feature_store], cache_of(work, source), source
+            WARM, [*arguments, belief, work.feature_store], cache_of(work, source), source
         )
         return {"seconds": row["seconds"], "keyframes a second": frames / row["seconds"]}
 
@@ -58,7 +61,7 @@ def beliefs(work: Workload) -> Table:
 
 
 def training(work: Workload) -> Table:
-    """`train.py` with the flags of `work.training`, from an empty cache."""
+    """Returns a table of the cost of `train.py`, with `work.training` as flags and no cache."""
 
     def run(source: Path) -> Row:
         folder = work.scratch / ("training" if source == OURS else "other_training")
@@ -68,7 +71,11 @@ def training(work: Workload) -> Table:
 
 
 def live(work: Workload) -> Table:
-    """The mean update on each of `videos`; and the slowest of a simulated load that grows."""
+    """Returns a table of the latency of live updates, in milliseconds.
+
+    It has the mean update on each of `work.videos`, and the slowest update while a simulated scene
+    grows from 0 to 150 points.
+    """
 
     def run(source: Path, code: str, *arguments: str) -> Row:
         seconds = time_program(code, arguments, cache_of(work, source), source)["seconds"]

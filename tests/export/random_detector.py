@@ -128,11 +128,13 @@ def place_sweep(tables, scan):
     for name in ("calibrated_sensor", "ego_pose"):
         row = tables.get(name, scan[f"{name}_token"])
         poses += [row["translation"], Quaternion(row["rotation"]).rotation_matrix]
-    theirs = converter["obtain_sensor2top"](tables, scan["prev"], *poses)
-    ours = EXPORTER["pipeline_input"](tables, tables.get("sample", scan["sample_token"]))
+    converted = converter["obtain_sensor2top"](tables, scan["prev"], *poses)
+    exported = EXPORTER["pipeline_input"](tables, tables.get("sample", scan["sample_token"]))
     return {
-        "their_sweep": np.c_[theirs["sensor2lidar_rotation"], theirs["sensor2lidar_translation"]],
-        "our_sweep": np.linalg.inv(ours["lidar_sweeps"][0]["lidar_points"]["lidar2sensor"])[:3],
+        "their_sweep": np.c_[
+            converted["sensor2lidar_rotation"], converted["sensor2lidar_translation"]
+        ],
+        "our_sweep": np.linalg.inv(exported["lidar_sweeps"][0]["lidar_points"]["lidar2sensor"])[:3],
     }
 
 
@@ -152,11 +154,13 @@ def name_attributes(folder):
         {"token": "sample", "ego2global": pose, "lidar_points": {"lidar2ego": np.eye(4)}}
     ]
     path = metric._format_lidar_bbox([instances], [0], classes, str(folder))
-    theirs = json.loads(Path(path).read_text())["results"]["sample"]
-    ours = EXPORTER["submitted"](instances, classes, {"token": "sample", "lidar2global": pose})
+    package_boxes = json.loads(Path(path).read_text())["results"]["sample"]
+    exported_boxes = EXPORTER["submitted"](
+        instances, classes, {"token": "sample", "lidar2global": pose}
+    )
     return {
-        "their_attributes": [box["attribute_name"] for box in theirs],
-        "our_attributes": [box["attribute_name"] for box in ours],
+        "their_attributes": [box["attribute_name"] for box in package_boxes],
+        "our_attributes": [box["attribute_name"] for box in exported_boxes],
     }
 
 

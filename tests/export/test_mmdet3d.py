@@ -56,7 +56,7 @@ def shorten(source, root):
 
 @pytest.fixture(scope="module")
 def work(tmp_path_factory):
-    """A folder with two short scenes in `data`, and what `random_detector.py` saves."""
+    """Returns a folder with two short scenes in `data`, and the files of `random_detector.py`."""
     if not PYTHON:
         pytest.skip("needs mmdetection3d; see WORKSPACE.md")
     folder = tmp_path_factory.mktemp("export")
@@ -73,6 +73,7 @@ def work(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def expected(work):
+    """Returns the reference results that mmdetection3d's code gave."""
     return dict(np.load(work / "expected.npz"))
 
 
@@ -88,6 +89,7 @@ def start(work, name, python=PYTHON, spconv=False, **changes):
 
 
 def export(work, name, **changes):
+    """Runs an export that must succeed, and returns what it printed."""
     process = start(work, name, **changes)
     output, errors = process.communicate()
     assert process.returncode == 0, errors
@@ -103,12 +105,13 @@ def refusal(work, name, **changes):
 
 
 def digests_in(store):
+    """Returns the set of detector digests in the headers of a feature `store`."""
     return {json.loads(path.read_text())["detector"] for path in store.glob("*/store.json")}
 
 
 @pytest.fixture(scope="module")
 def patches(work):
-    """Exported by two workers, of which the first is killed once. Gives what each run printed."""
+    """Exports patches with two workers, killing and resuming the first. Returns their output."""
     with start(work, "patches", workers=2, worker=0) as killed:
         assert any("saved sample 1 " in line for line in killed.stdout)
         killed.kill()
@@ -119,6 +122,7 @@ def patches(work):
 
 
 def exported(work):
+    """Returns the scenes with the detections that the `patches` fixture exported."""
     return scenes_of(work / "data", "short", work / "patches.json")
 
 
@@ -149,10 +153,10 @@ def test_a_patch_is_centred_on_the_cell_that_made_its_box(work, patches, expecte
     rows = np.flatnonzero(scene.detections.frame == 0)
     same = np.abs(scene.detections.score[rows, None] - expected["score"]) < 1e-7
     assert same.any(1).all() and (known := same.sum(1) == 1).sum() > 100
-    ours = nebp.open_store(work / "patches").read(scene, rows[known])
-    theirs = expected["patches"][same[known].argmax(1)]
-    np.testing.assert_array_equal(ours, theirs.astype(np.float16))
-    assert len(np.unique(ours[:, 1, 1], axis=0)) > 100
+    stored_patches = nebp.open_store(work / "patches").read(scene, rows[known])
+    expected_patches = expected["patches"][same[known].argmax(1)]
+    np.testing.assert_array_equal(stored_patches, expected_patches.astype(np.float16))
+    assert len(np.unique(stored_patches[:, 1, 1], axis=0)) > 100
 
 
 @pytest.mark.slow
