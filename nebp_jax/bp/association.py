@@ -22,7 +22,8 @@ TOLERANCE = 1e-3
 MAX_ITERATIONS = 50_000
 """The limit on BP's iterations.
 
-It is high because strong pairs whose weights differ by one part in n take several times n.
+It is high because near ties converge slowly: strong pairs whose weights differ by one part in n
+need several times n iterations.
 """
 _CROWD = 128
 """The number of objects and of measurements from which BP first runs on the best pairs alone."""
@@ -119,12 +120,18 @@ def to_objects(weights: Weights, phi: Pairs) -> Pairs:
 
 
 def _iterate(weights: Weights, nu: Pairs) -> Pairs:
-    """Runs one iteration of BP on `weights`, from the messages `nu`, and returns the next nu."""
+    """Runs one iteration of belief propagation on the association `weights`.
+
+    It takes `nu`, the messages from measurements to objects, and returns their next values.
+    """
     return to_objects(weights, to_measurements(weights, weights.pair * nu))
 
 
 class _Iteration(NamedTuple):
-    """The state of BP's loop after an iteration, in which `phi` holds the latest messages."""
+    """The loop state of belief propagation after one iteration.
+
+    `phi` holds the latest messages from objects to measurements.
+    """
 
     phi: Pairs
     claims: Pairs
@@ -179,7 +186,10 @@ def _head_start(weights: Weights, nu: Pairs) -> tuple[Array, Int[Array, ""]]:
 
 
 def _converge_forward(weights: Weights) -> tuple[Array, tuple[Weights, Array, Array]]:
-    """Runs BP to convergence. Returns the messages nu, and what `_converge_backward` needs."""
+    """Runs belief propagation to convergence, as the forward pass of a custom gradient.
+
+    Returns the messages from measurements to objects, and the values that the backward pass needs.
+    """
     nu = jnp.broadcast_to(1 / (1 + weights.birth), weights.pair.shape)
     nu, earlier = _head_start(weights, nu) if min(nu.shape) >= _CROWD else (nu, jnp.array(0))
     last = _fixed_point(partial(to_objects, weights), weights, nu)
@@ -201,7 +211,10 @@ def _converge_backward(saved: tuple[Weights, Array, Array], cotangent: Array) ->
 
 @jax.custom_vjp
 def _converge(weights: Weights) -> Pairs:
-    """Returns the messages nu at BP's fixed point for `weights`. It works under `grad`."""
+    """Iterates belief propagation until it converges, in a way that works under `grad`.
+
+    Returns nu, the messages from measurements to objects, for the association `weights`.
+    """
     return _converge_forward(weights)[0]
 
 

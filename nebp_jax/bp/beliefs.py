@@ -65,7 +65,15 @@ class Observation(NamedTuple):
 
 
 def of_measurement(matrix: Array, j: Int[Array, "..."]) -> Array:
-    """Returns `matrix[..., j]` if each measurement has a separate matrix, else the shared one."""
+    """Selects the matrix that belongs to a measurement.
+
+    Args:
+        matrix: One matrix for each measurement, `[n, m, J]`, or one for all, `[n, m]`.
+        j: The index of the measurement, or an array of indices.
+
+    Returns:
+        `matrix[..., j]`, or the shared matrix as it is.
+    """
     return matrix[..., j] if matrix.ndim == 3 else matrix
 
 
@@ -103,13 +111,16 @@ class Belief(Protocol):
         """Returns the belief after the linear `transition`, which is the paper's message alpha."""
 
     def moved(self, move: Move) -> Self:
-        """Returns the belief in `move(x)`. Covariances are transformed by its Jacobian."""
+        """Returns the distribution of `move(x)` for the state x.
+
+        Covariances are transformed by the Jacobian of `move`.
+        """
 
     def log_likelihood(self, observation: Observation) -> PerMeasurement:
         """Returns log E[N(z_j; H x, R)] for each measurement of the `observation`."""
 
     def update(self, key: PRNGKeyArray, likelihood: Likelihood, share: PerMeasurement) -> Self:
-        """Computes the belief after a scan, by the mixture that `core.update_beliefs` describes.
+        """Updates the state distribution with a scan, mixing over a miss and all measurements.
 
         Args:
             key: The random key.
@@ -184,8 +195,9 @@ def pooled(
 
 
 class Gaussian(NamedTuple):
-    """A Gaussian `Belief`: a Kalman filter that reduces the mixture over associations to its
-    moments.
+    """A Gaussian state distribution, which implements `Belief` as a Kalman filter.
+
+    An update reduces the mixture over all associations to its mean and covariance.
 
     Args:
         mean: The mean of the state, `[n]`.
@@ -205,7 +217,7 @@ class Gaussian(NamedTuple):
         return Gaussian(matmul(F, self.mean) + b, matmul(F, self.covariance, F.T) + Q)
 
     def moved(self, move: Move) -> "Gaussian":
-        """Returns the belief in `move(x)`, with `move` linearised at the mean."""
+        """Returns the distribution of `move(x)` for the state x, linearising at the mean."""
         F = jax.jacfwd(move)(self.mean)
         return Gaussian(move(self.mean), matmul(F, self.covariance, F.T))
 
@@ -232,7 +244,17 @@ class Gaussian(NamedTuple):
     def update(
         self, key: PRNGKeyArray, likelihood: Likelihood, share: PerMeasurement
     ) -> "Gaussian":
-        """Returns the moment-matched posterior after a scan, as `Belief.update` describes."""
+        """Returns the posterior after a scan, as one Gaussian matched to all possible associations.
+
+        Args:
+            key: A random key, which a Gaussian does not need.
+            likelihood: The result of `likelihood_of` for this Gaussian.
+            share: The probability that the object gave each measurement, if it exists, `[J]`.
+
+        Returns:
+            The Gaussian with the mean and covariance of the mixture of a miss and all Kalman
+            updates.
+        """
         shares = share * likelihood.responsibility
         weights = shares.sum(1)
         within_component = shares / jnp.maximum(weights, 1e-15)[:, None]

@@ -27,7 +27,7 @@ _in_one_kernel = contextvars.ContextVar("in_one_kernel", default=False)
 
 @contextlib.contextmanager
 def tracing_for(platform: str) -> Iterator[None]:
-    """Declares where the traced code will run, so that `faster_on_cpu` traces only one form.
+    """Declares the device for which code is traced, so `faster_on_cpu` can skip the other variant.
 
     Args:
         platform: JAX's name for the platform, such as "cpu".

@@ -131,10 +131,11 @@ def best_columns(merit: Float[Array, "*n J"], count: int) -> Int[Array, "*n coun
 
 
 def _mirrored(partners: Int[Array, "N K"], other_side: Int[Array, "M K"]) -> Int[Array, "N K"]:
-    """Finds each pair of one side (objects or measurements) among the pairs of the other side.
+    """Looks up where each chosen pair of object and measurement appears in the opposite list.
 
-    `partners` and `other_side` list the best partners of each side. The result is an index into
-    the flattened `other_side`, or -1 if that does not list the pair.
+    `partners` lists each object's best measurements and `other_side` each measurement's best
+    objects, or the other way round. For each entry of `partners`, the result is the index of the
+    same pair in the flattened `other_side`, or -1 if it is absent.
     """
     mutual = other_side[partners] == jnp.arange(len(partners))[:, None, None]
     return jnp.where(mutual.any(2), partners * _BEST + mutual.argmax(2), -1)

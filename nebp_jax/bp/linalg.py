@@ -216,7 +216,7 @@ def weighted_moments(points: Columns, weights: Float[Array, " K"]) -> tuple[Vect
 
 
 def squared(root: Matrix) -> Matrix:
-    """Returns the covariance L L' whose square `root` is L."""
+    """Returns `root @ root.T`, the covariance of which `root` is a square root."""
     return matmul(root, root.T)
 
 

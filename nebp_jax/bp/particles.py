@@ -42,7 +42,10 @@ class Particles(NamedTuple):
 
     @classmethod
     def of(cls, gaussian: Gaussian, count: int) -> "Particles":
-        """Returns `count` particles at the mean of a `gaussian`, with its covariance held back."""
+        """Represents a `gaussian` by `count` particles, all at its mean.
+
+        Its covariance is stored in `unsampled`, as noise that the next update will draw.
+        """
         return cls(jnp.tile(gaussian.mean[:, None], count), cholesky(gaussian.covariance))
 
     @property
@@ -52,7 +55,7 @@ class Particles(NamedTuple):
 
     @property
     def covariance(self) -> Float[Array, "*objects n n"]:
-        """The covariance of the particles plus that of the noise held back, `[..., n, n]`."""
+        """The covariance of the particles plus that of the noise not yet drawn, `[..., n, n]`."""
         return _covariance(*self)
 
     def blend(self, weights: Float[Array, " K"]) -> "Particles":
@@ -66,13 +69,19 @@ class Particles(NamedTuple):
         return Particles(states, cholesky(held_back))
 
     def predict(self, transition: Transition) -> "Particles":
-        """Moves the particles by the linear `transition`, and holds its process noise back."""
+        """Moves the particles by the linear `transition`, without drawing its process noise yet.
+
+        That noise is added to `unsampled`, and the next update draws it.
+        """
         x, L = self
         F, b, Q = transition
         return Particles(matmul(F, x) + b[:, None], cholesky(matmul(F, L, L.T, F.T) + Q))
 
     def moved(self, move: Move) -> "Particles":
-        """Applies `move` to each particle, and its Jacobian at the mean to the noise held back."""
+        """Applies the function `move` to each particle.
+
+        The noise that is not yet drawn, `unsampled`, is transformed by the Jacobian at the mean.
+        """
         F = jax.jacfwd(move)(self.mean)
         return Particles(jax.vmap(move, 1, 1)(self.states), matmul(F, self.unsampled))
 
@@ -98,9 +107,18 @@ class Particles(NamedTuple):
         return rough.at[best].set(jax.vmap(by_particles)(best))
 
     def update(self, key: PRNGKeyArray, likelihood: Likelihood, share: PerMeasurement) -> Self:
-        """Draws an association for each particle, updates and weighs it by that, and resamples.
+        """Updates the particles with the measurements of a scan.
 
-        `Belief.update` lists the arguments.
+        Each particle draws a measurement or a miss, and gets the Kalman update and the importance
+        weight for that. The particles are then resampled.
+
+        Args:
+            key: The random key.
+            likelihood: The result of `likelihood_of` for these particles.
+            share: The probability that the object gave each measurement, if it exists, `[J]`.
+
+        Returns:
+            Equally weighted particles of the posterior.
         """
         x, L = self
         count = x.shape[1]
@@ -154,7 +172,7 @@ def _times(matrix: Array, vectors: Float[Array, "m N"]) -> Float[Array, "n N"]:
 
 @functools.partial(jnp.vectorize, signature="(n,k),(n,n)->(n,n)")
 def _covariance(x: Array, L: Array) -> Array:
-    """Returns the covariance of the particles `x`, plus L L' for the noise that is held back."""
+    """Returns the covariance of the particles `x`, plus L L' for noise not yet added to them."""
     _, spread = linalg.weighted_moments(x, jnp.full(x.shape[1], 1 / x.shape[1]))
     return spread + matmul(L, L.T)
 
@@ -245,7 +263,7 @@ class WeightedParticles(NamedTuple):
         return peak + log_sum, self._replace(log_weights=joint - log_sum)
 
     def update(self, key: PRNGKeyArray, likelihood: Hypotheses, share: PerMeasurement) -> Self:
-        """Reweights the particles after a scan, by the mixture of `core.update_beliefs`.
+        """Reweights the particles after a scan, averaging over a miss and all measurements.
 
         Args:
             key: A random key, which this belief does not need.
@@ -293,11 +311,11 @@ class WeightedParticles(NamedTuple):
 
 
 def _uneven_kernel(deviations: Columns, covariance: Matrix, h: Vector, noise: Columns) -> Columns:
-    """Returns how far Liu and West's kernel moves each particle, if the bandwidth `h` is a vector.
+    """Returns the jitter of each resampled particle, with a bandwidth `h` for each state value.
 
-    `deviations` are the particles minus their mean, and `noise` is standard normal. To keep the
-    correlations, the kernel acts on the part of each state value that the values with a smaller
-    bandwidth do not explain.
+    The jitter is Liu and West's kernel, which keeps the mean and covariance. `deviations` are the
+    particles minus their mean, and `noise` is standard normal. To keep the correlations, the kernel
+    acts on the part of each state value that the values with a smaller bandwidth do not explain.
     """
     order = jnp.argsort(h)
     root = jnp.linalg.cholesky(covariance[order][:, order])

@@ -196,12 +196,12 @@ def to_digits(numbers: Any) -> tuple[Any, Any]:
 
 
 def from_digits(digits: Float[ndarray, "N 2"]) -> Int[ndarray, " N"]:
-    """Returns the whole numbers whose high and low `digits` from `to_digits` are two columns."""
+    """Rebuilds whole numbers from their high and low `digits` in base 2^24, undoing `to_digits`."""
     return digits.astype(np.int64) @ _PLACES
 
 
 class Rows(NamedTuple):
-    """The rows of a packed table, sorted by the scan that each belongs to.
+    """A table with one row for each item, such as a measurement, sorted by the items' scans.
 
     Args:
         table: The rows, `[N, columns]`.
@@ -233,7 +233,15 @@ def padded_rows(counts: Int[ndarray, " runs"], slots: int) -> Int[ndarray, "runs
 
 
 def pad(tree: Tree, rows: ndarray) -> Tree:
-    """Returns the `rows` of each NumPy array in `tree`, with zeros where the row index is -1."""
+    """Gathers rows from each NumPy array of a pytree, with zeros as padding.
+
+    Args:
+        tree: A pytree of arrays `[N, ...]`.
+        rows: Row indices of any shape, with -1 for padding.
+
+    Returns:
+        A pytree of arrays `[*rows.shape, ...]`.
+    """
     empty = rows < 0
 
     def gather(leaf: ndarray) -> ndarray:
@@ -275,7 +283,7 @@ class Packing(Generic[Tree]):
         """A pytree like the pattern, with each leaf's column or slice of columns in the table."""
 
     def zeros(self, *rows: int) -> Packed:
-        """Returns a packed pytree of zeros, whose leading axes have the lengths `rows`."""
+        """Returns arrays of zeros in the layout that `pack` gives, with the leading axes `rows`."""
         others = [np.zeros(rows + leaf.shape[1:], leaf.dtype) for leaf in self._apart]
         return [np.zeros((*rows, self.width), np.float32), *others]
 
@@ -301,7 +309,7 @@ class Packing(Generic[Tree]):
         return [xp.concatenate(slim, 1, dtype=np.float32), *bulky]
 
     def unpack(self, packed: Packed) -> Tree:
-        """Restores the pytree that `pack` turned into `packed`, with the pattern's dtypes."""
+        """Splits the table that `pack` made back into a pytree with the original dtypes."""
         table, *bulky = packed
         leaves = []
         for like, columns in zip(self._patterns, self._columns, strict=True):

@@ -20,9 +20,9 @@ from nebp_jax.system.types import Measurements, Objects, PerObject, PerPair, Sca
 VECTOR = "vector"
 """The key of the feature vectors in `Objects.sensors` and `Measurements.sensors`."""
 TEMPLATE_GAIN = 0.4
-"""The least weight that one period's feature vector gets in an object's template."""
+"""The least weight that one period's feature vector gets in an object's running mean of those."""
 STALE = 6
-"""The number of periods of misses after which an object's template counts as fully stale."""
+"""The number of periods of misses after which an object's mean feature vector is fully outdated."""
 
 
 def _has_vector(side: Objects | Measurements) -> Bool[Array, " N"]:
@@ -47,17 +47,20 @@ def similarity(objects: Objects, measurements: Measurements, source: str = VECTO
 
 
 def _staleness(objects: Objects) -> Float[Array, "I 1"]:
-    """Returns how stale each object's template is: 0 after a detection, up to 1 after `STALE`."""
+    """Returns how outdated each object's mean feature vector is, from 0 to 1.
+
+    It is 0 just after a detection, and reaches 1 after `STALE` periods of misses.
+    """
     return jnp.minimum(objects.history.misses / STALE, 1)[:, None]
 
 
 def log_likeness(likeness: Float[Leaf, "4"], cosine: Leaf) -> Array:
-    """Converts cosines to log f(cosine | same object) / f(cosine | different objects).
+    """Converts cosine similarities to log f(cosine | same object) / f(cosine | different objects).
 
     Args:
         likeness: The curve's slope, the cosine at which it is 0, and its least and greatest value.
             The curve is linear, but levels off at both ends.
-        cosine: Cosines between templates and feature vectors, of any shape.
+        cosine: Cosines between objects' and measurements' feature vectors, of any shape.
 
     Returns:
         The log likelihood ratios, in the shape of `cosine`.
@@ -68,10 +71,11 @@ def log_likeness(likeness: Float[Leaf, "4"], cosine: Leaf) -> Array:
 
 
 def _log_ratio(sensor: Sensor, objects: Objects, measurements: Measurements) -> PerPair:
-    """Returns log L_ij, the log likelihood ratio of each pair by its feature vectors.
+    """Returns the log likelihood ratio that appearance gives each pair of object and measurement.
 
-    It is interpolated between the curves for a fresh and for a stale template. It is 0 if the
-    object or the measurement has no vector.
+    It depends on the cosine between the object's mean feature vector and the measurement's vector.
+    It is interpolated between a curve for objects that were just detected and a curve for those
+    long missed. It is 0 if the object or the measurement has no vector.
     """
     cosine = similarity(objects, measurements)
     stale = _staleness(objects)
@@ -88,14 +92,19 @@ def _is_remembered(parameters: Groups, objects: Objects) -> Bool[Array, " I"]:
 
 
 def least_existence(parameters: Groups, objects: Objects) -> Float[Array, " I"]:
-    """Returns a floor under each object's existence that saves remembered objects from pruning."""
+    """Returns a lower limit on each object's existence probability, to allow re-identification.
+
+    It is the pruning threshold for an object that was tracked well and recently, and 0 otherwise.
+    """
     return _is_remembered(parameters, objects) * parameters.thresholds.prune_below
 
 
 def weigh(
     parameters: Groups, predicted: Objects, scan: Scan, weights: Weights
 ) -> tuple[Weights, PerPair]:
-    """Multiplies the pair weights by the appearance ratio L_ij, and lets lost objects return.
+    """Multiplies the association weights by an appearance likelihood ratio L_ij.
+
+    It also lets a lost object be re-identified far from its prediction:
 
         beta_i(j) <- L_ij (beta_i(j) + c_j * the prior odds that a newcomer is object i)
 
@@ -127,7 +136,7 @@ def weigh(
 def restart(
     legacy: Objects, new: Objects, assignment: Assignment, returning: PerPair | float
 ) -> Objects:
-    """Gives each returning object the belief and the box that its measurement would start with.
+    """Resets the state and box of each re-identified object to those of its new measurement.
 
     Args:
         legacy: The I legacy objects after their update.
@@ -147,7 +156,7 @@ def restart(
 def follow_template(
     objects: Objects, measurements: Measurements, share: PerPair, gain: PerObject
 ) -> Float[Array, "I length"]:
-    """Moves each object's template towards the feature vectors of its measurements.
+    """Updates each object's template, the running mean of its measurements' feature vectors.
 
     Args:
         objects: The I potential objects.

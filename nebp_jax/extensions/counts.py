@@ -23,7 +23,7 @@ Column = Float[ndarray, " N"]
 """An array with one number for each of N detections or errors."""
 
 LEVELS = (np.arange(SCORE_BINS) + 0.5) / SCORE_BINS
-"""The usual score at the middle of each of the `SCORE_BINS` bins."""
+"""The centres of the `SCORE_BINS` bins into which objects fall by their mean detection score."""
 NEVER_HIDDEN: Values = {
     "hiding": (0, 0),
     "view_edges": 0,
@@ -41,7 +41,10 @@ LONGEST_SCAN = 0.1
 TAILS = 1 / 8
 """The value of `Sensor.tails` for residuals with heavy tails: eight degrees of freedom."""
 LEAST_SLIDE = 1.5
-"""The value of `Sensor.least_slide`, in standard deviations of a measured position."""
+"""The value of `Sensor.least_slide`, in standard deviations of a measured position.
+
+A box whose size changes by more than twice this may have grown or shrunk at one side only.
+"""
 _USUAL_RATES = np.array([0.06, 0.2, 0.3])
 """The prior rates per second at which a seen object hides, a hidden object is detected again, and a
 hidden object disappears."""
@@ -54,7 +57,7 @@ _PRIOR_DEVIATIONS = np.array([1.5, 1.5, 1.5, 2, 2, 2, 1.5])
 """The prior standard deviations of the seven values that `presence` fits.
 
 They are the logits of `seen_detection`, `hiding` and `hidden_detection`, the slopes of those three
-over the usual score, and the logit of `hidden_survival`.
+over an object's mean detection score, and the logit of `hidden_survival`.
 """
 
 
@@ -62,7 +65,7 @@ class Misses(NamedTuple):
     """The runs of misses that followed N detections, each of one object by one sensor.
 
     Args:
-        score: The object's usual score at the detection, `[N]`.
+        score: The running mean of the object's detection scores, up to this detection, `[N]`.
         length: The number of scans that then missed the object, `[N]`.
         found: Whether another detection ended the run, rather than the end of the recording, `[N]`.
         weight: How much the run counts in a fit, `[N]`.
@@ -104,17 +107,19 @@ def misses_after(
 def next_detection(
     values: Values, periods: float, scans: int
 ) -> Float[ndarray, "SCORE_BINS scans"]:
-    """Computes when an object is next detected, by the Markov chain of `presence.py`.
+    """Computes the distribution of the number of misses before an object's next detection.
+
+    The object follows a Markov chain with the states seen, hidden (occluded) and gone.
 
     Args:
         values: The parameters `seen_detection`, `hiding`, `hidden_detection`, `hidden_survival`,
             and optionally `survival`.
-        periods: The time between scans, in periods.
+        periods: The time between scans, in units of `Motion.period`.
         scans: The number of scans to look ahead.
 
     Returns:
         The probability that the next detection comes after exactly k misses, for each bin of the
-        usual score and each k, `[SCORE_BINS, scans]`.
+        object's mean detection score and each k, `[SCORE_BINS, scans]`.
     """
 
     def chance_of_no_detection(name: str, trials: float) -> Float[ndarray, "SCORE_BINS 1"]:
@@ -135,12 +140,15 @@ def next_detection(
 def presence(
     misses: Misses, period: float, periods: float = 1, detected: float = 0.9, survival: float = 1
 ) -> Values:
-    """Fits the Markov chain of seen, hidden and gone to runs of misses, by maximum a posteriori.
+    """Fits the probabilities of detection and occlusion to runs of missed detections.
+
+    The model is a Markov chain in which an object is seen, hidden (occluded) or gone. The fit is by
+    maximum a posteriori.
 
     Args:
         misses: The observed runs of misses. Without any, the prior is returned.
         period: The model's period in seconds, or 0 if it counts frames.
-        periods: The time between this sensor's scans, in periods.
+        periods: The time between this sensor's scans, in units of `period`.
         detected: The prior p_d of an object that is not hidden.
         survival: p_s for one period, which is held fixed.
 
@@ -152,7 +160,10 @@ def presence(
     centre = np.average(misses.score, weights=misses.weight) if misses.weight.any() else 0
 
     def named(deviations: Float[ndarray, "7"]) -> Values:
-        """Returns the parameters that lie so many prior standard deviations from the prior mean."""
+        """Converts the optimiser's variables to the detection and occlusion parameters, by name.
+
+        `deviations` are distances from the prior mean, in prior standard deviations.
+        """
         logits = start + _PRIOR_DEVIATIONS * deviations
         at_centre, slope = logits[:3], logits[3:6]
         chances = np.column_stack([at_centre - slope * centre, slope])
@@ -181,7 +192,7 @@ def presence(
 
 
 def clock(interval: float, least_period: float = 0) -> Values:
-    """Chooses the parameters of time for a sensor.
+    """Derives a model's time parameters from the interval between a sensor's scans.
 
     `view_edges` is fixed at 1. Were it fitted, data from a sensor that sees all round would teach
     the model that no view has edges.
@@ -238,8 +249,9 @@ def clutter(scores: Column, real: Column, exposure: float) -> Values:
 def rare_regimes(
     velocity: Any, process_noise: Any, least_speed: float = 0, second: float = 1
 ) -> Values:
-    """Derives the two manoeuvring motion regimes, which are several times as wide as the steady
-    one.
+    """Derives the parameters of fast and manoeuvring motion from those of steady motion.
+
+    Their spreads of velocity and their process noise are several times as large.
 
     They are not fitted, because data without fast objects must not teach the model that there are
     none.
@@ -274,12 +286,13 @@ association."""
 MIN_MISFIT_GAIN = 1.0
 """The drop in the misfit of `fit_axes` that is needed to model noise by range and bearing."""
 WEAK_NOISES = (0, 1, 2, 4, 8, 16)
-"""The candidate values of `Sensor.weak_noise`."""
+"""The candidates for `Sensor.weak_noise`, which sets how noise grows as a score falls."""
 
 
 def likeliest_growth(squares: Column, drivers: Column, choices: Sequence[float]) -> float:
-    """Chooses the likeliest g for Gaussian errors whose deviation is proportional to 1 + g *
-    driver.
+    """Estimates how strongly noise grows with some quantity, by maximum likelihood.
+
+    The errors are Gaussian, with a standard deviation proportional to 1 + g * driver.
 
     Args:
         squares: The squared errors, `[N]`. Rows with NaN are ignored.

@@ -22,8 +22,7 @@ LIKELIEST = 4
 
 
 def noise_factor(sensor: Sensor, score: Array) -> Array:
-    """Returns how many times noisier a detection with this `score` is than one with a score of
-    1."""
+    """Returns the factor by which a detection's noise grows as its `score` falls below 1."""
     return 1 + sensor.weak_noise * (1 - score)
 
 
@@ -80,14 +79,17 @@ _WIDEST = 1.2
 
 
 def noise_inputs(graph: Graph, logits: Logits) -> Float[Array, "J inputs"]:
-    """Returns the input of `NoiseNetwork`: each measurement's features and its omega*."""
+    """Builds the input of the network that predicts each measurement's position noise.
+
+    It holds the measurement's features in `graph`, and the GNN's log odds that it is real.
+    """
     shapes = graph.measurements.shapes
     box = [shapes["box"]] if "box" in shapes else []
     return columns(graph.measurements.motion, *box, jnp.tanh(logits.true_detection / 4))
 
 
 class NoiseNetwork(nn.Module):
-    """A network that gives each measurement's factors of `Sensor.position_noise`.
+    """A network that predicts by what factors to scale each measurement's position noise.
 
     It maps `[J, inputs]` to `[J, 2]`, along and across the heading. Untrained, it gives 1.
     """
@@ -127,9 +129,10 @@ def for_update(
 
 
 def log_echo_density(sensor: Sensor, measurements: Measurements) -> Float[Array, " J"]:
-    """Returns the log clutter density that echoes add at each of the `measurements`.
+    """Returns the log clutter density at each measurement that is due to duplicate detections.
 
-    Every stronger measurement contributes a Gaussian around itself, as `sensor.echo` describes.
+    Such a duplicate, or echo, is a weaker second detection of one object. So every measurement with
+    a higher score contributes a Gaussian around itself, with the rate and spread in `sensor.echo`.
     """
     rate, spread = sensor.echo
     x, y = measurements.value.T[:2]

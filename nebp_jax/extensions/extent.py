@@ -22,7 +22,7 @@ def follow_box(
         objects: The I objects, with updated beliefs, and with boxes and histories from before the
             scan.
         matched: Each object's most probable measurement, with I rows.
-        periods: The time that each measurement stands for, in periods, `[I]`.
+        periods: The time that each measurement stands for, in units of `Motion.period`, `[I]`.
 
     Returns:
         The new boxes, and the new `History.front`, `[I]`.
@@ -90,7 +90,7 @@ def height_fit(motion: Motion, sensor: Sensor, objects: Objects, scan: Scan) -> 
 
 
 def _cut(tracked: Box, measured: Box) -> Float[Array, "*pairs 2"]:
-    """Returns which side the picture's edge cuts off, in either the `tracked` or `measured` box.
+    """Returns at which side the image border cuts off either the `tracked` or the `measured` box.
 
     For x and for y, the result is 1 for the high side, -1 for the low side, and 0 for neither. It
     is 0 for boxes on the ground.
@@ -122,7 +122,10 @@ def slide(
     x, y = measurements.value.T[0] - state[0], measurements.value.T[1] - state[1]
 
     def moved(axis: int, offset: Array) -> Array:
-        """Returns the slide along one `axis` of the box, given the measured centre's `offset`."""
+        """Returns how far the box's centre moves along one of its axes when its size changes.
+
+        `offset` is the position of the measured centre along that `axis`, relative to the object.
+        """
         measured, before = measurements.box.size.T[axis], box.size[axis]
         half = (measured - before) / 2
         is_large = (jnp.abs(half) > sensor.least_slide) & (measured * before > 0)
@@ -139,7 +142,10 @@ def slide(
 def without_slides(
     sensor: Sensor, state: Array, box: Box, measurements: Measurements
 ) -> Measurements:
-    """Moves the measurements to where they would lie if they had the size of one object's box.
+    """Corrects measured positions for boxes that grew or shrank at one side only.
+
+    The centre of such a box is displaced, although the object has not moved. This removes that
+    displacement, for one object and all measurements.
 
     Args:
         sensor: The sensor parameters of the class.
@@ -160,7 +166,10 @@ def without_slides(
 
 
 def _is_evidence(sensor: Sensor, box: Box) -> Bool[Array, " *n"]:
-    """Returns whether the size of `box` counts in association: in images, given a `size_noise`."""
+    """Returns whether the size of `box` is used for association.
+
+    It is used for boxes in images, if the sensor has a positive `size_noise`.
+    """
     return box.in_image & (sensor.size_noise[0] > 0)
 
 
@@ -201,7 +210,7 @@ def _variance(parameters: Groups, objects: Objects, scan: Scan) -> Float[Array, 
 
 
 def _cut_variance(sensor: Sensor, tracked: Box, measured: Box) -> Float[Array, "2 N"]:
-    """Returns the variance of log size that the picture's edge adds.
+    """Returns the extra variance of log width and log height for boxes cut by the image border.
 
     A side that is cut off may have any length, so it gets the variance among all boxes.
     """

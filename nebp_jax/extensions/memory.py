@@ -24,12 +24,16 @@ and change of length."""
 
 
 def memory_size(context_size: int, cameras: bool) -> int:
-    """Returns the width of `Objects.memory` for this `context_size`, with or without `cameras`."""
+    """Returns how many features each object keeps of its past measurements in `Objects.memory`.
+
+    `context_size` is the number of features that describe a measurement's neighbours, and `cameras`
+    says whether camera features are kept too.
+    """
     return 2 * (3 + context_size + len(_MISFITS) + cameras * features.CAMERA_FEATURES)
 
 
 def history_features(history: History) -> Float[Array, "N 5"]:
-    """Returns each object's age, hits, misses, hit rate and usual score, scaled for a network."""
+    """Returns each object's age, hits, misses, hit rate and mean score, scaled for a network."""
     counts = jnp.log1p(jnp.minimum(columns(history.age, history.hits, history.misses), 40))
     hit_rate = jnp.minimum(history.hits / (history.age + 1e-6), 1)
     return columns(counts / 2, hit_rate, logit(history.score) / 2)
@@ -57,10 +61,11 @@ def recalled(previous: Objects, predicted: Objects) -> Float[Array, "I recalled"
 def remember(
     before: Objects, after: Objects, scan: Scan, gnn: GnnPass, assignment: Assignment, gains: Gains
 ) -> Float[Array, "I+J memory"]:
-    """Adds this scan's measurements to each object's memory.
+    """Updates the features that each object keeps of its past measurements, for the networks.
 
-    An object remembers its measurements' scores, their omega*, their context, and how they differed
-    from its prediction. It keeps both a running mean and the latest value of each.
+    They are the measurements' scores, the GNN's log odds that they were real, the scores of their
+    neighbours, and how they differed from the prediction. Each is kept as a running mean and as its
+    latest value.
 
     Args:
         before: The I objects, predicted to the time of the scan.
@@ -123,7 +128,7 @@ def _rivals(
 def summarize(
     config: NetworkConfig, classes: int, objects: Objects, score: Array, scan: Scan
 ) -> Float[Array, "N summary"]:
-    """Collects the features from which the `Scorer` rates each object.
+    """Collects the features from which a network, the `Scorer`, computes each track's score.
 
     Args:
         config: The settings of the networks.
@@ -152,7 +157,7 @@ def summarize(
 
 
 class Scorer(nn.Module):
-    """A network that maps each object's summary to the log odds that its box is right.
+    """A network that maps an object's features from `summarize` to the log odds that it is real.
 
     Untrained, it ranks objects as the model-based track score does.
     """

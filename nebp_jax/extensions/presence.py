@@ -33,7 +33,7 @@ def chance_of_no_detection(chance: Chance, score: Leaf, trials: Leaf) -> Array:
 
     Args:
         chance: A pair (a, b). The probability in one trial is sigmoid(a + b * score).
-        score: The usual score of each object.
+        score: The running mean of each object's detection scores.
         trials: The number of trials, which need not be whole.
 
     Returns:
@@ -43,16 +43,17 @@ def chance_of_no_detection(chance: Chance, score: Leaf, trials: Leaf) -> Array:
 
 
 def scan_fraction(sensor: Sensor, scan: Scan) -> Float[Array, ""]:
-    """Returns how much of a full scan `scan` counts as, for misses and clutter.
+    """Returns the factor, up to 1, by which a scan's chance of detection and clutter are reduced.
 
-    That is 1, unless it follows the sensor's previous scan within a `scan_period` or a `sweep`.
+    It is below 1 if `scan` follows the sensor's previous scan sooner than `sensor.scan_period` or
+    `sensor.sweep`. Scans that close together share the detections and clutter of one full scan.
     """
     whole = jnp.maximum(sensor.scan_period, sensor.sweep)
     return jnp.minimum(scan.since / jnp.maximum(whole, 1e-9), 1)
 
 
 def periods_since(parameters: Groups, scan: Scan, most: float = 1) -> Float[Array, ""]:
-    """Measures the time since this sensor's previous scan, in periods.
+    """Measures the time since this sensor's previous scan, in units of `Motion.period`.
 
     Args:
         parameters: The parameters of the class that is being tracked.
@@ -68,9 +69,10 @@ def periods_since(parameters: Groups, scan: Scan, most: float = 1) -> Float[Arra
 
 
 def birth_periods(parameters: Groups, scan: Scan) -> Float[Array, ""]:
-    """Returns for how many periods new objects have been gathering that `scan` may find.
+    """Returns the time over which new objects have accumulated since the sensor's previous scan.
 
-    The result is at most `_LONG_PAUSE`, since objects that came earlier have gone again.
+    It is in units of `Motion.period`, and multiplies the birth rate. It is at most `_LONG_PAUSE`,
+    since objects that came earlier have gone again.
     """
     return periods_since(parameters, scan, _LONG_PAUSE)
 
@@ -78,7 +80,9 @@ def birth_periods(parameters: Groups, scan: Scan) -> Float[Array, ""]:
 def survival(
     motion: Motion, objects: Objects, position: Float[Array, "I 2"], scan: Scan
 ) -> tuple[PerObject, Seen]:
-    """Advances the Markov chain of each object to the time of the scan.
+    """Predicts the probabilities that each object survives, and that each sensor still sees it.
+
+    An object follows a Markov chain with the states seen, hidden (occluded) and gone.
 
     Args:
         motion: The motion parameters of the class.
@@ -126,9 +130,11 @@ def log_still_inside(parameters: Groups, objects: Objects, scan: Scan) -> PerPai
 
 
 def time_overdue(parameters: Groups, history: History, scan: Scan) -> tuple[Array, ...]:
-    """Measures how overdue each object is, for a sensor whose objects report at separate times.
+    """Measures how overdue each object's next detection is.
 
-    An object's pace is the mean time between its detections so far, in units of `Sensor.sweep`.
+    This is for sensors to which objects report at separate times, usually every `Sensor.sweep`
+    seconds. An object's pace is the mean time between its detections so far, in units of that
+    sweep.
 
     Args:
         parameters: The parameters of the class that is being tracked.
@@ -148,10 +154,10 @@ def time_overdue(parameters: Groups, history: History, scan: Scan) -> tuple[Arra
 
 
 def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Array]:
-    """Returns each object's probabilities of being seen but missed, and of being hidden and missed.
+    """Returns two probabilities for each object: visible but missed, and occluded and missed.
 
-    If objects report at separate times, an object is hardly expected until it is due, and less so
-    the slower its pace is.
+    If objects report at separate times (`Sensor.sweep`), a detection is hardly expected before the
+    object's next report is due. It is expected less from an object that seldom reports.
     """
     waited, pace = time_overdue(parameters, objects.history, scan)
     due = jnp.minimum(waited, 1) ** 2
@@ -165,7 +171,7 @@ def _missed(parameters: Groups, objects: Objects, scan: Scan) -> tuple[Array, Ar
 
 
 def detection_probability(parameters: Groups, objects: Objects, scan: Scan) -> PerObject:
-    """Computes each object's detection probability, averaged over being seen and being hidden.
+    """Computes each object's detection probability, averaged over being visible and occluded.
 
     Args:
         parameters: The parameters of the class that is being tracked.
@@ -197,12 +203,15 @@ def after_scan(parameters: Groups, objects: Objects, scan: Scan, detected: PerOb
 
 
 def at_birth(scan: Scan) -> Float[Array, "J sensors"]:
-    """Returns `Objects.seen` for the new objects of `scan`, which only its sensor sees."""
+    """Returns the probability that each sensor sees each new object of `scan`, for `Objects.seen`.
+
+    It is 1 for the sensor that made the scan, and 0 for the others.
+    """
     return jax.nn.one_hot(jnp.full(len(scan.measurements.valid), scan.sensor), MAX_SENSORS + 1)
 
 
 def with_sightings(objects: Objects, sighted: Bool[Array, " I"]) -> Objects:
-    """Returns the `objects`, marked as seen by the cameras where `sighted`, and else as hidden.
+    """Returns `objects`, marked as visible to the cameras where `sighted`, and else as occluded.
 
     The cameras count as one more sensor, which has the last column of `Objects.seen`.
     """
@@ -210,9 +219,9 @@ def with_sightings(objects: Objects, sighted: Bool[Array, " I"]) -> Objects:
 
 
 def may_be_seen(thresholds: Thresholds, objects: Objects) -> Bool[Array, " I"]:
-    """Returns which `objects` are likely enough to be seen that they may be reported.
+    """Returns which `objects` are likely enough to be visible, not occluded, to be reported.
 
-    The other objects are kept, but not reported.
+    The other objects are still tracked.
     """
     level = jnp.clip(objects.history.score * SCORE_BINS, 0, SCORE_BINS - 1).astype(int)
     return objects.seen.max(1) >= thresholds.seen_above[level]

@@ -20,7 +20,7 @@ from nebp_jax.system.types import History, Measurements, Objects, PerObject, Per
 RUNNING_GAIN = 0.2
 """The least weight that one period's detection gets in an object's running means."""
 _FRESH = 0.4
-"""The number of periods over which an object's latest detection fades from its latest values."""
+"""The number of periods of misses within which values such as `History.latest_score` fade to 0."""
 _OVERDUE = 1.5
 """The time for which the latest detection counts in full, if objects report at separate times.
 
@@ -29,10 +29,11 @@ It is in units of the object's mean time between detections.
 
 
 class Gains(NamedTuple):
-    """The weights with which one scan enters each object's records.
+    """The weights with which one scan enters each object's running means and latest values.
 
     Args:
-        periods: The time that a detection stands for, which is at most one period, `[I]`.
+        periods: The time that a detection stands for, in units of `Motion.period` and at most 1,
+            `[I]`.
         running: The weight in a running mean of a detection that is certainly the object's, `[I]`.
         kept: The share of the latest values that outlasts this scan, `[I]`.
     """
@@ -43,12 +44,15 @@ class Gains(NamedTuple):
 
 
 def _watched(parameters: Groups, scan: Scan) -> Float[Array, ""]:
-    """Returns the periods by which records age in this step, or 0 if time passes without a scan."""
+    """Returns the time that this scan adds to each object's age and run of misses.
+
+    It is in units of `Motion.period`. It is 0 for a step in which no sensor looked.
+    """
     return elapsed(parameters.motion, scan) * (scan.since > 0)
 
 
 def gains_of(parameters: Groups, history: History, scan: Scan, assignment: Assignment) -> Gains:
-    """Computes how much this scan counts in each object's records.
+    """Computes the weights with which this scan enters each object's running means.
 
     Args:
         parameters: The parameters of the class that is being tracked.
@@ -166,8 +170,8 @@ def track_score(calibration: Calibration, objects: Objects, legacy: int) -> Floa
 # An object counts the votes of a few candidate classes only, so a step costs the same however
 # many classes there are. The count is exact unless its detections name more than `MAX_CANDIDATES`
 # classes. A further class then takes over the place and the votes of the weakest candidate, as in
-# the Space-Saving algorithm. Were it to start from zero, two new classes could oust each other
-# for ever. So no count is off by more than the object's total over `MAX_CANDIDATES`.
+# the Space-Saving algorithm. If it started from zero, two new classes could keep replacing each
+# other. No count is off by more than the object's total votes divided by `MAX_CANDIDATES`.
 
 MAX_CANDIDATES = 16
 """The largest number of classes for which one object counts votes."""
@@ -177,7 +181,11 @@ Tally = tuple[Float[Array, "N candidates"], Int[Array, "N candidates"]]
 
 
 def first_tally(measurements: Measurements, width: int) -> Tally:
-    """Returns a tally of `width` candidate classes for each measurement's new object."""
+    """Returns the initial class votes of the object that each measurement starts.
+
+    The result is the votes and the class of each vote, both `[J, width]`. Only the detected class
+    has a vote, which is the detection's score.
+    """
     label = measurements.label[:, None]
     columns = np.arange(width, dtype=np.int32)
     is_chosen = columns == label % width
@@ -185,7 +193,7 @@ def first_tally(measurements: Measurements, width: int) -> Tally:
 
 
 def add_vote(history: History, label: Int[Array, " I"], weight: PerObject) -> Tally:
-    """Adds one detection's vote to each object's tally of classes.
+    """Adds a detection's vote to each object's votes, which decide the object's class.
 
     Args:
         history: The history of the I objects before this scan.
@@ -203,7 +211,7 @@ def add_vote(history: History, label: Int[Array, " I"], weight: PerObject) -> Ta
 
 
 def log_class_fit(sensor: Sensor, history: History, measurements: Measurements) -> PerPair:
-    """Computes how well each measurement's class fits each object's votes so far.
+    """Computes how well each measurement's class fits the classes of each object's detections.
 
     Args:
         sensor: The sensor parameters of the class.
@@ -222,9 +230,10 @@ def log_class_fit(sensor: Sensor, history: History, measurements: Measurements) 
 
 
 def with_votes_by_class(history: History, classes: int) -> History:
-    """Returns `history` with a column of votes for each of `classes`, and without candidates.
+    """Expands the class votes in `history` to one column for each of the model's `classes`.
 
-    Saved trackers hold the votes in this form.
+    During tracking, an object has columns only for a few candidate classes. Saved trackers hold the
+    expanded form, in which `candidates` is None.
     """
     votes = np.zeros((len(history.votes), classes), np.float32)
     np.put_along_axis(votes, np.asarray(history.candidates), history.votes, 1)
@@ -232,7 +241,10 @@ def with_votes_by_class(history: History, classes: int) -> History:
 
 
 def with_candidates(history: History) -> History:
-    """Returns `history` with only its strongest candidates, which undoes `with_votes_by_class`."""
+    """Reduces the class votes in `history` to each object's `MAX_CANDIDATES` strongest classes.
+
+    This undoes `with_votes_by_class`, which gives every class a column.
+    """
     strongest = np.argsort(-history.votes, kind="stable")[:, :MAX_CANDIDATES]
     candidates = np.sort(strongest).astype(np.int32)
     votes = np.take_along_axis(np.asarray(history.votes), candidates, 1)
@@ -247,7 +259,9 @@ confident."""
 
 
 def is_confident(steady: bool, threshold: Leaf, score: Leaf, held: Leaf) -> Leaf:
-    """Decides which track scores are confident. It works on the host and under `jit`.
+    """Decides which tracks score high enough to count as confident, that is, probably real.
+
+    It works on the host and under `jit`.
 
     Args:
         steady: Whether to use hysteresis, so that a confident track stays so through a dip.

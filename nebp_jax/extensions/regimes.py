@@ -24,7 +24,7 @@ _LEAST_WEIGHT = 1e-12
 
 
 class Mixture(NamedTuple):
-    """One object's belief as a weighted mixture, with a part for each regime of motion.
+    """One object's state distribution, as a mixture with a part for each motion model (regime).
 
     It implements `Belief`, except that its transitions and likelihoods have a leading axis over
     regimes.
@@ -39,12 +39,12 @@ class Mixture(NamedTuple):
 
     @property
     def mean(self) -> Float[Array, "*objects n"]:
-        """The mean of the state over all regimes."""
+        """The mean of the state, averaged over the motion models."""
         return (self.weights[..., None] * self.parts.mean).sum(-2)
 
     @property
     def covariance(self) -> Float[Array, "*objects n n"]:
-        """The covariance of the state over all regimes, including the spread of their means."""
+        """The covariance of the state over all motion models, with the spread of their means."""
         offsets = self.parts.mean - self.mean[..., None, :]
         by_regime = self.parts.covariance + offsets[..., None] * offsets[..., None, :]
         return (self.weights[..., None, None] * by_regime).sum(-3)
@@ -59,7 +59,7 @@ class Mixture(NamedTuple):
         return Mixture(weights, jax.vmap(self.parts.blend, 1)(joint / weights))
 
     def predict(self, transitions: Transition) -> "Mixture":
-        """Returns the mixture with each part predicted by its regime's row of `transitions`."""
+        """Predicts each part of the mixture with its motion model, a row of `transitions`."""
         return self._replace(parts=jax.vmap(type(self.parts).predict)(self.parts, transitions))
 
     def moved(self, move: Move) -> "Mixture":
@@ -67,14 +67,17 @@ class Mixture(NamedTuple):
         return self._replace(parts=jax.vmap(lambda part: part.moved(move))(self.parts))
 
     def log_likelihood(self, observation: Observation) -> Float[Array, "regimes J"]:
-        """Returns each measurement's log likelihood by regime, plus the regime's log weight."""
+        """Returns each measurement's log likelihood under each motion model of the mixture.
+
+        The log probability of the motion model is added to it.
+        """
         by_regime = jax.vmap(lambda part: part.log_likelihood(observation))(self.parts)
         return by_regime + self._log_weights()
 
     def update(
         self, key: PRNGKeyArray, likelihood: Likelihood, share: Float[Array, " J"]
     ) -> "Mixture":
-        """Updates each regime's belief and weight with the measurements of a scan.
+        """Updates the state distribution and the probability of each motion model (regime).
 
         Args:
             key: The random key, which only particle beliefs use.
@@ -100,7 +103,7 @@ class Mixture(NamedTuple):
         return Mixture(weights / weights.sum(), parts)
 
     def _log_weights(self) -> Float[Array, "regimes 1"]:
-        """Returns the log weight of each regime, as a column."""
+        """Returns the log probability of each motion model, as a column."""
         return jnp.log(jnp.maximum(self.weights, _LEAST_WEIGHT))[:, None]
 
 
@@ -114,33 +117,38 @@ After a longer run, the agile regimes are wide enough to explain a turn.
 
 
 def _all_three(steady: AlongAcross, agile: AlongAcross) -> Float[Array, "regimes 2"]:
-    """Stacks the `steady` spread, the `agile` spread, and the spread of the free regime.
+    """Stacks the standard deviations, along and across the heading, of the three motion models.
 
-    The free regime is as wide in every direction as the agile regime is along the heading.
+    They are `steady`, `agile`, and those of the free model. The free model has the agile model's
+    value along the heading in both directions.
     """
     return jnp.stack([steady, agile, jnp.full(2, agile[0])])
 
 
 def accelerations(motion: Motion, speed: Scalar | float) -> Float[Array, "regimes 2"]:
-    """Returns each regime's process noise at this `speed`. None is below the steady regime's."""
+    """Returns the process noise of the steady, agile and free motion models at this `speed`.
+
+    Each row holds the values along and across the heading. No value is below the steady model's.
+    """
     steady = acceleration(motion, speed)
     return jnp.maximum(_all_three(steady, motion.agile_noise), steady)
 
 
 def fadings(motion: Motion) -> Float[Array, " regimes"]:
-    """Returns the rate at which the velocity dies away in each regime.
+    """Returns the rate per second at which the velocity decays in each of the motion models.
 
-    The rate grows with the process noise, so that all regimes have the same typical speed.
+    The rate grows with the process noise, so that all models have the same typical speed.
     """
     along = accelerations(motion, 0.0)[:, 0]
     return motion.fading * jnp.where(motion.fading > 0, along / (along[0] + 1e-30), 1) ** 2
 
 
 def switching(motion: Motion, history: History, dt: Scalar) -> Float[Array, "regimes regimes"]:
-    """Computes one object's matrix of transitions between regimes.
+    """Computes the probabilities that one object switches between the motion models (regimes).
 
-    Only an object that is being detected returns to the steady regime. The wide belief of a new or
-    missed object would otherwise blur the steady regime's belief.
+    The regimes are steady, agile and free. Only an object that is being detected returns to the
+    steady regime. The large uncertainty of a new or missed object would otherwise blur the steady
+    regime's estimate.
 
     Args:
         motion: The motion parameters of the class.
@@ -157,7 +165,11 @@ def switching(motion: Motion, history: History, dt: Scalar) -> Float[Array, "reg
 
 
 def at_birth(birth: Birth, belief_with: Callable[[AlongAcross], Belief]) -> Mixture:
-    """Returns a new object's mixture, given its belief as a function of the velocity's spread."""
+    """Returns a new object's state distribution, with a part for each of the motion models.
+
+    `belief_with` builds one part from the standard deviations of its velocity. `birth` gives those,
+    and the weights of the parts.
+    """
     weights = jnp.hstack([1 - birth.rare_shares.sum(), birth.rare_shares])
     spreads = _all_three(birth.birth_velocity, birth.fast_velocity)
     return Mixture(weights, jax.vmap(belief_with)(spreads))
@@ -197,5 +209,5 @@ def log_turned_back(parameters: Groups, objects: Objects, scan: Scan) -> PerPair
 
 
 def rare_share(likelihood: Likelihood) -> PerPair:
-    """Returns the probability that object i is not steady, given that it gave measurement j."""
+    """Returns the probability that object i is manoeuvring, given that it gave measurement j."""
     return likelihood.responsibility[:, :, 1:].sum((1, 2))

@@ -114,7 +114,7 @@ def pair_features(predicted: Objects, scan: Scan, gate: Gate) -> Float[Array, "I
 
 
 def relative_graph(graph: Graph, predicted: Objects, scan: Scan, association: Association) -> Graph:
-    """Adds relative geometry to the paper's graph.
+    """Adds to the GNN's input graph how each measurement's box differs from each object's box.
 
     Edges also get BP's log odds and probability of the pair, and `pair_features`. Two more changes
     keep inputs from growing with the size of a crowd: p(b_j = 0) replaces xi_j(0) / C_v, and the
@@ -146,7 +146,9 @@ _SLACK = 0.01
 
 
 def slack(r: PerObject, closeness: PerPair, scan_fraction: Array | float) -> PerPair:
-    """Gives near pairs a little probability, so the GNN can match what the motion model rules out.
+    """Computes a small extra association probability for objects and measurements near each other.
+
+    It lets the GNN match a pair that the motion model rules out.
 
     Args:
         r: The existence probability of each object, `[I]`.
@@ -160,7 +162,7 @@ def slack(r: PerObject, closeness: PerPair, scan_fraction: Array | float) -> Per
 
 
 def with_model_based_odds(graph: Graph, association: Association, slack: PerPair) -> Graph:
-    """Adds BP's log odds of each edge to the graph, as the starting point of mu*.
+    """Adds BP's log odds of each association to the graph, so that the GNN can correct them.
 
     Args:
         graph: The GNN's input graph.
@@ -177,7 +179,9 @@ def with_model_based_odds(graph: Graph, association: Association, slack: PerPair
 def odds_mu(
     gnn: GnnPass, weights: Weights, calibration: Calibration, rare: PerPair | float
 ) -> PerPair:
-    """Computes the mu that changes each pair's log odds from BP's value l to the GNN's mu*.
+    """Converts the GNN's log odds of each association to a term mu that is added to its weight.
+
+    With beta the pair's normalised weight, l BP's log odds, and mu* the GNN's log odds:
 
         beta + mu = exp(mu* - l) (beta + slack)
 

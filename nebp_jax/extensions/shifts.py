@@ -18,10 +18,13 @@ from nebp_jax.system.parameters import Groups
 from nebp_jax.system.types import Objects, Scan
 
 _VOTERS, _PROPOSERS, _PROPOSALS = 12, 4, 3
-"""The numbers of objects that vote on a jolt, of those that propose one, and of the nearest
-detections whose offsets each of them proposes."""
+"""The sizes of the vote that finds a sudden shift of a whole scan.
+
+They are the number of objects that vote, the number that propose shifts, and the number of nearest
+detections whose offsets each of those proposes.
+"""
 _NO_PARTNER = 0.01
-"""The agreement with a measurement at which an object is as likely to have been missed."""
+"""The value of `_agreement` at which a measurement and a miss are equally likely for an object."""
 
 Offsets = Float[Array, "2 I J"]
 """The x and y of each measurement relative to each object's predicted position."""
@@ -30,7 +33,11 @@ Shifts = Float[Array, "I 2"]
 
 
 def _agreement(offsets: Offsets, shift: Array, variance: Float[Array, " I"]) -> Float[Array, "I J"]:
-    """Returns how well each pair's offset agrees with `shift`, as a Gaussian that peaks at 1."""
+    """Rates from 0 to 1 how well a `shift` of the whole scan explains each innovation.
+
+    `offsets` holds the innovation of each object and measurement. The rating is a Gaussian of the
+    difference, with the object's `variance`.
+    """
     squared = (offsets[0] - shift[0]) ** 2 + (offsets[1] - shift[1]) ** 2
     return jnp.exp(-squared / (2 * variance[:, None]))
 
@@ -53,7 +60,7 @@ def _jolt(offsets: Offsets, alike: Array, variance: Array, trust: Array) -> Floa
     variance, trust = variance[voters], trust[voters]
 
     def votes(shift: Float[Array, "2"]) -> Float[Array, " voters"]:
-        """Returns how strongly each voter supports a proposed `shift`."""
+        """Returns how well a `shift` of the scan puts each voting object on a measurement."""
         return trust * (alike * _agreement(offsets, shift, 4 * variance)).max(1)
 
     nearness = alike / (1 + (offsets[0] ** 2 + offsets[1] ** 2) / variance[:, None])
@@ -66,9 +73,10 @@ def _jolt(offsets: Offsets, alike: Array, variance: Array, trust: Array) -> Floa
 
 
 def _shifts(parameters: Groups, predicted: Objects, scan: Scan) -> tuple[Shifts, Bool[Array, ""]]:
-    """Returns each object's expected shift s, and whether the scan was jolted.
+    """Estimates how far the whole scan has shifted, as by a camera's pan, for each object.
 
-    The model is z - H x = s + noise, where s has a Gaussian prior.
+    The model is z - H x = s + noise, where the shift s has a Gaussian prior. Each object's s is
+    estimated from the other objects. Returns s, `[I, 2]`, and whether the scan jumped suddenly.
     """
     measurements = scan.measurements
     scale = predicted.box.scale
@@ -117,11 +125,11 @@ def shifted(objects: Objects, by: Shifts, faster: Shifts | float = 0.0) -> Objec
 
 
 def align(parameters: Groups, predicted: Objects, scan: Scan) -> Objects:
-    """Moves the predicted objects along with the scan, if that has shifted as a whole.
+    """Moves the predicted objects along with a shift of the whole scan, as when a camera pans.
 
-    A jolt that repeats the previous shift comes from a turning camera, so the repeated part goes
-    into the velocities. Otherwise every scan would be a jolt, and a missed object would be left
-    behind.
+    A sudden jump that repeats the previous shift comes from a turning camera, so the repeated part
+    goes into the velocities. Otherwise every scan would be a jump, and a missed object would be
+    left behind.
 
     Args:
         parameters: The parameters of the class that is being tracked.

@@ -2,7 +2,8 @@
 
 `Preprocessor` does that. It joins the several points that a radar or a LiDAR gets from one object,
 applies non-maximum suppression (NMS) and the region of interest, corrects scores and offsets, and
-adds context. A stream is the scans of one class, or of one group of joined classes, in one scene.
+adds the scores of each detection's neighbours. In the code, a detection's `stream` is the class
+that it is tracked as, which is the same for all classes that are tracked together.
 """
 
 import json
@@ -45,9 +46,9 @@ rectangle seldom lie that far apart.
 
 
 def _halves(points: Float[ndarray, "n 3"]) -> Int[ndarray, " n"]:
-    """Returns 0 or 1 for each of a cluster's `points`, by the half that it lies in.
+    """Splits a cluster of `points` in two, and returns the half, 0 or 1, of each point.
 
-    All points get 0 unless a clear gap parts the halves, as between vehicles in adjacent lanes.
+    All points get 0 unless a clear gap separates the halves, as between vehicles in adjacent lanes.
     """
     half = fcluster(linkage(points, "ward"), 2, "maxclust") - 1
     middle = means(half, points)
@@ -141,9 +142,12 @@ def joined_returns(boxes: Boxes, layer: Indices, reach: Float[ndarray, " N"]) ->
 
 
 _RADII = (0.6, 1.5, 3.0)
-"""The scales, in metres, of the three neighbourhoods of `context`. Each ends at twice its scale."""
+"""The three distance scales, in metres, at which `context` looks for neighbouring detections.
+
+A neighbour counts up to twice that distance.
+"""
 _AT_ONCE = 512
-"""The number of boxes of one frame that NMS takes on at a time."""
+"""The number of boxes of one frame that non-maximum suppression adds in each batch."""
 _FAIR_SCORE = 0.7
 """The score that a trained model gives to points that came without any score."""
 TWIN_IOU = 0.7
@@ -154,7 +158,7 @@ It is so high that a rider and a bicycle remain two objects.
 
 
 class Selection(NamedTuple):
-    """The N detections that become measurements, sorted by scan and class.
+    """The N detections that the tracker uses as measurements, sorted by scan and class.
 
     Args:
         rows: The row of each measurement among the scene's detections, `[N]`.
@@ -198,7 +202,7 @@ def survives_nms(boxes: Boxes, label: Indices, threshold: float) -> Mask:
 
 
 def _survives(boxes: Boxes, label: Indices, threshold: float) -> Mask:
-    """Returns which `boxes` survive NMS, by comparing all overlapping pairs at once."""
+    """Returns which `boxes` survive non-maximum suppression, comparing all pairs at once."""
     radius = np.hypot(boxes.size[:, 0], boxes.size[:, 1]) / 2
     rows = np.flatnonzero(np.isfinite(radius + boxes.size[:, 2] + boxes.yaw) & (label >= 0))
     kept = np.ones(len(boxes), bool)
@@ -231,9 +235,11 @@ def _survives(boxes: Boxes, label: Indices, threshold: float) -> Mask:
 
 
 def _are_twins(boxes: Boxes, label: ndarray, stream: ndarray) -> Mask:
-    """Returns which `boxes` duplicate a stronger box that has another `label` in the same `stream`.
+    """Returns which boxes in images repeat a higher-scoring box under another class.
 
-    Most detectors suppress overlaps only within each class, so joined classes bring such twins.
+    Only classes that are tracked together are compared. `label` is each box's class, and `stream`
+    is the class that it is tracked as. Such duplicates arise because most detectors suppress
+    overlaps only within each class.
     """
     twins = np.zeros(len(boxes), bool)
     i, j, _ = overlapping_pairs(boxes, boxes, TWIN_IOU)
@@ -288,7 +294,10 @@ def logits(scores: Float[ndarray, " N"]) -> Float[ndarray, " N"]:
 
 
 def _if_used(model: Model, name: str) -> Float[ndarray, "classes sensors+1 *value"] | None:
-    """Returns the `Sensor` parameter `name` by class and sensor, or None if it has no effect."""
+    """Returns the `Sensor` parameter `name` as an array `[classes, sensors + 1, ...]`.
+
+    The result is None if the parameter has its neutral value everywhere, and so has no effect.
+    """
     values = by_sensor(model, name)
     return None if (values == NEUTRAL[name]).all() else values
 
@@ -296,9 +305,15 @@ def _if_used(model: Model, name: str) -> Float[ndarray, "classes sensors+1 *valu
 def patch_densities(
     patches: Float[ndarray, "*N patches 4"], xy: Float[ndarray, "N 2"]
 ) -> Float[ndarray, "N patches"]:
-    """Returns the clutter density that each Gaussian of `patches` gives at each of the places `xy`.
+    """Evaluates each Gaussian component of a clutter map at some positions.
 
-    `patches` has the form of `Sensor.clutter_patches`, either once or for each place.
+    Args:
+        patches: The x, y, standard deviation and false alarms per scan of each component,
+            `[patches, 4]`. With a separate map for each position, it is `[N, patches, 4]`.
+        xy: The positions, `[N, 2]`.
+
+    Returns:
+        The clutter density that each component gives at each position, `[N, patches]`.
     """
     variance = np.where(patches[..., 3] > 0, patches[..., 2] ** 2, 1)
     squares = ((xy[:, :1] - patches[..., 0]) ** 2 + (xy[:, 1:] - patches[..., 1]) ** 2) / variance
@@ -359,14 +374,17 @@ class Preprocessor:
         self._has_twins = model.in_images and may_confuse
 
     def _profiles(self, boxes: Boxes) -> Indices | int:
-        """Returns the `Scan.profile` of each box, or a single -1 if the model names no sensors."""
+        """Returns the index of each box's sensor in `Model.sensor_names`, or -1 if absent.
+
+        If the model lists no sensors, the result is a single -1.
+        """
         model = self.model
         return profiles(model, sensor_keys(model, boxes.sensor)) if model.sensor_names else -1
 
     def joined(self, boxes: Boxes) -> Boxes:
-        """Returns `boxes` with each object's points joined by `joined_returns`, if the model does
-        that.
+        """Merges each cluster of radar or LiDAR points in `boxes` into one detection.
 
+        It calls `joined_returns`, or returns `boxes` unchanged if the model merges no points.
         `boxes.frame` must hold the number of each detection's scan.
         """
         if self._reaches is None or not boxes:
@@ -376,7 +394,7 @@ class Preprocessor:
         return joined_returns(boxes, boxes.frame * len(self._streams) + label, reach)
 
     def _corrected(self, boxes: Boxes, label: Indices) -> Boxes:
-        """Returns `boxes` with scores on the model's scale, and without their sensor's `offset`."""
+        """Returns `boxes` with calibrated scores, and with their sensor's position bias removed."""
         profile = self._profiles(boxes)
         if self._score_maps is not None:
             offset, slope = self._score_maps[label, profile].T
@@ -408,7 +426,7 @@ class Preprocessor:
                 starts.
 
         Returns:
-            The rows of the chosen boxes, sorted by scan and stream; the class that each is tracked
+            The rows of the chosen boxes, sorted by scan and class; the class that each is tracked
             as; and their table, in the layout of `packing`.
         """
         model = self.model
@@ -460,10 +478,10 @@ class Preprocessor:
 
 
 def _with_fair_scores(boxes: Boxes) -> Boxes:
-    """Returns `boxes` with `_FAIR_SCORE` for the points of each scan that has no scores at all.
+    """Gives a default score of 0.7 to the point detections of each scan that has no scores.
 
-    This is only for networks that were trained with scores. They doubt a point so much, because it
-    lacks a size, that with `NO_SCORE` its track would never be confident.
+    This is only for networks that were trained with scores. They rate a detection without a size so
+    low that, with the placeholder `NO_SCORE`, its track would never count as confident.
     """
     lacks_score = boxes.score == NO_SCORE
     if not np.count_nonzero(lacks_score):
@@ -484,7 +502,10 @@ The nuScenes benchmark scores nothing beyond 50 m.
 
 
 def with_region_of(scenes: Sequence[Scene], model: Model) -> Model:
-    """Returns `model`, with the paper's region of interest as its default on nuScenes `scenes`."""
+    """Returns `model` with the paper's 54 m region of interest if `scenes` are from nuScenes.
+
+    A region that is already set is kept.
+    """
     if data_set_of(scenes).format != "nuscenes":
         return model
     region = np.asarray(model.parameters.region)
@@ -492,10 +513,10 @@ def with_region_of(scenes: Sequence[Scene], model: Model) -> Model:
 
 
 def region_for_new_classes(model: Model) -> float:
-    """Returns the region of interest that the user has set, for the classes that `model` lacks.
+    """Returns the half side of the region of interest for classes that `model` does not know.
 
-    Models of earlier releases were all trained with the region of nuScenes. Such a region was not
-    the user's choice, so the result is then infinite.
+    It is the largest region among the model's classes. Models of earlier releases all stored the 54
+    m of nuScenes during training. That was not the user's choice, so the result is then infinite.
     """
     region = float(np.max(model.parameters.region))
     is_from_training = region == json.loads(model.trained_on).get("region")

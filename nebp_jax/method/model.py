@@ -58,12 +58,11 @@ class Parameters(Groups):
 
     @property
     def detection_probability(self) -> Leaf:
-        """The p_d of an object that is not hidden, and whose detections have a mean score of
-        0.5."""
+        """The detection probability of an unoccluded object whose mean detection score is 0.5."""
         return 1 - chance_of_no_detection(self.sensor.seen_detection, 0.5, 1)
 
     def by_name(self) -> dict[str, Any]:
-        """Lists the parameters without their groups.
+        """Returns all parameters as one flat dictionary.
 
         Returns:
             A dict from each field's name to its value.
@@ -90,10 +89,17 @@ def _library_for(*arrays: Leaf) -> Any:
 
 
 def with_detection_probability(parameters: Parameters, p_d: Leaf) -> Parameters:
-    """Returns `parameters` in which an object that is not hidden has this `p_d` at any score.
+    """Sets the detection probability of all unoccluded objects, whatever their scores.
 
-    If a class detects hidden objects just as often as seen ones, as in the paper, its hidden
-    objects get the new p_d too.
+    If a class had the same detection probability for hidden (occluded) objects as for visible ones,
+    as in the paper, its hidden objects get the new value too.
+
+    Args:
+        parameters: The parameters to change.
+        p_d: The probability for each class of `parameters`, strictly between 0 and 1.
+
+    Returns:
+        A copy of the parameters.
     """
     if not isinstance(p_d, jax.core.Tracer) and not np.all((p_d > 0) & (p_d < 1)):
         raise InputError(f"detection_probability: must lie between 0 and 1, and be neither: {p_d}")
@@ -205,12 +211,15 @@ class Model(struct.PyTreeNode):
 
     @property
     def told_classes(self) -> int:
-        """The length of the networks' one-hot input for the class. It is 0 for boxes in images."""
+        """The length of the one-hot class vector that the networks get, or 0 for images."""
         return 0 if self.in_images else self.network_classes
 
     @property
     def uses_similarity(self) -> bool:
-        """Whether feature vectors enter beta directly. In the paper they act only through mu."""
+        """Whether the cosine similarity of feature vectors directly scales the association weights.
+
+        In the paper, appearance acts only through the GNN.
+        """
         network = self.config.network
         is_learned = self.weights is not None and "vector" in network.features
         return self.standard is not None and (network.matching == "odds" or not is_learned)
@@ -226,7 +235,11 @@ class Model(struct.PyTreeNode):
 
     @property
     def corrects(self) -> bool:
-        """Whether the GNN's omega or mu is on for any class. It cannot be read under `jit`."""
+        """Whether the GNN changes the association weights of any class.
+
+        It does so by rejecting false alarms (omega) or by favouring pairs (mu). This property
+        cannot be read under `jit`.
+        """
         network = self.config.network
         calibration = self.parameters.calibration
         rejects = network.rejection and (np.asarray(calibration.bias) > -np.inf).any()
@@ -240,9 +253,10 @@ class Model(struct.PyTreeNode):
 
     @property
     def from_sources(self) -> list[tuple[str, tuple[int, ...]]]:
-        """The entries of `sensors` whose data must be supplied apart from the detections.
+        """The name and shape of each kind of sensor data that is loaded apart from the detections.
 
-        That is all of them but the feature vectors.
+        Examples are LiDAR points and feature maps. Feature vectors are left out, because they come
+        with the detections.
         """
         return [(name, shape) for name, shape in self.sensors if name != VECTOR]
 
@@ -253,14 +267,18 @@ class Model(struct.PyTreeNode):
 
     @property
     def pools_classes(self) -> bool:
-        """Whether boxes in images are all tracked together, whether their class is known or not."""
+        """Whether this is a model for images that associates detections across all classes.
+
+        That includes the classes that the model does not know.
+        """
         return self.in_images and self.config.join == (ALL,)
 
     @property
     def leaders(self) -> Int[np.ndarray, " classes"]:
-        """The index of the class that each class is tracked as, `[classes]`.
+        """For each class, the index of the class under which it is tracked, `[classes]`.
 
-        That is the first class of its group in `config.join`, or else the class itself.
+        Classes that `config.join` groups together are all tracked under the group's first class.
+        Any other class gives its own index.
 
         Raises:
             InputError: A group names an unknown class, fewer than two classes, or a class of
@@ -306,7 +324,7 @@ class Model(struct.PyTreeNode):
         return general._replace(**sensor._asdict())
 
     def plain(self) -> "Model":
-        """Leaves the networks out.
+        """Returns this model without its neural networks.
 
         Returns:
             A model that tracks by plain BP, with `bp_parameters` if there are any. It needs no
@@ -323,15 +341,17 @@ class Model(struct.PyTreeNode):
         )
 
     def widened(self, needed: bool = False) -> "Model":
-        """Turns on the wide measurement model if any parameter needs it.
+        """Sets `wide`, the flag for the extended measurement model, if any parameter needs it.
 
-        A parameter of the wide model needs it if it is not zero, or if it is traced by JAX.
+        That model adds a separate noise for each detection, heavy tails, shifts of whole scans,
+        duplicate detections and a clutter map. One of their parameters needs the flag if it is not
+        zero, or if JAX traces it.
 
         Args:
-            needed: Whether to turn it on in any case, as for detections that bring a covariance.
+            needed: Whether to set the flag in any case, as for detections that bring a covariance.
 
         Returns:
-            A copy of the model. If this model is wide, the copy is wide too.
+            A copy of the model. A flag that is already set stays set.
         """
         groups = filter(None, [*self.parameters[:2], self.sensor_parameters])
         values = (getattr(group, name, 0) for group in groups for name in _WIDE)
@@ -339,7 +359,7 @@ class Model(struct.PyTreeNode):
         return self.replace(wide=self.wide or needed or any(used))
 
     def serving(self, classes: Sequence[str]) -> "Model":
-        """Makes a model for other classes, each of which is tracked as this model's first class is.
+        """Makes a model for other classes, which copy the parameters of this model's first class.
 
         Args:
             classes: The names of the new classes.
@@ -355,8 +375,8 @@ class Model(struct.PyTreeNode):
         """Sets parameters of the statistical model, as in `model.with_parameters(region=80)`.
 
         The values hold for all sensors, and for `plain()` too. This works under `jit`, `vmap` and
-        `grad`. Traced values are not checked, and a traced parameter of the wide measurement model
-        turns that model on even if it is 0.
+        `grad`. Traced values are not checked, and a traced parameter of the extended measurement
+        model (see `Model.wide`) turns that model on even if it is 0.
 
         Args:
             **values: The new values, by the name of a field of `parameters`. Give one value for all
@@ -469,7 +489,7 @@ def _with_classes(model: Model, classes: Sequence[str], rows: Int[np.ndarray, " 
 
 
 def stack(rows: Sequence[Tree]) -> Tree:
-    """Stacks `rows` of parameters, or of one of their groups, along a new leading axis.
+    """Stacks `rows`, which are named tuples of parameters, into one with a new leading axis.
 
     The result holds float32 arrays. A plain tuple in a row counts as a vector.
     """
@@ -504,8 +524,8 @@ class Switches(NamedTuple):
         appearance: Feature vectors also enter beta. In the paper they reach it only through the
             GNN.
         cameras: An object that a camera sees is not hidden.
-        learned_noise: A network scales each detection's R in the update. A wide model does not use
-            that network.
+        learned_noise: A network scales each detection's R in the update. It is not used together
+            with `wide`.
         memory: Objects keep running means, from which a network gives the track score.
         replay: Each detection brings its omega* from an earlier run, for calibration.
     """

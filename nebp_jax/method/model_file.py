@@ -105,7 +105,10 @@ def _try_out(model: Model) -> tuple[Any, Graph, list[Any]]:
 
 
 def _check_weights(weights: Any, needed: Any, name: str) -> None:
-    """Raises `InputError` for `name` unless `weights` are finite and have the `needed` shapes."""
+    """Raises `InputError` unless network `weights` are finite and shaped like `needed`.
+
+    The message calls the network `name`.
+    """
     has, needs = (flatten_dict(_shapes(tree), sep="/") for tree in (weights, needed))
     for layer in sorted({*has, *needs}):
         if has.get(layer) != needs.get(layer):
@@ -180,7 +183,7 @@ NO_MODULES = Modules()
 
 
 def pack(model: Model) -> tuple[Header, Arrays]:
-    """Returns the two parts of the file of a `model`: a header for JSON, and named arrays."""
+    """Converts `model` to the two parts of a model file: a JSON header, and named arrays."""
     names = "classes", "sensors", "knows_velocity", "trained_on", "sensor_names", "added_classes"
     header: Header = {"config": dataclasses.asdict(model.config)}
     header |= {name: getattr(model, name) for name in (*names, "cell_size", "wide", "in_images")}

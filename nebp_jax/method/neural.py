@@ -46,13 +46,15 @@ class Refinement(NamedTuple):
 
 
 def no_refinement(objects: int, measurements: int) -> Refinement:
-    """Returns omega = 1 and mu = 0 for so many `objects` and `measurements`, which gives plain
-    BP."""
+    """Returns GNN corrections that leave all association weights unchanged: omega = 1, mu = 0.
+
+    `objects` and `measurements` are the numbers of rows and columns of those weights.
+    """
     return Refinement(jnp.ones(measurements), jnp.zeros((objects, measurements)), None)
 
 
 def _if_known(model: Model, label: Label, neural: Tree, plain: Tree) -> Tree:
-    """Returns `neural` if the networks were trained on the class `label`, and else `plain`."""
+    """Returns the result `neural` if the networks were trained on class `label`, else `plain`."""
     if not model.added_classes:
         return neural
     return jax.tree.map(partial(jnp.where, label < model.network_classes), neural, plain)
@@ -108,17 +110,19 @@ def refine(
 
 
 def replay(calibration: Calibration, scan: Scan, weights: Weights) -> Weights:
-    """Enhances the weights with each detection's omega* from an earlier run.
+    """Scales down the weights of likely false alarms, using GNN outputs saved from an earlier run.
 
-    Calibration uses this to spare the GNN and one run of BP.
+    Calibration uses this to avoid running the GNN, and one run of BP.
 
     Args:
         calibration: The calibration parameters of the class.
-        scan: The current scan, whose measurements hold omega* as the source `REPLAYED`.
+        scan: The current scan. Its `measurements.sensors[REPLAYED]` holds omega*, the GNN's log
+            odds that each detection is real.
         weights: The association weights beta and xi.
 
     Returns:
-        The weights, enhanced with omega and without mu.
+        The weights, scaled by the factor omega of each measurement. No term mu is added to the
+        pairs.
     """
     logits = scan.measurements.sensors[REPLAYED].astype(float)
     omega = calibrated(logits, calibration.temperature, calibration.bias)
@@ -157,9 +161,9 @@ def score(
     assignment: Assignment,
     gnn: GnnPass | None,
 ) -> tuple[Objects, Float[Array, " I+J"], Float[Array, "I+J summary"] | None]:
-    """Computes the track scores, and adds this scan to the objects' memory.
+    """Computes the track scores, and updates each object's memory of its past measurements.
 
-    A model without memory gives the model-based score of `records.track_score`.
+    A model without `NetworkConfig.memory` gives the model-based score of `records.track_score`.
 
     Args:
         model: The tracker's model.
@@ -238,14 +242,17 @@ def graph_of(
 def _features(
     model: Model, previous: Objects, predicted: Objects, scan: Scan
 ) -> tuple[Features, Features]:
-    """Returns the features of the objects and of the measurements ("Feature Extraction").
+    """Builds the GNN's input features of objects and measurements ("Feature Extraction").
 
     Both have the same width, because both go through the same networks.
     """
     config = model.config.network
 
     def describe(side: Objects | Measurements, valid: Array, x: Array, *more: Array) -> Features:
-        """Returns the features of one `side`, whose states are `x`, with `more` motion columns."""
+        """Builds the GNN's input features of `side`, which is the objects or the measurements.
+
+        `x` holds their states, and `more` holds further columns for the motion features.
+        """
         motion, box = features.motion_features(x, side.box, scan), side.box
         if config.relative_geometry:
             motion = relative.relative_motion(x, box, scan)

@@ -60,30 +60,34 @@ class SensorLog:
 
 
 def first_interval(model: Model) -> float:
-    """Returns the seconds that count as having passed before a sensor's first scan.
+    """Returns the assumed time, in seconds, between a sensor's first scan and the scan before it.
 
-    A wide `model` may have any unit of time, so it gets a time that is very long in all of them.
+    That is normally `FIRST_INTERVAL`. A model with the extended measurement model (`Model.wide`)
+    may have any unit of time, so it gets a time that is very long in all of them.
     """
     return 1e15 if model.wide else FIRST_INTERVAL
 
 
 def sensor_keys(model: Model, names: Iterable[str]) -> list[str]:
-    """Returns the keys by which `model` tells apart the sensors with these `names`.
+    """Converts sensor `names` to the lower-case keys by which `model` tells sensors apart.
 
-    A key is the name in lower case. If the model pools all sensors, every key is empty.
+    If the model treats all sensors as one, every key is the empty string.
     """
     return [str(name).casefold() if model.config.multisensor else "" for name in names]
 
 
 def profiles(model: Model, keys: Iterable[str]) -> Int[ndarray, " N"]:
-    """Returns the index of each of the `keys` in `model.sensor_names`, or -1 for other sensors."""
+    """Returns the index of each sensor name of `keys` in `model.sensor_names`, or -1 if absent.
+
+    The index selects that sensor's parameters.
+    """
     return label_indices(np.array(list(keys), object), model.sensor_names).astype(np.int32)
 
 
 def by_sensor(model: Model, name: str) -> Float[ndarray, "classes sensors+1 *value"]:
-    """Returns the `Sensor` parameter of this `name` for each class and each of the model's sensors.
+    """Returns the `Sensor` parameter `name` as an array `[classes, named sensors + 1, ...]`.
 
-    The last column holds the general value, so that it is selected by a `Scan.profile` of -1.
+    The last column holds the value for all other sensors, so the sensor index -1 selects it.
     """
     values = np.asarray(getattr(model.parameters.sensor, name))[:, None]
     if model.sensor_parameters is None:
@@ -112,12 +116,20 @@ class Schedule(NamedTuple):
 
     @property
     def shares(self) -> Float[ndarray, " scans"]:
-        """The share of a look at all objects that each scan is. It is 1 outside a sweep."""
+        """The fraction of a sweep that each scan covers, up to 1.
+
+        A sweep is the time in which a sensor reports every object once. For a sensor that looks at
+        all objects in each scan, the fraction is 1.
+        """
         return self.since / np.maximum(self.since, self.sweep + 1e-30)
 
     @property
     def is_partial_sweep(self) -> Bool[ndarray, " scans"]:
-        """Whether each scan is a small part of a sweep, which reports only detected objects."""
+        """Whether each scan looks at only some objects, so that only detected tracks are reported.
+
+        That holds for a scan that is alone in its frame, and covers less than three quarters of a
+        sweep, the time in which its sensor reports every object once.
+        """
         is_alone = np.bincount(self.frame)[self.frame] == 1
         return is_alone & (self.since > 0) & (self.shares < 0.75)
 
@@ -128,7 +140,10 @@ class Schedule(NamedTuple):
 
 
 def schedule(model: Model, scene: Scene) -> tuple[Schedule, Int[ndarray, " boxes"]]:
-    """Returns the scans that `model` makes of `scene`, and the index of each detection's scan."""
+    """Splits the frames of `scene` into scans, one for each sensor that looked at that time.
+
+    Returns the table of those scans, and for each detection the index of its scan.
+    """
     boxes = scene.detections
     spellings = sorted({*boxes.sensor, *(name for _, name in scene.empty_scans)} or {""}, key=str)
     keys, key_of = np.unique(sensor_keys(model, spellings), return_inverse=True)
@@ -161,12 +176,12 @@ _NORMALS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 _WIDTH = 4
 """The width of the zone at a view's edge, in standard deviations of the position noise."""
 _MARKS = np.array([[0], [0.5]])
-"""The offsets of two grids of marks along each normal, by which a side's movement is noticed.
+"""The offsets of two staggered grids that detect when a side of the field of view moves outward.
 
-The marks of each grid lie one `_WIDTH` apart, and the grids are offset by half of that.
+The lines of each grid lie one `_WIDTH` apart. A side has moved once it has crossed a line of both.
 """
 _STILL = 8
-"""The number of periods for which a side must have stood still to count as an edge."""
+"""The time in `Motion.period`s for which a side of the view must stand still to be an edge."""
 _NONE = -1e30
 """A finite stand-in for minus infinity, which any coordinate or time exceeds."""
 
@@ -175,14 +190,16 @@ Cut = Float[ndarray, "boxes 2"] | float
 
 
 class View(NamedTuple):
-    """The extent of a sensor's view, as far as the scans so far have shown it.
+    """The estimated field of view of a sensor, which encloses all its detections so far.
+
+    It is a rectangle in an image, and a polygon of 16 sides on the ground.
 
     Args:
         picture: Six running maxima over boxes in images: of minus left, minus top, right, bottom,
             the score, and whether the score is neither 0 nor 1.
-        reach: How far along its normal each side of the polygon lies, `[sides]`.
-        passed_at: The time in seconds at which each side last passed a mark of each grid,
-            `[2, sides]`.
+        reach: How far along its outward normal each side of the polygon lies, `[sides]`.
+        passed_at: The time in seconds at which each side last moved past a grid line, for each of
+            two staggered grids, `[2, sides]`. It tells for how long the side has stood still.
     """
 
     picture: Float[ndarray, "6"] = np.array([*[_NONE] * 4, 0, 0])
@@ -191,7 +208,9 @@ class View(NamedTuple):
 
 
 class EdgeFinder:
-    """Finds the detections at the edge of the view, for a whole scene or a single scan.
+    """Estimates a sensor's field of view from its detections, and finds those at its edge.
+
+    It works on a whole scene or on a single scan.
 
     Args:
         model: The model, whose noise and period set the width of an edge and the time to learn it.
@@ -210,7 +229,7 @@ class EdgeFinder:
     def __call__(
         self, boxes: Boxes, time: Float[Any, " #scans"], has_ego: bool, view: View
     ) -> tuple[Boxes, Cut, View]:
-        """Extends the view by new detections, and marks those that lie at its edge.
+        """Enlarges the estimated field of view by new detections, and marks those at its edge.
 
         Args:
             boxes: The detections, whose `frame` holds the number of their scan.
@@ -230,11 +249,13 @@ class EdgeFinder:
         return boxes, *self._on_the_ground(boxes, np.asarray(time), view)
 
     def _in_picture(self, boxes: Boxes, view: View) -> tuple[Boxes, Cut, View]:
-        """Marks the `boxes` in an image that the picture's edge cuts off, and drops useless scores.
+        """Finds the `boxes` that the image border cuts off, and replaces uninformative scores.
 
-        A box that is cut off on both sides counts as whole. Scores are useless while all of them
-        are 0 or 1. For a trained model they are also useless while its `score_map` puts all of them
+        A box that is cut off on both sides counts as whole. Scores become `NO_SCORE` while all so
+        far are 0 or 1. For a trained model that also happens while its `score_map` puts all of them
         below a half, since it would report next to nothing.
+
+        Returns the boxes, their `Box.cut`, and the updated estimate `view` of the image's extent.
         """
         center, half = boxes.center[:, :2], boxes.size[:, :2] / 2
         score = boxes.score[:, None]
@@ -250,7 +271,11 @@ class EdgeFinder:
         return boxes, cut, View(picture, *view[1:])
 
     def _on_the_ground(self, boxes: Boxes, time: ndarray, view: View) -> tuple[Cut, View]:
-        """Returns an outward vector for each detection at a fixed view's edge, and the new view."""
+        """Finds the detections at the edge of a stationary sensor's field of view.
+
+        Returns a vector for each detection, which points out of the view or is zero away from the
+        edge, and the updated estimate `view` of the field of view.
+        """
         scan, width = boxes.frame, self._width
         along = boxes.center[:, :2] @ _NORMALS.T
         reaches = np.repeat(view.reach[None], 1 + len(time), 0)  # Before all scans, and after each.

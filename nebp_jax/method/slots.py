@@ -24,7 +24,7 @@ CONTEXT_SIZE = 6
 def identities_after_step(
     estimates: Estimates, held: Int[Array, " I"], arriving: Int[Array, " J"]
 ) -> tuple[Int[Array, " I+J"], Int[Array, " I+J"]]:
-    """Works out which identity each slot has after a step.
+    """Assigns track identities to the old and the new objects after a step of the tracker.
 
     Args:
         estimates: The step's estimates of the I legacy objects and the J new ones.
@@ -45,7 +45,7 @@ def _zeros(*shape: int) -> np.ndarray:
 
 
 def no_boxes(count: int) -> Box:
-    """Returns `count` boxes that are all zero."""
+    """Returns a `Box` with `count` rows of zeros, for use as padding."""
     no = np.zeros(count, bool)
     return Box(_zeros(count), _zeros(count, 3), _zeros(count, 2), no, no, _zeros(count, 2))
 
@@ -56,7 +56,7 @@ def _sensors(model: Model, count: int) -> dict[str, np.ndarray]:
 
 
 def no_objects(model: Model, count: int) -> Objects:
-    """Returns `count` empty slots for objects, in the shapes that `model` uses."""
+    """Returns `Objects` with `count` rows of padding, in the array shapes that `model` uses."""
     mixed = model.config.motion_mixture
     rows = (count, REGIMES) if mixed else (count,)
     belief: Gaussian | Particles = Gaussian(_zeros(*rows, 4), _zeros(*rows, 4, 4))
@@ -78,7 +78,7 @@ def no_objects(model: Model, count: int) -> Objects:
 
 
 def no_measurements(model: Model, count: int) -> Measurements:
-    """Returns `count` empty slots for measurements, in the shapes that `model` uses."""
+    """Returns `Measurements` with `count` rows of padding, in the shapes that `model` uses."""
     return Measurements(
         valid=np.zeros(count, bool),
         value=_zeros(count, 4),

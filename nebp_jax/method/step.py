@@ -42,7 +42,7 @@ Scores = Float[Array, " I+J"]
 
 
 class Fit(NamedTuple):
-    """The results of `weigh` about each pair that the later stages need.
+    """The by-products of `weigh` for each object and measurement, which the update and GNN need.
 
     Args:
         likelihood: The likelihood of each measurement, with a row for each object.
@@ -58,7 +58,9 @@ class Fit(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """All that a step reports of N objects, apart from their boxes.
+    """The states, probabilities and flags that a step of the tracker reports for N objects.
+
+    Their boxes are kept separately, in `Objects.box`.
 
     Args:
         state: The mean of x, y, vx and vy, `[N, 4]`.
@@ -160,7 +162,7 @@ def predict(
     motion = parameters.motion
 
     def move(belief: Any, history: History, box: Box) -> Belief:
-        """Predicts one object's `belief`."""
+        """Predicts one object's state distribution, `belief`, to the time of the scan."""
 
         def transition(spread: AlongAcross, fading: Array) -> Transition:
             usual = models.constant_velocity(scan, box, spread, fading)
@@ -189,8 +191,10 @@ def predict(
 def weigh(
     model: Model, label: Label, predicted: Objects, scan: Scan, any_velocity: bool = True
 ) -> tuple[Weights, Fit]:
-    """Computes the messages beta and xi, from which association starts ("Iterative Probabilistic
-    DA").
+    """Computes the association weights beta and xi ("Iterative Probabilistic DA").
+
+    Beta rates each object against each measurement and a miss. Xi rates each measurement as a false
+    alarm or a new object.
 
     Args:
         model: The tracker's model.
@@ -323,7 +327,7 @@ def _give_birth(
     measurements = scan.measurements
 
     def believe(measurement: Measurements, noise: AlongAcross | None) -> Belief:
-        """Returns the belief of the object that one `measurement` starts."""
+        """Returns the initial state distribution of the object that one `measurement` starts."""
         sensor = parameters.sensor
         sensor = sensor if noise is None else sensor._replace(position_noise=noise)
         R = models.position_noise(sensor, measurement.box.heading)
@@ -355,7 +359,7 @@ def _give_birth(
 
 
 def _prune(uses: Switches, parameters: Groups, objects: Objects, scan: Scan) -> Objects:
-    """Returns `objects` with zero existence for those that are improbable or outside the region."""
+    """Sets the existence of unlikely `objects`, and those outside the region of interest, to 0."""
     r = objects.existence
     if uses.templates:
         r = jnp.maximum(r, appearance.least_existence(parameters, objects))
@@ -372,7 +376,10 @@ def report(
     assignment: Assignment,
     scores: Scores,
 ) -> tuple[Objects, Estimates]:
-    """Decides which objects are declared, confident and matched, and collects their estimates.
+    """Decides which objects are reported as tracks, and collects their `Estimates`.
+
+    It also marks the tracks that are about as likely right as wrong or better (`confident`), and
+    the likeliest source of each measurement (`matched`).
 
     Args:
         model: The tracker's model.
@@ -416,9 +423,10 @@ def report(
 
 
 def _strongest(measurement: Int[Array, " I+J"], claim: Scores, count: int) -> Bool[Array, " I+J"]:
-    """Returns which objects have a stronger `claim` to their `measurement` than any other object.
+    """Marks, for each measurement, the object that most probably produced it.
 
-    There are `count` measurements, and -1 stands for none. In a tie, the first object wins.
+    `measurement` is each object's best measurement among `count`, or -1 for none, and `claim` is
+    the probability of that pair. In a tie, the first object wins.
     """
     claims = jnp.where(measurement[:, None] == jnp.arange(count), claim[:, None], 0)
     is_owner = claims.argmax(0)[measurement] == jnp.arange(len(claim))

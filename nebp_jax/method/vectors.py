@@ -12,14 +12,14 @@ from nebp_jax.data.scene import Boxes
 _AT_ONCE = 10_000
 """About how many vectors are read into memory at a time."""
 _LONG = 16
-"""The least length at which one vector's values reveal its scale and offset."""
+"""The least number of values from which a single feature vector's scale and offset are judged."""
 MAX_VECTOR_LENGTH = 10
-"""A vector that is so many times as far from the mean as usual counts as faulty."""
+"""The cap on a feature vector's distance from the mean, in multiples of the usual distance."""
 _TRUST = 2
-"""The prior weight, in detections per scan, against subtracting a scene's mean vector.
+"""The number of detections per scan at which half of a scene's mean feature vector is subtracted.
 
-With so many detections in each scan, half of the mean is put down to the scene, and half to its
-objects.
+With few detections in each scan, the mean describes the objects themselves rather than the scene,
+so less of it is subtracted.
 """
 
 
@@ -46,7 +46,7 @@ class Whitening(NamedTuple):
     shrinking: Float[Leaf, " K"]
 
     def whitened(self, centred: Vectors) -> Vectors:
-        """Returns the `centred` vectors, shrunk along `directions`."""
+        """Shrinks `centred` feature vectors along the directions of most variation per object."""
         directions = np.asarray(self.directions)
         return centred - (centred @ directions * np.asarray(self.shrinking)) @ directions.T
 
@@ -75,15 +75,19 @@ def is_absent(vectors: Vectors) -> Bool[ndarray, " N"]:
 
 
 def _level(standard: Whitening) -> tuple[float, float]:
-    """Returns the mean and standard deviation that `standard` expects of a vector's values."""
+    """Returns the expected mean and standard deviation over the values of one raw feature vector.
+
+    They follow from `standard`, the model's statistics of feature vectors.
+    """
     mean = np.asarray(standard.mean)
     return mean.mean(), np.hypot(mean.std(), float(standard.spread))
 
 
 def has_other_scale(standard: Whitening, vectors: Vectors) -> Bool[ndarray, " N"]:
-    """Returns which `vectors` have a clearly different scale or offset than `standard` expects.
+    """Returns which feature `vectors` differ clearly in scale or offset from the expected ones.
 
-    Vectors of fewer than `_LONG` values cannot show that, and never count.
+    `standard` holds the model's statistics of feature vectors. Vectors of fewer than 16 values are
+    too short to tell, and are never marked.
     """
     mean, deviation = _level(standard)
     length = vectors.shape[1]
@@ -93,7 +97,7 @@ def has_other_scale(standard: Whitening, vectors: Vectors) -> Bool[ndarray, " N"
 
 
 def _standardised(standard: Whitening, raw: Vectors) -> ndarray:
-    """Returns the `raw` vectors minus the mean of `standard`, in units of its spread.
+    """Standardises `raw` feature vectors by the mean and standard deviation stored in `standard`.
 
     A vector of another scale or offset is first brought back to the expected one. Lengths are
     capped, so that no single vector can dominate a scene's mean.

@@ -36,7 +36,10 @@ class Features(NamedTuple):
 
 
 def normalized(weights: Weights) -> Weights:
-    """Returns `weights` with each object's miss and pairs divided by their sum, the paper's C_q."""
+    """Rescales association `weights` so that each object's miss and pair weights sum to 1.
+
+    The divisor is the paper's C_q.
+    """
     total = weights.miss + weights.pair.sum(1)
     return weights._replace(miss=weights.miss / total, pair=weights.pair / total[:, None])
 
@@ -48,7 +51,7 @@ def build_graph(
     association: Association,
     gate: Gate,
 ) -> Graph:
-    """Builds the paper's graph from the first run of BP.
+    """Builds the GNN's input graph from the first run of belief propagation, as in the paper.
 
     An object's node gets its features and beta_i(0) / C_q. A measurement's node gets its features
     and xi_j(0) / C_v. An edge gets beta_i(j) / C_q and the messages phi_ij and nu_ji. Since phi
@@ -146,7 +149,7 @@ def enhance(weights: Weights, omega: PerMeasurement, mu: Pairs) -> Weights:
 
 
 def omega_of(config: NetworkConfig, calibration: Calibration, logits: Logits) -> PerMeasurement:
-    """Turns the GNN's output into the factors omega that reject false alarms.
+    """Turns the GNN's output into omega, the factor that scales down each likely false alarm.
 
     Args:
         config: The settings of the networks. Without `rejection`, omega is 1.
@@ -162,7 +165,7 @@ def omega_of(config: NetworkConfig, calibration: Calibration, logits: Logits) ->
 
 
 def added_mu(graph: Graph, logits: Logits, weights: Weights, calibration: Calibration) -> Pairs:
-    """Computes the paper's mu = ReLU(mu*), scaled by the calibrated `mu_weight`.
+    """Computes mu, the GNN's addition to each pair's association weight: `mu_weight` * ReLU(mu*).
 
     Args:
         graph: The GNN's input.

@@ -69,7 +69,10 @@ CAMERA_FEATURES = len(CameraMatch._fields) - 1
 
 
 def camera_features(camera_matches: Float[Array, "N fields"]) -> Float[Array, "N features"]:
-    """Returns the network inputs for `camera_matches`, a table with a `CameraMatch` in each row."""
+    """Returns the network inputs that describe how well a 2-D detector confirms each 3-D box.
+
+    Each row of `camera_matches` holds the fields of a `CameraMatch`.
+    """
     return 2 * camera_matches[:, :CAMERA_FEATURES].astype(float)
 
 
@@ -120,7 +123,7 @@ def columns(*parts: Array) -> Float[Array, "N columns"]:
 
 
 def class_of(history: History, classes: int) -> Float[Array, "N classes"]:
-    """Returns each object's likeliest class from its `history`, one-hot over so many `classes`."""
+    """Returns each object's likeliest class from its `history`, one-hot, `[N, classes]`."""
     return jax.nn.one_hot(history.label, classes)
 
 
@@ -142,12 +145,15 @@ def log_size(box: Box) -> Float[Array, "N 3"]:
 
 
 def position_from_ego(state: Float[Array, "N 4"], scan: Scan) -> Float[Array, "N 2"]:
-    """Returns the position in each `state`, or a typical one if `scan` has no ego position."""
+    """Returns the x and y of each `state`, relative to the ego vehicle, as a network input.
+
+    If `scan` has no ego position, every row gets the same typical position instead.
+    """
     return jnp.where(scan.has_ego, state[:, :2], jnp.array(_TYPICAL_POSITION))
 
 
 def motion_features(state: Float[Array, "N 4"], box: Box, scan: Scan) -> Float[Array, "N 4"]:
-    """Computes the input of g_motion: position and velocity, scaled to the order of one.
+    """Computes the input of the paper's motion network g_motion: scaled position and velocity.
 
     Args:
         state: The position relative to the ego vehicle, and the velocity, `[N, 4]`.
@@ -176,7 +182,10 @@ def box_features(box: Box, scan: Scan) -> Float[Array, "N 6"]:
 
 
 def standard_of(patches: Float[ndarray, "N 3 3 channels"]) -> PatchStandard:
-    """Estimates the mean and the standard deviation of each channel from a sample of `patches`."""
+    """Estimates the "mean" and "spread" (standard deviation) of each channel of a feature map.
+
+    `patches` is a sample of 3 x 3 cells of that map around boxes.
+    """
     cells = patches.reshape(-1, patches.shape[-1]).astype(np.float32)
     spread = cells.std(0, np.float64)
     least = _LEAST_SPREAD * np.median(spread[spread > 0]) if spread.any() else 1
@@ -185,9 +194,10 @@ def standard_of(patches: Float[ndarray, "N 3 3 channels"]) -> PatchStandard:
 
 
 def standardized(side: Side, standard: PatchStandard) -> Side:
-    """Returns the objects or measurements in `side` with their patches scaled by `standard`.
+    """Standardises the feature-map patches of `side`, which is the objects or the measurements.
 
-    Each channel of the result has about mean 0 and standard deviation 1.
+    `standard` holds each channel's mean and standard deviation. Each channel of the result has
+    about mean 0 and standard deviation 1.
     """
     scaled = (side.sensors["bev"].astype(float) - standard["mean"]) / standard["spread"]
     return side._replace(sensors=side.sensors | {"bev": scaled})
@@ -232,7 +242,9 @@ def forward(network: nn.Module, weights: Any, inputs: Any) -> Any:
 
 
 class Encoder(nn.Module):
-    """One term of g_shape: it turns the shape data of one source into a vector for each box.
+    """A network that turns one kind of shape data, such as LiDAR points, into a vector per box.
+
+    It is one term of the paper's g_shape.
 
     Every encoder ends in an MLP. What comes before that depends on the source.
 
@@ -259,7 +271,10 @@ class Encoder(nn.Module):
 
 
 def _convolved(patch: Float[Array, "N 3 3 channels"], size: int) -> Float[Array, "N size"]:
-    """Reduces each 3 x 3 `patch` to `size` values by two 2 x 2 convolutions, as in the paper."""
+    """Reduces each 3 x 3 `patch` of a feature map to `size` values.
+
+    As in the paper, it applies two 2 x 2 convolutions.
+    """
     for _ in range(2):
         # The convolution is written as a product over its four taps, which CPUs do far faster.
         taps = [patch[:, :-1, :-1], patch[:, :-1, 1:], patch[:, 1:, :-1], patch[:, 1:, 1:]]

@@ -206,7 +206,7 @@ class Gnn(nn.Module):
         return Logits(Mlp(size, 1, name="rejection")(of_measurements)[:, 0], start + match)
 
     def _encoded(self, source: str, inputs: Array) -> Float[Array, "N hidden_size"]:
-        """Returns the term of g_shape for the `inputs` of one `source` of shape data."""
+        """Encodes the `inputs` of one `source` of shape data, such as "box", for each node."""
         if source.startswith(ENCODED):
             return inputs
         if source == "vector" and self.encoder is not None:
@@ -215,5 +215,9 @@ class Gnn(nn.Module):
 
 
 def fold(params: Any) -> Float[Array, "hidden_size hidden_size"]:
-    """Multiplies the last linear layer of g_e by the first of g_d, given a `Gnn`'s `params`."""
+    """Multiplies the weight matrices of two consecutive linear layers of a `Gnn` into one.
+
+    They are the last layer of the edge network g_e, and the first layer of g_d, which rates pairs.
+    `params` are the `Gnn`'s parameters. Computing the product once saves work in every step.
+    """
     return params["edge_output"]["kernel"] @ params["match_input"]["kernel"]

@@ -35,7 +35,9 @@ class Example(NamedTuple):
 
 
 class Losses(NamedTuple):
-    """The two losses of an example. The paper minimises their sum.
+    """The GNN's two training losses: for rejecting false alarms, and for association.
+
+    The paper minimises their sum.
 
     Args:
         rejection: L_r, the cross entropy of `Logits.true_detection`.
@@ -83,14 +85,17 @@ def same_object(
 
 
 def is_settled(same: Bool[Array, "I J"]) -> Bool[Array, "I J"]:
-    """Marks the pairs whose object or measurement has a true partner in the labels `same`."""
+    """Marks the pairs of object and measurement whose association the ground truth decides.
+
+    `same` marks the true pairs. A pair is decided if its object or its measurement is in one.
+    """
     return same.any(0) | same.any(1, keepdims=True)
 
 
 def pass_on_identities(
     held: Int[Array, " I"], measured: Int[Array, " J"], is_near: Bool[Array, " I"]
 ) -> Int[Array, " I+J"]:
-    """Gives identities to the legacy and the new objects after a scan, by the paper's rules.
+    """Labels each tracked object with a ground-truth identity after a scan, by the paper's rules.
 
     A legacy object keeps its identity while it stays near that true object. A new object gets the
     identity of its measurement, unless a legacy object still holds it.
@@ -110,7 +115,9 @@ def pass_on_identities(
 def follow_identities(
     held: Int[Array, " N"], measured: Int[Array, " J"], best: Int[Array, " N"]
 ) -> Int[Array, " N"]:
-    """Gives each object the identity of the last true measurement that it took, however long ago.
+    """Labels each tracked object with the ground-truth identity of its last real measurement.
+
+    It does not matter how long ago that measurement was.
 
     This is the alternative to the paper's rules in `pass_on_identities`.
 

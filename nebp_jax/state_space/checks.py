@@ -218,13 +218,16 @@ def _is_coarse(log_likelihood: Callable[[Array], Array], point: Vector) -> Bool[
 
 
 def _largest(values: Float[Array, "..."], counts: Bool[Array, "..."]) -> Scalar:
-    """Returns the one of `values` with the largest magnitude where `counts` is true, or else 0."""
+    """Returns the entry of `values` with the largest magnitude, among those marked in `counts`.
+
+    The result is 0 if none is marked.
+    """
     counted = jnp.append(jnp.where(counts, values, 0), 0)
     return counted[jnp.abs(counted).argmax()]
 
 
 def refuse(probabilities: dict[str, Any], coarse: Any) -> None:
-    """Raises `ValueError` if the checks on the device have found a fault.
+    """Raises `ValueError` if a user's model gave an invalid probability, or floats are too coarse.
 
     Args:
         probabilities: The result of `wrong_probabilities`, for one scan or stacked over several.

@@ -32,13 +32,16 @@ _MOST_WEIGHTS = 2**29
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Filter(FilterConfig):
-    """The base of `gaussian_filter` and `particle_filter`, which each add a kind of belief."""
+    """The base class of `gaussian_filter` and `particle_filter`, with `step` and `scan`.
+
+    Each subclass supplies the representation of an object's state distribution.
+    """
 
     # Each subclass declares this as a field, to choose its place among the positional arguments.
     capacity = cast(int | None, None)
 
     def _stages(self, key: PRNGKeyArray, z: Float[Array, "J m"]) -> Any:
-        """Returns the `Stages` for this filter's kind of belief, for the measurements `z`."""
+        """Returns the operations that predict and update objects, for the measurements `z`."""
         raise NotImplementedError
 
     def __post_init__(self) -> None:
@@ -67,7 +70,7 @@ class Filter(FilterConfig):
         return {self.state_size} if self.state_size else checks.possible_state_sizes(self.system)
 
     def _state_of(self, belief: Any, existence: Leaf, is_guessed: bool) -> FilterState:
-        """Builds a first state from the `belief` and `existence` of the known objects, if any.
+        """Builds the initial `FilterState` from the `belief` and `existence` of any known objects.
 
         `is_guessed` says that `init` had to guess the length of the states in `belief`.
         """
@@ -162,7 +165,9 @@ class Filter(FilterConfig):
         *,
         truth: Int[Leaf, "T J"],
     ) -> Example:
-        """Runs `scan`, and returns the labelled graph of each step, to train a GNN with `losses`.
+        """Tracks a run with known ground truth, and returns examples on which to train a GNN.
+
+        Each example is the labelled graph of one scan, as `losses` takes it.
 
         Each tracked object is labelled with the `truth` of the last measurement that it took.
 
@@ -186,7 +191,10 @@ class Filter(FilterConfig):
 
     @functools.cached_property
     def _refining(self) -> "Filter":
-        """A version of this filter that reports graphs, with a neutral `refine` if it had none."""
+        """A version of this filter whose reports include the GNN's input graph of each scan.
+
+        If the filter has no `refine` function, this version gets one that changes nothing.
+        """
         return self if self.refine else dataclasses.replace(self, refine=_no_correction)
 
     def _run(self, function: Callable, key: Array, state: FilterState, scans: Scans) -> Result:
@@ -226,7 +234,7 @@ class Filter(FilterConfig):
 
     @functools.cached_property
     def _compiled(self) -> dict[Any, Callable[..., Any]]:
-        """The compiled functions of `_call`, by function and by whether a transform was active."""
+        """The cache of jitted functions, keyed by function and by whether JAX is tracing."""
         return {}
 
 
@@ -267,19 +275,21 @@ def checked_scans(
 
 
 def _no_correction(graph: Graph) -> tuple[Array, Array]:
-    """Returns omega = 1 and mu = 0 for `graph`, which leave the association as BP has it."""
+    """Returns the corrections omega = 1 and mu = 0, which change no association weight."""
     return jnp.ones(len(graph.measurements.valid)), jnp.zeros_like(graph.reach)
 
 
 def _scan(tracker: Filter, key: Array, state: FilterState, scans: Scans) -> _Step:
-    """Runs `_step` on each of the stacked `scans` in turn, with a separate random key for each."""
+    """Filters a sequence of stacked `scans` with `lax.scan`, giving each a separate random key."""
     keys = jax.random.split(key, len(scans.z))
     scans = scans._replace(dt=jnp.broadcast_to(scans.dt, len(keys)))
     return jax.lax.scan(lambda state, x: _step(tracker, x[0], state, x[1]), state, (keys, scans))
 
 
 def _step(tracker: Filter, key: Array, state: FilterState, scan: Scans) -> _Step:
-    """Checks the shapes of the model and the state, runs `advance`, and checks the probabilities.
+    """Filters one scan, after checking the shapes of the user's model and of the state.
+
+    It also returns any probabilities outside `[0, 1]` that the model's functions gave.
 
     `advance` needs states of the model's exact length, and at least one row in the scan. So beliefs
     that `init` made too long are trimmed, and an empty scan gets a row of padding. Both changes are
@@ -309,7 +319,9 @@ def _step(tracker: Filter, key: Array, state: FilterState, scan: Scans) -> _Step
 
 
 def _examples_of(start: FilterState, reports: Any, truth: Int[Array, "T J"]) -> Example:
-    """Labels the graph in each of the `reports` of a run that began with the state `start`.
+    """Builds GNN training examples by labelling the graphs in a run's `reports` with ground truth.
+
+    `start` is the filter's state before the run.
 
     `truth` is the number of each measurement's true object, or -1 for a false alarm.
     """

@@ -132,7 +132,7 @@ class GaussianFilter(Filter):
         return self._call(_smooth, reports, jnp.broadcast_to(dt, scans))
 
     def _run(self, function: Any, key: Array, state: FilterState, scans: Scans) -> Result:
-        """Runs `Filter._run`, after making room if `scan` is called under a transform.
+        """Runs the filter, after adding object slots if `scan` is called under `jit` or the like.
 
         The state cannot grow on demand there, so it gets two slots for each row of a scan.
         """
@@ -165,7 +165,10 @@ class _GaussianStages:
         return Gaussian(with_slots(belief.mean, 1, size), with_slots(belief[1], 1, size, size))
 
     def predict(self, belief: Gaussian, alive: Array, dt: Array) -> tuple[Array, Gaussian, Array]:
-        """Applies the extended Kalman prediction to each live object, and finds its p_s."""
+        """Applies the extended Kalman prediction to each live object.
+
+        Returns the survival probabilities, the predicted Gaussians, and a count of NaNs.
+        """
 
         def move(i: Array) -> Gaussian:
             return _predicted(self.system, take(belief, i), dt)[0]
@@ -224,7 +227,11 @@ class _GaussianStages:
         return _without_nans(map_safely(source >= 0, newborn, belief))
 
     def finish(self, belief: Gaussian, alive: Array) -> tuple[Gaussian, Array, Array, Array]:
-        """Zeroes the beliefs in empty slots, and returns all beliefs with their moments."""
+        """Zeroes the Gaussians in unused slots at the end of a step.
+
+        Returns the Gaussians, their means and covariances, and an effective sample size of 1 for
+        each live object.
+        """
         belief = select(alive, belief, jax.tree.map(jnp.zeros_like, belief))
         return belief, belief.mean, belief.covariance, alive.astype(float)
 
@@ -249,7 +256,10 @@ def _smooth(tracker: GaussianFilter, reports: FilterReport, dt: Float[Array, " T
         ends = (1 - continues) * r * (1 - p_s) / jnp.maximum(1 - r * p_s, 1e-12)
 
         def revise(i: Array) -> Gaussian:
-            """Smooths slot i. The covariance has Joseph's form, which rounding leaves positive."""
+            """Returns the Rauch-Tung-Striebel estimate of object i's state in one scan.
+
+            The covariance has Joseph's form, which stays positive definite despite rounding.
+            """
             x, P = take(belief, i)
             x_next, P_next = take(next_belief, i)
             predicted, F, Q = _predicted(tracker.system, Gaussian(x, P), dt)

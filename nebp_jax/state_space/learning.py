@@ -27,7 +27,7 @@ _ROUNDS = 10
 _SETTLED = 0.02
 """The fit ends when a round, or its second half, lowers the loss by less than this."""
 _LIKELY = 0.1
-"""The existence from which the least likely object of a full state shows that slots are too few."""
+"""The capacity is too small if objects are dropped while all others' existence exceeds this."""
 _FOLLOWED = 0.9
 """The association probability that some pair must exceed, or else the fit has found no track."""
 
@@ -106,9 +106,10 @@ def fit_parameters(
         return dataclasses.replace(tracker, capacity=capacity, hold_associations=True)
 
     def loss_of(parameters: Tree, is_real: Leaf, scans: tuple) -> tuple[Leaf, Leaf]:
-        """Returns one run's summed loss, and two flags.
+        """Returns the negative log likelihood of one run's measurements, and two flags.
 
-        They tell whether a likely object found no slot, and whether any object was tracked.
+        The flags tell whether a likely object was dropped for lack of capacity, and whether any
+        object was tracked. `is_real` marks the scans that are not padding.
         """
         tracker: Any = tracker_of(parameters)
         _, reports = tracker.scan(jax.random.key(0), tracker.init(), *scans)
@@ -187,7 +188,10 @@ def _padded(tracker: GaussianFilter, shape: tuple[int, int], run: tuple) -> tupl
 
 
 def _try_out(tracker: GaussianFilter, runs: list) -> None:
-    """Tracks the `runs` outside `grad`, where the filter can refuse a faulty model or input."""
+    """Tracks the `runs` once before fitting, to raise a clear error for a faulty model or input.
+
+    The filter cannot check values under `grad`.
+    """
     for number, (_, scans) in enumerate(runs):
         _, reports = tracker.scan(jax.random.key(0), tracker.init(), *scans)
         if reports.log_evidence is None:

@@ -18,7 +18,7 @@ from nebp_jax.state_space.step import MOST_P_D, Belief, FilterState, count_nans
 from nebp_jax.state_space.system import StateSpace, as_array, for_particles
 
 _NEGLIGIBLE = 1e-4
-"""The odds against a miss that a pair must be able to reach, or else screening skips it."""
+"""Screening skips a pair of object and measurement whose odds against a miss stay below this."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -200,7 +200,7 @@ class _ParticleStages:
         return jax.tree.map(lambda rows: rows.reshape(pairs.shape + rows.shape[1:]), results)
 
     def update(self, belief: Belief, posteriors: Any, share: Array, added: Array | None) -> Belief:
-        """Gives each object's particles the mixture of their weights under all associations."""
+        """Reweights each object's particles, averaging over a miss and all measurements."""
         if added is not None:  # Screening may have skipped the pairs that `refine` has added.
             probability = _probability(self.system.detection_probability, belief)
             _, if_detected = _given(belief, jnp.log(probability))

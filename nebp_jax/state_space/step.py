@@ -34,7 +34,10 @@ Belief = Any
 
 @dataclasses.dataclass(frozen=True)
 class FilterConfig:
-    """A model, and the settings that both filters share. `GaussianFilter` describes each."""
+    """A user's state-space model, with the settings common to the Gaussian and particle filters.
+
+    `GaussianFilter` describes each field.
+    """
 
     system: System
     _: dataclasses.KW_ONLY
@@ -65,7 +68,7 @@ class FilterConfig:
 
 
 class Scans(NamedTuple):
-    """The input of one step, or of several steps stacked along a leading axis.
+    """The measurements and time step of one scan, or of several stacked along a leading axis.
 
     `Filter.step` describes the fields. Without features, `features` has no columns.
     """
@@ -77,7 +80,7 @@ class Scans(NamedTuple):
 
 
 class Refined(NamedTuple):
-    """The input and the output of a filter's `refine` in one step.
+    """The input and output of a filter's `refine`, which corrects the association weights.
 
     The objects are those that held the slots before the step.
 
@@ -201,7 +204,9 @@ Result = tuple[FilterState, FilterReport]
 
 
 class Stages(Protocol):
-    """The operations that the step needs from a kind of belief. An instance serves one scan.
+    """The interface through which a filter's step predicts and updates Gaussians or particles.
+
+    An instance serves one scan.
 
     Each method takes the beliefs of all I slots. The counts of NaNs that they return add up to
     `FilterReport.nans`.
@@ -238,7 +243,7 @@ class Stages(Protocol):
         """
 
     def update(self, belief: Belief, posteriors: Any, share: Array, added: Array | None) -> Belief:
-        """Mixes each object's posteriors, as `core.update_beliefs` describes.
+        """Updates each object's belief by mixing its posteriors for a miss and each measurement.
 
         Args:
             belief: The predicted beliefs.

@@ -24,7 +24,7 @@ PROBABILITIES = ("detection_probability", "survival_probability")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Population:
-    """The fields that both kinds of model share: detection, survival, clutter and births.
+    """The fields that `StateSpace` and `GaussianStateSpace` share: p_d, p_s, clutter and births.
 
     False alarms and the first measurements of new objects are Poisson processes. `StateSpace`
     describes each field.
@@ -157,7 +157,10 @@ System = StateSpace | GaussianStateSpace
 
 
 def for_particles(system: System) -> StateSpace:
-    """Returns `system` as a `StateSpace`, whose draws and likelihood particles can use."""
+    """Converts `system` to a `StateSpace`, the form of model that the particle filter needs.
+
+    A `GaussianStateSpace` gets functions that sample its noise and evaluate its likelihood.
+    """
     if isinstance(system, StateSpace):
         return system
 

@@ -19,9 +19,9 @@ from nebp_jax.system.types import Scalar
 AlongAcross = Float[Leaf, "2"]
 """A pair of standard deviations: along an object's heading, and across it."""
 Chance = Float[Leaf, "2"]
-"""A pair (a, b) that gives the probability sigmoid(a + b * the object's usual score)."""
+"""A pair (a, b) that gives the probability sigmoid(a + b * the object's mean detection score)."""
 SCORE_BINS = 20
-"""The number of equal bins into which usual scores from 0 to 1 are divided."""
+"""The number of equal bins into which objects' mean detection scores from 0 to 1 are divided."""
 CLUTTER_PATCHES = 16
 """The largest number of Gaussian patches in a map of clutter."""
 
@@ -43,7 +43,7 @@ class Motion(NamedTuple):
         period: The unit of time of rates and histories, in seconds. With 0, each frame is one
             period.
         hiding: The chance that a seen object becomes hidden within a period, as a pair (a, b) for
-            sigmoid(a + b * usual score).
+            sigmoid(a + b * the object's mean detection score).
         view_edges: The rate at which a seen object becomes hidden, per radian that its bearing from
             the ego vehicle changes. For a fixed sensor, a higher value gives up sooner on an object
             that headed out of view.
@@ -84,7 +84,7 @@ class Sensor(NamedTuple):
 
     Args:
         seen_detection: p_d, the chance that one scan detects an object that is not hidden, as a
-            pair (a, b) for sigmoid(a + b * usual score).
+            pair (a, b) for sigmoid(a + b * the object's mean detection score).
         hidden_detection: The chance that a hidden object is detected again within a period, in the
             same form as `seen_detection`.
         clutter_density: mu_FA f_FA, the false alarms per square metre and scan.
@@ -191,7 +191,8 @@ class Thresholds(NamedTuple):
         prune_below: T_pru. An object with a lower existence probability is removed.
         declare_above: T_dec. An object with a higher existence probability is reported.
         seen_above: An object is reported only while its probability of being seen, not hidden, is
-            at least this. There is a value for each bin of the usual score, `[20]`.
+            at least this. There is a value for each bin of the object's mean detection score,
+            `[20]`.
         confident_above: The track score from which a box is confident, that is, about as likely
             right as wrong or better.
     """
@@ -210,8 +211,8 @@ class Calibration(NamedTuple):
     Args:
         temperature: T in omega = sigmoid(T (omega* - delta)). Infinity gives a step.
         bias: delta in the formula of omega. Minus infinity turns the rejection of false alarms off.
-        score_weights: The weights of existence and of the usual score in the track score, `[2]`.
-            The latest detection's score has the weight 1.
+        score_weights: The weights of existence and of the object's mean detection score in the
+            track score, `[2]`. The latest detection's score has the weight 1.
         rare_floor: The networks cannot lower a pair's weight below this share of what the two
             manoeuvring motion regimes contribute. That protects manoeuvres that training never
             showed.
@@ -230,7 +231,7 @@ class Calibration(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """All parameters of one class, by group.
+    """All parameters of the statistical model for one object class, in five groups.
 
     Args:
         motion: How objects survive, move and change.

@@ -55,7 +55,7 @@ class Box(NamedTuple):
 
     @property
     def scale(self) -> Float[Leaf, " N"]:
-        """The unit of the model's lengths for each box: its height in an image, or else 1."""
+        """The unit of length for each box: its height in pixels if it is in an image, or else 1."""
         where = np.where if isinstance(self.size, np.ndarray) else jnp.where
         return where(self.in_image, self.size[..., 1], 1)
 
@@ -91,7 +91,7 @@ class Measurements(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """The fields of `Scan` other than its measurements, stacked for N scans.
+    """The timing, ego motion and sensor of N scans: all fields of `Scan` but the measurements.
 
     Args:
         dt: The seconds since the previous scan of any sensor, `[N]`.
@@ -168,7 +168,7 @@ class History(NamedTuple):
 
 
 class Confidence(NamedTuple):
-    """The flags that keep a confident track confident through a dip of its score.
+    """Flags that give hysteresis to the decision whether a track is confident (probably real).
 
     Args:
         held: Whether the object was both confident and detected in the previous frame, `[I]`.
