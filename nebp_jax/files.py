@@ -53,7 +53,13 @@ class InputError(ValueError):
 
 
 def check_choice(name: str, value: object, allowed: Collection[str]) -> None:
-    """Raises an `InputError` unless the `value` of the setting `name` is one of those `allowed`."""
+    """Checks that a setting has one of its allowed values, and raises `InputError` if not.
+
+    Args:
+        name: The setting's name, for the message.
+        value: The setting's value.
+        allowed: The values that it may have.
+    """
     if value not in allowed:
         raise InputError(f"{name}: '{value}' is not one of {', '.join(allowed)}")
 
@@ -93,7 +99,10 @@ def _inode(path: PathLike) -> tuple[int, int] | None:
 
 
 def note_input(*paths: PathLike) -> None:
-    """Marks `paths` as inputs for `protecting_inputs`. `read_bytes` does so for what it reads."""
+    """Marks `paths` as inputs, which may not be overwritten within `protecting_inputs`.
+
+    `read_bytes` marks the files that it reads by itself.
+    """
     if _inputs:
         _inputs[-1].update(filter(None, map(_inode, paths)))
 

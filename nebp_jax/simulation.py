@@ -79,10 +79,11 @@ class SimulationConfig:
 
 
 class World(NamedTuple):
-    """The true paths of the ego vehicle and of all things, in metres, seconds and radians.
+    """The true paths of everything in a simulated scene, in metres, seconds and radians.
 
-    The objects come first, and the structures after them. `real` is true for the objects, and
-    `label` is an index into `CLASSES`.
+    Besides the ego vehicle there are "things": first the objects, and then static structures, such
+    as hedges, that the detector takes for objects. `real` is true for the objects, and `label` is
+    an index into `CLASSES`.
     """
 
     seconds: Float[ndarray, " frames"]
@@ -131,8 +132,8 @@ def _drive(
 def _keep_apart(rng: np.random.Generator, path: ndarray, yaw: ndarray, size: ndarray) -> ndarray:
     """Shifts each whole path in small random steps, until it collides with no earlier path.
 
-    Each thing is taken as a rectangle that covers its way from half a frame before to half a frame
-    after, so things do not pass through each other between frames either. Two rectangles are apart
+    Each object is taken as a rectangle that covers its way from half a frame before to half a frame
+    after, so objects do not pass through each other between frames either. Two rectangles are apart
     if a gap shows along the length or the width of either (the separating axis theorem).
 
     Args:
@@ -166,7 +167,8 @@ def make_world(rng: np.random.Generator, config: SimulationConfig) -> World:
     """Draws the path of an ego vehicle, and the objects and structures that it passes.
 
     Half of the objects come in pairs of one class that pass close by each other, which makes
-    association hard. No two things collide, and none collides with the ego vehicle.
+    association hard. Structures are static things, such as hedges, that the detector takes for
+    objects. Nothing collides with anything else.
     """
     frames, count = config.frames, config.objects + config.structures
     seconds = config.frame_seconds * (np.arange(frames) + rng.uniform(-0.05, 0.05, frames))
@@ -199,7 +201,10 @@ def make_world(rng: np.random.Generator, config: SimulationConfig) -> World:
 
 
 def in_view(world: World) -> Boxes:
-    """Returns the boxes of all things within `VIEW`. A box's identity is its thing's index."""
+    """Returns the true boxes of the simulated objects and static structures that are in range.
+
+    The range is `VIEW` metres from the ego vehicle. A box's identity is its index in `world`.
+    """
     frame, thing = np.nonzero(np.linalg.norm(world.center - world.ego[:, None], axis=2) < VIEW)
     return Boxes.of(
         world.center[frame, thing],
@@ -213,7 +218,7 @@ def in_view(world: World) -> Boxes:
 
 
 def _detect(rng: np.random.Generator, world: World, config: SimulationConfig) -> Boxes:
-    """Returns noisy detections of most things in view, mixed with uniform false alarms."""
+    """Simulates a detector: noisy boxes for most objects and structures in range, and clutter."""
     things = in_view(world)
     far = np.linalg.norm(things.center - world.ego[things.frame], axis=1) / VIEW
     # Structures score almost as objects do, so that only their shapes give them away.
@@ -246,7 +251,7 @@ def _detect(rng: np.random.Generator, world: World, config: SimulationConfig) ->
 
 
 def simulate_world(seed: int, config: SimulationConfig) -> tuple[Scene, World]:
-    """Returns the scene that `simulate` gives for this seed, and the world behind it."""
+    """Simulates a scene as `simulate` does, and also returns the true `World` behind it."""
     rng = np.random.default_rng(seed)
     world = make_world(rng, config)
     things = in_view(world)
@@ -286,7 +291,9 @@ def simulate(seed: int = 0, config: SimulationConfig | None = None) -> Scene:
 def point_cloud(
     rng: np.random.Generator, world: World, things: Boxes, sensor_pose: Float[ndarray, "4 4"]
 ) -> Float[ndarray, "points 5"]:
-    """Simulates one LiDAR scan, in which objects are tapered shells and structures are blobs.
+    """Simulates one LiDAR scan, of the objects and static structures in range.
+
+    Objects are drawn as tapered shells, and structures, such as hedges, as blobs.
 
     Args:
         rng: The source of randomness.
@@ -326,10 +333,11 @@ def feature_map(
     sensor_pose: Float[ndarray, "4 4"],
     shape: tuple[int, int, int],
 ) -> Float[ndarray, "channels rows columns"]:
-    """Simulates a detector's bird's-eye feature map: noise, with a blob at each thing.
+    """Simulates a detector's bird's-eye feature map: noise, with a blob at each of `things`.
 
-    The channels of a blob are a fixed random mix of the thing's appearance and of whether it is an
-    object. So the map holds the evidence that the paper's two corrections, omega and mu, need.
+    A thing is an object, or a static structure that the detector takes for one. The channels of a
+    blob are a fixed random mix of the thing's appearance and of whether it is an object. So the map
+    holds the evidence that the paper's two corrections, omega and mu, need.
 
     Args:
         rng: The source of the noise.
@@ -373,7 +381,9 @@ def write_dataset(
         folder: The data set's root.
         splits: The seeds of the scenes in each named split.
         config: The size and the difficulty of the scenes.
-        sensor_data: Any of `SENSOR_DATA`. Maps and patches go to feature stores of those names.
+        sensor_data: Any of "lidar" (point clouds), "maps" (bird's-eye feature maps) and "patches"
+            (the cells of those maps around each detection). Maps and patches go to folders of those
+            names.
         map_shape: The numbers of channels, rows and columns of a feature map.
     """
     root, scenes = Path(folder), {}

@@ -65,7 +65,8 @@ def _flagfile_lines(name: str, including: Sequence[Path]) -> Iterator[str]:
     """Yields the flags in the flagfile `name`, and in the flagfiles that it includes.
 
     The file is sought in the working directory, then beside the flagfile that names it, and then
-    among our own. `including` lists the flagfiles that led here, so that a cycle can be refused.
+    among the package's own flagfiles. `including` lists the flagfiles that led here, so that a
+    cycle can be refused.
     """
     folders = [Path(), *(path.parent for path in including[-1:]), CONFIGS.parent, CONFIGS]
     path = next((folder / name for folder in folders if (folder / name).is_file()), Path(name))
@@ -82,7 +83,7 @@ def _flagfile_lines(name: str, including: Sequence[Path]) -> Iterator[str]:
 
 def _flags_of_training() -> set[str]:
     """Returns the names of all flags that set how a model is trained."""
-    from nebp_jax.training.config import TrainingConfig  # Most commands can spare this import.
+    from nebp_jax.training.config import TrainingConfig  # Most commands never need this import.
 
     return set(settings.flatten(TrainingConfig()))
 
@@ -140,7 +141,7 @@ def run(work: Callable[[settings.Settings], None], defaults: settings.Settings) 
     logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
     for library in ("jax", "absl", "matplotlib"):
         logging.getLogger(library).setLevel(logging.WARNING)
-    gc.freeze()  # Else each of many collections would walk all that JAX has imported.
+    gc.freeze()  # Otherwise each garbage collection would scan all that JAX has imported.
     gc.set_threshold(50_000)
     try:
         with files.protecting_inputs():  # Flagfiles are inputs too.
@@ -220,14 +221,15 @@ def folders_in(flag: str) -> list[str]:
 
 
 def open_sources(features: Collection[str], stores: Sequence[str]) -> dict[str, Source]:
-    """Opens the sources of shape data that a model reads.
+    """Opens the readers of the sensor data that a model needs, such as LiDAR scans.
 
     Args:
-        features: The names of the model's shape features, such as `bev` and `lidar`.
-        stores: The folders of feature stores. They are refused unless `features` has `bev`.
+        features: The kinds of sensor data that the model uses, such as `bev` and `lidar`.
+        stores: The folders that hold a detector's bird's-eye feature maps, or patches of them. They
+            are refused unless `features` has `bev`.
 
     Returns:
-        The source of each feature that needs one, by the feature's name.
+        The reader of each feature that needs one, by the feature's name.
     """
     sources: dict[str, Source] = {"lidar": LidarSource()} if "lidar" in features else {}
     if "bev" in features:
@@ -252,7 +254,7 @@ def _digest(path: Path) -> str:
 
 
 def recorded_digests(folder: Path) -> set[str]:
-    """Returns the digests of all files that were ever generated in `folder`."""
+    """Returns the SHA-256 digests of all files that this package ever generated in `folder`."""
     record = folder / _RECORD
     return set(record.read_text("latin-1").split()) if record.is_file() else set()
 
@@ -277,9 +279,10 @@ def check_replaceable(paths: Iterable[Path], digests: set[str], refusal: str) ->
 
 @contextlib.contextmanager
 def generating(folder: Path, refusal: str) -> Iterator[Path]:
-    """Yields an empty folder, whose files go to `folder` afterwards.
+    """Yields an empty temporary folder, and copies its files into `folder` when the block ends.
 
-    If any of them would replace a user's file, none goes, and the error ends with `refusal`.
+    If any would replace a file that this package did not generate, none is copied. An `InputError`
+    is then raised, whose message ends with `refusal`.
     """
     with tempfile.TemporaryDirectory(".partial", ".", prepare_folder(folder)) as scratch:
         yield Path(scratch)

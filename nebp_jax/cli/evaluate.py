@@ -95,7 +95,10 @@ def _run_official(options: Options, scenes: list[Scene], folder: Path) -> None:
 def _run_for_images(
     options: Options, scenes: list[Scene], results: list[list[Boxes]], folder: Path
 ) -> None:
-    """Reports HOTA for the first of `results`, and its margins over a second one, if given."""
+    """Scores tracks of boxes in images, and reports HOTA, MOTA and IDF1.
+
+    It scores the first of `results`. A second, if given, is a baseline to compare with.
+    """
     if options.breakdown or options.bootstrap or options.detections:
         logging.warning("breakdown, bootstrap and detections: no effect for boxes in images")
     scored, *baselines = (evaluate(scenes, tracks) for tracks in results)

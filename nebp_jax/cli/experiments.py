@@ -48,10 +48,11 @@ class Options:
 
 
 def _config(options: Options, flagfile: Path) -> TrainingConfig:
-    """Returns a variant's settings: those of its `flagfile`, with the --overrides of `options`.
+    """Returns the training settings of one variant of the tracker in a study.
 
-    In the paper's study, a setting in which the flagfile differs from `paper.cfg` cannot be
-    overridden, since it is what makes the variant an ablation.
+    They come from its `flagfile`, and then from --overrides in `options`. In the paper's study, a
+    setting in which the flagfile differs from `paper.cfg` cannot be overridden, since it is what
+    makes the variant an ablation.
     """
 
     def read(*arguments: str) -> TrainingConfig:
@@ -66,7 +67,7 @@ def _config(options: Options, flagfile: Path) -> TrainingConfig:
 
 
 def _stores(options: Options, detector: int) -> list[str]:
-    """Returns the folders that hold the features of detector number `detector`, for both splits."""
+    """Returns the folders of feature maps for detector number `detector`, in training and test."""
     stores, detectors = [], len(options.detections)
     for flag in ("feature_store", "check_feature_store"):
         folders = command.folders_in(getattr(options, flag))
@@ -90,7 +91,10 @@ def _names(paths: Sequence[str]) -> list[str]:
 
 
 def _tasks(options: Options, config: TrainingConfig) -> list[studies.Task]:
-    """Reads each detector's scenes for both splits, and opens the sources that `config` needs."""
+    """Reads the training and the test scenes of each detector, for a study.
+
+    It also opens the readers of the sensor data that `config` needs.
+    """
     check_paths = options.check_detections or options.detections
     if len(check_paths) != len(options.detections):
         raise InputError("--check_detections must name as many files as --detections")
@@ -117,7 +121,9 @@ def _tasks(options: Options, config: TrainingConfig) -> list[studies.Task]:
 
 @protecting_inputs()
 def run(options: Options) -> None:
-    """Runs one study. It prints each table, and writes it as JSON into the output folder.
+    """Runs one study, which trains variants of the tracker and compares them.
+
+    It prints each table of results, and writes it as JSON into the output folder.
 
     Args:
         options: The command's flags.

@@ -32,9 +32,10 @@ def _on_interrupt(handler: Callable[[int, FrameType | None], None]) -> None:
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
-    """Raises `KeyboardInterrupt`, so that unfinished files are removed.
+    """Handles Ctrl-C or SIGTERM by raising `KeyboardInterrupt`, so that cleanup code runs.
 
-    During an import it tries again shortly, since libraries catch errors there and carry on.
+    That removes unfinished files. During an import it tries again shortly, since libraries catch
+    errors there and carry on.
     """
     callers = (caller.f_code.co_filename for caller, _ in traceback.walk_stack(frame))
     if "<frozen importlib._bootstrap>" not in callers:
@@ -50,7 +51,7 @@ def _exit_if_swallowed(unraisable: Any) -> None:
 
 
 def _exit_interrupted() -> NoReturn:
-    """Ends the process without waiting for threads that still track."""
+    """Ends the process after an interrupt, without waiting for threads that are still running."""
     os.write(2, b"interrupted\n")
     os._exit(130)
 

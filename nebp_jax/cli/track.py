@@ -125,7 +125,16 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
 
 def summary(frames: int, tracks: Sequence[Boxes], seconds: float) -> str:
-    """Says how many confident tracks of each class were found, and in what time."""
+    """Describes a finished run of the tracker in one line, for the user.
+
+    Args:
+        frames: The number of frames that were tracked.
+        tracks: The tracked boxes of each scene.
+        seconds: The time that the run took.
+
+    Returns:
+        The number of frames, the number of confident tracks of each class, and the time.
+    """
     classes: Counter[str] = Counter()
     for boxes in tracks:
         sure = boxes[boxes.confident]
@@ -173,7 +182,10 @@ def _report_absent(groups: Sequence[str], scenes: Sequence[Scene]) -> None:
 def _track(
     options: Options, model: Model, scenes: Sequence[Scene], sources: Sources, adapt: bool | None
 ) -> list[Boxes]:
-    """Returns all tracks of each scene, adapting the model first if `adapt` says so."""
+    """Tracks the `scenes`, and returns a table of all tracked boxes for each.
+
+    `adapt` says whether the model's parameters are first estimated from the detections.
+    """
     if options.join and model.in_images:  # Such a model takes any name, a misspelt one too.
         _report_absent(options.join, scenes)
     fallback: Fallback = "estimate" if options.fallback == PlainConfig() else options.fallback
@@ -183,7 +195,10 @@ def _track(
 
 
 def _reported(options: Options, tracks: Sequence[Boxes], default: str) -> list[Boxes]:
-    """Returns the boxes to write, as --report and --renumber ask. --report has that `default`."""
+    """Selects and renumbers the `tracks` to be written, as --report and --renumber ask.
+
+    If --report is not given, it takes the value `default`.
+    """
     if options.renumber or (options.report or default) == "confident":
         tracks = [boxes[boxes.confident] for boxes in tracks]
     return list(map(renumbered, tracks) if options.renumber else tracks)

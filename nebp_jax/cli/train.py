@@ -74,10 +74,11 @@ def _shares_its_host() -> bool:
 
 
 def _initialize(*address: str | int) -> None:
-    """Connects this process to the others, at `address` or else as its launcher tells.
+    """Connects this process to the other processes of a training run on several hosts.
 
-    Under Slurm and Open MPI, JAX gives each process only one device. A process that is alone on its
-    host gets all devices back.
+    It connects at `address`, or else takes the address from the cluster's launcher. Under Slurm and
+    Open MPI, JAX gives each process only one device. A process that is alone on its host gets all
+    devices back.
     """
     before = {name: jax.config.values[name] for name in _VISIBLE_DEVICES}
     jax.distributed.initialize(*address)  # type: ignore[arg-type]
@@ -111,7 +112,7 @@ def join_hosts(coordinator: str, hosts: int, host_index: int) -> None:
             needed = "--coordinator=host:port and 0 <= host_index < hosts"
             raise InputError(f"several hosts need {needed}")
         _initialize(coordinator, hosts, host_index)
-    if jax.process_count() > 1:  # The first exchange times out soon, so have it before compiling.
+    if jax.process_count() > 1:  # The first exchange times out soon, so do it before compiling.
         multihost_utils.process_allgather(0)
 
 

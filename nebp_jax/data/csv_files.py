@@ -142,7 +142,7 @@ class CsvSheet(Sheet):
         """Reads a column as text, without the marks that keep text unchanged in a spreadsheet.
 
         Args:
-            name: The column's standard name.
+            name: The column's name in this package, such as `class`.
 
         Returns:
             Each cell's text, without a leading apostrophe or an enclosing `="..."`.
@@ -292,7 +292,7 @@ def _units(spelling: Mapping[str, str], row: Mapping[str, str]) -> dict[str, str
     """Returns each column's unit if `row` is a row of units, or else an empty dict.
 
     A row of units has at least one known unit, and no digit in its time or position. `spelling`
-    gives the header's name for each standard name.
+    maps this package's column names, such as `time`, to those in the header.
     """
     units = {name: row[cell].strip("[]() ").casefold() for name, cell in spelling.items()}
     known = any(unit in _FACTORS or unit == "-" for unit in units.values())
@@ -337,7 +337,10 @@ def write_boxes(path: PathLike, scenes: Sequence[Scene], tables: Sequence[Boxes]
 
 
 def _box_columns(scenes: Sequence[Scene], tables: Sequence[Boxes]) -> Columns:
-    """Returns `box_columns` of `scenes` and `tables`, with times as a CSV input spelled them."""
+    """Builds the CSV columns for the boxes in `tables`, which has one table for each scene.
+
+    Times are spelled as in the CSV file that a scene came from, or else as seconds.
+    """
     times = []
     for scene, boxes in zip(scenes, tables, strict=True):
         seconds = [f"{time / 1e6:.6f}" for time in scene.timestamps]

@@ -78,7 +78,7 @@ def looks_like_a_date(cell: str) -> bool:
 
 
 def _split(cells: Sequence[str]) -> dict[str, Parts]:
-    """Splits each date in `cells` into its parts, and returns those by cell.
+    """Splits each date in `cells` into its year, month and so on, and returns those by cell.
 
     The format of the previous cell is tried first. Otherwise exactly one format must fit.
     """

@@ -19,7 +19,7 @@ _FEW_BOXES = 150
 _UNIT_CORNERS = np.array([[1 + 1j], [-1 + 1j], [-1 - 1j], [1 - 1j]]) / 2
 
 Pairs = Int[ndarray, "2 pairs"]
-"""Pairs of boxes, as the row of the first box above the row of the second box."""
+"""Pairs of boxes, `[2, pairs]`: the indices of the first boxes, and then of the second boxes."""
 ScoredPairs = tuple[Int[ndarray, " pairs"], Int[ndarray, " pairs"], Float[ndarray, " pairs"]]
 """Pairs of boxes of two tables: the rows in each table, and each pair's distance or overlap."""
 
@@ -109,7 +109,7 @@ def rotate(vectors: Float[ndarray, "*n 2"], angle: ndarray | float) -> Float[nda
 
 
 def _corners(center: ndarray, size: ndarray, yaw: ndarray) -> Complex[ndarray, "4 boxes"]:
-    """Returns the corners that `footprint` describes as complex numbers x + iy, `[4, boxes]`."""
+    """Returns the four corners of each box from above, as complex numbers x + iy, `[4, boxes]`."""
     offsets = _UNIT_CORNERS.real * size[:, 0] + 1j * _UNIT_CORNERS.imag * size[:, 1]
     return center[:, 0] + 1j * center[:, 1] + offsets * np.exp(1j * yaw)
 
@@ -218,7 +218,9 @@ def nearest(
 
 
 def partners(first: Places, layer: Layers, second: Places, layers: Layers) -> tuple[ndarray, ...]:
-    """Pairs the points of two sets that lie in the same layer and are each other's nearest.
+    """Pairs the points of two sets that are each other's nearest, within each layer.
+
+    A layer is a numbered group of points, usually a scan.
 
     Args:
         first: The first set of points, `[N, axes]`.
@@ -264,8 +266,8 @@ def neighbours(center: Float[ndarray, "N 3"], frame: Int[ndarray, " N"], radius:
         radius: The greatest distance in x and y.
 
     Returns:
-        The row of a box above the row of its neighbour, `[2, pairs]`. Mutual neighbours appear in
-            both orders.
+        Indices `[2, pairs]`: first of the boxes, and then of their neighbours. Mutual neighbours
+            appear in both orders.
     """
     if len(frame) <= _CROWDED_FRAME:
         pairs = close_pairs(center, frame, radius)
@@ -346,7 +348,7 @@ def is_sensor_frame(coordinates: str) -> bool:
 
 
 def inverse(pose: Float[ndarray, "*n 3"]) -> Float[ndarray, "*n 3"]:
-    """Inverts poses, so that `moved` takes boxes from the fixed frame to the sensor's frame.
+    """Inverts poses, to transform from the fixed frame to the sensor's frame.
 
     Args:
         pose: The sensor's x, y and yaw in the fixed frame, `[..., 3]`.

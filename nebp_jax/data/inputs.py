@@ -20,7 +20,7 @@ from nebp_jax.data.sheet import Layout
 from nebp_jax.files import InputError, PathLike, suffix_of
 
 _BINARY_TABLES = {"pkl": "pickle", "pickle": "pickle", "feather": "feather", "parquet": "parquet"}
-"""The suffixes of tables that are not read, each with the X of the reader `pandas.read_X`."""
+"""The suffixes of tables that are not read, each with the format name in `pandas.read_*`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -196,7 +196,7 @@ def read_scenes(
         coordinates: "fixed", the default, if a CSV file's coordinates are fixed to the ground.
             "sensor" if they are the moving sensor's, whose pose is in the columns `ego_x`, `ego_y`
             and `ego_yaw`.
-        columns: The names that a CSV file has for the standard columns, such as
+        columns: The names that a CSV file has for this package's columns, such as
             `{"time": "POSITION_T"}`.
         frame_rate: Frames a second, for files that count frames instead of giving times. With 0,
             the default, MOTChallenge sequences take it from their `seqinfo.ini`.
@@ -351,10 +351,10 @@ def write_tracks(
             KITTI and MOTChallenge. A single MOTChallenge sequence may also go to a `.txt` file.
         scenes: The scenes that were tracked.
         tracks: One table of boxes for each scene, as `track` returns them.
-        report: "all" to write weak boxes too, or "confident" to leave them out. By default, a CSV
-            file or a nuScenes submission gets all boxes. KITTI's and MOTChallenge's files get only
-            the confident boxes, because they cannot mark a box as weak and their benchmarks ignore
-            scores.
+        report: "all" to write every box, or "confident" for only those that have about an even
+            chance, or more, of being real. By default, a CSV file or a nuScenes submission gets all
+            boxes. KITTI's and MOTChallenge's files get only the confident boxes, because they
+            cannot mark a box as unlikely and their benchmarks ignore scores.
 
     Raises:
         InputError: If `tracks` does not match `scenes`, `report` is unknown, or `path` does not

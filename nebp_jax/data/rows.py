@@ -32,7 +32,9 @@ _SAME_TIME = 500
 
 
 class _Rows(NamedTuple):
-    """The rows of one sheet as arrays. A row with a time but no box marks an empty frame.
+    """The rows of one input table (a `Sheet`), as arrays.
+
+    A row with a time but no box marks an empty frame.
 
     Args:
         sheet: The sheet that the rows came from.
@@ -82,10 +84,10 @@ class _Rows(NamedTuple):
 
 
 def _check_for_image_boxes(sheet: Sheet, kind: str) -> None:
-    """Refuses or warns of a `sheet` of this `kind` whose x and y may belong to boxes in an image.
+    """Refuses or warns of an input table whose x and y may belong to boxes in an image.
 
     The columns x, y, width and height often describe such a box, but do not say whether x and y are
-    its centre or its corner. A sheet that counts frames is refused. A sheet with times is read as
+    its centre or its corner. A table that counts frames is refused. A table with times is read as
     metres, with a warning.
     """
     names = set(sheet.spelling)
@@ -104,7 +106,7 @@ def _check_for_image_boxes(sheet: Sheet, kind: str) -> None:
 
 
 def _check_columns(sheet: Sheet, kind: str) -> None:
-    """Refuses a `sheet` whose columns do not suit its `kind`, such as tracks without `id`.
+    """Refuses an input table whose columns do not suit its `kind`, such as tracks without `id`.
 
     A column `id` in detections must not repeat, and is renamed to `input_id`.
     """
@@ -128,10 +130,11 @@ def _check_columns(sheet: Sheet, kind: str) -> None:
 
 
 def _rectangle(sheet: Sheet, kind: str) -> tuple[str, ...]:
-    """Returns the columns in which a `sheet` of this `kind` has boxes in an image, if it has any.
+    """Returns the names of the columns of `sheet` that describe boxes in an image, or ().
 
-    If the sheet also has x and y, corners count only in tracks or ground truth, and only if they
-    agree with the column `length`, as in the files that this package writes.
+    `kind` is "detections", "tracks" or "true boxes". If the table also has x and y, corners count
+    only in tracks or ground truth, and only if they agree with the column `length`, as in the files
+    that this package writes.
     """
     if "x" not in sheet or "y" not in sheet:
         return rectangle_of(sheet.spelling)
@@ -142,7 +145,7 @@ def _rectangle(sheet: Sheet, kind: str) -> tuple[str, ...]:
 
 
 def _has_covariance(sheet: Sheet, kind: str) -> bool:
-    """Tells whether a `sheet` of this `kind` gives each detection's measurement noise."""
+    """Tells whether the table `sheet` holds detections, with columns for their covariance."""
     return kind == "detections" and "var_x" in sheet and "var_y" in sheet
 
 
@@ -154,7 +157,7 @@ def _covariance(sheet: Sheet) -> Float[ndarray, "rows 2 2"]:
 
 
 def _values(sheet: Sheet, rectangle: Sequence[str]) -> Float[ndarray, "rows BOX"]:
-    """Reads the numbers of each box in `sheet`, in the order of `BOX`, with NaN for blanks.
+    """Reads the numbers of each box in `sheet`, as the columns `BOX`, with NaN for blanks.
 
     If `rectangle` names the columns of a box in an image, the centre and size come from those.
     """
@@ -187,11 +190,13 @@ def _times(sheet: Sheet) -> tuple[ndarray, list[str]]:
 
 
 def _extra_columns(sheet: Sheet, kind: str, in_sensor_frame: bool) -> dict[str, ndarray]:
-    """Finds the columns that tracks take over from their detections, and warns of unused ones.
+    """Finds an input table's extra columns, which are copied from detections to their tracks.
+
+    It warns of columns that go unused.
 
     Args:
-        sheet: The sheet.
-        kind: What the sheet holds.
+        sheet: The table.
+        kind: What the table holds: "detections", "tracks" or "true boxes".
         in_sensor_frame: Whether its boxes are in the sensor's frame, so that `ego_yaw` is used.
 
     Returns:
@@ -235,22 +240,22 @@ def _check_radians(sheet: Sheet, name: str, angle: ndarray, time: ndarray) -> No
 
 
 def _confident(sheet: Sheet) -> ndarray:
-    """Tells which rows of a `sheet` of tracks are not marked as weak by a 0 or a False."""
+    """Tells which rows of a table of tracks have no 0 or False in the column `confident`."""
     marks = (cell.strip().casefold() for cell in sheet.texts("confident"))
     return np.array([mark not in ("0", "0.0", "0,0", "false") for mark in marks], bool)
 
 
 def _read_rows(sheet: Sheet, kind: str, in_sensor_frame: bool, features: Any) -> _Rows:
-    """Checks one sheet and reads it into arrays.
+    """Checks one input table and reads it into arrays.
 
     Args:
-        sheet: The sheet.
-        kind: What the sheet must hold.
+        sheet: The table.
+        kind: What the table must hold: "detections", "tracks" or "true boxes".
         in_sensor_frame: Whether its boxes are in the sensor's frame, so that `ego_yaw` is read.
         features: The feature vectors of the detections, or None.
 
     Returns:
-        The rows, with their boxes still in the sheet's coordinates and not yet assigned to a
+        The rows, with their boxes still in the table's coordinates and not yet assigned to a
             scene's frames.
     """
     _check_columns(sheet, kind)
@@ -364,10 +369,10 @@ def _path(timestamps: ndarray, frames: ndarray, poses: ndarray) -> Float[ndarray
 
 
 def _in_fixed_frame(rows: _Rows, boxes: Boxes, by_frame: Float[ndarray, "frames 3"]) -> Boxes:
-    """Transforms one sheet's boxes from the sensor's frame to the fixed frame.
+    """Transforms one input table's boxes from the sensor's frame to the fixed frame.
 
     Args:
-        rows: The sheet's rows, whose poses are used where they have them.
+        rows: The table's rows, whose poses are used where they have them.
         boxes: The boxes of those rows, with their frames set.
         by_frame: The pose to use for a row without one, for each frame, `[frames, 3]`.
 
@@ -383,7 +388,7 @@ def _in_fixed_frame(rows: _Rows, boxes: Boxes, by_frame: Float[ndarray, "frames 
 
 
 def _with_every_frame(scene: Scene, sheet: Sheet) -> Scene:
-    """Adds to `scene` the empty frames between those with rows, if `sheet` counts frames."""
+    """Adds the frames without any row to `scene`, for an input table that numbers its frames."""
     with_rows = np.round(scene.timestamps / 1e6 * sheet.layout.frame_rate).astype(int)
     if with_rows[-1] - with_rows[0] >= MAX_FRAMES:
         raise InputError(f"{sheet.source}: its frames span more than the limit of {MAX_FRAMES}")
@@ -394,10 +399,11 @@ def _with_every_frame(scene: Scene, sheet: Sheet) -> Scene:
 
 
 def _skipped_frames(scene: Scene, detections: _Rows) -> ndarray | None:
-    """Returns a mask of the frames of `scene` that the detector of `detections` skipped, or None.
+    """Finds the frames of `scene` that the detector left out, as it ran only on every n-th frame.
 
-    This applies only to a sheet that counts frames and has one sensor. With several sensors, the
-    rows themselves say when each sensor made a scan.
+    It returns a mask of those frames, or None. This applies only if `detections` is a table that
+    counts frames and has one sensor. With several sensors, the rows themselves say when each sensor
+    made a scan.
     """
     sheet = detections.sheet
     if "time" in sheet or scene.frame_numbers is None or len(set(detections.sensor)) > 1:
@@ -407,7 +413,9 @@ def _skipped_frames(scene: Scene, detections: _Rows) -> ndarray | None:
 
 
 def _scene(name: str, tables: Sequence[_Rows], in_sensor_frame: bool) -> SceneAndTracks:
-    """Builds one scene, whose frames are the times of all sheets together.
+    """Builds one scene from its rows in several input tables (sheets).
+
+    The scene has a frame for each time that occurs in any of the sheets.
 
     Args:
         name: The scene's name.
@@ -464,7 +472,7 @@ def scenes_of(
     in_sensor_frame: bool,
     features: Any = None,
 ) -> ScenesAndTracks:
-    """Joins sheets of detections, ground truth and tracks into scenes.
+    """Joins input tables (sheets) of detections, ground truth and tracks into scenes.
 
     Args:
         detections: The sheet of detections, or None.
@@ -506,7 +514,7 @@ def scenes_of(
 
 
 def _check_overlap(first: _Rows, other: _Rows) -> None:
-    """Refuses the rows of two sheets, `first` and `other`, if they share no scene or no time."""
+    """Refuses two input tables, `first` and `other`, if their rows share no scene or no time."""
     if not len(first.time) or not len(other.time):
         return
     if not set(first.scene) & set(other.scene):

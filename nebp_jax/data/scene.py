@@ -198,7 +198,7 @@ class Boxes:
             associated with, `[boxes]`. For nuScenes it counts within the sample, and for KITTI
             within the file. It is -1 for a miss, and by default.
         confident: Whether a tracked box is about as likely right as wrong, or better, `[boxes]`.
-            The tracker marks the other boxes as weak. The default is True.
+            The default is True.
         existence: The probability that a tracked object exists, `[boxes]`. The default is NaN.
         in_image: Whether each box lies in an image instead of on the ground, `[boxes]`. The default
             is False.
@@ -745,7 +745,7 @@ def check_boxes(boxes: Boxes, place: Place) -> None:
         place: Says where a row of `boxes` stands in the input.
 
     Raises:
-        InputError: For the fault that `Boxes.first_fault` finds.
+        InputError: For the first invalid box, such as one with a NaN position.
     """
     if fault := boxes.first_fault():
         raise InputError(f"{place(fault[0])}: {fault[1]}")
@@ -789,7 +789,7 @@ def check_classes(name: object, labels: Collection[str]) -> None:
 
 
 def checked_scene(scene: Scene) -> Scene:
-    """Validates a scene's detections with `checked`.
+    """Validates a scene's detections, and raises `InputError` if any is invalid.
 
     Args:
         scene: A scene that a user may have built.
@@ -809,8 +809,8 @@ def checked(detections: Boxes, name: str, quiet: bool = False) -> Boxes:
         quiet: Whether to drop unusable boxes in an image without a warning.
 
     Returns:
-        The detections without the boxes that `with_a_size` drops, and with scores that rounding
-            took outside [0, 1] clipped.
+        The detections, without boxes in an image whose size is nearly zero or absurdly large.
+            Scores that rounding took outside [0, 1] are clipped.
 
     Raises:
         InputError: If a box is invalid, or there are too many classes, or too many boxes in a

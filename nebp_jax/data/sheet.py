@@ -86,10 +86,11 @@ def rectangle_of(names: Collection[str]) -> tuple[str, ...]:
     """Finds the columns that describe boxes in an image.
 
     Args:
-        names: The standard names of a table's columns.
+        names: The names of a table's columns, as this package spells them.
 
     Returns:
-        `SIDES`, `CORNERS` or `CENTRED`, whichever is complete first, or else an empty tuple.
+        The first of the sets of column names `SIDES`, `CORNERS` and `CENTRED` that the table has in
+            full, or else an empty tuple.
     """
     return next((form for form in (SIDES, CORNERS, CENTRED) if set(form) <= set(names)), ())
 
@@ -97,6 +98,8 @@ def rectangle_of(names: Collection[str]) -> tuple[str, ...]:
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The user's description of a table: its column names and its frame rate.
+
+    The standard columns are those that this package reads, such as `time`, `x` and `y`.
 
     Args:
         columns: The user's name for each standard column that is named differently.
@@ -116,15 +119,15 @@ class Layout:
 
     @classmethod
     def of(cls, columns: Mapping[str, str] | Iterable[str] | None, frame_rate: float) -> "Layout":
-        """Builds a layout from the arguments of a function or from flags.
+        """Builds the description of a table's columns and frame rate, from arguments or flags.
 
         Args:
-            columns: The user's name for each standard name, as a mapping or as pairs such as
-                "time=POSITION_T". It may be None.
+            columns: The user's name for each of this package's column names, as a mapping or as
+                pairs such as "time=POSITION_T". It may be None.
             frame_rate: Frames a second, or 0.
 
         Returns:
-            A strict layout.
+            A layout that requires the table to have all of `columns`.
         """
         if not isinstance(columns, Mapping):
             pairs = columns.split(",") if isinstance(columns, str) else list(columns or ())
@@ -134,7 +137,9 @@ class Layout:
         return cls({column_name(name): cell for name, cell in columns.items()}, frame_rate)
 
     def lenient(self) -> "Layout":
-        """Relaxes the layout for ground truth and tracks, which may use the standard names.
+        """Makes the user's column names optional, for reading ground truth and tracks.
+
+        Those tables may use this package's own column names, even if the detections do not.
 
         Returns:
             A copy that does not require the user's column names.
@@ -144,8 +149,9 @@ class Layout:
     def spelling(self, header: Iterable[Any]) -> dict[str, Any]:
         """Works out which column of a table holds what.
 
-        The user's `columns` come first, and then standard names and their synonyms. A column whose
-        name is taken by one of the user's choices gets the prefix `input_`.
+        A standard name is the name that this package gives a column, such as `time` or `x`. The
+        user's `columns` come first, and then standard names and their synonyms. A column whose name
+        is taken by one of the user's choices gets the prefix `input_`.
 
         Args:
             header: The table's column names.
@@ -249,8 +255,9 @@ def mapped(function: Callable[[str], str], cells: Sequence[str]) -> list[str]:
 
 
 class Sheet:
-    """A table of cells of any type, whose columns are looked up by their standard names.
+    """An input table, from a file or from memory, whose columns are looked up by standard names.
 
+    A standard name is the name that this package gives a column, such as `time` or `x`.
     `name in sheet` tells whether it has a column, and `len(sheet)` counts its rows.
 
     Args:
@@ -318,7 +325,7 @@ class Sheet:
         """Reads a column as text.
 
         Args:
-            name: The column's standard name.
+            name: The column's name in this package, such as `class`.
 
         Returns:
             Each cell's text, which is empty for a missing cell or an absent column.
@@ -341,7 +348,7 @@ class Sheet:
         """Reads a column as numbers, and converts their unit.
 
         Args:
-            name: The column's standard name.
+            name: The column's name in this package, such as `x`.
 
         Returns:
             The numbers, `[rows]`, with NaN for a blank cell or an absent column.
@@ -366,7 +373,7 @@ class Sheet:
         """Reads a column of seconds or dates.
 
         Args:
-            name: The column's standard name.
+            name: The column's name in this package, such as `time`.
 
         Returns:
             The times in microseconds, `[rows]`; and each time as text, to be written with the

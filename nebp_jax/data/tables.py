@@ -43,7 +43,7 @@ def from_table(
         coordinates: "fixed", the default, if the coordinates are fixed to the ground. "sensor" if
             they are the moving sensor's, whose pose is in the columns `ego_x`, `ego_y` and
             `ego_yaw`.
-        columns: The names that the table has for the standard columns, such as
+        columns: The names that the table has for the columns above, such as
             `{"time": "POSITION_T"}`.
         frame_rate: Frames a second, for a table that has `frame` instead of `time`.
         features: A feature vector for each row of `detections`, `[rows, any]`, or the path of a
@@ -166,7 +166,10 @@ def track_columns(scenes: Sequence[Scene], tracks: Sequence[Boxes]) -> Columns:
 
 
 def _passed_on(column: ndarray | None, rows: ndarray) -> ndarray:
-    """Picks `rows` of a user's extra `column`. A miss, with row -1, gets NaN, NaT or None."""
+    """Copies the `rows` of a user's extra `column` of the detections, for the tracks.
+
+    A track without a detection has the row -1, and gets NaN, NaT or None.
+    """
     if column is None or not len(column):
         return np.full(len(rows), None)
     if column.dtype.kind in "fM":

@@ -27,7 +27,7 @@ def _files(folder: PathLike) -> list[Path]:
 
 
 def _starts_with_a_label(path: Path) -> bool:
-    """Tells whether the file `path` starts with a class and four shares of the image size."""
+    """Tells whether the file `path` starts as a YOLO label does: a class, then a normalised box."""
     return _ROW.match(read_text(path, "latin-1", quiet=True)) is not None
 
 
@@ -125,9 +125,10 @@ def _videos(folder: PathLike) -> tuple[dict[str, dict[float, Path]], str]:
 
 
 def _doubtful_video(videos: dict[str, dict[float, Path]]) -> dict[float, Path] | None:
-    """Looks for signs that the files' names do not end in their frame, and so were split wrongly.
+    """Finds a video whose label files may have been grouped wrongly by their names.
 
-    Returns the files of the first of `videos` that shows such a sign, or else None.
+    Each name is expected to be a video's name followed by a frame number. This returns the files of
+    the first of `videos` whose names seem not to follow that pattern, or else None.
     """
     stems = {path.stem for files in videos.values() for path in files.values()}
     all_are_lone = len(videos) == len(stems) > 2

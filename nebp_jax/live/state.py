@@ -75,7 +75,7 @@ class State(NamedTuple):
     fields as keys.
 
     Args:
-        objects: The live objects of each filter: first the model's, then the fallback's.
+        objects: The live objects: first those of the model's classes, then those of all others.
         frames: The number of distinct times so far.
         scans: The number of scans so far.
         timestamp: The time of the last scan, in microseconds.
@@ -101,12 +101,13 @@ class State(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """An update that has been run, with its results.
+    """One update of a live tracker that has been run, with its results.
 
     Args:
         update: The update.
         scans: The tracks after each of its scans.
-        before: The state before the update. It is left empty where no replay can start from it.
+        before: The state before the update. It is left empty if the tracker will never go back to
+            it for a late scan.
     """
 
     update: Update
@@ -120,7 +121,7 @@ class Filters:
 
     Each filter is a `Preprocessor` and an `Engine`. The second, the fallback, is made only once it
     is needed. Classes are numbered through both filters, and keep their numbers when more turn up.
-    So these filters serve every earlier state too.
+    So the newest filters can also run from any earlier state.
 
     Args:
         model: The model.
@@ -157,7 +158,10 @@ class Filters:
         self.preprocessors = list(map(Preprocessor, models))
 
     def _engine(self, is_fallback: bool) -> Engine:
-        """Returns a new engine for the model's classes, or with `is_fallback` for all others."""
+        """Returns a new `Engine` (compiled step) for the model's classes, or else for all others.
+
+        `is_fallback` asks for the engine of the classes that the model lacks.
+        """
         model = self.model
         if is_fallback:
             model = fallback_model(model, [""], self.fallback or PlainConfig())
@@ -182,7 +186,10 @@ class Filters:
         return dataclasses.replace(self, **changes) if changes else self
 
     def warm_up(self, detections: int) -> None:
-        """Compiles both filters for up to so many `detections` of one class in a scan."""
+        """Compiles the step in advance, for up to so many `detections` of one class in a scan.
+
+        It does so both for the model's classes and for classes that the model lacks.
+        """
         self.engines[0].warm_up(detections, len(set(self.model.leaders)) >= MANY_STREAMS)
         if self.fallback and not self.model.pools_classes:
             self._engine(is_fallback=True).warm_up(detections, has_tiny_streams=True)
@@ -201,7 +208,8 @@ def run_update(filters: Filters, state: State, update: Update) -> tuple[State, E
     """Takes a tracker through one update, with one scan for each of the update's sensors.
 
     Args:
-        filters: The filters, which must be `ready_for` the update's boxes.
+        filters: The tracker's model and compiled steps, as `Filters.ready_for` returns them for the
+            update's boxes.
         state: The state before the update. It is not changed.
         update: The update. Its time must not lie before that of `state`.
 
@@ -226,7 +234,7 @@ def run_update(filters: Filters, state: State, update: Update) -> tuple[State, E
 
 
 def _run_scan(filters: Filters, state: State, update: Update, name: str) -> tuple[State, Table]:
-    """Takes both `filters` from `state` through the scan of the sensor `name` in `update`.
+    """Takes a live tracker from `state` through the scan of the sensor `name` in `update`.
 
     If the update has no sensor, the objects are only predicted.
 
@@ -281,10 +289,11 @@ def _run_scan(filters: Filters, state: State, update: Update, name: str) -> tupl
 
 
 def _origin_near(boxes: Boxes, origin: Sequence[float] | None) -> Sequence[float] | None:
-    """Returns the origin for a scan with these `boxes`, in a tracker without an ego vehicle.
+    """Chooses the point that positions are relative to, in a tracker without an ego vehicle.
 
-    The present `origin` stays, unless there is none yet or all boxes lie far from it. Then the
-    first box's centre takes its place.
+    A nearby origin keeps float32 positions precise. The present `origin` stays, unless there is
+    none yet or all `boxes` of the scan lie far from it. Then the first box's centre takes its
+    place.
     """
     for center in boxes.center if origin else ():
         if max(map(abs, map(operator.sub, center.tolist(), origin or ()))) <= _FAR:
@@ -296,7 +305,8 @@ def replay(filters: Filters, state: State, updates: Iterable[Update]) -> tuple[S
     """Takes a tracker through several updates.
 
     Args:
-        filters: The filters, which must be `ready_for` the boxes of all updates.
+        filters: The tracker's model and compiled steps. `Filters.ready_for` must have prepared them
+            for the boxes of all updates.
         state: The state before the first update.
         updates: The updates, in the order of their times.
 
@@ -311,7 +321,7 @@ def replay(filters: Filters, state: State, updates: Iterable[Update]) -> tuple[S
 
 
 def tables_of(entries: Iterable[Entry]) -> list[Table]:
-    """Returns the tracks after each scan of all `entries`, in order."""
+    """Returns a table of tracks for each scan of the updates in `entries`, in order."""
     return [table for entry in entries for table in entry.scans]
 
 
@@ -344,11 +354,13 @@ class History:
         Updates of one time are ordered by the names of their sensors, if they arrive late.
 
         Args:
-            filters: The filters, which must be `ready_for` the update's boxes.
+            filters: The tracker's model and compiled steps, as `Filters.ready_for` returns them for
+                the update's boxes.
             update: The new update.
 
         Returns:
-            The old entries of the later updates, and the new entries of `update` and of those.
+            The results of the later updates as they were before; and the new results of `update`
+                and of the later updates.
 
         Raises:
             InputError: If the update is too late, or `run_update` refuses it. Nothing changes then.
@@ -392,13 +404,16 @@ class History:
         return run_update(filters, state, update)[1]
 
     def _too_early(self, timestamp: int, remedy: str) -> InputError:
-        """Returns the error for a `timestamp` before the present one. It ends with the `remedy`."""
+        """Builds the error for a `timestamp` in the past, with `remedy` as its closing advice."""
         now = self.state.timestamp
         cause = f"is not after {now / 1e6}, but {(now - timestamp) / 1e6:g} s earlier"
         return InputError(f"timestamp: {timestamp / 1e6} {cause}; {remedy}")
 
     def expire(self) -> None:
-        """Drops the states that no late scan can go back to, and moves their updates to `early`."""
+        """Drops the saved states that are over `max_delay` old, which no late scan can need.
+
+        Their updates move to the list `early`, if that is still kept for checking the model's fit.
+        """
         now = self.state.timestamp
         while self.recent and (now - self.recent[0].update.timestamp) / 1e6 > self.max_delay:
             update, scans, _ = self.recent.pop(0)
@@ -416,19 +431,19 @@ class History:
 
     @property
     def entries(self) -> list[Entry]:
-        """The entries of all updates that are still kept, in the order of their times."""
+        """All updates that are still kept, with their results, in the order of their times."""
         return [*(self.early or ()), *self.recent]
 
     @property
     def is_due_for_a_check(self) -> bool:
-        """The flag that the model's fit should be checked now."""
+        """Whether it is time to check that the model fits the detections so far."""
         if self.early is None:
             return False
         return len(self.early) + len(self.recent) in _CHECKS or self.detections > _MOST_DETECTIONS
 
     @property
     def has_seen_enough(self) -> bool:
-        """The flag that a check of the model's fit at this point is the last one."""
+        """Whether there have been enough updates or detections for the last check of the model."""
         return len(self.entries) >= _CHECKS[-1] or self.detections > _MOST_DETECTIONS
 
     def as_scene(self) -> Scene:
@@ -448,9 +463,12 @@ class History:
     def model_fit(self, filters: Filters, scene: Scene) -> ModelFit:
         """Judges whether the model fits the detections so far, as is done for a recording.
 
+        The model's classes and the classes that it lacks are judged separately, since each of the
+        two sets has its own filter.
+
         Args:
             filters: The filters that have run the updates.
-            scene: The result of `as_scene`.
+            scene: All updates so far as one scene, as `as_scene` returns it.
 
         Returns:
             The verdict on the first filter that does not fit, or else on the last one judged.

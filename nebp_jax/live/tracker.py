@@ -53,17 +53,19 @@ class Tracker:
     update pauses for some seconds, with a notice, and this happens at most once. Each track goes on
     under the identity that its latest reported detection had. If the adapted model does not fit
     either, the tracker keeps the shipped model and says so. Tracks before the pause come from the
-    model that did not fit, and classes that first appear after it get the usual values for metres
-    and seconds. So if you have a recording, it is better to start with a model from `adapt`.
+    model that did not fit, and classes that first appear after it get the default parameters, which
+    assume metres and seconds. So if you have a recording, it is better to start with a model from
+    `adapt`.
 
     Args:
         model: The model. By default, the tracker takes the shipped model that suits its first
-            detection: the video model if that is a box in an image, or else the usual model.
+            detection: the video model if that is a box in an image, or else the model for objects
+            on the ground.
         seed: The seed for particles.
         fallback: The settings of plain BP for classes that the model has not seen. With None, the
             detections of those classes are skipped.
         report: "confident" reports the tracks that are about as likely right as wrong, or better.
-            "all" reports the weak tracks too.
+            "all" reports less likely tracks too.
         renumber: Whether identities count 1, 2, 3 as tracks become confident. Otherwise a track's
             identity is, as a rule, the number of its first detection among all detections so far.
             Renumbering cannot be combined with `report="all"`.
@@ -210,9 +212,9 @@ class Tracker:
         the model has a module of your own.
 
         Without `warm_up`, the first update takes several seconds. That happens again when the input
-        changes in kind: at the first velocity, covariance or unseen class, and when eight small
-        classes are there at once. A background thread compiles ahead for about twice the largest
-        load so far, and no result depends on its timing.
+        changes in kind: at the first velocity, covariance or class that the model lacks, and when
+        eight classes have only a few objects each. A background thread compiles ahead for about
+        twice the most objects and detections so far, and no result depends on its timing.
 
         Args:
             detections: The most detections of one class that a frame will have.
@@ -276,7 +278,7 @@ class Tracker:
         return tracker
 
     def __deepcopy__(self, _: Any) -> "Tracker":
-        """Returns an independent tracker. It shares states and compiled code, which are fixed."""
+        """Returns an independent tracker, which shares only the immutable states and programs."""
         with self._lock:
             twin = copy.copy(self)
             twin._history = self._history.copy()
@@ -285,13 +287,17 @@ class Tracker:
         return twin
 
     def _with_model(self, model: Model) -> Filters:
-        """Returns new filters for `model`, with this tracker's fallback and seed."""
+        """Returns new `Filters` for `model`, with this tracker's seed and its fallback settings.
+
+        The fallback settings apply to classes that the model lacks.
+        """
         return Filters(model, self._filters.fallback, self._filters.seed)
 
     def _filters_for(self, boxes: Boxes) -> Filters:
-        """Returns the filters for `boxes`, and refuses boxes of a kind that the model cannot track.
+        """Returns the `Filters` (model and compiled steps) that are to track `boxes`.
 
-        If the user gave no model, the first detections choose between the two shipped models.
+        If the user gave no model, the first detections choose between the shipped model for boxes
+        in images and the one for objects on the ground. Boxes of the other kind are refused.
         """
         filters = self._filters
         is_undecided = self._may_choose and not self._history.detections
@@ -378,7 +384,7 @@ class Tracker:
         return model is not None
 
     def _forget_old_numbers(self) -> None:
-        """Drops the shown identities of objects that no replay can bring back.
+        """Forgets the identities shown to the user for dead objects that no late scan can revive.
 
         It does so only when their number has about doubled, so that most updates skip the work.
         """
@@ -389,7 +395,11 @@ class Tracker:
             self._numbers_kept = len(self._reporter.numbers)
 
     def _tracks(self, arrived: Entry, latest: Entry) -> Tracks:
-        """Returns the tracks after the `latest` update, as the answer to the one that `arrived`."""
+        """Builds the `Tracks` that the user gets in return for the update `arrived`.
+
+        They are the tracks after `latest`, the update that is last in time. The two updates differ
+        only if a scan came late.
+        """
         # `Tracks` may be kept for long, so they must not hold on to any state's objects.
         state = State((), *self._history.state[1:])
         entries = Entry(arrived.update, arrived.scans), Entry(latest.update, latest.scans)

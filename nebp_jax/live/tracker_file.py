@@ -40,7 +40,7 @@ class Saved(NamedTuple):
     """The parts of a `Tracker` that its file holds.
 
     Args:
-        filters: The filters, with the model.
+        filters: The model and its compiled steps.
         history: The present state and the past updates.
         reporter: The choice of tracks to report, and their shown identities.
         may_choose: Whether the user gave no model, so that the tracker may choose and adapt one.
@@ -55,14 +55,14 @@ class Saved(NamedTuple):
 
 
 class ObjectTable(NamedTuple):
-    """A table of live objects in a file, sorted by stream.
+    """A table of live objects in the file of a saved tracker, sorted by class.
 
-    A state has one table for the model's classes, and one more for each unseen class. Saved files
-    use the names of these fields as keys.
+    A state has one table for the model's classes, and one more for each class that the model lacks.
+    Saved files use the names of these fields as keys.
 
     Args:
         objects: The objects.
-        lane: The stream (class) of each object, counted from the table's first stream.
+        lane: The index of each object's class, counted from the table's first class.
         identity: The number of the detection that started each object.
     """
 
@@ -151,16 +151,19 @@ def _names(prefix: str, tables: Sequence[ObjectTable]) -> list[str]:
 
 
 def _tables(filters: Filters, state: State) -> list[ObjectTable]:
-    """Unpacks the objects of `state`, which `filters` have packed, into the tables of a file.
+    """Converts the objects in a live tracker's `state` to the tables that its file holds.
 
-    The objects' patches go back to float16. Their embeddings are left out, and computed anew when
-    the file is read.
+    The objects' sensor data go back to float16. The GNN's encodings of those data are left out, and
+    computed anew when the file is read.
     """
     known = len(filters.model.classes)
     is_pooled = filters.model.pools_classes
 
     def table_of(number: int, streams: Sequence[int]) -> ObjectTable:
-        """Returns one table for these consecutive `streams` of the filter with this `number`."""
+        """Returns one table with the objects of the consecutive class indices in `streams`.
+
+        `number` is 0 for the model's filter, or 1 for the filter of the classes that it lacks.
+        """
         engine, states = filters.engines[number], state.objects[number]
         packed = [states.get(stream) or engine.packings.states.zeros(0) for stream in streams]
         objects, identity, *_ = engine.packings.states.unpack(concatenate(packed))
@@ -176,7 +179,11 @@ def _tables(filters: Filters, state: State) -> list[ObjectTable]:
 
 
 def _read_state(filters: Filters, header: Header, name: str, arrays: Arrays) -> State:
-    """Reads the state with this `name` from a file's `header` and `arrays`, for `filters`."""
+    """Rebuilds a live tracker's state from the `header` and `arrays` of its file.
+
+    `name` is "start" for the state before the saved updates, or "state" for the one after them. The
+    objects are packed as `filters` need them.
+    """
     pattern = _tables(filters, State())
     for number, table in enumerate(pattern):
         classes = table.objects.history.votes.shape[1]
@@ -196,7 +203,7 @@ def _read_state(filters: Filters, header: Header, name: str, arrays: Arrays) -> 
 
 
 def _packed(engine: Engine, table: ObjectTable) -> dict[int, Packed]:
-    """Returns the objects of `table` by stream, packed as the step of `engine` takes them."""
+    """Packs the objects of `table` into the tables that `engine` takes, by class index."""
     objects = table.objects._replace(history=with_candidates(table.objects.history))
     embeddings = jax.device_get(embeddings_of(engine.model, objects, engine.options.encoded))
     identity = np.column_stack(to_digits(table.identity))

@@ -29,7 +29,7 @@ _ESTIMATES = TRACKS.columns.estimates
 
 
 def _matches_in(tables: Sequence[Table]) -> list[tuple[int, int]]:
-    """Lists the object's identity and the detection's number for each association in `tables`."""
+    """Lists each association in `tables` of tracks, as (object's identity, detection's number)."""
     rows = np.concatenate(tables)
     rows = rows.compress(rows[:, _ESTIMATES.matched], 0)
     detections = from_digits(rows[:, TRACKS.columns.detection])
@@ -37,9 +37,10 @@ def _matches_in(tables: Sequence[Table]) -> list[tuple[int, int]]:
 
 
 class Context(NamedTuple):
-    """The facts that `Tracks` needs to present a table of tracks in the user's terms.
+    """The facts that `Tracks` needs to give tracks the user's class names and coordinates.
 
-    It holds no objects, so that a user who keeps `Tracks` does not keep whole states in memory.
+    It leaves out the filter's objects, so that a user who keeps `Tracks` does not keep whole states
+    in memory.
 
     Args:
         classes: The name of each class.
@@ -147,20 +148,23 @@ class Tracks:
 
     @property
     def confident(self) -> Bool[ndarray, " N"]:
-        """The flag that a track is about as likely right as wrong, or better, `[N]`.
+        """Whether each track has about an even chance, or more, of being a real object, `[N]`.
 
         Only a tracker with `report="all"` reports tracks that are not confident.
         """
         return self.boxes.confident
 
     def _matched_rows(self, entry: Entry) -> Int[ndarray, " N"]:
-        """Returns the row of each track's last detection among the boxes of `entry`, or -1."""
+        """Returns the row of each track's last detection in the update `entry`, or else -1."""
         rows = {track: number - entry.update.first for track, number in _matches_in(entry.scans)}
         return np.array([rows.get(track, -1) for track in identities_in(self._table).tolist()], int)
 
     @property
     def _to_sensor(self) -> Float[ndarray, "3"] | None:
-        """The transform (x, y, yaw) from the fixed frame to the sensor's, if the user needs it."""
+        """The transform (x, y, yaw) from the fixed frame to the sensor's frame.
+
+        It is None if the user works in the fixed frame.
+        """
         state = self._context.state
         x, y, _ = state.origin or NOWHERE
         return inverse(np.array([x, y, state.yaw])) if self._context.in_sensor_frame else None
@@ -170,10 +174,13 @@ class Tracks:
 class Reporter:
     """The part of a live tracker that chooses which tracks are reported, and their identities.
 
-    Saved trackers use the names of these fields as keys.
+    The tracker identifies an object internally by the number of its first detection. The user may
+    be shown another identity, because of `renumber` or after a late scan. Saved trackers use the
+    names of these fields as keys.
 
     Args:
-        report: "confident", or "all" to report weak tracks too.
+        report: "confident" for the tracks that have about an even chance, or more, of being real;
+            or "all" for less likely tracks too.
         renumber: Whether the shown identities count 1, 2, 3 as tracks become confident.
         numbers: The shown identity of each object, by its internal identity. An object that is not
             listed is shown under its internal identity.
@@ -247,7 +254,10 @@ class Reporter:
             self.numbers[new], holders[shown] = shown, new
 
     def forget_all_but(self, alive: Collection[int], since: int) -> None:
-        """Drops the shown identities of objects that can no longer be reported.
+        """Forgets which identities the user was shown for objects that can no longer be reported.
+
+        The tracker identifies an object internally by the number of its first detection. The user
+        may be shown another identity, because of `renumber` or after a late scan.
 
         Args:
             alive: The internal identities of the objects to keep.

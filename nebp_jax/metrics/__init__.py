@@ -1,1 +1,1 @@
-"""Scores tracks by AMOTA, CLEAR, HOTA and GOSPA. The values equal the benchmarks' evaluators'."""
+"""Scores tracks by AMOTA, CLEAR, HOTA and GOSPA. The values match the official evaluators."""

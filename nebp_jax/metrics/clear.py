@@ -89,7 +89,7 @@ def class_metrics(data: Timeline, curves: Curves, protocol: Protocol) -> dict[st
 
 
 def _ratio(numerator: ndarray, denominator: ndarray) -> ndarray:
-    """Returns `numerator` divided by `denominator`, with NaN where that is not positive."""
+    """Divides `numerator` by `denominator`, with NaN where the denominator is not positive."""
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 

@@ -194,7 +194,10 @@ def on_the_ground(
 
 
 def combine(table: Table) -> dict[str, float]:
-    """Returns one row for all rows of `table`: the sum of counts, or else the mean, without NaN."""
+    """Combines the rows of a `table` of metrics into one overall row.
+
+    Counts are summed, and other metrics are averaged. NaN is left out.
+    """
     combined = {}
     for column in next(iter(table.values()), {}):
         values = [row[column] for row in table.values() if not np.isnan(row[column])]
@@ -291,7 +294,8 @@ def box_errors(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Proto
         protocol: The rules, which give the classes and the match distance.
 
     Returns:
-        The rows "detections" and "tracks", each with the means of the errors in `_differences`.
+        The rows "detections" and "tracks", each with the mean of each kind of error, such as that
+            of the heading.
     """
     errors: dict[str, list[dict[str, ndarray]]] = {"detections": [], "tracks": []}
     for scene, tracked in zip(scenes, tracks, strict=True):
@@ -351,7 +355,10 @@ def bootstrap_metrics(
     truth, tracks, scene_of_frame = data
 
     def drawn(values: Iterable[ndarray], frame: ndarray) -> Float[ndarray, "draws levels"]:
-        """Sums, for each draw and threshold, the `values` of boxes that lie in these frames."""
+        """Sums per-box `values` for each bootstrap draw of scenes and each score threshold.
+
+        `frame` gives each box's frame. A box counts as often as the draw holds its scene.
+        """
         scene = scene_of_frame[frame]
         return copies @ np.array([np.bincount(scene, row, copies.shape[1]) for row in values]).T
 

@@ -55,7 +55,16 @@ class _Pairs(NamedTuple):
 
     @classmethod
     def of(cls, truth: Boxes, tracks: Boxes, least: float) -> "_Pairs":
-        """Finds the pairs of `truth` and `tracks` in one frame whose IoU reaches `least`."""
+        """Finds the true and tracked boxes that lie in the same frame and overlap.
+
+        Args:
+            truth: The true boxes of one scene.
+            tracks: The tracked boxes of that scene.
+            least: The least intersection over union of a pair.
+
+        Returns:
+            The pairs of all frames.
+        """
         i, j, iou = overlapping_pairs(truth, tracks, least)
         return cls(i, j, iou, truth.frame[i])
 
@@ -87,7 +96,8 @@ def _hota(truth: Boxes, tracks: Boxes) -> Float[ndarray, "2 alphas"]:
     """Matches the `truth` and `tracks` of one scene as HOTA does.
 
     Returns:
-        For each of `_ALPHAS`, the number of matches, and the sum of their association accuracies.
+        For each IoU threshold in `_ALPHAS`, the number of matches, and the sum of their association
+            accuracies.
     """
     pairs = _Pairs.of(truth, tracks, 1e-12)
     i, j, iou, _ = pairs
@@ -96,7 +106,10 @@ def _hota(truth: Boxes, tracks: Boxes) -> Float[ndarray, "2 alphas"]:
     lengths = np.bincount(truth.identity)[true_ids] + np.bincount(tracks.identity)[track_ids]
 
     def jaccard(shares: Float[ndarray, " pairs"]) -> Float[ndarray, " pairs"]:
-        """Returns the overlap in time of each pair's object and track, weighted by `shares`."""
+        """Returns the Jaccard index over time of the true object and the track in each pair.
+
+        Each pair of boxes counts towards their time together with its weight in `shares`.
+        """
         together = np.bincount(couple, shares)[couple]
         return together / (lengths - together)
 
@@ -144,7 +157,7 @@ def _numbered(boxes: Boxes) -> Boxes:
 def _metrics(tables: Sequence[Sequence[Boxes]], whole: bool) -> dict[str, float]:
     """Returns the metrics of one class, given its true and its tracked boxes in each scene.
 
-    Unless `whole` is set, it computes only HOTA and its two parts.
+    It computes HOTA, DetA and AssA. With `whole` it adds MOTA, IDF1 and the identity switches.
     """
     tables = [(_numbered(truth), _numbered(tracks)) for truth, tracks in tables]
     true, tracked = (sum(map(len, side)) for side in zip(*tables, strict=True))

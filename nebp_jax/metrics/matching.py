@@ -36,7 +36,9 @@ class Matches(NamedTuple):
 
 
 def _assign(rows: ndarray, columns: ndarray, cost: ndarray, unmatched: float) -> ndarray:
-    """Solves one of the assignment problems of `best_pairs`, by the Hungarian algorithm.
+    """Finds the cheapest one-to-one matching among candidate pairs, by the Hungarian algorithm.
+
+    Pair k joins `rows[k]` and `columns[k]` at `cost[k]`. Any other assignment costs `unmatched`.
 
     Returns:
         The indices of the candidate pairs that are chosen.
@@ -68,7 +70,7 @@ def best_pairs(
     """
 
     def occurs_once(ends: ndarray) -> ndarray:
-        """Tells which of `ends` belong to only one pair."""
+        """Tells for each of the row or column indices in `ends` whether it occurs only once."""
         _, inverse, counts = np.unique(ends, return_inverse=True, return_counts=True)
         return counts[inverse] == 1
 
@@ -240,7 +242,10 @@ def gospa(truth: Any, estimates: Any, cutoff: float, p: float = 2) -> Gospa:
 
 
 def _points(name: str, rows: Any) -> Float[ndarray, "points dimensions"]:
-    """Checks the `rows` of one step, and returns them without empty slots. Errors say `name`."""
+    """Checks the points of one time step, and returns them without the rows that are padding.
+
+    Error messages call them `name`.
+    """
     points: ndarray = np.ma.asarray(rows, float).filled(np.nan)
     if not points.size:
         return np.zeros((0, 0))

@@ -144,7 +144,11 @@ def timeline(
 
 
 def end_to_end(tables: Sequence[Boxes], lengths: Sequence[int]) -> Boxes:
-    """Joins the `tables` of scenes with these `lengths`, and numbers frames and identities on."""
+    """Joins the `tables` of several scenes into one, as if the scenes followed each other.
+
+    `lengths` has each scene's number of frames. Frames and identities are renumbered, so that no
+    two scenes share any.
+    """
     frames = identities = 0
     shifted = []
     for boxes, length in zip(tables, lengths, strict=True):

@@ -39,7 +39,7 @@ class Capacity(NamedTuple):
 TINY = Capacity(4, 4)
 """The capacity for a live scene that has many classes with only a few objects each."""
 TILE = Capacity(160, 160)
-"""The capacity of one tile of a crowd."""
+"""The padded size of a tile, which is one of the regions into which a crowded scan is cut."""
 LARGEST_WHOLE = Capacity(1024, 256)
 """The largest capacity at which a stream is stepped whole. A larger stream is cut into tiles."""
 
@@ -58,7 +58,7 @@ empty slot is expensive, so the sizes lie closer together.
 _LARGE = (256, 256), (512, 128), (512, 256), LARGEST_WHOLE
 """The capacities that follow those in `_SMALL`, for every kind of model."""
 _GRAPHS = (8, 8), (16, 8), (8, 24), (16, 16), (24, 16), (32, 24), (48, 32), (64, 48), (96, 64)
-"""The finer sizes for a GNN that costs far more than the rest of the step, cheapest first."""
+"""The padded sizes for a GNN that costs far more than the rest of the step, cheapest first."""
 _LARGE_NETWORK = 64
 """The hidden size from which a GNN over all pairs is worth compiling at each size in `_GRAPHS`."""
 _LEAST_LIVE = Capacity(16, 16)
@@ -85,7 +85,7 @@ Otherwise one dense corner could take the whole rim.
 
 
 def capacities(model: Model) -> Iterator[Capacity]:
-    """Yields the capacities for `model` in the order in which they are tried, without end."""
+    """Yields the padded sizes for `model`'s step, in the order in which they are tried, forever."""
     # With networks this also runs under `jit`, where the values of parameters cannot be read.
     is_sweeping = not model.weights and np.asarray(model.parameters.sweep).any()
     kind: str = model.config.belief
@@ -97,15 +97,18 @@ def capacities(model: Model) -> Iterator[Capacity]:
 
 
 def up_to(model: Model, objects: int, measurements: int) -> Iterator[Capacity]:
-    """Lists a model's capacities, as far as the first that holds a given stream.
+    """Lists a model's capacities, up to the first with room for the given counts.
+
+    A capacity is a padded size, in slots for objects and for measurements, for which the step is
+    compiled.
 
     Args:
         model: The model.
-        objects: The number of objects in the stream.
-        measurements: The number of measurements in its scan.
+        objects: The number of objects of one class.
+        measurements: The number of measurements of that class in one scan.
 
     Yields:
-        The capacities in the order of `capacities`. Only the last one holds the stream.
+        The capacities in the order of `capacities`. Only the last one has enough room.
     """
     for capacity in capacities(model):
         yield capacity
@@ -114,11 +117,15 @@ def up_to(model: Model, objects: int, measurements: int) -> Iterator[Capacity]:
 
 
 def without_tiles(model: Model, is_urgent: bool) -> list[Capacity]:
-    """Lists the capacities at which a stream is stepped whole.
+    """Lists the capacities at which a class is tracked whole, without being cut into regions.
+
+    A capacity is a padded size, in slots for objects and for measurements, for which the step is
+    compiled.
 
     Args:
         model: The model.
-        is_urgent: Whether quicker steps of small streams are worth compiling one more capacity.
+        is_urgent: Whether quicker steps of classes with few objects are worth compiling one more
+            capacity.
 
     Returns:
         The capacities up to `LARGEST_WHOLE`, in the order in which they are tried.
@@ -129,7 +136,11 @@ def without_tiles(model: Model, is_urgent: bool) -> list[Capacity]:
 
 
 def has_large_gnn(model: Model) -> bool:
-    """Returns whether `model` has a GNN so large that it runs at finer sizes than the step does."""
+    """Returns whether `model` has a GNN that costs far more than the rest of the step.
+
+    That is a GNN over all pairs of an object and a measurement, whose hidden size is at least
+    `_LARGE_NETWORK`. Such a GNN is compiled for more closely spaced padded sizes than the step.
+    """
     network = model.config.network
     is_large = network.neighbours == 0 and network.hidden_size >= _LARGE_NETWORK
     return is_large and model.weights is not None
@@ -138,8 +149,8 @@ def has_large_gnn(model: Model) -> bool:
 def graph_sizes(model: Model, capacity: Capacity) -> list[Capacity]:
     """Lists the padded sizes at which the GNN may run within one compiled step.
 
-    Sizes smaller than the previous capacity are left out, since a stream that small would seldom
-    stay at this capacity.
+    Sizes below the step's next smaller capacity (padded size) are left out, since so few objects
+    and measurements would usually be run at that smaller capacity.
 
     Args:
         model: The model.
@@ -162,7 +173,10 @@ def example_sizes(model: Model) -> Iterator[Capacity]:
 
 
 class Tiles(NamedTuple):
-    """The contents of the tiles into which one scan of a crowded stream is cut.
+    """The objects and measurements in each of the tiles into which a crowded scan is cut.
+
+    A tile is a small region of a crowded scan that is tracked separately. Tiles overlap, but each
+    object and measurement lies in the core of exactly one tile, whose result for it is kept.
 
     Args:
         objects: The row of the object in each slot of each tile, or -1 for padding.
@@ -176,7 +190,10 @@ class Tiles(NamedTuple):
 
 
 def tiles(objects: Points, measurements: Points, noise: float) -> Tiles:
-    """Cuts one scan of a crowded stream into overlapping tiles of the capacity `TILE`.
+    """Cuts the objects and measurements of one class into tiles of the padded size `TILE`.
+
+    A tile is a small region of a crowded scan that is tracked separately. Tiles overlap, but each
+    object and measurement lies in the core of exactly one tile, whose result for it is kept.
 
     Args:
         objects: The predicted positions of the objects, `[objects, 2]`.
@@ -197,7 +214,10 @@ def tiles(objects: Points, measurements: Points, noise: float) -> Tiles:
 
 
 def _split(points: Points, rows: ndarray, parts: int) -> Iterator[ndarray]:
-    """Splits the `rows` of `points` into so many equal `parts`, by cuts across the longer side."""
+    """Splits the `rows` of `points` into `parts` equally large groups of nearby points.
+
+    It cuts the points' bounding box across its longer side, and then splits each half in turn.
+    """
     if parts == 1:
         yield rows
         return
@@ -211,10 +231,11 @@ def _split(points: Points, rows: ndarray, parts: int) -> Iterator[ndarray]:
 def _fill(
     points: Points, cores: list[ndarray], kind: slice, slots: int
 ) -> tuple[Int[ndarray, "tiles slots"], Bool[ndarray, "tiles slots"]]:
-    """Fills the tiles' slots for objects, or their slots for measurements.
+    """Chooses which objects, or which measurements, each tile of a crowded scan holds.
 
-    A tile takes its core first, then the nearest neighbours of the core's points, and then the
-    points that are closest to the core's bounding box.
+    A tile is a small region that is tracked separately, and its core is the points whose results it
+    supplies. A tile takes its core first, then the nearest neighbours of the core's points, and
+    then the points that are closest to the core's bounding box.
 
     Args:
         points: The positions of all objects, followed by those of all measurements.

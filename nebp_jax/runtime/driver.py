@@ -1,4 +1,4 @@
-"""Drives the compiled step: picks its capacity, pads its input, and unpads its output.
+"""Drives the compiled step: picks its capacity (padded size), pads input, and unpads output.
 
 A stream is the sequence of scans of one class in one scene. It always runs at the least capacity
 that holds it. `advance_scan` takes all streams of a scene through one scan. `advance_chunks` takes
@@ -25,7 +25,7 @@ from nebp_jax.runtime.groups import Item, map_in_threads, worker_count
 from nebp_jax.runtime.step import Frame, Outcome, Table, identities_in
 
 MANY_STREAMS = 8
-"""The number of tiny streams from which a live tracker steps them together, at capacity `TINY`."""
+"""The fewest classes that must fit the padded size `TINY` for a live tracker to batch them."""
 _LITTLE_WORK, _MOST_PADDED = 4000, 40
 """The limits for padding a short recording to one capacity, which saves compiling others.
 
@@ -33,16 +33,16 @@ With fewer than `_LITTLE_WORK` measurements in all, every scan gets room for the
 for at most `_MOST_PADDED` measurements.
 """
 _ROOM_TO_SPARE = 0.9
-"""The largest share of a smaller capacity that a recorded stream may fill when it moves there."""
+"""The largest share of a smaller padded size that a recording may fill when it moves there."""
 
 States = Mapping[int, Packed]
-"""The packed live objects of each stream that has any, on the host."""
+"""The packed live objects of each class that has any, by class index, on the host."""
 Sizes = tuple[Capacity, Capacity]
-"""The capacity for a recorded stream, and the next smaller capacity."""
+"""The padded size at which a recording runs, and the next smaller padded size."""
 
 
 class _Task(NamedTuple):
-    """The input for taking one stream through one scan, without any padding."""
+    """The unpadded input for one step of one class: its objects and its measurements."""
 
     stream: int
     state: Packed
@@ -51,14 +51,14 @@ class _Task(NamedTuple):
 
 
 class Result(NamedTuple):
-    """The output of one stream for one or more scans, without any padding.
+    """The tracker's unpadded output for one class of one scene, over one or more scans.
 
     Args:
-        stream: The stream's class.
+        stream: The index of the class.
         measurements: The number of measurements in those scans.
         tracks: The packed tracks, with a row for each live object and scan.
-        notes: What the engine's hook has recorded, with a row for each scan. None without a hook.
-        state: The stream's packed live objects after the scan. Only `advance_scan` sets this.
+        notes: What the engine's `StepHook` has recorded, with a row for each scan, or None.
+        state: The packed live objects after the scan. Only `advance_scan` sets this.
     """
 
     stream: int
@@ -76,7 +76,10 @@ def advance_scan(
     measurements: Packed,
     truth: Mapping[int, Float[ndarray, "G truth"]] | None = None,
 ) -> tuple[States, list[Result]]:
-    """Takes the streams of one scene through one scan. Streams of one capacity share a call.
+    """Takes the tracker through one scan of one scene, for all classes.
+
+    Each class is tracked separately, as a "stream" with its own number. Streams that are padded to
+    the same size share one call of the compiled step. Packed data are float32 tables.
 
     Args:
         engine: The model's compiled programs.
@@ -84,7 +87,7 @@ def advance_scan(
         header: The scan's packed `Header`, without its last two columns.
         streams: The stream of each measurement, in rising order.
         measurements: The scan's packed measurements.
-        truth: The ground truth of each stream, if the engine has a hook.
+        truth: The ground truth of each stream, if the engine has a `StepHook` that reads it.
 
     Returns:
         The live objects after the scan, and a result for each stream that had an object or a
@@ -122,9 +125,12 @@ def advance_scan(
 
 
 def _capacities(engine: Engine, loads: Sequence[tuple[int, int]]) -> list[Capacity]:
-    """Returns a capacity for each stream, given its numbers of objects and measurements in `loads`.
+    """Chooses a capacity (padded size) for each class of one scan.
 
-    A stream that must be cut into tiles gets `TILE`. An engine with a hook never uses tiles.
+    `loads` has each class's numbers of objects and of measurements.
+
+    A class that is too crowded for one step gets `TILE`, and is later cut into overlapping regions
+    of that size. That never happens if the engine has a `StepHook`.
     """
     chosen = [
         engine.capacity_for(*load) if LARGEST_WHOLE.holds(*load) or engine.options.hook else TILE
@@ -138,7 +144,11 @@ def _capacities(engine: Engine, loads: Sequence[tuple[int, int]]) -> list[Capaci
 
 
 def _batches(engine: Engine, capacity: Capacity, streams: list[Item]) -> list[list[Item]]:
-    """Splits `streams` into batches that each fit into one call of `engine` at this `capacity`."""
+    """Splits `streams` into batches that each fit into one call of `engine`.
+
+    A stream is the sequence of scans of one class in one scene. Each is padded to the size
+    `capacity`.
+    """
     count = engine.shape(capacity).streams
     return [streams[first : first + count] for first in range(0, len(streams), count)]
 
@@ -146,7 +156,10 @@ def _batches(engine: Engine, capacity: Capacity, streams: list[Item]) -> list[li
 def _start(
     engine: Engine, capacity: Capacity, header: Sequence[float], tasks: Sequence[_Task]
 ) -> tuple[Sequence[_Task], Packed, Outcome]:
-    """Pads `tasks` to `capacity`, and starts one call of `engine` for the scan with this `header`.
+    """Pads the inputs of several classes, and starts the compiled step without waiting for it.
+
+    Each of `tasks` has one class's objects and measurements, and is padded to the size `capacity`.
+    `header` is the packed `Header` of their scan.
 
     Returns:
         The arguments for `_finish`: the tasks, and the padded states and outcome on the device.
@@ -164,7 +177,11 @@ def _start(
 
 
 def _finish(tasks: Sequence[_Task], states: Packed, outcome: Outcome) -> list[Result]:
-    """Waits for the `states` and `outcome` of a call, and returns each task's unpadded result."""
+    """Waits for a call of the compiled step to end, and strips the padding from its output.
+
+    `states` and `outcome` are the call's output. There is one result for each of `tasks`, which are
+    the inputs of the classes that shared the call.
+    """
     states = list(map(np.asarray, states))
     padded_tracks = np.asarray(outcome.tracks)
     counts = np.asarray(outcome.count).tolist()
@@ -180,10 +197,14 @@ def _finish(tasks: Sequence[_Task], states: Packed, outcome: Outcome) -> list[Re
 
 
 def _in_tiles(engine: Engine, header: Sequence[float], crowd: _Task) -> Result:
-    """Takes a crowded stream through the scan with this `header`, as overlapping tiles.
+    """Runs one step for a class that is too crowded to be tracked whole, by cutting it into tiles.
+
+    A tile is a small region of a crowded scan that is tracked separately. Tiles overlap, but each
+    object and measurement lies in the core of exactly one tile, whose result for it is kept.
+    `crowd` has the class's objects and measurements, and `header` is the scan's packed `Header`.
 
     Returns:
-        The stream's result, which joins the objects in the cores of all tiles, oldest first.
+        The class's result, which joins the objects in the cores of all tiles, oldest first.
     """
     packings, model = engine.packings, engine.model
     clock = packings.headers.unpack([np.array([[*header, 0, 0]], np.float32)]).clock
@@ -217,16 +238,16 @@ def _in_tiles(engine: Engine, header: Sequence[float], crowd: _Task) -> Result:
 
 @dataclasses.dataclass(eq=False)
 class Recording:
-    """One stream whose scans are all known in advance, and how far the tracker has come in it.
+    """The recorded scans of one class in one scene, and how far the tracker has come in them.
 
-    Scans without a measurement take no memory. They are skipped while the stream has no objects.
+    Scans without a measurement take no memory. They are skipped while the class has no objects.
 
     Args:
-        stream: The stream's class.
-        headers: The packed `Header` of each scan. The streams of a scene share them.
+        stream: The index of the class.
+        headers: The packed `Header` of each scan. The classes of a scene share them.
         scan: The scan of each measurement, in rising order.
-        measurements: The stream's packed measurements.
-        truth: The stream's ground truth, sorted by scan, if the engine has a hook.
+        measurements: The class's packed measurements.
+        truth: The class's ground truth, sorted by scan, if a `StepHook` reads it.
     """
 
     stream: int
@@ -245,7 +266,7 @@ class Recording:
 
     @property
     def has_ended(self) -> bool:
-        """The flag that no scan is left to run."""
+        """Whether the tracker has run all scans of this recording."""
         return self.now >= len(self.headers)
 
     @property
@@ -258,20 +279,21 @@ class Recording:
         return max(self.objects, true_objects), measurements
 
     def _loads(self, scans: int) -> Int[ndarray, "2 scans"]:
-        """Counts the true objects and the measurements in each of the next so many `scans`."""
+        """Counts the true objects and the measurements in each of the next `scans` scans."""
         bounds = np.arange(self.now, min(self.now + scans, len(self.headers)) + 1)
         measured = np.diff(self.scan.searchsorted(bounds))
         true = np.diff(self.truth.scan.searchsorted(bounds)) if self.truth else 0 * measured
         return np.array([true, measured])
 
     def fill(self, frames: Frame, capacity: Capacity, smaller: Capacity) -> None:
-        """Writes the next scans into a chunk, up to the first scan that does not fit.
+        """Copies the next scans into the padded input of one call, until a scan does not fit.
 
         Args:
-            frames: This stream's blank frames, with a leading axis over scans. They are changed.
-            capacity: The capacity of `frames`.
-            smaller: The next smaller capacity. The headers tell the step to stop at a scan for
-                which that capacity would do.
+            frames: The blank input for this recording, with a leading axis over scans. It is
+                changed in place.
+            capacity: The padded size of `frames`, in slots for objects and for measurements.
+            smaller: The next smaller padded size. The headers tell the step to stop at a scan for
+                which that size would do.
         """
         loads = self._loads(len(frames.header))
         scans = int(np.append(capacity.holds(*loads), False).argmin())
@@ -299,12 +321,12 @@ class Recording:
             padded[: len(counts)][is_used] = table[start : start + counts.sum()]
 
     def move_on(self, scans: int, objects: int) -> int:
-        """Moves past the scans that have been run.
+        """Advances the position in this recording past the scans that have just been run.
 
         Args:
             scans: The number of scans that have been run.
-            objects: The number of objects that live after them. If there are none, the stream
-                skips to its next measurement.
+            objects: The number of objects that live after them. If there are none, the position
+                skips to the next scan with a measurement.
 
         Returns:
             The number of measurements in the scans that have been run.
@@ -322,11 +344,12 @@ Progress = Iterator[tuple[Recording, Result]]
 
 
 def advance_chunks(engine: Engine, recordings: Sequence[Recording]) -> Progress:
-    """Takes recorded streams to their ends, with a chunk of consecutive scans in each call.
+    """Tracks recordings to their ends, with a chunk of consecutive scans in each compiled call.
 
-    Streams that need the same capacity form batches. A batch's objects stay on the device from
-    chunk to chunk. A stream's objects pass through the host only when the stream needs another
-    capacity, or when most of its batch has left.
+    Each recording is a stream: the scans of one class in one scene. Streams that need the same
+    capacity (padded size) form batches. A batch's objects stay on the device from chunk to chunk. A
+    stream's objects pass through the host only when the stream needs another capacity, or when most
+    of its batch has left.
 
     Args:
         engine: The model's compiled programs, in the mode "chunks".
@@ -341,7 +364,7 @@ def advance_chunks(engine: Engine, recordings: Sequence[Recording]) -> Progress:
     lowest = engine.capacity_for(most if engine.model.in_images else 3 * most // 2, most)
 
     def sizes_for(objects: int, measurements: int) -> Sizes:
-        """Returns the capacity for such a stream, and the next smaller one that is in use."""
+        """Returns the padded size for these counts, and the next smaller size that is in use."""
         sizes = capacities.up_to(engine.model, max(objects, lowest.objects), measurements)
         *_, smaller, capacity = Capacity(-1, -1), *(size for size in sizes if size >= lowest)
         return capacity, smaller
@@ -359,7 +382,10 @@ def advance_chunks(engine: Engine, recordings: Sequence[Recording]) -> Progress:
 def _advance_batch(
     engine: Engine, batch: Sequence[Recording], sizes_for: Callable[[int, int], Sizes]
 ) -> Progress:
-    """Runs chunk after chunk of a batch, while at least half of its streams keep their capacity.
+    """Tracks a batch of recordings, with a chunk of consecutive scans in each compiled call.
+
+    Each recording is a stream: the scans of one class in one scene. A stream leaves the batch when
+    it ends or needs another capacity (padded size). The batch stops once fewer than half are left.
 
     Args:
         engine: The model's compiled programs.

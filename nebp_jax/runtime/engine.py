@@ -37,8 +37,9 @@ _SLOTS_PER_CHUNK = 2048
 A longer chunk would mostly be padding whenever the stream needs another capacity.
 """
 _NUMBERS_PER_CHUNK, _FEW_SCANS = 16384, 8
-"""The limit on a chunk's scans times the numbers in one object, and the scans always allowed.
+"""The limits on the length of a chunk, which is the consecutive scans that one call runs.
 
+Its scans times the numbers in one object may not exceed `_NUMBERS_PER_CHUNK`.
 Even a skipped scan copies the states, so large objects get shorter chunks, down to `_FEW_SCANS`.
 """
 _PAIRS_PER_CALL = 65536
@@ -50,7 +51,7 @@ _FEW_STREAMS, _TINY_STREAMS, _MANY_STREAMS = 8, 16, 64
 _LARGEST_KERNEL = 48
 """The most object slots for which a live step on a CPU gains by `as_one_kernel`."""
 _HEADROOM, _SPARE = 2, 16
-"""The factor on its present load, and the extra slots, for which a live tracker compiles ahead."""
+"""A live tracker compiles ahead for `_HEADROOM` times its present counts, plus `_SPARE` slots."""
 _PEAKS = 8
 """The number of scans that may exceed the load of a warm-up before the tracker compiles ahead."""
 THREAD_NAME = "nebp_jax compiler"
@@ -61,6 +62,8 @@ _in_turn = threading.Lock()
 
 class Shape(NamedTuple):
     """The amount of work in one call of a compiled program.
+
+    A stream is the sequence of scans of one class in one scene.
 
     Args:
         streams: The number of streams.
@@ -74,10 +77,11 @@ class Shape(NamedTuple):
 
 
 def call_shape(engine: "Engine", capacity: Capacity) -> Shape:
-    """Chooses how many streams and scans one call takes.
+    """Chooses how many streams and scans one call of the compiled step takes.
 
-    An accelerator takes all streams of a call at once, under `vmap`. A CPU gains by that only at
-    the capacity `TINY`, and otherwise takes them in turn.
+    A stream is the sequence of scans of one class in one scene. An accelerator takes all streams of
+    a call at once, under `vmap`. A CPU gains by that only at the smallest padded size, `TINY`, and
+    otherwise takes them in turn.
 
     Args:
         engine: The engine that makes the call.
@@ -104,7 +108,10 @@ def call_shape(engine: "Engine", capacity: Capacity) -> Shape:
 
 @dataclasses.dataclass
 class _Readiness:
-    """A record of what has been compiled for all live trackers whose models have one design.
+    """A record of what has been compiled, shared by live trackers that can use the same programs.
+
+    Trackers share programs if their models differ only in names and values. A load is the number of
+    objects and the number of measurements of one class in one scan.
 
     Args:
         largest_kernel: The most object slots for which their step is compiled as one kernel.
@@ -121,17 +128,21 @@ class _Readiness:
 
 
 _readiness: dict[Hashable, _Readiness] = {}
-"""The shared record of the live trackers of each design and device."""
+"""The record of what is compiled, for each set of live trackers that share their programs."""
 _modules: dict[int, Any] = {}
 """The Flax modules of users, by `id`. They are kept alive so that no other gets the same `id`."""
 
 
 class Engine:
-    """The compiled programs that run the step of one model, and the choice among them.
+    """The compiled programs that run one model's step, with one program for each padded size.
+
+    A padded size is called a capacity. The programs work on streams. A stream is the sequence of
+    scans of one class in one scene.
 
     Args:
-        model: The model. A model of one class can serve streams with any number.
-        mode: The work in one call.
+        model: The model. A model of one class can track streams of any class index.
+        mode: The work in one call: "live" for one scan of a live tracker, "scans" for one recorded
+            scan, or "chunks" for many recorded scans.
         has_many_streams: Whether a scan may have more than one stream.
         any_velocity: Whether any measurement has a velocity.
         new_patches: Whether the host renews the objects' patches of feature maps after every scan.
@@ -171,22 +182,23 @@ class Engine:
         """A function that returns the `Shape` of a call at a given capacity."""
 
     def capacity_for(self, objects: int, measurements: int) -> Capacity:
-        """Returns the least capacity that holds so many `objects` and `measurements`."""
+        """Returns the first padded size with room for so many `objects` and `measurements`."""
         for capacity in self._sizes:
             if objects <= capacity.objects and measurements <= capacity.measurements:
                 return capacity
         return [*capacities.up_to(self.model, objects, measurements)][-1]
 
     def blank_states(self, capacity: Capacity) -> Packed:
-        """Returns the states for one call at this `capacity`, with all slots empty.
+        """Returns empty tables of objects for one compiled call at the padded size `capacity`.
 
-        They have I rows. For chunks they have I + J, so that a call's output can feed the next.
+        They have a row for each object slot. In the mode "chunks" they also have one for each
+        measurement slot, so that a call's output can feed the next.
         """
         rows = sum(capacity) if self.mode == "chunks" else capacity.objects
         return self.packings.states.zeros(self.shape(capacity).streams, rows)
 
     def blank_frames(self, capacity: Capacity) -> Frame:
-        """Returns the frames for one call at this `capacity`, with all scans marked as padding."""
+        """Returns empty scans, marked as padding, for one call at the padded size `capacity`."""
         streams, _, scans = self.shape(capacity)
         header = np.zeros((streams, scans, self.packings.headers.width), np.float32)
         header[..., -1] = NEVER
@@ -197,7 +209,9 @@ class Engine:
         return Frame(header, measurements, truth)
 
     def __call__(self, capacity: Capacity, states: Packed, frames: Frame) -> tuple[Packed, Outcome]:
-        """Calls the compiled `step.run`, and compiles it first if necessary.
+        """Runs the compiled step on a batch of streams, and compiles it first if necessary.
+
+        A stream is the sequence of scans of one class in one scene.
 
         Args:
             capacity: The padded size of each stream.
@@ -211,7 +225,7 @@ class Engine:
         any_velocity, is_one_kernel = signature[:2]
 
         def program(leaves: list[Leaf], states: Packed, *frames: Any) -> list[Any]:
-            """Runs the step for the model with these `leaves`. This is what gets compiled."""
+            """Runs the step for the model whose arrays are `leaves`. This gets compiled."""
             options = self.options._replace(any_velocity=any_velocity)
             one_step = functools.partial(step, self._rebuild(leaves), options, self.packings)
             width = self.shape(capacity).width
@@ -230,31 +244,32 @@ class Engine:
         return output[0], Outcome(*output[1:])
 
     def _signature(self, capacity: Capacity) -> tuple[bool, bool, Capacity, Shape, str]:
-        """Returns the key that tells the program for this `capacity` from all other programs."""
+        """Returns the cache key of the compiled program for the padded size `capacity`."""
         any_velocity = self.options.any_velocity or self._ready.takes_velocities
         is_one_kernel = capacity.objects <= self._ready.largest_kernel and capacity != TINY
         return any_velocity, is_one_kernel, capacity, self.shape(capacity), self._design
 
     def is_compiled(self, capacity: Capacity) -> bool:
-        """Returns whether this process has already compiled the program for this `capacity`."""
+        """Returns whether this process has compiled the step for the padded size `capacity`."""
         return programs.has_run(self._signature(capacity), self.device)
 
     def compile(self, sizes: Iterable[Capacity]) -> None:
-        """Compiles the capacities in `sizes` in parallel, which is quicker than one by one."""
+        """Compiles the step for each of the padded `sizes`, in parallel threads."""
         map_in_threads(self._run_blank, [size for size in sizes if not self.is_compiled(size)])
 
     def _run_blank(self, capacity: Capacity) -> None:
-        """Runs the program for this `capacity` on empty input, so that it gets compiled."""
+        """Runs the step on empty input of the padded size `capacity`, so that it gets compiled."""
         blanks = self.blank_states(capacity), self.blank_frames(capacity)
         jax.block_until_ready(self(capacity, *blanks))
 
     def warm_up(self, detections: int, has_tiny_streams: bool) -> None:
-        """Compiles all programs that a live tracker needs up to a given load.
+        """Compiles all programs that a live tracker needs, up to a given number of detections.
 
         Args:
-            detections: The most detections of one stream in a scan. The programs have room for
-                three times as many objects.
-            has_tiny_streams: Whether there may be enough streams to use the capacity `TINY`.
+            detections: The most detections of one class in a scan. The programs have room for three
+                times as many objects.
+            has_tiny_streams: Whether so many classes may have only a few objects each that they are
+                stepped together, at the smallest padded size, `TINY`.
         """
         load = Capacity(max(3 * detections, self._usual_least.objects), detections)
         self._ready.takes_velocities = not self.model.in_images  # In images, velocities are unused.
@@ -264,9 +279,12 @@ class Engine:
         self._ready.peaks_left = _PEAKS
 
     def compile_at_first(self, loads: Sequence[tuple[int, int]]) -> None:
-        """Compiles the capacities for these `loads` in parallel, before a design's first live scan.
+        """Compiles, in parallel, the padded sizes that the first scan of a live tracker needs.
 
-        A stream soon outgrows the extra small capacity of live trackers. So if that capacity is
+        `loads` has each class's numbers of objects and of measurements. Nothing is done if a
+        tracker that shares these programs has already run or been warmed up.
+
+        A class soon outgrows the extra small size that live trackers have. So if that size is
         needed, the next one is compiled too.
         """
         if self._ready.load.objects < 0:
@@ -274,10 +292,11 @@ class Engine:
             self.compile(needed | {max(size, self._usual_least) for size in needed})
 
     def compile_ahead(self, objects: int, measurements: int) -> None:
-        """Starts to compile in the background for well over so many `objects` and `measurements`.
+        """Starts a background thread that compiles the step for larger scans than the present one.
 
-        This happens only if the load is larger than any before. It never decides at which capacity
-        a scan runs, so no result depends on its timing.
+        It makes room for about twice as many `objects` and `measurements`, and only if these counts
+        exceed all earlier ones. It never decides at which padded size a scan runs, so no result
+        depends on its timing.
         """
         ready = self._ready
         if ready.load.holds(objects, measurements):
@@ -291,7 +310,7 @@ class Engine:
             threading.Thread(target=self._compile_in_turn, args=[new], name=THREAD_NAME).start()
 
     def _compile_in_turn(self, sizes: Sequence[Capacity]) -> None:
-        """Compiles the capacities in `sizes` one by one. This runs in a background thread."""
+        """Compiles the step for each of the padded `sizes` in turn, in a background thread."""
         with _in_turn:
             for capacity in sizes:
                 # Once the main thread has ended, more compiling would only delay Python's exit.
@@ -299,7 +318,7 @@ class Engine:
                     self._run_blank(capacity)
 
     def _capacities_up_to(self, objects: int, measurements: int) -> list[Capacity]:
-        """Lists all capacities that a stream of up to so many `objects` and `measurements` uses."""
+        """Lists all padded sizes that a class with up to these counts in a scan may need."""
         if not LARGEST_WHOLE.holds(objects, measurements):
             whole = map(min, (objects, measurements), LARGEST_WHOLE)
             return [*self._capacities_up_to(*whole), TILE]
@@ -317,10 +336,9 @@ def _is_light(model: Model) -> bool:
 
 
 def _split_model(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model], str]:
-    """Splits a model into its arrays, a function that rebuilds it from them, and its design.
+    """Splits a model into its arrays, a function that rebuilds it, and a key for compiled code.
 
-    The design is the key for the model's compiled code. Models that differ only in names or values
-    have the same design.
+    Models that differ only in names or values get the same key, and so share their programs.
     """
     values = jax.device_get((model.parameters, model.sensor_parameters))
     packing = Packing(values)
@@ -337,7 +355,7 @@ def _split_model(model: Model) -> tuple[list[Leaf], Callable[[list[Leaf]], Model
     leaves, structure = jax.tree.flatten((packing.pack(values), jax.device_get(model.weights)))
 
     def rebuild(leaves: list[Leaf]) -> Model:
-        """Returns the nameless model with the parameters and weights in `leaves`."""
+        """Rebuilds the model from the arrays in `leaves`, with blank class and sensor names."""
         packed, weights = jax.tree.unflatten(structure, leaves)
         parameters, by_sensor = packing.unpack(packed)
         return nameless.replace(parameters=parameters, sensor_parameters=by_sensor, weights=weights)

@@ -23,9 +23,10 @@ SCENES_PER_GROUP = 20
 
 
 def worker_count() -> int:
-    """Returns how many groups run at once: one for each core up to four, or for each device.
+    """Returns how many threads track groups of scenes at once.
 
-    With several threads, one group's work on the host overlaps another group's work on a device.
+    That is one for each core, up to four, or one for each device if those are more. With several
+    threads, one group's work on the host overlaps another group's work on a device.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(jax.local_device_count(), min(cores or 1, 4))

@@ -80,7 +80,7 @@ def _load_or_trace(path: Path, function: Callable[..., Any], platform: str, argu
 def device_for(arrays: Any) -> Any:
     """Returns the device that holds the tree `arrays`, or else JAX's default device.
 
-    Any CPU device is replaced by the quicker one of `_cpu_in_this_thread`.
+    A CPU device is replaced by one that runs programs in the calling thread, which is quicker.
     """
     leaf = jax.tree.leaves(arrays)[0]
     if not getattr(leaf, "committed", False):
@@ -103,7 +103,7 @@ def _cpu_in_this_thread() -> Any:
 
 
 def has_run(signature: Hashable, device: Any) -> bool:
-    """Returns whether `run` holds a compiled program with this `signature` for this `device`."""
+    """Returns whether this process holds a program compiled for this key and `device`."""
     return (signature, device) in _programs
 
 
@@ -186,7 +186,8 @@ _FOR_CPU: dict[str, dict[str, Any]] = {
 def _works(options: dict[str, Any]) -> bool:
     """Returns whether the installed XLA can compile and run a small program with these `options`.
 
-    The program is an optimisation barrier, since not every XLA can run one that has been kept.
+    The program is an optimisation barrier. Some options stop XLA from removing such barriers, and
+    not every version of XLA can then run them.
     """
     try:
         on_cpu = jax.device_put(0.0, jax.local_devices(backend="cpu")[0])
@@ -261,14 +262,15 @@ def cache_compiled_code() -> None:
 
 @functools.cache
 def _heal_damaged_entries() -> None:
-    """Installs, once, a handler that deletes a damaged cache entry when JAX warns of it.
+    """Installs, once, a handler that deletes damaged entries of JAX's compilation cache.
 
-    JAX then compiles again, but it would never overwrite the damaged entry by itself.
+    The handler acts when JAX warns of such an entry. JAX then compiles again, but it would never
+    overwrite the damaged entry by itself.
     """
     show = warnings.showwarning
 
     def heal_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
-        """Shows a warning as usual, unless it is about a cache entry that could be deleted."""
+        """Deletes the damaged cache entry that a warning names, or else shows the warning."""
         match = re.match(_UNREADABLE, str(message))
         if not (match and _delete_damaged(match[1])):
             show(message, *details, **more)

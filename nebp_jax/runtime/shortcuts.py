@@ -42,21 +42,22 @@ def _has_builtin_gnn(model: Model) -> bool:
 
 
 def encoded_once(model: Model) -> tuple[str, ...]:
-    """Returns the sources of `model` whose embeddings an object can keep from scan to scan.
+    """Names the sensor data of `model` that need to be encoded only once for each detection.
 
-    The data of all other sources change in every scan.
+    These are "bev" and "lidar", if the model's built-in GNN uses them. An object keeps such data,
+    and so their encoding, until its next detection. All other data change in every scan.
     """
     features = model.config.network.features if _has_builtin_gnn(model) else ()
     return tuple(name for name in features if name in ("bev", "lidar"))
 
 
 def embeddings_of(model: Model, side: Side, sources: Collection[str]) -> Embeddings:
-    """Encodes the patches of objects or of measurements.
+    """Encodes the sensor data around each object, or each measurement, as a vector for the GNN.
 
     Args:
         model: The model, with its encoders.
         side: The N objects, or the N measurements.
-        sources: The sources whose patches to encode.
+        sources: The kinds of sensor data to encode, such as "bev" or "lidar".
 
     Returns:
         The embeddings for each source, `[N, hidden_size]`.
@@ -69,12 +70,12 @@ def embeddings_of(model: Model, side: Side, sources: Collection[str]) -> Embeddi
 
 
 def new_embeddings(model: Model, scan: Measurements, sources: Collection[str]) -> Embeddings:
-    """Encodes the patches of a scan as `embeddings_of` does, but skips most of the padding.
+    """Encodes the sensor data around each measurement of a scan, and skips most of the padding.
 
     Args:
         model: The model, with its encoders.
         scan: The scan's measurements, padded to J slots.
-        sources: The sources whose patches to encode.
+        sources: The kinds of sensor data to encode, such as "bev" or "lidar".
 
     Returns:
         The embeddings for each source, `[J, hidden_size]`.
@@ -90,7 +91,10 @@ def new_embeddings(model: Model, scan: Measurements, sources: Collection[str]) -
 
 
 def embeddings_after(held: Embeddings, arriving: Embeddings, estimates: Estimates) -> Embeddings:
-    """Passes embeddings from measurements to objects, just as the step passes the patches.
+    """Gives each object the embedding of its most probable measurement, after a scan.
+
+    An embedding is the GNN's encoding of the sensor data around a box. A missed object keeps its
+    old embedding, and a new object takes that of the measurement that started it.
 
     Args:
         held: The embeddings of the I legacy objects before the scan.
@@ -105,7 +109,10 @@ def embeddings_after(held: Embeddings, arriving: Embeddings, estimates: Estimate
 
 
 def with_shortcuts(model: Model, of_objects: Embeddings, of_measurements: Embeddings) -> Model:
-    """Makes a model for a single step, whose GNN skips padding and encodes no patch again.
+    """Makes a quicker copy of a model, for use in a single step.
+
+    Its GNN skips padding. It also takes the given embeddings (encoded sensor data), instead of
+    encoding the data again.
 
     Args:
         model: The model.
@@ -123,11 +130,14 @@ def with_shortcuts(model: Model, of_objects: Embeddings, of_measurements: Embedd
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _QuickGnn:
-    """A quicker stand-in for `model.gnn` in one step. Its output differs only for padding.
+    """A quicker stand-in for `model.gnn` in one step, which gives the same output for real slots.
+
+    It skips padding, and takes the given embeddings (encoded sensor data) instead of encoding the
+    data again.
 
     Args:
         model: The model whose GNN it runs.
-        derived: Further Flax variables for that GNN, which `fold` computes from its weights.
+        derived: Further Flax variables for that GNN, which are precomputed from its weights.
         of_objects: The embeddings of the step's legacy objects.
         of_measurements: The embeddings of the step's measurements.
     """
@@ -147,7 +157,7 @@ class _QuickGnn:
         whole = Capacity(len(graph.objects.valid), len(graph.measurements.valid))
 
         def logits_at(size: Capacity) -> Logits:
-            """Runs the GNN on the first slots of the graph, and pads its logits back."""
+            """Runs the GNN on the graph cut down to `size`, and pads its logits to full size."""
             omega, mu = apply_gnn(resized(graph, *size))
             return Logits(with_slots(omega, 0, whole.measurements), with_slots(mu, 0, *whole))
 
@@ -159,7 +169,7 @@ class _QuickGnn:
 
 
 def _with_embeddings(nodes: Any, embeddings: Embeddings) -> Any:
-    """Returns the `nodes` of one side of a graph, with `embeddings` in place of their patches."""
+    """Replaces the raw sensor data of object or measurement `nodes` by their `embeddings`."""
     shapes = {name: data for name, data in nodes.shapes.items() if name not in embeddings}
     return nodes._replace(shapes=shapes | {ENCODED + name: embeddings[name] for name in embeddings})
 

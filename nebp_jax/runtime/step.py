@@ -34,16 +34,19 @@ Table = Float[np.ndarray, "N tracks"]
 NEVER = BASE
 """The value of `Header.least` that marks a scan as padding, since no stream has so many objects."""
 _INTEGER, _DIGITS = np.zeros(0, np.int32), np.zeros((0, 2), np.int32)
-"""The patterns that tell a `Packing` of a small integer, and of an integer with two digits."""
+"""Empty arrays that declare a column to a `Packing`: a small integer, and one in two digits."""
 
 
 class State(NamedTuple):
-    """The data that a stream carries from one scan to the next, with a row for each slot.
+    """The data that the tracker carries from one scan to the next, for one class of one scene.
+
+    Each array has a row for each slot, which holds one object or is padding.
 
     Args:
         objects: The objects. The live ones come first, oldest first.
-        identity: The number of the detection that started each object, in two digits.
-        embeddings: The embedding of each object's patches; see `shortcuts.py`.
+        identity: The number of the detection that started each object, split into a high and a low
+            digit so that float32 holds it exactly.
+        embeddings: The GNN's encoding of the sensor data around each object's last detection.
         tags: The two integers that a `StepHook` has attached to each object. None without a hook.
     """
 
@@ -56,13 +59,15 @@ class State(NamedTuple):
 class Header(NamedTuple):
     """All that the step needs to know of a scan besides its measurements, with a row for each scan.
 
+    Large integers are split into a high and a low digit, so that float32 holds them exactly.
+
     Args:
         clock: The time step, the vehicle's motion and the sensor.
         seed: The user's seed for particles, in two digits.
         scan: The number of the scan, in two digits. With `seed` it gives the random key.
-        stream: The stream's class. A model of one class can serve streams with any number.
-        least: The fewest objects with which the stream runs this scan. With fewer it stops, so
-            that it can move to a smaller capacity.
+        stream: The index of the class that is tracked. A model of one class accepts any index.
+        least: The fewest objects with which this scan is run. With fewer, the class stops here, so
+            that it can go on at a smaller padded size.
     """
 
     clock: Clock
@@ -73,7 +78,9 @@ class Header(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """One scan of one stream, packed and padded with zeros.
+    """The step's input for one class in one scan, as float32 tables that are padded with zeros.
+
+    There are I slots for objects, and J slots for measurements.
 
     Args:
         header: The packed `Header`.
@@ -89,11 +96,12 @@ class Frame(NamedTuple):
 class Trajectories(NamedTuple):
     """The tracks that the step reports, with a row for each live object in each scan.
 
-    Inside the step, `identity` and `detection` have two digits. `trajectories_of` joins those.
+    Inside the step, `identity` and `detection` are split into a high and a low digit, so that
+    float32 holds them exactly. `trajectories_of` joins the digits.
 
     Args:
         scan: The number of the scan.
-        stream: The object's stream.
+        stream: The index of the class, or group of joined classes, in which the object is tracked.
         identity: The number of the detection that started the object.
         estimates: The object's state, existence probability, score and association.
         box: The object's box.
@@ -113,11 +121,11 @@ class Trajectories(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The step's output for one scan of one stream, besides the new state.
+    """The step's output for one class in one scan, besides the new state.
 
     Args:
-        count: The number of objects that live on, or -1 if the scan was not run. If it exceeds I,
-            the next scan needs a larger capacity.
+        count: The number of objects that live on, or -1 if the scan was not run. If it exceeds the
+            number of slots for objects, the next scan needs a larger padded size.
         tracks: The packed `Trajectories`, of which the first `count` rows are in use.
         notes: What the `StepHook` has recorded. None without a hook.
     """
@@ -134,7 +142,10 @@ Step = Callable[[Packed, Frame], Stepped]
 
 
 class Observed(NamedTuple):
-    """The input and output of one step, as a `StepHook` sees them.
+    """The input and output of one step of the tracker, as they are passed to a `StepHook`.
+
+    The step has I slots for existing (legacy) objects, and J slots for measurements. Each
+    measurement starts a new object.
 
     Args:
         previous: The I objects before the scan.
@@ -154,13 +165,25 @@ class Observed(NamedTuple):
 class StepHook(Protocol):
     """A function that inspects each step on the device. Training uses one to label the steps.
 
-    Its `repr` is part of the compiled program's key, so that must tell it from other hooks.
+    Its `repr` is part of the compiled program's key, so different hooks must have different
+    `repr`s.
     """
 
     def __call__(
         self, model: Model, step: Observed, tags: Int[Array, "I 2"], truth: Float[Array, "I n"], /
     ) -> tuple[Int[Array, "I+J 2"], Any]:
-        """Returns the tags that the objects carry to the next scan, and notes for the host."""
+        """Inspects one step of the tracker, on the device.
+
+        Args:
+            model: The model.
+            step: The step's input and output, for I objects and J measurements.
+            tags: Two integers for each object, as this hook returned them at the previous scan.
+            truth: The scan's true objects, padded to I rows.
+
+        Returns:
+            Two integers for each of the I + J objects, to be carried to the next scan; and any
+                arrays that are to be passed to the host.
+        """
 
 
 class Options(NamedTuple):
@@ -168,8 +191,10 @@ class Options(NamedTuple):
 
     Args:
         any_velocity: Whether a measurement may have a velocity.
-        corrects: Whether the GNN's corrections omega or mu may be on, so that BP must run twice.
-        encoded: The sources of patches whose embeddings the objects keep.
+        corrects: Whether the GNN's corrections of the association weights (omega or mu) may be on,
+            so that BP must run twice.
+        encoded: The kinds of sensor data, such as "lidar", whose encoding each object keeps from
+            scan to scan.
         hook: The function that inspects each step, if any.
     """
 
@@ -180,11 +205,15 @@ class Options(NamedTuple):
 
 
 class Packings:
-    """The layouts of the tables that hold a model's `headers`, `measurements` and `states`.
+    """The column layouts of the float32 tables in which the compiled step takes its input.
+
+    There is a layout for the scans' `headers`, one for the `measurements`, and one for the objects'
+    `states`.
 
     Args:
         model: The model.
-        options: The step's options, which say whether a state has embeddings and tags.
+        options: The step's options, which say whether a state also holds encoded sensor data, and
+            the integers of a `StepHook`.
     """
 
     def __init__(self, model: Model, options: Options) -> None:
@@ -200,7 +229,7 @@ class Packings:
 
 
 def _track_pattern() -> Trajectories:
-    """Returns tracks without any row, whose shapes and types fix the layout of their table."""
+    """Returns empty `Trajectories`, whose shapes and types fix the columns of a table of tracks."""
     regimes, shift = np.zeros((0, REGIMES), np.float32), np.zeros((0, 2), np.float32)
     estimates, box = slots.no_estimates(), slots.no_boxes(0)
     return Trajectories(_INTEGER, _INTEGER, _DIGITS, estimates, box, regimes, shift, _DIGITS)
@@ -218,21 +247,22 @@ def trajectories_of(tables: Sequence[Table]) -> Trajectories:
 
 
 def identities_in(table: Table) -> Int[np.ndarray, " N"]:
-    """Returns the identity of each track in `table`, much quicker than `trajectories_of` does."""
+    """Returns the identity of each track in a packed `table`, without unpacking other columns."""
     return from_digits(table[:, TRACKS.columns.identity])
 
 
 def step(model: Model, options: Options, layout: Packings, state: Packed, frame: Frame) -> Stepped:
-    """Takes one stream through one scan.
+    """Takes the objects of one class in one scene through one scan.
 
-    It unpacks its input, calls the paper's algorithm in `advance`, gives each new object an
-    identity, and packs the live objects and their tracks.
+    There are I slots for objects and J slots for measurements. The step unpacks its input from
+    float32 tables, calls the paper's algorithm in `advance`, gives each new object an identity, and
+    packs the live objects and their tracks.
 
     Args:
         model: The model.
         options: The choices for which the step is compiled.
         layout: The layouts of the packed tables.
-        state: The stream's packed `State` before the scan, with I rows.
+        state: The packed `State` before the scan, with I rows.
         frame: The scan, with J rows of measurements.
 
     Returns:
@@ -287,12 +317,15 @@ def step(model: Model, options: Options, layout: Packings, state: Packed, frame:
 
 
 def run(one_step: Step, capacity: int, width: int, states: Packed, frames: Frame) -> Stepped:
-    """Takes several streams through their next scans.
+    """Runs the tracker's step over several streams, and over consecutive scans of each.
+
+    A stream is the sequence of scans of one class in one scene.
 
     Args:
         one_step: `step`, with its model and options bound.
-        capacity: I, the most objects that a scan may start with.
-        width: The number of streams in a batch, which shares a `vmap`. Batches take turns.
+        capacity: The most objects that a scan may start with.
+        width: The number of streams that run together under one `vmap`. Such batches run one after
+            another.
         states: The streams' states, with a leading axis over streams.
         frames: The streams' scans, with leading axes over streams and scans.
 
@@ -314,12 +347,13 @@ def run(one_step: Step, capacity: int, width: int, states: Packed, frames: Frame
 def _over_time(batched_step: Any, capacity: int, states: Packed, frames: Frame) -> Stepped:
     """Takes one batch of streams through their scans, with `jax.lax.scan`.
 
-    A stream stops when it needs another capacity, or has no more scans. Once all streams have
-    stopped, the remaining steps are skipped. That test lies outside the `vmap`, so it saves work.
+    A stream is the sequence of scans of one class in one scene. It stops when it needs another
+    padded size, or has no more scans. Once all streams have stopped, the remaining steps are
+    skipped. That test lies outside the `vmap`, so it saves work.
 
     Args:
         batched_step: `step` for a whole batch, under `jit`.
-        capacity: I, the most objects that a scan may start with.
+        capacity: The most objects that a scan may start with.
         states: The streams' states, with a leading axis over streams.
         frames: The streams' scans, with leading axes over streams and scans.
 
@@ -329,18 +363,21 @@ def _over_time(batched_step: Any, capacity: int, states: Packed, frames: Frame) 
     width, scans = frames.header.shape[:2]
 
     def one_scan(carry: tuple[Packed, Array], frame: Frame) -> Any:
-        """Runs one scan. `carry` has each stream's state and its count of objects, or -1."""
+        """Runs one scan for each member of the batch.
+
+        `carry` has each member's state, and its count of objects, which is -1 once it has stopped.
+        """
         states, count = carry
         is_running = (count >= frame.header[:, -1]) & (count <= capacity)
         inputs = take(states, np.s_[:, :capacity]), frame
 
         def take_step() -> Stepped:
-            """Steps the batch. A stream that has stopped keeps its state."""
+            """Runs the step on the batch. A member that has stopped keeps its state."""
             after, outcome = batched_step(*inputs)
             return select(is_running, after, states) if scans > 1 and width > 1 else after, outcome
 
         def skip() -> Stepped:
-            """Returns the shapes that `take_step` returns, without doing its work."""
+            """Returns placeholders in the shapes of the step's output, without running it."""
             shapes = batched_step.eval_shape(*inputs)
             blank, outcome = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
             return states if scans > 1 else blank, outcome
@@ -364,20 +401,21 @@ def _on_first_row(function: Step) -> Step:
 
 
 def _swap_axes(tree: Any) -> Any:
-    """Returns `tree` with the axes over streams and over scans swapped in each array."""
+    """Swaps the first two axes (batch and time) of each array in `tree`."""
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)
 
 
 def _unsigned(digits: Int[Array, "2"]) -> Array:
-    """Returns the uint32 whose high and low digit are in `digits`."""
+    """Joins a high and a low digit in base `BASE` into one uint32."""
     high, low = digits.astype(np.uint32)
     return high * np.uint32(BASE) + low
 
 
 def _on_the_ground(model: Model, side: Side) -> Side:
-    """Returns the objects or measurements with a constant `in_image`, unless `model` is for images.
+    """Sets the boxes' `in_image` to a constant False, unless `model` tracks boxes in images.
 
-    The compiler can then drop all code that serves only boxes in images.
+    `side` is the objects or the measurements. The compiler can then drop all code that serves only
+    boxes in images.
     """
     if model.in_images:
         return side
@@ -385,7 +423,7 @@ def _on_the_ground(model: Model, side: Side) -> Side:
 
 
 def _in_float32(side: Side, sources: Sequence[str]) -> Side:
-    """Returns the objects or measurements with the patches of `sources` converted to float32.
+    """Converts the sensor data of the named `sources` to float32, in objects or measurements.
 
     A CPU would otherwise convert them from float16 again for each use.
     """

@@ -24,7 +24,10 @@ Centers = Float[ndarray, "N 3"]
 
 
 class Source(Protocol):
-    """The interface of a source of shape data, which gives an array for each detection."""
+    """The interface of a reader of sensor data, which gives an array for each detection.
+
+    The GNN uses these data, such as the LiDAR points in a box, to tell what a detection looks like.
+    """
 
     shape: tuple[int, ...]
     """The shape of the data of one detection."""
@@ -38,9 +41,10 @@ class Source(Protocol):
 
 @runtime_checkable
 class MapSource(Protocol):
-    """The interface of a source that has data for any place, and not only for detections.
+    """The interface of a reader of sensor data for any place, and not only for detections.
 
-    With such a source, each object gets the data at its estimated position.
+    A detector's bird's-eye feature map is an example. With such a reader, each object gets the data
+    at its estimated position.
     """
 
     def read_at(self, scene: Scene, frame: int, centers: Centers) -> ndarray:
@@ -57,14 +61,14 @@ class MapSource(Protocol):
 
 
 class FrameSource(Source):
-    """The base of the sources that read a scene one frame at a time."""
+    """The base class of the readers of sensor data that read a scene one frame at a time."""
 
     def _read_frame(self, scene: Scene, frame: int, boxes: Boxes) -> Float[ndarray, "N ..."]:
         """Returns the data of the `boxes`, which are detections in one `frame` of `scene`."""
         raise NotImplementedError
 
     def read(self, scene: Scene, rows: Int[ndarray, " N"]) -> Float[ndarray, "N ..."]:
-        """Reads the data of some detections.
+        """Reads the sensor data of some detections.
 
         Args:
             scene: The scene.
@@ -86,19 +90,25 @@ Sources = Mapping[str, Source]
 
 
 def check_scenes(sources: Sources, scenes: Sequence[Scene]) -> None:
-    """Raises `InputError` unless each of the `sources` can serve each of the `scenes`."""
+    """Raises `InputError` unless each reader in `sources` has sensor data for all `scenes`."""
     for source in sources.values():
         for scene in scenes:
             source.check(scene)
 
 
 def cell_size(sources: Sources) -> tuple[float, ...]:
-    """Returns the size along x and y of a cell of the "bev" maps in `sources`, or () if unknown."""
+    """Returns the size along x and y of one cell of the bird's-eye feature maps in `sources`.
+
+    The size is in metres. It is () if there are no such maps, or if their reader does not tell.
+    """
     return getattr(sources.get("bev"), "cell_size", ())
 
 
 def origin_of_maps(sources: Sources) -> dict[str, Any]:
-    """Returns the kind, shape, extent and detector of the "bev" maps in `sources`, if known."""
+    """Describes the bird's-eye feature maps in `sources`: their kind, shape, extent and detector.
+
+    The dict is empty if there are no such maps, or if their reader does not tell.
+    """
     return getattr(sources.get("bev"), "origin", {})
 
 
@@ -113,7 +123,7 @@ _RIVAL_DISTANCE = 1.0
 _LEAST_MATCH = 0.1
 """The IoU that an image box must exceed to be the match of a projected box."""
 _MATCH_NUMBERS = 2047
-"""The count of positive integers that float16 holds exactly. The numbers of matches wrap at it."""
+"""The value at which a matched image box's number wraps around, so that float16 keeps it exact."""
 
 
 def _as_in_images(labels: ndarray, classes: Sequence[str]) -> ndarray:
@@ -207,7 +217,7 @@ class CameraSource(FrameSource):
     shape = (len(CameraMatch._fields),)
 
     def check(self, scene: Scene) -> None:
-        """Raises `InputError` if the `scene` has images, but not for exactly each of its frames."""
+        """Raises `InputError` if `scene` has `images`, but not one entry for each frame."""
         if scene.images is not None and len(scene.images) != len(scene):
             counts = f"{len(scene)} frames, but images for {len(scene.images)}"
             raise InputError(f"scene {scene.name}: it has {counts}")
@@ -220,7 +230,7 @@ class CameraSource(FrameSource):
 
 
 def with_camera(sources: Sources) -> Sources:
-    """Returns `sources` plus the camera source, which reads the images that scenes carry."""
+    """Returns the readers of sensor data in `sources`, plus a reader of the scenes' `images`."""
     return {"camera": CameraSource(), **sources}
 
 

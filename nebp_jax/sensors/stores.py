@@ -117,7 +117,10 @@ def cut_patches(
 
 
 class _Part(msgspec.Struct):
-    """The header of one folder of a store, as its `store.json` holds it.
+    """The header of one folder of saved feature maps or patches, as its `store.json` holds it.
+
+    A patch is the 3 x 3 cells of a detector's bird's-eye feature map around one box. A sample is
+    one frame, and its token is its name.
 
     Args:
         content: Whether the folder holds whole maps or patches.
@@ -139,9 +142,10 @@ class _Part(msgspec.Struct):
 
 
 class _Store:
-    """The base of both kinds of store, which describes the maps from the headers of its `parts`.
+    """The base class of the readers of a detector's saved feature maps, or of patches of them.
 
-    `name` stands for the store in error messages.
+    The data may be spread over several folders, and `parts` has the header of each. `name` stands
+    for them all in error messages.
     """
 
     def __init__(self, name: str, parts: dict[Path, _Part]) -> None:
@@ -159,17 +163,18 @@ class _Store:
         }
 
     def _lacks(self, token: str, scene: Scene) -> InputError:
-        """Builds the error that says that the store has no sample `token`, which `scene` needs."""
+        """Builds the error for a frame of `scene`, named `token`, that has no saved features."""
         stopped = [folder for folder, part in self._parts.items() if part.unfinished]
         cause = f"{stopped[0]} is unfinished" if stopped else "is that scene exported yet?"
         return InputError(f"{self._name}: it lacks sample {token} of {scene.name}; {cause}")
 
 
 class MapStore(_Store, FrameSource):
-    """A store of whole feature maps, as `open_store` returns it.
+    """A reader of a detector's saved bird's-eye feature maps, as `open_store` returns it.
 
-    It serves any detections. A missed object gets the patch at its latest estimate, as in the
-    paper. If several parts hold one sample, the first map is used.
+    It cuts out the 3 x 3 cells (the patch) around any position, so it serves any detections. A
+    missed object gets the patch at its latest estimate, as in the paper. If several folders hold a
+    map of one frame, the first is used.
 
     Args:
         name: The name of the store in messages.
@@ -197,11 +202,11 @@ class MapStore(_Store, FrameSource):
             self._open(scene, frame)
 
     def _read_frame(self, scene: Scene, frame: int, boxes: Boxes) -> Patches:
-        """Returns the patches of the frame's map at the centres of the `boxes`."""
+        """Returns the 3 x 3 cells of the frame's feature map around the centre of each box."""
         return self.read_at(scene, frame, boxes.center)
 
     def read_at(self, scene: Scene, frame: int, centers: Centers) -> ndarray:
-        """Cuts patches from the map of one frame.
+        """Cuts the 3 x 3 cells (the patch) around each of some places out of one frame's map.
 
         Args:
             scene: The scene.
@@ -231,13 +236,15 @@ class MapStore(_Store, FrameSource):
 
 
 class PatchStore(_Store):
-    """A store of the patches at a detector's detections, as `open_store` returns it.
+    """A reader of the saved patches at a detector's detections, as `open_store` returns it.
 
-    It serves only those detections. Patches are found by their place, within 0.1 m, so their order
-    does not matter. A missed object keeps the patch of its last measurement.
+    A patch is the 3 x 3 cells of a detector's bird's-eye feature map around one box. The reader
+    serves only the detections that the patches were saved for. Patches are found by their place,
+    within 0.1 m, so their order does not matter. A missed object keeps the patch of its last
+    measurement.
 
-    The stored rows are numbered through all parts. A part's file is open only while it is read,
-    since there may be more parts than a process can keep open.
+    The stored rows are numbered through all folders. A folder's file is open only while it is read,
+    since there may be more files than a process can keep open.
 
     Args:
         name: The name of the store in messages.
@@ -262,18 +269,18 @@ class PatchStore(_Store):
             logging.warning(notice, name, repeats)
 
     def check(self, scene: Scene) -> None:
-        """Checks that the store has a patch for every detection of a scene.
+        """Checks that a patch of the feature map was saved for every detection of a scene.
 
         Args:
             scene: The scene.
 
         Raises:
-            InputError: If a sample or a patch is missing, or the scene has no sensor poses.
+            InputError: If a frame or a patch is missing, or the scene has no sensor poses.
         """
         self._find(scene)
 
     def read(self, scene: Scene, rows: Int[ndarray, " N"]) -> Patches:
-        """Reads the patches of some detections.
+        """Reads the saved patches (3 x 3 cells of a feature map) of some detections.
 
         Args:
             scene: The scene.
@@ -291,12 +298,13 @@ class PatchStore(_Store):
         return data
 
     def _patches(self, folder: Path) -> Patches:
-        """Opens all patches of the part in `folder` as a memory-mapped array."""
+        """Opens all feature-map patches that are saved in `folder`, as a memory-mapped array."""
         return _mapped(folder / "patches.bin", "<f2", (self._parts[folder].rows, *self.shape))
 
     def _find(self, scene: Scene) -> Int[ndarray, " detections"]:
-        """Returns the stored row that is nearest to each detection of `scene`, or raises if none
-        is.
+        """Returns the row of the saved patch that lies nearest to each detection of `scene`.
+
+        It raises `InputError` if a detection has no patch within `_SAME_PLACE` metres.
         """
         stored = [np.zeros(0, int)]
         for frame, boxes in enumerate(scene.detections.by_frame(len(scene))):
@@ -317,11 +325,12 @@ class PatchStore(_Store):
 
 
 def open_store(folder: PathLike | Sequence[PathLike], *more: PathLike) -> MapStore | PatchStore:
-    """Opens one or more feature stores as a single source of "bev" features.
+    """Opens a detector's saved bird's-eye feature maps, or patches of them, for reading.
 
-    Pass the result to `track` or `train` as `sources={"bev": open_store(folder)}`. To add samples
-    to a store, write a new one beside it, and open their parent folder. A sample that is in several
-    stores gets a notice.
+    A store is a folder that `write_map_store` or `write_patch_store` has written. Several stores
+    are read as one. Pass the result to `track` or `train` as `sources={"bev": open_store(folder)}`.
+    To add samples (frames) to a store, write a new one beside it, and open their parent folder. A
+    sample that is in several stores gets a notice.
 
     Args:
         folder: A store, a folder that holds stores one or two levels down, or a list of either.
@@ -356,7 +365,7 @@ def open_store(folder: PathLike | Sequence[PathLike], *more: PathLike) -> MapSto
 
 
 def _folders_of_parts(folder: Path) -> list[Path]:
-    """Returns `folder` if it is a store, or else the stores one or two levels below it."""
+    """Finds the folders with a `store.json`: `folder` itself, or those one or two levels down."""
     if (folder / "store.json").exists():
         return [folder]
     headers = sorted([*folder.glob("*/store.json"), *folder.glob("*/*/store.json")])
@@ -373,7 +382,7 @@ def _read_header(path: Path) -> dict[str, Any]:
 
 
 def _read_part(folder: Path) -> _Part:
-    """Reads the header of the store in `folder`, and checks the types of its fields."""
+    """Reads the `store.json` that describes the features in `folder`, and checks its types."""
     try:
         return msgspec.convert(_read_header(folder / "store.json"), _Part)
     except msgspec.ValidationError as error:
@@ -382,7 +391,7 @@ def _read_part(folder: Path) -> _Part:
 
 
 def _map_name(token: str) -> str:
-    """Returns the name of the file that holds the map of the sample with this `token`."""
+    """Returns the name of the file that holds the feature map of the frame named `token`."""
     return f"{files.safe_name(token)}.npy"
 
 
@@ -409,11 +418,11 @@ def _mapped(path: Path, dtype: str, shape: tuple[int, ...]) -> ndarray:
 def write_map_store(
     folder: PathLike, extent: Extent = _UNSTATED, axes: str = "yx"
 ) -> Iterator[Callable[[str, ndarray], None]]:
-    """Opens a store for a detector's whole feature maps, to be filled inside a `with` block.
+    """Opens a store (a folder) for a detector's whole feature maps, to fill in a `with` block.
 
-    If the block raises an exception, the samples so far are kept and can be read. The next writer
-    in that folder adds to them, and replaces any that come again. A finished store is never written
-    to again.
+    If the block raises an exception, the samples (frames) so far are kept and can be read. The next
+    writer in that folder adds to them, and replaces any that come again. A finished store is never
+    written to again.
 
     Args:
         folder: The folder of the store. Use a separate one for each split or process.
@@ -447,13 +456,13 @@ def write_map_store(
 def write_patch_store(
     folder: PathLike, extent: Extent = _UNSTATED, axes: str = "yx"
 ) -> Iterator[Callable[[str, ndarray, ndarray], None]]:
-    """Opens a store for the patches at a detector's boxes, to be filled inside a `with` block.
+    """Opens a store (a folder) for patches of a detector's feature maps, for a `with` block.
 
     It keeps only the 3 x 3 cells around each box, so it is much smaller than a store of maps, but
-    serves only those detections. If the block raises an exception, the samples so far are kept and
-    can be read. If the process is killed, the last ten seconds are lost. The next writer in that
-    folder adds to the samples, and replaces any that come again. A finished store is never written
-    to again.
+    serves only those detections. If the block raises an exception, the samples (frames) so far are
+    kept and can be read. If the process is killed, the last ten seconds are lost. The next writer
+    in that folder adds to the samples, and replaces any that come again. A finished store is never
+    written to again.
 
     Args:
         folder: The folder of the store. Use a separate one for each split or process.
@@ -490,7 +499,10 @@ def write_patch_store(
 
 
 class _Writer(contextlib.AbstractContextManager):
-    """A context that keeps the header of a store that is being written, and saves it on exit."""
+    """A context manager for writing a folder of feature maps or patches.
+
+    It keeps the folder's header, `store.json`, in memory, and saves it on exit.
+    """
 
     def __init__(self, folder: PathLike, content: str, extent: Extent, axes: str) -> None:
         if len(extent) != 4 or not (extent[0] < extent[2] and extent[1] < extent[3]):
@@ -516,13 +528,13 @@ class _Writer(contextlib.AbstractContextManager):
         self._save()
 
     def _save(self) -> None:
-        """Writes the header to `store.json`, unless the store has no sample yet."""
+        """Writes the header to `store.json`, unless no frame has been added yet."""
         self._saved_at = time.time()
         if "shape" in self.header:  # The first sample sets the shape.
             files.write_text(self._path, json.dumps(self.header))
 
     def begin_sample(self, token: str, feature_map: ndarray) -> ndarray:
-        """Checks the `feature_map` of the sample `token`, and returns it with its rows along y.
+        """Checks the `feature_map` of the frame named `token`, and returns it with rows along y.
 
         The first map sets the shape of all others. The header is also saved here, every few
         seconds.

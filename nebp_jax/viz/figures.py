@@ -24,7 +24,7 @@ _TRAINING_TITLES = {
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """Returns an empty figure of that width and height in inches, which pyplot does not know."""
+    """Returns an empty figure of that width and height in inches, without involving pyplot."""
     figure = Figure(figsize=(width, height), dpi=100, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
@@ -80,13 +80,13 @@ def plot_losses(path: PathLike, history: Sequence[Mapping[str, float]]) -> None:
 
 
 def plot_report(path: PathLike, table: Table, metric: str, caption: str) -> None:
-    """Writes a PNG file that sets each figure of the networks beside that of plain BP.
+    """Writes a PNG file that compares the trained tracker with plain BP, class by class.
 
     Args:
         path: The file to write.
         table: The training report, with a row for each class and one for all.
         metric: The name of the tracking metric in the report's columns: AMOTA or HOTA.
-        caption: The title, which says on which scenes the figures were measured.
+        caption: The title, which says on which scenes the results were measured.
     """
     panels = {
         "true against false detections": ("score AUC", "omega AUC"),

@@ -54,7 +54,7 @@ def _boxes(rr: Any, boxes: Boxes, origin: ndarray, **style: Any) -> Any:
 
 
 def _log_tracks(rr: Any, log: Any, name: str, recent: Boxes, frame: int, origin: ndarray) -> None:
-    """Logs the boxes of one frame, and their trails through the `recent` boxes."""
+    """Logs one frame's tracks to the Rerun viewer, with trails through the `recent` boxes."""
     now = recent[recent.frame == frame]
     if not now:
         for part in ("boxes", "trails"):
@@ -74,7 +74,9 @@ def _log_tracks(rr: Any, log: Any, name: str, recent: Boxes, frame: int, origin:
 
 
 def save_recording(path: PathLike, scene: Scene, results: Mapping[str, Boxes]) -> None:
-    """Writes an .rrd file with the timelines `frame` and `time`, both of which start at zero.
+    """Writes a scene and its tracks as an .rrd file for the Rerun viewer.
+
+    The file has the timelines `frame` and `time`, both of which start at zero.
 
     Args:
         path: The file to write.

@@ -38,8 +38,8 @@ def plot_scene(
     Args:
         scene: The scene that was tracked.
         tracks: The scene's tracks. A dict of named results is drawn side by side. Every box is
-            drawn, so give `confident(model, tracks, renumber=True)` to leave out the weak boxes
-            and to get short numbers.
+            drawn, so give `confident(model, tracks, renumber=True)` to leave out the unlikely
+            tracks and to get short numbers.
         frame: The number of the frame, from 0. A negative one counts from the end.
         radius: How far the view reaches along x and y, in the scene's unit of length. The view is
             centred on the ego vehicle, or without one on the median of the recent boxes. By default
@@ -71,7 +71,14 @@ def plot_scene(
 def save_animation(
     path: PathLike, scene: Scene, tracks: Boxes | Mapping[str, Boxes], radius: float | None
 ) -> None:
-    """Writes a GIF of all the scene's frames to `path`. The other arguments are `plot_scene`'s."""
+    """Writes a GIF that shows all frames of a scene with its tracks.
+
+    Args:
+        path: The file to write.
+        scene: The scene that was tracked.
+        tracks: The scene's tracks. A dict of named results is drawn side by side.
+        radius: How far the view reaches along x and y, or None for the default of `plot_scene`.
+    """
     images = []
     for frame in range(len(scene)):
         canvas: Any = plot_scene(scene, tracks, frame, radius).canvas
@@ -85,7 +92,16 @@ def save_animation(
 
 
 def recent_boxes(boxes: Boxes, frame: int, frames: int = TRAIL_FRAMES) -> Boxes:
-    """Returns the boxes of the last `frames` frames, up to and including `frame`."""
+    """Selects the boxes of the last few frames, such as those that form the tracks' trails.
+
+    Args:
+        boxes: The boxes of one scene.
+        frame: The last frame to include.
+        frames: The number of frames to include.
+
+    Returns:
+        The boxes of those frames.
+    """
     return boxes[(boxes.frame <= frame) & (boxes.frame > frame - frames)]
 
 

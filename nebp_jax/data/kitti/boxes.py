@@ -139,7 +139,8 @@ def read_rig(root: Path, sequence: str) -> Rig:
         sequence: The sequence's name, such as "0001".
 
     Returns:
-        The rig. If the data set has no poses, the vehicle stands still for `_MOST_FRAMES` frames.
+        The camera's calibration, and its pose in each frame. If the data set has no poses, the
+            vehicle stands still for `_MOST_FRAMES` frames.
     """
     matrices = _calibration(root / "calib" / f"{sequence}.txt")
     imu_to_camera = matrices["R0_rect"] @ matrices["Tr_velo_to_cam"] @ matrices["Tr_imu_to_velo"]

@@ -102,7 +102,10 @@ def _read_scene(request: Request, root: Path, name: str, tracks: Sequence[Boxes]
 
 
 def _read_tracks(root: Path, name: str, folder: PathLike) -> Boxes:
-    """Reads the tracks of the sequence `name` from a `folder` of results, with `root`'s poses."""
+    """Reads the tracks of the KITTI sequence `name` from a `folder` of results.
+
+    The camera's poses come from the data set's folder, `root`.
+    """
     rig = read_rig(root, name)
     paths = files_of(folder, name)
     tables = [read_boxes(path, rig, sized=False) for path in paths]
@@ -245,8 +248,8 @@ def _last_labelled_frame(path: Path, rig: Rig) -> int:
 def _read_labels(path: Path, rig: Rig) -> tuple[Boxes, Unscored]:
     """Reads the label file `path`, and returns the true boxes and what is not scored.
 
-    Each frame of the `rig` gets an image with its DontCare regions. Vans become cars, and sitting
-    people become pedestrians.
+    `rig` has the sequence's camera poses. Each frame gets an image with its DontCare regions. Vans
+    become cars, and sitting people become pedestrians.
     """
     truth = read_boxes(path, rig)
     regions: list[list[np.ndarray]] = [[] for _ in rig.camera_pose]
@@ -299,7 +302,10 @@ def _read_image_boxes(path: Path, frames: int) -> ndarray:
 
 
 def _images(root: Path, scene: Scene, folders: Sequence[Path]) -> list[Images]:
-    """Returns each frame's `Images` for `scene`, from `root`'s cameras and the class `folders`."""
+    """Reads a 2-D detector's boxes for a KITTI `scene`, and returns each frame's `Images`.
+
+    `root` is the data set's folder, and `folders` has a folder of boxes for each class.
+    """
     rig = read_rig(root, scene.name)
     paths = [path for folder in folders if (path := folder / f"{scene.name}.txt").exists()]
     tables = [_read_image_boxes(path, len(rig.camera_pose)) for path in paths]

@@ -116,9 +116,10 @@ def _cached(folder: Path, read: Callable[[Path], Columns]) -> Columns:
 
 
 def _rows(folder: Path, table: str, **fields: Any) -> list[Any]:
-    """Reads the rows of the `table` in `folder`, as objects with the typed `fields` only.
+    """Reads the nuScenes `table` in `folder`, and keeps only the given `fields` of each row.
 
-    Skipping the other fields keeps a table of millions of rows small and quick to read.
+    Each keyword gives a field's name and its type. Skipping the other fields keeps a table of
+    millions of rows small and quick to read.
     """
     row = msgspec.defstruct(table, list(fields.items()), gc=False)
     schema = list[row]  # type: ignore[valid-type]
@@ -154,7 +155,10 @@ def _ego_poses(folder: Path, data: list[Any]) -> ndarray:
 
 
 def _read_keyframes(folder: Path) -> Columns:
-    """Builds the columns that `keyframes` describes from the JSON tables in `folder`."""
+    """Reads the time, scene, poses and LiDAR file of each frame from the tables in `folder`.
+
+    `keyframes` lists the columns of the result.
+    """
     scenes = {s.token: s for s in _rows(folder, "scene", token=str, name=str, log_token=str)}
     samples = _rows(folder, "sample", token=str, timestamp=int, scene_token=str)
     samples.sort(key=lambda sample: (scenes[sample.scene_token].name, sample.timestamp))
@@ -176,7 +180,10 @@ def _read_keyframes(folder: Path) -> Columns:
 
 
 def _read_images(folder: Path) -> Columns:
-    """Builds the columns that `images` describes from the JSON tables in `folder`."""
+    """Reads each camera image's projection and size from the nuScenes tables in `folder`.
+
+    `images` lists the columns of the result.
+    """
     channels = {s.token: s.channel for s in _rows(folder, "sensor", token=str, channel=str)}
     lens = {"sensor_token": str, "camera_intrinsic": list[_Vector]}
     mounts = _rows(folder, "calibrated_sensor", **_POSE, **lens)
@@ -195,7 +202,10 @@ def _read_images(folder: Path) -> Columns:
 
 
 def _read_annotations(folder: Path) -> Columns:
-    """Builds the columns that `annotations` describes from the JSON tables in `folder`."""
+    """Reads the labelled boxes from the nuScenes tables in `folder`.
+
+    `annotations` lists the columns of the result.
+    """
     sample_row = {token: row for row, token in enumerate(keyframes(folder)["token"].tolist())}
     names = {c.token: c.name for c in _rows(folder, "category", token=str, name=str)}
     index_of = {name: index for index, name in enumerate(CATEGORIES)}
