@@ -78,9 +78,11 @@ _STATE_DEFAULTS = {
 
 
 def _misses(old: Values) -> counts.Misses:
-    """Returns the runs of misses that the `old` rules of one class and sensor expect.
+    """Tabulates how many misses in a row an old model expects between two detections.
 
-    The runs are up to 60 periods long, and are weighted as for 1,000 objects in each bin of score.
+    `old` holds parameters from a model file of format 1 or 2. They are of one class and sensor. The
+    runs of misses are up to 60 scan periods long, and are weighted as for 1,000 objects in each bin
+    of score.
     """
     offset, per_miss, per_score = old["detection"]
     leaving, returning = old["view_rates"]
@@ -101,7 +103,11 @@ def _misses(old: Values) -> counts.Misses:
 
 
 def _chain(old: Values) -> Values:
-    """Returns the parameters of the chain that imitates the `old` rules of one class and sensor."""
+    """Fits the Markov chain of seen, hidden and gone objects to an old model's rules for misses.
+
+    `old` holds parameters from a model file of format 1 or 2. They are of one class and sensor.
+    Returns the chain's parameters by name.
+    """
     if not old["detection"][1] and not old["view_rates"][0]:  # A miss did not change p_d.
         chances = dict.fromkeys(("seen_detection", "hidden_detection"), old["detection"][::2])
         lasts = np.exp(-_LIVES_IN_PATIENCE / old["patience"])
@@ -111,7 +117,11 @@ def _chain(old: Values) -> Values:
 
 
 def _with_chains(old: Values) -> Values:
-    """Adds to the `old` parameters the chain of each class, or of each class and sensor."""
+    """Adds the Markov chain of seen, hidden and gone objects to an old model's parameters.
+
+    `old` holds parameters from a model file of format 1 or 2. Each class, or each class and sensor,
+    gets the chain that best imitates its old rules for missed objects.
+    """
     shape = old["period"].shape
     rows = [_chain({name: v[row] for name, v in old.items()}) for row in np.ndindex(shape)]
     new = {name: np.array([row[name] for row in rows], np.float32) for name in rows[0]}
@@ -123,10 +133,11 @@ def _with_chains(old: Values) -> Values:
 def _seen_after(
     chain: Values, misses: Float[Array, "classes bins"]
 ) -> Float[Array, "classes bins"]:
-    """Returns the probability under `chain` that an object is not hidden after that many `misses`.
+    """Returns the probability that an object is still in view after that many `misses` in a row.
 
-    There is a value for each class and each bin of the usual score. After k misses, the odds that
-    the object is hidden are scale * (growth ** k - 1).
+    `chain` holds the parameters of the Markov chain in which an object is seen, hidden or gone.
+    There is a result for each class and each bin of the object's mean detection score. After k
+    misses, the odds that the object is hidden are scale * (growth ** k - 1).
     """
     stays_seen, missed_if_seen, missed_if_hidden = (
         chance_of_no_detection(chain[name][..., None, :], LEVELS, 1)
@@ -139,9 +150,11 @@ def _seen_after(
 
 
 def _faster_fading(chain: Values, existence: Float[Array, " classes"]) -> Float[Array, " classes"]:
-    """Returns a lower `hidden_survival` for `chain`, to imitate a higher threshold for pruning.
+    """Returns a lower survival probability for hidden objects, to imitate earlier pruning.
 
-    With it, a hidden object reaches `prune_below` when it would otherwise have reached `existence`.
+    With it, a hidden object's existence falls to `prune_below` when it would otherwise have fallen
+    to `existence`. `chain` holds the parameters of the Markov chain in which an object is seen,
+    hidden or gone.
     """
     missed = chance_of_no_detection(chain["hidden_detection"], 0.5, 1)
     speedup = jnp.log(chain["prune_below"]) / jnp.log(existence.clip(1e-9, 0.999))
@@ -150,9 +163,11 @@ def _faster_fading(chain: Values, existence: Float[Array, " classes"]) -> Float[
 
 @jax.jit
 def _with_thresholds(old: Values, steady: bool) -> Values:
-    """Translates the `old` rules for reporting and pruning missed objects into the chain's terms.
+    """Translates an old model's rules for reporting and pruning missed objects.
 
-    It sets `seen_above` and `hidden_survival`. `steady` is the model's `steady_confidence`.
+    `old` holds parameters from a model file of format 1 or 2. The rules become the current
+    parameters `seen_above` and `hidden_survival`. `steady` is the model's setting
+    `steady_confidence`.
     """
     # With `prune_lost_below` a lost object would fade too soon, and with `prune_below` too late.
     halfway = jnp.sqrt(old["prune_below"] * old["prune_lost_below"])
@@ -164,7 +179,10 @@ def _with_thresholds(old: Values, steady: bool) -> Values:
 
 
 def _with_tuned_values(old: Values, places: Places) -> Values:
-    """Applies to the `old` parameters the results of a checkpoint's search, given as `places`."""
+    """Applies the tuned values that a checkpoint of format 1 or 2 holds to the `old` parameters.
+
+    `places` gives for each tuned parameter the index of its value among the candidates in `_TUNED`.
+    """
     tuned: Values = {name: _TUNED[name][place] for name, place in places.items()}
     tuned |= {name: tuned[name] * old[name] for name in ("birth_density", "process_noise")}
     if "coast_below" in tuned and not old["score_ratio"].any():
@@ -184,7 +202,11 @@ def _with_defaults(defaults: Values, tree: Values) -> Values:
 
 
 def _to_3(header: Header, tree: Values, places: Places) -> Values:
-    """Upgrades the `tree` of arrays of a model from format 2 to 3, which has the chain."""
+    """Upgrades the `tree` of arrays of a model from file format 2 to 3.
+
+    Format 3 replaces the old rules for missed objects by a Markov chain in which an object is seen,
+    hidden or gone. `places` holds the results of a checkpoint's parameter search, if any.
+    """
     if places:
         tree = tree | {"parameters": _with_tuned_values(tree["parameters"], places)}
     if named := tree.get("sensor_parameters"):
@@ -200,8 +222,9 @@ def _to_3(header: Header, tree: Values, places: Places) -> Values:
 def _to_5(header: Header, tree: Values) -> Values:
     """Upgrades the `tree` of arrays of a model from format 4 to 5, so that it tracks as before.
 
-    Format 4 added mu whatever `mu_weight` was. It did not standardise the patches of feature maps,
-    and its GNN did not get the cosine between two patches.
+    Format 4 added mu, the GNN's correction of each pair's association weight, whatever `mu_weight`
+    was. It did not standardise the patches of feature maps, and its GNN did not get the cosine
+    between two patches.
     """
     network = header["config"]["network"]
     tree = jax.tree.map(np.asarray, tree)  # This copies the nested dictionaries.
@@ -287,7 +310,7 @@ def upgraded_header(header: Header) -> Header:
 
 
 def upgraded_table(header: Header, table: str, classes: int, arrays: Arrays) -> Arrays:
-    """Adds the arrays that one table of a saved tracker's objects lacked in its version.
+    """Adds the arrays that a saved tracker of an earlier version lacks in one table of objects.
 
     Args:
         header: The tracker's header, which has the version.

@@ -66,7 +66,7 @@ class Task:
     sources: Sources
 
     def trained(self, folder: Path, config: TrainingConfig) -> Model:
-        """Trains a model on the `fit` scenes, unless the same run was finished before.
+        """Trains a model on the training scenes, or loads it if the same run was finished before.
 
         Args:
             folder: The folder of the run.
@@ -85,11 +85,11 @@ class Task:
         return train(self.fit, config, sources=sources, protocol=protocol, output_dir=folder)
 
     def _tracks(self, model: Model) -> list[Boxes]:
-        """Tracks the `check` scenes with `model` as it is, without adapting it."""
+        """Tracks the evaluation scenes, `check`, with `model` as it is, without adapting it."""
         return track(model, self.check, sources=self.sources, fallback=None, adapt=False)
 
     def evaluation(self, model: Model) -> Evaluation:
-        """Tracks the `check` scenes, which must hold 3-D boxes or points, and scores the tracks.
+        """Tracks the evaluation scenes, which must hold 3-D boxes or points, and scores the tracks.
 
         Args:
             model: The model.
@@ -102,7 +102,7 @@ class Task:
     def figures(
         self, model: Model, baseline: Model | None = None, by_class: bool = False
     ) -> dict[str, float]:
-        """Tracks the `check` scenes, and makes a row of a table from the scores.
+        """Tracks the evaluation scenes, and returns the metrics as one row of a table.
 
         Args:
             model: The model.
@@ -182,7 +182,7 @@ def paper_experiments(
 
 
 def _cross_validate(task: Task, folder: Path, config: TrainingConfig) -> dict[str, float]:
-    """Scores the settings `config` by training on each half of the training drives of `task`.
+    """Scores the settings `config` by two-fold cross-validation on the training scenes of `task`.
 
     Each half is scored alone, since the track scores of two models do not share a scale. A class's
     figures are then averaged over the halves, weighted by its true boxes in each. Returns the mean
@@ -223,7 +223,10 @@ def pieces_experiments(task: Task, config: TrainingConfig, folder: Path) -> Tabl
 
 
 def _separation(task: Task, model: Model) -> dict[str, float]:
-    """Measures how well omega* and the detector's score find the true detections in `check`."""
+    """Measures how well the GNN, and the detector's score, tell true detections from false ones.
+
+    Returns the area under the ROC curve of each, on the evaluation scenes of `task`.
+    """
     distance, labelled = task.protocol.match_distance, []
     for scene in task.check:  # One at a time, so that memory holds the features of only one.
         prepared = prepare(model, scene, task.sources)
@@ -233,7 +236,7 @@ def _separation(task: Task, model: Model) -> dict[str, float]:
 
 
 def features_experiments(task: Task, config: TrainingConfig, folder: Path) -> Tables:
-    """Measures what each source of shape features is worth.
+    """Compares the tracking accuracy that each source of appearance features gives the GNN.
 
     Args:
         task: The data.

@@ -23,7 +23,7 @@ Fallback = PlainConfig | Literal["estimate"] | None
 """What a class gets that the model has not seen: set values, estimated values, or no tracks."""
 
 _FEWEST_DETECTIONS = 50
-"""An estimate from fewer detections is less sure than the usual values for metres and seconds."""
+"""The fewest detections to estimate from. With fewer, the default values are more reliable."""
 _ADVICE = "Check their time stamps and any values that you have set, or train with labels"
 """The end of the warning about a model that does not fit, if adapting has not helped either."""
 
@@ -88,7 +88,9 @@ def track_adapting(
     remedy: str,
     advance: Callable[[int, int], None] | None = None,
 ) -> tuple[list[Boxes], Model]:
-    """Tracks scenes, and adapts the model where that is asked for or needed, as `track` describes.
+    """Tracks recorded scenes, and estimates the model's parameters where asked for or needed.
+
+    This does the work of the public `track`, and also returns the model that was used.
 
     Args:
         model: The tracker's parameters and networks.
@@ -175,7 +177,7 @@ def _count(scenes: Sequence[Scene], classes: Sequence[str] | None) -> int:
 
 
 def _is_enough(scenes: Sequence[Scene], detections: int) -> bool:
-    """Tells whether there are enough `detections`, and a long enough scene, for a good estimate."""
+    """Tells whether the number of `detections` and the longest scene suffice to adapt a model."""
     return detections >= _FEWEST_DETECTIONS and max(map(len, scenes)) >= 2 * LASTING
 
 
@@ -204,10 +206,10 @@ def _is_convincing(tracks: Sequence[Boxes], fit: ModelFit) -> bool:
 
 
 def _doubting_single_detections(scene: Scene, tracks: Boxes) -> Boxes:
-    """Gives a score of 0 to tracks with a single detection, in each class that has mostly such.
+    """Sets the score of single-detection tracks to 0, in classes where they are the rule.
 
-    A model makes such tracks of clutter that it does not expect, or of objects that it loses. The
-    tracks stay as they are if the scene is too short for a lasting track.
+    A model makes such tracks from clutter that it does not expect, or from objects that it loses.
+    Nothing changes if the scene has fewer than three frames.
     """
     _, track = np.unique(tracks.identity, return_inverse=True)
     detections = np.bincount(track, tracks.detection >= 0)
@@ -220,7 +222,11 @@ def _doubting_single_detections(scene: Scene, tracks: Boxes) -> Boxes:
 
 
 def _on_scale_of(model: Model, adapted: Model, tracks: Boxes) -> Boxes:
-    """Scales the scores of `adapted`'s tracks, so that `model`'s thresholds mark the same boxes."""
+    """Rescales the scores of `tracks` from the `adapted` model's scale to that of `model`.
+
+    Each model has its own score threshold for confident boxes. After the rescaling, the threshold
+    of `model` selects the boxes that the threshold of `adapted` selected before.
+    """
     wanted, used = thresholds_of(model, tracks), thresholds_of(adapted, tracks)
     factor = np.divide(wanted, used, out=np.ones(len(tracks)), where=(wanted > 0) & (used > 0))
     return tracks.replace(score=factor * tracks.score)

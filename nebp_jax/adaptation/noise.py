@@ -33,14 +33,16 @@ _FEWEST = 4
 _BEYOND_NOISE = 6**2
 """A squared residual above this many variances is not noise, however heavy the noise's tails."""
 _LEAST_ECHOES = 0.04
-"""The least share of detections with an echo that is believed.
+"""Echoes (second detections of one object) are modelled only from this share of detections on.
 
 A second object nearby, which is now and then missed twice in a row, mimics fewer echoes than this.
 """
 
 
 class Noise(NamedTuple):
-    """The estimated noise and motion of one class. Each pair is along and across the heading.
+    """The estimated measurement noise and motion of one class.
+
+    Where a field has two values, they are along and across the object's heading.
 
     Args:
         position: The standard deviation of each sensor's measured position, `[sensors, 2]`. For a
@@ -65,7 +67,9 @@ class Noise(NamedTuple):
 
 
 def _disagreement(links: Links, spreads: Float[ndarray, "sensors 2"]) -> Float[ndarray, "3"]:
-    """Estimates `Noise.disagreement`, given the standard deviations `spreads` of each sensor.
+    """Estimates the extra noise in position and height that explains how far the sensors disagree.
+
+    `spreads` holds the standard deviations of position that were already fitted to each sensor.
 
     Two misaligned sensors would each keep a separate, smooth track of one object. So this ignores
     which track a detection has joined, and compares what two sensors detected near each other at
@@ -122,7 +126,11 @@ def estimate(
     velocity = rotate(velocity / middle.scale[:, None], angle)
 
     def fit(growth: float, errors: ndarray, *more: ndarray) -> tuple[float, ndarray, float]:
-        """Returns the misfit, the variances of the sensors, motion and `more`, and the growth."""
+        """Fits variances to the residuals `errors`, for one `growth` of process noise with speed.
+
+        Returns the misfit, the variances, and `growth`. There is a variance for each sensor, for
+        the process noise, and for each further regressor in `more`.
+        """
         agility = 1 + growth * np.linalg.norm(velocity, axis=1) ** 0.5
         design = np.column_stack([by_sensor, wander * agility**2, *more])
         return *fit_axes(design, errors, weights), growth
@@ -190,7 +198,10 @@ def in_velocities(links: Links, position_noise: float) -> dict[str, Any]:
 
 
 def in_heights(links: Links) -> float:
-    """Estimates the noise of the heights in `links`. It is wide on purpose, as in training."""
+    """Estimates the noise of the measured z coordinates in `links`, from their steps in tracks.
+
+    The estimate is large on purpose, as in training, since height is only a check on association.
+    """
     same = (np.diff(links.track) == 0) & (links.track[1:] >= 0)
     return 2 * float(np.quantile(np.abs(np.append(np.diff(links.center[:, 2])[same], 0)), 0.95))
 
@@ -199,9 +210,10 @@ def in_heights(links: Links) -> float:
 
 
 def _scan_medians(offset: Float[ndarray, "N 2"], layer: ndarray) -> Float[ndarray, "N 2"]:
-    """Returns for each residual `offset` the median of those in its scan, or zero if they are few.
+    """Returns for each residual the median residual of its scan, which shows a common shift.
 
-    `layer` numbers the scan of each residual. The median shows a shift of the whole scan.
+    A residual, in `offset`, is how far a detection lies off its track's line. `layer` numbers the
+    scan of each. The result is zero in scans with too few residuals.
     """
     _, scan, counts = np.unique(layer, return_inverse=True, return_counts=True)
     start = np.cumsum(counts) - counts
@@ -235,7 +247,9 @@ def pan(links: Links, interval: float) -> float:
 
 
 def manoeuvres(links: Links, noise: Noise, interval: float) -> dict[str, Any]:
-    """Estimates the agile regime of motion, from the residuals that steady motion cannot explain.
+    """Estimates the motion model for manoeuvres, from detections far off their track's line.
+
+    It uses only the deviations that the ordinary `noise` cannot explain.
 
     Args:
         links: The associations of one class.

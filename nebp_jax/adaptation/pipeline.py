@@ -35,7 +35,7 @@ from nebp_jax.tracking.recorded import follow
 from nebp_jax.training.similarity import Tracked, report_if_useless, with_similarity
 
 _STRIDES = (3, 2, 1, 1)
-"""The first pass tracks every third piece, the second every other one, and the last two all."""
+"""Each pass of expectation-maximisation tracks every n-th excerpt of the sample, with these n."""
 _FEATURES_FROM = 3
 """The first pass, counted from 1, whose associations teach what the feature vectors mean."""
 _MOST_NEW_CLASSES = 20
@@ -89,8 +89,9 @@ def adapt(
 def _adapt_on_the_ground(original: Model, scenes: Sequence[Scene], new_classes: bool) -> Model:
     """Adapts the `original` model to points or 3-D boxes, and logs the result.
 
-    The model is set aside, and all classes are estimated afresh, in two cases. It relies on scores
-    that turn out to be useless, or it loses objects that a fresh estimate can follow.
+    The trained values are discarded, and all classes are estimated afresh, in two cases: if the
+    model relies on scores that turn out to be useless, or if it loses objects that a fresh estimate
+    can follow.
     """
     names = np.array(data.class_names(scenes), object)
     unseen = names[data.label_indices(names, original.classes) < 0].tolist()
@@ -120,7 +121,7 @@ def _adapt_on_the_ground(original: Model, scenes: Sequence[Scene], new_classes: 
 
 
 def _as_first_of(classes: Sequence[str], scene: Scene) -> Scene:
-    """Returns `scene` with all detections of the `classes` relabelled as the first such class."""
+    """Merges the `classes` in the detections of `scene`, by relabelling all as `classes[0]`."""
     boxes = scene.detections
     label = np.where(boxes.has_label(classes), classes[0], boxes.label)
     return scene.replace(detections=boxes.replace(label=label))
@@ -160,10 +161,11 @@ def _as_tracked(model: Model, scene: Scene) -> Scene:
 def _run_passes(
     start: Model, known: int, pieces: Sequence[Scene], scenes: Sequence[Scene]
 ) -> tuple[Model, Links, Coverage]:
-    """Runs the passes of expectation-maximisation over the `pieces` that were cut from `scenes`.
+    """Estimates a model by expectation-maximisation, tracking the `pieces` once in each pass.
 
-    The first `known` classes of the model `start` were trained. Returns the estimated model, with
-    the associations and the sensors' coverage of the last pass.
+    The pieces are short excerpts of `scenes`. The first `known` classes of the starting model
+    `start` were trained. Returns the estimated model, the associations of the last pass, and the
+    time and area that each sensor covered in that pass.
     """
     model = start
     for number, stride in enumerate(_STRIDES, 1):
@@ -179,8 +181,9 @@ def _run_passes(
 
 
 def _track_pieces(model: Model, pieces: Sequence[Scene]) -> list[tuple[Prepared, Trajectories]]:
-    """Tracks the `pieces`, and returns each prepared piece with the objects that were declared.
+    """Tracks the `pieces`, which are short excerpts of the recordings.
 
+    Returns each piece's prepared measurements, and the objects that were reported as tracks.
     Networks of `model` that need data from feature stores are left out, since the pieces have none.
     """
     if model.from_sources:
@@ -191,17 +194,17 @@ def _track_pieces(model: Model, pieces: Sequence[Scene]) -> list[tuple[Prepared,
 
 
 def _sure_tracks(prepared: Prepared, links: Links) -> Tracked:
-    """Labels each detection of a piece with its track, or -1 unless that is over 90 % probable."""
+    """Labels each detection of a scene with its track, or -1 unless that is over 90 % probable."""
     track = np.full(len(prepared.scene.detections), -1)
     track[links.row] = np.where(links.real > 0.9, links.track, -1)
     return Tracked(prepared.scene, track)
 
 
 def _finished(model: Model, known: int, scenes: Sequence[Scene]) -> Model:
-    """Records in `model` what it was adapted to, and copies its estimates to `bp_parameters`.
+    """Completes an adapted `model`, by recording the detectors of the `scenes` in it.
 
-    There the first `known` classes keep the thresholds and score weights that training has tuned
-    for use without the networks.
+    It also copies the estimates to `bp_parameters`, the values for tracking without networks. There
+    the first `known` classes, which were trained, keep their tuned thresholds and score weights.
     """
     origin = json.loads(model.trained_on) | {"adapted_to": sorted({s.detector for s in scenes})}
     for_bp = model.bp_parameters
@@ -240,7 +243,7 @@ def _even_score(row: Parameters, links: Links) -> str:
 
 
 def _notes(label: str, name: str, row: Parameters) -> list[str]:
-    """Returns a sentence on each special trait that was found, such as an offset or echoes.
+    """Returns sentences for the log on what is unusual about a sensor, such as an offset.
 
     `row` holds the parameters of the class `label` for the sensor of this `name`.
     """
@@ -267,7 +270,7 @@ def _notes(label: str, name: str, row: Parameters) -> list[str]:
 def _log_table(model: Model, links: Links, coverage: Coverage) -> None:
     """Logs the estimates in `model`, with a row for each class and sensor that occurs in `links`.
 
-    It also warns of each class in which no lasting track was found.
+    It also warns of each class in which no probable track of at least three detections was found.
     """
     table: list[tuple[str, ...]] = [_HEADER]
     notes = [f"Lengths are in {'heights of a box' if model.in_images else 'its own unit'}."]

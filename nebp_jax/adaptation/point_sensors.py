@@ -25,13 +25,13 @@ from nebp_jax.tracking.links import Links, is_solid
 _FEWEST, _MOST = 50, 6000
 """The fewest detections that can show a trait, and the most in which clusters are sought."""
 _BIN = 0.05
-"""The width of a bin in the histogram of the logarithms of merge distances."""
+"""The bin width of the histogram of log distances at which clustering merges points."""
 _WIDEST_GAP = 16
-"""The lowest point of a gap in that histogram is sought within this many bins from its start."""
+"""The bottom of a gap in the histogram of merge distances is sought within this many bins."""
 _PROBES = 400
-"""The most detections whose steps to the next scan are used to find a flow."""
+"""The most detections whose steps to the next scan are used to find a common drift."""
 _CANDIDATES = 12
-"""Each of those detections proposes the steps to this many nearest detections of the next scan."""
+"""To find a common drift, a detection is paired with this many neighbours in the next scan."""
 _MAP_DETECTIONS = 2000
 """The most detections that a map of clutter is fitted to."""
 _LEAST_COUNT = 8

@@ -36,7 +36,7 @@ _IDENTITY_MAP = np.array([0.0, 1.0])
 _USUAL_RANGE = logit([0.1, 0.85])
 """The usual range of a detector's scores, as logits."""
 _TOLERANCE = np.array([0.4, 0.5])
-"""The logits by which the low and the high level of scores vary among scenes of one detector."""
+"""By how many logits the typical false and true scores vary among the scenes of one detector."""
 _VIDEO_TOLERANCE = 2
 """The logits by which the level of true scores varies among videos with one detector."""
 _SQUEEZE = 0.6
@@ -45,16 +45,16 @@ _SQUEEZE = 0.6
 They may be stretched, but they may also come from a better detector.
 """
 _SHARPENING = 0.35
-"""Logits grow by this power of how many times faster a sensor scans than the one in training."""
+"""If a sensor scans k times as often as in training, its score logits grow by k to this power."""
 _MOST_SPEEDUP = 5
 """A sensor that is more than this many times faster than in training gets no sharper scores."""
 
 
 def map_by_quantiles(logits: Float[ndarray, " N"]) -> ScoreMap:
-    """Returns the score map that spreads these `logits` over the usual range of scores.
+    """Finds the offset and slope that spread these score `logits` over scores of 0.1 to 0.85.
 
     The mapped scores are the same however the logits were shifted or stretched. If all logits are
-    equal, the map is zero, which gives every detection the score 0.5.
+    equal, offset and slope are zero, which gives every detection the score 0.5.
     """
     for shares in ((0.02, 0.9), (0, 1)) if len(logits) else ():
         low, high = np.quantile(logits, shares)
@@ -65,7 +65,11 @@ def map_by_quantiles(logits: Float[ndarray, " N"]) -> ScoreMap:
 
 
 def map_by_levels(links: Links, expected: Float[ndarray, "2"]) -> ScoreMap | None:
-    """Finds the score map that takes clutter and solid tracks to where they lay in training.
+    """Finds the score map that brings false and true detections to their scores in training.
+
+    A score map is an offset and a slope that are applied to the logit of each detection score.
+    Unassociated detections are taken as false, and those of solid tracks as true. A solid track is
+    one with at least six detections and few misses.
 
     Args:
         links: The associations of one sensor, for the classes that the model was trained on.
@@ -99,7 +103,11 @@ def map_by_levels(links: Links, expected: Float[ndarray, "2"]) -> ScoreMap | Non
 
 
 def map_in_images(links: Links, expected: Float[ndarray, "2"]) -> ScoreMap | None:
-    """Finds the score map that lifts solid tracks in a video to near where they lay in training.
+    """Finds the score map that raises true detections in a video to near their training scores.
+
+    A score map is an offset and a slope that are applied to the logit of each detection score. The
+    detections of solid tracks are taken as true. A solid track is one with at least six detections
+    and few misses.
 
     Clutter says nothing about the scale there, since users cut their files off at any score.
 
@@ -121,7 +129,8 @@ def sharpened(score_map: ScoreMap, speedup: float) -> ScoreMap:
     """Steepens `score_map` for a sensor that scans `speedup` times as often as that of training.
 
     Such a sensor repeats its false alarms, so a track that lasts proves less, and scores must count
-    for more. Scores that are on the scale of training already stay as they are.
+    for more. Scores that are on the scale of training already stay as they are. A score map is an
+    offset and a slope that are applied to the logit of each detection score.
     """
     if (score_map == _IDENTITY_MAP).all():
         return score_map
@@ -129,7 +138,11 @@ def sharpened(score_map: ScoreMap, speedup: float) -> ScoreMap:
 
 
 def are_scores_useless(links: Links) -> bool:
-    """Tells whether the solid tracks in `links` score hardly higher than the clutter does."""
+    """Tells whether detection scores fail to tell real objects from clutter.
+
+    It compares the detections in `links` that belong to long tracks with few misses against those
+    that joined no track.
+    """
     solid, clutter = is_solid(links), links.track < 0
     if min(solid.sum(), clutter.sum()) < 20:
         return False
@@ -137,7 +150,7 @@ def are_scores_useless(links: Links) -> bool:
 
 
 def mapped(links: Links, score_map: ScoreMap) -> Float[ndarray, " N"]:
-    """Returns the detections' scores in `links` after `score_map`, as the tracker sees them."""
+    """Returns the scores in `links` after applying `score_map`'s offset and slope to the logits."""
     return expit(score_map[0] + score_map[1] * links.logit)
 
 
@@ -147,7 +160,7 @@ def mapped(links: Links, score_map: ScoreMap) -> Float[ndarray, " N"]:
 def presence(
     links: Links, scores: Float[ndarray, " N"], period: float, interval: float, in_seconds: bool
 ) -> dict[str, Any]:
-    """Estimates p_d, and how objects go into hiding and come back, from the misses in the tracks.
+    """Estimates the probability of detection and the rates of occlusion from the tracks' misses.
 
     Args:
         links: The associations of one class and sensor, sorted by track and time.
@@ -165,10 +178,11 @@ def presence(
 
 
 def score_support(links: Links) -> Float[ndarray, " N"]:
-    """Returns for each row of `links` how far its track's scores speak for a real object, 0 to 1.
+    """Rates from 0 to 1 how far the scores of each detection's track suggest a real object.
 
-    A false alarm that stays in place makes a track too, but that track scores as clutter does. The
-    result is 1 throughout if the scores do not tell tracks from clutter.
+    There is a value for each row of the association table `links`. A false alarm that stays in
+    place makes a track too, but that track scores as clutter does. The result is 1 throughout if
+    the scores do not tell tracks from clutter.
     """
     unassociated = links.logit[links.track < 0]
     if len(unassociated) < 20 or not links.real.any():
@@ -201,9 +215,9 @@ def clutter(links: Links, scores: Float[ndarray, " N"], exposure: float) -> dict
 
 
 def births(links: Links) -> float:
-    """Returns the expected number of objects that were born during the pieces of `links`.
+    """Estimates how many objects were born in the scenes of the association table `links`.
 
-    A birth within three scans of either end of a piece does not show, so the count is scaled up.
+    A birth within three scans of either end of a scene cannot be seen, so the count is scaled up.
     """
     first = take(links, np.unique(links.track, return_index=True)[1])
     shows = np.minimum(first.scan, first.scans_left) >= LASTING
@@ -224,18 +238,19 @@ _SURE = 0.99
 def _rightness(
     paths: Trajectories, detections: Int[ndarray, " N"], real: Float[ndarray, " N"], has_sweep: bool
 ) -> Float[ndarray, " boxes"]:
-    """Estimates for each box of one piece the probability that it is right, without ground truth.
+    """Estimates for each tracked box of a scene how likely it is right, without ground truth.
 
-    A box of a track that never becomes sure gets a negative value, since it also adds a false
-    identity. That cost is higher in dense clutter. It is also higher beside long tracks, which lose
-    little if they are reported a scan later.
+    A box gets a negative value if its track's existence never exceeds 0.99, since such a track also
+    adds a false identity. That cost is higher in dense clutter. It is also higher where tracks are
+    long, because a long track loses little by being reported a scan later.
 
     Args:
         paths: The reported boxes.
-        detections: The numbers of the piece's detections that became measurements, `[N]`.
+        detections: The numbers of the scene's detections that became measurements, `[N]`.
         real: The probability that each of those detections is of a real object, `[N]`.
-        has_sweep: Whether each object has its own clock. Some objects then have few detections
-            however long the other tracks are, so the length of tracks does not raise the cost.
+        has_sweep: Whether each object reports at its own times, as on AIS. Some objects then have
+            few detections however long the other tracks are, so the length of tracks does not raise
+            the cost.
 
     Returns:
         The mean of `real` over the detections of each box's track, or 0 after its last detection.
@@ -268,7 +283,11 @@ def _chance_of_no_clutter(links: Links, scans: float, extent: Float[ndarray, "2"
 
 
 def _has_mostly_single_detections(by_piece: Sequence[Trajectories], label: int) -> bool:
-    """Tells whether most confident tracks of class `label`, in all pieces, have one detection."""
+    """Tells whether most confident tracks of class `label` consist of a single detection.
+
+    `by_piece` holds the tracked boxes of each excerpt of the recordings. A box is confident if its
+    track score gives it about an even chance, or more, of being real.
+    """
     hits = []
     for paths in by_piece:
         confident = paths.identity[paths.estimates.confident & (paths.estimates.label == label)]
@@ -279,7 +298,10 @@ def _has_mostly_single_detections(by_piece: Sequence[Trajectories], label: int) 
 def with_confidence(
     model: Model, known: int, by_piece: Sequence[Trajectories], links: Links, coverage: Coverage
 ) -> Model:
-    """Sets each new class's threshold for confident boxes, from how the last pass turned out.
+    """Sets for each new class the track score above which a box counts as probably real.
+
+    The threshold is estimated from the tracks of the last pass of expectation-maximisation. Boxes
+    above it are called confident.
 
     A trained class keeps its threshold, since its scores have been mapped to the scale of training.
     But if most of its confident tracks had a single detection, it gets the higher of its trained
@@ -288,7 +310,7 @@ def with_confidence(
     Args:
         model: The model after the last pass.
         known: How many of its first classes were trained.
-        by_piece: The boxes that the last pass reported for each piece.
+        by_piece: The boxes that the last pass reported for each excerpt of the recordings.
         links: The associations of the last pass.
         coverage: What each sensor has covered in that pass.
 

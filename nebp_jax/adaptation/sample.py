@@ -36,14 +36,15 @@ SCANS_A_SECOND = 5
 # Whether objects report by their own clocks, and how often.
 
 _CLOCK_PROBES = 4000
-"""The most detections whose successors are sought, where there may be slow reporters.
+"""The most detections for which the next detection of the same object is sought.
 
-Slow reporters have few detections. Where there can be none, a tenth of this number is enough.
+So many are needed to find objects that are seldom detected. Where there can be no such objects, a
+tenth of this number is enough.
 """
 _AHEAD = 3000
-"""A detection's successor is sought among this many later detections."""
+"""The next detection of the same object is sought among this many later detections."""
 _FEWEST = 8
-"""The fewest successors that can show a period."""
+"""The fewest pairs of consecutive detections of an object that can show a period."""
 _SLOW = 4
 """An object that lets more than this many periods pass between detections is a slow reporter."""
 
@@ -52,10 +53,10 @@ class Rhythm(NamedTuple):
     """How often one sensor detects its objects, in the input's unit of time.
 
     Args:
-        sweep: `Sensor.sweep`, the usual time between the detections of an object that has its own
-            clock. It is 0 if each scan detects most objects.
-        longest: The usual time between the detections of slow reporters, or `sweep` if there are
-            none.
+        sweep: `Sensor.sweep`, the usual time between two detections of an object, where each object
+            reports at its own times, as on AIS. It is 0 if each scan detects most objects.
+        longest: The usual time between the detections of the objects that report far less often
+            than the rest, or `sweep` if there are none.
     """
 
     sweep: float = 0.0
@@ -63,10 +64,11 @@ class Rhythm(NamedTuple):
 
 
 def _successors(xy: Float[ndarray, "N 2"], frame: ndarray, most: int) -> tuple[ndarray, ...]:
-    """Guesses for at `most` this many probes the successor: the next detection of the same object.
+    """Guesses the next detection of the same object, for a sample of the detections.
 
-    Going through the detections of later frames in order, the successor is taken to be the one that
-    comes far nearer to the probe than any before it.
+    The sampled detections are called probes. They are evenly spaced, and there are at most `most`.
+    A probe's successor is taken to be the later detection that comes far nearer to it than any
+    detection in between.
 
     Returns:
         The rows of the probes, the rows of their successors, and a ratio for each probe. That is
@@ -84,9 +86,10 @@ def _successors(xy: Float[ndarray, "N 2"], frame: ndarray, most: int) -> tuple[n
 
 
 def _are_midway(xy: Float[ndarray, "N 2"], frame: ndarray, probes: ndarray) -> Bool[ndarray, " P"]:
-    """Tells which `probes` lie midway between their nearest detections in the adjacent frames.
+    """Tells which detections lie midway between their nearest neighbours in the adjacent frames.
 
-    Their objects are detected in every frame, even if they pass the same places again later.
+    `probes` holds the rows of `xy` to test. A detection that passes is of an object that is
+    detected in every frame, even if the object comes by the same place again later.
     """
     padded = np.vstack([xy, [np.nan, np.nan]])  # The last row stands for "no such detection".
     here, now = xy[probes], frame[probes]
@@ -95,12 +98,15 @@ def _are_midway(xy: Float[ndarray, "N 2"], frame: ndarray, probes: ndarray) -> B
 
 
 def _slowest(lags: Float[ndarray, " N"], ratios: Float[ndarray, " N"], period: float) -> float:
-    """Returns the period of the slowest reporters, or the usual `period` if none are much slower.
+    """Estimates the time between detections of the objects that are detected least often.
 
-    `lags` are the times from probes to their successors, and `ratios` come from `_successors`.
-    Chance gives late successors too, but those get rarer with the lag, and are seldom very clear.
-    So a lag is a period if clearly more successors come within 9 % of it than in the far wider
-    range from 50 to 85 % of it, or if most late successors are very clear.
+    It returns the usual `period` if no objects are much slower. `lags` are the times from sampled
+    detections to the guessed next detection of the same object. `ratios` say how clear each guess
+    is, with 0 the clearest.
+
+    Wrong guesses give long lags too, but those get rarer as the lag grows, and are seldom very
+    clear. So a long lag counts if clearly more lags lie within 9 % of it than in the far wider
+    range from 50 to 85 % of it, or if most long lags are very clear.
     """
     is_late = lags > _SLOW * period
     bounds = np.searchsorted(np.sort(lags), np.outer([0.5, 0.85, 0.92, 1.09], lags[is_late]))
@@ -114,12 +120,14 @@ def rhythm_of(time: Float[ndarray, " N"], xy: Float[ndarray, "N 2"], may_be_slow
     """Estimates how often one sensor detects its objects, without any tracking.
 
     If the next detection of an object mostly lies in the next frame, the frames are whole scans.
-    Otherwise objects have their own clocks, and the commonest time to that detection is the sweep.
+    Otherwise each object reports at its own times, as on AIS or a rotating radar. The commonest
+    time to its next detection is then the sensor's period, called its sweep.
 
     Args:
         time: The time of each detection, in rising order, `[N]`.
         xy: The position of each detection, `[N, 2]`.
-        may_be_slow: Whether to look for slow reporters too.
+        may_be_slow: Whether to look for slow reporters too, which are objects that are detected far
+            less often than the rest.
 
     Returns:
         The rhythm. It is all zero for a sensor that makes whole scans and has no slow reporters.
@@ -142,7 +150,10 @@ def rhythm_of(time: Float[ndarray, " N"], xy: Float[ndarray, "N 2"], may_be_slow
 
 
 def _rhythms(scenes: Sequence[Scene]) -> dict[str, Rhythm]:
-    """Returns the rhythm of each sensor by its name, from the scene with most of its detections."""
+    """Estimates for each sensor, by its name, how often it detects its objects.
+
+    Each estimate comes from the scene that has the most detections of that sensor.
+    """
     rhythms = {name: Rhythm() for scene in scenes for _, name in scene.empty_scans}
     for name in {name for scene in scenes for name in set(scene.detections.sensor)}:
         scene = max(scenes, key=lambda scene: (scene.detections.sensor == name).sum())
@@ -157,13 +168,13 @@ def _rhythms(scenes: Sequence[Scene]) -> dict[str, Rhythm]:
 # The pieces.
 
 _SHORTEST, _LONGEST = 25, 80
-"""The usual bounds of the length of a piece, in scans."""
+"""The usual bounds of the length of an excerpt of the recordings, in scans."""
 _FRAMES = 1000
-"""The number of frames in all pieces together."""
+"""The number of frames in all sampled excerpts together."""
 _FRAMES_WITH_CLOCKS = 10_000
 """The number of frames if objects have their own clocks, since a frame then has few detections."""
 _REPORTS = 8
-"""A piece is made long enough for this many detections of a slow reporter."""
+"""An excerpt is made long enough for this many detections of the most seldom detected objects."""
 
 
 class Sample(NamedTuple):
@@ -179,7 +190,10 @@ class Sample(NamedTuple):
 
 
 def _piece(scene: Scene, frames: Int[ndarray, " N"]) -> Scene:
-    """Returns a scene of only these rising `frames`. Any frame between them must have no scan."""
+    """Cuts the given `frames`, in ascending order, out of `scene` as a new scene.
+
+    A frame that is skipped between two of them must have no scan.
+    """
     first, last = frames[0], frames[-1]
     boxes = scene.detections[slice(*np.searchsorted(scene.detections.frame, [first, last + 1]))]
     boxes = boxes.replace(frame=frames.searchsorted(boxes.frame))
@@ -190,16 +204,18 @@ def _piece(scene: Scene, frames: Int[ndarray, " N"]) -> Scene:
 
 
 def sample(scenes: Sequence[Scene]) -> Sample:
-    """Cuts the recordings into pieces, and chooses about 1,000 frames of evenly spaced pieces.
+    """Picks short excerpts, called pieces, of about 1,000 frames in all from the recordings.
 
-    Further pieces are added until each pair of a class and a sensor occurs in two, if it can. The
-    length of a piece is counted in scans. Where objects have their own clocks, a sweep is one scan.
+    The pieces are evenly spaced. Further pieces are added until each pair of a class and a sensor
+    occurs in two, if it can. The length of a piece is counted in scans. Where each object reports
+    at its own times, as on AIS, the time in which all report once counts as one scan.
 
     Args:
         scenes: The recordings, which must have some detections.
 
     Returns:
-        The chosen pieces, each of which has detections, and the rhythm of each sensor.
+        The chosen pieces, each of which has detections, and how often each sensor detects its
+        objects.
     """
     scenes = [s if s.skipped is None else _piece(s, np.flatnonzero(~s.skipped)) for s in scenes]
     rhythms = _rhythms(scenes)
@@ -231,7 +247,9 @@ _ENOUGH_UNASSOCIATED = 50
 
 
 class Coverage(NamedTuple):
-    """How much time and space each sensor has covered in the sample. Rates are relative to this.
+    """How much time and space each sensor has covered, to turn counts of events into rates.
+
+    A sweep is the time in which a sensor such as a rotating radar detects every object once.
 
     Args:
         period: The usual time between each sensor's scans or sweeps, `[sensors]`.
@@ -254,14 +272,18 @@ class Coverage(NamedTuple):
 
 
 def _extent(places: Sequence[Float[ndarray, "N 2"]]) -> Float[ndarray, "2"]:
-    """Returns the sides of a rectangle whose evenly spread points vary as each piece's `places`."""
+    """Estimates the sides of the rectangle over which some points are evenly spread.
+
+    `places` holds the points of each excerpt of the recordings. The sides follow from the variance
+    within the excerpts.
+    """
     places = [xy.astype(float) for xy in places if len(xy)]
     squares = sum((len(xy) * xy.var(0) for xy in places), np.zeros(2))
     return np.sqrt(12 * squares / max(sum(len(xy) - 1 for xy in places), 1))
 
 
 def _picture_size(prepared: Sequence[Prepared]) -> Float[ndarray, "2"]:
-    """Returns the mean sides of the picture that the boxes cover, in their median height."""
+    """Estimates the image's width and height from the detections' span, in median box heights."""
     tables = (piece.scene.detections for piece in prepared)
     sides = [np.ptp(b.corners.reshape(-1, 2), axis=0) / np.median(b.size[:, 1]) for b in tables]
     return np.mean(sides, 0)
@@ -275,9 +297,9 @@ def coverage_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[L
     so the extent spans all detections. In images, the extent is the picture.
 
     Args:
-        model: The model that the pieces were prepared for.
-        prepared: The pieces.
-        by_piece: The associations of each piece.
+        model: The model that the excerpts were prepared for.
+        prepared: The excerpts of the recordings, prepared for tracking.
+        by_piece: The associations of each excerpt.
 
     Returns:
         The coverage, with a row for each of `model.sensor_names`, or a single row if it has none.
@@ -305,11 +327,11 @@ def coverage_of(model: Model, prepared: Sequence[Prepared], by_piece: Sequence[L
 # The rough scale of the detections, from which the first guess of a new class starts.
 
 _PROBES = 300
-"""The most detections of one class and piece through which lines are drawn."""
+"""The most detections of one class and excerpt that are used to measure noise and speed."""
 _CANDIDATES = 3
-"""Lines are drawn from a probe to this many of the nearest detections of each adjacent scan."""
+"""Lines are drawn from a detection to this many nearest detections of each adjacent scan."""
 _LENGTH_COST = 0.15
-"""The cost of a unit of a line's length, where a unit of the probe's residual costs 1."""
+"""The cost of a line's length, relative to that of the middle detection's distance from it."""
 
 
 class Scale(NamedTuple):
@@ -330,15 +352,16 @@ class Scale(NamedTuple):
 
 
 def _straightest(links: Links, probes: Bool[ndarray, " N"], axes: int) -> Float[ndarray, "P 3"]:
-    """Finds the straightest line through each probe and a near detection of each adjacent scan.
+    """Finds the straightest line through a detection and one neighbour in each adjacent scan.
 
-    Only the first `axes` coordinates count. Returns, for each of the P `probes`, its residual from
-    that line, the speed along the line, and the distance to its nearest neighbour in its own scan.
+    This measures motion without tracking. `probes` marks the P detections of `links` to do it for,
+    and only the first `axes` coordinates count. Returns for each its distance from that line, the
+    speed along the line, and the distance to its nearest neighbour in its own scan.
     """
     xy = (links.center - links.center[0])[:, :axes] / np.median(links.scale)
 
     def steps_to(offset: int) -> tuple[ndarray, ndarray]:
-        """Returns the steps in space and time to the candidates that lie `offset` scans later."""
+        """Returns the displacements and times to the nearest detections `offset` scans later."""
         _, rows = nearest(xy, links.layer, xy[probes], links.layer[probes] + offset, _CANDIDATES)
         steps = np.vstack([xy, np.nan * xy[0]])[rows] - xy[probes, None]
         return steps, np.append(links.time, np.nan)[rows] - links.time[probes, None]
@@ -357,10 +380,12 @@ def _straightest(links: Links, probes: Bool[ndarray, " N"], axes: int) -> Float[
 
 
 def scale_of(by_piece: Sequence[Links], labels: Sequence[int], axes: int = 2) -> Scale:
-    """Measures the rough scale of some classes together, from the better-scored half of them.
+    """Measures roughly how noisy, fast and dense the detections of some classes are.
+
+    It needs no tracking, and uses the half of the detections that has the higher scores.
 
     Args:
-        by_piece: The detections of each piece. They need no associations.
+        by_piece: The detections of each excerpt of the recordings. They need no associations.
         labels: The numbers of the classes.
         axes: 2 to measure on the ground, or 3 to let heights count too.
 
@@ -383,10 +408,12 @@ def scale_of(by_piece: Sequence[Links], labels: Sequence[int], axes: int = 2) ->
 
 
 def _typical_residual(residuals: Float[ndarray, " N"], spacing: float) -> float:
-    """Picks a typical residual of objects from all `residuals`, among the larger ones of clutter.
+    """Estimates the position noise from `residuals` of both real objects and clutter.
 
-    Where objects are often missed, most lines of three detections are accidents, whose residuals
-    are not far below the `spacing`. A few far smaller residuals then belong to the objects.
+    A residual is a detection's distance from the line through its neighbours in the adjacent scans.
+    Where objects are often missed, most such lines join unrelated detections, and their residuals
+    are not far below the `spacing` between detections. A few far smaller residuals then belong to
+    the objects.
     """
     usual = float(np.quantile(residuals, 0.3))
     smallest = residuals[(residuals > 0) & (residuals < usual / 10)]

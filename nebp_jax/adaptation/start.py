@@ -46,7 +46,7 @@ _SEEN_ABOVE = 1e-6
 def starting_model(
     model: Model, sampled: Sample, new_classes: bool, set_aside: bool = False
 ) -> tuple[Model, int]:
-    """Makes the model for the first pass, with parameters for each class and sensor of a sample.
+    """Makes the model that adaptation starts from, with values for each class and sensor.
 
     Args:
         model: The user's model, or the shipped one.
@@ -78,7 +78,10 @@ def starting_model(
 
 
 def _untracked(model: Model, pieces: Sequence[Scene]) -> tuple[list[Links], Coverage]:
-    """Returns the measurements of each of the `pieces` before any tracking, and their coverage."""
+    """Tabulates the measurements of the `pieces`, short excerpts of the recordings, untracked.
+
+    Returns a table for each piece, and the time and area that each sensor has covered.
+    """
     prepared = [prepare(model.plain(), piece, {}) for piece in pieces]
     by_piece = list(map(links_of, prepared))
     return by_piece, sample.coverage_of(model, prepared, by_piece)
@@ -88,13 +91,16 @@ def _untracked(model: Model, pieces: Sequence[Scene]) -> tuple[list[Links], Cove
 
 
 def _in_other_unit_of_time(model: Model, interval: float) -> bool:
-    """Tells whether `interval` between scans is too short or long to be in `model`'s seconds."""
+    """Tells whether the `interval` between scans is too short or too long to be in seconds.
+
+    It is compared with the time between scans that `model` was trained on.
+    """
     period = float(np.max(model.parameters.motion.period)) or 0.5
     return interval < period / 150 or interval > max(20 * period, 10 if model.in_images else 0)
 
 
 def _in_other_units(model: Model, pieces: Sequence[Scene], labels: Int[ndarray, " N"]) -> bool:
-    """Tells whether the `pieces` have another unit of time or length than `model`.
+    """Tells whether the scenes in `pieces` use another unit of time or length than `model`.
 
     It judges by the interval between scans, and by the noise, the speed and the spacing of the
     detections of the classes `labels`.
@@ -110,7 +116,7 @@ def _in_other_units(model: Model, pieces: Sequence[Scene], labels: Int[ndarray, 
 
 
 def _without_unsuited_networks(model: Model, pieces: Sequence[Scene]) -> Model:
-    """Leaves out the networks of `model` if they were trained on boxes and `pieces` has points.
+    """Drops the networks of `model` if it was trained on boxes, and the scenes have only points.
 
     Such networks take a point for a box of no size, and so doubt it. A model was trained on boxes
     if its noise differs along and across the heading.
@@ -124,9 +130,10 @@ def _without_unsuited_networks(model: Model, pieces: Sequence[Scene]) -> Model:
 
 
 def _with_sensors(model: Model, rhythms: Mapping[str, sample.Rhythm]) -> Model:
-    """Gives `model` separate parameters for each sensor that `rhythms` names, and sets its sweep.
+    """Gives `model` separate parameters for each sensor that `rhythms` names.
 
-    A sensor that the model has not seen starts with the values that all such sensors share.
+    It also sets each sensor's `sweep`, the time in which it detects every object once. A sensor
+    that the model has not seen starts with the values that all such sensors share.
     """
     sweeps = {sensor_keys(model, [name])[0]: rhythm.sweep for name, rhythm in rhythms.items()}
     names = [*model.sensor_names, *sorted(set(sweeps) - set(model.sensor_names))]
@@ -172,10 +179,11 @@ def _groups_among(model: Model, names: Sequence[str]) -> list[str]:
 def _with_rows_for(
     model: Model, sampled: Sample, new_classes: bool, set_aside: bool
 ) -> tuple[Model, int]:
-    """Gives a model all classes and sensors of a sample, as the first step of `starting_model`.
+    """Extends `model` with parameters for every class and sensor of the `sampled` recordings.
 
-    It takes that function's arguments, and decides whether the trained classes are kept. Returns
-    the model, in which new classes still have default values, and the number of trained classes.
+    Unknown classes are added only with `new_classes`. The trained values are discarded with
+    `set_aside`, or if the detections are in other units. Returns the model, in which new classes
+    still have default values, and the number of trained classes.
     """
     new_region = region_for_new_classes(model)
     model = _without_unsuited_networks(model, sampled.pieces)
@@ -206,7 +214,10 @@ def _with_rows_for(
 
 
 def _with_reaches(model: Model, links: Links) -> Model:
-    """Sets `reach`, the distance that joins points, for each class and sensor in `links`."""
+    """Estimates and sets `reach` for each class and sensor that has detections in `links`.
+
+    That is the distance within which several points are joined into one detection.
+    """
     for label in np.unique(links.label).tolist():
         seen = take(links, links.label == label)
         sensors = sensors_of(model, label)
@@ -220,18 +231,22 @@ def _with_reaches(model: Model, links: Links) -> Model:
 def _guessed(
     model: Model, label: int, by_piece: list[Links], coverage: Coverage, pace: float
 ) -> Model:
-    """Guesses the parameters of a new class on the ground from the rough scale of its detections.
+    """Guesses the parameters of a new class of points or 3-D boxes, before any tracking.
 
-    The guess is rather too wide than too narrow, since the first pass must find some tracks.
+    The guess comes from how noisy, fast and dense the detections are.
+
+    The guess is rather too tolerant than too strict, since the first run of the tracker must find
+    some tracks.
 
     Args:
         model: The model, in which the class still has default values.
         label: The number of the class.
-        by_piece: The measurements of each piece.
+        by_piece: The measurements of each excerpt of the recordings.
         coverage: What each sensor has covered.
-        pace: How many sweeps the slowest objects let pass between two detections. Above 1, there
-            are slow reporters. Their long gaps are bridged only if little else could explain the
-            detection after a gap, so few false alarms are then expected.
+        pace: The time between detections of the most seldom detected objects, over the usual time.
+            Above 1, there are objects that report far less often than the rest. Their long gaps are
+            bridged only if little else could explain the detection after a gap, so few false alarms
+            are then expected.
 
     Returns:
         The model with the guessed parameters.
@@ -285,7 +300,10 @@ def _guessed(
 
 
 def _in_unit_of_time(row: Parameters, interval: float) -> Parameters:
-    """Converts a class's `row` to the unit of time in which `interval` is a tenth of a second."""
+    """Converts the parameters `row` of one class from seconds to the input's unit of time.
+
+    That unit is unknown, so the `interval` between scans is taken to last a tenth of a second.
+    """
     second = interval / counts.LONGEST_SCAN
     powers = {  # The power of time in the unit of each parameter.
         1: ("period", "scan_period"),
@@ -299,7 +317,8 @@ def _in_unit_of_time(row: Parameters, interval: float) -> Parameters:
 def _adjusted_in_images(model: Model, label: int, by_piece: list[Links], cover: Coverage) -> Model:
     """Adjusts the trained class `label` of a video model to the input's unit of time and speeds.
 
-    The agile regime is widened if the objects are too fast for the model to find any track of them.
+    The speeds and the process noise of manoeuvres are raised if the objects are too fast for the
+    model to find any track of them.
     """
     profile = np.concatenate([links.profile[links.label == label] for links in by_piece])
     interval = cover.period[np.bincount(profile).argmax()]

@@ -40,9 +40,10 @@ _TELLING = 0.5
 _GROWTHS = (0, 0.1, 0.3, 1)
 """The candidates for `process_noise_growth`, as shares of its starting value."""
 _MOVING_SHARE = 0.5
-"""The share of new objects that move, in a class with slow reporters. The others are at rest.
+"""The share of new objects that move, in a class where some objects are seldom detected.
 
-No other class has so large a share of agile objects, so this value also marks such a class.
+The other new objects are at rest. No other class starts so many objects in the motion model for
+manoeuvres, so this value also marks such a class.
 """
 
 _Estimate = tuple[Parameters, list[Sensor]]
@@ -88,11 +89,12 @@ def with_class(model: Model, label: int, row: Parameters, sensors: Sequence[Sens
 def at_rest_or_moving(row: Parameters, speeds: Float[ndarray, " N"]) -> dict[str, Any]:
     """Returns the parameters by which a new object is as likely at rest as moving.
 
-    Slow reporters need this. A moored ship's second report lies where its first did, but one wide
-    spread of velocities would expect it anywhere within some minutes' travel. So the steady regime
-    serves new objects at rest, and the agile regime those that move. Until its second report, such
-    an object has some claim on every detection near it. A low `unclaimed_above` lets other objects
-    be born from those detections all the same.
+    Objects that are seldom detected need this, such as ships on AIS. A moored ship's second report
+    lies where its first did, but one wide spread of velocities would expect it anywhere within some
+    minutes' travel. So the constant-velocity motion model (the steady regime) serves new objects at
+    rest, and the model for manoeuvres (the agile regime) serves those that move. Until its second
+    report, such an object has some claim on every detection near it. A low `unclaimed_above` lets
+    other objects be born from those detections all the same.
 
     Args:
         row: The parameters of the class, for its position noise and its period.
@@ -114,20 +116,21 @@ def at_rest_or_moving(row: Parameters, speeds: Float[ndarray, " N"]) -> dict[str
 
 
 def expects_slow_reporters(row: Parameters) -> bool:
-    """Tells whether the class of `row` has slow reporters, and so has got `at_rest_or_moving`.
+    """Tells whether the parameters `row` are of a class in which some objects seldom report.
 
-    A model has no flag for that, so it is read from the share of new objects that are agile.
+    A model has no flag for that. The sign is the share of moving new objects that
+    `at_rest_or_moving` sets.
     """
     return bool(row.rare_shares[0] == _MOVING_SHARE)
 
 
 def _with_little_clutter(row: Parameters) -> Parameters:
-    """Counts only a tenth of the unassociated detections as clutter, for slow reporters.
+    """Cuts the clutter density in `row` to a tenth, for a class whose objects may seldom report.
 
-    Among slow reporters, such a detection is most likely of an object that has no track yet. If it
-    counted as clutter in full, or made a patch of clutter, that object would never get a track.
-    `hiding` is kept high, since many first detections are followed by a long wait, although few
-    detections in all are.
+    In such a class, an unassociated detection is most likely of an object that has no track yet. If
+    it counted as clutter in full, or made a patch of clutter, that object would never get a track.
+    The chance of going undetected for long, `hiding`, is set high. That is because many first
+    detections are followed by a long wait, although few of all detections are.
     """
     return row._replace(clutter_density=row.clutter_density / 10, hiding=(-1.5, 0))
 
@@ -136,7 +139,11 @@ def _with_little_clutter(row: Parameters) -> Parameters:
 
 
 def _weight(links: Links, trained: bool) -> float:
-    """Returns the weight, from 0 to 1, of an estimate from `links` against its starting value."""
+    """Returns how far to trust an estimate over its starting value, from 0 to 1.
+
+    The weight grows with the number of associated detections in `links`. It grows more slowly if
+    the starting value was `trained` than if it was guessed.
+    """
     return float(links.real.sum() / (links.real.sum() + (_TRAINED if trained else _GUESSED)))
 
 
@@ -148,8 +155,9 @@ def _pull(estimate: Any, start: Any, weight: float) -> ndarray:
 def _with_motion(start: Parameters, links: Links, fitted: Noise, trained: bool) -> Parameters:
     """Moves the process noise and speeds of one class from `start` towards the `fitted` values.
 
-    The rare regimes of motion are set to match. For a trained class they only widen. A new class
-    also gets the manoeuvres and the shifts of whole scans that its `links` show.
+    The motion models for manoeuvres are scaled to match. For a `trained` class, their noise and
+    speeds can only rise. A new class also gets the manoeuvres and the shifts of whole scans that
+    its `links` show.
     """
     steady = start.process_noise * (1 + start.process_noise_growth) / (1 + fitted.growth)
     process = _pull(fitted.process, steady if trained else steady / 30, _weight(links, trained))
@@ -171,7 +179,9 @@ def _with_motion(start: Parameters, links: Links, fitted: Noise, trained: bool) 
 
 
 def _with_noise(start: Sensor, group: Links, fitted: Noise, number: int, trained: bool) -> Sensor:
-    """Moves the noise of sensor `number` from `start` towards the `fitted` values, and adds echoes.
+    """Moves the noise of sensor `number` from `start` towards the `fitted` values.
+
+    It also estimates how often the sensor detects one object twice in a scan.
 
     `group` holds the associations of all sensors. The noise of a trained class is never lowered,
     since training has seen the persistent errors, which no track shows.
@@ -212,9 +222,10 @@ def _with_rates(
 
 
 def _with_clutter_map(row: Parameters, links: Links, area: float) -> Parameters:
-    """Moves the uneven part of one sensor's clutter from `clutter_density` to `clutter_patches`.
+    """Models the places where one sensor's false alarms crowd together, as normal patches.
 
-    `links` are the associations of that sensor, and `area` is the area that it covers.
+    That part of the clutter moves from `clutter_density` to `clutter_patches` in the parameters
+    `row`. `links` are the associations of the sensor, and `area` is the area that it covers.
     """
     even, patches = clutter_map(links, 5 * np.max(row.position_noise))
     patches = patches * [1, 1, 1, row.clutter_density * area]
@@ -276,13 +287,14 @@ def _on_the_ground(
 
 
 def _urgency(trained: Parameters, links: Links, coverage: Coverage) -> float:
-    """Returns how urgently tracks must start, from 0 to 1. It is 1 for a weak detector at 2 Hz.
+    """Rates from 0 to 1 how much sooner than in training the tracks of a video must start.
 
-    The `trained` values hold a track of middling scores back for several detections. That costs
-    little at the full frame rate, but in a slow video an object may be detected only a few times.
+    The `trained` parameters hold a track of middling scores back for several detections. That costs
+    little at the full frame rate, but at a low one an object may be detected only a few times.
 
     The result starts to rise where frames lie one trained `period` apart, and the scores in `links`
-    lie one logit below those of training. It is 1 from twice those values on.
+    lie one logit below those of training. It is 1 from twice those values on, as for a low-scoring
+    detector at 2 Hz.
     """
     slowness = coverage.period.min() / (trained.period or np.inf)
     weakness = trained.score_levels[1] - linking.score_levels(links, in_images=True)[1]
@@ -290,12 +302,14 @@ def _urgency(trained: Parameters, links: Links, coverage: Coverage) -> float:
 
 
 def _in_images(row: Parameters, sensors: list[Sensor], group: Links, cover: Coverage) -> _Estimate:
-    """Widens the motion and the noise of one class of boxes in images to what its `group` shows.
+    """Raises the noise levels and speeds of one class of image boxes to what its tracks show.
+
+    `group` holds the associations of all classes that are tracked together with this one.
 
     Nothing is lowered: tracks hide persistent errors, and a sample without fast objects does not
-    rule them out. The rate of births rises as far as there is `_urgency`. The rates of misses and
-    clutter stay as trained. Most false boxes in video are parts or doubles of objects, and make
-    tracks too, so only labels can count them.
+    rule them out. The rate of births rises if both the frame rate and the scores are low. The rates
+    of misses and clutter stay as trained. Most false boxes in video are parts or doubles of
+    objects, and make tracks too, so only labels can count them.
 
     Returns the class's `row` and its parameters for each of the `sensors`, with those changes.
     """
@@ -326,10 +340,12 @@ def _in_images(row: Parameters, sensors: list[Sensor], group: Links, cover: Cove
 
 
 def _score_maps(start: Model, links: Links, known: int) -> Float[ndarray, "classes sensors 2"]:
-    """Estimates the `score_map` of each class and sensor of `start` from a pass's `links`.
+    """Estimates how to rescale the detection scores of each class and sensor of model `start`.
 
-    The first `known` classes share one map for each sensor, since a rare class does not show its
-    scale. A new class keeps its starting map, unless its scores turn out to mean nothing.
+    Each result is an offset and a slope for the score's logit, found from the associations `links`.
+    The first `known` classes were trained. They share one result for each sensor, since a rare
+    class does not show its scale. A new class keeps its starting values, unless its scores turn out
+    to mean nothing.
     """
     labels = range(len(start.classes))
     maps = np.array([[sensor.score_map for sensor in sensors_of(start, label)] for label in labels])
@@ -348,7 +364,7 @@ def _score_maps(start: Model, links: Links, known: int) -> Float[ndarray, "class
 
 
 def updated(start: Model, known: int, links: Links, coverage: Coverage) -> Model:
-    """Estimates the model for the next pass.
+    """Estimates a model from the associations of one run of the tracker (the maximisation step).
 
     Args:
         start: The starting model, towards which all estimates are pulled.
@@ -378,10 +394,12 @@ def updated(start: Model, known: int, links: Links, coverage: Coverage) -> Model
 
 
 def with_sharper_scores(model: Model, known: int, coverage: Coverage) -> Model:
-    """Steepens the score maps of trained classes, for sensors that scan faster than in training.
+    """Makes scores count for more in trained classes, if a sensor scans faster than in training.
 
-    This comes after the last pass. A further pass would take more weak objects for clutter, and so
-    drift towards ever higher scores.
+    It scales the offset and the slope that are applied to the logit of each score.
+
+    This comes after the last pass of expectation-maximisation. A further pass would take more
+    low-scoring objects for clutter, and so drift towards ever higher scores.
 
     Args:
         model: The model after the last pass.
@@ -402,13 +420,15 @@ def with_sharper_scores(model: Model, known: int, coverage: Coverage) -> Model:
 
 
 def with_early_reports(model: Model, links: Links, coverage: Coverage) -> Model:
-    """Lowers the threshold for confident boxes by up to a half, for a weak detector in slow video.
+    """Makes a video model report tracks sooner, if both the frame rate and the scores are low.
+
+    It lowers `confident_above`, the track score from which a box is reported, by up to a half.
 
     It does so only where feature vectors tell objects apart. Without them, a track that is reported
     so early is too often lost again, which adds identity switches.
 
     Args:
-        model: The video model after the last pass.
+        model: The video model after the last pass of expectation-maximisation.
         links: The associations of that pass.
         coverage: What each sensor has covered, for the time between its frames.
 

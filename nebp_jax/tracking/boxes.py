@@ -110,9 +110,10 @@ def as_boxes(
 
 
 def thresholds_of(model: Model, tracks: Boxes) -> Float[ndarray, " N"]:
-    """Returns the threshold `confident_above` that `model` has for the class of each of `tracks`.
+    """Returns for each box of `tracks` the score from which `model` takes it as probably real.
 
-    A class that the model lacks gets minus infinity. In images it gets the first class's threshold.
+    That is the threshold `confident_above` of the box's class. A class that the model lacks gets
+    minus infinity, or in images the first class's threshold.
     """
     known = np.asarray(model.parameters.thresholds.confident_above)
     thresholds = np.append(known, known[0] if model.in_images else np.float32(-np.inf))
@@ -120,7 +121,9 @@ def thresholds_of(model: Model, tracks: Boxes) -> Float[ndarray, " N"]:
 
 
 def confidence_of(model: Model, tracks: Boxes) -> Bool[ndarray, " N"]:
-    """Tells which boxes of finished `tracks` are confident, by the rule that `model`'s step uses.
+    """Tells which boxes of finished `tracks` are confident, that is, likely enough to be real.
+
+    It applies the rule that `model` uses while tracking.
 
     A box becomes confident at a high score. It stays so at a lower score if its track was confident
     and detected in the previous frame. If no box names its detection, all count as detected.

@@ -39,11 +39,12 @@ class Links(NamedTuple):
     Args:
         scene: The number of the measurement's scene, `[N]`.
         row: The measurement's row in that scene's detections, `[N]`.
-        track: The lasting track that it joined, or -1 if it is unassociated, `[N]`.
+        track: The track that it joined, or -1 if it is unassociated, `[N]`. Only a track of at
+            least three detections, whose object probably exists, counts.
         real: The probability that this track's object exists and made this measurement, `[N]`.
         time: The seconds since the start of the scene, `[N]`.
-        scan: How many scans its sensor made before this one, `[N]`. Where each object has its own
-            clock, a whole sweep of the sensor counts as one scan.
+        scan: How many scans its sensor made before this one, `[N]`. Where each object reports at
+            its own times, the time in which all report once counts as one scan.
         scans_left: How many scans its sensor made after this one, `[N]`.
         sensor: The number of its sensor within the scene, `[N]`.
         profile: Its sensor's row in the model's `sensor_parameters`, or 0 if it has none, `[N]`.
@@ -77,7 +78,7 @@ class Links(NamedTuple):
 
     @property
     def xy(self) -> Float[ndarray, "N 2"]:
-        """The measured position without its height."""
+        """The measured x and y of each detection."""
         return self.center[:, :2]
 
     @property
@@ -91,7 +92,11 @@ class Links(NamedTuple):
 
 
 def _tracks_of_detections(paths: Trajectories | None, count: int) -> tuple[ndarray, ndarray]:
-    """Computes the columns `Links.track` and `Links.real` for all `count` detections of a scene."""
+    """Finds the track that each of a scene's `count` detections joined, and how surely.
+
+    Returns the identity of each track, or -1, and the probability that its object exists and made
+    the detection. `paths` holds the tracked objects. With None, no detection has a track.
+    """
     track, real = np.full(count, -1), np.zeros(count)
     if paths is None:
         return track, real
@@ -147,7 +152,10 @@ def links_of(prepared: Prepared, paths: Trajectories | None = None) -> Links:
 
 
 def joined(by_scene: Sequence[Links]) -> Links:
-    """Joins the tables `by_scene` into one, sorted by track and time. Its tracks count from 0."""
+    """Concatenates the association tables of several scenes, sorted by track and time.
+
+    The tracks are renumbered from 0, so that their numbers are unique across the scenes.
+    """
     links = concatenate(by_scene)
     scene = np.repeat(np.arange(len(by_scene)), [len(table.track) for table in by_scene])
     keys = np.where(links.track < 0, -1, links.track * len(by_scene) + scene)
@@ -156,7 +164,7 @@ def joined(by_scene: Sequence[Links]) -> Links:
 
 
 def without_flow(links: Links, flow: Float[ndarray, "2"]) -> Links:
-    """Returns `links` with positions in a frame of reference that moves at the velocity `flow`."""
+    """Removes a common drift at the velocity `flow` from the measured positions in `links`."""
     return links._replace(center=links.center - np.outer(links.time, [*flow, 0]))
 
 
@@ -230,6 +238,9 @@ def high_level(logits: Float[ndarray, " N"], in_images: bool) -> float:
 def score_levels(links: Links, in_images: bool = False) -> tuple[float, float]:
     """Estimates `Calibration.score_levels`, the typical scores of false and of true detections.
 
+    The level of true detections comes from solid tracks. A solid track is one with at least six
+    detections and few misses.
+
     Args:
         links: The associations of a run.
         in_images: Whether the detections are boxes in images.
@@ -247,7 +258,7 @@ def score_levels(links: Links, in_images: bool = False) -> tuple[float, float]:
 # Stitching tracks that broke, as in a manoeuvre that the model could not follow.
 
 _COINCIDENCE = 0.02
-"""Fragments are stitched only if the chance of an unrelated detection as near is below this."""
+"""Two track fragments are joined only if the chance that they are so near by luck is below this."""
 
 
 def _continuations(links: Links, ends: ndarray, starts: ndarray) -> Int[ndarray, "2 N"]:
@@ -271,10 +282,10 @@ def _continuations(links: Links, ends: ndarray, starts: ndarray) -> Int[ndarray,
 
 
 def stitched(links: Links) -> Links:
-    """Returns `links` with tracks and lone detections joined where they follow each other closely.
+    """Repairs broken tracks in the association table `links`, and returns the new table.
 
-    They must be too close for chance. A chain of unassociated detections alone becomes a track if
-    it has at least six.
+    Fragments and unassociated detections are joined where one follows another too closely for
+    chance. A run of unassociated detections becomes a track by itself if it has at least six.
     """
     continues = (np.diff(links.track) == 0) & (links.track[1:] >= 0)
     is_end, is_start = ~np.append(continues, False), ~np.append(False, continues)
@@ -301,7 +312,10 @@ _ENOUGH_PROBES = 20
 
 
 def _position_noise(links: Links) -> float:
-    """Estimates the standard deviation of a measured coordinate roughly, or NaN without tracks."""
+    """Estimates the position noise roughly from the tracks in `links`, or NaN if there are none.
+
+    The result is the standard deviation of one coordinate.
+    """
     offset = residuals(links).offset
     return float(np.median(np.linalg.norm(offset, axis=1))) / 1.44 if len(offset) else np.nan
 
@@ -309,9 +323,9 @@ def _position_noise(links: Links) -> float:
 def _offset_from(reference: Links, other: Links) -> Float[ndarray, "2"]:
     """Estimates what the sensor of `other` adds to x and y, compared with that of `reference`.
 
-    Both tables hold only associated detections. Each probe of `other` proposes its differences from
-    the three nearest reference tracks at its time. The offset is zero unless most probes agree on
-    it, and it clearly exceeds the noise.
+    Both tables hold only associated detections. Each of a sample of the detections in `other`
+    proposes its differences from the three nearest reference tracks at its time. The offset is zero
+    unless most sampled detections agree on it, and it clearly exceeds the noise.
     """
     noise = np.hypot(_position_noise(reference), _position_noise(other))
     steps = (np.diff(reference.track) == 0) & (np.diff(reference.scan) <= LASTING)
@@ -375,6 +389,8 @@ _ERRATIC = 0.2
 class ModelFit(NamedTuple):
     """The three signs by which a run shows that its model does not fit the detections.
 
+    A lasting track has at least three detections, and its object probably exists.
+
     Args:
         unassociated: The share of the best-scored detections that joined no lasting track, for the
             sensor where that share is highest.
@@ -390,7 +406,11 @@ class ModelFit(NamedTuple):
 
     @property
     def is_misfit(self) -> bool:
-        """Whether any of the three signs says that the model does not fit."""
+        """Whether the run shows that the model does not fit the detections.
+
+        The signs are that most high-scoring detections joined no track, that all objects lie within
+        the model's noise, or that the tracks jump about.
+        """
         return self.unassociated > 0.5 or self.is_cramped or self.is_erratic
 
     @property
@@ -423,12 +443,14 @@ def are_mostly_single(detections: Float[ndarray, " tracks"]) -> bool:
 
 
 def _unassociated_share(model: Model, links: Links) -> float:
-    """Computes `ModelFit.unassociated`, from the best-scored quarter of each sensor's detections.
+    """Returns the share of high-scoring detections that joined no track, for the worst sensor.
 
-    A scene without objects has only false alarms, which rightly join no track. So a detection is
-    left out if the model finds its score weak. The exception is a run in which every score is very
-    weak, since the detector may then use another scale. A scene must be long enough for a lasting
-    track, and three times as long if each object has its own clock.
+    It uses the best-scored quarter of each sensor's detections. A scene without objects has only
+    false alarms, which rightly join no track. So a detection is left out if its score is low by the
+    levels of training. The exception is a run in which every score is very low, since the detector
+    may then use another scale.
+
+    A scene counts only if it has three scans, or nine where each object reports at its own times.
     """
     levels = np.asarray(model.parameters.score_levels)[links.label]
     offset, slope = np.asarray(model.parameters.score_map)[links.label].T
@@ -446,7 +468,10 @@ def _unassociated_share(model: Model, links: Links) -> float:
 
 
 def _is_cramped(model: Model, by_scene: Sequence[Links]) -> bool:
-    """Tells whether all scenes with several objects lie within twice the model's position noise."""
+    """Tells whether the detections span so little space that their unit must be wrong.
+
+    That is so if every scene with several objects spans less than twice the model's position noise.
+    """
     crowded = [links for links in by_scene if len(links.time) > 1.5 * len(set(links.time))]
     extents = (np.ptp(links.center, axis=0).max() / links.scale.max() for links in crowded)
     return bool(max(extents, default=np.inf) < 2 * np.min(model.parameters.position_noise))
@@ -467,7 +492,11 @@ def _is_erratic(links: Links) -> bool:
 
 
 def _expects_the_clutter(model: Model, links: Links) -> bool:
-    """Tells whether long, solid tracks were found among about the clutter that `model` expects."""
+    """Tells whether a run found good tracks, and about as much clutter as `model` expects.
+
+    Good tracks are long and have few misses. `links` is the table of detections and of the tracks
+    that they joined.
+    """
     sensor = take(model.parameters.sensor, np.unique(links.label))
     scans = len(set(links.layer))
     area = np.ptp(links.xy, axis=0).prod()
@@ -477,7 +506,7 @@ def _expects_the_clutter(model: Model, links: Links) -> bool:
 
 
 def fit_evidence(prepared: Prepared, paths: Trajectories) -> Links:
-    """Builds the associations by which `judge_fit` judges one scene.
+    """Tabulates which track each measurement of a scene joined, to judge the model's fit.
 
     Args:
         prepared: The scene. Of a long scene, only the start is used.
@@ -496,7 +525,7 @@ def judge_fit(model: Model, by_scene: Sequence[Links]) -> ModelFit:
 
     Args:
         model: The model that was run.
-        by_scene: The `fit_evidence` of each scene.
+        by_scene: The associations of each scene, from `fit_evidence`.
 
     Returns:
         The signs of a misfit.

@@ -146,7 +146,10 @@ def init(model: Model, capacity: int = 128) -> State:
 
 
 def _class_number(model: Model, label: Label) -> int | Array:
-    """Returns the number of the class that `label` is tracked as: the first of its joined group."""
+    """Returns the index of the class that `label`, a name or an index, is tracked as.
+
+    Where several classes are tracked together as a group, that is the first class of the group.
+    """
     if isinstance(label, str):
         number = int(label_indices(np.array([label]), model.classes)[0])
         if number < 0 and not model.in_images:
@@ -247,6 +250,9 @@ def refine(
 ) -> Refinement:
     """Runs the GNN on the result of BP, and returns its corrections ω and μ for `enhance`.
 
+    ω scales down the weights of a likely false alarm. μ favours a pair of object and measurement
+    that look alike.
+
     Args:
         model: The tracker's parameters and networks.
         label: The class, by its name or by its place in `model.classes`.
@@ -337,9 +343,10 @@ def _state_and_report(
     paired: Float[Array, "I J"],
     refinement: Refinement,
 ) -> tuple[State, Report]:
-    """Builds the next state and the report from the I + J updated `objects` and their `estimates`.
+    """Builds the next state and the report from the updated `objects` and their `estimates`.
 
-    New objects get identities, and the I most probable objects are kept, as many as `state` has.
+    The objects are those of `state`, followed by a new one for each measurement. New objects get
+    identities, and the most probable objects are kept, as many as `state` has slots.
     """
     capacity = len(state.identity)
     alive = objects.existence > 0
@@ -377,7 +384,10 @@ def _state_and_report(
 
 
 def _logits(refinement: Refinement) -> tuple[Float[Array, " J"], Float[Array, "I J"]]:
-    """Returns the GNN's raw outputs omega* and mu* in `refinement`, with NaN where it gave none."""
+    """Returns the GNN's log odds that each measurement is true, and that each pair matches.
+
+    These are the paper's omega* and mu*. They are NaN where `refinement` has none.
+    """
     no_pairs = jnp.full_like(refinement.mu, jnp.nan)
     if refinement.gnn is None:
         return jnp.full_like(refinement.omega, jnp.nan), no_pairs

@@ -73,7 +73,9 @@ def match_cameras(
 def with_new_data(
     engine: Engine, states: States, look: Callable[[Objects], Mapping[str, ndarray]]
 ) -> States:
-    """Replaces the sensor data of the objects of all streams of a scene.
+    """Replaces the camera matches or map features that the tracked objects of a scene carry.
+
+    A stream is the sequence of scans of one class, or group of joined classes, in one scene.
 
     Args:
         engine: The engine that has packed the states.
@@ -95,9 +97,9 @@ def with_new_data(
 class Run:
     """A run of the tracking step over a group of scenes. Iterating over it does the work.
 
-    Usually one compiled call takes a stream through many scans. The run goes scan by scan if the
-    host must see the objects in between: to cut a crowd into tiles, or to look up the objects in
-    cameras and whole feature maps.
+    Usually one compiled call takes one class of one scene through many scans. The run goes scan by
+    scan if the host must see the objects in between: to split a crowded scan into regions that are
+    tracked apart, or to look up the objects in cameras and whole feature maps.
 
     Args:
         model: The model, on the device that is to run it.
@@ -133,7 +135,10 @@ class Run:
         )
 
     def __iter__(self) -> Iterator[tuple[int, Result]]:
-        """Yields each result with the number of its scene. A stream's results come in order."""
+        """Runs the tracker, and yields the number of a scene with each of its results.
+
+        The results of one class in one scene come in the order of time.
+        """
         numbers = range(len(self._group))
         if self.engine.mode == "chunks":
             scene_of = {recording: n for n in numbers for recording in self._recordings(n)}
@@ -151,7 +156,7 @@ class Run:
             keep: Takes the number of a scene and one of its results. Returns the part to collect.
 
         Returns:
-            For each scene, the collected parts, sorted by stream and then by time.
+            For each scene, the collected parts, sorted by class and then by time.
         """
         kept: list[dict[int, list]] = [defaultdict(list) for _ in self._group]
         for number, result in self:
@@ -159,7 +164,10 @@ class Run:
         return [[part for stream in sorted(parts) for part in parts[stream]] for parts in kept]
 
     def _packed(self, number: int) -> tuple[ndarray, Packed]:
-        """Returns the packed scan headers and the packed measurements of scene `number`."""
+        """Packs the input of scene `number` into the flat arrays that the compiled step takes.
+
+        Returns a header for each scan, with its timing, sensor and seed, and the measurements.
+        """
         prepared = self._group[number]
         scans = np.arange(len(prepared.origins))
         integers = np.full(len(scans), self._seed % 2**32), scans, prepared.selection.rows
@@ -169,7 +177,7 @@ class Run:
         return self.engine.packings.headers.pack(header)[0], tables
 
     def _recordings(self, number: int) -> Iterator[Recording]:
-        """Yields the whole input of each stream of scene `number`, for `advance_chunks`."""
+        """Yields all scans of scene `number` for one class after another, for `advance_chunks`."""
         headers, tables = self._packed(number)
         _, scan, streams, _ = self._group[number].selection
         order = np.argsort(streams, kind="stable")
@@ -179,7 +187,7 @@ class Run:
             yield Recording(stream, headers, scan[rows], take(tables, rows), truth)
 
     def _scan_by_scan(self, number: int) -> Iterator[Result]:
-        """Yields the results of scene `number`, and returns to the host after every scan."""
+        """Tracks scene `number` with one compiled call for each scan, and yields the results."""
         prepared = self._group[number]
         headers, tables = self._packed(number)
         bounds = prepared.selection.scan.searchsorted(np.arange(len(headers) + 1))
@@ -227,7 +235,7 @@ def _has_equal_classes(model: Model) -> bool:
 
 
 def _measurement_counts(prepared: Prepared) -> ndarray:
-    """Counts the measurements in each pair of a stream and a scan that has any."""
+    """Counts the measurements of each class in each scan, leaving out the counts of zero."""
     _, scan, stream, _ = prepared.selection
     return np.unique(stream * len(prepared.origins) + scan, return_counts=True)[1]
 
@@ -242,8 +250,8 @@ def follow(
 ) -> list[Trajectories]:
     """Tracks a group of scenes, and returns the objects of every scan.
 
-    Where each object has its own clock, a scan may be only a small part of the sensor's sweep. Such
-    a scan keeps only the objects that it has detected.
+    Where each object reports at its own times, as on a rotating radar, a scan may cover only a few
+    of the objects. Such a scan keeps only the objects that it has detected.
 
     Args:
         model: The model, on the device that is to run it.
@@ -255,7 +263,7 @@ def follow(
             the number of measurements that are done.
 
     Returns:
-        For each scene, a row for each object and scan, sorted by scan, stream and identity.
+        For each scene, a row for each object and scan, sorted by scan, class and identity.
     """
     frames = sum(len(prepared.scene) for prepared in group)
     total = sum(len(prepared.selection.rows) for prepared in group)
@@ -264,7 +272,10 @@ def follow(
     done = 0
 
     def kept_rows(number: int, result: Result) -> ndarray:
-        """Reports the progress, and returns the rows of the result that are to be kept."""
+        """Reports the progress, and returns the tracked objects in `result` of scene `number`.
+
+        Of a scan that covers only part of the sensor's view, it keeps only the detected objects.
+        """
         nonlocal done
         before, done = done, done + result.measurements
         if advance and (more := frames * done // total - frames * before // total):
@@ -296,7 +307,7 @@ def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool 
         offline: Whether to smooth the tracks, using later frames too.
 
     Returns:
-        The boxes in the fixed frame, including the weak ones.
+        The boxes in the fixed frame, including those with low scores.
     """
     scene, scans, origins, _ = prepared
     if offline:
@@ -317,7 +328,7 @@ def report(model: Model, prepared: Prepared, paths: Trajectories, offline: bool 
 def track_prepared(
     model: Model, group: Sequence[Prepared], sources: Sources, seed: int
 ) -> list[Boxes]:
-    """Tracks scenes that are prepared already, for the classes of the model alone.
+    """Tracks prepared scenes with the model as it is, and ignores the classes that it lacks.
 
     Args:
         model: The model, on the device that is to run it.

@@ -152,7 +152,7 @@ def track_and_judge(
     count = (lambda frames: advance(frames, total)) if advance else None
 
     def track_group(on_device: Model, group: Sequence[Scene]) -> list[tuple[Boxes, Links]]:
-        """Returns the boxes of each scene of a group, with the evidence on the model's fit."""
+        """Tracks some scenes, and returns each one's boxes and its table of associations."""
         prepared = [prepare(on_device, scene, sources) for scene in group]
         by_scene = follow(on_device, prepared, sources, seed, undeclared=True, advance=count)
         runs = zip(prepared, by_scene, strict=True)
@@ -191,7 +191,14 @@ def report_features(model: Model, boxes: Boxes) -> bool:
 
 
 def report_degrees(yaw: np.ndarray) -> bool:
-    """Warns if the headings in `yaw` look like degrees, not radians. Returns whether it warned."""
+    """Warns if the headings in `yaw` look like degrees, not radians.
+
+    Args:
+        yaw: The headings of N detections, which should be in radians, `[N]`.
+
+    Returns:
+        Whether it has warned.
+    """
     if (large := data.looks_like_degrees(yaw)).any():
         logging.warning("detections: yaw %g looks like degrees; give radians", yaw[large][0])
     return bool(large.any())

@@ -65,7 +65,10 @@ def smooth(model: Model, prepared: Prepared, paths: Trajectories) -> Trajectorie
 
 
 def _is_up_to_last(paths: Trajectories, marked: Bool[ndarray, " N"]) -> Bool[ndarray, " N"]:
-    """Tells which rows of `paths` are no later than the last `marked` row of their track."""
+    """Tells which rows of `paths` are no later than the last `marked` row of their track.
+
+    `paths` has a row for each object and scan.
+    """
     identities, track = np.unique(paths.identity, return_inverse=True)
     last_scan = np.full(len(identities), -1)
     np.maximum.at(last_scan, track[marked], paths.scan[marked])
@@ -73,9 +76,10 @@ def _is_up_to_last(paths: Trajectories, marked: Bool[ndarray, " N"]) -> Bool[nda
 
 
 def _in_long_gaps(detected: ndarray, track: ndarray, starts: ndarray) -> Bool[ndarray, " N"]:
-    """Marks each gap with at least as many misses as its track has detections before or after it.
+    """Marks the rows that lie in a long run of misses of their track.
 
-    In such a gap the track may well have ended, or passed to another object. The rows are sorted by
+    A run is long if it has at least as many misses as the track has detections before it, or after
+    it. The track may well have ended there, or passed to another object. The rows are sorted by
     `track` and time, and `starts` holds the first row of each track.
     """
     so_far = np.cumsum(detected)
@@ -103,9 +107,10 @@ def with_sizes_between(tracks: Boxes) -> Boxes:
 
 
 def _aligned_headings(heading: Float[ndarray, "N 2"], last_row: ndarray) -> Float[ndarray, "N 2"]:
-    """Turns round each `heading` that has flipped an odd number of times by its track's `last_row`.
+    """Reverses headings where needed, so that no track flips by 180 degrees between scans.
 
-    The last heading of a track is the best informed about which end is the front.
+    Each `heading` is a cosine and a sine, and `last_row` is the last row of its track. The heading
+    in that row stays, since it is the best informed about which end is the front.
     """
     flips = np.cumsum(np.append(False, (heading[1:] * heading[:-1]).sum(1) < 0))
     return np.where((flips[last_row] - flips)[:, None] % 2, -heading, heading)
@@ -118,7 +123,8 @@ def _transition(
 ) -> tuple[Array, Array]:
     """Returns one object's transition matrix F and process noise Q over `dt` seconds.
 
-    Each has the shape `[regimes, 4, 4]`. The decorators map the function over a block of objects.
+    Each has the shape `[regimes, 4, 4]`, with a matrix for each motion model that an object
+    switches between. The decorators map the function over a block of objects.
     """
     spreads = scale * accelerations(motion, norm(velocity) / scale)
     F = jax.vmap(transition_matrix, (0, None))(fadings(motion), dt)

@@ -21,7 +21,7 @@ _NOT_NEGATIVE = ("seed", "region", "unrolled_epochs", "class_search_frames")
 
 @dataclasses.dataclass(frozen=True)
 class TrainingConfig:
-    """All settings of a training run. `training_config` makes one from the names of flags.
+    """All settings of a training run. `training_config` builds them from keyword arguments.
 
     Args:
         tracker: The design of the filter and of its networks.

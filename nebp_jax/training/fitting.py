@@ -33,13 +33,13 @@ from nebp_jax.tracking.preparation import prepare
 _IMAGINED = 5
 """The number of imagined samples at the default value that each estimate includes."""
 _WILD = 8
-"""An error over so many times the ninth decile of all errors is taken for a wrong label."""
+"""An error over this many times the 90 % quantile of all errors is taken for a wrong label."""
 _LONG = 4.5
 """The length of a car, in metres. Longer objects are not expected to be faster than a car."""
 _FURTHEST = 5
 """The largest offset of a sensor that can be found, in match distances."""
 CALM = 1 / 8
-"""The steady regime's share of the root mean square acceleration, which manoeuvres dominate."""
+"""The process noise outside manoeuvres, as a share of the root mean square acceleration."""
 _VIDEO_PERIOD = 0.25
 """The shortest period of a video model, in seconds. It then serves from one frame a second up."""
 _SPAN = 0.3
@@ -116,7 +116,9 @@ class View(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The true boxes and the measurements of one class over several views, and their matches.
+    """The true boxes and the measurements of one class, and which of them match.
+
+    They are gathered over several views. A view is one scene as one sensor saw it.
 
     Args:
         truth: The true boxes, sorted by track and time.
@@ -139,7 +141,7 @@ class Evidence(NamedTuple):
     period: float
 
     def pairs(self) -> tuple[Boxes, Boxes]:
-        """Lines the matches up.
+        """Returns the matched true boxes and measurements, as two tables whose rows correspond.
 
         Returns:
             The true boxes that were detected, and the measurement of each.
@@ -148,7 +150,9 @@ class Evidence(NamedTuple):
 
 
 def _views_of(model: Model, scene: Scene, region: float, distance: float) -> Iterator[View]:
-    """Yields each sensor's view of a labelled `scene`, with the measurements that `model` keeps.
+    """Yields the true boxes and the measurements of a labelled `scene`, for each sensor.
+
+    Only the detections that `model` would use count as measurements.
 
     The sensors watch up to `region` metres from the ego vehicle along x and y. Without an ego
     vehicle they watch the extent of the detections, with a margin of twice the match `distance`.
@@ -178,7 +182,10 @@ def _views_of(model: Model, scene: Scene, region: float, distance: float) -> Ite
 
 
 def _gather(views: Sequence[View], classes: Sequence[str], distance: float) -> Iterator[Evidence]:
-    """Lays `views` end to end, and yields the evidence of each class, matched within `distance`."""
+    """Yields for each class its true boxes and measurements, matched within `distance`.
+
+    They are gathered from all `views`, each of which is one scene as one sensor saw it.
+    """
     lengths = [1 + np.append(v.truth.frame, v.measurements.frame).max(initial=0) for v in views]
     truth = end_to_end([view.truth for view in views], lengths)
     detections = end_to_end([view.measurements for view in views], lengths)
@@ -206,7 +213,10 @@ def _coordinates(boxes: Boxes) -> Float[ndarray, "N 4"]:
 
 
 def _difference(first: Boxes, second: Boxes) -> Float[ndarray, "N 4"]:
-    """Returns `second` minus `first`: x and y in heights of `second`, log width and log height."""
+    """Returns the differences between pairs of image boxes, as `second` minus `first`.
+
+    The columns are x and y, in units of the height of `second`, then log width and log height.
+    """
     return (_coordinates(second) - _coordinates(first)) / second.size[:, 1:2] ** [1, 1, 0, 0]
 
 
@@ -220,7 +230,10 @@ def _video_spread(errors: Float[ndarray, "N k"], default: float) -> Float[ndarra
 
 
 def _quantile(values: Float[ndarray, "N k"], share: float) -> Float[ndarray, " k"]:
-    """Returns the size below which this `share` of each column lies, pulled towards 0.5."""
+    """Returns the quantile `share` of the absolute `values` in each column.
+
+    A few imagined values of 0.5 are added, so that little data gives a sensible result.
+    """
     padded = np.pad(np.abs(values), ((0, _IMAGINED), (0, 0)), constant_values=0.5)
     return np.quantile(padded, share, 0).clip(_LEAST)
 
@@ -228,8 +241,9 @@ def _quantile(values: Float[ndarray, "N k"], share: float) -> Float[ndarray, " k
 def _video_motion(evidence: Evidence, mixed: bool) -> Fitted:
     """Fits the motion of boxes in images, from two steps in a row of each true object.
 
-    Walkers, dancers and cars differ far more than one object does from time to time. So if motion
-    is `mixed` from several regimes, both regimes are common, and an object seldom changes its own.
+    Walkers, dancers and cars differ far more than one object does from time to time. With `mixed`,
+    objects switch between a calm and an agile motion model. So both models are made common, and
+    switches rare.
     """
     truth, lag = evidence.truth, max(round(_SPAN / evidence.period), 1)
     dt = lag * evidence.period
@@ -259,8 +273,9 @@ def fit_in_images(evidence: Evidence, mixed: bool, wide: bool) -> Fitted:
 
     Args:
         evidence: The true boxes and the measurements of the class.
-        mixed: Whether motion has several regimes.
-        wide: Whether to use the wide measurement model. Without it, only the position of a box is
+        mixed: Whether objects switch between several motion models.
+        wide: Whether to use the extended measurement model, which adds box sizes as evidence, heavy
+            tails and shifts of the whole picture. Without it, only the position of a box is
             measured, and its errors are normal.
 
     Returns:
@@ -287,9 +302,9 @@ def fit_in_images(evidence: Evidence, mixed: bool, wide: bool) -> Fitted:
 
 
 def _tame(errors: Planar, default: float) -> Planar:
-    """Returns `errors` with NaN for the wild ones, since one of those could ruin a mean square.
+    """Replaces gross outliers among `errors` by NaN, since one could ruin a mean square.
 
-    Errors up to `_WILD` times the `default` spread always stay.
+    An outlier exceeds `_WILD` times both the 90 % quantile of the errors and the `default` spread.
     """
     lengths = np.linalg.norm(errors, axis=1)
     usual = np.nanquantile(lengths, 0.9, method="lower") if np.isfinite(lengths).any() else 0.0
@@ -310,7 +325,10 @@ def _spread(errors: Planar, yaw: ndarray | None, default: float, power: int = 2)
 
 
 def _growth(errors: Planar, drivers: Float[ndarray, " N"]) -> float:
-    """Returns the likeliest g, if the spread of `errors` is proportional to 1 + g * `drivers`."""
+    """Estimates how fast the size of `errors` grows with a quantity such as speed, in `drivers`.
+
+    Returns the likeliest g, where the standard deviation is proportional to 1 + g * `drivers`.
+    """
     choices = 0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 4
     return counts.likeliest_growth((errors**2).sum(1) + 1e-6, drivers, choices)
 
@@ -318,7 +336,9 @@ def _growth(errors: Planar, drivers: Float[ndarray, " N"]) -> float:
 def _noise(evidence: Evidence, config: FittingConfig, mixed: bool) -> Fitted:
     """Fits the noise of measured positions and velocities, and the motion, of one class.
 
-    With `mixed`, rare regimes of motion take the manoeuvres, and the steady regime gets the rest.
+    `evidence` holds the class's true boxes and the measurements that match them. With `mixed`,
+    separate motion models cover the manoeuvres, so the ordinary process noise is fitted to give
+    rare large accelerations less weight.
     """
     acceleration = _tame(evidence.acceleration, 1.0)
     jumps = np.isfinite(evidence.acceleration) & np.isnan(acceleration)
@@ -354,7 +374,10 @@ def _noise(evidence: Evidence, config: FittingConfig, mixed: bool) -> Fitted:
 
 
 def _polar(evidence: Evidence) -> Fitted:
-    """Fits noise by range and bearing to `evidence`, if that clearly beats noise that is even."""
+    """Fits position noise in range and bearing, as a radar has, to one class's matched boxes.
+
+    Returns no parameters unless that fits clearly better than noise that is the same everywhere.
+    """
     true, measured = evidence.pairs()
     sight = evidence.sight[evidence.match[evidence.match >= 0]]
     if len(true) < 10 * _IMAGINED or not np.isfinite(sight).all():
@@ -371,9 +394,10 @@ def _polar(evidence: Evidence) -> Fitted:
 
 
 def _rates(evidence: Evidence, config: FittingConfig, period: float) -> Fitted:
-    """Fits the clutter, the births, the chances of detection and the usual scores of one class.
+    """Fits the rates of clutter, births and detection, and the typical scores, of one class.
 
-    `period` is the model's period in seconds, in which its rates count.
+    `evidence` holds the class's true boxes and the measurements that match them. The rates are per
+    `period`, which is the model's time step in seconds.
     """
     truth, match, measurements = evidence.truth, evidence.match, evidence.measurements
     detected, is_true = match >= 0, np.isin(np.arange(len(measurements)), match)
@@ -395,7 +419,11 @@ def _rates(evidence: Evidence, config: FittingConfig, period: float) -> Fitted:
 
 
 def _box_gains(evidence: Evidence) -> list[float]:
-    """Finds the gains with which running means of height, size and heading fit the truth best."""
+    """Chooses the gains of the running means that smooth a track's z, size and heading.
+
+    Each is the gain whose mean comes nearest to the ground truth. `evidence` holds the class's true
+    boxes and the measurements that match them.
+    """
     true, measured = evidence.pairs()
     _, starts, track = np.unique(true.identity, return_index=True, return_inverse=True)
     age = np.arange(len(true)) - starts[track]
@@ -421,7 +449,7 @@ def _box_gains(evidence: Evidence) -> list[float]:
 def _height(evidence: Evidence) -> Fitted:
     """Fits the noise of measured heights in `evidence`, and how fast true heights change.
 
-    Height is only a check on association, so both are set wide, at the 95th percentile.
+    Height is only a check on association, so both are set high, at the 95th percentile.
     """
     true, measured = evidence.pairs()
     errors = (measured.center - true.center)[:, 2]
@@ -436,7 +464,10 @@ def _height(evidence: Evidence) -> Fitted:
 
 
 def _fit_class(evidence: Evidence, model: Model, config: FittingConfig) -> Fitted:
-    """Fits all parameters of one class that `config` and the design of `model` call for."""
+    """Fits the parameters of one class to its true boxes and measurements, in `evidence`.
+
+    The settings in `config` and `model` decide which parameters are fitted.
+    """
     least_period = _VIDEO_PERIOD if model.in_images and config.time_in_seconds else 0.0
     clock = counts.clock(evidence.period, least_period)
     fitted = _rates(evidence, config, clock["period"]) | (clock if config.time_in_seconds else {})
@@ -455,9 +486,10 @@ def _fit_class(evidence: Evidence, model: Model, config: FittingConfig) -> Fitte
 
 
 def _offset(views: Sequence[View], classes: Sequence[str], distance: float) -> Float[ndarray, "2"]:
-    """Estimates by how much one sensor's `views` are shifted from the truth, along x and y.
+    """Estimates the constant error in x and y of one sensor's measurements, against the truth.
 
-    It uses the class with most matches. The result is zero unless the shift exceeds the noise.
+    `views` holds that sensor's measurements and true boxes in each scene. The class with the most
+    matches is used. The result is zero unless the error exceeds the noise.
     """
     by_class = (evidence.pairs() for evidence in _gather(views, classes, _FURTHEST * distance))
     true, measured = max(by_class, key=lambda pairs: len(pairs[0]))
@@ -469,13 +501,16 @@ def _offset(views: Sequence[View], classes: Sequence[str], distance: float) -> F
 
 
 def _without(offset: Float[ndarray, "2"], view: View) -> View:
-    """Returns `view` with its sensor's `offset` subtracted from all measurements."""
+    """Subtracts a sensor's constant `offset` from its measurements of one scene, in `view`."""
     boxes = view.measurements
     return view._replace(measurements=boxes.replace(center=boxes.center - np.append(offset, 0)))
 
 
 def _reach(scenes: Sequence[Scene]) -> float:
-    """Estimates how far from the ego vehicle the sensors see, along x or y. Strays do not count."""
+    """Estimates how far from the ego vehicle the sensors see, along x or y.
+
+    The farthest 0.5 % of the detections are ignored as outliers.
+    """
     offsets = [s.detections.center - s.ego[s.detections.frame] for s in scenes if s.ego is not None]
     distances = np.abs(np.vstack([np.zeros((1, 3)), *offsets])[:, :2]).max(1)
     return max(float(np.quantile(distances, 0.995, method="higher")), 1e-6)
@@ -509,7 +544,7 @@ def fit_model(
         return [view for view in views if view.sensor == name]
 
     def fit(views: Sequence[View], offset: ndarray) -> list[Parameters]:
-        """Returns each class's parameters, fitted to `views` whose sensor has this `offset`."""
+        """Fits each class's parameters to `views`, and records their sensor's `offset`."""
         by_class = (_fit_class(e, model, config) for e in _gather(views, classes, distance))
         return [start._replace(offset=offset, **fitted) for fitted in by_class]
 

@@ -111,7 +111,16 @@ def with_networks(
 
     @jax.jit
     def initialize(key: jax.Array, objects: Any, scan: Scan) -> dict[str, Any]:
-        """Draws the weights of the GNN, and of the network for track scores if there is one."""
+        """Draws the weights of the GNN, and of the network for track scores if there is one.
+
+        Args:
+            key: The random key.
+            objects: Empty objects, which give the networks the shapes of their input.
+            scan: An empty scan, for the same purpose.
+
+        Returns:
+            The weights of each network, by its name.
+        """
         weights = {"gnn": model.gnn.init(key, empty_graph(model, 1, 1))["params"]}
         if network.memory:
             summary = summarize(network, model.told_classes, objects, objects.existence, scan)
@@ -145,7 +154,9 @@ def config_and_protocol(
 
 
 def _with_match_distance(config: TrainingConfig, scenes: Sequence[Scene]) -> TrainingConfig:
-    """Returns `config` with a wider match distance if most detections of `scenes` need one.
+    """Returns `config` with a larger match distance if most detections lie far from the truth.
+
+    The match distance is how near a true box a detection must be to count as right.
 
     A distance that the user has set stays, and so does that of a benchmark. The error of a true box
     is its distance from the nearest detection. Misses hardly move the lower quartile of the errors.

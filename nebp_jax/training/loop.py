@@ -23,7 +23,8 @@ class Validation(NamedTuple):
     """The held-out scenes on which the networks are checked while they train.
 
     Args:
-        scenes: The scenes. The first few give the validation losses after each chunk.
+        scenes: The scenes. The first few give the validation losses after each chunk (group of
+            training scenes).
         judge: Gives a model's AMOTA on the held-out scenes, after each epoch.
     """
 
@@ -34,7 +35,8 @@ class Validation(NamedTuple):
 def plan_chunks(scenes: Sequence[Scene], config: TrainingConfig, epochs: int) -> list[list[Scene]]:
     """Shuffles the scenes for each epoch, and splits them into chunks.
 
-    Memory holds the examples of two chunks at a time, however many scenes there are.
+    Memory holds the examples of two chunks at a time, however many scenes there are. A chunk is a
+    group of scenes that are tracked together to make training examples.
 
     Args:
         scenes: The training scenes.
@@ -62,7 +64,8 @@ def train_chunks(
 ) -> Iterator[Checkpoint]:
     """Trains the GNN on one chunk of scenes after another.
 
-    While the optimiser works on one chunk, a thread tracks the next with the weights from before.
+    While the optimiser works on one chunk, a thread tracks the next with the weights from before. A
+    chunk is a group of scenes that are tracked together to make training examples.
 
     Args:
         model: The model whose GNN is trained. Its weights are taken from `start`.
@@ -82,14 +85,30 @@ def train_chunks(
     roller = Roller(sources, config.fitting.match_distance)
 
     def roll_out(weights: Any, scenes: Sequence[Scene], number: int) -> list[Stacks]:
-        """Tracks `scenes` with these weights, and returns each local device's examples."""
+        """Tracks `scenes` to make training examples for the GNN.
+
+        Args:
+            weights: The GNN's weights to track with, as one vector.
+            scenes: The labelled scenes.
+            number: A number that is added to the seed.
+
+        Returns:
+            The examples of each of this host's devices.
+        """
         current = optimizer.with_weights(model, weights)
         return roller.by_device(current, scenes, config.seed + number)
 
     def descend(state: Any, calls: Sequence[Call], first: float, pace: float) -> Any:
-        """Runs the optimiser over `calls`, and returns its new state and the mean losses by name.
+        """Takes the optimiser's steps on some batches of examples.
 
-        The share of the run that is done starts at `first`, and grows by `pace` with each step.
+        Args:
+            state: The weights and Adam's moments, with a copy for each device.
+            calls: The batches, grouped by the call of the compiled update that takes them.
+            first: The share of the whole training that is done at the first step.
+            pace: The amount by which that share grows with each step.
+
+        Returns:
+            The new state, and the mean losses by name.
         """
         descent, steps = optimizer.Descent(state, np.zeros((devices, 2), np.float32)), 0
         for call in calls:

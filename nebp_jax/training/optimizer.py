@@ -52,7 +52,7 @@ class OptimizerState(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """The values that pass from one call of the update to the next, and stay on the devices.
+    """The optimiser's state and its summed losses, which stay on the devices between updates.
 
     Args:
         state: The weights and Adam's moments.
@@ -174,7 +174,7 @@ def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> U
         schedule = optax.cosine_decay_schedule(config.learning_rate, decay_steps=1)
 
     def batch_loss(weights: Any, batch: Example) -> tuple[Array, Array]:
-        """Returns the mean loss of a batch, and its two parts."""
+        """Returns the mean loss of a batch, and its parts for false alarms and for association."""
 
         def of_one(example: Example) -> Array:
             logits = forward(model.gnn, weights, example.graph)
@@ -184,7 +184,17 @@ def make_update(model: Model, config: OptimizerConfig, devices: Any = None) -> U
         return parts.sum(), parts
 
     def update(descent: Descent, batches: Example, steps: Array, share_done: Array) -> Descent:
-        """Takes the steps on one device, with weights and moments as trees instead of vectors."""
+        """Takes several steps of AdamW on one device, averaging the gradients over all devices.
+
+        Args:
+            descent: The optimiser's state and its summed losses so far.
+            batches: A batch of examples for each step.
+            steps: How many of those batches to use.
+            share_done: The share of the training that is done at each step, for the learning rate.
+
+        Returns:
+            The new state and summed losses.
+        """
 
         def step(n: Array, carry: Any) -> Any:
             weights, adam, total = carry

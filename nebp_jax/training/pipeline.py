@@ -83,7 +83,7 @@ class Job:
         return [prepare(model, scene, self.sources) for scene in spaced]
 
     def judge(self, *folds: Fold) -> CrossValidation:
-        """Makes a judge of candidate models.
+        """Makes a function that scores candidate models by tracking labelled scenes.
 
         Args:
             *folds: The scenes to judge on, each group with the networks that track it.
@@ -94,7 +94,7 @@ class Job:
         return CrossValidation(folds, self.sources, self.protocol, self.config.seed)
 
     def judge_on_training(self, model: Model, frames: int = 0) -> CrossValidation:
-        """Makes a judge of candidate models that uses a `subset` of the training scenes.
+        """Makes a function that scores candidate models on evenly spaced training scenes.
 
         Args:
             model: The model for which the scenes are prepared.
@@ -157,9 +157,10 @@ def for_training(scene: Scene, protocol: Protocol) -> Scene:
 
 
 def _fold_trainings(job: Job, main: Training, trained_on: str) -> list[Training]:
-    """Plans a training without each fold of drives, if calibration is to be cross-validated.
+    """Plans the extra trainings that cross-validate the calibration, if that is asked for.
 
-    A fold resumes only if the `main` training does. Otherwise its checkpoint is a leftover of
+    The scenes are split into parts, called folds, and each training leaves one fold out. Such a
+    training resumes only if the `main` training does. Otherwise its checkpoint is a leftover of
     another run. `trained_on` describes this run's data and settings.
     """
     config = job.config.search
@@ -185,14 +186,25 @@ def _fold_trainings(job: Job, main: Training, trained_on: str) -> list[Training]
 def _stages(job: Job, trainings: Sequence[Training]) -> dict[str, progress.Stage]:
     """Returns the stages that this run has, in their order, and the work expected of each.
 
-    `trainings` begins with the training of the model's own networks; the folds follow.
+    `trainings` begins with the training of the model's own networks; those for cross-validation
+    follow.
     """
     config, stages = job.config, {}
     frames = sum(map(len, job.training))
     searched = min(frames, config.search.search_frames)
 
     def add(name: str, work: float, compiling: float, parts: float = 1) -> None:
-        """Adds a stage that costs as much as `work` frames of BP, and seconds of `compiling`."""
+        """Adds a stage to the plan that the progress bar follows.
+
+        Args:
+            name: The name of the stage.
+            work: Its cost, as a number of frames that plain BP would track in the same time.
+            compiling: The seconds that it is expected to spend on compiling.
+            parts: The number of results that it will log. With 0, the stage is left out.
+
+        Returns:
+            Nothing. The stage is stored in the enclosing function's `stages`.
+        """
         if parts > 0:
             stages[name] = progress.Stage(_SECONDS_PER_FRAME * work + compiling, parts, compiling)
 
@@ -219,7 +231,10 @@ def _stages(job: Job, trainings: Sequence[Training]) -> dict[str, progress.Stage
 
 
 def _fit(job: Job, trained_on: str) -> Model:
-    """Fits plain BP, tunes it, and for NEBP adds untrained networks. Records `trained_on` in it."""
+    """Fits and tunes the statistical model, and for NEBP adds untrained networks to it.
+
+    `trained_on` describes the run's data and settings, and is stored in the model.
+    """
     config = job.config
     model = fit_model(job.training, job.protocol.classes, config.tracker, config.fitting)
     if job.modules.gnn is not None:  # A fault in the user's GNN should show before the searches.
@@ -246,7 +261,11 @@ def _fit(job: Job, trained_on: str) -> Model:
 
 
 def _with_omega_and_mu(model: Model) -> Model:
-    """Returns `model` with omega and mu on. As in the paper, ablations apply after training."""
+    """Returns `model` with both corrections of the GNN on, as they must be during training.
+
+    They are omega, which rejects false alarms, and mu, which favours pairs that look alike. As in
+    the paper, an ablation turns a correction off only after training.
+    """
     matching = model.config.network.matching
     both_on = {"rejection": True, "matching": "add" if matching == "off" else matching}
     return model.replace(config=settings.override(model.config, both_on))
@@ -255,7 +274,7 @@ def _with_omega_and_mu(model: Model) -> Model:
 def _train_networks(
     job: Job, untrained: Model, training: Training, validation: loop.Validation | None = None
 ) -> Model:
-    """Carries out one `training`, from its checkpoint or else from the model `untrained`.
+    """Trains the networks on the scenes of `training`, from its checkpoint or from `untrained`.
 
     Returns the model with the weights of the epoch that `validation` rates highest, or else of the
     last epoch.
@@ -277,7 +296,10 @@ def _train_networks(
 
 
 def _train_folds(job: Job, untrained: Model, trainings: Sequence[Training]) -> list[Fold]:
-    """Trains the networks of each fold anew, and pairs them with the scenes that they never saw."""
+    """Trains a set of networks for each fold of cross-validation, starting from `untrained`.
+
+    Returns each set with the held-out scenes on which it is to be judged.
+    """
     frames = -(-job.config.search.search_frames // len(trainings))
     subsets = [job.subset(untrained, training.held_out, frames) for training in trainings]
     folds = []
@@ -288,7 +310,10 @@ def _train_folds(job: Job, untrained: Model, trainings: Sequence[Training]) -> l
 
 
 def _calibrate(job: Job, model: Model, judge: CrossValidation) -> tuple[Model, Findings]:
-    """Chooses how far to trust omega and mu, as in the paper's "Calibration", and the birth rate.
+    """Tunes how strongly the GNN's corrections act, as the paper does, and then the birth rate.
+
+    The corrections are omega, which rejects false alarms, and mu, which favours pairs that look
+    alike. `judge` scores each candidate by tracking labelled scenes.
 
     Returns the calibrated `model`, and what the report needs to know. Without the settings `tune`
     and `calibrate`, it only measures the networks. Gaussian beliefs stand in for particles.
@@ -320,9 +345,11 @@ def _calibrate(job: Job, model: Model, judge: CrossValidation) -> tuple[Model, F
 def _train_and_calibrate(
     job: Job, untrained: Model, main: Training, folds: Sequence[Training]
 ) -> tuple[Model, CrossValidation, Findings]:
-    """Trains the networks of `untrained` and of all `folds`, calibrates, and fits the track score.
+    """Trains the networks of `untrained`, calibrates their outputs, and fits the track score.
 
-    Returns the finished model, the judge that calibrated it, and what calibration found.
+    `main` is the training of the model's own networks, and `folds` are the extra trainings for
+    cross-validation. Returns the finished model, the `CrossValidation` that scored the candidates
+    of calibration, and the results for the report.
     """
     judge = job.judge_on_training(untrained)
     learned, validation = judge.scenes, None

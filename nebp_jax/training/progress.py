@@ -49,7 +49,7 @@ class Stage(NamedTuple):
 
 @dataclasses.dataclass
 class Progress:
-    """The position of a run among its stages.
+    """How far a training run has got: its current stage, and the time that it has taken.
 
     Args:
         stages: The stages that this run has, by name and in their order.
@@ -152,7 +152,9 @@ def begin(name: str) -> None:
 
 
 def log(text: str, parts: float = 0) -> None:
-    """Logs a result after the number and name of the current stage, if a run is being shown.
+    """Logs a result of training, prefixed by the current stage, and advances the progress bar.
+
+    It does nothing outside a `shown` block.
 
     Args:
         text: The result, in words.

@@ -40,6 +40,9 @@ Row = dict[str, float]
 class Findings(NamedTuple):
     """The results of calibration that the report shows. For plain BP they are empty.
 
+    Calibration tunes how strongly the GNN's two corrections act: omega, which rejects false alarms,
+    and mu, which favours pairs that look alike.
+
     Args:
         predictions: The networks' outputs and the true labels, for each judged scene.
         gains: The best gain of "omega" and of "mu", if they were calibrated.
@@ -52,7 +55,7 @@ class Findings(NamedTuple):
 
 
 class TrainingReport(NamedTuple):
-    """The report of a run. Its fields are the keys of `report.json`.
+    """The results of a training run. Its fields are the keys of `report.json`.
 
     Args:
         judged_on: Which scenes the figures are from, in words.
@@ -60,7 +63,8 @@ class TrainingReport(NamedTuple):
         metric: "AMOTA", or "HOTA" for boxes in images.
         table: A row for each class, and the row "all" with the means of the classes that have
             enough true tracks.
-        gains: The best gain of "omega" and of "mu" in the mean of all classes.
+        gains: The best gain in the mean metric of all classes from each of the GNN's corrections:
+            "omega", which rejects false alarms, and "mu", which favours pairs that look alike.
         stages: NEBP's mean AMOTA after each stage of calibration, over the classes of "all".
         warnings: Sentences on where the networks do not help.
         true_tracks: The number of true tracks of each class in those scenes.
@@ -79,7 +83,12 @@ class TrainingReport(NamedTuple):
 
 
 def _chosen(model: Model) -> dict[str, search.ByClass]:
-    """Returns the `_CHOSEN` columns of `model`. T and the threshold are NaN where omega is off."""
+    """Returns the values that calibration chose for each class, as columns of the report.
+
+    They are the temperature T and the threshold with which the GNN rejects false alarms, the factor
+    of the clutter rate, and the weight of the GNN's pair term mu. T and the threshold are NaN where
+    rejection is off.
+    """
     network, parameters = model.config.network, model.parameters
     rejects = network.rejection & (parameters.bias > -np.inf)
     return {
@@ -91,7 +100,10 @@ def _chosen(model: Model) -> dict[str, search.ByClass]:
 
 
 def _rows(model: Model, judge: CrossValidation, findings: Findings) -> dict[str, Row]:
-    """Tracks the judge's scenes with and without the networks. Returns a row for each class."""
+    """Returns each class's row of the report, with its accuracy with and without the networks.
+
+    The accuracy is measured by tracking the labelled scenes that `judge` holds.
+    """
     metric = search.metric_of(model)
     columns = {f"BP {metric}": judge.plain()(model.plain())}
     table: dict[str, Row] = {name: {} for name in model.classes}
@@ -106,7 +118,10 @@ def _rows(model: Model, judge: CrossValidation, findings: Findings) -> dict[str,
 
 
 def _true_tracks(judge: CrossValidation, classes: Sequence[str]) -> dict[str, int]:
-    """Counts the scored true tracks of each class. A scene of several detectors counts once."""
+    """Counts the true tracks of each class that are scored in the scenes of `judge`.
+
+    A scene that occurs with several detectors counts once.
+    """
     scenes = (prepared.scene for prepared in judge.scenes)
     distinct = [*{(s.name, truth_of(s).center.tobytes()): s for s in scenes}.values()]
     no_tracks = [truth_of(scene)[:0] for scene in distinct]
@@ -115,13 +130,16 @@ def _true_tracks(judge: CrossValidation, classes: Sequence[str]) -> dict[str, in
 
 
 def _without_figures(table: Table, classes: Sequence[str]) -> Table:
-    """Returns `table` with NaN for all that was measured of these `classes`."""
+    """Blanks the measured columns of these `classes` in the report's `table` with NaN."""
     hidden = {column: np.nan for column in next(iter(table.values())) if column not in _CHOSEN}
     return {name: {**row, **hidden} if name in classes else row for name, row in table.items()}
 
 
 def _warnings(model: Model, mean: Mapping[str, float], findings: Findings) -> list[str]:
-    """Says where the networks of `model` do not help, by its calibration and the row of means."""
+    """Returns the report's warnings on where the networks of `model` do not help.
+
+    They follow from the `findings` of calibration, and from `mean`, the metrics over all classes.
+    """
     chosen, network, metric = _chosen(model), model.config.network, search.metric_of(model)
     is_on = {"omega": chosen["threshold"] > 0, "mu": chosen["mu weight"] > 0}
     warnings = []
@@ -150,11 +168,11 @@ def _warnings(model: Model, mean: Mapping[str, float], findings: Findings) -> li
 
 
 def make_report(model: Model, judge: CrossValidation, findings: Findings) -> TrainingReport:
-    """Judges a finished model, with its networks and without them.
+    """Builds the training report, by scoring a model with its networks and without them.
 
     Args:
         model: The finished model.
-        judge: The judge on whose scenes the model is scored.
+        judge: Holds the labelled scenes, and scores a model by tracking them.
         findings: The results of calibration.
 
     Returns:

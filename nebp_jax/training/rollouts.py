@@ -46,7 +46,10 @@ from nebp_jax.tracking.preparation import Prepared, check_sources, prepare
 from nebp_jax.tracking.recorded import Run
 
 POINTS_PER_CHUNK = 4
-"""How often the losses are logged in each chunk. A chunk gets at least so many calls if it can."""
+"""How often the losses are logged in each chunk (group of training scenes).
+
+A chunk's examples are split over at least this many calls of the optimiser, if possible.
+"""
 _SCENES_PER_ROLLOUT = 8
 """The most scenes that one thread tracks together."""
 _OBJECTS_PER_EXAMPLE = 64
@@ -84,6 +87,9 @@ class Truth(NamedTuple):
 class Predictions(NamedTuple):
     """The networks' output for each measurement, and what the ground truth says of it.
 
+    Mu* is the GNN's log odds that an object and a measurement belong together. A legacy object is
+    one that comes from an earlier scan.
+
     Args:
         omega: The GNN's logit omega* that the measurement is true.
         true_detection: Whether the measurement is matched with a true object.
@@ -100,7 +106,9 @@ class Predictions(NamedTuple):
 
 
 class LabelledStep(NamedTuple):
-    """All that any stage of training needs of a step, so that one compiled program serves them all.
+    """The output of one tracking step, labelled by the ground truth.
+
+    It holds all that any stage of training needs, so that one compiled program serves them all.
 
     Args:
         example: The GNN's input and its labels.
@@ -129,6 +137,9 @@ for _kind in (LabelledStep, Predictions, Example, Graph, Nodes, Gate):
 def placed(state: Float[ndarray, "N 4"], box: Box, cell: Int[ndarray, " N"], **more: Any) -> Boxes:
     """Turns measurements or objects into boxes that can be matched with the ground truth.
 
+    A cell is one number that stands for a scan and a class, so that only boxes of the same scan and
+    class can match.
+
     Args:
         state: Their positions and velocities, `[N, 4]`.
         box: Their sizes, and whether they lie in an image.
@@ -143,6 +154,9 @@ def placed(state: Float[ndarray, "N 4"], box: Box, cell: Int[ndarray, " N"], **m
 
 def truth_by_cell(model: Model, prepared: Prepared) -> Boxes:
     """Gives each scan of a scene the true boxes of its frame, relative to the scan's origin.
+
+    A cell is one number that stands for a scan and a class, so that only boxes of the same scan and
+    class can match.
 
     Args:
         model: The model, for its classes.
@@ -190,7 +204,9 @@ def match_truth(model: Model, prepared: Prepared, distance: float) -> list[Rows]
 
 
 def label_objects(truth: Boxes, objects: Boxes, distance: float) -> Bool[ndarray, " N"]:
-    """Decides which tracked boxes are right. Of two on one true box, the higher score tends to win.
+    """Decides which tracked boxes are right, by matching them one to one with the true boxes.
+
+    Of two tracked boxes near one true box, the one with the higher score tends to win.
 
     Args:
         truth: The true boxes, from `truth_by_cell`.
@@ -258,7 +274,7 @@ def near_truth(
 
 
 def _compact(graph: Graph) -> Graph:
-    """Returns `graph` with its sensor data back in float16, since that is most of an example."""
+    """Converts the sensor features in the GNN's input `graph` to float16, to save memory."""
 
     def halved(nodes: Nodes) -> Nodes:
         sensors = {n: data.astype(jnp.float16) for n, data in nodes.shapes.items() if n != "box"}
@@ -285,7 +301,18 @@ class StepLabeller:
     def __call__(
         self, model: Model, step: Observed, tags: Int[Array, "I 2"], table: Float[Array, "G 6"]
     ) -> tuple[Int[Array, "I+J 2"], LabelledStep]:
-        """Returns the objects' tags after the `step`, and its labels. `table` holds the `Truth`."""
+        """Labels one `step` of the tracker by the ground truth.
+
+        Args:
+            model: The model that made the step.
+            step: The step's input and results.
+            tags: The two true identities that each object held before the step: by the paper's
+                rules, and from the measurement that it took last.
+            table: The true objects of the scan, with a column for each field of `Truth`.
+
+        Returns:
+            The true identities of the old and new objects after the step, and the labelled step.
+        """
         previous, scan, objects, estimates, intermediates = step
         assert intermediates.gnn is not None
         graph, logits = intermediates.gnn
@@ -347,7 +374,7 @@ def rollout(
 
 
 def _by_size(model: Model, stack: Example) -> Iterator[tuple[Capacity, Example]]:
-    """Sorts a `stack` of examples by the least padded size of `model` that holds each.
+    """Groups a `stack` of training examples by the smallest padded size that holds each.
 
     Yields each size with its examples. Examples without any measurement are left out.
     """
@@ -369,14 +396,14 @@ def _by_size(model: Model, stack: Example) -> Iterator[tuple[Capacity, Example]]
 
 
 def _no_examples(model: Model, size: Capacity) -> Example:
-    """Returns a stack of zero examples of this padded `size`, for the GNN of `model`."""
+    """Returns an empty array of training examples for `model`'s GNN, of this padded `size`."""
     shapes = jax.eval_shape(lambda: _compact(empty_graph(model, *size)))
     graph = jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), shapes)
     return Example(graph, np.zeros((0, size.measurements), bool), graph.reach)
 
 
 def device_numbers() -> list[int]:
-    """Numbers the devices of this host.
+    """Returns the global indices of this host's JAX devices.
 
     Returns:
         The position of each among the devices of all hosts.
@@ -410,7 +437,7 @@ class Roller:
         """
 
         def of_group(part: Sequence[Scene]) -> dict[Capacity, list[Example]]:
-            """Tracks some scenes together, and returns their stacks of examples by size."""
+            """Tracks some scenes, and returns their training examples by padded size."""
             group = [prepare(model, scene, self.sources) for scene in part]
             for scene, prepared in zip(part, group, strict=True):
                 if id(scene) not in self._truth:
@@ -432,7 +459,7 @@ class Roller:
         return merged
 
     def by_device(self, model: Model, chunk: Sequence[Scene], seed: int) -> list[Stacks]:
-        """Tracks this host's share of a chunk of scenes, on all its devices at once.
+        """Makes training examples by tracking this host's share of some scenes, on all its devices.
 
         Args:
             model: A model with networks.
@@ -469,7 +496,9 @@ class Call(NamedTuple):
 def deal(
     model: Model, stacks: Sequence[Stacks], batch_size: int, seed: Sequence[int]
 ) -> list[Call]:
-    """Shuffles the examples of each local device into batches, and the batches into calls.
+    """Shuffles each local device's training examples into batches for the optimiser.
+
+    The batches are grouped into calls, each of which takes several steps on one padded size.
 
     The devices of all hosts step through the same sizes. A device that runs short of examples gets
     empty ones.
@@ -489,7 +518,7 @@ def deal(
     shufflers = [np.random.default_rng([*seed, 1 + number]) for number in device_numbers()]
 
     def gather(size: Capacity, rows: Int[ndarray, "devices steps examples"]) -> Example:
-        """Returns these `rows` of each device's stack of one `size`, and empty examples for -1."""
+        """Picks these `rows` of each device's examples of one padded `size`. Row -1 is empty."""
         parts = []
         for of_device, lines in zip(stacks, rows, strict=True):
             if size not in of_device:

@@ -59,6 +59,8 @@ _ROWS_AT_ONCE = 4096
 class Checkpoint:
     """The state of a training of the networks, from which it can go on.
 
+    A chunk is a group of scenes that are tracked together to make training examples.
+
     Args:
         model: The model with plain BP's final parameters and the initial weights. Its `trained_on`
             describes the data and the settings of the run.
@@ -215,7 +217,10 @@ def differences(saved: str, current: str) -> list[str]:
 
 
 def _digest_of_places(scenes: Sequence[Scene]) -> str:
-    """Digests only the centres and scores in `scenes`, the one digest that early releases saved."""
+    """Hashes the centres and scores of the detections and true boxes in `scenes`.
+
+    Checkpoints of early releases hold only this hash, so it is needed to recognise their data.
+    """
     digest = hashlib.sha256()
     for scene in scenes:
         for boxes in (scene.detections, truth_of(scene)):
@@ -242,7 +247,7 @@ def _digest(values: Iterable[Any]) -> str:
 
 
 def _as_bytes(value: Any) -> Iterator[bytes]:
-    """Yields the content of `value`, which may nest dataclasses, tuples, mappings and arrays."""
+    """Yields the bytes to hash for `value`, a nest of dataclasses, tuples, dicts and arrays."""
     if isinstance(value, Stored | np.ndarray):
         yield repr(value.shape).encode()
         for start in range(0, len(value), _ROWS_AT_ONCE):
@@ -319,7 +324,8 @@ def follow(
 ) -> Checkpoint:
     """Drives a training to its end, while it logs the losses and writes the checkpoints.
 
-    A training that starts anew first deletes any checkpoints of folds, since another run left them.
+    A training that starts anew first deletes any checkpoints of cross-validation in the folder,
+    since another run left them.
 
     Args:
         folder: The folder for the files, or None to write none. Only the first host writes.
@@ -354,7 +360,7 @@ def follow(
 
 
 def _in_words(run: Checkpoint) -> Iterator[str]:
-    """Yields each of the latest losses of `run` with its name, and any validation AMOTA."""
+    """Yields the latest losses of `run`, and any validation AMOTA, as phrases for the log."""
     for name, value in run.history[-1].items():
         if name == "amota":
             yield f"{metric_of(run.model)} on the validation scenes {value:.3f}"
@@ -363,7 +369,10 @@ def _in_words(run: Checkpoint) -> Iterator[str]:
 
 
 def _record(folder: Path, run: Checkpoint, recorded: int) -> None:
-    """Writes the checkpoint of `run` and its losses. TensorBoard has `recorded` points already."""
+    """Writes the checkpoint `run` and its history of losses into `folder`.
+
+    The first `recorded` points of the history are in TensorBoard already, and are not added again.
+    """
     from tensorboardX import SummaryWriter
 
     with SummaryWriter(str(folder / "tensorboard"), filename_suffix=f".{run.chunks}") as writer:

@@ -133,12 +133,15 @@ class Figures(NamedTuple):
 
 
 class Gain(NamedTuple):
-    """How much the best setting of omega or mu gains over "off", in the mean AMOTA of all classes.
+    """How much a correction of the GNN raises the mean AMOTA, at its best setting over "off".
+
+    The correction is omega, which rejects false alarms, or mu, which favours pairs that look alike.
 
     Args:
         found: The gain of the best setting.
         needed: The least gain that can be told from luck.
-        screened: The gain that screening promised, if a run with the networks then checked it.
+        screened: The gain that a cheap first search with recorded GNN outputs promised, if a run
+            with the networks then checked it.
     """
 
     found: float
@@ -146,7 +149,9 @@ class Gain(NamedTuple):
     screened: float = np.nan
 
     def in_words(self, metric: str) -> str:
-        """Explains the gain, and why it may be smaller than the screening promised.
+        """Says for the log how much a correction of the GNN gained, and how much it needed to gain.
+
+        If a cheap first search, the screening, promised more, the text explains why.
 
         Args:
             metric: The name of the metric.
@@ -183,13 +188,16 @@ def metric_of(model: Model) -> str:
 
 
 def _in_windows(scene: Scene, boxes: Boxes) -> Boxes:
-    """Returns `boxes` with each track cut into a new one for each `_WINDOW` of `scene`."""
+    """Splits the tracks in `boxes` every 5 seconds, by giving each part its own identity."""
     window = ((scene.timestamps[boxes.frame] - scene.timestamps[0]) // _WINDOW).astype(int)
     return boxes.replace(identity=boxes.identity * len(scene) + window)
 
 
 def _hota(scenes: Sequence[Scene], tracks: Sequence[Boxes], classes: Sequence[str]) -> ByClass:
-    """Returns the mean HOTA of the confident `tracks`, over whole `scenes` and over windows."""
+    """Returns each class's HOTA, averaged over whole `scenes` and over windows of 5 seconds.
+
+    Only the boxes of `tracks` that are marked as confident are scored.
+    """
     whole = [(scene, boxes[boxes.confident]) for scene, boxes in zip(scenes, tracks, strict=True)]
     windowed, figures = [], []
     for scene, boxes in whole:
@@ -205,7 +213,7 @@ def _hota(scenes: Sequence[Scene], tracks: Sequence[Boxes], classes: Sequence[st
 
 
 def figures_of(scenes: Sequence[Scene], tracks: Sequence[Boxes], protocol: Protocol) -> Figures:
-    """Scores tracks against the ground truth, apart for each detector's scenes.
+    """Computes each class's AMOTA and identity switches, scoring each detector separately.
 
     Args:
         scenes: The labelled scenes.
@@ -289,7 +297,11 @@ def shared_names(for_images: bool) -> tuple[str, ...]:
 
 
 def _stepped(model: Model, name: str, steps: Choice) -> Model:
-    """Returns `model` with each class's value of the parameter `name` so many `steps` higher."""
+    """Returns `model` with the parameter `name` moved by a number of search `steps` in each class.
+
+    A step multiplies the value by a fixed factor, or goes to the next of a list of candidates.
+    Negative steps lower the value.
+    """
 
     def move(old: Parameters) -> Parameters:
         if name == "detection":
@@ -309,7 +321,10 @@ def _stepped(model: Model, name: str, steps: Choice) -> Model:
 
 
 def _change_in_words(model: Model, name: str, steps: Choice) -> str:
-    """Says what the `steps` that led to `model` made of a parameter, as in "birth rate x 3"."""
+    """Describes for the log how a search changed the parameter `name`, as in "birth rate x 3".
+
+    `steps` is the number of steps that each class took, and `model` is the result.
+    """
     if name in _FACTORS:
         values = [f"x {_FACTORS[name] ** float(n):.3g}" if n else "unchanged" for n in steps]
     else:
@@ -339,7 +354,7 @@ def search(
     """
 
     def figures(candidate: Model) -> ByClass:
-        """Returns the figure by which each class decides: its AMOTA, or the mean of all classes."""
+        """Returns the AMOTA of `candidate` by class, or its mean if the classes move together."""
         by_class = judge(candidate)
         return by_class if np.ndim(gain) else np.full(len(by_class), mean_amota(by_class))
 
@@ -373,9 +388,10 @@ def search(
 def choose(
     figures: ByCandidate, errors: ByClass, tried: int, by_class: bool
 ) -> tuple[Choice, Gain]:
-    """Picks a candidate for each class. Candidate 0 is "off", and stays unless another beats luck.
+    """Picks the best candidate setting for each class, if its gain is more than noise.
 
-    Luck is what the best of the tried candidates would gain if they differed only by noise.
+    Candidate 0 turns the GNN's correction off, and is the default. Another must gain more than the
+    best of the tried candidates would if they differed only by noise.
 
     Args:
         figures: The AMOTA of each candidate and class.
@@ -399,7 +415,11 @@ def choose(
 
 
 def _with_rejection(model: Model, rejection: Rejection | Sequence[float]) -> Model:
-    """Returns `model` with the T, threshold and factor of the clutter rate in `rejection`."""
+    """Sets how the GNN rejects false alarms in `model`, and scales the clutter rate.
+
+    `rejection` holds the paper's temperature T, the threshold sigmoid(delta), and the factor of the
+    clutter rate, either once or for each class.
+    """
     temperature, threshold, factor = np.transpose(rejection)
 
     def lowered(old: Parameters) -> Parameters:
@@ -409,13 +429,15 @@ def _with_rejection(model: Model, rejection: Rejection | Sequence[float]) -> Mod
 
 
 def screen(model: Model, judge: Judge) -> Screened:
-    """Tries many settings of omega with a cheap judge.
+    """Tries many settings of the GNN's rejection of false alarms, without running the GNN.
 
-    It judges "off" and a coarse grid. If the best setting gains at all, each of its three values
-    is then varied over its whole range.
+    A setting is a temperature, a threshold and a factor of the clutter rate. The search scores
+    "off" and a coarse grid. If the best setting gains at all, each of its three values is then
+    varied over its whole range.
 
     Args:
-        model: Plain BP that replays recorded values of omega*; see `CrossValidation.replaying`.
+        model: Plain BP that replays recorded values of omega*, the GNN's log odds that a detection
+            is true; see `CrossValidation.replaying`.
         judge: Gives each class's AMOTA for a candidate.
 
     Returns:
@@ -425,7 +447,7 @@ def screen(model: Model, judge: Judge) -> Screened:
     figures: Screened = {_OFF: judge(_with_rejection(model, _OFF))}
 
     def best_after(*axes: Sequence[float]) -> tuple[float, ...]:
-        """Judges the new points of a grid, and returns the best setting so far besides "off"."""
+        """Scores the untried settings on the grid `axes`, and returns the best one but "off"."""
         for point in itertools.product(*axes):
             if point not in figures:
                 figures[point] = judge(_with_rejection(model, point))
@@ -447,10 +469,11 @@ def screen(model: Model, judge: Judge) -> Screened:
 def calibrate_omega(
     model: Model, judge: Judge, screened: Screened, errors: ByClass, by_class: bool
 ) -> tuple[Model, Gain]:
-    """Takes the best screened setting of omega, if it holds up with the networks running.
+    """Sets how the GNN rejects false alarms (omega), by checking the best setting of `screen`.
 
-    The screening held omega* fixed. In a real run a rejected detection starts no track, so the next
-    detection of its object is rejected more easily. Therefore a lower threshold is judged as well.
+    That cheap search replayed recorded outputs of the GNN. In a real run a rejected detection
+    starts no track, so the next detection of its object is rejected more easily. Therefore the
+    setting is judged again with the networks running, and so is a lower threshold.
 
     Args:
         model: The model with trained networks.
@@ -482,9 +505,10 @@ def calibrate_omega(
 
 
 def _fewest_switches(amota: ByCandidate, switches: ByCandidate) -> Choice:
-    """Picks the candidate that saves most switches over candidate 0 and loses no AMOTA, or else 0.
+    """Picks the candidate with the fewest identity switches that loses no AMOTA.
 
-    Switches are taken to be Poisson counts, and a saving must exceed twice its standard error.
+    Candidate 0 is the baseline, and stays unless another clearly saves switches. Switches are taken
+    to be Poisson counts, and a saving must exceed twice its standard error.
     """
     saved = switches[0] - switches
     is_clear = (saved > 2 * np.sqrt(switches[0] + switches)) & (amota >= amota[0])
@@ -494,7 +518,7 @@ def _fewest_switches(amota: ByCandidate, switches: ByCandidate) -> Choice:
 def calibrate_mu(
     model: Model, judge: Callable[[Model], Figures], errors: ByClass, by_class: bool
 ) -> tuple[Model, Gain]:
-    """Chooses `mu_weight`, which says how far association trusts mu.
+    """Chooses `mu_weight`, the weight in association of the GNN's similarity of a pair (mu).
 
     AMOTA decides first. It hardly sees identity switches, so where it gains too little, a weight is
     still taken if it clearly saves switches.

@@ -30,9 +30,9 @@ _MOST = 20_000
 _RETURNS = 0.02
 """The prior odds that a new object is one particular lost object."""
 _RECALL = 30
-"""The seconds for which a lost object is remembered by its template."""
+"""The seconds for which a lost object is remembered by its mean feature vector."""
 _RECALL_SCANS = 60, 1000
-"""The bounds of that memory in scans, which matter where time has another unit than seconds."""
+"""The fewest and most scans for which a lost object is remembered, whatever the time unit."""
 
 
 class Tracked(NamedTuple):
@@ -86,7 +86,10 @@ class _Sample(NamedTuple):
 
 
 def _sample(model: Model, standard: Whitening, tracked: Sequence[Tracked]) -> _Sample:
-    """Gathers the detections of `tracked` that have a vector and a track, centred by `standard`."""
+    """Gathers the detections of `tracked` that have both a feature vector and a track.
+
+    The vectors are centred with the whitening transform `standard`.
+    """
     parts, tracks = [], 0
     for number, (scene, track) in enumerate(tracked):
         boxes = scene.detections
@@ -104,9 +107,10 @@ def _sample(model: Model, standard: Whitening, tracked: Sequence[Tracked]) -> _S
 
 
 def _with_directions(standard: Whitening, sample: _Sample, period: float) -> Whitening:
-    """Returns `standard` with the directions to shrink: those in which one track's vectors vary.
+    """Adds to the whitening `standard` the directions in which an object's feature vector varies.
 
-    They come from the changes of the vectors in `sample` over one `period`, in seconds.
+    Whitening shrinks those directions, so that the vectors of one object become more alike. They
+    are estimated from how the vectors of each track in `sample` change over `period` seconds.
     """
     later = _later(sample, period)
     steps = (sample.vectors[later] - sample.vectors)[later >= 0]
@@ -117,7 +121,10 @@ def _with_directions(standard: Whitening, sample: _Sample, period: float) -> Whi
 
 
 def _later(sample: _Sample, gap: float) -> Int[ndarray, " N"]:
-    """Finds for each row of `sample` the first of its track about `gap` seconds later, or -1."""
+    """Finds for each detection in `sample` the row of its track about `gap` seconds later.
+
+    The result is -1 where the track has no detection so late.
+    """
     keys = sample.track * 2 * (sample.time.max(initial=0) + gap) + sample.time
     rows = np.searchsorted(keys, keys + 0.9 * gap)
     return np.where(np.append(sample.track, -1)[rows] == sample.track, rows, -1)
@@ -129,11 +136,12 @@ def _unit(vectors: Float[ndarray, "N length"]) -> Float[ndarray, "N length"]:
 
 
 def _cosines(sample: _Sample, period: float, gap: float) -> tuple[ndarray, ndarray]:
-    """Returns each template's cosine with its object's vector `gap` seconds on, and with a rival's.
+    """Returns the cosine similarities of feature vectors of the same object, and of neighbours.
 
-    A template is the running mean of a track's vectors, whose gain counts in units of `period`. The
-    rival is the nearest other object. Rivals share their background, so they look more alike than
-    any two objects do.
+    The running mean of each track's vectors is compared with two vectors from `gap` seconds later:
+    that of the same object, and that of the nearest other object. Neighbours share their
+    background, so they look more alike than two random objects do. The gain of the running mean is
+    per `period`, in seconds.
     """
     templates, hits = sample.vectors.copy(), 1
     for row in range(1, len(templates)):
@@ -161,11 +169,12 @@ def _nearest_others(sample: _Sample) -> Int[ndarray, " N"]:
 
 
 def _likeness(same: ndarray, other: ndarray) -> Float[ndarray, "4"]:
-    """Fits a row of the parameter `likeness` to the cosines of the `same` and of `other` objects.
+    """Fits the function that turns the cosine of two feature vectors into a log likelihood ratio.
 
-    The row turns a cosine into the log ratio of two normal densities. It holds the slope, the
-    cosine at which the ratio is even, and the least and the greatest log ratio, where the tails
-    take over. It is all zeros if the cosines are too few or do not tell objects apart.
+    `same` holds cosines within one object, and `other` cosines between objects. Each is modelled as
+    normal. Returns a row of the parameter `likeness`: the slope, the cosine at which the ratio is
+    even, and the least and the greatest log ratio. It is all zeros if the cosines are too few or do
+    not tell objects apart.
     """
     if min(len(same), len(other)) < 10:
         return np.zeros(4)
@@ -180,7 +189,7 @@ def _likeness(same: ndarray, other: ndarray) -> Float[ndarray, "4"]:
 
 
 def _spaced(tracked: Sequence[Tracked]) -> list[Tracked]:
-    """Picks evenly spaced scenes of `tracked`, and cuts long ones, so that their vectors fit."""
+    """Picks evenly spaced scenes, and cuts long ones, to limit the number of feature vectors."""
     usable = [(s, t) for s, t in tracked if s.detections.features is not None and s.detections]
     if not usable:
         remedy = "give --detection_features"
@@ -191,7 +200,10 @@ def _spaced(tracked: Sequence[Tracked]) -> list[Tracked]:
 
 
 def _plain_standard(tracked: Sequence[Tracked]) -> Whitening:
-    """Finds the mean and the spread of the vectors in `tracked`, without absent and wild ones."""
+    """Returns a whitening that only centres and scales the feature vectors in `tracked`.
+
+    Missing vectors and gross outliers are left out of the mean and the spread.
+    """
     sizes = {scene.detections.features.shape[1] for scene, _ in tracked}
     if len(sizes) > 1:
         raise InputError(f"features: some vectors have {min(sizes)} values, and some {max(sizes)}")
@@ -214,7 +226,8 @@ def with_similarity(model: Model, tracked: Sequence[Tracked]) -> Model:
         tracked: Scenes whose detections have feature vectors and tracks.
 
     Returns:
-        The model with the source `vector`, and with `likeness`, `returns` and `recall` set.
+        The model with feature vectors as an input. Its parameter `likeness` weighs their cosines,
+        and `returns` and `recall` govern how lost objects are recognised again.
 
     Raises:
         InputError: The detections have no vectors, or vectors of different lengths.

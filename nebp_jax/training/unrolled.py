@@ -56,7 +56,9 @@ _ADAM = optax.apply_if_finite(
 
 
 class Window(NamedTuple):
-    """Consecutive scans of one class. Each array has a leading axis over the scans.
+    """A short run of consecutive scans of one class, over which training backpropagates.
+
+    Each array has a leading axis over the scans.
 
     Args:
         label: The number of the class.
@@ -70,7 +72,7 @@ class Window(NamedTuple):
 
 
 class Learned(NamedTuple):
-    """The values that training through BP changes.
+    """The weights and parameter changes that are learned by backpropagating through the tracker.
 
     Args:
         gnn: The weights of the GNN.
@@ -107,7 +109,16 @@ def cut_windows(model: Model, prepared: Prepared, distance: float) -> Window:
     true_cell = np.concatenate([rows.scan * classes + n for n, rows in enumerate(by_class)])
 
     def best(cell: ndarray, merit: ndarray, count: int) -> Int[ndarray, "cells count"]:
-        """Returns the `count` rows of most `merit` in each `cell` (scan and class), or -1."""
+        """Picks the best rows of a table for each pair of a scan and a class.
+
+        Args:
+            cell: The scan and the class of each row, as one number, `[N]`.
+            merit: The value by which rows are ranked, highest first, `[N]`.
+            count: The number of rows to pick for each pair.
+
+        Returns:
+            The picked rows of each pair, padded with -1.
+        """
         rows = padded_rows(np.bincount(cell, minlength=scans * classes), count)
         return np.append(np.lexsort((-merit, cell)), -1)[rows]
 
@@ -129,7 +140,10 @@ def cut_windows(model: Model, prepared: Prepared, distance: float) -> Window:
 
 
 def _surprise(probability: Array, happened: Array) -> Array:
-    """Returns the cross-entropy of a `probability` given what `happened`, bounded by `_FLOOR`."""
+    """Returns the binary cross-entropy of a predicted `probability`, given what `happened`.
+
+    `_FLOOR` is added inside the logarithm, so that a wrong label has a bounded cost.
+    """
     return -jnp.log(_FLOOR + jnp.where(happened, probability, 1 - probability))
 
 
@@ -159,7 +173,7 @@ def existence_and_state(
 
 
 def window_losses(model: Model, distance: float, window: Window) -> Float[Array, "4"]:
-    """Runs the tracker over one window, from an empty state, and computes its losses.
+    """Tracks a short run of scans from an empty state, and computes the training losses.
 
     Args:
         model: A model with networks and Gaussian beliefs.
@@ -172,7 +186,7 @@ def window_losses(model: Model, distance: float, window: Window) -> Float[Array,
     key = jax.random.key(0)  # Gaussian beliefs draw nothing.
 
     def step(carry: tuple[Objects, Array], now: Window) -> tuple[tuple[Objects, Array], Array]:
-        """Takes the objects, and the true identity that each holds, through one scan."""
+        """Tracks one scan, and returns the objects with their true identities, and the losses."""
         previous, held = carry
         truth = Truth(*now.truth.T)
         measured = rollouts.identities_of(truth, _MEASUREMENTS)
@@ -201,14 +215,15 @@ def window_losses(model: Model, distance: float, window: Window) -> Float[Array,
 
 
 def unmoved(model: Model, seed: int) -> Learned:
-    """Makes the values that training through BP starts from.
+    """Makes the starting values for training by backpropagation through the tracker.
 
     Args:
         model: A model with networks.
         seed: The seed for the new network that scales each detection's noise.
 
     Returns:
-        The model's GNN, a noise network that changes nothing yet, and moves of zero.
+        The model's GNN, a noise network that changes nothing yet, and a change of zero for each
+        trained parameter.
     """
     assert model.weights is not None
     key = jax.random.key(seed)
@@ -219,11 +234,11 @@ def unmoved(model: Model, seed: int) -> Learned:
 
 
 def applied(model: Model, learned: Learned) -> Model:
-    """Puts what training through BP has learned into a model.
+    """Puts the weights and parameter changes that were learned through the tracker into a model.
 
     Args:
         model: The model that the training started from.
-        learned: The new weights, and the moves of the parameters.
+        learned: The new weights, and the changes of the parameters.
 
     Returns:
         The changed model.
@@ -238,17 +253,39 @@ def applied(model: Model, learned: Learned) -> Model:
 
 
 def _make_update(distance: float) -> Callable[..., Any]:
-    """Returns one step of the optimiser on all devices, for this match `distance` in metres."""
+    """Builds the function that takes one step of training through BP, on all devices.
+
+    An object counts as right within `distance` metres of a true object.
+    """
 
     def loss(learned: Learned, model: Model, batch: Window) -> tuple[Array, Array]:
-        """Returns the weighted sum of a batch's mean losses, and those four means."""
+        """Computes the loss of training through BP, with a penalty on parameter changes.
+
+        Args:
+            learned: The weights and parameter changes that are being trained.
+            model: The model that they are applied to.
+            batch: Several short runs of labelled scans.
+
+        Returns:
+            The total loss, and the mean losses of existence, association, state and rejection.
+        """
         losses = jax.vmap(window_losses, (None, None, 0))(applied(model, learned), distance, batch)
         # Without this pull towards the fitted values, positions get better but AMOTA gets worse.
         pull = sum((move**2).mean(0).sum() for move in learned.moves.values())
         return losses.mean(0) @ jnp.array([*_LOSSES.values()]) + pull, losses.mean(0)
 
     def update(state: tuple[Learned, Any], model: Model, batch: Window, share_done: Array) -> Any:
-        """Returns the learned values and Adam's state after one step, and the batch's losses."""
+        """Takes one step of Adam on one device, averaging the gradient over all devices.
+
+        Args:
+            state: The values that are being trained, and Adam's state.
+            model: The model that the values are applied to.
+            batch: Several short runs of labelled scans.
+            share_done: The share of the training that is done, for the learning rate.
+
+        Returns:
+            The new `state`, and the batch's four mean losses.
+        """
         learned, adam = state
         gradient, parts = jax.grad(loss, has_aux=True)(learned, model, batch)
         gradient, parts = jax.lax.pmean((gradient, parts), "devices")

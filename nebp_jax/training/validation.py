@@ -58,6 +58,8 @@ Summaries = Float[ndarray, "N summary"] | None
 class ReportedBoxes(NamedTuple):
     """The boxes that the tracker reported, labelled by the ground truth.
 
+    The `Scorer` is the small network that gives track scores.
+
     Args:
         summary: The `Scorer`'s input for each box, if the model has a `Scorer`.
         score: The track score of each box.
@@ -76,7 +78,11 @@ class ReportedBoxes(NamedTuple):
 def _tracks_and_summaries(
     model: Model, group: Sequence[Prepared], sources: Sources, distance: float
 ) -> Iterator[tuple[Trajectories, Summaries]]:
-    """Tracks each scene of `group`, and yields its objects and the `Scorer`'s input for them."""
+    """Tracks each scene of `group`, and yields its objects and the `Scorer`'s input for them.
+
+    The `Scorer` is the small network that gives track scores. Its input is None for a model that
+    has none.
+    """
     if not model.weights or "scorer" not in model.weights:
         yield from ((paths, None) for paths in follow(model, group, sources, seed=0))
         return
@@ -90,7 +96,10 @@ def _tracks_and_summaries(
 def _reported_boxes(
     model: Model, group: Sequence[Prepared], sources: Sources, protocol: Protocol
 ) -> list[ReportedBoxes]:
-    """Tracks each scene of `group`, and labels the reported boxes within the scored ranges."""
+    """Tracks each scene of `group`, and labels each reported box as right or wrong.
+
+    Boxes beyond the distance up to which `protocol` scores their class are left out.
+    """
     ranges = np.array([protocol.ranges.get(name, np.inf) for name in model.classes])
     tracked, reported = _tracks_and_summaries(model, group, sources, protocol.match_distance), []
     for prepared, (paths, summary) in zip(group, tracked, strict=True):
@@ -107,7 +116,9 @@ def _reported_boxes(
 
 @jax.jit
 def _fit_scorer(summary: Array, right: Array, track: Array, balance: Array) -> Any:
-    """Returns the weights of a `Scorer` that predicts from each box's `summary` if it is `right`.
+    """Trains the track-score network to predict from each box's `summary` whether it is `right`.
+
+    Returns the network's weights.
 
     Users and benchmarks keep or drop whole tracks by their mean score. So the loss judges the mean
     log odds over each box's `track`. `balance` is the weight of each box in the loss.
@@ -157,10 +168,12 @@ def confident_above(model: Model, score: Column, right: Column) -> float:
 def fit_scores(
     model: Model, scenes: Sequence[Prepared], sources: Sources, protocol: Protocol
 ) -> Model:
-    """Fits the network that gives track scores, if there is one, and then `confident_above`.
+    """Fits the track-score network, if there is one, and the score threshold of each class.
+
+    The threshold, `confident_above`, is the score from which a box is worth reporting.
 
     Args:
-        model: A model that is finished but for these.
+        model: A model that is otherwise finished.
         scenes: The labelled scenes to track.
         sources: The sources of sensor features, by name.
         protocol: The rules by which a box is right.
@@ -191,7 +204,7 @@ def fit_scores(
 
 
 class LabelledPredictions(NamedTuple):
-    """The networks' outputs in one scene, with a row for each measurement of its `Selection`.
+    """The networks' outputs and the true labels in one scene, with a row for each measurement.
 
     Args:
         label: The number of each measurement's class.
@@ -223,7 +236,7 @@ def labelled_predictions(
         return take(result.notes.predictions, result.notes.example.graph.measurements.valid)
 
     def of_group(on_device: Model, group: Sequence[Prepared]) -> list[LabelledPredictions]:
-        """Tracks one group, and sorts each scene's rows from the order of streams back."""
+        """Tracks some scenes, and returns each one's labelled outputs in measurement order."""
         by_scene = rollout(on_device, group, sources, 0, distance).by_scene(without_padding)
         empty, labelled = Predictions(np.zeros(0, np.float32), *np.zeros((4, 0), bool)), []
         for prepared, parts in zip(group, by_scene, strict=True):
@@ -255,7 +268,10 @@ def area_under_roc(scores: Column, positive: Bool[ndarray, " N"]) -> float:
 
 
 def network_accuracy(labelled: LabelledPredictions) -> dict[str, float]:
-    """Measures how well omega* and mu* do, each beside what it corrects.
+    """Compares the GNN's outputs with the detector's score and with BP, against the truth.
+
+    Omega* is the GNN's log odds that a detection is true. Mu* is the GNN's log odds that an object
+    and a measurement belong together.
 
     Args:
         labelled: The networks' outputs and the true labels.
@@ -284,7 +300,10 @@ def _drive(scene: Scene) -> str:
 
 
 def hold_out(scenes: Sequence[Scene], share: float) -> tuple[list[Scene], list[Scene]]:
-    """Splits the smallest drives off for validation.
+    """Splits scenes into a training set and a validation set that share no drive.
+
+    A drive is a group of similar scenes, such as one nuScenes log. The smallest drives are held
+    out.
 
     Args:
         scenes: All labelled scenes.
@@ -307,6 +326,8 @@ def hold_out(scenes: Sequence[Scene], share: float) -> tuple[list[Scene], list[S
 def split_by_drive(scenes: Sequence[Scene], count: int) -> list[list[Scene]]:
     """Splits scenes into folds of about equal size that share no drive.
 
+    A drive is a group of similar scenes, such as one nuScenes log.
+
     Args:
         scenes: The scenes.
         count: The number of folds.
@@ -322,7 +343,10 @@ def split_by_drive(scenes: Sequence[Scene], count: int) -> list[list[Scene]]:
 
 
 def _for_plain_bp(prepared: Prepared, **sensors: ndarray) -> Prepared:
-    """Returns a scene without the data that only networks read, and with these `sensors`."""
+    """Strips from a prepared scene the features that only networks read.
+
+    The arrays in `sensors`, if any, become the measurements' only sensor data.
+    """
     measurements = prepared.selection.measurements
     measurements = measurements._replace(sensors=sensors, context=measurements.context[:, :0])
     return prepared._replace(selection=prepared.selection._replace(measurements=measurements))
@@ -335,14 +359,18 @@ def _of_classes(prepared: Prepared, labels: Sequence[int]) -> Prepared:
 
 
 def _needs_fitted_scores(model: Model) -> bool:
-    """Says whether the figures of `model` depend on `fit_scores`, as HOTA and a `Scorer` do."""
+    """Tells whether `fit_scores` must run before `model` can be evaluated.
+
+    That is so for video, where HOTA needs a score threshold, and with a network for track scores.
+    """
     return model.in_images or "scorer" in (model.weights or {})
 
 
 def _cache_keys(model: Model) -> list[Hashable]:
-    """Returns a key for each class of `model` that changes whenever its figures may change.
+    """Returns for each class of `model` the key under which its AMOTA is cached.
 
-    Mostly a class depends on no other class's parameters, so a search can reuse its figures.
+    A key changes whenever the class's results may change. Mostly a class depends on no other
+    class's parameters, so a search can reuse its results.
     """
 
     def digest(tree: Any) -> int:
@@ -357,7 +385,7 @@ def _cache_keys(model: Model) -> list[Hashable]:
 
 
 class Fold(NamedTuple):
-    """Some scenes to judge a model on, and the networks that track them.
+    """One fold of cross-validation: the scenes to evaluate on, and the networks that track them.
 
     Args:
         judged: The scenes to judge on.
@@ -370,7 +398,7 @@ class Fold(NamedTuple):
     weights: dict[str, Any] | None = None
 
     def tracker(self, candidate: Model) -> Model:
-        """Gives a candidate this fold's networks.
+        """Returns a candidate model with the network weights of this cross-validation fold.
 
         Args:
             candidate: The model whose parameters are judged.
@@ -383,7 +411,7 @@ class Fold(NamedTuple):
 
 @dataclasses.dataclass
 class CrossValidation:
-    """A `search.Judge`: call it with a candidate model to get each class's AMOTA.
+    """Scores a candidate model by tracking labelled scenes. Call it to get each class's AMOTA.
 
     It scores the tracks that users would get. It remembers each class's figures, so it tracks a
     class again only when something that the class depends on has changed.
@@ -403,12 +431,16 @@ class CrossValidation:
 
     @property
     def scenes(self) -> list[Prepared]:
-        """The judged scenes of all folds."""
+        """The scenes on which candidate models are scored, from all folds of cross-validation."""
         return [prepared for fold in self.folds for prepared in fold.judged]
 
     @property
     def is_held_out(self) -> bool:
-        """Whether each fold is tracked by networks that saw none of its drives."""
+        """Whether the networks were trained on none of the scenes that they are scored on.
+
+        Other scenes of the same drive (a group of similar scenes) must not have been trained on
+        either.
+        """
 
         def drives(scenes: Sequence[Prepared]) -> set[str]:
             return {_drive(prepared.scene) for prepared in scenes}
@@ -444,10 +476,11 @@ class CrossValidation:
         return Figures(*np.transpose([self._judged[key] for key in keys]))
 
     def plain(self) -> "CrossValidation":
-        """Makes a judge for models without networks.
+        """Returns a copy of this evaluator for scoring models that have no networks.
 
         Returns:
-            A judge with the same scenes and folds, but without the networks and their features.
+            An evaluator with the same scenes and folds, but without the networks and their
+            features.
         """
         folds = [
             Fold([*map(_for_plain_bp, fold.judged)], [*map(_for_plain_bp, fold.learned)])
@@ -474,14 +507,16 @@ class CrossValidation:
     def replaying(
         self, model: Model, recorded: Sequence[LabelledPredictions]
     ) -> tuple[Model, "CrossValidation"]:
-        """Makes a cheap stand-in for a model with networks: plain BP that replays their omega*.
+        """Makes a cheap stand-in for a model with networks: plain BP that replays recorded outputs.
+
+        The outputs are omega*, the GNN's log odds that each detection is true.
 
         Args:
             model: The model with networks.
             recorded: The networks' outputs for each of `scenes`, from `predictions`.
 
         Returns:
-            The stand-in, and a judge whose scenes hold the recorded omega* for it.
+            The stand-in, and an evaluator whose scenes hold the recorded omega* for it.
         """
         scenes = []
         for prepared, labelled in zip(self.scenes, recorded, strict=True):
