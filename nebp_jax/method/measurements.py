@@ -541,7 +541,7 @@ def report_outside(model: Model, tables: Iterable[tuple[Boxes, Points]]) -> bool
         label = label_indices(boxes.label, model.classes)
         outside += outside_region(model, boxes.center - ego[boxes.frame], label).sum()
     if outside:
-        notice = "not tracking %d detections outside the region of interest, which reaches %g"
+        notice = "not tracking %d detections outside the region of interest (radius %g)"
         logging.warning(notice, outside, np.min(model.parameters.region))
     return bool(outside)
 

@@ -222,7 +222,8 @@ def _stages(job: Job, trainings: Sequence[Training]) -> dict[str, progress.Stage
             passes = config.optimizer.unrolled_epochs
             add(f"{training.stage} through BP", 5 * passes * epoch, 30 if number else 150, passes)
         if config.search.tune or config.search.calibrate:
-            add("calibrating the networks", 200 * searched, 15, search.CALIBRATION_PARTS)
+            # Each setting also has a fixed cost, which matters when there are few frames.
+            add("calibrating the networks", 200 * (searched + 200), 15, search.CALIBRATION_PARTS)
     add(_FINISHING, 12 * searched, 8)
     return stages
 

@@ -27,7 +27,7 @@ _CHOSEN = ("T", "threshold", "clutter", "mu weight")
 """The columns that hold the values which calibration chose. All other columns are measured."""
 _LEGEND = """\
 AUC: the chance that a true detection outranks a false one, by omega* or by the detector's score.
-picks: of the detections of tracked objects, the share whose object mu*, or BP, ranks first.
+picks: how often mu*, or BP, ranks the right object first for a detection of a tracked object.
 threshold: sigmoid(delta), or - where omega is off. clutter: its rate as a multiple of BP's."""
 _TOO_FEW = f"""\
 A class with fewer than {_LEAST_TRACKS} true tracks is too rare to judge. It is left out of the row

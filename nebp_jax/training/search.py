@@ -46,7 +46,7 @@ _IN_WORDS = {
     "birth_velocity": "spread of a new object's velocity",
     "unclaimed_above": "threshold for starting an object",
     "seen_above": "threshold for reporting a hidden object",
-    "score_weights": "weight of the usual score in the track score",
+    "score_weights": "weight of the mean detection score in the track score",
     "hidden_survival": "survival of a hidden object",
 }
 """The log's words for those parameters whose names do not explain themselves."""
@@ -139,7 +139,7 @@ class Gain(NamedTuple):
 
     Args:
         found: The gain of the best setting.
-        needed: The least gain that can be told from luck.
+        needed: The least gain that is too large to be luck.
         screened: The gain that a cheap first search with recorded GNN outputs promised, if a run
             with the networks then checked it.
     """
@@ -161,7 +161,7 @@ class Gain(NamedTuple):
         """
         text = (
             f"at best it changed {metric} by {self.found:+.4f}, and it needed {self.needed:+.4f} "
-            "to be told from luck, since the best of several settings gains a little by chance"
+            "to count, since the best of several settings gains a little by luck"
         )
         if self.screened > self.found:
             text += (
