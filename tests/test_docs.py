@@ -125,7 +125,7 @@ def public_functions():
                 yield pytest.param(method, id=f"{name}.{method_name}")
 
 
-@pytest.mark.parametrize("function", public_functions())
+@pytest.mark.parametrize("function", list(public_functions()))
 def test_public_docstrings_describe_each_argument_and_the_result(function):
     signature, text = inspect.signature(function), inspect.getdoc(function)
     described = re.findall(r"^    \**(\w+):", text.partition("Args:\n")[2], re.M)
