@@ -536,7 +536,9 @@ def calibrate_mu(
     for weight in weights:
         figures = judge(model.with_parameters(mu_weight=weight))
         judged.append(figures)
-        reached = f"{mean_amota(figures.amota):.3f}, with {figures.switches.sum():.1f} switches"
+        reached = f"{mean_amota(figures.amota):.3f}"
+        if figures.switches.any():  # They are not counted in video.
+            reached += f", with {figures.switches.sum():.1f} switches"
         progress.log(f"calibrating mu: at weight {weight:g}, {metric_of(model)} is {reached}", 1)
     amota, switches = map(np.array, zip(*judged, strict=True))
     chosen, gain = choose(amota, errors, len(weights) - 1, by_class)
