@@ -8,7 +8,8 @@ import pytest
 import nebp_jax as nebp
 from benchmarks import close_pass, crossing, numpy_filter, stone_soup
 from nebp_jax.cli import command, experiments
-from tests.helpers import as_flags, call, scenes_of
+from nebp_jax.simulation import write_dataset
+from tests.helpers import SMALL, as_flags, call, scenes_of
 from tests.video import walkers, write_sequence
 
 
@@ -42,9 +43,13 @@ def test_the_papers_experiments_give_their_three_tables(flags, tmp_path):
 
 @pytest.mark.slow
 def test_the_features_study_finds_that_omega_separates(flags, tmp_path):
+    root = tmp_path / "data"  # On the usual six scenes, the AUC would be mostly luck.
+    write_dataset(root, {"fit": range(24), "check": range(24, 36)}, SMALL)
+    flags |= {"dataroot": root, "detections": root / "detections.json"}
     call("experiments", study="features", overrides="--notune", **flags)
-    found = table(tmp_path, "features")
-    assert list(found) == ["bp", "motion", "box"] and found["box"]["omega AUC"] > 0.7
+    rows = table(tmp_path, "features")
+    assert list(rows) == ["bp", "motion", "box"]
+    assert rows["box"]["omega AUC"] > max(0.7, rows["box"]["score AUC"])
 
 
 def test_each_detector_has_its_own_store_and_all_are_checked_first(flags, dataset, tmp_path):
