@@ -1,6 +1,7 @@
 """Files that releases saved keep opening. Never rewrite a fixture; add one for a new version."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,6 @@ from nebp_jax.method.model_file import SHIPPED
 from nebp_jax.training import optimizer
 from nebp_jax.training.run_folder import load_checkpoint
 from tests.helpers import FIXTURES, assert_same_boxes
-from tests.planted import Planted
 
 V1 = FIXTURES / "version_1"
 *OLDER, NEWEST = sorted(FIXTURES.glob("version_*"))
@@ -133,10 +133,16 @@ def test_a_tracker_of_boxes_with_vectors():
 @pytest.mark.medium
 def test_an_older_model_of_patches_tracks_as_it_did_and_resumes():
     """It adds mu, and its `mu_weight` of 0 had no effect when it was saved."""
-    folder, source = FIXTURES / "version_4" / "bev", Planted(2, 2, channels=2)
-    model, scene = (
-        nebp.load_model(folder),
-        source.scene(0, nebp.SimulationConfig(frames=6, objects=8, structures=0)),
+    folder = FIXTURES / "version_4" / "bev"
+    model, columns = nebp.load_model(folder), dict(np.load(folder / "scene.npz"))
+    timestamps, ego, patches = (columns.pop(name) for name in ("timestamps", "ego", "patches"))
+    detections = nebp.Boxes.of(**columns, label="car")
+    tokens = list(map(str, timestamps))
+    scene = nebp.Scene(
+        name="simulated", timestamps=timestamps, tokens=tokens, detections=detections, ego=ego
+    )
+    source = SimpleNamespace(
+        shape=patches.shape[1:], check=lambda scene: None, read=lambda scene, rows: patches[rows]
     )
     (tracks,) = nebp.track(model, [scene], sources={"bev": source})
     rows = np.column_stack([tracks.identity, tracks.center[:, :2], tracks.score])
