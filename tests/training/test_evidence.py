@@ -20,7 +20,7 @@ FORMS = {
 
 def trained(form, source, folder):
     """The model and its report; and what gives a model's figures on other scenes."""
-    fit, check = ([source.scene(seed) for seed in seeds] for seeds in (range(32), range(32, 48)))
+    fit, check = ([source.scene(seed) for seed in seeds] for seeds in (range(32), range(32, 96)))
     model = nebp.train(fit, FORMS[form](), sources={"bev": source}, output_dir=folder)
 
     def figures(model):
