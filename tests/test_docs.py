@@ -119,9 +119,9 @@ def public_functions():
         if not inspect.isclass(value):
             yield pytest.param(value, id=name)
             continue
-        for method_name, method in inspect.getmembers(value, inspect.isroutine):
-            is_ours = getattr(method, "__module__", None) or ""
-            if is_ours.startswith("nebp_jax") and not method_name.startswith("_"):
+        for method_name, method in inspect.getmembers(value, callable):
+            module = getattr(method, "__module__", None) or ""
+            if module.startswith("nebp_jax") and not method_name.startswith("_"):
                 yield pytest.param(method, id=f"{name}.{method_name}")
 
 
