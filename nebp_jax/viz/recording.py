@@ -13,7 +13,7 @@ from nebp_jax.data.scene import Boxes, Scene
 from nebp_jax.files import InputError, PathLike, atomic_writer
 from nebp_jax.sensors.sources import read_scan
 from nebp_jax.viz.figures import PALETTE
-from nebp_jax.viz.scene import recent_boxes
+from nebp_jax.viz.scene import TRAIL_FRAMES
 
 _INPUT_COLORS = {"truth": (150, 150, 150), "detections": (255, 255, 255)}
 _POINT_SIZE = 0.5
@@ -39,6 +39,11 @@ def _origin(scene: Scene, results: Mapping[str, Boxes]) -> Float[ndarray, "3"]:
     centers = Boxes.concatenate([scene.detections, *results.values()]).center
     middle = np.median(centers, 0).round(-3) if len(centers) else np.zeros(3)
     return middle * (np.abs(middle).max() > _FAR)
+
+
+def _within(boxes: Boxes, first: int, last: int) -> Boxes:
+    """Returns the boxes of the frames `first` to `last`, of `boxes` that are sorted by frame."""
+    return boxes[slice(*np.searchsorted(boxes.frame, [first, last + 1]))]
 
 
 def _boxes(rr: Any, boxes: Boxes, origin: ndarray, **style: Any) -> Any:
@@ -93,7 +98,7 @@ def save_recording(path: PathLike, scene: Scene, results: Mapping[str, Boxes]) -
         recording.set_time("time", duration=(timestamp - scene.timestamps[0]) / 1e6)
         for name, color in _INPUT_COLORS.items():
             if boxes := getattr(scene, name):
-                now, gone = recent_boxes(boxes, frame, 1), rr.Clear(recursive=False)
+                now, gone = _within(boxes, frame, frame), rr.Clear(recursive=False)
                 log(name, _boxes(rr, now, origin, colors=color) if now else gone)
         if scene.video.pictures:
             log("picture", rr.EncodedImage(path=scene.video.pictures[frame]))
@@ -103,7 +108,8 @@ def save_recording(path: PathLike, scene: Scene, results: Mapping[str, Boxes]) -
             points = read_scan(scene, frame)[:, :3] - origin
             log("lidar", rr.Points3D(points, colors=(127, 166, 201)))
         for name, tracks in results.items():
-            _log_tracks(rr, log, name, recent_boxes(tracks, frame), frame, origin)
+            recent = _within(tracks, frame - TRAIL_FRAMES + 1, frame)
+            _log_tracks(rr, log, name, recent, frame, origin)
     recording.disconnect()
     with atomic_writer(path) as file:
         file.write(stream.read(flush=False))

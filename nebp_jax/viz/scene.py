@@ -91,7 +91,7 @@ def save_animation(
         first.save(stream, "GIF", save_all=True, append_images=rest, duration=duration, loop=0)
 
 
-def recent_boxes(boxes: Boxes, frame: int, frames: int = TRAIL_FRAMES) -> Boxes:
+def _recent_boxes(boxes: Boxes, frame: int) -> Boxes:
     """Selects the boxes of the last few frames, such as those that form the tracks' trails.
 
     Args:
@@ -102,7 +102,7 @@ def recent_boxes(boxes: Boxes, frame: int, frames: int = TRAIL_FRAMES) -> Boxes:
     Returns:
         The boxes of those frames.
     """
-    return boxes[(boxes.frame <= frame) & (boxes.frame > frame - frames)]
+    return boxes[(boxes.frame <= frame) & (boxes.frame > frame - TRAIL_FRAMES)]
 
 
 def _add_labels(axes: Axes, tracks: Boxes, places: ndarray) -> None:
@@ -142,7 +142,7 @@ def _view(
     if not boxes:
         return 0, 0, radius or _EGO_RADIUS
     if radius:
-        return *np.median((recent_boxes(boxes, frame) or boxes).center[:, :2], 0), radius
+        return *np.median((_recent_boxes(boxes, frame) or boxes).center[:, :2], 0), radius
     low, high = boxes.center[:, :2].min(0), boxes.center[:, :2].max(0)
     return *(low + high) / 2, 0.55 * (high - low).max() + 3
 
@@ -176,7 +176,7 @@ def _draw_input(axes: Axes, scene: Scene, frame: int) -> None:
 
 def _draw_tracks(axes: Axes, tracks: Boxes, frame: int) -> None:
     """Draws the tracks that have a box in `frame`, each with its trail and its identity."""
-    recent = recent_boxes(tracks, frame)
+    recent = _recent_boxes(tracks, frame)
     current = recent[recent.frame == frame]
     colors = PALETTE[current.identity % len(PALETTE)]
     _draw_boxes(axes, current, colors, filled=False)
