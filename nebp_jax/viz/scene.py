@@ -97,7 +97,6 @@ def _recent_boxes(boxes: Boxes, frame: int) -> Boxes:
     Args:
         boxes: The boxes of one scene.
         frame: The last frame to include.
-        frames: The number of frames to include.
 
     Returns:
         The boxes of those frames.
